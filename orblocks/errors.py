@@ -1,0 +1,45 @@
+"""What orblocks raises, and how its messages spell modes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+class ModelError(ValueError):
+    """The input is malformed: a wrong shape, a NaN, an unreadable file."""
+
+
+class DesignError(ValueError):
+    """The input is well formed, but an assumption of the method fails."""
+
+
+class DivergenceError(DesignError):
+    """A simulated loop grew until it could not be followed any further."""
+
+    def __init__(self, message: str, poles: Any = None) -> None:
+        super().__init__(message)
+        self.poles = poles
+
+
+class DesignWarning(UserWarning):
+    """The result is valid but delicate, or a simulated loop is unstable."""
+
+
+def spell_mode(s: complex) -> str:
+    """Write an eigenvalue, with its conjugate: ``-1``, ``±2j``, ``-1 ± 2j``."""
+    real = 0.0 if abs(s.real) <= 1e-9 * abs(s) else s.real
+    if abs(s.imag) <= 1e-6 * abs(s):
+        return f"{real:.5g}"
+    return f"±{abs(s.imag):.5g}j" if real == 0 else f"{real:.5g} ± {abs(s.imag):.5g}j"
+
+
+def spell_modes(modes: Iterable[complex], most: int = 6) -> str:
+    """Write the distinct modes of a list, rightmost first."""
+    ordered = sorted(modes, key=lambda s: (-s.real, abs(s.imag)))
+    words = list(dict.fromkeys(spell_mode(s) for s in ordered))
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return (", ".join(words[:most]) or "none") + rest
+
+
+def counted(number: int, noun: str) -> str:
+    """Write ``1 input`` or ``2 inputs``."""
+    return f"{number} {noun}" + ("" if number == 1 else "s")

@@ -1,0 +1,64 @@
+"""Exact samples of z' = A z."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.linalg
+
+from orblocks.arrays import Array
+from orblocks.linalg.spectrum import balance_square
+
+_BLOCK = 1024  # samples advanced by one matrix product; a power of two
+_MOST_KNOWN = 64
+
+
+class Flow:
+    """The transition matrices of one A, each computed once."""
+
+    def __init__(self, A: Array) -> None:
+        self._A, self._scale = balance_square(A)
+        self._known: dict[float, Array] = {}
+
+    def transition(self, duration: float) -> Array:
+        """exp(A duration)."""
+        if duration not in self._known:
+            if len(self._known) >= _MOST_KNOWN:
+                self._known.clear()
+            d = self._scale
+            self._known[duration] = scipy.linalg.expm(self._A * duration) * d[:, None] / d
+        return self._known[duration]
+
+    def blocks(self, z: Array, dt: float, count: int) -> Iterator[Array]:
+        """The rows z(0), z(dt), ..., `count` in all, a block at a time."""
+        block = np.empty((min(count, _BLOCK), len(z)))
+        block[0] = z
+        filled = 1
+        while filled < len(block):
+            more = min(filled, len(block) - filled)
+            block[filled : filled + more] = block[:more] @ self._power(dt, filled).T
+            filled += more
+        yield block
+        for done in range(_BLOCK, count, _BLOCK):
+            block = block[: count - done] @ self._power(dt, _BLOCK).T
+            yield block
+
+    def samples(self, z: Array, dt: float, count: int) -> Array:
+        """The same rows in one array."""
+        return np.concatenate(list(self.blocks(z, dt, count)))
+
+    def _power(self, dt: float, k: int) -> Array:
+        if k > 1 and k * dt not in self._known:
+            half = self._power(dt, k // 2)
+            self._known[k * dt] = half @ half
+        return self.transition(k * dt)
+
+    def peak(self, z: Array, duration: float, count: int, size: Callable[[Array], Array]) -> float:
+        """The largest size(rows of z) over [0, duration]: `count` samples, refined about the best."""
+        dt = duration / (count - 1)
+        for _ in range(4):
+            rows = self.samples(z, dt, count)
+            sizes = size(rows)
+            best = int(sizes.argmax())
+            first, last = max(best - 1, 0), min(best + 1, count - 1)
+            z, dt, count = rows[first], dt * (last - first) / 32, 33
+        return float(sizes[best])

@@ -1,0 +1,167 @@
+"""Eigenvalues with their multiplicities.
+
+Rounding splits a Jordan block of order k into eigenvalues eps^(1/k) apart, while their mean stays
+accurate. So a cluster counts as one eigenvalue when a staircase of null spaces about its mean has
+the cluster's dimension (Kublanovskaya's test).
+"""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.csgraph import connected_components
+
+from orblocks.arrays import Array
+from orblocks.linalg.tolerances import RANK
+
+MOST_CYCLES = 1000
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A distinct eigenvalue. `index` is the order of its largest Jordan block."""
+
+    value: complex
+    multiplicity: int
+    index: int
+
+
+def balance_square(S: Array) -> tuple[Array, Array]:
+    """(Sb, d) with S = diag(d) Sb diag(d)^-1. Entries at the level of rounding do not steer d."""
+    if not S.size:
+        return S, np.ones(0)
+    clean = np.where(np.abs(S) > 2 * np.finfo(float).eps * np.abs(S).max(), S, 0.0)
+    d = scipy.linalg.lapack.dgebal(clean, scale=1)[3]
+    return S * d / d[:, None], d
+
+
+def modes(S: Array) -> list[Mode]:
+    """The distinct eigenvalues of S, conjugates included."""
+    Sb, _ = balance_square(S)
+    return _find_modes(Sb, float(np.linalg.norm(Sb)), persistent_only=False)
+
+
+def persistent_modes(A: Array, size: float) -> list[Mode]:
+    """The distinct eigenvalues of a balanced A that do not decay, one of each conjugate pair."""
+    found = _find_modes(A, size, persistent_only=True)
+    return [mode for mode in found if mode.value.real >= 0 and mode.value.imag >= 0]
+
+
+def abscissa(A: Array) -> float:
+    """The largest real part of an eigenvalue."""
+    return float(np.linalg.eigvals(A).real.max(initial=-np.inf))
+
+
+def _find_modes(A: Array, size: float, persistent_only: bool) -> list[Mode]:
+    tol = RANK * size
+    found = []
+    pending = [np.linalg.eigvals(A).astype(complex)] if A.size else []
+    while pending:
+        cluster = pending.pop()
+        if persistent_only and cluster.real.max() < -tol:
+            continue
+        k, mean = len(cluster), _snap(cluster.mean(), tol)
+        if k == 1 or not np.ptp(cluster.real) + np.ptp(cluster.imag):
+            found.append(Mode(mean, k, max(1, len(_null_staircase(A, mean, tol, k)[1])) if k > 1 else 1))
+            continue
+        # The squares about the mean of a split eigenvalue sum to rounding; few other clusters pass this.
+        if abs(((cluster - mean) ** 2).sum()) <= 100 * k * tol * size:
+            steps = _null_staircase(A, mean, tol, k)[1]
+            if sum(steps) == k and np.abs(cluster - mean).max() <= size * RANK ** (1 / len(steps)):
+                found.append(Mode(mean, k, len(steps)))
+                continue
+        pending += _split(cluster)
+    return sorted(found, key=lambda mode: (abs(mode.value.imag), mode.value.real, mode.value.imag))
+
+
+def _snap(s: complex, tol: float) -> complex:
+    return complex(0.0 if abs(s.real) <= tol else s.real, 0.0 if abs(s.imag) <= tol else s.imag)
+
+
+def _split(cluster: Array) -> list[Array]:
+    """Cut a cluster at its widest gaps, by growing a minimum spanning tree."""
+    distance = np.abs(cluster - cluster[0])
+    left = np.ones(len(cluster), dtype=bool)
+    left[0] = False
+    order, gaps = [0], []
+    while left.any():
+        nearest = int(np.where(left, distance, np.inf).argmin())
+        order.append(nearest)
+        gaps.append(distance[nearest])
+        left[nearest] = False
+        distance = np.minimum(distance, np.abs(cluster - cluster[nearest]))
+    return np.split(cluster[order], np.flatnonzero(np.array(gaps) > max(gaps) / 2) + 1)
+
+
+def _null_staircase(A: Array, s: complex, tol: float, most: int) -> tuple[Array, list[int]]:
+    """A unitary matrix whose leading columns span ker (A - s), ker (A - s)², ..., and the steps' sizes."""
+    U = np.eye(len(A), dtype=complex)
+    shifted = A - s * U
+    steps: list[int] = []
+    while sum(steps) < most:
+        rest = U[:, sum(steps) :]
+        _, sigma, Vh = np.linalg.svd(rest.conj().T @ shifted @ rest)
+        nullity = min(int((sigma <= tol).sum()), most - sum(steps))
+        if nullity == 0:
+            break
+        rest[:] = rest @ Vh[::-1].conj().T
+        steps.append(nullity)
+    return U, steps
+
+
+def triangular_form(S: Array) -> tuple[Array, Array, Array]:
+    """(T, V, V^-1) with S = V T V^-1: a complex Schur form with repeated eigenvalues exactly equal."""
+    Sb, d = balance_square(S)
+    size = float(np.linalg.norm(Sb))
+    tol = RANK * size
+    repeated = [mode for mode in _find_modes(Sb, size, persistent_only=False) if mode.multiplicity > 1]
+    U = np.eye(len(S), dtype=complex)
+    diagonal: list[complex] = []
+    for mode in repeated:
+        rest = U[:, len(diagonal) :]
+        Z, steps = _null_staircase(rest.conj().T @ Sb @ rest, mode.value, tol, mode.multiplicity)
+        rest[:] = rest @ Z
+        diagonal += [mode.value] * sum(steps)
+    rest = U[:, len(diagonal) :]
+    if rest.size:
+        if repeated:
+            T, Z = scipy.linalg.schur(rest.conj().T @ Sb @ rest, output="complex")
+        else:  # this order keeps conjugates next to each other
+            T, Z = scipy.linalg.rsf2csf(*scipy.linalg.schur(Sb))
+        rest[:] = rest @ Z
+        diagonal += [_snap(s, 1e-3 * tol) for s in np.diag(T)]
+    T = np.triu(U.conj().T @ Sb @ U, 1)
+    T[np.abs(T) <= 1e-3 * tol] = 0.0
+    return T + np.diag(diagonal), d[:, None] * U, U.conj().T / d
+
+
+def coupled_groups(coupling: Array) -> list[Array]:
+    """The index sets that a square boolean matrix connects."""
+    count, label = connected_components(coupling, directed=False)
+    return [np.flatnonzero(label == group) for group in range(count)]
+
+
+def persistent_part(S: Array) -> tuple[Array, Array]:
+    """(V, W): V spans the modes that do not decay, and V W projects on them along the others."""
+    found = modes(S)
+    decaying = [mode.value.real for mode in found if mode.value.real < 0]
+    if not decaying:
+        return np.eye(len(S)), np.eye(len(S))
+    Sb, d = balance_square(S)
+    T, U, k = scipy.linalg.schur(Sb, sort=lambda real, _: real > max(decaying) / 2)
+    X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) if k else np.zeros((0, len(S)))
+    return d[:, None] * U[:, :k], np.hstack([np.eye(k), X]) @ U.T / d
+
+
+def common_period(frequencies: list[float]) -> float | None:
+    """The least common period of positive frequencies, if the fastest makes at most MOST_CYCLES in it."""
+    fastest = max(frequencies)
+    cycles = 1
+    for frequency in frequencies:
+        ratio = Fraction(frequency / fastest).limit_denominator(MOST_CYCLES)
+        if abs(ratio - frequency / fastest) > 1e-9 * ratio:
+            return None
+        cycles = math.lcm(cycles, ratio.denominator)
+    return 2 * math.pi * cycles / fastest if cycles <= MOST_CYCLES else None

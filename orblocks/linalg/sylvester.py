@@ -1,0 +1,171 @@
+"""All solutions of  Pi S = A Pi + B Gamma + P,  0 = C Pi + D Gamma + Q.
+
+With S = V T V^-1 triangular and Y = [Pi; Gamma] V, column j obeys
+
+    [A - T_jj I, B; C, D] Y_j = -[P; Q] V_j + [sum_i<j (Pi V)_i T_ij; 0],
+
+so the work is one factorisation for each eigenvalue of S. Each column is carried as an affine
+function of the free parameters met so far, because in a Jordan chain a later column may be
+solvable only for some choices of an earlier one. Without inputs and outputs this is the
+Sylvester equation, with its singular cases told apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.arrays import Array
+from orblocks.linalg.pencil import Pencil
+from orblocks.linalg.scaling import Balanced, balance
+from orblocks.linalg.spectrum import coupled_groups, triangular_form
+from orblocks.linalg.tolerances import CONSISTENT, NOISE, RANK
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The solution of least Frobenius norm, and what is needed to span the others."""
+
+    Pi: Array
+    Gamma: Array
+    residual: float
+    """The largest backward error of a row, in balanced units."""
+    margins: dict[complex, float]
+    """For each eigenvalue of S, how far the system matrix is from losing row rank."""
+    unsolvable: list[complex]
+    """The eigenvalues of S at which there is no solution."""
+    _free: list[tuple[Array, Array]]
+
+    @property
+    def dof(self) -> int:
+        """The dimension of the set of solutions."""
+        return sum(N.shape[2] for N, _ in self._free)
+
+    def basis(self) -> Array:
+        """Real homogeneous solutions [Pi_i; Gamma_i], orthonormal in the Frobenius inner product."""
+        shape = (len(self.Pi) + len(self.Gamma), self.Pi.shape[1])
+        if not self.dof:
+            return np.zeros((0, *shape))
+        spans = np.concatenate([np.einsum("jrk,jq->krq", N, rows) for N, rows in self._free])
+        spans = spans.reshape(self.dof, -1)
+        # A fixed generic mixture of real and imaginary parts, rather than an SVD whose singular values
+        # all tie: the basis is then the same on every machine, and a bound on theta means one thing.
+        probe = np.random.default_rng(0).standard_normal((spans.shape[1], self.dof))
+        Q, R = np.linalg.qr((spans.T @ (spans.conj() @ probe)).real)
+        return (Q * np.sign(np.diag(R))).T.reshape(self.dof, *shape)
+
+
+class _Columns:
+    """Solves with the system matrix at each eigenvalue; keeps the last factors for a repeat or a conjugate."""
+
+    def __init__(self, system: Balanced) -> None:
+        self.system = system
+        self.margins: dict[complex, float] = {}
+        self._last: tuple[complex, Pencil] | None = None
+
+    def solve(self, s: complex, R: Array) -> tuple[Array, Array, Array, Array]:
+        """(Y, null, what of R is out of reach, the size of each column of R)."""
+        upper = complex(s.real, abs(s.imag))
+        if self._last is None or abs(self._last[0] - upper) > 0.1 * NOISE * abs(s):
+            b, self._last = self.system, None
+            self._last = upper, Pencil(b.A, b.B, b.C, b.D, upper, b.size)
+            self.margins[upper] = self._last[1].margin
+        pencil = self._last[1]
+        R = R.conj() if s.imag < 0 else R
+        parts = pencil.solve(R), pencil.null, pencil.obstruction @ R
+        Y, null, missed = (part.conj() for part in parts) if s.imag < 0 else parts
+        return Y, null, missed, pencil.size_of(R)
+
+
+def solve_regulator_equations(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
+    """Solve for a balanced system; P, Q and the results are in the original units."""
+    n, q = P.shape
+    T, V, V_inverse = triangular_form(S)
+    forcing = -np.vstack([P / system.x[:, None], Q / system.y[:, None]])
+    units = np.concatenate([system.x, system.u])[:, None]
+    lengths = np.linalg.norm(V_inverse, axis=1)
+    overlap = np.abs(V_inverse @ V_inverse.conj().T) > NOISE * np.outer(lengths, lengths)
+    columns = _Columns(system)
+    X = np.zeros((len(units), q))
+    free, unsolvable = [], []
+    for group in coupled_groups((T != 0) | overlap):
+        T_group = T[np.ix_(group, group)]
+        rounding = NOISE * np.abs(forcing) @ np.abs(V[:, group])
+        Y, solvable = _solve_group(columns, T_group, forcing @ V[:, group], rounding)
+        if not solvable:
+            unsolvable += np.diag(T_group).tolist()
+        # In these coordinates the plain norm of Y is the Frobenius norm of its share of X.
+        rows, R = np.linalg.qr(V_inverse[group].T)
+        particular, N = _least_norm(np.tensordot(R, units * Y, axes=1))
+        X += (particular.T @ rows.T).real
+        free.append((N, rows.T))
+    singular = [s for s, margin in columns.margins.items() if margin <= RANK]
+    at_fault = [s for s in singular if any(abs(s - bad) <= RANK * abs(s) for bad in unsolvable)]
+    residual = backward_error(system, X[:n], X[n:], P, Q, S)
+    return Solutions(X[:n], X[n:], residual, columns.margins, at_fault or unsolvable, free)
+
+
+def _solve_group(columns: _Columns, T: Array, forcing: Array, rounding: Array) -> tuple[Array, bool]:
+    """Y[j, :, 0] is a solution's column j, and Y[j, :, 1:] are those of the homogeneous solutions."""
+    n, m = columns.system.B.shape
+    Y = np.zeros((len(T), n + m, 1), dtype=complex)
+    solvable = True
+    for j in range(len(T)):
+        R = np.zeros((len(forcing), Y.shape[2]), dtype=complex)
+        R[:n] = np.tensordot(T[:j, j], Y[:j, :n], axes=1)
+        R[:, 0] += forcing[:, j]
+        Y[j], null, missed, sizes = columns.solve(T[j, j], R)
+        if len(missed):
+            sizes = np.maximum(sizes, np.abs(Y[: j + 1]).max(axis=(0, 1)) * 1e-3)
+            choice, left = _meet_constraints(missed, np.where(sizes > 0, sizes, 1.0))
+            allowed = CONSISTENT * sizes[0] + np.linalg.norm(rounding[:, j]) / columns.system.size
+            solvable &= bool(left <= allowed)
+            Y = Y @ choice
+        Y = np.concatenate([Y, np.zeros((len(T), n + m, null.shape[1]))], axis=2)
+        Y[j, :, Y.shape[2] - null.shape[1] :] = null
+    return Y, solvable
+
+
+def _meet_constraints(missed: Array, sizes: Array) -> tuple[Array, float]:
+    """The parameters [1; theta] with missed @ [1; theta] = 0, as an affine map, and what remains unmet."""
+    U, sigma, Vh = np.linalg.svd(missed[:, 1:] / sizes[1:])
+    rank = int((sigma > CONSISTENT).sum())
+    demand = U.conj().T @ missed[:, 0]
+    choice = np.zeros((missed.shape[1], missed.shape[1] - rank), dtype=complex)
+    choice[0, 0] = 1.0
+    choice[1:, 0] = -Vh[:rank].conj().T @ (demand[:rank] / sigma[:rank])
+    choice[1:, 1:] = Vh[rank:].conj().T
+    choice[1:] /= sizes[1:, None]
+    return choice, float(np.linalg.norm(demand[rank:]))
+
+
+def _least_norm(Y: Array) -> tuple[Array, Array]:
+    """The member of least norm, and an orthonormal basis of the directions, of an affine family."""
+    flat = Y.reshape(-1, Y.shape[2])
+    particular, N = flat[:, 0], flat[:, 1:]
+    if N.size:
+        # Combinations of the given columns remain solutions row by row, whatever the units; Q would not.
+        for _ in range(2):
+            N = N @ np.linalg.inv(np.linalg.qr(N, mode="r"))
+            particular = particular - N @ (N.conj().T @ particular)
+    return particular.reshape(Y.shape[:2]), N.reshape(*Y.shape[:2], N.shape[1])
+
+
+def backward_error(system: Balanced, Pi: Array, Gamma: Array, P: Array, Q: Array, S: Array) -> float:
+    """The largest residual of a row of the equations, relative to that row's terms, in balanced units."""
+    n = len(system.A)
+    X = np.vstack([Pi / system.x[:, None], Gamma / system.u[:, None]])
+    forcing = -np.vstack([P / system.x[:, None], Q / system.y[:, None]])
+    M = np.block([[system.A, system.B], [system.C, system.D]])
+    left = M @ X - forcing
+    left[:n] -= X[:n] @ S
+    largest = np.abs(X).max(axis=0, initial=0)
+    terms = np.abs(M).sum(axis=1) * largest.max(initial=0) + np.abs(forcing).max(axis=1, initial=0)
+    terms[:n] += (largest @ np.abs(S)).max(initial=0)
+    return float((np.abs(left).max(axis=1, initial=0) / np.where(terms > 0, terms, 1.0)).max(initial=0))
+
+
+def solve_sylvester(A: Array, P: Array, S: Array) -> Solutions:
+    """Solve Pi S = A Pi + P."""
+    b = balance(A, P)
+    system = Balanced(b.A, b.B[:, :0], b.C, b.D[:, :0], b.x, b.u[:0], b.y, b.size)
+    return solve_regulator_equations(system, P, np.zeros((0, len(S))), S)
