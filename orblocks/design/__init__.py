@@ -1,0 +1,1 @@
+"""One module for each method: numbers in, a frozen and verified result out."""

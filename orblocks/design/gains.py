@@ -1,0 +1,127 @@
+"""State-feedback and observer gains: given, placed or optimal."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from orblocks.arrays import Array, as_array, as_matrix, as_weight
+from orblocks.design.defaults import cascade_weight, natural_rates, plant_weight
+from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.linalg.pencil import unreachable_modes
+from orblocks.linalg.placement import place
+from orblocks.linalg.riccati import solve_lqr, square_root
+from orblocks.linalg.scaling import Balanced, balance
+from orblocks.linalg.stationary import not_decaying
+from orblocks.problem import Problem
+
+
+def as_poles(name: str, value: Any, count: int, reason: str) -> Array:
+    """`count` stable poles in conjugate pairs. A single number is repeated."""
+    poles = as_array(name, value, allow_complex=True)
+    poles = np.full(count, poles) if poles.ndim == 0 else poles.ravel()
+    if len(poles) != count:
+        raise ModelError(f"{name} must hold {counted(count, 'pole')}, {reason}, but holds {len(poles)}")
+    poles = np.where(np.abs(poles.imag) <= 1e-12 * np.abs(poles), poles.real, poles)
+    distance = np.abs(poles[:, None] - poles.conj())
+    lonely = distance[linear_sum_assignment(distance)] > 1e-9 * np.abs(poles)
+    if lonely.any():
+        raise ModelError(f"{name} must come in conjugate pairs, but {poles[lonely][0]:.5g} has no partner")
+    if (poles.real >= 0).any():
+        raise DesignError(
+            f"{name} must be stable, with negative real parts, but holds {spell_modes(poles[poles.real >= 0])}"
+        )
+    upper = poles[poles.imag > 0]
+    return np.concatenate([poles[poles.imag == 0], upper, upper.conj()])
+
+
+def one_of(**choices: bool) -> None:
+    """Refuse tuning arguments that exclude each other, rather than ignore one."""
+    given = [name for name, present in choices.items() if present]
+    if len(given) > 1:
+        raise ModelError(f"{' and '.join(given)} each determine the gain; give only one of them")
+
+
+def balanced_weights(system: Balanced, Qx: Any, Ru: Any, default: Callable[[], Array]) -> tuple[Array, Array]:
+    """The user's weights in balanced units. With one given, the other is the identity; with none, the default."""
+    n, m = system.B.shape
+    if Qx is None and Ru is None:
+        return default(), np.eye(m)
+    Q = as_weight("Qx", 1.0 if Qx is None else Qx, n)
+    R = as_weight("Ru", 1.0 if Ru is None else Ru, m, definite=True)
+    return Q * np.outer(system.x, system.x), R * np.outer(system.u, system.u)
+
+
+def require_weighted(A: Array, Q: Array) -> None:
+    """Refuse a weight that misses a mode on the imaginary axis: no optimal gain then stabilises."""
+    dual = balance(A.T, square_root(Q).T)
+    if unseen := unreachable_modes(dual.A, dual.B, dual.size, on_axis=True):
+        raise DesignError(
+            f"the mode at {spell_modes(unseen)} lies on the imaginary axis and Qx does not weigh it, so the "
+            "optimal gain would leave it there; give weight to a state that moves in this mode"
+        )
+
+
+def feedback_gain(system: Balanced, K: Any, poles: Any, Qx: Any, Ru: Any, default: Callable[[], Array]) -> Array:
+    """K with A - BK stable, for a stabilisable pair."""
+    weighted = Qx is not None or Ru is not None
+    one_of(**{"K": K is not None, "poles": poles is not None, "Qx or Ru": weighted})
+    n, m = system.B.shape
+    if K is not None:
+        K = as_matrix("K", K, m, n)
+        _require_stable(system, K, "K does not stabilise: A - B K", "u = -K x")
+        return K
+    if poles is not None:
+        poles = as_poles("poles", poles, n, "one for each state that is fed back")
+        return system.gain(place(system.A, system.B, poles, system.size, "poles", "moved by any input"))
+    Q, R = balanced_weights(system, Qx, Ru, default)
+    if Qx is not None:
+        require_weighted(system.A, Q)
+    return system.gain(solve_lqr(system.A, system.B, Q, R)[0])
+
+
+def observer_gain(dual: Balanced, G: Any, poles: Any, default: Callable[[], Array]) -> Array:
+    """G with A - GC stable, from the balanced dual (A', C') of a detectable pair."""
+    one_of(G=G is not None, observer_poles=poles is not None)
+    n, p = dual.B.shape
+    if G is not None:
+        G = as_matrix("G", G, n, p)
+        _require_stable(dual, G.T, "G does not stabilise: the observer", "+ G (y - y_hat), with the rows of x first")
+        return G
+    if poles is not None:
+        poles = as_poles("observer_poles", poles, n, "one for each state that is estimated")
+        return dual.gain(place(dual.A, dual.B, poles, dual.size, "observer_poles", "seen in the measurement")).T
+    return dual.gain(solve_lqr(dual.A, dual.B, default(), np.eye(p))[0]).T
+
+
+def _require_stable(system: Balanced, K: Array, what: str, convention: str) -> None:
+    feedback = system.B @ (K * system.x / system.u[:, None])
+    unstable = not_decaying(np.linalg.eigvals(system.A - feedback), system.size)
+    if unstable.size:
+        flipped = not not_decaying(np.linalg.eigvals(system.A + feedback), system.size).size
+        hint = "the opposite sign would do: " if flipped else ""
+        raise DesignError(f"{what} has a pole at {spell_modes(unstable)}; {hint}the convention is {convention}")
+
+
+def default_state_weight(problem: Problem) -> Array:
+    """The default weight on the plant's balanced states."""
+    return plant_weight(problem.balanced, natural_rates(problem.balanced, problem.S))
+
+
+def plant_gain(problem: Problem, K: Any, poles: Any, Qx: Any, Ru: Any) -> Array:
+    """The state feedback of a problem's plant."""
+    return feedback_gain(problem.balanced, K, poles, Qx, Ru, lambda: default_state_weight(problem))
+
+
+def joint_dual(problem: Problem) -> Balanced:
+    """The balanced dual of plant and exosystem together, from y back to u."""
+    A, B, Cm = problem.with_exosystem()
+    return balance(A.T, Cm.T, B.T)
+
+
+def default_noise(problem: Problem, dual: Balanced) -> Array:
+    """The default noise intensity on the balanced (x, w), beside the identity on the balanced y."""
+    n = problem.n
+    plant = Balanced(dual.A[:n, :n], dual.B[:n], dual.C[:, :n], dual.D, dual.x[:n], dual.u, dual.y, dual.size)
+    return cascade_weight(plant, dual.A, dual.B, natural_rates(problem.balanced, problem.S))

@@ -1,0 +1,139 @@
+"""V*, R*, invariant zeros and friends, for any (A, B, C, D).
+
+`tol` is the size, relative to the balanced system, below which a singular value counts as zero.
+Raise it for data that is known to fewer digits than the default assumes.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orblocks import assumptions
+from orblocks.arrays import Array, as_positive
+from orblocks.design.defaults import natural_rates, plant_weight
+from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.scaling import Balanced, balance
+from orblocks.linalg.stationary import not_decaying
+from orblocks.linalg.subspaces import Nulling, complement, output_nulling, split_rows
+from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.systems import as_state_space
+
+
+def structure(system: Balanced, tol: float = STAIRCASE) -> Nulling:
+    """The output-nulling structure, in balanced coordinates."""
+    return output_nulling(system.A, system.B, system.C, system.D, tol * system.size)
+
+
+def _analyse(A: Any, B: Any, C: Any, D: Any, tol: Any) -> tuple[Balanced, Nulling, float]:
+    tol = STAIRCASE if tol is None else as_positive("tol", tol)
+    if tol >= 1:
+        raise ModelError(f"tol is relative and must be below 1, but is {tol:g}")
+    system = balance(*as_state_space(A, B, C, D))
+    return system, structure(system, tol), tol
+
+
+def _orthonormal(scale: Array, V: Array) -> Array:
+    """An orthonormal basis in the user's units. Sorted rows keep QR accurate whatever those are."""
+    order = np.argsort(-scale)
+    return np.linalg.qr((scale[:, None] * V)[order])[0][np.argsort(order)]
+
+
+def vstar(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
+    """Orthonormal columns that span V*: the states from which some input keeps the output at zero."""
+    system, found, _ = _analyse(A, B, C, D, tol)
+    return _orthonormal(system.x, found.V)
+
+
+def rstar(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
+    """Orthonormal columns that span R*: the states that can be steered to zero with the output at zero."""
+    system, found, _ = _analyse(A, B, C, D, tol)
+    return _orthonormal(system.x, found.R)
+
+
+def invariant_zeros(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
+    """The s at which [A - sI, B; C, D] falls below its usual rank, with their multiplicities."""
+    return _analyse(A, B, C, D, tol)[1].zeros
+
+
+def stabilizing_friend(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
+    """K with A - BK stable, (A - BK) R* inside R*, and (C - DK) R* = 0.
+
+    It is a friend of R* and not of V*, which could not move an unstable zero.
+    """
+    system, found, tol = _analyse(A, B, C, D, tol)
+    assumptions.stabilisable(system).require()
+    return friend_gain(system, found, np.zeros((0, 0)))
+
+
+def friend_gain(system: Balanced, found: Nulling, S: Array) -> Array:
+    """One LQR gain inside R*, with the inputs that stay there, and one for the rest of the state."""
+    A, B, R = system.A, system.B, found.R
+    rest = complement(R)
+    Q = plant_weight(system, natural_rates(system, S))
+    K = found.K @ R @ R.T
+    inside = solve_lqr(R.T @ (A - B @ K) @ R, R.T @ B @ found.free, R.T @ Q @ R, np.eye(found.free.shape[1]))
+    outside = solve_lqr(rest.T @ A @ rest, rest.T @ B, rest.T @ Q @ rest, np.eye(B.shape[1]))
+    K = K + found.free @ inside[0] @ R.T + outside[0] @ rest.T
+    unstable = not_decaying(np.linalg.eigvals(A - B @ K), system.size)
+    if unstable.size:
+        raise DesignError(f"no friend of R* stabilises accurately: rounding leaves a pole at {spell_modes(unstable)}")
+    return system.gain(K)
+
+
+def is_friend(system: Balanced, found: Nulling, K: Array) -> bool:
+    """Whether K, in the user's units, keeps R* invariant and out of the output."""
+    KR = (K * system.x / system.u[:, None]) @ found.R
+    leak = np.vstack([complement(found.R).T @ (system.A @ found.R - system.B @ KR), system.C @ found.R - system.D @ KR])
+    return bool(np.linalg.norm(leak) <= 10 * STAIRCASE * system.size * (1 + np.linalg.norm(KR)))
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """The system after u = -K x + G u_bar, x = T z and e_bar = M e (Galeani et al., Appendix A)::
+
+        [A B]   [A11 A12 A13 | B11 B12 B13]
+        [C D] = [ 0  A22 A23 |  0  B22 B23]
+                [ 0   0  A33 |  0  B32 B33]
+                [ 0   0  C13 |  0   0   0 ]
+                [ 0   0   0  |  0   0   I ]
+
+    `states` and `inputs` are the sizes of the three blocks. The first states span R*, the first
+    two blocks V*. (A11, B11) is controllable, and the eigenvalues of A22 are the invariant zeros.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    T: Array
+    G: Array
+    M: Array
+    K: Array
+    states: tuple[int, int, int]
+    inputs: tuple[int, int, int]
+
+
+def decompose(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Decomposition:
+    """Coordinates and feedback that separate R*, the zeros and the rest."""
+    b, found, tol = _analyse(A, B, C, D, tol)
+    T = np.hstack([found.V, complement(found.V)])
+    G3 = split_rows(b.D, tol * b.size)[0]
+    G2 = complement(np.hstack([found.free, G3]))
+    G = np.hstack([found.free, G2, G3])
+    M2 = np.linalg.pinv(b.D @ G3, rcond=0)
+    M = np.vstack([complement(b.D @ G3).T, M2])
+    K = found.K + G3 @ M2 @ (b.C - b.D @ found.K)
+    return Decomposition(
+        A=T.T @ (b.A - b.B @ K) @ T,
+        B=T.T @ b.B @ G,
+        C=M @ (b.C - b.D @ K) @ T,
+        D=M @ b.D @ G,
+        T=b.x[:, None] * T,
+        G=b.u[:, None] * G,
+        M=M / b.y,
+        K=b.gain(K),
+        states=(found.R.shape[1], found.Z.shape[1], len(T) - found.V.shape[1]),
+        inputs=(found.free.shape[1], G2.shape[1], G3.shape[1]),
+    )

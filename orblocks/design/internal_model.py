@@ -1,0 +1,24 @@
+"""p copies of the minimal polynomial of S (Francis and Wonham; Davison)."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from orblocks.arrays import Array
+from orblocks.linalg.spectrum import Mode
+
+
+def internal_model(modes: list[Mode], p: int, rate: float) -> tuple[Array, Array]:
+    """(Phi, Psi) of eta' = Phi eta + Psi e: one copy for each output, in real Jordan form.
+
+    A companion form would be ill-conditioned with many harmonics. The links of each Jordan chain
+    have the size `rate`.
+    """
+    blocks, entries = [np.zeros((0, 0))], [np.zeros((0, 1))]
+    for mode in modes:
+        s = mode.value
+        if s.imag >= 0:
+            cell = np.array([[s.real, s.imag], [-s.imag, s.real]] if s.imag else [[s.real]])
+            order = len(cell) * mode.index
+            blocks.append(np.kron(np.eye(mode.index), cell) + rate * np.eye(order, k=len(cell)))
+            entries.append(np.eye(order)[:, -1:])
+    return np.kron(np.eye(p), block_diag(*blocks)), np.kron(np.eye(p), np.vstack(entries))

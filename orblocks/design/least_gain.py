@@ -1,0 +1,79 @@
+"""The free input that gives the least H-infinity gain from w to u, by the bounded real lemma."""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from orblocks.arrays import Array
+from orblocks.design.convex import solve_program
+from orblocks.design.falb_wolovich import Decoupled
+from orblocks.errors import DesignError
+from orblocks.linalg.riccati import solve_lyapunov
+from orblocks.linalg.spectrum import abscissa
+
+MOST_STATES = 40  # the program's time grows like n^6
+_SLACKS = (1e-4, 1e-3, 1e-2)  # the least gain itself may need infinite feedback
+
+
+def peak_gain(A: Array, B: Array, C: Array, D: Array) -> float:
+    """The largest gain of a stable system over frequency: a sweep, refined about its best point."""
+
+    def gain(frequency: float) -> float:
+        return float(np.linalg.norm(C @ np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B) + D, 2))
+
+    poles = np.linalg.eigvals(A)
+    sweep = np.geomspace(np.abs(poles).min() / 100, np.abs(poles).max() * 100, 400)
+    grid = np.union1d(sweep, [0.0, *np.abs(poles.imag)])
+    gains = [gain(frequency) for frequency in grid]
+    best = int(np.argmax(gains))
+    bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+    refined = minimize_scalar(lambda f: -gain(f), bounds=bracket, options={"xatol": 1e-6 * bracket[1]})
+    return max(gains[best], -float(refined.fun), float(np.linalg.norm(D, 2)))
+
+
+def least_gain(law: Decoupled, R: Array, stabiliser: Array, decay: float) -> tuple[Array, Array, float]:
+    """(Kz, Fz, gain) for z = -Kz x + Fz w. `stabiliser` is any Kz that gives every pole the rate `decay`."""
+    import cvxpy as cp  # slow to import
+
+    (n, free), q = law.B.shape, law.P.shape[1]
+    if n > MOST_STATES:
+        raise DesignError(f'freedom="hinf" takes at most {MOST_STATES} states, but the plant has {n}; use "optimal"')
+    root = np.linalg.cholesky(R).T
+    A, C = law.A - law.B @ stabiliser, -root @ (law.K + law.free @ stabiliser)
+    Dz, Dw = root @ law.free, root @ law.F
+
+    def measure(Kz: Array, Fz: Array) -> float:
+        return peak_gain(A - law.B @ Kz, law.P + law.B @ Fz, C - Dz @ Kz, Dw + Dz @ Fz)
+
+    start = measure(np.zeros((free, n)), np.zeros((free, q)))
+    if start == 0:
+        return stabiliser, np.zeros((free, q)), 0.0
+    # The solver needs numbers near 1: unit gain, unit speed, and states that the inputs move alike.
+    speed = np.exp(np.log(np.abs(np.linalg.eigvals(A))).mean())
+    inputs = np.hstack([law.B, law.P / start])
+    W = solve_lyapunov(A / speed, inputs @ inputs.T / speed**2)
+    d = np.sqrt(np.diag(W) + 1e-8 * np.diag(W).max())
+    T = d[:, None] * np.linalg.cholesky(W / np.outer(d, d) + 1e-4 * np.eye(n))
+    As, Bs, Ps = (np.linalg.solve(T, M) / speed for M in (A @ T, law.B, law.P / start))
+
+    X, Y, F = cp.Variable((n, n), symmetric=True), cp.Variable((free, n)), cp.Variable((free, q))
+    gamma, margin = cp.Variable(), cp.Variable()
+    AX, Bw, CX, Dcl = As @ X - Bs @ Y, Ps + Bs @ F, C @ T @ X - Dz @ Y, Dw / start + Dz @ F
+    lemma = cp.bmat([[AX + AX.T, Bw, CX.T], [Bw.T, -gamma * np.eye(q), Dcl.T], [CX, Dcl, -gamma * np.eye(len(C))]])
+    fast = [AX + AX.T + 2 * decay / speed * X << 0] if decay else []
+    what = 'the bounded-real inequality; use freedom="optimal"'
+    solve_program(cp.Problem(cp.Minimize(gamma), [lemma << 0, X >> 0, *fast]), what)
+    least = float(gamma.value)
+    for slack in _SLACKS:
+        inside = [
+            lemma << -margin * np.eye(lemma.shape[0]),
+            X >> margin * np.eye(n),
+            gamma == least * (1 + slack),
+        ]
+        solve_program(cp.Problem(cp.Maximize(margin), inside + fast), what)
+        Kz, Fz = np.linalg.solve(T.T, np.linalg.solve(X.value, Y.value.T)).T, F.value * start
+        if abscissa(A - law.B @ Kz) < 0 and (gain := measure(Kz, Fz)) <= start * least * (1 + 2 * slack):
+            return stabiliser + Kz, Fz, gain
+    raise DesignError(
+        f'freedom="hinf" failed: a frequency sweep does not confirm the gain {start * least:.4g} that the '
+        'bounded-real inequality promises; use "optimal"'
+    )

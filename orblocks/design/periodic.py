@@ -1,0 +1,89 @@
+"""A periodic exosystem as a Fourier series, and the true peak of a piecewise linear map of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.arrays import Array
+from orblocks.errors import DesignError, spell_mode
+from orblocks.linalg.spectrum import MOST_CYCLES, balance_square, common_period, modes
+
+
+@dataclass(frozen=True)
+class Waves:
+    """w(t) = Re sum_h amplitudes[:, h] exp(j frequencies[h] t)."""
+
+    period: float
+    frequencies: Array
+    amplitudes: Array
+
+    def __call__(self, t: Array) -> Array:
+        """w at the times t, one row each."""
+        return (np.exp(1j * np.outer(t, self.frequencies)) @ self.amplitudes.T).real
+
+    def root_mean_square(self) -> Array:
+        """F such that the mean of |M w|² over a period is the squared Frobenius norm of M F."""
+        share = np.where(self.frequencies > 0, np.sqrt(0.5), 1.0)
+        return np.hstack([self.amplitudes.real * share, self.amplitudes.imag * share])
+
+    def grid(self, edges: Array, density: int) -> tuple[Array, Array]:
+        """(piece, t): `density` points for each harmonic or each cycle of a piece, with both its ends."""
+        cycles = np.diff(edges) * self.frequencies.max() / (2 * np.pi)
+        counts = np.ceil(density * np.maximum(len(self.frequencies), 2 * cycles)).astype(int) + 1
+        t = np.concatenate([np.linspace(edges[k], edges[k + 1], count) for k, count in enumerate(counts)])
+        return np.repeat(np.arange(len(counts)), counts), t
+
+    def extrema(self, gains: Array, edges: Array) -> tuple[Array, Array, Array, Array]:
+        """(piece, row, t, value) at every local maximum of |gains[piece] w(t)|, the pieces' ends included."""
+        piece, t = self.grid(edges, density=12)
+        size = np.abs(np.einsum("tiq,tq->ti", gains[piece], self(t)))
+        inner = piece[1:] == piece[:-1]
+        rises, falls = np.ones_like(size, dtype=bool), np.ones_like(size, dtype=bool)
+        rises[1:][inner] = (size[1:] > size[:-1])[inner]
+        falls[:-1][inner] = (size[:-1] >= size[1:])[inner]
+        at, row = np.nonzero(rises & falls)
+        low = np.where(np.r_[False, inner], np.roll(t, 1), t)[at]
+        high = np.where(np.r_[inner, False], np.roll(t, -1), t)[at]
+        piece, t = piece[at], t[at]
+        series = gains[piece, row] @ self.amplitudes
+        jw = 1j * self.frequencies
+        for _ in range(6):  # Newton's method on the slope, kept between the neighbouring samples
+            terms = series * np.exp(np.outer(t, jw))
+            value, slope, bend = (terms.sum(axis=1).real, (terms @ jw).real, (terms @ jw**2).real)
+            concave = value * bend < 0
+            t = np.clip(t - np.where(concave, slope, 0.0) / np.where(concave, bend, 1.0), low, high)
+        return piece, row, t, (series * np.exp(np.outer(t, jw))).sum(axis=1).real
+
+
+def periodic_waves(S: Array, w0: Array) -> Waves:
+    """The series of w. Constant signals have every period, and are given the period 1."""
+    found = modes(S)
+    for mode in found:
+        where = spell_mode(mode.value)
+        if mode.value.real:
+            how = "grows" if mode.value.real > 0 else "decays"
+            raise _not_periodic(f"the mode at {where} {how}")
+        if mode.index > 1:
+            raise _not_periodic(f"S has a Jordan block at {where}, so w grows like a ramp")
+    positive = [mode.value.imag for mode in found if mode.value.imag > 0]
+    period = common_period(positive) if positive else 1.0
+    if period is None:
+        raise _not_periodic(
+            f"the frequencies {', '.join(f'{f:.6g}' for f in positive)} rad/s are incommensurate: they have "
+            f"no common period within {MOST_CYCLES} cycles"
+        )
+    Sb, d = balance_square(S)
+    spaces = [np.linalg.svd(Sb - mode.value * np.eye(len(S)))[2][-mode.multiplicity :].conj().T for mode in found]
+    coordinates = np.linalg.solve(np.hstack(spaces), w0 / d)
+    shares = np.split(coordinates, np.cumsum([mode.multiplicity for mode in found])[:-1])
+    frequencies = np.array([mode.value.imag for mode in found])
+    amplitudes = np.column_stack([d * (space @ share) for space, share in zip(spaces, shares, strict=True)])
+    amplitudes[:, frequencies > 0] *= 2  # for the conjugates, which are dropped
+    return Waves(period, frequencies[frequencies >= 0], amplitudes[:, frequencies >= 0])
+
+
+def _not_periodic(reason: str) -> DesignError:
+    return DesignError(
+        f"allocation needs periodic signals, but {reason}; use constants and harmonics of one frequency, "
+        "or design_feedforward for the least-norm input"
+    )

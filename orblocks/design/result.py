@@ -1,0 +1,89 @@
+"""What every design has in common."""
+
+import textwrap
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from orblocks.arrays import Array, frozen
+from orblocks.design.controller import Controller
+from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.problem import Problem
+
+_MOST_ENTRIES_SHOWN = 60
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Design:
+    """A verified regulator. `controller` is None where the law varies with time."""
+
+    problem: Problem
+    poles: Array
+    """The poles of the closed loop, without the exosystem's."""
+    controller: Controller | None
+
+    title: ClassVar[str]
+    _block_type: ClassVar[str]
+    _shown: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for value in self.arrays().values():
+            frozen(value)
+
+    def arrays(self) -> dict[str, Array]:
+        """The design's matrices, by name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    def block(self, bd: Any, name: str = "controller") -> Any:
+        """Add this regulator to a bdsim diagram, as one block with the output u."""
+        return factory(bd, self._block_type)(self, name=name)
+
+    def _facts(self) -> dict[str, str]:
+        facts = {}
+        if self.controller is not None:
+            order = len(self.controller.A)
+            kind = f"of order {order}" if order else "static"
+            facts["controller"] = f"{kind}, from {' and '.join(self.controller.inputs)} to u"
+        return {**facts, "closed-loop poles": spell_modes(self.poles)}
+
+    def __repr__(self) -> str:
+        facts = self._facts() | {name: show(getattr(self, name)) for name in self._shown}
+        return summary(self.title, facts)
+
+
+def summary(title: str, facts: dict[str, str]) -> str:
+    """A title above aligned lines."""
+    width = max(map(len, facts)) + 4
+    lines = [f"  {name}".ljust(width) + textwrap.indent(text, " " * width)[width:] for name, text in facts.items()]
+    return "\n".join([title, *lines])
+
+
+def show(matrix: Array | None) -> str:
+    """A small matrix in full, a large one by its shape."""
+    if matrix is None:
+        return "none"
+    if matrix.size > _MOST_ENTRIES_SHOWN:
+        return f"{' x '.join(map(str, matrix.shape))}, largest entry {np.abs(matrix).max():.4g}"
+    clean = np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(initial=0), matrix, 0.0)
+    return np.array2string(clean, formatter={"float_kind": "{:9.4g}".format}, max_line_width=130)
+
+
+def factory(bd: Any, block_type: str) -> Any:
+    """The diagram's maker of a block. Going by name keeps bdsim out of the design code."""
+    if not hasattr(bd, block_type):
+        raise ModelError(
+            f"this diagram does not know the block {block_type}; make it with orblocks.simulator().blockdiagram()"
+        )
+    return getattr(bd, block_type)
+
+
+def require_signals(problem: Problem) -> None:
+    """Refuse anything but a Problem with an exosystem."""
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"expected a Problem, but got {problem!r:.60}; state one with Problem(...) or Problem.tracking(plant, ...)"
+        )
+    if not problem.q:
+        raise DesignError("the problem has no signals to track or reject; give a reference, a disturbance or S")

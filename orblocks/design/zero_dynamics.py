@@ -1,0 +1,236 @@
+"""H2-optimal regulation to zero dynamics (Ludeke and Iwasaki, 2024)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orblocks.arrays import Array, as_matrix, as_optional, as_square
+from orblocks.design.controller import Controller
+from orblocks.design.result import Design, factory
+from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.linalg.pencil import unreachable_modes
+from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.scaling import balance
+from orblocks.linalg.spectrum import modes
+from orblocks.linalg.subspaces import complement
+from orblocks.linalg.tolerances import RANK, RESIDUAL, STEADY_STATE
+from orblocks.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GeneralisedPlant:
+    """x' = A x + B1 n + B2 u,  z = C1 x + D1 u,  y = C2 x + D2 n, with the target x = X eta, u = U eta.
+
+    n is white noise or an impulse, and eta' = Lam eta. C2 and D2 are None for state feedback.
+    """
+
+    A: Array
+    B1: Array
+    B2: Array
+    C1: Array
+    D1: Array
+    C2: Array | None
+    D2: Array | None
+    X: Array
+    U: Array
+    Lam: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ZeroDynamicsDesign(Design):
+    """u = -K x_hat, with x_hat from a Kalman filter of gain G; for state feedback u = -K x and G is None.
+
+    K and G concern the whole state of `plant`, which is (x, w) of `problem`. `poles` includes the
+    modes of Lam that are not the exosystem's.
+    """
+
+    controller: Controller
+    K: Array
+    G: Array | None
+    h2_norm: float
+    """From the noise n to z; not squared."""
+    riccati: Array
+    """The partially stabilising solution (22)."""
+    covariance: Array | None
+    """That of the filter's error: the stabilising solution of (27b)."""
+    plant: GeneralisedPlant
+
+    title = "H2-optimal regulation to zero dynamics"
+    _shown = ("K", "G")
+
+    def block(self, bd: Any, name: str = "controller") -> Any:
+        return factory(bd, "REGULATORFF" if self.G is None else "H2ZERODYNAMICSCONTROLLER")(self, name=name)
+
+    def _facts(self) -> dict[str, str]:
+        kept = spell_modes(mode.value for mode in modes(self.plant.Lam))
+        return {"H2 norm": f"{self.h2_norm:.7g}", "modes kept": kept, **super()._facts()}
+
+
+def design_zero_dynamics(
+    *, A: Any, B1: Any, B2: Any, C1: Any, D1: Any, X: Any, U: Any, Lam: Any, C2: Any = None, D2: Any = None
+) -> ZeroDynamicsDesign:
+    """Converge to x = X eta, u = U eta, eta' = Lam eta, with the least H2 norm from n to z::
+
+        x' = A x + B1 n + B2 u,    z = C1 x + D1 u,    y = C2 x + D2 n
+
+    Without C2 and D2 the whole state is fed back (Theorem 1); with them, its estimate (Theorem 2).
+    """
+    A, Lam = as_square("A", A), as_square("Lam", Lam, allow_empty=True)
+    n = len(A)
+    B1, B2, C1 = as_matrix("B1", B1, rows=n), as_matrix("B2", B2, rows=n), as_matrix("C1", C1, columns=n)
+    D1 = as_optional("D1", D1, len(C1), B2.shape[1])
+    X, U = as_matrix("X", X, n, len(Lam)), as_matrix("U", U, B2.shape[1], len(Lam))
+    if C2 is not None:
+        C2 = as_matrix("C2", C2, columns=n)
+        D2 = as_optional("D2", D2, len(C2), B1.shape[1])
+    elif D2 is not None:
+        raise ModelError("D2 is given without C2; give both for output feedback, or neither for state feedback")
+    problem = Problem(A, B2, C1, np.zeros((0, 0)), D=D1, Cm=np.eye(n) if C2 is None else C2)
+    return solve(problem, GeneralisedPlant(A=A, B1=B1, B2=B2, C1=C1, D1=D1, C2=C2, D2=D2, X=X, U=U, Lam=Lam))
+
+
+def solve(problem: Problem, plant: GeneralisedPlant) -> ZeroDynamicsDesign:
+    """Theorems 1 and 2, for a generalised plant on the state (x, w) of `problem`."""
+    if not _full_column_rank(plant.D1):
+        raise DesignError(
+            "Assumption 4 fails, and the problem is singular: D1 lacks full column rank, so some input has no "
+            "weight; give every input a weight, however small (Ru, or more rows in D1)"
+        )
+    if plant.D2 is not None and not _full_column_rank(plant.D2.T):
+        raise DesignError(
+            "Assumption 5 fails, and the problem is singular: D2 lacks full row rank, so some sensor is "
+            "noise-free; give every sensor some noise, however little (sensor_noise, or more columns in D2)"
+        )
+    K, P, poles = _partially_stabilising(plant)
+    squared = np.trace(plant.B1.T @ P @ plant.B1)
+    n, G, covariance = problem.n, None, None
+    if plant.C2 is None or plant.D2 is None:
+        controller = Controller.static(K[:, :n], -K[:, n:])
+    else:
+        G, covariance, filter_poles = _kalman(plant.A, plant.B1, plant.C2, plant.D2)
+        squared += np.trace(plant.D1 @ K @ covariance @ K.T @ plant.D1.T)
+        second = np.trace(plant.C1 @ covariance @ plant.C1.T) + np.trace(plant.D2.T @ G.T @ P @ G @ plant.D2)
+        rounding = 1e-12 * np.trace(np.abs(plant.C1) @ np.abs(covariance) @ np.abs(plant.C1.T))
+        if not abs(squared - second) <= 100 * STEADY_STATE * abs(squared) + rounding:
+            raise DesignError(
+                f"the two forms of the squared H2 norm disagree ({squared:.6g} and {second:.6g}): the Riccati "
+                "equations are too ill-conditioned; bring the weights, or the noise levels, closer together"
+            )
+        controller = Controller.observed(plant.A, plant.B2, plant.C2, problem.Dm, K, G)
+        poles = np.concatenate([poles, filter_poles])
+    return ZeroDynamicsDesign(
+        problem=problem,
+        poles=np.sort_complex(_without(poles, np.linalg.eigvals(problem.S))),
+        controller=controller,
+        K=K,
+        G=G,
+        h2_norm=float(np.sqrt(max(squared, 0.0))),
+        riccati=P,
+        covariance=covariance,
+        plant=plant,
+    )
+
+
+def _without(poles: Array, removed: Array) -> Array:
+    for s in removed:
+        poles = np.delete(poles, np.abs(poles - s).argmin())
+    return poles
+
+
+def _full_column_rank(M: Array) -> bool:
+    """Whatever the units of the columns."""
+    lengths = np.linalg.norm(M, axis=0)
+    if len(M) < M.shape[1] or not lengths.all():
+        return False
+    return bool(np.linalg.svd(M / lengths, compute_uv=False).min(initial=1.0) > 1e-7)
+
+
+def _partially_stabilising(plant: GeneralisedPlant) -> tuple[Array, Array, Array]:
+    """(K, P, the poles of A - B2 K), from the Riccati equation on the quotient by X, lifted by (21) and (22).
+
+    The full-order equation has a Hamiltonian with imaginary eigenvalues, on which solvers fail.
+    """
+    b = balance(plant.A, plant.B2, plant.C1)
+    C1, D1 = plant.C1 * b.x, plant.D1 * b.u
+    X, U = plant.X / b.x[:, None], plant.U / b.u[:, None]
+    _require_target(b.A, b.B, C1, D1, X, U, plant.Lam)
+    rest = complement(X)
+    Ao, Bo, Co = rest.T @ b.A @ rest, rest.T @ b.B, C1 @ rest
+    if fixed := unreachable_modes(Ao, Bo, b.size):
+        raise DesignError(
+            f"Assumption 4 fails: the mode at {spell_modes(fixed)} is not stabilisable and is not in the target; "
+            "add an actuator, or take the mode into X and Lam if it is a persistent disturbance"
+        )
+    if unseen := _axis_zeros(Ao, Bo, Co, D1, b.size):
+        raise DesignError(
+            f"Assumption 4 fails: the mode at {spell_modes(unseen)} lies on the imaginary axis, outside the "
+            "target, and does not show in z; weigh it (Qx or C1), or take it into X and Lam"
+        )
+    Ko, Po = solve_lqr(Ao, Bo, Co.T @ Co, D1.T @ D1, Co.T @ D1)
+    lengths = np.linalg.norm(X, axis=0)
+    K = Ko @ rest.T - (U / lengths) @ np.linalg.pinv(X / lengths, rcond=0)
+    poles = np.concatenate([np.linalg.eigvals(Ao - Bo @ Ko), np.linalg.eigvals(plant.Lam)])
+    return b.gain(K), rest @ Po @ rest.T / np.outer(b.x, b.x), poles
+
+
+def _require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:
+    if not _full_column_rank(X):
+        raise DesignError(
+            "Assumption 1 fails: X lacks full column rank, so the state cannot hold every mode of Lam "
+            f"({spell_modes(np.linalg.eigvals(Lam))}); drop the dependent columns, or the modes that the pattern omits"
+        )
+    target = np.vstack([X, U])
+    equations = {
+        "A X + B2 U = X Lam": (np.hstack([A, B2]), X @ Lam),
+        "C1 X + D1 U = 0": (np.hstack([C1, D1]), np.zeros((len(C1), len(Lam)))),
+    }
+    for equation, (M, right) in equations.items():
+        size = np.linalg.norm(M) * np.linalg.norm(target) + np.linalg.norm(right)
+        left = M @ target - right
+        if np.linalg.norm(left) > RESIDUAL * size:
+            values, vectors = np.linalg.eig(Lam)
+            worst = values[np.linalg.norm(left @ vectors, axis=0).argmax()]
+            raise DesignError(
+                f"Assumption 1 fails: the regulator equation {equation} does not hold for the mode at "
+                f"{spell_modes([worst])} (relative residual {np.linalg.norm(left) / size:.1e}); "
+                "design_h2_regulator and design_pattern solve for X and U"
+            )
+    if stable := [mode.value for mode in modes(Lam) if mode.value.real < 0]:
+        raise DesignError(
+            f"Assumption 2 fails: Lam has the stable mode {spell_modes(stable)}, which is no part of a steady "
+            "state; remove it from Lam, X and U"
+        )
+
+
+def _axis_zeros(A: Array, B: Array, C: Array, D: Array, size: float) -> list[complex]:
+    """The invariant zeros on the imaginary axis, for a D of full column rank."""
+    if not A.size:
+        return []
+    U, triangle = np.linalg.qr(D, mode="complete")
+    m = D.shape[1]
+    A = A - B @ np.linalg.solve(triangle[:m], U[:, :m].T @ C)
+    rest = U[:, m:].T @ C
+    rest = rest[np.linalg.norm(rest, axis=1) > 1e-3 * RANK * np.linalg.norm(C)]
+    seen = np.linalg.qr(rest, mode="r")
+    lengths = np.linalg.norm(seen, axis=1, keepdims=True)
+    keep = lengths[:, 0] > 1e-3 * RANK * lengths.max(initial=0)
+    return unreachable_modes(A.T, (size * seen[keep] / lengths[keep]).T, size, on_axis=True)
+
+
+def _kalman(A: Array, B1: Array, C2: Array, D2: Array) -> tuple[Array, Array, Array]:
+    """(G, the error's covariance, the filter's poles)."""
+    b = balance(A.T, C2.T, B1.T)
+    noise, sensor = B1.T * b.x, D2.T * b.u
+    if hidden := unreachable_modes(b.A, b.B, b.size):
+        raise DesignError(
+            f"Assumption 5 fails: the mode at {spell_modes(hidden)} is not detectable: it does not decay, and y "
+            "does not show it or cannot tell two sources of it apart; measure more"
+        )
+    if quiet := _axis_zeros(b.A, b.B, noise, sensor, b.size):
+        raise DesignError(
+            f"Assumption 5 fails: the mode at {spell_modes(quiet)} lies on the imaginary axis and no noise drives "
+            "it, so the filter would never correct it; give it noise (exosystem_noise, process_noise or B1)"
+        )
+    gain, W = solve_lqr(b.A, b.B, noise.T @ noise, sensor.T @ sensor, noise.T @ sensor)
+    return b.gain(gain).T, W / np.outer(b.x, b.x), np.linalg.eigvals(b.A - b.B @ gain)

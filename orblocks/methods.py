@@ -1,0 +1,23 @@
+"""The methods that need nothing but a problem, by their names on the command line."""
+
+from collections.abc import Callable
+
+from orblocks.design.allocation import design_allocation
+from orblocks.design.decoupling import design_decoupling
+from orblocks.design.feedforward import design_feedforward
+from orblocks.design.h2_regulator import design_h2_regulator
+from orblocks.design.low_gain import design_low_gain_regulator
+from orblocks.design.observer import design_observer_regulator
+from orblocks.design.result import Design
+from orblocks.design.robust import design_robust_regulator
+from orblocks.problem import Problem
+
+METHODS: dict[str, Callable[[Problem], Design]] = {
+    "feedforward": design_feedforward,
+    "observer": design_observer_regulator,
+    "robust": design_robust_regulator,
+    "low-gain": design_low_gain_regulator,
+    "allocation": design_allocation,
+    "decoupling": design_decoupling,
+    "h2": design_h2_regulator,
+}
