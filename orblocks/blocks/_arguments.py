@@ -1,0 +1,59 @@
+"""A block is made from a problem or a design, or from plain matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from orblocks.arrays import Array, as_matrix
+from orblocks.design.allocation import AllocationDesign
+from orblocks.design.result import Design
+from orblocks.design.zero_dynamics import ZeroDynamicsDesign
+from orblocks.errors import ModelError
+from orblocks.problem import Problem
+from orblocks.systems import as_state_space
+
+
+def given(**arguments: Any) -> dict[str, Any]:
+    """The arguments that are not None. bdedit passes None for every field left blank."""
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
+def problem_of(source: Any, block: str) -> Problem:
+    """The Problem that a block is made from, directly or through a design."""
+    if isinstance(source, Design):
+        return source.problem
+    if not isinstance(source, Problem):
+        raise ModelError(f"{block} takes a Problem or a design first, or its matrices by name; got {source!r:.60}")
+    return source
+
+
+def problem_from(source: Any, block: str, matrices: dict[str, Any]) -> Problem:
+    """`source` with `matrices` put in, or a Problem of `matrices` alone, where w is as wide as they make it."""
+    if source is not None:
+        problem = problem_of(source, block)
+        return problem.replace(**matrices) if matrices else problem
+    A, B, C, _ = as_state_space(matrices.get("A"), matrices.get("B"), matrices.get("C", matrices.get("Cm")))
+    rows = {"P": len(A), "Q": len(C), "Qm": len(as_matrix("Cm", matrices.get("Cm", C), columns=len(A)))}
+    widths = [as_matrix(name, matrices[name], rows=rows[name]).shape[1] for name in rows if np.any(matrices.get(name))]
+    q = widths[0] if widths else 0
+    if not q and "S" not in matrices:
+        matrices = {name: value for name, value in matrices.items() if name not in rows}
+    return Problem(**{"S": np.zeros((q, q)), **matrices, "A": A, "B": B, "C": C})
+
+
+def static_gains(design: Any, block: str, K: Any, L: Any) -> tuple[Array, Array]:
+    """(K, L) of u = -K x + L w."""
+    own: tuple[Any, Any] = None, None
+    if isinstance(design, AllocationDesign):
+        own = design.K, design.solution.Gamma + design.K @ design.solution.Pi
+    elif isinstance(design, ZeroDynamicsDesign):
+        own = design.K[:, : design.problem.n], -design.K[:, design.problem.n :]
+    elif isinstance(design, Design) and {"K", "L"} <= design.arrays().keys():
+        own = design.arrays()["K"], design.arrays()["L"]
+    elif design is not None:
+        raise ModelError(
+            f"{block} takes a design with gains on x and w first, or K= and L= by name; got {type(design).__name__}"
+        )
+    K, L = own[0] if K is None else K, own[1] if L is None else L
+    K = as_matrix("K", K, rows=len(L) if np.ndim(L) == 2 else None)
+    return K, np.zeros((len(K), 0)) if L is None else as_matrix("L", L, rows=len(K))

@@ -1,0 +1,61 @@
+"""The blocks inside a Plant. They hold no matrices of their own, so a change to the Plant's takes effect."""
+
+from typing import Any
+
+from bdsim.components import ContinuousBlock, FunctionBlock
+
+from orblocks.arrays import Array
+from orblocks.blocks._equations import Equations, Kicked
+from orblocks.errors import ModelError
+
+
+class _Part(Equations):
+    """A sum of the Plant's matrices, each times one input; `terms` maps the ports to the matrices' names."""
+
+    plant: Any
+    terms: dict[str, str]
+
+    def title(self) -> str:
+        return str(self.plant.name)
+
+    def widths(self) -> tuple[int, ...]:
+        return tuple(getattr(self.plant, matrix).shape[1] for matrix in self.terms.values())
+
+    def total(self, inputs: list[Array]) -> Any:
+        return sum(getattr(self.plant, name) @ value for name, value in zip(self.terms.values(), inputs, strict=True))
+
+
+class PlantState(_Part, Kicked, ContinuousBlock):
+    """x' = A x + B u + P w + Bn n."""
+
+    def __init__(self, plant: Any, terms: dict[str, str], x0: Array, impulses: Any, **blockargs: Any) -> None:
+        super().__init__(x0=x0, inames=tuple(terms), onames=("x",), **blockargs)
+        self.plant, self.terms = plant, terms
+        self.take_impulses(impulses)
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [x]
+
+    def rates(self, x: Array, inputs: list[Array]) -> Array:
+        return self.plant.A @ x + self.total(inputs)
+
+
+class PlantOutput(_Part, FunctionBlock):
+    """e or y. It is wired to u only if its matrix `direct` is not zero when the Plant is made."""
+
+    def __init__(self, plant: Any, terms: dict[str, str], direct: str, **blockargs: Any) -> None:
+        super().__init__(inames=tuple(terms), nout=1, **blockargs)
+        self.plant, self.terms, self.direct = plant, terms, direct
+
+    def configure(self) -> None:
+        if "u" not in self.terms and getattr(self.plant, self.direct).any():
+            raise ModelError(
+                f"block '{self.title()}': {self.direct} was zero when the Plant was made, so no wire carries u "
+                f"to that output; make a new Plant with this {self.direct}"
+            )
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [self.total(inputs)]
+
+    def output(self, t: float, inputs: list[Any], x: Any) -> list[Array]:
+        return self.outputs(x, self.read(inputs))

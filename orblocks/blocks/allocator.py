@@ -1,0 +1,121 @@
+"""The hybrid allocator (10) of Galeani et al."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from bdsim.components import ContinuousBlock
+
+from orblocks.arrays import Array, as_matrix, as_positive, as_vector
+from orblocks.blocks._arguments import given
+from orblocks.blocks._equations import Jumping
+from orblocks.design.allocation import AllocationDesign
+from orblocks.errors import ModelError
+
+
+class HybridAllocator(Jumping, ContinuousBlock):
+    """theta' = flow(tau, w), tau' = 1; at each jump time, theta += jump(q, w) and q += 1.
+
+    Or theta steps through the rows of `thetas`. `times` is where each piece starts, so 0 is never a
+    jump; with a `period` the pieces repeat, and without one the last goes on for ever.
+    """
+
+    nin = 1
+    nout = 3
+    inlabels = ("w",)
+    outlabels = ("theta", "tau", "q")
+
+    def __init__(
+        self,
+        design: Any = None,
+        *,
+        thetas: Any = None,
+        times: Any = None,
+        period: Any = None,
+        w0: Any = None,
+        theta0: Any = None,
+        flow: Callable[[float, Array], Any] | None = None,
+        jump: Callable[[int, Array], Any] | None = None,
+        **blockargs: Any,
+    ) -> None:
+        """Made from a design, from a table of thetas, or from theta0 with your own flow and jump maps.
+
+        :param thetas: one row for each piece
+        :type thetas: array_like
+        :param times: start of each piece
+        :type times: array_like
+        :param period: time after which the pieces repeat
+        :type period: float
+        :param w0: initial w that the schedule is meant for, checked when a run starts
+        :type w0: array_like
+        """
+        own_maps = given(theta0=theta0, flow=flow, jump=jump)
+        if design is not None:
+            if not isinstance(design, AllocationDesign) or own_maps or given(a=thetas, b=times, c=period, d=w0):
+                raise ModelError("HybridAllocator takes the result of design_allocation alone, or arguments by name")
+            thetas, times, w0 = design.thetas, design.times, design.problem.w0
+            period = design.period if len(times) > 1 else None
+        if (thetas is None) == (theta0 is None) or (thetas is not None and own_maps):
+            raise ModelError("HybridAllocator needs either thetas, or theta0 with flow and jump")
+        if not all(callable(function) for function in given(flow=flow, jump=jump).values()):
+            raise ModelError("flow and jump must be functions: flow(tau, w) and jump(q, w)")
+        if jump is not None and times is None and period is None:
+            raise ModelError("jump needs times, or a period, at which to jump")
+        starts = as_vector("times", 0.0 if times is None else times)
+        starts = starts if starts[:1].tolist() == [0.0] else np.concatenate([[0.0], starts])
+        period = None if period is None else as_positive("period", period)
+        table = None if thetas is None else as_matrix("thetas", thetas, rows=len(starts))
+        first = as_vector("theta0", theta0) if table is None else table[0]
+        super().__init__(x0=np.concatenate([first, [0.0, 0.0]]), **blockargs)
+        self.thetas, self.flow, self.jump = table, flow, jump
+        self.w0 = None if w0 is None else as_vector("w0", w0)
+        self.schedule(starts[1:] if period is None else np.append(starts[1:], period), period)
+
+    def widths(self) -> tuple[int, ...]:
+        return (0 if self.w0 is None else len(self.w0),)
+
+    def read(self, inputs: list[Any]) -> list[Array]:
+        super().read(inputs)
+        return [np.asarray(inputs[0], dtype=float).ravel()]
+
+    def nonlinearity(self) -> str:
+        return "it runs your own flow or jump map" if self.flow or self.jump else ""
+
+    def check_start(self, w: Array) -> None:
+        """Refuse a run from another w0 than the schedule was made for."""
+        if self.w0 is not None and np.abs(w - self.w0).max() > 1e-9 * np.abs(self.w0).max():
+            raise ModelError(
+                f"block '{self.name}': the schedule was made for w0 = {self.w0.tolist()}, but this run starts from "
+                f"w0 = {w.tolist()}. Its peak and its continuity hold only along that one signal; "
+                "design again with problem.replace(w0=...)"
+            )
+
+    def reset(self) -> None:
+        super().reset()
+        self._starting = False
+
+    def start(self, simstate: Any) -> None:
+        super().start(simstate)
+        self._starting = True  # w is not known before the integrator's first evaluation
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [x[:-2], x[-2:-1], x[-1:]]
+
+    def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
+        theta = x[:-2]
+        if self.thetas is not None:
+            theta = self.thetas[(j + 1) % len(self.thetas)]
+        elif self.jump is not None:
+            theta = theta + as_vector("the result of jump(q, w)", self.jump(j, inputs[0]), len(theta))
+        return np.concatenate([theta, [x[-2], j + 1]])
+
+    def deriv(self, t: float, inputs: list[Any], x: Array) -> Array:
+        (w,) = self.read(inputs)
+        if self._starting:
+            self._starting = False
+            self.check_start(w)
+        rate = np.zeros(len(x))
+        rate[-2] = 1.0
+        if self.flow is not None:
+            rate[:-2] = as_vector("the result of flow(tau, w)", self.flow(float(x[-2]), w), len(x) - 2)
+        return rate

@@ -1,0 +1,103 @@
+"""Static control laws of x and w."""
+
+from typing import Any
+
+import numpy as np
+from bdsim.components import FunctionBlock
+
+from orblocks.arrays import Array, as_array
+from orblocks.blocks._arguments import static_gains
+from orblocks.blocks._equations import Equations
+from orblocks.design.allocation import AllocationDesign
+from orblocks.errors import ModelError
+
+
+class RegulatorFF(Equations, FunctionBlock):
+    """u = -K x + (L + sum_i theta_i Ls[i]) w. The input theta exists only when the law is allocated."""
+
+    nin = 2
+    nout = 1
+    inlabels = ("x", "w")
+    outlabels = ("u",)
+    K: Array
+    L: Array
+    Ls: Array
+
+    def __init__(self, design: Any = None, *, K: Any = None, L: Any = None, Ls: Any = None, **blockargs: Any) -> None:
+        """Made from a design, or from matrices, which take precedence.
+
+        :param K: state feedback
+        :type K: array_like
+        :param L: feedforward
+        :type L: array_like
+        """
+        if getattr(design, "gains", None) is not None:
+            raise ModelError("this design's gains vary with time, which RegulatorFF cannot do; use DecouplingLaw")
+        if design is not None and K is not None and L is None:
+            raise ModelError("L depends on K; give both, or pass K to the design function")
+        K, L = static_gains(design, "RegulatorFF", K, L)
+        if Ls is None and isinstance(design, AllocationDesign):
+            Ls = design.solution.basis[1] + K @ design.solution.basis[0]
+        Ls = np.zeros((0, *L.shape)) if Ls is None else as_array("Ls", Ls)
+        if Ls.shape[1:] != L.shape:
+            raise ModelError(f"Ls must have shape (any, {L.shape[0]}, {L.shape[1]}), but is of shape {Ls.shape}")
+        ports = ("x", "w", "theta") if len(Ls) else ("x", "w")
+        super().__init__(nin=len(ports), inames=ports, **blockargs)
+        self.hold(K=K, L=L, Ls=Ls)
+
+    def widths(self) -> tuple[int, ...]:
+        return (self.K.shape[1], self.L.shape[1], len(self.Ls))[: self.nin]
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        """theta is a vector even where x and w are matrices: the law is linear only while theta stands still."""
+        L = self.L + (self.Ls.T @ inputs[2]).T if self.nin == 3 else self.L
+        return [L @ inputs[1] - self.K @ inputs[0]]
+
+    def output(self, t: float, inputs: list[Any], x: Any) -> list[Array]:
+        return self.outputs(x, self.read(inputs))
+
+
+class DecouplingLaw(Equations, FunctionBlock):
+    """u = -K x + L w. A finite-horizon design has gains that vary up to its horizon, and K and L after it."""
+
+    nin = 2
+    nout = 1
+    inlabels = ("x", "w")
+    outlabels = ("u",)
+    K: Array
+    L: Array
+
+    def __init__(self, design: Any = None, *, K: Any = None, L: Any = None, **blockargs: Any) -> None:
+        """Made from a design, or from matrices.
+
+        :param K: decoupling feedback
+        :type K: array_like
+        :param L: pre-filter
+        :type L: array_like
+        """
+        if design is not None and not (K is None and L is None):
+            raise ModelError("DecouplingLaw takes a design, or K= and L=, but not both")
+        K, L = static_gains(design, "DecouplingLaw", K, L)
+        super().__init__(**blockargs)
+        self.hold(K=K, L=L)
+        self.gains = getattr(design, "gains", None)
+
+    def widths(self) -> tuple[int, ...]:
+        return self.K.shape[1], self.L.shape[1]
+
+    def nonlinearity(self) -> str:
+        return "" if self.gains is None else "its gains vary with time"
+
+    def start(self, simstate: Any) -> None:
+        if self.gains is not None:
+            simstate.declare_event(self, self.gains.horizon)
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [self.L @ inputs[1] - self.K @ inputs[0]]
+
+    def output(self, t: float, inputs: list[Any], x: Any) -> list[Array]:
+        state, w = self.read(inputs)
+        if self.gains is None or t > self.gains.horizon:
+            return self.outputs(x, [state, w])
+        K, L = self.gains(t)
+        return [L @ w - K @ state]

@@ -1,0 +1,117 @@
+"""The plant."""
+
+from typing import Any
+
+import numpy as np
+from bdsim.blockdiagram import BlockDiagram
+from bdsim.blocks.connections import InPort, OutPort
+from bdsim.components import SubsystemBlock
+
+from orblocks.arrays import Array, as_matrix, as_optional, as_vector
+from orblocks.blocks._arguments import given, problem_from
+from orblocks.blocks._equations import Parameters
+from orblocks.blocks._plant_parts import PlantOutput, PlantState
+
+
+class Plant(Parameters, SubsystemBlock):
+    """x' = A x + B u + P w + Bn n,  e = C x + D u + Q w,  y = Cm x + Dm u + Qm w + Dn n.
+
+    The noise input n exists only when Bn or Dn is given. Without P, Q and Qm the input w is ignored.
+
+    bdsim knows feedthrough only for whole blocks, so this is a subsystem: a block for the state, and
+    one for each output. A loop through e or y is then algebraic only if D or Dm makes it so.
+    """
+
+    nin = 2
+    nout = 3
+    inlabels = ("u", "w")
+    outlabels = ("e", "x", "y")
+
+    def __init__(
+        self,
+        problem: Any = None,
+        *,
+        A: Any = None,
+        B: Any = None,
+        C: Any = None,
+        D: Any = None,
+        P: Any = None,
+        Q: Any = None,
+        Cm: Any = None,
+        Dm: Any = None,
+        Qm: Any = None,
+        x0: Any = None,
+        Bn: Any = None,
+        Dn: Any = None,
+        impulses: Any = None,
+        **blockargs: Any,
+    ) -> None:
+        """Made from a Problem or a design, or from matrices, which take precedence.
+
+        :param A: system matrix
+        :type A: array_like
+        :param B: input matrix
+        :type B: array_like
+        :param C: from x to the error
+        :type C: array_like
+        :param D: from u to the error
+        :type D: array_like
+        :param P: from w to the rate of x
+        :type P: array_like
+        :param Q: from w to the error
+        :type Q: array_like
+        :param Cm: from x to the measurement, which is the error if this is blank
+        :type Cm: array_like
+        :param Dm: from u to the measurement
+        :type Dm: array_like
+        :param Qm: from w to the measurement
+        :type Qm: array_like
+        :param x0: initial state
+        :type x0: array_like
+        :param impulses: pairs of a time and a change of x
+        :type impulses: list
+        """
+        model = problem_from(problem, "Plant", given(A=A, B=B, C=C, D=D, P=P, Q=Q, Cm=Cm, Dm=Dm, Qm=Qm, x0=x0))
+        n, measured = model.n, len(model.Cm)
+        noisy = Bn is not None or Dn is not None
+        if Bn is not None:
+            channels = as_matrix("Bn", Bn, rows=n).shape[1]
+        else:
+            channels = as_matrix("Dn", Dn, rows=measured).shape[1] if noisy else 0
+        noise = {"Bn": as_optional("Bn", Bn, n, channels), "Dn": as_optional("Dn", Dn, measured, channels)}
+        ports = ("u", "w", "n") if noisy else ("u", "w")
+
+        inner = BlockDiagram()
+        entry, exit_ = InPort(len(ports), bd=inner), OutPort(3, bd=inner)
+        terms = {"u": "B", "w": "P"} | ({"n": "Bn"} if noisy else {})
+        state = PlantState(self, terms, model.x0.copy(), impulses, name="state", bd=inner)
+        terms = {"x": "C", "w": "Q"} | ({"u": "D"} if model.D.any() else {})
+        error = PlantOutput(self, terms, "D", name="error", bd=inner)
+        terms = {"x": "Cm", "w": "Qm"} | ({"u": "Dm"} if model.Dm.any() else {}) | ({"n": "Dn"} if noisy else {})
+        measurement = PlantOutput(self, terms, "Dm", name="measurement", bd=inner)
+        sources = {"x": state[0]} | {port: entry[i] for i, port in enumerate(ports)}
+        parts: list[Any] = [error, state, measurement]
+        for i, part in enumerate(parts):
+            for k, port in enumerate(part.terms):
+                inner.connect(sources[port], part[k])
+            inner.connect(part[0], exit_[i])
+
+        super().__init__(subsystem=inner, nin=len(ports), inames=ports, **blockargs)
+        self._state = state
+        self._y_is_e = not {"Cm", "Dm", "Qm"} & set(model.stated())
+        self.hold(**{name: getattr(model, name) for name in ("A", "B", "P", "C", "D", "Q", "x0")}, **noise)
+        if not self._y_is_e:
+            self.hold(Cm=model.Cm, Dm=model.Dm, Qm=model.Qm)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("Cm", "Dm", "Qm") and self.__dict__.get("_y_is_e"):  # y follows a changed C, D or Q
+            return getattr(self, name[0])
+        return super().__getattr__(name)
+
+    @property
+    def x0(self) -> Array:
+        return np.asarray(self._state.x0)
+
+    @x0.setter
+    def x0(self, value: Any) -> None:
+        self._state.x0 = as_vector("x0", value, self._state.nstates)
