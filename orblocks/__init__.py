@@ -1,0 +1,116 @@
+"""Output regulators for linear plants, as bdsim blocks: design, simulate, compare."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from orblocks.design.allocation import design_allocation
+from orblocks.design.decoupling import design_decoupling
+from orblocks.design.export import to_control
+from orblocks.design.feedforward import design_feedforward
+from orblocks.design.geometry import decompose, invariant_zeros, rstar, stabilizing_friend, vstar
+from orblocks.design.h2_regulator import design_h2_regulator
+from orblocks.design.low_gain import design_low_gain_regulator
+from orblocks.design.observer import design_observer_regulator
+from orblocks.design.pattern import design_pattern
+from orblocks.design.regulator import solve_regulator, stationary_response
+from orblocks.design.robust import design_robust_regulator
+from orblocks.design.zero_dynamics import design_zero_dynamics
+from orblocks.errors import DesignError, DesignWarning, ModelError
+from orblocks.problem import Problem
+from orblocks.signals import constant, exponential, harmonics, polynomial, ramp, sinusoid
+
+if TYPE_CHECKING:
+    from orblocks.blocks.allocator import HybridAllocator
+    from orblocks.blocks.controllers import (
+        H2ZeroDynamicsController,
+        InternalModelController,
+        LinearController,
+    )
+    from orblocks.blocks.exosystem import Exosystem
+    from orblocks.blocks.laws import DecouplingLaw, RegulatorFF
+    from orblocks.blocks.observer import KalmanObserver
+    from orblocks.blocks.plant import Plant
+    from orblocks.files import load, save
+    from orblocks.simulation.run import simulate
+    from orblocks.simulation.wiring import closed_loop, simulator
+    from orblocks.study.comparison import compare
+    from orblocks.study.sweeps import sweep
+
+__version__ = "0.1.0"
+
+# These load on first use: bdsim alone takes over a second to import.
+_LAZY = {
+    "DecouplingLaw": "blocks.laws",
+    "Exosystem": "blocks.exosystem",
+    "H2ZeroDynamicsController": "blocks.controllers",
+    "HybridAllocator": "blocks.allocator",
+    "InternalModelController": "blocks.controllers",
+    "KalmanObserver": "blocks.observer",
+    "LinearController": "blocks.controllers",
+    "Plant": "blocks.plant",
+    "RegulatorFF": "blocks.laws",
+    "closed_loop": "simulation.wiring",
+    "compare": "study.comparison",
+    "load": "files",
+    "save": "files",
+    "simulate": "simulation.run",
+    "simulator": "simulation.wiring",
+    "sweep": "study.sweeps",
+}
+
+__all__ = [
+    "DecouplingLaw",
+    "DesignError",
+    "DesignWarning",
+    "Exosystem",
+    "H2ZeroDynamicsController",
+    "HybridAllocator",
+    "InternalModelController",
+    "KalmanObserver",
+    "LinearController",
+    "ModelError",
+    "Plant",
+    "Problem",
+    "RegulatorFF",
+    "closed_loop",
+    "compare",
+    "constant",
+    "decompose",
+    "design_allocation",
+    "design_decoupling",
+    "design_feedforward",
+    "design_h2_regulator",
+    "design_low_gain_regulator",
+    "design_observer_regulator",
+    "design_pattern",
+    "design_robust_regulator",
+    "design_zero_dynamics",
+    "exponential",
+    "harmonics",
+    "invariant_zeros",
+    "load",
+    "polynomial",
+    "ramp",
+    "rstar",
+    "save",
+    "simulate",
+    "simulator",
+    "sinusoid",
+    "solve_regulator",
+    "stabilizing_friend",
+    "stationary_response",
+    "sweep",
+    "to_control",
+    "vstar",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'orblocks' has no attribute {name!r}")
+    globals()[name] = value = getattr(importlib.import_module(f"orblocks.{_LAZY[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Comparisons and sweeps: running cases, measuring them, and showing the result."""
