@@ -20,6 +20,7 @@ from orblocks.design.result import Design, factory, require_signals
 from orblocks.errors import DesignError, ModelError, counted
 from orblocks.linalg.flow import Flow
 from orblocks.linalg.scaling import balance
+from orblocks.linalg.subspaces import Nulling
 from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.linalg.tolerances import RESIDUAL, STEADY_STATE
 from orblocks.problem import Problem
@@ -173,28 +174,26 @@ def design_allocation(
     if not problem.w0.any():
         raise DesignError("w0 is zero, so there is no signal whose peak could be lowered; give the problem its w0")
     jumps = not continuous and len(times) > 1
-    K = _stabiliser(problem, K, poles, Qx, Ru, needs_friend=not continuous)
+    nulling = structure(plant)
+    K = _stabiliser(problem, nulling, K, poles, Qx, Ru, needs_friend=not continuous)
 
     least_norm = _schedule(solution, K, waves, np.zeros(1), np.zeros((1, solution.dof)), limits)
     unit = least_norm["peak"] or 1.0
-    Pis, Gammas = solution.basis
     # Inputs in units of the least-norm peak, and states in balanced units of about the same size.
     per_input = 1 / (unit * limits[:, None])
     per_state = 1 / (unit * np.exp(np.log(limits / plant.u).mean()) * plant.x[:, None])
+    Pis, Gammas = _excited(solution.basis[0] * per_state, solution.basis[1] * per_input, waves, problem.m - problem.p)
+    Pi, Gamma = solution.Pi * per_state, solution.Gamma * per_input
     penalty, jump_penalty = _penalties(regularization, solution.dof, unit)
     if bound is None and regularization is None:
-        family = (
-            np.concatenate([Pis, [solution.Pi]]) * per_state,
-            np.concatenate([Gammas, [solution.Gamma]]) * per_input,
-        )
-        weight = _DEFAULT_PENALTY_WITH_JUMPS if jumps else _DEFAULT_PENALTY
-        penalty = np.sqrt(weight / len(times)) * _default_penalty(*family, waves)
+        weight = (_DEFAULT_PENALTY_WITH_JUMPS if jumps else _DEFAULT_PENALTY) / len(times)
+        penalty = np.sqrt(weight) * _default_penalty(np.concatenate([Pis, [Pi]]), np.concatenate([Gammas, [Gamma]]), waves)
     program = PeakProgram(
         waves=waves,
         edges=np.append(times, waves.period),
-        Gamma=solution.Gamma * per_input,
-        Gammas=Gammas * per_input,
-        Pis=Pis * per_state if continuous else None,
+        Gamma=Gamma,
+        Gammas=Gammas,
+        Pis=nulling.R.T @ Pis if continuous else None,
         bound=_as_limits("bound", np.inf if bound is None else bound, solution.dof),
         jump_bound=_as_limits("jump_bound", np.inf if jump_bound is None else jump_bound, solution.dof),
         penalty=penalty,
@@ -234,12 +233,12 @@ def _schedule(
     }
 
 
-def _stabiliser(problem: Problem, K: Any, poles: Any, Qx: Any, Ru: Any, needs_friend: bool) -> Array:
+def _stabiliser(problem: Problem, nulling: Nulling, K: Any, poles: Any, Qx: Any, Ru: Any, needs_friend: bool) -> Array:
     plant = problem.balanced
     if all(tuning is None for tuning in (K, poles, Qx, Ru)):
-        return friend_gain(plant, structure(plant), problem.S)
+        return friend_gain(plant, nulling, problem.S)
     gain = plant_gain(problem, K, poles, Qx, Ru)
-    if needs_friend and not is_friend(plant, structure(plant), gain):
+    if needs_friend and not is_friend(plant, nulling, gain):
         raise DesignError(
             "with continuous=False the stabiliser must be a friend of R*, or every jump would show in e; "
             "leave out K, poles, Qx and Ru, or keep continuous=True"
@@ -277,6 +276,17 @@ def _penalties(regularization: Any, s: int, unit: float) -> tuple[Array, float]:
     if (eps < 0).any():
         raise ModelError(f"regularization is (eps1, eps2), neither negative, but is {tuple(eps.tolist())}")
     return np.sqrt(eps[0]) / unit * np.eye(s if eps[0] else 0, s + 1), float(np.sqrt(eps[1]) / unit)
+
+
+def _excited(Pis: Array, Gammas: Array, waves: Waves, spare: int) -> tuple[Array, Array]:
+    """The basis, blind to the directions of theta that w0 does not excite.
+
+    Those show in u only as rounding, which the solver would exploit. How many are excited is known:
+    one for each spare input and each dimension that w moves in.
+    """
+    motions = np.concatenate([Pis, Gammas], axis=1) @ waves.root_mean_square()
+    V = np.linalg.svd(motions.reshape(len(motions), -1), full_matrices=False)[0][:, : spare * waves.dimension]
+    return np.tensordot(V @ V.T, Pis, axes=1), np.tensordot(V @ V.T, Gammas, axes=1)
 
 
 def _default_penalty(Pis: Array, Gammas: Array, waves: Waves) -> Array:

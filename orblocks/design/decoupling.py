@@ -8,7 +8,7 @@ import numpy as np
 from orblocks import assumptions
 from orblocks.arrays import Array, as_array, as_each, as_positive
 from orblocks.design.controller import Controller, verify
-from orblocks.design.defaults import natural_rates
+from orblocks.design.defaults import Rates, natural_rates
 from orblocks.design.falb_wolovich import Decoupled, decouple, output_chains
 from orblocks.design.finite_horizon import FiniteHorizon
 from orblocks.design.gains import as_poles, balanced_weights, default_state_weight, require_weighted
@@ -92,9 +92,8 @@ def design_decoupling(
     assumptions.stabilisable(b).require()
     chains = output_chains(problem)
     rates = natural_rates(b, problem.S)
-    wanted = _output_poles(
-        problem, -max(rates.plant, 2 * rates.signal_growth) if poles is None else poles, chains.degrees
-    )
+    chosen = _default_poles(problem, chains.degrees, rates) if poles is None else poles
+    wanted = _output_poles(problem, chosen, chains.degrees)
     law = decouple(problem, wanted, tracked, R)
     V = chains.internal
     rate = 0.0 if decay is None else as_positive("decay", decay)
@@ -105,7 +104,7 @@ def design_decoupling(
 
     Kz, Fz = np.zeros(law.B.T.shape), np.zeros((law.B.shape[1], problem.q))
     Q_used, costate, hinf_gain = Q, np.zeros((problem.n, problem.n)), None
-    if freedom != "pseudoinverse" and Kz.size:
+    if freedom != "pseudoinverse" and Kz.size and V.size:
         start = default_state_weight(problem) if freedom == "hinf" else Q
         Kz, costate, extra = _optimal_feedback(law, V, start, R, rate)
         Q_used = Q if freedom == "hinf" else Q + extra
@@ -168,6 +167,12 @@ def _as_horizon(freedom: str, horizon: Any) -> float | None:
     if horizon is not None:
         as_positive("horizon", horizon)  # accepted, so that one set of arguments serves all five freedoms
     return None
+
+
+def _default_poles(problem: Problem, degrees: tuple[int, ...], rates: Rates) -> list[float]:
+    """No slower than the plant's own poles that they replace: slowing those down takes delicate cancellation."""
+    speeds = np.sort(np.abs(np.linalg.eigvals(problem.balanced.A)))
+    return [-max(rates.plant, 2 * rates.signal_growth, speeds[max(degree - 1, 0) // 2]) for degree in degrees]
 
 
 def _output_poles(problem: Problem, poles: Any, degrees: tuple[int, ...]) -> list[Array]:
@@ -251,7 +256,8 @@ def _require_fast_loop(freedom: str, internal: Array, outputs: Array, rate: floa
     if (slow := poles[poles.real >= -growth * (1 + 1e-9)]).size:
         raise DesignError(
             f"the reference grows at the rate {growth:g}, faster than the loop decays with its pole at "
-            f"{spell_modes(slow)}, so the cost has no limit; choose poles left of {-growth:g} and decay= above {growth:g}"
+            f"{spell_modes(slow)}, so the cost has no limit; choose poles left of {-growth:g}, "
+            f"and decay= above {growth:g}"
         )
 
 

@@ -11,11 +11,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from orblocks.arrays import Array
+from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lyapunov
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.spectrum import modes, persistent_modes
 
-_STATE_SHARE = 0.5  # of all states together, against 1 for each output
+# The weight of all states together, against 1 for each output. Feedback of measured states can afford
+# to damp every mode. Acting on estimates of modes that the outputs barely show makes a fragile loop.
+_STATE_SHARE = 0.5
+_ESTIMATED_STATE_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ def natural_rates(system: Balanced, S: Array) -> Rates:
     return Rates(rate, min(rate, max(closest / 2, 1.0)), growth, signal_growth)
 
 
-def plant_weight(system: Balanced, rates: Rates) -> Array:
+def plant_weight(system: Balanced, rates: Rates, *, estimated: bool) -> Array:
     """The weight on the balanced states, beside the identity on the balanced inputs."""
     shift = rates.plant + rates.plant_growth
     W = _gramian(system.A, system.B, shift)
@@ -53,7 +57,10 @@ def plant_weight(system: Balanced, rates: Rates) -> Array:
     reach = np.diag(W) + 1e-8 * np.diag(W).max()
     outputs = np.einsum("ij,jk,ik->i", system.C, W, system.C) + 1e-4 * system.C**2 @ reach
     C = system.C[outputs > 0] / np.sqrt(outputs[outputs > 0, None])
-    return rates.plant**2 / (2 * shift) * (C.T @ C + _STATE_SHARE * np.diag(1 / reach) / len(W))
+    # A mode that needs stabilising, and that the outputs miss, has only the states' share to move it.
+    gentle = estimated and not unreachable_modes(system.A.T, system.C.T, system.size)
+    share = _ESTIMATED_STATE_SHARE if gentle else _STATE_SHARE
+    return rates.plant**2 / (2 * shift) * (C.T @ C + share * np.diag(1 / reach) / len(W))
 
 
 def cascade_weight(plant: Balanced, A: Array, B: Array, rates: Rates) -> Array:
@@ -61,12 +68,11 @@ def cascade_weight(plant: Balanced, A: Array, B: Array, rates: Rates) -> Array:
     n = len(plant.A)
     shift = rates.signals + max(rates.plant_growth, rates.signal_growth)
     W = _gramian(A, B, shift)[n:, n:]
-    if not W.any():
-        return block_diag(plant_weight(plant, rates), W)
-    scale = np.sqrt(np.diag(W) + 1e-16 * np.diag(W).max())
-    unit = np.outer(scale, scale)
-    inverse = np.linalg.inv(W / unit + 1e-6 * np.eye(len(W))) / unit
-    return block_diag(plant_weight(plant, rates), rates.signals**2 / (2 * shift) * (inverse + inverse.T) / 2)
+    if W.any():
+        scale = np.sqrt(np.diag(W) + 1e-16 * np.diag(W).max())
+        unit = np.outer(scale, scale)
+        W = np.linalg.inv(W / unit + 1e-6 * np.eye(len(W))) / unit
+    return block_diag(plant_weight(plant, rates, estimated=True), rates.signals**2 / (2 * shift) * (W + W.T) / 2)
 
 
 def _gramian(A: Array, B: Array, shift: float) -> Array:

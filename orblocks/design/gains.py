@@ -104,14 +104,14 @@ def _require_stable(system: Balanced, K: Array, what: str, convention: str) -> N
         raise DesignError(f"{what} has a pole at {spell_modes(unstable)}; {hint}the convention is {convention}")
 
 
-def default_state_weight(problem: Problem) -> Array:
+def default_state_weight(problem: Problem, *, estimated: bool = False) -> Array:
     """The default weight on the plant's balanced states."""
-    return plant_weight(problem.balanced, natural_rates(problem.balanced, problem.S))
+    return plant_weight(problem.balanced, natural_rates(problem.balanced, problem.S), estimated=estimated)
 
 
-def plant_gain(problem: Problem, K: Any, poles: Any, Qx: Any, Ru: Any) -> Array:
+def plant_gain(problem: Problem, K: Any, poles: Any, Qx: Any, Ru: Any, *, estimated: bool = False) -> Array:
     """The state feedback of a problem's plant."""
-    return feedback_gain(problem.balanced, K, poles, Qx, Ru, lambda: default_state_weight(problem))
+    return feedback_gain(problem.balanced, K, poles, Qx, Ru, lambda: default_state_weight(problem, estimated=estimated))
 
 
 def joint_dual(problem: Problem) -> Balanced:

@@ -71,7 +71,7 @@ def friend_gain(system: Balanced, found: Nulling, S: Array) -> Array:
     """One LQR gain inside R*, with the inputs that stay there, and one for the rest of the state."""
     A, B, R = system.A, system.B, found.R
     rest = complement(R)
-    Q = plant_weight(system, natural_rates(system, S))
+    Q = plant_weight(system, natural_rates(system, S), estimated=False)
     K = found.K @ R @ R.T
     inside = solve_lqr(R.T @ (A - B @ K) @ R, R.T @ B @ found.free, R.T @ Q @ R, np.eye(found.free.shape[1]))
     outside = solve_lqr(rest.T @ A @ rest, rest.T @ B, rest.T @ Q @ rest, np.eye(B.shape[1]))

@@ -43,7 +43,7 @@ def design_h2_regulator(
     Levels left out are 1 if any is given, and are chosen to suit the plant if none is.
     """
     require_signals(problem)
-    Cz, Dz = _performance(problem, Qx, Ru, Cz, Dz)
+    Cz, Dz = _performance(problem, Qx, Ru, Cz, Dz, estimated=not state_feedback)
     Pi, Gamma = target(problem, Pi, Gamma)
     X, U, Lam = persistent_motion(problem, Pi, Gamma)
     C1 = np.hstack([Cz, -Cz @ Pi - Dz @ Gamma])
@@ -111,7 +111,7 @@ def _as_noise(name: str, level: Any, size: int) -> Array:
     return matrix[:, matrix.any(axis=0)]
 
 
-def _performance(problem: Problem, Qx: Any, Ru: Any, Cz: Any, Dz: Any) -> tuple[Array, Array]:
+def _performance(problem: Problem, Qx: Any, Ru: Any, Cz: Any, Dz: Any, estimated: bool) -> tuple[Array, Array]:
     n, m, b = problem.n, problem.m, problem.balanced
     one_of(**{"Qx": Qx is not None, "Cz": Cz is not None})
     one_of(**{"Ru": Ru is not None, "Dz": Dz is not None})
@@ -119,7 +119,7 @@ def _performance(problem: Problem, Qx: Any, Ru: Any, Cz: Any, Dz: Any) -> tuple[
         Cz = as_matrix("Cz", Cz, columns=n)
         return Cz, as_optional("Dz", Dz, len(Cz), m)
     if Qx is None and Ru is None and Cz is None:
-        states, inputs = square_root(default_state_weight(problem)) / b.x, np.diag(1 / b.u)
+        states, inputs = square_root(default_state_weight(problem, estimated=estimated)) / b.x, np.diag(1 / b.u)
     else:
         inputs = square_root(as_weight("Ru", 1.0 if Ru is None else Ru, m))
         if Cz is None:

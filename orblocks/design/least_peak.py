@@ -20,6 +20,7 @@ from orblocks.linalg.tolerances import STAIRCASE
 GAP = 1e-5
 """The largest relative distance between the peak and its lower bound."""
 
+_UNEXCITED = 1e-12  # directions of theta that w0 shows less than this are left at zero
 _MOST_ROUNDS = 40
 _PATIENCE = 3  # rounds without progress
 _ROUNDING = 2e-9  # of the solver, in units of the peak at theta = 0
@@ -32,7 +33,7 @@ class PeakProgram:
     """Minimise alpha² + sum |penalty @ (theta_k, 1)|² + jump_penalty² sum |delta_k|².
 
     alpha is the peak of (Gamma + sum_i theta_i Gammas[i]) w, and is about 1 at theta = 0.
-    `Pis` is None without the continuity condition (14).
+    `Pis` is in the coordinates of R*, and None without the continuity condition (14).
     """
 
     waves: Waves
@@ -86,11 +87,13 @@ class PeakProgram:
         """For each jump, independent rows of (23c). They lie in R*, so there are fewer than n."""
         if self.Pis is None or len(self.edges) == 2:
             return []
-        size = np.linalg.norm(self.Pis @ self.waves.root_mean_square(), axis=(1, 2))
-        unit = np.hypot(size, np.linalg.norm(self.Gammas @ self.waves.root_mean_square(), axis=(1, 2)))
-        unit = np.maximum(unit, 1e-8 * unit.max())
-        rows = [(self.Pis @ w).T / unit for w in self.waves(self.edges[:-1])]
-        return [split_rows(M, 1e-2 * STAIRCASE)[0].T * unit for M in rows]
+        # theta's basis is orthonormal in the user's units, so ranks are decided in one that is so in the motions.
+        motions = np.concatenate([self.Pis, self.Gammas], axis=1) @ self.waves.root_mean_square()
+        _, sigma, Vh = np.linalg.svd(motions.reshape(len(motions), -1).T, full_matrices=False)
+        excited = sigma > _UNEXCITED * sigma[0]
+        sigma, Vh = sigma[excited], Vh[excited]
+        rows = [(self.Pis @ w).T @ Vh.T / sigma for w in self.waves(self.edges[:-1])]
+        return [split_rows(M, 10 * STAIRCASE)[0].T * sigma @ Vh for M in rows]
 
     def _whitening(self, w: Array, ties: list[Array], k: int) -> Array:
         """T such that theta_k = T phi_k makes all that acts on phi_k about as large as phi_k itself.
@@ -105,7 +108,7 @@ class PeakProgram:
             np.diag(1 / self.bound + 1 / self.jump_bound + self.jump_penalty),
         ]
         _, sigma, Vh = np.linalg.svd(np.vstack(acting), full_matrices=False)
-        return Vh.T / np.where(sigma > 1e-12 * sigma[0], sigma, sigma[0] or 1.0)
+        return Vh.T / np.where(sigma > _UNEXCITED * sigma[0], sigma, sigma[0] or 1.0)
 
     def _equalities(self, ties: list[Array], changes: list[Array]) -> Any:
         """The continuity conditions on the whitened variables, with orthonormal rows for each jump."""

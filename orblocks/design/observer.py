@@ -8,9 +8,9 @@ import numpy as np
 from orblocks import assumptions
 from orblocks.arrays import Array
 from orblocks.design.controller import Controller, verify
-from orblocks.design.feedforward import design_feedforward
-from orblocks.design.gains import default_noise, joint_dual, observer_gain
-from orblocks.design.result import Design
+from orblocks.design.gains import default_noise, joint_dual, observer_gain, plant_gain
+from orblocks.design.regulator import solve_regulator
+from orblocks.design.result import Design, require_signals
 from orblocks.problem import Problem
 
 
@@ -45,18 +45,22 @@ def design_observer_regulator(
     The feedback is tuned as in `design_feedforward`. The observer's gain is `G` itself (rows of x
     first, then of w), or places the n + q `observer_poles`, or is a Kalman gain.
     """
-    law = design_feedforward(problem, K=K, poles=poles, Qx=Qx, Ru=Ru)
+    require_signals(problem)
+    assumptions.stabilisable(problem.balanced).require()
+    solution = solve_regulator(problem)
     assumptions.detectable_with_exosystem(problem).require()
+    K = plant_gain(problem, K, poles, Qx, Ru, estimated=True)
+    L = solution.Gamma + K @ solution.Pi
     dual = joint_dual(problem)
     G = observer_gain(dual, G, observer_poles, lambda: default_noise(problem, dual))
-    controller = Controller.observed(*problem.with_exosystem(), problem.Dm, np.hstack([law.K, -law.L]), G)
+    controller = Controller.observed(*problem.with_exosystem(), problem.Dm, np.hstack([K, -L]), G)
     return ObserverDesign(
         problem=problem,
         poles=verify(problem, controller),
         controller=controller,
-        K=law.K,
-        L=law.L,
-        Pi=law.Pi,
-        Gamma=law.Gamma,
+        K=K,
+        L=L,
+        Pi=solution.Pi,
+        Gamma=solution.Gamma,
         G=G,
     )

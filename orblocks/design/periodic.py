@@ -7,6 +7,7 @@ import numpy as np
 from orblocks.arrays import Array
 from orblocks.errors import DesignError, spell_mode
 from orblocks.linalg.spectrum import MOST_CYCLES, balance_square, common_period, modes
+from orblocks.linalg.tolerances import NOISE
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,11 @@ class Waves:
     def __call__(self, t: Array) -> Array:
         """w at the times t, one row each."""
         return (np.exp(1j * np.outer(t, self.frequencies)) @ self.amplitudes.T).real
+
+    @property
+    def dimension(self) -> int:
+        """That of the space in which w moves."""
+        return int(np.where(self.frequencies > 0, 2, 1) @ self.amplitudes.any(axis=0))
 
     def root_mean_square(self) -> Array:
         """F such that the mean of |M w|² over a period is the squared Frobenius norm of M F."""
@@ -76,6 +82,7 @@ def periodic_waves(S: Array, w0: Array) -> Waves:
     spaces = [np.linalg.svd(Sb - mode.value * np.eye(len(S)))[2][-mode.multiplicity :].conj().T for mode in found]
     coordinates = np.linalg.solve(np.hstack(spaces), w0 / d)
     shares = np.split(coordinates, np.cumsum([mode.multiplicity for mode in found])[:-1])
+    shares = [share * (np.abs(share).max() > NOISE * np.abs(coordinates).max()) for share in shares]
     frequencies = np.array([mode.value.imag for mode in found])
     amplitudes = np.column_stack([d * (space @ share) for space, share in zip(spaces, shares, strict=True)])
     amplitudes[:, frequencies > 0] *= 2  # for the conjugates, which are dropped

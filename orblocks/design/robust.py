@@ -66,7 +66,7 @@ def design_robust_regulator(
     if Qx is not None and as_array("Qx", Qx).shape[:1] == (n,):
         Qx = block_diag(as_weight("Qx", Qx, n), np.eye(order))
     K = feedback_gain(cascade, K, poles, Qx, Ru, lambda: cascade_weight(plant, cascade.A, cascade.B, rates))
-    G = observer_gain(plant.dual(), G, observer_poles, lambda: plant_weight(plant.dual(), rates))
+    G = observer_gain(plant.dual(), G, observer_poles, lambda: plant_weight(plant.dual(), rates, estimated=True))
 
     A = block_diag(problem.A - G @ problem.C, Phi)
     A[:n] -= (problem.B - G @ problem.D) @ K

@@ -138,12 +138,12 @@ def _without(poles: Array, removed: Array) -> Array:
     return poles
 
 
-def _full_column_rank(M: Array) -> bool:
-    """Whatever the units of the columns."""
-    lengths = np.linalg.norm(M, axis=0)
+def _full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) -> bool:
+    """Whatever the units of the columns. The default tolerance keeps M'M invertible."""
+    lengths = np.linalg.norm(M, axis=0) if lengths is None else lengths
     if len(M) < M.shape[1] or not lengths.all():
         return False
-    return bool(np.linalg.svd(M / lengths, compute_uv=False).min(initial=1.0) > 1e-7)
+    return bool(np.linalg.svd(M / lengths, compute_uv=False).min(initial=1.0) > tol)
 
 
 def _partially_stabilising(plant: GeneralisedPlant) -> tuple[Array, Array, Array]:
@@ -175,12 +175,12 @@ def _partially_stabilising(plant: GeneralisedPlant) -> tuple[Array, Array, Array
 
 
 def _require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:
-    if not _full_column_rank(X):
+    target = np.vstack([X, U])
+    if not _full_column_rank(X, np.linalg.norm(target, axis=0), 10 * RANK):
         raise DesignError(
             "Assumption 1 fails: X lacks full column rank, so the state cannot hold every mode of Lam "
             f"({spell_modes(np.linalg.eigvals(Lam))}); drop the dependent columns, or the modes that the pattern omits"
         )
-    target = np.vstack([X, U])
     equations = {
         "A X + B2 U = X Lam": (np.hstack([A, B2]), X @ Lam),
         "C1 X + D1 U = 0": (np.hstack([C1, D1]), np.zeros((len(C1), len(Lam)))),

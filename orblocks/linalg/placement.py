@@ -48,7 +48,7 @@ def place(A: Array, B: Array, poles: Array, size: float, name: str, verb: str) -
 def _slack(poles: Array) -> Array:
     """How far rounding may move each pole: a k-fold one is sensitive to the k-th root."""
     multiplicity = (np.abs(poles[:, None] - poles) <= 1e-2 * np.abs(poles)).sum(axis=0)
-    return np.abs(poles) * np.maximum(1e-4, 1e-8 ** (1 / multiplicity))
+    return np.abs(poles) * np.maximum(1e-3, 1e-8 ** (1 / multiplicity))
 
 
 def _by_scipy(A: Array, B: Array, poles: Array) -> Array | None:

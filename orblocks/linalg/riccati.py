@@ -46,7 +46,7 @@ def _attempt(A: Array, B: Array, Q: Array, balanced: bool) -> Array | None:
                 X = solve_lyapunov(A.T, Q)
             left, error = _residual(A, B, Q, X)
             for _ in range(8):
-                if error <= 1e-13:
+                if error <= 2e-15:
                     break
                 better = X + solve_lyapunov((A - B @ (B.T @ X)).T, left)
                 better_left, better_error = _residual(A, B, Q, better)

@@ -13,9 +13,10 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.problem import Problem
 from orblocks.simulation.run import Run
-from orblocks.study.case import Row, named, run_case, set_up
+from orblocks.study.case import Row, run_case
 from orblocks.study.metrics import input_of
 from orblocks.study.plots import trajectories
+from orblocks.study.settings import named, set_up
 from orblocks.study.style import require_format, save_figure
 from orblocks.study.table import Table
 

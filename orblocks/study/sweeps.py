@@ -16,9 +16,10 @@ from progress.bar import Bar
 from orblocks.arrays import as_count, as_vector
 from orblocks.errors import ModelError
 from orblocks.simulation.run import Run
-from orblocks.study.case import Row, Setup, failed, named, run_case, set_up
+from orblocks.study.case import Row, failed, run_case
 from orblocks.study.metrics import COLUMNS
 from orblocks.study.plots import against_parameters
+from orblocks.study.settings import Setup, named, set_up
 from orblocks.study.table import Table
 
 

@@ -12,8 +12,9 @@ from typing import Any
 from ansitable import ANSITable, Column
 
 from orblocks.atomic import AnyPath, writing
-from orblocks.study.case import Row, Setup
+from orblocks.study.case import Row
 from orblocks.study.metrics import COLUMNS
+from orblocks.study.settings import Setup
 
 _MOST_SHOWN = 60
 
