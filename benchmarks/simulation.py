@@ -57,7 +57,7 @@ def point_mass_run() -> Iterator[Line]:
     times, sizes = [], []
     for dt in (1e-4, 1e-5):
         call = partial(orb.simulate, bd, T, dt)
-        times.append(timed(call)[0])
+        times.append(timed(call, least=7)[0])
         sizes.append(peak_memory(call))
     slower, larger = times[1] / times[0], sizes[1] / sizes[0]
     measured = f"{slower:.3g} times the time ({times[1]:.2g} s), {larger:.3g} times the memory ({sizes[1]:.0f} MB)"

@@ -23,6 +23,7 @@ def timed(call: Callable[[], Any], seconds: float = 2.0, least: int = 3) -> tupl
     """(the median time, the last result) of at least `least` calls, repeated for about `seconds`."""
     times: list[float] = []
     while len(times) < least or sum(times) < seconds:
+        result = None  # or a large result would be held twice
         start = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - start)

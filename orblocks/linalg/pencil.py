@@ -6,7 +6,8 @@ import scipy.linalg
 from orblocks.arrays import Array
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.spectrum import persistent_modes
-from orblocks.linalg.tolerances import DELICATE, RANK
+from orblocks.linalg.threads import threads_for
+from orblocks.linalg.tolerances import DELICATE, NOISE, RANK
 
 _SMALL = 40  # up to this many rows a singular value decomposition costs nothing
 _MOST_LIFT = 1e3  # equilibration lifts a row or column no further, or it would lift rounding too
@@ -21,64 +22,73 @@ class Pencil:
 
     def __init__(self, A: Array, B: Array, C: Array, D: Array, s: complex, size: float) -> None:
         n = len(A)
-        M = np.empty((n + len(C), n + B.shape[1]), dtype=complex if s.imag else float)
-        M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:] = A, B, C, D
+        M = np.block([[A, B], [C, D]])
         diagonal = np.arange(n)
-        bound = np.abs(M.real)  # of the terms, so that a cancellation in A - sI stays visible
-        bound[diagonal, diagonal] += abs(s)
-        M[diagonal, diagonal] -= s if s.imag else s.real
-        self._rows = 1 / np.maximum(bound.max(axis=1, initial=0), size / _MOST_LIFT)[:, None]
-        bound *= self._rows
-        self._columns = 1 / np.maximum(bound.max(axis=0, initial=0), 1 / _MOST_LIFT)[:, None]
-        M *= self._rows * self._columns.T
-        self._M = M
+        # Equilibrate by the terms of A - sI, not by their difference, so that a cancellation stays visible.
+        terms = np.abs(M)
+        terms[diagonal, diagonal] += abs(s)
+        self._rows = 1 / np.maximum(terms.max(axis=1, initial=0), size / _MOST_LIFT)[:, None]
+        terms *= self._rows
+        self._columns = 1 / np.maximum(terms.max(axis=0, initial=0), 1 / _MOST_LIFT)[:, None]
+        M *= self._rows
+        M *= self._columns.T
+        self._real = M
+        self._shift = (s if s.imag else s.real) * self._rows[:n] * self._columns[:n]
         self._inverse: Array | None = None
         if not (_SMALL < len(M) <= M.shape[1] and self._factor_by_lu()):
             self._factor_by_svd()
 
+    def _matrix(self, rows: int) -> Array:
+        """The equilibrated matrix, with room for more rows."""
+        M = np.empty((rows, self._real.shape[1]), dtype=self._shift.dtype)
+        M[: len(self._real)] = self._real
+        diagonal = np.arange(len(self._shift))
+        M[diagonal, diagonal] -= self._shift[:, 0]
+        return M
+
     def _factor_by_lu(self) -> bool:
-        """Factor the square part that pivoting picks. False where that is too ill-conditioned to judge."""
-        M, rows = self._M, len(self._M)
-        getrf, gecon = scipy.linalg.get_lapack_funcs(("getrf", "gecon"), (M,))
-        lu, swaps, singular = getrf(M.T)
-        if singular:
-            return False
-        order = list(range(M.shape[1]))
-        for i, j in enumerate(swaps.tolist()):
-            order[i], order[j] = order[j], order[i]
-        self._lu, self._picked, spare = np.asfortranarray(lu[:rows]), np.array(order[:rows]), order[rows:]
-        self.margin = float(gecon(self._lu, 1.0)[0])  # the rows are equilibrated: their norm is about 1
+        """Make the matrix square with generic rows. False where it is too ill-conditioned to judge that way."""
+        rows, columns = self._real.shape
+        M = self._matrix(columns)
+        if rows < columns:
+            M[rows:] = np.random.default_rng(0).uniform(-1, 1, (columns - rows, columns))
+        getrf, gecon, self._getrs = scipy.linalg.get_lapack_funcs(("getrf", "gecon", "getrs"), (M,))
+        self._lu, self._swaps, singular = getrf(M.T, overwrite_a=True)
+        self.margin = 0.0 if singular else min(float(gecon(self._lu, 1.0)[0]), 1.0)  # the entries are up to 1
         if not self.margin > DELICATE:
             return False
-        null = -self._apply_inverse(M[:, spare])
-        null[spare, range(len(spare))] = 1.0
-        self.null = self._columns * null
+        self.null = self._columns * self._refined(np.eye(columns, columns - rows, k=-rows, dtype=M.dtype))
         self.obstruction = np.zeros((0, rows))
         return True
 
     def _factor_by_svd(self) -> None:
-        U, sigma, Vh = np.linalg.svd(self._M)
+        U, sigma, Vh = np.linalg.svd(self._matrix(len(self._real)))
         rank = int((sigma > RANK).sum())
-        self.margin = min(float(sigma.min(initial=1.0)), 1.0) if len(sigma) == len(U) else 0.0
+        self.margin = float(sigma.min(initial=1.0)) if len(sigma) == len(U) else 0.0
         self._inverse = Vh[:rank].conj().T / sigma[:rank] @ U[:, :rank].conj().T
         self.null = self._columns * Vh[rank:].conj().T
         self.obstruction = U[:, rank:].conj().T * self._rows.T
 
     def _apply_inverse(self, R: Array) -> Array:
+        """R may leave out the added rows, which are then zero."""
         if self._inverse is not None:
             return self._inverse @ R
-        X = np.zeros((self._M.shape[1], R.shape[1]), dtype=np.result_type(R, self._M))
-        if R.size:
-            unswapped = np.arange(len(R), dtype=np.int32)
-            X[self._picked] = scipy.linalg.lu_solve((self._lu, unswapped), R, trans=1, check_finite=False)
-        return X
+        if np.iscomplexobj(R) and not np.iscomplexobj(self._lu):
+            return self._apply_inverse(R.real) + 1j * self._apply_inverse(R.imag)
+        padded = np.zeros((len(self._lu), R.shape[1]), dtype=self._lu.dtype, order="F")
+        padded[: len(R)] = R
+        return self._getrs(self._lu, self._swaps, padded, trans=1, overwrite_b=True)[0] if R.size else padded
+
+    def _refined(self, R: Array) -> Array:
+        X = np.ascontiguousarray(self._apply_inverse(R))
+        left = R[: len(self._real)] - (self._real @ X.view(float)).view(X.dtype)
+        left[: len(self._shift)] += self._shift * X[: len(self._shift)]
+        accurate = (np.abs(left) <= NOISE * np.abs(X).max(axis=0, initial=0)).all()
+        return X if accurate and self._inverse is None else X + self._apply_inverse(left)
 
     def solve(self, R: Array) -> Array:
-        """One solution of M X = R, refined once."""
-        R = self._rows * R
-        X = self._apply_inverse(R)
-        X += self._apply_inverse(R - self._M @ X)
-        return self._columns * X
+        """One solution of M X = R, for a complex R."""
+        return self._columns * self._refined(self._rows * R)
 
     def size_of(self, R: Array) -> Array:
         """The column norms of R, in the scale in which `obstruction` has unit rows."""
@@ -97,7 +107,8 @@ def reach_margin(A: Array, B: Array, s: complex, size: float) -> float:
 
 def reach_margins(A: Array, B: Array, size: float) -> dict[complex, float]:
     """The Hautus margin of each mode of a balanced A that does not decay."""
-    return {mode.value: reach_margin(A, B, mode.value, size) for mode in persistent_modes(A, size)}
+    with threads_for(len(A)):
+        return {mode.value: reach_margin(A, B, mode.value, size) for mode in persistent_modes(A, size)}
 
 
 def unreachable_modes(A: Array, B: Array, size: float, *, on_axis: bool = False) -> list[complex]:

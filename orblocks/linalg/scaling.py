@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from orblocks.arrays import Array
+from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import NOISE
 
 _MOST_STEPS = 100
@@ -54,13 +55,16 @@ def balance(A: Array, B: Array, C: Array | None = None, D: Array | None = None) 
     for _ in range(2):  # the second pass sees inputs and outputs of the size of A
         graph = np.block([[A2, (B2 @ u**2)[:, None]], [(y**-2 @ C2)[None, :], np.zeros((1, 1))]])
         np.fill_diagonal(graph, 0.0)
-        log_x = _node_scales(graph / rate**2, log_x)
+        with threads_for(n):
+            log_x = _node_scales(graph / rate**2, log_x)
         x = np.exp(log_x[:-1] - log_x[-1])
         Ab = A * x / x[:, None]
         size = _size(Ab) or rate
         Bb, Cb = B / x[:, None], C * x
         u = _ratio(size, np.linalg.norm(Bb, axis=0))
         y = 1 / _ratio(size, np.linalg.norm(Cb, axis=1))
+        if np.abs(np.log10(np.concatenate([u, y]))).max(initial=0) < 1.5:
+            break
     u, y = _share_feedthrough(Bb, Cb, D, u, y, size)
     return Balanced(Ab, Bb * u, Cb / y[:, None], D * u / y[:, None], x, u, y, size)
 

@@ -18,6 +18,7 @@ from orblocks.arrays import Array
 from orblocks.linalg.pencil import Pencil
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import coupled_groups, triangular_form
+from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, NOISE, RANK
 
 
@@ -78,6 +79,11 @@ class _Columns:
 
 def solve_regulator_equations(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
     """Solve for a balanced system; P, Q and the results are in the original units."""
+    with threads_for(len(P)):
+        return _solve(system, P, Q, S)
+
+
+def _solve(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
     n, q = P.shape
     T, V, V_inverse = triangular_form(S)
     forcing = -np.vstack([P / system.x[:, None], Q / system.y[:, None]])
