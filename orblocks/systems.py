@@ -45,14 +45,14 @@ def as_system(plant: Any) -> System:
             f"the plant is a discrete-time model (dt = {plant.dt}); orblocks designs in continuous time, "
             "so give the continuous-time model"
         )
-    if hasattr(plant, "zeros") and hasattr(plant, "to_tf"):
-        plant = plant.to_tf()
     if all(hasattr(plant, name) for name in "ABC"):
         matrices = plant.A, plant.B, plant.C, getattr(plant, "D", None)
-    elif hasattr(plant, "to_tf"):  # scipy.signal: one input, and a numerator for each output
-        matrices = _realize([[row] for row in np.atleast_2d(plant.num)], [[plant.den]] * plant.outputs)
-    elif hasattr(plant, "num") and hasattr(plant, "den"):
+    elif hasattr(plant, "noutputs") and hasattr(plant, "num"):  # python-control
         matrices = _realize(plant.num, plant.den)
+    elif hasattr(plant, "to_zpk"):  # scipy.signal: one input, and a numerator for each output
+        transfer = plant.to_tf()
+        numerators = [[row] for row in np.atleast_2d(transfer.num)]
+        matrices = _realize(numerators, [[transfer.den]] * len(numerators))
     else:
         raise ModelError(
             "the plant must be (A, B, C), (A, B, C, D), or a scipy.signal or python-control system, "

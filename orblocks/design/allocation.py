@@ -187,7 +187,9 @@ def design_allocation(
     penalty, jump_penalty = _penalties(regularization, solution.dof, unit)
     if bound is None and regularization is None:
         weight = (_DEFAULT_PENALTY_WITH_JUMPS if jumps else _DEFAULT_PENALTY) / len(times)
-        penalty = np.sqrt(weight) * _default_penalty(np.concatenate([Pis, [Pi]]), np.concatenate([Gammas, [Gamma]]), waves)
+        penalty = np.sqrt(weight) * _default_penalty(
+            np.concatenate([Pis, [Pi]]), np.concatenate([Gammas, [Gamma]]), waves
+        )
     program = PeakProgram(
         waves=waves,
         edges=np.append(times, waves.period),

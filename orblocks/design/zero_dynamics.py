@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.arrays import Array, as_matrix, as_optional, as_square
 from orblocks.design.controller import Controller
@@ -13,7 +14,6 @@ from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.spectrum import modes
-from orblocks.linalg.subspaces import complement
 from orblocks.linalg.tolerances import RANK, RESIDUAL, STEADY_STATE
 from orblocks.problem import Problem
 
@@ -102,7 +102,7 @@ def solve(problem: Problem, plant: GeneralisedPlant) -> ZeroDynamicsDesign:
             "Assumption 5 fails, and the problem is singular: D2 lacks full row rank, so some sensor is "
             "noise-free; give every sensor some noise, however little (sensor_noise, or more columns in D2)"
         )
-    K, P, poles = _partially_stabilising(plant)
+    K, P, poles = _partially_stabilising(plant, problem.n)
     squared = np.trace(plant.B1.T @ P @ plant.B1)
     n, G, covariance = problem.n, None, None
     if plant.C2 is None or plant.D2 is None:
@@ -112,7 +112,7 @@ def solve(problem: Problem, plant: GeneralisedPlant) -> ZeroDynamicsDesign:
         squared += np.trace(plant.D1 @ K @ covariance @ K.T @ plant.D1.T)
         second = np.trace(plant.C1 @ covariance @ plant.C1.T) + np.trace(plant.D2.T @ G.T @ P @ G @ plant.D2)
         rounding = 1e-12 * np.trace(np.abs(plant.C1) @ np.abs(covariance) @ np.abs(plant.C1.T))
-        if not abs(squared - second) <= 100 * STEADY_STATE * abs(squared) + rounding:
+        if not abs(squared - second) <= STEADY_STATE * abs(squared) + rounding:
             raise DesignError(
                 f"the two forms of the squared H2 norm disagree ({squared:.6g} and {second:.6g}): the Riccati "
                 "equations are too ill-conditioned; bring the weights, or the noise levels, closer together"
@@ -146,7 +146,7 @@ def _full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7)
     return bool(np.linalg.svd(M / lengths, compute_uv=False).min(initial=1.0) > tol)
 
 
-def _partially_stabilising(plant: GeneralisedPlant) -> tuple[Array, Array, Array]:
+def _partially_stabilising(plant: GeneralisedPlant, n: int) -> tuple[Array, Array, Array]:
     """(K, P, the poles of A - B2 K), from the Riccati equation on the quotient by X, lifted by (21) and (22).
 
     The full-order equation has a Hamiltonian with imaginary eigenvalues, on which solvers fail.
@@ -155,8 +155,8 @@ def _partially_stabilising(plant: GeneralisedPlant) -> tuple[Array, Array, Array
     C1, D1 = plant.C1 * b.x, plant.D1 * b.u
     X, U = plant.X / b.x[:, None], plant.U / b.u[:, None]
     _require_target(b.A, b.B, C1, D1, X, U, plant.Lam)
-    rest = complement(X)
-    Ao, Bo, Co = rest.T @ b.A @ rest, rest.T @ b.B, C1 @ rest
+    kept, X_perp, X_minus = _quotient(X, n)
+    Ao, Bo, Co = X_perp @ b.A[:, kept], X_perp @ b.B, C1[:, kept]
     if fixed := unreachable_modes(Ao, Bo, b.size):
         raise DesignError(
             f"Assumption 4 fails: the mode at {spell_modes(fixed)} is not stabilisable and is not in the target; "
@@ -168,10 +168,24 @@ def _partially_stabilising(plant: GeneralisedPlant) -> tuple[Array, Array, Array
             "target, and does not show in z; weigh it (Qx or C1), or take it into X and Lam"
         )
     Ko, Po = solve_lqr(Ao, Bo, Co.T @ Co, D1.T @ D1, Co.T @ D1)
-    lengths = np.linalg.norm(X, axis=0)
-    K = Ko @ rest.T - (U / lengths) @ np.linalg.pinv(X / lengths, rcond=0)
+    K = Ko @ X_perp - U @ X_minus
     poles = np.concatenate([np.linalg.eigvals(Ao - Bo @ Ko), np.linalg.eigvals(plant.Lam)])
-    return b.gain(K), rest @ Po @ rest.T / np.outer(b.x, b.x), poles
+    return b.gain(K), X_perp.T @ Po @ X_perp / np.outer(b.x, b.x), poles
+
+
+def _quotient(X: Array, n: int) -> tuple[Array, Array, Array]:
+    """(the states kept, X_perp, X_minus) of (1), where the states that are dropped stand for eta.
+
+    Dropping states keeps the plant's own coordinates. An orthonormal complement would mix states of very
+    different weights, and lose digits of the norm. Those of the exosystem, past the first n, go first.
+    """
+    identity, size = np.eye(len(X)), X.shape[1]
+    preferred = X / np.linalg.norm(X, axis=0)
+    preferred[n:] *= 1e6 / (np.abs(preferred[n:]).max(initial=0) or 1.0)
+    dropped = scipy.linalg.qr(preferred.T, mode="r", pivoting=True)[1][:size] if size else np.zeros(0, dtype=int)
+    kept = np.setdiff1d(np.arange(len(X)), dropped)
+    X_minus = np.linalg.solve(X[dropped], identity[dropped])
+    return kept, identity[kept] - X[kept] @ X_minus, X_minus
 
 
 def _require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:

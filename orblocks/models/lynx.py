@@ -77,7 +77,11 @@ def slalom() -> Problem:
 
 
 def acceleration() -> Problem:
-    """Example 2: speed up and slow down again within 20 s, without yaw."""
+    """Example 2: speed up and slow down again within 20 s, without yaw.
+
+    The paper's polynomial is in km/h and is taken here in m/s. The loop is linear and starts at rest, so
+    that scales every cost by 3.6², and no ratio of costs.
+    """
     return _manoeuvre([0, 8], [polynomial([0, 8, -0.4]), None])
 
 

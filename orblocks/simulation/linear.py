@@ -150,9 +150,9 @@ class LinearDiagram:
                 A[where] = block.rates(self._identity[where], self._inputs(block, signals))
             else:
                 (rate,) = self._probe(block, lambda *at, b=block: [b.deriv(*at)], signals, with_inputs=True)
-                if rate.shape != (block.nstates,):
+                if len(rate.matrix) != block.nstates:
                     raise ModelError(
-                        f"block '{block.name}' has {block.nstates} states, but its input makes {rate.shape}"
+                        f"block '{block.name}' has {block.nstates} states, but a rate of width {len(rate.matrix)}"
                     )
                 A[where] = rate.matrix
         return System(A, signals, frozen)

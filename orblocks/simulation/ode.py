@@ -132,4 +132,4 @@ def _rows(logged: Array, line: Timeline) -> Array:
     # After a crossing bdsim skips 1e-9, and any sample that lies there.
     following = np.minimum(last + 1, len(logged) - 1)
     last = np.where(logged[following] - t < t - logged[last], following, last)
-    return np.where(before, np.searchsorted(logged, logged[last]), last)
+    return np.where(before, np.searchsorted(logged, logged[last] - 2 * line.snap), last)

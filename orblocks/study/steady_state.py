@@ -1,5 +1,6 @@
 """The steady-state error of a stable linear diagram, from a Sylvester equation and not from a run."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,6 @@ def exact_steady_state(bd: Any, error: Port, T: float) -> tuple[float, float] | 
         diagram = LinearDiagram(bd)
     except NotLinear:
         return None
-    if diagram.jumping:
-        return None
     z = diagram.z0.copy()
     for step, switch in diagram.switches.items():
         z[switch] = step.T <= T
@@ -36,6 +35,8 @@ def exact_steady_state(bd: Any, error: Port, T: float) -> tuple[float, float] | 
     others = np.setdiff1d(np.arange(len(z)), [*loop, *sources])
     if A[np.ix_(np.array([*loop, *w], dtype=int), others)].any() or A[np.ix_(sources, loop)].any():
         return None  # a timer drives the loop, or the loop drives an exosystem
+    if diagram.jumping:
+        return _periodic(diagram, z, error, loop, sources)
     V, W = persistent_part(A[np.ix_(sources, sources)])
     S = W @ A[np.ix_(sources, sources)] @ V
     Pi = settle(A[np.ix_(loop, loop)], A[np.ix_(loop, sources)] @ V, S)[1]
@@ -46,13 +47,47 @@ def exact_steady_state(bd: Any, error: Port, T: float) -> tuple[float, float] | 
     return _largest(E, S, W @ z[sources], T), gain
 
 
+def _periodic(diagram: LinearDiagram, z: Array, error: Port, loop: Array, sources: Array) -> tuple[float, float] | None:
+    """Under one allocator's schedule, the motion that repeats with it. It has no single gain from w."""
+    allocator = diagram.jumping[0]
+    if len(diagram.jumping) > 1 or allocator.period is None:
+        return None
+    lengths, where = np.diff(allocator.jump_times, prepend=0.0), diagram.slices[allocator]
+    starts, flows, around = [z], [], np.eye(len(loop))
+    for j, length in enumerate(lengths):
+        flows.append(Flow(diagram.system(starts[-1]).A))
+        step = flows[-1].transition(length)
+        z = np.where(diagram.still, starts[-1], step @ starts[-1])
+        z[where] = allocator.jumped(j, z[where], [])
+        starts.append(z)
+        around = step[np.ix_(loop, loop)] @ around
+    if np.abs(z - starts[0])[sources].max() > 1e-9 * np.abs(z[sources]).max():
+        return None
+    offset = np.zeros(len(z))
+    offset[loop] = np.linalg.solve(np.eye(len(loop)) - around, (z - starts[0])[loop])
+    peaks = []
+    for start, flow, length in zip(starts, flows, lengths, strict=False):
+        system = diagram.system(start)
+        count = _count(length, np.abs(np.linalg.eigvals(system.A).imag).max())
+        peaks.append(flow.peak(start + offset, length, count, partial(_norms, system.signals[error].matrix)))
+        offset = flow.transition(length) @ offset
+    return max(peaks), np.nan
+
+
+def _count(span: float, frequency: float) -> int:
+    return int(np.clip(_SAMPLES_A_CYCLE * span * frequency / (2 * np.pi), 65, 200_000))
+
+
+def _norms(E: Array, rows: Array) -> Array:
+    return np.linalg.norm(rows @ E.T, axis=1)
+
+
 def _largest(E: Array, S: Array, w0: Array, T: float) -> float:
     values = np.linalg.eigvals(S)
     frequencies = values.imag[values.imag > 1e-4 * np.linalg.norm(S)]
-    span, count = T, 65
+    span = T
     if frequencies.size:
         cycle = common_period(frequencies.tolist()) or 2 * np.pi / frequencies.min()
         flow_repeats = np.allclose(Flow(S).transition(cycle) @ w0, w0, rtol=0, atol=1e-9 * np.abs(w0).max())
         span = cycle if flow_repeats else max(T, cycle)
-        count = int(np.clip(_SAMPLES_A_CYCLE * span * frequencies.max() / (2 * np.pi), 65, 200_000))
-    return Flow(S).peak(w0, span, count, lambda w: np.linalg.norm(w @ E.T, axis=1))
+    return Flow(S).peak(w0, span, _count(span, frequencies.max(initial=0)), partial(_norms, E))

@@ -1,0 +1,1 @@
+"""Each paper's example, wired by hand: `python -m diagrams` runs them all."""
