@@ -1,0 +1,29 @@
+import os
+
+# The tests run side by side, on matrices too small to gain from threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import pytest
+from hypothesis import settings
+
+import orblocks as orb
+from orblocks.models import point_mass
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def bd():
+    return orb.simulator().blockdiagram()
+
+
+@pytest.fixture(scope="session")
+def circle():
+    return point_mass.problem()
+
+
+@pytest.fixture(scope="session")
+def circle_designs():
+    return {name: make() for name, make in point_mass.example().designs.items()}

@@ -1,0 +1,93 @@
+"""Independent references, and seeded plants. Nothing here calls the solvers under test."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.linalg import block_diag, schur
+from scipy.optimize import linear_sum_assignment
+
+import orblocks as orb
+
+ROOT = Path(__file__).parents[1]
+PLANTS = ROOT.parent / "shared" / "plants"
+
+
+def rotation(frequency):
+    return np.array([[0, frequency], [-frequency, 0.0]])
+
+
+def orthogonal(rng, n):
+    return np.linalg.qr(rng.normal(size=(n, n)))[0]
+
+
+def random_problem(seed, n=4, m=3, p=2, S=None, feedthrough=None):
+    """Odd seeds have D != 0, unless told otherwise."""
+    rng = np.random.default_rng(seed)
+    S = block_diag(0, rotation(2)) if S is None else S
+    q = len(S)
+    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "P": (n, q), "Q": (p, q), "x0": n, "w0": q}
+    matrices = {name: rng.normal(size=shape) for name, shape in shapes.items()}
+    matrices["D"] *= seed % 2 if feedthrough is None else feedthrough
+    return orb.Problem(S=S, **matrices)
+
+
+def in_other_units(problem, seed):
+    t = 10 ** np.random.default_rng(seed).uniform(-3, 3, problem.n)
+    rows = t[:, None]
+    return problem.replace(
+        A=rows * problem.A / t, B=rows * problem.B, P=rows * problem.P, C=problem.C / t, x0=t * problem.x0
+    )
+
+
+def published(name):
+    if not PLANTS.is_dir():
+        pytest.skip("the published plants are not beside the checkout")
+    data = json.loads((PLANTS / f"{name}.json").read_text())
+    A = np.array(data["A"])
+    return A, np.array(data["B"]), np.array(data.get("C", np.eye(len(A))))
+
+
+def loop(problem, controller):
+    """(A, B, C, D) from w to e, for a controller without feedthrough from y or e."""
+    p = problem
+    parts = {
+        "x": (np.eye(p.n), np.zeros((p.n, p.m)), np.zeros((p.n, p.q))),
+        "w": (np.zeros((p.q, p.n)), np.zeros((p.q, p.m)), np.eye(p.q)),
+        "y": (p.Cm, p.Dm, p.Qm),
+        "e": (p.C, p.D, p.Q),
+    }
+    Vx, Vu, Vw = (np.vstack([parts[name][i] for name in controller.inputs]) for i in range(3))
+    Ux, Uz, Uw = controller.D @ Vx, controller.C, controller.D @ Vw
+    Bc = controller.B
+    A = np.block([[p.A + p.B @ Ux, p.B @ Uz], [Bc @ (Vx + Vu @ Ux), controller.A + Bc @ Vu @ Uz]])
+    B = np.vstack([p.P + p.B @ Uw, Bc @ (Vw + Vu @ Uw)])
+    return A, B, np.hstack([p.C + p.D @ Ux, p.D @ Uz]), p.Q + p.D @ Uw
+
+
+def error_gain(problem, controller):
+    """The 2-norm of the gain from w to the steady-state e, of a loop that must be stable."""
+    A, B, C, D = loop(problem, controller)
+    assert np.linalg.eigvals(A).real.max() < 0
+    # Column by column with LU, whose accuracy, unlike a Schur form's of A, survives badly scaled states.
+    T, U = schur(problem.S, output="complex")
+    Y = np.zeros(B.shape, dtype=complex)
+    for j, column in enumerate((B @ U).T):
+        M, right = T[j, j] * np.eye(len(A)) - A, column - Y @ T[:, j]
+        for _ in range(2):
+            Y[:, j] += np.linalg.solve(M, right - M @ Y[:, j])
+    return np.linalg.norm(C @ Y + D @ U, 2)
+
+
+def assert_same_set(found, wanted, tolerance=1e-8):
+    found, wanted = np.asarray(found, dtype=complex), np.asarray(wanted, dtype=complex)
+    assert len(found) == len(wanted)
+    distance = np.abs(found[:, None] - wanted)
+    assert distance[linear_sum_assignment(distance)].max(initial=0) <= tolerance
+
+
+def assert_close(found, wanted, relative):
+    """Relative to the size of the whole signal."""
+    assert np.shape(found) == np.shape(wanted)
+    assert np.abs(found - wanted).max(initial=0) <= relative * np.abs(wanted).max(initial=0)

@@ -1,0 +1,32 @@
+import subprocess
+import sys
+
+import orblocks as orb
+from tests.support import ROOT
+
+
+def python(script, folder):
+    return subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, text=True, check=True).stdout
+
+
+def test_designing_loads_no_simulator_solver_or_plotting_library(tmp_path):
+    script = """
+import sys, orblocks as orb
+orb.design_robust_regulator(orb.Problem.tracking((-1, 1, 1), 1))
+print(*{"bdsim", "cvxpy", "matplotlib", "control"} & set(sys.modules))
+"""
+    assert python(script, tmp_path).strip() == ""
+
+
+def test_bdsim_finds_the_installed_blocks(tmp_path):
+    script = (
+        "import bdsim; print(bdsim.BDSim(packages='orblocks', sysargs=False).blockdiagram().PLANT(A=1, B=1, C=1).nout)"
+    )
+    assert python(script, tmp_path).split()[-1] == "3"
+
+
+def test_every_public_name_exists_and_is_in_the_reference():
+    reference = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    for name in orb.__all__:
+        assert getattr(orb, name).__doc__
+        assert f"`{name}" in reference

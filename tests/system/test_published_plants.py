@@ -1,0 +1,73 @@
+"""Every method on every published plant, as given and with its states in other units."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import orblocks as orb
+from orblocks.methods import METHODS
+from tests.support import assert_same_set, error_gain, in_other_units, loop, published
+
+UNSTABLE, SQUARE, CANCELS = "needs a stable plant", "not over-actuated", "unstable zero"
+PLANTS = {  # the regulated outputs, a frequency, and each refusal's cause
+    "admire_5x7": (3, 1.0, {"low-gain": UNSTABLE}),
+    "ammonia_reactor": (2, 1.0, {}),
+    "b767_flutter": (2, 1.0, {"low-gain": UNSTABLE, "allocation": SQUARE, "decoupling": CANCELS}),
+    "bmw_engine": (2, 1.0, {}),
+    "distillation_davison": (3, 0.01, {"low-gain": UNSTABLE, "allocation": SQUARE}),
+    "iss_270": (3, 1.0, {"allocation": SQUARE, "decoupling": "zero at 0 "}),
+    "lynx_westland_hover": (4, 1.0, {"low-gain": UNSTABLE, "allocation": SQUARE}),
+    "underwater_servo": (1, 1.0, {"low-gain": UNSTABLE}),
+}
+
+
+def problems(name):
+    outputs, frequency, _ = PLANTS[name]
+    A, B, C = published(name)
+    signal = orb.sinusoid(frequency) + (name != "iss_270")  # its outputs are velocities, with zeros at 0
+    problem = orb.Problem.tracking((A, B, C[:outputs]), [signal] * outputs)
+    return [problem] + [in_other_units(problem, seed) for seed in range(1 if len(A) > 100 else 3)]
+
+
+@pytest.mark.parametrize("method", [*METHODS, "pattern"])
+@pytest.mark.parametrize("name", PLANTS)
+def test_a_verified_design_or_a_true_refusal(name, method):
+    variants, cause = problems(name), PLANTS[name][2].get(method)
+    make = (METHODS | {"pattern": partial(orb.design_pattern, frequency=0.7 * PLANTS[name][1])})[method]
+    if cause:
+        for problem in variants:
+            with pytest.raises(orb.DesignError, match=cause):
+                make(problem)
+        return
+    designs = [make(problem) for problem in variants]
+    for problem, design in zip(variants, designs, strict=True):
+        if method == "pattern":
+            poles = np.linalg.eigvals(loop(problem, design.controller)[0])
+            assert_same_set(poles[poles.real > -1e-5], 0.7j * PLANTS[name][1] * np.array([1, -1]), 1e-5)
+        else:
+            assert error_gain(problem, design.controller) < 1e-6
+            assert design.poles.real.max() == pytest.approx(designs[0].poles.real.max(), rel=0.05)
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_structure_and_verdicts_do_not_depend_on_units(name):
+    first, *others = problems(name)
+    zeros = orb.invariant_zeros(first.A, first.B, first.C)
+    for p in (first, *others):
+        assert_same_set(orb.invariant_zeros(p.A, p.B, p.C), zeros, 1e-7 * np.abs(zeros).max(initial=0))
+        assert orb.rstar(p.A, p.B, p.C).shape == orb.rstar(first.A, first.B, first.C).shape
+        assert [a.margin for a in p.check()] == pytest.approx([a.margin for a in first.check()], rel=0.05)
+        solution = orb.solve_regulator(p)
+        X = np.vstack([solution.Pi, solution.Gamma])
+        M, forcing = np.block([[p.A, p.B], [p.C, p.D]]), np.vstack([p.P, p.Q])
+        moving = np.eye(len(M), len(X)) * (np.arange(len(X)) < p.n)
+        left = np.abs(M @ X + forcing - moving @ X @ p.S).max(axis=1)
+        terms = (np.abs(M).sum(axis=1) + np.abs(p.S).max()) * np.abs(X).max() + np.abs(forcing).max(axis=1)
+        assert (left <= 1e-13 * terms).all()
+        assert solution.residual < 1e-13
+
+
+def test_the_iss_cannot_hold_a_constant_velocity():
+    with pytest.raises(orb.DesignError, match="zero at 0,"):
+        orb.design_robust_regulator(orb.Problem.tracking(published("iss_270"), [1, 1, 1]))
