@@ -32,7 +32,9 @@ def main() -> None:
     for name in names:
         for line in BENCHMARKS[name]():
             verdict = "" if line.met is None else ": met" if line.met else ": **missed**"
-            print(f"| {line.work} | {line.peer} | {line.measured} | {line.accuracy} | {line.goal}{verdict} |", flush=True)
+            print(
+                f"| {line.work} | {line.peer} | {line.measured} | {line.accuracy} | {line.goal}{verdict} |", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -45,7 +45,9 @@ def regulator_equations() -> Iterator[Line]:
         theirs, X = timed(partial(kronecker, **matrices))
         apart = np.abs(np.vstack([solution.Pi, solution.Gamma]) - X).max() / np.abs(X).max()
         accuracy = f"residual {solution.residual:.0e}, agrees to {apart:.0e}"
-        yield speedup(f"regulator equations, n = 200, q = 21, {kind}", "dense Kronecker solve", ours, theirs, accuracy, 30)
+        yield speedup(
+            f"regulator equations, n = 200, q = 21, {kind}", "dense Kronecker solve", ours, theirs, accuracy, 30
+        )
         large = partial(solve, random_matrices(2000, m))
         slow, solution = timed(large, least=1)
         power, memory = np.log10(slow / ours), peak_memory(large)

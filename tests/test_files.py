@@ -68,6 +68,8 @@ def test_matlab_spellings(tmp_path, text):
         ({"p": [0, 1]}, "unknown key 'p'; did you mean 'P'"),
         ({"x_0": "[0 1]"}, "unknown key 'x_0'; did you mean 'x0'"),
         ({"initial": "1 2"}, "unknown key 'initial'"),
+        ({"initial": "ones(2, 1)"}, "unknown key 'initial'"),
+        ({"Q": ""}, "Q is blank"),
         ({"A": "[0 1; -2]"}, "A: row 2 has 1 entries"),
         ({"A": "[0 1; 1 - 3]"}, "A: '-' is not a real number"),
         ({"B": "[0,5 1]"}, "decimal commas"),

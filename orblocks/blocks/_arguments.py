@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from orblocks.arrays import Array, as_matrix
-from orblocks.design.allocation import AllocationDesign
 from orblocks.design.result import Design
+from orblocks.design.schedule import AllocationDesign
 from orblocks.design.zero_dynamics import ZeroDynamicsDesign
 from orblocks.errors import ModelError
 from orblocks.problem import Problem

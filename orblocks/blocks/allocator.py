@@ -9,7 +9,7 @@ from bdsim.components import ContinuousBlock
 from orblocks.arrays import Array, as_matrix, as_positive, as_vector
 from orblocks.blocks._arguments import given
 from orblocks.blocks._equations import Jumping
-from orblocks.design.allocation import AllocationDesign
+from orblocks.design.schedule import AllocationDesign
 from orblocks.errors import ModelError
 
 

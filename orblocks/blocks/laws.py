@@ -8,7 +8,7 @@ from bdsim.components import FunctionBlock
 from orblocks.arrays import Array, as_array
 from orblocks.blocks._arguments import static_gains
 from orblocks.blocks._equations import Equations
-from orblocks.design.allocation import AllocationDesign
+from orblocks.design.schedule import AllocationDesign
 from orblocks.errors import ModelError
 
 

@@ -9,17 +9,22 @@ from orblocks import assumptions
 from orblocks.arrays import Array, as_array, as_each, as_positive
 from orblocks.design.controller import Controller, verify
 from orblocks.design.defaults import Rates, natural_rates
-from orblocks.design.falb_wolovich import Decoupled, decouple, output_chains
+from orblocks.design.falb_wolovich import decouple, output_chains
 from orblocks.design.finite_horizon import FiniteHorizon
-from orblocks.design.gains import as_poles, balanced_weights, default_state_weight, require_weighted
+from orblocks.design.free_inputs import (
+    least_trace,
+    optimal_feedback,
+    optimal_prefilter,
+    require_fast_loop,
+    require_fast_zeros,
+    require_seen,
+    stationary,
+)
+from orblocks.design.gains import as_poles, balanced_weights, default_state_weight
 from orblocks.design.least_gain import least_gain, peak_gain
 from orblocks.design.result import Design, require_signals
-from orblocks.errors import DesignError, ModelError, counted, spell_modes
-from orblocks.linalg.pencil import unreachable_modes
-from orblocks.linalg.riccati import solve_lqr, solve_lyapunov, square_root
-from orblocks.linalg.scaling import balance
-from orblocks.linalg.stationary import not_decaying, settle
-from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
+from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.linalg.riccati import solve_lyapunov
 from orblocks.problem import Problem
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
@@ -97,38 +102,33 @@ def design_decoupling(
     law = decouple(problem, wanted, tracked, R)
     V = chains.internal
     rate = 0.0 if decay is None else as_positive("decay", decay)
-    _require_fast_zeros(law, V, rate, b.size)
     if all(tuning is None for tuning in (poles, Qx, Ru, decay)):
         rate = 1.1 * rates.signal_growth
-        _require_fast_zeros(law, V, rate, b.size)
+    require_fast_zeros(law, V, rate, b.size)
 
     Kz, Fz = np.zeros(law.B.T.shape), np.zeros((law.B.shape[1], problem.q))
     Q_used, costate, hinf_gain = Q, np.zeros((problem.n, problem.n)), None
     if freedom != "pseudoinverse" and Kz.size and V.size:
         start = default_state_weight(problem) if freedom == "hinf" else Q
-        Kz, costate, extra = _optimal_feedback(law, V, start, R, rate)
+        Kz, costate, extra = optimal_feedback(law, V, start, R, rate)
         Q_used = Q if freedom == "hinf" else Q + extra
         if freedom == "hinf":
             slowest = -np.concatenate(wanted).real.max(initial=-np.inf)
             Kz, Fz, hinf_gain = least_gain(law, R, Kz, rate if rate < slowest else 0.0)
     internal = np.sort_complex(np.linalg.eigvals(V.T @ (law.A - law.B @ Kz) @ V))
-    _require_fast_loop(freedom, internal, np.concatenate(wanted), rate, rates.signal_growth, b.size)
+    require_fast_loop(freedom, internal, np.concatenate(wanted), rate, rates.signal_growth, b.size)
     if freedom in ("optimal", "finite"):
-        # (17): the costate's share of w. Its poles mirror the loop's, and so lie right of every mode of S.
-        shift = rates.signal_growth * np.eye(problem.n), rates.signal_growth * np.eye(problem.q)
-        forcing = costate @ law.P - law.K.T @ R @ law.F
-        Pi_v = settle((law.A - law.B @ Kz).T + shift[0], forcing, shift[1] - problem.S)[1]
-        assert Pi_v is not None
+        Pi_v = optimal_prefilter(law, R, Kz, costate, problem.S, rates.signal_growth)
         costate, Fz = np.hstack([costate, Pi_v]), -law.B.T @ Pi_v
     elif freedom == "trace":
-        Pi, Gamma = _least_trace(_stationary(problem, law, tracked), Q_used, R)
+        Pi, Gamma = least_trace(stationary(problem, law, tracked), Q_used, R)
         Fz = law.free.T @ R @ Gamma + Kz @ Pi
     elif freedom == "hinf" and hinf_gain is None:
         root = np.linalg.cholesky(R).T
         hinf_gain = peak_gain(law.A, law.P, -root @ law.K, root @ law.F)
 
     K, L = b.gain(law.K + law.free @ Kz), b.u[:, None] * (law.F + law.free @ Fz)
-    found = _stationary(problem, law, tracked, (law.free.T @ R, Kz, -Fz))
+    found = stationary(problem, law, tracked, (law.free.T @ R, Kz, -Fz))
     controller = Controller.static(K, L)
     design = DecouplingDesign(
         problem=problem,
@@ -149,7 +149,7 @@ def design_decoupling(
     )
     if horizon is None:
         return design
-    _require_seen(law, V, Q_used + law.K.T @ R @ law.K)
+    require_seen(law, V, Q_used + law.K.T @ R @ law.K)
     A = law.A - law.B @ Kz
     loop = np.block([[A, law.P + law.B @ Fz], [np.zeros((problem.q, problem.n)), problem.S]])
     to_input = b.u[:, None] * law.free @ law.B.T
@@ -189,109 +189,3 @@ def _output_poles(problem: Problem, poles: Any, degrees: tuple[int, ...]) -> lis
         as_poles(f"poles for the output {name}", own, degree, "as many as its relative degree")
         for name, own, degree in zip(problem.output_names, poles, degrees, strict=True)
     ]
-
-
-def _require_fast_zeros(law: Decoupled, V: Array, rate: float, size: float) -> None:
-    """The internal modes that the free inputs cannot move are the invariant zeros."""
-    A = V.T @ law.A @ V
-    B = V.T @ law.B / np.linalg.norm(law.free, axis=0)
-    size = max(size, float(np.linalg.norm(A)))
-    if fixed := unreachable_modes(A, B, size):
-        raise DesignError(
-            f"decoupling would cancel the plant's unstable zero at {spell_modes(fixed)} with a pole, and no "
-            "spare input can move it; add an actuator, regulate other outputs, or use design_feedforward"
-        )
-    if rate and (fixed := unreachable_modes(A + rate * np.eye(len(A)), B, size)):
-        raise DesignError(
-            f"the internal dynamics cannot decay at the rate {rate:g}: the plant's zero at "
-            f"{spell_modes(s - rate for s in fixed)} becomes a pole that no spare input moves; lower decay, "
-            "or the signals' growth"
-        )
-
-
-def _optimal_feedback(law: Decoupled, V: Array, Q: Array, R: Array, rate: float) -> tuple[Array, Array, Array]:
-    """(Kz, P_s, what was added to Q) from (16).
-
-    Where the rate is not met, the Riccati equation of the internal dynamics alone is shifted by it.
-    Adding 2 rate times its solution to their weight makes that the internal block of the unshifted
-    equation, so that gain and pre-filter are optimal for one cost.
-    """
-    Q = Q + law.K.T @ R @ law.K
-    A, B, unit = V.T @ law.A @ V, V.T @ law.B, np.eye(law.B.shape[1])
-    extra = np.zeros_like(Q)
-    if not rate:
-        require_weighted(A, V.T @ Q @ V)
-    else:
-        try:
-            enough = np.linalg.eigvals(A - B @ solve_lqr(A, B, V.T @ Q @ V, unit)[0]).real.max(initial=-np.inf) <= -rate
-        except DesignError:
-            enough = False
-        if not enough:
-            shifted = A + rate * (1 + 1e-6) * np.eye(len(A))
-            extra = 2 * rate * (1 + 1e-6) * V @ solve_lqr(shifted, B, V.T @ Q @ V, unit)[1] @ V.T
-    return *solve_lqr(law.A, law.B, Q + extra, unit), extra
-
-
-def _require_seen(law: Decoupled, V: Array, Q: Array) -> None:
-    dual = balance(V.T @ law.A.T @ V, square_root(V.T @ Q @ V).T) if V.size else None
-    if dual and (unseen := unreachable_modes(dual.A, dual.B, dual.size)):
-        raise DesignError(
-            f"the internal mode at {spell_modes(unseen)} is unstable and costs nothing, so the finite-horizon "
-            "optimum would let it grow; give it weight in Qx"
-        )
-
-
-def _require_fast_loop(freedom: str, internal: Array, outputs: Array, rate: float, growth: float, size: float) -> None:
-    if (unstable := not_decaying(internal, size)).size:
-        raise DesignError(
-            f'freedom="{freedom}" leaves the internal dynamics unstable, with a pole at {spell_modes(unstable)}; '
-            'use freedom="optimal"'
-        )
-    if (slow := internal[internal.real > -rate * (1 - 1e-6)]).size:
-        raise DesignError(
-            f'freedom="{freedom}" leaves an internal pole at {spell_modes(slow)}, which does not decay at the '
-            f'rate {rate:g}; use freedom="optimal"'
-        )
-    poles = np.concatenate([internal, outputs])
-    if (slow := poles[poles.real >= -growth * (1 + 1e-9)]).size:
-        raise DesignError(
-            f"the reference grows at the rate {growth:g}, faster than the loop decays with its pole at "
-            f"{spell_modes(slow)}, so the cost has no limit; choose poles left of {-growth:g}, "
-            f"and decay= above {growth:g}"
-        )
-
-
-def _stationary(
-    problem: Problem, law: Decoupled, tracked: Array, free_law: tuple[Array, Array, Array] | None = None
-) -> Solutions:
-    """The stationary motions of the decoupled plant; with `free_law`, the rows that fix z, the one of (21).
-
-    A tracked output is stated as e = 0, which keeps the equations regular where one of its poles
-    coincides with a decaying mode of S.
-    """
-    b, keep = problem.balanced, tracked[:, None]
-    rows = [
-        np.where(keep, b.D, law.matrix),
-        np.where(keep, b.C, law.M),
-        np.where(keep, problem.Q / b.y[:, None], law.Mw),
-    ]
-    if free_law is not None:
-        rows = [np.vstack(pair) for pair in zip(rows, free_law, strict=True)]
-    D, C, Q = rows
-    return solve_regulator_equations(balance(b.A, b.B, C, D), problem.P / b.x[:, None], Q, problem.S)
-
-
-def _least_trace(found: Solutions, Q: Array, R: Array) -> tuple[Array, Array]:
-    """(23): the stationary motion with the least trace(Pi'Q Pi + Gamma'R Gamma)."""
-    if found.unsolvable:
-        raise DesignError(
-            f'freedom="trace" has no stationary motion to choose from: the signal at {spell_modes(found.unsolvable)} '
-            'resonates with a pole or zero of the loop; move the pole, or use freedom="optimal"'
-        )
-    n = len(Q)
-    X, basis = np.vstack([found.Pi, found.Gamma]), found.basis()
-    weigh = np.vstack([square_root(Q) @ np.eye(n, len(X)), square_root(R) @ np.eye(len(R), len(X), k=n)])
-    if len(basis):
-        theta = np.linalg.lstsq((weigh @ basis).reshape(len(basis), -1).T, -(weigh @ X).ravel())[0]
-        X = X + np.tensordot(theta, basis, axes=1)
-    return X[:n], X[n:]

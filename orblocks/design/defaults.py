@@ -20,6 +20,7 @@ from orblocks.linalg.spectrum import modes, persistent_modes
 # to damp every mode. Acting on estimates of modes that the outputs barely show makes a fragile loop.
 _STATE_SHARE = 0.5
 _ESTIMATED_STATE_SHARE = 1e-3
+_COLLAPSE = 1 / 32  # the fall of five lags in a row
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,23 @@ def natural_rates(system: Balanced, S: Array) -> Rates:
     values = np.array([mode.value for mode in modes(S)], dtype=complex)
     growth, signal_growth = max(poles.real.max(), 0.0), values.real.max(initial=0.0)
     rate = max(speeds[0], min(1.0, 3 * speeds[-1])) if speeds.size else 1.0
+    while speeds.size and rate > 2 * speeds[0] and _delayed(system, growth, rate):
+        rate /= 2
     frequencies = np.abs(values[values != 0])
     rate = float(max(rate, growth, signal_growth, frequencies.min() / 2 if frequencies.size else 0.0))
     # Signals closer together than the rate can only be told apart that fast by high gain.
     gaps = np.abs(values[:, None] - values)
     closest = gaps[gaps > 0].min(initial=np.inf)
     return Rates(rate, min(rate, max(closest / 2, 1.0)), growth, signal_growth)
+
+
+def _delayed(system: Balanced, growth: float, rate: float) -> bool:
+    """Whether an output lags so much that its gain collapses between s = rate and s = 2 rate."""
+    gains = []
+    for s in (growth + rate, growth + 2 * rate):
+        response = np.linalg.solve(s * np.eye(len(system.A)) - system.A, system.B)
+        gains.append(np.linalg.norm(system.C @ response + system.D, axis=1))
+    return bool((gains[1] < _COLLAPSE * gains[0]).any())
 
 
 def plant_weight(system: Balanced, rates: Rates, *, estimated: bool) -> Array:
@@ -69,7 +81,7 @@ def cascade_weight(plant: Balanced, A: Array, B: Array, rates: Rates) -> Array:
     shift = rates.signals + max(rates.plant_growth, rates.signal_growth)
     W = _gramian(A, B, shift)[n:, n:]
     if W.any():
-        scale = np.sqrt(np.diag(W) + 1e-16 * np.diag(W).max())
+        scale = np.sqrt(np.abs(np.diag(W)) + 1e-16 * np.diag(W).max())
         unit = np.outer(scale, scale)
         W = np.linalg.inv(W / unit + 1e-6 * np.eye(len(W))) / unit
     return block_diag(plant_weight(plant, rates, estimated=True), rates.signals**2 / (2 * shift) * (W + W.T) / 2)

@@ -6,7 +6,7 @@ import numpy as np
 
 from orblocks.arrays import Array
 from orblocks.errors import DesignError, spell_mode
-from orblocks.linalg.spectrum import MOST_CYCLES, balance_square, common_period, modes
+from orblocks.linalg.spectrum import MOST_CYCLES, balance_exosystem, common_period, modes
 from orblocks.linalg.tolerances import NOISE
 
 
@@ -78,7 +78,7 @@ def periodic_waves(S: Array, w0: Array) -> Waves:
             f"the frequencies {', '.join(f'{f:.6g}' for f in positive)} rad/s are incommensurate: they have "
             f"no common period within {MOST_CYCLES} cycles"
         )
-    Sb, d = balance_square(S)
+    Sb, d = balance_exosystem(S)
     spaces = [np.linalg.svd(Sb - mode.value * np.eye(len(S)))[2][-mode.multiplicity :].conj().T for mode in found]
     coordinates = np.linalg.solve(np.hstack(spaces), w0 / d)
     shares = np.split(coordinates, np.cumsum([mode.multiplicity for mode in found])[:-1])

@@ -123,10 +123,11 @@ def _require_problem(found: dict[str, Any]) -> None:
     version = as_count("orblocks_format", found.get("orblocks_format", FORMAT_VERSION))
     if version > FORMAT_VERSION:
         raise ModelError(f"its format version is {version}, newer than {FORMAT_VERSION}; upgrade orblocks to read it")
-    if (kind := _as_text(found.get("orblocks_kind", "problem"))) != ["problem"]:
-        raise ModelError(
-            f"it holds a {' '.join(map(str, kind or []))}, not a problem; load the model that it was designed for"
-        )
+    kind = _as_text(found.get("orblocks_kind", "problem"))
+    if kind == ["controller"]:
+        raise ModelError("it holds a controller, not a problem; load the model that it was designed for")
+    if kind != ["problem"]:
+        raise ModelError(f'orblocks_kind must be "problem", but is {found["orblocks_kind"]!r:.40}')
 
 
 def _require_continuous(found: dict[str, Any], n: int) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 
 from orblocks.atomic import AnyPath, writing
-from orblocks.design.allocation import AllocationDesign
 from orblocks.design.result import Design
+from orblocks.design.schedule import AllocationDesign
 from orblocks.errors import DesignError, ModelError
 from orblocks.files.schema import FORMAT_VERSION, ending_of
 from orblocks.problem import Problem

@@ -71,11 +71,13 @@ def _variables(document: Any) -> dict[str, Any]:
 
 
 def _is_prose(value: Any) -> bool:
-    return isinstance(value, str) and not re.match(r"\s*(\[|[-+.\d\s,;eE]+$)", value)
+    return isinstance(value, str) and not re.match(r"\s*(\[|[-+.\d\s,;eE]+$|-?\w+\([\d\s,]*\)\s*$)", value)
 
 
 def parse_matrix(name: str, text: str) -> list[list[float]]:
     """MATLAB's way of writing numbers: "[0 1; -2 -3]", with an apostrophe at the end for the transpose."""
+    if not text.strip():
+        raise ModelError(f"{name} is blank; give its entries, or leave the key out")
     text = re.sub(r"\.\.\.[^\n]*\n", " ", re.sub(r"%[^\n]*", "", text)).replace("\u2212", "-").strip().rstrip(";")
     transposed = text.endswith("]'")
     text = text.removesuffix("'") if transposed else text

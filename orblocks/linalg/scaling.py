@@ -17,6 +17,7 @@ from orblocks.arrays import Array
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import NOISE
 
+_MOST_PASSES = 3
 _MOST_STEPS = 100
 
 
@@ -49,22 +50,25 @@ def balance(A: Array, B: Array, C: Array | None = None, D: Array | None = None) 
     C = np.zeros((0, n)) if C is None else C
     D = np.zeros((len(C), m)) if D is None else D
     A2, B2, C2 = _squares_above_noise(A, B, C)
-    rate = _own_rate(A2)
+    rate, fastest = _own_rates(A2)
     u, y = np.ones(m), np.ones(len(C))
     log_x = None
-    for _ in range(2):  # the second pass sees inputs and outputs of the size of A
+    # Inputs and outputs in extreme units would distort the states between them, so they are brought
+    # towards the size of A and the states are balanced again.
+    for _ in range(_MOST_PASSES):
         graph = np.block([[A2, (B2 @ u**2)[:, None]], [(y**-2 @ C2)[None, :], np.zeros((1, 1))]])
         np.fill_diagonal(graph, 0.0)
         with threads_for(n):
             log_x = _node_scales(graph / rate**2, log_x)
         x = np.exp(log_x[:-1] - log_x[-1])
-        Ab = A * x / x[:, None]
-        size = _size(Ab) or rate
-        Bb, Cb = B / x[:, None], C * x
-        u = _ratio(size, np.linalg.norm(Bb, axis=0))
-        y = 1 / _ratio(size, np.linalg.norm(Cb, axis=1))
-        if np.abs(np.log10(np.concatenate([u, y]))).max(initial=0) < 1.5:
+        Ab, Bb, Cb = A * x / x[:, None], B / x[:, None], C * x
+        lengths = np.linalg.norm(Bb, axis=0), np.linalg.norm(Cb, axis=1)
+        before = np.concatenate([u, y])
+        u, y = _ratio(fastest, lengths[0]), 1 / _ratio(fastest, lengths[1])
+        if np.abs(np.log10(np.concatenate([u, y]) / before)).max(initial=0) < 2:
             break
+    size = _size(Ab) or rate
+    u, y = _ratio(size, lengths[0]), 1 / _ratio(size, lengths[1])
     u, y = _share_feedthrough(Bb, Cb, D, u, y, size)
     return Balanced(Ab, Bb * u, Cb / y[:, None], D * u / y[:, None], x, u, y, size)
 
@@ -94,11 +98,11 @@ def _squares_above_noise(A: Array, B: Array, C: Array) -> tuple[Array, Array, Ar
     return M[:n, :n], M[:n, n:], M[n:, :n]
 
 
-def _own_rate(A2: Array) -> float:
-    """A typical rate, from the cycles of length one and two, which no scaling changes."""
+def _own_rates(A2: Array) -> tuple[float, float]:
+    """A typical rate and the fastest, from the cycles of length one and two, which no scaling changes."""
     rates = (A2 * A2.T).max(axis=1, initial=0) ** 0.25
     rates = rates[rates > 1e-7 * rates.max(initial=1e-7)]
-    return float(np.exp(np.log(rates).mean())) if rates.size else 1.0
+    return (float(np.exp(np.log(rates).mean())), float(rates.max())) if rates.size else (1.0, 1.0)
 
 
 def _node_scales(W: Array, s: Array | None) -> Array:

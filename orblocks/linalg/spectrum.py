@@ -28,18 +28,21 @@ class Mode:
     index: int
 
 
-def balance_square(S: Array) -> tuple[Array, Array]:
-    """(Sb, d) with S = diag(d) Sb diag(d)^-1. Entries at the level of rounding do not steer d."""
-    if not S.size:
-        return S, np.ones(0)
-    clean = np.where(np.abs(S) > 2 * np.finfo(float).eps * np.abs(S).max(), S, 0.0)
-    d = scipy.linalg.lapack.dgebal(clean, scale=1)[3]
+def balance_square(A: Array) -> tuple[Array, Array]:
+    """(Ab, d) with A = diag(d) Ab diag(d)^-1."""
+    d = scipy.linalg.lapack.dgebal(A, scale=1)[3] if A.size else np.ones(0)
+    return A * d / d[:, None], d
+
+
+def balance_exosystem(S: Array) -> tuple[Array, Array]:
+    """The same, but entries at the level of rounding do not steer d: that would split a Jordan block."""
+    _, d = balance_square(np.where(np.abs(S) > 2 * np.finfo(float).eps * np.abs(S).max(initial=0), S, 0.0))
     return S * d / d[:, None], d
 
 
 def modes(S: Array) -> list[Mode]:
     """The distinct eigenvalues of S, conjugates included."""
-    Sb, _ = balance_square(S)
+    Sb, _ = balance_exosystem(S)
     return _find_modes(Sb, float(np.linalg.norm(Sb)), persistent_only=False)
 
 
@@ -113,7 +116,7 @@ def _null_staircase(A: Array, s: complex, tol: float, most: int) -> tuple[Array,
 
 def triangular_form(S: Array) -> tuple[Array, Array, Array]:
     """(T, V, V^-1) with S = V T V^-1: a complex Schur form with repeated eigenvalues exactly equal."""
-    Sb, d = balance_square(S)
+    Sb, d = balance_exosystem(S)
     size = float(np.linalg.norm(Sb))
     tol = RANK * size
     repeated = [mode for mode in _find_modes(Sb, size, persistent_only=False) if mode.multiplicity > 1]
@@ -149,7 +152,7 @@ def persistent_part(S: Array) -> tuple[Array, Array]:
     decaying = [mode.value.real for mode in found if mode.value.real < 0]
     if not decaying:
         return np.eye(len(S)), np.eye(len(S))
-    Sb, d = balance_square(S)
+    Sb, d = balance_exosystem(S)
     T, U, k = scipy.linalg.schur(Sb, sort=lambda real, _: real > max(decaying) / 2)
     X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) if k else np.zeros((0, len(S)))
     return d[:, None] * U[:, :k], np.hstack([np.eye(k), X]) @ U.T / d

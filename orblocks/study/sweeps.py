@@ -71,21 +71,21 @@ def sweep(
         raise ModelError(f"the parameter {min(clash)!r} has the name of a column of the results; rename it")
     setup = set_up(designs, T, dt, Qx, Ru, wire, method)
     tasks = (joblib.delayed(_run)(k, case, designs, plant, setup, keep_runs) for k, case in enumerate(cases))
-    bar = (
-        Bar("sweep", max=len(cases), suffix="%(index)d/%(max)d, %(eta)d s left", file=sys.stderr) if progress else None
-    )
+    # A notebook is no terminal, and needs the bar too.
+    look = {"suffix": "%(index)d/%(max)d, %(eta)d s left", "check_tty": False, "hide_cursor": False}
+    bar = Bar("sweep", max=len(cases), file=sys.stderr if progress else None, **look)
     finished: dict[int, tuple[list[Row], dict[tuple[str, int], Run]]] = {}
     try:
         with contextlib.closing(joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks)) as results:
-            for k, *result in results:
-                finished[k] = result[0], result[1]
-                if bar is not None:
-                    bar.next()
+            for k, its_rows, its_runs in results:
+                finished[k] = its_rows, its_runs
+                if len(finished) % (len(cases) // 100 + 1) == 0:
+                    bar.goto(len(finished))
     except KeyboardInterrupt:
         warnings.warn(f"the sweep was interrupted; it holds {len(finished)} of {len(cases)} cases", stacklevel=2)
     finally:
-        if bar is not None:
-            bar.finish()
+        bar.goto(len(finished))
+        bar.finish()
     rows = [row for k in sorted(finished) for row in finished[k][0]]
     runs = {key: run for k in sorted(finished) for key, run in finished[k][1].items()}
     return Sweep(rows, setup, tuple(cases[0]), runs, len(finished) < len(cases))

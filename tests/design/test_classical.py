@@ -152,6 +152,20 @@ def test_defaults_suit_slow_and_fast_plants(method, speed):
     assert np.abs(poles).max() < 30
 
 
+@pytest.mark.parametrize("gain", [1e-20, 1e20])
+def test_defaults_do_not_mind_the_units_of_inputs_and_outputs(gain):
+    poles = orb.design_robust_regulator(orb.Problem.tracking(control.tf([1], [1, 3, 3, 1]), 1)).poles
+    scaled = orb.Problem.tracking(control.tf([gain], [1, 3, 3, 1]), 1)
+    assert_same_set(orb.design_robust_regulator(scaled).poles, poles, 1e-2)
+
+
+def test_defaults_slow_down_for_a_plant_with_a_long_delay():
+    springs, zero = 2 * np.eye(25) - np.eye(25, k=1) - np.eye(25, k=-1), np.zeros((25, 25))
+    chain = np.block([[zero, np.eye(25)], [-springs, zero]]), np.eye(50)[25], np.eye(50)[24]
+    problem = orb.Problem.tracking(chain, 1)
+    assert error_gain(problem, orb.design_robust_regulator(problem).controller) < 1e-9
+
+
 @given(seeds)
 def test_the_low_gain_regulator_is_small_and_robust(seed):
     problem = random_problem(seed, n=12, S=block_diag(np.eye(2, k=1), rotation(2)))

@@ -15,12 +15,13 @@ def frame(**more):
     return pd.DataFrame(orb.sweep(DESIGNS, lambda a, b: LAG.replace(A=a, B=b), **RANDOM | more).rows)
 
 
-def test_a_grid_against_the_closed_form():
+def test_a_grid_against_the_closed_form(capsys):
     result = orb.sweep(DESIGNS, lambda a, b: LAG.replace(A=a, B=1 / b), grid={"a": [-2, 0, 3], "b": [1, 0]}, T=2)
     rows = [row for row in result if row["design"] == "feedforward"]
     assert [row["status"] for row in rows] == ["ok", "failed", "ok", "failed", "unstable", "failed"]
     assert [rows[k]["steady_error"] for k in (0, 2)] == pytest.approx([1 / 3, 1])
     assert not result.runs
+    assert "6/6" in capsys.readouterr().err
     assert [ax.get_xlabel() for ax in result.figure().axes] == ["", "", "a", "b"]
 
 

@@ -1,0 +1,136 @@
+"""The inputs that decoupling leaves free, and the internal dynamics that they move. All in balanced units.
+
+V is an orthonormal basis of the internal states; equation numbers are Bernhard and Adamy's.
+"""
+
+import numpy as np
+
+from orblocks.arrays import Array
+from orblocks.design.falb_wolovich import Decoupled
+from orblocks.design.gains import require_weighted
+from orblocks.errors import DesignError, spell_modes
+from orblocks.linalg.pencil import unreachable_modes
+from orblocks.linalg.riccati import solve_lqr, square_root
+from orblocks.linalg.scaling import balance
+from orblocks.linalg.spectrum import abscissa
+from orblocks.linalg.stationary import not_decaying, settle
+from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
+from orblocks.problem import Problem
+
+
+def require_fast_zeros(law: Decoupled, V: Array, rate: float, size: float) -> None:
+    """The internal modes that the free inputs cannot move are the invariant zeros."""
+    A = V.T @ law.A @ V
+    B = V.T @ law.B / np.linalg.norm(law.free, axis=0)
+    size = max(size, float(np.linalg.norm(A)))
+    if fixed := unreachable_modes(A, B, size):
+        raise DesignError(
+            f"decoupling would cancel the plant's unstable zero at {spell_modes(fixed)} with a pole, and no "
+            "spare input can move it; add an actuator, regulate other outputs, or use design_feedforward"
+        )
+    if rate and (fixed := unreachable_modes(A + rate * np.eye(len(A)), B, size)):
+        raise DesignError(
+            f"the internal dynamics cannot decay at the rate {rate:g}: the plant's zero at "
+            f"{spell_modes(s - rate for s in fixed)} becomes a pole that no spare input moves; lower decay, "
+            "or the signals' growth"
+        )
+
+
+def optimal_feedback(law: Decoupled, V: Array, Q: Array, R: Array, rate: float) -> tuple[Array, Array, Array]:
+    """(Kz, P_s, what was added to Q) from (16).
+
+    Where the rate is not met, the Riccati equation of the internal dynamics alone is shifted by it.
+    Adding 2 rate times its solution to their weight makes that the internal block of the unshifted
+    equation, so that gain and pre-filter are optimal for one cost.
+    """
+    Q = Q + law.K.T @ R @ law.K
+    A, B, unit = V.T @ law.A @ V, V.T @ law.B, np.eye(law.B.shape[1])
+    extra = np.zeros_like(Q)
+    if not rate:
+        require_weighted(A, V.T @ Q @ V)
+    elif not _meets_rate(A, B, V.T @ Q @ V, rate):
+        shift = rate * (1 + 1e-6)  # so that rounding cannot leave the rate just unmet
+        extra = 2 * shift * V @ solve_lqr(A + shift * np.eye(len(A)), B, V.T @ Q @ V, unit)[1] @ V.T
+    return *solve_lqr(law.A, law.B, Q + extra, unit), extra
+
+
+def _meets_rate(A: Array, B: Array, Q: Array, rate: float) -> bool:
+    try:
+        return abscissa(A - B @ solve_lqr(A, B, Q, np.eye(B.shape[1]))[0]) <= -rate
+    except DesignError:  # Q misses a mode on the imaginary axis
+        return False
+
+
+def optimal_prefilter(law: Decoupled, R: Array, Kz: Array, Ps: Array, S: Array, growth: float) -> Array:
+    """Pi_v of (17). Both sides are shifted by the signals' growth, which the loop's decay exceeds."""
+    A = (law.A - law.B @ Kz).T + growth * np.eye(len(Ps))
+    Pi_v = settle(A, Ps @ law.P - law.K.T @ R @ law.F, growth * np.eye(len(S)) - S)[1]
+    assert Pi_v is not None
+    return Pi_v
+
+
+def require_seen(law: Decoupled, V: Array, Q: Array) -> None:
+    """Refuse an unstable internal mode that the weight Q misses."""
+    dual = balance(V.T @ law.A.T @ V, square_root(V.T @ Q @ V).T) if V.size else None
+    if dual and (unseen := unreachable_modes(dual.A, dual.B, dual.size)):
+        raise DesignError(
+            f"the internal mode at {spell_modes(unseen)} is unstable and costs nothing, so the finite-horizon "
+            "optimum would let it grow; give it weight in Qx"
+        )
+
+
+def require_fast_loop(freedom: str, internal: Array, outputs: Array, rate: float, growth: float, size: float) -> None:
+    """Refuse internal poles that are unstable or slower than `rate`, and any pole that a signal outgrows."""
+    if (unstable := not_decaying(internal, size)).size:
+        raise DesignError(
+            f'freedom="{freedom}" leaves the internal dynamics unstable, with a pole at {spell_modes(unstable)}; '
+            'use freedom="optimal"'
+        )
+    if (slow := internal[internal.real > -rate * (1 - 1e-6)]).size:
+        raise DesignError(
+            f'freedom="{freedom}" leaves an internal pole at {spell_modes(slow)}, which does not decay at the '
+            f'rate {rate:g}; use freedom="optimal"'
+        )
+    poles = np.concatenate([internal, outputs])
+    if (slow := poles[poles.real >= -growth * (1 + 1e-9)]).size:
+        raise DesignError(
+            f"the reference grows at the rate {growth:g}, faster than the loop decays with its pole at "
+            f"{spell_modes(slow)}, so the cost has no limit; choose poles left of {-growth:g}, "
+            f"and decay= above {growth:g}"
+        )
+
+
+def stationary(
+    problem: Problem, law: Decoupled, tracked: Array, free_law: tuple[Array, Array, Array] | None = None
+) -> Solutions:
+    """The stationary motions of the decoupled plant; with `free_law`, the rows that fix z, the one of (21).
+
+    A tracked output is stated as e = 0, which keeps the equations regular where one of its poles
+    coincides with a decaying mode of S.
+    """
+    b, keep = problem.balanced, tracked[:, None]
+    rows = [
+        np.where(keep, b.D, law.matrix),
+        np.where(keep, b.C, law.M),
+        np.where(keep, problem.Q / b.y[:, None], law.Mw),
+    ]
+    if free_law is not None:
+        rows = [np.vstack(pair) for pair in zip(rows, free_law, strict=True)]
+    D, C, Q = rows
+    return solve_regulator_equations(balance(b.A, b.B, C, D), problem.P / b.x[:, None], Q, problem.S)
+
+
+def least_trace(found: Solutions, Q: Array, R: Array) -> tuple[Array, Array]:
+    """(23): the stationary motion with the least trace(Pi'Q Pi + Gamma'R Gamma)."""
+    if found.unsolvable:
+        raise DesignError(
+            f'freedom="trace" has no stationary motion to choose from: the signal at {spell_modes(found.unsolvable)} '
+            'resonates with a pole or zero of the loop; move the pole, or use freedom="optimal"'
+        )
+    n = len(Q)
+    X, basis = np.vstack([found.Pi, found.Gamma]), found.basis()
+    weigh = np.vstack([square_root(Q) @ np.eye(n, len(X)), square_root(R) @ np.eye(len(R), len(X), k=n)])
+    if len(basis):
+        theta = np.linalg.lstsq((weigh @ basis).reshape(len(basis), -1).T, -(weigh @ X).ravel())[0]
+        X = X + np.tensordot(theta, basis, axes=1)
+    return X[:n], X[n:]
