@@ -11,6 +11,7 @@ import scipy.linalg
 
 import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
+from orblocks.linalg.threads import threads_for
 from orblocks.models import overactuated
 
 ISS = Path(__file__).parents[2] / "shared" / "plants" / "iss_270.json"
@@ -76,7 +77,8 @@ def robust_regulator() -> Iterator[Line]:
         orb.design_robust_regulator(design.problem)
     finally:
         scipy.linalg.solve_continuous_are = solver
-    theirs, _ = timed(lambda: [call() for call in calls[:2]])
+    with threads_for(design.problem.n):  # as inside the design
+        theirs, _ = timed(lambda: [call() for call in calls[:2]])
     gain = orb.compare({"robust": design}, T=1, dt=0.5).rows[0]["error_gain"]
     measured = f"{ours / theirs:.2f} times the time ({ours:.2f} s against {theirs:.2f} s)"
     yield Line(work, peer, measured, f"steady-state error {gain:.0e}", "within 1.5 times", ours <= 1.5 * theirs)

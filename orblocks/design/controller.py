@@ -8,6 +8,7 @@ from orblocks.arrays import Array, frozen
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.linalg.spectrum import persistent_part
 from orblocks.linalg.stationary import not_decaying, settle
+from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 
@@ -88,7 +89,8 @@ def verify(problem: Problem, controller: Controller, regulated: Array | None = N
     """
     loop = close(problem, controller)
     V, W = persistent_part(problem.S)
-    poles, Pi = settle(loop.A, loop.B @ V, W @ problem.S @ V)
+    with threads_for(len(loop.A)):
+        poles, Pi = settle(loop.A, loop.B @ V, W @ problem.S @ V)
     if Pi is None:
         raise DesignError(
             f"the closed loop is not stable: rounding leaves a pole at {spell_modes(not_decaying(poles))}. "

@@ -22,7 +22,8 @@ class Pencil:
 
     def __init__(self, A: Array, B: Array, C: Array, D: Array, s: complex, size: float) -> None:
         n = len(A)
-        M = np.block([[A, B], [C, D]])
+        M = np.empty((n + len(C), n + B.shape[1]))
+        M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:] = A, B, C, D
         diagonal = np.arange(n)
         # Equilibrate by the terms of A - sI, not by their difference, so that a cancellation stays visible.
         terms = np.abs(M)
@@ -57,7 +58,8 @@ class Pencil:
         self.margin = 0.0 if singular else min(float(gecon(self._lu, 1.0)[0]), 1.0)  # the entries are up to 1
         if not self.margin > DELICATE:
             return False
-        self.null = self._columns * self._refined(np.eye(columns, columns - rows, k=-rows, dtype=M.dtype))
+        added = np.eye(columns, columns - rows, k=-rows, dtype=M.dtype)
+        self.null = self._columns * self._refined(added) if added.size else added
         self.obstruction = np.zeros((0, rows))
         return True
 
@@ -77,7 +79,7 @@ class Pencil:
             return self._apply_inverse(R.real) + 1j * self._apply_inverse(R.imag)
         padded = np.zeros((len(self._lu), R.shape[1]), dtype=self._lu.dtype, order="F")
         padded[: len(R)] = R
-        return self._getrs(self._lu, self._swaps, padded, trans=1, overwrite_b=True)[0] if R.size else padded
+        return self._getrs(self._lu, self._swaps, padded, trans=1, overwrite_b=True)[0]
 
     def _refined(self, R: Array) -> Array:
         X = np.ascontiguousarray(self._apply_inverse(R))

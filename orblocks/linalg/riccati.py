@@ -8,6 +8,7 @@ import scipy.linalg
 from orblocks.arrays import Array
 from orblocks.errors import DesignError
 from orblocks.linalg.spectrum import abscissa
+from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import RESIDUAL
 
 
@@ -25,7 +26,8 @@ def solve_lqr(A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) ->
     A, Q = A - B @ N.T, Q - N @ N.T
     Q = (Q + Q.T) / 2
     for balanced in (True, False):
-        X = _attempt(A, B, Q, balanced)
+        with threads_for(n):
+            X = _attempt(A, B, Q, balanced)
         if X is not None:
             return unit @ (B.T @ X + N.T), X
     raise DesignError(
@@ -69,7 +71,8 @@ def _residual(A: Array, B: Array, Q: Array, X: Array) -> tuple[Array, float]:
 
 def solve_lyapunov(A: Array, Q: Array) -> Array:
     """The symmetric W with A W + W A' + Q = 0, for a stable A."""
-    W = scipy.linalg.solve_continuous_lyapunov(A, -Q)
+    with threads_for(len(A)):
+        W = scipy.linalg.solve_continuous_lyapunov(A, -Q)
     return (W + W.T) / 2
 
 

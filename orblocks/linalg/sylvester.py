@@ -92,8 +92,15 @@ def _solve(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
     overlap = np.abs(V_inverse @ V_inverse.conj().T) > NOISE * np.outer(lengths, lengths)
     columns = _Columns(system)
     X = np.zeros((len(units), q))
-    free, unsolvable = [], []
+    free: list[tuple[Array, Array]] = []
+    unsolvable = []
+    mirror, share = np.zeros((q, q)), X
     for group in coupled_groups((T != 0) | overlap):
+        projector = V[:, group] @ V_inverse[group]
+        if np.abs(projector - mirror).max() <= NOISE:  # the conjugate of the last group, and so is its solution
+            X += share
+            free.append((free[-1][0].conj(), free[-1][1].conj()))
+            continue
         T_group = T[np.ix_(group, group)]
         rounding = NOISE * np.abs(forcing) @ np.abs(V[:, group])
         Y, solvable = _solve_group(columns, T_group, forcing @ V[:, group], rounding)
@@ -102,7 +109,8 @@ def _solve(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
         # In these coordinates the plain norm of Y is the Frobenius norm of its share of X.
         rows, R = np.linalg.qr(V_inverse[group].T)
         particular, N = _least_norm(np.tensordot(R, units * Y, axes=1))
-        X += (particular.T @ rows.T).real
+        mirror, share = projector.conj(), (particular.T @ rows.T).real
+        X += share
         free.append((N, rows.T))
     singular = [s for s, margin in columns.margins.items() if margin <= RANK]
     at_fault = [s for s in singular if any(abs(s - bad) <= RANK * abs(s) for bad in unsolvable)]

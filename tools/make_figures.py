@@ -1,0 +1,16 @@
+"""Redraw the plots of the manual. bdedit.png comes from `bdedit diagrams/point_mass.bd --print FILE`."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+SHOWN = ("convergence", "point_mass_one_mass", "allocation_fig_2", "lynx_fig_1", "mass_spring_fig_1")
+
+with tempfile.TemporaryDirectory() as folder:
+    for command in (["diagrams"], ["orblocks", "compare", "point-mass"]):
+        subprocess.run([sys.executable, "-m", *command, "--out", folder], cwd=ROOT, check=True)
+    for name in SHOWN:
+        shutil.copy(Path(folder, f"{name}.png"), ROOT / "docs" / "figures")
