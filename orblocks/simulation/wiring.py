@@ -34,6 +34,11 @@ def plain_errors(silent: bool = False) -> Iterator[None]:
     except RuntimeError as error:
         if isinstance(error.__cause__, ModelError):
             raise error.__cause__ from None
+        if "changed signature" in str(error.__cause__):
+            raise ModelError(
+                f"a block's {error.__cause__}; bdsim wants one type throughout a run, so write its parameters "
+                "as floats, as in CLIP(-2.0, 2.0)"
+            ) from None
         if str(error) != "could not compile system":
             raise
         lines = [line.strip() for line in said.getvalue().splitlines() if "INFORMATION" not in line]

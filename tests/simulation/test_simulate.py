@@ -116,6 +116,12 @@ def test_auto_steps_exactly_only_what_is_known_to_be_linear(bd, make, final):
         orb.simulate(bd, 1, method="exact")
 
 
+def test_integer_limits_that_trip_bdsim_get_a_remedy(bd):
+    bd.connect(bd.EXOSYSTEM(S=1, w0=1), bd.CLIP(-2, 2))
+    with pytest.raises(orb.ModelError, match="as floats"):
+        orb.simulate(bd, 1)
+
+
 def test_a_theta_that_moves_is_not_linear(bd):
     law, w = bd.REGULATORFF(K=0, L=0, Ls=[[[1]]], name="law"), bd.EXOSYSTEM(S=1, w0=1)
     bd.connect(w, law.x, law.w, law.theta)
