@@ -55,7 +55,7 @@ class PeakProgram:
         piece, t = self.waves.grid(self.edges, density=2)
         ties = self._ties()
         changes = [self._whitening(self.waves(t[piece == k]), ties, k) for k in range(pieces)]
-        to_theta = scipy.sparse.block_diag(changes, format="csr")
+        to_theta = scipy.sparse.block_diag([scipy.sparse.coo_array(T) for T in changes], format="csr")
         equalities = self._equalities(ties, changes)
         piece, row, t = np.repeat(piece, m), np.tile(np.arange(m), len(t)), np.repeat(t, m)
         cuts = [self._cuts(piece, row, t, np.full(len(t), sign)) for sign in (1.0, -1.0)]
@@ -139,7 +139,7 @@ class PeakProgram:
                 constraints += [share <= 1, share >= -1]
         costs = []
         if self.penalty.size:
-            each = scipy.sparse.block_diag([self.penalty[:, :s]] * pieces) @ to_theta
+            each = scipy.sparse.block_diag([scipy.sparse.coo_array(self.penalty[:, :s])] * pieces) @ to_theta
             costs.append(cp.sum_squares(each @ phi + np.tile(self.penalty[:, s], pieces)))
         if self.jump_penalty:
             costs.append(cp.sum_squares(self.jump_penalty * to_jump @ phi))

@@ -9,6 +9,8 @@ from orblocks.arrays import Array
 from orblocks.linalg.spectrum import balance_square
 
 _BLOCK = 1024  # samples advanced by one matrix product; a power of two
+_SHORT = 4
+_MOST_CANCELLATION = 100.0
 _MOST_KNOWN = 64
 
 
@@ -47,10 +49,24 @@ class Flow:
         return np.concatenate(list(self.blocks(z, dt, count)))
 
     def _power(self, dt: float, k: int) -> Array:
+        """The transition over k steps, for a power of two.
+
+        Squaring loses digits where its terms cancel, as under high gain. The second half is then taken in
+        short steps, over which the state has no time to swell.
+        """
         if k > 1 and k * dt not in self._known:
             half = self._power(dt, k // 2)
-            self._known[k * dt] = half @ half
+            whole = half @ half
+            if k > 2 * _SHORT and self._cancels(half, whole):
+                whole, short = half, self._power(dt, _SHORT)
+                for _ in range(k // 2 // _SHORT):
+                    whole = short @ whole
+            self._known[k * dt] = whole
         return self.transition(k * dt)
+
+    def _cancels(self, half: Array, whole: Array) -> bool:
+        units = self._scale / self._scale[:, None]
+        return bool(np.abs(half * units).max() ** 2 > _MOST_CANCELLATION * max(np.abs(whole * units).max(), 1.0))
 
     def peak(self, z: Array, duration: float, count: int, size: Callable[[Array], Array]) -> float:
         """The largest size(rows of z) over [0, duration]: `count` samples, refined about the best."""

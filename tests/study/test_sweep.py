@@ -36,9 +36,7 @@ def test_on_a_dask_cluster():
     cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
     with cluster, distributed.Client(cluster), joblib.parallel_config(backend="dask"):
         spread = frame()
-        served = sum(
-            count for name, count in cluster.scheduler.cumulative_worker_metrics.items() if name[0] == "execute"
-        )
+        served = cluster.scheduler.n_tasks
     assert served > 0
     pd.testing.assert_frame_equal(spread, frame())
 
