@@ -64,7 +64,8 @@ def test_each_error_decays_with_its_own_pole(seed, S):
     design = orb.design_decoupling(problem, poles=[-2, [] if seed % 2 else -3], decay=1)
     run = orb.simulate(orb.closed_loop(problem, design), 3)
     start = (problem.C @ problem.x0 + problem.Q @ problem.w0) * [1, 1 - seed % 2]
-    assert_allclose(run["plant.e"], start * np.exp(np.outer(run.t, [-2, -3])), atol=1e-8)
+    terms = np.abs(design.K).max() * np.abs(run["plant.x"]).max()  # which cancel in u, and so in e
+    assert np.abs(run["plant.e"] - start * np.exp(np.outer(run.t, [-2, -3]))).max() < 1e-13 * terms
     assert_allclose(design.Pi @ S, problem.A @ design.Pi + problem.B @ design.Gamma + problem.P, atol=1e-8)
     assert_allclose(design.Gamma, design.L - design.K @ design.Pi, atol=1e-8)
 
