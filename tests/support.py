@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import strategies as st
 from scipy.linalg import block_diag, schur
 from scipy.optimize import linear_sum_assignment
 
@@ -12,6 +13,9 @@ import orblocks as orb
 
 ROOT = Path(__file__).parents[1]
 PLANTS = ROOT.parent / "shared" / "plants"
+
+# Few enough that every one is known to give a well-conditioned plant, whichever hypothesis draws.
+seeds = st.integers(0, 99)
 
 
 def rotation(frequency):

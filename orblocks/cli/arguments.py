@@ -102,7 +102,7 @@ def parser() -> argparse.ArgumentParser:
         "--T",
         type=float,
         metavar="SECONDS",
-        help="the length of each run (default: from the slowest pole)",
+        help="the length of each run (default: until the errors settle)",
     )
     compare.add_argument("--dt", type=float, metavar="SECONDS", help="the time between samples")
     compare.add_argument(

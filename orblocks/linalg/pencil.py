@@ -10,6 +10,7 @@ from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import DELICATE, NOISE, RANK
 
 _SMALL = 40  # up to this many rows a singular value decomposition costs nothing
+_MOST_KERNEL = 10.0  # the size of a kernel vector that the added rows take for a unit one
 _MOST_LIFT = 1e3  # equilibration lifts a row or column no further, or it would lift rounding too
 
 
@@ -50,18 +51,22 @@ class Pencil:
     def _factor_by_lu(self) -> bool:
         """Make the matrix square with generic rows. False where it is too ill-conditioned to judge that way."""
         rows, columns = self._real.shape
-        M = self._matrix(columns)
-        if rows < columns:
-            M[rows:] = np.random.default_rng(0).uniform(-1, 1, (columns - rows, columns))
-        getrf, gecon, self._getrs = scipy.linalg.get_lapack_funcs(("getrf", "gecon", "getrs"), (M,))
-        self._lu, self._swaps, singular = getrf(M.T, overwrite_a=True)
-        self.margin = 0.0 if singular else min(float(gecon(self._lu, 1.0)[0]), 1.0)  # the entries are up to 1
-        if not self.margin > DELICATE:
-            return False
-        added = np.eye(columns, columns - rows, k=-rows, dtype=M.dtype)
-        self.null = self._columns * self._refined(added) if added.size else added
-        self.obstruction = np.zeros((0, rows))
-        return True
+        added = np.eye(columns, columns - rows, k=-rows, dtype=self._shift.dtype)
+        padding = np.random.default_rng(0).uniform(-1, 1, added.T.shape) if added.size else added.T
+        for _ in range(2):
+            M = self._matrix(columns)
+            M[rows:] = padding
+            getrf, gecon, self._getrs = scipy.linalg.get_lapack_funcs(("getrf", "gecon", "getrs"), (M,))
+            self._lu, self._swaps, singular = getrf(M.T, overwrite_a=True)
+            self.margin = 0.0 if singular else min(float(gecon(self._lu, 1.0)[0]), 1.0)  # the entries are up to 1
+            if not self.margin > RANK:
+                return False
+            null = self._refined(added) if added.size else added
+            if np.abs(null).max(initial=0) < _MOST_KERNEL:
+                break
+            padding = np.linalg.qr(null)[0].conj().T  # the generic rows nearly missed the kernel; these cannot
+        self.null, self.obstruction = self._columns * null, np.zeros((0, rows))
+        return self.margin > DELICATE
 
     def _factor_by_svd(self) -> None:
         U, sigma, Vh = np.linalg.svd(self._matrix(len(self._real)))

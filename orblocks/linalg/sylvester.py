@@ -136,6 +136,10 @@ def _solve_group(columns: _Columns, T: Array, forcing: Array, rounding: Array) -
             Y = Y @ choice
         Y = np.concatenate([Y, np.zeros((len(T), n + m, null.shape[1]))], axis=2)
         Y[j, :, Y.shape[2] - null.shape[1] :] = null
+        if T[: j + 1, j + 1 :].any():
+            # Along a Jordan chain any excess grows from column to column, and would cancel only at the end.
+            particular, N = _least_norm(Y[: j + 1])
+            Y[: j + 1] = np.concatenate([particular[:, :, None], N], axis=2)
     return Y, solvable
 
 

@@ -50,7 +50,9 @@ def set_up(designs: dict[str, Any], T: Any, dt: Any, Qx: Any, Ru: Any, wire: Any
     if T is None:
         if not ours:
             raise ModelError("T is missing, and there is no design whose poles would suggest one")
-        T = float(f"{max(*map(_time_to_settle, ours), 2 * max(cycles, default=0)):.2g}")
+        times = sorted(map(_time_to_settle, ours))
+        longest = min(times[-1], 3 * times[(len(times) - 1) // 2])  # one laggard must not squash the others' plots
+        T = float(f"{max(longest, 2 * max(cycles, default=0)):.2g}")
     T = as_positive("T", T)
     if dt is None:
         fastest = max((np.abs(design.poles).max(initial=0) for design in ours), default=0.0)

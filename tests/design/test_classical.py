@@ -11,9 +11,7 @@ from scipy.linalg import block_diag
 import orblocks as orb
 from orblocks.methods import METHODS
 from orblocks.models import point_mass
-from tests.support import assert_same_set, error_gain, loop, orthogonal, random_problem, rotation
-
-seeds = st.integers(0, 10**6)
+from tests.support import assert_same_set, error_gain, loop, orthogonal, random_problem, rotation, seeds
 
 
 @pytest.mark.parametrize(

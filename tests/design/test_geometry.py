@@ -8,9 +8,7 @@ from scipy.linalg import block_diag
 
 import orblocks as orb
 from orblocks.models import overactuated
-from tests.support import assert_same_set, orthogonal, random_problem
-
-seeds = st.integers(0, 10**6)
+from tests.support import assert_same_set, orthogonal, random_problem, seeds
 
 
 def hidden_structure(seed, wide, tall):

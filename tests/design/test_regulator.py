@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from tests.support import assert_close, orthogonal, random_problem, rotation
+from tests.support import assert_close, orthogonal, random_problem, rotation, seeds
 
 EXOSYSTEMS = [
     np.zeros((2, 2)),
@@ -32,7 +32,7 @@ def test_point_mass(circle):
 
 
 @pytest.mark.parametrize("S", EXOSYSTEMS)
-@given(seed=st.integers(0, 10**6), spare=st.integers(0, 2), n=st.sampled_from([3, 45]))
+@given(seed=seeds, spare=st.integers(0, 2), n=st.sampled_from([3, 45]))
 def test_least_norm_solution_and_basis_agree_with_the_kronecker_form(S, seed, spare, n):
     rng = np.random.default_rng(seed)
     T = orthogonal(rng, len(S)) * 10 ** rng.uniform(-1, 1, len(S)) if seed % 3 else np.eye(len(S))
@@ -57,6 +57,12 @@ def test_least_norm_solution_and_basis_agree_with_the_kronecker_form(S, seed, sp
 def test_an_unsolvable_problem_names_the_cause(plant, reference, message):
     with pytest.raises(orb.DesignError, match=message):
         orb.solve_regulator(orb.Problem.tracking(plant, reference))
+
+
+@given(seed=seeds, n=st.sampled_from([6, 45]))
+def test_a_long_jordan_chain_loses_no_digits(seed, n):
+    problem = random_problem(seed, n=n, S=3 * np.eye(9, k=1))
+    assert orb.solve_regulator(problem.replace(A=0.1 * problem.A)).residual < 1e-12
 
 
 def test_a_zero_is_found_behind_a_rotated_jordan_block():

@@ -2,15 +2,12 @@ import control
 import numpy as np
 import pytest
 from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, null_space, solve_continuous_lyapunov
 
 import orblocks as orb
 from orblocks.models import mass_spring
-from tests.support import assert_close, assert_same_set, error_gain, random_problem, rotation
-
-seeds = st.integers(0, 10**6)
+from tests.support import assert_close, assert_same_set, error_gain, random_problem, rotation, seeds
 
 
 def generalised(seed, Lam=None):

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 from hypothesis import given
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, expm
 
@@ -11,9 +10,7 @@ from orblocks.linalg.flow import Flow
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.spectrum import common_period, modes, persistent_part
-from tests.support import orthogonal, rotation
-
-seeds = st.integers(0, 10**6)
+from tests.support import orthogonal, rotation, seeds
 
 
 @given(seeds)

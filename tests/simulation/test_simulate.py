@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import orblocks as orb
 from orblocks.models import overactuated, point_mass
-from tests.support import assert_close, loop, random_problem, rotation
+from tests.support import assert_close, loop, random_problem, rotation, seeds
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])
 
@@ -47,7 +47,7 @@ def random_diagram(seed):
 
 
 @settings(max_examples=25)
-@given(seed=st.integers(0, 10**6), dt=st.sampled_from([0.1, 0.07, 0.5, 3.0]))
+@given(seed=seeds, dt=st.sampled_from([0.1, 0.07, 0.5, 3.0]))
 def test_the_methods_agree_on_random_diagrams(seed, dt):
     bd = random_diagram(seed)
     exact, ode = orb.simulate(bd, 2, dt), orb.simulate(bd, 2, dt, method="ode")
