@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from orblocks import assumptions
 from orblocks.arrays import Array, as_matrix, as_optional, as_square, as_vector, frozen
 from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.linalg.flow import driven
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
 from orblocks.signals import realize_all
@@ -166,7 +167,7 @@ class Problem:
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w)."""
-        A = np.block([[self.A, self.P], [np.zeros((self.q, self.n)), self.S]])
+        A = driven(self.A, self.P, self.S)
         return A, np.vstack([self.B, np.zeros((self.q, self.m))]), np.hstack([self.Cm, self.Qm])
 
     def check(self) -> assumptions.Report:

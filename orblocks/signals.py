@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from orblocks.arrays import Array, as_array, as_count, as_each, as_number, as_positive, as_vector
 from orblocks.errors import ModelError, spell_modes
+from orblocks.linalg.spectrum import jordan_chain
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,8 @@ class Signal:
         blocks, picks, starts = [], [], []
         for s, c in self.terms:
             derivatives = np.array([ck * math.factorial(k) for k, ck in enumerate(c)])
-            if s.imag == 0:
-                mode, start = np.array([[s.real]]), derivatives.real
-            else:
-                mode = np.array([[s.real, s.imag], [-s.imag, s.real]])
-                start = np.column_stack([derivatives.real, -derivatives.imag]).ravel()
-            blocks.append(np.kron(np.eye(len(c)), mode) + np.eye(len(start), k=len(mode)))
+            start = np.column_stack([derivatives.real, -derivatives.imag]).ravel() if s.imag else derivatives.real
+            blocks.append(jordan_chain(s, len(c)))
             picks.append(np.eye(len(start))[0])
             starts.append(start)
         return block_diag(*blocks), np.concatenate(picks), np.concatenate(starts)

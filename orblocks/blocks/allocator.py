@@ -51,7 +51,8 @@ class HybridAllocator(Jumping, ContinuousBlock):
         """
         own_maps = given(theta0=theta0, flow=flow, jump=jump)
         if design is not None:
-            if not isinstance(design, AllocationDesign) or own_maps or given(a=thetas, b=times, c=period, d=w0):
+            own_schedule = given(thetas=thetas, times=times, period=period, w0=w0)
+            if not isinstance(design, AllocationDesign) or own_maps or own_schedule:
                 raise ModelError("HybridAllocator takes the result of design_allocation alone, or arguments by name")
             thetas, times, w0 = design.thetas, design.times, design.problem.w0
             period = design.period if len(times) > 1 else None

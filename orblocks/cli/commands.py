@@ -32,10 +32,9 @@ def check(arguments: Namespace) -> None:
 def design(arguments: Namespace) -> None:
     """Design one regulator, and export its matrices."""
     if arguments.out:
-        ending_of(Path(arguments.out))
-        if all(map(Path.exists, map(Path, (arguments.out, arguments.model)))) and Path(arguments.out).samefile(
-            arguments.model
-        ):
+        out, model = Path(arguments.out), Path(arguments.model)
+        ending_of(out)
+        if out.exists() and model.exists() and out.samefile(model):
             raise ModelError("--out names the model itself, which would be lost; choose another file")
     example = _example(arguments)
     result = example.designs.get(arguments.method, partial(METHODS[arguments.method], example.problem))()

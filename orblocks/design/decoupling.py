@@ -24,6 +24,7 @@ from orblocks.design.gains import as_poles, balanced_weights, default_state_weig
 from orblocks.design.least_gain import least_gain, peak_gain
 from orblocks.design.result import Design, require_signals
 from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.linalg.flow import driven
 from orblocks.linalg.riccati import solve_lyapunov
 from orblocks.problem import Problem
 
@@ -151,7 +152,7 @@ def design_decoupling(
         return design
     require_seen(law, V, Q_used + law.K.T @ R @ law.K)
     A = law.A - law.B @ Kz
-    loop = np.block([[A, law.P + law.B @ Fz], [np.zeros((problem.q, problem.n)), problem.S]])
+    loop = driven(A, law.P + law.B @ Fz, problem.S)
     to_input = b.u[:, None] * law.free @ law.B.T
     gains = FiniteHorizon(horizon, K, L, loop, costate, solve_lyapunov(A, law.B @ law.B.T), to_input, b.x)
     return replace(design, controller=None, gains=gains)

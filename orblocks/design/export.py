@@ -20,15 +20,9 @@ def to_control(design: Design, problem: Problem | None = None) -> Any:
         raise DesignError("this law varies with time, so it is no state-space system; simulate it with closed_loop")
     if problem is None:
         system: Any = controller
-        inputs, outputs = (
-            dict(zip(controller.inputs, controller.widths, strict=True)),
-            {"u": len(controller.C)},
-        )
+        inputs, outputs = dict(zip(controller.inputs, controller.widths, strict=True)), {"u": len(controller.C)}
     else:
-        system, inputs, outputs = (
-            close(problem, controller),
-            {"w": problem.q},
-            {"e": problem.p, "u": problem.m},
-        )
+        system = close(problem, controller)
+        inputs, outputs = {"w": problem.q}, {"e": problem.p, "u": problem.m}
     labels = [[f"{name}[{i}]" for name, width in ports.items() for i in range(width)] for ports in (inputs, outputs)]
     return control.ss(system.A, system.B, system.C, system.D, 0, inputs=labels[0], outputs=labels[1])

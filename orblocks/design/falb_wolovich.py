@@ -6,6 +6,7 @@ import numpy as np
 
 from orblocks.arrays import Array
 from orblocks.errors import DesignError, counted
+from orblocks.linalg.flow import driven
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.subspaces import complement
 from orblocks.linalg.tolerances import STAIRCASE
@@ -81,7 +82,7 @@ def decouple(problem: Problem, poles: list[Array], feedforward: Array, R: Array)
     b: Balanced = problem.balanced
     n = problem.n
     P, Q = problem.P / b.x[:, None], problem.Q / b.y[:, None]
-    joint = np.block([[b.A, P], [np.zeros((problem.q, n)), problem.S]])
+    joint = driven(b.A, P, problem.S)
     rows = []
     with np.errstate(all="ignore"):
         for i, wanted in enumerate(poles):

@@ -7,7 +7,7 @@ import numpy as np
 
 from orblocks.arrays import Array
 from orblocks.design.falb_wolovich import Decoupled
-from orblocks.design.gains import require_weighted
+from orblocks.design.gains import require_weighted, unweighted_modes
 from orblocks.errors import DesignError, spell_modes
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr, square_root
@@ -71,8 +71,7 @@ def optimal_prefilter(law: Decoupled, R: Array, Kz: Array, Ps: Array, S: Array, 
 
 def require_seen(law: Decoupled, V: Array, Q: Array) -> None:
     """Refuse an unstable internal mode that the weight Q misses."""
-    dual = balance(V.T @ law.A.T @ V, square_root(V.T @ Q @ V).T) if V.size else None
-    if dual and (unseen := unreachable_modes(dual.A, dual.B, dual.size)):
+    if V.size and (unseen := unweighted_modes(V.T @ law.A @ V, V.T @ Q @ V)):
         raise DesignError(
             f"the internal mode at {spell_modes(unseen)} is unstable and costs nothing, so the finite-horizon "
             "optimum would let it grow; give it weight in Qx"

@@ -53,10 +53,15 @@ def balanced_weights(system: Balanced, Qx: Any, Ru: Any, default: Callable[[], A
     return Q * np.outer(system.x, system.x), R * np.outer(system.u, system.u)
 
 
+def unweighted_modes(A: Array, Q: Array, *, on_axis: bool = False) -> list[complex]:
+    """The modes that do not decay, or only those on the imaginary axis, which the weight Q misses."""
+    dual = balance(A.T, square_root(Q).T)
+    return unreachable_modes(dual.A, dual.B, dual.size, on_axis=on_axis)
+
+
 def require_weighted(A: Array, Q: Array) -> None:
     """Refuse a weight that misses a mode on the imaginary axis: no optimal gain then stabilises."""
-    dual = balance(A.T, square_root(Q).T)
-    if unseen := unreachable_modes(dual.A, dual.B, dual.size, on_axis=True):
+    if unseen := unweighted_modes(A, Q, on_axis=True):
         raise DesignError(
             f"the mode at {spell_modes(unseen)} lies on the imaginary axis and Qx does not weigh it, so the "
             "optimal gain would leave it there; give weight to a state that moves in this mode"
@@ -96,7 +101,7 @@ def observer_gain(dual: Balanced, G: Any, poles: Any, default: Callable[[], Arra
 
 
 def _require_stable(system: Balanced, K: Array, what: str, convention: str) -> None:
-    feedback = system.B @ (K * system.x / system.u[:, None])
+    feedback = system.B @ system.balanced_gain(K)
     unstable = not_decaying(np.linalg.eigvals(system.A - feedback), system.size)
     if unstable.size:
         flipped = not not_decaying(np.linalg.eigvals(system.A + feedback), system.size).size

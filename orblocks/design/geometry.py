@@ -62,7 +62,7 @@ def stabilizing_friend(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | No
 
     It is a friend of R* and not of V*, which could not move an unstable zero.
     """
-    system, found, tol = _analyse(A, B, C, D, tol)
+    system, found, _ = _analyse(A, B, C, D, tol)
     assumptions.stabilisable(system).require()
     return friend_gain(system, found, np.zeros((0, 0)))
 
@@ -84,7 +84,7 @@ def friend_gain(system: Balanced, found: Nulling, S: Array) -> Array:
 
 def is_friend(system: Balanced, found: Nulling, K: Array) -> bool:
     """Whether K, in the user's units, keeps R* invariant and out of the output."""
-    KR = (K * system.x / system.u[:, None]) @ found.R
+    KR = system.balanced_gain(K) @ found.R
     leak = np.vstack([complement(found.R).T @ (system.A @ found.R - system.B @ KR), system.C @ found.R - system.D @ KR])
     return bool(np.linalg.norm(leak) <= 10 * STAIRCASE * system.size * (1 + np.linalg.norm(KR)))
 

@@ -113,8 +113,8 @@ def _as_noise(name: str, level: Any, size: int) -> Array:
 
 def _performance(problem: Problem, Qx: Any, Ru: Any, Cz: Any, Dz: Any, estimated: bool) -> tuple[Array, Array]:
     n, m, b = problem.n, problem.m, problem.balanced
-    one_of(**{"Qx": Qx is not None, "Cz": Cz is not None})
-    one_of(**{"Ru": Ru is not None, "Dz": Dz is not None})
+    one_of(Qx=Qx is not None, Cz=Cz is not None)
+    one_of(Ru=Ru is not None, Dz=Dz is not None)
     if Dz is not None:
         Cz = as_matrix("Cz", Cz, columns=n)
         return Cz, as_optional("Dz", Dz, len(Cz), m)

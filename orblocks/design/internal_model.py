@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from orblocks.arrays import Array
-from orblocks.linalg.spectrum import Mode
+from orblocks.linalg.spectrum import Mode, jordan_chain
 
 
 def internal_model(modes: list[Mode], p: int, rate: float) -> tuple[Array, Array]:
@@ -15,10 +15,8 @@ def internal_model(modes: list[Mode], p: int, rate: float) -> tuple[Array, Array
     """
     blocks, entries = [np.zeros((0, 0))], [np.zeros((0, 1))]
     for mode in modes:
-        s = mode.value
-        if s.imag >= 0:
-            cell = np.array([[s.real, s.imag], [-s.imag, s.real]] if s.imag else [[s.real]])
-            order = len(cell) * mode.index
-            blocks.append(np.kron(np.eye(mode.index), cell) + rate * np.eye(order, k=len(cell)))
-            entries.append(np.eye(order)[:, -1:])
+        if mode.value.imag >= 0:
+            chain = jordan_chain(mode.value, mode.index, rate)
+            blocks.append(chain)
+            entries.append(np.eye(len(chain))[:, -1:])
     return np.kron(np.eye(p), block_diag(*blocks)), np.kron(np.eye(p), np.vstack(entries))

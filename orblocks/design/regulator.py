@@ -1,7 +1,7 @@
 """The regulator equations, and the stationary response of a driven system."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +28,7 @@ class RegulatorSolution:
     """The largest backward error of a row of the equations."""
     well_posed: bool
     """Whether a solution exists for every P and Q, and so survives small changes of the plant."""
-    _solutions: Solutions = field()
+    _solutions: Solutions
 
     @cached_property
     def basis(self) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from orblocks.design.periodic import Waves, periodic_waves
 from orblocks.design.regulator import RegulatorSolution
 from orblocks.design.result import Design, factory
 from orblocks.errors import DesignError, counted
-from orblocks.linalg.flow import Flow
+from orblocks.linalg.flow import Flow, driven
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.linalg.tolerances import RESIDUAL
@@ -51,7 +51,7 @@ class AllocationDesign(Design):
             return self.peak
         problem, n = self.problem, self.problem.n
         A = problem.A - problem.B @ self.K
-        flow = Flow(np.block([[A, np.zeros((n, problem.q))], [np.zeros((problem.q, n)), problem.S]]))
+        flow = Flow(driven(A, np.zeros((n, problem.q)), problem.S))
         lengths = np.diff([*self.times, self.period])
         fastest = max(np.abs(self.poles).max(), np.abs(np.linalg.eigvals(problem.S)).max())
 

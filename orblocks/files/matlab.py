@@ -14,7 +14,7 @@ import scipy.sparse
 
 from orblocks.errors import ModelError
 from orblocks.extras import require
-from orblocks.files.schema import KEYS, MOST_BYTES, require_small
+from orblocks.files.schema import KEYS, MOST_BYTES, require_few_bytes, require_small
 
 _LOWER_CASE = ("a", "b", "c", "d")  # as in the struct of an old ss object
 _WANTED = (*KEYS, *_LOWER_CASE)
@@ -95,7 +95,7 @@ def _one_variable_each(stream: BinaryIO, objects: dict[str, str]) -> Iterator[Bi
         if name in _WANTED or (flags & 0xFF in (_STRUCT, _OBJECT) and shape == (1, 1)):
             if unpacked > MOST_BYTES and name in _WANTED:
                 require_small(name, shape)
-                raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES // 2**20} MB")
+                require_few_bytes(name, unpacked)
             if name in ("A", "B", "C"):
                 require_small(name, shape)
             if unpacked <= MOST_BYTES:
@@ -165,8 +165,7 @@ def _hdf5_value(name: str, node: Any) -> Any:
 
 
 def _hdf5_data(name: str, node: Any) -> Any:
-    if node.size * node.dtype.itemsize > MOST_BYTES:
-        raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES // 2**20} MB")
+    require_few_bytes(name, node.size * node.dtype.itemsize)
     if node.external or node.is_virtual:
         raise ModelError(f"{name} is stored in another file, which MATLAB never does")
     data = np.asarray(node[()])

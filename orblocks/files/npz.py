@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.schema import KEYS, MOST_BYTES, require_small
+from orblocks.files.schema import KEYS, require_few_bytes, require_small
 
 
 def read_npz(path: Path) -> dict[str, Any]:
@@ -28,8 +28,7 @@ def read_npz(path: Path) -> dict[str, Any]:
                     "save a plain array (for a sparse matrix, its .toarray())"
                 )
             require_small(name, shape)
-            if dtype.itemsize * np.prod(shape, dtype=float) > MOST_BYTES:
-                raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES // 2**20} MB")
+            require_few_bytes(name, dtype.itemsize * np.prod(shape, dtype=float))
             with archive.open(member) as stream:
                 variables[name] = np.lib.format.read_array(stream, allow_pickle=False)
     return variables

@@ -33,3 +33,9 @@ def require_small(name: str, shape: tuple[int, ...]) -> None:
             f"{name} has shape {tuple(map(int, shape))}, too large for the limit of {MOST_ORDER} on a model's order; "
             "reduce the model first"
         )
+
+
+def require_few_bytes(name: str, unpacked: float) -> None:
+    """Refuse a variable by the bytes that it would take."""
+    if unpacked > MOST_BYTES:
+        raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES // 2**20} MB")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from orblocks.errors import ModelError
-from orblocks.files.schema import KEYS, MATRICES, require_small
+from orblocks.files.schema import FORMAT_VERSION, KEYS, MATRICES, require_small
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _REMARKS = ("name", "title", "description", "source", "comment", "notes", "units", "disturbances")
@@ -48,7 +48,8 @@ def _variables(document: Any) -> dict[str, Any]:
     """The known keys, from the top level and from tables one level down. Any other key must be a remark."""
     if not isinstance(document, dict):
         raise ModelError('the file must hold named matrices, as in {"A": ..., "B": ..., "C": ...}')
-    if document.get("orblocks_kind", "problem") != "problem" or document.get("orblocks_format", 1) != 1:
+    kind, version = document.get("orblocks_kind", "problem"), document.get("orblocks_format", FORMAT_VERSION)
+    if kind != "problem" or version != FORMAT_VERSION:
         return document  # its keys are not ours to judge; the caller refuses it by what it is
     pairs: list[tuple[str, Any]] = []
     for key, value in document.items():

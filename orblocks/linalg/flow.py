@@ -14,6 +14,11 @@ _MOST_CANCELLATION = 100.0
 _MOST_KNOWN = 64
 
 
+def driven(A: Array, P: Array, S: Array) -> Array:
+    """The one matrix of x' = A x + P w and w' = S w, with x first."""
+    return np.block([[A, P], [np.zeros((len(S), len(A))), S]])
+
+
 class Flow:
     """The transition matrices of one A, each computed once."""
 

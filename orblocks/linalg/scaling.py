@@ -43,6 +43,10 @@ class Balanced:
         """A state feedback for the balanced system, in the original units."""
         return self.u[:, None] * K / self.x
 
+    def balanced_gain(self, K: Array) -> Array:
+        """The inverse of `gain`."""
+        return K * self.x / self.u[:, None]
+
 
 def balance(A: Array, B: Array, C: Array | None = None, D: Array | None = None) -> Balanced:
     """Scale states, inputs and outputs by diagonal matrices."""

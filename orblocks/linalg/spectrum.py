@@ -146,6 +146,12 @@ def coupled_groups(coupling: Array) -> list[Array]:
     return [np.flatnonzero(label == group) for group in range(count)]
 
 
+def jordan_chain(s: complex, length: int, link: float = 1.0) -> Array:
+    """The real Jordan block of the mode s, together with its conjugate, with `link` above the diagonal."""
+    cell = np.array([[s.real, s.imag], [-s.imag, s.real]] if s.imag else [[s.real]])
+    return np.kron(np.eye(length), cell) + link * np.eye(length * len(cell), k=len(cell))
+
+
 def persistent_part(S: Array) -> tuple[Array, Array]:
     """(V, W): V spans the modes that do not decay, and V W projects on them along the others."""
     found = modes(S)

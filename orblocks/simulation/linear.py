@@ -103,7 +103,7 @@ class LinearDiagram:
         for block in bd.blocklist:
             if reason := _obstacle(block):
                 raise NotLinear(block, reason)
-        for block in (*bd.blocklist, *bd.subsystems.values()):
+        for block in bd.blocklist:
             if isinstance(block, Equations):
                 block.configure()  # type: ignore[attr-defined]
         self.bd = bd

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class Run(Mapping[str, Array]):
     """The name of scipy's integrator, or "expm"."""
     poles: Array | None
     """Those of the loop, without exosystems and allocators; None unless it proves linear and time-invariant."""
-    _signals: dict[str, Array] = field()
+    _signals: dict[str, Array]
 
     def __getitem__(self, name: str) -> Array:
         return self._signals[resolve(name, self._signals)]
@@ -68,8 +68,7 @@ def simulate(
         raise ModelError(
             f"simulate takes a bdsim diagram, as from closed_loop(problem, design), not {type(bd).__name__}"
         )
-    if method not in ("auto", "ode", "exact"):
-        raise ModelError(f'method must be "auto", "ode" or "exact", but is {method!r}')
+    require_method(method)
     T = as_positive("T", T)
     dt = T / 1000 if dt is None else as_positive("dt", dt)
     if not bd.compiled:
@@ -105,6 +104,12 @@ def simulate(
     by_port, count = dict(zip(ports, logs, strict=True)), len(logs[0])
     logged = {name: by_port[port] for name, port in names.items()}
     return Run(line.t[:count], line.j[:count], "exact" if exact else "ode", solver, poles, logged)
+
+
+def require_method(method: str) -> None:
+    """Refuse a name that is no way to simulate."""
+    if method not in ("auto", "ode", "exact"):
+        raise ModelError(f'method must be "auto", "ode" or "exact", but is {method!r}')
 
 
 def _chosen(names: dict[str, Port], signals: Sequence[str] | None) -> dict[str, Port]:

@@ -49,9 +49,9 @@ class Study(Table):
         signal = input_of if kind == "inputs" else lambda run: run["plant.e"]
         width = max((signal(run).shape[1] for run in self.runs.values()), default=1)
         word = kind.removesuffix("s")
-        names = (
-            () if self.problem is None else self.problem.input_names if kind == "inputs" else self.problem.output_names
-        )
+        names: Sequence[str] = ()
+        if self.problem is not None:
+            names = self.problem.input_names if kind == "inputs" else self.problem.output_names
         labels = [f"{word}\n{names[i] if len(names) == width else i + 1}" for i in range(width)]
         return trajectories(self.rows, self.runs, signal, labels, log=False)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.integrate import simpson
 
 from orblocks.arrays import Array, as_weight
 from orblocks.simulation.run import Run
@@ -32,8 +33,6 @@ def input_of(run: Run) -> Array:
 
 def integral(run: Run, values: Array) -> float:
     """Simpson's rule, between the jumps."""
-    from scipy.integrate import simpson
-
     cuts = np.flatnonzero(np.diff(run.j)) + 1
     pieces = zip(np.split(values, cuts), np.split(run.t, cuts), strict=True)
     return float(sum(simpson(part, x=t) for part, t in pieces if len(t) > 1))

@@ -11,8 +11,9 @@ from orblocks.design.controller import close
 from orblocks.design.decoupling import DecouplingDesign
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.linalg.flow import Flow
+from orblocks.linalg.flow import Flow, driven
 from orblocks.linalg.spectrum import modes
+from orblocks.simulation.run import require_method
 from orblocks.simulation.wiring import closed_loop
 from orblocks.study import metrics
 
@@ -42,8 +43,7 @@ def named(what: str, items: Any) -> dict[str, Any]:
 
 def set_up(designs: dict[str, Any], T: Any, dt: Any, Qx: Any, Ru: Any, wire: Any, method: str) -> Setup:
     """Fill in the defaults, from the designs."""
-    if method not in ("auto", "ode", "exact"):
-        raise ModelError(f'method must be "auto", "ode" or "exact", but is {method!r}')
+    require_method(method)
     ours = [design for design in designs.values() if isinstance(design, Design)]
     signals = [mode.value for design in ours[:1] for mode in modes(design.problem.S)]
     cycles = [2 * np.pi / s.imag for s in signals if s.imag > 0]
@@ -80,7 +80,7 @@ def _time_to_settle(design: Design) -> float:
     if design.controller is None:
         return float(T)
     loop = close(problem, design.controller)
-    flow = Flow(np.block([[loop.A, loop.B], [np.zeros((problem.q, len(loop.A))), problem.S]]))
+    flow = Flow(driven(loop.A, loop.B, problem.S))
     start = np.concatenate([problem.x0, np.zeros(len(design.controller.A)), problem.w0])
     to_error = np.hstack([loop.C, loop.D])[: problem.p].T
     for _ in range(4):
