@@ -12,7 +12,7 @@ from pathsim.solvers import RKDP54
 
 import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
-from orblocks.design.controller import close
+from orblocks.analysis.loop import close
 from orblocks.models import overactuated, point_mass
 
 T, DT = 40.0, 0.01

@@ -5,14 +5,20 @@ from typing import Any
 import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 
-from orblocks.study.style import line_style
-from orblocks.study.table import text_table
+_LINES = (("#0072B2", "-"), ("#D55E00", "--"), ("#009E73", "-."), ("#CC79A7", ":"), ("#E69F00", (0, (8, 3))))
 
-__all__ = ["line_style", "plots", "side_by_side"]
+
+def line_style(index: int) -> dict[str, Any]:
+    """Okabe and Ito's colours, with dashes for print in grey."""
+    colour, dashes = _LINES[index % len(_LINES)]
+    return {"color": colour, "linestyle": dashes, "linewidth": 1.4}
 
 
 def side_by_side(title: str, rows: list[tuple[str, str, str]], *remarks: str) -> None:
-    print(title, text_table(["", "printed", "computed"], [list(row) for row in rows]), *remarks, sep="\n")
+    cells = [("", "printed", "computed"), *rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    print(title, *lines, *remarks, sep="\n")
 
 
 def plots(title: str, rows: int, columns: int = 1, **shared: Any) -> tuple[Figure, Any]:

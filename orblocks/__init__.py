@@ -3,21 +3,21 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from orblocks.design.allocation import design_allocation
-from orblocks.design.decoupling import design_decoupling
+from orblocks.design.allocation.design import design_allocation
+from orblocks.design.classical.feedforward import design_feedforward
+from orblocks.design.classical.low_gain import design_low_gain_regulator
+from orblocks.design.classical.observer import design_observer_regulator
+from orblocks.design.classical.robust import design_robust_regulator
+from orblocks.design.decoupling.design import design_decoupling
 from orblocks.design.export import to_control
-from orblocks.design.feedforward import design_feedforward
 from orblocks.design.geometry import decompose, invariant_zeros, rstar, stabilizing_friend, vstar
-from orblocks.design.h2_regulator import design_h2_regulator
-from orblocks.design.low_gain import design_low_gain_regulator
-from orblocks.design.observer import design_observer_regulator
-from orblocks.design.pattern import design_pattern
+from orblocks.design.h2.pattern import design_pattern
+from orblocks.design.h2.regulator import design_h2_regulator
+from orblocks.design.h2.zero_dynamics import design_zero_dynamics
 from orblocks.design.regulator import solve_regulator, stationary_response
-from orblocks.design.robust import design_robust_regulator
-from orblocks.design.zero_dynamics import design_zero_dynamics
 from orblocks.errors import DesignError, DesignWarning, ModelError
 from orblocks.problem import Problem
-from orblocks.signals import constant, exponential, harmonics, polynomial, ramp, sinusoid
+from orblocks.problem.signals import constant, exponential, harmonics, polynomial, ramp, sinusoid
 
 if TYPE_CHECKING:
     from orblocks.blocks.allocator import HybridAllocator

@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
 from orblocks.errors import ModelError
-
-Array = NDArray[Any]
+from orblocks.hints import Array
 
 # Asymmetry and negative eigenvalues up to this size, on a unit diagonal, are rounding.
 _WEIGHT_ROUNDING = 1e-9

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 
-from orblocks.design.allocation import design_allocation
-from orblocks.design.decoupling import design_decoupling
-from orblocks.design.feedforward import design_feedforward
-from orblocks.design.h2_regulator import design_h2_regulator
-from orblocks.design.low_gain import design_low_gain_regulator
-from orblocks.design.observer import design_observer_regulator
+from orblocks.design.allocation.design import design_allocation
+from orblocks.design.classical.feedforward import design_feedforward
+from orblocks.design.classical.low_gain import design_low_gain_regulator
+from orblocks.design.classical.observer import design_observer_regulator
+from orblocks.design.classical.robust import design_robust_regulator
+from orblocks.design.decoupling.design import design_decoupling
+from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.result import Design
-from orblocks.design.robust import design_robust_regulator
 from orblocks.problem import Problem
 
 METHODS: dict[str, Callable[[Problem], Design]] = {

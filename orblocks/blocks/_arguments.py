@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import Array, as_matrix
-from orblocks.design.result import Design
-from orblocks.design.schedule import AllocationDesign
-from orblocks.design.zero_dynamics import ZeroDynamicsDesign
+from orblocks.arrays import as_matrix
+from orblocks.design.result import Design, StateLaw
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 from orblocks.problem import Problem
-from orblocks.systems import as_state_space
+from orblocks.problem.systems import as_state_space
 
 
 def given(**arguments: Any) -> dict[str, Any]:
@@ -41,19 +40,18 @@ def problem_from(source: Any, block: str, matrices: dict[str, Any]) -> Problem:
     return Problem(**{"S": np.zeros((q, q)), **matrices, "A": A, "B": B, "C": C})
 
 
-def static_gains(design: Any, block: str, K: Any, L: Any) -> tuple[Array, Array]:
+def law_of(design: object) -> StateLaw | None:
+    """The law on x and w of anything that has one."""
+    return design.state_law() if isinstance(design, Design) else None
+
+
+def static_gains(design: object, block: str, K: Any, L: Any) -> tuple[Array, Array]:
     """(K, L) of u = -K x + L w."""
-    own: tuple[Any, Any] = None, None
-    if isinstance(design, AllocationDesign):
-        own = design.K, design.solution.Gamma + design.K @ design.solution.Pi
-    elif isinstance(design, ZeroDynamicsDesign):
-        own = design.K[:, : design.problem.n], -design.K[:, design.problem.n :]
-    elif isinstance(design, Design) and {"K", "L"} <= design.arrays().keys():
-        own = design.arrays()["K"], design.arrays()["L"]
+    if (law := law_of(design)) is not None:
+        K, L = law.K if K is None else K, law.L if L is None else L
     elif design is not None:
         raise ModelError(
             f"{block} takes a design with gains on x and w first, or K= and L= by name; got {type(design).__name__}"
         )
-    K, L = own[0] if K is None else K, own[1] if L is None else L
     K = as_matrix("K", K, rows=len(L) if np.ndim(L) == 2 else None)
     return K, np.zeros((len(K), 0)) if L is None else as_matrix("L", L, rows=len(K))

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import Array, as_array, as_number, as_vector
+from orblocks.arrays import as_array, as_number, as_vector
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 
 LEAST_JUMP_GAP = 2e-6  # bdsim merges events that are less than 1e-6 apart
 

@@ -4,9 +4,9 @@ from typing import Any
 
 from bdsim.components import ContinuousBlock, FunctionBlock
 
-from orblocks.arrays import Array
 from orblocks.blocks._equations import Equations, Kicked
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 
 
 class _Part(Equations):

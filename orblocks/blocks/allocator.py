@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.arrays import Array, as_matrix, as_positive, as_vector
-from orblocks.blocks._arguments import given
+from orblocks.arrays import as_matrix, as_positive, as_vector
+from orblocks.blocks._arguments import given, law_of
 from orblocks.blocks._equations import Jumping
-from orblocks.design.schedule import AllocationDesign
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 
 
 class HybridAllocator(Jumping, ContinuousBlock):
@@ -52,10 +52,10 @@ class HybridAllocator(Jumping, ContinuousBlock):
         own_maps = given(theta0=theta0, flow=flow, jump=jump)
         if design is not None:
             own_schedule = given(thetas=thetas, times=times, period=period, w0=w0)
-            if not isinstance(design, AllocationDesign) or own_maps or own_schedule:
+            schedule = law.schedule if (law := law_of(design)) else None
+            if schedule is None or own_maps or own_schedule:
                 raise ModelError("HybridAllocator takes the result of design_allocation alone, or arguments by name")
-            thetas, times, w0 = design.thetas, design.times, design.problem.w0
-            period = design.period if len(times) > 1 else None
+            thetas, times, w0, period = schedule.thetas, schedule.times, schedule.w0, schedule.period
         if (thetas is None) == (theta0 is None) or (thetas is not None and own_maps):
             raise ModelError("HybridAllocator needs either thetas, or theta0 with flow and jump")
         if not all(callable(function) for function in given(flow=flow, jump=jump).values()):

@@ -4,12 +4,13 @@ from typing import Any
 
 from bdsim.components import ContinuousBlock
 
-from orblocks.arrays import Array, as_vector
+from orblocks.arrays import as_vector
 from orblocks.blocks._arguments import given
 from orblocks.blocks._equations import Equations
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.systems import as_state_space, as_system
+from orblocks.hints import Array
+from orblocks.problem.systems import as_state_space, as_system
 
 
 class LinearController(Equations, ContinuousBlock):

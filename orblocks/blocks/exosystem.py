@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.arrays import Array, as_matrix, as_square, as_vector
+from orblocks.arrays import as_matrix, as_square, as_vector
 from orblocks.blocks._arguments import problem_of
 from orblocks.blocks._equations import Kicked
+from orblocks.hints import Array
 
 
 class Exosystem(Kicked, ContinuousBlock):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from bdsim.components import FunctionBlock
 
-from orblocks.arrays import Array, as_array
-from orblocks.blocks._arguments import static_gains
+from orblocks.arrays import as_array
+from orblocks.blocks._arguments import law_of, static_gains
 from orblocks.blocks._equations import Equations
-from orblocks.design.schedule import AllocationDesign
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 
 
 class RegulatorFF(Equations, FunctionBlock):
@@ -31,13 +31,14 @@ class RegulatorFF(Equations, FunctionBlock):
         :param L: feedforward
         :type L: array_like
         """
-        if getattr(design, "gains", None) is not None:
+        law = law_of(design)
+        if law is not None and law.varying is not None:
             raise ModelError("this design's gains vary with time, which RegulatorFF cannot do; use DecouplingLaw")
         if design is not None and K is not None and L is None:
             raise ModelError("L depends on K; give both, or pass K to the design function")
         K, L = static_gains(design, "RegulatorFF", K, L)
-        if Ls is None and isinstance(design, AllocationDesign):
-            Ls = design.solution.basis[1] + K @ design.solution.basis[0]
+        if Ls is None and law is not None and law.schedule is not None:
+            Ls = law.schedule.Gammas + K @ law.schedule.Pis
         Ls = np.zeros((0, *L.shape)) if Ls is None else as_array("Ls", Ls)
         if Ls.shape[1:] != L.shape:
             raise ModelError(f"Ls must have shape (any, {L.shape[0]}, {L.shape[1]}), but is of shape {Ls.shape}")
@@ -80,7 +81,7 @@ class DecouplingLaw(Equations, FunctionBlock):
         K, L = static_gains(design, "DecouplingLaw", K, L)
         super().__init__(**blockargs)
         self.hold(K=K, L=L)
-        self.gains = getattr(design, "gains", None)
+        self.gains = law.varying if (law := law_of(design)) else None
 
     def widths(self) -> tuple[int, ...]:
         return self.K.shape[1], self.L.shape[1]

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.arrays import Array, as_matrix, as_vector
+from orblocks.arrays import as_matrix, as_vector
 from orblocks.blocks._arguments import given, problem_from
 from orblocks.blocks._equations import Equations
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 
 
 class KalmanObserver(Equations, ContinuousBlock):

@@ -7,10 +7,11 @@ from bdsim.blockdiagram import BlockDiagram
 from bdsim.blocks.connections import InPort, OutPort
 from bdsim.components import SubsystemBlock
 
-from orblocks.arrays import Array, as_matrix, as_optional, as_vector
+from orblocks.arrays import as_matrix, as_optional, as_vector
 from orblocks.blocks._arguments import given, problem_from
 from orblocks.blocks._equations import Parameters
 from orblocks.blocks._plant_parts import PlantOutput, PlantState
+from orblocks.hints import Array
 
 
 class Plant(Parameters, SubsystemBlock):

@@ -6,7 +6,7 @@ from orblocks import __version__
 from orblocks.cli import commands
 from orblocks.methods import METHODS
 from orblocks.models import EXAMPLES
-from orblocks.signals import Signal, constant, ramp, sinusoid
+from orblocks.problem.signals import Signal, constant, ramp, sinusoid
 
 _EXAMPLES = """examples:
   orblocks compare point-mass --out out

@@ -16,7 +16,7 @@ from orblocks.files.schema import ending_of
 from orblocks.methods import METHODS
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
-from orblocks.signals import constant, ramp, sinusoid
+from orblocks.problem.signals import constant, ramp, sinusoid
 
 
 def check(arguments: Namespace) -> None:

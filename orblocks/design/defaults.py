@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lyapunov
 from orblocks.linalg.scaling import Balanced

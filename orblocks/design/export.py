@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from orblocks.design.controller import close
+from orblocks.analysis.loop import close
 from orblocks.design.result import Design
 from orblocks.errors import DesignError
 from orblocks.extras import require

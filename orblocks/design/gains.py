@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from orblocks.arrays import Array, as_array, as_matrix, as_weight
+from orblocks.arrays import as_array, as_matrix, as_weight
 from orblocks.design.defaults import cascade_weight, natural_rates, plant_weight
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.placement import place
 from orblocks.linalg.riccati import solve_lqr, square_root

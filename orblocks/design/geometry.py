@@ -9,16 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_positive
+from orblocks.arrays import as_positive
 from orblocks.design.defaults import natural_rates, plant_weight
 from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.subspaces import Nulling, complement, output_nulling, split_rows
 from orblocks.linalg.tolerances import STAIRCASE
-from orblocks.systems import as_state_space
+from orblocks.problem import assumptions
+from orblocks.problem.systems import as_state_space
 
 
 def structure(system: Balanced, tol: float = STAIRCASE) -> Nulling:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import Mode, jordan_chain
 
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_matrix, as_square, frozen
+from orblocks.arrays import as_matrix, as_square, frozen
 from orblocks.design.result import require_signals, show, summary
 from orblocks.errors import DesignError, DesignWarning, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.spectrum import persistent_modes
 from orblocks.linalg.sylvester import Solutions, solve_regulator_equations, solve_sylvester
 from orblocks.linalg.tolerances import RESIDUAL
-from orblocks.problem import Problem
+from orblocks.problem import Problem, assumptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)

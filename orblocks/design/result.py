@@ -1,17 +1,53 @@
 """What every design has in common."""
 
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
-from orblocks.arrays import Array, frozen
-from orblocks.design.controller import Controller
+from orblocks.analysis.controller import Controller
+from orblocks.arrays import frozen
 from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.hints import Array, Block, Diagram
 from orblocks.problem import Problem
 
 _MOST_ENTRIES_SHOWN = 60
+
+Stored = Array | float | tuple[str, ...]
+
+
+class VaryingGains(Protocol):
+    """(K, L) at each time up to a horizon."""
+
+    @property
+    def horizon(self) -> float: ...
+    def __call__(self, t: float) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """theta is `thetas[k]` from `times[k]` of each period on, along the one signal that starts at `w0`."""
+
+    times: Array
+    thetas: Array
+    period: float | None
+    """None where there is one piece, and so no jump."""
+    w0: Array
+    Pis: Array
+    Gammas: Array
+    """With `Pis`, how each entry of theta moves the steady state."""
+
+
+@dataclass(frozen=True, eq=False)
+class StateLaw:
+    """u = -K x + L w. A `schedule` adds theta_i (Gammas[i] + K Pis[i]) to L, and `varying(t)` replaces both gains."""
+
+    K: Array
+    L: Array
+    schedule: Schedule | None = None
+    varying: VaryingGains | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,9 +72,25 @@ class Design:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
-    def block(self, bd: Any, name: str = "controller") -> Any:
+    def block(self, bd: Diagram, name: str = "controller") -> Block:
         """Add this regulator to a bdsim diagram, as one block with the output u."""
         return factory(bd, self._block_type)(self, name=name)
+
+    def state_law(self) -> StateLaw | None:
+        """The law on x and w, or on their estimates; None where the design has no such part."""
+        arrays = self.arrays()
+        return StateLaw(arrays["K"], arrays["L"]) if {"K", "L"} <= arrays.keys() else None
+
+    def cost_weights(self) -> tuple[Array, Array] | None:
+        """(Qx, Ru), where the design is meant to be judged by the cost 1/2 ∫ x'Qx x + u'Ru u dt."""
+        return None
+
+    def stored(self) -> dict[str, Stored]:
+        """What a file holds of the design, by name."""
+        variables: dict[str, Stored] = {name: array for name, array in self.arrays().items() if array.dtype.kind == "f"}
+        if (c := self.controller) is None:
+            return variables
+        return {"A": c.A, "B": c.B, "C": c.C, "D": c.D, "inputs": c.inputs, "widths": np.array(c.widths), **variables}
 
     def _facts(self) -> dict[str, str]:
         facts = {}
@@ -70,7 +122,7 @@ def show(matrix: Array | None) -> str:
     return np.array2string(clean, formatter={"float_kind": "{:9.4g}".format}, max_line_width=130)
 
 
-def factory(bd: Any, block_type: str) -> Any:
+def factory(bd: Diagram, block_type: str) -> Callable[..., Block]:
     """The diagram's maker of a block. Going by name keeps bdsim out of the design code."""
     if not hasattr(bd, block_type):
         raise ModelError(

@@ -9,8 +9,7 @@ import scipy.io
 
 from orblocks.atomic import AnyPath, writing
 from orblocks.design.result import Design
-from orblocks.design.schedule import AllocationDesign
-from orblocks.errors import DesignError, ModelError
+from orblocks.errors import ModelError
 from orblocks.files.schema import FORMAT_VERSION, ending_of
 from orblocks.problem import Problem
 
@@ -23,24 +22,12 @@ def save(problem: Problem | Design, path: AnyPath) -> None:
     if isinstance(problem, Problem):
         kind, variables = "problem", problem.stated()
     elif isinstance(problem, Design):
-        kind, variables = "controller", _controller(problem)
+        kind, variables = "controller", problem.stored()
     else:
         raise ModelError(f"save takes a Problem or a design first, and the path second, but got {problem!r:.60}")
     write = _WRITERS[ending_of(Path(path))]
     with writing(path) as stream:
         write(stream, {"orblocks_format": FORMAT_VERSION, "orblocks_kind": kind, **variables})
-
-
-def _controller(design: Design) -> dict[str, Any]:
-    variables: dict[str, Any] = {name: array for name, array in design.arrays().items() if array.dtype.kind == "f"}
-    if isinstance(design, AllocationDesign):
-        variables |= {"period": design.period, "w0": design.problem.w0}
-    elif design.controller is None:
-        raise DesignError('a finite-horizon law has no constant matrices to save; use freedom="optimal"')
-    if (c := design.controller) is not None:
-        own = {"A": c.A, "B": c.B, "C": c.C, "D": c.D, "inputs": c.inputs, "widths": np.array(c.widths)}
-        variables = own | variables
-    return variables
 
 
 def _write_mat(stream: BinaryIO, variables: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import balance_square
 
 _BLOCK = 1024  # samples advanced by one matrix product; a power of two

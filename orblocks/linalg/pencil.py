@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.spectrum import persistent_modes
 from orblocks.linalg.threads import threads_for

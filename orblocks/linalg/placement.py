@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from orblocks.arrays import Array
 from orblocks.errors import DesignError, spell_mode, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.subspaces import complement, reachable, split_rows
 from orblocks.linalg.tolerances import STAIRCASE
 

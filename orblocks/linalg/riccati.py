@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 import scipy.linalg
 
-from orblocks.arrays import Array
 from orblocks.errors import DesignError
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import abscissa
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import RESIDUAL

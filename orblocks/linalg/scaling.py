@@ -13,7 +13,7 @@ import scipy.linalg
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import NOISE
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.tolerances import RANK
 
 MOST_CYCLES = 1000

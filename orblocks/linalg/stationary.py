@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import balance_square
 from orblocks.linalg.tolerances import RANK
 

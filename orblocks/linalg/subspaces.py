@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 
 
 def split_rows(M: Array, tol: float) -> tuple[Array, Array]:

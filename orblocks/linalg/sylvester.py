@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.linalg.pencil import Pencil
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import coupled_groups, triangular_form

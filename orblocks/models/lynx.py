@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from orblocks.design.decoupling import design_decoupling
+from orblocks.design.decoupling.design import design_decoupling
 from orblocks.models.example import Example
 from orblocks.problem import Problem
-from orblocks.signals import constant, exponential, polynomial, sinusoid
+from orblocks.problem.signals import constant, exponential, polynomial, sinusoid
 
 _A = [
     [-0.0243, 0.0392, -0.6705, -9.8014, -0.0041, -0.119, 0.0, 0.0],

@@ -7,10 +7,10 @@ Control, 2024, section V.
 from functools import partial
 from typing import Any
 
-from orblocks.design.h2_regulator import design_h2_regulator
-from orblocks.design.pattern import design_pattern
-from orblocks.design.robust import design_robust_regulator
-from orblocks.design.zero_dynamics import ZeroDynamicsDesign
+from orblocks.design.classical.robust import design_robust_regulator
+from orblocks.design.h2.pattern import design_pattern
+from orblocks.design.h2.regulator import design_h2_regulator
+from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.models.example import Example
 from orblocks.problem import Problem
 

@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.design.allocation import design_allocation
-from orblocks.design.feedforward import design_feedforward
+from orblocks.design.allocation.design import design_allocation
+from orblocks.design.classical.feedforward import design_feedforward
 from orblocks.design.result import Design
 from orblocks.models.example import Example
 from orblocks.problem import Problem

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from orblocks.design.feedforward import design_feedforward
-from orblocks.design.observer import design_observer_regulator
-from orblocks.design.robust import design_robust_regulator
+from orblocks.design.classical.feedforward import design_feedforward
+from orblocks.design.classical.observer import design_observer_regulator
+from orblocks.design.classical.robust import design_robust_regulator
 from orblocks.models.example import Example
 from orblocks.problem import Problem
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from bdsim import BDSim
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 
 
 def register_blocks(sim: Any) -> None:

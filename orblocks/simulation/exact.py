@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import Array
 from orblocks.errors import DivergenceError, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.flow import Flow
 from orblocks.simulation.linear import LinearDiagram, loop_states
 from orblocks.simulation.ports import Port

@@ -15,7 +15,6 @@ from bdsim.blocks.functions import Gain, Sum
 from bdsim.blocks.sinks import Null
 from bdsim.blocks.sources import Constant, Step
 
-from orblocks.arrays import Array
 from orblocks.blocks._equations import Equations, Jumping
 from orblocks.blocks._plant_parts import PlantOutput, PlantState
 from orblocks.blocks.allocator import HybridAllocator
@@ -24,6 +23,7 @@ from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.laws import DecouplingLaw, RegulatorFF
 from orblocks.blocks.observer import KalmanObserver
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 from orblocks.simulation.ports import Port
 
 _OURS = {Exosystem, PlantState, PlantOutput, RegulatorFF, DecouplingLaw, KalmanObserver, HybridAllocator}

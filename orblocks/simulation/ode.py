@@ -10,10 +10,10 @@ import numpy as np
 from bdsim.blocks.sources import Step
 from bdsim.exceptions import IntegrationFailureError
 
-from orblocks.arrays import Array
 from orblocks.blocks._equations import Jumping
 from orblocks.blocks.allocator import HybridAllocator
 from orblocks.errors import DivergenceError
+from orblocks.hints import Array
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.linear import state_slices
 from orblocks.simulation.ports import Port

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from bdsim.blockdiagram import BlockDiagram
 
-from orblocks.arrays import Array, as_positive
+from orblocks.arrays import as_positive
 from orblocks.blocks._equations import Jumping
 from orblocks.errors import DesignWarning, ModelError, spell_modes
+from orblocks.hints import Array
 from orblocks.simulation.exact import loop_poles, step_exactly
 from orblocks.simulation.linear import LinearDiagram, NotLinear, loop_states
 from orblocks.simulation.ode import choose_solver, integrate, jacobian

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from orblocks.arrays import Array
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 
 _BYTES_OF_TIME = 80  # for each sample: t, j, and the arrays that build them
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.integrate import simpson
 
-from orblocks.arrays import Array, as_weight
+from orblocks.arrays import as_weight
+from orblocks.hints import Array
 from orblocks.simulation.run import Run
 
 COLUMNS = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 from orblocks.simulation.run import Run
 from orblocks.study.case import Row
 from orblocks.study.style import add_legend, line_style, panels

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from orblocks.analysis.loop import close
 from orblocks.arrays import as_positive, as_weight
-from orblocks.design.controller import close
-from orblocks.design.decoupling import DecouplingDesign
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.linalg.flow import Flow, driven
@@ -58,7 +57,7 @@ def set_up(designs: dict[str, Any], T: Any, dt: Any, Qx: Any, Ru: Any, wire: Any
         fastest = max((np.abs(design.poles).max(initial=0) for design in ours), default=0.0)
         samples = max(4000, 40 * T / min(cycles, default=np.inf), min(2 * T * fastest, 40_000))
         dt = T / (1000 * np.ceil(min(samples, 200_000) / 1000))
-    own = [(design.Qx, design.Ru) for design in ours if isinstance(design, DecouplingDesign)]
+    own = [pair for design in ours if (pair := design.cost_weights())]
     weights = "as given"
     if Qx is None and Ru is None:
         shared = len(own) == len(designs) and all(

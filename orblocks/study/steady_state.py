@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import Array
 from orblocks.blocks.exosystem import Exosystem
+from orblocks.hints import Array
 from orblocks.linalg.flow import Flow
 from orblocks.linalg.spectrum import common_period, persistent_part
 from orblocks.linalg.stationary import settle

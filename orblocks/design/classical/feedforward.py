@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from orblocks import assumptions
-from orblocks.arrays import Array
-from orblocks.design.controller import Controller, verify
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.verification import verify
 from orblocks.design.gains import plant_gain
 from orblocks.design.regulator import solve_regulator
 from orblocks.design.result import Design, require_signals
-from orblocks.problem import Problem
+from orblocks.hints import Array
+from orblocks.problem import Problem, assumptions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

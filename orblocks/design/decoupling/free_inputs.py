@@ -5,10 +5,10 @@ V is an orthonormal basis of the internal states; equation numbers are Bernhard 
 
 import numpy as np
 
-from orblocks.arrays import Array
-from orblocks.design.falb_wolovich import Decoupled
+from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.design.gains import require_weighted, unweighted_modes
 from orblocks.errors import DesignError, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr, square_root
 from orblocks.linalg.scaling import balance

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import Array
-from orblocks.design.controller import Controller
-from orblocks.design.periodic import Waves, periodic_waves
+from orblocks.analysis.controller import Controller
+from orblocks.design.allocation.periodic import Waves, periodic_waves
 from orblocks.design.regulator import RegulatorSolution
-from orblocks.design.result import Design, factory
+from orblocks.design.result import Design, Schedule, StateLaw, Stored, factory
 from orblocks.errors import DesignError, counted
+from orblocks.hints import Array, Block, Diagram
 from orblocks.linalg.flow import Flow, driven
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.sylvester import solve_regulator_equations
@@ -97,7 +97,16 @@ class AllocationDesign(Design):
             designs[name] = replace(self, **schedule, lower_bound=schedule["peak"], continuous=True)
         return designs
 
-    def block(self, bd: Any, name: str = "controller") -> Any:
+    def state_law(self) -> StateLaw:
+        solution, K = self.solution, self.K
+        period = self.period if len(self.times) > 1 else None
+        schedule = Schedule(self.times, self.thetas, period, self.problem.w0, *solution.basis)
+        return StateLaw(K, solution.Gamma + K @ solution.Pi, schedule)
+
+    def stored(self) -> dict[str, Stored]:
+        return super().stored() | {"period": self.period, "w0": self.problem.w0}
+
+    def block(self, bd: Diagram, name: str = "controller") -> Block:
         """A subsystem from x and w to u, of a HybridAllocator `allocator` and a RegulatorFF `law`."""
         inner = bd.runtime.blockdiagram()
         ports = inner.INPORT(2)

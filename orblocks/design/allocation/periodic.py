@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.arrays import Array
 from orblocks.errors import DesignError, spell_mode
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import MOST_CYCLES, balance_exosystem, common_period, modes
 from orblocks.linalg.tolerances import NOISE
 

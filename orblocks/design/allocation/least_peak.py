@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from orblocks.arrays import Array
+from orblocks.design.allocation.periodic import Waves
 from orblocks.design.convex import solve_program
-from orblocks.design.periodic import Waves
 from orblocks.errors import DesignError
+from orblocks.hints import Array
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import STAIRCASE
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.arrays import Array, as_array, as_count, as_each, as_number, as_positive, as_vector
+from orblocks.arrays import as_array, as_count, as_each, as_number, as_positive, as_vector
 from orblocks.errors import ModelError, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import jordan_chain
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from orblocks.arrays import Array, as_matrix, as_optional, as_square
-from orblocks.design.controller import Controller
-from orblocks.design.result import Design, factory
+from orblocks.analysis.controller import Controller
+from orblocks.arrays import as_matrix, as_optional, as_square
+from orblocks.design.result import Design, StateLaw, factory
 from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.hints import Array, Block, Diagram
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.scaling import balance
@@ -59,7 +60,10 @@ class ZeroDynamicsDesign(Design):
     title = "H2-optimal regulation to zero dynamics"
     _shown = ("K", "G")
 
-    def block(self, bd: Any, name: str = "controller") -> Any:
+    def state_law(self) -> StateLaw:
+        return StateLaw(self.K[:, : self.problem.n], -self.K[:, self.problem.n :])
+
+    def block(self, bd: Diagram, name: str = "controller") -> Block:
         return factory(bd, "REGULATORFF" if self.G is None else "H2ZERODYNAMICSCONTROLLER")(self, name=name)
 
     def _facts(self) -> dict[str, str]:

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_each, as_matrix, as_positive, as_square
-from orblocks.design import zero_dynamics
+from orblocks.arrays import as_each, as_matrix, as_positive, as_square
 from orblocks.design.gains import default_state_weight
-from orblocks.design.h2_regulator import generalise, persistent_motion, target
-from orblocks.design.zero_dynamics import ZeroDynamicsDesign
+from orblocks.design.h2 import zero_dynamics
+from orblocks.design.h2.regulator import generalise, persistent_motion, target
+from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.errors import DesignError, ModelError
+from orblocks.hints import Array
 from orblocks.linalg.subspaces import complement
 from orblocks.linalg.sylvester import solve_regulator_equations
-from orblocks.problem import Problem
+from orblocks.problem import Problem, assumptions
 
 
 def design_pattern(

@@ -3,20 +3,31 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
-from orblocks.arrays import Array
 from orblocks.errors import DesignError, DesignWarning, counted, spell_mode, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.pencil import reach_margin, reach_margins, zero_margin
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
 from orblocks.linalg.tolerances import DELICATE, RANK, RESIDUAL
 
-if TYPE_CHECKING:
-    from orblocks.problem import Problem
+
+class Stated(Protocol):
+    """What the assumptions read of a problem."""
+
+    @property
+    def balanced(self) -> Balanced: ...
+    @property
+    def P(self) -> Array: ...
+    @property
+    def Q(self) -> Array: ...
+    @property
+    def S(self) -> Array: ...
+    def with_exosystem(self) -> tuple[Array, Array, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -78,7 +89,7 @@ class Report:
         return "\n".join(str(assumption) for assumption in self)
 
 
-def check(problem: "Problem") -> Report:
+def check(problem: Stated) -> Report:
     """Test every assumption."""
     system = problem.balanced
     solutions = solve_regulator_equations(system, problem.P, problem.Q, problem.S)
@@ -120,7 +131,7 @@ def detectable_from_error(system: Balanced) -> Assumption:
     )
 
 
-def detectable_with_exosystem(problem: "Problem") -> Assumption:
+def detectable_with_exosystem(problem: Stated) -> Assumption:
     A, _, C = problem.with_exosystem()
     system = balance(A.T, C.T)
     return _verdict(

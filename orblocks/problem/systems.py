@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.arrays import Array, as_matrix, as_optional, as_square, as_vector
+from orblocks.arrays import as_matrix, as_optional, as_square, as_vector
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.tolerances import STAIRCASE

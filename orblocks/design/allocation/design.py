@@ -4,20 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_count, as_each, as_vector
-from orblocks.design.controller import verify
+from orblocks.analysis.verification import verify
+from orblocks.arrays import as_count, as_each, as_vector
+from orblocks.design.allocation.least_peak import PeakProgram
+from orblocks.design.allocation.periodic import Waves, periodic_waves
+from orblocks.design.allocation.schedule import AllocationDesign, schedule_fields
 from orblocks.design.gains import plant_gain
 from orblocks.design.geometry import friend_gain, is_friend, structure
-from orblocks.design.least_peak import PeakProgram
-from orblocks.design.periodic import Waves, periodic_waves
 from orblocks.design.regulator import solve_regulator
 from orblocks.design.result import require_signals
-from orblocks.design.schedule import AllocationDesign, schedule_fields
 from orblocks.errors import DesignError, ModelError, counted
+from orblocks.hints import Array
 from orblocks.linalg.subspaces import Nulling
 from orblocks.linalg.tolerances import STEADY_STATE
-from orblocks.problem import Problem
+from orblocks.problem import Problem, assumptions
 
 _DEFAULT_PENALTY = 2e-5
 # Without continuity the feedback answers every jump, so large thetas that flatter u_ss make u itself worse.

@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.arrays import Array, as_array, as_each, as_matrix, as_optional, as_weight
-from orblocks.design import zero_dynamics
-from orblocks.design.controller import verify
+from orblocks.analysis.verification import verify
+from orblocks.arrays import as_array, as_each, as_matrix, as_optional, as_weight
 from orblocks.design.gains import default_noise, default_state_weight, joint_dual, one_of
+from orblocks.design.h2 import zero_dynamics
+from orblocks.design.h2.zero_dynamics import GeneralisedPlant, ZeroDynamicsDesign
 from orblocks.design.regulator import solve_regulator
 from orblocks.design.result import require_signals
-from orblocks.design.zero_dynamics import GeneralisedPlant, ZeroDynamicsDesign
 from orblocks.errors import DesignError, ModelError
+from orblocks.hints import Array
 from orblocks.linalg.riccati import square_root
 from orblocks.linalg.spectrum import persistent_part
 from orblocks.linalg.sylvester import backward_error

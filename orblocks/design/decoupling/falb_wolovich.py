@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.arrays import Array
 from orblocks.errors import DesignError, counted
+from orblocks.hints import Array
 from orblocks.linalg.flow import driven
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.subspaces import complement

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_matrix, as_optional, as_square, as_vector, frozen
+from orblocks.arrays import as_matrix, as_optional, as_square, as_vector, frozen
 from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.flow import driven
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
-from orblocks.signals import realize_all
-from orblocks.systems import as_state_space, as_system
+from orblocks.problem import assumptions
+from orblocks.problem.signals import realize_all
+from orblocks.problem.systems import as_state_space, as_system
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_array, as_weight
-from orblocks.design.controller import Controller, verify
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.verification import verify
+from orblocks.arrays import as_array, as_weight
 from orblocks.design.defaults import cascade_weight, natural_rates, plant_weight
 from orblocks.design.gains import feedback_gain, observer_gain
 from orblocks.design.internal_model import internal_model
 from orblocks.design.result import Design, require_signals
+from orblocks.hints import Array
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.spectrum import modes
-from orblocks.problem import Problem
+from orblocks.problem import Problem, assumptions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_array, as_each, as_positive
-from orblocks.design.controller import Controller, verify
-from orblocks.design.defaults import Rates, natural_rates
-from orblocks.design.falb_wolovich import decouple, output_chains
-from orblocks.design.finite_horizon import FiniteHorizon
-from orblocks.design.free_inputs import (
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.verification import verify
+from orblocks.arrays import as_array, as_each, as_positive
+from orblocks.design.decoupling.falb_wolovich import decouple, output_chains
+from orblocks.design.decoupling.finite_horizon import FiniteHorizon
+from orblocks.design.decoupling.free_inputs import (
     least_trace,
     optimal_feedback,
     optimal_prefilter,
@@ -20,13 +19,15 @@ from orblocks.design.free_inputs import (
     require_seen,
     stationary,
 )
+from orblocks.design.decoupling.least_gain import least_gain, peak_gain
+from orblocks.design.defaults import Rates, natural_rates
 from orblocks.design.gains import as_poles, balanced_weights, default_state_weight
-from orblocks.design.least_gain import least_gain, peak_gain
-from orblocks.design.result import Design, require_signals
-from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.design.result import Design, StateLaw, Stored, require_signals
+from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.flow import driven
 from orblocks.linalg.riccati import solve_lyapunov
-from orblocks.problem import Problem
+from orblocks.problem import Problem, assumptions
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
 
@@ -62,6 +63,17 @@ class DecouplingDesign(Design):
     def decay(self) -> float:
         """The rate at which the internal dynamics decay; infinite where there are none."""
         return float(-self.internal_poles.real.max(initial=-np.inf))
+
+    def state_law(self) -> StateLaw:
+        return StateLaw(self.K, self.L, varying=self.gains)
+
+    def cost_weights(self) -> tuple[Array, Array]:
+        return self.Qx, self.Ru
+
+    def stored(self) -> dict[str, Stored]:
+        if self.gains is not None:
+            raise DesignError('a finite-horizon law has no constant matrices to save; use freedom="optimal"')
+        return super().stored()
 
     def _facts(self) -> dict[str, str]:
         facts = {"freedom": self.freedom + (f", up to t = {self.gains.horizon:g}" if self.gains else "")}

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from orblocks import assumptions
-from orblocks.arrays import Array
-from orblocks.design.controller import Controller, verify
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.verification import verify
 from orblocks.design.gains import default_noise, joint_dual, observer_gain, plant_gain
 from orblocks.design.regulator import solve_regulator
 from orblocks.design.result import Design, require_signals
-from orblocks.problem import Problem
+from orblocks.hints import Array
+from orblocks.problem import Problem, assumptions
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

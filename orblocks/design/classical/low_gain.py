@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from orblocks import assumptions
-from orblocks.arrays import Array, as_positive
-from orblocks.design.controller import Controller, close, verify
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.loop import close
+from orblocks.analysis.verification import verify
+from orblocks.arrays import as_positive
 from orblocks.design.internal_model import internal_model
 from orblocks.design.result import Design, require_signals
 from orblocks.errors import DesignError, spell_modes
+from orblocks.hints import Array
 from orblocks.linalg.riccati import solve_lyapunov
 from orblocks.linalg.spectrum import Mode, abscissa, modes, persistent_modes
 from orblocks.linalg.stationary import settle
-from orblocks.problem import Problem
+from orblocks.problem import Problem, assumptions
 
 _MOST_HALVINGS = 30
 _GAIN_MARGIN = 2.0

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from orblocks.arrays import Array
+from orblocks.hints import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""A controller, the loop that it closes, and what can be said of that loop."""

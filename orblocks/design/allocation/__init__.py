@@ -1,0 +1,1 @@
+"""Input allocation for over-actuated plants (Galeani, Serrani, Varano and Zaccarian)."""

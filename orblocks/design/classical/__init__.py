@@ -1,0 +1,1 @@
+"""Feedforward, observer-based, robust and low-gain regulators (Lunze; Francis and Wonham; Davison)."""

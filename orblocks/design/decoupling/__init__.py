@@ -1,0 +1,1 @@
+"""Optimal decoupling (Bernhard and Adamy)."""

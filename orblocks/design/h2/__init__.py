@@ -1,0 +1,1 @@
+"""H2 regulation to zero dynamics (Ludeke and Iwasaki)."""
