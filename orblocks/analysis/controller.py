@@ -9,8 +9,33 @@ from orblocks.hints import Array
 
 
 @dataclass(frozen=True, eq=False)
+class Limited:
+    """A controller as it runs within its actuators' limits::
+
+        c = C z + D v,    u = clip(c, lower, upper),    z' = A z + B v + W (u - c)
+
+    z is the linear controller's state, then any states of the anti-windup. Those stay at zero while u = c.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    W: Array
+    lower: Array
+    upper: Array
+
+    def __post_init__(self) -> None:
+        for matrix in vars(self).values():
+            frozen(matrix)
+
+
+@dataclass(frozen=True, eq=False)
 class Controller:
-    """z' = A z + B v,  u = C z + D v,  where v stacks the signals named in `inputs`, `widths` wide."""
+    """z' = A z + B v,  u = C z + D v,  where v stacks the signals named in `inputs`, `widths` wide.
+
+    With `dt`, z[k + 1] stands for z', v[k] is read at t = k dt, and u[k] is held from tick k + `latency` on.
+    """
 
     A: Array
     B: Array
@@ -18,6 +43,10 @@ class Controller:
     D: Array
     inputs: tuple[str, ...]
     widths: tuple[int, ...]
+    dt: float | None = None
+    latency: int = 0
+    limited: Limited | None = None
+    """The same law with its limits and anti-windup, where it was designed for a problem that has limits."""
 
     def __post_init__(self) -> None:
         for matrix in (self.A, self.B, self.C, self.D):
