@@ -1,7 +1,6 @@
 """Turn what people type into checked float arrays."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,12 +12,12 @@ from orblocks.hints import Array
 _WEIGHT_ROUNDING = 1e-9
 
 
-def as_array(name: str, value: Any, *, allow_complex: bool = False) -> Array:
+def as_array(name: str, value: object, *, allow_complex: bool = False, allow_infinite: bool = False) -> Array:
     """A finite copy of `value`, of any shape."""
     if value is None:
         raise ModelError(f"{name} is missing")
     if scipy.sparse.issparse(value):
-        value = value.toarray()
+        value = scipy.sparse.coo_array(value).toarray()
     if np.ma.is_masked(value):
         raise ModelError(f"{name} has masked entries; fill them in")
     try:
@@ -29,7 +28,9 @@ def as_array(name: str, value: Any, *, allow_complex: bool = False) -> Array:
         raise ModelError(f"{name} must be an array of numbers, with rows of equal length") from error
     if array.dtype.kind not in "biufc":
         raise ModelError(f"{name} must hold numbers, but is {value!r:.60}")
-    if not np.isfinite(array).all():
+    if allow_infinite and np.isnan(array).any():
+        raise ModelError(f"{name} has NaN; write inf where there is no bound")
+    if not allow_infinite and not np.isfinite(array).all():
         where = [int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]]
         raise ModelError(f"{name} must be finite, but has NaN or inf at index {where}")
     if allow_complex:
@@ -39,7 +40,7 @@ def as_array(name: str, value: Any, *, allow_complex: bool = False) -> Array:
     return np.array(array.real, dtype=float, order="C", copy=None)
 
 
-def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | None = None) -> Array:
+def as_matrix(name: str, value: object, rows: int | None = None, columns: int | None = None) -> Array:
     """A matrix with the given sizes. A scalar or a flat list is taken where only one shape can be meant."""
     array = as_array(name, value)
     found = "a single number" if array.ndim == 0 else f"of shape {array.shape}"
@@ -54,12 +55,12 @@ def as_matrix(name: str, value: Any, rows: int | None = None, columns: int | Non
     return array
 
 
-def as_optional(name: str, value: Any, rows: int, columns: int) -> Array:
+def as_optional(name: str, value: object, rows: int, columns: int) -> Array:
     """A matrix that is zero when left out."""
     return np.zeros((rows, columns)) if value is None else as_matrix(name, value, rows, columns)
 
 
-def as_square(name: str, value: Any, *, allow_empty: bool = False) -> Array:
+def as_square(name: str, value: object, *, allow_empty: bool = False) -> Array:
     """A square matrix. Only an array of shape (0, 0) counts as an empty one."""
     array = as_array(name, value)
     if array.size == 1 and array.ndim <= 2:
@@ -71,7 +72,7 @@ def as_square(name: str, value: Any, *, allow_empty: bool = False) -> Array:
     return array
 
 
-def as_vector(name: str, value: Any, length: int | None = None) -> Array:
+def as_vector(name: str, value: object, length: int | None = None) -> Array:
     """A flat vector from a list, a row or a column; zeros when left out or given as 0."""
     if value is None and length is not None:
         return np.zeros(length)
@@ -84,13 +85,13 @@ def as_vector(name: str, value: Any, length: int | None = None) -> Array:
     return array.ravel()
 
 
-def as_each(name: str, value: Any, length: int) -> Array:
+def as_each(name: str, value: object, length: int) -> Array:
     """A vector for which a single number stands for every entry."""
     array = as_array(name, value)
     return np.full(length, array) if array.ndim == 0 else as_vector(name, array, length)
 
 
-def as_number(name: str, value: Any) -> float:
+def as_number(name: str, value: object) -> float:
     """One finite real number."""
     array = as_array(name, value)
     if array.size != 1:
@@ -98,7 +99,7 @@ def as_number(name: str, value: Any) -> float:
     return float(array.item())
 
 
-def as_positive(name: str, value: Any) -> float:
+def as_positive(name: str, value: object) -> float:
     """One finite number above zero."""
     number = as_number(name, value)
     if number <= 0:
@@ -106,7 +107,15 @@ def as_positive(name: str, value: Any) -> float:
     return number
 
 
-def as_count(name: str, value: Any) -> int:
+def as_nonnegative(name: str, value: object) -> float:
+    """One finite number, zero or more."""
+    number = as_number(name, value)
+    if number < 0:
+        raise ModelError(f"{name} must not be negative, but is {number:g}")
+    return number
+
+
+def as_count(name: str, value: object) -> int:
     """A whole number, at least 1."""
     number = as_number(name, value)
     if number < 1 or number != int(number):
@@ -114,7 +123,7 @@ def as_count(name: str, value: Any) -> int:
     return int(number)
 
 
-def as_symmetric(name: str, value: Any, size: int) -> Array:
+def as_symmetric(name: str, value: object, size: int) -> Array:
     """A symmetric matrix from a number (times the identity), a diagonal or a matrix."""
     array = as_array(name, value)
     if array.ndim < 2:
@@ -125,7 +134,7 @@ def as_symmetric(name: str, value: Any, size: int) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def as_weight(name: str, value: Any, size: int, *, definite: bool = False) -> Array:
+def as_weight(name: str, value: object, size: int, *, definite: bool = False) -> Array:
     """A positive semidefinite, or definite, weight. The verdict does not depend on units."""
     weight = as_symmetric(name, value, size)
     diagonal = np.abs(np.diag(weight))

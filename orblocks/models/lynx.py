@@ -65,8 +65,8 @@ ACCELERATION: dict[str, Any] = {
 
 
 def _manoeuvre(outputs: list[int], reference: list[Any], x0: Any = None) -> Problem:
-    names = {"state_names": STATES, "input_names": INPUTS, "output_names": [STATES[i] for i in outputs]}
-    return Problem.tracking((A, B, np.eye(9)[outputs]), reference, x0=x0, **names)
+    plant, names = (A, B, np.eye(9)[outputs]), [STATES[i] for i in outputs]
+    return Problem.tracking(plant, reference, x0=x0, state_names=STATES, input_names=INPUTS, output_names=names)
 
 
 def slalom() -> Problem:

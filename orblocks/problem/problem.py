@@ -1,21 +1,27 @@
 """The regulation problem that the user states."""
 
-from dataclasses import dataclass, fields
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from orblocks.arrays import as_matrix, as_optional, as_square, as_vector, frozen
+from orblocks.arrays import as_matrix, as_nonnegative, as_optional, as_square, as_vector, frozen
 from orblocks.errors import ModelError, counted, spell_modes
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.flow import driven
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import assumptions
-from orblocks.problem.signals import realize_all
+from orblocks.problem.limits import Limits, LimitsLike, as_limits
+from orblocks.problem.pade import Lag
+from orblocks.problem.signals import Changes, SignalsLike, as_changes, as_signals, realize_all, spell_changes
 from orblocks.problem.systems import as_state_space, as_system
+
+Arguments = dict[str, Any]
+"""Arguments of Problem, by name."""
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -28,7 +34,19 @@ class Problem:
         y  = Cm x + Dm u + Qm w      measurement
 
     What is left out is zero, except that y follows e until Cm is given. The arrays are read-only.
-    A plant with no signals at all has ``S=np.zeros((0, 0))``.
+
+    Args:
+        A, B, C, D: The plant.
+        S: The exosystem. A plant with no signals at all has ``S=np.zeros((0, 0))``.
+        P, Q: How w acts on the plant, and on the error.
+        Cm, Dm, Qm: The measurement.
+        x0, w0: The states at t = 0.
+        state_names, input_names, output_names: Lists of strings, for messages, tables and figures.
+        limits: The largest size of every input, or of each; or ``between(lower, upper)``.
+        noise: The standard deviation of the noise on every sensor.
+        delay: A number, one for each input, or a p x m matrix. It adds states after the plant's own: see `lags`.
+        changes: Pairs (time, change of w): at that time, the change is added to w.
+        R: The reference is r = R w; by default R = -Q.
     """
 
     A: Array
@@ -46,28 +64,40 @@ class Problem:
     state_names: tuple[str, ...]
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    limits: Limits | None
+    noise: float
+    delay: Array | None
+    changes: Changes
+    R: Array
+    lags: tuple[Lag, ...]
+    """The approximants that stand for `delay` in the matrices, in the last states."""
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        S: Any,
+        A: MatrixLike,
+        B: MatrixLike,
+        C: MatrixLike,
+        S: MatrixLike,
         *,
-        D: Any = None,
-        P: Any = None,
-        Q: Any = None,
-        Cm: Any = None,
-        Dm: Any = None,
-        Qm: Any = None,
-        x0: Any = None,
-        w0: Any = None,
-        state_names: Any = None,
-        input_names: Any = None,
-        output_names: Any = None,
+        D: MatrixLike | None = None,
+        P: MatrixLike | None = None,
+        Q: MatrixLike | None = None,
+        Cm: MatrixLike | None = None,
+        Dm: MatrixLike | None = None,
+        Qm: MatrixLike | None = None,
+        x0: VectorLike | None = None,
+        w0: VectorLike | None = None,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
+        limits: LimitsLike | None = None,
+        noise: float | None = None,
+        delay: MatrixLike | None = None,
+        changes: Iterable[tuple[float, VectorLike]] | None = None,
+        R: MatrixLike | None = None,
     ) -> None:
         arguments = locals()
-        given = tuple(field.name for field in fields(self) if arguments[field.name] is not None)
+        given = [name for name in _ARGUMENTS if arguments[name] is not None]
         A, B, C, D = as_state_space(A, B, C, D)
         S = as_square("S", S, allow_empty=True)
         (n, m), p, q = B.shape, len(C), len(S)
@@ -77,33 +107,55 @@ class Problem:
         Cm = as_matrix("Cm", Cm, columns=n)
         if not Cm.size:
             raise ModelError("Cm is empty")
-        arrays = {
+        values: Arguments = {
             **{"A": A, "B": B, "C": C, "S": S, "D": D, "Q": Q, "Cm": Cm},
             "P": as_optional("P", P, n, q),
             "Dm": as_optional("Dm", Dm, len(Cm), m),
             "Qm": as_optional("Qm", Qm, len(Cm), q),
             "x0": as_vector("x0", x0, n),
             "w0": as_vector("w0", w0, q),
+            "R": 0.0 - Q if R is None else as_matrix("R", R, p, q),
+            "state_names": _as_names("state_names", state_names, "x", n),
+            "input_names": _as_names("input_names", input_names, "u", m),
+            "output_names": _as_names("output_names", output_names, "e", p),
+            "limits": as_limits(limits, m),
+            "noise": 0.0 if noise is None else as_nonnegative("noise", noise),
+            "delay": None,
+            "changes": as_changes(changes, q),
+            "lags": (),
         }
-        self.__dict__.update(
-            {name: frozen(array) for name, array in arrays.items()},
-            state_names=_as_names("state_names", state_names, "x", n),
-            input_names=_as_names("input_names", input_names, "u", m),
-            output_names=_as_names("output_names", output_names, "e", p),
-            _given=given,
-        )
+        stated = {name: values[name] for name in given if values[name] is not None}
+        for value in (*values.values(), *stated.values()):
+            if isinstance(value, np.ndarray):
+                frozen(value)
+        self.__dict__.update(values, _stated=stated)
 
     @classmethod
     def tracking(
-        cls, plant: Any, reference: Any = None, disturbance: Any = None, Bd: Any = None, **more: Any
+        cls,
+        plant: PlantLike,
+        reference: SignalsLike | None = None,
+        disturbance: SignalsLike | None = None,
+        Bd: MatrixLike | None = None,
+        *,
+        limits: LimitsLike | None = None,
+        noise: float | None = None,
+        delay: MatrixLike | None = None,
+        **more: object,
     ) -> "Problem":
         """Make the plant's outputs follow `reference`, against `disturbance`: e = output - reference.
 
-        `plant` is (A, B, C[, D]), or a scipy.signal or python-control system. `reference` has one signal
-        for each output, and `disturbance` one for each column of `Bd`, which it enters x' through.
-        Without `Bd` it adds to the input u. A number is a constant, and None is no signal.
-        Further arguments, such as `x0` or `Cm`, go to the Problem.
+        Args:
+            plant: (A, B, C[, D]), (numerator, denominator), or a scipy.signal or python-control system.
+            reference: One signal for each output. A number is a constant, and None is no signal.
+            disturbance: One signal for each column of `Bd`; without `Bd`, one that adds to each input.
+            Bd: How the disturbance enters x'.
+            limits: The largest size of every input, or of each; or ``between(lower, upper)``.
+            noise: The standard deviation of the noise on every sensor.
+            delay: A number, one for each input, or a p x m matrix.
+            more: Further arguments of Problem, such as `x0` or `Cm`.
         """
+        _require_known(more, "")
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
         if Bd is None:
@@ -113,21 +165,17 @@ class Problem:
         else:
             Bd = as_matrix("Bd", Bd, rows=n)
             Dd, each = np.zeros((p, Bd.shape[1])), "column of Bd"
-        Sr, r, r0 = realize_all("reference", reference, p, "output")
-        Sd, d, d0 = realize_all("disturbance", disturbance, Bd.shape[1], each)
+        references = as_signals("reference", reference, p, "output")
+        S, rows, w0, changes = realize_all(references + as_signals("disturbance", disturbance, Bd.shape[1], each))
+        r, d = rows[:p], rows[p:]
         if each == "input" and more.get("Cm") is not None and more.get("Dm") is not None:
-            Dm = as_matrix("Dm", more["Dm"], len(as_matrix("Cm", more["Cm"], columns=n)), m)
-            more.setdefault("Qm", np.hstack([np.zeros((len(Dm), len(Sr))), Dm @ d]))
-        return cls(
-            A=system.A,
-            B=system.B,
-            C=system.C,
-            S=block_diag(Sr, Sd),
-            D=system.D if system.D.any() else None,
-            P=np.hstack([np.zeros((n, len(Sr))), Bd @ d]),
-            Q=np.hstack([-r, Dd @ d]),
-            **{"w0": np.concatenate([r0, d0]), **system.names, **more},
-        )
+            more.setdefault("Qm", as_matrix("Dm", more["Dm"], len(as_matrix("Cm", more["Cm"], columns=n)), m) @ d)
+        arguments: Arguments = {
+            **{"A": system.A, "B": system.B, "C": system.C, "D": system.D if system.D.any() else None},
+            **{"S": S, "P": Bd @ d, "Q": Dd @ d - r, "R": r if (Dd @ d).any() else None},
+            **{"w0": w0, "changes": changes or None, "limits": limits, "noise": noise, "delay": delay},
+        }
+        return cls(**{**arguments, **system.names, **more})
 
     @property
     def n(self) -> int:
@@ -154,17 +202,28 @@ class Problem:
         """(A, B, C, D) in the units in which ranks are decided."""
         return balance(self.A, self.B, self.C, self.D)
 
-    def stated(self) -> dict[str, Any]:
-        """The arguments that were given, without the defaults."""
-        return {name: getattr(self, name) for name in self.__dict__["_given"]}
+    def stated(self) -> Arguments:
+        """The arguments that were given, without the defaults. They hold the plant without the states of a delay."""
+        return dict(self.__dict__["_stated"])
 
-    def replace(self, **changes: Any) -> "Problem":
-        """A copy with some arguments changed. What was left to its default follows the change."""
-        known = [field.name for field in fields(self)]
-        for name in changes:
-            if name not in known:
-                raise ModelError(f"a Problem has no {name!r} to replace; it has {', '.join(known)}")
-        return Problem(**{**self.stated(), **changes})
+    def replace(self, **changes: object) -> "Problem":
+        """A copy with some arguments changed. What was left to its default follows the change.
+
+        Args:
+            changes: Arguments of Problem; None takes one away.
+        """
+        _require_known(changes, " to replace")
+        arguments = self.stated()
+        if "R" in arguments and "R" not in changes and changes.keys() & {"S", "C", "Q"}:
+            # R differs from -Q where a disturbance feeds through. Elsewhere it follows Q, as by default.
+            del arguments["R"]
+            new = self._with(arguments, changes)
+            same = new.Q.shape == self.Q.shape
+            return new.replace(R=np.where((self.R + self.Q).any(axis=0), self.R, new.R)) if same else new
+        return self._with(arguments, changes)
+
+    def _with(self, arguments: Arguments, changes: Arguments) -> "Problem":
+        return Problem(**{**arguments, **changes})
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w)."""
@@ -175,22 +234,37 @@ class Problem:
         """Each assumption: whether it holds, its margin, and the mode at fault."""
         return assumptions.check(self)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restore, (self.stated(),)
 
     def __repr__(self) -> str:
-        sizes = f"{counted(self.n, 'state')}, {counted(self.m, 'input')}, {counted(self.p, 'regulated output')}"
-        return f"<Problem: {sizes}; exosystem modes: {spell_modes(mode.value for mode in modes(self.S))}>"
+        facts = [
+            f"{counted(self.n, 'state')}, {counted(self.m, 'input')}, {counted(self.p, 'regulated output')}",
+            f"exosystem modes: {spell_modes(mode.value for mode in modes(self.S))}",
+            self.changes and spell_changes([time for time, _ in self.changes]),
+            self.limits and f"limits {self.limits}",
+            self.noise and f"noise {self.noise:g}",
+        ]
+        return f"<Problem: {'; '.join(str(fact) for fact in facts if fact)}>"
 
 
-def _restore(stated: dict[str, Any]) -> Problem:
+_ARGUMENTS = tuple(inspect.signature(Problem).parameters)
+
+
+def _restore(stated: Arguments) -> Problem:
     return Problem(**stated)
 
 
-def _as_names(what: str, names: Any, letter: str, count: int) -> tuple[str, ...]:
+def _require_known(arguments: Mapping[str, object], purpose: str) -> None:
+    for name in arguments:
+        if name not in _ARGUMENTS:
+            raise ModelError(f"a Problem has no {name!r}{purpose}; it has {', '.join(_ARGUMENTS)}")
+
+
+def _as_names(what: str, names: object, letter: str, count: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}{i + 1}" for i in range(count))
-    names = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if not all(isinstance(name, str) for name in names) or len(names) != count:
         raise ModelError(f"{what} must be a list of {counted(count, 'string')}, but is {names!r:.60}")
     return tuple(str(name) for name in names)

@@ -1,17 +1,31 @@
-"""Scalar signals that an exosystem can generate. They add, subtract and scale."""
+"""Scalar signals that an exosystem can generate. They add, subtract, scale, and may start late."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.arrays import as_array, as_count, as_each, as_number, as_positive, as_vector
+from orblocks.arrays import as_array, as_count, as_each, as_nonnegative, as_number, as_positive, as_vector, frozen
 from orblocks.errors import ModelError, spell_modes
-from orblocks.hints import Array
+from orblocks.hints import Array, VectorLike
 from orblocks.linalg.spectrum import jordan_chain
+
+MOST_DEGREE = 20
+"""Of a polynomial. Trajectories use up to 7, and past 20 the factorials in w span more than a float's digits."""
+
+MOST_HARMONICS = 500
+"""Distinct frequencies in one signal. Power quality standards count to 50."""
+
+MOST_SIGNAL_STATES = 4000
+"""Of all references and disturbances together. Checking such an exosystem takes minutes."""
+
+Terms: TypeAlias = tuple[tuple[complex, tuple[complex, ...]], ...]
+Changes: TypeAlias = tuple[tuple[float, Array], ...]
+
+_SAME = 1e-12  # modes that differ by less are one mode, computed in two ways
 
 
 @dataclass(frozen=True)
@@ -22,30 +36,44 @@ class Signal:
     amplitude is kept: the regulator is designed for every signal of that kind.
     """
 
-    terms: tuple[tuple[complex, tuple[complex, ...]], ...]
+    terms: Terms
+    later: tuple[tuple[float, Terms], ...] = ()
+    """What is added from each time on, with t counted from that time."""
 
     __array_ufunc__ = None  # so that numpy's scalars leave `2.0 * signal` to this class
 
-    def __call__(self, t: Any) -> Array:
-        """The value at the times t."""
+    def __call__(self, t: VectorLike) -> Array:
+        """The value at the times t. At the time of a change it is the value after it."""
         t = as_array("t", t)
-        return np.real(sum(np.exp(s * t) * np.polyval(c[::-1], t) for s, c in self.terms))
+        value = _value(self.terms, t)
+        for time, terms in self.later:
+            value = value + (t >= time) * _value(terms, np.maximum(t - time, 0.0))
+        return value
+
+    def starting(self, t: float) -> "Signal":
+        """The same signal, begun later: zero before t, and then what it was from 0 on.
+
+        Args:
+            t: The time at which it begins.
+        """
+        t = as_nonnegative("the starting time", t)
+        return _of_pieces((t + time, terms) for time, terms in self._pieces())
+
+    def _pieces(self) -> tuple[tuple[float, Terms], ...]:
+        return ((0.0, self.terms), *self.later) if self.terms else self.later
 
     def __add__(self, other: "Signal | float") -> "Signal":
         if not isinstance(other, Signal):
             return self if as_number("a signal's offset", other) == 0 else self + constant(other)
-        merged = dict(self.terms)
-        for s, c in other.terms:
-            s = next((known for known in merged if abs(known - s) <= 1e-12 * abs(s)), s)
-            total = np.zeros(max(len(c), len(merged.get(s, ()))), dtype=complex)
-            for part in (c, merged.get(s, ())):
-                total[: len(part)] += part
-            merged[s] = tuple(total.tolist())
-        return Signal(tuple(merged.items()))
+        return _of_pieces(self._pieces() + other._pieces())
 
     def __mul__(self, factor: float) -> "Signal":
+        if isinstance(factor, Signal):
+            raise ModelError("signals add and scale, but do not multiply; write the product as a sum of sinusoids")
         factor = as_number("a signal's factor", factor)
-        return Signal(tuple((s, tuple(factor * ck for ck in c)) for s, c in self.terms))
+        return _of_pieces(
+            (time, tuple((s, tuple(factor * ck for ck in c)) for s, c in terms)) for time, terms in self._pieces()
+        )
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -60,88 +88,197 @@ class Signal:
         return -self + other
 
     def __truediv__(self, divisor: float) -> "Signal":
+        if not (divisor := as_number("a signal's divisor", divisor)):
+            raise ModelError("a signal cannot be divided by zero")
         return self * (1 / divisor)
 
     def __repr__(self) -> str:
-        return f"<Signal with modes {spell_modes(s for s, _ in self.terms)}>"
+        changes = f"; {spell_changes([time for time, _ in self.later])}" if self.later else ""
+        return f"<Signal with modes {spell_modes(s for s, _ in self._kinds())}{changes}>"
+
+    def _kinds(self) -> Terms:
+        """Each mode that occurs at any time, to its highest degree, with no amplitude."""
+        return _merged((s, (0j,) * len(c)) for _, terms in self._pieces() for s, c in terms)
 
     def realize(self) -> tuple[Array, Array, Array]:
-        """(S, c, w0) such that the signal is c @ w with w' = S w, w(0) = w0."""
-        blocks, picks, starts = [], [], []
-        for s, c in self.terms:
-            derivatives = np.array([ck * math.factorial(k) for k, ck in enumerate(c)])
-            start = np.column_stack([derivatives.real, -derivatives.imag]).ravel() if s.imag else derivatives.real
-            blocks.append(jordan_chain(s, len(c)))
-            picks.append(np.eye(len(start))[0])
-            starts.append(start)
-        return block_diag(*blocks), np.concatenate(picks), np.concatenate(starts)
+        """(S, c, w0) such that the signal is c @ w with w' = S w, w(0) = w0, up to its first change."""
+        kinds = self._kinds()
+        blocks = [jordan_chain(s, len(c)) for s, c in kinds]
+        picks = [np.eye(len(block))[0] for block in blocks]
+        return block_diag(*blocks), np.concatenate(picks), _state(kinds + self.terms)
+
+    def changes(self) -> Changes:
+        """Each time at which a part begins, with what that adds to the w of `realize`."""
+        kinds = self._kinds()
+        return tuple((time, _state(kinds + terms)) for time, terms in self.later)
 
 
-def polynomial(coefficients: Any) -> Signal:
-    """c[0] + c[1] t + c[2] t² + ..., lowest power first."""
+SignalsLike: TypeAlias = Signal | float | Sequence[Signal | float | None] | Array
+"""A signal for each channel. A number is a constant, and None is no signal."""
+
+
+def _value(terms: Terms, t: Array) -> Array:
+    return np.real(sum((np.exp(s * t) * np.polyval(c[::-1], t) for s, c in terms), np.zeros(t.shape)))
+
+
+def _merged(terms: Iterable[tuple[complex, tuple[complex, ...]]]) -> Terms:
+    merged: dict[complex, tuple[complex, ...]] = {}
+    for s, c in terms:
+        if s not in merged:
+            s = next((known for known in merged if abs(known - s) <= _SAME * abs(s)), s)
+        short, long = sorted((c, merged.get(s, ())), key=len)
+        merged[s] = (*(a + b for a, b in zip(short, long, strict=False)), *long[len(short) :])
+        if len(merged) > MOST_HARMONICS + 1:  # a constant may come on top
+            raise ModelError(f"a signal may have up to {MOST_HARMONICS} frequencies; keep the largest ones")
+    return tuple(merged.items())
+
+
+def _of_pieces(pieces: Iterable[tuple[float, Terms]]) -> Signal:
+    by_time: dict[float, Terms] = {}
+    for time, terms in pieces:
+        by_time[time] = _merged(by_time[time] + terms) if time in by_time else terms
+    return Signal(by_time.pop(0.0, ()), tuple(sorted(by_time.items())))
+
+
+def _state(terms: Terms) -> Array:
+    """The exosystem's state at the start of these terms."""
+    parts = []
+    for s, c in _merged(terms):
+        derivatives = np.array([ck * math.factorial(k) for k, ck in enumerate(c)])
+        parts.append(np.column_stack([derivatives.real, -derivatives.imag]).ravel() if s.imag else derivatives.real)
+    return np.concatenate(parts)
+
+
+def spell_changes(times: Sequence[float]) -> str:
+    """Write ``changes at t = 0.5, 2``."""
+    shown = [f"{time:g}" for time in times]
+    return "changes at t = " + ", ".join(shown if len(shown) <= 4 else [*shown[:2], "...", shown[-1]])
+
+
+def polynomial(coefficients: VectorLike) -> Signal:
+    """c[0] + c[1] t + c[2] t² + ...
+
+    Args:
+        coefficients: c, lowest power first, up to degree 20.
+    """
     c = as_vector("coefficients", coefficients)
     if not c.size:
         raise ModelError("coefficients is empty; a polynomial needs at least one")
+    if len(c) > MOST_DEGREE + 1:
+        raise ModelError(
+            f"the polynomial has degree {len(c) - 1}, over the limit of {MOST_DEGREE}; give its coefficients, not its "
+            "samples, or join pieces of low degree with .starting(t)"
+        )
     return Signal(((0j, tuple(complex(ck) for ck in c)),))
 
 
 def constant(value: float = 1.0) -> Signal:
-    """A constant: a step at t = 0."""
+    """A constant: a step at t = 0.
+
+    Args:
+        value: Its size.
+    """
     return polynomial([as_number("value", value)])
 
 
 def ramp(slope: float = 1.0) -> Signal:
-    """slope * t."""
+    """slope * t.
+
+    Args:
+        slope: Its change in a unit of time.
+    """
     return polynomial([0.0, as_number("slope", slope)])
 
 
 def sinusoid(frequency: float, amplitude: float = 1.0, phase: float = 0.0, growth: float = 0.0) -> Signal:
-    """amplitude * exp(growth t) * sin(frequency t + phase), in rad/s and rad. Negative growth decays."""
+    """amplitude * exp(growth t) * sin(frequency t + phase).
+
+    Args:
+        frequency: In rad/s.
+        amplitude: Its size at t = 0.
+        phase: In rad.
+        growth: In 1/s; a negative one decays.
+    """
     s = complex(as_number("growth", growth), as_positive("frequency", frequency))
     phase = as_number("phase", phase)
     return Signal(((s, (as_number("amplitude", amplitude) * complex(math.sin(phase), -math.cos(phase)),)),))
 
 
 def exponential(growth: float, amplitude: float = 1.0) -> Signal:
-    """amplitude * exp(growth t)."""
+    """amplitude * exp(growth t).
+
+    Args:
+        growth: In 1/s; a negative one decays.
+        amplitude: Its value at t = 0.
+    """
     return Signal(((complex(as_number("growth", growth)), (complex(as_number("amplitude", amplitude)),)),))
 
 
-def harmonics(frequency: float, amplitudes: Any, phases: Any = 0.0) -> Signal:
+def harmonics(frequency: float, amplitudes: VectorLike | Mapping[int, float], phases: VectorLike = 0.0) -> Signal:
     """sum_k a_k sin(k frequency t + phase_k).
 
-    `amplitudes` is a list for k = 1, 2, ..., or a mapping such as ``{1: 325, 5: 12, 7: 8}``.
+    Args:
+        frequency: The fundamental, in rad/s.
+        amplitudes: A list for k = 1, 2, ..., or a mapping such as ``{1: 325, 5: 12, 7: 8}``; up to 500.
+        phases: In rad: one for all, or one for each.
     """
     frequency = as_positive("frequency", frequency)
-    if isinstance(amplitudes, Mapping):
-        orders = [as_count("a harmonic's order", k) for k in amplitudes]
-        sizes = as_vector("amplitudes", list(amplitudes.values()))
-    else:
-        sizes = as_vector("amplitudes", amplitudes)
-        orders = list(range(1, len(sizes) + 1))
-    if not orders:
+    sizes = as_vector("amplitudes", list(amplitudes.values()) if isinstance(amplitudes, Mapping) else amplitudes)
+    if not sizes.size:
         raise ModelError("amplitudes is empty; give at least one harmonic")
+    if len(sizes) > MOST_HARMONICS:
+        raise ModelError(
+            f"amplitudes has {len(sizes)} harmonics, over the limit of {MOST_HARMONICS}; "
+            "give the largest ones as a mapping, such as {1: 325, 5: 12}"
+        )
+    stated = amplitudes if isinstance(amplitudes, Mapping) else range(1, len(sizes) + 1)
+    orders = [as_count("a harmonic's order", k) for k in stated]
     angles = as_each("phases", phases, len(orders))
     waves = [sinusoid(k * frequency, a, phase) for k, a, phase in zip(orders, sizes, angles, strict=True)]
-    return sum(waves[1:], waves[0])
+    return Signal(_merged(wave.terms[0] for wave in waves))
 
 
-def realize_all(name: str, signals: Any, count: int, each: str) -> tuple[Array, Array, Array]:
-    """(S, rows, w0) for `count` independent signals. A number is a constant; None is no signal."""
+def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal | None]:
+    """One signal for each of `count` channels. A number is a constant; None is no signal."""
     if signals is None:
-        signals = [None] * count
-    elif not isinstance(signals, list | tuple) and np.ndim(signals) == 0:
-        signals = [signals]
-    if len(signals) != count:
+        return [None] * count
+    listed = isinstance(signals, list | tuple | range) or getattr(signals, "ndim", 0) > 0
+    given = list(signals) if listed and isinstance(signals, Iterable) else [signals]
+    if len(given) != count:
         raise ModelError(
-            f"{name} needs one signal for each {each} ({count}), but has {len(signals)}; "
+            f"{name} needs one signal for each {each} ({count}), but has {len(given)}; "
             "give a list, with None where there is no signal"
         )
-    parts = []
-    for signal in signals:
-        if signal is None:
-            parts.append((np.zeros((0, 0)), np.zeros(0), np.zeros(0)))
-        else:
-            parts.append((signal if isinstance(signal, Signal) else constant(as_number(name, signal))).realize())
-    S, rows, w0 = zip(*parts, strict=True)
-    return block_diag(*S), block_diag(*(row[None, :] for row in rows)), np.concatenate(w0)
+    return [one if one is None or isinstance(one, Signal) else constant(as_number(name, one)) for one in given]
+
+
+def realize_all(signals: Sequence[Signal | None]) -> tuple[Array, Array, Array, Changes]:
+    """(S, rows, w0, changes) for independent signals: signal i is rows[i] @ w."""
+    orders = [sum(len(c) * (2 if s.imag else 1) for s, c in signal._kinds()) if signal else 0 for signal in signals]
+    if (q := sum(orders)) > MOST_SIGNAL_STATES:
+        raise ModelError(
+            f"the signals need {q} states in all, over the limit of {MOST_SIGNAL_STATES}; keep the largest harmonics"
+        )
+    S, rows, w0 = np.zeros((q, q)), np.zeros((len(signals), q)), np.zeros(q)
+    changes: dict[float, Array] = {}
+    for signal, row, order, end in zip(signals, rows, orders, np.cumsum(orders), strict=True):
+        if signal is not None:
+            own = slice(end - order, end)
+            S[own, own], row[own], w0[own] = signal.realize()
+            for time, change in signal.changes():
+                changes.setdefault(time, np.zeros(q))[own] = change
+    return S, rows, w0, tuple(sorted(changes.items()))
+
+
+def as_changes(changes: object, q: int) -> Changes:
+    """Pairs of a time after 0 and a change of w, in the order of time, with one pair for each time."""
+    if changes is None:
+        return ()
+    pairs = list(changes) if isinstance(changes, Iterable) else [changes]
+    total: dict[float, Array] = {}
+    for pair in pairs:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ModelError(f"changes must be a list of pairs (time, change of w), but has {pair!r:.60}")
+        time = as_positive("the time of a change", pair[0])
+        total[time] = total.get(time, 0.0) + as_vector(f"in changes, the change of w at t = {time:g}", pair[1], q)
+    return tuple((time, frozen(total[time])) for time in sorted(total))
