@@ -131,7 +131,7 @@ class Nearest:
         rank = int((sigma > RANK).sum())
         inside, outside = np.split(U.T @ self._B * held, [rank])
         outside[:, np.linalg.norm(outside, axis=0) <= RANK] = 0.0
-        T = np.linalg.qr(self._rows[:, None] / self._rows[0] * U, mode="r")
+        T = np.linalg.qr(self._rows[:, None] / self._rows[0] * U)[1]
         if rank:
             # The free entries cancel what lies in their range, and as much of the rest as the rows' sizes reward.
             wanted = -inside - scipy.linalg.solve_triangular(T[:rank, :rank], T[:rank, rank:] @ outside)
