@@ -1,7 +1,7 @@
 """Output regulators for linear plants, as bdsim blocks: design, simulate, compare."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from orblocks.design.allocation.design import design_allocation
 from orblocks.design.classical.feedforward import design_feedforward
@@ -15,8 +15,9 @@ from orblocks.design.h2.pattern import design_pattern
 from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.h2.zero_dynamics import design_zero_dynamics
 from orblocks.design.regulator import solve_regulator, stationary_response
-from orblocks.errors import DesignError, DesignWarning, ModelError
+from orblocks.errors import DesignError, DesignWarning, MarginWarning, ModelError
 from orblocks.problem import Problem
+from orblocks.problem.limits import between
 from orblocks.problem.signals import constant, exponential, harmonics, polynomial, ramp, sinusoid
 
 if TYPE_CHECKING:
@@ -34,12 +35,14 @@ if TYPE_CHECKING:
     from orblocks.simulation.run import simulate
     from orblocks.simulation.wiring import closed_loop, simulator
     from orblocks.study.comparison import compare
+    from orblocks.study.margins import margins
     from orblocks.study.sweeps import sweep
 
 __version__ = "0.1.0"
 
 # These load on first use: bdsim alone takes over a second to import.
 _LAZY = {
+    "margins": "study.margins",
     "DecouplingLaw": "blocks.laws",
     "Exosystem": "blocks.exosystem",
     "H2ZeroDynamicsController": "blocks.controllers",
@@ -68,10 +71,12 @@ __all__ = [
     "InternalModelController",
     "KalmanObserver",
     "LinearController",
+    "MarginWarning",
     "ModelError",
     "Plant",
     "Problem",
     "RegulatorFF",
+    "between",
     "closed_loop",
     "compare",
     "constant",
@@ -89,6 +94,7 @@ __all__ = [
     "harmonics",
     "invariant_zeros",
     "load",
+    "margins",
     "polynomial",
     "ramp",
     "rstar",
@@ -105,7 +111,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _LAZY:
         raise AttributeError(f"module 'orblocks' has no attribute {name!r}")
     globals()[name] = value = getattr(importlib.import_module(f"orblocks.{_LAZY[name]}"), name)

@@ -1,7 +1,8 @@
 """What orblocks raises, and how its messages spell modes."""
 
 from collections.abc import Iterable
-from typing import Any
+
+import numpy as np
 
 
 class ModelError(ValueError):
@@ -15,13 +16,17 @@ class DesignError(ValueError):
 class DivergenceError(DesignError):
     """A simulated loop grew until it could not be followed any further."""
 
-    def __init__(self, message: str, poles: Any = None) -> None:
+    def __init__(self, message: str, poles: np.ndarray | None = None) -> None:
         super().__init__(message)
         self.poles = poles
 
 
 class DesignWarning(UserWarning):
     """The result is valid but delicate, or a simulated loop is unstable."""
+
+
+class MarginWarning(UserWarning):
+    """The loop is stable on the model, but a small change of the plant makes it unstable."""
 
 
 def spell_mode(s: complex) -> str:

@@ -1,11 +1,14 @@
 """A linear controller."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
-from orblocks.arrays import frozen
+from orblocks.arrays import as_matrix, as_positive, frozen
+from orblocks.errors import ModelError
 from orblocks.hints import Array
+from orblocks.problem.systems import as_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,3 +73,45 @@ class Controller:
     def observed(cls, A: Array, B: Array, Cm: Array, Dm: Array, K: Array, G: Array) -> "Controller":
         """u = -K z with z' = A z + B u + G (y - Cm z - Dm u)."""
         return cls.dynamic(A - G @ Cm - (B - G @ Dm) @ K, G, -K, "y")
+
+
+def as_controller(thing: object) -> Controller:
+    """A user's linear controller: a block that holds its matrices, or a system from e to u, which may be sampled."""
+    own = getattr(thing, "controller", thing)
+    if isinstance(own, Controller):
+        return own
+    if (K := getattr(thing, "K", None)) is not None and (L := getattr(thing, "L", None)) is not None:
+        return Controller.static(np.array(K), np.array(L))
+    dt, inputs = getattr(thing, "dt", None), tuple(getattr(thing, "inlabels", None) or ("e",))
+    if dt is True:
+        raise ModelError("the controller is a discrete-time system with no sample time; give it its dt")
+    A, B, C, D = _matrices(thing)
+    if inputs not in (("e",), ("y",)):
+        raise ModelError(f"a controller of your own must read e or y, but this one reads {', '.join(inputs)}")
+    return Controller(A, B, C, D, inputs, (D.shape[1],), as_positive("dt", dt) if dt else None)
+
+
+def _matrices(system: object) -> tuple[Array, Array, Array, Array]:
+    """Unlike a plant, a controller may be a plain gain, or have a clock."""
+    if hasattr(system, "to_ss") and hasattr(system, "to_zpk") and getattr(system, "dt", None):  # scipy's dlti
+        system = system.to_ss()
+    if hasattr(system, "noutputs") and hasattr(system, "num") and hasattr(system, "den"):  # python-control's tf
+        if all(len(entry) == 1 for part in (system.num, system.den) for row in part for entry in row):
+            return _gain(np.array(system.num)[..., 0] / np.array(system.den)[..., 0])
+        system = SimpleNamespace(num=system.num, den=system.den, noutputs=system.noutputs)
+    elif all(hasattr(system, name) for name in "ABCD"):
+        system = tuple(getattr(system, name) for name in "ABCD")
+        if not np.size(system[0]):
+            return _gain(system[3])
+    elif not isinstance(system, tuple | list) and not hasattr(system, "to_zpk"):
+        raise ModelError(
+            "a linear controller must be a design, (A, B, C, D), a scipy.signal or python-control system, or a block "
+            f"that holds its matrices, but is {system!r:.60}"
+        )
+    found = as_system(system)
+    return found.A, found.B, found.C, found.D
+
+
+def _gain(gain: object) -> tuple[Array, Array, Array, Array]:
+    D = as_matrix("the controller's gain", gain)
+    return np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D

@@ -3,12 +3,16 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import ClassVar, Protocol
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from orblocks.analysis.controller import Controller
+from orblocks.analysis.margins import LoopMargins
 from orblocks.arrays import frozen
+from orblocks.design.law import Schedule as Schedule
+from orblocks.design.law import StateLaw as StateLaw
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array, Block, Diagram
 from orblocks.problem import Problem
@@ -16,38 +20,6 @@ from orblocks.problem import Problem
 _MOST_ENTRIES_SHOWN = 60
 
 Stored = Array | float | tuple[str, ...]
-
-
-class VaryingGains(Protocol):
-    """(K, L) at each time up to a horizon."""
-
-    @property
-    def horizon(self) -> float: ...
-    def __call__(self, t: float) -> tuple[Array, Array]: ...
-
-
-@dataclass(frozen=True, eq=False)
-class Schedule:
-    """theta is `thetas[k]` from `times[k]` of each period on, along the one signal that starts at `w0`."""
-
-    times: Array
-    thetas: Array
-    period: float | None
-    """None where there is one piece, and so no jump."""
-    w0: Array
-    Pis: Array
-    Gammas: Array
-    """With `Pis`, how each entry of theta moves the steady state."""
-
-
-@dataclass(frozen=True, eq=False)
-class StateLaw:
-    """u = -K x + L w. A `schedule` adds theta_i (Gammas[i] + K Pis[i]) to L, and `varying(t)` replaces both gains."""
-
-    K: Array
-    L: Array
-    schedule: Schedule | None = None
-    varying: VaryingGains | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,6 +34,8 @@ class Design:
     title: ClassVar[str]
     _block_type: ClassVar[str]
     _shown: ClassVar[tuple[str, ...]] = ()
+    _least_margin: ClassVar[float] = 0.1
+    """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
 
     def __post_init__(self) -> None:
         for value in self.arrays().values():
@@ -92,13 +66,32 @@ class Design:
             return variables
         return {"A": c.A, "B": c.B, "C": c.C, "D": c.D, "inputs": c.inputs, "widths": np.array(c.widths), **variables}
 
+    def _feedback(self) -> Controller:
+        """The controller; of a law that varies with time, the feedback that it ends with."""
+        if self.controller is not None:
+            return self.controller
+        law = self.state_law()
+        assert law is not None
+        return Controller.static(law.K, law.L)
+
+    @cached_property
+    def _margins(self) -> LoopMargins:
+        return LoopMargins(self.problem, self._feedback())
+
+    def _cure(self) -> str:
+        """What to do about a small margin."""
+        return "design_regulator(problem) designs for a margin, and says what stands in its way"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_margins"}
+
     def _facts(self) -> dict[str, str]:
         facts = {}
         if self.controller is not None:
             order = len(self.controller.A)
             kind = f"of order {order}" if order else "static"
             facts["controller"] = f"{kind}, from {' and '.join(self.controller.inputs)} to u"
-        return {**facts, "closed-loop poles": spell_modes(self.poles)}
+        return {**facts, "closed-loop poles": spell_modes(self.poles), "margin": self._margins.in_words()}
 
     def __repr__(self) -> str:
         facts = self._facts() | {name: show(getattr(self, name)) for name in self._shown}

@@ -1,0 +1,160 @@
+"""Disk margins (Seiler, Packard and Gahinet, "An Introduction to Disk Margins", IEEE Control Systems, 2020).
+
+A loop with the margin a stays stable when each channel of a cut is multiplied, independently, by
+(1 + d / 2) / (1 - d / 2) for any complex |d| < a. With S the sensitivity there, a = 1 / max mu(S - I / 2).
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.loop import Seen
+from orblocks.analysis.sensitivity import SENSORS, Sensitivity
+from orblocks.hints import Array
+from orblocks.linalg.structured import mu, quick_mu
+from orblocks.problem import Problem
+
+MOST_SENSORS = 40
+"""Past this many the scaling takes minutes, and `sensors` is NaN unless `disk` needs it."""
+
+_PEAKS = 4  # the highest of the grid's, each looked at closely
+_ZOOM = np.linspace(0, 1, 13)
+_ZOOMS = 2  # each cuts the error of a peak 36-fold, from under 2 %
+
+
+class LoopMargins:
+    """How far the plant may differ from this one before the loop is unstable. All are 0 for an unstable loop."""
+
+    def __init__(self, problem: Problem, controller: Controller, plant: Seen | None = None) -> None:
+        self._sensitivity = Sensitivity(problem, controller, plant)
+        y_is_e = np.array_equal(problem.Cm, problem.C) and np.array_equal(problem.Dm, problem.D)
+        fed_back = [name for name in controller.inputs if name in SENSORS]
+        both = fed_back == ["e"] or (fed_back == ["y"] and y_is_e)
+        # With one input and one sensor the two cuts are alike.
+        self._alike = problem.m == self._sensitivity.widths["sensors"] == 1
+        self._cuts = ("input", "sensors") if both and not self._alike else ("input",)
+        self._on_grid: dict[str, Array] = {}
+        self._peaks: dict[tuple[str, float], tuple[float, float]] = {}
+
+    @property
+    def stable(self) -> bool:
+        """Whether the loop is stable as it is."""
+        return self._sensitivity.stable
+
+    @property
+    def input(self) -> float:
+        """The disk margin against changes of the actuators."""
+        return 1 / self._peak("input", 0.5)[0]
+
+    @property
+    def sensors(self) -> float:
+        """The disk margin against changes of what the controller feeds back."""
+        if "sensors" not in self._cuts and not 0 < self._sensitivity.widths["sensors"] <= MOST_SENSORS:
+            return math.nan
+        return self.input if self._alike else 1 / self._peak("sensors", 0.5)[0]
+
+    @property
+    def disk(self) -> float:
+        """The smaller of the two for a controller that feeds back e alone; otherwise `input`."""
+        return 1 / max(self._peak(cut, 0.5) for cut in self._cuts)[0]
+
+    @property
+    def frequency(self) -> float:
+        """Where the loop is nearest to instability, in rad/s."""
+        return max(self._peak(cut, 0.5) for cut in self._cuts)[1]
+
+    @property
+    def gain(self) -> tuple[float, float]:
+        """The factors (low, high) within which `disk` lets each channel's gain change."""
+        low = max((2 - self.disk) / (2 + self.disk), 0.0)
+        return low, 1 / low if low > 1e-9 else math.inf
+
+    @property
+    def phase(self) -> float:
+        """The change of each channel's phase that `disk` allows, in degrees."""
+        return math.degrees(2 * math.atan(self.disk / 2))
+
+    @property
+    def peak_sensitivity(self) -> float:
+        """The largest gain of S at the cuts of `disk`, with the channels in the units that make it least."""
+        return max(self._peak(cut, 0.0) for cut in self._cuts)[0]
+
+    @cached_property
+    def delay(self) -> float:
+        """The least further delay of all inputs together that makes the loop unstable."""
+        if not self.stable:
+            return 0.0
+        # An eigenvalue of the loop gain has unit size where one of S has the real part 1/2.
+        grid, values = self._sensitivity.grid, _sorted_eigenvalues(self._grid_values("input"))
+        if self._sensitivity.dt is None and values[-1, 0].real <= 0.5:
+            return 0.0  # the loop gain never falls below 1, so no delay is survived
+        above = values.real > 0.5
+        at, which = np.nonzero(above[1:] != above[:-1])
+        if not at.size:
+            return math.inf
+        low, high, each = grid[at], grid[at + 1], np.arange(len(at))
+        for _ in range(2 * _ZOOMS + 2):
+            points = low[:, None] + (high - low)[:, None] * _ZOOM
+            found = _sorted_eigenvalues(self._sensitivity("input", points.ravel()))
+            found = found.reshape(*points.shape, -1)[each, :, which]
+            k = np.clip(((found.real > 0.5) == above[at, which, None]).sum(axis=1), 1, len(_ZOOM) - 1)
+            low, high = points[each, k - 1], points[each, k]
+        return float((np.angle(1 - 1 / found[each, k]) % (2 * np.pi) / high).min())
+
+    def rough_disk(self) -> float:
+        """`disk` to a few percent, in a fraction of the time: for a search."""
+        if not self.stable:
+            return 0.0
+        return 1 / max(float(quick_mu(_shifted(self._grid_values(cut), 0.5)).max()) for cut in self._cuts)
+
+    def in_words(self) -> str:
+        """What `disk` means."""
+        if not self.stable:
+            return "none: the loop is not asymptotically stable"
+        digits = max(2, 2 - math.floor(math.log10(self.disk)))
+        low, high = self.gain
+        gains = f"from {low:.{digits}f} to {high:.{digits}f} times" if low else "of any size"
+        return f"{self.disk:.3g}: stable for gains {gains}, or {self.phase:.3g}° of phase"
+
+    def _grid_values(self, cut: str) -> Array:
+        if cut not in self._on_grid:
+            self._on_grid[cut] = self._sensitivity(cut, self._sensitivity.grid)
+        return self._on_grid[cut]
+
+    def _peak(self, cut: str, shift: float) -> tuple[float, float]:
+        """(the largest mu(S - shift I), its frequency)."""
+        if (cut, shift) not in self._peaks:
+            self._peaks[cut, shift] = self._find_peak(cut, shift) if self.stable else (math.inf, math.nan)
+        return self._peaks[cut, shift]
+
+    def _find_peak(self, cut: str, shift: float) -> tuple[float, float]:
+        grid, M = self._sensitivity.grid, _shifted(self._grid_values(cut), shift)
+        floor = 0.0 if M.shape[1] < 3 else 0.97 * mu(M[[quick_mu(M).argmax()]])[0]  # nothing lower can be the peak
+        sizes = mu(M, floor)
+        padded = np.concatenate([[0.0], sizes, [0.0]])
+        tops = np.flatnonzero((sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes > 0.97 * sizes.max()))
+        tops = tops[np.argsort(-sizes[tops])[:_PEAKS]]
+        best = float(sizes.max()), float(grid[sizes.argmax()])
+        low, high, each = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)], np.arange(len(tops))
+        for _ in range(_ZOOMS):
+            points = low[:, None] + (high - low)[:, None] * _ZOOM
+            sizes = mu(_shifted(self._sensitivity(cut, points.ravel()), shift), floor).reshape(points.shape)
+            best = max(best, (float(sizes.max()), float(points.flat[sizes.argmax()])))
+            k = sizes.argmax(axis=1)
+            low, high = points[each, np.maximum(k - 1, 0)], points[each, np.minimum(k + 1, len(_ZOOM) - 1)]
+        return best
+
+
+def _shifted(S: Array, shift: float) -> Array:
+    return S - shift * np.eye(S.shape[1])
+
+
+def _sorted_eigenvalues(S: Array) -> Array:
+    return np.sort_complex(np.linalg.eigvals(S))
+
+
+def disk_margin(problem: Problem, controller: Controller) -> float:
+    """The loop's `disk`; 0 where it is unstable."""
+    return LoopMargins(problem, controller).disk

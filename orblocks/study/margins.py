@@ -1,0 +1,111 @@
+"""The margins of a design, or of a user's own controller, in words and as a figure."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from orblocks.analysis.controller import Controller, as_controller
+from orblocks.analysis.margins import LoopMargins
+from orblocks.design.result import Design, summary
+from orblocks.errors import DesignError, ModelError
+from orblocks.hints import Block, PlantLike
+from orblocks.linalg.structured import mu
+from orblocks.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WHERE = {"input": "at the inputs", "sensors": "at the sensors"}
+_FLAT = 0.02  # the figure leaves out the frequencies at either end where every curve is within this of its limit
+_MOST_DECIBELS = 40.0
+
+
+class Margins(LoopMargins):
+    """The disk margins of a loop (Seiler, Packard and Gahinet, "An Introduction to Disk Margins", 2020).
+
+    Attributes:
+        disk: The margin. 0.5 allows each channel a gain from 0.6 to 1.67 times, or 28° of phase, all at once.
+        input: The margin against changes of the actuators.
+        sensors: The margin against changes of what the controller feeds back.
+        gain: The factors (low, high) that `disk` guarantees.
+        phase: The change of phase that `disk` guarantees, in degrees.
+        delay: The least further delay of all inputs together that makes the loop unstable.
+        peak_sensitivity: The largest gain of the sensitivity.
+        frequency: Where the loop is nearest to instability, in rad/s.
+    """
+
+    def __init__(self, problem: Problem, controller: Controller) -> None:
+        super().__init__(problem, controller)
+        self._problem, self._controller = problem, controller
+
+    def __repr__(self) -> str:
+        facts = {"margin": self.in_words()}
+        if not self.stable:
+            c = self._controller
+            if LoopMargins(self._problem, dataclasses.replace(c, C=-c.C, D=-c.D)).stable:
+                facts["sign"] = "the opposite sign is stable: u = C(s) e, and e is output minus reference"
+            return summary("Disk margins", facts)
+        facts["in decibels"] = f"±{20 * math.log10(self.gain[1]):.3g} dB"
+        facts |= {where: f"{getattr(self, cut):.3g}" for cut, where in _WHERE.items() if getattr(self, cut) > 0}
+        facts["weakest at"] = f"{self.frequency:.4g} rad/s"
+        facts["further delay"] = "any" if math.isinf(self.delay) else f"up to {self.delay:.3g}"
+        facts["peak sensitivity"] = f"{self.peak_sensitivity:.3g} ({20 * math.log10(self.peak_sensitivity):.3g} dB)"
+        return summary("Disk margins", facts)
+
+    def figure(self) -> "Figure":
+        """A matplotlib figure: the sensitivities, and the gain and phase that the disk allows at each frequency."""
+        from orblocks.study.style import add_legend, line_style, panels  # matplotlib is slow to import
+
+        if not self.stable:
+            raise DesignError("the loop is not asymptotically stable, so it has no margins to draw")
+        grid = np.union1d(self._sensitivity.grid, self.frequency)
+        grid = grid[grid > 0]
+        figure, axes = panels(3, 1, sharex=True)
+        sensitivity, gain, phase = axes[:, 0]
+        handles, moving = {}, np.zeros(len(grid), dtype=bool)
+        for k, cut in enumerate(self._cuts):
+            S = self._sensitivity(cut, grid)
+            size, rest, half = (mu(S - shift * np.eye(S.shape[1])) for shift in (0.0, 1.0, 0.5))
+            for curve in (size, rest):
+                moving |= (np.abs(curve - curve[0]) > _FLAT) & (np.abs(curve - curve[-1]) > _FLAT)
+            where, style = f" {_WHERE[cut]}" * (len(self._cuts) > 1), line_style(k) | {"linestyle": "-"}
+            (handles[f"S{where}"],) = sensitivity.semilogx(grid, _decibels(size), **style)
+            (handles[f"I − S{where}"],) = sensitivity.semilogx(grid, _decibels(rest), **style | {"linestyle": "--"})
+            gain.semilogx(grid, -_decibels((2 * half - 1) / (2 * half + 1)), **style)
+            phase.semilogx(grid, np.degrees(2 * np.arctan2(1, 2 * half)), **style)
+        shown = np.append(grid[moving] if moving.any() else grid, np.clip(self.frequency, grid[0], grid[-1]))
+        sensitivity.set_xlim(max(shown.min() / 2, grid[0]), min(shown.max() * 2, grid[-1]))
+        sensitivity.set(ylabel="sensitivity [dB]", ylim=(-_MOST_DECIBELS, 20 * math.log10(self.peak_sensitivity) + 5))
+        gain.set(ylabel="gain allowed [± dB]", ylim=(0, _MOST_DECIBELS))
+        phase.set(ylabel="phase allowed [± °]", xlabel="frequency [rad/s]", ylim=(0, 95))
+        for ax, value in ((gain, 20 * math.log10(self.gain[1])), (phase, self.phase)):
+            (handles[f"margin {self.disk:.3g}"],) = ax.plot(shown[-1], value, "o", color="black", markersize=4)
+        add_legend(figure, handles)
+        return figure
+
+
+def _decibels(sizes: np.ndarray) -> np.ndarray:
+    return 20 * np.log10(np.maximum(sizes, 1e-15))
+
+
+def margins(design: Design | PlantLike | Block, problem: Problem | None = None) -> Margins:
+    """How wrong the model may be before the loop is unstable. Limits are left out, and delays are exact.
+
+    Args:
+        design: A design, or your own linear controller: a system from e to u, or a block that holds its matrices.
+        problem: The plant to close the loop on; by default the design's own.
+    """
+    if isinstance(design, Design):
+        if (law := design.state_law()) is not None and law.varying is not None:
+            raise DesignError('this law\'s feedback varies with time, so it has no margins; see freedom="optimal"')
+        controller, problem = design._feedback(), design.problem if problem is None else problem
+    else:
+        controller = as_controller(design)
+    if not isinstance(problem, Problem):
+        raise ModelError(
+            f"margins needs the Problem to close the loop on as its second argument, but got {problem!r:.60}; "
+            "Problem.tracking(plant) makes one"
+        )
+    return Margins(problem, controller)
