@@ -106,7 +106,9 @@ class Nearest:
         steps, first, second = np.split(self._maps(tuple(map(bool, face)))[0], 3)
         bounds = np.where(side > 0, upper, np.where(side < 0, lower, 0.0))
         M, b = np.eye(m) - steps, steps @ bounds
-        slopes = (side[:, None] * np.where(first.any(axis=1)[:, None], first, second))[(side != 0) & (lower < upper)]
+        slopes = (side[:, None] * np.where(first.any(axis=1, keepdims=True), first, second))[
+            (side != 0) & (lower < upper)
+        ]
         floor, ceiling = (side == 0) & np.isfinite(lower), (side == 0) & np.isfinite(upper)
         G = np.vstack([M[floor], -M[ceiling], slopes])
         return Region(M, b, G, np.concatenate([(b - lower)[floor], (upper - b)[ceiling], -slopes @ bounds]))
