@@ -1,8 +1,9 @@
 """What the blocks share: checked ports, and equations that serve both the integrator and exact stepping."""
 
 from collections.abc import Callable
+from enum import IntEnum
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -11,6 +12,31 @@ from orblocks.errors import ModelError
 from orblocks.hints import Array
 
 LEAST_JUMP_GAP = 2e-6  # bdsim merges events that are less than 1e-6 apart
+
+
+class Role(IntEnum):
+    """What a state is for."""
+
+    LOOP = 0
+    WINDUP = 1  # of the loop, but at rest while nothing saturates
+    SIGNAL = 2  # an exosystem's
+    SOURCE = 3  # steps, schedules and timers
+    NOISE = 4
+
+
+class Algebra:
+    """What equations may use besides sums and matrix products. This one acts on vectors.
+
+    While the simulator reads a block's matrices it lends it another, which takes note of each use.
+    """
+
+    def constant(self, values: Array) -> Array:
+        """A signal that has these values."""
+        return values
+
+    def held(self, signal: Array) -> Array:
+        """The values of a signal that stands still between jumps, so that they may multiply another."""
+        return signal
 
 
 class Parameters:
@@ -32,7 +58,13 @@ class Equations(Parameters):
     whole diagram's states, when it is stepped exactly.
     """
 
+    linear: ClassVar[bool] = False
+    """Whether `outputs`, `rates` and `jump_map` tell the whole truth. It is never inherited."""
+    role: ClassVar[Role] = Role.LOOP
+    algebra = Algebra()
+
     name: str
+    nstates: int
     inport_values: list[Any]
     inport_name: Callable[[int], str]
 
@@ -49,6 +81,21 @@ class Equations(Parameters):
     def nonlinearity(self) -> str:
         """Why the block cannot be stepped exactly; empty where it can."""
         return ""
+
+    def obstacle(self) -> str:
+        """The same, with the reasons that any block may have."""
+        if not vars(type(self)).get("linear"):
+            return "it is not known to be linear"
+        if {"output", "deriv", "outputs", "rates", "jump_map", "jumped"} & vars(self).keys():
+            return "one of its methods has been replaced"
+        return self.nonlinearity()
+
+    def roles(self) -> Array:
+        """The Role of each state."""
+        return np.full(self.nstates, self.role)
+
+    def check_start(self, inputs: list[Array]) -> None:
+        """Refuse a run that starts with these inputs."""
 
     def title(self) -> str:
         """The name by which the user knows the block."""
@@ -78,14 +125,22 @@ class Jumping(Equations):
     bdsim cannot reset a state, so the block keeps the sum of its jumps, and adds it to the integrator's state.
     """
 
-    nstates: int
     jump_times: Array
     period: float | None = None
     on_jump: Callable[[float], None] | None = None
 
+    def jump_map(self, x: Array, inputs: list[Array]) -> Array:
+        """What every jump does to the state, written as `outputs` and `rates` are."""
+        return x
+
+    def kicks(self, j: Array) -> Array | None:
+        """What the jumps j, counted from 0, then add to it: a row for each. None if they add nothing."""
+        return None
+
     def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
-        """The state after jump j, counted from 0."""
-        raise NotImplementedError
+        """The state after jump j."""
+        mapped, kicks = self.jump_map(x, inputs), self.kicks(np.array([j]))
+        return mapped if kicks is None else mapped + kicks[0]
 
     def schedule(self, times: Array, period: float | None = None) -> None:
         """Set the jump times, which lie in (0, period]."""
@@ -155,11 +210,11 @@ class Kicked(Jumping):
             if time < 0:
                 raise ModelError(f"an impulse's time cannot be negative, but is {time:g}")
             kicks[time] = kicks.get(time, 0.0) + as_vector("an impulse", change, self.nstates)
-        self._first_kick, *self._kicks = (kicks[time] for time in sorted(kicks))
+        self._kicks = np.array([kicks[time] for time in sorted(kicks)])
         self.schedule(np.array(sorted(kicks)[1:]))
 
     def getstate0(self) -> Array:
-        return super().getstate0() + self._first_kick  # type: ignore[misc]
+        return super().getstate0() + self._kicks[0]  # type: ignore[misc]
 
-    def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
-        return x + self._kicks[j]
+    def kicks(self, j: Array) -> Array:
+        return self._kicks[j + 1]

@@ -28,6 +28,8 @@ class _Part(Equations):
 class PlantState(_Part, Kicked, ContinuousBlock):
     """x' = A x + B u + P w + Bn n."""
 
+    linear = True
+
     def __init__(self, plant: Any, terms: dict[str, str], x0: Array, impulses: Any, **blockargs: Any) -> None:
         super().__init__(x0=x0, inames=tuple(terms), onames=("x",), **blockargs)
         self.plant, self.terms = plant, terms
@@ -42,6 +44,8 @@ class PlantState(_Part, Kicked, ContinuousBlock):
 
 class PlantOutput(_Part, FunctionBlock):
     """e or y. It is wired to u only if its matrix `direct` is not zero when the Plant is made."""
+
+    linear = True
 
     def __init__(self, plant: Any, terms: dict[str, str], direct: str, **blockargs: Any) -> None:
         super().__init__(inames=tuple(terms), nout=1, **blockargs)

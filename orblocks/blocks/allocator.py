@@ -8,7 +8,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_positive, as_vector
 from orblocks.blocks._arguments import given, law_of
-from orblocks.blocks._equations import Jumping
+from orblocks.blocks._equations import Jumping, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 
@@ -24,6 +24,8 @@ class HybridAllocator(Jumping, ContinuousBlock):
     nout = 3
     inlabels = ("w",)
     outlabels = ("theta", "tau", "q")
+    linear = True
+    role = Role.SOURCE
 
     def __init__(
         self,
@@ -82,8 +84,9 @@ class HybridAllocator(Jumping, ContinuousBlock):
     def nonlinearity(self) -> str:
         return "it runs your own flow or jump map" if self.flow or self.jump else ""
 
-    def check_start(self, w: Array) -> None:
+    def check_start(self, inputs: list[Array]) -> None:
         """Refuse a run from another w0 than the schedule was made for."""
+        (w,) = inputs
         if self.w0 is not None and np.abs(w - self.w0).max() > 1e-9 * np.abs(self.w0).max():
             raise ModelError(
                 f"block '{self.name}': the schedule was made for w0 = {self.w0.tolist()}, but this run starts from "
@@ -102,21 +105,30 @@ class HybridAllocator(Jumping, ContinuousBlock):
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [x[:-2], x[-2:-1], x[-1:]]
 
+    def rates(self, x: Array, inputs: list[Array]) -> Array:
+        return self.algebra.constant(np.eye(self.nstates)[-2])
+
+    def jump_map(self, x: Array, inputs: list[Array]) -> Array:
+        theta = x[:-2] if self.thetas is None else np.zeros_like(x[:-2])
+        return np.concatenate([theta, x[-2:-1], x[-1:] + self.algebra.constant(np.ones(1))])
+
+    def kicks(self, j: Array) -> Array | None:
+        if self.thetas is None:
+            return None
+        return np.hstack([self.thetas[(j + 1) % len(self.thetas)], np.zeros((len(j), 2))])
+
     def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
-        theta = x[:-2]
-        if self.thetas is not None:
-            theta = self.thetas[(j + 1) % len(self.thetas)]
-        elif self.jump is not None:
-            theta = theta + as_vector("the result of jump(q, w)", self.jump(j, inputs[0]), len(theta))
-        return np.concatenate([theta, [x[-2], j + 1]])
+        x = super().jumped(j, x, inputs)
+        if self.jump is not None:
+            x[:-2] += as_vector("the result of jump(q, w)", self.jump(j, inputs[0]), len(x) - 2)
+        return x
 
     def deriv(self, t: float, inputs: list[Any], x: Array) -> Array:
         (w,) = self.read(inputs)
         if self._starting:
             self._starting = False
-            self.check_start(w)
-        rate = np.zeros(len(x))
-        rate[-2] = 1.0
+            self.check_start([w])
+        rate = self.rates(x, [w])
         if self.flow is not None:
             rate[:-2] = as_vector("the result of flow(tau, w)", self.flow(float(x[-2]), w), len(x) - 2)
         return rate

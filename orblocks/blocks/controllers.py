@@ -20,6 +20,7 @@ class LinearController(Equations, ContinuousBlock):
     nout = 1
     inlabels = ("y",)
     outlabels = ("u",)
+    linear = True
     A: Array
     B: Array
     C: Array
@@ -102,6 +103,7 @@ class InternalModelController(LinearController):
     """
 
     inlabels = ("e",)
+    linear = True
 
 
 class H2ZeroDynamicsController(LinearController):
@@ -118,3 +120,5 @@ class H2ZeroDynamicsController(LinearController):
     :param x0: initial estimate
     :type x0: array_like
     """
+
+    linear = True

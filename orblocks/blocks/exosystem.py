@@ -7,7 +7,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_square, as_vector
 from orblocks.blocks._arguments import problem_of
-from orblocks.blocks._equations import Kicked
+from orblocks.blocks._equations import Kicked, Role
 from orblocks.hints import Array
 
 
@@ -17,6 +17,8 @@ class Exosystem(Kicked, ContinuousBlock):
     nin = 0
     nout = 1
     outlabels = ("w",)
+    linear = True
+    role = Role.SIGNAL
     S: Array
     Bn: Array
 

@@ -19,6 +19,7 @@ class RegulatorFF(Equations, FunctionBlock):
     nout = 1
     inlabels = ("x", "w")
     outlabels = ("u",)
+    linear = True
     K: Array
     L: Array
     Ls: Array
@@ -50,8 +51,7 @@ class RegulatorFF(Equations, FunctionBlock):
         return (self.K.shape[1], self.L.shape[1], len(self.Ls))[: self.nin]
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        """theta is a vector even where x and w are matrices: the law is linear only while theta stands still."""
-        L = self.L + (self.Ls.T @ inputs[2]).T if self.nin == 3 else self.L
+        L = self.L + (self.Ls.T @ self.algebra.held(inputs[2])).T if self.nin == 3 else self.L
         return [L @ inputs[1] - self.K @ inputs[0]]
 
     def output(self, t: float, inputs: list[Any], x: Any) -> list[Array]:
@@ -65,6 +65,7 @@ class DecouplingLaw(Equations, FunctionBlock):
     nout = 1
     inlabels = ("x", "w")
     outlabels = ("u",)
+    linear = True
     K: Array
     L: Array
 

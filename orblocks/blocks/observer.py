@@ -19,6 +19,7 @@ class KalmanObserver(Equations, ContinuousBlock):
     nout = 2
     inlabels = ("y", "u")
     outlabels = ("x", "w")
+    linear = True
     A: Array
     B: Array
     P: Array

@@ -5,6 +5,8 @@ matrix over z, found by passing matrices through the blocks in bdsim's own order
 Nothing is kept between runs, so a changed parameter always takes effect.
 """
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,19 +17,11 @@ from bdsim.blocks.functions import Gain, Sum
 from bdsim.blocks.sinks import Null
 from bdsim.blocks.sources import Constant, Step
 
-from orblocks.blocks._equations import Equations, Jumping
-from orblocks.blocks._plant_parts import PlantOutput, PlantState
-from orblocks.blocks.allocator import HybridAllocator
-from orblocks.blocks.controllers import H2ZeroDynamicsController, InternalModelController, LinearController
-from orblocks.blocks.exosystem import Exosystem
-from orblocks.blocks.laws import DecouplingLaw, RegulatorFF
-from orblocks.blocks.observer import KalmanObserver
+from orblocks.blocks._equations import Algebra, Equations, Jumping, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.simulation.ports import Port
 
-_OURS = {Exosystem, PlantState, PlantOutput, RegulatorFF, DecouplingLaw, KalmanObserver, HybridAllocator}
-_OURS |= {LinearController, InternalModelController, H2ZeroDynamicsController}
 _STOCK = {Gain, Sum, Mux, DeMux, Index, Integrator, LTI_SS, LTI_SISO, Constant, Step, Null}
 
 
@@ -73,7 +67,7 @@ def loop_states(bd: Any) -> Array:
     """Which states belong to the loop, and not to the blocks that generate its signals."""
     mask = np.ones(bd.nstates, dtype=bool)
     for block, where in state_slices(bd).items():
-        mask[where] = not isinstance(block, Exosystem | HybridAllocator)
+        mask[where] = block.roles() <= Role.WINDUP if isinstance(block, Equations) else True
     return np.flatnonzero(mask)
 
 
@@ -81,12 +75,12 @@ def _obstacle(block: Any) -> str:
     kind = type(block)
     if block.blockclass in ("sink", "graphics") and kind is not Null:
         return "it is a sink, which exact stepping would skip"
-    if kind not in _OURS and kind not in _STOCK:
+    if isinstance(block, Equations):
+        return block.obstacle()
+    if kind not in _STOCK:
         return "it is not known to be linear"
     if {"output", "deriv", "outputs", "rates"} & vars(block).keys():
         return "one of its methods has been replaced"
-    if kind in _OURS:
-        return str(block.nonlinearity())
     if kind is Sum and set(block.mode or "") - {"r"}:
         return "it wraps angles"
     if kind is Integrator:
@@ -94,6 +88,28 @@ def _obstacle(block: Any) -> str:
         if block.enable or np.isfinite(limits).any():
             return "it has limits or an enable input"
     return ""
+
+
+class _Matrices(Algebra):
+    """Signals as matrices over z. `users` are the blocks that took held values, each with the states in them."""
+
+    def __init__(self, z: Array) -> None:
+        self.z, self.users = z, dict[Equations, Array]()
+
+    def constant(self, values: Array) -> Array:
+        return np.outer(values, np.arange(len(self.z)) == len(self.z) - 1)
+
+    def held(self, signal: Array) -> Array:
+        self.users[self._block] = np.abs(signal).sum(axis=0) > 0
+        return signal @ self.z
+
+    @contextlib.contextmanager
+    def lent_to(self, block: Equations) -> Iterator[None]:
+        self._block, block.algebra = block, self
+        try:
+            yield
+        finally:
+            del block.algebra
 
 
 class LinearDiagram:
@@ -114,17 +130,13 @@ class LinearDiagram:
         switched = [float(block.T <= 0) for block in steps]
         self.z0 = np.concatenate([*(block.getstate0() for block in self.slices), switched, [1.0]])
         self._identity = np.eye(len(self.z0))
-        self.still = np.arange(len(self.z0)) >= bd.nstates
-        for block, where in self.slices.items():
-            if type(block) is HybridAllocator:
-                self.still[where] = True
-                self.still[where.stop - 2] = False  # the timer
         self._systems: dict[bytes, System] = {}
         self._frozen = np.zeros(len(self.z0), dtype=bool)
         self.first = self.system(self.z0)
+        self.still = ~self.first.A.any(axis=1)
         for block in self.slices:
-            if type(block) is HybridAllocator:
-                block.check_start(self._inputs(block, self.first.signals)[0] @ self.z0)
+            if isinstance(block, Equations):
+                block.check_start([matrix @ self.z0 for matrix in self._inputs(block, self.first.signals)])
 
     def system(self, z: Array) -> System:
         """The matrices that hold at z. A periodic schedule's pieces are read once each."""
@@ -137,17 +149,16 @@ class LinearDiagram:
 
     def _read(self, z: Array) -> System:
         signals: dict[Port, Signal] = {}
-        frozen = np.zeros(len(z), dtype=bool)
+        algebra = _Matrices(z)
         for group in self.bd.plan:
             for block in group:
-                for port, signal in enumerate(self._outputs(block, signals, z, frozen)):
+                for port, signal in enumerate(self._outputs(block, signals, algebra)):
                     signals[block, port] = signal
         A = np.zeros_like(self._identity)
         for block, where in self.slices.items():
-            if type(block) is HybridAllocator:
-                A[where.stop - 2, -1] = 1.0
-            elif type(block) in _OURS:
-                A[where] = block.rates(self._identity[where], self._inputs(block, signals))
+            if isinstance(block, Equations):
+                with algebra.lent_to(block):
+                    A[where] = block.rates(self._identity[where], self._inputs(block, signals))
             else:
                 (rate,) = self._probe(block, lambda *at, b=block: [b.deriv(*at)], signals, with_inputs=True)
                 if len(rate.matrix) != block.nstates:
@@ -155,13 +166,18 @@ class LinearDiagram:
                         f"block '{block.name}' has {block.nstates} states, but a rate of width {len(rate.matrix)}"
                     )
                 A[where] = rate.matrix
+        frozen = np.zeros(len(z), dtype=bool)
+        for block, used in algebra.users.items():
+            if A[used].any():
+                raise NotLinear(block, "its theta is not piecewise constant")
+            frozen |= used
         return System(A, signals, frozen)
 
     def _inputs(self, block: Any, signals: dict[Port, Signal]) -> list[Array]:
         matrices = [signals[plug.block, plug.port].matrix for plug in block.inports]
         return [matrix[: block.check_width(port, len(matrix))] for port, matrix in enumerate(matrices)]
 
-    def _outputs(self, block: Any, signals: dict[Port, Signal], z: Array, frozen: Array) -> list[Signal]:
+    def _outputs(self, block: Any, signals: dict[Port, Signal], algebra: _Matrices) -> list[Signal]:
         kind, one = type(block), self._identity[-1]
         direct = block not in self.slices or block.feedthrough
         if kind is Constant:
@@ -179,14 +195,9 @@ class LinearDiagram:
                 )
             return self._probe(block, block.output, signals, with_inputs=direct)
         inputs = self._inputs(block, signals) if direct else []
-        if kind is RegulatorFF and block.nin == 3:
-            used = inputs[2].any(axis=0)
-            if (used & ~self.still).any():
-                raise NotLinear(block, "its theta is not piecewise constant")
-            frozen |= used
-            inputs[2] = inputs[2] @ z
         state = self._identity[self.slices.get(block, slice(0))]
-        return [_signal(matrix, (len(matrix),)) for matrix in block.outputs(state, inputs)]
+        with algebra.lent_to(block):
+            return [_signal(matrix, (len(matrix),)) for matrix in block.outputs(state, inputs)]
 
     def _probe(self, block: Any, method: Any, signals: dict[Port, Signal], with_inputs: bool) -> list[Signal]:
         """A stock block's own method on unit vectors, so that all of bdsim's conventions carry over."""

@@ -10,8 +10,7 @@ import numpy as np
 from bdsim.blocks.sources import Step
 from bdsim.exceptions import IntegrationFailureError
 
-from orblocks.blocks._equations import Jumping
-from orblocks.blocks.allocator import HybridAllocator
+from orblocks.blocks._equations import Jumping, Role
 from orblocks.errors import DivergenceError
 from orblocks.hints import Array
 from orblocks.simulation import bdsim_internals
@@ -103,7 +102,7 @@ def _without_overflow_warnings() -> Any:
 
 
 def _typical_size(bd: Any) -> float:
-    values = [block.getstate0() for block in state_slices(bd) if not isinstance(block, HybridAllocator)]
+    values = [block.getstate0() for block in state_slices(bd) if getattr(block, "role", None) != Role.SOURCE]
     for block in bd.blocklist:
         if block.blockclass == "source":
             values += [block.on] if isinstance(block, Step) else [block.outport_value(i) for i in range(block.nout)]

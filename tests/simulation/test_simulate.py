@@ -240,3 +240,15 @@ def test_an_own_clocked_block_keeps_ticking_when_copied(bd):
         assert_allclose(
             orb.simulate(orb.closed_loop(problem, controller), 1.5, 0.5)["plant.e"][:, 0], [1, 1, 0.5, 0.25]
         )
+
+
+def test_a_block_says_for_itself_that_it_is_linear_and_no_subclass_inherits_the_claim():
+    class Silent(orb.LinearController):
+        pass
+
+    class Declared(orb.LinearController):
+        linear = True
+
+    problem = orb.Problem.tracking((-2, 1, 1), 1)
+    runs = [orb.simulate(orb.closed_loop(problem, kind(A=0, B=1, C=-1)), 1) for kind in (Silent, Declared)]
+    assert [run.method for run in runs] == ["ode", "exact"]
