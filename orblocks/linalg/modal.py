@@ -1,0 +1,138 @@
+"""z' = A z in coordinates where each time scale moves by itself.
+
+There a mode 1e8 times faster than the rest costs the rest no accuracy, and what a mode can still
+contribute is bounded without following it. Modes that cannot be parted safely, as in a Jordan chain,
+share a triangular block (Bavely and Stewart).
+"""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.lapack import ztrexc, ztrsyl
+
+from orblocks.hints import Array
+from orblocks.linalg.spectrum import balance_square
+
+_MOST_CANCELLATION = 1e4  # between modes; it leaves 12 digits
+_DRIFT = 4.0  # modes that drift this many radians apart within the horizon no longer cancel each other
+_HUGE = 1e150  # stands for an infinite bound, and times zero is still zero
+
+
+@dataclass(frozen=True, eq=False)
+class Modal:
+    """z = V y and y = W z, where y' = diag(rates) y, but for the triangular `blocks` that stand on that diagonal."""
+
+    rates: Array
+    V: Array
+    W: Array
+    blocks: list[tuple[slice, Array]]
+
+    @classmethod
+    def of(cls, A: Array, horizon: float) -> "Modal":
+        """The form of A, for times up to the horizon."""
+        Ab, d = balance_square(A)
+        form = _diagonal(Ab) or _block_diagonal(Ab, horizon)
+        return replace(form, V=d[:, None] * form.V, W=form.W / d)
+
+    def beside(self, triangles: Sequence[Array]) -> "Modal":
+        """With more entries of y, which move by these triangular matrices and are no part of z."""
+        rates, blocks = self.rates, list(self.blocks)
+        for T in triangles:
+            blocks += [(slice(len(rates), len(rates) + len(T)), T)] if np.triu(T, 1).any() else []
+            rates = np.append(rates, T.diagonal())
+        return replace(self, rates=rates, blocks=blocks)
+
+    @cached_property
+    def speeds(self) -> Array:
+        """For each entry of y, the largest rate in its block."""
+        speeds = np.abs(self.rates)
+        for where, _ in self.blocks:
+            speeds[where] = speeds[where].max()
+        return speeds
+
+    def derivative(self, C: Array) -> Array:
+        """The matrix over y of the derivative of C y."""
+        result = C * self.rates
+        for where, T in self.blocks:
+            result[:, where] = C[:, where] @ T
+        return result
+
+    def advance(self, Y: Array, t: float) -> Array:
+        """The rows of Y, a time t later."""
+        later = Y * np.exp(self.rates * t)
+        for where, T in self.blocks:
+            later[:, where] = Y[:, where] @ _exponential(T, t).T
+        return later
+
+    def samples(self, Y: Array, dt: float, count: int) -> Array:
+        """(count, rows, n): the rows of Y at the times 0, dt, 2 dt, ..."""
+        result = np.empty((count, *Y.shape), dtype=complex)
+        result[0], filled = Y, 1
+        steps = [_exponential(T, dt).T for _, T in self.blocks]
+        while filled < count:
+            known, new = result[: min(filled, count - filled)], result[filled : 2 * filled]
+            np.multiply(known, np.exp(self.rates * (dt * filled)), out=new)
+            for (where, T), step in zip(self.blocks, steps, strict=True):
+                new[..., where] = (known[..., where].reshape(-1, len(T)) @ step).reshape(len(new), -1, len(T))
+            steps, filled = [step @ step for step in steps], 2 * filled
+        return result
+
+    def reach(self, weights: Array, t: float) -> Array:
+        """R, such that weights @ |y| stays under R @ |y(0)| up to the time t. The weights are not negative."""
+        result = weights * np.exp(np.clip(self.rates.real * t, 0, np.log(_HUGE)))
+        for where, T in self.blocks:
+            # Entry by entry, |exp(T t)| <= exp(growth t) exp(|N| t), where N is above the diagonal.
+            growth, N = T.diagonal().real.max(), np.abs(np.triu(T, 1))
+            k = np.arange(len(T))
+            worst = np.minimum(t, k / -growth) if growth < 0 else np.full(len(T), t)
+            logs = growth * worst + k * np.log(np.where(k, worst, 1)) - np.cumsum(np.log(np.maximum(k, 1)))
+            term = total = weights[:, where] * min(np.exp(logs[0]), _HUGE)
+            for ratio in np.exp(np.diff(logs)):
+                term = np.minimum(ratio * term @ N, _HUGE)
+                total = total + term
+            result[:, where] = total
+        return result
+
+
+def _exponential(T: Array, t: float) -> Array:
+    shift = complex(T.diagonal().real.max(), T.diagonal().imag.mean())
+    factor = np.exp(shift * t)
+    return factor * scipy.linalg.expm((T - shift * np.eye(len(T))) * t) if factor else np.zeros_like(T)
+
+
+def _diagonal(A: Array) -> Modal | None:
+    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        rates, V = np.linalg.eig(A)
+        W = np.linalg.inv(V)
+        if (np.abs(V) @ np.abs(W).sum(axis=1)).max(initial=0) < _MOST_CANCELLATION:
+            return Modal(rates.astype(complex), V.astype(complex), W.astype(complex), [])
+    return None
+
+
+def _block_diagonal(A: Array, horizon: float) -> Modal:
+    """Split one block after another off the Schur form. A block takes in its nearest mode until that is safe."""
+    T, V = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
+    T, V, n = np.asfortranarray(T, dtype=complex), np.asfortranarray(V, dtype=complex), len(A)
+    blocks, a = [], 0
+    while a < n:
+        b = a + 1
+        while b < n:
+            own, rest = T.diagonal()[a:b, None], T.diagonal()[b:]
+            gaps = np.abs(own - rest)
+            apart = gaps > np.maximum(_DRIFT / horizon, np.maximum(-own.real, -rest.real) / 2)
+            X, scale, _ = ztrsyl(T[a:b, a:b], T[b:, b:], -T[a:b, b:], isgn=-1)
+            if scale == 1 and (apart.all() or np.abs(X).max() < _MOST_CANCELLATION):
+                V[:, b:] += V[:, a:b] @ X
+                T[a:b, b:] = 0
+                break
+            nearest = b + int(np.where(apart, np.inf, gaps).min(axis=0).argmin())
+            T, V, _ = ztrexc(T, V, nearest + 1, b + 1, overwrite_a=True, overwrite_q=True)
+            b += 1
+        if b - a > 1:
+            blocks.append((slice(a, b), np.triu(T[a:b, a:b])))
+        a = b
+    return Modal(T.diagonal().copy(), V, np.linalg.inv(V), blocks)
