@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.loop import close
@@ -125,24 +124,14 @@ def _flow(problem: Problem, controller: Controller) -> tuple[Phase, Array, Array
 
 
 def _tick(problem: Problem, controller: Controller, dt: float) -> tuple[Phase, Array, Array]:
-    """The same on (x, z, u, w) for one tick, before which the motion starts. u is held, and z is the next tick's."""
+    """The same on (x, z, u, w) for one tick, before which the motion starts. u is held; z is the rest of the loop."""
     n, m, p = problem.n, problem.m, problem.p
-    loop = close(problem, _queued(controller))  # the rows for z and u hold for a step as for a rate
+    loop = close(problem, controller)
     x, z, u, w = np.split(np.eye(len(loop.A) + m + problem.q), [n, len(loop.A), len(loop.A) + m])
     xz = np.vstack([x, z])
     A = np.vstack([problem.A @ x + problem.B @ u + problem.P @ w, 0 * z, 0 * u, problem.S @ w])
     J = np.vstack([x, loop.A[n:] @ xz + loop.B[n:] @ w, loop.C[p:] @ xz + loop.D[p:] @ w, w])
     return Phase(A, dt, J), problem.C @ x + problem.D @ u + problem.Q @ w, problem.x0 @ x + problem.w0 @ w
-
-
-def _queued(c: Controller) -> Controller:
-    """The controller's equations, with states for the inputs that wait out its latency."""
-    A, B, C, D = c.A, c.B, c.C, c.D
-    for _ in range(c.latency):
-        A, B = block_diag(A, np.zeros((len(C),) * 2)), np.vstack([B, D])
-        A[-len(C) :, : C.shape[1]] = C
-        C, D = np.eye(len(A))[-len(C) :], np.zeros(D.shape)
-    return replace(c, A=A, B=B, C=C, D=D, dt=None, latency=0, limited=None)
 
 
 def _advanced(flow: Flow, phase: Phase, z: Array, start: float, end: float) -> Array:
