@@ -4,24 +4,22 @@ import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import as_matrix, as_nonnegative, as_optional, as_square, as_vector, frozen
+from orblocks.arrays import as_array, as_matrix, frozen
 from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.flow import driven
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import assumptions
-from orblocks.problem.limits import Limits, LimitsLike, as_limits
+from orblocks.problem.arguments import Arguments, checked, with_lags, without_lags
+from orblocks.problem.delays import spell_lags
+from orblocks.problem.limits import Limits, LimitsLike
 from orblocks.problem.pade import Lag
-from orblocks.problem.signals import Changes, SignalsLike, as_changes, as_signals, realize_all, spell_changes
-from orblocks.problem.systems import as_state_space, as_system
-
-Arguments = dict[str, Any]
-"""Arguments of Problem, by name."""
+from orblocks.problem.signals import Changes, SignalsLike, as_signals, realize_all, spell_changes
+from orblocks.problem.systems import as_system
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -96,35 +94,12 @@ class Problem:
         changes: Iterable[tuple[float, VectorLike]] | None = None,
         R: MatrixLike | None = None,
     ) -> None:
-        arguments = locals()
-        given = [name for name in _ARGUMENTS if arguments[name] is not None]
-        A, B, C, D = as_state_space(A, B, C, D)
-        S = as_square("S", S, allow_empty=True)
-        (n, m), p, q = B.shape, len(C), len(S)
-        Q = as_optional("Q", Q, p, q)
-        if Cm is None:
-            Cm, Dm, Qm = C, D if Dm is None else Dm, Q if Qm is None else Qm
-        Cm = as_matrix("Cm", Cm, columns=n)
-        if not Cm.size:
-            raise ModelError("Cm is empty")
-        values: Arguments = {
-            **{"A": A, "B": B, "C": C, "S": S, "D": D, "Q": Q, "Cm": Cm},
-            "P": as_optional("P", P, n, q),
-            "Dm": as_optional("Dm", Dm, len(Cm), m),
-            "Qm": as_optional("Qm", Qm, len(Cm), q),
-            "x0": as_vector("x0", x0, n),
-            "w0": as_vector("w0", w0, q),
-            "R": 0.0 - Q if R is None else as_matrix("R", R, p, q),
-            "state_names": _as_names("state_names", state_names, "x", n),
-            "input_names": _as_names("input_names", input_names, "u", m),
-            "output_names": _as_names("output_names", output_names, "e", p),
-            "limits": as_limits(limits, m),
-            "noise": 0.0 if noise is None else as_nonnegative("noise", noise),
-            "delay": None,
-            "changes": as_changes(changes, q),
-            "lags": (),
-        }
-        stated = {name: values[name] for name in given if values[name] is not None}
+        given = dict(locals())
+        values = checked(given)
+        stated = {name: values[name] for name in _ARGUMENTS if given[name] is not None and values[name] is not None}
+        if "delay" in stated:
+            stated["delay"] = as_array("delay", delay)  # one number stays one when the plant changes its size
+            values = with_lags(values, own_sensors=Cm is not None)
         for value in (*values.values(), *stated.values()):
             if isinstance(value, np.ndarray):
                 frozen(value)
@@ -133,7 +108,7 @@ class Problem:
     @classmethod
     def tracking(
         cls,
-        plant: PlantLike,
+        plant: "PlantLike | Problem",
         reference: SignalsLike | None = None,
         disturbance: SignalsLike | None = None,
         Bd: MatrixLike | None = None,
@@ -156,6 +131,8 @@ class Problem:
             more: Further arguments of Problem, such as `x0` or `Cm`.
         """
         _require_known(more, "")
+        if isinstance(plant, Problem) and plant.lags:
+            plant, delay = plant.replace(delay=None), plant.stated()["delay"] if delay is None else delay
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
         if Bd is None:
@@ -209,21 +186,20 @@ class Problem:
     def replace(self, **changes: object) -> "Problem":
         """A copy with some arguments changed. What was left to its default follows the change.
 
+        With a delay, a matrix may be given on the plant's own states or on all, as in ``B=0.8 * problem.B``.
+        Either way it changes the plant, and the delay stays what `delay` says.
+
         Args:
             changes: Arguments of Problem; None takes one away.
         """
         _require_known(changes, " to replace")
-        arguments = self.stated()
-        if "R" in arguments and "R" not in changes and changes.keys() & {"S", "C", "Q"}:
+        stated = self.stated()
+        arguments = stated | (without_lags(self.__dict__, stated, changes) if self.lags else changes)
+        if "R" in stated and "R" not in changes and changes.keys() & {"S", "C", "Q"}:
             # R differs from -Q where a disturbance feeds through. Elsewhere it follows Q, as by default.
-            del arguments["R"]
-            new = self._with(arguments, changes)
-            same = new.Q.shape == self.Q.shape
-            return new.replace(R=np.where((self.R + self.Q).any(axis=0), self.R, new.R)) if same else new
-        return self._with(arguments, changes)
-
-    def _with(self, arguments: Arguments, changes: Arguments) -> "Problem":
-        return Problem(**{**arguments, **changes})
+            R = checked(dict.fromkeys(_ARGUMENTS) | arguments | {"R": None})["R"]
+            arguments["R"] = np.where((self.R + self.Q).any(axis=0), self.R, R) if R.shape == self.R.shape else None
+        return Problem(**arguments)
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w)."""
@@ -241,6 +217,7 @@ class Problem:
         facts = [
             f"{counted(self.n, 'state')}, {counted(self.m, 'input')}, {counted(self.p, 'regulated output')}",
             f"exosystem modes: {spell_modes(mode.value for mode in modes(self.S))}",
+            self.lags and spell_lags(self.lags),
             self.changes and spell_changes([time for time, _ in self.changes]),
             self.limits and f"limits {self.limits}",
             self.noise and f"noise {self.noise:g}",
@@ -259,12 +236,3 @@ def _require_known(arguments: Mapping[str, object], purpose: str) -> None:
     for name in arguments:
         if name not in _ARGUMENTS:
             raise ModelError(f"a Problem has no {name!r}{purpose}; it has {', '.join(_ARGUMENTS)}")
-
-
-def _as_names(what: str, names: object, letter: str, count: int) -> tuple[str, ...]:
-    if names is None:
-        return tuple(f"{letter}{i + 1}" for i in range(count))
-    names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
-    if not all(isinstance(name, str) for name in names) or len(names) != count:
-        raise ModelError(f"{what} must be a list of {counted(count, 'string')}, but is {names!r:.60}")
-    return tuple(str(name) for name in names)

@@ -1,18 +1,15 @@
-"""Read a plant from a tuple, a scipy.signal or python-control system, or a Problem."""
+"""Read a plant from a tuple, a scipy.signal or python-control system, or anything else with A, B and C."""
 
 import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from orblocks.arrays import as_matrix, as_optional, as_square, as_vector
+from orblocks.arrays import as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.hints import Array
-from orblocks.linalg.scaling import balance
-from orblocks.linalg.subspaces import reachable
-from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.problem.transfer import StateSpace, Transfer, realize
 
 
 @dataclass(frozen=True)
@@ -23,10 +20,10 @@ class System:
     B: Array
     C: Array
     D: Array
-    names: dict[str, Any]
+    names: dict[str, list[str]]
 
 
-def as_state_space(A: Any, B: Any, C: Any, D: Any = None) -> tuple[Array, Array, Array, Array]:
+def as_state_space(A: object, B: object, C: object, D: object = None) -> StateSpace:
     """Four matrices whose shapes agree."""
     A = as_square("A", A)
     B = as_matrix("B", B, rows=len(A))
@@ -39,62 +36,74 @@ def as_state_space(A: Any, B: Any, C: Any, D: Any = None) -> tuple[Array, Array,
 
 def as_system(plant: Any) -> System:
     """A continuous-time plant, in any of the forms that users have."""
-    if isinstance(plant, tuple | list) and len(plant) in (3, 4):
-        return System(*as_state_space(*plant), names={})
-    if getattr(plant, "dt", None):
-        raise ModelError(
-            f"the plant is a discrete-time model (dt = {plant.dt}); orblocks designs in continuous time, "
-            "so give the continuous-time model"
-        )
+    if isinstance(plant, tuple | list) and len(plant) in (2, 3, 4):
+        matrices = realize(as_transfer_matrix(*plant)) if len(plant) == 2 else plant
+        return System(*as_state_space(*matrices), names={})
+    require_continuous(plant)
     if all(hasattr(plant, name) for name in "ABC"):
         matrices = plant.A, plant.B, plant.C, getattr(plant, "D", None)
     elif hasattr(plant, "noutputs") and hasattr(plant, "num"):  # python-control
-        matrices = _realize(plant.num, plant.den)
-    elif hasattr(plant, "to_zpk"):  # scipy.signal: one input, and a numerator for each output
-        transfer = plant.to_tf()
-        numerators = [[row] for row in np.atleast_2d(transfer.num)]
-        matrices = _realize(numerators, [[transfer.den]] * len(numerators))
+        matrices = realize(as_transfer_matrix(plant.num, plant.den))
+    elif hasattr(plant, "to_zpk") and hasattr(plant, "gain"):  # scipy.signal, whose own conversions lose small gains
+        zeros = np.atleast_2d(plant.zeros)
+        gains = np.broadcast_to(plant.gain, len(zeros))
+        matrices = realize([[Transfer.of_roots(z, plant.poles, k)] for z, k in zip(zeros, gains, strict=True)])
+    elif hasattr(plant, "to_zpk"):  # one input, and a numerator for each output
+        matrices = realize([[Transfer.of_polynomials(row, plant.den)] for row in np.atleast_2d(plant.num)])
+    elif hasattr(plant, "updfcn"):
+        raise ModelError("the plant is nonlinear; say where it works, with NonlinearPlant(system, x=..., u=...)")
     else:
         raise ModelError(
-            "the plant must be (A, B, C), (A, B, C, D), or a scipy.signal or python-control system, "
-            f"but is {plant!r:.60}"
+            "the plant must be (A, B, C), (A, B, C, D), (numerator, denominator), or a scipy.signal or python-control "
+            f"system, but is {plant!r:.60}"
         )
-    return System(*as_state_space(*matrices), names=_names(plant))
+    return System(*as_state_space(*matrices), names=names_of(plant))
 
 
-def _names(plant: Any) -> dict[str, Any]:
+def require_continuous(plant: object) -> None:
+    """Refuse a system that has a sample time."""
+    if dt := getattr(plant, "dt", None):
+        raise ModelError(
+            f"the plant is a discrete-time model (dt = {dt}); orblocks designs in continuous time, "
+            "so give the continuous-time model"
+        )
+
+
+def names_of(plant: object) -> dict[str, list[str]]:
+    """A system's names, as arguments of Problem; not those that python-control makes up."""
     names = {}
     for kind in ("state", "input", "output"):
         labels = getattr(plant, f"{kind}_labels", None) or getattr(plant, f"{kind}_names", None)
         if labels and not all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels):
-            names[f"{kind}_names"] = labels
+            names[f"{kind}_names"] = list(labels)
     return names
 
 
-def _realize(numerators: Any, denominators: Any) -> tuple[Array, Array, Array, Array]:
-    """A minimal realisation: one companion form for each entry, less the modes that entries share."""
-    p, m = len(numerators), len(numerators[0])
-    As, Bs, Cs, D = [], [], [], np.zeros((p, m))
-    for i, j in np.ndindex(p, m):
-        num = np.trim_zeros(as_vector("the numerator", numerators[i][j]), "f")
-        den = np.trim_zeros(as_vector("the denominator", denominators[i][j]), "f")
-        if len(num) > len(den):
-            raise ModelError("the transfer function is improper: it has more zeros than poles")
-        if not num.size:
-            continue
-        num, den = np.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
-        order, D[i, j] = len(den) - 1, num[0]
-        As.append(np.eye(order, k=-1) - np.eye(order, 1) * den[1:])
-        Bs.append(np.eye(order, 1) * np.eye(m)[j])
-        Cs.append(np.outer(np.eye(p)[i], num[1:] - num[0] * den[1:]))
-    if not sum(len(A) for A in As):
-        raise ModelError("the transfer function is a constant gain; the plant needs at least one state")
-    A, B, C = block_diag(*As), np.vstack(Bs), np.hstack(Cs)
-    if p == m == 1:  # a factor that the user wrote twice is a hidden mode, and must be reported as one
-        return A, B, C, D
-    b = balance(A, B, C, D)
-    V = reachable(b.A, b.B, STAIRCASE * b.size)
-    V = V @ reachable(V.T @ b.A.T @ V, V.T @ b.C.T, STAIRCASE * b.size)
-    if V.shape[1] == len(A):
-        return A, B, C, D
-    return V.T @ b.A @ V, V.T @ b.B / b.u, b.y[:, None] * b.C @ V, D
+def as_transfer_matrix(num: object, den: object) -> list[list[Transfer]]:
+    """Each is one polynomial for all entries, or a row for each output with a polynomial or a number for each input."""
+    tops, bottoms = _grid("the numerator", num), _grid("the denominator", den)
+    shapes = [(len(grid), len(grid[0])) for grid in (tops, bottoms)]
+    if (1, 1) not in shapes and shapes[0] != shapes[1]:
+        raise ModelError(
+            "the numerator has {} x {} entries, but the denominator {} x {}; ".format(*shapes[0], *shapes[1])
+            + "write each as rows of polynomials, such as [[[1], [2]]] over [[[5, 1], [8, 1]]]"
+        )
+    p, m = max(shapes)
+    top, bottom = (
+        grid if shape == (p, m) else [grid[0] * m] * p for grid, shape in zip((tops, bottoms), shapes, strict=True)
+    )
+    return [[Transfer.of_polynomials(top[i][j], bottom[i][j]) for j in range(m)] for i in range(p)]
+
+
+def _grid(name: str, value: object) -> list[list[object]]:
+    def listed(thing: object) -> list[object] | None:
+        return (
+            list(thing) if isinstance(thing, list | tuple) or (isinstance(thing, np.ndarray) and thing.ndim) else None
+        )
+
+    rows = [listed(row) for row in listed(value) or ()]
+    if all(row is None for row in rows):
+        return [[value]]
+    if any(not row or len(row) != len(rows[0] or ()) for row in rows):
+        raise ModelError(f"{name} must be one polynomial, or rows of equal length with a polynomial for each input")
+    return [row or [] for row in rows]
