@@ -13,6 +13,7 @@ BENCHMARKS = {
         simulation.point_mass_run,
         simulation.hybrid_run,
         design.regulator_equations,
+        design.riccati,
         design.robust_regulator,
         design.allocation,
         studies.sweep,

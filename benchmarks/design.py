@@ -11,6 +11,7 @@ import scipy.linalg
 
 import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
+from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.threads import threads_for
 from orblocks.models import overactuated
 
@@ -57,28 +58,29 @@ def regulator_equations() -> Iterator[Line]:
         yield Line(f"the same at n = 2000, {kind}", "n = 200", measured, accuracy, goal, power <= 3 and memory < 1000)
 
 
+def riccati() -> Iterator[Line]:
+    for n, goal in ((15, None), (500, 4)):
+        rng = np.random.default_rng(n)
+        matrices = rng.normal(size=(n, n)) / np.sqrt(n) - 0.8 * np.eye(n), rng.normal(size=(n, 5)), np.eye(n), np.eye(5)
+        ours, (_, X) = timed(partial(solve_lqr, *matrices))
+        with threads_for(n):  # as inside ours
+            theirs, peer = timed(partial(scipy.linalg.solve_continuous_are, *matrices), least=1)
+        accuracy = f"agrees to {np.abs(X - peer).max() / np.abs(X).max():.0e}"
+        yield speedup(f"Riccati equation, checked, n = {n}", "scipy's solver", ours, theirs, accuracy, goal)
+
+
 def robust_regulator() -> Iterator[Line]:
-    work, peer = "robust regulator for the ISS model, n = 270", "its two Riccati solves in scipy"
+    work, peer = "robust regulator for the ISS model, n = 270", "two Riccati solves of that order in scipy"
     if not ISS.exists():
         yield Line(work, peer, "skipped: ../shared/plants/iss_270.json is absent", "")
         return
     data = json.loads(ISS.read_text())
     plant, reference = tuple(np.array(data[name]) for name in "ABC"), [orb.sinusoid(1.0)] * 3
     ours, design = timed(lambda: orb.design_robust_regulator(orb.Problem.tracking(plant, reference)))
-
-    solver, calls = scipy.linalg.solve_continuous_are, []
-
-    def recording(*matrices: Any, **options: Any) -> Any:
-        calls.append(partial(solver, *matrices, **options))
-        return calls[-1]()
-
-    scipy.linalg.solve_continuous_are = recording
-    try:
-        orb.design_robust_regulator(design.problem)
-    finally:
-        scipy.linalg.solve_continuous_are = solver
+    b = design.problem.balanced
+    equations = [(each.A, each.B, each.C.T @ each.C, np.eye(3)) for each in (b, b.dual())]
     with threads_for(design.problem.n):  # as inside the design
-        theirs, _ = timed(lambda: [call() for call in calls[:2]])
+        theirs, _ = timed(lambda: [scipy.linalg.solve_continuous_are(*matrices) for matrices in equations])
     gain = orb.compare({"robust": design}, T=1, dt=0.5).rows[0]["error_gain"]
     measured = f"{ours / theirs:.2f} times the time ({ours:.2f} s against {theirs:.2f} s)"
     yield Line(work, peer, measured, f"steady-state error {gain:.0e}", "within 1.5 times", ours <= 1.5 * theirs)

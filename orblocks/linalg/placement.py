@@ -1,12 +1,11 @@
 """Pole placement, with repeated poles and with modes that cannot be moved."""
 
-import warnings
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from orblocks.errors import DesignError, spell_mode, spell_modes
 from orblocks.hints import Array
+from orblocks.linalg.guard import muted
 from orblocks.linalg.subspaces import complement, reachable, split_rows
 from orblocks.linalg.tolerances import STAIRCASE
 
@@ -57,8 +56,7 @@ def _by_scipy(A: Array, B: Array, poles: Array) -> Array | None:
         return None
     from scipy.signal import place_poles  # slow to import
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with muted():  # it warns when the eigenvectors could be better still
         try:
             return place_poles(A, B, poles).gain_matrix
         except (ValueError, np.linalg.LinAlgError):

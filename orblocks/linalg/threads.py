@@ -5,8 +5,9 @@ that alternate between the two spend most of their time waiting for the other's 
 """
 
 import contextlib
+import threading
+from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -18,6 +19,15 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def threads_for(order: int) -> contextlib.AbstractContextManager[Any]:
-    """A context for work on matrices of this order."""
-    return _controller().limit(limits=1, user_api="blas") if order in _CONTENDED else contextlib.nullcontext()
+@contextlib.contextmanager
+def threads_for(order: int) -> Iterator[None]:
+    """A context for work on matrices of this order.
+
+    BLAS may have one setting for the whole process, and two threads that each saved and restored it would
+    leave it changed. So only the main thread sets it, and in any other this does nothing.
+    """
+    if order in _CONTENDED and threading.current_thread() is threading.main_thread():
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    else:
+        yield

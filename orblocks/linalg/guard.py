@@ -1,0 +1,86 @@
+"""The border between the numerical libraries and the user: which exceptions and warnings cross it."""
+
+import contextlib
+import functools
+import re
+import sys
+import threading
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+from orblocks.errors import DesignError, DesignWarning, ModelError
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_LIBRARIES = {"orblocks", "numpy", "scipy", "cvxpy", "clarabel", "bdsim", "joblib", *sys.stdlib_module_names}
+
+
+def guarded(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make a public function fail with a DesignError or a ModelError, and not with numpy's or scipy's own.
+
+    Overflow is silent inside, whatever `np.seterr` says, so the function has to check what it returns.
+    An exception from the user's own code, such as a callback, passes unchanged.
+    """
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        try:
+            with np.errstate(all="ignore"):
+                return function(*args, **kwargs)
+        except (DesignError, ModelError):
+            raise
+        except (ValueError, ArithmeticError, MemoryError) as error:  # LinAlgError is a ValueError
+            if any(_package(frame) not in _LIBRARIES for frame, _ in traceback.walk_tb(error.__traceback__)):
+                raise
+            if isinstance(error, MemoryError):
+                raise ModelError("the problem does not fit in memory; use fewer states, signals or samples") from error
+            raise DesignError(
+                f"the computation broke down in floating point ({error}): the numbers are too large, or too far "
+                "apart; state the model in units that bring them nearer to 1, or drop its fastest or slowest modes"
+            ) from error
+
+    return call
+
+
+def _package(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def warn(message: str, category: type[Warning] = DesignWarning) -> None:
+    """Warn at the line that called orblocks, however deep inside it the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and _package(frame) in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+class _InOneThread(threading.local):
+    """Stands for a filter's pattern. It matches nothing, but in the thread that gives it another `match`."""
+
+    match: Callable[[str], object] = re.compile("(?!)").match
+
+
+@contextlib.contextmanager
+def muted(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings of a category, from a library that has no other way to be quiet.
+
+    `warnings.catch_warnings` swaps the whole list of filters, which loses or keeps another thread's changes.
+    This adds one filter that no other thread matches, and takes that one out again.
+    """
+    pattern = _InOneThread()
+    pattern.match = re.compile("").match
+    entry = ("ignore", pattern, category, None, 0)
+    filters: list[object] = warnings.filters  # type: ignore[assignment]
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        del pattern.match  # another thread's catch_warnings may hold a copy of the list
+        with contextlib.suppress(ValueError):  # or its resetwarnings has emptied it
+            filters.remove(entry)

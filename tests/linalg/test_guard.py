@@ -1,0 +1,80 @@
+"""What crosses the border to the user, and what a call leaves behind in the process."""
+
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import orblocks as orb
+from orblocks.linalg.guard import guarded, muted, warn
+from orblocks.linalg.threads import threads_for
+
+
+def blas_threads():
+    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+
+
+def overlapped(context, between):
+    """This thread enters first and leaves first, which is the order in which saving and restoring goes wrong."""
+    entered, may_leave = threading.Event(), threading.Event()
+
+    def other():
+        with context():
+            entered.set()
+            may_leave.wait(10)
+
+    with ThreadPoolExecutor(1) as pool:
+        with context():
+            pool.submit(other)
+            assert entered.wait(10)
+        try:
+            between()
+        finally:
+            may_leave.set()
+
+
+def test_overlapping_threads_leave_blas_as_it_was():
+    with threadpool_limits(2):
+        before = blas_threads()
+        overlapped(lambda: threads_for(100), lambda: None)
+        with threads_for(100):
+            during = blas_threads()
+        assert blas_threads() == before
+    assert 2 in before
+    assert during.count(1) > before.count(1)
+
+
+def test_muting_holds_for_one_thread_and_leaves_no_filter():
+    before = list(warnings.filters)
+
+    def still_raises():
+        with pytest.raises(orb.DesignWarning):
+            warn("the suite's filter makes this an error")
+
+    overlapped(muted, still_raises)
+    with muted(orb.DesignWarning):
+        warn("unheard")
+    assert warnings.filters == before
+
+
+def test_numerical_exceptions_become_ours():
+    with pytest.raises(orb.DesignError, match=r"broke down .*Singular matrix"):
+        guarded(np.linalg.inv)(np.zeros((2, 2)))
+    with pytest.raises(orb.ModelError, match="memory"):
+        guarded(np.empty)(2**57)
+    with np.errstate(all="raise"):
+        assert guarded(np.exp)(-1e4) == 0
+
+
+def test_an_exception_from_the_users_code_passes():
+    with pytest.raises(np.linalg.LinAlgError):
+        guarded(lambda: np.linalg.inv(np.zeros((2, 2))))()
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(orb.DesignWarning) as heard:
+        guarded(warn)("from deep inside")
+    assert heard[0].filename == __file__
