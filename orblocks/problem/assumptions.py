@@ -1,19 +1,28 @@
-"""The assumptions of output regulation: whether each holds, by what margin, and the mode at fault."""
+"""The assumptions of output regulation: whether each holds, by what margin, and the mode at fault.
 
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass
+Each takes a problem, or a bare balanced system. With a problem, a fault names the states, and a remedy is offered
+only once it has been tried.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from orblocks.errors import DesignError, DesignWarning, counted, spell_mode, spell_modes
+from orblocks.errors import ModelError, counted, spell_mode, spell_modes
 from orblocks.hints import Array
 from orblocks.linalg.pencil import reach_margin, reach_margins, zero_margin
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
-from orblocks.linalg.tolerances import DELICATE, RANK, RESIDUAL
+from orblocks.linalg.tolerances import RANK, RESIDUAL
+from orblocks.problem.hidden import unmoved_at
+from orblocks.problem.verdicts import Assumption, Report
+
+_MOST_NAMED = 6
+_TAKES_PART = 1e-3  # the least share in a mode, of the largest, for which a state is named
+
+_MINIMAL = "it takes no part in the regulation, so leave it out with problem.minimal()"
 
 
 class Stated(Protocol):
@@ -27,138 +36,90 @@ class Stated(Protocol):
     def Q(self) -> Array: ...
     @property
     def S(self) -> Array: ...
+    @property
+    def state_names(self) -> tuple[str, ...]: ...
     def with_exosystem(self) -> tuple[Array, Array, Array]: ...
-
-
-@dataclass(frozen=True)
-class Assumption:
-    """One verdict. `margin` is the relative distance from failing: 0 fails, 1 is as good as can be."""
-
-    name: str
-    holds: bool
-    margin: float
-    modes: tuple[complex, ...]
-    """The modes at fault, or the one with the least margin."""
-    fault: str
-    """Why it fails, and what to do; empty where it holds."""
-
-    @property
-    def delicate(self) -> bool:
-        return self.holds and self.margin < DELICATE
-
-    def require(self) -> None:
-        """Raise where the assumption fails, and warn where it barely holds."""
-        if not self.holds:
-            raise DesignError(self.fault)
-        if self.delicate:
-            warnings.warn(
-                f"the problem is nearly unsolvable: '{self.name}' holds by a margin of only {self.margin:.1e}, "
-                f"at {spell_modes(self.modes)}; expect large gains and inputs",
-                DesignWarning,
-                stacklevel=2,
-            )
-
-    def __str__(self) -> str:
-        verdict = "FAILS" if not self.holds else "barely" if self.delicate else "holds"
-        where = f" at {spell_modes(self.modes)}" if self.holds and self.modes else ""
-        line = f"{self.name:<28}{verdict:<8}margin {self.margin:.1e}{where}"
-        return line + (f"\n    {self.fault}" if self.fault else "")
-
-
-@dataclass(frozen=True, repr=False)
-class Report:
-    """The result of `Problem.check()`. Iterate over it, or index it by an assumption's name."""
-
-    assumptions: tuple[Assumption, ...]
-
-    @property
-    def ok(self) -> bool:
-        """Whether every assumption holds. A design needs only some of them."""
-        return all(assumption.holds for assumption in self)
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def __iter__(self) -> Iterator[Assumption]:
-        return iter(self.assumptions)
-
-    def __getitem__(self, name: str) -> Assumption:
-        return {assumption.name: assumption for assumption in self}[name]
-
-    def __repr__(self) -> str:
-        return "\n".join(str(assumption) for assumption in self)
+    def minimal(self) -> "Stated": ...
 
 
 def check(problem: Stated) -> Report:
     """Test every assumption."""
-    system = problem.balanced
-    solutions = solve_regulator_equations(system, problem.P, problem.Q, problem.S)
+    solutions = _solutions(problem)
     return Report(
         (
-            stabilisable(system),
-            detectable_from_error(system),
+            stabilisable(problem),
+            detectable_from_error(problem),
             detectable_with_exosystem(problem),
-            solvable(system, solutions),
-            well_posed(system, solutions.margins),
+            solvable(problem, solutions),
+            well_posed(problem, solutions.margins),
         )
     )
 
 
-def _verdict(name: str, margins: dict[complex, float], fault: str) -> Assumption:
-    """`fault` has a {} for the modes at fault."""
-    failing = tuple(s for s, margin in margins.items() if margin <= RANK)
-    if failing:
-        return Assumption(name, False, min(margins.values()), failing, fault.format(spell_modes(failing)))
-    weakest = tuple(sorted(margins, key=lambda s: margins[s])[:1])
-    return Assumption(name, True, min(margins.values(), default=1.0), weakest, "")
+def stabilisable(plant: Stated | Balanced) -> Assumption:
+    """Whether the inputs reach every mode that does not decay."""
+
+    def fault(failing: list[complex]) -> str:
+        remedy = "add an actuator that does, or move the mode to the exosystem S if it is a signal"
+        return (
+            f"(A, B) is not stabilisable: the mode at {spell_modes(failing)}{_in(plant, _system(plant), failing)} "
+            f"does not decay and no input reaches it; {_MINIMAL if _cured(plant, _reach) else remedy}"
+        )
+
+    return _verdict("stabilisable", _reach(plant), fault)
 
 
-def stabilisable(system: Balanced) -> Assumption:
-    return _verdict(
-        "stabilisable",
-        reach_margins(system.A, system.B, system.size),
-        "(A, B) is not stabilisable: the mode at {} does not decay and no input reaches it; "
-        "add an actuator that does, or move the mode to the exosystem S if it is a signal",
-    )
+def detectable_from_error(plant: Stated | Balanced) -> Assumption:
+    """Whether e shows every mode that does not decay."""
 
+    def fault(failing: list[complex]) -> str:
+        remedy = "regulate an output that shows it, or measure it (Cm) and use design_observer_regulator"
+        if not isinstance(plant, Balanced) and _failing(_reach(plant)):
+            remedy = "regulate an output that shows it, or leave it out of the model"
+        return (
+            f"(A, C) is not detectable: the mode at {spell_modes(failing)}{_in(plant, _system(plant).dual(), failing)} "
+            f"does not decay and does not show in e; {_MINIMAL if _cured(plant, _sight) else remedy}"
+        )
 
-def detectable_from_error(system: Balanced) -> Assumption:
-    return _verdict(
-        "detectable from e",
-        reach_margins(system.A.T, system.C.T, system.size),
-        "(A, C) is not detectable: the mode at {} does not decay and does not show in e; "
-        "regulate an output that shows it, or measure it (Cm) and use design_observer_regulator",
-    )
+    return _verdict("detectable from e", _sight(plant), fault)
 
 
 def detectable_with_exosystem(problem: Stated) -> Assumption:
-    A, _, C = problem.with_exosystem()
-    system = balance(A.T, C.T)
-    return _verdict(
-        "detectable from y, with w",
-        reach_margins(system.A, system.B, system.size),
-        "plant and exosystem together are not detectable from y: the mode at {} does not decay, and y "
-        "does not show it or cannot tell two sources of it apart (a reference from a disturbance, a step "
-        "from an integrator); measure more (Cm, Qm), or use design_robust_regulator, which does not estimate w",
-    )
+    """Whether y shows every mode of the plant and the exosystem that does not decay."""
+
+    def fault(failing: list[complex]) -> str:
+        remedy = "measure more (Cm, Qm)"
+        if _cured(problem, _joint_sight):
+            remedy = _MINIMAL
+        elif not any(_failing(margins(problem)) for margins in (_reach, _sight, _zeros)):
+            remedy += ", or use design_robust_regulator, which does not estimate w"
+        elif _cured(problem, _reach, _sight, _zeros):
+            remedy += ", or use design_robust_regulator, which does not estimate w, on problem.minimal()"
+        return (
+            f"plant and exosystem together are not detectable from y: the mode at {spell_modes(failing)}"
+            f"{_in(problem, _joint(problem), failing)} does not decay, and y does not show it or cannot tell two "
+            f"sources of it apart (a reference from a disturbance, a step from an integrator); {remedy}"
+        )
+
+    return _verdict("detectable from y, with w", _joint_sight(problem), fault)
 
 
-def well_posed(system: Balanced, margins: dict[complex, float]) -> Assumption:
+def well_posed(plant: Stated | Balanced, margins: dict[complex, float]) -> Assumption:
     """Whether the regulator equations are solvable for every P and Q, from the margin at each mode of S."""
-    failing = [s for s, margin in margins.items() if margin <= RANK]
-    return _verdict("well posed", margins, _obstacle(system, failing) if failing else "")
+    return _verdict("well posed", margins, lambda failing: _obstacle(plant, failing, _zeros))
 
 
-def zero_margins(system: Balanced, S: Array) -> dict[complex, float]:
+def zero_margins(plant: Stated | Balanced, S: Array) -> dict[complex, float]:
     """The margin of the system matrix at each mode of S that does not decay."""
     persistent = [mode.value for mode in modes(S) if mode.value.real >= 0 and mode.value.imag >= 0]
-    return {s: zero_margin(system, s) for s in persistent}
+    return {s: zero_margin(_system(plant), s) for s in persistent}
 
 
-def solvable(system: Balanced, solutions: Solutions) -> Assumption:
+def solvable(plant: Stated | Balanced, solutions: Solutions) -> Assumption:
     """Whether the regulator equations are solvable for this P and Q."""
     if solutions.unsolvable:
-        fault = "the regulator equations have no solution: " + _obstacle(system, solutions.unsolvable)
+        cause = _obstacle(plant, solutions.unsolvable, lambda other: dict.fromkeys(_solutions(other).unsolvable, 0.0))
+        fault = f"the regulator equations have no solution: {cause}"
         return Assumption("solvable", False, 0.0, tuple(solutions.unsolvable), fault)
     weakest = min(solutions.margins, key=lambda s: solutions.margins[s], default=0j)
     margin = solutions.margins.get(weakest, 1.0)
@@ -171,8 +132,73 @@ def solvable(system: Balanced, solutions: Solutions) -> Assumption:
     return Assumption("solvable", True, margin, (weakest,) if solutions.margins else (), "")
 
 
-def _obstacle(system: Balanced, failing: list[complex]) -> str:
+Margins = Callable[[Stated], dict[complex, float]]
+
+
+def _system(plant: Stated | Balanced) -> Balanced:
+    return plant if isinstance(plant, Balanced) else plant.balanced
+
+
+def _joint(problem: Stated) -> Balanced:
+    """The transposed plant with its exosystem: its inputs are y."""
+    A, _, C = problem.with_exosystem()
+    return balance(A.T, C.T)
+
+
+def _solutions(problem: Stated) -> Solutions:
+    return solve_regulator_equations(problem.balanced, problem.P, problem.Q, problem.S)
+
+
+def _reach(plant: Stated | Balanced) -> dict[complex, float]:
+    system = _system(plant)
+    return reach_margins(system.A, system.B, system.size)
+
+
+def _sight(plant: Stated | Balanced) -> dict[complex, float]:
+    return _reach(_system(plant).dual())
+
+
+def _joint_sight(problem: Stated) -> dict[complex, float]:
+    return _reach(_joint(problem))
+
+
+def _zeros(problem: Stated) -> dict[complex, float]:
+    return zero_margins(problem, problem.S)
+
+
+def _failing(margins: dict[complex, float]) -> list[complex]:
+    return [s for s, margin in margins.items() if margin <= RANK]
+
+
+def _verdict(name: str, margins: dict[complex, float], fault: Callable[[list[complex]], str]) -> Assumption:
+    if failing := _failing(margins):
+        return Assumption(name, False, min(margins.values()), tuple(failing), fault(failing))
+    weakest = tuple(sorted(margins, key=lambda s: margins[s])[:1])
+    return Assumption(name, True, min(margins.values(), default=1.0), weakest, "")
+
+
+def _cured(plant: Stated | Balanced, *tests: Margins) -> bool:
+    """Whether the minimal problem passes these tests."""
+    try:
+        smaller = None if isinstance(plant, Balanced) else plant.minimal()
+    except ModelError:  # nothing is left
+        return False
+    return smaller is not None and smaller is not plant and not any(_failing(test(smaller)) for test in tests)
+
+
+def _in(plant: Stated | Balanced, system: Balanced, failing: Sequence[complex]) -> str:
+    """Write `` (states a, b)`` for modes that the system's inputs do not reach. Its first states are x."""
+    if isinstance(plant, Balanced):
+        return ""
+    shares = np.linalg.norm(np.hstack([unmoved_at(system.A, system.B, s, system.size) for s in failing]), axis=1)
+    names = [name for name, share in zip(plant.state_names, shares, strict=False) if share > _TAKES_PART * shares.max()]
+    rest = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return f" (state{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{rest})" if names else ""
+
+
+def _obstacle(plant: Stated | Balanced, failing: list[complex], test: Margins) -> str:
     """Why the system matrix lacks row rank at these modes of S."""
+    system = _system(plant)
     p, m = system.D.shape
     where = spell_modes(failing)
     if m < p:
@@ -182,8 +208,14 @@ def _obstacle(system: Balanced, failing: list[complex]) -> str:
         )
     if all(reach_margin(system.A, system.B, s, system.size) <= RANK for s in failing):
         return (
-            f"the plant has a mode at {where}, a frequency of the exosystem, that no input reaches "
-            "(an uncontrollable mode is a zero too); add an actuator that reaches it"
+            f"the plant has a mode at {where}{_in(plant, system, failing)}, a frequency of the exosystem, that no "
+            "input reaches (an uncontrollable mode is a zero too); "
+            + (_MINIMAL if _cured(plant, test) else "add an actuator that reaches it")
+        )
+    if _cured(plant, test):
+        return (
+            f"the plant has a mode at {where}{_in(plant, system.dual(), failing)}, a frequency of the exosystem, "
+            f"that e does not show (an unobservable mode is a zero too); {_MINIMAL}"
         )
     elsewhere = np.exp(1.1j) * system.size * np.array([1e-6, 1e-4, 1e-2, 1.0])
     if all(zero_margin(system, s) <= RANK for s in elsewhere):

@@ -17,9 +17,11 @@ from orblocks.problem import assumptions
 from orblocks.problem.arguments import Arguments, checked, with_lags, without_lags
 from orblocks.problem.delays import spell_lags
 from orblocks.problem.limits import Limits, LimitsLike
+from orblocks.problem.minimal import minimal
 from orblocks.problem.pade import Lag
 from orblocks.problem.signals import Changes, SignalsLike, as_signals, realize_all, spell_changes
 from orblocks.problem.systems import as_system
+from orblocks.problem.verdicts import Report
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -201,12 +203,25 @@ class Problem:
             arguments["R"] = np.where((self.R + self.Q).any(axis=0), self.R, R) if R.shape == self.R.shape else None
         return Problem(**arguments)
 
+    def minimal(self) -> "Problem":
+        """The same problem without the states that nothing moves (B, P, x0) or that nothing shows (C, Cm).
+
+        Whole states go, and the others keep their names. Where only differences show, as of rotor angles, one
+        state goes and the others count from it, and are named so. With nothing to leave out it is the problem itself.
+        """
+        return self._minimal or self
+
+    @cached_property
+    def _minimal(self) -> "Problem | None":
+        changes = minimal(self.stated())
+        return Problem(**self.stated() | changes) if changes else None
+
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w)."""
         A = driven(self.A, self.P, self.S)
         return A, np.vstack([self.B, np.zeros((self.q, self.m))]), np.hstack([self.Cm, self.Qm])
 
-    def check(self) -> assumptions.Report:
+    def check(self) -> Report:
         """Each assumption: whether it holds, its margin, and the mode at fault."""
         return assumptions.check(self)
 
