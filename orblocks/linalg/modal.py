@@ -68,6 +68,13 @@ class Modal:
             later[:, where] = Y[:, where] @ _exponential(T, t).T
         return later
 
+    def advance_each(self, Y: Array, times: Array) -> Array:
+        """Each row of Y, its own time later."""
+        later = Y * np.exp(np.outer(times, self.rates))
+        for where, T in self.blocks:
+            later[:, where] = (_exponential(T, times[:, None, None]) @ Y[:, where, None])[..., 0]
+        return later
+
     def samples(self, Y: Array, dt: float, count: int) -> Array:
         """(count, rows, n): the rows of Y at the times 0, dt, 2 dt, ..."""
         result = np.empty((count, *Y.shape), dtype=complex)
@@ -98,10 +105,17 @@ class Modal:
         return result
 
 
-def _exponential(T: Array, t: float) -> Array:
+def _exponential(T: Array, t: Array | float) -> Array:
+    """exp(T t), for one time or a stack of them."""
     shift = complex(T.diagonal().real.max(), T.diagonal().imag.mean())
-    factor = np.exp(shift * t)
-    return factor * scipy.linalg.expm((T - shift * np.eye(len(T))) * t) if factor else np.zeros_like(T)
+    factor, identity = np.exp(shift * t), np.eye(len(T))
+    N = (T - shift * identity) * np.where(factor == 0, 0, t)
+    if N.diagonal(axis1=-2, axis2=-1).any():
+        return factor * scipy.linalg.expm(N)
+    series = identity  # of one repeated mode, it ends
+    for k in range(len(T) - 1, 0, -1):
+        series = identity + N @ series / k
+    return factor * series
 
 
 def _diagonal(A: Array) -> Modal | None:

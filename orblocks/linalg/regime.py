@@ -1,7 +1,7 @@
 """A linear motion that goes on for ever: one flow, or a cycle of flows and jumps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -20,7 +20,8 @@ _TIME_CONSTANTS = 36  # they leave 2e-16 of a mode. A Jordan chain gets two more
 _LONGEST_CHAIN = 12
 _DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after them, half as many are
 _VIEWS = (1 - np.cos(np.pi * np.arange(9) / 8.0)) / 2  # shares of a phase, at uneven gaps that no wave hides in
-_FASTEST_MATTER = 1e-13  # of a cycle: a pole that decays by less in one is on the unit circle
+_ALIKE = 1e-7  # of a cycle: the rounding of a time, millions of cycles on
+_LEAST_DECAY = 1e-13  # of a cycle: a pole that decays by less in one is on the unit circle
 
 Outputs = Sequence[Array]
 """A signal, as its matrix over z in each phase."""
@@ -56,12 +57,17 @@ class Regime:
         """Those of the loop, in continuous time."""
         return rate_of(np.linalg.eigvals(self._generator[np.ix_(self.loop, self.loop)]), self.period)
 
+    @property
+    def feeds_sources(self) -> bool:
+        """Whether the loop drives a source. Nothing here holds then."""
+        return bool(np.delete(self._generator[:, self.loop], self.loop, axis=0).any())
+
     @cached_property
     def lasting(self) -> Array:
         """The poles that do not decay. All that follows needs a loop without any."""
         if self.period is None:
             return not_decaying(self.poles)
-        return self.poles[self.poles.real * self.period >= -_FASTEST_MATTER]
+        return self.poles[self.poles.real * self.period >= -_LEAST_DECAY]
 
     def steady_size(self, outputs: Outputs, *, signed: bool = False) -> float:
         """The supremum of the signal's norm, or largest entry, once the transient is gone. It may be infinite."""
@@ -86,7 +92,35 @@ class Regime:
 
     def rounding(self, outputs: Outputs) -> float:
         """The size under which the signal is what rounding leaves of its steady terms."""
-        return float(sum(np.linalg.norm(mode.rounding(outputs[0]) @ np.abs(mode.W @ self.z)) for mode in self._forced))
+        C = max(outputs, key=np.count_nonzero)
+        return float(sum(np.linalg.norm(mode.rounding(C) @ np.abs(mode.W @ self.z)) for mode in self._forced))
+
+    def never_positive(self, outputs: Outputs, tolerance: float) -> bool:
+        """Whether every entry of the signal stays under the tolerance for ever."""
+        if self.steady_size(outputs, signed=True) > tolerance:
+            return False
+        return peak(self.future(outputs), signed=True, least=0.0, slack=tolerance) <= tolerance
+
+    def at_jumps(self, outputs: Outputs) -> tuple["Regime", Outputs]:
+        """A regime that holds, through each cycle, what the signal is just before each of that cycle's jumps."""
+        steps = zip(self.phases, outputs, self._entries, strict=False)
+        held = np.vstack([C @ Flow(phase.A).transition(phase.duration) @ entry for phase, C, entry in steps])
+        still = Phase(np.zeros(self._generator.shape), self.period or np.inf, self._entries[-1])
+        return replace(self, phases=[still]), [held]
+
+    def transient_at(self, times: Array) -> Array:
+        """Rows of z without its steady motion, at increasing times of a cycling regime; after any jump there."""
+        assert self.period is not None
+        numbers = np.floor(times / self.period + _ALIKE).astype(int)
+        distinct, which = np.unique(numbers, return_inverse=True)
+        rows = self._transient_of(distinct)[which]
+        shares, which = np.unique(np.round((times / self.period - numbers) / _ALIKE), return_inverse=True)
+        ends = np.cumsum([phase.duration for phase in self.phases])
+        for k, offset in enumerate(shares * _ALIKE * self.period):
+            i = min(int(np.searchsorted(ends, offset + _ALIKE * self.period)), len(ends) - 1)
+            step = Flow(self.phases[i].A).transition(offset - ends[i] + self.phases[i].duration) @ self._entries[i]
+            rows[which == k] = rows[which == k] @ step.T
+        return rows
 
     def future(self, outputs: Outputs, since: float = 0.0) -> list[Stretches]:
         """The signal until its transient is gone, without the steady modes that only rounding shows in it.
@@ -94,16 +128,15 @@ class Regime:
         Of very many cycles there is a choice, which is complete for a while from the time `since` on.
         """
         modes = [self._forced[k] for k in np.flatnonzero(self._amplitudes(outputs).any(axis=(0, 1)))]
-        G, states = self._transient
         if self.period is None:
+            states = self._transient[1]
             flow = self._transient_flow.beside([mode.rate * np.eye(len(mode.N)) + mode.N for mode in modes])
             C = np.hstack([outputs[0][:, states] @ self._transient_flow.V, *(mode.gain(outputs[0]) for mode in modes)])
             y = np.concatenate([self._transient_flow.W @ self._start[states], *(mode.W @ self.z for mode in modes)])
             return [Stretches(flow, C, np.zeros(1), np.array([self.horizon]), y[None])]
         first, count = int(since / self.period), int(self.horizon / self.period) + len(self.z)
         numbers = _choice(first, max(count, first + 1))
-        rows = np.zeros((len(numbers), len(self.z)))
-        rows[:, states] = _powers(np.eye(len(G)) + self.period * G, self._start[states], numbers)
+        rows = self._transient_of(numbers)
         for mode in modes:
             step = np.exp(mode.rate * self.period) * np.eye(len(mode.N)) + self.period * mode.N
             rows += (_powers(step, mode.W @ self.z, numbers) @ mode.Z.T).real
@@ -182,6 +215,13 @@ class Regime:
         flows = [Flow(phase.A) for phase in self.phases]
         steps = zip(self.phases, flows, self._entries, strict=False)
         return [np.array([flow.transition(t) for t in _VIEWS * phase.duration]) @ entry for phase, flow, entry in steps]
+
+    def _transient_of(self, numbers: Array) -> Array:
+        """At the starts of these cycles."""
+        G, states = self._transient
+        rows = np.zeros((len(numbers), len(self.z)))
+        rows[:, states] = _powers(np.eye(len(G)) + (self.period or 0.0) * G, self._start[states], numbers)
+        return rows
 
     def _views(self, outputs: Outputs) -> Array:
         """The signal at several times of a cycle, as matrices over the state at its start."""

@@ -1,5 +1,6 @@
 """A signal that follows z' = A z piece by piece, and the integrals of its quadratic forms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -49,6 +50,12 @@ class Stretches:
             starts[k], durations[k] = 0.0, durations[k] + starts[k]
         return Stretches(self.flow, self.C, starts, durations, states)
 
+    def before(self, time: float) -> "Stretches":
+        """What there is up to `time`."""
+        kept = self.starts + SAME * self.durations < time
+        durations = np.minimum(self.durations[kept], time - self.starts[kept])
+        return Stretches(self.flow, self.C, self.starts[kept], durations, self.states[kept])
+
     def integral_factor(self) -> Array:
         """F, such that F'F is the integral of s s' over all stretches, for the signal s.
 
@@ -79,6 +86,21 @@ class Stretches:
         nodes = zip((_NODES + 1) * width / 2, np.sqrt(_WEIGHTS * width / 2), strict=True)
         F = np.vstack([weight * flow.advance(pieces, t) for t, weight in nodes]) @ self.C.T
         return np.vstack([F.real, F.imag])
+
+
+def values_at(signal: Sequence[Stretches], times: Array, *, just_before: bool = False) -> Array:
+    """A row for each time. The stretches must tile those times; at a jump it is the side after, or `just_before`."""
+    starts = np.concatenate([part.starts for part in signal])
+    edges = starts + (SAME if just_before else -SAME) * np.concatenate([part.durations for part in signal])
+    order = np.argsort(starts, kind="stable")
+    found = order[np.maximum(np.searchsorted(np.maximum.accumulate(edges[order]), times) - 1, 0)]
+    values = np.empty((len(times), len(signal[0].C)))
+    for part in signal:
+        if (own := (found >= 0) & (found < len(part.starts))).any():
+            later = part.flow.advance_each(part.states[found[own]], np.maximum(times[own] - part.starts[found[own]], 0))
+            values[own] = (later @ part.C.T).real
+        found = found - len(part.starts)
+    return values
 
 
 def _fewest(rows: Array) -> Array:
