@@ -1,7 +1,6 @@
 """The hybrid allocator (10) of Galeani et al."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from bdsim.components import ContinuousBlock
@@ -9,15 +8,19 @@ from bdsim.components import ContinuousBlock
 from orblocks.arrays import as_matrix, as_positive, as_vector
 from orblocks.blocks._arguments import given, law_of
 from orblocks.blocks._equations import Jumping, Role
+from orblocks.blocks._signals import signals_into
+from orblocks.design.law import SAME_TIME, Schedule
+from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike, VectorLike
 
 
 class HybridAllocator(Jumping, ContinuousBlock):
     """theta' = flow(tau, w), tau' = 1; at each jump time, theta += jump(q, w) and q += 1.
 
     Or theta steps through the rows of `thetas`. `times` is where each piece starts, so 0 is never a
-    jump; with a `period` the pieces repeat, and without one the last goes on for ever.
+    jump; with a `period` the pieces repeat, and without one the last goes on for ever. A design's schedule also
+    jumps to its next plan at each change of set point.
     """
 
     nin = 1
@@ -29,16 +32,16 @@ class HybridAllocator(Jumping, ContinuousBlock):
 
     def __init__(
         self,
-        design: Any = None,
+        design: Design | None = None,
         *,
-        thetas: Any = None,
-        times: Any = None,
-        period: Any = None,
-        w0: Any = None,
-        theta0: Any = None,
-        flow: Callable[[float, Array], Any] | None = None,
-        jump: Callable[[int, Array], Any] | None = None,
-        **blockargs: Any,
+        thetas: MatrixLike | None = None,
+        times: VectorLike | None = None,
+        period: float | None = None,
+        w0: VectorLike | None = None,
+        theta0: VectorLike | None = None,
+        flow: Callable[[float, Array], VectorLike] | None = None,
+        jump: Callable[[int, Array], VectorLike] | None = None,
+        **blockargs: object,
     ) -> None:
         """Made from a design, from a table of thetas, or from theta0 with your own flow and jump maps.
 
@@ -48,10 +51,11 @@ class HybridAllocator(Jumping, ContinuousBlock):
         :type times: array_like
         :param period: time after which the pieces repeat
         :type period: float
-        :param w0: initial w that the schedule is meant for, checked when a run starts
+        :param w0: initial w that the schedule is meant for, up to a factor; checked when a run starts
         :type w0: array_like
         """
         own_maps = given(theta0=theta0, flow=flow, jump=jump)
+        schedule = None
         if design is not None:
             own_schedule = given(thetas=thetas, times=times, period=period, w0=w0)
             schedule = law.schedule if (law := law_of(design)) else None
@@ -73,11 +77,39 @@ class HybridAllocator(Jumping, ContinuousBlock):
         self.thetas, self.flow, self.jump = table, flow, jump
         self.w0 = None if w0 is None else as_vector("w0", w0)
         self.schedule(starts[1:] if period is None else np.append(starts[1:], period), period)
+        if schedule is None and self.w0 is not None:
+            # Own maps may do anything, so they stand as a table that is not constant.
+            rows = np.eye(2) if table is None else table
+            schedule = Schedule(starts, rows, period, self.w0, np.zeros(0), np.zeros(0))
+        self._plans = schedule
+        self._changes = np.array([plan.start for plan in schedule.later] if schedule else [])
+        self._singles, self._single_jumps = self._between_pieces(self._changes)
+
+    def _between_pieces(self, changes: Array) -> tuple[Array, Array]:
+        """The changes that do not fall on the start of a piece, and the number of each among all the jumps."""
+        if self.period is None:
+            return changes, changes
+        periods, phase = np.divmod(changes * (1 - SAME_TIME), self.period)
+        before = periods.astype(int) * len(self.jump_times) + np.searchsorted(self.jump_times, phase)
+        single = super().time_of(before) > changes * (1 + SAME_TIME)
+        return changes[single], before[single] + np.arange(single.sum())
+
+    def changes(self) -> Array:
+        return np.append(super().changes(), self._changes)
+
+    def most_jumps(self, T: float) -> int:
+        return super().most_jumps(T) + len(self._singles)
+
+    def time_of(self, j: Array) -> Array:
+        passed = np.searchsorted(self._single_jumps, j)
+        return np.where(
+            np.isin(j, self._single_jumps), np.append(self._singles, 0.0)[passed], super().time_of(j - passed)
+        )
 
     def widths(self) -> tuple[int, ...]:
         return (0 if self.w0 is None else len(self.w0),)
 
-    def read(self, inputs: list[Any]) -> list[Array]:
+    def read(self, inputs: list[object]) -> list[Array]:
         super().read(inputs)
         return [np.asarray(inputs[0], dtype=float).ravel()]
 
@@ -85,20 +117,15 @@ class HybridAllocator(Jumping, ContinuousBlock):
         return "it runs your own flow or jump map" if self.flow or self.jump else ""
 
     def check_start(self, inputs: list[Array]) -> None:
-        """Refuse a run from another w0 than the schedule was made for."""
-        (w,) = inputs
-        if self.w0 is not None and np.abs(w - self.w0).max() > 1e-9 * np.abs(self.w0).max():
-            raise ModelError(
-                f"block '{self.name}': the schedule was made for w0 = {self.w0.tolist()}, but this run starts from "
-                f"w0 = {w.tolist()}. Its peak and its continuity hold only along that one signal; "
-                "design again with problem.replace(w0=...)"
-            )
+        """Refuse a run along another signal than the schedule was made for."""
+        if self._plans is not None:
+            self._plans.require_signal(self.name, signals_into(self, inputs[0]))
 
     def reset(self) -> None:
         super().reset()
         self._starting = False
 
-    def start(self, simstate: Any) -> None:
+    def start(self, simstate: object) -> None:
         super().start(simstate)
         self._starting = True  # w is not known before the integrator's first evaluation
 
@@ -115,7 +142,9 @@ class HybridAllocator(Jumping, ContinuousBlock):
     def kicks(self, j: Array) -> Array | None:
         if self.thetas is None:
             return None
-        return np.hstack([self.thetas[(j + 1) % len(self.thetas)], np.zeros((len(j), 2))])
+        if self._plans is not None and self._plans.later:
+            return np.pad(self._plans.thetas_after(self.time_of(j)), ((0, 0), (0, 2)))
+        return np.pad(self.thetas[(j + 1) % len(self.thetas)], ((0, 0), (0, 2)))
 
     def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
         x = super().jumped(j, x, inputs)
@@ -123,7 +152,7 @@ class HybridAllocator(Jumping, ContinuousBlock):
             x[:-2] += as_vector("the result of jump(q, w)", self.jump(j, inputs[0]), len(x) - 2)
         return x
 
-    def deriv(self, t: float, inputs: list[Any], x: Array) -> Array:
+    def deriv(self, t: float, inputs: list[object], x: Array) -> Array:
         (w,) = self.read(inputs)
         if self._starting:
             self._starting = False

@@ -168,7 +168,7 @@ def test_own_maps_under_plain_run_twice(bd):
 @pytest.mark.parametrize("method", ["exact", "ode"])
 def test_a_schedule_is_for_one_w0(method):
     problem = overactuated.problem()
-    bd = orb.closed_loop(problem.replace(w0=2 * problem.w0), orb.design_allocation(problem, 2))
+    bd = orb.closed_loop(problem.replace(w0=problem.w0 + 1), orb.design_allocation(problem, 2))
     with pytest.raises(orb.ModelError, match="made for w0"):
         orb.simulate(bd, 1, method=method)
     with pytest.raises(RuntimeError) as failure:

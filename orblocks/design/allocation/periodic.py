@@ -1,5 +1,6 @@
 """A periodic exosystem as a Fourier series, and the true peak of a piecewise linear map of it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from orblocks.errors import DesignError, spell_mode
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import MOST_CYCLES, balance_exosystem, common_period, modes
-from orblocks.linalg.tolerances import NOISE
+from orblocks.linalg.tolerances import NOISE, RANK
+from orblocks.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -22,11 +24,6 @@ class Waves:
         """w at the times t, one row each."""
         return (np.exp(1j * np.outer(t, self.frequencies)) @ self.amplitudes.T).real
 
-    @property
-    def dimension(self) -> int:
-        """That of the space in which w moves."""
-        return int(np.where(self.frequencies > 0, 2, 1) @ self.amplitudes.any(axis=0))
-
     def root_mean_square(self) -> Array:
         """F such that the mean of |M w|² over a period is the squared Frobenius norm of M F."""
         share = np.where(self.frequencies > 0, np.sqrt(0.5), 1.0)
@@ -40,9 +37,9 @@ class Waves:
         return np.repeat(np.arange(len(counts)), counts), t
 
     def extrema(self, gains: Array, edges: Array) -> tuple[Array, Array, Array, Array]:
-        """(piece, row, t, value) at every local maximum of |gains[piece] w(t)|, the pieces' ends included."""
+        """(piece, row, t, value) at every local maximum of gains[piece] w(t), the pieces' ends included."""
         piece, t = self.grid(edges, density=12)
-        size = np.abs(np.einsum("tiq,tq->ti", gains[piece], self(t)))
+        size = np.einsum("tiq,tq->ti", gains[piece], self(t))
         inner = piece[1:] == piece[:-1]
         rises, falls = np.ones_like(size, dtype=bool), np.ones_like(size, dtype=bool)
         rises[1:][inner] = (size[1:] > size[:-1])[inner]
@@ -55,14 +52,44 @@ class Waves:
         jw = 1j * self.frequencies
         for _ in range(6):  # Newton's method on the slope, kept between the neighbouring samples
             terms = series * np.exp(np.outer(t, jw))
-            value, slope, bend = (terms.sum(axis=1).real, (terms @ jw).real, (terms @ jw**2).real)
-            concave = value * bend < 0
+            slope, bend = (terms @ jw).real, (terms @ jw**2).real
+            concave = bend < 0
             t = np.clip(t - np.where(concave, slope, 0.0) / np.where(concave, bend, 1.0), low, high)
         return piece, row, t, (series * np.exp(np.outer(t, jw))).sum(axis=1).real
 
+    def tops(self, gains: Array, edges: Array) -> Array:
+        """The largest value of each row of gains[piece] w(t)."""
+        _, row, _, value = self.extrema(gains, edges)
+        tops = np.full(gains.shape[1], -np.inf)
+        np.maximum.at(tops, row, value)
+        return tops
 
-def periodic_waves(S: Array, w0: Array) -> Waves:
-    """The series of w. Constant signals have every period, and are given the period 1."""
+
+def root_mean_square(signals: Sequence[Waves]) -> Array:
+    """`Waves.root_mean_square`, averaged over several signals."""
+    return np.hstack([waves.root_mean_square() for waves in signals]) / np.sqrt(len(signals))
+
+
+def dimension(signals: Sequence[Waves]) -> int:
+    """That of the space in which the signals move."""
+    amplitudes = np.stack([waves.amplitudes.T for waves in signals], axis=2)
+    lengths = np.linalg.norm(amplitudes, axis=1, keepdims=True)
+    ranks = np.linalg.matrix_rank(amplitudes / np.where(lengths > 0, lengths, 1.0), tol=RANK)
+    return int(np.where(signals[0].frequencies > 0, 2, 1) @ ranks)
+
+
+def successive_waves(problem: Problem) -> dict[float, Waves]:
+    """The signal that holds from t = 0, and from each of the problem's changes on."""
+    found = {0.0: (waves := periodic_waves(problem.S, problem.w0))}
+    for time, change in problem.changes:
+        before = waves(np.array([time]))[0]
+        after = np.where(np.abs(before + change) > RANK * np.abs(change), before + change, 0.0)
+        found[time] = waves = periodic_waves(problem.S, after, time)
+    return found
+
+
+def periodic_waves(S: Array, w0: Array, time: float = 0.0) -> Waves:
+    """The series of the w that is w0 at `time`. Constant signals have every period, and are given the period 1."""
     found = modes(S)
     for mode in found:
         where = spell_mode(mode.value)
@@ -85,6 +112,7 @@ def periodic_waves(S: Array, w0: Array) -> Waves:
     shares = [share * (np.abs(share).max() > NOISE * np.abs(coordinates).max()) for share in shares]
     frequencies = np.array([mode.value.imag for mode in found])
     amplitudes = np.column_stack([d * (space @ share) for space, share in zip(spaces, shares, strict=True)])
+    amplitudes = amplitudes * np.exp(-1j * frequencies * time)
     amplitudes[:, frequencies > 0] *= 2  # for the conjugates, which are dropped
     return Waves(period, frequencies[frequencies >= 0], amplitudes[:, frequencies >= 0])
 

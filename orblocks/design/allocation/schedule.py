@@ -3,28 +3,35 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.design.allocation.periodic import Waves, periodic_waves
+from orblocks.analysis.verification import verify
+from orblocks.design.allocation.planning import Plan
+from orblocks.design.allocation.ranges import Ranges
+from orblocks.design.allocation.stabiliser import Stabiliser
+from orblocks.design.allocation.transient import Transients
+from orblocks.design.law import Replan, Schedule, StateLaw
 from orblocks.design.regulator import RegulatorSolution
-from orblocks.design.result import Design, Schedule, StateLaw, Stored, factory
+from orblocks.design.result import Design, Stored, factory
 from orblocks.errors import DesignError, counted
 from orblocks.hints import Array, Block, Diagram
-from orblocks.linalg.flow import Flow, driven
+from orblocks.linalg.guard import guarded
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.linalg.tolerances import RESIDUAL
+from orblocks.problem import assumptions
 
-_MOST_BASELINES = 200
+_MOST_BASELINES = 200  # each takes a Riccati equation, and a row in a table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AllocationDesign(Design):
-    """u = -K (x - Pis[k] w) + Gammas[k] w on piece k, which starts at times[k] of each period."""
+    """u = -K (x - Pis[k] w) + Gammas[k] w on piece k, which starts at times[k] of each period.
+
+    Peaks are relative to the limits: at most 1 is within them. Without limits they are in the inputs' own units.
+    """
 
     K: Array
     period: float
@@ -34,80 +41,120 @@ class AllocationDesign(Design):
     Pis: Array
     Gammas: Array
     limits: Array
-    peak: float
-    """The largest |Gammas[k] w(t)| / limits, over continuous time."""
+    """Each input's room on its wider side."""
     lower_bound: float
-    """No schedule within the same bounds, and with no larger penalty, has a lower peak."""
+    """No schedule within the same bounds, and with no larger penalty, has a lower `peak`."""
     continuous: bool
     solution: RegulatorSolution
+    plans: tuple[Plan, ...]
+    """`thetas`, `Pis` and `Gammas` from t = 0, and from each of the problem's changes on."""
 
-    title = "Least-peak allocation: exact for the model, and for its w0"
+    _ranges: Ranges
+    _stabiliser: Stabiliser
+    _baseline: str = ""
+    _unused: tuple[int, ...] = ()
+
+    title = "Least-peak allocation: exact for the model, not robust to changes of the plant"
     _shown = ("K",)
 
     @cached_property
+    def peak(self) -> float:
+        """That of the steady-state input Gammas[k] w(t), over continuous time and all the problem's set points."""
+        return steady_peak(self.plans, self._edges, self._ranges)
+
+    @cached_property
+    @guarded
     def input_peak(self) -> float:
-        """The peak of u itself once it is periodic. Without continuity the feedback adds to `peak`."""
-        if self.continuous or len(self.times) == 1:
-            return self.peak
-        problem, n = self.problem, self.problem.n
-        A = problem.A - problem.B @ self.K
-        flow = Flow(driven(A, np.zeros((n, problem.q)), problem.S))
-        lengths = np.diff([*self.times, self.period])
-        fastest = max(np.abs(self.poles).max(), np.abs(np.linalg.eigvals(problem.S)).max())
+        """That of u itself once it is periodic. Without continuity the feedback adds to `peak`."""
+        return self.peak if self.continuous or len(self.times) == 1 else self._transients().periodic_peak(self.plans)
 
-        def one_period(mismatch: Array) -> list[Array]:
-            """(x - Pi w, w) just after each jump, the next period's first included."""
-            starts = [np.concatenate([mismatch, problem.w0])]
-            for k, length in enumerate(lengths):
-                z = flow.transition(length) @ starts[-1]
-                z[:n] -= (self.Pis[(k + 1) % len(lengths)] - self.Pis[k]) @ z[n:]
-                starts.append(z)
-            return starts
+    @cached_property
+    @guarded
+    def transient_peak(self) -> float:
+        """That of the u which the law asks for from x0 on, through the problem's changes, if nothing is clipped."""
+        return self._transients().peak_from(self.problem.x0, self.plans)
 
-        around = flow.transition(self.period)[:n, :n]
-        starts = one_period(np.linalg.solve(np.eye(n) - around, one_period(np.zeros(n))[-1][:n]))
-        peaks = []
-        for z, length, Gamma in zip(starts, lengths, self.Gammas, strict=False):
-            to_input = np.hstack([-self.K, Gamma]).T / self.limits
-            count = int(np.clip(10 * fastest * length, 64, 100_000))
-            peaks.append(flow.peak(z, length, count, partial(_largest_entries, to_input)))
-        return max(peaks)
+    @property
+    def _edges(self) -> Array:
+        return np.append(self.times, self.period)
 
+    def _transients(self) -> Transients:
+        return Transients(self.problem, self.K, self._edges, self._ranges)
+
+    @guarded
     def baselines(self) -> dict[str, "AllocationDesign"]:
-        """Constant allocations with the same K: the least-norm one, and each that squares the plant down."""
+        """Constant allocations to compare with: the least-norm one, and each that squares the plant down.
+
+        One without an input leaves it at zero, so it has a stabiliser of its own, tuned like this one. Where the
+        other inputs cannot stabilise or regulate the plant, it is left out. All keep this design's `lower_bound`.
+        """
         problem = self.problem
         m, p = problem.m, problem.p
         if math.comb(m, p) > _MOST_BASELINES:
             raise DesignError(f"there are {math.comb(m, p)} ways to keep {p} of {m} inputs, too many to list")
-        basis = np.concatenate(self.solution.basis, axis=1)
-        thetas = {"least norm": np.zeros(self.solution.dof)}
-        for dropped in itertools.combinations(range(m), m - p):
-            kept = np.delete(np.arange(m), dropped)
+        found = [self._constant("least norm", np.zeros(self.solution.dof), self.K, ())]
+        for unused in itertools.combinations(range(m), m - p):
+            kept = np.delete(np.arange(m), unused)
             square = balance(problem.A, problem.B[:, kept], problem.C, problem.D[:, kept])
-            found = solve_regulator_equations(square, problem.P, problem.Q, problem.S)
-            if not found.unsolvable and found.residual <= RESIDUAL:
-                Gamma = np.zeros((m, problem.q))
-                Gamma[kept] = found.Gamma
-                name = f"without input{'s' * (m - p > 1)} " + ", ".join(str(i + 1) for i in dropped)
-                thetas[name] = np.tensordot(basis, np.vstack([found.Pi, Gamma]), axes=2)
-        waves = periodic_waves(problem.S, problem.w0)
-        designs = {}
-        for name, theta in thetas.items():
-            schedule = schedule_fields(self.solution, self.K, waves, np.zeros(1), theta[None, :], self.limits)
-            designs[name] = replace(self, **schedule, lower_bound=schedule["peak"], continuous=True)
-        return designs
+            only = solve_regulator_equations(square, problem.P, problem.Q, problem.S)
+            if only.unsolvable or not only.residual <= RESIDUAL or not assumptions.stabilisable(square).holds:
+                continue
+            widen = np.eye(m)[:, kept]
+            theta = np.tensordot(np.concatenate(self.solution.basis, axis=1), np.vstack([only.Pi, widen @ only.Gamma]))
+            name = f"without input{'s' * (m - p > 1)} " + ", ".join(str(i + 1) for i in unused)
+            try:
+                found.append(self._constant(name, theta, widen @ self._stabiliser.gain_of(square, kept), unused))
+            except DesignError:
+                continue
+        return {design._baseline: design for design in found}
+
+    def _constant(self, name: str, theta: Array, K: Array, unused: tuple[int, ...]) -> "AllocationDesign":
+        plans = tuple(Plan.of(plan.start, plan.waves, theta[None, :], self.solution) for plan in self.plans)
+        for plan in plans:
+            plan.Gammas[:, list(unused)] = 0.0
+        controller = plans[0].controller(K)
+        return replace(
+            self,
+            poles=verify(self.problem, controller),
+            controller=controller,
+            K=K,
+            times=np.zeros(1),
+            thetas=plans[0].thetas,
+            Pis=plans[0].Pis,
+            Gammas=plans[0].Gammas,
+            # Tight bounds on theta may have kept the design above a baseline.
+            lower_bound=min(self.lower_bound, steady_peak(plans, self._edges[[0, -1]], self._ranges)),
+            continuous=True,
+            plans=plans,
+            _baseline=name,
+            _unused=unused,
+        )
 
     def state_law(self) -> StateLaw:
         solution, K = self.solution, self.K
+        used = ~np.isin(np.arange(self.problem.m), self._unused)[:, None]
         period = self.period if len(self.times) > 1 else None
-        schedule = Schedule(self.times, self.thetas, period, self.problem.w0, *solution.basis)
-        return StateLaw(K, solution.Gamma + K @ solution.Pi, schedule)
+        Pis, Gammas = solution.basis
+        later = (Replan(plan.start, plan.waves(np.zeros(1))[0], plan.thetas) for plan in self.plans[1:] if period)
+        schedule = Schedule(self.times, self.thetas, period, self.problem.w0, Pis, used * Gammas, tuple(later))
+        return StateLaw(K, used * solution.Gamma + K @ solution.Pi, schedule)
 
     def stored(self) -> dict[str, Stored]:
-        return super().stored() | {"period": self.period, "w0": self.problem.w0}
+        variables: dict[str, Stored] = {**super().stored(), "period": self.period, "w0": self.problem.w0}
+        if self.controller is None and len(self.plans) > 1:
+            later = self.plans[1:]
+            variables["later_starts"] = np.array([plan.start for plan in later])
+            for name in ("thetas", "Pis", "Gammas"):
+                variables[f"later_{name}"] = np.concatenate([getattr(plan, name) for plan in later])
+        return variables
 
     def block(self, bd: Diagram, name: str = "controller") -> Block:
-        """A subsystem from x and w to u, of a HybridAllocator `allocator` and a RegulatorFF `law`."""
+        """Add a subsystem from x and w to u, of a HybridAllocator `allocator` and a RegulatorFF `law`.
+
+        Args:
+            bd: The diagram.
+            name: The subsystem's name.
+        """
         inner = bd.runtime.blockdiagram()
         ports = inner.INPORT(2)
         allocator = factory(inner, "HYBRIDALLOCATOR")(self, name="allocator")
@@ -122,32 +169,26 @@ class AllocationDesign(Design):
         return block
 
     def _facts(self) -> dict[str, str]:
-        kind = "continuous" if self.continuous else "discontinuous"
-        return {
-            "schedule": f"{counted(len(self.times), 'piece')} in the period {self.period:.6g}, {kind}",
-            "free parameters": str(self.solution.dof),
-            "peak": f"{self.peak:.7g} (lower bound {self.lower_bound:.7g})",
-            "peak of u itself": f"{self.input_peak:.7g}",
-            **super()._facts(),
-        }
+        def spell(peak: float, digits: int) -> str:
+            if not self._ranges.relative:
+                return f"{peak:.{digits}g}"
+            return f"{peak:.{digits}g} of the limits" + ", so an actuator saturates" * (peak > 1)
+
+        if len(self.times) == 1:
+            schedule = f"one piece{f' ({self._baseline})' * bool(self._baseline)}, which regulates for any w0"
+        else:
+            kind = "continuous" if self.continuous else "discontinuous"
+            schedule = f"{len(self.times)} pieces in the period {self.period:.6g}, {kind}, for any multiple of w0"
+            if changes := len(self.plans) - 1:
+                schedule += f"; planned again at {counted(changes, 'change')}"
+        bound = "" if self._baseline else f" (lower bound {self.lower_bound:.7g})"
+        facts = {"schedule": schedule, "free parameters": str(self.solution.dof)}
+        facts["steady-state peak"] = spell(self.peak, 7) + bound
+        if not self.continuous:
+            facts["  with the feedback"] = spell(self.input_peak, 7)
+        return {**facts, "peak from x0": spell(self.transient_peak, 4), **super()._facts()}
 
 
-def schedule_fields(
-    solution: RegulatorSolution, K: Array, waves: Waves, times: Array, thetas: Array, limits: Array
-) -> dict[str, Any]:
-    """The fields of a design that follow from its thetas."""
-    Pis = solution.Pi + np.tensordot(thetas, solution.basis[0], axes=1)
-    Gammas = solution.Gamma + np.tensordot(thetas, solution.basis[1], axes=1)
-    values = waves.extrema(Gammas / limits[:, None], np.append(times, waves.period))[3]
-    return {
-        "times": times,
-        "thetas": thetas,
-        "Pis": Pis,
-        "Gammas": Gammas,
-        "peak": float(np.abs(values).max()),
-        "controller": Controller.static(K, Gammas[0] + K @ Pis[0]) if len(times) == 1 else None,
-    }
-
-
-def _largest_entries(M: Array, rows: Array) -> Array:
-    return np.abs(rows @ M).max(axis=1)
+def steady_peak(plans: tuple[Plan, ...], edges: Array, ranges: Ranges) -> float:
+    """The peak of the steady-state input under the worst of the plans."""
+    return ranges.peak(np.max([plan.tops(edges, ranges) for plan in plans], axis=0))

@@ -1,0 +1,152 @@
+"""From the regulator equations' solutions to the thetas of least peak, in units that suit the solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.analysis.controller import Controller
+from orblocks.design.allocation.least_peak import OutOfReach, PeakProgram
+from orblocks.design.allocation.periodic import Waves, dimension, root_mean_square
+from orblocks.design.allocation.ranges import Ranges
+from orblocks.design.regulator import RegulatorSolution
+from orblocks.errors import DesignError
+from orblocks.hints import Array
+from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.problem import Problem
+
+_DEFAULT_PENALTY = 2e-5  # costs the paper's example 0.01 % of its peak, and keeps theta a thousand times smaller
+# Without continuity the feedback answers every jump, so large thetas that flatter u_ss make u itself worse.
+_DEFAULT_PENALTY_WITH_JUMPS = 3e-2
+_STATE_SHARE = 1e-3  # in the default penalty: just enough to settle a theta that moves x and no input
+_AIM = 5e-6  # the gap to the lower bound, in the user's units, that a summary's seven digits would not show
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The steady state x = Pis[k] w, u = Gammas[k] w on piece k of each period, from `start` on."""
+
+    start: float
+    waves: Waves
+    thetas: Array
+    Pis: Array
+    Gammas: Array
+
+    @classmethod
+    def of(cls, start: float, waves: Waves, thetas: Array, solution: RegulatorSolution) -> "Plan":
+        Pis, Gammas = (np.tensordot(thetas, basis, axes=1) for basis in solution.basis)
+        return cls(start, waves, thetas, solution.Pi + Pis, solution.Gamma + Gammas)
+
+    def controller(self, K: Array) -> Controller:
+        """The law of the first piece."""
+        return Controller.static(K, self.Gammas[0] + K @ self.Pis[0])
+
+    def tops(self, edges: Array, ranges: Ranges) -> Array:
+        """The largest value of each side of the ranges, in the steady state."""
+        return self.waves.tops(ranges.sides @ self.Gammas, edges) + ranges.offsets
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    """What is the same for every signal. `rstar` is in balanced units, and None where x_ss may jump."""
+
+    problem: Problem
+    solution: RegulatorSolution
+    ranges: Ranges
+    edges: Array
+    rstar: Array | None
+    bound: Array
+    jump_bound: Array
+    regularization: Array | None
+    """(eps1, eps2), or None for the default penalty."""
+
+    def plans(self, signals: dict[float, Waves]) -> tuple[tuple[Plan, ...], float]:
+        """(a plan for each signal, the lower bound of their peak).
+
+        One piece is a time-invariant law, so one theta serves all the signals. A schedule is made anew for each.
+        """
+        groups = [signals] if len(self.edges) == 2 else [{start: waves} for start, waves in signals.items()]
+        plans, lower_bound = [], 0.0
+        for group in groups:
+            thetas, alpha = self._least_peak(list(group.values()))
+            plans += [Plan.of(start, waves, thetas, self.solution) for start, waves in group.items()]
+            lower_bound = max(lower_bound, float(alpha))
+        if self.rstar is not None:
+            for plan in plans:
+                self._require_continuous(plan)
+        return tuple(plans), lower_bound
+
+    def _per_state(self) -> Array:
+        """The factors that make the states balanced, and about as large as inputs in units of their ranges."""
+        plant = self.problem.balanced
+        return 1 / (np.exp(np.log(self.ranges.widths / plant.u).mean()) * plant.x[:, None])
+
+    def _least_peak(self, signals: Sequence[Waves]) -> tuple[Array, float]:
+        problem, solution, ranges, pieces = self.problem, self.solution, self.ranges, len(self.edges) - 1
+        F, per_input, per_state = root_mean_square(signals), 1 / ranges.widths[:, None], self._per_state()
+        if not F.any():
+            return np.clip(np.zeros((pieces, solution.dof)), *self.bound), 0.0
+
+        def motions(Pis: Array, Gammas: Array, share: float) -> Array:
+            return (np.concatenate([share * per_state * Pis, per_input * Gammas], axis=1) @ F).reshape(len(Pis), -1)
+
+        # The directions of theta that the signals do not excite show in u only as rounding, which the solver would
+        # exploit. How many they do excite is known: one for each spare input and each dimension that w moves in.
+        excited = (problem.m - problem.p) * dimension(signals)
+        V = np.linalg.svd(motions(*solution.basis, 1.0), full_matrices=False)[0][:, :excited]
+        Pis, Gammas = (np.tensordot(V @ V.T, basis, axes=1) for basis in solution.basis)
+
+        # The least-norm solution depends on the units, and may be far from the optimum. So the program is put about
+        # the solution of least mean square in units of the ranges, and scaled by that one's peak.
+        squares = motions(Pis, Gammas, _STATE_SHARE).T
+        at_zero = motions(solution.Pi[None], solution.Gamma[None], _STATE_SHARE)[0]
+        size, jump_penalty = (0.0, 0.0) if self.regularization is None else np.sqrt(self.regularization)
+        ridge = np.vstack([squares @ V, size * V])
+        lengths = np.linalg.norm(ridge, axis=0)
+        centre = V @ (np.linalg.lstsq(ridge / lengths, np.pad(-at_zero, (0, len(V))))[0] / lengths)
+        centre = np.clip(centre, *self.bound)
+        Gamma = ranges.sides @ (solution.Gamma + np.tensordot(centre, Gammas, axes=1))
+        unit = max(np.abs(ranges.offsets).max(), np.linalg.norm(at_zero + squares @ centre)) or 1.0
+
+        if self.regularization is None:
+            # (24) in a norm that no units alter: the mean square of a piece's u and x, if it lasted the period.
+            weight = _DEFAULT_PENALTY if self.rstar is not None else _DEFAULT_PENALTY_WITH_JUMPS
+            triangle = np.linalg.qr(np.column_stack([squares, at_zero + squares @ centre]))[1][: solution.dof]
+            penalty = np.sqrt(weight / pieces) * triangle
+        else:
+            penalty = size * np.column_stack([np.eye(solution.dof), centre])[: solution.dof if size else 0]
+        program = PeakProgram(
+            signals=signals,
+            edges=self.edges,
+            Gamma=Gamma / unit,
+            Gammas=ranges.sides @ Gammas / unit,
+            offsets=ranges.offsets / unit,
+            walls=ranges.walls,
+            Pis=None if self.rstar is None else self.rstar.T @ (per_state * Pis) / unit,
+            bound=self.bound - centre,
+            jump_bound=self.jump_bound,
+            penalty=penalty / unit,
+            jump_penalty=jump_penalty / unit,
+        )
+        try:
+            thetas, alpha = program.solve(aim=_AIM / unit)
+        except OutOfReach:
+            names = [problem.input_names[i] for i in np.flatnonzero(ranges.sides[ranges.walls].any(axis=0))]
+            raise DesignError(
+                f"the limits of {', '.join(names)} allow one sign only, and no steady state with e = 0 keeps to them"
+                f"{' within the bound on theta' * bool(np.isfinite(self.bound).any())}; widen those limits past "
+                "zero, or choose signals that these inputs can hold"
+            ) from None
+        return np.clip(centre + thetas, *self.bound), alpha * unit
+
+    def _require_continuous(self, plan: Plan) -> None:
+        """Condition (14), on the schedule that is returned."""
+        w, Pis = plan.waves(self.edges[:-1]), self._per_state() * plan.Pis
+        after, before = np.einsum("knq,kq->kn", Pis, w), np.einsum("knq,kq->kn", np.roll(Pis, 1, axis=0), w)
+        inputs = plan.Gammas / self.ranges.widths[:, None] @ plan.waves.root_mean_square()
+        size = max(np.abs(after).max(), np.abs(inputs).max(axis=(1, 2)).min())
+        if (miss := np.abs(after - before).max()) > STEADY_STATE * size:
+            raise DesignError(
+                f"the solver failed to keep the steady state continuous (relative jump {miss / size:.1e}); "
+                "give a smaller bound, or leave bound out"
+            )
