@@ -123,7 +123,8 @@ class Problem:
         """Make the plant's outputs follow `reference`, against `disturbance`: e = output - reference.
 
         Args:
-            plant: (A, B, C[, D]), (numerator, denominator), or a scipy.signal or python-control system.
+            plant: (A, B, C[, D]), (numerator, denominator), a scipy.signal or python-control system, or a
+                NonlinearPlant.
             reference: One signal for each output. A number is a constant, and None is no signal.
             disturbance: One signal for each column of `Bd`; without `Bd`, one that adds to each input.
             Bd: How the disturbance enters x'.
