@@ -3,38 +3,83 @@
 import numpy as np
 
 from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import close
+from orblocks.analysis.loop import Loop, close
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
-from orblocks.linalg.spectrum import persistent_part
+from orblocks.linalg.similarity import balance_exosystem, balance_square
+from orblocks.linalg.spectrum import coupled_groups, persistent_part, restricted
 from orblocks.linalg.stationary import not_decaying, settle
 from orblocks.linalg.threads import threads_for
-from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.linalg.tolerances import CONSISTENT, STEADY_STATE
 from orblocks.problem import Problem
 
+_REMEDY = "ask for less speed (a longer settling_time, slower poles or milder weights)"
 
-def verify(problem: Problem, controller: Controller, regulated: Array | None = None) -> Array:
-    """The poles of the loop, once it has proved stable and free of steady-state error.
 
-    `regulated` masks the outputs that must vanish: all, by default.
+def verify(
+    problem: Problem, controller: Controller, regulated: Array | None = None, *, leaves: Array | None = None
+) -> Array:
+    """The poles of a continuous loop, once it has proved stable and free of steady-state error.
+
+    Args:
+        problem: The plant and its signals. The verdict holds for every w0, and in any units.
+        controller: What closes the loop.
+        regulated: A mask of the outputs that must vanish: all, by default.
+        leaves: The p x q matrix E, where e is meant to settle to E w and not to zero.
     """
     loop = close(problem, controller)
-    V, W = persistent_part(problem.S)
     with threads_for(len(loop.A)):
-        poles, Pi = settle(loop.A, loop.B @ V, W @ problem.S @ V)
+        poles, E, doubt = _steady(problem, loop)
+        rate = float(np.abs(poles).min())
+        units = balance_exosystem(problem.S, rate)[1]
+        error = (np.abs(E if leaves is None else E - leaves) + doubt) * units
+        share = np.divide(error, _demand(problem, loop, rate, units), out=np.zeros_like(error), where=error != 0)
+    worst = np.where(True if regulated is None else regulated, share.max(axis=1, initial=0), 0.0)
+    if not worst.max() <= STEADY_STATE:
+        raise DesignError(
+            f"rounding leaves a steady-state error in {problem.output_names[worst.argmax()]} of {worst.max():.1e} "
+            "times the signal, because terms that are far larger must cancel in it. If the gains are large, "
+            f"{_REMEDY}; if the input is, the plant all but blocks this signal, so ask for a simpler one"
+        )
+    return poles
+
+
+def steady_error(problem: Problem, controller: Controller) -> Array:
+    """The p x q matrix E such that e settles to E w, in a continuous loop that must be stable."""
+    return _steady(problem, close(problem, controller))[1]
+
+
+def _steady(problem: Problem, loop: Loop) -> tuple[Array, Array, Array]:
+    """(the poles, E, the rounding in forming e from the terms that cancel in it)."""
+    if not (np.isfinite(loop.A).all() and np.isfinite(loop.B).all()):
+        raise DesignError(f"the gains overflow; {_REMEDY}")
+    V, W = persistent_part(problem.S)
+    poles, Pi = settle(loop.A, loop.B @ V, restricted(problem.S, V, W))
     if Pi is None:
         raise DesignError(
             f"the closed loop is not stable: rounding leaves a pole at {spell_modes(not_decaying(poles))}. "
-            "The gains are too large for this plant; choose slower poles or milder weights"
+            f"The gains are too large for this plant; {_REMEDY}"
         )
-    b = problem.balanced
-    e, u = np.split(loop.C @ Pi + loop.D @ V, [problem.p])
-    error = np.abs(e / b.y[:, None])[slice(None) if regulated is None else regulated].max(initial=0)
-    terms = (b.size * Pi[: problem.n] / b.x[:, None], b.size * u / b.u[:, None], problem.Q @ V / b.y[:, None])
-    size = max(np.abs(term).max(initial=0) for term in (*terms, problem.P / b.x[:, None]))
-    if not error <= STEADY_STATE * size:
-        raise DesignError(
-            f"rounding leaves a relative steady-state error of {error / size:.1e}. "
-            "The gains are too large for this plant; choose slower poles or milder weights"
-        )
-    return poles
+    C, D = loop.C[: problem.p], loop.D[: problem.p]
+    return poles, (C @ Pi + D @ V) @ W, np.finfo(float).eps * np.abs(C) @ np.abs(Pi @ W)
+
+
+def _demand(problem: Problem, loop: Loop, rate: float, units: Array) -> Array:
+    """What each state of w, at the size `units`, asks of each output within the time 1 / rate.
+
+    That is the size of its signal in the output's reference, or the disturbance that it makes there. An output
+    that the signal does not concern is judged like the one that it concerns most, in balanced units.
+    """
+    b, n = problem.balanced, problem.n
+    A, d = balance_square(loop.A)
+    disturbed = np.linalg.solve(rate * np.eye(len(A)) - A, np.eye(len(A), n) @ problem.P / d[:, None])
+    direct = np.maximum(np.abs(problem.R), np.abs(problem.Q))
+    sizes = np.maximum(direct, np.abs(loop.C[: problem.p] * d @ disturbed)) * units / b.y[:, None]
+    pushes = np.abs(problem.P * units / b.x[:, None]).max(axis=0)
+    demand = np.ones(sizes.shape)
+    for signal in coupled_groups(balance_exosystem(problem.S)[0] != 0):
+        own = sizes[:, signal].max(axis=1)
+        most = max(own.max(), pushes[signal].max())
+        concerned = (direct[:, signal] * units[signal]).max(axis=1) / b.y > CONSISTENT * most
+        demand[:, signal] = np.where(concerned, own, most or np.inf)[:, None]
+    return demand * b.y[:, None]

@@ -12,6 +12,8 @@ from orblocks.linalg.tolerances import DELICATE, NOISE, RANK
 _SMALL = 40  # up to this many rows a singular value decomposition costs nothing
 _MOST_KERNEL = 10.0  # the size of a kernel vector that the added rows take for a unit one
 _MOST_LIFT = 1e3  # equilibration lifts a row or column no further, or it would lift rounding too
+_CLEARLY = 100.0  # a margin that other scales raise by less was no artefact of the first ones
+_GRADINGS = 4  # each brings up entries that were as much as 1e16 below the others
 
 
 class Pencil:
@@ -29,13 +31,25 @@ class Pencil:
         # Equilibrate by the terms of A - sI, not by their difference, so that a cancellation stays visible.
         terms = np.abs(M)
         terms[diagonal, diagonal] += abs(s)
-        self._rows = 1 / np.maximum(terms.max(axis=1, initial=0), size / _MOST_LIFT)[:, None]
-        terms *= self._rows
-        self._columns = 1 / np.maximum(terms.max(axis=0, initial=0), 1 / _MOST_LIFT)[:, None]
-        M *= self._rows
-        M *= self._columns.T
-        self._real = M
-        self._shift = (s if s.imag else s.real) * self._rows[:n] * self._columns[:n]
+        rows = 1 / np.maximum(terms.max(axis=1, initial=0), size / _MOST_LIFT)[:, None]
+        terms *= rows
+        columns = 1 / np.maximum(terms.max(axis=0, initial=0), 1 / _MOST_LIFT)[:, None]
+        del terms
+        shift = np.full((n, 1), s if s.imag else s.real)
+        self._factor(M, shift, rows, columns)
+        if self.margin < DELICATE and len(M) <= M.shape[1]:
+            # Many lags in a row, or a signal much faster than the plant, make a gain small with no zero near.
+            first = self.margin
+            if (graded := _graded_scales(M, shift[:, 0], size)) is not None:
+                self._factor(M, shift, *graded)
+                if not self.margin > max(_CLEARLY * first, RANK):
+                    self._factor(M, shift, rows, columns)
+
+    def _factor(self, M: Array, shift: Array, rows: Array, columns: Array) -> None:
+        self._rows, self._columns = rows, columns
+        self._real = M * rows
+        self._real *= columns.T
+        self._shift = shift * rows[: len(shift)] * columns[: len(shift)]
         self._inverse: Array | None = None
         if not (_SMALL < len(M) <= M.shape[1] and self._factor_by_lu()):
             self._factor_by_svd()
@@ -100,6 +114,40 @@ class Pencil:
     def size_of(self, R: Array) -> Array:
         """The column norms of R, in the scale in which `obstruction` has unit rows."""
         return np.linalg.norm(self._rows * R, axis=0)
+
+
+def _graded_scales(M: Array, shift: Array, size: float) -> tuple[Array, Array] | None:
+    """The scales of rows and columns under which the matrix is best conditioned (Bauer); None if it is singular.
+
+    An exact zero is taken as certain, and any other entry as no more certain than its largest neighbours are.
+    Each row of those `terms` ends up with the sum 1, so no scaling here can make rounding look like rank.
+    """
+    diagonal = np.arange(len(shift))
+    sizes = np.abs(M)
+    neighbours = np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0))
+    terms = np.where(sizes > 0, np.maximum(neighbours, size / _MOST_LIFT), 0.0)
+    terms[diagonal, diagonal] += np.abs(shift)
+    shifted = M.astype(shift.dtype)
+    shifted[diagonal, diagonal] -= shift
+    if not terms.any(axis=1).all():
+        return None
+    columns = np.ones(M.shape[1])
+    with np.errstate(all="ignore"):
+        for _ in range(_GRADINGS):
+            rows = 1 / (terms @ columns)
+            scaled = shifted * rows[:, None] * columns
+            basic = np.argsort(scipy.linalg.lu(scaled.T, p_indices=True, check_finite=False)[0])[: len(M)]
+            try:
+                growth = np.abs(np.linalg.inv(scaled[:, basic])) @ (terms[:, basic] @ columns[basic] * rows)
+            except np.linalg.LinAlgError:
+                return None
+            columns[basic] *= growth / growth.max()
+            # The spare columns get as large as they can without outweighing the basic ones in any row.
+            share = (terms / (terms[:, basic] @ columns[basic])[:, None]).max(axis=0)
+            columns = np.where(np.isin(np.arange(len(columns)), basic) | (share == 0), columns, 1 / share)
+            if not (np.isfinite(columns).all() and columns.all()):
+                return None
+    return 1 / (terms @ columns)[:, None], columns[:, None]
 
 
 def zero_margin(system: Balanced, s: complex) -> float:

@@ -31,9 +31,9 @@ def place(A: Array, B: Array, poles: Array, size: float, name: str, verb: str) -
     worst = poles[0]
     for method in (_by_scipy, _by_deflation):
         gain = method(Ar, Br, wanted)
-        if gain is not None:
+        if gain is not None and np.isfinite(gain).all():
             K = independent @ gain @ R.T
-            distance = np.abs(poles[:, None] - np.linalg.eigvals(A - B @ K))
+            distance = np.abs(poles[:, None] - np.concatenate([fixed, _placed(Ar, Br, independent.T @ K @ R)]))
             excess = distance[linear_sum_assignment(distance)] / _slack(poles)
             if excess.max() <= 1:
                 return K
@@ -42,6 +42,23 @@ def place(A: Array, B: Array, poles: Array, size: float, name: str, verb: str) -
         f"{name} cannot be placed accurately: rounding alone moves the pole at {spell_mode(worst)} away. "
         f"Spread them out, keep them nearer to the plant's own, or leave {name} out for an optimal gain"
     )
+
+
+def _placed(A: Array, B: Array, K: Array) -> Array:
+    """The eigenvalues of A - BK, for B of full column rank.
+
+    A large K drowns A wherever B has an entry. In the staircase form it fills only the first rows, where
+    balancing undoes its size.
+    """
+    n, m = B.shape
+    U = np.linalg.qr(B, mode="complete")[0]
+    A, B, K = U.T @ A @ U, np.triu(U.T @ B), K @ U
+    for j in range(n - m - 1):
+        rest = slice(j + m, n)
+        U = np.linalg.qr(A[rest, j : j + 1], mode="complete")[0]
+        A[rest] = U.T @ A[rest]
+        A[:, rest], K[:, rest] = A[:, rest] @ U, K[:, rest] @ U
+    return np.linalg.eigvals(np.triu(A, -m) - B @ K)
 
 
 def _slack(poles: Array) -> Array:

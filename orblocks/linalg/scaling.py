@@ -1,24 +1,20 @@
 """Balance a system, so that what is decided about it does not depend on its units.
 
-The system is a graph with a node for each state and one for the outside. Scaling the nodes to
-minimise the sum of the squared edges is Osborne's balancing. It has no minimum where an edge lies
-on no cycle, so such edges are drawn towards the system's own rate instead. Both the starting
-point and the iteration commute with a change of the states' units, and hence so does the result.
+The system is a graph with a node for each state, and its nodes are scaled until its edges are even.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
-from orblocks.linalg.threads import threads_for
-from orblocks.linalg.tolerances import NOISE
+from orblocks.linalg.osborne import node_scales
+from orblocks.linalg.rounding import doubts, own_rates, without_dust
+from orblocks.linalg.tolerances import DUST, NOISE
 
-_MOST_PASSES = 3
-_MOST_STEPS = 100
+_MOST_PASSES = 3  # the first brings inputs and outputs near their units, and the others hardly move them
+_NEAR = 2  # in decades: units that are this near distort the states between them too little to matter
+_SLOWEST = 1e-7  # the root of NOISE: a cycle that is slower, beside the fastest, may hold an entry of rounding
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ class Balanced:
     u: Array
     y: Array
     size: float
-    """The size of A, which is also that of each column of B and each row of C."""
+    """The size of A, which is also that of the columns of B and the rows of C."""
 
     def dual(self) -> "Balanced":
         """The transposed system."""
@@ -49,40 +45,88 @@ class Balanced:
 
 
 def balance(A: Array, B: Array, C: Array | None = None, D: Array | None = None) -> Balanced:
-    """Scale states, inputs and outputs by diagonal matrices."""
+    """Scale states, inputs and outputs by diagonal matrices. The states' units do not affect the result."""
     n, m = B.shape
     C = np.zeros((0, n)) if C is None else C
     D = np.zeros((len(C), m)) if D is None else D
-    A2, B2, C2 = _squares_above_noise(A, B, C)
-    rate, fastest = _own_rates(A2)
-    u, y = np.ones(m), np.ones(len(C))
+    B, C = _without_dead_columns(B), _without_dead_columns(C.T).T
+    M, doubted = _stacked(A, B, C), doubts(A, B, C)
+    while True:
+        steering = np.where(doubted.either, 0.0, M)
+        x, u, y, rate = _scales(steering, n)
+        rows, columns = np.concatenate([x, y])[:, None], np.concatenate([x, u])
+        if not doubted.either.any():
+            break
+        size = _size((steering * columns / rows)[:n, :n]) or rate
+        remaining = doubted.after(M * columns / rows, size, n)
+        if (remaining.either == doubted.either).all():
+            M = np.where(doubted.either & doubted.dust, 0.0, M)
+            break
+        doubted = remaining
+    A, B, C = M[:n, :n] * x / x[:, None], M[:n, n:] / x[:, None], M[n:, :n] * x
+    size = _size(A) or rate
+    A[np.abs(A) < DUST * size] = 0.0
+    u, y = _ratio(size, np.linalg.norm(B, axis=0)), 1 / _ratio(size, np.linalg.norm(C, axis=1))
+    if B.any() and C.any():
+        D = np.where(np.abs(D) > DUST * np.abs(B).max() * np.abs(C).max() / size, D, 0.0)
+    if D.any():  # it may outweigh B and C, or be all there is
+        y = 1 / _ratio(size, np.linalg.norm(np.hstack([C, D * u]), axis=1))
+        u = _ratio(size, np.linalg.norm(np.vstack([B, D / y[:, None]]), axis=0))
+    return Balanced(A, B * u, C / y[:, None], D * u / y[:, None], x, u, y, size)
+
+
+def balance_at(system: Balanced, rate: float) -> Balanced:
+    """The system in the units that suit a motion at this rate: each state follows what drives it with a gain near 1.
+
+    Every input and output is a node of its own here, so no units at all affect the result, not those of time either.
+    Only the largest column of B, and row of C, has the size of A.
+    """
+    (n, m), p = system.B.shape, len(system.C)
+    M = np.block([[system.A, system.B], [system.C, system.D]])
+    speeds = np.concatenate([np.maximum(own_rates(system.A), rate), np.full(p, rate)])
+    graph = np.zeros((n + p + m,) * 2)
+    graph[: n + p, np.r_[:n, n + p : n + p + m]] = np.where(np.abs(M) > NOISE * system.size, M / speeds[:, None], 0.0)
+    np.fill_diagonal(graph, 0.0)
+    x, y, u = np.split(np.exp(node_scales(graph**2)), [n, n + p])
+    A, B, C = system.A * x / x[:, None], system.B * u / x[:, None], system.C * x / y[:, None]
+    size = max(_size(A), rate)
+    inputs = size / (np.linalg.norm(B, axis=0).max(initial=0) or size)
+    outputs = size / (np.linalg.norm(np.hstack([C, system.D * u * inputs / y[:, None]]), axis=1).max(initial=0) or size)
+    u, y = u * inputs, y / outputs
+    D = system.D * u / y[:, None]
+    return Balanced(A, B * inputs, C * outputs, D, system.x * x, system.u * u, system.y * y, size)
+
+
+def _stacked(A: Array, B: Array, C: Array) -> Array:
+    return np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
+
+
+def _without_dead_columns(B: Array) -> Array:
+    """An input whose whole column is dust is no input in other units."""
+    return B * without_dust(B).any(axis=0)
+
+
+def _scales(M: Array, n: int) -> tuple[Array, Array, Array, float]:
+    """(x, u, y, a typical rate) for [A B; C 0], with one node for all that is outside."""
+    A, B, C = M[:n, :n], M[:n, n:], M[n:, :n]
+    rates = own_rates(A)
+    rates = rates[rates > _SLOWEST * rates.max(initial=0)]
+    rate, fastest = (float(np.exp(np.log(rates).mean())), float(rates.max())) if rates.size else (1.0, 1.0)
+    u, y = np.ones(B.shape[1]), np.ones(len(C))
     log_x = None
     # Inputs and outputs in extreme units would distort the states between them, so they are brought
     # towards the size of A and the states are balanced again.
     for _ in range(_MOST_PASSES):
-        graph = np.block([[A2, (B2 @ u**2)[:, None]], [(y**-2 @ C2)[None, :], np.zeros((1, 1))]])
+        graph = np.block([[A**2, (B**2 @ u**2)[:, None]], [(y**-2 @ C**2)[None, :], np.zeros((1, 1))]])
         np.fill_diagonal(graph, 0.0)
-        with threads_for(n):
-            log_x = _node_scales(graph / rate**2, log_x)
+        log_x = node_scales(graph / rate**2, log_x)
         x = np.exp(log_x[:-1] - log_x[-1])
-        Ab, Bb, Cb = A * x / x[:, None], B / x[:, None], C * x
-        lengths = np.linalg.norm(Bb, axis=0), np.linalg.norm(Cb, axis=1)
         before = np.concatenate([u, y])
-        u, y = _ratio(fastest, lengths[0]), 1 / _ratio(fastest, lengths[1])
-        if np.abs(np.log10(np.concatenate([u, y]) / before)).max(initial=0) < 2:
+        u = _ratio(fastest, np.linalg.norm(B / x[:, None], axis=0))
+        y = 1 / _ratio(fastest, np.linalg.norm(C * x, axis=1))
+        if np.abs(np.log10(np.concatenate([u, y]) / before)).max(initial=0) < _NEAR:
             break
-    size = _size(Ab) or rate
-    u, y = _ratio(size, lengths[0]), 1 / _ratio(size, lengths[1])
-    u, y = _share_feedthrough(Bb, Cb, D, u, y, size)
-    return Balanced(Ab, Bb * u, Cb / y[:, None], D * u / y[:, None], x, u, y, size)
-
-
-def _share_feedthrough(B: Array, C: Array, D: Array, u: Array, y: Array, size: float) -> tuple[Array, Array]:
-    """Take D into the scales of inputs and outputs: it may outweigh B and C, or be all there is."""
-    if D.any():
-        y = 1 / _ratio(size, np.linalg.norm(np.hstack([C, D * u]), axis=1))
-        u = _ratio(size, np.linalg.norm(np.vstack([B, D / y[:, None]]), axis=0))
-    return u, y
+    return x, u, y, rate
 
 
 def _ratio(size: float, norms: Array) -> Array:
@@ -93,48 +137,3 @@ def _size(A: Array) -> float:
     """The largest row or column norm: within a factor of sqrt(n) of the 2-norm."""
     squares = A * A
     return float(np.sqrt(max(squares.sum(axis=0).max(initial=0), squares.sum(axis=1).max(initial=0))))
-
-
-def _squares_above_noise(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    n = len(A)
-    M = np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]]) ** 2
-    M[NOISE**2 * np.minimum.outer(M.max(axis=1, initial=0), M.max(axis=0, initial=0)) > M] = 0.0
-    return M[:n, :n], M[:n, n:], M[n:, :n]
-
-
-def _own_rates(A2: Array) -> tuple[float, float]:
-    """A typical rate and the fastest, from the cycles of length one and two, which no scaling changes."""
-    rates = (A2 * A2.T).max(axis=1, initial=0) ** 0.25
-    rates = rates[rates > 1e-7 * rates.max(initial=1e-7)]
-    return (float(np.exp(np.log(rates).mean())), float(rates.max())) if rates.size else (1.0, 1.0)
-
-
-def _node_scales(W: Array, s: Array | None) -> Array:
-    """Minimise sum(W_ij exp(2 (s_j - s_i))) / 2 - sum over acyclic edges of (s_j - s_i), by Newton."""
-    edges = W > 0
-    if s is None:
-        logs = np.log(W, where=edges, out=np.zeros_like(W)) / 2
-        s = _laplacian_solve(edges.astype(float), logs.sum(axis=1) - logs.sum(axis=0))
-    pull = np.zeros(len(W))
-    if not (edges[-1, :-1].all() and edges[:-1, -1].all()):
-        _, component = connected_components(csr_array(edges), connection="strong")
-        acyclic = edges & (component[:, None] != component)
-        pull = acyclic.sum(axis=0) - acyclic.sum(axis=1)
-    for _ in range(_MOST_STEPS):
-        squares = np.exp(2 * (s - s.mean()))
-        flow = W * squares / squares[:, None]
-        step = _laplacian_solve(2 * flow, (flow - flow.T).sum(axis=1) + pull)
-        stretch = 2 * np.abs((step - step[:, None]) * edges).max()
-        s = s + step * (np.log1p(stretch) / stretch if stretch > 1 else 1.0)
-        if stretch < 0.2:
-            break
-    return s
-
-
-def _laplacian_solve(weights: Array, right: Array) -> Array:
-    """Solve with a graph's Laplacian, shifted just enough to fix the free constant of each component."""
-    L = -(weights + weights.T)
-    degree = -L.sum(axis=1)
-    np.fill_diagonal(L, np.where(degree > 0, degree * (1 + 1e-11), 1.0))
-    factor = scipy.linalg.cho_factor(L.T, overwrite_a=True, check_finite=False)
-    return scipy.linalg.cho_solve(factor, right, check_finite=False)

@@ -14,9 +14,13 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
-from orblocks.linalg.tolerances import RANK
+from orblocks.linalg.similarity import balance_exosystem as balance_exosystem
+from orblocks.linalg.similarity import balance_square as balance_square
+from orblocks.linalg.tolerances import NOISE, RANK
 
 MOST_CYCLES = 1000
+
+_DRIFT = 1e4  # a close neighbour may move the mean of a split eigenvalue by this many times the tolerance
 
 
 @dataclass(frozen=True)
@@ -26,18 +30,6 @@ class Mode:
     value: complex
     multiplicity: int
     index: int
-
-
-def balance_square(A: Array) -> tuple[Array, Array]:
-    """(Ab, d) with A = diag(d) Ab diag(d)^-1."""
-    d = scipy.linalg.lapack.dgebal(A, scale=1)[3] if A.size else np.ones(0)
-    return A * d / d[:, None], d
-
-
-def balance_exosystem(S: Array) -> tuple[Array, Array]:
-    """The same, but entries at the level of rounding do not steer d: that would split a Jordan block."""
-    _, d = balance_square(np.where(np.abs(S) > 2 * np.finfo(float).eps * np.abs(S).max(initial=0), S, 0.0))
-    return S * d / d[:, None], d
 
 
 def modes(S: Array) -> list[Mode]:
@@ -70,13 +62,21 @@ def _find_modes(A: Array, size: float, persistent_only: bool) -> list[Mode]:
             found.append(Mode(mean, k, max(1, len(_null_staircase(A, mean, tol, k)[1])) if k > 1 else 1))
             continue
         # The squares about the mean of a split eigenvalue sum to rounding; few other clusters pass this.
-        if abs(((cluster - mean) ** 2).sum()) <= 100 * k * tol * size:
-            steps = _null_staircase(A, mean, tol, k)[1]
-            if sum(steps) == k and np.abs(cluster - mean).max() <= size * RANK ** (1 / len(steps)):
-                found.append(Mode(mean, k, len(steps)))
-                continue
+        if abs(((cluster - mean) ** 2).sum()) <= 100 * k * tol * size and (mode := _as_one(A, cluster, size)):
+            found.append(mode)
+            continue
         pending += _split(cluster)
     return sorted(found, key=lambda mode: (abs(mode.value.imag), mode.value.real, mode.value.imag))
+
+
+def _as_one(A: Array, cluster: Array, size: float) -> Mode | None:
+    """The one eigenvalue that rounding has split into the cluster, if there is one; on an axis, if it may be."""
+    tol, k = RANK * size, len(cluster)
+    for s in dict.fromkeys(_snap(cluster.mean(), slack * tol) for slack in (_DRIFT, 1)):
+        steps = _null_staircase(A, s, tol, k)[1]
+        if sum(steps) == k and np.abs(cluster - s).max() <= size * RANK ** (1 / len(steps)):
+            return Mode(s, k, len(steps))
+    return None
 
 
 def _snap(s: complex, tol: float) -> complex:
@@ -162,6 +162,12 @@ def persistent_part(S: Array) -> tuple[Array, Array]:
     T, U, k = scipy.linalg.schur(Sb, sort=lambda real, _: real > max(decaying) / 2)
     X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) if k else np.zeros((0, len(S)))
     return d[:, None] * U[:, :k], np.hstack([np.eye(k), X]) @ U.T / d
+
+
+def restricted(S: Array, V: Array, W: Array) -> Array:
+    """W S V, with exact zeros where its terms cancel: what is left of them would pass for a mode or a link."""
+    part = W @ S @ V
+    return np.where(np.abs(part) > NOISE * (np.abs(W) @ np.abs(S) @ np.abs(V)), part, 0.0)
 
 
 def common_period(frequencies: list[float]) -> float | None:

@@ -4,8 +4,10 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_exosystem, balance_square
 from orblocks.linalg.tolerances import RANK
+
+_MOST_PASSES = 6  # each gains the digits that the first found, so more would not help
 
 
 def not_decaying(poles: Array, size: float = 0.0) -> Array:
@@ -24,10 +26,15 @@ def settle(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
         return poles, None
     Pi = np.zeros(P.shape)
     if P.size:
-        Sb, e = balance_square(S)
+        Sb, e = balance_exosystem(S)
         R, V = scipy.linalg.schur(Sb)
-        for _ in range(2):  # the second pass refines
-            left = (A @ Pi + P - Pi @ S) / d[:, None] * e
+        for _ in range(_MOST_PASSES):
+            # With the residual in extended precision, even an entry far below the others gets all its digits.
+            wide = Pi.astype(np.longdouble)
+            left = (A @ wide + P - wide @ S).astype(float) / d[:, None] * e
             Y, scale, _ = scipy.linalg.lapack.dtrsyl(T, R, -U.T @ left @ V, isgn=-1)
-            Pi += d[:, None] * (U @ Y @ V.T) / (scale * e)
+            step = d[:, None] * (U @ Y @ V.T) / (scale * e)
+            Pi += step
+            if np.abs(step / d[:, None] * e).max() <= np.finfo(float).eps * np.abs(Pi / d[:, None] * e).max():
+                break
     return poles, Pi

@@ -10,16 +10,22 @@ solvable only for some choices of an earlier one. Without inputs and outputs thi
 Sylvester equation, with its singular cases told apart.
 """
 
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from orblocks.hints import Array
 from orblocks.linalg.pencil import Pencil
+from orblocks.linalg.rounding import without_dust
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import coupled_groups, triangular_form
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, NOISE, RANK
+
+_MOST_SWELLING = 1e4  # the digits that the least norm in the user's units may cost, beside that in balanced ones
 
 
 @dataclass(frozen=True)
@@ -86,7 +92,7 @@ def solve_regulator_equations(system: Balanced, P: Array, Q: Array, S: Array) ->
 def _solve(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
     n, q = P.shape
     T, V, V_inverse = triangular_form(S)
-    forcing = -np.vstack([P / system.x[:, None], Q / system.y[:, None]])
+    forcing = -without_dust(np.vstack([P / system.x[:, None], Q / system.y[:, None]]))
     units = np.concatenate([system.x, system.u])[:, None]
     lengths = np.linalg.norm(V_inverse, axis=1)
     overlap = np.abs(V_inverse @ V_inverse.conj().T) > NOISE * np.outer(lengths, lengths)
@@ -106,12 +112,10 @@ def _solve(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
         Y, solvable = _solve_group(columns, T_group, forcing @ V[:, group], rounding)
         if not solvable:
             unsolvable += np.diag(T_group).tolist()
-        # In these coordinates the plain norm of Y is the Frobenius norm of its share of X.
-        rows, R = np.linalg.qr(V_inverse[group].T)
-        particular, N = _least_norm(np.tensordot(R, units * Y, axes=1))
-        mirror, share = projector.conj(), (particular.T @ rows.T).real
+        particular, N = _least_in_units(Y, units, V_inverse[group])
+        mirror, share = projector.conj(), (units * particular.T @ V_inverse[group]).real
         X += share
-        free.append((N, rows.T))
+        free.append((units * N, V_inverse[group]))
     singular = [s for s, margin in columns.margins.items() if margin <= RANK]
     at_fault = [s for s in singular if any(abs(s - bad) <= RANK * abs(s) for bad in unsolvable)]
     residual = backward_error(system, X[:n], X[n:], P, Q, S)
@@ -156,16 +160,42 @@ def _meet_constraints(missed: Array, sizes: Array) -> tuple[Array, float]:
     return choice, float(np.linalg.norm(demand[rank:]))
 
 
-def _least_norm(Y: Array) -> tuple[Array, Array]:
-    """The member of least norm, and an orthonormal basis of the directions, of an affine family."""
-    flat = Y.reshape(-1, Y.shape[2])
-    particular, N = flat[:, 0], flat[:, 1:]
+def _least_norm(Y: Array, weigh: Callable[[Array], Array] = lambda Y: Y) -> tuple[Array, Array]:
+    """The member of an affine family with the least norm of weigh(member), and directions orthonormal in that norm."""
+    particular, N = Y[:, :, :1], Y[:, :, 1:]
+
+    def flat(members: Array) -> Array:
+        return weigh(members).reshape(-1, members.shape[2])
+
     if N.size:
         # Combinations of the given columns remain solutions row by row, whatever the units; Q would not.
         for _ in range(2):
-            N = N @ np.linalg.inv(np.linalg.qr(N, mode="r"))
-            particular = particular - N @ (N.conj().T @ particular)
-    return particular.reshape(Y.shape[:2]), N.reshape(*Y.shape[:2], N.shape[1])
+            N = N @ np.linalg.inv(np.linalg.qr(flat(N), mode="r"))
+            particular = particular - N @ (flat(N).conj().T @ flat(particular))
+    return particular[:, :, 0], N
+
+
+def _least_in_units(Y: Array, units: Array, rows: Array) -> tuple[Array, Array]:
+    """The same for the Frobenius norm of units Y' rows, which is the user's.
+
+    Where the user's units lie so far apart that this norm would cancel rounding in a large entry with huge
+    amounts of the small ones, they are brought closer together, by taking their roots.
+    """
+    plain = _least_norm(Y)
+    if not plain[1].size:
+        return plain
+    lengths = np.linalg.norm(rows, axis=0)
+    for power in (1.0, 0.5, 0.25):
+        R = np.linalg.qr((rows * np.where(lengths > 0, lengths, 1.0) ** (power - 1)).T).R
+        with contextlib.suppress(np.linalg.LinAlgError):
+            found = _least_norm(Y, partial(_weighed, R, units**power))
+            if np.abs(found[0]).max() <= _MOST_SWELLING * np.abs(plain[0]).max() + NOISE * np.abs(Y[:, :, 0]).max():
+                return found
+    return plain
+
+
+def _weighed(R: Array, units: Array, Y: Array) -> Array:
+    return np.tensordot(R, units * Y, axes=1)
 
 
 def backward_error(system: Balanced, Pi: Array, Gamma: Array, P: Array, Q: Array, S: Array) -> float:

@@ -1,0 +1,65 @@
+"""Diagonal similarities: the units in which one square matrix is best looked at."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from orblocks.hints import Array
+from orblocks.linalg.osborne import node_scales, on_cycles
+from orblocks.linalg.rounding import without_dust
+from orblocks.linalg.tolerances import NOISE, STILL
+
+_MODERATE = 1e3  # a link this near the rates of S is far from the tolerance that decides what a Jordan block is
+_FEW_ROUNDINGS = 8 * np.finfo(float).eps
+_SPLIT = 1e-7  # the root of NOISE: how far rounding splits a double eigenvalue
+
+
+def balance_square(A: Array) -> tuple[Array, Array]:
+    """(Ab, d) with A = diag(d) Ab diag(d)^-1. Dust does not steer d, unless it proves to be units."""
+    clean = without_dust(A)
+    d = _lapack_scales(clean)
+    if np.abs((A - clean) * d / d[:, None]).max(initial=0) > NOISE * np.abs(clean * d / d[:, None]).max(initial=0):
+        d = _lapack_scales(A)
+    return A * d / d[:, None], d
+
+
+def balance_exosystem(S: Array, rate: float | None = None) -> tuple[Array, Array]:
+    """The same for a matrix whose Jordan structure matters: the links of its chains are neither lost nor dominant.
+
+    They are brought to `rate`; by default to the size of the modes, if they are far from it.
+    """
+    S = without_dust(S)
+    if not S.any():
+        return S, np.ones(len(S))
+    Sb, d = _balance_chains(S, rate)
+    # A computed S shows its rounding on the diagonal, which no units change. Its other small entries are
+    # rounding too, then, and believing them would split a Jordan block or join two.
+    rounding = (np.abs(S) < _FEW_ROUNDINGS * np.abs(S).max()) & (S != 0)
+    if (rounding.diagonal() & (np.abs(Sb.diagonal()) < _SPLIT * np.abs(Sb).max())).any():
+        return _balance_chains(np.where(rounding, 0.0, S), rate)
+    return Sb, d
+
+
+def _balance_chains(S: Array, rate: float | None) -> tuple[Array, Array]:
+    """Balance each set of states that drive one another, then scale the sets as wholes for the links between them."""
+    together = on_cycles(S != 0)
+    d = _lapack_scales(S * together)
+    Sb = S * d / d[:, None]
+    sizes = np.abs(Sb * together).max(axis=1)
+    still = (together * sizes).max(axis=1) < STILL
+    if sizes[still].any():  # a cycle that rounding has closed: open it at its least entries
+        faint = together & still & (np.abs(S) < STILL) & (S != 0)
+        if faint.any():
+            return _balance_chains(np.where(faint, 0.0, S), rate)
+    i, j = np.nonzero(Sb * ~together)
+    links = np.abs(Sb[i, j])
+    target = rate or sizes.max() or links.max(initial=0)
+    if links.size and (rate or np.abs(np.log(links / target)).max() > np.log(_MODERATE)):
+        first, label = np.unique(together.argmax(axis=1), return_inverse=True)
+        graph = np.zeros((len(first),) * 2)
+        np.add.at(graph, (label[i], label[j]), (links / target) ** 2)
+        d = d * np.exp2(np.round(node_scales(graph) / np.log(2)))[label]
+    return S * d / d[:, None], d
+
+
+def _lapack_scales(A: Array) -> Array:
+    return lapack.dgebal(A, scale=1)[3] if A.size else np.ones(0)
