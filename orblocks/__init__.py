@@ -15,9 +15,11 @@ from orblocks.design.h2.pattern import design_pattern
 from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.h2.zero_dynamics import design_zero_dynamics
 from orblocks.design.regulator import solve_regulator, stationary_response
+from orblocks.design.shaping.design import design_regulator
 from orblocks.errors import DesignError, DesignWarning, MarginWarning, ModelError
 from orblocks.problem import Problem
 from orblocks.problem.limits import between
+from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.problem.signals import constant, exponential, harmonics, polynomial, ramp, sinusoid
 
 if TYPE_CHECKING:
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from orblocks.simulation.run import simulate
     from orblocks.simulation.wiring import closed_loop, simulator
     from orblocks.study.comparison import compare
+    from orblocks.study.drawing import block_diagram
     from orblocks.study.margins import margins
     from orblocks.study.sweeps import sweep
 
@@ -42,6 +45,7 @@ __version__ = "0.1.0"
 
 # These load on first use: bdsim alone takes over a second to import.
 _LAZY = {
+    "block_diagram": "study.drawing",
     "margins": "study.margins",
     "DecouplingLaw": "blocks.laws",
     "Exosystem": "blocks.exosystem",
@@ -73,10 +77,12 @@ __all__ = [
     "LinearController",
     "MarginWarning",
     "ModelError",
+    "NonlinearPlant",
     "Plant",
     "Problem",
     "RegulatorFF",
     "between",
+    "block_diagram",
     "closed_loop",
     "compare",
     "constant",
@@ -88,6 +94,7 @@ __all__ = [
     "design_low_gain_regulator",
     "design_observer_regulator",
     "design_pattern",
+    "design_regulator",
     "design_robust_regulator",
     "design_zero_dynamics",
     "exponential",

@@ -27,13 +27,15 @@ _ZOOMS = 2  # each cuts the error of a peak 36-fold, from under 2 %
 class LoopMargins:
     """How far the plant may differ from this one before the loop is unstable. All are 0 for an unstable loop."""
 
-    def __init__(self, problem: Problem, controller: Controller, plant: Seen | None = None) -> None:
-        self._sensitivity = Sensitivity(problem, controller, plant)
+    def __init__(
+        self, problem: Problem, controller: Controller, plant: Seen | None = None, rough: bool = False
+    ) -> None:
+        self.sensitivity = Sensitivity(problem, controller, plant, rough)
         y_is_e = np.array_equal(problem.Cm, problem.C) and np.array_equal(problem.Dm, problem.D)
         fed_back = [name for name in controller.inputs if name in SENSORS]
         both = fed_back == ["e"] or (fed_back == ["y"] and y_is_e)
         # With one input and one sensor the two cuts are alike.
-        self._alike = problem.m == self._sensitivity.widths["sensors"] == 1
+        self._alike = problem.m == self.sensitivity.widths["sensors"] == 1
         self._cuts = ("input", "sensors") if both and not self._alike else ("input",)
         self._on_grid: dict[str, Array] = {}
         self._peaks: dict[tuple[str, float], tuple[float, float]] = {}
@@ -41,7 +43,7 @@ class LoopMargins:
     @property
     def stable(self) -> bool:
         """Whether the loop is stable as it is."""
-        return self._sensitivity.stable
+        return self.sensitivity.stable
 
     @property
     def input(self) -> float:
@@ -51,7 +53,7 @@ class LoopMargins:
     @property
     def sensors(self) -> float:
         """The disk margin against changes of what the controller feeds back."""
-        if "sensors" not in self._cuts and not 0 < self._sensitivity.widths["sensors"] <= MOST_SENSORS:
+        if "sensors" not in self._cuts and not 0 < self.sensitivity.widths["sensors"] <= MOST_SENSORS:
             return math.nan
         return self.input if self._alike else 1 / self._peak("sensors", 0.5)[0]
 
@@ -87,8 +89,8 @@ class LoopMargins:
         if not self.stable:
             return 0.0
         # An eigenvalue of the loop gain has unit size where one of S has the real part 1/2.
-        grid, values = self._sensitivity.grid, _sorted_eigenvalues(self._grid_values("input"))
-        if self._sensitivity.dt is None and values[-1, 0].real <= 0.5:
+        grid, values = self.sensitivity.grid, _sorted_eigenvalues(self._grid_values("input"))
+        if self.sensitivity.dt is None and values[-1, 0].real <= 0.5:
             return 0.0  # the loop gain never falls below 1, so no delay is survived
         above = values.real > 0.5
         at, which = np.nonzero(above[1:] != above[:-1])
@@ -97,7 +99,7 @@ class LoopMargins:
         low, high, each = grid[at], grid[at + 1], np.arange(len(at))
         for _ in range(2 * _ZOOMS + 2):
             points = low[:, None] + (high - low)[:, None] * _ZOOM
-            found = _sorted_eigenvalues(self._sensitivity("input", points.ravel()))
+            found = _sorted_eigenvalues(self.sensitivity("input", points.ravel()))
             found = found.reshape(*points.shape, -1)[each, :, which]
             k = np.clip(((found.real > 0.5) == above[at, which, None]).sum(axis=1), 1, len(_ZOOM) - 1)
             low, high = points[each, k - 1], points[each, k]
@@ -120,7 +122,7 @@ class LoopMargins:
 
     def _grid_values(self, cut: str) -> Array:
         if cut not in self._on_grid:
-            self._on_grid[cut] = self._sensitivity(cut, self._sensitivity.grid)
+            self._on_grid[cut] = self.sensitivity(cut, self.sensitivity.grid)
         return self._on_grid[cut]
 
     def _peak(self, cut: str, shift: float) -> tuple[float, float]:
@@ -130,7 +132,7 @@ class LoopMargins:
         return self._peaks[cut, shift]
 
     def _find_peak(self, cut: str, shift: float) -> tuple[float, float]:
-        grid, M = self._sensitivity.grid, _shifted(self._grid_values(cut), shift)
+        grid, M = self.sensitivity.grid, _shifted(self._grid_values(cut), shift)
         floor = 0.0 if M.shape[1] < 3 else 0.97 * mu(M[[quick_mu(M).argmax()]])[0]  # nothing lower can be the peak
         sizes = mu(M, floor)
         padded = np.concatenate([[0.0], sizes, [0.0]])
@@ -140,7 +142,7 @@ class LoopMargins:
         low, high, each = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)], np.arange(len(tops))
         for _ in range(_ZOOMS):
             points = low[:, None] + (high - low)[:, None] * _ZOOM
-            sizes = mu(_shifted(self._sensitivity(cut, points.ravel()), shift), floor).reshape(points.shape)
+            sizes = mu(_shifted(self.sensitivity(cut, points.ravel()), shift), floor).reshape(points.shape)
             best = max(best, (float(sizes.max()), float(points.flat[sizes.argmax()])))
             k = sizes.argmax(axis=1)
             low, high = points[each, np.maximum(k - 1, 0)], points[each, np.minimum(k + 1, len(_ZOOM) - 1)]

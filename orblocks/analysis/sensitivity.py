@@ -18,6 +18,7 @@ SENSORS = ("e", "y", "x")
 _POINTS_A_TURN = 16  # of the longest delay's phase
 _MOST_TURNS = 1000
 _NEGLIGIBLE = 1e-4  # a loop gain through the delays below this moves no margin by more
+_ROUGHLY = 0.03  # the same, for a search
 
 
 class Sensitivity:
@@ -26,9 +27,12 @@ class Sensitivity:
     The loop is closed on the delays' approximants, and what they miss is then closed around it.
     """
 
-    def __init__(self, problem: Problem, controller: Controller, plant: Seen | None = None) -> None:
+    def __init__(
+        self, problem: Problem, controller: Controller, plant: Seen | None = None, rough: bool = False
+    ) -> None:
         self.loop = loop = wire(plant or seen_by(problem, controller), controller)
         self.dt, self._lags = controller.dt, problem.lags
+        self._negligible = _ROUGHLY if rough else _NEGLIGIBLE
         k, m = len(loop.rates), problem.m
         f = k + problem.q + np.arange(len(self._lags))
         du = k + problem.q + len(f) + np.arange(m)
@@ -73,7 +77,7 @@ class Sensitivity:
         if not self._lags:
             return grid
         M = np.abs(self._through_delays(grid))
-        felt = grid[np.sqrt(M * M.transpose(0, 2, 1)).sum(axis=(1, 2)) > _NEGLIGIBLE].max(initial=0)
+        felt = grid[np.sqrt(M * M.transpose(0, 2, 1)).sum(axis=(1, 2)) > self._negligible].max(initial=0)
         turn = 2 * np.pi / max(lag.time for lag in self._lags)
         return np.union1d(grid, np.arange(0, min(felt, _MOST_TURNS * turn), turn / _POINTS_A_TURN))
 

@@ -1,12 +1,14 @@
-"""What happens to every design on its way to the user, whatever its method."""
+"""What happens to every design on its way to the user, whatever its method: anti-windup, and warnings."""
 
+import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+from orblocks.analysis.antiwindup import with_limits
 from orblocks.design.result import Design
 from orblocks.errors import MarginWarning
+from orblocks.linalg.guard import warn
 from orblocks.linalg.stationary import not_decaying
 
 Arguments = ParamSpec("Arguments")
@@ -17,17 +19,21 @@ def delivered(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
     """Decorates each public function that returns a design."""
 
     @functools.wraps(make)
-    def deliver(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:
-        design = make(*args, **kwargs)
-        _warn_of_margin(design)
-        return design
+    def make_and_deliver(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:
+        return deliver(make(*args, **kwargs))
 
-    return deliver
+    return make_and_deliver
 
 
-def _warn_of_margin(design: Design) -> None:
+def deliver(design: Made) -> Made:
+    """The design with anti-windup for its problem's limits, once its weaknesses have been told."""
+    problem, controller = design.problem, design.controller
+    if problem.limits is not None and controller is not None and controller.limited is None:
+        design = dataclasses.replace(design, controller=with_limits(problem, controller))
     if not_decaying(design.poles).size:
-        return  # a pattern keeps its modes on the axis by design
-    margins = design._margins
-    if margins.disk < design._least_margin:
-        warnings.warn(f"the loop's margin is only {margins.in_words()}. {design._cure()}", MarginWarning, stacklevel=3)
+        return design  # a pattern keeps its modes on the axis by design
+    if excess := design._beyond_limits()[-1]:
+        warn(f"the steady state needs more than the limits allow, so e cannot vanish: {excess}")
+    if design._margins.disk < design._least_margin():
+        warn(f"the loop's margin is only {design._margins.in_words()}. {design._cure()}", MarginWarning)
+    return design

@@ -10,11 +10,16 @@ import numpy as np
 
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import LoopMargins
+from orblocks.analysis.response import response
+from orblocks.analysis.sampling import tick_error
+from orblocks.analysis.steady import beyond_limits, input_range, signal_starts, steady
 from orblocks.arrays import frozen
 from orblocks.design.law import Schedule as Schedule
 from orblocks.design.law import StateLaw as StateLaw
-from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array, Block, Diagram
+from orblocks.linalg.guard import guarded
+from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 
 _MOST_ENTRIES_SHOWN = 60
@@ -34,8 +39,6 @@ class Design:
     title: ClassVar[str]
     _block_type: ClassVar[str]
     _shown: ClassVar[tuple[str, ...]] = ()
-    _least_margin: ClassVar[float] = 0.1
-    """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
 
     def __post_init__(self) -> None:
         for value in self.arrays().values():
@@ -48,7 +51,20 @@ class Design:
 
     def block(self, bd: Diagram, name: str = "controller") -> Block:
         """Add this regulator to a bdsim diagram, as one block with the output u."""
-        return factory(bd, self._block_type)(self, name=name)
+        clocked = self.controller is not None and self.controller.dt is not None
+        return factory(bd, "SAMPLEDCONTROLLER" if clocked else self._block_type)(self, name=name)
+
+    @guarded
+    def sampled(self, dt: float, latency: int = 0) -> "Design":
+        """This regulator on a clock, verified on the exactly sampled plant. An unstable loop is refused.
+
+        Args:
+            dt: The time between ticks.
+            latency: The number of ticks that pass before an input acts.
+        """
+        from orblocks.design.sampled import sampled  # builds on this class
+
+        return sampled(self, dt, latency)
 
     def state_law(self) -> StateLaw | None:
         """The law on x and w, or on their estimates; None where the design has no such part."""
@@ -78,6 +94,18 @@ class Design:
     def _margins(self) -> LoopMargins:
         return LoopMargins(self.problem, self._feedback())
 
+    def _least_margin(self) -> float:
+        """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
+        return 0.1
+
+    def _beyond_limits(self) -> list[str]:
+        """For each stretch between changes of the signals, the inputs whose steady state passes their limits."""
+        problem, law = self.problem, self.state_law()
+        scheduled = law is not None and law.schedule is not None and len(law.schedule.times) > 1
+        if problem.limits is None or scheduled or (motion := steady(problem, self._feedback())) is None:
+            return [""]
+        return [beyond_limits(problem, *input_range(motion, w)) for w in signal_starts(problem)]
+
     def _cure(self) -> str:
         """What to do about a small margin."""
         return "design_regulator(problem) designs for a margin, and says what stands in its way"
@@ -86,11 +114,26 @@ class Design:
         return {name: value for name, value in vars(self).items() if name != "_margins"}
 
     def _facts(self) -> dict[str, str]:
-        facts = {}
-        if self.controller is not None:
-            order = len(self.controller.A)
-            kind = f"of order {order}" if order else "static"
-            facts["controller"] = f"{kind}, from {' and '.join(self.controller.inputs)} to u"
+        facts, problem, c = {}, self.problem, self.controller
+        if c is not None:
+            kind = f"of order {len(c.A)}" if len(c.A) else "static"
+            facts["controller"] = f"{kind}, from {' and '.join(c.inputs)} to u"
+        if c is not None and c.dt is not None:
+            facts["clock"] = f"dt = {c.dt:g} ({1 / c.dt:g} Hz), with a latency of {counted(c.latency, 'tick')}"
+            if self.state_law() is None and (at_ticks := tick_error(problem, c)) < np.inf:
+                ticks = "none" if at_ticks <= STEADY_STATE else f"{at_ticks:.2g} of the signals"
+                facts["steady error"] = f"{ticks} at the ticks; {response(problem, c).steady_error:.3g} between them"
+        if problem.lags:
+            order = max(lag.order for lag in problem.lags)
+            facts["delays"] = f"Padé approximants of order {order} in the poles; exact in the margin"
+        if problem.limits is not None:
+            added = len(c.limited.A) - len(c.A) if c is not None and c.limited is not None else 0
+            facts["limits"] = str(problem.limits) + f", with anti-windup of {counted(added, 'state')}" * bool(added)
+            times = [0.0, *(time for time, _ in problem.changes)]
+            if excess := [
+                f"from t = {t:g}, {text}" for t, text in zip(times, self._beyond_limits(), strict=False) if text
+            ]:
+                facts["out of reach"] = "\n".join(excess)
         return {**facts, "closed-loop poles": spell_modes(self.poles), "margin": self._margins.in_words()}
 
     def __repr__(self) -> str:

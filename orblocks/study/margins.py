@@ -60,13 +60,13 @@ class Margins(LoopMargins):
 
         if not self.stable:
             raise DesignError("the loop is not asymptotically stable, so it has no margins to draw")
-        grid = np.union1d(self._sensitivity.grid, self.frequency)
+        grid = np.union1d(self.sensitivity.grid, self.frequency)
         grid = grid[grid > 0]
         figure, axes = panels(3, 1, sharex=True)
         sensitivity, gain, phase = axes[:, 0]
         handles, moving = {}, np.zeros(len(grid), dtype=bool)
         for k, cut in enumerate(self._cuts):
-            S = self._sensitivity(cut, grid)
+            S = self.sensitivity(cut, grid)
             size, rest, half = (mu(S - shift * np.eye(S.shape[1])) for shift in (0.0, 1.0, 0.5))
             for curve in (size, rest):
                 moving |= (np.abs(curve - curve[0]) > _FLAT) & (np.abs(curve - curve[-1]) > _FLAT)

@@ -1,0 +1,191 @@
+"""The gain that leads a saturated plant back to its linear loop: the best of some LQR gains, by simulation.
+
+With c the linear loop's input, the plant's distance from that loop obeys xi' = A xi + B (clip(c - K xi) - c).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.loop import as_rates, close, seen_by
+from orblocks.analysis.samples import transient
+from orblocks.analysis.steady import input_range, signal_starts, steady
+from orblocks.errors import DesignError
+from orblocks.hints import Array
+from orblocks.linalg.flow import Flow, driven
+from orblocks.linalg.frequency import Resolvent, frequency_grid
+from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.stationary import not_decaying
+from orblocks.problem import Problem
+
+_STEPS = 1200  # for each stretch between two changes of the signals
+_SPAN = 12.0  # of a stretch at first, in the loop's own time; it grows fourfold until a gain has recovered
+_MOST_GROWTHS = 4
+_RATES = 2.0 ** np.arange(-3, 5)  # of the gains, over the loop's own time
+_DAMPINGS = (0.0, 1.0, 6.0)  # weights on the rate of e: a saturated plant must brake earlier than a linear one
+_RECOVERED = 0.01
+_MOST_STRETCHES = 4
+
+
+class Recovery:
+    """For one loop whose problem has limits."""
+
+    def __init__(self, problem: Problem, controller: Controller) -> None:
+        assert problem.limits is not None
+        self._problem, self._controller, self._limits = problem, controller, problem.limits
+        self._loop, plant = close(problem, controller), seen_by(problem, controller)
+        self._plant = plant.split(plant.rates)[:2]
+        self._joint = driven(self._loop.A, self._loop.B, plant.S)
+        ranges, self._balanced = self._limits.upper - self._limits.lower, problem.balanced
+        widest = (ranges / self._balanced.u)[np.isfinite(ranges)].max(initial=0) or 1.0
+        self._ranges = np.where(np.isfinite(ranges), ranges, 10 * widest * self._balanced.u) / 2
+        self._own_poles = np.linalg.eigvals(self._balanced.A)
+        self._time = self._loop_time()
+        motion = steady(problem, controller)
+        needs = [input_range(motion, w) for w in signal_starts(problem)] if motion else []
+        self._held = [(low >= self._limits.lower).all() and (high <= self._limits.upper).all() for low, high in needs]
+
+    def _loop_time(self) -> float:
+        """The time constant of the poles that show in the error; failing that, of the loop's middle pole."""
+        values, vectors = np.linalg.eig(self._loop.A)
+        moving = np.abs(values) > 1e-9 if self._loop.dt else np.ones(len(values), dtype=bool)
+        poles, p = as_rates(values[moving], self._loop.dt), self._problem.p
+        shown = np.linalg.norm(self._loop.C[:p] / self._balanced.y[:, None] @ vectors, axis=0)
+        stirred = np.abs(np.linalg.lstsq(vectors, self._loop.B * (self._loop.B.any(axis=0)))[0]).sum(axis=1)
+        decaying = poles.real < -1e-9 * np.abs(poles)
+        if not decaying.any():
+            return 1 / (np.abs(poles).max(initial=0) or 1.0)
+        weights = ((shown * stirred)[moving][decaying] / np.abs(poles[decaying])) ** 0.5
+        weights = weights if weights.any() and np.isfinite(weights).all() else np.ones(len(weights))
+        return float(np.exp(-np.average(np.log(-poles.real[decaying]), weights=weights)))
+
+    def best_gain(self) -> Array:
+        """K on the state of the plant as the controller meets it."""
+        time = self._time
+        for _ in range(_MOST_GROWTHS):
+            gains = np.array(list(self._gains(time)))
+            scores, left = self._scores(gains, time)
+            if left[scores.argmin()] < _RECOVERED:
+                break
+            time *= 4
+        return self._on_clock(gains[scores.argmin()])
+
+    def transient(self, K: Array) -> tuple[float, float] | None:
+        """(settling time, overshoot) after the last change under a gain from `best_gain`; None if nothing saturates."""
+        n = self._problem.n
+        gain = np.linalg.lstsq(self._prediction()[:, :n].T, K[:, :n].T)[0].T
+        for time in self._time * 4.0 ** np.arange(_MOST_GROWTHS):
+            h, e, off = self._own_run(gain[None], time)
+            if not off.any():
+                return None
+            (settling,), (overshoot,) = transient(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
+            if settling < 0.7 * h * _STEPS:
+                return float(settling), float(overshoot)
+        return np.inf, float(overshoot)
+
+    def _prediction(self) -> Array:
+        """x once the inputs under way have arrived."""
+        return np.linalg.matrix_power(self._plant[0], self._controller.latency)[: self._problem.n]
+
+    def _on_clock(self, K: Array) -> Array:
+        return K @ self._prediction()
+
+    def _gains(self, time: float) -> Iterator[Array]:
+        """Gains on x that stabilise. For a stable plant, only those that do so from any state: none at all does."""
+        b, problem = self._balanced, self._problem
+        stable = not not_decaying(self._own_poles, b.size).size
+        B, found = b.B * self._ranges / b.u, stable
+        if stable:
+            yield np.zeros((problem.m, problem.n))
+        for rate in _RATES / time:
+            moved = np.linalg.solve((1 + 1j) * rate * np.eye(problem.n) - b.A, B)
+            C = b.C[(b.C @ moved).any(axis=1)]
+            C = C / np.linalg.norm(C @ moved, axis=1, keepdims=True)
+            rest = 1e-6 * np.eye(problem.n) / np.linalg.norm(moved) ** 2  # for the modes that e does not show
+            for damping in _DAMPINGS:
+                Q = C.T @ C + damping / rate**2 * (C @ b.A).T @ (C @ b.A) + rest
+                try:
+                    K = self._ranges[:, None] * solve_lqr(b.A, B, Q, np.eye(problem.m))[0] / b.x
+                except DesignError:
+                    continue
+                if self._is_safe(self._on_clock(K), stable):
+                    found = True
+                    yield K
+        if not found:
+            raise DesignError(
+                "no anti-windup stabilises this plant: a mode that does not decay is out of the inputs' reach, or too "
+                "fast for the clock; use problem.minimal(), a shorter dt, or leave the limits out"
+            )
+
+    def _is_safe(self, K: Array, from_anywhere: bool) -> bool:
+        """Whether K stabilises; `from_anywhere` under any saturation too, by the circle criterion."""
+        (A, B), dt = self._plant, self._controller.dt
+        if not_decaying(as_rates(np.linalg.eigvals(A - B @ K), dt)).size:
+            return False
+        if not from_anywhere:
+            return True
+        grid = frequency_grid(self._own_poles, np.pi / dt if dt else np.inf)
+        s = np.exp(1j * grid * dt) if dt else 1j * grid
+        L = Resolvent(A)(K / self._ranges[:, None], B * self._ranges, s)
+        return bool(np.linalg.eigvalsh(L + L.conj().transpose(0, 2, 1)).min() > -1.9)
+
+    def _scores(self, gains: Array, time: float) -> tuple[Array, Array]:
+        """(the score of each gain, the share of its distance that is left at the end)."""
+        h, e, off = self._own_run(gains, time)
+        # The problem's own signals may be small, or unreachable. So also: released after a while at the limits.
+        pushed = np.tile(
+            np.clip(0.0, self._limits.lower + self._ranges / 2, self._limits.upper - self._ranges / 2), (_STEPS, 1)
+        )
+        growth = max(self._own_poles.real.max(), 0.0)
+        pushed[: int(np.clip(self._time / (1 + 4 * growth * self._time) / h, 1, _STEPS / 4))] += 2 * self._ranges
+        runs = [(0.5, self._run(gains, pushed, h))]
+        scores = np.zeros(len(gains))
+        if off.any() and self._held[-1:] == [True]:
+            runs.append((0.5, off[:, np.repeat(self._held[-off.shape[1] // _STEPS :], _STEPS)]))
+            settling, overshoot = transient(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
+            scores += np.log(settling + h) + 2 * overshoot
+        left = np.zeros(len(gains))
+        for weight, run in runs:
+            size = np.linalg.norm(run / self._balanced.y, axis=2) + np.finfo(float).tiny
+            scores += weight * np.log(size.sum(axis=1))
+            left = np.maximum(left, size[:, -_STEPS // 5 :].max(axis=1) / size.max(axis=1))
+        return np.nan_to_num(scores, nan=np.inf), left
+
+    def _own_run(self, gains: Array, time: float) -> tuple[float, Array, Array]:
+        """(the step, e of the linear loop, what each gain adds to it). Each stretch between changes is cut short."""
+        problem, dt, h = self._problem, self._controller.dt, _SPAN * time / _STEPS
+        h = dt * max(round(h / dt), 1) if dt else h
+
+        def after(duration: float) -> Array:
+            return np.linalg.matrix_power(self._joint, round(duration / dt)) if dt else flow.transition(duration)
+
+        flow, k = Flow(self._joint), len(self._loop.A)
+        z = np.concatenate([problem.x0, np.zeros(k - problem.n), problem.w0])
+        times, states, lengths = [0.0, *(time for time, _ in problem.changes)], [], []
+        for i, start in enumerate(times):
+            if i:
+                z = after(start - times[i - 1]) @ z + np.concatenate([np.zeros(k), problem.changes[i - 1][1]])
+            if i >= len(times) - _MOST_STRETCHES:
+                block, leap = z[None], after(h).T
+                while len(block) < _STEPS:
+                    block, leap = np.vstack([block, block @ leap]), leap @ leap
+                states.append(block[:_STEPS])
+                lengths.append((times[i + 1] - start) / h if i + 1 < len(times) else _STEPS)
+        e, c = np.split(np.vstack(states) @ np.hstack([self._loop.C, self._loop.D]).T, [problem.p], axis=1)
+        lasts = np.concatenate([np.arange(_STEPS) < length for length in lengths])
+        off = np.zeros((len(gains), len(e), problem.p))
+        off[:, lasts] = self._run(gains, c[lasts], h)
+        return h, e[None], off
+
+    def _run(self, gains: Array, c: Array, h: float) -> Array:
+        """(gain, step, output): what xi adds to e, with the input held over each step."""
+        problem, (lower, upper) = self._problem, (self._limits.lower, self._limits.upper)
+        n, m = problem.n, problem.m
+        xi, taken = np.zeros((len(c), len(gains), n)), np.zeros((len(c), len(gains), m))
+        over = np.flatnonzero(((c < lower) | (c > upper)).any(axis=1))
+        A, B = np.split(Flow(driven(problem.A, problem.B, np.zeros((m, m)))).transition(h)[:n].T, [n])
+        for k in range(over[0], len(c) - 1) if over.size else ():
+            taken[k] = np.minimum(np.maximum(c[k] - (gains @ xi[k, :, :, None])[..., 0], lower), upper) - c[k]
+            xi[k + 1] = xi[k] @ A + taken[k] @ B
+        return (xi @ problem.C.T + taken @ problem.D.T).transpose(1, 0, 2)

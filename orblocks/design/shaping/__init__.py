@@ -1,0 +1,1 @@
+"""A regulator from a specification: loop shaping with the internal model as its weight (Glover and McFarlane)."""

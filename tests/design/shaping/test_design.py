@@ -1,0 +1,244 @@
+import json
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from scipy.linalg import block_diag
+
+import orblocks as orb
+from orblocks.analysis.response import Response
+from orblocks.design.shaping import design as module
+from tests.support import ROOT, assert_close, error_gain, orthogonal, rotation, seeds
+
+s = control.tf("s")
+LAG = orb.Problem.tracking(1 / ((s + 1) * (s + 2) * (0.1 * s + 1)), reference=1)
+BALL = (np.eye(4, k=1) * [0, 1, 7, 1], [0, 0, 0, 1], [1, 0, 0, 0])
+WOOD_BERRY = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21], [10.9, 14.4]]), np.array([[1, 3], [7, 3]])
+
+
+def benchmark(name):
+    path = ROOT.parent / "shared" / "benchmark" / f"{name}.json"
+    return json.loads(path.read_text())["plants"] if path.is_file() else {}
+
+
+def system(controller):
+    return control.ss(controller.A, controller.B, controller.C, controller.D, controller.dt or 0)
+
+
+def step_figures(design, T):
+    """(settling time, overshoot) of a step on the first output, by python-control."""
+    problem, t = design.problem, np.linspace(0, T, 20_001)
+    e = control.forced_response(orb.to_control(design, problem), t, np.outer(problem.w0, t**0), squeeze=False)
+    e = e.outputs[: problem.p]
+    size = np.linalg.norm(e, axis=0)
+    return t[np.flatnonzero(size > 0.02 * size.max())[-1]], max(-(e[0] / e[0, 0]).min(), 0)
+
+
+def random_stable(seed, m=2, p=2, S=None, feedthrough=0):
+    rng = np.random.default_rng(seed)
+    A = -np.diag(rng.uniform(0.3, 3, 4)) + np.triu(rng.normal(size=(4, 4)), 1)
+    T, S = orthogonal(rng, 4), block_diag(0, rotation(0.5)) if S is None else S
+    shapes = {"B": (4, m), "C": (p, 4), "P": (4, len(S)), "Q": (p, len(S)), "w0": len(S)}
+    drawn = {name: rng.normal(size=shape) for name, shape in shapes.items()}
+    return orb.Problem(A=T @ A @ T.T, S=S, D=feedthrough * rng.normal(size=(p, m)), **drawn)
+
+
+@pytest.mark.parametrize("name", [name for name in benchmark("textbook") if name != "ball and beam"])
+def test_the_textbook_specifications_are_met_and_not_by_far(name):
+    data = benchmark("textbook")[name]
+    asked, steps = data["specification"], [1] + [0] * (len(data["C"]) - 1)
+    problem = orb.Problem.tracking((data["A"], data["B"], data["C"]), steps, Cm=data.get("Cm"))
+    design = orb.design_regulator(problem, margin=0.5, **asked)
+    settling, overshoot = step_figures(design, 4 * asked["settling_time"])
+    assert asked["settling_time"] / 2 < settling <= asked["settling_time"]
+    assert overshoot <= asked.get("overshoot", np.inf)
+    assert (design.settling_time, design.overshoot) == pytest.approx((settling, overshoot), rel=2e-3, abs=1e-5)
+    assert orb.margins(design).disk == design.margin >= 0.5
+    assert ("y" in design.controller.inputs) == ("Cm" in data)
+    assert "r" not in design.controller.inputs or "overshoot" in asked
+
+
+@pytest.mark.parametrize("name", list(benchmark("compleib"))[1::6])
+def test_untuned_it_has_the_margin_aimed_at_or_beats_the_trial(name):
+    data = benchmark("compleib")[name]
+    wave = 1 + orb.sinusoid(data["wave"]["frequency"])
+    design = orb.design_regulator(orb.Problem.tracking((data["A"], data["B"], data["C"]), [wave] * len(data["C"])))
+    assert design.margin >= min(0.5, data["wave"]["trial_margin"])
+
+
+def test_the_margin_is_the_one_that_python_control_finds():
+    design = orb.design_regulator(LAG, margin=1.3)
+    loop = -control.ss(LAG.A, LAG.B, LAG.C, 0) * system(design.controller)
+    assert control.disk_margins(loop, np.geomspace(1e-2, 1e3, 3000))[0] == pytest.approx(design.margin, rel=1e-3)
+    assert design.margin >= 1.3
+
+
+@settings(max_examples=6)
+@given(seeds)
+def test_it_is_robust_with_feedthrough_and_spare_inputs(seed):
+    problem = random_stable(seed, m=3, feedthrough=seed % 2)
+    design, rng = orb.design_regulator(problem), np.random.default_rng(seed)
+    changed = {
+        name: getattr(problem, name) * rng.uniform(0.999, 1.001, getattr(problem, name).shape) for name in "ABCP"
+    }
+    assert error_gain(problem.replace(**changed), design.controller) < 1e-7
+    assert not design.controller.D.any()
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [
+        orb.polynomial([1, 1, 0.1]),
+        orb.exponential(0.3) + orb.sinusoid(1, growth=0.1),
+        1 + orb.sinusoid(1e-5) + orb.sinusoid(2e-5),
+        1 + orb.sinusoid(40),
+        orb.harmonics(0.5, np.ones(8)),
+    ],
+    ids=["parabola", "growing", "clustered", "fast", "harmonics"],
+)
+def test_any_exosystem(reference):
+    problem = orb.Problem.tracking(1 / ((s + 1) * (s + 2)), reference)
+    design = orb.design_regulator(problem)
+    assert error_gain(problem.replace(B=1.2 * problem.B), design.controller) < 1e-7
+    assert design.margin >= 0.5
+
+
+def test_a_signal_that_decays_at_a_zero_is_no_obstacle():
+    design = orb.design_regulator(orb.Problem.tracking((s + 1) / ((s + 2) * (s + 3)), 1 - orb.exponential(-1)))
+    assert design.margin >= 0.5
+    assert design.settling_time < 10
+
+
+@pytest.mark.parametrize("asked", [{}, {"settling_time": 20, "overshoot": 0.05}])
+@settings(max_examples=4)
+@given(seeds)
+def test_the_same_plant_in_other_units_gives_the_same_loop(asked, seed):
+    rng = np.random.default_rng(seed)
+    A = -np.diag([0.5, 1, 2]) + np.triu(rng.uniform(-0.3, 0.3, (3, 3)), 1)
+    B, C = np.eye(3, 2) + rng.uniform(-0.2, 0.2, (3, 2)), np.eye(2, 3) + rng.uniform(-0.2, 0.2, (2, 3))
+    time, (x, u, e) = 10 ** rng.uniform(-6, 6), (10 ** rng.uniform(-4, 4, k) for k in (3, 2, 2))
+    e[:] = e[0] if asked else e  # the settling time is that of a norm, which mixes the outputs' units
+    first = orb.design_regulator(orb.Problem.tracking((A, B, C), [1, 0]), **asked)
+    plant = time * x[:, None] * A / x, time * x[:, None] * B / u, e[:, None] * C / x
+    scaled = asked | {"settling_time": 20 / time} if asked else {}
+    second = orb.design_regulator(orb.Problem.tracking(plant, [e[0], 0]), **scaled)
+    for frequency in (0.1j, 1j, 10j):
+        found = system(second.controller)(time * frequency)[:, :2] * e / u[:, None]
+        assert_close(found, system(first.controller)(frequency)[:, :2], 1e-4)
+
+
+def test_overshoot_is_taken_out_of_a_loop_with_two_integrators():
+    problem = orb.Problem.tracking(1 / (s * (s + 1)), reference=2)
+    plain, filtered = (orb.design_regulator(problem, settling_time=5, **more) for more in ({}, {"overshoot": 0}))
+    assert (plain.controller.inputs, filtered.controller.inputs) == (("e",), ("e", "r"))
+    assert step_figures(filtered, 60)[1] <= 1e-4 < step_figures(plain, 60)[1]
+    assert error_gain(problem.replace(A=1.2 * problem.A, B=0.8 * problem.B), filtered.controller) < 1e-9
+
+
+def test_a_late_step_is_timed_from_its_start():
+    late = orb.Problem.tracking(1 / (s * (s + 1)), reference=3 + orb.constant(-2).starting(50))
+    assert 2.5 < orb.design_regulator(late, settling_time=5, overshoot=0.02).settling_time <= 5
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_order_is_kept_to(order):
+    design = orb.design_regulator(LAG, order=order, margin=0.5)
+    assert len(design.controller.A) <= order
+    assert step_figures(design, 200)[0] < 20
+
+
+def test_wood_and_berrys_column_holds_on_the_exact_delays():
+    gains, lags, delays = WOOD_BERRY
+    plant = control.tf(gains[..., None].tolist(), np.stack([lags, lags**0], axis=-1).tolist())
+    design = orb.design_regulator(orb.Problem.tracking(plant, [1, 0], delay=delays))
+    h, law = 0.02, control.c2d(system(design.controller), 0.02)
+    x, z, u = np.zeros((2, 2)), np.zeros(law.nstates), np.zeros((10_000, 2))
+    for k in range(len(u)):  # with 1.5 times the gain, and the delays as shifts
+        e = x.sum(axis=1) - [1, 0]
+        u[k], z = law.C @ z, law.A @ z + law.B @ e
+        x += (1 - np.exp(-h / lags)) * (1.5 * gains * u[k - (delays / h).round().astype(int), [0, 1]] - x)
+    assert np.abs(e).max() < 1e-3
+    assert design.margin >= 0.5
+    assert "Padé approximants of order 5" in str(design)
+
+
+def test_a_large_plant_gets_a_small_regulator_that_is_verified_on_the_whole():
+    n = 150
+    A = (np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1)) * n**2
+    problem = orb.Problem.tracking((A, np.arange(n) < 30, np.arange(n) == 90), 1 + orb.sinusoid(6))
+    design = orb.design_regulator(problem)
+    assert len(design.controller.A) <= 8
+    assert len(design.poles) == n + len(design.controller.A)
+    assert design.margin >= 0.5
+    assert error_gain(problem, design.controller) < 1e-8
+
+
+def test_a_missing_sensor_is_named_and_supplying_it_cures():
+    problem = orb.Problem.tracking(BALL, 1)
+    with pytest.warns(orb.MarginWarning, match=r"stable for gains from 0\.\d+ to.*a sensor is missing"):
+        assert 0.2 < orb.design_regulator(problem, settling_time=3).margin < 0.5
+    with pytest.raises(orb.DesignError, match=r"margin=0\.5 is out of reach.*a margin of 0\.\d.*a sensor is missing"):
+        orb.design_regulator(problem, settling_time=3, margin=0.5)
+    assert orb.design_regulator(problem.replace(Cm=np.eye(4)), settling_time=3, margin=0.5).margin >= 0.5
+
+
+@pytest.mark.filterwarnings("error::orblocks.errors.MarginWarning")
+def test_a_margin_that_was_asked_for_draws_no_warning():
+    assert orb.design_regulator(orb.Problem.tracking(BALL, 1), margin=0.1).margin >= 0.1
+
+
+@pytest.mark.parametrize(
+    ("problem", "asked", "message"),
+    [
+        (
+            orb.Problem.tracking((1 - s) / (s + 1) ** 2, 1),
+            {"settling_time": 0.01, "margin": 0.5},
+            "unstable zero at 1 ",
+        ),
+        (orb.Problem.tracking(1 / (s + 1), 1, delay=2), {"settling_time": 1}, "settles in.*the delay of 2 "),
+        (LAG, {"settling_time": 0.5, "dt": 0.5, "latency": 2}, "the clock acts 1.25 late"),
+        (orb.Problem.tracking(1 / (s + 1), 1 + orb.sinusoid(1)), {"order": 2}, "model alone has 3 states"),
+        (orb.Problem.tracking(1 / (s + 1), orb.sinusoid(40)), {"dt": 0.1}, "±40j .* half the sampling rate"),
+        (orb.Problem.tracking(s / (s + 1) ** 2, 1), {}, "zero at 0"),
+    ],
+)
+def test_what_cannot_be_had_is_refused_with_its_obstacle(problem, asked, message):
+    with pytest.raises(orb.DesignError, match=message):
+        orb.design_regulator(problem, **asked)
+
+
+def test_nothing_is_returned_on_the_word_of_the_search(monkeypatch):
+    monkeypatch.setattr(module, "response", lambda *_: Response(1, 0, 11, 0))
+    with pytest.raises(orb.DesignError, match="settling_time=10 is out of reach"):
+        orb.design_regulator(LAG, settling_time=10)
+
+
+@pytest.mark.parametrize(
+    ("asked", "message"),
+    [
+        ({"overshoot": 5}, "such as 0.05"),
+        ({"overshoot": -0.1}, "overshoot"),
+        ({"margin": 45}, "28° of phase"),
+        ({"settling_time": 0}, "positive"),
+        ({"order": 1.5}, "whole number"),
+        ({"latency": 1}, "needs dt="),
+        ({"dt": 0.1, "latency": 0.05}, "whole ticks"),
+    ],
+)
+def test_a_malformed_specification_is_refused(asked, message):
+    with pytest.raises(orb.ModelError, match=message):
+        orb.design_regulator(LAG, **asked)
+
+
+@pytest.mark.parametrize("latency", [0, 1])
+def test_on_a_clock_the_margin_is_that_of_the_sampled_loop(latency):
+    plant, dt = 1 / (s * (s + 1)), 0.1
+    problem = orb.Problem.tracking(plant, 1, orb.sinusoid(2))
+    design = orb.design_regulator(problem, dt=dt, latency=latency, settling_time=8, overshoot=0.3)
+    z = np.exp(1j * np.linspace(1e-3, np.pi, 50_001))
+    loop = -control.c2d(plant, dt)(z) * system(design.controller)(z, squeeze=False)[0, 0] / z**latency
+    assert design.margin == pytest.approx(1 / np.abs(1 / (1 + loop) - 0.5).max(), rel=1e-4)
+    assert design.margin >= 0.5
+    own = np.linalg.eigvals(design.controller.A)
+    assert max(np.abs(own - np.exp(mode * dt)).min() for mode in (0, 2j)) < 1e-13
