@@ -30,7 +30,7 @@ def step_figures(design, T):
     """(settling time, overshoot) of a step on the first output, by python-control."""
     problem, t = design.problem, np.linspace(0, T, 20_001)
     e = control.forced_response(orb.to_control(design, problem), t, np.outer(problem.w0, t**0), squeeze=False)
-    e = e.outputs[: problem.p]
+    e = np.array(e.outputs)[: problem.p]
     size = np.linalg.norm(e, axis=0)
     return t[np.flatnonzero(size > 0.02 * size.max())[-1]], max(-(e[0] / e[0, 0]).min(), 0)
 
@@ -133,7 +133,7 @@ def test_overshoot_is_taken_out_of_a_loop_with_two_integrators():
     plain, filtered = (orb.design_regulator(problem, settling_time=5, **more) for more in ({}, {"overshoot": 0}))
     assert (plain.controller.inputs, filtered.controller.inputs) == (("e",), ("e", "r"))
     assert step_figures(filtered, 60)[1] <= 1e-4 < step_figures(plain, 60)[1]
-    assert error_gain(problem.replace(A=1.2 * problem.A, B=0.8 * problem.B), filtered.controller) < 1e-9
+    assert abs(orb.to_control(filtered, problem.replace(A=1.2 * problem.A, B=0.8 * problem.B))(0)[0, 0]) < 1e-9
 
 
 def test_a_late_step_is_timed_from_its_start():
