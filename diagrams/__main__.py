@@ -6,13 +6,14 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-DIAGRAMS = ("point_mass", "allocation", "lynx", "mass_spring")
+DIAGRAMS = ("exponential", "point_mass", "allocation", "lynx", "mass_spring")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m diagrams", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(DIAGRAMS)} (default: all)")
-    parser.add_argument("--out", type=Path, default=Path("out/diagrams"), help="the folder for the PNG files")
+    parser.add_argument("--out", type=Path, default=Path("out/diagrams"), help="the folder for the figures")
+    parser.add_argument("--format", choices=("png", "svg", "pdf"), default="png", help="of the figures")
     parser.add_argument("--show", action="store_true", help="open the plots in windows too")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(DIAGRAMS):
@@ -22,8 +23,8 @@ def main() -> None:
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in arguments.names or DIAGRAMS:
         for stem, figure in importlib.import_module(f"diagrams.{name}").main().items():
-            figure.savefig(arguments.out / f"{stem}.png", dpi=100)
-            print(f"wrote {arguments.out / stem}.png")
+            figure.savefig(path := arguments.out / f"{stem}.{arguments.format}", dpi=150)
+            print(f"wrote {path}")
         print()
     if arguments.show:
         plt.show()

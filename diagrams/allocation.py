@@ -1,19 +1,18 @@
 """Galeani, Serrani, Varano and Zaccarian (2015), section 5: Table 1 and Figs. 2 to 4."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
 import orblocks as orb
-from diagrams.report import line_style, plots, side_by_side
+from diagrams.report import Array, Result, backdrop, curve, describe, finished, level, panels, side_by_side
 from orblocks.models import overactuated
 
 PROBLEM = overactuated.problem()
+PERIODS = 20  # of 1 s, after which the slowest of these loops has converged to the eye
 
 
-def run(design: Any, T: float) -> tuple[Any, Any, Any]:
-    """(the run, u_ss, x - x_ss) of the paper's Fig. 1."""
+def wire(design: Result) -> Result:
+    """The paper's Fig. 1."""
     bd = orb.simulator().blockdiagram()
     exosystem = bd.EXOSYSTEM(PROBLEM, name="exosystem")
     plant = bd.PLANT(PROBLEM, name="plant")
@@ -23,36 +22,56 @@ def run(design: Any, T: float) -> tuple[Any, Any, Any]:
     bd.connect(allocator.theta, law.theta)
     bd.connect(plant.x, law.x)
     bd.connect(law.u, plant.u)
-    result = orb.simulate(bd, T, dt=0.001)
+    return bd
+
+
+def run(design: Result, T: float) -> tuple[Result, Array, Array]:
+    """(the run from rest, u_ss, x - x_ss)."""
+    result = orb.simulate(wire(design), T, dt=0.001)
     piece, w = result.j % len(design.times), result["exosystem.w"]
     steady_input, steady_state = (np.einsum("tiq,tq->ti", M[piece], w) for M in (design.Gammas, design.Pis))
     return result, steady_input, result["plant.x"] - steady_state
 
 
-def inputs(designs: dict[str, Any]) -> Figure:
-    figure, axes = plots("Steady-state and actual input (Fig. 2)", 2, 3, sharey="row")
+def inputs(designs: dict[str, Result]) -> Figure:
+    figure, axes = panels("ab;cd;ef;gg", [1.5, 1.5, 1.5, 2.1])
     for k, (name, design) in enumerate(designs.items()):
-        result, steady, _ = run(design, T=2)
-        for i in range(3):
-            axes[0, i].plot(result.t, steady[:, i], label=name, **line_style(k))
-            axes[1, i].plot(result.t, result["controller.u"][:, i], **line_style(k))
-            axes[0, i].set_title(f"input {i + 1}", fontsize="medium")
-    axes[0, 0].set_ylabel("$u_{ss}$")
-    axes[1, 0].set_ylabel("$u$")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    return figure
+        result, steady, _ = run(design, PERIODS)
+        t, u = result.t, result["controller.u"]
+        early, late = t <= 2, t >= PERIODS - 2
+        for i, (left, right) in enumerate(zip("ace", "bdf", strict=True)):
+            curve(axes[left], t[early], u[early, i], k, name)
+            backdrop(axes[right], t[late], steady[late, i], "steady state $u_{ss}$")
+            curve(axes[right], t[late], u[late, i], k)
+            for ax in (axes[left], axes[right]):
+                level(ax, -design.peak, k)
+                level(ax, design.peak, k, f"its steady-state peak, {design.peak:.1f}")
+        largest = np.array([np.abs(u[(j <= t) & (t <= j + 1)]).max() for j in range(PERIODS)])
+        curve(axes["g"], np.repeat(np.arange(PERIODS + 1.0), 2)[1:-1], np.repeat(largest, 2), k)
+        level(axes["g"], design.peak, k)
+    for i, (left, right) in enumerate(zip("ace", "bdf", strict=True)):
+        describe(axes[left], "from rest", f"$u_{i + 1}$")
+        describe(axes[right], "converged")
+        for ax in (axes[left], axes[right]):
+            ax.locator_params(axis="x", nbins=4)
+        axes[right].sharey(axes[left])
+        axes[left].autoscale(axis="y")
+    describe(axes["g"], "the largest input in each period", r"$\max_i |u_i|$")
+    axes["g"].set(ylim=(0, 320), xticks=range(0, PERIODS + 1, 2))
+    return finished(figure, 3)
 
 
-def errors(title: str, designs: dict[str, Any]) -> Figure:
-    figure, axes = plots(title, 2)
+def errors(designs: dict[str, Result], *, converges: bool) -> Figure:
+    figure, axes = panels("a;b", [2.0, 2.2])
     for k, (name, design) in enumerate(designs.items()):
-        result, _, mismatch = run(design, T=6)
-        axes[0, 0].semilogy(result.t, np.linalg.norm(result["plant.e"], axis=1), label=name, **line_style(k))
-        axes[1, 0].plot(result.t, np.linalg.norm(mismatch, axis=1), **line_style(k))
-    axes[0, 0].set_ylabel("$|e|$")
-    axes[1, 0].set_ylabel("$|x - x_{ss}|$")
-    axes[0, 0].legend()
-    return figure
+        result, _, mismatch = run(design, PERIODS)
+        curve(axes["a"], result.t, np.linalg.norm(result["plant.e"], axis=1), k, name)
+        curve(axes["b"], result.t, np.linalg.norm(mismatch, axis=1), k)
+    describe(axes["a"], "the error", "$|e|$")
+    describe(axes["b"], f"the distance from the {'' if converges else 'quasi '}steady state", "$|x - x_{ss}|$")
+    axes["a"].set(yscale="log", xticks=range(0, PERIODS + 1, 2))
+    axes["b"].set(yscale="log" if converges else "linear", xticks=range(0, PERIODS + 1, 2))
+    return finished(figure)
 
 
 def main() -> dict[str, Figure]:
@@ -77,6 +96,7 @@ def main() -> dict[str, Figure]:
     lqr = orb.design_allocation(PROBLEM, 10, bound=100, Qx=1, Ru=1)
     return {
         "allocation_fig_2": inputs({"10 pieces": designs[10], "without input 3": baselines["without input 3"]}),
-        "allocation_fig_3": errors("A continuous schedule (Fig. 3)", {"friend of R*": designs[10], "LQR": lqr}),
-        "allocation_fig_4": errors("Jumps without continuity (Fig. 4)", {"friend of R*": jumping}),
+        "allocation_fig_3": errors({"friend of R*": designs[10], "LQR": lqr}, converges=True),
+        "allocation_fig_4": errors({"friend of R*, 10 pieces without continuity": jumping}, converges=False),
+        "allocation_loop": orb.block_diagram(wire(designs[10])),
     }

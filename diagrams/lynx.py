@@ -1,19 +1,19 @@
 """Bernhard and Adamy, section V: two manoeuvres of the Lynx helicopter, Figs. 1 and 2."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.integrate import cumulative_trapezoid
 
 import orblocks as orb
-from diagrams.report import line_style, plots, side_by_side
+from diagrams.report import Result, backdrop, broad, curve, describe, finished, marks, panels, side_by_side
 from orblocks.models import lynx
 
 DESCENT, ROLL = 1, 6
+NAMES = {"optimal": "static optimum", "finite": "finite horizon", "hinf": r"$H_\infty$", "trace": "trace objective"}
 
 
-def wire(problem: orb.Problem, design: Any) -> Any:
+def wire(problem: orb.Problem, design: Result) -> Result:
     bd = orb.simulator().blockdiagram()
     references = bd.EXOSYSTEM(problem, name="exosystem")
     helicopter = bd.PLANT(problem, name="plant")
@@ -24,12 +24,35 @@ def wire(problem: orb.Problem, design: Any) -> Any:
     return bd
 
 
-def fly(problem: orb.Problem, tuning: dict[str, Any], *freedoms: str) -> tuple[Any, dict[str, Any], dict[str, Any]]:
+def fly(problem: orb.Problem, tuning: Result, *freedoms: str) -> tuple[Result, dict[str, Result], dict[str, Result]]:
     """(the optimal design, each freedom's run, each one's row of metrics)."""
     designs = {name: orb.design_decoupling(problem, freedom=name, **tuning) for name in freedoms}
     study = orb.compare(designs, T=tuning["horizon"], dt=0.005, wire=wire)
     runs = {name: study.runs[name, "nominal"] for name in designs}
     return designs["optimal"], runs, {row["design"]: row for row in study}
+
+
+def compared(ax: Axes, runs: dict[str, Result], values: dict[str, Result], start: float = 0.0) -> None:
+    """A curve for each law. Others lie on the static optimum, so that is broad, and the finite horizon is circles."""
+    for k, (name, run) in enumerate(runs.items()):
+        if name in values:
+            shown = run.t >= start
+            {"optimal": broad, "finite": marks}.get(name, curve)(
+                ax, run.t[shown], values[name][shown], k, NAMES.get(name, name)
+            )
+
+
+def tracked(axes: list[Axes], problem: orb.Problem, run: Result) -> None:
+    """Decoupling gives every law the same outputs, so one run stands for all."""
+    outputs = run["plant.x"] @ problem.C.T
+    for ax, name, y, e in zip(axes, problem.output_names, outputs.T, run["plant.e"].T, strict=True):
+        quantity, unit = name.replace("rad", "deg").rstrip("]").split(" [")
+        scale = np.degrees(1) if unit == "deg" else 1.0
+        backdrop(ax, run.t, scale * (y - e), "reference")
+        ax.plot(run.t, scale * y, "k", linewidth=1, label="every law")
+        describe(ax, quantity, unit)
+        if np.abs(y).max() < 1e-9:
+            ax.set_ylim(-1, 1)
 
 
 def slalom() -> Figure:
@@ -43,6 +66,11 @@ def slalom() -> Figure:
             ("mean roll [deg]", "2.35", f"{np.degrees(design.Pi[ROLL, 0] * design.problem.w0[0]):.3f}"),
             ("settled descent rate [cm/s]", "3.9 to 4.7", f"{settled.min():.2f} to {settled.max():.2f}"),
             *(
+                (f"descent rate, {name} [m/s]", "under -10", f"{rate.min():.2f} at least, {rate[-1]:+.2f} at the end")
+                for name in ("pseudoinverse", "hinf")
+                for rate in [runs[name]["plant.x"][:, DESCENT]]
+            ),
+            *(
                 (
                     f"input energy, {name}",
                     figure,
@@ -55,16 +83,21 @@ def slalom() -> Figure:
         f"falls is the total cost, by {1 - rows['optimal']['cost'] / rows['pseudoinverse']['cost']:.0%}. "
         "The paper only cites its H-infinity method; this one is a bounded-real LMI.",
     )
-    figure, axes = plots("Slalom with sideslip (Fig. 1)", 3)
-    for k, (name, run) in enumerate(runs.items()):
-        energy = cumulative_trapezoid((run["controller.u"] ** 2).sum(axis=1), run.t, initial=0)
-        x = run["plant.x"]
-        for ax, values in zip(axes[:, 0], (np.degrees(x[:, ROLL]), x[:, DESCENT], energy), strict=True):
-            ax.plot(run.t, values, label=name, **line_style(k))
-    for ax, label in zip(axes[:, 0], ("roll [deg]", "descent rate [m/s]", "input energy [rad² s]"), strict=True):
-        ax.set_ylabel(label)
-    axes[0, 0].legend(ncols=2)
-    return figure
+    figure, axes = panels("aabbcc;dddeee;fffggg", [1.7, 2.0, 2.2])
+    tracked([axes[letter] for letter in "abc"], design.problem, runs["optimal"])
+    x = {name: run["plant.x"] for name, run in runs.items()}
+    powers = {name: (run["controller.u"] ** 2).sum(axis=1) for name, run in runs.items()}
+    compared(axes["d"], runs, {name: np.degrees(x[name][:, ROLL]) for name in runs})
+    compared(axes["e"], runs, {name: cumulative_trapezoid(powers[name], runs[name].t, initial=0) for name in runs})
+    compared(axes["f"], runs, {name: x[name][:, DESCENT] for name in runs})
+    compared(axes["g"], runs, {"optimal": 100 * x["optimal"][:, DESCENT]}, start=6)
+    axes["g"].axhspan(3.9, 4.7, color="#0072B2", alpha=0.12, linewidth=0, label="printed range")
+    axes["g"].set_ylim(3.5, 5.1)
+    describe(axes["d"], "roll", "deg")
+    describe(axes["e"], "input energy", "rad² s")
+    describe(axes["f"], "descent rate", "m/s")
+    describe(axes["g"], "the same, settled, of the optimum", "cm/s")
+    return finished(figure, 4)
 
 
 def acceleration() -> Figure:
@@ -79,17 +112,22 @@ def acceleration() -> Figure:
             ("trace over finite horizon [%]", "123.89", f"{100 * rows['trace']['cost'] / least:.4f}"),
         ],
     )
-    figure, axes = plots("Acceleration and deceleration (Fig. 2)", 2)
-    for k, (name, run) in enumerate(runs.items()):
-        x, u = run["plant.x"], run["controller.u"]
-        axes[0, 0].plot(run.t, x[:, 0], label=name, **line_style(k))
-        rate = ((x @ design.Qx * x).sum(axis=1) + (u @ design.Ru * u).sum(axis=1)) / 2
-        axes[1, 0].semilogy(run.t, rate, **line_style(k))
-    axes[0, 0].set_ylabel("added forward speed [m/s]")
-    axes[1, 0].set_ylabel("rate of the cost [1/s]")
-    axes[0, 0].legend()
-    return figure
+    figure, axes = panels("ab;cd", [1.9, 2.5])
+    tracked([axes["a"], axes["b"]], design.problem, runs["optimal"])
+    rates = {
+        name: ((x @ design.Qx * x).sum(axis=1) + (u @ design.Ru * u).sum(axis=1)) / 2
+        for name, run in runs.items()
+        for x, u in [(run["plant.x"], run["controller.u"])]
+    }
+    compared(axes["c"], runs, rates)
+    compared(axes["d"], runs, rates, start=16)
+    axes["c"].set_yscale("log")
+    axes["d"].set_yscale("log")
+    describe(axes["c"], "the cost's integrand", "$L$")
+    describe(axes["d"], "the same, near the horizon", "$L$")
+    return finished(figure)
 
 
 def main() -> dict[str, Figure]:
-    return {"lynx_fig_1": slalom(), "lynx_fig_2": acceleration()}
+    loop = wire(lynx.slalom(), orb.design_decoupling(lynx.slalom(), **lynx.SLALOM))
+    return {"lynx_fig_1": slalom(), "lynx_fig_2": acceleration(), "lynx_loop": orb.block_diagram(loop)}

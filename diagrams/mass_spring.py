@@ -1,16 +1,14 @@
 """Ludeke and Iwasaki (2024), section V: the five impulse responses of Fig. 1."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
 import orblocks as orb
-from diagrams.report import line_style, plots, side_by_side
+from diagrams.report import Array, Result, curve, describe, finished, panels, side_by_side
 from orblocks.models import mass_spring
 
 
-def impulse_response(design: Any, T: float) -> Any:
+def wire(design: Result) -> Result:
     """An impulse in w_d sets the force to alpha."""
     bd = orb.simulator().blockdiagram()
     force = bd.EXOSYSTEM(S=0, impulses=[(0, mass_spring.ALPHA)], name="exosystem")
@@ -19,24 +17,26 @@ def impulse_response(design: Any, T: float) -> Any:
     bd.connect(force.w, mass.w)
     bd.connect(mass.y, law.y)
     bd.connect(law.u, mass.u)
-    return orb.simulate(bd, T, dt=0.005)
+    return bd
 
 
-def settles_to(t: Any, values: Any) -> str:
+def settles_to(t: Array, values: Array) -> str:
     late = values[t > t[-1] - 2 * np.pi]
     middle, swing = round((late.max() + late.min()) / 2, 3) + 0.0, np.ptp(late) / 2
     return f"{middle:g}" + (f" +- {swing:.4f}" if swing > 1e-3 else "")
 
 
 def main() -> dict[str, Figure]:
-    figure, axes = plots("Impulse responses (Fig. 1); the legend gives rho and omega", 2)
+    figure, axes = panels("a;b", [2.1, 2.3])
     rows = []
-    for k, (rho, omega) in enumerate(mass_spring.CASES):
+    # The last input settles on the second, so that one is solid, and the last is dashed on top of it.
+    for k, (rho, omega) in zip((1, 0, 2, 3, 4), mass_spring.CASES, strict=True):
         design, name = mass_spring.design(rho, omega), f"({rho}, {omega:g})" if omega else f"({rho}, -)"
-        run = impulse_response(design, T=80)
+        run = orb.simulate(wire(design), T=80, dt=0.005)
         p, u, early = run["plant.x"][:, 0], run["controller.u"][:, 0], run.t <= 25
-        axes[0, 0].plot(run.t[early], p[early], label=name, **line_style(k))
-        axes[1, 0].plot(run.t[early], u[early], **line_style(k))
+        label = rf"oscillate at {omega:g} rad/s about $p = 2$" if omega else f"settle at $p = {2 * rho}$"
+        curve(axes["a"], run.t[early], p[early], k, label + rf" ($\rho = {rho}$)" * (not omega))
+        curve(axes["b"], run.t[early], u[early], k)
         position, force = mass_spring.ALPHA * rho, mass_spring.ALPHA * (4 * rho - 1)
         rows += [
             (f"{name} squared H2 norm", "", f"{design.h2_norm**2:.6f}"),
@@ -44,7 +44,6 @@ def main() -> dict[str, Figure]:
             (f"{name} u settles to", f"{force:g}" + ", oscillating" * (omega == 1), settles_to(run.t, u)),
         ]
     side_by_side("Mass and spring (Ludeke and Iwasaki)", rows)
-    axes[0, 0].set_ylabel("position p")
-    axes[1, 0].set_ylabel("input u")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
-    return {"mass_spring_fig_1": figure}
+    describe(axes["a"], "position, after a step in the force", "$p$")
+    describe(axes["b"], "input", "$u$")
+    return {"mass_spring_fig_1": finished(figure, 2), "mass_spring_loop": orb.block_diagram(wire(design))}

@@ -1,19 +1,17 @@
 """Lunze (2021), section 6: a point mass on a circle. Figs. 8 to 11, and the case that they leave out."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
 import orblocks as orb
-from diagrams.report import line_style, plots, side_by_side
+from diagrams.report import Array, Result, backdrop, curve, describe, finished, panels, side_by_side
 from orblocks.models import point_mass
 
 NOMINAL = point_mass.problem()
 PLANTS = {"10 kg": NOMINAL, "both masses 13 kg": point_mass.problem(13, 13), "x mass 13 kg": point_mass.problem(13, 10)}
 
 
-def wire(problem: orb.Problem, design: Any) -> Any:
+def wire(problem: orb.Problem, design: Result) -> Result:
     """The loop of each regulator, block by block."""
     bd = orb.simulator().blockdiagram()
     circle = bd.EXOSYSTEM(problem, name="exosystem")
@@ -37,19 +35,29 @@ def wire(problem: orb.Problem, design: Any) -> Any:
     return bd
 
 
-def draw(title: str, runs: dict[str, Any]) -> Figure:
-    figure, axes = plots(title, 2, len(runs), sharey="row")
-    for (name, run), (top, bottom) in zip(runs.items(), axes.T, strict=True):
-        top.set_title(name, fontsize="medium")
+def draw(runs: dict[str, Result]) -> Figure:
+    """Two runs side by side. As in the report, e is the reference minus the output."""
+    figure, axes = panels("ab;cd;ef", [3.0, 1.6, 1.8])
+    points = np.vstack([[-1, -1], [1, 1], *(run["plant.x"][:, [0, 2]] for run in runs.values())])
+    low, high = points.min(axis=0) - 0.15, points.max(axis=0) + 0.15
+    for (name, run), letters in zip(runs.items(), ("ace", "bdf"), strict=True):
+        plane, error, position = (axes[letter] for letter in letters)
+        w, path = run["exosystem.w"], run["plant.x"][:, [0, 2]]
+        backdrop(plane, w[:, 0], w[:, 1], "reference")
+        curve(plane, path[:, 0], path[:, 1], 0, "mass")
+        plane.plot(*path[0], "ko", markersize=4, label="start")
+        plane.set(xlabel="x [m]", aspect="equal", xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         for i, label in enumerate("xy"):
-            top.plot(run.t, run["plant.e"][:, i], label=f"{label} error", **line_style(i))
-        bottom.plot(run.t, run["plant.x"][:, 0], label="x", **line_style(0))
-        bottom.plot(run.t, run["exosystem.w"][:, 0], label="command", **line_style(1))
-    axes[0, 0].set_ylabel("error [m]")
-    axes[1, 0].set(ylabel="position [m]", ylim=(-2.3, 2.3))
-    for ax in axes[:, -1]:
-        ax.legend(loc="upper right", ncols=2)
-    return figure
+            curve(error, run.t, run["plant.e"][:, i], i + 1, f"{label} error")
+        backdrop(position, run.t, w[:, 0])
+        curve(position, run.t, path[:, 0], 0)
+        describe(plane, name, "y [m]")
+        describe(error, "reference minus output", "e [m]")
+        describe(position, "position", "x [m]")
+    for left, right in zip("ce", "df", strict=True):
+        axes[right].sharey(axes[left])
+        axes[left].autoscale(axis="y")
+    return finished(figure)
 
 
 def main() -> dict[str, Figure]:
@@ -61,7 +69,7 @@ def main() -> dict[str, Figure]:
     }
     study = orb.compare(designs, PLANTS, T=40, dt=0.01, wire=wire)
 
-    def spell(values: Any) -> str:
+    def spell(values: Array) -> str:
         return " ".join(f"{round(value, 2) + 0.0:g}" for value in np.ravel(values))
 
     A, _, C = NOMINAL.with_exosystem()
@@ -87,15 +95,12 @@ def main() -> dict[str, Figure]:
         f"The observer uses minus the printed G, which as printed gives a pole at {as_printed:.1f}.",
         "It holds one copy of the exosystem, and robustness with two outputs needs two.",
     )
-    runs = study.runs
+    runs, first_two = study.runs, list(PLANTS)[:2]
     return {
-        "point_mass_figs_8_9": draw(
-            "Feedforward regulator (Figs. 8 and 9)", {name: runs["feedforward", name] for name in list(PLANTS)[:2]}
-        ),
-        "point_mass_figs_10_11": draw(
-            "Observer-based regulator (Figs. 10 and 11)", {name: runs["observer", name] for name in list(PLANTS)[:2]}
-        ),
+        "point_mass_figs_8_9": draw({f"feedforward, {name}": runs["feedforward", name] for name in first_two}),
+        "point_mass_figs_10_11": draw({f"observer-based, {name}": runs["observer", name] for name in first_two}),
         "point_mass_one_mass": draw(
-            "Only the x mass is 13 kg", {f"{name} regulator": runs[name, "x mass 13 kg"] for name in list(designs)[1:]}
+            {f"{name}, x mass 13 kg": runs[name, "x mass 13 kg"] for name in ("observer", "robust")}
         ),
+        **{f"point_mass_{name}_loop": orb.block_diagram(wire(NOMINAL, design)) for name, design in designs.items()},
     }

@@ -7,7 +7,13 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-SHOWN = ("convergence", "point_mass_one_mass", "allocation_fig_2", "lynx_fig_1", "mass_spring_fig_1")
+SHOWN = (
+    "convergence",
+    *("lunze_example_2", "point_mass_one_mass", "point_mass_observer_loop"),
+    *("allocation_fig_2", "allocation_loop"),
+    *("lynx_fig_1", "lynx_loop"),
+    *("mass_spring_fig_1", "mass_spring_loop"),
+)
 
 with tempfile.TemporaryDirectory() as folder:
     for command in (["diagrams"], ["orblocks", "compare", "point-mass"]):

@@ -43,7 +43,7 @@ def test_the_diagrams_run_headless(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert all(figure in done.stdout for figure in ("0.32378", "593.47", "123.9379", "2 +- 0.5227"))
-    assert len(list(tmp_path.glob("*.png"))) == 9
+    assert len(list(tmp_path.glob("*.png"))) == 19
 
 
 def test_the_bd_file_runs_under_bdrun(tmp_path):
