@@ -6,14 +6,15 @@ Time-Varying References", section V. The plant is that of G. D. Padfield, Helico
 """
 
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from orblocks.design.decoupling.design import design_decoupling
+from orblocks.hints import Array
 from orblocks.models.example import Example
 from orblocks.problem import Problem
-from orblocks.problem.signals import constant, exponential, polynomial, sinusoid
+from orblocks.problem.signals import Signal, constant, exponential, polynomial, sinusoid
 
 _A = [
     [-0.0243, 0.0392, -0.6705, -9.8014, -0.0041, -0.119, 0.0, 0.0],
@@ -50,13 +51,23 @@ STATES = (
 )
 INPUTS = ("collective [rad]", "longitudinal cyclic [rad]", "lateral cyclic [rad]", "tail collective [rad]")
 
-SLALOM: dict[str, Any] = {
+
+class _Tuning(TypedDict):
+    """Arguments of `design_decoupling`."""
+
+    poles: list[float]
+    Qx: list[float]
+    Ru: float | list[float]
+    horizon: float
+
+
+SLALOM: _Tuning = {
     "poles": [-1, -1, -4],
     "Qx": [0, 0.01, 0, 0, 0, 0, 0, 0, 0],
     "Ru": 1,
     "horizon": 31.4,
 }
-ACCELERATION: dict[str, Any] = {
+ACCELERATION: _Tuning = {
     "poles": [-1, -4],
     "Qx": [0, 0.1, 0, 0, 0.1, 0, 1, 0, 0],
     "Ru": [100, 1, 1, 1],
@@ -64,7 +75,7 @@ ACCELERATION: dict[str, Any] = {
 }
 
 
-def _manoeuvre(outputs: list[int], reference: list[Any], x0: Any = None) -> Problem:
+def _manoeuvre(outputs: list[int], reference: list[Signal | None], x0: Array | None = None) -> Problem:
     plant, names = (A, B, np.eye(9)[outputs]), [STATES[i] for i in outputs]
     return Problem.tracking(plant, reference, x0=x0, state_names=STATES, input_names=INPUTS, output_names=names)
 
@@ -85,14 +96,16 @@ def acceleration() -> Problem:
     return _manoeuvre([0, 8], [polynomial([0, 8, -0.4]), None])
 
 
-def _example(problem: Problem, tuning: dict[str, Any], freedoms: tuple[str, ...]) -> Example:
+def _example(problem: Problem, tuning: _Tuning, freedoms: tuple[str, ...]) -> Example:
     designs = {name: partial(design_decoupling, problem, freedom=name, **tuning) for name in freedoms}
     return Example(problem, designs, T=tuning["horizon"], dt=0.005)
 
 
 def slalom_example() -> Example:
+    """The slalom under the four uses of the free input that the paper compares."""
     return _example(slalom(), SLALOM, ("optimal", "finite", "pseudoinverse", "hinf"))
 
 
 def acceleration_example() -> Example:
+    """The acceleration under the static optimum, the finite-horizon one, and the trace objective."""
     return _example(acceleration(), ACCELERATION, ("optimal", "finite", "trace"))

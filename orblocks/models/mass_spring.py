@@ -5,7 +5,6 @@ Control, 2024, section V.
 """
 
 from functools import partial
-from typing import Any
 
 from orblocks.design.classical.robust import design_robust_regulator
 from orblocks.design.h2.pattern import design_pattern
@@ -20,7 +19,11 @@ CASES = ((0, None), (1, None), (2, None), (1, 1.0), (1, 2.0))
 
 
 def problem(rho: float = 0.0) -> Problem:
-    """The position is measured, and is to settle at rho times the force. An impulse has just set the force."""
+    """The position is measured, and is to settle at rho times the force. An impulse has just set the force.
+
+    Args:
+        rho: The position for each unit of force.
+    """
     return Problem(
         A=[[0, 1, 0], [-4, 0, 1], [0, 0, -1]],
         B=[0, 0, 1],
@@ -36,14 +39,21 @@ def problem(rho: float = 0.0) -> Problem:
 
 
 def design(rho: float = 0.0, omega: float | None = None) -> ZeroDynamicsDesign:
-    """Regulation or, given omega, an oscillation about the same position."""
-    noise: dict[str, Any] = {"process_noise": 0, "exosystem_noise": ALPHA, "sensor_noise": 1}
+    """Regulation or, given omega, an oscillation about the same position.
+
+    Args:
+        rho: The position for each unit of force.
+        omega: The frequency of the oscillation, in rad/s.
+    """
     if omega is None:
-        return design_h2_regulator(problem(rho), Cz=[BETA, 0, 0], Ru=1, **noise)
-    return design_pattern(problem(rho), frequency=omega, weight=BETA, **noise)
+        method = partial(design_h2_regulator, Cz=[BETA, 0, 0], Ru=1)
+    else:
+        method = partial(design_pattern, frequency=omega, weight=BETA)
+    return method(problem(rho), process_noise=0, exosystem_noise=ALPHA, sensor_noise=1)
 
 
 def example() -> Example:
+    """The H2 regulator beside the robust one, on the model and with a stiffer spring."""
     nominal = problem()
     changed = {"spring 20 % stiffer": nominal.replace(A=[[0, 1, 0], [-4.8, 0, 1], [0, 0, -1]])}
     return Example(nominal, {"h2": design, "robust": partial(design_robust_regulator, nominal)}, 30.0, 0.01, changed)

@@ -18,6 +18,7 @@ from orblocks.problem import Problem
 
 
 def problem() -> Problem:
+    """The paper's plant and signals, whose period is 1 s."""
     return Problem(
         A=[
             [0.7, -0.8, -0.7, -0.8, 0.3],
@@ -42,6 +43,7 @@ def problem() -> Problem:
 
 
 def example() -> Example:
+    """The least-norm input beside the best constant theta, and a schedule of ten pieces."""
     nominal = problem()
     designs: dict[str, Callable[[], Design]] = {
         "least norm": partial(design_feedforward, nominal),

@@ -30,7 +30,12 @@ G = -np.roll(PRINTED_G, -2, axis=0)
 
 
 def problem(mass_x: float = 10.0, mass_y: float = 10.0) -> Problem:
-    """The masses, in kg, that the two forces act on. The circle has radius 1 m and turns at 1 rad/s."""
+    """The circle has radius 1 m and turns at 1 rad/s. As in the report, e is the reference minus the position.
+
+    Args:
+        mass_x: The mass, in kg, that the force along x acts on.
+        mass_y: The same along y.
+    """
     return Problem(
         A=[[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]],
         B=[[0, 0], [1 / mass_x, 0], [0, 0], [0, 1 / mass_y]],
@@ -40,11 +45,12 @@ def problem(mass_x: float = 10.0, mass_y: float = 10.0) -> Problem:
         x0=np.array([1, 0, -1, 0]) / np.sqrt(2),
         w0=[1, 0],
         input_names=["x force [N]", "y force [N]"],
-        output_names=["x [m]", "y [m]"],
+        output_names=["-x [m]", "-y [m]"],  # the outputs C x, of which e is output minus reference
     )
 
 
 def example() -> Example:
+    """The report's two regulators and the robust one, on the model and with other masses."""
     nominal = problem()
     return Example(
         nominal,
