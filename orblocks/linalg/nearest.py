@@ -8,6 +8,7 @@ cost. A held entry is let go where the first slope points into the box, or vanis
 No weight stands in for the limit, so the answer is exact, and it is unique whatever the start.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,7 +35,7 @@ class Region:
 
 
 class Nearest:
-    """Solves for one B and one box, each time from the last answer. An entry with equal bounds is fixed there."""
+    """Solves for one B and one box, from the last answer where that is near. An entry with equal bounds is fixed there."""
 
     def __init__(self, B: Array, lower: Array, upper: Array) -> None:
         # Ranks are decided with rows and columns of equal size. Large rows go first, which keeps QR accurate.
@@ -45,11 +46,13 @@ class Nearest:
         self._columns = np.where(columns > RANK, columns, 1.0)
         self._B = B / self._columns
         self._lower, self._upper = lower.tolist(), upper.tolist()
+        self.inside: Face = tuple(-int(fixed) for fixed in lower == upper)
+        """The face on which only the fixed entries are held."""
         self._known: dict[tuple[bool, ...], tuple[Array, Array]] = {}
-        self._last: tuple[Face, list[float]] | None = None
+        self._last: tuple[Face, Face, list[float]] = (), (), []
 
     def __call__(self, c: Array) -> Array:
-        """The answer for a finite c."""
+        """The answer. A c that is not finite is passed on."""
         return np.array(self.solve(c)[1])
 
     def solve(self, c: Array) -> tuple[Face, list[float]]:
@@ -58,9 +61,11 @@ class Nearest:
         outside = tuple(
             -1 if x < low or low == high else int(x > high) for x, low, high in zip(wish, lower, upper, strict=True)
         )
-        if not any(outside):
+        if not any(outside) or not math.isfinite(sum(wish)):
             return outside, wish
-        start, u = self._last or (outside, np.clip(c, lower, upper).tolist())
+        # The last answer is a good start while c passes the same bounds. Otherwise the clip of c is nearer.
+        clipped = outside, [min(max(x, low), high) for x, low, high in zip(wish, lower, upper, strict=True)]
+        start, u = self._last[1:] if self._last[0] == outside else clipped
         face, u = list(start), list(u)
         tried: set[tuple[Face, int]] = set()  # ties cannot make it go round in circles
         while True:
@@ -77,7 +82,7 @@ class Nearest:
                 for second in [side * values[2 * m + i] - rounding[2 * m + i]]
             ]
             if not pulls or max(pulls)[:2] <= (0.0, 0.0):
-                self._last = here, u
+                self._last = outside, here, u
                 return here, list(u)
             freed = max(pulls)[2]
             tried.add((here, freed))
@@ -98,6 +103,12 @@ class Nearest:
         if side:
             face[first], u[first] = side, (upper if side > 0 else lower)[first]
         return bool(side)
+
+    def without_idle(self) -> Array:
+        """The orthogonal projection that takes from a change of u what has no effect."""
+        _, sigma, Vh = np.linalg.svd(self._B, full_matrices=False)
+        basis = np.linalg.qr((Vh[sigma > RANK] * self._columns).T)[0]
+        return basis @ basis.T
 
     def region(self, face: Face) -> Region:
         """Where the answer lies on this face, and what it is there."""

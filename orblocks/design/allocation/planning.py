@@ -15,7 +15,7 @@ from orblocks.hints import Array
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 
-_DEFAULT_PENALTY = 2e-5  # costs the paper's example 0.01 % of its peak, and keeps theta a thousand times smaller
+_DEFAULT_PENALTY = 2e-5  # costs the paper's example about 0.01 % of its peak, and keeps theta moderate
 # Without continuity the feedback answers every jump, so large thetas that flatter u_ss make u itself worse.
 _DEFAULT_PENALTY_WITH_JUMPS = 3e-2
 _STATE_SHARE = 1e-3  # in the default penalty: just enough to settle a theta that moves x and no input

@@ -55,7 +55,15 @@ class Ranges:
 
     def peak(self, tops: Array) -> float:
         """From the largest value of each row. Past a wall it is 1 plus the excess: over 1 always means outside."""
+        inside, excess = self._used(tops)
+        return max(inside, self.relative + excess) if excess else inside
+
+    def within(self, tops: Array) -> bool:
+        """Whether the inputs keep to their limits."""
+        inside, excess = self._used(tops)
+        return not excess and (inside <= 1 or not self.relative)
+
+    def _used(self, tops: Array) -> tuple[float, float]:
+        """(the share of the room, the excess at the walls)."""
         inside, excess = (float(tops[rows].max(initial=0)) for rows in (~self.walls, self.walls))
-        if excess <= _ON_THE_WALL * max(inside, self.relative):
-            return inside
-        return max(inside, self.relative + excess)
+        return inside, excess * (excess > _ON_THE_WALL * max(inside, self.relative))

@@ -7,6 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from orblocks.analysis.antiwindup import with_limits
+from orblocks.analysis.steady import beyond_limits
 from orblocks.analysis.verification import verify
 from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
@@ -112,7 +114,7 @@ class AllocationDesign(Design):
         plans = tuple(Plan.of(plan.start, plan.waves, theta[None, :], self.solution) for plan in self.plans)
         for plan in plans:
             plan.Gammas[:, list(unused)] = 0.0
-        controller = plans[0].controller(K)
+        controller = with_limits(self.problem, plans[0].controller(K))
         return replace(
             self,
             poles=verify(self.problem, controller),
@@ -167,6 +169,17 @@ class AllocationDesign(Design):
         block.inport_names(("x", "w"))
         block.outport_names(("u",))
         return block
+
+    def _beyond_limits(self) -> list[str]:
+        if self.problem.limits is None:
+            return [""]
+        ranges, verdicts = Ranges.of(self.problem.limits, self.problem.balanced.u), []
+        sides = np.vstack([-np.eye(self.problem.m), np.eye(self.problem.m)])
+        for plan in self.plans:
+            least, greatest = np.split(plan.waves.tops(sides @ plan.Gammas, self._edges), 2)
+            within = ranges.within(plan.tops(self._edges, ranges))
+            verdicts.append("" if within else beyond_limits(self.problem, -least, greatest))
+        return verdicts
 
     def _facts(self) -> dict[str, str]:
         def spell(peak: float, digits: int) -> str:

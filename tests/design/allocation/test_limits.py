@@ -212,3 +212,10 @@ def test_the_peak_is_the_same_in_any_units(seed):
 def test_refusals(problem, tuning, message):
     with pytest.raises(orb.ModelError, match=message):
         orb.design_allocation(problem, **tuning)
+
+
+@pytest.mark.parametrize("pieces", [1, 3])
+def test_a_steady_state_beyond_the_limits_draws_a_warning(pieces):
+    problem = orb.Problem.tracking(TWINS, orb.sinusoid(1, np.sqrt(2)), limits=[0.25, 0.75])
+    with pytest.warns(orb.DesignWarning, match="more than the limits allow.*u2 must reach -?1.5"):
+        assert "saturates" in repr(orb.design_allocation(problem, pieces))
