@@ -1,4 +1,4 @@
-"""Default weights that need no tuning, and give the same loop in any units.
+"""Default weights that need no tuning.
 
 Each quantity is weighted by the inverse of how far the inputs move it within the time 1 / rate,
 which is read off the controllability Gramian of the system shifted left by that rate. What is much
@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from orblocks.hints import Array
+from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.pencil import unreachable_modes
-from orblocks.linalg.riccati import solve_lyapunov
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.spectrum import modes, persistent_modes
 
@@ -20,12 +20,20 @@ from orblocks.linalg.spectrum import modes, persistent_modes
 # to damp every mode. Acting on estimates of modes that the outputs barely show makes a fragile loop.
 _STATE_SHARE = 0.5
 _ESTIMATED_STATE_SHARE = 1e-3
-_COLLAPSE = 1 / 32  # the fall of five lags in a row
+
+_USUAL_RATE = 1.0  # models are mostly stated in a unit of time near that of their loop
+_MOST_SPEED_UP = 3.0  # beyond a few times its fastest pole, a plant follows only under high gain
+_COLLAPSE = 1 / 32  # the fall of five lags in a row, over an octave: 450° of phase, which no feedback makes up
+
+# What the inputs barely move would get an unbounded weight, so each reach has a floor. All are squares of amplitudes.
+_LEAST_STATE_REACH = 1e-8  # a state counts as moving at least 1e-4 as far as the one that moves most
+_LEAST_OUTPUT_REACH = 1e-4  # an output, at least 1e-2 as far as the terms that cancel in it
+_LEAST_SIGNAL_REACH = 1e-6  # a mixture of the signal model's states, at least 1e-3 as far as each one alone
 
 
 @dataclass(frozen=True)
 class Rates:
-    """In 1/s: how fast the loop is meant to be, and how fast the plant and the signals grow."""
+    """In 1/s: how fast the plant and the signal model are meant to be, and how fast each grows by itself."""
 
     plant: float
     signals: float
@@ -33,22 +41,45 @@ class Rates:
     signal_growth: float
 
 
+@dataclass(frozen=True)
+class Spectra:
+    """What the poles of a plant and the modes of its signals say of time, in 1/s."""
+
+    speeds: Array
+    """Of the poles that are not at the origin, slowest first."""
+    frequencies: Array
+    """The same for the signals."""
+    closest: float
+    """The least distance between two modes of the signals."""
+    growth: float
+    signal_growth: float
+
+    @classmethod
+    def of(cls, system: Balanced, S: Array) -> "Spectra":
+        poles = np.linalg.eigvals(system.A)
+        at_origin = sum(mode.multiplicity for mode in persistent_modes(system.A, system.size) if not mode.value)
+        values = np.array([mode.value for mode in modes(S)], dtype=complex)
+        gaps = np.abs(values[:, None] - values)
+        speeds, frequencies = np.sort(np.abs(poles))[at_origin:], np.sort(np.abs(values[values != 0]))
+        growths = max(poles.real.max(), 0.0), values.real.max(initial=0.0)
+        return cls(speeds, frequencies, gaps[gaps > 0].min(initial=np.inf), *growths)
+
+    def rates(self, plant: float, signals: float) -> Rates:
+        return Rates(plant, signals, self.growth, self.signal_growth)
+
+
 def natural_rates(system: Balanced, S: Array) -> Rates:
     """1 rad/s where plant and signals allow it; otherwise their own slowest rates."""
-    poles = np.linalg.eigvals(system.A)
-    at_origin = sum(mode.multiplicity for mode in persistent_modes(system.A, system.size) if not mode.value)
-    speeds = np.sort(np.abs(poles))[at_origin:]
-    values = np.array([mode.value for mode in modes(S)], dtype=complex)
-    growth, signal_growth = max(poles.real.max(), 0.0), values.real.max(initial=0.0)
-    rate = max(speeds[0], min(1.0, 3 * speeds[-1])) if speeds.size else 1.0
-    while speeds.size and rate > 2 * speeds[0] and _delayed(system, growth, rate):
-        rate /= 2
-    frequencies = np.abs(values[values != 0])
-    rate = float(max(rate, growth, signal_growth, frequencies.min() / 2 if frequencies.size else 0.0))
+    own = Spectra.of(system, S)
+    speeds, rate = own.speeds, _USUAL_RATE
+    if speeds.size:
+        rate = max(speeds[0], min(rate, _MOST_SPEED_UP * speeds[-1]))
+        while rate > 2 * speeds[0] and _delayed(system, own.growth, rate):
+            rate /= 2
+    # A loop that is slower than half a signal's frequency would take several of its periods to settle.
+    rate = float(max(rate, own.growth, own.signal_growth, *own.frequencies[:1] / 2))
     # Signals closer together than the rate can only be told apart that fast by high gain.
-    gaps = np.abs(values[:, None] - values)
-    closest = gaps[gaps > 0].min(initial=np.inf)
-    return Rates(rate, min(rate, max(closest / 2, 1.0)), growth, signal_growth)
+    return own.rates(rate, min(rate, max(own.closest / 2, _USUAL_RATE)))
 
 
 def _delayed(system: Balanced, growth: float, rate: float) -> bool:
@@ -66,13 +97,13 @@ def plant_weight(system: Balanced, rates: Rates, *, estimated: bool) -> Array:
     W = _gramian(system.A, system.B, shift)
     if not W.any():
         return np.zeros_like(W)
-    reach = np.diag(W) + 1e-8 * np.diag(W).max()
-    outputs = np.einsum("ij,jk,ik->i", system.C, W, system.C) + 1e-4 * system.C**2 @ reach
+    reach = np.diag(W) + _LEAST_STATE_REACH * np.diag(W).max()
+    outputs = np.einsum("ij,ij->i", system.C @ W, system.C) + _LEAST_OUTPUT_REACH * system.C**2 @ reach
     C = system.C[outputs > 0] / np.sqrt(outputs[outputs > 0, None])
     # A mode that needs stabilising, and that the outputs miss, has only the states' share to move it.
     gentle = estimated and not unreachable_modes(system.A.T, system.C.T, system.size)
     share = _ESTIMATED_STATE_SHARE if gentle else _STATE_SHARE
-    return rates.plant**2 / (2 * shift) * (C.T @ C + share * np.diag(1 / reach) / len(W))
+    return _moving_by(rates.plant, shift) * (C.T @ C + share * np.diag(1 / reach) / len(W))
 
 
 def cascade_weight(plant: Balanced, A: Array, B: Array, rates: Rates) -> Array:
@@ -81,10 +112,15 @@ def cascade_weight(plant: Balanced, A: Array, B: Array, rates: Rates) -> Array:
     shift = rates.signals + max(rates.plant_growth, rates.signal_growth)
     W = _gramian(A, B, shift)[n:, n:]
     if W.any():
-        scale = np.sqrt(np.abs(np.diag(W)) + 1e-16 * np.diag(W).max())
+        scale = np.sqrt(np.abs(np.diag(W)) + 1e-16 * np.diag(W).max())  # one rounding, so that none is zero
         unit = np.outer(scale, scale)
-        W = np.linalg.inv(W / unit + 1e-6 * np.eye(len(W))) / unit
-    return block_diag(plant_weight(plant, rates, estimated=True), rates.signals**2 / (2 * shift) * (W + W.T) / 2)
+        W = np.linalg.inv(W / unit + _LEAST_SIGNAL_REACH * np.eye(len(W))) / unit
+    return block_diag(plant_weight(plant, rates, estimated=True), _moving_by(rates.signals, shift) * (W + W.T) / 2)
+
+
+def _moving_by(rate: float, shift: float) -> float:
+    """The integrator x' = b u has the Gramian b² / (2 shift), and the weight rate² / b² puts its pole at -rate."""
+    return rate**2 / (2 * shift)
 
 
 def _gramian(A: Array, B: Array, shift: float) -> Array:

@@ -1,15 +1,14 @@
 """State-feedback and observer gains: given, placed or optimal."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from orblocks.arrays import as_array, as_matrix, as_weight
-from orblocks.design.defaults import cascade_weight, natural_rates, plant_weight
+from orblocks.design.tuning import Pace
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.placement import place
 from orblocks.linalg.riccati import solve_lqr, square_root
@@ -18,7 +17,7 @@ from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
 
 
-def as_poles(name: str, value: Any, count: int, reason: str) -> Array:
+def as_poles(name: str, value: PolesLike, count: int, reason: str) -> Array:
     """`count` stable poles in conjugate pairs. A single number is repeated."""
     poles = as_array(name, value, allow_complex=True)
     poles = np.full(count, poles) if poles.ndim == 0 else poles.ravel()
@@ -44,7 +43,14 @@ def one_of(**choices: bool) -> None:
         raise ModelError(f"{' and '.join(given)} each determine the gain; give only one of them")
 
 
-def balanced_weights(system: Balanced, Qx: Any, Ru: Any, default: Callable[[], Array]) -> tuple[Array, Array]:
+def given(*arguments: object) -> bool:
+    """Whether any of these arguments was."""
+    return any(argument is not None for argument in arguments)
+
+
+def balanced_weights(
+    system: Balanced, Qx: MatrixLike | None, Ru: MatrixLike | None, default: Callable[[], Array]
+) -> tuple[Array, Array]:
     """The user's weights in balanced units. With one given, the other is the identity; with none, the default."""
     n, m = system.B.shape
     if Qx is None and Ru is None:
@@ -69,10 +75,16 @@ def require_weighted(A: Array, Q: Array) -> None:
         )
 
 
-def feedback_gain(system: Balanced, K: Any, poles: Any, Qx: Any, Ru: Any, default: Callable[[], Array]) -> Array:
+def feedback_gain(
+    system: Balanced,
+    K: MatrixLike | None,
+    poles: PolesLike | None,
+    Qx: MatrixLike | None,
+    Ru: MatrixLike | None,
+    default: Callable[[], Array],
+) -> Array:
     """K with A - BK stable, for a stabilisable pair."""
-    weighted = Qx is not None or Ru is not None
-    one_of(**{"K": K is not None, "poles": poles is not None, "Qx or Ru": weighted})
+    one_of(**{"K": given(K), "poles": given(poles), "Qx or Ru": given(Qx, Ru)})
     n, m = system.B.shape
     if K is not None:
         K = as_matrix("K", K, m, n)
@@ -87,7 +99,7 @@ def feedback_gain(system: Balanced, K: Any, poles: Any, Qx: Any, Ru: Any, defaul
     return system.gain(solve_lqr(system.A, system.B, Q, R)[0])
 
 
-def observer_gain(dual: Balanced, G: Any, poles: Any, default: Callable[[], Array]) -> Array:
+def observer_gain(dual: Balanced, G: MatrixLike | None, poles: PolesLike | None, default: Callable[[], Array]) -> Array:
     """G with A - GC stable, from the balanced dual (A', C') of a detectable pair."""
     one_of(G=G is not None, observer_poles=poles is not None)
     n, p = dual.B.shape
@@ -110,24 +122,16 @@ def _require_stable(system: Balanced, K: Array, what: str, convention: str) -> N
         raise DesignError(f"{what} has a pole at {spell_modes(unstable)}; {hint}the convention is {convention}")
 
 
-def default_state_weight(problem: Problem, *, estimated: bool = False) -> Array:
-    """The default weight on the plant's balanced states."""
-    return plant_weight(problem.balanced, natural_rates(problem.balanced, problem.S), estimated=estimated)
-
-
-def plant_gain(problem: Problem, K: Any, poles: Any, Qx: Any, Ru: Any, *, estimated: bool = False) -> Array:
-    """The state feedback of a problem's plant."""
-    return feedback_gain(problem.balanced, K, poles, Qx, Ru, lambda: default_state_weight(problem, estimated=estimated))
-
-
-def joint_dual(problem: Problem) -> Balanced:
-    """The balanced dual of plant and exosystem together, from y back to u."""
-    A, B, Cm = problem.with_exosystem()
-    return balance(A.T, Cm.T, B.T)
-
-
-def default_noise(problem: Problem, dual: Balanced) -> Array:
-    """The default noise intensity on the balanced (x, w), beside the identity on the balanced y."""
-    n = problem.n
-    plant = Balanced(dual.A[:n, :n], dual.B[:n], dual.C[:, :n], dual.D, dual.x[:n], dual.u, dual.y, dual.size)
-    return cascade_weight(plant, dual.A, dual.B, natural_rates(problem.balanced, problem.S))
+def plant_gain(
+    problem: Problem,
+    K: MatrixLike | None,
+    poles: PolesLike | None,
+    Qx: MatrixLike | None,
+    Ru: MatrixLike | None,
+    *,
+    estimated: bool = False,
+    pace: Pace | None = None,
+) -> Array:
+    """The state feedback of a problem's plant. The default weights have the natural pace, unless one is given."""
+    pace = pace or Pace.natural(problem)
+    return feedback_gain(pace.system, K, poles, Qx, Ru, lambda: pace.state_weight(estimated=estimated))

@@ -5,14 +5,14 @@ Raise it for data that is known to fewer digits than the default assumes.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from orblocks.arrays import as_positive
-from orblocks.design.defaults import natural_rates, plant_weight
+from orblocks.design.defaults import Rates, natural_rates, plant_weight
 from orblocks.errors import DesignError, ModelError, spell_modes
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike
+from orblocks.linalg.guard import guarded
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.stationary import not_decaying
@@ -27,7 +27,9 @@ def structure(system: Balanced, tol: float = STAIRCASE) -> Nulling:
     return output_nulling(system.A, system.B, system.C, system.D, tol * system.size)
 
 
-def _analyse(A: Any, B: Any, C: Any, D: Any, tol: Any) -> tuple[Balanced, Nulling, float]:
+def _analyse(
+    A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None, tol: float | None
+) -> tuple[Balanced, Nulling, float]:
     tol = STAIRCASE if tol is None else as_positive("tol", tol)
     if tol >= 1:
         raise ModelError(f"tol is relative and must be below 1, but is {tol:g}")
@@ -41,45 +43,91 @@ def _orthonormal(scale: Array, V: Array) -> Array:
     return np.linalg.qr((scale[:, None] * V)[order])[0][np.argsort(order)]
 
 
-def vstar(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
-    """Orthonormal columns that span V*: the states from which some input keeps the output at zero."""
+@guarded
+def vstar(
+    A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None = None, *, tol: float | None = None
+) -> Array:
+    """Orthonormal columns that span V*: the states from which some input keeps the output at zero.
+
+    Args:
+        A: The system matrix.
+        B: The input matrix.
+        C: The output matrix.
+        D: The feedthrough; zero by default.
+        tol: The relative size below which a singular value counts as zero; 1e-9 by default.
+    """
     system, found, _ = _analyse(A, B, C, D, tol)
     return _orthonormal(system.x, found.V)
 
 
-def rstar(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
-    """Orthonormal columns that span R*: the states that can be steered to zero with the output at zero."""
+@guarded
+def rstar(
+    A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None = None, *, tol: float | None = None
+) -> Array:
+    """Orthonormal columns that span R*: the states that can be steered to zero with the output at zero.
+
+    Args:
+        A: The system matrix.
+        B: The input matrix.
+        C: The output matrix.
+        D: The feedthrough; zero by default.
+        tol: The relative size below which a singular value counts as zero; 1e-9 by default.
+    """
     system, found, _ = _analyse(A, B, C, D, tol)
     return _orthonormal(system.x, found.R)
 
 
-def invariant_zeros(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
-    """The s at which [A - sI, B; C, D] falls below its usual rank, with their multiplicities."""
+@guarded
+def invariant_zeros(
+    A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None = None, *, tol: float | None = None
+) -> Array:
+    """The s at which [A - sI, B; C, D] falls below its usual rank, with their multiplicities.
+
+    Args:
+        A: The system matrix.
+        B: The input matrix.
+        C: The output matrix.
+        D: The feedthrough; zero by default.
+        tol: The relative size below which a singular value counts as zero; 1e-9 by default.
+    """
     return _analyse(A, B, C, D, tol)[1].zeros
 
 
-def stabilizing_friend(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Array:
+@guarded
+def stabilizing_friend(
+    A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None = None, *, tol: float | None = None
+) -> Array:
     """K with A - BK stable, (A - BK) R* inside R*, and (C - DK) R* = 0.
 
     It is a friend of R* and not of V*, which could not move an unstable zero.
+
+    Args:
+        A: The system matrix.
+        B: The input matrix.
+        C: The output matrix.
+        D: The feedthrough; zero by default.
+        tol: The relative size below which a singular value counts as zero; 1e-9 by default.
     """
     system, found, _ = _analyse(A, B, C, D, tol)
     assumptions.stabilisable(system).require()
     return friend_gain(system, found, np.zeros((0, 0)))
 
 
-def friend_gain(system: Balanced, found: Nulling, S: Array) -> Array:
+def friend_gain(system: Balanced, found: Nulling, S: Array, rates: Rates | None = None) -> Array:
     """One LQR gain inside R*, with the inputs that stay there, and one for the rest of the state."""
     A, B, R = system.A, system.B, found.R
     rest = complement(R)
-    Q = plant_weight(system, natural_rates(system, S), estimated=False)
+    Q = plant_weight(system, rates or natural_rates(system, S), estimated=False)
     K = found.K @ R @ R.T
     inside = solve_lqr(R.T @ (A - B @ K) @ R, R.T @ B @ found.free, R.T @ Q @ R, np.eye(found.free.shape[1]))
     outside = solve_lqr(rest.T @ A @ rest, rest.T @ B, rest.T @ Q @ rest, np.eye(B.shape[1]))
     K = K + found.free @ inside[0] @ R.T + outside[0] @ rest.T
     unstable = not_decaying(np.linalg.eigvals(A - B @ K), system.size)
     if unstable.size:
-        raise DesignError(f"no friend of R* stabilises accurately: rounding leaves a pole at {spell_modes(unstable)}")
+        raise DesignError(
+            f"no friend of R* stabilises accurately: rounding leaves a pole at {spell_modes(unstable)}; the inputs "
+            "that stay in R* barely reach it, so raise tol, which takes such a mode for a zero"
+        )
     return system.gain(K)
 
 
@@ -116,8 +164,19 @@ class Decomposition:
     inputs: tuple[int, int, int]
 
 
-def decompose(A: Any, B: Any, C: Any, D: Any = None, *, tol: float | None = None) -> Decomposition:
-    """Coordinates and feedback that separate R*, the zeros and the rest."""
+@guarded
+def decompose(
+    A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None = None, *, tol: float | None = None
+) -> Decomposition:
+    """Coordinates and feedback that separate R*, the zeros and the rest.
+
+    Args:
+        A: The system matrix.
+        B: The input matrix.
+        C: The output matrix.
+        D: The feedthrough; zero by default.
+        tol: The relative size below which a singular value counts as zero; 1e-9 by default.
+    """
     b, found, tol = _analyse(A, B, C, D, tol)
     T = np.hstack([found.V, complement(found.V)])
     G3 = split_rows(b.D, tol * b.size)[0]

@@ -6,6 +6,7 @@ the cluster's dimension (Kublanovskaya's test).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -112,6 +113,15 @@ def _null_staircase(A: Array, s: complex, tol: float, most: int) -> tuple[Array,
         rest[:] = rest @ Vh[::-1].conj().T
         steps.append(nullity)
     return U, steps
+
+
+def chain_levels(S: Array) -> Iterator[Array]:
+    """For each mode of a balanced S, one of a conjugate pair: its eigenvectors, then each next link of its chains."""
+    size = float(np.linalg.norm(S))
+    for mode in _find_modes(S, size, persistent_only=False):
+        if mode.value.imag >= 0:
+            U, steps = _null_staircase(S, mode.value, RANK * size, mode.multiplicity)
+            yield from np.split(U, np.cumsum(steps), axis=1)[:-1]
 
 
 def triangular_form(S: Array) -> tuple[Array, Array, Array]:

@@ -24,6 +24,13 @@ def kronecker(p):
     return X.reshape(-1, p.q, order="F"), M.shape[1] - rank, M
 
 
+def left_over(p, solution):
+    """The residual of the regulator equations, beside the largest of their terms."""
+    Pi, Gamma = solution.Pi, solution.Gamma
+    equations = [(p.A @ Pi, p.B @ Gamma, p.P, -Pi @ p.S), (p.C @ Pi, p.D @ Gamma, p.Q)]
+    return max(np.abs(sum(terms)).max() for terms in equations) / np.abs(equations[0]).max()
+
+
 def test_point_mass(circle):
     solution = orb.solve_regulator(circle)
     assert_allclose(solution.Pi, [[1, 0], [0, -1], [0, 1], [1, 0]], atol=1e-14)
@@ -40,7 +47,7 @@ def test_least_norm_solution_and_basis_agree_with_the_kronecker_form(S, seed, sp
     solution, (X, dof, M) = orb.solve_regulator(problem), kronecker(problem)
     assert_close(np.vstack([solution.Pi, solution.Gamma]), X, 1e-7)
     assert solution.dof == dof == spare * len(S)
-    assert solution.residual < 1e-12
+    assert max(solution.residual, left_over(problem, solution)) < 1e-12
     basis = np.concatenate(solution.basis, axis=1).transpose(0, 2, 1).reshape(dof, M.shape[1])
     assert_allclose(basis @ basis.T, np.eye(dof), atol=1e-10)
     assert_allclose(M @ basis.T, 0, atol=1e-9)
@@ -62,7 +69,8 @@ def test_an_unsolvable_problem_names_the_cause(plant, reference, message):
 @given(seed=seeds, n=st.sampled_from([6, 45]))
 def test_a_long_jordan_chain_loses_no_digits(seed, n):
     problem = random_problem(seed, n=n, S=3 * np.eye(9, k=1))
-    assert orb.solve_regulator(problem.replace(A=0.1 * problem.A)).residual < 1e-12
+    problem = problem.replace(A=0.1 * problem.A)
+    assert left_over(problem, orb.solve_regulator(problem)) < 1e-12
 
 
 def test_a_zero_is_found_behind_a_rotated_jordan_block():

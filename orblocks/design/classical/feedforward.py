@@ -1,14 +1,19 @@
 """The full-information regulator (Lunze, Theorem 1)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from orblocks.analysis.controller import Controller
+from orblocks.analysis.response import response
 from orblocks.analysis.verification import verify
-from orblocks.design.gains import plant_gain
-from orblocks.design.regulator import solve_regulator
-from orblocks.design.result import Design, require_signals
-from orblocks.hints import Array
+from orblocks.design.classical.least_squares import least_error_motion
+from orblocks.design.delivery import delivered
+from orblocks.design.gains import given, one_of, plant_gain
+from orblocks.design.regulator import steady_motion
+from orblocks.design.result import Design, require_signals, show
+from orblocks.design.tuning import Pace, tuned
+from orblocks.hints import Array, MatrixLike, PolesLike
+from orblocks.linalg.guard import guarded
+from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.problem import Problem, assumptions
 
 
@@ -21,31 +26,63 @@ class FeedforwardDesign(Design):
     L: Array
     Pi: Array
     Gamma: Array
+    E: Array | None = None
+    """The error that remains is e = E w. None where it vanishes, as it does without `least_squares`."""
 
     title = "Feedforward regulator: exact for the model, not robust to changes of the plant"
     _block_type = "REGULATORFF"
     _shown = ("K", "L")
 
+    def _facts(self) -> dict[str, str]:
+        if self.E is None:
+            return super()._facts()
+        steady = response(self.problem, self.controller).steady_error
+        remains = f"the least in mean square: up to {steady:.4g} for these signals, and E w for any"
+        return {**super()._facts(), "error that remains": remains, "E": show(self.E)}
 
+
+@guarded
+@delivered
 def design_feedforward(
-    problem: Problem, *, K: Any = None, poles: Any = None, Qx: Any = None, Ru: Any = None
+    problem: Problem,
+    *,
+    K: MatrixLike | None = None,
+    poles: PolesLike | None = None,
+    Qx: MatrixLike | None = None,
+    Ru: MatrixLike | None = None,
+    settling_time: float | None = None,
+    least_squares: bool = False,
 ) -> FeedforwardDesign:
-    """Regulate with x and w measured.
+    """Regulate with x and w measured: u = -K x + L w. Give at most one way to determine K.
 
-    The feedback is `K` itself, or places `poles`, or is the LQR gain for `Qx` and `Ru`.
+    Args:
+        problem: The plant and its signals.
+        K: The state feedback itself.
+        poles: The n poles of A - B K; one number stands for all.
+        Qx: The weight of an LQR gain on x: a number, a diagonal or a matrix. With only `Ru` given, it is 1.
+        Ru: The same on u.
+        settling_time: About when e is to have settled. It sets the time scale of the default weights.
+        least_squares: Where no input makes e vanish, as with too few inputs, leave the least mean square of e,
+            in the outputs' own units. The design's `E` is what remains.
     """
     require_signals(problem)
-    assumptions.stabilisable(problem.balanced).require()
-    solution = solve_regulator(problem)
-    K = plant_gain(problem, K, poles, Qx, Ru)
-    L = solution.Gamma + K @ solution.Pi
-    controller = Controller.static(K, L)
-    return FeedforwardDesign(
-        problem=problem,
-        poles=verify(problem, controller),
-        controller=controller,
-        K=K,
-        L=L,
-        Pi=solution.Pi,
-        Gamma=solution.Gamma,
-    )
+    one_of(**{"K, poles, Qx or Ru": given(K, poles, Qx, Ru), "settling_time": given(settling_time)})
+    assumptions.stabilisable(problem).require()
+    inexact = least_squares and _lacks_exact_motion(problem)
+    Pi, Gamma, E = least_error_motion(problem) if inexact else (*steady_motion(problem), None)
+
+    def make(pace: Pace) -> FeedforwardDesign:
+        gain = plant_gain(problem, K, poles, Qx, Ru, pace=pace)
+        L = Gamma + gain @ Pi
+        controller = Controller.static(gain, L)
+        loop = verify(problem, controller, leaves=E)
+        return FeedforwardDesign(
+            problem=problem, poles=loop, controller=controller, K=gain, L=L, Pi=Pi, Gamma=Gamma, E=E
+        )
+
+    return tuned(problem, settling_time, make)
+
+
+def _lacks_exact_motion(problem: Problem) -> bool:
+    found = solve_regulator_equations(problem.balanced, problem.P, problem.Q, problem.S)
+    return any(s.real >= 0 for s in found.unsolvable)

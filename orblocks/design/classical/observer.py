@@ -1,16 +1,17 @@
 """The observer-based regulator (Lunze, Theorem 2)."""
 
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
 
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.verification import verify
-from orblocks.design.gains import default_noise, joint_dual, observer_gain, plant_gain
-from orblocks.design.regulator import solve_regulator
+from orblocks.design.delivery import delivered
+from orblocks.design.estimation import estimable, reduced_order_controller
+from orblocks.design.gains import given, one_of, plant_gain
 from orblocks.design.result import Design, require_signals
-from orblocks.hints import Array
+from orblocks.design.tuning import Pace, tuned
+from orblocks.errors import ModelError
+from orblocks.hints import Array, MatrixLike, PolesLike
+from orblocks.linalg.guard import guarded
 from orblocks.problem import Problem, assumptions
 
 
@@ -23,44 +24,62 @@ class ObserverDesign(Design):
     L: Array
     Pi: Array
     Gamma: Array
-    G: Array
+    G: Array | None
+    """Zero in the rows of w that y cannot tell from others, and that are not estimated. None with `reduced_order`."""
 
     title = "Observer-based regulator: one copy of the exosystem, not robust in general"
     _block_type = "LINEARCONTROLLER"
     _shown = ("K", "L", "G")
 
 
+@guarded
+@delivered
 def design_observer_regulator(
     problem: Problem,
     *,
-    K: Any = None,
-    poles: Any = None,
-    Qx: Any = None,
-    Ru: Any = None,
-    G: Any = None,
-    observer_poles: Any = None,
+    K: MatrixLike | None = None,
+    poles: PolesLike | None = None,
+    Qx: MatrixLike | None = None,
+    Ru: MatrixLike | None = None,
+    G: MatrixLike | None = None,
+    observer_poles: PolesLike | None = None,
+    settling_time: float | None = None,
+    reduced_order: bool = False,
 ) -> ObserverDesign:
-    """Regulate from the measurement y, by estimating x and w.
+    """Regulate from the measurement y, by estimating x and as much of w as y tells apart.
 
-    The feedback is tuned as in `design_feedforward`. The observer's gain is `G` itself (rows of x
-    first, then of w), or places the n + q `observer_poles`, or is a Kalman gain.
+    Args:
+        problem: The plant, its signals and its sensors.
+        K: The state feedback itself.
+        poles: The n poles of A - B K; one number stands for all.
+        Qx: The weight of an LQR gain on x: a number, a diagonal or a matrix. With only `Ru` given, it is 1.
+        Ru: The same on u.
+        G: The observer's gain itself, with the rows of x first and then those of w. The default is a Kalman gain.
+        observer_poles: One for each state that is estimated: n + q, less what y cannot tell apart, and with
+            `reduced_order` less one for each sensor.
+        settling_time: About when e is to have settled. It sets the time scale of the default weights.
+        reduced_order: Take y as it is, and estimate only the rest. The controller passes y straight on to u.
     """
     require_signals(problem)
-    assumptions.stabilisable(problem.balanced).require()
-    solution = solve_regulator(problem)
-    assumptions.detectable_with_exosystem(problem).require()
-    K = plant_gain(problem, K, poles, Qx, Ru, estimated=True)
-    L = solution.Gamma + K @ solution.Pi
-    dual = joint_dual(problem)
-    G = observer_gain(dual, G, observer_poles, lambda: default_noise(problem, dual))
-    controller = Controller.observed(*problem.with_exosystem(), problem.Dm, np.hstack([K, -L]), G)
-    return ObserverDesign(
-        problem=problem,
-        poles=verify(problem, controller),
-        controller=controller,
-        K=K,
-        L=L,
-        Pi=solution.Pi,
-        Gamma=solution.Gamma,
-        G=G,
-    )
+    both = given(K, poles, Qx, Ru) and given(G, observer_poles)
+    one_of(**{"the tuning of feedback and observer": both, "settling_time": given(settling_time)})
+    if reduced_order and given(G):
+        raise ModelError("G is the gain of the full observer; with reduced_order=True, give observer_poles")
+    assumptions.stabilisable(problem).require()
+    seen = estimable(problem)
+    Pi, Gamma = seen.motion()
+
+    def make(pace: Pace) -> ObserverDesign:
+        gain = plant_gain(problem, K, poles, Qx, Ru, estimated=True, pace=pace)
+        L = Gamma + gain @ Pi
+        if reduced_order:
+            controller, whole = reduced_order_controller(seen, pace, gain, L, observer_poles), None
+        else:
+            correction = seen.gain(pace, G, observer_poles)
+            controller, whole = seen.controller(gain, L, correction), seen.embed @ correction
+        loop = verify(problem, controller)
+        return ObserverDesign(
+            problem=problem, poles=loop, controller=controller, K=gain, L=L, Pi=Pi, Gamma=Gamma, G=whole
+        )
+
+    return tuned(problem, settling_time, make)

@@ -1,7 +1,6 @@
 """The robust regulator: an internal model driven by e, stabilised through an observer."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -9,11 +8,14 @@ from scipy.linalg import block_diag
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_weight
-from orblocks.design.defaults import cascade_weight, natural_rates, plant_weight
-from orblocks.design.gains import feedback_gain, observer_gain
+from orblocks.design.defaults import cascade_weight, plant_weight
+from orblocks.design.delivery import delivered
+from orblocks.design.gains import feedback_gain, given, observer_gain, one_of
 from orblocks.design.internal_model import internal_model
 from orblocks.design.result import Design, require_signals
-from orblocks.hints import Array
+from orblocks.design.tuning import Pace, tuned
+from orblocks.hints import Array, MatrixLike, PolesLike
+from orblocks.linalg.guard import guarded
 from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem, assumptions
@@ -38,42 +40,56 @@ class RobustDesign(Design):
         return {**super()._facts(), "internal model": f"{p} x order {len(self.Phi) // p}"}
 
 
+@guarded
+@delivered
 def design_robust_regulator(
     problem: Problem,
     *,
-    K: Any = None,
-    poles: Any = None,
-    Qx: Any = None,
-    Ru: Any = None,
-    G: Any = None,
-    observer_poles: Any = None,
+    K: MatrixLike | None = None,
+    poles: PolesLike | None = None,
+    Qx: MatrixLike | None = None,
+    Ru: MatrixLike | None = None,
+    G: MatrixLike | None = None,
+    observer_poles: PolesLike | None = None,
+    settling_time: float | None = None,
 ) -> RobustDesign:
     """Regulate from e alone, for any P and Q and any plant that the loop keeps stable.
 
-    `K`, `poles` and `Qx` concern the state (x, eta), of order n + p d where d is the degree of the
-    minimal polynomial of S; a `Qx` for x alone gives eta unit weights. `G` and `observer_poles`
-    concern the n states of the plant.
+    The feedback acts on (x, eta), of order n + p d, where d is the degree of the minimal polynomial of S.
+
+    Args:
+        problem: The plant and its signals.
+        K: The feedback of (x, eta) itself.
+        poles: The n + p d poles that it places; one number stands for all.
+        Qx: The weight of an LQR gain on (x, eta); one for x alone gives eta unit weights.
+        Ru: The weight on u. Where only one of the two is given, the other is 1.
+        G: The gain itself of the observer of x. The default is a Kalman gain.
+        observer_poles: The observer's n poles.
+        settling_time: About when e is to have settled. It sets the time scale of the default weights.
     """
     require_signals(problem)
-    plant = problem.balanced
-    assumptions.stabilisable(plant).require()
-    assumptions.detectable_from_error(plant).require()
-    assumptions.well_posed(plant, assumptions.zero_margins(plant, problem.S)).require()
-    rates = natural_rates(plant, problem.S)
-    Phi, Psi = internal_model(modes(problem.S), problem.p, rates.signals)
-    n, order = problem.n, len(Phi)
-
-    cascade = _cascade(plant, Phi, Psi, rates.signals)
+    both = given(K, poles, Qx, Ru) and given(G, observer_poles)
+    one_of(**{"the tuning of feedback and observer": both, "settling_time": given(settling_time)})
+    assumptions.stabilisable(problem).require()
+    assumptions.detectable_from_error(problem).require()
+    assumptions.well_posed(problem, assumptions.zero_margins(problem, problem.S)).require()
+    n, signals = problem.n, modes(problem.S)
     if Qx is not None and as_array("Qx", Qx).shape[:1] == (n,):
-        Qx = block_diag(as_weight("Qx", Qx, n), np.eye(order))
-    K = feedback_gain(cascade, K, poles, Qx, Ru, lambda: cascade_weight(plant, cascade.A, cascade.B, rates))
-    G = observer_gain(plant.dual(), G, observer_poles, lambda: plant_weight(plant.dual(), rates, estimated=True))
+        Qx = block_diag(as_weight("Qx", Qx, n), np.eye(problem.p * sum(mode.index for mode in signals)))
 
-    A = block_diag(problem.A - G @ problem.C, Phi)
-    A[:n] -= (problem.B - G @ problem.D) @ K
-    controller = Controller.dynamic(A, np.vstack([G, Psi]), -K, "e")
-    poles = verify(problem, controller)
-    return RobustDesign(problem=problem, poles=poles, controller=controller, K=K, G=G, Phi=Phi, Psi=Psi)
+    def make(pace: Pace) -> RobustDesign:
+        plant, rates, dual = pace.system, pace.rates, pace.system.dual()
+        Phi, Psi = internal_model(signals, problem.p, rates.signals)
+        cascade = _cascade(plant, Phi, Psi, rates.signals)
+        gain = feedback_gain(cascade, K, poles, Qx, Ru, lambda: cascade_weight(plant, cascade.A, cascade.B, rates))
+        correction = observer_gain(dual, G, observer_poles, lambda: plant_weight(dual, rates, estimated=True))
+        A = block_diag(problem.A - correction @ problem.C, Phi)
+        A[:n] -= (problem.B - correction @ problem.D) @ gain
+        controller = Controller.dynamic(A, np.vstack([correction, Psi]), -gain, "e")
+        loop = verify(problem, controller)
+        return RobustDesign(problem=problem, poles=loop, controller=controller, K=gain, G=correction, Phi=Phi, Psi=Psi)
+
+    return tuned(problem, settling_time, make)
 
 
 def _cascade(plant: Balanced, Phi: Array, Psi: Array, rate: float) -> Balanced:

@@ -22,9 +22,8 @@ class Chains:
     """An orthonormal basis of the states that none of those derivatives sees."""
 
 
-def output_chains(problem: Problem) -> Chains:
+def output_chains(problem: Problem, b: Balanced) -> Chains:
     """Relative degrees from an orthonormal basis of c, cA, cA², ...: the powers would drown small terms."""
-    b = problem.balanced
     tol = STAIRCASE * b.size
     if problem.m < problem.p:
         raise DesignError(
@@ -77,23 +76,20 @@ class Decoupled:
     Mw: Array
 
 
-def decouple(problem: Problem, poles: list[Array], feedforward: Array, R: Array) -> Decoupled:
-    """Equations (9) to (12) of Bernhard and Adamy."""
-    b: Balanced = problem.balanced
+def decouple(problem: Problem, b: Balanced, poles: list[Array], alphas: list[Array], R: Array) -> Decoupled:
+    """Equations (7) to (12) of Bernhard and Adamy. alphas[i][j] is the share of the j-th derivative of reference i."""
     n = problem.n
-    P, Q = problem.P / b.x[:, None], problem.Q / b.y[:, None]
+    P, Q, references = problem.P / b.x[:, None], problem.Q / b.y[:, None], problem.R / b.y[:, None]
     joint = driven(b.A, P, problem.S)
     rows = []
-    with np.errstate(all="ignore"):
-        for i, wanted in enumerate(poles):
-            # Horner's rule on the output's polynomial. Without feedforward the reference is not differentiated.
-            output = np.concatenate([b.C[i], Q[i] * feedforward[i]])
-            coefficients = np.atleast_1d(np.poly(wanted)).real
-            row, power, direct = output, b.C[i], b.D[i]
-            for a in coefficients[1:]:
-                row, power, direct = row @ joint + a * output, power @ b.A, power @ b.B
-            row[n:] += coefficients[-1] * Q[i] * (not feedforward[i])
-            rows.append(np.concatenate([direct, row]) / np.abs(direct).max())
+    for i, (wanted, alpha) in enumerate(zip(poles, alphas, strict=True)):
+        # Horner's rule on the error's polynomial. What is not fed forward of the reference is added back.
+        error, reference = np.concatenate([b.C[i], Q[i]]), np.concatenate([np.zeros(n), references[i]])
+        terms = [error + (1 - share) * reference for share in alpha[::-1]]
+        row, power, direct = terms[0], b.C[i], b.D[i]
+        for a, term in zip(np.atleast_1d(np.poly(wanted)).real[1:], terms[1:], strict=True):
+            row, power, direct = row @ joint + a * term, power @ b.A, power @ b.B
+        rows.append(np.concatenate([direct, row]) / np.abs(direct).max())
     if not np.isfinite(rows).all():
         raise DesignError(
             f"the relative degree {max(map(len, poles))} is too high to decouple: the gains overflow; "

@@ -11,6 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
+from orblocks.linalg.guard import guarded
+from orblocks.linalg.tolerances import DUST
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,21 +24,29 @@ class FiniteHorizon:
     L: Array
     loop: Array
     """The static optimal loop on the balanced (x, w)."""
+    moved: Array
+    """An orthonormal basis of states that holds all that the free input moves."""
     costate: Array
-    """[P_s, Pi_v]: the limit of the costate's dependence on the balanced (x, w)."""
+    """[P_s, Pi_v] in those rows: the limit of the costate's dependence on the balanced (x, w)."""
     gramian: Array
-    """The static loop's controllability Gramian from the free input."""
+    """The static loop's controllability Gramian from the free input, in that basis."""
     to_input: Array
     """From the costate to u."""
     scale: Array
     """The balanced states' units."""
+    growth: float
+    """That of the signals. It is moved from one exponential to the other, which decays faster, so neither overflows."""
 
+    @guarded
     def __call__(self, t: float) -> tuple[Array, Array]:
-        if t > self.horizon:
+        n, V, left = len(self.scale), self.moved, self.horizon - t
+        if left < 0 or not V.size:
             return self.K, self.L
-        n = len(self.scale)
-        E = scipy.linalg.expm(self.loop * (self.horizon - t))
-        W = self.gramian - E[:n, :n] @ self.gramian @ E[:n, :n].T
-        shortfall = E[:n, :n].T @ np.linalg.solve(np.eye(n) - self.costate[:, :n] @ W, self.costate @ E)
+        fading = scipy.linalg.expm((V.T @ self.loop[:n, :n] @ V + self.growth * np.eye(V.shape[1])) * left)
+        if not np.abs(fading).max() > DUST:
+            return self.K, self.L
+        motion = scipy.linalg.expm((self.loop - self.growth * np.eye(len(self.loop))) * left)
+        W = self.gramian - fading @ self.gramian @ fading.T * np.exp(-2 * self.growth * left)
+        shortfall = fading.T @ np.linalg.solve(np.eye(len(W)) - self.costate[:, :n] @ V @ W, self.costate @ motion)
         change = self.to_input @ shortfall
         return self.K - change[:, :n] / self.scale, self.L + change[:, n:]

@@ -11,29 +11,40 @@ from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr, square_root
-from orblocks.linalg.scaling import balance
+from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import abscissa
 from orblocks.linalg.stationary import not_decaying, settle
+from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
+from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.problem import Problem
 
 
-def require_fast_zeros(law: Decoupled, V: Array, rate: float, size: float) -> None:
-    """The internal modes that the free inputs cannot move are the invariant zeros."""
+def movable(law: Decoupled, V: Array, decay: float, pace: float, size: float) -> Array:
+    """V, without the zeros that are slower than `pace`: the internal modes that the free inputs cannot move.
+
+    An unstable zero is refused, and so is one slower than `decay`, which was asked of every internal mode.
+    """
     A = V.T @ law.A @ V
     B = V.T @ law.B / np.linalg.norm(law.free, axis=0)
     size = max(size, float(np.linalg.norm(A)))
-    if fixed := unreachable_modes(A, B, size):
+
+    def slower_than(rate: float) -> list[complex]:
+        return [s - rate for s in unreachable_modes(A + rate * np.eye(len(A)), B, size)]
+
+    if fixed := slower_than(0.0):
         raise DesignError(
             f"decoupling would cancel the plant's unstable zero at {spell_modes(fixed)} with a pole, and no "
             "spare input can move it; add an actuator, regulate other outputs, or use design_feedforward"
         )
-    if rate and (fixed := unreachable_modes(A + rate * np.eye(len(A)), B, size)):
+    if decay and (fixed := slower_than(decay)):
         raise DesignError(
-            f"the internal dynamics cannot decay at the rate {rate:g}: the plant's zero at "
-            f"{spell_modes(s - rate for s in fixed)} becomes a pole that no spare input moves; lower decay, "
-            "or the signals' growth"
+            f"the internal dynamics cannot decay at the rate {decay:g}: the plant's zero at "
+            f"{spell_modes(fixed)} becomes a pole that no spare input moves; lower decay"
         )
+    if not B.size:
+        return V[:, :0]
+    return V @ reachable(A, B, STAIRCASE * size) if pace and slower_than(pace) else V
 
 
 def optimal_feedback(law: Decoupled, V: Array, Q: Array, R: Array, rate: float) -> tuple[Array, Array, Array]:
@@ -61,11 +72,19 @@ def _meets_rate(A: Array, B: Array, Q: Array, rate: float) -> bool:
         return False
 
 
-def optimal_prefilter(law: Decoupled, R: Array, Kz: Array, Ps: Array, S: Array, growth: float) -> Array:
-    """Pi_v of (17). Both sides are shifted by the signals' growth, which the loop's decay exceeds."""
-    A = (law.A - law.B @ Kz).T + growth * np.eye(len(Ps))
-    Pi_v = settle(A, Ps @ law.P - law.K.T @ R @ law.F, growth * np.eye(len(S)) - S)[1]
-    assert Pi_v is not None
+def optimal_prefilter(law: Decoupled, V: Array, R: Array, Kz: Array, Ps: Array, S: Array, growth: float) -> Array:
+    """V' Pi_v of (17), which is all that the free input feels of it.
+
+    Both sides are shifted by the signals' growth. The cost has a limit only where the loop's decay exceeds it.
+    """
+    A = V.T @ (law.A - law.B @ Kz).T @ V + growth * np.eye(V.shape[1])
+    poles, Pi_v = settle(A, V.T @ (Ps @ law.P - law.K.T @ R @ law.F), growth * np.eye(len(S)) - S)
+    if Pi_v is None:
+        raise DesignError(
+            f"the reference grows at the rate {growth:g}, faster than the internal dynamics decay with their pole at "
+            f"{spell_modes(not_decaying(poles) - growth)}, so the cost has no limit; give decay= above {growth:g}, "
+            'or use freedom="trace"'
+        )
     return Pi_v
 
 
@@ -78,8 +97,8 @@ def require_seen(law: Decoupled, V: Array, Q: Array) -> None:
         )
 
 
-def require_fast_loop(freedom: str, internal: Array, outputs: Array, rate: float, growth: float, size: float) -> None:
-    """Refuse internal poles that are unstable or slower than `rate`, and any pole that a signal outgrows."""
+def require_fast_loop(freedom: str, internal: Array, rate: float, size: float) -> None:
+    """Refuse internal poles that are unstable, or slower than `rate`."""
     if (unstable := not_decaying(internal, size)).size:
         raise DesignError(
             f'freedom="{freedom}" leaves the internal dynamics unstable, with a pole at {spell_modes(unstable)}; '
@@ -90,24 +109,17 @@ def require_fast_loop(freedom: str, internal: Array, outputs: Array, rate: float
             f'freedom="{freedom}" leaves an internal pole at {spell_modes(slow)}, which does not decay at the '
             f'rate {rate:g}; use freedom="optimal"'
         )
-    poles = np.concatenate([internal, outputs])
-    if (slow := poles[poles.real >= -growth * (1 + 1e-9)]).size:
-        raise DesignError(
-            f"the reference grows at the rate {growth:g}, faster than the loop decays with its pole at "
-            f"{spell_modes(slow)}, so the cost has no limit; choose poles left of {-growth:g}, "
-            f"and decay= above {growth:g}"
-        )
 
 
 def stationary(
-    problem: Problem, law: Decoupled, tracked: Array, free_law: tuple[Array, Array, Array] | None = None
+    problem: Problem, b: Balanced, law: Decoupled, tracked: Array, free_law: tuple[Array, Array, Array] | None = None
 ) -> Solutions:
     """The stationary motions of the decoupled plant; with `free_law`, the rows that fix z, the one of (21).
 
     A tracked output is stated as e = 0, which keeps the equations regular where one of its poles
     coincides with a decaying mode of S.
     """
-    b, keep = problem.balanced, tracked[:, None]
+    keep = tracked[:, None]
     rows = [
         np.where(keep, b.D, law.matrix),
         np.where(keep, b.C, law.M),

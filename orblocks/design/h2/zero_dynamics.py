@@ -1,20 +1,23 @@
 """H2-optimal regulation to zero dynamics (Ludeke and Iwasaki, 2024)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from orblocks.analysis.controller import Controller
 from orblocks.arrays import as_matrix, as_optional, as_square
-from orblocks.design.result import Design, StateLaw, factory
+from orblocks.design.delivery import delivered
+from orblocks.design.estimation import Estimable
+from orblocks.design.law import StateLaw
+from orblocks.design.result import Design, factory
 from orblocks.errors import DesignError, ModelError, spell_modes
-from orblocks.hints import Array, Block, Diagram
+from orblocks.hints import Array, Block, Diagram, MatrixLike
+from orblocks.linalg.guard import guarded
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.scaling import balance
-from orblocks.linalg.spectrum import modes
+from orblocks.linalg.spectrum import balance_exosystem, modes, persistent_part
 from orblocks.linalg.tolerances import RANK, RESIDUAL, STEADY_STATE
 from orblocks.problem import Problem
 
@@ -67,18 +70,45 @@ class ZeroDynamicsDesign(Design):
         return factory(bd, "REGULATORFF" if self.G is None else "H2ZERODYNAMICSCONTROLLER")(self, name=name)
 
     def _facts(self) -> dict[str, str]:
-        kept = spell_modes(mode.value for mode in modes(self.plant.Lam))
+        # Lam may be a computed part of S, in which rounding has split a repeated mode.
+        own = len(self.plant.Lam) - persistent_part(self.problem.S)[0].shape[1]
+        found = [*modes(self.plant.Lam[:own, :own]), *modes(self.problem.S)]
+        kept = spell_modes(mode.value for mode in found if mode.value.real >= 0)
         return {"H2 norm": f"{self.h2_norm:.7g}", "modes kept": kept, **super()._facts()}
 
 
+@guarded
+@delivered
 def design_zero_dynamics(
-    *, A: Any, B1: Any, B2: Any, C1: Any, D1: Any, X: Any, U: Any, Lam: Any, C2: Any = None, D2: Any = None
+    *,
+    A: MatrixLike,
+    B1: MatrixLike,
+    B2: MatrixLike,
+    C1: MatrixLike,
+    D1: MatrixLike,
+    X: MatrixLike,
+    U: MatrixLike,
+    Lam: MatrixLike,
+    C2: MatrixLike | None = None,
+    D2: MatrixLike | None = None,
 ) -> ZeroDynamicsDesign:
     """Converge to x = X eta, u = U eta, eta' = Lam eta, with the least H2 norm from n to z::
 
         x' = A x + B1 n + B2 u,    z = C1 x + D1 u,    y = C2 x + D2 n
 
     Without C2 and D2 the whole state is fed back (Theorem 1); with them, its estimate (Theorem 2).
+
+    Args:
+        A: The system matrix.
+        B1: How the noise n enters.
+        B2: How the input enters.
+        C1: From x to the performance output z.
+        D1: From u to z, with a weight on every input.
+        X: The target's states, with independent columns.
+        U: The target's inputs.
+        Lam: The target's modes, none of which decays.
+        C2: From x to the measurement y.
+        D2: From n to y, with noise on every sensor.
     """
     A, Lam = as_square("A", A), as_square("Lam", Lam, allow_empty=True)
     n = len(A)
@@ -91,19 +121,20 @@ def design_zero_dynamics(
     elif D2 is not None:
         raise ModelError("D2 is given without C2; give both for output feedback, or neither for state feedback")
     problem = Problem(A, B2, C1, np.zeros((0, 0)), D=D1, Cm=np.eye(n) if C2 is None else C2)
+    require_target(A, B2, C1, D1, X, U, Lam)
     return solve(problem, GeneralisedPlant(A=A, B1=B1, B2=B2, C1=C1, D1=D1, C2=C2, D2=D2, X=X, U=U, Lam=Lam))
 
 
-def solve(problem: Problem, plant: GeneralisedPlant) -> ZeroDynamicsDesign:
-    """Theorems 1 and 2, for a generalised plant on the state (x, w) of `problem`."""
-    if not _full_column_rank(plant.D1):
+def solve(problem: Problem, plant: GeneralisedPlant, seen: Estimable | None = None) -> ZeroDynamicsDesign:
+    """Theorems 1 and 2, for a generalised plant on the state (x, w) of `problem`. The filter estimates `seen`."""
+    if not full_column_rank(plant.D1):
         raise DesignError(
-            "Assumption 4 fails, and the problem is singular: D1 lacks full column rank, so some input has no "
+            "the problem is singular: D1 lacks full column rank, so some input has no "
             "weight; give every input a weight, however small (Ru, or more rows in D1)"
         )
-    if plant.D2 is not None and not _full_column_rank(plant.D2.T):
+    if plant.D2 is not None and not full_column_rank(plant.D2.T):
         raise DesignError(
-            "Assumption 5 fails, and the problem is singular: D2 lacks full row rank, so some sensor is "
+            "the problem is singular: D2 lacks full row rank, so some sensor is "
             "noise-free; give every sensor some noise, however little (sensor_noise, or more columns in D2)"
         )
     K, P, poles = _partially_stabilising(plant, problem.n)
@@ -112,7 +143,10 @@ def solve(problem: Problem, plant: GeneralisedPlant) -> ZeroDynamicsDesign:
     if plant.C2 is None or plant.D2 is None:
         controller = Controller.static(K[:, :n], -K[:, n:])
     else:
-        G, covariance, filter_poles = _kalman(plant.A, plant.B1, plant.C2, plant.D2)
+        T, E = (seen.project, seen.embed) if seen else (np.eye(len(plant.A)),) * 2
+        A, B, C = seen.problem.with_exosystem() if seen else (plant.A, plant.B2, plant.C2)
+        gain, W, filter_poles = _kalman(A, T @ plant.B1, C, plant.D2)
+        G, covariance = E @ gain, E @ W @ E.T
         squared += np.trace(plant.D1 @ K @ covariance @ K.T @ plant.D1.T)
         second = np.trace(plant.C1 @ covariance @ plant.C1.T) + np.trace(plant.D2.T @ G.T @ P @ G @ plant.D2)
         rounding = 1e-12 * np.trace(np.abs(plant.C1) @ np.abs(covariance) @ np.abs(plant.C1.T))
@@ -121,7 +155,7 @@ def solve(problem: Problem, plant: GeneralisedPlant) -> ZeroDynamicsDesign:
                 f"the two forms of the squared H2 norm disagree ({squared:.6g} and {second:.6g}): the Riccati "
                 "equations are too ill-conditioned; bring the weights, or the noise levels, closer together"
             )
-        controller = Controller.observed(plant.A, plant.B2, plant.C2, problem.Dm, K, G)
+        controller = Controller.observed(A, B, C, problem.Dm, K @ E, gain)
         poles = np.concatenate([poles, filter_poles])
     return ZeroDynamicsDesign(
         problem=problem,
@@ -142,7 +176,7 @@ def _without(poles: Array, removed: Array) -> Array:
     return poles
 
 
-def _full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) -> bool:
+def full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) -> bool:
     """Whatever the units of the columns. The default tolerance keeps M'M invertible."""
     lengths = np.linalg.norm(M, axis=0) if lengths is None else lengths
     if len(M) < M.shape[1] or not lengths.all():
@@ -158,17 +192,16 @@ def _partially_stabilising(plant: GeneralisedPlant, n: int) -> tuple[Array, Arra
     b = balance(plant.A, plant.B2, plant.C1)
     C1, D1 = plant.C1 * b.x, plant.D1 * b.u
     X, U = plant.X / b.x[:, None], plant.U / b.u[:, None]
-    _require_target(b.A, b.B, C1, D1, X, U, plant.Lam)
     kept, X_perp, X_minus = _quotient(X, n)
     Ao, Bo, Co = X_perp @ b.A[:, kept], X_perp @ b.B, C1[:, kept]
     if fixed := unreachable_modes(Ao, Bo, b.size):
         raise DesignError(
-            f"Assumption 4 fails: the mode at {spell_modes(fixed)} is not stabilisable and is not in the target; "
+            f"the mode at {spell_modes(fixed)} is not stabilisable and is not in the target; "
             "add an actuator, or take the mode into X and Lam if it is a persistent disturbance"
         )
     if unseen := _axis_zeros(Ao, Bo, Co, D1, b.size):
         raise DesignError(
-            f"Assumption 4 fails: the mode at {spell_modes(unseen)} lies on the imaginary axis, outside the "
+            f"the mode at {spell_modes(unseen)} lies on the imaginary axis, outside the "
             "target, and does not show in z; weigh it (Qx or C1), or take it into X and Lam"
         )
     Ko, Po = solve_lqr(Ao, Bo, Co.T @ Co, D1.T @ D1, Co.T @ D1)
@@ -192,11 +225,14 @@ def _quotient(X: Array, n: int) -> tuple[Array, Array, Array]:
     return kept, identity[kept] - X[kept] @ X_minus, X_minus
 
 
-def _require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:
+def require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:
+    """Refuse a target that is no motion of the plant with z = 0, or that decays."""
+    b, (Lam, d) = balance(A, B2, C1), balance_exosystem(Lam)
+    A, B2, C1, D1, X, U = b.A, b.B, C1 * b.x, D1 * b.u, X * d / b.x[:, None], U * d / b.u[:, None]
     target = np.vstack([X, U])
-    if not _full_column_rank(X, np.linalg.norm(target, axis=0), 10 * RANK):
+    if not full_column_rank(X, np.linalg.norm(target, axis=0), 10 * RANK):
         raise DesignError(
-            "Assumption 1 fails: X lacks full column rank, so the state cannot hold every mode of Lam "
+            "X lacks full column rank, so the state cannot hold every mode of Lam "
             f"({spell_modes(np.linalg.eigvals(Lam))}); drop the dependent columns, or the modes that the pattern omits"
         )
     equations = {
@@ -210,13 +246,13 @@ def _require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Arra
             values, vectors = np.linalg.eig(Lam)
             worst = values[np.linalg.norm(left @ vectors, axis=0).argmax()]
             raise DesignError(
-                f"Assumption 1 fails: the regulator equation {equation} does not hold for the mode at "
+                f"the regulator equation {equation} does not hold for the mode at "
                 f"{spell_modes([worst])} (relative residual {np.linalg.norm(left) / size:.1e}); "
                 "design_h2_regulator and design_pattern solve for X and U"
             )
     if stable := [mode.value for mode in modes(Lam) if mode.value.real < 0]:
         raise DesignError(
-            f"Assumption 2 fails: Lam has the stable mode {spell_modes(stable)}, which is no part of a steady "
+            f"Lam has the stable mode {spell_modes(stable)}, which is no part of a steady "
             "state; remove it from Lam, X and U"
         )
 
@@ -242,12 +278,12 @@ def _kalman(A: Array, B1: Array, C2: Array, D2: Array) -> tuple[Array, Array, Ar
     noise, sensor = B1.T * b.x, D2.T * b.u
     if hidden := unreachable_modes(b.A, b.B, b.size):
         raise DesignError(
-            f"Assumption 5 fails: the mode at {spell_modes(hidden)} is not detectable: it does not decay, and y "
+            f"the mode at {spell_modes(hidden)} is not detectable: it does not decay, and y "
             "does not show it or cannot tell two sources of it apart; measure more"
         )
     if quiet := _axis_zeros(b.A, b.B, noise, sensor, b.size):
         raise DesignError(
-            f"Assumption 5 fails: the mode at {spell_modes(quiet)} lies on the imaginary axis and no noise drives "
+            f"the mode at {spell_modes(quiet)} lies on the imaginary axis and no noise drives "
             "it, so the filter would never correct it; give it noise (exosystem_noise, process_noise or B1)"
         )
     gain, W = solve_lqr(b.A, b.B, noise.T @ noise, sensor.T @ sensor, noise.T @ sensor)

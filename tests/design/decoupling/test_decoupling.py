@@ -6,6 +6,7 @@ from scipy.integrate import simpson, solve_ivp
 from scipy.linalg import block_diag, null_space
 
 import orblocks as orb
+from orblocks.analysis.controller import Controller
 from orblocks.design.decoupling.design import FREEDOMS
 from orblocks.models import lynx
 from tests.support import assert_close, assert_same_set, error_gain, random_problem, rotation
@@ -54,7 +55,7 @@ def test_one_reference_leaves_the_other_output_untouched(seed, freedom):
     run = orb.simulate(orb.closed_loop(problem, design), 2, 0.02)
     assert np.abs(run["plant.e"][:, 1]).max() < 1e-9
     assert np.abs(run["plant.u"]).max() > 0.1
-    assert error_gain(problem, orb.design_feedforward(problem, K=design.K).controller) < 1e-8
+    assert error_gain(problem, Controller.static(design.K, design.L)) < 1e-8
 
 
 @pytest.mark.parametrize("S", [POLYNOMIAL, block_diag(0.4, -0.7), np.array([[-2.0]])])
@@ -164,7 +165,7 @@ DEPENDENT = orb.Problem.tracking(([[-1, 0, 0], [0, -2, 1], [0, 0, -3]], [[1, 0],
         (orb.Problem.tracking(control.tf([1, 3], [1, 3, 2]), 1), {"decay": 4}, orb.DesignError, "zero at -3 "),
         (SISO, {"poles": [[-1, -2, -3]]}, orb.ModelError, "2 poles, as many as its relative degree"),
         (SISO, {"Qx": [1, -1]}, orb.ModelError, "Qx .* indefinite"),
-        (SISO.replace(S=2), {"poles": -1}, orb.DesignError, "grows at the rate 2"),
+        (UNSTABLE_INSIDE.replace(S=2), {"poles": -1, "Qx": 1}, orb.DesignError, "grows at the rate 2"),
         (UNSTABLE_INSIDE, {"freedom": "pseudoinverse"}, orb.DesignError, "internal dynamics unstable"),
         (UNSTABLE_INSIDE, {"freedom": "finite", "horizon": 1, "Qx": 0}, orb.DesignError, "costs nothing"),
         (SISO, {"freedom": "finite"}, orb.ModelError, "horizon"),

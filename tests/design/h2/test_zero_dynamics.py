@@ -107,15 +107,15 @@ OSCILLATOR = {
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"Lam": rotation(2)}, r"Assumption 1 .* A X \+ B2 U = X Lam .* ±2j"),
-        ({"C1": [[1, 0, 1], [0, 0, 0]]}, r"Assumption 1 .* C1 X \+ D1 U"),
-        ({"X": np.zeros((3, 2))}, "Assumption 1 .* full column rank"),
-        ({"A": block_diag(rotation(1) - np.eye(2), -1), "Lam": rotation(1) - np.eye(2)}, "Assumption 2 .* -1 ± 1j"),
-        ({"A": block_diag(rotation(1), 2), "B2": [0, 1, 0]}, "Assumption 4 .* mode at 2 is not stabilisable"),
-        ({"A": block_diag(rotation(1), 0), "C1": np.zeros((2, 3))}, "Assumption 4 .* mode at 0 .* imaginary axis"),
+        ({"Lam": rotation(2)}, r"A X \+ B2 U = X Lam .* ±2j"),
+        ({"C1": [[1, 0, 1], [0, 0, 0]]}, r"C1 X \+ D1 U"),
+        ({"X": np.zeros((3, 2))}, "full column rank"),
+        ({"A": block_diag(rotation(1) - np.eye(2), -1), "Lam": rotation(1) - np.eye(2)}, "stable mode -1 ± 1j"),
+        ({"A": block_diag(rotation(1), 2), "B2": [0, 1, 0]}, "mode at 2 is not stabilisable"),
+        ({"A": block_diag(rotation(1), 0), "C1": np.zeros((2, 3))}, "mode at 0 .* imaginary axis"),
         ({"D1": [0, 0]}, "singular.* give every input a weight"),
-        ({"C2": [0, 0, 1]}, "Assumption 5 .* ±1j is not detectable"),
-        ({"B1": np.diag([0, 0, 1, 0])[:3]}, "Assumption 5 .* ±1j .* no noise drives"),
+        ({"C2": [0, 0, 1]}, "±1j is not detectable"),
+        ({"B1": np.diag([0, 0, 1, 0])[:3]}, "±1j .* no noise drives"),
         ({"D2": None}, "singular.* noise-free"),
     ],
 )
@@ -132,9 +132,9 @@ def test_the_regulator_aims_at_the_solution_that_it_is_given():
     design = orb.design_h2_regulator(problem, Pi=Pi, Gamma=Gamma, sensor_noise=0.1)
     run = orb.simulate(orb.closed_loop(problem, design), 25 / -design.poles.real.max())
     assert_allclose(run["plant.x"][-1], Pi @ run["exosystem.w"][-1], atol=1e-7)
-    with pytest.raises(orb.DesignError, match="Assumption 3"):
+    with pytest.raises(orb.DesignError, match="do not solve the regulator equations"):
         orb.design_h2_regulator(problem, Pi=2 * Pi, Gamma=Gamma)
-    with pytest.raises(orb.DesignError, match=r"Assumption 3 .* zero at 0"):
+    with pytest.raises(orb.DesignError, match=r"zero at 0"):
         orb.design_h2_regulator(orb.Problem.tracking((-1, 1, -1, 1), 1))
 
 
