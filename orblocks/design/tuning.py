@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -80,12 +81,16 @@ def tuned(
     settling_time: float | None,
     make: Callable[[Pace], _Made],
     measure: Callable[[_Made], float] = settling_of,
+    *,
+    rate: float | None = None,
 ) -> _Made:
     """The design that `make` gives at the pace that suits.
 
     Without a settling time that is the natural pace, which takes 1 rad/s as a hint. Where rounding defeats it, as it
     may in other units of time, paces that follow from the problem alone are tried. With a settling time, the pace is
-    adjusted until the loop has it. `make` is called several times, so it must not warn.
+    adjusted until the loop has it. A `rate` is tried before the natural pace.
+
+    `make` is called several times, so it must not warn.
     """
     refusals: list[Exception] = []
 
@@ -97,15 +102,17 @@ def tuned(
             return None
 
     wanted = None if settling_time is None else as_positive("settling_time", settling_time)
-    if wanted is None and (design := attempt(lambda: Pace.natural(problem))):
-        return design
-    own = Spectra.of(problem.balanced, problem.S)
+    own = cache(lambda: Spectra.of(problem.balanced, problem.S))
 
     def at(rates: Rates) -> _Made | None:
         return attempt(lambda: Pace.at(problem, rates))
 
-    found = None if wanted is None else _calibrated(lambda rate: at(own.rates(rate, rate)), measure, wanted)
-    design = found[0] if found else next(filter(None, map(at, _own_rates(own, wanted))), None)
+    if rate and (design := at(own().rates(rate, rate))):
+        return design
+    if wanted is None and (design := attempt(lambda: Pace.natural(problem))):
+        return design
+    found = None if wanted is None else _calibrated(lambda rate: at(own().rates(rate, rate)), measure, wanted)
+    design = found[0] if found else next(filter(None, map(at, _own_rates(own(), wanted))), None)
     if design is None:
         raise refusals[0]
     if wanted is not None and (time := found[1] if found else measure(design)) > _LATEST * wanted:
