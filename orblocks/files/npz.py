@@ -1,34 +1,51 @@
 """NumPy archives, never unpickled."""
 
 import zipfile
+from collections.abc import Mapping
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.schema import KEYS, require_few_bytes, require_small
+from orblocks.files.nodes import Node, Workspace
+from orblocks.files.schema import Stored, require_few_bytes
 
 
-def read_npz(path: Path) -> dict[str, Any]:
-    """The known arrays. Each one's header is checked before its data is read."""
-    variables = {}
-    with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
+def read_npz(path: Path, stack: ExitStack) -> Workspace:
+    """The arrays. Each one's header is checked before its data is read."""
+    archive, nodes = stack.enter_context(zipfile.ZipFile(path)), {}
+    for member in archive.infolist():
+        if member.filename.endswith(".npy"):
             name = member.filename.removesuffix(".npy")
-            if name not in KEYS:
-                continue
             with archive.open(member) as stream:
                 old = np.lib.format.read_magic(stream) == (1, 0)
                 header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
                 shape, _, dtype = header(stream)
-            if dtype.hasobject:
-                raise ModelError(
-                    f"{name} is a pickled object, which is never loaded since it could run code; "
-                    "save a plain array (for a sparse matrix, its .toarray())"
-                )
-            require_small(name, shape)
-            require_few_bytes(name, dtype.itemsize * np.prod(shape, dtype=float))
-            with archive.open(member) as stream:
-                variables[name] = np.lib.format.read_array(stream, allow_pickle=False)
-    return variables
+            kind = "text" if dtype.kind in "US" else "numbers"
+            nodes[name] = Node(kind, shape, partial(_value, archive, member, shape, dtype))
+    return Workspace(nodes, "saved")
+
+
+def _value(archive: zipfile.ZipFile, member: zipfile.ZipInfo, shape: tuple[int, ...], dtype: np.dtype) -> object:
+    name = member.filename.removesuffix(".npy")
+    if dtype.hasobject:
+        raise ModelError(
+            f"{name} is a pickled object, which is never loaded since it could run code; "
+            "save a plain array (for a sparse matrix, its .toarray())"
+        )
+    require_few_bytes(name, max(dtype.itemsize, 1) * np.prod(shape, dtype=float))
+    with archive.open(member) as stream:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+    return array.astype(str).ravel().tolist() if dtype.kind in "US" else array
+
+
+def write_npz(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
+    """As numpy.savez_compressed, which would take a variable called "file" for its own argument."""
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, value in variables.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                array = np.array(value, dtype=str) if isinstance(value, tuple) else np.asarray(value)
+                np.lib.format.write_array(member, array, allow_pickle=False)

@@ -1,204 +1,146 @@
-"""From a file's variables to a Problem."""
+"""From a file to a Problem."""
 
 import contextlib
-import struct
-import zipfile
-import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import scipy.io
-import scipy.sparse
 
-from orblocks.arrays import as_array, as_count, as_matrix, as_optional, as_square
+from orblocks.arrays import as_square
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.matlab import read_mat
-from orblocks.files.npz import read_npz
-from orblocks.files.schema import FORMAT_VERSION, MATRICES, MOST_BYTES, NAMES, ending_of, require_small
-from orblocks.files.text import read_json, read_toml
+from orblocks.files.choosing import CHOOSE, Choice, Chosen
+from orblocks.files.model import Model, naming, with_outputs
+from orblocks.files.nodes import Node, Workspace, listing
+from orblocks.files.parts import arrays, plant_variables
+from orblocks.files.schema import ENDINGS, EXOSYSTEM, SIGNALS
+from orblocks.files.selection import choose
+from orblocks.files.typed.document import read_document
+from orblocks.files.typed.parameters import require_known
+from orblocks.files.typed.script import read_script
+from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, opened
 from orblocks.problem import Problem
+from orblocks.problem.arguments import Arguments
+from orblocks.problem.signals import SignalsLike
 
-_READERS = {".mat": read_mat, ".npz": read_npz, ".json": read_json, ".toml": read_toml}
-_DAMAGE = (
-    *(ValueError, TypeError, KeyError, IndexError, EOFError, OSError, RuntimeError, ArithmeticError),
-    *(struct.error, zlib.error, zipfile.BadZipFile, scipy.io.matlab.MatReadError),
-)
-_OF_THE_EXOSYSTEM = ("S", "P", "Q", "Qm", "w0")
+__all__ = ["Model", "load", "read_model", "with_outputs"]
 
 
 def load(
-    path: AnyPath, *, reference: Any = None, disturbance: Any = None, outputs: Sequence[int] | None = None
+    path: AnyPath,
+    *,
+    reference: SignalsLike | None = None,
+    disturbance: SignalsLike | None = None,
+    outputs: Sequence[int] | None = None,
+    variable: Choice | None = None,
+    parameters: Mapping[str, object] | None = None,
 ) -> Problem:
-    """Read a problem from a .mat, .npz, .json or .toml file.
+    """Read a problem from a file. Nothing in the file is executed.
 
-    `reference` and `disturbance`, as in `Problem.tracking`, take the place of the file's exosystem; a file
-    with a plant alone needs one of them. The disturbance enters through the file's Bd, or at the input.
-    `outputs` picks the rows of C to regulate, counted from 0; in a file without C it picks states.
+    Args:
+        path: A .mat file of MATLAB's or Octave's, a .m script of assignments, or a .npz, .json or .toml file.
+        reference: As in `Problem.tracking`, in place of the file's. A file with a plant alone needs it or the next.
+        disturbance: Likewise. It enters through the file's Bd, or at the input.
+        outputs: The rows of C to regulate, counted from 0; in a file without C, the states.
+        variable: Which of a workspace's models, as "sys" or "data.plant"; or which variable plays which part, as
+            "A=Abare, B=B2" or a dict. "E=" passes over a variable that means something else.
+        parameters: New values for a typed file's parameters, or for the numbers that a script assigns.
     """
-    model = read_model(path, outputs)
+    model = read_model(path, outputs, variable=variable, parameters=parameters)
+    for note in model.notes:
+        warnings.warn(f"{model.source}: {note}", UserWarning, stacklevel=2)
     return model.problem() if reference is None and disturbance is None else model.tracking(reference, disturbance)
 
 
-@dataclass(frozen=True)
-class Model:
-    """A file's variables, under the names of Problem's arguments, and Bd."""
-
-    source: str
-    variables: dict[str, Any]
-
-    def problem(self) -> Problem:
-        with _naming(self.source):
-            if "S" not in self.variables:
-                raise ModelError(
-                    "S is missing: the file holds a plant, but no signals to track or reject; add S, or give "
-                    "--step, --ramp, --sine or --disturbance (in Python: reference= or disturbance=)"
-                )
-            return Problem(**{name: value for name, value in self.variables.items() if name != "Bd"})
-
-    def plant(self) -> Problem:
-        """The problem without any signals."""
-        kept = {name: value for name, value in self.variables.items() if name not in _OF_THE_EXOSYSTEM}
-        return Model(self.source, kept | {"S": np.zeros((0, 0))}).problem()
-
-    def disturbances(self) -> int:
-        """How many signals `tracking` takes as its disturbance."""
-        with _naming(self.source):
-            plant = self.plant()
-            return int(as_matrix("Bd", self.variables.get("Bd", plant.B), rows=plant.n).shape[1])
-
-    def tracking(self, reference: Any, disturbance: Any) -> Problem:
-        plant = self.plant()
-        more = {name: value for name, value in plant.stated().items() if name not in ("A", "B", "C", "D", "S")}
-        Bd = None if disturbance is None else self.variables.get("Bd")
-        return Problem.tracking((plant.A, plant.B, plant.C, plant.D), reference, disturbance, Bd, **more)
+def read_model(
+    path: AnyPath,
+    outputs: Sequence[int] | None = None,
+    *,
+    variable: Choice | None = None,
+    parameters: Mapping[str, object] | None = None,
+) -> Model:
+    """Read a file, and refuse what is not a continuous-time model within the limits. The arguments are `load`'s."""
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise ModelError(f'parameters must be a dict, such as {{"m": 2.5}}, but is {parameters!r:.60}')
+    with opened(path, (*ENDINGS, ".m")) as (file, ending), contextlib.ExitStack() as stack:
+        workspace = _workspace(file, ending, stack, parameters or {})
+        chosen = choose(workspace, variable)
+        holds = f'It holds {listing(workspace.nodes)}; {CHOOSE}, as in "A=Abare", or "x0=" to pass a variable over'
+        holds = "" if workspace.style == "typed" or chosen.name else holds
+        with naming(str(path), holds):
+            variables = plant_variables(chosen)
+            signals, faults = _signals(chosen, workspace, variables)
+            variables = with_outputs(variables | signals, outputs)
+        return Model(str(path), variables, workspace.parameters, _notes(workspace, chosen), holds, faults)
 
 
-@contextlib.contextmanager
-def _naming(source: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(str(error) if str(error).startswith(f"{source}: ") else f"{source}: {error}") from None
+def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters: Mapping[str, object]) -> Workspace:
+    if ending == ".m":
+        return read_script(file, parameters)
+    if ending in TEXT_READERS:
+        document = TEXT_READERS[ending](file)
+        _require_problem({name: Node.holding("typed", value) for name, value in document.items()})
+        return read_document(document, parameters)
+    workspace = BINARY_READERS[ending](file, stack)
+    _require_problem(workspace.nodes)
+    require_known(parameters, ())
+    if "orblocks_format" not in workspace.nodes:
+        return workspace
+    # Ours, though someone may have added to it: the short keys are not ours in a workspace.
+    foreign = ("dt", "states", "inputs", "outputs", "num", "den")
+    return replace(workspace, style="typed", nodes={k: v for k, v in workspace.nodes.items() if k not in foreign})
 
 
-def read_model(path: AnyPath, outputs: Sequence[int] | None = None) -> Model:
-    """Read a file, and refuse what is not a continuous-time model within the limits."""
-    file = Path(path).expanduser()
-    with _naming(str(path)):
-        ending = ending_of(file)
-        if not file.is_file():
-            raise ModelError("there is no such file")
-        if not (size := file.stat().st_size):
-            raise ModelError("the file is empty")
-        if size > MOST_BYTES:
-            raise ModelError(f"the file is too large: {size // 2**20} MB, against a limit of {MOST_BYTES // 2**20} MB")
-        try:
-            found = _READERS[ending](file)
-        except ModelError:
-            raise
-        except _DAMAGE as error:
-            raise ModelError(f"this is not a readable {ending} file: {error}") from None
-        _require_problem(found)
-        variables = {name: _shaped(name, found[name]) for name in MATRICES if found.get(name) is not None}
-        variables = {name: value for name, value in variables.items() if value is not None}
-        if "orblocks_format" in found and "S" in found:
-            variables.setdefault("S", np.zeros((0, 0)))
-        for name in "AB":
-            if name not in variables:
-                raise ModelError(f"{name} is missing; the file has {', '.join(variables) or 'none of A, B, C'}")
-        _require_continuous(found, len(as_square("A", variables["A"])))
-        for name, short in NAMES.items():
-            # In a workspace, the short keys may as well be the user's data.
-            names = _as_text(found.get(name, found.get(short)))
-            if names is not None and (name in found or ending in (".json", ".toml")):
-                variables[name] = names
-        return Model(str(path), with_outputs(variables, outputs))
-
-
-def _require_problem(found: dict[str, Any]) -> None:
-    version = as_count("orblocks_format", found.get("orblocks_format", FORMAT_VERSION))
-    if version > FORMAT_VERSION:
-        raise ModelError(f"its format version is {version}, newer than {FORMAT_VERSION}; upgrade orblocks to read it")
-    kind = _as_text(found.get("orblocks_kind", "problem"))
-    if kind == ["controller"]:
+def _require_problem(nodes: Mapping[str, Node]) -> None:
+    kind = kind_of(nodes)
+    if kind == "controller":
         raise ModelError("it holds a controller, not a problem; load the model that it was designed for")
-    if kind != ["problem"]:
-        raise ModelError(f'orblocks_kind must be "problem", but is {found["orblocks_kind"]!r:.40}')
+    if kind != "problem":
+        raise ModelError(f'orblocks_kind must be "problem", but is {kind!r:.40}')
 
 
-def _require_continuous(found: dict[str, Any], n: int) -> None:
-    for name in ("Ts", "dt"):
-        value = np.asarray(found.get(name) if found.get(name) is not None else 0)
-        if value.size == 1 and value.dtype.kind in "biuf" and value.item():
-            raise ModelError(
-                f"{name} = {value.item():g} marks a discrete-time model, and orblocks designs in continuous time; "
-                f"convert it (d2c), or remove {name} from the file if it means something else"
-            )
-    if found.get("E") is not None:
-        E = found["E"]
-        if getattr(E, "shape", (n, n)) == (n, n):
-            E = _shaped("E", E)
-            if E is not None and not np.array_equal(as_matrix("E", E, n, n), np.eye(n)):
-                raise ModelError(
-                    "E marks a descriptor model, E x' = A x + B u; save E\\A and E\\B as A and B, without E"
-                )
+def _signals(chosen: Chosen, workspace: Workspace, plant: Arguments) -> tuple[Arguments, dict[str, str]]:
+    """The file's exosystem or signals, and why any of them cannot be read."""
+    found: Arguments = {}
+    faults = {}
+    for name in (name for name in ("S", *SIGNALS) if name in chosen.parts):
+        try:
+            if name == "S":
+                found |= _exosystem(chosen, workspace, len(as_square("A", plant["A"])))
+            else:
+                value = chosen.parts[name].value
+                found[name] = value.ravel().tolist() if isinstance(value, np.ndarray) else value
+        except ModelError as error:
+            faults[name] = str(error)
+    if workspace.style == "typed" and "S" in found and found.keys() & set(SIGNALS):
+        faults |= dict.fromkeys(
+            found.keys() & set(SIGNALS), "it has both S and a reference or disturbance; keep one form"
+        )
+    return found, faults
 
 
-def _shaped(name: str, value: Any) -> Any:
-    """None for an empty matrix. A row or a column is made flat, so that its place decides which it is."""
-    if hasattr(value, "shape"):
-        if name in ("A", "B", "C") or scipy.sparse.issparse(value):
-            require_small(name, value.shape)
-    else:
-        value = as_array(name, value)
-        require_small(name, value.shape)
-    if scipy.sparse.issparse(value):
-        if hasattr(value, "check_format"):
-            try:
-                value.check_format()
-            except ValueError as error:
-                raise ModelError(f"{name} is a damaged sparse matrix: {error}") from None
-        value = value.toarray()
-    if not value.size:
-        return None
-    return value.squeeze() if value.ndim == 2 else value
+def _exosystem(chosen: Chosen, workspace: Workspace, n: int) -> Arguments:
+    found = arrays(chosen.parts, EXOSYSTEM)
+    if "S" not in found:  # an empty matrix is one left out, unless we wrote it
+        return {"S": np.zeros((0, 0))} if "orblocks_format" in workspace.nodes else {}
+    S = found["S"]
+    doubtful = workspace.style != "typed" and "S" not in chosen.certain and S.shape == (n, n)
+    if doubtful and np.allclose(S, S.T) and np.triu(S, 1).any() and np.linalg.eigvalsh(S)[0] > 0:
+        raise ModelError(
+            "S is symmetric and positive definite, so it looks like the solution of a Riccati equation and not like "
+            'an exosystem; give a reference, or confirm it with "S=S"'
+        )
+    return found
 
 
-def _as_text(value: Any) -> list[Any] | None:
-    """A list of names, from a list, a string, a character matrix or a cell array."""
-    if value is None:
-        return None
-    if not isinstance(value, np.ndarray):
-        return value if isinstance(value, list) else [value]
-    if value.dtype.kind == "O":
-        return ["".join(map(str, np.ravel(cell))) for cell in value.flat]
-    return [entry.rstrip() if isinstance(entry, str) else entry for entry in value.ravel().tolist()]
-
-
-def with_outputs(variables: dict[str, Any], outputs: Sequence[int] | None) -> dict[str, Any]:
-    """The variables with only the chosen outputs regulated."""
-    if outputs is None:
-        if "C" not in variables:
-            raise ModelError("C is missing; add it, or pick states to regulate with --outputs (in Python: outputs=)")
-        return variables
-    n = len(as_square("A", variables["A"]))
-    chosen = dict(variables)
-    if "C" not in chosen:
-        chosen |= {"C": np.eye(n)} | ({"output_names": chosen["state_names"]} if "state_names" in chosen else {})
-    C = as_matrix("C", chosen["C"], columns=n)
-    rows = list(outputs)
-    if not rows or len(set(rows)) < len(rows) or not set(rows) <= set(range(len(C))):
-        raise ModelError(f"outputs must pick distinct rows out of the {len(C)} that there are")
-    chosen["C"] = C[rows]
-    if "D" in chosen:
-        chosen["D"] = as_optional("D", chosen["D"], len(C), as_matrix("B", chosen["B"], rows=n).shape[1])[rows]
-    if "Q" in chosen and "S" in chosen:
-        with contextlib.suppress(ModelError):  # Problem reports a Q that does not fit, unless signals replace it
-            chosen["Q"] = as_optional("Q", chosen["Q"], len(C), len(as_square("S", chosen["S"])))[rows]
-    if len(chosen.get("output_names", ())) == len(C):
-        chosen["output_names"] = [chosen["output_names"][i] for i in rows]
-    return chosen
+def _notes(workspace: Workspace, chosen: Chosen) -> tuple[str, ...]:
+    """A saved workspace may use these names for anything, so they are read only when they are chosen."""
+    notes = []
+    for name in ("delay", "limits") if workspace.style == "saved" else ():
+        node = workspace.nodes.get(name)
+        # A long one is a log, and no property of the plant.
+        if name not in chosen.certain and node and node.kind == "numbers" and max(node.shape, default=1) <= 10:
+            notes.append(f'the variable {name} is not read; if it is the plant\'s, {CHOOSE}: "{name}={name}"')
+    return tuple(notes)

@@ -1,100 +1,83 @@
-"""JSON and TOML, as people type them and as their editors save them."""
+"""JSON and TOML."""
 
-import difflib
 import json
 import re
 import tomllib
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
+
+import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.schema import FORMAT_VERSION, KEYS, MATRICES, require_small
+from orblocks.files.decoding import decode, plain
+from orblocks.files.schema import Stored
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_REMARKS = ("name", "title", "description", "source", "comment", "notes", "units", "disturbances")
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    return _variables(json.loads(_decode(path), object_pairs_hook=_without_repeats))
+# tomllib's time grows with the square of the dots in a key.
+_LONG_KEY = re.compile(r"""(?:\.(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')){64}""")
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, object]:
+    """The document."""
+    document = _parsed(decode(path), lambda text: json.loads(text, object_pairs_hook=without_repeats))
+    if not isinstance(document, dict):
+        raise ModelError('the file must hold named matrices, as in {"A": ..., "B": ..., "C": ...}')
+    return document
+
+
+def read_toml(path: Path) -> dict[str, object]:
+    """The document."""
+    if _LONG_KEY.search(text := decode(path)):
+        raise ModelError("a key has more than 64 parts; keys may sit in tables one level down")
     try:
-        return _variables(tomllib.loads(_decode(path)))
+        document = _parsed(text, tomllib.loads)
     except tomllib.TOMLDecodeError as error:
-        raise ModelError(f'{error}; write a matrix as [[0, 1], [-2, -3]], or in quotes as "[0 1; -2 -3]"') from None
+        raise ModelError(
+            f'{error}; write a matrix as [[0, 1], [-2, -3]], and an expression in quotes, as "[0 1; -k/m -3]"'
+        ) from None
+    assert isinstance(document, dict)
+    return document
 
 
-def _decode(path: Path) -> str:
-    data = path.read_bytes()
+def _parsed(text: str, parse: Callable[[str], object]) -> object:
+    """A sound file is taken as it is, so that a no-break space within a name stays."""
     try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} is not valid UTF-8 or UTF-16 text; save the file as UTF-8") from None
-    return re.sub("\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+        return parse(text)
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError):
+        return parse(plain(text))
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
+    """A dict of pairs in which no key comes twice."""
+    found: dict[str, object] = {}
     for key, value in pairs:
         if key in found:
-            raise ModelError(f"the key {key!r} appears twice")
+            raise ModelError(f"the key {key!r:.60} appears twice")
         found[key] = value
     return found
 
 
-def _variables(document: Any) -> dict[str, Any]:
-    """The known keys, from the top level and from tables one level down. Any other key must be a remark."""
-    if not isinstance(document, dict):
-        raise ModelError('the file must hold named matrices, as in {"A": ..., "B": ..., "C": ...}')
-    kind, version = document.get("orblocks_kind", "problem"), document.get("orblocks_format", FORMAT_VERSION)
-    if kind != "problem" or version != FORMAT_VERSION:
-        return document  # its keys are not ours to judge; the caller refuses it by what it is
-    pairs: list[tuple[str, Any]] = []
-    for key, value in document.items():
-        is_table = isinstance(value, dict) and key not in (*KEYS, *_REMARKS)
-        pairs += value.items() if is_table else [(key, value)]
-    variables = {}
-    for key, value in _without_repeats(pairs).items():
-        if key in MATRICES and isinstance(value, str):
-            variables[key] = parse_matrix(key, value)
-        elif key in KEYS:
-            variables[key] = value
-        elif key not in _REMARKS and (len(key) <= 3 or not _is_prose(value)):
-            close = [known for known in KEYS if known.lower() == key.strip().lower()]
-            close = close or difflib.get_close_matches(key, KEYS, n=1, cutoff=0.5)
-            hint = f"did you mean {close[0]!r}? " if close else ""
-            raise ModelError(f"unknown key {key!r}; {hint}The matrices are {', '.join(MATRICES)}")
-        if key in MATRICES and isinstance(rows := variables[key], list) and rows:
-            require_small(key, (len(rows), len(rows[0]) if isinstance(rows[0], list) else 1))
-    return variables
+def write_json(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
+    """A line for each row of a matrix."""
+    lines = ",\n".join(f'  "{name}": {_literal(value)}' for name, value in variables.items())
+    stream.write(f"{{\n{lines}\n}}\n".encode())
 
 
-def _is_prose(value: Any) -> bool:
-    return isinstance(value, str) and not re.match(r"\s*(\[|[-+.\d\s,;eE]+$|-?\w+\([\d\s,]*\)\s*$)", value)
+def write_toml(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
+    """A line for each row of a matrix."""
+    stream.write("".join(f"{name} = {_literal(value)}\n" for name, value in variables.items()).encode())
 
 
-def parse_matrix(name: str, text: str) -> list[list[float]]:
-    """MATLAB's way of writing numbers: "[0 1; -2 -3]", with an apostrophe at the end for the transpose."""
-    if not text.strip():
-        raise ModelError(f"{name} is blank; give its entries, or leave the key out")
-    text = re.sub(r"\.\.\.[^\n]*\n", " ", re.sub(r"%[^\n]*", "", text)).replace("\u2212", "-").strip().rstrip(";")
-    transposed = text.endswith("]'")
-    text = text.removesuffix("'") if transposed else text
-    if text.startswith("[") and text.endswith("]"):
-        text = text[1:-1]
-    rows = []
-    for line in filter(str.strip, re.split(r"[;\n]", text)):
-        if re.search(r"\d,\d", line) and re.search(r"\d\s+[-+.\d]", line):
-            raise ModelError(
-                f"{name}: {line.strip()!r:.40} may use decimal commas; write 0.5, and separate entries one way"
-            )
-        words = re.split(r"\s*,\s*|\s+", line.strip().removesuffix(","))
-        for word in words:
-            if not _NUMBER.fullmatch(word):
-                raise ModelError(f'{name}: {word!r:.40} is not a real number; write a matrix as "[0 1; -2 -3]"')
-        rows.append([float(word) for word in words])
-        if len(words) != len(rows[0]):
-            raise ModelError(f"{name}: row {len(rows)} has {len(words)} entries, but row 1 has {len(rows[0])}")
-    return [list(column) for column in zip(*rows, strict=True)] if transposed else rows
+def _literal(value: Stored) -> str:
+    """Text that is both JSON and TOML. Floats keep every digit; what JSON has no number for goes in quotes."""
+    if isinstance(value, str | tuple):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    array = np.asarray(value)
+    if array.dtype.kind == "c" or not np.isfinite(array).all():
+        spelled = [
+            x if isinstance(x, float) and np.isfinite(x) else repr(x).strip("()") for x in array.ravel().tolist()
+        ]
+        array = np.array(spelled, dtype=object).reshape(array.shape)
+    if array.ndim > 1 and len(array):
+        return "[\n" + ",\n".join(f"    {json.dumps(row)}" for row in array.tolist()) + "\n  ]"
+    return json.dumps(array.tolist())

@@ -82,6 +82,9 @@ def names_of(plant: object) -> dict[str, list[str]]:
 def as_transfer_matrix(num: object, den: object) -> list[list[Transfer]]:
     """Each is one polynomial for all entries, or a row for each output with a polynomial or a number for each input."""
     tops, bottoms = _grid("the numerator", num), _grid("the denominator", den)
+    # Rows of numbers are gains over rows of polynomials. Anywhere else each is one output's polynomial, as in scipy.
+    if _only_numbers(bottoms) or len(bottoms) == len(bottoms[0]) == 1:
+        tops, bottoms = _as_column(tops), _as_column(bottoms)
     shapes = [(len(grid), len(grid[0])) for grid in (tops, bottoms)]
     if (1, 1) not in shapes and shapes[0] != shapes[1]:
         raise ModelError(
@@ -93,6 +96,14 @@ def as_transfer_matrix(num: object, den: object) -> list[list[Transfer]]:
         grid if shape == (p, m) else [grid[0] * m] * p for grid, shape in zip((tops, bottoms), shapes, strict=True)
     )
     return [[Transfer.of_polynomials(top[i][j], bottom[i][j]) for j in range(m)] for i in range(p)]
+
+
+def _only_numbers(grid: list[list[object]]) -> bool:
+    return not any(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for row in grid for entry in row)
+
+
+def _as_column(grid: list[list[object]]) -> list[list[object]]:
+    return [[row] for row in grid] if _only_numbers(grid) else grid
 
 
 def _grid(name: str, value: object) -> list[list[object]]:

@@ -71,14 +71,14 @@ def test_matlab_spellings(tmp_path, text):
         ({"initial": "ones(2, 1)"}, "unknown key 'initial'"),
         ({"Q": ""}, "Q is blank"),
         ({"A": "[0 1; -2]"}, "A: row 2 has 1 entries"),
-        ({"A": "[0 1; 1 - 3]"}, "A: '-' is not a real number"),
+        ({"A": "[0 1; 1 - 3]"}, "A: row 2 has 1 entries"),
         ({"B": "[0,5 1]"}, "decimal commas"),
         ({"A": [[0, float("nan")], [1, 1]]}, "A must be finite"),
         ({"S": None}, "S is missing.*--step"),
         ({"C": None}, "C is missing"),
         ({"Ts": 0.1}, "discrete-time"),
         ({"E": [[2, 0], [0, 1]]}, "descriptor"),
-        ({"orblocks_format": 2, "new": 1}, "format version is 2"),
+        ({"orblocks_format": 3, "new": 1}, "format version is 3"),
     ],
 )
 def test_mistakes_in_typed_files(tmp_path, change, message):
@@ -130,7 +130,7 @@ def test_an_ss_object_gets_the_line_that_exports_it(tmp_path):
     (tmp_path / "v7.mat").write_bytes(b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM" + element(14, opaque))
     write_v73(tmp_path / "v73.mat", lambda file: file.create_dataset("G", data=[1]).attrs.update(MATLAB_class=b"ss"))
     for name in ("v7.mat", "v73.mat"):
-        with pytest.raises(orb.ModelError, match=r"\[A, B, C, D\] = ssdata\(G\); save"):
+        with pytest.raises(orb.ModelError, match=r"\[A, B, C, D, Ts\] = ssdata\(G\); ioDelay = totaldelay\(G\); save"):
             orb.load(tmp_path / name)
 
 

@@ -1,0 +1,40 @@
+"""Text as editors save it, and as it is pasted from web pages."""
+
+import json
+import re
+from pathlib import Path
+
+from orblocks.errors import ModelError
+
+_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000\udca0"  # the last is a code page's no-break space
+_PLAIN = str.maketrans(
+    dict.fromkeys(_SPACES, " ") | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "") | dict.fromkeys("\u2212\u2013", "-")
+)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def decode(path: Path) -> str:
+    """The text, with \\n for line ends. A byte that is not UTF-8 is kept, as a surrogate: comments may have any."""
+    data = path.read_bytes()
+    encoding = json.detect_encoding(data)
+    try:
+        text = data.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "strict")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ModelError(f"line {line} is not valid UTF-8 or UTF-16 text; save the file as UTF-8") from None
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return re.sub("\r+\n?", lambda end: "\n" * (1 if end[0].endswith("\n") else len(end[0])), text)
+
+
+def plain(text: str) -> str:
+    """With ordinary spaces and minus signs."""
+    if thousands := re.search("\\d[\u2009\u202f]\\d{3}(?!\\d)", text):
+        raise ModelError(f"{thousands[0]!r} may be one number with its thousands set apart; write it without the space")
+    return text.translate(_PLAIN)
+
+
+def require_decoded(key: str, names: list[object]) -> None:
+    """Refuse names in a code page, which only a guess could turn into letters."""
+    for name in names:
+        if isinstance(name, str) and _UNDECODED.search(name):
+            raise ModelError(f"{_UNDECODED.sub('?', name)!r:.40} in {key} is not UTF-8 text; save the file as UTF-8")

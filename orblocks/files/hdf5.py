@@ -1,0 +1,106 @@
+"""MATLAB files of version 7.3. Sizes are checked before data is read, and no link to another file is followed."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from orblocks.errors import ModelError
+from orblocks.extras import require
+from orblocks.files.nodes import Node, array_of
+from orblocks.files.schema import require_few_bytes
+from orblocks.hints import Array
+
+Item: TypeAlias = Any
+"""A group or a dataset of h5py, which is optional and has no types."""
+
+_NUMBERS = (
+    "",
+    "double",
+    "single",
+    "logical",
+    "canonical empty",
+    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
+)
+_OPAQUE = 3  # of MATLAB_object_decode
+
+
+def read(path: Path, stack: ExitStack) -> tuple[dict[str, Node], Callable[[], None]]:
+    """The variables, and a check that the whole file may be handed to a reader that checks nothing."""
+    try:
+        h5py = require("h5py", "hdf5", "a MATLAB v7.3 file")
+    except ImportError as error:
+        raise ModelError(f"{error}; or in MATLAB, save it again with '-v7'") from None
+    file = stack.enter_context(h5py.File(path, "r"))
+    return _members(file), partial(_require_modest, file)
+
+
+def _linked(group: Item) -> dict[str, Item]:
+    return {name: group[name] for name in group if type(group.get(name, getlink=True)).__name__ == "HardLink"}
+
+
+def _members(group: Item) -> dict[str, Node]:
+    """#refs# holds the contents of cells, and #subsystem# those of objects: neither is a variable."""
+    return {name: _node(name, item) for name, item in _linked(group).items() if not name.startswith("#")}
+
+
+def _node(name: str, item: Item) -> Node:
+    is_group = hasattr(item, "keys")
+    kind = item.attrs.get("MATLAB_class", "struct" if is_group else "")
+    kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
+    if "MATLAB_sparse" in item.attrs:
+        shape = int(item.attrs["MATLAB_sparse"]), len(_linked(item)["jc"]) - 1
+        return Node("numbers", shape, partial(_sparse, name, _linked(item), shape))
+    if item.attrs.get("MATLAB_empty"):
+        return Node.holding("text", [], (0, 0)) if kind == "char" else Node.holding("numbers", np.zeros((0, 0)), (0, 0))
+    if is_group and item.attrs.get("MATLAB_object_decode") != _OPAQUE:
+        return Node(kind, (1, 1), partial(_members, item))
+    if is_group or kind not in (*_NUMBERS, "char", "cell"):
+        return Node(kind, (1, 1), dict, opaque=True)
+    shape = item.shape[::-1]  # MATLAB stores columns first
+    if kind == "char":
+        return Node("text", shape, partial(_text, name, item))
+    if item.dtype.kind == "O":
+        return Node(
+            "cell", shape, lambda: array_of([_node(name, item.file[at]) for at in _data(name, item).flat], shape)
+        )
+    return Node("numbers", shape, lambda: _data(name, item).T)
+
+
+def _sparse(name: str, parts: dict[str, Item], shape: tuple[int, int]) -> object:
+    if "data" not in parts:
+        return scipy.sparse.coo_array(shape)
+    return scipy.sparse.csc_array(tuple(_data(name, parts[part]).ravel() for part in ("data", "ir", "jc")), shape=shape)
+
+
+def _text(name: str, item: Item) -> list[str]:
+    rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(_data(name, item).T)]
+    return [row.rstrip() for row in rows] if len(rows) > 1 else rows
+
+
+def _data(name: str, item: Item) -> Array:
+    require_few_bytes(name, item.size * item.dtype.itemsize)
+    _require_inside(name, item)
+    data = np.asarray(item[()])
+    return data["real"] + 1j * data["imag"] if data.dtype.names else data
+
+
+def _require_inside(name: str, item: Item) -> None:
+    if item.external or item.is_virtual:
+        raise ModelError(f"{name} is stored in another file, which MATLAB never does")
+
+
+def _require_modest(file: Item) -> None:
+    items, total = [file], 0
+    file.visititems(lambda _, item: items.append(item))
+    for item in items:
+        if not hasattr(item, "keys"):
+            _require_inside(item.name, item)
+            total += item.size * item.dtype.itemsize
+        elif len(_linked(item)) < len(item):
+            raise ModelError(f"{item.name} has a link that may lead to another file, which MATLAB never writes")
+    require_few_bytes("the file", total)

@@ -1,0 +1,153 @@
+"""The variables of any file, as a tree whose values are unpacked only when they are asked for."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Literal
+
+import numpy as np
+import scipy.sparse
+
+from orblocks.errors import ModelError
+from orblocks.hints import Array
+
+_MOST_ELEMENTS = 100  # of a cell or struct array that is searched for models; a longer one is data
+_MOST_LISTED = 30
+_LEAVES = ("numbers", "text", "typed", "unknown", "function")
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """One variable. `kind` is numbers, text, cell, struct, or the class of an object.
+
+    The value is an array; a list of strings; an array of nodes (a cell, or several structs); or nodes by name.
+    """
+
+    kind: str
+    shape: tuple[int, ...]
+    read: Callable[[], object]
+    opaque: bool = False
+    """Whether it is an object of today's MATLAB, whose properties lie elsewhere in the file."""
+
+    @classmethod
+    def holding(cls, kind: str, value: object, shape: tuple[int, ...] = (1, 1)) -> "Node":
+        """A node whose value is at hand."""
+        return cls(kind, shape, lambda: value)
+
+    @classmethod
+    def failing(cls, kind: str, error: ModelError, shape: tuple[int, ...] = ()) -> "Node":
+        """A node that is an error only if it is read."""
+
+        def fail() -> object:
+            raise error.with_traceback(None)
+
+        return cls(kind, shape, fail)
+
+    @cached_property
+    def value(self) -> object:
+        return self.read()
+
+    @property
+    def is_data(self) -> bool:
+        """Whether it could stand for a matrix or for names, unlike a struct or an object."""
+        return self.kind in (*_LEAVES, "cell")
+
+    def fields(self) -> dict[str, "Node"]:
+        """Those of one struct or object; none of anything else."""
+        single = not self.is_data and not self.opaque and np.prod(self.shape) == 1
+        return dict(self.value) if single and isinstance(self.value, dict) else {}
+
+    def elements(self) -> Array:
+        """The nodes of a cell or struct array; of anything else, the node itself."""
+        if self.kind not in _LEAVES and not self.opaque and isinstance(self.value, np.ndarray):
+            return self.value
+        return array_of([self], (1, 1))
+
+    def children(self) -> Iterator[tuple[str, "Node"]]:
+        """What lies one level down, each with what MATLAB would append to this one's name."""
+        count = np.prod(self.shape, dtype=float)
+        if self.kind == "struct" and count == 1:
+            yield from ((f".{name}", node) for name, node in self.fields().items())
+        elif self.kind in ("cell", "struct") and count <= _MOST_ELEMENTS:
+            form = "{{{}}}" if self.kind == "cell" else "({})"
+            yield from ((form.format(k), node) for k, node in enumerate(self.elements().ravel(order="F"), 1))
+
+    def texts(self) -> list[object]:
+        """Names, from a string, a character matrix, a cell array or a typed list."""
+        if self.kind == "cell":
+            return ["".join(map(str, node.texts())) for node in self.elements().ravel(order="F")]
+        value = self.value
+        return (
+            value if isinstance(value, list) else value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
+        )
+
+    def __str__(self) -> str:
+        size = "x".join(map(str, self.shape))
+        return size if self.kind == "numbers" else f"{size} cell" if self.kind == "cell" else self.kind
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A file's variables. In a "typed" file each is meant for orblocks; the other styles hold others too."""
+
+    nodes: Mapping[str, Node]
+    style: Literal["typed", "script", "saved"]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    doubts: tuple[tuple[ModelError, bool], ...] = ()
+    """The lines of a script that make a system and were not understood, each with whether it changed an earlier one."""
+    minor: frozenset[str] = frozenset()
+    """The systems of a script that only serve to build others."""
+    reopen: Callable[[str], Node] | None = None
+    """Reads a variable again, with its opaque objects."""
+
+
+def listing(nodes: Mapping[str, Node]) -> str:
+    """Write ``A (2x2), sys (ss)``."""
+    shown = [f"{name:.60} ({node!s:.40})" for name, node in list(nodes.items())[:_MOST_LISTED]]
+    rest = f" and {len(nodes) - _MOST_LISTED} more" if len(nodes) > _MOST_LISTED else ""
+    return (", ".join(shown) or "nothing") + rest
+
+
+def array_of(nodes: list[Node], shape: tuple[int, ...]) -> Array:
+    """Nodes that are given column by column, as an array."""
+    array = np.empty(len(nodes), dtype=object)
+    array[:] = nodes
+    return array.reshape(shape, order="F")
+
+
+def node_of(value: object) -> Node:
+    """From what scipy.io, mat-io or an expression gives."""
+    kind = getattr(value, "classname", None)
+    if kind and isinstance(properties := getattr(value, "properties", None), dict):
+        return Node(str(kind), (1, 1), lambda: {name: node_of(each) for name, each in properties.items()})
+    if isinstance(value, str):
+        return Node.holding("text", [value])
+    if not isinstance(value, np.ndarray):
+        if scipy.sparse.issparse(value):
+            return Node.holding("numbers", value, getattr(value, "shape", ()))
+        return Node.holding(str(kind or "typed"), value, ())
+    if type(value).__name__ == "MatlabOpaque" and value.dtype.names:
+        name = value.flat[0]["s2" if "s2" in value.dtype.names else "_Class"]
+        return Node(name.decode("latin-1") if isinstance(name, bytes) else str(name), (1, 1), dict, opaque=True)
+    if value.dtype.names:
+        if value.size == 1:
+            return Node(str(kind or "struct"), (1, 1), partial(_fields, value.flat[0]))
+        records = [
+            Node.holding(str(kind or "struct"), _fields(each)) for each in value.ravel(order="F")[: 1 + _MOST_ELEMENTS]
+        ]
+        return Node(str(kind or "struct"), value.shape, lambda: array_of(records, (-1,)))
+    if value.dtype.kind == "O":
+        return Node(
+            str(kind or "cell"), value.shape, lambda: array_of([*map(node_of, value.ravel(order="F"))], value.shape)
+        )
+    if value.dtype.kind in "UST":
+        rows = value.ravel(order="F").tolist()
+        rows = [
+            row.decode("latin-1") if isinstance(row, bytes) else row if isinstance(row, str) else "" for row in rows
+        ]
+        return Node.holding("text", [row.rstrip() for row in rows] if len(rows) > 1 else rows, value.shape)
+    return Node.holding("numbers", value, value.shape)
+
+
+def _fields(record: np.void) -> dict[str, Node]:
+    return {name: node_of(record[name]) for name in record.dtype.names or ()}

@@ -1,0 +1,160 @@
+"""Octave's text format, which its `save` writes by default, whatever the file's ending."""
+
+import gzip
+import math
+import re
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+
+from orblocks.errors import ModelError
+from orblocks.files.nodes import Node, array_of
+from orblocks.files.schema import MOST_BYTES, require_few_bytes, require_small
+from orblocks.hints import Array
+
+_TEXT = re.compile(rb"(\xef\xbb\xbf)?\s*+[#%] (Created by Octave|name: )")
+_GZIP = b"\x1f\x8b"
+_OTHERS = (b"Octave-1-", b"\x89HDF")  # its binary and HDF5 formats
+_KEYWORD = re.compile(rb"\s*+[#%] (\w++): ?([^\n]*+)\n?")
+_VARIABLE = re.compile(rb"^[#%] name: ", re.MULTILINE)
+_MOST_DEPTH = 40
+_ADVICE = "in Octave, save it again with save('-v7', 'plant.mat', ...)"
+
+
+def wrote(start: bytes) -> bool:
+    """Whether a file that starts so is in one of Octave's own formats."""
+    return bool(_TEXT.match(start)) or start.startswith((_GZIP, *_OTHERS))
+
+
+def read(path: Path) -> dict[str, Node]:
+    """The variables."""
+    data = path.read_bytes()
+    if data.startswith(_GZIP):
+        with gzip.open(path) as stream:
+            data = stream.read(MOST_BYTES + 1)
+        require_few_bytes("the file", len(data))
+    if not _TEXT.match(data):
+        raise ModelError(f"it is in a binary format other than MATLAB's; {_ADVICE}")
+    reader = _Reader(data.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n"))
+    nodes = {}
+    try:
+        while reader.body() is not None and reader.position < len(reader.data):
+            name, nodes[name] = reader.variable(0)
+    except (ValueError, KeyError) as error:
+        line = reader.data.count(b"\n", 0, reader.position) + 1
+        raise ModelError(f"this text of Octave's cannot be followed near line {line} ({error}); {_ADVICE}") from None
+    return nodes
+
+
+class _Reader:
+    def __init__(self, data: bytes) -> None:
+        self.data, self.position = data, 0
+
+    def keyword(self, name: str) -> str | None:
+        """The value of the next line, if that is "# name: value"."""
+        match = _KEYWORD.match(self.data, self.position)
+        if not match or match[1] != name.encode():
+            return None
+        self.position = match.end()
+        return match[2].decode("utf-8", "replace").strip()
+
+    def count(self, name: str) -> int:
+        if (value := self.keyword(name)) is None or int(value) < 0:
+            raise ValueError(f"its {name} is missing")
+        return int(value)
+
+    def body(self) -> bytes:
+        """All up to the next variable."""
+        match, start = _VARIABLE.search(self.data, self.position), self.position
+        self.position = match.start() if match else len(self.data)
+        return self.data[start : self.position]
+
+    def shape(self) -> tuple[tuple[int, ...], bool]:
+        """The sizes, and whether the entries follow row by row."""
+        if self.keyword("ndims") is None:
+            return (self.count("rows"), self.count("columns")), True
+        start, self.position = self.position, self.data.index(b"\n", self.position) + 1
+        return tuple(abs(int(size)) for size in self.data[start : self.position].split()), False
+
+    def variables(self, count: int, depth: int) -> list[tuple[str, Node]]:
+        return [self.variable(depth + 1) for _ in range(count)]
+
+    def variable(self, depth: int) -> tuple[str, Node]:
+        name, kind = self.keyword("name"), (self.keyword("type") or "").removeprefix("global ")
+        if name is None or not kind or depth > _MOST_DEPTH:
+            raise ValueError("a variable is missing")
+        if kind.endswith("string"):
+            return name, self._text()
+        if kind == "cell":
+            shape = self.shape()[0]
+            return name, Node.holding(
+                "cell", array_of([node for _, node in self.variables(math.prod(shape), depth)], shape), shape
+            )
+        if kind in ("scalar struct", "struct", "class"):
+            what = self.keyword("classname") or "struct"
+            if self.data.startswith(b"# ndims", self.position):
+                self.shape()
+            fields = dict(self.variables(self.count("length"), depth))
+            return name, Node.holding(what, fields) if kind == "scalar struct" else _records(what, fields)
+        if kind.endswith("scalar") or kind == "bool":
+            return name, Node("numbers", (1, 1), partial(_matrix, name, "full", (1, 1), True, self.body()))
+        if kind.endswith("range"):
+            words = self.body().partition(b"\n")[2]
+            return name, Node("numbers", (), partial(_range, name, words))
+        if kind.endswith("matrix") and kind != "permutation matrix":
+            self.keyword("nnz")
+            shape, by_rows = self.shape()
+            form = "sparse" if "sparse" in kind else "diagonal" if "diagonal" in kind else "full"
+            return name, Node("numbers", shape, partial(_matrix, name, form, shape, by_rows, self.body()))
+        # A function brings along the variables that it uses, and they are not the workspace's.
+        if captured := re.search(rb"^# length: (\d++)\s*+\Z", self.body(), re.MULTILINE):
+            self.variables(int(captured[1]), depth)
+        return name, Node.failing("unknown", ModelError(f"{name} is a {kind}, which is not read; {_ADVICE}"))
+
+    def _text(self) -> Node:
+        if self.data.startswith(b"# ndims", self.position):
+            shape = self.shape()[0]
+            self.position += math.prod(shape)
+            return Node.holding("text", [], shape)
+        rows = []
+        for _ in range(self.count("elements")):
+            length = self.count("length")
+            rows.append(self.data[self.position : self.position + length].decode("utf-8", "replace"))
+            self.position += length
+        return Node.holding("text", [row.rstrip() for row in rows] if len(rows) > 1 else rows, (len(rows),))
+
+
+def _records(kind: str, fields: dict[str, Node]) -> Node:
+    """Each field of an array of structs or objects is a cell, with an element for each of them."""
+    cells = {name: node.elements().ravel(order="F") for name, node in fields.items()}
+    count = min(map(len, cells.values()), default=1)
+    records = [Node.holding(kind, {name: cell[k] for name, cell in cells.items()}) for k in range(count)]
+    return records[0] if count == 1 else Node.holding(kind, array_of(records, (count, 1)), (count, 1))
+
+
+def _numbers(text: bytes) -> Array:
+    words = text.replace(b"NA", b"NaN").split()
+    if b"(" not in text:
+        return np.array([float(word) for word in words])
+    return np.array([complex(*map(float, word.strip(b"()").split(b","))) for word in words])
+
+
+def _range(name: str, text: bytes) -> Array:
+    first, last, step = _numbers(text)[:3].tolist()
+    count = max(math.floor((last - first) / step * (1 + 1e-15)) + 1, 0) if step else 0
+    require_small(name, (count,))
+    return first + step * np.arange(count)[None]
+
+
+def _matrix(name: str, form: str, shape: tuple[int, ...], by_rows: bool, text: bytes) -> object:
+    values = _numbers(text)
+    if form == "sparse":
+        rows, columns, entries = values.reshape(-1, 3).T
+        return scipy.sparse.coo_array((entries, (rows.real.astype(int) - 1, columns.real.astype(int) - 1)), shape=shape)
+    if len(values) != (min(shape) if form == "diagonal" else math.prod(shape)):
+        raise ModelError(f"{name} has {len(values)} entries, which do not fill its shape {shape}; the file is damaged")
+    if form == "diagonal":
+        return scipy.sparse.coo_array((values, (np.arange(len(values)),) * 2), shape=shape)
+    return values.reshape(shape, order="C" if by_rows else "F")

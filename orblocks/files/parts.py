@@ -1,0 +1,163 @@
+"""From the nodes of a model to the values that a Problem takes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.sparse
+
+from orblocks.arrays import as_array, as_matrix, as_optional, as_square
+from orblocks.errors import ModelError
+from orblocks.files.choosing import CHOOSE, DELAYS, Chosen
+from orblocks.files.decoding import require_decoded
+from orblocks.files.nodes import Node
+from orblocks.files.schema import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, require_small
+from orblocks.hints import Array
+from orblocks.problem.arguments import Arguments
+from orblocks.problem.descriptor import explicit
+from orblocks.problem.limits import Limits
+from orblocks.problem.systems import as_state_space, as_transfer_matrix
+from orblocks.problem.transfer import Transfer, realize
+
+
+def plant_variables(chosen: Chosen) -> Arguments:
+    """All but the signals, with the plant as A, B, C, D in continuous time."""
+    parts = chosen.parts
+    _require_continuous(chosen)
+    variables = arrays(parts, [name for name in (*MATRICES, *CONDITIONS) if name not in EXOSYSTEM])
+    if parts.keys() & {*POLYNOMIALS, "z"}:
+        if both := variables.keys() & set("ABCD"):
+            raise ModelError(f"it has both a transfer function and {', '.join(sorted(both))}; keep one form")
+        A, B, C, D = realize(_entries(parts))
+        variables |= {"A": A, "B": B, "C": C} | ({"D": D} if D.any() else {})
+    for name in "AB":
+        if name not in variables:
+            raise ModelError(f"{name} is missing; the file has {', '.join(variables) or 'none of A, B, C, num, den'}")
+    for key in NAMES:
+        names = parts[key].texts() if key in parts and _is_filled(parts[key]) else []
+        require_decoded(key, names)
+        if any(name != "" for name in names):  # MATLAB leaves blank the names that were not given
+            letter = {"state_names": "x", "input_names": "u", "output_names": "e"}[key]
+            variables[key] = [
+                f"{letter}{k}" if name == "" and key in chosen.certain else name for k, name in enumerate(names, 1)
+            ]
+    return _with_delays(_without_e(variables, chosen), parts)
+
+
+def arrays(parts: Mapping[str, Node], names: list[str] | tuple[str, ...]) -> Arguments:
+    """Those that are there and not empty. A row or a column is made flat, so that its place decides which it is."""
+    found = {name: _shaped(name, parts[name]) for name in names if name in parts}
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _is_filled(node: Node) -> bool:
+    return 0 not in node.shape
+
+
+def _shaped(name: str, node: Node) -> Array | Limits | None:
+    if node.kind == "cell" and node.shape == (1, 1):  # as in the ss objects of old
+        node = node.elements().item()
+    require_small(name, node.shape)
+    value = node.value if _is_filled(node) else np.zeros(0)
+    if isinstance(value, Limits) and name == "limits":
+        return value
+    if scipy.sparse.issparse(value) and hasattr(value, "check_format"):
+        try:
+            value.check_format()
+        except ValueError as error:
+            raise ModelError(f"{name} is a damaged sparse matrix: {error}") from None
+    if node.kind == "cell":
+        raise ModelError(f"{name} must hold numbers, but is a cell array")
+    array = as_array(name, value, allow_infinite=name.endswith("limits"))
+    require_small(name, array.shape)
+    return None if not array.size else array.squeeze() if array.ndim == 2 else array
+
+
+def _require_continuous(chosen: Chosen) -> None:
+    for name in ("Ts", "dt"):
+        node = chosen.parts.get(name)
+        if node is None or node.kind in ("text", "cell") or np.prod(node.shape) != 1:
+            continue
+        value = np.asarray(node.value)
+        if value.size == 1 and value.dtype.kind in "biuf" and value.item():
+            otherwise = "" if name in chosen.certain else f'; if {name} means something else, {CHOOSE}: "{name}="'
+            raise ModelError(
+                f"{name} = {value.item():g} marks {chosen.name or 'it'} as a discrete-time model, and orblocks designs "
+                f"in continuous time; convert it (d2c){otherwise}"
+            )
+
+
+def _entries(parts: Mapping[str, Node]) -> list[list[Transfer]]:
+    if "z" in parts:
+        zeros, poles = (_cells(parts[name]) for name in "zp")
+        gains = as_matrix("the gain", parts["k"].value, len(zeros), len(zeros[0]))
+        if np.shape(gains) != (len(poles), len(poles[0])):
+            raise ModelError("the zeros and the poles are for different numbers of inputs and outputs")
+        return [
+            [Transfer.of_roots(z, p, k) for z, p, k in zip(*rows, strict=True)]
+            for rows in zip(zeros, poles, gains, strict=True)
+        ]
+    for name in set(POLYNOMIALS) - parts.keys():
+        raise ModelError(f"{name} is missing; a transfer function needs num and den")
+    num, den = (parts[name] for name in POLYNOMIALS)
+    return as_transfer_matrix(*(_cells(node) if node.kind == "cell" else _polynomial(node) for node in (num, den)))
+
+
+def _polynomial(node: Node) -> object:
+    node = node.fields().get("poly", node)  # Octave's class for a polynomial
+    require_small("a polynomial", node.shape)
+    value = as_array("a polynomial", node.value) if scipy.sparse.issparse(node.value) else node.value
+    return np.atleast_1d(value.squeeze()) if isinstance(value, np.ndarray) else value
+
+
+def _cells(node: Node) -> list[list[object]]:
+    cells = node.elements()
+    if cells.ndim != 2 or not cells.size:
+        raise ModelError("it is an array of systems, or an empty one; save one system")
+    return [[_polynomial(each) for each in row] for row in cells]
+
+
+def _without_e(variables: Arguments, chosen: Chosen) -> Arguments:
+    n, node = len(as_square("A", variables["A"])), chosen.parts.get("E")
+    certain = "E" in chosen.certain
+    if node is None or not (certain or node.shape in ((), (n, n))) or (E := _shaped("E", node)) is None:
+        return variables
+    if np.array_equal(E := as_matrix("E", E, n, n), np.eye(n)):
+        return variables
+    if not certain:
+        raise ModelError(
+            f'E may mark a descriptor model, E x\' = A x + B u; {CHOOSE}: "E={chosen.e}" if it does, '
+            'or "E=" if it means something else'
+        )
+    _, B, C, D = as_state_space(variables["A"], variables["B"], variables.get("C", np.eye(n)), variables.get("D"))
+    m, driving = B.shape[1], as_matrix("Bd", variables.get("Bd", np.zeros((n, 0))), rows=n)
+    A, B, C, direct, kept = explicit(E, as_square("A", variables["A"]), np.hstack([B, driving]), C)
+    if chosen.parts.keys() >= {"S", "P"} or (len(A) < n and (variables.keys() & {"x0", "Cm"} or direct[:, m:].any())):
+        raise ModelError('P, and where E is singular x0, Cm and Bd, are not converted; pass them over, as with "x0="')
+    result = variables | {"A": A, "B": B[:, :m]} | ({"Bd": B[:, m:]} if "Bd" in variables else {})
+    if len(A) < n:
+        names = result.pop("state_names", ())
+        result |= {"C": C, "D": D + direct[:, :m]}
+        result |= {"state_names": [names[i] for i in kept]} if kept is not None and len(names) == n else {}
+    return result
+
+
+def _with_delays(variables: Arguments, parts: Mapping[str, Node]) -> Arguments:
+    """MATLAB's three kinds of delay add up to one matrix."""
+    found = {name: value for name, value in arrays(parts, DELAYS).items() if value.any()}
+    if "InternalDelay" in found:
+        raise ModelError(
+            "the system has internal delays, and orblocks models those from inputs to outputs; save it as tf(sys), "
+            "or if a delay lies within a loop, as pade(sys, 5)"
+        )
+    if not found:
+        return variables
+    if "delay" in variables:
+        raise ModelError(f'it has both delay and {", ".join(found)}; pass one over, as with "delay="')
+    n = len(as_square("A", variables["A"]))
+    m, p = (
+        as_matrix("B", variables["B"], rows=n).shape[1],
+        len(as_matrix("C", variables.get("C", np.eye(n)), columns=n)),
+    )
+    shapes = {"InputDelay": (1, m), "OutputDelay": (p, 1), "ioDelay": (p, m)}
+    terms = [value if value.ndim == 0 else as_optional(name, value, *shapes[name]) for name, value in found.items()]
+    return variables | {"delay": sum(terms, np.zeros((p, m)))}

@@ -1,0 +1,142 @@
+"""The one model of a workspace, or the user's choice among several. Nothing is guessed."""
+
+import numpy as np
+
+from orblocks.errors import ModelError
+from orblocks.files.choosing import (
+    CHOOSE,
+    DELAYS,
+    Choice,
+    Chosen,
+    find,
+    forms,
+    models,
+    of_model,
+    of_variables,
+    parse_choice,
+)
+from orblocks.files.nodes import Node, Workspace, listing
+from orblocks.files.parts import arrays, plant_variables
+from orblocks.files.schema import POLYNOMIALS
+from orblocks.problem.arguments import Arguments
+from orblocks.problem.hidden import same_response
+from orblocks.problem.systems import as_state_space
+
+_PLANT = ("A", "B", "C", "D", "E", "Ts", *POLYNOMIALS)
+_MOST_COMPARED = 20  # systems; more than that are never all one plant
+
+
+def choose(workspace: Workspace, choice: Choice | None) -> Chosen:
+    """The parts of the model, with the user's choice applied."""
+    name, parts = parse_choice(choice)
+    if name is not None:
+        chosen = _named(workspace, name, find(workspace, name))
+    elif workspace.style == "typed" or parts.get("A") or (parts.get("B") and "A" in workspace.nodes):
+        chosen = _loose(workspace, "a" if parts.get("A") == "a" else "A")
+    elif parts.get("num") or parts.get("den"):
+        chosen = _loose(workspace, "num")
+    else:
+        chosen = _only(workspace)
+    for part, variable in parts.items():
+        chosen.parts.pop(part, None)
+        chosen.parts |= {part: find(workspace, variable)} if variable else {}
+        chosen.certain.add(part)
+    return chosen
+
+
+def _loose(workspace: Workspace, form: str) -> Chosen:
+    return of_variables(workspace.nodes, workspace.style, form)
+
+
+def _only(workspace: Workspace) -> Chosen:
+    """In a saved workspace, A and B themselves come first. Elsewhere, all that there is must be one plant."""
+    nodes, script = workspace.nodes, workspace.style == "script"
+    own = forms(nodes)
+    if not script and "A" in own and not ("num" in own and nodes["A"].shape == (1, 1)):
+        _require_no_other_reading(workspace, _loose(workspace, "A"))
+        return _loose(workspace, "A")
+    found = {name: node for name, node in models(workspace).items() if name not in workspace.minor}
+    for doubt in (doubt for doubt, remade in workspace.doubts if remade or not found):
+        raise doubt
+    if "a" in own and nodes["a"].shape in ((), (1, 1)) and (script or found or len(own) > 1):
+        own.remove("a")  # three numbers
+    if "num" in own and not script and [node.kind for node in found.values()] == ["struct"]:
+        own.remove("num")
+    if not found and not own:
+        if nodes.keys() & {"A", "B"}:
+            return _loose(workspace, "A")
+        for node in (node for node in nodes.values() if script and node.kind == "unknown"):
+            node.read()
+        raise ModelError(
+            f"it holds no system, and neither A and B nor num and den, but {listing(nodes)}; if the matrices have "
+            f'other names, {CHOOSE}, as in "A=Abare, B=B2, C=C2"'
+        )
+    if len(found) + len(own) == 1:
+        return _loose(workspace, own[0]) if own else _named(workspace, *found.popitem())
+    if len(found) <= _MOST_COMPARED and (one := _one_plant(workspace, found, own)):
+        return one
+    names = [*sorted(found)[:_MOST_COMPARED], *own]
+    choices = [f'"{name}"' for name in sorted(found)[:1]] + [f'"{form.replace("a", "A")}={form}"' for form in own]
+    others = " and others" if len(found) > _MOST_COMPARED else ""
+    raise ModelError(f"{', '.join(names)}{others} each hold a model; {CHOOSE}, as in {' or '.join(choices)}")
+
+
+def _named(workspace: Workspace, name: str, node: Node) -> Chosen:
+    """A script's x0, Bd and Cm concern the states of its A, and so those of a system that was made of that A."""
+    chosen, loose = of_model(workspace, name, node), _loose(workspace, "A")
+    if workspace.style == "script" and node.kind != "struct" and _made_of(chosen, loose):
+        own = {part: each for part, each in loose.parts.items() if part not in (*_PLANT, *DELAYS, "delay")}
+        chosen.parts = own | chosen.parts
+    return chosen
+
+
+def _made_of(system: Chosen, loose: Chosen) -> bool:
+    try:
+        own, given = (arrays(each.parts, ("A", "B") if "A" in loose.parts else POLYNOMIALS) for each in (system, loose))
+    except ModelError:
+        return False
+    return len(given) == 2 and all(name in own and np.array_equal(own[name], given[name]) for name in given)
+
+
+def _require_no_other_reading(workspace: Workspace, loose: Chosen) -> None:
+    """A and B that came out of a system have left behind its sample time, its E and its delays."""
+    for name, node in workspace.nodes.items():
+        if node.kind != "ss":
+            continue
+        try:
+            system = of_model(workspace, name, node)
+            marks = arrays(system.parts, ("Ts", "E", *DELAYS))
+        except ModelError:
+            continue
+        lost = [part for part, value in marks.items() if value.any() and part not in loose.parts]
+        if lost and _made_of(system, loose):
+            raise ModelError(
+                f'A and B are those of the system {name}, which has {" and ".join(lost)} too; {CHOOSE}: "{name}" for '
+                'the system, or "A=A" for the matrices alone'
+            )
+
+
+def _one_plant(workspace: Workspace, found: dict[str, Node], own: list[str]) -> Chosen | None:
+    """One of several systems that are the same plant in different forms, in states if there is such a one."""
+    if any(node.kind == "struct" for node in found.values()):
+        return None
+    loose = [_loose(workspace, form) for form in own]
+    for each in loose if workspace.style == "script" else ():
+        arrays(each.parts, ("A", "B"))  # a line that was not understood is the better message
+    try:
+        systems = [_named(workspace, name, node) for name, node in found.items()]
+        systems += [each for each in loose if not any(_made_of(system, each) for system in systems)]
+        first, *others = sorted(systems, key=lambda system: "A" not in system.parts)
+        return first if all(_same(plant_variables(first), plant_variables(other)) for other in others) else None
+    except ModelError:
+        return None
+
+
+def _same(first: Arguments, second: Arguments) -> bool:
+    (A1, B1, C1, D1), (A2, B2, C2, D2) = (as_state_space(*map(each.get, "ABCD")) for each in (first, second))
+    return (
+        D1.shape == D2.shape
+        and np.array_equal(first.get("delay", 0.0), second.get("delay", 0.0))
+        and np.allclose(D1, D2, 1e-9, 0)
+        and same_response((A1, B1, C1), (A2, B2, C2))
+    )

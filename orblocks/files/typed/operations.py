@@ -1,0 +1,213 @@
+"""The operators and functions of an expression. Each pays for its work first."""
+
+import operator
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from orblocks.errors import ModelError, counted
+from orblocks.files.typed import systems
+from orblocks.files.typed.values import PRODUCT, STEP, Budget, System, Value, matrix, number, spell, vector, whole
+from orblocks.hints import Array
+from orblocks.problem import signals
+from orblocks.problem.limits import between
+from orblocks.problem.signals import Signal
+
+CONSTANTS = {"pi": np.pi, "π": np.pi, "inf": np.inf, "Inf": np.inf, "i": 1j, "j": 1j}
+
+_BY_ENTRY: dict[str, Callable[[Array], Array]] = {
+    **{name: getattr(np, name) for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")},
+    **{name: getattr(np.emath, name) for name in ("sqrt", "log", "log10", "log2")},
+    **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "deg2rad": np.deg2rad, "rad2deg": np.rad2deg},
+    "sind": lambda x: np.sin(np.deg2rad(x)),
+    "cosd": lambda x: np.cos(np.deg2rad(x)),
+    "tand": lambda x: np.tan(np.deg2rad(x)),
+}
+_FUNCTION = 10  # what a sine costs, in entries
+OURS: dict[str, Callable[..., Value]] = {
+    **{name: getattr(signals, name) for name in ("constant", "ramp", "polynomial", "sinusoid", "exponential")},
+    **{"harmonics": signals.harmonics, "between": between},
+}
+_PLAIN = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+
+
+def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
+    """left sign right, with MATLAB's meaning."""
+    if isinstance(left, System) or isinstance(right, System):
+        budget.spend(10 * STEP)
+        return systems.combined(sign, left, right)
+    if isinstance(left, Signal) or isinstance(right, Signal):
+        if sign not in _PLAIN or (sign == "/" and isinstance(right, Signal)):
+            raise ModelError(f"{sign} is not defined for a signal")
+        sides = [side if isinstance(side, Signal) else number(side) for side in (left, right)]
+        budget.spend(sum(signal_work(side) for side in sides if isinstance(side, Signal)))
+        return _PLAIN[sign](*sides)
+    a, b = matrix(left), matrix(right)
+    if sign == "\\" and a.size == 1:
+        sign, a, b = "/", b, a
+    by_entry = {"*": 1 in (a.size, b.size), "/": b.size == 1, "^": a.size == b.size == 1, "\\": False}.get(sign, True)
+    # MATLAB would spread a row over a column too; in a model that is nearly always a slip.
+    fits = a.shape == b.shape or 1 in (a.size, b.size) if by_entry else _fits(sign, a, b)
+    if not fits:
+        raise ModelError(f"{sign} cannot combine {spell(a)} and {spell(b)}")
+    if by_entry:
+        budget.spend(max(a.size, b.size) * (_FUNCTION if "^" in sign else 1))
+        return a**b if "^" in sign else _PLAIN[sign[-1]](a, b)
+    if sign == "*":
+        budget.make(len(a), b.shape[1])
+        budget.spend(PRODUCT * a.size * b.shape[1])
+        return a @ b
+    if sign == "^":
+        power = whole(abs(b))
+        budget.spend(2 * power.bit_length() * (a.size + PRODUCT * len(a) ** 3))
+        return np.linalg.matrix_power(a if number(b) >= 0 else _inverse(budget, a), power)
+    return _solve(budget, a, b) if sign == "\\" else _solve(budget, b.T, a.T).T
+
+
+def _fits(sign: str, a: Array, b: Array) -> bool:
+    (rows, columns), (other_rows, other_columns) = a.shape, b.shape
+    return {
+        "*": columns == other_rows,
+        "^": rows == columns and b.size == 1,
+        "\\": rows == columns == other_rows,
+        "/": columns == other_rows == other_columns,
+    }[sign]
+
+
+def signal_work(signal: Signal) -> float:
+    """The work of adding a signal: each of its modes is compared with the others."""
+    counts = [len(signal.terms), *(len(terms) for _, terms in signal.later)]
+    return sum(STEP / 5 * (1 + count) + 10 * count**2 for count in counts)
+
+
+def _solve(budget: Budget, a: Array, b: Array) -> Array:
+    budget.spend(a.size + b.size + PRODUCT * a.size * (len(a) + b.shape[1]))
+    try:
+        return np.linalg.solve(a, b)
+    except np.linalg.LinAlgError:
+        raise ModelError(f"{spell(a)} is singular, or not square, and has no inverse") from None
+
+
+def _inverse(budget: Budget, a: Value) -> Array:
+    budget.make(len(matrix(a)), len(matrix(a)))
+    return _solve(budget, matrix(a), np.eye(len(matrix(a))))
+
+
+def joined(budget: Budget, rows: list[list[Value]]) -> Value:
+    """[a, b; c, d]."""
+    if len(rows) == 1 and len(rows[0]) == 1:
+        return rows[0][0]
+    if any(isinstance(value, System) for row in rows for value in row):
+        return systems.side_by_side(rows)
+    parts = [full for row in rows if (full := [value for value in map(matrix, row) if value.size])]
+    budget.make(sum(part.size for row in parts for part in row))
+    widths = [sum(part.shape[1] for part in row) for row in parts]
+    for count, (row, width) in enumerate(zip(parts, widths, strict=True), 1):
+        if len({len(part) for part in row}) > 1:
+            raise ModelError(f"the parts of row {count} differ in height")
+        if width != widths[0]:
+            raise ModelError(f"row {count} has {width} entries, but row 1 has {widths[0]}")
+    return np.vstack([np.hstack(row) for row in parts]) if parts else np.zeros((0, 0))
+
+
+def spaced(budget: Budget, first: float, step: float, last: float) -> Array:
+    """first:step:last."""
+    count = np.floor((last - first) / step * (1 + 4 * np.finfo(float).eps)) + 1 if step else 0.0
+    if np.isnan(count):
+        raise ModelError("a range needs finite numbers")
+    budget.make(max(count, 0.0))
+    return first + step * np.arange(max(count, 0.0))[None]
+
+
+def places(budget: Budget, shape: tuple[int, ...], indices: list[Value]) -> list[Array]:
+    """The rows and the columns that A(i, j), or v(i), names; counted from 0."""
+    if len(indices) == 1 and min(shape) <= 1:
+        indices = [indices[0], np.ones((1, 1))] if shape[1] == 1 < shape[0] else [np.ones((1, 1)), indices[0]]
+    if len(indices) != 2:
+        raise ModelError("a matrix takes a row and a column as its indices")
+    found = []
+    for index, size in zip(indices, shape, strict=True):
+        counts = np.arange(1.0, size + 1) if isinstance(index, str) and index == ":" else vector(index)
+        if np.iscomplexobj(counts) or not ((counts >= 1) & (counts < 2**31) & (counts == np.floor(counts))).all():
+            raise ModelError("indices are whole numbers from 1 on")
+        found.append(counts.astype(int) - 1)
+    budget.make(*map(len, found))
+    return found
+
+
+def _filled(make: Callable[[int, int], Array], budget: Budget, first: Value, second: Value | None = None) -> Array:
+    sizes = [first, second] if second is not None else [np.full((1, 1), size) for size in vector(first)[:3]]
+    if len(sizes) not in (1, 2):
+        raise ModelError("a matrix has two sizes")
+    rows, columns = whole(sizes[0]), whole(sizes[-1])
+    budget.make(rows, columns)
+    return make(rows, columns)
+
+
+def _diagonal(budget: Budget, value: Value, offset: Value | None = None) -> Array:
+    a = matrix(value)
+    k = 0 if offset is None else whole(abs(matrix(offset))) * int(np.sign(number(offset)))
+    if min(a.shape) > 1:
+        return np.diag(a, k)[:, None]
+    budget.make(a.size + abs(k), a.size + abs(k))
+    return np.diag(a.ravel(), k)
+
+
+def _blocks(budget: Budget, *values: Value) -> Array:
+    parts = [matrix(value) for value in values]
+    budget.make(sum(len(part) for part in parts), sum(part.shape[1] for part in parts))
+    return scipy.linalg.block_diag(*parts)
+
+
+def _convolved(budget: Budget, left: Value, right: Value) -> Array:
+    budget.spend(vector(left).size * vector(right).size)
+    return np.convolve(vector(left), vector(right))[None]
+
+
+def _with_roots(budget: Budget, roots: Value) -> Array:
+    budget.spend(vector(roots).size * (STEP + vector(roots).size))
+    return np.atleast_2d(np.poly(vector(roots)))
+
+
+def _shape(_: Budget, value: Value, axis: Value | None = None) -> Array:
+    shape = np.array([matrix(value).shape], dtype=float)
+    return shape if axis is None else shape[:, [(1, 2).index(whole(axis))]]
+
+
+_OF_MATRICES: dict[str, Callable[..., Array]] = {
+    "eye": partial(_filled, np.eye),
+    "zeros": partial(_filled, lambda *shape: np.zeros(shape)),
+    "ones": partial(_filled, lambda *shape: np.ones(shape)),
+    **{"diag": _diagonal, "blkdiag": _blocks, "inv": _inverse, "conv": _convolved, "poly": _with_roots, "size": _shape},
+    "length": lambda _, value: np.full((1, 1), float(max(matrix(value).shape) * bool(matrix(value).size))),
+    "atan2": lambda _, y, x: np.full((1, 1), np.arctan2(number(y), number(x))),
+}
+FUNCTIONS = (*_BY_ENTRY, *_OF_MATRICES, *OURS, *systems.CONSTRUCTORS)
+
+
+def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, Value]) -> Value:
+    """One of FUNCTIONS."""
+    budget.spend(0)
+    try:
+        if name in OURS:
+            budget.spend(STEP * min(sum(matrix(value).size for value in (*arguments, *keywords.values())), 2000) * 5)
+            return OURS[name](*map(_bare, arguments), **{key: _bare(value) for key, value in keywords.items()})
+        if name in _OF_MATRICES and not keywords:
+            return _OF_MATRICES[name](budget, *arguments)
+        if name in systems.CONSTRUCTORS:
+            return systems.construct(name, [*arguments, *(part for pair in keywords.items() for part in pair)])
+        (value,) = [] if keywords else arguments
+        if name == "exp" and isinstance(value, System):
+            return systems.delay_of(value)
+        budget.spend(_FUNCTION * matrix(value).size)
+        return _BY_ENTRY[name](matrix(value))
+    except ModelError:
+        raise
+    except (TypeError, ValueError):
+        raise ModelError(f"{name} does not take {counted(len(arguments) + len(keywords), 'such argument')}") from None
+
+
+def _bare(value: Value) -> Array:
+    return matrix(value).squeeze()

@@ -1,0 +1,218 @@
+"""A MATLAB script of assignments. It is read, never run.
+
+An assignment that is not understood makes its variable unknown, and that is an error once the model needs the
+variable. A statement that could change any variable is an error at once.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from orblocks.errors import ModelError
+from orblocks.files.decoding import decode
+from orblocks.files.nodes import Node, Workspace, node_of
+from orblocks.files.typed import operations, systems
+from orblocks.files.typed.expressions import Expression
+from orblocks.files.typed.parameters import as_overrides, require_known
+from orblocks.files.typed.tokens import Token, Unbalanced, tokens
+from orblocks.files.typed.values import Budget, System, Value, matrix
+
+# Commands that show or compute, and set no variable.
+_HARMLESS = frozenset(
+    re.findall(
+        r"\w+",
+        """clc close format pkg warning echo more tic toc pause drawnow disp display fprintf printf sprintf who whos
+        figure clf subplot hold grid box axis title sgtitle xlabel ylabel zlabel legend xlim ylim xline yline text plot
+        semilogx semilogy loglog stairs stem saveas print save step impulse initial lsim bode bodemag nyquist nichols
+        sigma margin rlocus pzmap sgrid stepinfo dcgain damp pole zero tzero eig roots rank det norm cond ctrb obsv
+        minreal tf ss zpk size isstable""",
+    )
+)
+_RUN_CODE = frozenset(("eval", "evalc", "evalin", "assignin", "feval", "run", "source", "builtin", "str2num"))
+_OPENING = ("if", "for", "parfor", "while", "switch", "try")
+_WITHIN = ("else", "elseif", "case", "otherwise", "catch")
+_CLOSING = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
+_MOST_FIELDS = 8  # in a.b.c
+
+
+class _Lost(ModelError):
+    """Why a variable is unknown."""
+
+    def __init__(self, line: int, name: str, cause: ModelError | str) -> None:
+        super().__init__(name)
+        self.line, self.name, self.cause = line, name, cause
+
+    def __str__(self) -> str:
+        return f"line {self.line}, which sets {self.name:.60}, is not understood: {self.cause}"
+
+
+def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
+    """The variables at the end of the script. `parameters` replace the first value that it gives to each of them."""
+    script = _Script(as_overrides(parameters))
+    try:
+        for statement in _statements(decode(path)):
+            if statement[0].text == "function" and script.variables:  # local functions end a script
+                break
+            script.read(statement)
+    except Unbalanced as error:
+        raise ModelError(f"line {error.line}: {error}") from None
+    if script.blocks:
+        raise ModelError(f"line {script.blocks[-1].line}: this {script.blocks[-1].text} has no end")
+    require_known(parameters, script.parameters)
+    made = {name: value for name, value in script.variables.items() if isinstance(value, System)}
+    inner = systems.entries(made.values())
+    minor = frozenset(name for name, system in made.items() if system in inner or not systems.has_poles(system))
+    return Workspace(_nodes(script.variables), "script", script.parameters, tuple(script.doubts), minor)
+
+
+def _statements(text: str) -> Iterator[list[Token]]:
+    statement: list[Token] = []
+    for token in tokens(text + "\n"):
+        if token.depth or token.text not in (";", ",", "\n"):
+            statement.append(token)
+        elif statement:
+            yield statement
+            statement = []
+    if statement:
+        yield statement
+
+
+class _Script:
+    def __init__(self, overrides: dict[str, Value]) -> None:
+        self.variables: dict[str, Value | _Lost] = {}
+        self.parameters: dict[str, float] = {}
+        self.blocks: list[Token] = []
+        self.doubts: list[tuple[ModelError, bool]] = []
+        self._overrides, self._budget = overrides, Budget()
+        self._fields: dict[str, set[str]] = {}
+
+    def read(self, statement: list[Token]) -> None:
+        head, line = statement[0].text, statement[0].line
+        names = {token.text for token in statement if token.kind == "name"}
+        equals = [k for k, token in enumerate(statement) if token.text == "=" and not token.depth]
+        refusal = ModelError(
+            f"line {line} could change the model, and is not understood ({_shown(statement)}); orblocks runs nothing "
+            "and reads assignments, so take the line out, or run the script and save its variables to a .mat file"
+        )
+        if names & _RUN_CODE or len(equals) > 1 or head in ("function", "global", "persistent"):
+            raise refusal
+        if head in (*_OPENING, *_WITHIN, *_CLOSING):
+            if (equals and "for" not in head) or (head not in _OPENING and not self.blocks):
+                raise refusal
+            if "for" in head and head in _OPENING:
+                counter = next((token.text for token in statement[1:] if token.kind == "name"), "")
+                self._set(counter, _Lost(line, counter, "it is the counter of a loop"))
+            self.blocks = (
+                [*self.blocks, statement[0]] if head in _OPENING else self.blocks[: -1 if head in _CLOSING else None]
+            )
+            if len(self.blocks) > _MOST_FIELDS**2:
+                raise refusal
+        elif equals and equals[0]:
+            self._assign(statement[: equals[0]], statement[equals[0] + 1 :], names)
+        elif head in ("clear", "clearvars") and not self.blocks and all(token.kind == "name" for token in statement):
+            for name in list(self.variables) if names <= {head, "all", "variables"} else names:
+                self._set(name, None)
+        elif not self._is_harmless(statement, names):
+            raise refusal
+
+    def _is_harmless(self, statement: list[Token], names: set[str]) -> bool:
+        head = statement[0].text
+        if head == "set":  # of a figure, or of a system?
+            return not any(isinstance(self.variables.get(name), System) for name in names)
+        if head in self.variables or head in self._fields:  # it is shown, unless this is Octave's A++
+            return statement[-1].text not in ("+", "-")
+        return head in _HARMLESS or (head in operations.FUNCTIONS and len(statement) > 1)
+
+    def _assign(self, target: list[Token], source: list[Token], names: set[str]) -> None:
+        line, words = target[0].line, [token.text for token in target]
+        length = next(
+            (k for k, token in enumerate(target) if (token.text != "." if k % 2 else token.kind != "name")), len(target)
+        )
+        name = "".join(words[: min(length, 2 * _MOST_FIELDS - 1)]).rstrip(".")
+        owner, _, field = name.rpartition(".")
+        system = self.variables.get(name.partition(".")[0])
+        try:
+            if self.blocks:
+                raise ModelError(f"it stands within {self.blocks[-1].text} ... end")
+            if not name or name != "".join(words[:length]) or words[length : length + 1] not in ([], ["("]):
+                raise ModelError("only name = ... and name(i, j) = ... are read")
+            if isinstance(system, System) and (length < len(target) or "." in owner):
+                raise ModelError("only a whole property of a system is set")
+            first = name in self._overrides and name not in self.parameters and length == len(target)
+            value = self._overrides[name] if first else self._expression(source).value()
+            if length < len(target):
+                value = self._placed(name, self._expression(target[length:]).indices(), value)
+            elif isinstance(system, System) and owner in self.variables:
+                name, value = owner, systems.with_property(system, field, value)
+            elif isinstance(value, np.ndarray) and value.shape == (1, 1) and value.dtype == float:
+                self.parameters.setdefault(name, float(value.item()))
+            self._set(name, value)
+        except ModelError as error:
+            several = [token.text for token in target if token.kind == "name"]
+            for each in [name.partition(".")[0] if isinstance(system, System) else name] if name else several:
+                lost = error if isinstance(error, _Lost) else _Lost(line, each, error)
+                if (remade := isinstance(self.variables.get(each), System)) or names & set(systems.CONSTRUCTORS):
+                    self.doubts.append((lost, remade))
+                self._set(each, lost)
+
+    def _placed(self, name: str, indices: list[Value], value: Value) -> Value:
+        """name(i, j) = value. The matrix grows where it has to."""
+        found = self._lookup(name)
+        old, new = np.zeros((0, 0)) if found is None else matrix(found), matrix(value)
+        rows, columns = operations.places(self._budget, old.shape, indices)
+        shape = len(rows), len(columns)
+        if not (rows.size and columns.size) or (
+            new.size != 1 and new.squeeze().shape != np.empty(shape, "V0").squeeze().shape
+        ):
+            raise ModelError("the two sides differ in size")
+        size = max(len(old), rows.max() + 1), max(old.shape[1], columns.max() + 1)
+        self._budget.make(*map(float, size))
+        result = np.zeros(size, dtype=np.result_type(old, new))
+        result[: len(old), : old.shape[1]] = old
+        result[np.ix_(rows, columns)] = new if new.size == 1 else new.reshape(shape)
+        return result
+
+    def _expression(self, source: list[Token]) -> Expression:
+        return Expression(source, self._lookup, self.variables, self._budget)
+
+    def _lookup(self, name: str) -> Value | None:
+        value = self.variables.get(name)
+        for found in (value, None if value is not None else self.variables.get(name.partition(".")[0])):
+            if isinstance(found, _Lost):
+                raise found.with_traceback(None)
+        assert not isinstance(value, _Lost)
+        return value
+
+    def _set(self, name: str, value: Value | _Lost | None) -> None:
+        """A struct's fields are variables with dots in their names. They go when the struct is set anew."""
+        for field in self._fields.pop(name, ()):
+            self._set(field, None)
+        self.variables.pop(name, None)
+        if value is not None:
+            self.variables[name] = value
+            while "." in name:
+                self._fields.setdefault(owner := name.rpartition(".")[0], set()).add(name)
+                name = owner
+
+
+def _nodes(variables: Mapping[str, Value | _Lost]) -> dict[str, Node]:
+    nodes: dict[str, Node] = {}
+    structs: dict[str, dict[str, Value | _Lost]] = {}
+    for name, value in variables.items():
+        owner, _, field = name.partition(".")
+        if field:
+            structs.setdefault(owner, {})[field] = value
+        elif isinstance(value, _Lost):
+            nodes[name] = Node.failing("unknown", value)
+        elif isinstance(value, System):
+            nodes[name] = Node.holding(value.kind, {key: node_of(each) for key, each in value.properties.items()})
+        else:
+            nodes[name] = node_of(value)
+    return {owner: Node.holding("struct", _nodes(fields)) for owner, fields in structs.items()} | nodes
+
+
+def _shown(statement: list[Token]) -> str:
+    text = "".join(" " * token.spaced + token.text for token in statement[:40]).strip()
+    return repr(text if len(text) <= 40 else text[:37] + "...")

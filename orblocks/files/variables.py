@@ -1,0 +1,125 @@
+"""Named arrays, numbers and strings in any of the four formats, and back with their exact shapes and kinds."""
+
+import contextlib
+import math
+import re
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from orblocks.arrays import as_count
+from orblocks.atomic import AnyPath, writing
+from orblocks.errors import ModelError
+from orblocks.files.matlab import read_mat, write_mat
+from orblocks.files.model import naming
+from orblocks.files.nodes import Node
+from orblocks.files.npz import read_npz, write_npz
+from orblocks.files.schema import ABOUT, ENDINGS, FORMAT_VERSION, MOST_BYTES, Stored, ending_of, require_few_bytes
+from orblocks.files.text import read_json, read_toml, write_json, write_toml
+
+BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
+TEXT_READERS = {".json": read_json, ".toml": read_toml}
+_WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": write_toml}
+_DAMAGE = (
+    *(ValueError, TypeError, KeyError, IndexError, EOFError, OSError, RuntimeError, ArithmeticError, AttributeError),
+    *(StopIteration, UnboundLocalError, MemoryError, struct.error, zlib.error, zipfile.BadZipFile),
+    scipy.io.matlab.MatReadError,
+)
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")  # what MATLAB takes for a variable's name
+_TYPES = {"bool": bool, "int": int, "float": float, "complex": complex}
+_TYPE_OF = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
+
+
+def write_variables(path: AnyPath, kind: str, variables: Mapping[str, Stored]) -> None:
+    """Write a file of this kind, whole or not at all.
+
+    .mat has no vectors, and text no shape for what is empty. So `orblocks_layout` notes the type and shape of each
+    variable that the format alone would not give back.
+    """
+    ending, layout = ending_of(Path(path)), []
+    for name, value in variables.items():
+        array = np.asarray(value)
+        if (
+            not _NAME.fullmatch(name)
+            or name in ABOUT
+            or not (isinstance(value, str | tuple) or array.dtype.kind in _TYPE_OF)
+        ):
+            raise ModelError(f"{name!r} = {value!r:.40} cannot be saved")
+        type_ = "text" if isinstance(value, str | tuple) else _TYPE_OF[array.dtype.kind]
+        plain = array.size and (type_ == "text" or (type_ != "complex" and np.isfinite(array).all()))
+        if ending == ".mat" or not plain:
+            layout.append(" ".join([name, type_, *map(str, array.shape)]))
+    about: dict[str, Stored] = {"orblocks_format": FORMAT_VERSION, "orblocks_kind": kind}
+    with writing(path) as stream:
+        _WRITERS[ending](stream, {**about, **variables, **({"orblocks_layout": ", ".join(layout)} if layout else {})})
+
+
+def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
+    """(kind, variables) of a file that `write_variables` wrote. Format 1 has no layout, so .mat gives matrices."""
+    with opened(path) as (file, ending), contextlib.ExitStack() as stack:
+        if ending in TEXT_READERS:
+            nodes = {name: Node.holding("typed", value, ()) for name, value in TEXT_READERS[ending](file).items()}
+        else:
+            nodes = dict(BINARY_READERS[ending](file, stack).nodes)
+        if "orblocks_format" not in nodes:
+            raise ModelError("orblocks did not write it: it has no orblocks_format")
+        entries = str(nodes["orblocks_layout"].texts()[0]).split(",") if "orblocks_layout" in nodes else []
+        layout = {name: (type_, tuple(map(int, shape))) for name, type_, *shape in map(str.split, entries)}
+        found = {
+            name: _restored(name, node, layout.get(name), ending) for name, node in nodes.items() if name not in ABOUT
+        }
+        return kind_of(nodes), found
+
+
+def _restored(name: str, node: Node, layout: tuple[str, tuple[int, ...]] | None, ending: str) -> Stored:
+    if layout is None:
+        if node.kind in ("text", "cell") or np.asarray(node.value).dtype.kind == "U":
+            single = isinstance(node.value, str) or (node.kind == "text" and (ending == ".mat" or not node.shape))
+            layout = "text", () if single else (len(node.texts()),)
+        else:
+            layout = _TYPE_OF[np.asarray(node.value).dtype.kind], np.shape(np.asarray(node.value))
+    type_, shape = layout
+    if type_ == "text":
+        texts = tuple(map(str, node.texts()))
+        return texts if shape else "".join(texts)
+    require_few_bytes(name, 8 * math.prod(shape))
+    array = np.asarray(node.value, dtype=object if ending in TEXT_READERS else None)
+    if array.size != math.prod(shape):
+        raise ModelError(f"{name} has {array.size} entries, but was saved with the shape {shape}")
+    array = array.astype(_TYPES[type_]).reshape(shape).copy()
+    return array if shape else array.item()
+
+
+def kind_of(nodes: Mapping[str, Node]) -> str:
+    """What a file says that it holds. A newer format is refused."""
+    version = as_count("orblocks_format", nodes["orblocks_format"].value) if "orblocks_format" in nodes else 1
+    if version > FORMAT_VERSION:
+        raise ModelError(f"its format version is {version}, newer than {FORMAT_VERSION}; upgrade orblocks to read it")
+    return " ".join(map(str, nodes["orblocks_kind"].texts())) if "orblocks_kind" in nodes else "problem"
+
+
+@contextlib.contextmanager
+def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Path, str]]:
+    """(the file, its ending). Whatever its damage leads to within becomes a ModelError that names the file."""
+    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
+        raise ModelError(f"a file's path is needed, but {path!r:.60} is given")
+    file = Path(path).expanduser()
+    with naming(str(path)):
+        ending = ending_of(file, endings)
+        try:
+            if not file.is_file():
+                raise ModelError("there is no such file")
+            if not (size := file.stat().st_size):
+                raise ModelError("the file is empty")
+            if size > MOST_BYTES:
+                raise ModelError(f"the file is too large: {size >> 20} MB, against a limit of {MOST_BYTES >> 20} MB")
+            yield file, ending
+        except ModelError:
+            raise
+        except _DAMAGE as error:
+            raise ModelError(f"this is not a readable {ending} file: {error!s:.200}") from None

@@ -1,0 +1,336 @@
+import json
+import random
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import orblocks as orb
+from orblocks.files.reading import read_model
+
+MOTOR = """\
+# a DC motor
+A = "[-b/J, K/J; -K/L, -R/L]"
+B = [0, "1/L"]
+C = [1, 0]
+reference = "constant(speed) + constant(-speed/2).starting(0.5)"
+disturbance = "sinusoid(2*pi*50, amplitude=0.1)"
+limits = "between(0, supply)"
+noise = 0.01
+delay = "tau"
+
+[parameters]
+R = "2*L"
+J = 0.01
+b = 0.1
+K = 0.01
+L = 0.5
+speed = 2
+supply = 24
+tau = 1e-3
+"""
+SCRIPT = """\
+clc; clear all; close all
+%{
+A = 'not this';
+%}
+J = 0.01;  b = 0.1;   % it's the load
+K = 0.01, R = 1
+L = 0.5;
+A = [-b/J   K/J
+     -K/L  ...  the armature
+     -R/L];
+B = [0 1/L]';
+C = [1 0]; D = 0;
+limits = 24;
+"""
+MOTOR_A = [[-10, 1], [-0.02, -2]]
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(text, ending=".m", encoding="utf-8", **arguments):
+        path = tmp_path / f"p{ending}"
+        path.write_bytes(text.encode(encoding))
+        return orb.load(path, **({"reference": 1} if ending == ".m" else {}) | arguments)
+
+    return run
+
+
+@pytest.fixture
+def value(tmp_path):
+    def run(text):
+        (tmp_path / "v.json").write_text(json.dumps({"A": -1, "B": 1, "C": 1, "Bd": text}))
+        return read_model(tmp_path / "v.json").variables["Bd"]
+
+    return run
+
+
+def response(problem, s):
+    p = problem.replace(delay=None)
+    delay = 0 if problem.delay is None else problem.delay
+    return (p.C @ np.linalg.solve(s * np.eye(p.n) - p.A, p.B) + p.D) * np.exp(-s * delay)
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("-1/3", -1 / 3),
+        ("2*pi - sqrt(2)^2", 2 * np.pi - 2),
+        ("-2^2, 2^-1, 2**3, 2^3^2, 1 - -1, 1./[2 4].^2", [-4, 0.5, 8, 64, 2, 1 / 4, 1 / 16]),
+        ("[1 -2, 1 - 2, 1-2, 1- 2, (1 -2) +3]", [1, -2, -1, -1, -1, -1, 3]),
+        ("[pi (2)]", [np.pi, 2]),
+        ("[[1 2]' [3; 4]]", [[1, 3], [2, 4]]),
+        ("[zeros(1,2) 1; eye(2), ones(2, 1)]", [[0, 0, 1], [1, 0, 1], [0, 1, 1]]),
+        ("[2 0; 0 4] \\ [2; 2]", [1, 0.5]),
+        ("[2 2] / [2 0; 1 4] + [1 1] * inv(diag([1 2]))^2", [1.75, 0.75]),
+        ("conv([1 1], poly([-2]))", [1, 3, 2]),
+        ("0:0.1:0.3", [0, 0.1, 0.2, 0.3]),
+        ("blkdiag(1, A, size(B, 1))", np.diag([1, -1, 1])),
+        ("[1\u00a0−2\u00a0*\u00a0π]", [1, -2 * np.pi]),
+    ],
+)
+def test_expressions_mean_what_they_mean_in_matlab(value, text, wanted):
+    assert_allclose(value(text), wanted, rtol=1e-14, strict=False)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("2pi", "needs its \\*"),
+        ("sqr(2)", "did you mean 'sqrt'"),
+        ("sqrt(-1)", "must be real"),
+        ("0/0", "not a number"),
+        ("9^9^9^9", "must be finite"),
+        ("2**3**2", "needs brackets"),
+        ("[1 2] * [3 4]", "cannot combine"),
+        ("[1 2] + [3; 4]", "cannot combine"),
+        ("inv([1 1; 1 1])", "singular"),
+        ("Bd", "circle"),
+        ("1\u202f000", "thousands"),
+        ("__import__('os')", "not known"),
+        ("(" * 1000 + "1" + ")" * 1000, "nested"),
+        ("zeros(1e6)", "over the limit"),
+        ("1:1e12", "over the limit"),
+        ("eye(3000)^1e15", "more work"),
+        ("conv(ones(1, 1e6), ones(1, 1e6))", "more work"),
+        ("1" * 50_000 + "x", "not expected"),
+    ],
+    ids=lambda each: each[:20],
+)
+def test_bad_and_dear_expressions_are_refused(value, text, message):
+    with pytest.raises(orb.ModelError, match=message):
+        value(text)
+
+
+def test_a_typed_model_with_parameters_signals_and_conditions(load, tmp_path):
+    problem = load(MOTOR, ".toml")
+    reference = orb.constant(2) + orb.constant(-1).starting(0.5)
+    wanted = orb.Problem.tracking((MOTOR_A, [0, 2], [1, 0]), reference, orb.sinusoid(100 * np.pi, 0.1), delay=1e-3)
+    for name in ("A", "B", "C", "S", "P", "Q", "w0"):
+        assert_array_equal(getattr(problem, name), getattr(wanted, name))
+    assert (problem.limits, problem.noise, problem.changes[0][0]) == (orb.between(0, 24), 0.01, 0.5)
+    changed = load(MOTOR, ".toml", parameters={"L": np.float64(0.25), "speed": "2*pi"}, disturbance=3)
+    assert (changed.A[1, :2].tolist(), changed.w0.tolist()) == ([-0.04, -2], [2 * np.pi, 3])
+    assert read_model(tmp_path / "p.toml").parameters["R"] == 1
+    with pytest.raises(orb.ModelError, match="no parameter 'l'; it has R, J"):
+        load(MOTOR, ".toml", parameters={"l": 1})
+
+
+def test_wood_berry_typed(load):
+    text = """
+    num = [[12.8, -18.9], [6.6, -19.4]]
+    den = [["[T 1]", [21, 1]], [[10.9, 1], ["14.4", 1]]]
+    delay = "[1 3; 7 3]"
+    reference = [1, "none"]
+    limits = {lower = -1, upper = [2, inf]}
+    parameters = {T = 16.7}
+    """
+    problem, lags = load(text, ".toml"), np.array([[16.7, 21], [10.9, 14.4]])
+    assert_allclose(
+        response(problem, 1j),
+        [[12.8, -18.9], [6.6, -19.4]] / (1j * lags + 1) * np.exp(-1j * np.array([[1, 3], [7, 3]])),
+    )
+    assert (problem.q, problem.limits) == (1, orb.between(-1, [2, np.inf]))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"delay": "10 ms"}, "delay: the name 'ms' is not known"),
+        ({"delay": "tua", "parameters": {"tau": 1}}, "did you mean 'tau'"),
+        ({"reference": "step(1)"}, "reference: the function 'step' is not known"),
+        ({"reference": "ramp(1) * ramp(1)"}, "do not multiply"),
+        ({"S": 0}, "both S and a reference"),
+        ({"num": 1, "den": [1, 1]}, "both a transfer function and A"),
+        ({"A": "-a", "parameters": {"a": "b", "b": "a"}}, "a -> b -> a"),
+        ({"parameters": {"a": {"b": 1}}}, "is a table"),
+        ({"parameters": {"a": [1, [2]]}}, "must be a number"),
+        ({"m": 2}, r"\[parameters\]"),
+        ({"limits": 1, "lower_limits": 0}, "both limits and"),
+        ({"Ts": "1/100"}, "discrete-time"),
+    ],
+)
+def test_mistakes_in_typed_models(load, change, message):
+    with pytest.raises(orb.ModelError, match=message):
+        load(json.dumps({"A": -1, "B": 1, "C": 1, "reference": 1} | change), ".json")
+
+
+def test_what_was_a_remark_or_a_table_of_matrices_still_is(load):
+    remarks = {"reference": "Ogata (2010), p. 3", "noise": "white, at the sensor", "delay": "none"}
+    assert load(json.dumps({"parameters": {"A": -1, "B": 1, "C": 1, "S": 0}} | remarks), ".json").A == -1
+
+
+@pytest.mark.parametrize(("text", "ending"), [(MOTOR, ".toml"), (SCRIPT, ".m")])
+def test_code_pages_in_comments_and_pasted_spaces(load, text, ending):
+    comment = "#" if ending == ".toml" else "%"
+    for encoding, words in (("cp1252", "Größe"), ("shift_jis", "表"), ("gbk", "电机"), ("utf-16", "é")):
+        assert load(f"{comment} {words}\n{text}", ending, encoding).stated()["A"].tolist() == MOTOR_A
+    for encoding in ("utf-8", "cp1252"):
+        assert load(text.replace(" ", "\u00a0"), ending, encoding).stated()["A"].tolist() == MOTOR_A
+    with pytest.raises(orb.ModelError, match=r"Dreh\?ahl.*save the file as UTF-8"):
+        names = "output_names = ['Drehßahl']\n"
+        load(names + text if ending == ".toml" else text + names, ending, "cp1252")
+
+
+def test_a_script_of_assignments(load):
+    problem = load(SCRIPT)
+    assert (problem.A.tolist(), problem.B.tolist(), problem.limits.upper, problem.R) == (MOTOR_A, [[0], [2]], 24, 1)
+    assert load(SCRIPT + "J = 2*J; A(1, :) = A(1, :) * J; A(2,1) = 7", parameters={"J": 0.1}).A[
+        0
+    ].tolist() == pytest.approx([-0.2, 0.02])
+    assert (
+        load(
+            "p.k = 3; m.A = zeros(2); m.A(1,2) = 1; m.A(2,1) = -p.k; m.B = [0; 1]; m.C = [1 0]", parameters={"p.k": 4}
+        ).A[1, 0]
+        == -4
+    )
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "sys = ss(A, B, C, D); step(sys), grid on; title('a ''motor'' % of ours'); disp(A')",
+        "Q = eye(2); [F, S, e] = lqr(A, B, Q, R); loop = ss(A - B*F, B, C, D); sys = ss(A, B, C, D);",
+        "s = tf('s'); G = K/((J*s+b)*(L*s+R)+K^2); sys = ss(A, B, C, D); Ts = 0.1; fast = c2d(sys, Ts);",
+        "t = 0:0.01:5; for k = 1:3\n y(k) = t(end); plot(t); end\nif b > 0, z = 1; else, z = 2; end",
+        "A\nset(gca, 'FontSize', 9)\nfunction y = f(x)\n A = 1;\nend",
+    ],
+)
+def test_lines_that_cannot_change_the_model_do_not_stop_a_script(load, more):
+    problem = load(SCRIPT + more)
+    assert (problem.A.tolist(), problem.limits.upper) == (MOTOR_A, 24)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "A = expm(A);",
+        "x = rand(1); A(1,1) = x;",
+        "A(end, :) = 0;",
+        "A += 1;",
+        "A++",
+        "[A, B] = linmod('motor');",
+        "for k = 1:2, A(k,k) = 0; end",
+        "for A = 1:2, end",
+        "if true, D = 1; end",
+        "if true D = 1; end",
+        "if true",
+        "load other.mat",
+        "set_up_motor",
+        "system('touch made')",
+        "x = evalc('A = 1');",
+        "return",
+        "clear -regexp A",
+        "A = [1 2",
+        "limits = supply();",
+        "sys = ss(A, B, C, D, 'InternalDelay', 1);",
+        "sys = ss(A, B, C, D); sys = c2d(sys, 0.1);",
+        "sys = ss(A, B, C, D); sys.A(1,1) = 0;",
+        "sys = ss(A, B, C, D); set(sys, 'InputDelay', 1)",
+    ],
+)
+def test_a_line_that_could_change_the_model_is_refused_by_its_number(load, line):
+    with pytest.raises(orb.ModelError, match=r"p\.m: line 14\b"):
+        load(SCRIPT + line + "\n% the end\n")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a = 1; b = 3; c = 2; C = 5; num = [2 4]; den = [a b c]*1; delay = 0.5;",
+        "delay = 0.5; num = [2 4]; den = [1 3 2]; G = tf(num, den, 'InputDelay', delay);",
+        "s = tf('s'); G = exp(-0.5*s) * (2*s + 4) / (s^2 + 3*s + 2);",
+        "G = zpk(-2, [-1 -2], 2); G.OutputDelay = 0.25; G.ioDelay = 0.25;",
+        "G = dss([-2 0; 1 -1], [4; 0], [0 1], 0, [2 0; 0 0], InputDelay=0.5);",
+    ],
+)
+def test_systems_in_a_script(load, text):
+    assert response(load(text), 1j).item() == pytest.approx(2 / (1 + 1j) * np.exp(-0.5j))
+
+
+def test_a_transfer_matrix_from_its_entries_and_a_choice_among_systems(load):
+    text = "s = tf('s'); g1 = 2*exp(-s)/(s+1); g2 = tf(3, [2 1]); G = [g1 0; -g2 g1]; G.InputName = {'a', 'b'};"
+    problem = load(text, reference=[1, 1])
+    g1, g2 = 2 * np.exp(-1j) / (1 + 1j), 3 / (1 + 2j)
+    assert_allclose(response(problem, 1j), [[g1, 0], [-g2, g1]], atol=1e-14)
+    assert problem.input_names == ("a", "b")
+    assert response(load(text, variable="g2"), 1j).item() == pytest.approx(g2)
+    two = "P = tf(1, [1 1]); C = tf([1 1], [1 0]); L = C * P;"
+    with pytest.raises(orb.ModelError, match="C, L, P each hold a model"):
+        load(two)
+    assert load(two, variable="P").A == -1
+    with pytest.raises(orb.ModelError, match="discrete-time"):
+        load("G = tf(1, [1 -0.5], 0.1);")
+
+
+@pytest.mark.parametrize(
+    ("text", "ending"), [(MOTOR, ".toml"), (SCRIPT + "s = tf('s'); G = K/((J*s+b)*(L*s+R)+K^2);", ".m")]
+)
+def test_mutated_files_give_a_problem_or_a_model_error(load, text, ending):
+    rng, outcomes = random.Random(0), set()
+    words = [
+        *"()[]{}'\";,=:.^*/\\-+%\n 0eisA",
+        "...",
+        "1e999",
+        "2i",
+        "[]",
+        "end",
+        "tf(",
+        "eye(2)",
+        "ramp(1)",
+        "zpk(1,2,3)",
+    ]
+    for _ in range(400):
+        mutated = text
+        for _ in range(rng.randint(1, 3)):
+            at = rng.randrange(len(mutated))
+            mutated = mutated[:at] + rng.choice(words) + mutated[at + rng.randint(0, 2) :]
+        try:
+            outcomes.add(type(load(mutated, ending)))
+        except orb.ModelError as error:
+            assert "not a readable" not in str(error), mutated
+            outcomes.add(type(error))
+    assert outcomes == {orb.Problem, orb.ModelError}
+
+
+def test_random_arithmetic_agrees_with_python(value):
+    rng = random.Random(0)
+
+    def term(depth):
+        """(text, value)."""
+        if not depth:
+            return repr(number := round(rng.uniform(1, 9), 2)), number
+        (a, x), (b, y), (c, z) = (term(depth - 1) for _ in range(3))
+        return rng.choice(
+            [
+                (f"({a} - {b}*{c})", x - y * z),
+                (f"({a}/{b}/{c})", x / y / z),
+                (f"(-{a}^2 -{b} + {c})", -(x**2) - y + z),
+                (f"sin({a})*-{b}*(1)", np.sin(x) * -y) if depth == 3 else (f"sin({a})", np.sin(x)),
+            ]
+        )
+
+    for _ in range(100):
+        (a, x), (b, y) = term(3), term(2)
+        assert_allclose(value(f"{a} -{b}"), [x, -y], rtol=1e-12)
