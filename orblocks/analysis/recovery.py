@@ -9,7 +9,7 @@ import numpy as np
 
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.loop import as_rates, close, seen_by
-from orblocks.analysis.samples import transient
+from orblocks.analysis.samples import stretch_starts, transient, transition
 from orblocks.analysis.steady import input_range, signal_starts, steady
 from orblocks.errors import DesignError
 from orblocks.hints import Array
@@ -156,27 +156,20 @@ class Recovery:
         """(the step, e of the linear loop, what each gain adds to it). Each stretch between changes is cut short."""
         problem, dt, h = self._problem, self._controller.dt, _SPAN * time / _STEPS
         h = dt * max(round(h / dt), 1) if dt else h
-
-        def after(duration: float) -> Array:
-            return np.linalg.matrix_power(self._joint, round(duration / dt)) if dt else flow.transition(duration)
-
-        flow, k = Flow(self._joint), len(self._loop.A)
-        z = np.concatenate([problem.x0, np.zeros(k - problem.n), problem.w0])
-        times, states, lengths = [0.0, *(time for time, _ in problem.changes)], [], []
-        for i, start in enumerate(times):
-            if i:
-                z = after(start - times[i - 1]) @ z + np.concatenate([np.zeros(k), problem.changes[i - 1][1]])
-            if i >= len(times) - _MOST_STRETCHES:
-                block, leap = z[None], after(h).T
-                while len(block) < _STEPS:
-                    block, leap = np.vstack([block, block @ leap]), leap @ leap
-                states.append(block[:_STEPS])
-                lengths.append((times[i + 1] - start) / h if i + 1 < len(times) else _STEPS)
-        e, c = np.split(np.vstack(states) @ np.hstack([self._loop.C, self._loop.D]).T, [problem.p], axis=1)
-        lasts = np.concatenate([np.arange(_STEPS) < length for length in lengths])
-        off = np.zeros((len(gains), len(e), problem.p))
-        off[:, lasts] = self._run(gains, c[lasts], h)
-        return h, e[None], off
+        to_e, to_c = np.split(np.hstack([self._loop.C, self._loop.D]), [problem.p])
+        # c may kick and die out within one step, so a further state sums it.
+        summing = driven(np.eye(problem.m) * bool(dt), to_c * (dt or 1.0), self._joint)
+        mean, leap = np.split(transition(summing, h, dt)[:, problem.m :], [problem.m])
+        starts = stretch_starts(problem, self._joint, dt)[-_MOST_STRETCHES:]
+        lengths = np.diff([0.0, *(time for time, _ in problem.changes), np.inf])[-_MOST_STRETCHES:]
+        z, leap = np.array(starts)[None], leap.T
+        while len(z) < _STEPS:
+            z, leap = np.concatenate([z, z @ leap]), leap @ leap
+        z = np.concatenate(z[:_STEPS].transpose(1, 0, 2))
+        lasts = (h * np.arange(_STEPS) < lengths[:, None]).ravel()
+        off = np.zeros((len(gains), len(z), problem.p))
+        off[:, lasts] = self._run(gains, z[lasts] @ mean.T / h, h)
+        return h, (z @ to_e.T)[None], off
 
     def _run(self, gains: Array, c: Array, h: float) -> Array:
         """(gain, step, output): what xi adds to e, with the input held over each step."""

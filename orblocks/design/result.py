@@ -17,7 +17,7 @@ from orblocks.arrays import frozen
 from orblocks.design.law import Schedule as Schedule
 from orblocks.design.law import StateLaw as StateLaw
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
-from orblocks.hints import Array, Block, Diagram
+from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.linalg.guard import guarded
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
@@ -65,6 +65,17 @@ class Design:
         from orblocks.design.sampled import sampled  # builds on this class
 
         return sampled(self, dt, latency)
+
+    def observed(self, *, G: MatrixLike | None = None, observer_poles: PolesLike | None = None) -> "Design":
+        """This law of x and w, run on the estimates that a KalmanObserver makes from y.
+
+        Args:
+            G: The observer's gain, with the rows of x first. By default a Kalman gain.
+            observer_poles: The observer's poles, in place of G.
+        """
+        from orblocks.design.observed import observed  # builds on this class
+
+        return observed(self, G, observer_poles)
 
     def state_law(self) -> StateLaw | None:
         """The law on x and w, or on their estimates; None where the design has no such part."""

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.analysis.loop import Seen, Wired
+from orblocks.analysis.samples import stretch_starts, transition
 from orblocks.hints import Array
-from orblocks.linalg.flow import Flow, driven
+from orblocks.linalg.flow import driven
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem
 
@@ -22,7 +23,7 @@ class Clock:
 
     step: float
     octaves: int
-    sampled: bool
+    dt: float | None
 
     @classmethod
     def of(cls, problem: Problem, poles: Array, dt: float | None) -> "Clock":
@@ -31,21 +32,16 @@ class Clock:
         end = _LIFETIMES / np.min(-poles.real, initial=1 / step)
         if growth * end > _MOST_GROWTH and any(mode.value.real > 0 for mode in modes(problem.S)):
             end = _MOST_GROWTH / growth
-        return cls(step, int(np.clip(np.ceil(np.log2(end / step / _AN_OCTAVE / 2)), 0, _MOST_OCTAVES)), dt is not None)
+        return cls(step, int(np.clip(np.ceil(np.log2(end / step / _AN_OCTAVE / 2)), 0, _MOST_OCTAVES)), dt)
 
     @property
     def t(self) -> Array:
         later = np.arange(_AN_OCTAVE, 2 * _AN_OCTAVE) * 2.0 ** np.arange(1, self.octaves + 1)[:, None]
         return self.step * np.concatenate([np.arange(2 * _AN_OCTAVE), later.ravel()])
 
-    def transition(self, A: Array, duration: float) -> Array:
-        if self.sampled:
-            return np.linalg.matrix_power(A, round(duration / self.step))
-        return Flow(A).transition(duration)
-
     def follow(self, A: Array, starts: Array, outputs: Array) -> Array:
         """(time, start, output) of the motions from the rows of `starts`."""
-        leap, block = self.transition(A, self.step).T, starts
+        leap, block = transition(A, self.step, self.dt).T, starts
         while len(block) < 2 * _AN_OCTAVE * len(starts):
             block, leap = np.concatenate([block, block @ leap]), leap @ leap
         blocks = [block]
@@ -74,7 +70,7 @@ def pace(loop: Wired, clock: Clock, values: Array, e_scale: Array, u_scale: Arra
     k, p, m = len(loop.rates), len(e_scale), len(u_scale)
     first = loop.rates.shape[1] - len(loop.v) - m
     columns, sizes = np.r_[first + m : first + m + p, first : first + m], np.concatenate([1 / e_scale, u_scale])
-    s = np.exp(values * clock.step) if clock.sampled else values
+    s = np.exp(values * clock.step) if clock.dt else values
     s = s if s.imag.any() else s.real
     steady = np.linalg.solve(s[:, None, None] * np.eye(k) - loop.rates[:, :k], loop.rates[:, columns] * sizes)
     outputs = np.vstack([e_scale[:, None] * loop.v[:p], loop.u / u_scale[:, None]])
@@ -94,7 +90,5 @@ def own_response(problem: Problem, plant: Seen, loop: Wired, clock: Clock) -> Ar
     """(time, e and u) after the last change of the problem's own signals."""
     k, q = len(loop.rates), problem.q
     A = driven(loop.rates[:, :k], loop.rates[:, k : k + q], plant.S)
-    z, now = np.concatenate([problem.x0, np.zeros(k - problem.n), problem.w0]), 0.0
-    for time, change in problem.changes:
-        z, now = clock.transition(A, time - now) @ z + np.concatenate([np.zeros(k), change]), time
+    z = stretch_starts(problem, A, clock.dt)[-1]
     return clock.follow(A, z[None], loop.outputs[:, : k + q])[:, 0]

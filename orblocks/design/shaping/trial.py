@@ -25,6 +25,7 @@ _COMFORTABLE, _COMFORT = 1.0, 1.2  # a margin is worth having up to the first, a
 _FAST_ENOUGH = 1.5  # in time constants of the plant: a faster loop gains little
 _TRUSTED = 2.5  # times the plant's rate: a model says little about what lies far above its own poles
 _EARLY = 0.7  # of the settling time asked for: to settle sooner only costs input
+_TAIL, _TAIL_TIME = 0.002, 2.5  # an error should go on dying out once inside its band: tenfold in such settling times
 _SAFETY = 1.02  # what the sketches may be off by
 _FILTER_RATES = 2.0 ** np.arange(-1, 3, 0.75)  # times the rate of the loop
 _SHARES = np.linspace(0, 1, 9)
@@ -111,6 +112,8 @@ class Judge:
             peak *= np.abs(responses[..., :p] * self._e_scale).max(axis=(1, 2))  # of the input, times that of e
             late = np.log(_SAFETY * settling / wanted.settling_time)
             scores = np.log(np.maximum(peak, np.finfo(float).tiny)) / 2 + 2 * np.maximum(math.log(_EARLY) - late, 0.0)
+            tail = transient(t, responses[..., :p], _TAIL)[0] / wanted.settling_time
+            scores += np.log(np.maximum(tail / _TAIL_TIME, 1.0))
             missed = np.maximum(late, 0.0)
         if wanted.overshoot is None:
             scores += np.minimum(overshoot, 1.0)
