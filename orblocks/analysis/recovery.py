@@ -25,6 +25,7 @@ _MOST_GROWTHS = 4
 _RATES = 2.0 ** np.arange(-3, 5)  # of the gains, over the loop's own time
 _DAMPINGS = (0.0, 1.0, 6.0)  # weights on the rate of e: a saturated plant must brake earlier than a linear one
 _RECOVERED = 0.01
+_ESCAPED = 1e4  # times the linear loop's peak error
 _MOST_STRETCHES = 4
 
 
@@ -72,13 +73,18 @@ class Recovery:
         return self._on_clock(gains[scores.argmin()])
 
     def transient(self, K: Array) -> tuple[float, float] | None:
-        """(settling time, overshoot) after the last change under a gain from `best_gain`; None if nothing saturates."""
+        """(settling time, overshoot) after the last change under a gain from `best_gain`; None if nothing saturates.
+
+        Both are infinite where the plant escapes.
+        """
         n = self._problem.n
         gain = np.linalg.lstsq(self._prediction()[:, :n].T, K[:, :n].T)[0].T
-        for time in self._time * 4.0 ** np.arange(_MOST_GROWTHS):
+        for time in self._time * 4.0 ** np.arange(_MOST_GROWTHS + 2):
             h, e, off = self._own_run(gain[None], time)
             if not off.any():
                 return None
+            if not np.abs(off).max() < _ESCAPED * np.abs(e).max() and self._own_poles.real.max() * h * _STEPS > 1:
+                return np.inf, np.inf
             (settling,), (overshoot,) = transient(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
             if settling < 0.7 * h * _STEPS:
                 return float(settling), float(overshoot)

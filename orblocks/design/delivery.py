@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -34,6 +35,12 @@ def deliver(design: Made) -> Made:
         return design  # a pattern keeps its modes on the axis by design
     if excess := design._beyond_limits()[-1]:
         warn(f"the steady state needs more than the limits allow, so e cannot vanish: {excess}")
+    elif problem.limits is not None and design._within_limits == (math.inf, math.inf):
+        warn(
+            "within its limits the loop runs away: on the problem's own signals the unstable plant gets further than "
+            "the inputs can bring it back from. Smaller signals are safe; these need wider limits, or a loop that "
+            "swings less, as from design_regulator(problem, overshoot=0)"
+        )
     if design._margins.disk < design._least_margin():
         warn(f"the loop's margin is only {design._margins.in_words()}. {design._cure()}", MarginWarning)
     return design

@@ -1,5 +1,6 @@
 """What every design has in common."""
 
+import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -8,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from orblocks.analysis.antiwindup import within_limits
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.response import response
@@ -105,6 +107,12 @@ class Design:
     def _margins(self) -> LoopMargins:
         return LoopMargins(self.problem, self._feedback())
 
+    @cached_property
+    def _within_limits(self) -> tuple[float, float] | None:
+        """(settling time, overshoot) of the problem's own signals; None unless anti-windup comes into play."""
+        with np.errstate(all="ignore"):
+            return None if self.controller is None else within_limits(self.problem, self.controller)
+
     def _least_margin(self) -> float:
         """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
         return 0.1
@@ -145,6 +153,8 @@ class Design:
                 f"from t = {t:g}, {text}" for t, text in zip(times, self._beyond_limits(), strict=False) if text
             ]:
                 facts["out of reach"] = "\n".join(excess)
+            if self._within_limits is not None:
+                facts["within the limits"] = in_words(*self._within_limits) + ", to a few percent" * bool(np.isfinite(self._within_limits[0]))
         return {**facts, "closed-loop poles": spell_modes(self.poles), "margin": self._margins.in_words()}
 
     def __repr__(self) -> str:
@@ -186,3 +196,11 @@ def require_signals(problem: Problem) -> None:
         )
     if not problem.q:
         raise DesignError("the problem has no signals to track or reject; give a reference, a disturbance or S")
+
+
+def in_words(settling_time: float, overshoot: float) -> str:
+    """A response."""
+    if overshoot == math.inf:
+        return "runs away"
+    settles = f"settles in {settling_time:.3g}" if math.isfinite(settling_time) else "does not settle"
+    return settles + ("" if math.isnan(overshoot) else f" with {100 * overshoot:.3g} % overshoot")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.antiwindup import with_limits, within_limits
+from orblocks.analysis.antiwindup import with_limits
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.reduction import SMALL, reduced
@@ -15,7 +15,7 @@ from orblocks.analysis.response import response
 from orblocks.analysis.sampling import require_resolved, sampled_poles, tick_error
 from orblocks.analysis.verification import verify
 from orblocks.design.delivery import delivered
-from orblocks.design.result import Design, require_signals
+from orblocks.design.result import Design, in_words, require_signals
 from orblocks.design.shaping.obstacles import obstacles
 from orblocks.design.shaping.plant import Plant
 from orblocks.design.shaping.search import Search
@@ -59,8 +59,6 @@ class RegulatorDesign(Design):
             facts["settling time"] = f"{self.settling_time:.4g}"
         if not math.isnan(self.overshoot):
             facts["overshoot"] = f"{100 * self.overshoot:.3g} %"
-        if self.controller.limited and (limited := within_limits(self.problem, self.controller)):
-            facts["within the limits"] = _in_words(*limited)
         return facts | ({"obstacle": self.obstacle} if self.obstacle else {})
 
     def _least_margin(self) -> float:
@@ -146,7 +144,7 @@ def _linear_design(problem: Problem, inputs: tuple[str, ...], wanted: Specificat
     best = nearest[1]
     raise DesignError(
         f"the specification cannot be met: {_misses(best, wanted)}. The best that was found has a margin of "
-        f"{best.margin:.3g}, {_in_words(best.settling_time, best.overshoot)}, "
+        f"{best.margin:.3g}, {in_words(best.settling_time, best.overshoot)}, "
         f"and has the order {len(best.controller.A)}. In the way: {why}"
     )
 
@@ -200,22 +198,19 @@ def _within_limits(design: RegulatorDesign, inputs: tuple[str, ...], wanted: Spe
             except DesignError:
                 break
         design = dataclasses.replace(design, controller=with_limits(problem, design.controller))
-        found = within_limits(problem, design.controller)
+        found = design._within_limits
         if found is None or not wanted.late_or_over(_SIMULATED * found[0], found[1]):
             return design
         tried.append((design, found))
-        if design._beyond_limits()[-1]:
+        if design._beyond_limits()[-1] or found[1] == math.inf:
             return design  # it never settles, and `delivered` says why
         if found[0] > (wanted.settling_time or 0) / _HASTES[-1]:
             break
     design, found = tried[0]
     warn(
         f"the limits keep the loop from {' and '.join(wanted.late_or_over(_SIMULATED * found[0], found[1]))}: within "
-        f"them it {_in_words(*found)}. Smaller signals meet the specification; these need wider limits, or more time"
+        f"them it {in_words(*found)}. Smaller signals meet the specification; these need wider limits, or more time"
     )
     return design
 
 
-def _in_words(settling_time: float, overshoot: float) -> str:
-    settles = f"settles in {settling_time:.3g}" if math.isfinite(settling_time) else "does not settle"
-    return settles + ("" if math.isnan(overshoot) else f" with {100 * overshoot:.3g} % overshoot")

@@ -21,9 +21,9 @@ CROSSOVER, LEVEL, DECAY, SENSORS, LEAD, SLACK, CHANNELS = range(7)
 # Past these the margin barely gains, while the loop grows sluggish or amplifies noise.
 _BOUNDS = ((-24, 24), (-8, 4), (-9, 2), (-6, 6), (0, 7), (-4, 3))
 _CHANNEL_BOUNDS = (-6, 6)
-_STARTS = ((0.0, -1.5), (0.0, -5.0), (-2.5, -1.5))  # (level, decay): brisk, cautious, and nearly integral alone
+_STARTS = ((0.0, -1.5), (0.0, -3.0), (0.0, -5.0), (-2.5, -1.5))  # (level, decay); the last is nearly integral alone
 _NEAR = np.arange(-4, 5, 2)  # crossovers about the plant's rate
-_RESTARTS, _SCATTERED = 2, 30
+_VALLEYS, _RESTARTS, _SCATTERED = 3, 2, 30
 _HOPEFUL = 1.3  # missed by a factor of e: no restart makes up for more
 _WORTH = 0.005  # the least gain in score that moves the search, so that rounding cannot
 _DIGITS = 5  # of a score: equal loops in other units must rank alike
@@ -56,8 +56,12 @@ class Search:
         """The stable candidates, best first."""
         plant = self.judge.plant
         basic = [CROSSOVER, DECAY, LEVEL] + [SENSORS] * (len(plant.inputs) > 1)
-        near = self._scan(_NEAR + (self.judge.wanted.settling_time is not None))
-        best = self._descend(self._score, min(near, key=self._score), basic, (1.0, 0.5, 0.25))
+        if self.judge.wanted.timed:  # a settling time jumps as a swing leaves the band, so there are many valleys
+            for start in self._scan(np.arange(_NEAR[0] + 1, _NEAR[-1] + 1))[:_VALLEYS]:
+                self._descend(self._guide, start, basic, (1.0, 0.5))
+        else:
+            self._scan(_NEAR)
+        best = self._descend(self._score, min(self.trials, key=self._score), basic, (1.0, 0.5, 0.25))
         channels = range(CHANNELS, CHANNELS + self._channels) if self._channels > 2 else ()
         speeds = np.log2(np.append(plant.speeds, plant.rate) / plant.rate)
         wide = np.arange(2 * math.floor(speeds.min() / 2) - 8, speeds.max() + 7, 2.0)
