@@ -39,9 +39,12 @@ def _model(problem: Problem, controller: Controller) -> Problem:
 
 
 def within_limits(problem: Problem, controller: Controller) -> tuple[float, float] | None:
-    """(settling time, overshoot) of the problem's own signals, to a few percent; None where no limit is reached."""
+    """(settling time, overshoot) of the problem's own signals, to a few percent; None where no limit is reached.
+
+    Also None for a controller whose anti-windup is not the one of `with_limits`.
+    """
     limited, order = controller.limited, len(controller.A)
-    if limited is None or not order:
+    if limited is None or len(limited.A) == order:
         return None
     model = _model(problem, controller)
     plant = seen_by(model, controller)

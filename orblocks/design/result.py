@@ -154,7 +154,9 @@ class Design:
             ]:
                 facts["out of reach"] = "\n".join(excess)
             if self._within_limits is not None:
-                facts["within the limits"] = in_words(*self._within_limits) + ", to a few percent" * bool(np.isfinite(self._within_limits[0]))
+                facts["within the limits"] = in_words(*self._within_limits) + ", to a few percent" * bool(
+                    np.isfinite(self._within_limits[0])
+                )
         return {**facts, "closed-loop poles": spell_modes(self.poles), "margin": self._margins.in_words()}
 
     def __repr__(self) -> str:

@@ -212,5 +212,3 @@ def _within_limits(design: RegulatorDesign, inputs: tuple[str, ...], wanted: Spe
         f"them it {in_words(*found)}. Smaller signals meet the specification; these need wider limits, or more time"
     )
     return design
-
-
