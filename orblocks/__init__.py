@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from orblocks.blocks.laws import DecouplingLaw, RegulatorFF
     from orblocks.blocks.observer import KalmanObserver
     from orblocks.blocks.plant import Plant
+    from orblocks.blocks.sampled import SampledController
     from orblocks.files import load, save
     from orblocks.simulation.run import simulate
     from orblocks.simulation.wiring import closed_loop, simulator
@@ -56,6 +57,7 @@ _LAZY = {
     "LinearController": "blocks.controllers",
     "Plant": "blocks.plant",
     "RegulatorFF": "blocks.laws",
+    "SampledController": "blocks.sampled",
     "closed_loop": "simulation.wiring",
     "compare": "study.comparison",
     "load": "files",
@@ -81,6 +83,7 @@ __all__ = [
     "Plant",
     "Problem",
     "RegulatorFF",
+    "SampledController",
     "between",
     "block_diagram",
     "closed_loop",

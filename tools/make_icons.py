@@ -15,6 +15,7 @@ LABELS = {
     "h2zerodynamicscontroller": (r"$H_2$", "optimal"),
     "internalmodelcontroller": (r"$I_p \otimes S$", "robust"),
     "linearcontroller": (r"$C(s)$", "control"),
+    "sampledcontroller": (r"$C(z)$", "sampled"),
 }
 
 for name, (symbol, word) in LABELS.items():

@@ -1,23 +1,25 @@
 """A block is made from a problem or a design, or from plain matrices."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from orblocks.arrays import as_matrix
 from orblocks.design.result import Design, StateLaw
 from orblocks.errors import ModelError
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike
 from orblocks.problem import Problem
 from orblocks.problem.systems import as_state_space
 
+_T = TypeVar("_T")
 
-def given(**arguments: Any) -> dict[str, Any]:
+
+def given(**arguments: _T | None) -> dict[str, _T]:
     """The arguments that are not None. bdedit passes None for every field left blank."""
     return {name: value for name, value in arguments.items() if value is not None}
 
 
-def problem_of(source: Any, block: str) -> Problem:
+def problem_of(source: object, block: str) -> Problem:
     """The Problem that a block is made from, directly or through a design."""
     if isinstance(source, Design):
         return source.problem
@@ -26,7 +28,7 @@ def problem_of(source: Any, block: str) -> Problem:
     return source
 
 
-def problem_from(source: Any, block: str, matrices: dict[str, Any]) -> Problem:
+def problem_from(source: object, block: str, matrices: dict[str, Any]) -> Problem:
     """`source` with `matrices` put in, or a Problem of `matrices` alone, where w is as wide as they make it."""
     if source is not None:
         problem = problem_of(source, block)
@@ -45,7 +47,7 @@ def law_of(design: object) -> StateLaw | None:
     return design.state_law() if isinstance(design, Design) else None
 
 
-def static_gains(design: object, block: str, K: Any, L: Any) -> tuple[Array, Array]:
+def static_gains(design: object, block: str, K: MatrixLike | None, L: MatrixLike | None) -> tuple[Array, Array]:
     """(K, L) of u = -K x + L w."""
     if (law := law_of(design)) is not None:
         K, L = law.K if K is None else K, law.L if L is None else L
@@ -53,5 +55,5 @@ def static_gains(design: object, block: str, K: Any, L: Any) -> tuple[Array, Arr
         raise ModelError(
             f"{block} takes a design with gains on x and w first, or K= and L= by name; got {type(design).__name__}"
         )
-    K = as_matrix("K", K, rows=len(L) if np.ndim(L) == 2 else None)
+    K = as_matrix("K", K, rows=len(np.asarray(L)) if np.asarray(L).ndim == 2 else None)
     return K, np.zeros((len(K), 0)) if L is None else as_matrix("L", L, rows=len(K))

@@ -1,17 +1,25 @@
 """What the blocks share: checked ports, and equations that serve both the integrator and exact stepping."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from enum import IntEnum
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from orblocks.arrays import as_array, as_number, as_vector
+from orblocks.blocks._algebra import Algebra
 from orblocks.errors import ModelError
-from orblocks.hints import Array
+from orblocks.hints import Array, VectorLike
 
 LEAST_JUMP_GAP = 2e-6  # bdsim merges events that are less than 1e-6 apart
+_INSTANT = 2e-12  # bdsim evaluates the diagram anew only for an event more than 1e-12 after the last
+
+Wires = list[object]
+"""The values of a block's inputs, as bdsim passes them."""
+
+Impulses = Iterable[tuple[float, VectorLike]]
+"""Pairs of a time and a change of the state."""
 
 
 class Role(IntEnum):
@@ -24,19 +32,21 @@ class Role(IntEnum):
     NOISE = 4
 
 
-class Algebra:
-    """What equations may use besides sums and matrix products. This one acts on vectors.
+class Stage(IntEnum):
+    """The order of what happens at one instant. Blocks of one stage act together, on the same inputs."""
 
-    While the simulator reads a block's matrices it lends it another, which takes note of each use.
-    """
+    TIME = 0  # STEP and its like, which have their new value at the instant itself
+    CLOCK = 1  # bdsim's clocks
+    JUMP = 2  # impulses and schedules; the log holds both sides
+    TICK = 3  # our own clocks, which so read a change of set point that falls on a tick
 
-    def constant(self, values: Array) -> Array:
-        """A signal that has these values."""
-        return values
 
-    def held(self, signal: Array) -> Array:
-        """The values of a signal that stands still between jumps, so that they may multiply another."""
-        return signal
+class SimState(Protocol):
+    """What bdsim hands to a block when a run starts."""
+
+    T: float
+
+    def declare_event(self, source: object, t: float) -> None: ...
 
 
 class Parameters:
@@ -60,12 +70,14 @@ class Equations(Parameters):
 
     linear: ClassVar[bool] = False
     """Whether `outputs`, `rates` and `jump_map` tell the whole truth. It is never inherited."""
+    hidden: ClassVar[bool] = False
+    """Whether its ports are left out of the log, as those of a part inside another block are."""
     role: ClassVar[Role] = Role.LOOP
     algebra = Algebra()
 
     name: str
     nstates: int
-    inport_values: list[Any]
+    inport_values: Wires
     inport_name: Callable[[int], str]
 
     def widths(self) -> tuple[int, ...]:
@@ -97,6 +109,13 @@ class Equations(Parameters):
     def check_start(self, inputs: list[Array]) -> None:
         """Refuse a run that starts with these inputs."""
 
+    def getstate0(self) -> Array:
+        """The initial state."""
+        return super().getstate0()  # type: ignore[misc]
+
+    def configure(self) -> None:
+        """Called before each run, to refuse parameters that have been changed in a way that cannot work."""
+
     def title(self) -> str:
         """The name by which the user knows the block."""
         return self.name
@@ -111,7 +130,7 @@ class Equations(Parameters):
             )
         return width
 
-    def read(self, inputs: list[Any]) -> list[Array]:
+    def read(self, inputs: Wires) -> list[Array]:
         """The wires' values as vectors. bdsim turns a vector of length 1 into a scalar."""
         vectors = [np.asarray(value, dtype=float).ravel() for value in inputs]
         if tuple(map(len, vectors)) == self.widths():
@@ -122,12 +141,25 @@ class Equations(Parameters):
 class Jumping(Equations):
     """A block whose state jumps at known times: at `jump_times`, again in every `period` if there is one.
 
-    bdsim cannot reset a state, so the block keeps the sum of its jumps, and adds it to the integrator's state.
+    bdsim cannot reset a state, so under its own `run` the block keeps the sum of its jumps, and adds it to the
+    integrator's state. `simulate` makes the jumps itself.
     """
 
+    stage: ClassVar[Stage] = Stage.JUMP
+    feedthrough: bool
     jump_times: Array
     period: float | None = None
-    on_jump: Callable[[float], None] | None = None
+
+    def plan(self, T: float) -> None:
+        """Called before a run of length T asks for the jumps."""
+
+    def changes(self) -> Array:
+        """The times of those jumps that happen once."""
+        return self.jump_times if self.period is None else np.zeros(0)
+
+    def cycle(self) -> float | None:
+        """The time after which the other jumps repeat, kicks and all."""
+        return self.period
 
     def jump_map(self, x: Array, inputs: list[Array]) -> Array:
         """What every jump does to the state, written as `outputs` and `rates` are."""
@@ -143,19 +175,16 @@ class Jumping(Equations):
         return mapped if kicks is None else mapped + kicks[0]
 
     def schedule(self, times: Array, period: float | None = None) -> None:
-        """Set the jump times, which lie in (0, period]."""
-        if (np.diff(times, prepend=0.0) < LEAST_JUMP_GAP).any():
-            raise ModelError(
-                f"jump times must increase, by at least {LEAST_JUMP_GAP:g} each, or bdsim would merge them; "
-                "use fewer jumps, or a smaller unit of time"
-            )
+        """Set the jump times, which lie in (0, period]. A clock that ticks at t = 0 has the one time 0."""
+        if self.stage == Stage.JUMP:
+            require_gaps(times, "use fewer jumps, or a smaller unit of time")
         self.jump_times, self.period = times, period
         self.reset()
 
     def most_jumps(self, T: float) -> int:
         return len(self.jump_times) * (1 if self.period is None else int(T / self.period) + 2)
 
-    def time_of(self, j: Any) -> Any:
+    def time_of(self, j: Array) -> Array:
         """Computed from j, and never accumulated, so that the times do not drift."""
         periods, within = divmod(j, len(self.jump_times))
         return self.jump_times[within] + periods * (self.period or 0.0)
@@ -170,35 +199,50 @@ class Jumping(Equations):
     def reset(self) -> None:
         self.jump_sum = np.zeros(self.nstates)
 
-    def start(self, simstate: Any) -> None:
-        times = self.times_until(simstate.T).tolist()
+    def start(self, simstate: SimState) -> None:
+        if getattr(simstate, "makes_jumps", False):
+            return
+        self.plan(simstate.T)
+        times = self.times_until(simstate.T)
+        require_gaps(times[times > 0], "orblocks.simulate has no such limit")
 
         def declare(j: int) -> None:
-            def jump(t: float, _: Any) -> None:
+            def jump(t: float, _: object) -> None:
                 x = self._latest + self.jump_sum
                 self.jump_sum = self.jumped(j, x, self.read(self.inport_values)) - self._latest
                 declare(j + 1)
-                if self.on_jump is not None:
-                    self.on_jump(t)
 
-            if j < len(times):
-                simstate.declare_event(jump, times[j])
+            def after_the_others(t: float, _: object) -> None:
+                simstate.declare_event(jump, t + max(_INSTANT, 4 * np.spacing(t)))
+
+            if j < len(times) and times[j] == 0:  # bdsim drops events at t = 0
+                after_the_others(0.0, None)
+            elif j < len(times):
+                simstate.declare_event(after_the_others if self.stage == Stage.TICK else jump, float(times[j]))
 
         declare(0)
 
-    def output(self, t: float, inputs: list[Any], x: Array) -> list[Array]:
+    def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
         # bdsim evaluates the diagram at an event's time just before it calls back. An empty state is None.
         self._latest = np.zeros(0) if x is None else x
-        return self.outputs(self._latest + self.jump_sum, [])
+        return self.outputs(self._latest + self.jump_sum, self.read(inputs) if self.feedthrough else [])
 
-    def deriv(self, t: float, inputs: list[Any], x: Array) -> Array:
+    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
         return self.rates(x + self.jump_sum, self.read(inputs))
+
+
+def require_gaps(times: Array, remedy: str) -> None:
+    """Refuse jumps that bdsim's own `run` would take for one."""
+    if (np.diff(times, prepend=0.0) < LEAST_JUMP_GAP).any():
+        raise ModelError(
+            f"jump times must increase, by at least {LEAST_JUMP_GAP:g} each, or bdsim would merge them; {remedy}"
+        )
 
 
 class Kicked(Jumping):
     """A block whose state takes impulses."""
 
-    def take_impulses(self, impulses: Any) -> None:
+    def take_impulses(self, impulses: Impulses | None) -> None:
         """`impulses` is a list of pairs (time, change of the state)."""
         try:
             pairs = [(time, change) for time, change in ([] if impulses is None else impulses)]
@@ -211,10 +255,11 @@ class Kicked(Jumping):
                 raise ModelError(f"an impulse's time cannot be negative, but is {time:g}")
             kicks[time] = kicks.get(time, 0.0) + as_vector("an impulse", change, self.nstates)
         self._kicks = np.array([kicks[time] for time in sorted(kicks)])
-        self.schedule(np.array(sorted(kicks)[1:]))
+        self.jump_times = np.array(sorted(kicks)[1:])
+        self.reset()
 
     def getstate0(self) -> Array:
-        return super().getstate0() + self._kicks[0]  # type: ignore[misc]
+        return super().getstate0() + self._kicks[0]
 
     def kicks(self, j: Array) -> Array:
         return self._kicks[j + 1]

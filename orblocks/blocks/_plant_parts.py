@@ -1,18 +1,17 @@
 """The blocks inside a Plant. They hold no matrices of their own, so a change to the Plant's takes effect."""
 
-from typing import Any
-
 from bdsim.components import ContinuousBlock, FunctionBlock
 
-from orblocks.blocks._equations import Equations, Kicked
+from orblocks.blocks._equations import Equations, Impulses, Kicked, Wires
 from orblocks.errors import ModelError
-from orblocks.hints import Array
+from orblocks.hints import Array, Block
 
 
 class _Part(Equations):
     """A sum of the Plant's matrices, each times one input; `terms` maps the ports to the matrices' names."""
 
-    plant: Any
+    hidden = True
+    plant: Block
     terms: dict[str, str]
 
     def title(self) -> str:
@@ -21,8 +20,9 @@ class _Part(Equations):
     def widths(self) -> tuple[int, ...]:
         return tuple(getattr(self.plant, matrix).shape[1] for matrix in self.terms.values())
 
-    def total(self, inputs: list[Array]) -> Any:
-        return sum(getattr(self.plant, name) @ value for name, value in zip(self.terms.values(), inputs, strict=True))
+    def total(self, inputs: list[Array]) -> Array:
+        first, *rest = (getattr(self.plant, name) @ v for name, v in zip(self.terms.values(), inputs, strict=True))
+        return sum(rest, first)
 
 
 class PlantState(_Part, Kicked, ContinuousBlock):
@@ -30,7 +30,9 @@ class PlantState(_Part, Kicked, ContinuousBlock):
 
     linear = True
 
-    def __init__(self, plant: Any, terms: dict[str, str], x0: Array, impulses: Any, **blockargs: Any) -> None:
+    def __init__(
+        self, plant: Block, terms: dict[str, str], x0: Array, impulses: Impulses | None, **blockargs: object
+    ) -> None:
         super().__init__(x0=x0, inames=tuple(terms), onames=("x",), **blockargs)
         self.plant, self.terms = plant, terms
         self.take_impulses(impulses)
@@ -47,7 +49,7 @@ class PlantOutput(_Part, FunctionBlock):
 
     linear = True
 
-    def __init__(self, plant: Any, terms: dict[str, str], direct: str, **blockargs: Any) -> None:
+    def __init__(self, plant: Block, terms: dict[str, str], direct: str, **blockargs: object) -> None:
         super().__init__(inames=tuple(terms), nout=1, **blockargs)
         self.plant, self.terms, self.direct = plant, terms, direct
 
@@ -61,5 +63,5 @@ class PlantOutput(_Part, FunctionBlock):
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [self.total(inputs)]
 
-    def output(self, t: float, inputs: list[Any], x: Any) -> list[Array]:
+    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
         return self.outputs(x, self.read(inputs))

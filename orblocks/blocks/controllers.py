@@ -1,41 +1,42 @@
-"""Dynamic controllers of one signal."""
-
-from typing import Any
+"""Dynamic controllers in continuous time."""
 
 from bdsim.components import ContinuousBlock
 
-from orblocks.arrays import as_vector
+from orblocks.analysis.controller import Controller
 from orblocks.blocks._arguments import given
-from orblocks.blocks._equations import Equations
+from orblocks.blocks._equations import Wires
+from orblocks.blocks._law import LimitedLaw
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
+from orblocks.problem.limits import LimitsLike
 from orblocks.problem.systems import as_state_space, as_system
 
 
-class LinearController(Equations, ContinuousBlock):
-    """z' = A z + B y,  u = C z + D y. It is the block of an observer-based regulator, or of your own."""
+class LinearController(LimitedLaw, ContinuousBlock):
+    """c = C z + D y,  u = clip(c),  z' = A z + B y + W (u - c). Without limits, u = c.
+
+    It is the block of an observer-based regulator, or of your own.
+    """
 
     nin = 1
     nout = 1
     inlabels = ("y",)
     outlabels = ("u",)
     linear = True
-    A: Array
-    B: Array
-    C: Array
-    D: Array
 
     def __init__(
         self,
-        design: Any = None,
+        design: Design | Controller | PlantLike | None = None,
         *,
-        A: Any = None,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
-        x0: Any = None,
-        **blockargs: Any,
+        A: MatrixLike | None = None,
+        B: MatrixLike | None = None,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        x0: VectorLike | None = None,
+        limits: LimitsLike | None = None,
+        W: MatrixLike | None = None,
+        **blockargs: object,
     ) -> None:
         """Made from a design, from a scipy.signal or python-control system, or from matrices.
 
@@ -49,46 +50,57 @@ class LinearController(Equations, ContinuousBlock):
         :type D: array_like
         :param x0: initial state
         :type x0: array_like
+        :param limits: largest size of each input of the plant; by default the design's
+        :type limits: array_like
+        :param W: anti-windup gain, from u - c to the state
+        :type W: array_like
         """
-        block = type(self).__name__
-        if design is not None:
-            if given(A=A, B=B, C=C, D=D):
-                raise ModelError(f"{block} takes a design, or its matrices, but not both")
-            if isinstance(design, Design):
-                if design.controller is None or design.controller.inputs != self.inlabels:
-                    raise ModelError(
-                        f"{block} is a controller of {self.inlabels[0]} alone, and this design is not; "
-                        "design.block(bd) makes the right block"
-                    )
-                design = design.controller
-            system = as_system(design)
-            A, B, C, D = system.A, system.B, system.C, system.D
-        A, B, C, D = as_state_space(A, B, C, D)
-        super().__init__(x0=as_vector("x0", x0, len(A)), feedthrough=bool(D.any()), **blockargs)
-        self.hold(A=A, B=B, C=C, D=D, x0=self.x0)
+        if design is not None and given(A=A, B=B, C=C, D=D):
+            raise ModelError(f"{type(self).__name__} takes a design, or its matrices, but not both")
+        if isinstance(design, Design | Controller):
+            controller = self._controller_of(design)
+        else:
+            system = None if design is None else as_system(design)
+            matrices = as_state_space(A, B, C, D) if system is None else (system.A, system.B, system.C, system.D)
+            controller = Controller(*matrices, self.inlabels, (matrices[1].shape[1],))
+        parameters = self.take_law(controller, x0, limits, W)
+        ports = {"nin": len(controller.inputs), "inames": controller.inputs} | given(**blockargs)
+        super().__init__(x0=parameters["x0"], feedthrough=bool(parameters["D"].any()), **ports)
+        self.hold_law(parameters)
+
+    def _controller_of(self, design: Design | Controller) -> Controller:
+        controller = design if isinstance(design, Controller) else design.controller
+        block, signal = type(self).__name__, self.inlabels[0]
+        if controller is None or (isinstance(design, Design) and not {signal, "r"} & set(controller.inputs)):
+            raise ModelError(
+                f"{block} is a linear controller of {signal}, and this design is not; "
+                "design.block(bd) makes the right block"
+            )
+        if controller.dt is not None:
+            raise ModelError(f"{block} runs in continuous time, and this design is sampled; use SampledController")
+        return controller
 
     def configure(self) -> None:
         if self.D.any() and not self.feedthrough:
             raise ModelError(f"block '{self.name}': D was zero when the block was made; make a new one with this D")
 
-    def widths(self) -> tuple[int, ...]:
-        return (self.B.shape[1],)
-
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [self.C @ x + self.D @ inputs[0] if inputs else self.C @ x]
+        return [self.algebra.clip(self.command(x, inputs), self.limits)]
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return self.A @ x + self.B @ inputs[0]
+        return self.update(x, inputs, self.command(x, inputs if self.feedthrough else []))
 
-    def output(self, t: float, inputs: list[Any], x: Array) -> list[Array]:
-        return self.outputs(x, self.read(inputs) if self.feedthrough else [])
+    def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
+        return self.outputs(self.x0 if x is None else x, self.read(inputs) if self.feedthrough else [])
 
-    def deriv(self, t: float, inputs: list[Any], x: Array) -> Array:
+    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
         return self.rates(x, self.read(inputs))
 
 
 class InternalModelController(LinearController):
     """z' = A z + B e,  u = C z + D e: a robust regulator, whose A holds the internal model.
+
+    Made from a design, it has a port for each signal that the design reads: e, and perhaps y and r.
 
     :param A: system matrix
     :type A: array_like
@@ -100,6 +112,10 @@ class InternalModelController(LinearController):
     :type D: array_like
     :param x0: initial state
     :type x0: array_like
+    :param limits: largest size of each input of the plant; by default the design's
+    :type limits: array_like
+    :param W: anti-windup gain, from u - c to the state
+    :type W: array_like
     """
 
     inlabels = ("e",)
@@ -119,6 +135,10 @@ class H2ZeroDynamicsController(LinearController):
     :type D: array_like
     :param x0: initial estimate
     :type x0: array_like
+    :param limits: largest size of each input of the plant; by default the design's
+    :type limits: array_like
+    :param W: anti-windup gain, from u - c to the state
+    :type W: array_like
     """
 
     linear = True

@@ -1,14 +1,14 @@
 """The generator of references and disturbances."""
 
-from typing import Any
-
 import numpy as np
 from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_square, as_vector
 from orblocks.blocks._arguments import problem_of
-from orblocks.blocks._equations import Kicked, Role
-from orblocks.hints import Array
+from orblocks.blocks._equations import Impulses, Kicked, Role
+from orblocks.design.result import Design
+from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.problem import Problem
 
 
 class Exosystem(Kicked, ContinuousBlock):
@@ -24,13 +24,13 @@ class Exosystem(Kicked, ContinuousBlock):
 
     def __init__(
         self,
-        problem: Any = None,
+        problem: Problem | Design | None = None,
         *,
-        S: Any = None,
-        w0: Any = None,
-        Bn: Any = None,
-        impulses: Any = None,
-        **blockargs: Any,
+        S: MatrixLike | None = None,
+        w0: VectorLike | None = None,
+        Bn: MatrixLike | None = None,
+        impulses: Impulses | None = None,
+        **blockargs: object,
     ) -> None:
         """Made from a Problem or a design, or from matrices, which take precedence.
 
@@ -38,12 +38,13 @@ class Exosystem(Kicked, ContinuousBlock):
         :type S: array_like
         :param w0: initial state
         :type w0: array_like
-        :param impulses: pairs of a time and a change of w
+        :param impulses: pairs of a time and a change of w; by default the problem's changes
         :type impulses: list
         """
         if problem is not None:
             problem = problem_of(problem, "Exosystem")
             S, w0 = problem.S if S is None else S, problem.w0 if w0 is None else w0
+            impulses = problem.changes if impulses is None else impulses
         S = as_square("S", S, allow_empty=True)
         noise = np.zeros((len(S), 0)) if Bn is None else as_matrix("Bn", Bn, rows=len(S))
         ports = () if Bn is None else ("n",)
@@ -56,7 +57,7 @@ class Exosystem(Kicked, ContinuousBlock):
         return self.x0
 
     @w0.setter
-    def w0(self, value: Any) -> None:
+    def w0(self, value: VectorLike) -> None:
         self.x0: Array = as_vector("w0", value, self.nstates)
 
     def widths(self) -> tuple[int, ...]:

@@ -1,15 +1,14 @@
 """Static control laws of x and w."""
 
-from typing import Any
-
 import numpy as np
 from bdsim.components import FunctionBlock
 
 from orblocks.arrays import as_array
 from orblocks.blocks._arguments import law_of, static_gains
-from orblocks.blocks._equations import Equations
+from orblocks.blocks._equations import Equations, SimState, Wires
+from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike
 
 
 class RegulatorFF(Equations, FunctionBlock):
@@ -24,7 +23,15 @@ class RegulatorFF(Equations, FunctionBlock):
     L: Array
     Ls: Array
 
-    def __init__(self, design: Any = None, *, K: Any = None, L: Any = None, Ls: Any = None, **blockargs: Any) -> None:
+    def __init__(
+        self,
+        design: Design | None = None,
+        *,
+        K: MatrixLike | None = None,
+        L: MatrixLike | None = None,
+        Ls: MatrixLike | None = None,
+        **blockargs: object,
+    ) -> None:
         """Made from a design, or from matrices, which take precedence.
 
         :param K: state feedback
@@ -54,8 +61,8 @@ class RegulatorFF(Equations, FunctionBlock):
         L = self.L + (self.Ls.T @ self.algebra.held(inputs[2])).T if self.nin == 3 else self.L
         return [L @ inputs[1] - self.K @ inputs[0]]
 
-    def output(self, t: float, inputs: list[Any], x: Any) -> list[Array]:
-        return self.outputs(x, self.read(inputs))
+    def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
+        return self.outputs(np.zeros(0), self.read(inputs))
 
 
 class DecouplingLaw(Equations, FunctionBlock):
@@ -69,7 +76,14 @@ class DecouplingLaw(Equations, FunctionBlock):
     K: Array
     L: Array
 
-    def __init__(self, design: Any = None, *, K: Any = None, L: Any = None, **blockargs: Any) -> None:
+    def __init__(
+        self,
+        design: Design | None = None,
+        *,
+        K: MatrixLike | None = None,
+        L: MatrixLike | None = None,
+        **blockargs: object,
+    ) -> None:
         """Made from a design, or from matrices.
 
         :param K: decoupling feedback
@@ -90,16 +104,16 @@ class DecouplingLaw(Equations, FunctionBlock):
     def nonlinearity(self) -> str:
         return "" if self.gains is None else "its gains vary with time"
 
-    def start(self, simstate: Any) -> None:
+    def start(self, simstate: SimState) -> None:
         if self.gains is not None:
             simstate.declare_event(self, self.gains.horizon)
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [self.L @ inputs[1] - self.K @ inputs[0]]
 
-    def output(self, t: float, inputs: list[Any], x: Any) -> list[Array]:
+    def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
         state, w = self.read(inputs)
         if self.gains is None or t > self.gains.horizon:
-            return self.outputs(x, [state, w])
+            return self.outputs(np.zeros(0), [state, w])
         K, L = self.gains(t)
         return [L @ w - K @ state]

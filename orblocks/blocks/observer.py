@@ -1,15 +1,15 @@
 """The observer of plant and exosystem."""
 
-from typing import Any
-
 import numpy as np
 from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_vector
 from orblocks.blocks._arguments import given, problem_from
-from orblocks.blocks._equations import Equations
+from orblocks.blocks._equations import Equations, Wires
+from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.hints import Array
+from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.problem import Problem
 
 
 class KalmanObserver(Equations, ContinuousBlock):
@@ -31,19 +31,19 @@ class KalmanObserver(Equations, ContinuousBlock):
 
     def __init__(
         self,
-        design: Any = None,
+        design: Design | Problem | None = None,
         *,
-        A: Any = None,
-        B: Any = None,
-        P: Any = None,
-        S: Any = None,
-        Cm: Any = None,
-        Dm: Any = None,
-        Qm: Any = None,
-        G: Any = None,
-        x0: Any = None,
-        w0: Any = None,
-        **blockargs: Any,
+        A: MatrixLike | None = None,
+        B: MatrixLike | None = None,
+        P: MatrixLike | None = None,
+        S: MatrixLike | None = None,
+        Cm: MatrixLike | None = None,
+        Dm: MatrixLike | None = None,
+        Qm: MatrixLike | None = None,
+        G: MatrixLike | None = None,
+        x0: VectorLike | None = None,
+        w0: VectorLike | None = None,
+        **blockargs: object,
     ) -> None:
         """Made from a design with an observer, from a Problem and G, or from matrices.
 
@@ -91,8 +91,8 @@ class KalmanObserver(Equations, ContinuousBlock):
         innovation = y - self.Cm @ x - self.Dm @ u - self.Qm @ w
         return np.concatenate([self.A @ x + self.B @ u + self.P @ w, self.S @ w]) + self.G @ innovation
 
-    def output(self, t: float, inputs: list[Any], x: Array) -> list[Array]:
+    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
         return self.outputs(x, [])
 
-    def deriv(self, t: float, inputs: list[Any], x: Array) -> Array:
+    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
         return self.rates(x, self.read(inputs))

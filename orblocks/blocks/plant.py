@@ -1,7 +1,5 @@
 """The plant."""
 
-from typing import Any
-
 import numpy as np
 from bdsim.blockdiagram import BlockDiagram
 from bdsim.blocks.connections import InPort, OutPort
@@ -9,9 +7,11 @@ from bdsim.components import SubsystemBlock
 
 from orblocks.arrays import as_matrix, as_optional, as_vector
 from orblocks.blocks._arguments import given, problem_from
-from orblocks.blocks._equations import Parameters
+from orblocks.blocks._equations import Impulses, Parameters
 from orblocks.blocks._plant_parts import PlantOutput, PlantState
-from orblocks.hints import Array
+from orblocks.design.result import Design
+from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.problem import Problem
 
 
 class Plant(Parameters, SubsystemBlock):
@@ -30,22 +30,22 @@ class Plant(Parameters, SubsystemBlock):
 
     def __init__(
         self,
-        problem: Any = None,
+        problem: Problem | Design | None = None,
         *,
-        A: Any = None,
-        B: Any = None,
-        C: Any = None,
-        D: Any = None,
-        P: Any = None,
-        Q: Any = None,
-        Cm: Any = None,
-        Dm: Any = None,
-        Qm: Any = None,
-        x0: Any = None,
-        Bn: Any = None,
-        Dn: Any = None,
-        impulses: Any = None,
-        **blockargs: Any,
+        A: MatrixLike | None = None,
+        B: MatrixLike | None = None,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        P: MatrixLike | None = None,
+        Q: MatrixLike | None = None,
+        Cm: MatrixLike | None = None,
+        Dm: MatrixLike | None = None,
+        Qm: MatrixLike | None = None,
+        x0: VectorLike | None = None,
+        Bn: MatrixLike | None = None,
+        Dn: MatrixLike | None = None,
+        impulses: Impulses | None = None,
+        **blockargs: object,
     ) -> None:
         """Made from a Problem or a design, or from matrices, which take precedence.
 
@@ -91,7 +91,7 @@ class Plant(Parameters, SubsystemBlock):
         terms = {"x": "Cm", "w": "Qm"} | ({"u": "Dm"} if model.Dm.any() else {}) | ({"n": "Dn"} if noisy else {})
         measurement = PlantOutput(self, terms, "Dm", name="measurement", bd=inner)
         sources = {"x": state[0]} | {port: entry[i] for i, port in enumerate(ports)}
-        parts: list[Any] = [error, state, measurement]
+        parts: list[PlantOutput | PlantState] = [error, state, measurement]
         for i, part in enumerate(parts):
             for k, port in enumerate(part.terms):
                 inner.connect(sources[port], part[k])
@@ -104,7 +104,7 @@ class Plant(Parameters, SubsystemBlock):
         if not self._y_is_e:
             self.hold(Cm=model.Cm, Dm=model.Dm, Qm=model.Qm)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         if name in ("Cm", "Dm", "Qm") and self.__dict__.get("_y_is_e"):  # y follows a changed C, D or Q
             return getattr(self, name[0])
         return super().__getattr__(name)
@@ -114,5 +114,5 @@ class Plant(Parameters, SubsystemBlock):
         return np.asarray(self._state.x0)
 
     @x0.setter
-    def x0(self, value: Any) -> None:
+    def x0(self, value: VectorLike) -> None:
         self._state.x0 = as_vector("x0", value, self._state.nstates)

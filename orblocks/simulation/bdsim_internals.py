@@ -1,69 +1,137 @@
 """Every use of a name that bdsim does not promise to keep. tests/simulation/test_bdsim_internals.py pins them."""
 
+import builtins
 import contextlib
 import copy
+import importlib
 import io
 import sys
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from bdsim import BDSim
+from bdsim.components import Clock
+from bdsim.run_sim import BDSimState
 
-from orblocks.hints import Array
+from orblocks.errors import ModelError
+from orblocks.hints import Array, Block, Diagram
+
+States = Mapping[Block, Array]
+IntervalHandler = Callable[[Diagram, float, float, Array, BDSimState], tuple[Array, float]]
+
+_REGISTERING = threading.Lock()
+_muted = threading.local()
 
 
-def register_blocks(sim: Any) -> None:
-    """Add our blocks to bdsim's list, which it reads only for the first BDSim of a process."""
-    if BDSim._blocklibrary is not None and "REGULATORFF" in BDSim._blocklibrary:
-        return
-    # bdsim searches sys.path itself, and so misses a package that was imported from the current folder.
-    packages, path = sim.packages, sys.path
-    sim.packages, sys.path = "orblocks", [*path, str(Path(__file__).parents[2])]
+def _print(*values: object, **options: Any) -> None:
+    """print, but into the buffer of `muted` where this thread has one."""
+    said = getattr(_muted, "said", None)
+    builtins.print(*values, **options if said is None else options | {"file": said})
+
+
+for _module in ("bdsim.blockdiagram", "bdsim.run_sim"):
+    vars(importlib.import_module(_module))["print"] = _print
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[io.StringIO]:
+    """Collect what bdsim prints in this thread. Replacing sys.stdout would silence every other thread too."""
+    outer, _muted.said = getattr(_muted, "said", None), io.StringIO()
     try:
-        with contextlib.redirect_stdout(io.StringIO()):
-            found = sim.load_blocks(verbose=False)
+        yield _muted.said
     finally:
-        sim.packages, sys.path = packages, path
-    BDSim._blocklibrary = found | (BDSim._blocklibrary or {})
+        _muted.said = outer
 
 
-def is_placed(block: Any) -> bool:
+def register_blocks(sim: BDSim) -> None:
+    """Add our blocks to bdsim's list, which it reads only for the first BDSim of a process."""
+    with _REGISTERING:
+        if BDSim._blocklibrary is not None and "REGULATORFF" in BDSim._blocklibrary:
+            return
+        # bdsim searches sys.path itself, and so misses a package that was imported from the current folder.
+        packages, sim.packages, folder = sim.packages, "orblocks", str(Path(__file__).parents[2])
+        sys.path.append(folder)
+        try:
+            with muted():
+                found = sim.load_blocks(verbose=False)
+        finally:
+            sim.packages = packages
+            del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
+        BDSim._blocklibrary = found | (BDSim._blocklibrary or {})
+
+
+def is_placed(block: Block) -> bool:
     """Whether the block belongs to a diagram."""
     return block._bd is not None
 
 
-def loose_copy(block: Any) -> Any:
+def loose_copy(block: Block) -> Block:
     """A copy of a block without the diagram that it is in."""
     return copy.deepcopy(block, {id(block._bd): None} if is_placed(block) else {})
 
 
-def clock_of(block: Any) -> Any:
+def clock_of(block: Block) -> Clock:
     """A clocked block's clock."""
     return block._clock
 
 
-def watched(results: Any) -> list[Array]:
-    """The log of each watched port. `results.y` has lost their widths."""
-    return list(results[".ywatch"])
+def last_states(bd: Diagram) -> States:
+    """Each block's state in the evaluation that is under way, or else in the last."""
+    return bd._state_map
 
 
-@contextlib.contextmanager
-def on_start(bd: Any, hook: Callable[[Any], None]) -> Iterator[None]:
-    """Call hook(simstate) once the blocks have started."""
-    start = bd.start
+def state_values(bd: Diagram) -> Iterable[Array]:
+    return (x for x in last_states(bd).values() if x is not None)
 
-    def hooked(simstate: Any) -> None:
-        start(simstate)
-        hook(simstate)
 
-    bd.start = hooked
+def evaluate(bd: Diagram, states: States, t: float, given: Mapping[Block, Array] | None = None) -> None:
+    """What bd.evaluate does, without its checks and printing, in a third of the time. `given` outputs are kept."""
+    bd._state_map = states
     try:
-        yield
+        for group in bd.plan:
+            for block in group:
+                if given is not None and block in given:
+                    block._publish_output_values([given[block]])
+                else:
+                    block._publish_output_values(block.output(t, block.inport_values, states.get(block)))
+    except ModelError:
+        raise
+    except Exception as error:  # a user's block may raise anything
+        raise block_failure(block, t, error) from error
+
+
+def block_failure(block: Block, t: float, error: Exception) -> ModelError:
+    name = block.title() if hasattr(type(block), "title") else block.name
+    return ModelError(f"block '{name}' failed at t = {t:.6g} with {type(error).__name__}: {error}")
+
+
+def run_with(bd: Diagram, prepare: Callable[[BDSimState], None], interval: IntervalHandler, **options: object) -> None:
+    """bdsim's `run`, with prepare(simstate) before the blocks start, and `interval` to get from event to event."""
+    runner, start = copy.copy(bd.runtime), bd.start
+    runner._interval_hybrid = runner._interval_discrete = interval
+    runner.options = bd.runtime.options.copy()
+    runner.options.data["simtime"] = None  # bdsim's --simtime would override T
+
+    def prepared(simstate: BDSimState) -> None:
+        prepare(simstate)
+        start(simstate)
+
+    bd.start, check = prepared, bd.check
+    try:
+        runner.run(bd, **options)
     finally:
         del bd.start
+        bd.check = check
 
 
-def log_again(bd: Any, simstate: Any, t: float) -> None:
-    """Log the diagram once more at the last logged state. bdsim logs only the side before a jump."""
-    bd.runtime._record_event_sample(bd, simstate, t, simstate.xlist[-1])
+def serve_sinks(bd: Diagram, simstate: BDSimState, t: float, x: Array) -> None:
+    """Hand the sinks a sample, as bdsim would. The diagram must have been evaluated there."""
+    bd.runtime._record_sample_and_service_hooks(bd, simstate, t, x if len(x) else None, stop_short_circuit=False)
+
+
+def announce_crossing(bd: Diagram, simstate: BDSimState, k: int, t: float, x: Array, states: States) -> None:
+    """Tell the block of detector k that it has fired. The block may change its state in `states`."""
+    detector, block = simstate.crossing_detectors[k]
+    bd.runtime._dispatch_crossing_event(block, t, x, simstate, states, getattr(detector, "tag", None))

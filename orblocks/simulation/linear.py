@@ -17,7 +17,8 @@ from bdsim.blocks.functions import Gain, Sum
 from bdsim.blocks.sinks import Null
 from bdsim.blocks.sources import Constant, Step
 
-from orblocks.blocks._equations import Algebra, Equations, Jumping, Role
+from orblocks.blocks._algebra import Algebra
+from orblocks.blocks._equations import Equations, Jumping, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.simulation.ports import Port
@@ -121,7 +122,7 @@ class LinearDiagram:
                 raise NotLinear(block, reason)
         for block in bd.blocklist:
             if isinstance(block, Equations):
-                block.configure()  # type: ignore[attr-defined]
+                block.configure()
         self.bd = bd
         self.slices = state_slices(bd)
         steps = [block for block in bd.blocklist if type(block) is Step]

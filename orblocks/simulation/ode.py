@@ -1,134 +1,258 @@
-"""Run a diagram under bdsim's integrator, with tolerances and a method that suit it."""
+"""Run any diagram by evaluating its blocks.
 
-import contextlib
-import io
-import warnings
-from functools import partial
-from typing import Any
+bdsim's `run` starts the blocks and serves the clocks, the declared events and the graphics. From one event to the
+next the motion is ours: bdsim's own way steps over pulses, sees a jump's far side too early, and loses a nanosecond
+at every crossing.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
-from bdsim.blocks.sources import Step
-from bdsim.exceptions import IntegrationFailureError
+from bdsim.blocks.functions import Interpolate
+from bdsim.blocks.sinks import Null
+from bdsim.components import TimeQ
+from bdsim.crossing import CrossingMixin
+from bdsim.run_sim import BDSimState
 
-from orblocks.blocks._equations import Jumping, Role
-from orblocks.errors import DivergenceError
-from orblocks.hints import Array
+from orblocks.blocks._equations import Equations, Jumping, Role
+from orblocks.errors import DesignError, ModelError
+from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation import bdsim_internals
-from orblocks.simulation.linear import state_slices
-from orblocks.simulation.ports import Port
+from orblocks.simulation.events import Events
+from orblocks.simulation.integrated import Integrated, growing_poles
+from orblocks.simulation.ports import Port, value_of
+from orblocks.simulation.stepper import Step, Stepper
 from orblocks.simulation.timeline import Timeline
-from orblocks.simulation.wiring import plain_errors
 
-_RELATIVE_TOLERANCE = {"DOP853": 1e-11, "Radau": 1e-9}  # each keeps the samples within 1e-7
-_ABSOLUTE_TOLERANCE = 1e-13  # of the size of the initial state and the sources
-_STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
+_DEFECT = 1e-7  # of a state's size, over one sample: what the rate at a sample may differ by from the step's slope
+_MOST_CROSSINGS_AT_ONCE = 100
 
 
-def jacobian(bd: Any, x: Array, t: float) -> Array | None:
-    """By central differences; None where the diagram cannot be evaluated outside a run."""
-    steps = 1e-6 * np.maximum(np.abs(x), 1e-3 * (np.abs(x).max(initial=0) or 1.0))
+class _Queue(TimeQ):
+    """bdsim's takes events within 1e-6 for one. This takes those within `snap`, and knows the latest of them."""
 
-    def rate(at: Array) -> Array:
-        bd.evaluate(bd.state_map(at), t, sinks=False)
-        return bd.deriv(t)
+    def __init__(self, snap: float) -> None:
+        super().__init__()
+        self._snap, self.latest = snap, 0.0
 
+    def pop(self, dt: float = 0.0) -> tuple[float | None, list[object]]:
+        t, sources = super().pop()
+        if t is None:
+            return None, [None]
+        along = self.pop_until(t + self._snap)
+        self.latest = along[-1][0] if along else t
+        # Without the marker None, a diagram with no continuous state would not be evaluated here.
+        return t, [*(each for each in (*sources, *(source for _, source in along)) if each is not None), None]
+
+
+def integrate(bd: Diagram, line: Timeline, ports: list[Port], passed: Callable[[float], None]) -> Integrated:
+    """The log ends early where a STOP block ends the run."""
+    driver = _Driver(bd, line, ports, passed)
+    options = {"quiet": True, "progress": False, "hold": False, "check": False}
     try:
-        with contextlib.redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
-            J = np.array([(rate(x + h) - rate(x - h)) / (2 * h.max()) for h in np.diag(steps)]).T
-    except RuntimeError:
-        return None
-    return J.reshape(len(x), len(x)) if np.isfinite(J).all() else None
-
-
-def choose_solver(bd: Any, T: float) -> str:
-    """An implicit method where fast modes die out long before the run ends."""
-    J = jacobian(bd, bd.getstate0(), 0.0)
-    if J is None or not J.size:
-        return "DOP853"
-    poles = np.linalg.eigvals(J)
-    fast = -poles.real * T > _STIFF
-    # An implicit method of low order is the slower one where the rest oscillates nearly as fast.
-    lasting = np.abs(poles[-poles.real * T < 100]).max(initial=0)
-    return "Radau" if fast.any() and np.abs(poles[fast]).max() > 100 * lasting else "DOP853"
-
-
-def integrate(bd: Any, line: Timeline, ports: list[Port], solver: str) -> tuple[list[Array], Array]:
-    """(the log of each port, that of the state). They end early where a STOP block ends the run."""
-    jumping = [block for block in bd.blocklist if isinstance(block, Jumping)]
-    started = []
-
-    def hook(simstate: Any) -> None:
-        started.append(simstate)
-        for block in jumping:
-            block.on_jump = partial(bdsim_internals.log_again, bd, simstate)
-        if not bd.nstates:  # bdsim samples a diagram without continuous states only at its events
-            for t in line.t[1:-1]:
-                simstate.declare_event(None, t)
-
-    tolerances = {"rtol": _RELATIVE_TOLERANCE[solver], "atol": _ABSOLUTE_TOLERANCE * _typical_size(bd)}
-    try:
-        with bdsim_internals.on_start(bd, hook), plain_errors(), _without_overflow_warnings():
-            results = bd.runtime.run(
-                bd,
-                T=line.t[-1],
-                dt=line.dt,
-                solver_args={"method": solver, **tolerances},
-                watch=[block[port] for block, port in ports],
-                quiet=True,
-                progress=False,
-                hold=False,
-            )
-    except (RuntimeError, ValueError) as error:
-        if started and _diverged(error, started[0]):
-            raise DivergenceError(
-                f"the loop diverges: its state escapes near t = {started[0].t:.4g}, so it is unstable"
-            ) from None
-        raise
+        bdsim_internals.run_with(bd, driver.prepare, driver.interval, T=line.t[-1], dt=line.dt, **options)
+        return driver.finish()
     finally:
-        for block in jumping:
-            block.on_jump = None
-        if started:
+        if driver.started:
             bd.done()
-    rows = _rows(results.t, line)
-    logs = [np.asarray(log, dtype=float).reshape(len(results.t), -1)[rows] for log in bdsim_internals.watched(results)]
-    return logs, results.x[rows] if bd.nstates else np.zeros((len(rows), 0))
 
 
-@contextlib.contextmanager
-def _without_overflow_warnings() -> Any:
-    with np.errstate(over="ignore", invalid="ignore"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "overflow|invalid value", RuntimeWarning)
-        yield
+class _Driver:
+    def __init__(self, bd: Diagram, line: Timeline, ports: list[Port], passed: Callable[[float], None]) -> None:
+        self.bd, self.line, self.ports, self.started = bd, line, ports, False
+        self.slices: dict[Block, slice] = {}
+        for block in bd.blocklist:
+            if block.blockclass == "continuous":
+                start = next(reversed(self.slices.values())).stop if self.slices else 0
+                self.slices[block] = slice(start, start + block.nstates)
+        roles = [block.roles() if isinstance(block, Equations) else np.zeros(block.nstates) for block in self.slices]
+        self.loop = np.flatnonzero(np.concatenate([np.zeros(0), *roles]) <= Role.WINDUP)
+        self.sinks = any(block.blockclass in ("sink", "graphics") and type(block) is not Null for block in bd.blocklist)
+        T = line.t[-1]
+        own = {block: block.times_until(T) for block in self.slices if isinstance(block, Jumping)}
+        self.events, self.jumps_made = Events.gather(own, line.snap), dict.fromkeys(own, 0)
+        self.first_rows = [*self.events.first_rows(line).tolist(), len(line.t)]
+        self.logs = [np.empty((len(line.t), value_of(port).size)) for port in ports]
+        self.t, self.x, self.row, self.event, self.at_once = 0.0, np.asarray(bd.getstate0(), dtype=float), 0, 0, 0
+        self.sizes = np.empty(len(line.t))
+        self.inside, self.latest = (0.0, T), 0.0
+        self.fired: list[int] = []
+        self.stepper = Stepper(self._rate_inside, self.x, self.loop, T, line.dt, passed)
+
+    def prepare(self, simstate: BDSimState) -> None:
+        self.simstate, self.started = simstate, True
+        simstate.eventq, simstate.makes_jumps = _Queue(self.line.snap), True
+        corners = [block.x for block in self.bd.blocklist if type(block) is Interpolate and block.time]
+        for t in np.unique(np.concatenate([self.events.times, *corners])).tolist():
+            simstate.declare_event(None, t)
+
+    def _evaluate(self, t: float, x: Array) -> bdsim_internals.States:
+        self.simstate.t = t
+        bdsim_internals.evaluate(self.bd, states := self.bd.state_map(x, self.simstate), t)
+        return states
+
+    def _rate(self, t: float, x: Array) -> Array:
+        states, rate = self._evaluate(t, x), np.empty(len(x))
+        for block, where in self.slices.items():
+            try:
+                own = np.asarray(block.deriv(t, block.inport_values, states[block]), dtype=float).ravel()
+            except ModelError:
+                raise
+            except Exception as error:  # a user's block may raise anything
+                raise bdsim_internals.block_failure(block, t, error) from error
+            if len(own) != block.nstates:
+                raise ModelError(f"block '{block.name}' has {block.nstates} states, but a rate of width {len(own)}")
+            rate[where] = own
+        return rate
+
+    def _rate_inside(self, t: float, x: Array) -> Array:
+        """A source has its new value at an event's own time, which the interval before it must not see."""
+        return self._rate(min(max(t, self.inside[0]), self.inside[1]), x)
+
+    def _log(self, x: Array) -> None:
+        """The next sample, from the evaluation that has just been made."""
+        t = float(self.line.t[self.row])
+        for (block, port), log in zip(self.ports, self.logs, strict=True):
+            value = block.outport_value(port)
+            if np.size(value) != log.shape[1]:
+                raise ModelError(
+                    f"block '{block.name}' gave {log.shape[1]} values at first, but {np.size(value)} at t = {t:.6g}"
+                )
+            log[self.row] = np.ravel(value)
+        self.sizes[self.row] = np.abs(x[self.loop]).max(initial=0)
+        if self.sinks and self.row:  # bdsim has served the first
+            bdsim_internals.serve_sinks(self.bd, self.simstate, t, x)
+        self.row += 1
+
+    def _log_instant(self, t: float, x: Array) -> None:
+        """The samples at t that come before our next jump."""
+        while self.row < self.first_rows[self.event] and self.line.t[self.row] <= t + self.line.snap:
+            self._evaluate(max(t, self.latest), x)
+            self._log(x)
+
+    def _jump(self, t: float, x: Array) -> Array:
+        """Our blocks' jumps at t, which follow bdsim's ticks, and the samples around them."""
+        self._log_instant(t, x)
+        while self.event < len(self.events.times) and self.events.times[self.event] <= t + self.line.snap:
+            states, x = self._evaluate(max(t, self.latest), x), x.copy()
+            for block in self.events.actions[self.events.action[self.event]]:
+                x[self.slices[block]] = block.jumped(
+                    self.jumps_made[block], states[block], block.read(block.inport_values)
+                )
+                self.jumps_made[block] += 1
+            self.event += 1
+            self._log_instant(t, x)
+        return x
+
+    def interval(self, bd: Diagram, t0: float, t1: float, x: Array, simstate: BDSimState) -> tuple[Array, float]:
+        """(the state, the time) at t1, or at a crossing or a stop before it."""
+        x = self._jump(t0, np.asarray(x, dtype=float))
+        margin = min(16 * np.spacing(t1), (t1 - t0) / 4)  # a source that counts its own times is off by rounding
+        self.inside = min(max(t0, self.latest) + margin, t1 - margin), t1 - margin
+        simstate.begin_event_probe_interval(t0, t1)
+        self.t, self.x = t0, x
+        levels, careful_until, crossed = self._levels(t0, x), t0, False
+        while self.t < t1 and not crossed and simstate.stop is None:
+            bound, longest = (careful_until, self.line.dt) if self.t < careful_until else (t1, np.inf)
+            for step in self.stepper.steps(self.t, bound, self.x, longest):
+                after = self._levels(step.end, step.x)
+                end, crossing = self._first_crossing(step, levels, after)
+                if not self._log_within(step, min(end, t1 - self.line.snap)):
+                    careful_until = step.end
+                    break
+                if simstate.stop is not None:
+                    break
+                self.t, self.x = end, step.x if end == step.end else step.at(np.array([end]))[0]
+                levels, self.fired = after, crossing
+                if crossed := bool(crossing):
+                    break
+        if crossed and simstate.stop is None:
+            self._cross(t0)
+        if self.t >= t1 - max(self.line.snap, 1e-12) and simstate.stop is None:  # bdsim counts that as there
+            self.t, self.latest, row = t1, min(simstate.eventq.latest, self.line.t[-1] + self.line.snap), self.row
+            self._log_instant(t1, self.x)
+            if row == self.row:
+                self._evaluate(max(t1, self.latest), self.x)  # for the clocks to read
+                if self.sinks:
+                    bdsim_internals.serve_sinks(bd, simstate, t1, self.x)
+        return self.x, self.t
+
+    def _log_within(self, step: Step, end: float) -> bool:
+        """Log the step's samples; but none, and False, if one of them shows a rate that the step has missed."""
+        first, stop = self.row, min(int(np.searchsorted(self.line.t, end, side="right")), self.first_rows[self.event])
+        if stop <= first:
+            return True
+        times, nudge = self.line.t[first:stop], 1e-4 * (step.end - step.start)
+        states = step.at(times)
+        if len(step.x) and step.end - step.start > 2 * self.line.dt and nudge > 1e8 * np.spacing(step.end):
+            slopes = (step.at(times + nudge) - step.at(times - nudge)) / (2 * nudge)
+            allowed = _DEFECT * self.stepper.sizes / self.line.dt + 1e-6 * np.abs(slopes)  # the slopes' own error
+            for t, x, slope, most in zip(times.tolist(), states, slopes, allowed, strict=True):
+                if (np.abs(self._rate(t, x) - slope) > most).any():
+                    self.row = first
+                    return False
+                if not self.sinks:  # a sink cannot take a sample back
+                    self._log(x)
+        for t, x in zip(times[self.row - first :].tolist(), states[self.row - first :], strict=True):
+            self._evaluate(t, x)
+            self._log(x)
+            if self.simstate.stop is not None:
+                self.t, self.x = t, x
+                break
+        return True
+
+    def _levels(self, t: float, x: Array) -> list[float]:
+        """Each crossing detector's value. A plain threshold changes no state, and is left to the error control."""
+        self.simstate.reset_event_probe_cache()
+        return [
+            1.0 if _is_threshold(detector, block) else detector(t, x)
+            for detector, block in self.simstate.crossing_detectors
+        ]
+
+    def _crossed(self, before: list[float], after: list[float]) -> list[int]:
+        crossed = []
+        for k, (old, new) in enumerate(zip(before, after, strict=True)):
+            direction = getattr(self.simstate.crossing_detectors[k][0], "direction", 0)
+            if old * new <= 0 and old != new and direction * (new - old) >= 0 and (old or k not in self.fired):
+                crossed.append(k)
+        return crossed
+
+    def _first_crossing(self, step: Step, before: list[float], after: list[float]) -> tuple[float, list[int]]:
+        """(the first time at which a detector has fired, those that have), by bisection, since they may jump."""
+        low, high, crossed = step.start, step.end, self._crossed(before, after)
+        while crossed and high - low > 2 * np.spacing(step.end):
+            middle = (low + high) / 2
+            if found := self._crossed(before, self._levels(middle, step.at(np.array([middle]))[0])):
+                high, crossed = middle, found
+            else:
+                low = middle
+        return high, crossed
+
+    def _cross(self, t0: float) -> None:
+        self.at_once = self.at_once + 1 if self.t - t0 < 1e-9 * self.line.t[-1] else 0
+        if self.at_once > _MOST_CROSSINGS_AT_ONCE:
+            name = self.simstate.crossing_detectors[self.fired[0]][1].name
+            raise DesignError(
+                f"the run cannot be integrated past t = {self.t:.6g}: the crossings of block '{name}' pile up there; "
+                "give it hysteresis, or end the run before"
+            )
+        self.x = self.x.copy()
+        states = self._evaluate(self.t, self.x)
+        for k in self.fired:
+            bdsim_internals.announce_crossing(self.bd, self.simstate, k, self.t, self.x, states)
+        self.x = np.asarray(self.bd.continuous_state_vector(states), dtype=float)
+
+    def finish(self) -> Integrated:
+        self.sinks = False
+        x = self._jump(self.t, self.x)
+        logs = [log[: self.row] for log in self.logs]
+        for (block, _), log in zip(self.ports, logs, strict=True):
+            if not (finite := np.isfinite(log).all(axis=1)).all():
+                raise ModelError(f"block '{block.name}' gives NaN or inf at t = {self.line.t[finite.argmin()]:.6g}")
+        self.inside = self.t, self.t
+        growing = growing_poles(self.stepper, self.t, x, self.loop, self.sizes[: self.row])
+        return Integrated(logs, self.stepper.solver, growing)
 
 
-def _typical_size(bd: Any) -> float:
-    values = [block.getstate0() for block in state_slices(bd) if getattr(block, "role", None) != Role.SOURCE]
-    for block in bd.blocklist:
-        if block.blockclass == "source":
-            values += [block.on] if isinstance(block, Step) else [block.outport_value(i) for i in range(block.nout)]
-    sizes = [np.abs(value).max(initial=0) for value in map(np.asarray, values) if value.dtype.kind in "iuf"]
-    return float(max(sizes, default=0.0)) or 1e-3
-
-
-def _diverged(error: Exception, simstate: Any) -> bool:
-    if isinstance(error, IntegrationFailureError):
-        return "step size" in str(error)
-    cause = error.__cause__ or error
-    overflowed = isinstance(cause, OverflowError) or any(
-        words in str(cause) for words in ("NaN or Inf", "infs or NaNs")
-    )
-    return overflowed and bool(simstate.t)
-
-
-def _rows(logged: Array, line: Timeline) -> Array:
-    """For each sample wanted, the row of bdsim's log, which also holds every tick and crossing.
-
-    The side before a jump is the first row at its time; otherwise the last one counts.
-    """
-    t = line.t[line.t <= logged[-1] + 2e-6]
-    before = np.append(np.diff(line.j), 0)[: len(t)] > 0
-    last = np.maximum(np.searchsorted(logged, t + line.snap, side="right") - 1, 0)
-    # After a crossing bdsim skips 1e-9, and any sample that lies there.
-    following = np.minimum(last + 1, len(logged) - 1)
-    last = np.where(logged[following] - t < t - logged[last], following, last)
-    return np.where(before, np.searchsorted(logged, logged[last] - 2 * line.snap), last)
+def _is_threshold(detector: object, block: Block) -> bool:
+    return hasattr(detector, "tag") and getattr(type(block), "crossing_event", None) is CrossingMixin.crossing_event

@@ -2,23 +2,22 @@
 
 import difflib
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
-from orblocks.blocks._plant_parts import PlantOutput, PlantState
+from orblocks.hints import Array, Block, Diagram
 
-Port = tuple[Any, int]
+Port = tuple[Block, int]
 
 
-def named_ports(bd: Any) -> dict[str, Port]:
+def named_ports(bd: Diagram) -> dict[str, Port]:
     """The source of every numeric signal, by "block.port". Ports without a name go by their number.
 
     Named inputs are listed too, as other names of the outputs that drive them.
     """
     names: dict[str, Port] = {}
     for block in (*bd.blocklist, *bd.subsystems.values()):
-        if isinstance(block, PlantState | PlantOutput):
+        if getattr(type(block), "hidden", False):
             continue
         inner = block.blockclass == "subsystem"
         for i, plug in enumerate(block.inports):
@@ -30,12 +29,15 @@ def named_ports(bd: Any) -> dict[str, Port]:
                 names[f"{block.name}.{block.outport_name(i).strip('[]')}"] = plug.block, plug.port
         if block.name == "controller" and block.nout == 1 and "controller.0" in names:
             names["controller.u"] = names["controller.0"]
-    return {name: port for name, port in names.items() if np.asarray(value_of(port)).dtype.kind in "biuf"}
+    return {name: port for name, port in names.items() if value_of(port).dtype.kind in "biuf"}
 
 
-def value_of(port: Port) -> Any:
+def value_of(port: Port) -> Array:
     """The signal's value when the diagram was last evaluated."""
-    return port[0].outport_value(port[1])
+    try:
+        return np.asarray(port[0].outport_value(port[1]))
+    except ValueError:  # a ragged list
+        return np.array(None)
 
 
 def resolve(name: str, known: Collection[str]) -> str:

@@ -1,25 +1,32 @@
 """Simulate a diagram, and hold the result."""
 
-import warnings
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 from bdsim.blockdiagram import BlockDiagram
 
 from orblocks.arrays import as_positive
-from orblocks.blocks._equations import Jumping
-from orblocks.errors import DesignWarning, ModelError, spell_modes
-from orblocks.hints import Array
-from orblocks.simulation.exact import loop_poles, step_exactly
-from orblocks.simulation.linear import LinearDiagram, NotLinear, loop_states
-from orblocks.simulation.ode import choose_solver, integrate, jacobian
+from orblocks.blocks._equations import Equations, Jumping, Role, Stage
+from orblocks.errors import DivergenceError, ModelError, spell_modes
+from orblocks.hints import Array, Diagram
+from orblocks.linalg.guard import guarded, warn
+from orblocks.simulation.compiling import plain_errors, prepare
+from orblocks.simulation.events import Events
+from orblocks.simulation.exact import March
+from orblocks.simulation.integrated import Integrated, has_grown, integrate_reading
+from orblocks.simulation.modes import Modes
+from orblocks.simulation.motion import Motion
+from orblocks.simulation.ode import integrate
 from orblocks.simulation.ports import Port, named_ports, resolve, value_of
-from orblocks.simulation.timeline import require_room, timeline
-from orblocks.simulation.wiring import compile_diagram, plain_errors
+from orblocks.simulation.progress import Progress
+from orblocks.simulation.reading import Model
+from orblocks.simulation.regime import loop_poles, motion_of
+from orblocks.simulation.stock import NotLinear, equations_of
+from orblocks.simulation.timeline import Timeline, require_room, timeline
 
-_BYTES_OF_OBJECT = 250  # bdsim logs each value as an array of its own
+_BYTES_OF_OBJECT = 250  # a sink logs each value as an array of its own, and bdsim each tick
 _NOTICEABLE_GROWTH = 3.0  # time constants of an unstable pole within the run
 
 
@@ -37,8 +44,15 @@ class Run(Mapping[str, Array]):
     solver: str
     """The name of scipy's integrator, or "expm"."""
     poles: Array | None
-    """Those of the loop, without exosystems and allocators; None unless it proves linear and time-invariant."""
+    """Those of the loop, without exosystems and allocators; log(z) / dt if it is sampled. None unless it is linear."""
     _signals: dict[str, Array]
+    _motion: Motion | None = None
+    """The true motion, where the diagram is linear in pieces."""
+    _noisy: bool = False
+    _changes: Array = field(default_factory=lambda: np.zeros(0))
+    """The times of steps and impulses, those after the run included."""
+    _growing: Array | None = None
+    """The poles to blame, should the run have grown."""
 
     def __getitem__(self, name: str) -> Array:
         return self._signals[resolve(name, self._signals)]
@@ -57,14 +71,40 @@ class Run(Mapping[str, Array]):
 
 
 def simulate(
-    bd: Any, T: float, dt: float | None = None, *, method: str = "auto", signals: Sequence[str] | None = None
+    bd: Diagram, T: float, dt: float | None = None, *, method: str = "auto", signals: Sequence[str] | None = None
 ) -> Run:
-    """Run any bdsim diagram from 0 to T, sampled every dt (by default T / 1000).
+    """Run any bdsim diagram from 0 to T.
 
-    "exact" steps a diagram of known linear blocks by matrix exponentials, and "ode" uses bdsim's
-    integrator; "auto" takes the first where it can. `signals` names what to log: by default, everything.
-    An unstable loop draws a DesignWarning, and one whose state overflows raises a DesignError.
+    An unstable loop draws a DesignWarning, and one that runs away raises a DesignError.
+
+    Args:
+        bd: The diagram, as from `closed_loop`. It is compiled if need be.
+        T: The length of the run.
+        dt: The time between samples; by default T / 1000. It does not change the motion.
+        method: "exact" steps known blocks by matrix exponentials, through limits and clocks too; "ode" integrates
+            any blocks; "auto" takes the first where it can.
+        signals: What to log, as "plant.e"; by default, everything.
     """
+    run = run_diagram(bd, T, dt, method=method, signals=signals)
+    if run._growing is not None and (growing := run._growing[run._growing.real * run.t[-1] > _NOTICEABLE_GROWTH]).size:
+        warn(f"the loop diverges: it has an unstable pole at {spell_modes(growing)}")
+    options = bd.runtime.options
+    if options.graphics and options.hold and any(block.blockclass == "graphics" for block in bd.blocklist):
+        show_figures()
+    return run
+
+
+@guarded
+def run_diagram(
+    bd: Diagram,
+    T: float,
+    dt: float | None = None,
+    *,
+    method: str = "auto",
+    signals: Sequence[str] | None = None,
+    progress: bool = True,
+) -> Run:
+    """`simulate`, without its warning and without waiting for a SCOPE's window to close."""
     if not isinstance(bd, BlockDiagram):
         raise ModelError(
             f"simulate takes a bdsim diagram, as from closed_loop(problem, design), not {type(bd).__name__}"
@@ -72,39 +112,109 @@ def simulate(
     require_method(method)
     T = as_positive("T", T)
     dt = T / 1000 if dt is None else as_positive("dt", dt)
-    if not bd.compiled:
-        compile_diagram(bd)
-    with plain_errors(silent=True):
-        bd.reset()
-        bd.evaluate(bd.initial_state_map(), 0.0, sinks=False, check=False)
-    names = _chosen(named_ports(bd), signals)
+    with plain_errors(), Progress(T, progress) as passed:
+        return _run(bd, T, dt, method, signals, passed)
+
+
+def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] | None, passed: Progress) -> Run:
+    prepare(bd, T)
+    every = named_ports(bd)
+    names = _chosen(every, signals)
     ports = list(dict.fromkeys(names.values()))
+    model = modes = None
     try:
-        linear: LinearDiagram | None = LinearDiagram(bd)
+        model = Model(bd)
+        modes = Modes(model, every)
     except NotLinear:
         if method == "exact":
             raise
-        linear = None
-    exact = linear is not None and method != "ode"
+    parts = _known_parts(bd) if model is None else list(model.slices)
+    actors = [part for part in parts if isinstance(part, Jumping)]
+    evaluated = method == "ode" or model is None or (modes is None and model.first.torn)
+    line = _timeline(bd, actors, T, dt, ports, evaluated, modes is not None)
+    motion = poles = None
+    if model is not None:
+        events = Events.gather({actor: actor.times_until(T) for actor in model.actors}, line.snap)
+    if modes is not None:
+        motion, result = _step_exactly(modes, events, line, [] if evaluated else ports, passed)
+        poles = None if _is_limited(modes) else motion.poles
+    if evaluated or model is None:
+        found = integrate(bd, line, ports, passed)
+        result = found if modes is None else Integrated(found.logs, found.solver, result.growing)
+    elif modes is None:
+        result = integrate_reading(model, events, line, ports, passed)
+    by_port, count = dict(zip(ports, result.logs, strict=True)), len(result.logs[0])
+    return Run(
+        line.t[:count],
+        line.j[:count],
+        "exact" if result.solver == "expm" else "ode",
+        result.solver,
+        poles,
+        {name: by_port[port] for name, port in names.items()},
+        motion,
+        any(part.role == Role.NOISE for part in parts),
+        np.unique(np.concatenate([np.zeros(0), *(actor.changes() for actor in actors)])),
+        result.growing,
+    )
 
-    jumping = [block for block in bd.blocklist if isinstance(block, Jumping)]
-    values = sum(np.size(value_of(port)) for port in ports)
-    each = 8 * values if exact else 24 * (values + bd.nstates) + _BYTES_OF_OBJECT * (len(ports) + 1)
-    require_room(T, dt, sum(block.most_jumps(T) for block in jumping), each)
-    line = timeline(T, dt, np.concatenate([np.zeros(0), *(block.times_until(T) for block in jumping)]))
 
-    if linear is not None and exact:
-        solver, logs = "expm", step_exactly(linear, line, ports)
-        poles = latest = loop_poles(linear)
+def _known_parts(bd: Diagram) -> list[Equations]:
+    """The equations of those blocks that have some, in a diagram where not all do."""
+    parts = []
+    for block in bd.blocklist:
+        with contextlib.suppress(NotLinear):
+            parts.append(block if isinstance(block, Equations) else equations_of(block))
+    return parts
+
+
+def _timeline(
+    bd: Diagram, actors: list[Jumping], T: float, dt: float, ports: list[Port], evaluated: bool, exact: bool
+) -> Timeline:
+    """The samples, once they have proved to fit in memory."""
+    logged = [actor for actor in actors if actor.stage == Stage.JUMP]
+    states, values = bd.nstates + bd.ndstates + 1, sum(value_of(port).size for port in ports)
+    sinks = sum(block.blockclass in ("sink", "graphics") for block in bd.blocklist)
+    if evaluated:
+        sample = 8 * (values + 1) + bool(sinks) * (8 * states + _BYTES_OF_OBJECT * (sinks + 1))
     else:
-        solver = choose_solver(bd, T)
-        logs, states = integrate(bd, line, ports, solver)
-        poles, latest = _poles_along(bd, line.t, states) if linear is None else (loop_poles(linear),) * 2
-    if latest is not None and (growing := latest[latest.real * T > _NOTICEABLE_GROWTH]).size:
-        warnings.warn(f"the loop diverges: it has an unstable pole at {spell_modes(growing)}", DesignWarning, 2)
-    by_port, count = dict(zip(ports, logs, strict=True)), len(logs[0])
-    logged = {name: by_port[port] for name, port in names.items()}
-    return Run(line.t[:count], line.j[:count], "exact" if exact else "ode", solver, poles, logged)
+        sample = 8 * values if exact else 16 * values + 32 * states
+    events = sum(actor.most_jumps(T) for actor in actors)
+    events = max([events, *(int(T / clock.T) for clock in bd.clocklist)])
+    event = 16 * states + evaluated * _BYTES_OF_OBJECT
+    require_room(T, dt, sum(actor.most_jumps(T) for actor in logged), sample, events, event)
+    return timeline(T, dt, np.concatenate([np.zeros(0), *(actor.times_until(T) for actor in logged)]))
+
+
+def _is_limited(modes: Modes) -> bool:
+    return any(len(guards) for guards in modes.free(modes.model.first).guards)
+
+
+def _step_exactly(
+    modes: Modes, events: Events, line: Timeline, ports: list[Port], passed: Progress
+) -> tuple[Motion, Integrated]:
+    T = float(line.t[-1])
+    try:
+        march = March(modes, events, T, passed)
+        logs = march.path.log(modes.flowings, events, line, ports) if ports else []
+    except DivergenceError as error:
+        error.poles = None if _is_limited(modes) else loop_poles(modes, modes.model.z0, 0.0)
+        raise
+    motion = motion_of(modes, march, T)
+    growing = motion.poles
+    if _is_limited(modes):
+        last = march.mode.flowing
+        states = march.path.state_at(modes.flowings, T / 2), march.z
+        grown = has_grown(np.array([np.abs(states[k][motion.loop]).max(initial=0) for k in (0, 0, 1)]))
+        growing = (last.poles if last.piece.saturated else growing) if grown else None
+    return motion, Integrated(logs, "expm", growing)
+
+
+def show_figures() -> None:
+    """Keep the windows open until the user closes them. Without a screen the figures just stay."""
+    import matplotlib.pyplot as plt
+
+    if any(plt.figure(number).canvas.required_interactive_framework for number in plt.get_fignums()):
+        plt.show()
 
 
 def require_method(method: str) -> None:
@@ -123,20 +233,3 @@ def _chosen(names: dict[str, Port], signals: Sequence[str] | None) -> dict[str, 
     if not names:
         raise ModelError("there is no numeric signal to log")
     return names
-
-
-def _poles_along(bd: Any, t: Array, states: Array) -> tuple[Any, Any]:
-    """For a diagram of unknown blocks: (its poles, if they stay the same along the run; the last ones, if it grew)."""
-    if bd.clocklist:
-        return None, None
-    loop = loop_states(bd)
-    samples = (len(states) - 1) * np.array([0, 11, 37, 59, 83, 100]) // 100
-    found = [jacobian(bd, states[k], t[k]) for k in samples]
-    matrices = [J[np.ix_(loop, loop)] for J in found if J is not None]
-    if len(matrices) < len(found):
-        return None, None
-    poles = np.linalg.eigvals(matrices[-1]).astype(complex)
-    if np.ptp(matrices, axis=0).max(initial=0) <= 1e-6 * np.abs(matrices).max(initial=0):
-        return poles, poles
-    size = np.abs(states[:, loop]).max(axis=1, initial=0)
-    return None, poles if size[len(size) * 9 // 10 :].max() > 30 * size[: len(size) // 2 + 1].max() else None

@@ -11,6 +11,8 @@ from orblocks.errors import ModelError
 from orblocks.hints import Array
 
 _BYTES_OF_TIME = 80  # for each sample: t, j, and the arrays that build them
+_BYTES_OF_EVENT = 200  # its time, its kind, and the arrays that sort them
+_SURELY_FITS = 2e7  # bytes for which asking the system would cost more than the run
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Timeline:
 
 
 def timeline(T: float, dt: float, jumps: Array) -> Timeline:
-    snap = max(1e-9 * dt, 1e-14 * T)
+    """The samples of a run with these jumps."""
+    snap = max(1e-9 * min(dt, T), 1e-14 * T)
     t = dt * np.arange(int((T + snap) / dt) + 1)
     regular = np.ones(len(t), dtype=bool)
     if T - t[-1] > snap:
@@ -47,24 +50,46 @@ def timeline(T: float, dt: float, jumps: Array) -> Timeline:
 def merged(times: Array, snap: float) -> Array:
     """Sorted, with times that are closer than `snap` as one."""
     times = np.sort(times)
-    return times[np.diff(times, prepend=-np.inf) > snap]
+    return times[np.concatenate([times[:1] == times[:1], times[1:] - times[:-1] > snap])]
 
 
 def memory_budget() -> float:
-    """Half of this machine's memory, or of its container's, in bytes."""
+    """Half of the memory that the machine, its container and the process's own limits allow, in bytes."""
     total = 8e9  # where the system does not say
     with contextlib.suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(ValueError, OSError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    for limit in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            total = min(total, int(Path("/sys/fs/cgroup", limit).read_text()))
+    with contextlib.suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                total = min(total, max(most - _in_use(field), 0))
     return total / 2
 
 
-def require_room(T: float, dt: float, jumps: int, bytes_per_sample: int) -> None:
-    """Refuse a log that would not fit, and say what would."""
+def _in_use(field: int) -> int:
+    """Bytes of this process, by one of Linux's counts; 0 elsewhere."""
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[field]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0
+
+
+def require_room(T: float, dt: float, jumps: int, bytes_per_sample: int, events: int, bytes_per_event: int) -> None:
+    """Refuse a run that would not fit, and say what would. Each jump is two samples, and any event needs room."""
     samples, each = T / dt + 2 * jumps, bytes_per_sample + _BYTES_OF_TIME
-    if samples * each < 1e8 or samples * each <= (budget := memory_budget()):
+    fixed = float(events) * (bytes_per_event + _BYTES_OF_EVENT)
+    if samples * each + fixed < _SURELY_FITS or samples * each + fixed <= (budget := memory_budget()):
         return
+    if fixed >= budget:
+        raise ModelError(
+            f"the run has {events:.3g} ticks and jumps, which need {fixed / 1e9:.3g} GB of memory, and "
+            f"{budget / 1e9:.3g} GB are to be had; use T={0.5 * T * budget / fixed:.2g} or less, or a slower clock"
+        )
+    budget -= fixed
     room = budget / each - 2 * jumps
     remedies = [f"use dt={1.1 * T / room:.2g} or larger" if room > 1 else f"shorten T, which holds {jumps:.3g} jumps"]
     if (values := int((budget / samples - _BYTES_OF_TIME) / 8)) > 0:

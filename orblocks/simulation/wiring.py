@@ -1,100 +1,144 @@
 """The simulator, and the standard closed loop."""
 
-import contextlib
-import io
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
+import numpy as np
 from bdsim import BDSim
+from bdsim.blocks.functions import Clip
 from bdsim.components import Block
+from bdsim.connect import Plug
 
-from orblocks.blocks._equations import Equations
+from orblocks.analysis.controller import Controller, as_controller
+from orblocks.blocks._loop_parts import NoisySensor, Reference
+from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.plant import Plant
+from orblocks.blocks.sampled import SampledController
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
+from orblocks.hints import Diagram, PlantLike
+from orblocks.linalg.guard import guarded
 from orblocks.problem import Problem
 from orblocks.simulation import bdsim_internals
+from orblocks.simulation.compiling import compile_diagram
+
+ControllerLike: TypeAlias = Design | Controller | Block | type[Block] | Callable[[Diagram], Block] | PlantLike
+
+_DRAWS_A_TIME_CONSTANT = 50  # at least, so that the noise is white to the plant
+_PLAIN_INTERVAL = 0.01  # between draws, where neither the plant nor its signals have a rate
 
 
-def simulator() -> Any:
-    """A quiet, headless BDSim that knows the blocks of orblocks and leaves sys.argv alone."""
-    sim = BDSim(banner=False, load=False, sysargs=False, graphics=False, progress=False, quiet=True, hold=False)
+def simulator(*, graphics: bool = False) -> BDSim:
+    """A quiet BDSim that knows the blocks of orblocks and leaves sys.argv alone.
+
+    Args:
+        graphics: Whether a SCOPE draws. After the run its window stays until you close it.
+    """
+    sim = BDSim(
+        banner=False,
+        load=False,
+        sysargs=False,
+        graphics=bool(graphics),
+        progress=False,
+        quiet=True,
+        hold=bool(graphics),
+    )
     bdsim_internals.register_blocks(sim)
     return sim
 
 
-@contextlib.contextmanager
-def plain_errors(silent: bool = False) -> Iterator[None]:
-    """Raise a block's own ModelError in place of bdsim's "Fatal failure"; if `silent`, mute its chatter too."""
-    said = io.StringIO()
-    try:
-        with contextlib.redirect_stdout(said) if silent else contextlib.nullcontext():
-            yield
-    except RuntimeError as error:
-        if isinstance(error.__cause__, ModelError):
-            raise error.__cause__ from None
-        if "changed signature" in str(error.__cause__):
-            raise ModelError(
-                f"a block's {error.__cause__}; bdsim wants one type throughout a run, so write its parameters "
-                "as floats, as in CLIP(-2.0, 2.0)"
-            ) from None
-        if str(error) != "could not compile system":
-            raise
-        lines = [line.strip() for line in said.getvalue().splitlines() if "INFORMATION" not in line]
-        reason = " ".join(filter(None, lines)).replace("ERROR: ", "")
-        if "cycle found" in reason:
-            reason = f"an algebraic loop, as where plant and controller both have feedthrough; {reason}"
-        raise ModelError(f"the diagram does not compile: {reason}") from None
-
-
-def compile_diagram(bd: Any) -> None:
-    """Compile without remarks on loose outputs, and check the width of every wire into our blocks."""
-    with plain_errors(silent=True):
-        bd.compile()
-    for block in bd.blocklist:
-        if isinstance(block, Equations):
-            block.read(block.inport_values)
-
-
-def closed_loop(problem: Problem, design: Any, *, sim: Any = None) -> Any:
+@guarded
+def closed_loop(problem: Problem, design: ControllerLike, *, sim: BDSim | None = None) -> Diagram:
     """A compiled diagram of the blocks `exosystem`, `plant` and `controller`.
 
-    `design` is a design, or your own block, or a function that adds one to the diagram that it is given
-    and returns it. The block's inputs are wired by their names, out of x, w, y and e, and its output is u.
+    The problem's limits add a CLIP `limits` before the plant, and its noise a block such as `e_sensor` for each
+    sensor that the controller reads. `plant.e` is always the true error.
+
+    Args:
+        problem: The plant and its signals.
+        design: A design; a linear system from e to u, continuous or sampled; or your own block, its class, or a
+            function that adds one to the diagram that it is given. Inputs are wired by their names, out of x, w, y,
+            e and r, and the output is u.
+        sim: The simulator; by default a new `simulator()`.
     """
     if not isinstance(problem, Problem):
         raise ModelError(f"closed_loop takes a Problem first and the design second, but got {type(problem).__name__}")
     if sim is None:
         sim = simulator()
-    else:
+    elif isinstance(sim, BDSim):
         bdsim_internals.register_blocks(sim)
+    else:
+        raise ModelError(f"sim must be a BDSim, as from orblocks.simulator(), but is {sim!r:.60}")
     bd = sim.blockdiagram()
     exosystem, plant = Exosystem(problem, name="exosystem", bd=bd), Plant(problem, name="plant", bd=bd)
     controller = _add_controller(bd, design)
-    outputs = [controller.outport_name(i) for i in range(controller.nout)]
-    if "u" not in outputs and len(outputs) != 1:
-        raise ModelError(f"the controller needs an output named u, but has {outputs}; set its outlabels")
-    u = controller[outputs.index("u") if "u" in outputs else 0]
+    u = _limited(bd, _command_of(controller), problem)
     bd.connect(u, plant.u)
     bd.connect(exosystem.w, plant.w)
-    sources = {"x": plant.x, "w": exosystem.w, "y": plant.y, "e": plant.e, "u": u}
     wired = {(wire.end.block, wire.end.port) for wire in bd.wirelist}
-    for block in bd.blocklist:
-        for port in range(block.nin):
-            if (block, port) not in wired:
-                name = block.inport_name(port)
-                if name not in sources:
-                    raise ModelError(
-                        f"block '{block.name}' has the input {name!r}, which closed_loop cannot wire; "
-                        "name its inputs x, w, y or e (inlabels, or inames=)"
-                    )
-                bd.connect(sources[name], block[port])
+    loose = [(block, port) for block in bd.blocklist for port in range(block.nin) if (block, port) not in wired]
+    sources = {"w": exosystem.w, "u": u}
+    for block, port in loose:
+        name = block.inport_name(port)
+        if name in ("x", "y", "e") and name not in sources:
+            sources[name] = _sensed(bd, getattr(plant, name), name, problem)
+        elif name == "r" and name not in sources:
+            sources[name] = (reference := Reference(problem.R, name="reference", bd=bd)).r
+            bd.connect(exosystem.w, reference.w)
+        elif name not in sources:
+            raise ModelError(
+                f"block '{block.name}' has the input {name!r}, which closed_loop cannot wire; "
+                "name its inputs x, w, y or e, or r for the reference (inlabels, or inames=)"
+            )
+        bd.connect(sources[name], block[port])
     compile_diagram(bd)
     return bd
 
 
-def _add_controller(bd: Any, design: Any) -> Any:
+def _command_of(controller: Block) -> Plug:
+    outputs = [controller.outport_name(i) for i in range(controller.nout)]
+    if "u" not in outputs and len(outputs) != 1:
+        raise ModelError(f"the controller needs an output named u, but has {outputs}; set its outlabels")
+    return controller[outputs.index("u") if "u" in outputs else 0]
+
+
+def _limited(bd: Diagram, u: Plug, problem: Problem) -> Plug:
+    if problem.limits is None:
+        return u
+    sides = (side.copy() if problem.m > 1 else float(side[0]) for side in (problem.limits.lower, problem.limits.upper))
+    clip = Clip(*sides, name="limits", bd=bd)
+    bd.connect(u, clip)
+    return clip[0]
+
+
+def _sensed(bd: Diagram, true: Plug, name: str, problem: Problem) -> Plug:
+    """The signal with its noise. Entries of e, y and x that are the same quantity are one sensor, with one noise."""
+    if not problem.noise:
+        return true
+    rows = {"e": problem.C, "y": problem.Cm, "x": np.eye(problem.n)}
+    channels: dict[tuple[bytes, int], int] = {}
+    for signal, matrix in rows.items():
+        keys = [(row + 0.0).tobytes() for row in matrix]
+        # Two equal rows of one signal are two sensors.
+        own = [channels.setdefault((key, keys[:i].count(key)), len(channels)) for i, key in enumerate(keys)]
+        if signal == name:
+            break
+    sensor = NoisySensor(own, problem.noise, _noise_interval(problem), name=f"{name}_sensor", bd=bd)
+    bd.connect(true, sensor[0])
+    return sensor[0]
+
+
+def _noise_interval(problem: Problem) -> float:
+    """A power of ten, so that a small change of the plant leaves it alone, and a clock's ticks fall in with it."""
+    rates = np.abs(np.concatenate([np.linalg.eigvals(problem.A), np.linalg.eigvals(problem.S)]))
+    rates = rates[rates > 1e-7 * rates.max()]  # rounding moves a double integrator's poles by the root of its size
+    if not len(rates):
+        return _PLAIN_INTERVAL
+    return float(10.0 ** np.floor(-np.log10(rates).mean() - np.log10(_DRAWS_A_TIME_CONSTANT)))
+
+
+def _add_controller(bd: Diagram, design: ControllerLike) -> Block:
     if isinstance(design, Design):
         return design.block(bd)
     if isinstance(design, Block):
@@ -103,19 +147,19 @@ def _add_controller(bd: Any, design: Any) -> Any:
         block = design()
     elif callable(design) and not hasattr(design, "dt"):
         block = design(bd)
+    elif isinstance(design, Controller | tuple | list) or hasattr(design, "dt"):
+        controller = as_controller(design)
+        block = LinearController(controller) if controller.dt is None else SampledController(controller)
     else:
         block = None
     if not isinstance(block, Block):
         raise ModelError(
-            "the controller must be a design, a bdsim block, or a function of the diagram that returns its block, "
-            f"but is {design!r:.60}; LinearController makes a block of a linear system"
+            "the controller must be a design, a linear system, a bdsim block, or a function of the diagram that "
+            f"returns its block, but is {design!r:.60}"
         )
     if bdsim_internals.is_placed(block):
         del bd.blocknames[block.name]
         bd.blocklist.remove(block)
     block.name = "controller"
     bd.add_block(block)
-    if block.isclocked and (clock := bdsim_internals.clock_of(block)) not in bd.clocklist:
-        clock.bd, clock.blocklist = bd, [block]
-        bd.clocklist.append(clock)
     return block

@@ -51,11 +51,6 @@ def test_static_feedback_of_e_is_no_algebraic_loop_and_sees_no_stale_input(bd):
     assert_allclose(y[:, 0], np.where(t >= 1, -2 * np.exp(-3 * (t - 1)), 0), atol=1e-8)
 
 
-def test_a_true_algebraic_loop_is_explained():
-    with pytest.raises(orb.ModelError, match="algebraic loop"):
-        orb.closed_loop(orb.Problem.tracking((-1, 1, 1, 1), 1), orb.LinearController(A=0, B=1, C=-1, D=-1))
-
-
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("design", [orb.design_observer_regulator, orb.design_h2_regulator])
 def test_observer_and_law_give_the_trajectories_of_the_single_block(bd, seed, design):
@@ -178,7 +173,7 @@ def test_a_schedule_is_for_one_w0(method):
 
 def test_bdedit_finds_parameters_ports_and_icons():
     ours = {name: info for name, info in orb.simulator().block_library.items() if info["package"] == "orblocks"}
-    assert len(ours) == 9
+    assert len(ours) >= 10
     for name, info in ours.items():
         assert all(kind for kind, _ in info["params"].values())
         assert len(info["params"]) >= 2

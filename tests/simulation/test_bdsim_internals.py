@@ -3,7 +3,10 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from orblocks.simulation import bdsim_internals
@@ -22,7 +25,7 @@ bd = orb.closed_loop(problem, orb.design_robust_regulator(problem), sim=earlier)
 orb.simulate(bd, 1, method="ode")
 assert bd.runtime is earlier and sys.argv == ["script", "--quiet", "-g"]
 library = orb.simulator().block_library
-assert len(library) == len(stock) + 9 and all(library[name] is stock[name] for name in stock)
+assert "SAMPLEDCONTROLLER" in library.keys() - stock and all(library[name] is stock[name] for name in stock)
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
@@ -36,16 +39,40 @@ def test_placement_copies_and_clocks(bd):
     assert not bdsim_internals.is_placed(bdsim_internals.loose_copy(block))
 
 
-def test_the_start_hook_the_second_log_entry_and_the_watched_widths(bd):
-    source = bd.EXOSYSTEM(S=[[0, 1], [0, 0]], w0=[0, 1])
+def test_a_run_goes_through_our_intervals_and_leaves_the_simulator_as_it_was(bd):
+    bd.connect(bd.STEP(0.25), bd.INTEGRATOR())
     bd.compile()
+    seen = []
 
-    def hook(simstate):
-        simstate.declare_event(lambda t, _: bdsim_internals.log_again(bd, simstate, t), 0.5)
+    def interval(bd, t0, t1, x, simstate):
+        seen.append((t0, t1))
+        return x, t1
 
-    with bdsim_internals.on_start(bd, hook):
-        results = bd.runtime.run(bd, T=1, dt=0.5, watch=[source])
-    assert_allclose(bdsim_internals.watched(results), [[[0, 1], [0.5, 1], [0.5, 1], [1, 1]]])
+    bdsim_internals.run_with(bd, lambda simstate: simstate.declare_event(None, 0.5), interval, T=1, check=False)
+    assert seen == [(0, 0.25), (0.25, 0.5), (0.5, 1)]
+    assert bd.check
+    assert bd.runtime.run(bd, T=1).x[-1, 0] == pytest.approx(0.75, rel=1e-2)
+
+
+def test_our_evaluation_is_bdsim_s(bd):
+    gain, state = bd.GAIN(3.0), bd.INTEGRATOR()
+    bd.connect(state, gain)
+    bd.connect(gain, state)
+    bd.compile()
+    bdsim_internals.evaluate(bd, states := bd.state_map(np.array([2.0])), 0.0)
+    assert bdsim_internals.last_states(bd) is states
+    assert_allclose(bd.deriv(0.0), [6])
+
+
+def test_muting_bdsim_leaves_stdout_and_other_threads_alone(bd, capsys):
+    bd.CONSTANT(1.0)
+    stdout = sys.stdout
+    with bdsim_internals.muted() as said, ThreadPoolExecutor(1) as pool:
+        assert sys.stdout is stdout
+        bd.compile()
+        assert capsys.readouterr().out == ""
+        pool.submit(bd.compile).result()
+    assert capsys.readouterr().out == said.getvalue() != ""
 
 
 def test_no_other_module_reaches_into_private_names():

@@ -102,7 +102,7 @@ class Squared(Gain):
 @pytest.mark.parametrize(
     ("make", "final"),
     [
-        (lambda bd: bd.CLIP(max=0.5, name="odd"), 0.5),
+        (lambda bd: bd.SQRT(name="odd"), 2),
         (lambda bd: bd.INTEGRATOR(max=0.25, name="odd"), 0.25),
         (lambda bd: bd.SUM("+", mode="c", name="odd"), 4 - 2 * np.pi),
         (lambda bd: Squared(name="odd", bd=bd), 16),
@@ -116,10 +116,11 @@ def test_auto_steps_exactly_only_what_is_known_to_be_linear(bd, make, final):
         orb.simulate(bd, 1, method="exact")
 
 
-def test_integer_limits_that_trip_bdsim_get_a_remedy(bd):
-    bd.connect(bd.EXOSYSTEM(S=1, w0=1), bd.CLIP(-2, 2))
-    with pytest.raises(orb.ModelError, match="as floats"):
-        orb.simulate(bd, 1)
+@METHODS
+def test_integer_limits_just_work(bd, method):
+    bd.connect(bd.EXOSYSTEM(S=1, w0=1), bd.CLIP(-2, 2, name="clip"))
+    run = orb.simulate(bd, 1, method=method)
+    assert_allclose(run["clip"][:, 0], np.minimum(np.exp(run.t), 2), rtol=1e-9)
 
 
 def test_a_theta_that_moves_is_not_linear(bd):

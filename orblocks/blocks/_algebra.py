@@ -1,0 +1,91 @@
+"""What a block's equations may use besides sums and matrix products."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Protocol, cast
+
+import numpy as np
+
+from orblocks.hints import Array
+from orblocks.problem.limits import Limits
+
+Affine = tuple[Array, Array, Array, Array]
+"""(M, b, G, h): the value is M c + b while G c + h <= 0."""
+
+
+class Switched(Protocol):
+    """A continuous function that is affine on each of its regions."""
+
+    @property
+    def width(self) -> int: ...
+
+    @property
+    def free(self) -> Hashable:
+        """The region in which nothing saturates."""
+
+    def __call__(self, c: Array) -> Array: ...
+
+    def piece(self, region: Hashable) -> Affine: ...
+
+    def region(self, c: Array, last: Hashable) -> Hashable:
+        """The region of c, which has left `last`; or one on the way there."""
+
+
+@dataclass(frozen=True)
+class Saturation:
+    """The clip to `limits`. A region says of each entry whether it is below (-1), within (0) or above (1) them."""
+
+    limits: Limits
+
+    @property
+    def width(self) -> int:
+        return len(self.limits.lower)
+
+    @property
+    def free(self) -> Hashable:
+        return (0,) * self.width
+
+    def __call__(self, c: Array) -> Array:
+        return np.minimum(np.maximum(c, self.limits.lower), self.limits.upper)
+
+    def piece(self, region: Hashable) -> Affine:
+        side, lower, upper = np.array(region), self.limits.lower, self.limits.upper
+        level, identity = np.where(side > 0, upper, np.where(side < 0, lower, 0.0)), np.eye(self.width)
+        G = np.vstack([identity, -identity, -side[:, None] * identity])
+        h = np.concatenate([-upper, lower, side * level])
+        applies = np.concatenate([side == 0, side == 0, side != 0]) & np.isfinite(h)
+        return identity * (side == 0), level, G[applies], h[applies]
+
+    def region(self, c: Array, last: Hashable) -> Hashable:
+        """One entry moves by one side. Inside an algebraic loop longer strides can go round in circles (Murty)."""
+        sides = list(cast(tuple[int, ...], last))
+        for i, (value, low, high) in enumerate(zip(c, self.limits.lower, self.limits.upper, strict=True)):
+            wanted = 1 if value > high else -1 if value < low else 0
+            if wanted != sides[i] and value != (high if sides[i] > 0 else low):
+                sides[i] += 1 if wanted > sides[i] else -1
+                break
+        return tuple(sides)
+
+
+class Algebra:
+    """This one acts on vectors. While the simulator reads a block it lends it another, which acts on matrices."""
+
+    def constant(self, values: Array) -> Array:
+        """A signal that has these values."""
+        return values
+
+    def held(self, signal: Array) -> Array:
+        """The values of a signal that stands still between jumps, so that they may multiply another."""
+        return signal
+
+    def switched(self, function: Switched, argument: Array) -> Array:
+        """function(argument), which can still be stepped exactly."""
+        return function(argument)
+
+    def call(self, function: Callable[[Array], Array], argument: Array, width: int) -> Array:
+        """Any other function(argument), of this width. The diagram is then integrated."""
+        return function(argument)
+
+    def clip(self, signal: Array, limits: Limits | None) -> Array:
+        """The signal within its limits."""
+        return signal if limits is None else self.switched(Saturation(limits), signal)

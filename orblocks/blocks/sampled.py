@@ -1,0 +1,192 @@
+"""A controller that runs on a clock."""
+
+import numpy as np
+from bdsim.components import ContinuousBlock
+
+from orblocks.analysis.controller import Controller, as_controller
+from orblocks.arrays import as_matrix, as_nonnegative, as_positive
+from orblocks.blocks._arguments import given, law_of
+from orblocks.blocks._equations import Jumping, Role, Stage, Wires
+from orblocks.blocks._law import LimitedLaw
+from orblocks.design.result import Design, Schedule
+from orblocks.errors import ModelError
+from orblocks.hints import Array, LinearSystem, MatrixLike, VectorLike
+from orblocks.problem.limits import LimitsLike
+
+_LONGEST_LATENCY = 1000  # each tick of it is a state for each input, in dense matrices
+
+
+class SampledController(LimitedLaw, Jumping, ContinuousBlock):
+    """c[k] = C z[k] + D v[k],  u[k] = clip(c[k]),  z[k+1] = A z[k] + B v[k] + W (u[k] - c[k]).
+
+    v[k] is read at t = k dt, from t = 0 on, and u[k] is held from tick k + latency. The block keeps its own
+    clock, because bdsim's have no tick at t = 0 and fail inside a subsystem. Its state is z, then the commands
+    under way, newest first, then the theta of the next tick if it follows a schedule.
+    """
+
+    nin = 1
+    nout = 1
+    inlabels = ("e",)
+    outlabels = ("u",)
+    linear = True
+    stage = Stage.TICK
+
+    def __init__(
+        self,
+        design: Design | Controller | LinearSystem | None = None,
+        *,
+        A: MatrixLike | None = None,
+        B: MatrixLike | None = None,
+        C: MatrixLike | None = None,
+        D: MatrixLike | None = None,
+        dt: float | None = None,
+        latency: int | None = None,
+        x0: VectorLike | None = None,
+        limits: LimitsLike | None = None,
+        W: MatrixLike | None = None,
+        **blockargs: object,
+    ) -> None:
+        """Made from a sampled design, from a discrete-time system, or from matrices and dt.
+
+        :param A: from z[k] to z[k+1]
+        :type A: array_like
+        :param B: input matrix
+        :type B: array_like
+        :param C: output matrix
+        :type C: array_like
+        :param D: feedthrough; alone, it is a sampled gain
+        :type D: array_like
+        :param dt: time between ticks
+        :type dt: float
+        :param latency: ticks that pass before a command acts
+        :type latency: int
+        :param x0: initial z
+        :type x0: array_like
+        :param limits: largest size of each input of the plant; by default the design's
+        :type limits: array_like
+        :param W: anti-windup gain, from u - c to the state
+        :type W: array_like
+        """
+        if design is None:
+            controller, dt = _from_matrices(A, B, C, D), as_positive("dt", dt)
+        elif given(A=A, B=B, C=C, D=D, dt=dt):
+            raise ModelError("SampledController takes a design, or its matrices and dt, but not both")
+        elif (controller := _controller_of(design)).dt is None:
+            raise ModelError(
+                "SampledController needs a controller in discrete time, and this one has no dt; use design.sampled(dt)"
+            )
+        else:
+            dt = controller.dt
+        self.latency = _as_latency(controller.latency if latency is None else latency)
+        parameters = self.take_law(controller, x0, limits, W)
+        self._table = _Table.of(design, controller, dt)
+        theta = np.zeros(0) if self._table is None else self._table.at(np.zeros(1, dtype=int))[0]
+        start = np.concatenate([parameters["x0"], np.zeros((self.latency + 1) * len(controller.C)), theta])
+        self._end = len(start) - len(theta)
+        ports = {"nin": len(controller.inputs), "inames": controller.inputs} | given(**blockargs)
+        super().__init__(x0=start, **ports)
+        self.hold_law(parameters | {"x0": start})
+        self.schedule(np.zeros(1), dt)
+
+    @property
+    def dt(self) -> float | None:
+        return self.period
+
+    def roles(self) -> Array:
+        roles = super().roles()
+        roles[self._end :] = Role.SOURCE
+        return roles
+
+    def cycle(self) -> float | None:
+        return self.period if self._table is None else self._table.schedule.period
+
+    def check_start(self, inputs: list[Array]) -> None:
+        if self._table is not None:
+            self._table.require_start(self.name, inputs[1])
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [self.algebra.clip(x[self._end - len(self.C) : self._end], self.limits)]
+
+    def rates(self, x: Array, inputs: list[Array]) -> Array:
+        return np.zeros_like(x)
+
+    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
+        return np.zeros(len(x))
+
+    def jump_map(self, x: Array, inputs: list[Array]) -> Array:
+        z, under_way, theta = x[: len(self.A)], x[len(self.A) : self._end - len(self.C)], x[self._end :]
+        c = self.command(z, inputs)
+        if self._table is not None:
+            c = c + np.tensordot(self.algebra.held(theta), self._table.Ls, axes=1) @ inputs[1]
+        return np.concatenate([self.update(z, inputs, c) if len(z) else z, c, under_way, np.zeros_like(theta)])
+
+    def kicks(self, j: Array) -> Array | None:
+        return None if self._table is None else np.hstack([np.zeros((len(j), self._end)), self._table.at(j + 1)])
+
+    def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
+        if j == 0:
+            self.check_start(inputs)
+        return super().jumped(j, x, inputs)
+
+
+class _Table:
+    """A periodic schedule, by ticks. theta adds sum_i theta_i Ls[i] to the gain on w."""
+
+    def __init__(self, schedule: Schedule, K: Array, dt: float) -> None:
+        ticks = np.append(schedule.times, schedule.period or 0.0) / dt
+        if np.abs(ticks - ticks.round()).max() > 1e-6:
+            raise ModelError(
+                f"the schedule changes between the ticks of dt = {dt:g}; "
+                "design it with times=, and a period, that are multiples of dt"
+            )
+        self.schedule, self.ticks, self.Ls = schedule, ticks.round().astype(int), schedule.Gammas + K @ schedule.Pis
+
+    @classmethod
+    def of(cls, design: object, controller: Controller, dt: float) -> "_Table | None":
+        law = law_of(design)
+        if law is None or law.schedule is None or law.schedule.period is None:
+            return None
+        if controller.inputs != ("x", "w"):
+            raise ModelError("SampledController follows a schedule only in a law that reads x and w")
+        return cls(law.schedule, law.K, dt)
+
+    def at(self, k: Array) -> Array:
+        return self.schedule.thetas[np.searchsorted(self.ticks, k % self.ticks[-1], side="right") - 1]
+
+    def require_start(self, name: str, w: Array) -> None:
+        w0 = self.schedule.w0
+        if np.abs(w - w0).max() > 1e-9 * np.abs(w0).max():
+            raise ModelError(
+                f"block '{name}': the schedule was made for w0 = {w0.tolist()}, but this run starts from "
+                f"w0 = {w.tolist()}; design again with problem.replace(w0=...)"
+            )
+
+
+def _controller_of(design: object) -> Controller:
+    """Of a schedule, the law with theta = 0."""
+    law = law_of(design)
+    if law is None or law.schedule is None or law.schedule.period is None:
+        if isinstance(design, Design) and design.controller is None:
+            raise ModelError("this design's gains vary with time, which SampledController cannot do")
+        return as_controller(design)
+    clock = getattr(design, "controller", None) or design
+    static = Controller.static(law.K, law.L)
+    timing = {name: getattr(clock, name) for name in ("dt", "latency", "inputs") if hasattr(clock, name)}
+    return Controller(**vars(static) | timing)
+
+
+def _from_matrices(
+    A: MatrixLike | None, B: MatrixLike | None, C: MatrixLike | None, D: MatrixLike | None
+) -> Controller:
+    if given(A=A, B=B, C=C):
+        return as_controller((A, B, C, D))
+    gain = as_matrix("D", D)
+    m, p = gain.shape
+    return Controller(np.zeros((0, 0)), np.zeros((0, p)), np.zeros((m, 0)), gain, ("e",), (p,))
+
+
+def _as_latency(value: int) -> int:
+    ticks = as_nonnegative("latency", value)
+    if ticks != int(ticks) or ticks > _LONGEST_LATENCY:
+        raise ModelError(f"latency must be a whole number of ticks, at most {_LONGEST_LATENCY}, but is {ticks:g}")
+    return int(ticks)

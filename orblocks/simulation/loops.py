@@ -1,0 +1,142 @@
+"""Algebraic loops, which bdsim refuses. One wire of each is torn, and a block in the gap solves for its value."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from bdsim.components import FunctionBlock
+
+from orblocks.blocks._algebra import Saturation
+from orblocks.blocks._equations import Equations, Wires
+from orblocks.errors import ModelError
+from orblocks.hints import Array, Block, Diagram
+from orblocks.linalg.spectrum import balance_square
+from orblocks.problem.limits import Limits
+from orblocks.simulation import bdsim_internals
+
+_SINGULAR = 1e-12  # against the identity; a loop nearer to singular leaves its solution too few digits
+_SOLVED = 1e-14  # of the value
+_MOST_ITERATIONS = 50
+
+
+def require_well_posed(coupling: Array, where: str) -> None:
+    """Refuse I - (the gain around the loop) if it is singular, in any units."""
+    balanced = balance_square(coupling)[0]
+    if not np.linalg.svd(balanced, compute_uv=False)[-1] > _SINGULAR:
+        raise ModelError(
+            f"the algebraic loop through block '{where}' is not well posed: the feedthrough around it has a gain "
+            "of exactly 1, so it has no single solution; change one of the D matrices, or put a lag in the loop"
+        )
+
+
+class Tear(Equations, FunctionBlock):
+    """Its output is its input. bdsim takes it for a source; it evaluates the rest of the diagram until they agree."""
+
+    nin = 1
+    nout = 1
+    linear = True
+    hidden = True
+
+    def __init__(self, width: int, where: str, **blockargs: object) -> None:
+        super().__init__(blockclass="source", **blockargs)
+        self.identity, self.where = Saturation(Limits(np.full(width, -np.inf), np.full(width, np.inf))), where
+        self.value = np.zeros(width)
+        self.reset()
+
+    def title(self) -> str:
+        return self.where
+
+    def widths(self) -> tuple[int, ...]:
+        return (len(self.value),)
+
+    def reset(self) -> None:
+        self.value = np.zeros(len(self.value))
+        self._coupling: Array | None = None
+
+    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
+        tears = [block for block in self.bd.plan[0] if isinstance(block, Tear)]
+        if self is tears[0]:
+            self._solve(tears, t)
+        return [self.value]
+
+    def _solve(self, tears: list["Tear"], t: float) -> None:
+        """Newton's method for all tears at once. The last slope serves again for as long as it works."""
+        edges = np.cumsum([len(tear.value) for tear in tears])[:-1]
+
+        def residual(v: Array) -> Array:
+            given = dict(zip(tears, np.split(v, edges), strict=True))
+            bdsim_internals.evaluate(self.bd, bdsim_internals.last_states(self.bd), t, given)
+            return np.concatenate([tear.read(tear.inport_values)[0] for tear in tears]) - v
+
+        v = np.concatenate([tear.value for tear in tears])
+        r, coupling = residual(v), self._coupling
+        for _ in range(_MOST_ITERATIONS):
+            if not np.isfinite(r).all() or (coupling is not None and (np.abs(r) <= _SOLVED * np.abs(v)).all()):
+                break
+            fresh = coupling is None
+            if coupling is None:
+                sizes = np.where(v, np.abs(v), np.abs(r).max() or 1.0)
+                # No longer than the way that is left, and in its direction, so as to stay on this side of a kink.
+                steps = np.copysign(2.0 ** np.round(np.log2(np.clip(np.abs(r) / 8, sizes / 2**40, sizes / 2**20))), r)
+                coupling = np.array([(r - residual(v + h)) / h.sum() for h in np.diag(steps)]).T
+                require_well_posed(coupling, self.where)
+            step, size = np.linalg.solve(coupling, r), np.abs(r).max()
+            for share in 0.5 ** np.arange(40 if fresh else 1):
+                if (left := np.abs(tried := residual(v + share * step)).max()) < size:
+                    v, r = v + share * step, tried
+                    break
+            else:
+                if fresh or size <= 1e3 * _SOLVED * np.abs(v).max():
+                    break
+            if not left < size / 100:
+                coupling = None
+        scale = np.abs(np.concatenate([v, *bdsim_internals.state_values(self.bd)])).max()
+        if np.abs(r).max() > 1e-9 * scale:
+            raise ModelError(
+                f"the algebraic loop through block '{self.where}' has no solution at t = {t:.6g}; put a lag in it"
+            )
+        self._coupling = coupling
+        for tear, value in zip(tears, np.split(v, edges), strict=True):
+            tear.value = value
+
+
+def tear_a_loop(bd: Diagram) -> bool:
+    """Put a Tear into one algebraic loop of a diagram that has failed to compile. False if there is no such loop."""
+    wires = _a_loop(bd)
+    if not wires:
+        return False
+    # The width of a wire is known only at our own blocks. Elsewhere a number is tried.
+    widths = [w.end.block.widths()[w.end.port] if isinstance(w.end.block, Equations) else 0 for w in wires]
+    best = int(np.argmax(np.array(widths) > 0))
+    wire, block = wires[best], wires[best].end.block
+    tear = Tear(widths[best] or 1, block.title() if isinstance(block, Equations) else block.name, bd=bd)
+    bd.wirelist.remove(wire)
+    bd.connect(wire.start.block[wire.start.port], tear[0])
+    bd.connect(tear[0], block[wire.end.port])
+    return True
+
+
+def _a_loop(bd: Diagram) -> list[Block]:
+    """The wires of a cycle of blocks with feedthrough."""
+    into: dict[Block, list[Block]] = {
+        block: []
+        for block in bd.blocklist
+        if block.blockclass != "source" and (not block.hasstate or block.feedthrough)
+    }
+    for wire in bd.wirelist:
+        if wire.start.block in into and wire.end.block in into:
+            into[wire.end.block].append(wire)
+    while free := [block for block, wires in into.items() if not any(wire.start.block in into for wire in wires)]:
+        for block in free:
+            del into[block]
+
+    def upstream(block: Block) -> Iterator[Block]:
+        while True:
+            yield (wire := next(wire for wire in into[block] if wire.start.block in into))
+            block = wire.start.block
+
+    walked: list[Block] = []
+    for wire in upstream(next(iter(into))) if into else ():
+        if wire in walked:
+            return walked[walked.index(wire) :]
+        walked.append(wire)
+    return []

@@ -1,0 +1,190 @@
+"""Integrate x' = rate(t, x) by scipy's solvers, with tolerances that follow the size of each state."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.integrate import DOP853, OdeSolver, Radau
+
+from orblocks.errors import DivergenceError, ModelError
+from orblocks.hints import Array
+from orblocks.simulation.pace import STRIDE, Pace, escaped
+
+Rate = Callable[[float, Array], Array]
+
+_RELATIVE_TOLERANCE = {DOP853: 1e-11, Radau: 1e-9}  # each keeps the samples within 1e-7
+_ABSOLUTE_TOLERANCE = 1e-13  # of the size of each state
+_STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
+_FIRST_REVIEW = 256  # steps after which the method is chosen again, and then at each doubling
+_FEWEST_STEPS = 100  # in a run, so that a diagram at rest still looks at its inputs
+_HOP = 64  # spacings of the floats at t; a solver gives up at 10
+_MOST_HOPS = 20  # in a row
+_ESCAPED = 1e150  # beyond it a product of two states overflows
+
+
+@dataclass
+class Step:
+    """From `start` to `end`, where the state is `x`. It lasts only until the next step is taken."""
+
+    start: float
+    end: float
+    x: Array
+    _origin: float = 0.0
+    _solver: OdeSolver | None = None
+
+    @cached_property
+    def _dense(self) -> Callable[[Array], Array]:
+        return (
+            (lambda s: np.multiply.outer(self.x, np.ones_like(s)))
+            if self._solver is None
+            else self._solver.dense_output()
+        )
+
+    def at(self, times: Array) -> Array:
+        """A row for each time."""
+        return self._dense(times - self._origin).T
+
+
+class Stepper:
+    """One run's integrator. It keeps its step, its method and the states' sizes from one interval to the next."""
+
+    def __init__(
+        self,
+        rate: Rate,
+        x: Array,
+        loop: Array,
+        T: float,
+        dt: float,
+        passed: Callable[[float], None],
+        slack: float = 1.0,
+    ) -> None:
+        self._rate, self._loop, self._T, self._dt, self._passed = rate, loop, T, min(dt, T), passed
+        self.peaks, self.solver = np.abs(x), "DOP853"
+        self._slack = slack
+        self._floor, self._pace = np.zeros(len(x)), Pace(T, 0.0, self.peaks[loop])
+        self._count, self._review, self._step, self._failure = 0, 0, 0.0, list[ModelError]()
+        self._method: type[OdeSolver] = DOP853
+
+    @property
+    def sizes(self) -> Array:
+        """What each state's error is measured against: its peak, or what its neighbours could soon make of it."""
+        return np.maximum(self.peaks, self._floor)
+
+    def rate(self, t: float, x: Array) -> Array:
+        """A block may fail at a state that a step only tries. The step is then too long."""
+        try:
+            return self._rate(t, x)
+        except ModelError as error:
+            if not isinstance(error.__cause__, ArithmeticError | ValueError):
+                raise
+            self._failure[:] = [error]
+            return np.full(len(x), np.nan)
+
+    def jacobian(self, t: float, x: Array) -> Array:
+        """By forward differences; zero where the diagram cannot be evaluated."""
+        sizes, rate = np.maximum(self.sizes, np.abs(x)), self.rate(t, x)
+        steps = 1e-7 * np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        J = np.array([(self.rate(t, x + h) - rate) / h.max() for h in np.diag(steps)]).T
+        return np.where(np.isfinite(J), J, 0.0)
+
+    def _choose(self, t: float, x: Array) -> None:
+        """An implicit method where fast modes die out long before the run ends; and how sizes spread."""
+        J, T = self.jacobian(t, x), self._T
+        poles = np.linalg.eigvals(J)
+        fast = -poles.real * T > _STIFF
+        # An implicit method of low order is the slower one where the rest oscillates nearly as fast.
+        lasting = np.abs(poles[-poles.real * T < 100]).max(initial=0)
+        self._method = Radau if fast.any() and np.abs(poles[fast]).max() > 100 * lasting else DOP853
+        self.solver = "Radau" if self._method is Radau else self.solver
+        self._review = max(_FIRST_REVIEW, 2 * self._count)
+        # Within a time in which no loop of |J| can gain, x_i moves by at most (I - time |J|)^-1 of the others.
+        self._soon = 1 / max(1 / self._dt, 2 * np.abs(np.linalg.eigvals(np.abs(J))).max())
+        self._spread = np.eye(len(x)) + self._soon * np.abs(J)
+        power = self._soon * np.abs(J)
+        for _ in range(len(x).bit_length()):
+            power = power @ power
+            self._spread += power @ self._spread
+        # Rounding in the terms of a slow state's rate adds up over far longer than that.
+        self._rounding = 1e-3 * np.abs(J) / np.maximum(1 / self._dt, np.abs(np.diag(J)))[:, None]
+
+    def _resize(self, x: Array, rate: Array) -> None:
+        self.peaks = np.maximum(self.peaks, np.abs(x))
+        soon = self._spread @ (self.peaks + self._soon * np.where(np.isfinite(rate), np.abs(rate), 0.0))
+        self._floor = np.maximum(self._floor, np.maximum(soon, self._rounding @ self.peaks))
+
+    def _tolerances(self) -> Array:
+        return _ABSOLUTE_TOLERANCE * self._slack * self.sizes + 1e-150
+
+    def steps(self, t: float, end: float, x: Array, longest: float = np.inf) -> Iterator[Step]:
+        """The steps from t to the end."""
+        hops = 0
+        if not len(x):
+            while t < end:
+                yield Step(t, t := min(t + self._dt, end), x)
+                self._passed(t)
+        while t < end:
+            origin, solver = t, self._start(t, end, x, min(longest, self._T / _FEWEST_STEPS))
+            while solver is not None and solver.status == "running" and self._count < self._review:
+                try:
+                    solver.step()
+                except ValueError:  # Radau's factorisation of a matrix with NaN
+                    solver.status = "failed"
+                if solver.status == "failed":
+                    break
+                start, t, x = t, end if solver.status == "finished" else min(origin + solver.t, end), solver.y
+                self._note(t, x, solver)
+                hops = 0 if t - start > 1e3 * _HOP * np.spacing(t) else hops
+                yield Step(start, t, x, origin, solver)
+            if solver is None or solver.status == "failed":
+                hops += 1
+                step = self._hop(t, end, x, hops)
+                t, x = step.end, step.x
+                yield step
+
+    def _start(self, t: float, end: float, x: Array, longest: float) -> OdeSolver | None:
+        """A solver whose time is counted from t, so that its first steps may be finer than the floats there."""
+        if self._count >= self._review:
+            self._choose(t, x)
+            self._resize(x, self.rate(min(t + self._dt, end), x))
+        rate = self._rate(t, x)
+        if not np.isfinite(rate).all():
+            return None
+        self._resize(x, rate)
+        self._failure.clear()
+        known = [rate]
+        return self._method(
+            lambda s, y: known.pop() if known else self.rate(t + s, y),  # a solver asks for the first rate first
+            0.0,
+            x,
+            end - t,
+            max_step=longest,
+            rtol=_RELATIVE_TOLERANCE[self._method] * self._slack,
+            atol=self._tolerances(),
+            first_step=min(self._step or self._soon, end - t, longest),
+        )
+
+    def _note(self, t: float, x: Array, solver: OdeSolver) -> None:
+        self._count += 1
+        self._step = solver.h_abs if solver.status == "running" else max(self._step, solver.h_abs)
+        self.peaks = np.maximum(self.peaks, np.abs(x))
+        solver.atol = self._tolerances()
+        if not self.peaks.max() < _ESCAPED:
+            raise escaped(t)
+        if not self._count % STRIDE:
+            self._resize(x, np.zeros(len(x)))
+            self._pace.record(t, self.peaks[self._loop])
+        self._passed(t)
+
+    def _hop(self, t: float, end: float, x: Array, hops: int) -> Step:
+        """Cross a jump of the rate that no step is short enough for, at the rate of its far side."""
+        later = min(t + _HOP * np.spacing(max(t, self._dt)), end)
+        rate = self.rate(later, x + (later - t) * self.rate(t, x))
+        if hops > _MOST_HOPS or not np.isfinite(rate).all():
+            error = self._pace.stuck(t)
+            if self._failure and isinstance(self._failure[0].__cause__, OverflowError):
+                error = escaped(t)
+            raise self._failure[0] if self._failure and not isinstance(error, DivergenceError) else error
+        self._resize(x, rate)
+        self._step = 0.0
+        return Step(t, later, x + (later - t) * rate)
