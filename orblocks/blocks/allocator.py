@@ -7,7 +7,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_positive, as_vector
 from orblocks.blocks._arguments import given, law_of
-from orblocks.blocks._equations import Jumping, Role
+from orblocks.blocks._equations import Jumping, Role, SimState
 from orblocks.blocks._signals import signals_into
 from orblocks.design.law import SAME_TIME, Schedule
 from orblocks.design.result import Design
@@ -125,7 +125,7 @@ class HybridAllocator(Jumping, ContinuousBlock):
         super().reset()
         self._starting = False
 
-    def start(self, simstate: object) -> None:
+    def start(self, simstate: SimState) -> None:
         super().start(simstate)
         self._starting = True  # w is not known before the integrator's first evaluation
 

@@ -1,5 +1,7 @@
 """A controller that runs on a clock."""
 
+from dataclasses import replace
+
 import numpy as np
 from bdsim.components import ContinuousBlock
 
@@ -8,7 +10,9 @@ from orblocks.arrays import as_matrix, as_nonnegative, as_positive
 from orblocks.blocks._arguments import given, law_of
 from orblocks.blocks._equations import Jumping, Role, Stage, Wires
 from orblocks.blocks._law import LimitedLaw
-from orblocks.design.result import Design, Schedule
+from orblocks.blocks._signals import signals_into
+from orblocks.design.law import Schedule
+from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, LinearSystem, MatrixLike, VectorLike
 from orblocks.problem.limits import LimitsLike
@@ -97,12 +101,15 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         roles[self._end :] = Role.SOURCE
         return roles
 
+    def changes(self) -> Array:
+        return np.array([] if self._table is None else [plan.start for plan in self._table.schedule.later])
+
     def cycle(self) -> float | None:
         return self.period if self._table is None else self._table.schedule.period
 
     def check_start(self, inputs: list[Array]) -> None:
         if self._table is not None:
-            self._table.require_start(self.name, inputs[1])
+            self._table.schedule.require_signal(self.name, signals_into(self, inputs[1]))
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [self.algebra.clip(x[self._end - len(self.C) : self._end], self.limits)]
@@ -139,7 +146,7 @@ class _Table:
                 f"the schedule changes between the ticks of dt = {dt:g}; "
                 "design it with times=, and a period, that are multiples of dt"
             )
-        self.schedule, self.ticks, self.Ls = schedule, ticks.round().astype(int), schedule.Gammas + K @ schedule.Pis
+        self.schedule, self.dt, self.Ls = schedule, dt, schedule.Gammas + K @ schedule.Pis
 
     @classmethod
     def of(cls, design: object, controller: Controller, dt: float) -> "_Table | None":
@@ -151,28 +158,18 @@ class _Table:
         return cls(law.schedule, law.K, dt)
 
     def at(self, k: Array) -> Array:
-        return self.schedule.thetas[np.searchsorted(self.ticks, k % self.ticks[-1], side="right") - 1]
-
-    def require_start(self, name: str, w: Array) -> None:
-        w0 = self.schedule.w0
-        if np.abs(w - w0).max() > 1e-9 * np.abs(w0).max():
-            raise ModelError(
-                f"block '{name}': the schedule was made for w0 = {w0.tolist()}, but this run starts from "
-                f"w0 = {w.tolist()}; design again with problem.replace(w0=...)"
-            )
+        return self.schedule.thetas_after(k * self.dt)
 
 
 def _controller_of(design: object) -> Controller:
     """Of a schedule, the law with theta = 0."""
-    law = law_of(design)
-    if law is None or law.schedule is None or law.schedule.period is None:
-        if isinstance(design, Design) and design.controller is None:
-            raise ModelError("this design's gains vary with time, which SampledController cannot do")
-        return as_controller(design)
-    clock = getattr(design, "controller", None) or design
-    static = Controller.static(law.K, law.L)
-    timing = {name: getattr(clock, name) for name in ("dt", "latency", "inputs") if hasattr(clock, name)}
-    return Controller(**vars(static) | timing)
+    if isinstance(design, Design) and design.controller is None:
+        raise ModelError("SampledController needs a design in discrete time, and this is not; use design.sampled(dt)")
+    controller, law = as_controller(design), law_of(design)
+    if law is None or law.schedule is None or law.schedule.period is None or controller.inputs != ("x", "w"):
+        return controller
+    D = np.hstack([-law.K, law.L])
+    return replace(controller, D=D, limited=controller.limited and replace(controller.limited, D=D))
 
 
 def _from_matrices(

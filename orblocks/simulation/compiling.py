@@ -55,10 +55,16 @@ def _compiles(bd: Diagram) -> bool:
         with plain_errors():
             try:
                 bd.compile()
+            except ValueError as error:  # such as an input of a subsystem that is not connected
+                if isinstance(error, ModelError):
+                    raise
+                raise ModelError(f"the diagram does not compile: {error}") from error
             except RuntimeError as error:
                 if str(error).startswith("could not") and tear_a_loop(bd):
                     return False
-                raise
+                if str(error) in ("could not compile system", "Fatal failure"):
+                    raise
+                raise ModelError(f"the diagram does not compile: {error}") from error
     except ModelError as error:
         if "algebraic loop" in str(error) or not any(isinstance(block, Tear) for block in bd.blocklist):
             raise

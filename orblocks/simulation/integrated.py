@@ -6,12 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from orblocks.blocks._algebra import Saturation
 from orblocks.blocks._equations import Role
+from orblocks.errors import ModelError
 from orblocks.hints import Array
+from orblocks.simulation.bdsim_internals import block_failure
 from orblocks.simulation.events import Events
 from orblocks.simulation.ports import Port
 from orblocks.simulation.reading import Model, Reading, Unknown
-from orblocks.simulation.stepper import Stepper
+from orblocks.simulation.stepper import Rate, Stepper
 from orblocks.simulation.timeline import Timeline
 
 _SLACK = 10.0  # on the tolerances: these equations have no jump between events, so the error estimates can be trusted
@@ -43,12 +46,12 @@ def integrate_reading(
     """The rate is one matrix product, after a call for each unknown."""
     z, t, T = model.z0, 0.0, float(line.t[-1])
     reading, loop = model.first, np.flatnonzero(model.roles <= Role.WINDUP)
-    rates: dict[Reading, Callable[[Array], Array]] = {reading: _product(reading.A, reading)}
-    model.check_start(_product(np.eye(reading.width), reading)(z))
-    stepper = Stepper(lambda _, x: rates[reading](x), z, loop, T, line.dt, passed, _SLACK)
+    rates: dict[Reading, Rate] = {reading: _product(reading.A, reading)}
+    model.check_start(_product(np.eye(reading.width), reading)(t, z))
+    stepper = Stepper(lambda t, x: rates[reading](t, x), z, loop, T, line.dt, passed, _SLACK)
     bounds, states = [0, *events.first_rows(line).tolist(), len(line.t)], np.empty((len(line.t), len(z)))
     kicks = events.kicks(0, len(events.times), model.slices, len(z))[0]
-    jumps: dict[tuple[Reading, int], Callable[[Array], Array]] = {}
+    jumps: dict[tuple[Reading, int], Rate] = {}
     spans: dict[Reading, list[Array]] = {}
     for k, end in enumerate([*events.times.tolist(), T]):
         row, stop = bounds[k], bounds[k + 1]
@@ -68,7 +71,7 @@ def integrate_reading(
                 for actor in events.actions[key[1]]:
                     matrix[model.slices[actor]] = reading.jumps[actor]
                 jumps[key] = _product(matrix, reading)
-            z = jumps[key](z) + kicks[k]
+            z = jumps[key](t, z) + kicks[k]
             if (reading := model.reading(z)) not in rates:
                 rates[reading] = _product(reading.A, reading)
     edges = np.cumsum([0, *(len(reading.signals[port]) for port in ports)]).tolist()
@@ -78,10 +81,28 @@ def integrate_reading(
         v = np.zeros((len(rows), each.width))
         v[:, : len(z)] = states[rows]
         for unknown in _needed(outputs, each):
-            v[:, unknown.columns] = [unknown.function(argument) for argument in v @ unknown.argument.T]
+            v[:, unknown.columns] = _at_samples(unknown, line.t[rows], v @ unknown.argument.T)
         log[rows] = v @ outputs.T
     growing = growing_poles(stepper, T, z, loop, np.abs(states[:, loop]).max(axis=1, initial=0))
     return Integrated([log[:, a:b] for a, b in pairwise(edges)], stepper.solver, growing)
+
+
+def _at_samples(unknown: Unknown, times: Array, arguments: Array) -> Array:
+    if isinstance(unknown.switched, Saturation):
+        return unknown.switched(arguments)
+    values: list[Array] = []
+    try:
+        values.extend(map(unknown.function, arguments))
+    except Exception as error:  # the user's function may raise anything
+        raise block_failure(unknown.block, times[len(values)], error) from error
+    rows = np.array(values)
+    require_numbers(unknown.block.title(), times, rows)
+    return rows
+
+
+def require_numbers(block: str, times: Array, rows: Array) -> None:
+    if not (finite := np.isfinite(rows).all(axis=1)).all():
+        raise ModelError(f"block '{block}' gives NaN or inf at t = {times[finite.argmin()]:.6g}")
 
 
 def _needed(matrix: Array, reading: Reading) -> list[Unknown]:
@@ -94,16 +115,19 @@ def _needed(matrix: Array, reading: Reading) -> list[Unknown]:
     return needed
 
 
-def _product(matrix: Array, reading: Reading) -> Callable[[Array], Array]:
-    """z -> matrix @ v."""
-    calls = [(unknown.columns, unknown.function, unknown.argument.dot) for unknown in _needed(matrix, reading)]
+def _product(matrix: Array, reading: Reading) -> Rate:
+    """(t, z) -> matrix @ v."""
+    calls = [(each.block, each.columns, each.function, each.argument.dot) for each in _needed(matrix, reading)]
     blank, size, product = np.zeros(reading.width).copy, len(reading.A), matrix.dot
 
-    def apply(z: Array) -> Array:
+    def apply(t: float, z: Array) -> Array:
         v = blank()
         v[:size] = z
-        for columns, function, argument in calls:
-            v[columns] = function(argument(v))
+        for block, columns, function, argument in calls:
+            try:
+                v[columns] = function(argument(v))
+            except Exception as error:  # the user's function may raise anything
+                raise block_failure(block, t, error) from error
         return product(v)
 
     return apply

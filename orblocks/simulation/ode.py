@@ -19,7 +19,7 @@ from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.events import Events
-from orblocks.simulation.integrated import Integrated, growing_poles
+from orblocks.simulation.integrated import Integrated, growing_poles, require_numbers
 from orblocks.simulation.ports import Port, value_of
 from orblocks.simulation.stepper import Step, Stepper
 from orblocks.simulation.timeline import Timeline
@@ -186,7 +186,9 @@ class _Driver:
         states = step.at(times)
         if len(step.x) and step.end - step.start > 2 * self.line.dt and nudge > 1e8 * np.spacing(step.end):
             slopes = (step.at(times + nudge) - step.at(times - nudge)) / (2 * nudge)
-            allowed = _DEFECT * self.stepper.sizes / self.line.dt + 1e-6 * np.abs(slopes)  # the slopes' own error
+            allowed = 10 * self.stepper.allowance(_DEFECT / 10) / self.line.dt + 1e-6 * np.abs(
+                slopes
+            )  # the slopes' own error
             for t, x, slope, most in zip(times.tolist(), states, slopes, allowed, strict=True):
                 if (np.abs(self._rate(t, x) - slope) > most).any():
                     self.row = first
@@ -247,8 +249,7 @@ class _Driver:
         x = self._jump(self.t, self.x)
         logs = [log[: self.row] for log in self.logs]
         for (block, _), log in zip(self.ports, logs, strict=True):
-            if not (finite := np.isfinite(log).all(axis=1)).all():
-                raise ModelError(f"block '{block.name}' gives NaN or inf at t = {self.line.t[finite.argmin()]:.6g}")
+            require_numbers(block.name, self.line.t, log)
         self.inside = self.t, self.t
         growing = growing_poles(self.stepper, self.t, x, self.loop, self.sizes[: self.row])
         return Integrated(logs, self.stepper.solver, growing)

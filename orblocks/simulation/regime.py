@@ -59,7 +59,9 @@ def _regime(modes: Modes, mode: Mode, z: Array, T: float, since: float) -> Regim
     if not cycles:
         return Regime(z, (Leg(mode.flowing.piece, np.inf, np.eye(len(z)), np.zeros((0, len(z)))),), None, None, since)
     found = _round(modes, mode, z, T, cycles)
-    return None if found is None else Regime(z, *found, since)
+    if found is None or any(T * (1 + 1e-12) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
+        return None  # the round would hold a change of plan
+    return Regime(z, *found, since)
 
 
 def _round(

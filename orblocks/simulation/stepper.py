@@ -18,6 +18,7 @@ _ABSOLUTE_TOLERANCE = 1e-13  # of the size of each state
 _STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
 _FIRST_REVIEW = 256  # steps after which the method is chosen again, and then at each doubling
 _FEWEST_STEPS = 100  # in a run, so that a diagram at rest still looks at its inputs
+_SHORT = 1.234567e-11  # relative: many roundings, and no round number
 _HOP = 64  # spacings of the floats at t; a solver gives up at 10
 _MOST_HOPS = 20  # in a row
 _ESCAPED = 1e150  # beyond it a product of two states overflows
@@ -64,12 +65,17 @@ class Stepper:
         self._slack = slack
         self._floor, self._pace = np.zeros(len(x)), Pace(T, 0.0, self.peaks[loop])
         self._count, self._review, self._step, self._failure = 0, 0, 0.0, list[ModelError]()
+        self._rounding = np.full(len(x), 1 / _ESCAPED)
         self._method: type[OdeSolver] = DOP853
 
     @property
     def sizes(self) -> Array:
         """What each state's error is measured against: its peak, or what its neighbours could soon make of it."""
         return np.maximum(self.peaks, self._floor)
+
+    def allowance(self, share: float) -> Array:
+        """An error of this share of each state's size, and what rounding adds to it."""
+        return share * self.sizes + self._rounding
 
     def rate(self, t: float, x: Array) -> Array:
         """A block may fail at a state that a step only tries. The step is then too long."""
@@ -105,16 +111,23 @@ class Stepper:
         for _ in range(len(x).bit_length()):
             power = power @ power
             self._spread += power @ self._spread
-        # Rounding in the terms of a slow state's rate adds up over far longer than that.
-        self._rounding = 1e-3 * np.abs(J) / np.maximum(1 / self._dt, np.abs(np.diag(J)))[:, None]
+        self._memory = 1 / np.maximum(_FEWEST_STEPS / T, np.abs(np.diag(J)))
+
+    def _measure_rounding(self, t: float, x: Array) -> None:
+        """A state whose rate is a difference of large terms, as under decoupling, is known only to their rounding.
+
+        Along a line far too short to bend, fourth differences of the rate are rounding alone. A true jump on the
+        way spoils four of the nine, so the median counts.
+        """
+        shifts = _SHORT * np.arange(13)
+        rates = np.array([self.rate(t + shift * self._T, x * (1 + shift)) for shift in shifts])
+        rounding = np.sort(np.abs(np.diff(rates, 4, axis=0)), axis=0)[4] * self._memory
+        self._rounding = np.maximum(self._rounding, self._spread @ np.where(np.isfinite(rounding), rounding, 0.0))
 
     def _resize(self, x: Array, rate: Array) -> None:
         self.peaks = np.maximum(self.peaks, np.abs(x))
         soon = self._spread @ (self.peaks + self._soon * np.where(np.isfinite(rate), np.abs(rate), 0.0))
-        self._floor = np.maximum(self._floor, np.maximum(soon, self._rounding @ self.peaks))
-
-    def _tolerances(self) -> Array:
-        return _ABSOLUTE_TOLERANCE * self._slack * self.sizes + 1e-150
+        self._floor = np.maximum(self._floor, soon)
 
     def steps(self, t: float, end: float, x: Array, longest: float = np.inf) -> Iterator[Step]:
         """The steps from t to the end."""
@@ -146,6 +159,7 @@ class Stepper:
         """A solver whose time is counted from t, so that its first steps may be finer than the floats there."""
         if self._count >= self._review:
             self._choose(t, x)
+            self._measure_rounding(t, x)
             self._resize(x, self.rate(min(t + self._dt, end), x))
         rate = self._rate(t, x)
         if not np.isfinite(rate).all():
@@ -160,7 +174,7 @@ class Stepper:
             end - t,
             max_step=longest,
             rtol=_RELATIVE_TOLERANCE[self._method] * self._slack,
-            atol=self._tolerances(),
+            atol=self.allowance(_ABSOLUTE_TOLERANCE * self._slack),
             first_step=min(self._step or self._soon, end - t, longest),
         )
 
@@ -168,11 +182,12 @@ class Stepper:
         self._count += 1
         self._step = solver.h_abs if solver.status == "running" else max(self._step, solver.h_abs)
         self.peaks = np.maximum(self.peaks, np.abs(x))
-        solver.atol = self._tolerances()
+        solver.atol = self.allowance(_ABSOLUTE_TOLERANCE * self._slack)
         if not self.peaks.max() < _ESCAPED:
             raise escaped(t)
         if not self._count % STRIDE:
             self._resize(x, np.zeros(len(x)))
+            self._measure_rounding(t, x)
             self._pace.record(t, self.peaks[self._loop])
         self._passed(t)
 

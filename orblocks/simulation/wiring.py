@@ -11,6 +11,7 @@ from bdsim.connect import Plug
 
 from orblocks.analysis.controller import Controller, as_controller
 from orblocks.blocks._loop_parts import NoisySensor, Reference
+from orblocks.blocks._nonlinear_plant import DrivenPlant
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.plant import Plant
@@ -20,6 +21,8 @@ from orblocks.errors import ModelError
 from orblocks.hints import Diagram, PlantLike
 from orblocks.linalg.guard import guarded
 from orblocks.problem import Problem
+from orblocks.problem.driven import Driven
+from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.compiling import compile_diagram
 
@@ -49,19 +52,29 @@ def simulator(*, graphics: bool = False) -> BDSim:
 
 
 @guarded
-def closed_loop(problem: Problem, design: ControllerLike, *, sim: BDSim | None = None) -> Diagram:
+def closed_loop(problem: Problem | NonlinearPlant, design: ControllerLike, *, sim: BDSim | None = None) -> Diagram:
     """A compiled diagram of the blocks `exosystem`, `plant` and `controller`.
 
     The problem's limits add a CLIP `limits` before the plant, and its noise a block such as `e_sensor` for each
     sensor that the controller reads. `plant.e` is always the true error.
 
     Args:
-        problem: The plant and its signals.
+        problem: The plant and its signals; or a NonlinearPlant, which takes signals, sensors, limits and noise
+            from the design's problem.
         design: A design; a linear system from e to u, continuous or sampled; or your own block, its class, or a
             function that adds one to the diagram that it is given. Inputs are wired by their names, out of x, w, y,
             e and r, and the output is u.
         sim: The simulator; by default a new `simulator()`.
     """
+    driven = None
+    if isinstance(problem, NonlinearPlant):
+        if not isinstance(design, Design):
+            raise ModelError(
+                "a NonlinearPlant takes its signals from the design's problem, and a controller of your own has none; "
+                "close the loop for a design of Problem.tracking(plant, ...)"
+            )
+        driven = Driven(problem, design.problem)
+        problem = driven.linear
     if not isinstance(problem, Problem):
         raise ModelError(f"closed_loop takes a Problem first and the design second, but got {type(problem).__name__}")
     if sim is None:
@@ -71,7 +84,8 @@ def closed_loop(problem: Problem, design: ControllerLike, *, sim: BDSim | None =
     else:
         raise ModelError(f"sim must be a BDSim, as from orblocks.simulator(), but is {sim!r:.60}")
     bd = sim.blockdiagram()
-    exosystem, plant = Exosystem(problem, name="exosystem", bd=bd), Plant(problem, name="plant", bd=bd)
+    exosystem = Exosystem(problem, name="exosystem", bd=bd)
+    plant = Plant(problem, name="plant", bd=bd) if driven is None else DrivenPlant(driven, name="plant", bd=bd)
     controller = _add_controller(bd, design)
     u = _limited(bd, _command_of(controller), problem)
     bd.connect(u, plant.u)

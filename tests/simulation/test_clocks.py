@@ -147,11 +147,13 @@ def test_a_discrete_system_is_a_controller_and_a_continuous_one_is_not_sampled()
 def test_a_schedule_runs_on_ticks(method):
     problem = overactuated.problem()
     design = orb.design_allocation(problem, times=[0, 0.2, 0.7])
-    clocked = replace(design, controller=replace(Controller.static(design.K, design.Gammas[0]), dt=0.01))
-    run = orb.simulate(orb.closed_loop(problem, orb.SampledController(clocked)), 1.3, 0.01, method=method)
+    clocked = design.sampled(0.01)
+    run = orb.simulate(orb.closed_loop(problem, clocked), 1.3, 0.01, method=method)
     piece = np.searchsorted([20, 70], np.arange(130) % 100, side="right")
     x, w = run["plant.x"][:-1], run["exosystem.w"][:-1]
-    wanted = np.einsum("kij,kj->ki", (design.Gammas + design.K @ design.Pis)[piece], w) - x @ design.K.T
+    law = clocked.state_law()
+    gains = law.L + np.tensordot(law.schedule.thetas, law.schedule.Gammas + law.K @ law.schedule.Pis, axes=1)
+    wanted = np.einsum("kij,kj->ki", gains[piece], w) - x @ law.K.T
     assert_close(run["controller.u"][1:], wanted, 1e-10)
     with pytest.raises(orb.ModelError, match="between the ticks"):
         orb.SampledController(replace(clocked, controller=replace(clocked.controller, dt=0.03)))

@@ -55,6 +55,18 @@ def test_a_long_chain_from_rest_and_states_of_any_size(bd):
     assert_close(ode["tiny"], exact["tiny"], 1e-7)
 
 
+def test_a_state_that_is_only_rounding_does_not_stall_the_run(bd):
+    calls = []
+
+    def rate(x):
+        calls.append(0)
+        return np.array([x[1], -x[0], (x[0] * 0.1 + x[1] * 1e3) * 3 - x[1] * 3e3 - x[0] * 0.3, x[2]])
+
+    run = orb.simulate(feeding_back(bd, rate, [1, 0, 0, 0]), 10, 1)
+    assert_allclose(run["x"][:, 0], np.cos(run.t), atol=1e-9)
+    assert len(calls) < 10_000
+
+
 @METHODS
 def test_events_nanoseconds_apart_stay_apart(bd, method):
     bd.EXOSYSTEM(S=-1e8, w0=0, impulses=[(1.1e-8, 1.0), (1.2e-8, 1.0)], name="w")
