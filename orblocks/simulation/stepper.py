@@ -161,11 +161,11 @@ class Stepper:
             self._choose(t, x)
             self._measure_rounding(t, x)
             self._resize(x, self.rate(min(t + self._dt, end), x))
-        rate = self._rate(t, x)
+        self._failure.clear()
+        rate = self.rate(t, x)
         if not np.isfinite(rate).all():
             return None
         self._resize(x, rate)
-        self._failure.clear()
         known = [rate]
         return self._method(
             lambda s, y: known.pop() if known else self.rate(t + s, y),  # a solver asks for the first rate first
