@@ -17,10 +17,11 @@ lowest = runpy.run_path(str(ROOT / ".ci" / "lowest.py"))["lowest"]
 def test_ci_pins_all_that_a_user_installs_to_its_lower_bound():
     text = """
         [project]
+        name = "ours"
         dependencies = ["a>=1.5,<2", "b-c[more] >= 3.0.1; python_version>='3.12'"]
-        optional-dependencies = { extra = ["d<9,>=4"], test = ["pytest"] }
+        optional-dependencies = { extra = ["d<9,>=4"], test = ["ours[extra]", "pytest"] }
     """
-    assert lowest(text) == ["a==1.5", "b-c==3.0.1", "d==4"]
+    assert lowest(text) == ["a==1.5", "b-c[more]==3.0.1", "d==4", "pytest"]
     with pytest.raises(SystemExit, match="'d<9' a lower bound"):
         lowest(text.replace(",>=4", ""))
     assert len(lowest(PYPROJECT)) >= len(tomllib.loads(PYPROJECT)["project"]["dependencies"])
