@@ -35,7 +35,7 @@ class Region:
 
 
 class Nearest:
-    """Solves for one B and one box, from the last answer where that is near. An entry with equal bounds is fixed there."""
+    """Solves for one B and one box, from the last answer where that is near. Equal bounds fix an entry."""
 
     def __init__(self, B: Array, lower: Array, upper: Array) -> None:
         # Ranks are decided with rows and columns of equal size. Large rows go first, which keeps QR accurate.

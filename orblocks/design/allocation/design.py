@@ -1,5 +1,7 @@
 """Least-peak input allocation for over-actuated plants (Galeani, Serrani, Varano and Zaccarian, 2015)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from orblocks.analysis.verification import verify
@@ -11,9 +13,11 @@ from orblocks.design.allocation.schedule import AllocationDesign, steady_peak
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import Transients
 from orblocks.design.delivery import delivered
+from orblocks.design.gains import given, one_of
 from orblocks.design.geometry import structure
 from orblocks.design.regulator import solve_regulator
 from orblocks.design.result import require_signals
+from orblocks.design.tuning import Pace, tuned
 from orblocks.errors import DesignError, ModelError, counted
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
 from orblocks.linalg.guard import guarded
@@ -40,6 +44,7 @@ def design_allocation(
     poles: PolesLike | None = None,
     Qx: MatrixLike | None = None,
     Ru: MatrixLike | None = None,
+    settling_time: float | None = None,
 ) -> AllocationDesign:
     """Choose, among all steady states with e = 0, the one that uses least of the inputs' limits.
 
@@ -60,14 +65,15 @@ def design_allocation(
         poles: Those of A - B K, to be placed.
         Qx: The LQR weight on the states.
         Ru: The LQR weight on the inputs.
+        settling_time: About when e is to have settled. It sets the time scale of the default weights.
     """
     require_signals(problem)
-    plant = problem.balanced
+    one_of(**{"K, poles, Qx or Ru": given(K, poles, Qx, Ru), "settling_time": given(settling_time)})
     signals = successive_waves(problem)
     period = signals[0.0].period
     times = _as_times(pieces, times, period, len(signals))
     edges = np.append(times, period)
-    ranges = Ranges.of(problem.limits if limits is None else as_limits(limits, problem.m), plant.u)
+    ranges = Ranges.of(problem.limits if limits is None else as_limits(limits, problem.m), problem.balanced.u)
     assumptions.stabilisable(problem).require()
     assumptions.well_posed(problem, assumptions.zero_margins(problem, problem.S)).require()
     solution = solve_regulator(problem)
@@ -79,40 +85,45 @@ def design_allocation(
     if not any(waves.amplitudes.any() for waves in signals.values()):
         raise DesignError("w0 is zero, so there is no signal whose peak could be lowered; give the problem its w0")
 
-    jumps, nulling = not continuous and len(times) > 1, structure(plant)
+    jumps = not continuous and len(times) > 1
     bounds = _as_bounds("bound", bound, solution.dof), _as_bounds("jump_bound", jump_bound, solution.dof)
     if (bounds[1][0] > 0).any() or (bounds[1][1] < 0).any():
         raise ModelError("jump_bound must allow a jump of zero, since the jumps of a period add up to nothing")
     penalties = None if bound is None and regularization is None else _as_penalties(regularization)
-    planner = Planner(problem, solution, ranges, edges, None if jumps else nulling.R, *bounds, penalties)
-    plans, lower_bound = planner.plans(signals)
+    rstar = None if jumps else structure(problem.balanced).R
+    plans, lower_bound = Planner(problem, solution, ranges, edges, rstar, *bounds, penalties).plans(signals)
     peak = steady_peak(plans, edges, ranges)
 
     def peak_of(gain: Array) -> float:
         loop = Transients(problem, gain, edges, ranges)
         return max(loop.peak_from(x0, plans) for x0 in np.unique([problem.x0, np.zeros(problem.n)], axis=0))
 
-    stabiliser = Stabiliser(problem, ranges.widths if ranges.relative else None, K, poles, Qx, Ru)
-    gain = stabiliser.gain(nulling, peak_of, jumps=jumps, room=peak < 1)
-    controller = plans[0].controller(gain)
-    return AllocationDesign(
-        problem=problem,
-        poles=verify(problem, controller),
-        controller=controller if len(times) == 1 else None,
-        K=gain,
-        period=period,
-        times=times,
-        thetas=plans[0].thetas,
-        Pis=plans[0].Pis,
-        Gammas=plans[0].Gammas,
-        limits=ranges.widths,
-        lower_bound=min(lower_bound, peak),
-        continuous=bool(continuous),
-        solution=solution,
-        plans=plans,
-        _ranges=ranges,
-        _stabiliser=stabiliser,
-    )
+    def make(pace: Pace) -> AllocationDesign:
+        """With the first piece's law as its controller: e starts and decays under that as under the schedule."""
+        stabiliser = Stabiliser(problem, ranges.widths if ranges.relative else None, K, poles, Qx, Ru, pace)
+        gain = stabiliser.gain(peak_of, jumps=jumps, timed=given(settling_time), room=peak < 1)
+        controller = plans[0].controller(gain)
+        return AllocationDesign(
+            problem=problem,
+            poles=verify(problem, controller),
+            controller=controller,
+            K=gain,
+            period=period,
+            times=times,
+            thetas=plans[0].thetas,
+            Pis=plans[0].Pis,
+            Gammas=plans[0].Gammas,
+            limits=ranges.widths,
+            lower_bound=min(lower_bound, peak),
+            continuous=bool(continuous),
+            solution=solution,
+            plans=plans,
+            _ranges=ranges,
+            _stabiliser=stabiliser,
+        )
+
+    design = tuned(problem, settling_time, make)
+    return design if len(times) == 1 else replace(design, controller=None)
 
 
 def _as_times(pieces: int, times: VectorLike | None, period: float, plans: int) -> Array:

@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 
 from orblocks.arrays import as_weight
-from orblocks.design.defaults import natural_rates, plant_weight
-from orblocks.design.gains import feedback_gain, plant_gain
-from orblocks.design.geometry import friend_gain, is_friend
+from orblocks.design.gains import feedback_gain, given, plant_gain
+from orblocks.design.geometry import friend_gain, is_friend, structure
+from orblocks.design.tuning import Pace
 from orblocks.errors import DesignError
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.linalg.riccati import solve_lqr
@@ -29,7 +29,7 @@ _EFFORTS = (4.0, 16.0, 64.0, 256.0)  # factors on the inputs' weight; the last s
 
 @dataclass(frozen=True, eq=False)
 class Stabiliser:
-    """The user's tuning; and the inputs' ranges, where they are stated."""
+    """The user's tuning; the inputs' ranges, where they are stated; and the pace of the default weights."""
 
     problem: Problem
     widths: Array | None
@@ -37,45 +37,53 @@ class Stabiliser:
     poles: PolesLike | None
     Qx: MatrixLike | None
     Ru: MatrixLike | None
+    pace: Pace
 
-    def gain(self, nulling: Nulling, peak_of: Callable[[Array], float], *, jumps: bool, room: bool) -> Array:
-        """`peak_of` judges a gain. `room` says that the steady state lies within the limits."""
-        problem, plant = self.problem, self.problem.balanced
-        if any(tuning is not None for tuning in (self.K, self.poles, self.Qx, self.Ru)):
-            K = plant_gain(problem, self.K, self.poles, self.Qx, self.Ru)
-            if jumps and not is_friend(plant, nulling, K):
+    def gain(self, peak_of: Callable[[Array], float], *, jumps: bool, timed: bool, room: bool) -> Array:
+        """`peak_of` judges a gain. If `timed`, the speed is the user's. `room`: the steady state fits the limits."""
+        problem, plant = self.problem, self.pace.system
+        if given(self.K, self.poles, self.Qx, self.Ru):
+            K = plant_gain(problem, self.K, self.poles, self.Qx, self.Ru, pace=self.pace)
+            if jumps and not is_friend(plant, structure(plant), K):
                 raise DesignError(
                     "with continuous=False the stabiliser must be a friend of R*, or every jump would show in e; "
                     "leave out K, poles, Qx and Ru, or keep continuous=True"
                 )
             return K
         systems = [plant] if self.widths is None else [plant, _in_units(plant, self.widths)]
-        friends = [partial(friend_gain, each, _rescaled(nulling, each.u / plant.u), problem.S) for each in systems]
-        if jumps:
-            return _least(friends, peak_of)[1]
-        peak, K = _least([partial(self._optimal, each, 1.0) for each in systems], peak_of)
+
+        def friend() -> tuple[float, Array]:
+            nulling = structure(plant)
+            return _least([partial(self._friend, each, nulling) for each in systems], peak_of)
+
+        def optimal(effort: float) -> tuple[float, Array]:
+            return _least([partial(self._optimal, each, effort) for each in systems], peak_of)
+
+        if jumps or timed:  # one kind of gain, so that the settling time follows the pace
+            return (friend() if jumps else optimal(1.0))[1]
+        peak, K = optimal(1.0)
         with contextlib.suppress(DesignError):
-            friend = _least(friends, peak_of)
-            if friend[0] <= peak * (_FRIENDSHIP if self.widths is None else 1.0):
-                peak, K = friend
+            if (found := friend())[0] <= peak * (_FRIENDSHIP if self.widths is None else 1.0):
+                peak, K = found
         if self.widths is not None and room and peak > 1:  # a slower loop, but only if that keeps within the limits
             for effort in _EFFORTS:
                 with contextlib.suppress(DesignError):
-                    eased = _least([partial(self._optimal, each, effort) for each in systems], peak_of)
-                    if eased[0] <= 1:
-                        return eased[1]
+                    if (found := optimal(effort))[0] <= 1:
+                        return found[1]
         return K
 
     def gain_of(self, square: Balanced, kept: Array) -> Array:
         """For the plant with only the `kept` inputs, tuned alike. A given K says nothing of that plant."""
         Ru = None if self.Ru is None else as_weight("Ru", self.Ru, self.problem.m)[np.ix_(kept, kept)]
-        return feedback_gain(square, None, self.poles, self.Qx, Ru, partial(self._weight, square))
+        pace = replace(self.pace, system=self.pace.suited(square))
+        return feedback_gain(pace.system, None, self.poles, self.Qx, Ru, pace.state_weight)
 
-    def _weight(self, system: Balanced) -> Array:
-        return plant_weight(system, natural_rates(system, self.problem.S), estimated=False)
+    def _friend(self, system: Balanced, nulling: Nulling) -> Array:
+        return friend_gain(system, _rescaled(nulling, system.u / self.pace.system.u), self.problem.S, self.pace.rates)
 
     def _optimal(self, system: Balanced, effort: float) -> Array:
-        return system.gain(solve_lqr(system.A, system.B, self._weight(system), effort * np.eye(len(system.u)))[0])
+        weight = replace(self.pace, system=system).state_weight()
+        return system.gain(solve_lqr(system.A, system.B, weight, effort * np.eye(len(system.u)))[0])
 
 
 def _least(makers: list[partial[Array]], peak_of: Callable[[Array], float]) -> tuple[float, Array]:

@@ -219,3 +219,15 @@ def test_a_steady_state_beyond_the_limits_draws_a_warning(pieces):
     problem = orb.Problem.tracking(TWINS, orb.sinusoid(1, np.sqrt(2)), limits=[0.25, 0.75])
     with pytest.warns(orb.DesignWarning, match="more than the limits allow.*u2 must reach -?1.5"):
         assert "saturates" in repr(orb.design_allocation(problem, pieces))
+
+
+@pytest.mark.parametrize("tuning", [{}, {"pieces": 3}, {"pieces": 3, "continuous": False}])
+@pytest.mark.parametrize("wanted", [0.5, 4])
+def test_a_settling_time_sets_the_pace(tuning, wanted):
+    problem = orb.Problem.tracking(([[0, 1], [0, 0]], np.eye(2), [1, 0]), 1 + orb.sinusoid(2))
+    design = orb.design_allocation(problem, settling_time=wanted, limits=[1e3, 2e3], **tuning)
+    log = run(design, 3 * wanted, samples=3000)
+    error = np.linalg.norm(log["plant.e"], axis=1)
+    assert 0.7 * wanted < log.t[error > 0.02 * error.max()].max() <= wanted
+    with pytest.raises(orb.ModelError, match="only one"):
+        orb.design_allocation(PAPER, settling_time=wanted, poles=-1)
