@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import design, simulation, studies
+from benchmarks import allocation, design, simulation, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -16,6 +16,7 @@ BENCHMARKS = {
         design.riccati,
         design.robust_regulator,
         design.allocation,
+        allocation.online_allocation,
         studies.sweep,
     )
 }

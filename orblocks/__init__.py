@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from orblocks.blocks.exosystem import Exosystem
     from orblocks.blocks.laws import DecouplingLaw, RegulatorFF
     from orblocks.blocks.observer import KalmanObserver
+    from orblocks.blocks.online_allocator import OnlineAllocator
     from orblocks.blocks.plant import Plant
     from orblocks.blocks.sampled import SampledController
     from orblocks.files import load, save
@@ -55,6 +56,7 @@ _LAZY = {
     "InternalModelController": "blocks.controllers",
     "KalmanObserver": "blocks.observer",
     "LinearController": "blocks.controllers",
+    "OnlineAllocator": "blocks.online_allocator",
     "Plant": "blocks.plant",
     "RegulatorFF": "blocks.laws",
     "SampledController": "blocks.sampled",
@@ -80,6 +82,7 @@ __all__ = [
     "MarginWarning",
     "ModelError",
     "NonlinearPlant",
+    "OnlineAllocator",
     "Plant",
     "Problem",
     "RegulatorFF",

@@ -10,6 +10,7 @@ LABELS = {
     "plant": (r"$\Sigma$", "plant"),
     "regulatorff": (r"$K, L$", "regulator"),
     "hybridallocator": (r"$\theta^+$", "allocator"),
+    "onlineallocator": (r"$Bu = Bc$", "reallocate"),
     "decouplinglaw": (r"$D^+$", "decouple"),
     "kalmanobserver": (r"$\hat x, \hat w$", "observer"),
     "h2zerodynamicscontroller": (r"$H_2$", "optimal"),

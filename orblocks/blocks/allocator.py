@@ -7,7 +7,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_positive, as_vector
 from orblocks.blocks._arguments import given, law_of
-from orblocks.blocks._equations import Jumping, Role, SimState
+from orblocks.blocks._equations import Jumping, Role, SimState, Wires
 from orblocks.blocks._signals import signals_into
 from orblocks.design.law import SAME_TIME, Schedule
 from orblocks.design.result import Design
@@ -109,7 +109,7 @@ class HybridAllocator(Jumping, ContinuousBlock):
     def widths(self) -> tuple[int, ...]:
         return (0 if self.w0 is None else len(self.w0),)
 
-    def read(self, inputs: list[object]) -> list[Array]:
+    def read(self, inputs: Wires) -> list[Array]:
         super().read(inputs)
         return [np.asarray(inputs[0], dtype=float).ravel()]
 
@@ -152,7 +152,7 @@ class HybridAllocator(Jumping, ContinuousBlock):
             x[:-2] += as_vector("the result of jump(q, w)", self.jump(j, inputs[0]), len(x) - 2)
         return x
 
-    def deriv(self, t: float, inputs: list[object], x: Array) -> Array:
+    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
         (w,) = self.read(inputs)
         if self._starting:
             self._starting = False

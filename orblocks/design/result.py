@@ -18,6 +18,7 @@ from orblocks.analysis.steady import beyond_limits, input_range, signal_starts, 
 from orblocks.arrays import frozen
 from orblocks.design.law import Schedule as Schedule
 from orblocks.design.law import StateLaw as StateLaw
+from orblocks.design.reallocation import Stuck
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.linalg.guard import guarded
@@ -78,6 +79,18 @@ class Design:
         from orblocks.design.observed import observed  # builds on this class
 
         return observed(self, G, observer_poles)
+
+    @guarded
+    def reallocated(self, B: MatrixLike | None = None, stuck: Stuck | None = None) -> "Design":
+        """This regulator, followed by an OnlineAllocator that keeps the effect of its command within the limits.
+
+        Args:
+            B: The effects to keep, with a column for each input. By default the problem's B, and any feedthrough.
+            stuck: {input: (time, value)}. An input is its number, counted from 0, or its name.
+        """
+        from orblocks.design.reallocated import reallocated  # builds on this class
+
+        return reallocated(self, B, stuck)
 
     def state_law(self) -> StateLaw | None:
         """The law on x and w, or on their estimates; None where the design has no such part."""

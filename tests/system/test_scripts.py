@@ -28,6 +28,7 @@ CLAIMS = {
     "own_controller": lambda n: error(n, "robust") < 1e-12 and error(n, "PI") == pytest.approx(0.1**0.5),
     "sampled_regulator": lambda n: n["errors"]["zoh"] < 1e-8 and n["errors"]["euler"] > 0.1,
     "sensor_noise": lambda n: 5 * error(n, "tuned") < error(n, "trusting"),
+    "stuck_elevon": lambda n: error(n, "reallocated") < 0.02 and error(n, "clipped") > 1,
     "travelling_wave": lambda n: np.allclose(n["lags"], 60, atol=1e-3) and np.ptp(np.abs(n["phasors"])) < 1e-5,
 }
 

@@ -156,6 +156,29 @@ def changing(time):
     return orb.Problem.tracking((plant.A, plant.B, plant.C), [first, second])
 
 
+@pytest.mark.parametrize(
+    ("time", "method"), [(4.0, "exact"), (1.5 * np.pi, "exact"), (2 * np.pi, "exact"), (4.0, "ode")]
+)
+def test_a_schedule_is_planned_again_at_a_change_of_set_point(time, method):
+    problem = changing(time)
+    design = orb.design_allocation(problem, 4, poles=[-2, -3, -4, -5])
+    alone = [orb.design_allocation(problem.replace(changes=(), w0=plan.waves([0.0])[0]), 4) for plan in design.plans]
+    assert design.peak == pytest.approx(max(each.peak for each in alone), rel=1e-5)
+    log = run(design, 25, samples=5000, method=method)
+    late = log.t > 20
+    assert np.abs(log["plant.e"][late]).max() < 1e-5
+    assert np.abs(log["controller.u"][late]).max() == pytest.approx(alone[1].peak, rel=1e-3)
+    assert np.abs(log["controller.u"]).max() == pytest.approx(design.transient_peak, rel=1e-3)
+
+
+def test_a_schedule_refuses_a_change_that_it_has_no_plan_for():
+    problem = changing(4.0)
+    with pytest.raises(orb.ModelError, match="another signal from t = 4 on"):
+        run(orb.design_allocation(problem.replace(changes=()), 4), 6, problem)
+    with pytest.raises(orb.ModelError, match="another signal from t = 4 on"):
+        run(orb.design_allocation(problem, 4), 6, problem.replace(changes=()))
+
+
 def test_one_piece_serves_the_worst_of_its_set_points():
     reference = orb.constant(2).starting(1) + orb.constant(-5).starting(9)
     design = orb.design_allocation(orb.Problem.tracking(TWINS, reference, limits=orb.between([-1, -3], [6, 2])))
