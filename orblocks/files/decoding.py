@@ -33,8 +33,13 @@ def plain(text: str) -> str:
     return text.translate(_PLAIN)
 
 
+def is_undecoded(text: str) -> bool:
+    """Whether the text has bytes of a code page."""
+    return bool(_UNDECODED.search(text))
+
+
 def require_decoded(key: str, names: list[object]) -> None:
     """Refuse names in a code page, which only a guess could turn into letters."""
     for name in names:
-        if isinstance(name, str) and _UNDECODED.search(name):
+        if isinstance(name, str) and is_undecoded(name):
             raise ModelError(f"{_UNDECODED.sub('?', name)!r:.40} in {key} is not UTF-8 text; save the file as UTF-8")

@@ -75,7 +75,8 @@ class Node:
     def texts(self) -> list[object]:
         """Names, from a string, a character matrix, a cell array or a typed list."""
         if self.kind == "cell":
-            return ["".join(map(str, node.texts())) for node in self.elements().ravel(order="F")]
+            cells = self.elements().ravel(order="F")
+            return ["".join(map(str, node.texts())) if node.kind == "text" else "" for node in cells]
         value = self.value
         return (
             value if isinstance(value, list) else value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
@@ -94,9 +95,10 @@ class Workspace:
     style: Literal["typed", "script", "saved"]
     parameters: Mapping[str, float] = field(default_factory=dict)
     doubts: tuple[tuple[ModelError, bool], ...] = ()
-    """The lines of a script that make a system and were not understood, each with whether it changed an earlier one."""
+    """The lines of a script that make a system and were not understood, each with whether it builds on an earlier one."""
     minor: frozenset[str] = frozenset()
     """The systems of a script that only serve to build others."""
+    notes: tuple[str, ...] = ()
     reopen: Callable[[str], Node] | None = None
     """Reads a variable again, with its opaque objects."""
 

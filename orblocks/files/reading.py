@@ -113,7 +113,8 @@ def _signals(chosen: Chosen, workspace: Workspace, plant: Arguments) -> tuple[Ar
                 value = chosen.parts[name].value
                 found[name] = value.ravel().tolist() if isinstance(value, np.ndarray) else value
         except ModelError as error:
-            faults[name] = str(error)
+            if name != "reference" or "S" not in found:  # beside S it is a book, whatever it looks like
+                faults[name] = str(error)
     if workspace.style == "typed" and "S" in found and found.keys() & set(SIGNALS):
         faults |= dict.fromkeys(
             found.keys() & set(SIGNALS), "it has both S and a reference or disturbance; keep one form"
@@ -137,7 +138,7 @@ def _exosystem(chosen: Chosen, workspace: Workspace, n: int) -> Arguments:
 
 def _notes(workspace: Workspace, chosen: Chosen) -> tuple[str, ...]:
     """A saved workspace may use these names for anything, so they are read only when they are chosen."""
-    notes = []
+    notes = list(workspace.notes)
     for name in ("delay", "limits") if workspace.style == "saved" else ():
         node = workspace.nodes.get(name)
         # A long one is a log, and no property of the plant.

@@ -57,7 +57,7 @@ def _only(workspace: Workspace) -> Chosen:
         return _loose(workspace, "A")
     found = {name: node for name, node in models(workspace).items() if name not in workspace.minor}
     for doubt in (doubt for doubt, remade in workspace.doubts if remade or not found):
-        raise doubt
+        raise ModelError(f"{doubt}; if the plant is another variable, {CHOOSE}")
     if "a" in own and nodes["a"].shape in ((), (1, 1)) and (script or found or len(own) > 1):
         own.remove("a")  # three numbers
     if "num" in own and not script and [node.kind for node in found.values()] == ["struct"]:

@@ -10,11 +10,12 @@ from typing import BinaryIO
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.decoding import decode, plain
+from orblocks.files.decoding import decode, is_undecoded, plain
 from orblocks.files.schema import Stored
 
+_HINT = 'write a matrix as [[0, 1], [-2, -3]], and an expression in quotes, as "[0 1; -k/m -3]"'
 # tomllib's time grows with the square of the dots in a key.
-_LONG_KEY = re.compile(r"""(?:\.(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')){64}""")
+_LONG_KEY = re.compile(r"""(?:\.\d[\w-]*+|\.[ \t]*+(?:[A-Za-z_-][\w-]*+|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){64}""")
 
 
 def read_json(path: Path) -> dict[str, object]:
@@ -29,12 +30,7 @@ def read_toml(path: Path) -> dict[str, object]:
     """The document."""
     if _LONG_KEY.search(text := decode(path)):
         raise ModelError("a key has more than 64 parts; keys may sit in tables one level down")
-    try:
-        document = _parsed(text, tomllib.loads)
-    except tomllib.TOMLDecodeError as error:
-        raise ModelError(
-            f'{error}; write a matrix as [[0, 1], [-2, -3]], and an expression in quotes, as "[0 1; -k/m -3]"'
-        ) from None
+    document = _parsed(text, tomllib.loads)
     assert isinstance(document, dict)
     return document
 
@@ -44,7 +40,11 @@ def _parsed(text: str, parse: Callable[[str], object]) -> object:
     try:
         return parse(text)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError):
+        pass
+    try:
         return parse(plain(text))
+    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
+        raise ModelError(f"{error}; {_HINT}" + ", and save the file as UTF-8" * is_undecoded(text)) from None
 
 
 def without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:

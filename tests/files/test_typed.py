@@ -178,7 +178,11 @@ def test_mistakes_in_typed_models(load, change, message):
 
 def test_what_was_a_remark_or_a_table_of_matrices_still_is(load):
     remarks = {"reference": "Ogata (2010), p. 3", "noise": "white, at the sensor", "delay": "none"}
-    assert load(json.dumps({"parameters": {"A": -1, "B": 1, "C": 1, "S": 0}} | remarks), ".json").A == -1
+    model = {"parameters": {"A": -1, "B": 1, "C": 1, "S": 0}}
+    with pytest.warns(UserWarning, match="noise is in words") as caught:
+        assert load(json.dumps(model | remarks), ".json").A == -1
+    assert len(caught) == 1
+    assert load(json.dumps(model | {"reference": "10.1109/TAC.2024"}), ".json").q == 1
 
 
 @pytest.mark.parametrize(("text", "ending"), [(MOTOR, ".toml"), (SCRIPT, ".m")])
@@ -191,6 +195,10 @@ def test_code_pages_in_comments_and_pasted_spaces(load, text, ending):
     with pytest.raises(orb.ModelError, match=r"Dreh\?ahl.*save the file as UTF-8"):
         names = "output_names = ['Drehßahl']\n"
         load(names + text if ending == ".toml" else text + names, ending, "cp1252")
+
+
+def test_cells_within_cells_are_not_unfolded(load):
+    assert load(SCRIPT + "c = {'a'};" + "c = {c, c};" * 100 + "state_names = c;").state_names == ("x1", "x2")
 
 
 def test_a_script_of_assignments(load):
@@ -246,6 +254,7 @@ def test_lines_that_cannot_change_the_model_do_not_stop_a_script(load, more):
         "limits = supply();",
         "sys = ss(A, B, C, D, 'InternalDelay', 1);",
         "sys = ss(A, B, C, D); sys = c2d(sys, 0.1);",
+        "G = tf(1, [1 1]); plant = (G) * lag();",
         "sys = ss(A, B, C, D); sys.A(1,1) = 0;",
         "sys = ss(A, B, C, D); set(sys, 'InputDelay', 1)",
     ],

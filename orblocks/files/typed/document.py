@@ -49,7 +49,12 @@ def read_document(document: Mapping[str, object], parameters: Mapping[str, objec
         if isinstance(value, np.ndarray) and value.size == 1 and value.dtype == float
     }
     nodes = {key: Node("typed", (), partial(scope.key, key)) for key, value in keys.items() if value is not None}
-    return Workspace(nodes, "typed", parameters=numbers)
+    # Beside S, a reference in words is a book. Any other remark under such a key may be a failed try at a value.
+    remarks = [key for key, value in pairs if key in (*SIGNALS, *CONDITIONS) and key not in keys and value != "none"]
+    notes = [
+        f"{key} is in words, so it is taken for a remark" for key in remarks if key != "reference" or "S" not in keys
+    ]
+    return Workspace(nodes, "typed", numbers, notes=tuple(notes))
 
 
 def _is_the_model(table: Mapping[str, object], document: Mapping[str, object]) -> bool:

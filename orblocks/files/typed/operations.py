@@ -100,6 +100,7 @@ def joined(budget: Budget, rows: list[list[Value]]) -> Value:
     if len(rows) == 1 and len(rows[0]) == 1:
         return rows[0][0]
     if any(isinstance(value, System) for row in rows for value in row):
+        budget.spend(10 * STEP * sum(map(len, rows)))
         return systems.side_by_side(rows)
     parts = [full for row in rows if (full := [value for value in map(matrix, row) if value.size])]
     budget.make(sum(part.size for row in parts for part in row))

@@ -153,9 +153,22 @@ class _Script:
             several = [token.text for token in target if token.kind == "name"]
             for each in [name.partition(".")[0] if isinstance(system, System) else name] if name else several:
                 lost = error if isinstance(error, _Lost) else _Lost(line, each, error)
-                if (remade := isinstance(self.variables.get(each), System)) or names & set(systems.CONSTRUCTORS):
+                remade = isinstance(self.variables.get(each), System) or self._computes_with_a_system(source)
+                if remade or names & set(systems.CONSTRUCTORS):
                     self.doubts.append((lost, remade))
                 self._set(each, lost)
+
+    def _computes_with_a_system(self, source: list[Token]) -> bool:
+        """Whether a system stands outside all calls, as in G * delay: the result may be the plant that is meant."""
+        calls: list[bool] = []
+        for k, token in enumerate(source):
+            if token.text == "(":
+                calls.append(k > 0 and source[k - 1].kind == "name")
+            elif token.text == ")":
+                calls.pop()
+            elif not any(calls) and isinstance(self.variables.get(token.text), System):
+                return k + 1 == len(source) or source[k + 1].text != "."
+        return False
 
     def _placed(self, name: str, indices: list[Value], value: Value) -> Value:
         """name(i, j) = value. The matrix grows where it has to."""
