@@ -29,10 +29,11 @@ class Waves:
         share = np.where(self.frequencies > 0, np.sqrt(0.5), 1.0)
         return np.hstack([self.amplitudes.real * share, self.amplitudes.imag * share])
 
-    def grid(self, edges: Array, density: int) -> tuple[Array, Array]:
-        """(piece, t): `density` points for each harmonic or each cycle of a piece, with both its ends."""
+    def grid(self, edges: Array, density: int, *, each_harmonic: bool = True) -> tuple[Array, Array]:
+        """(piece, t): `density` points for each half cycle of a piece, or for `each_harmonic`; with both its ends."""
         cycles = np.diff(edges) * self.frequencies.max() / (2 * np.pi)
-        counts = np.ceil(density * np.maximum(len(self.frequencies), 2 * cycles)).astype(int) + 1
+        least = density * len(self.frequencies) if each_harmonic else 2
+        counts = np.ceil(np.maximum(least, 2 * density * cycles)).astype(int) + 1
         t = np.concatenate([np.linspace(edges[k], edges[k + 1], count) for k, count in enumerate(counts)])
         return np.repeat(np.arange(len(counts)), counts), t
 

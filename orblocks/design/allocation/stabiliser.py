@@ -12,6 +12,8 @@ from functools import partial
 
 import numpy as np
 
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.margins import disk_margin
 from orblocks.arrays import as_weight
 from orblocks.design.gains import feedback_gain, given, plant_gain
 from orblocks.design.geometry import friend_gain, is_friend, structure
@@ -24,6 +26,7 @@ from orblocks.linalg.subspaces import Nulling
 from orblocks.problem import Problem
 
 _FRIENDSHIP = 3.0  # where no limits are stated, a friend of R* is worth up to this many times the others' peak
+_LEAST_MARGIN = 0.1  # a friend with less rests on inputs that cancel each other, and would draw a warning
 _EFFORTS = (4.0, 16.0, 64.0, 256.0)  # factors on the inputs' weight; the last slows an integrator 16 times
 
 
@@ -63,7 +66,9 @@ class Stabiliser:
             return (friend() if jumps else optimal(1.0))[1]
         peak, K = optimal(1.0)
         with contextlib.suppress(DesignError):
-            if (found := friend())[0] <= peak * (_FRIENDSHIP if self.widths is None else 1.0):
+            found = friend()
+            spares = found[0] <= peak * (_FRIENDSHIP if self.widths is None else 1.0)
+            if spares and disk_margin(problem, Controller.static(found[1], np.zeros((problem.m, 0)))) >= _LEAST_MARGIN:
                 peak, K = found
         if self.widths is not None and room and peak > 1:  # a slower loop, but only if that keeps within the limits
             for effort in _EFFORTS:

@@ -19,6 +19,8 @@ _STEP = 0.1  # radians of a mode between samples, which then miss its top by 0.1
 _LIFE = 20.0  # time constants, after which a mode is down to 2e-9
 _MOST_FOR_A_MODE = 2000  # samples: thirty swings
 _MOST_SAMPLES = 20_000  # in all the periods that are searched
+_DENSITY = 12  # samples for each half cycle of the signals
+_BATCH = 2000  # samples evaluated at once, each of which takes a copy of its piece's gain
 _RIVALS = 4  # local maxima of each side that are refined
 _DEFECTIVE = 1e8  # eigenvectors worse conditioned than this lose more digits than a change of 1 / this does
 
@@ -76,7 +78,7 @@ class _Course:
         self.decaying = np.zeros(len(poles), dtype=complex)
         self.gains = loop.ranges.sides @ plan.Gammas
 
-        self.piece, self.phase = plan.waves.grid(edges, density=12)
+        self.piece, self.phase = plan.waves.grid(edges, density=_DENSITY, each_harmonic=False)
         if self.pieces > 1:  # the feedback's answer to each jump; coarsely, since its tops are refined
             ages = loop.ages[:: max(1, self.pieces * len(loop.ages[loop.ages < np.diff(edges).max()]) // _MOST_SAMPLES)]
             piece, age = np.nonzero(ages < np.diff(edges)[:, None])
@@ -131,8 +133,10 @@ class _Course:
 
     def _refined(self, j: Array, t: Array, start: float, end: float) -> Array:
         """The top of each side: its best few local maxima among the samples, each narrowed down on its stretch."""
-        j, t = np.unique([j, t], axis=1)
-        j, values = j.astype(np.int64), self._sides(j.astype(np.int64), t)
+        order = np.lexsort((t, j))
+        new = np.r_[True, (np.diff(j[order]) != 0) | (np.diff(t[order]) != 0)]
+        j, t = j[order[new]], t[order[new]]
+        values = np.vstack([self._sides(j[k : k + _BATCH], t[k : k + _BATCH]) for k in range(0, len(t), _BATCH)])
         padded = np.pad(values, ((1, 1), (0, 0)), constant_values=-np.inf)
         local = np.where((values >= padded[:-2]) & (values >= padded[2:]), values, -np.inf)
         at = np.argsort(-local, axis=0)[:_RIVALS]

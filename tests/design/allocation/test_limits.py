@@ -254,3 +254,10 @@ def test_a_settling_time_sets_the_pace(tuning, wanted):
     assert 0.7 * wanted < log.t[error > 0.02 * error.max()].max() <= wanted
     with pytest.raises(orb.ModelError, match="only one"):
         orb.design_allocation(PAPER, settling_time=wanted, poles=-1)
+
+
+def test_a_friend_with_no_margin_is_not_the_default():
+    A, B, C = published("lynx_westland_hover")
+    problem = orb.Problem.tracking((A, B, C[:2]), [1 + orb.sinusoid(0.5)] * 2)
+    assert orb.margins(orb.design_allocation(problem, 2, continuous=False)).disk < 0.1
+    assert orb.margins(orb.design_allocation(problem)).disk > 0.5
