@@ -7,10 +7,11 @@ from orblocks.hints import Array, Block
 from orblocks.linalg.flow import Flow
 
 
-def signals_into(block: Block, w: Array) -> dict[float, Array]:
+def signals_into(block: Block, w: Array) -> dict[float, Array] | Array:
     """From each time on, the block's w is exp(S t) times the value. `w` is what it reads at t = 0.
 
     Later changes are known where an Exosystem upstream starts from the same w, or where w is an estimate of one.
+    Otherwise all that is known is `w` itself.
     """
     upstream = [block]
     for each in upstream:
@@ -24,4 +25,4 @@ def signals_into(block: Block, w: Array) -> dict[float, Array]:
             for time, kick in zip(source.jump_times, source.kicks(np.arange(len(source.jump_times))), strict=True):
                 signals[float(time)] = latest = latest + flow.transition(-time) @ kick
             return signals
-    return {0.0: w}
+    return w

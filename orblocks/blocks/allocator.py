@@ -7,7 +7,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_positive, as_vector
 from orblocks.blocks._arguments import given, law_of
-from orblocks.blocks._equations import Jumping, Role, SimState, Wires
+from orblocks.blocks._equations import Jumping, Role, SimState, Wires, require_gaps
 from orblocks.blocks._signals import signals_into
 from orblocks.design.law import SAME_TIME, Schedule
 from orblocks.design.result import Design
@@ -76,7 +76,10 @@ class HybridAllocator(Jumping, ContinuousBlock):
         super().__init__(x0=np.concatenate([first, [0.0, 0.0]]), **blockargs)
         self.thetas, self.flow, self.jump = table, flow, jump
         self.w0 = None if w0 is None else as_vector("w0", w0)
-        self.schedule(starts[1:] if period is None else np.append(starts[1:], period), period)
+        self.jump_times, self.period = starts[1:] if period is None else np.append(starts[1:], period), period
+        if design is None:  # a design's times are sound, and only bdsim's own run minds how close they are
+            require_gaps(self.jump_times, "use fewer jumps, or a smaller unit of time")
+        self.reset()
         if schedule is None and self.w0 is not None:
             # Own maps may do anything, so they stand as a table that is not constant.
             rows = np.eye(2) if table is None else table

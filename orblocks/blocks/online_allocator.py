@@ -8,7 +8,8 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.blocks._algebra import Affine
 from orblocks.blocks._arguments import problem_of
-from orblocks.blocks._equations import Jumping, Role
+from orblocks.blocks._equations import Jumping, Role, Wires
+from orblocks.design.law import SAME_TIME
 from orblocks.design.reallocation import Reallocation, Stuck
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike
@@ -55,15 +56,21 @@ class OnlineAllocator(Jumping, ContinuousBlock):
         source = None if problem is None else problem_of(problem, "OnlineAllocator")
         self.reallocation = Reallocation.of(source, B, limits, stuck)
         super().__init__(x0=np.zeros(1), feedthrough=True, **blockargs)
-        times = self.reallocation.times
-        self._stages = [_Regions(self.reallocation.at(time)) for time in (0.0, *times)]
-        self.schedule(times)
+        self.jump_times = self.reallocation.times
+        self._stages = [_Regions(self.reallocation.at(time)) for time in (0.0, *self.jump_times)]
+        self.reset()
 
     def widths(self) -> tuple[int, ...]:
         return (self.reallocation.B.shape[1],)
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [self.algebra.switched(self._stages[round(self.algebra.held(x)[0])], inputs[0])]
+
+    def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
+        """The time tells the failures too, so that the block can be called by itself, with no state."""
+        self._latest = np.zeros(1) if x is None or not len(x) else x
+        failures = np.maximum(self._latest + self.jump_sum, np.searchsorted(self.jump_times, t * (1 - SAME_TIME)))
+        return self.outputs(failures, self.read(inputs))
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
         return np.zeros_like(x)

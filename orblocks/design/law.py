@@ -55,9 +55,13 @@ class Schedule:
         piece = np.searchsorted(self.times, t % (self.period or np.inf), side="right") - 1
         return np.array([plan.thetas for plan in self.plans])[plan, piece]
 
-    def require_signal(self, block: str, signals: Mapping[float, Array]) -> None:
-        """Refuse a run along another signal. From each time in `signals` on, its w is exp(S t) times the value."""
-        for time in sorted({*signals, *(plan.start for plan in self.later)}):
+    def require_signal(self, block: str, known: Mapping[float, Array] | Array) -> None:
+        """Refuse a run along another signal.
+
+        From each time in `known` on, the run's w is exp(S t) times the value. A vector is w0, with the rest unknown.
+        """
+        signals, later = (known, self.later) if isinstance(known, Mapping) else ({0.0: known}, ())
+        for time in sorted({*signals, *(plan.start for plan in later)}):
             reached = time * (1 + SAME_TIME)
             w = signals[max(start for start in signals if start <= reached)]
             plan = [plan for plan in self.plans if plan.start <= reached][-1]

@@ -48,6 +48,13 @@ def test_it_runs_under_bdsims_own_run_twice(bd):
         assert_allclose(inputs[out.t > 0.56] - [-1, 4], 0, atol=1e-12)
 
 
+def test_it_can_be_called_by_itself():
+    allocator = orb.OnlineAllocator(B=[1, 1], limits=[2, 5], stuck={0: (1, -1)})
+    assert_allclose([allocator.output(t, [[3, 0]], None)[0] for t in (0, 2, 0.5)], [[2, 1], [-1, 4], [2, 1]])
+    assert np.isnan(allocator.output(2, [[np.nan, 0]], None)[0]).any()
+    assert_allclose(allocator.output(2, [[3, 0]], None)[0], [-1, 4])
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

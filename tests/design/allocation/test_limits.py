@@ -261,3 +261,19 @@ def test_a_friend_with_no_margin_is_not_the_default():
     problem = orb.Problem.tracking((A, B, C[:2]), [1 + orb.sinusoid(0.5)] * 2)
     assert orb.margins(orb.design_allocation(problem, 2, continuous=False)).disk < 0.1
     assert orb.margins(orb.design_allocation(problem)).disk > 0.5
+
+
+def test_a_source_of_your_own_is_trusted_to_make_the_planned_change(bd):
+    design = orb.design_allocation(changing(1.0), 4)
+    bd.connect(bd.CONSTANT(design.problem.w0), bd.HYBRIDALLOCATOR(design, name="allocator"))
+    thetas = orb.simulate(bd, 1.2, 0.1)["allocator.theta"]
+    assert_allclose(thetas[[0, -1]], [design.plans[0].thetas[0], design.plans[1].thetas[1]])
+
+
+@pytest.mark.parametrize("rate", [1e-6, 1e8])
+def test_a_schedule_and_a_failure_run_in_any_unit_of_time(rate):
+    problem = orb.Problem.tracking((-rate, [rate, 2 * rate], 1), 1 + orb.sinusoid(rate))
+    design = orb.design_allocation(problem, 4, settling_time=2 / rate).reallocated(stuck={0: (3 / rate, 0.5)})
+    log = run(design, 20 / rate, samples=200)
+    assert log["controller.u"][-1, 0] == 0.5
+    assert np.abs(log["plant.e"][-1]).max() < 1e-6
