@@ -1,6 +1,9 @@
-"""Exact stepping against bdsim, python-control and PathSim."""
+"""Simulation against bdsim, scipy, python-control and PathSim."""
 
-from collections.abc import Iterator
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +12,16 @@ import numpy as np
 import pathsim
 from pathsim.blocks import Scope, StateSpace
 from pathsim.solvers import RKDP54
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.signal import cont2discrete
 
 import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
 from orblocks.analysis.loop import close
+from orblocks.hints import Array, Diagram
 from orblocks.models import overactuated, point_mass
+from orblocks.simulation.compiling import compile_diagram
 
 T, DT = 40.0, 0.01
 TOLERANCES = {"rtol": 1e-8, "atol": 1e-10}
@@ -90,3 +98,124 @@ def hybrid_run() -> Iterator[Line]:
     apart = np.abs(exact["controller.u"] - ode["controller.u"]).max() / np.abs(exact["controller.u"]).max()
     work = "100 jumps a period, T = 10, dt = 0.001"
     yield speedup(work, 'our "ode"', ours, theirs, f"u agrees to {apart:.0e}", 20)
+
+
+LIMIT = 12.0
+
+
+def _hand_wired(problem: orb.Problem, controller: Callable[[Diagram], Any], limit: float | None) -> Diagram:
+    """The loop as a user wires it, around a stock CLIP."""
+    bd = orb.simulator().blockdiagram()
+    plant = bd.PLANT(problem, name="plant")
+    law = controller(bd)
+    bd.connect(bd.EXOSYSTEM(problem), plant.w)
+    if law.nin == 1:
+        bd.connect(plant.e, law)
+    else:
+        bd.connect(plant.e, parts := bd.DEMUX(law.nin))
+        bd.connect(parts, law)
+    if limit is not None:
+        bd.connect(law, law := bd.CLIP(-limit, limit))
+    bd.connect(law, plant.u)
+    compile_diagram(bd)
+    return bd
+
+
+def _relative(found: Array, truth: Array) -> float:
+    return float(np.abs(found - truth).max() / np.abs(truth).max())
+
+
+def clipped_run() -> Iterator[Line]:
+    problem = point_mass.problem()
+    t, start = np.linspace(0, T, round(T / DT) + 1), np.concatenate([problem.x0, problem.w0])
+    A, B, _ = problem.with_exosystem()
+    E = np.hstack([problem.C, problem.Q])
+    limited = problem.replace(limits=LIMIT)
+    winding, designed = orb.design_robust_regulator(problem), orb.design_robust_regulator(limited)
+    cases = {
+        "a stock CLIP": (_hand_wired(problem, winding.block, LIMIT), winding.controller, 0.0),
+        "anti-windup": (orb.closed_loop(limited, designed), law := designed.controller.limited, law.W),
+    }
+    for name, (bd, law, W) in cases.items():
+        W = W + np.zeros_like(law.C.T)
+        M = np.block([[A, np.zeros((6, len(law.A)))], [law.B @ E + W @ -law.D @ E, law.A - W @ law.C]])
+        to_c, from_u = np.hstack([law.D @ E, law.C]), np.vstack([B, W])
+
+        def rate(_: float, z: Array, M: Array = M, to_c: Array = to_c, from_u: Array = from_u) -> Array:
+            return M @ z + from_u @ np.clip(to_c @ z, -LIMIT, LIMIT)
+
+        solve = partial(solve_ivp, rate, (0, T), np.concatenate([start, np.zeros(len(law.A))]), t_eval=t)
+        truth = (E @ solve(method="DOP853", rtol=1e-13, atol=1e-14, max_step=DT).y[:6]).T
+        ours, run = timed(partial(orb.simulate, bd, T, DT))
+        theirs, solution = timed(partial(solve, **TOLERANCES))
+        own, work = _relative(run["plant.e"], truth), f"point mass with limits of 12 and {name}, T = 40"
+        accuracy = f"error {own:.0e}, peer's {_relative((E @ solution.y[:6]).T, truth):.0e}"
+        line = speedup(work, "`solve_ivp`, rtol 1e-8", ours, theirs, accuracy, 2)
+        yield replace(line, goal="2 times faster, error under 1e-9", met=bool(line.met and own < 1e-9))
+
+
+def clocked_run() -> Iterator[Line]:
+    problem = point_mass.problem()
+    law = orb.design_robust_regulator(problem).controller
+    matrices = cont2discrete((law.A, law.B, law.C, law.D), DT)[:3]
+    bd = _hand_wired(problem, lambda bd: bd.LTI_SS_S(bd.clock(DT), *matrices), None)
+    ours, run = timed(lambda: orb.simulate(bd, T, DT))
+    theirs, results = timed(lambda: bd.runtime.run(bd, T=T, dt=DT, watch=[bd["plant"].e]), least=1)
+    accuracy = f"agrees to {np.abs(results.y[-1] - run['plant.e'][-1]).max():.0e}"
+    yield speedup("point mass, 4,000 ticks of a stock LTI_SS_S", "`sim.run`", ours, theirs, accuracy, 200)
+
+
+def sampled_and_clipped_run() -> Iterator[Line]:
+    """With a limit of 9.5 the steady state, which needs 10, saturates four times in every period."""
+    for limit, tick in ((LIMIT, 1e-3), (9.5, 1e-2)):
+        problem = point_mass.problem().replace(limits=limit)
+        with warnings.catch_warnings(action="ignore", category=orb.DesignWarning):
+            design = orb.design_robust_regulator(problem).sampled(tick, latency=1)
+        bd = orb.closed_loop(problem, design)
+        ours, run = timed(partial(orb.simulate, bd, 1e6 * tick, 100 * tick))
+        theirs, x = timed(partial(_tick_by_tick, problem, design.controller, 50_000), least=1)
+        kind = "in the transient" if limit == LIMIT else "in every period"
+        measured = f"{20 * theirs / ours:.3g} times faster ({ours:.2g} s against {20 * theirs:.2g} s)"
+        accuracy = f"agrees to {_relative(run['plant.x'][500], x):.0e}"
+        peer = "a numpy loop, from 50,000 ticks"
+        yield Line(f"point mass, a million ticks, saturating {kind}", peer, measured, accuracy, "under 5 s", ours < 5)
+
+
+def _tick_by_tick(problem: orb.Problem, controller: Any, ticks: int) -> Array:
+    """x after so many ticks, with a latency of one."""
+    A, B, _ = problem.with_exosystem()
+    step = expm(np.block([[A, B], [np.zeros((2, 8))]]) * controller.dt)[:6]
+    law, E = controller.limited, np.hstack([problem.C, problem.Q])
+    x, z, waiting = np.concatenate([problem.x0, problem.w0]), np.zeros(len(law.A)), np.zeros(2)
+    for _ in range(ticks):
+        e = E @ x
+        u = np.clip(c := law.C @ z + law.D @ e, law.lower, law.upper)
+        x, z, waiting = step @ np.concatenate([x, waiting]), law.A @ z + law.B @ e + law.W @ (u - c), u
+    return x[:4]
+
+
+def _cart_pole(x: Array, u: Array) -> Array:
+    s, c = math.sin(x[2]), math.cos(x[2])
+    a = (u[0] + 0.2 * s * (0.5 * x[3] ** 2 - 9.81 * c)) / (1 + 0.2 * s * s)
+    return np.array([x[1], a, x[3], (9.81 * s - a * c) / 0.5])
+
+
+def nonlinear_run() -> Iterator[Line]:
+    plant = orb.NonlinearPlant(_cart_pole, lambda x: x[0], x=np.zeros(4), u=[0])
+    problem = orb.Problem.tracking(plant, 0.3, Cm=np.eye(4)[[0, 2]], Qm=[[-1], [0]])
+    design = orb.design_observer_regulator(problem)
+    bd, law, t = orb.closed_loop(plant, design), design.controller, np.linspace(0, 20, 1001)
+    Cm, offset = np.array(problem.Cm), problem.Qm @ problem.w0
+
+    def rate(_: float, state: Array) -> Array:
+        x, z = state[:4], state[4:]
+        return np.concatenate([_cart_pole(x, law.C @ z), law.A @ z + law.B @ (Cm @ x + offset)])
+
+    solve = partial(solve_ivp, rate, (0, t[-1]), np.zeros(4 + len(law.A)), t_eval=t)
+    truth = solve(method="DOP853", rtol=1e-13, atol=1e-14).y[:4].T
+    ours, run = timed(lambda: orb.simulate(bd, t[-1]))
+    theirs, solution = timed(partial(solve, **TOLERANCES))
+    measured = f"{ours / theirs:.2f} times the time ({ours * 1e3:.3g} ms against {theirs * 1e3:.3g} ms)"
+    accuracy = f"error {_relative(run['plant.x'], truth):.0e}, peer's {_relative(solution.y[:4].T, truth):.0e}"
+    work = "cart-pole as a `NonlinearPlant`, T = 20"
+    yield Line(work, "`solve_ivp`, rtol 1e-8", measured, accuracy, "within 2 times", ours < 2 * theirs)

@@ -104,7 +104,7 @@ class Equations(Parameters):
 
     def roles(self) -> Array:
         """The Role of each state."""
-        return np.full(self.nstates, self.role)
+        return np.full(self.nstates, self.role.value)
 
     def check_start(self, inputs: list[Array]) -> None:
         """Refuse a run that starts with these inputs."""

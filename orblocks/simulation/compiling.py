@@ -78,7 +78,7 @@ def _all_blocks(bd: Diagram) -> Iterator[Block]:
 
 
 def prepare(bd: Diagram, T: float) -> None:
-    """Compile if need be, apply bdsim's --set, and evaluate the diagram at the start of a run of length T."""
+    """Compile if need be, apply bdsim's --set, and check the blocks for a run of length T."""
     if not bd.compiled:
         compile_diagram(bd)
     if bd.runtime.options.setparam:
@@ -93,6 +93,7 @@ def prepare(bd: Diagram, T: float) -> None:
     for block in bd.blocklist:
         if isinstance(block, Equations):
             block.configure()
-    bdsim_internals.evaluate(bd, bd.initial_state_map(), 0.0)
-    for block in bd.blocklist:
+    if stock := [block for block in bd.blocklist if not isinstance(block, Equations)]:
+        bdsim_internals.evaluate(bd, bd.initial_state_map(), 0.0)  # the types and shapes of ours cannot have changed
+    for block in stock:
         refuse_silent_faults(block)

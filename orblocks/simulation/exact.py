@@ -68,7 +68,7 @@ class March:
     def __init__(self, modes: Modes, events: Events, T: float, passed: Callable[[float], None]) -> None:
         self._modes, self._model, self._events, self._passed = modes, modes.model, events, passed
         self._starts = np.concatenate([[0.0], events.times])
-        self._lengths, self._length_of = alike(np.append(events.times, T) - self._starts, T)
+        self._lengths, self._length_of = alike(np.concatenate([events.times, [T]]) - self._starts, T)
         self._kinds = self._length_of[:-1] * len(events.actions) + events.action
         self._steps: dict[tuple[Mode, int], _Step | None] = {}
         self._lasted: dict[Mode, int] = {}

@@ -31,7 +31,7 @@ class Flowing:
 
     def __init__(self, piece: Piece, ports: Mapping[Port, Array], number: int) -> None:
         self.piece, self.ports, self.number, self.flow = piece, ports, number, Flow(piece.A)
-        self.still = np.flatnonzero(~piece.A.any(axis=1))
+        self.still = (~piece.A.any(axis=1)).nonzero()[0]
         moves = np.delete(piece.guards, self.still, axis=1).any(axis=1) if len(piece.guards) else slice(0)
         self.moving = piece.guards[moves]
         """The guards that can change between two events."""
@@ -89,7 +89,7 @@ class Mode:
         if action not in self._checks:
             actors = action or (None,)
             own = [i for i, unknown in enumerate(self.reading.unknowns) if unknown.actor in actors]
-            guards = np.vstack([np.zeros((0, len(self.reading.A))), *(self.guards[i] for i in own)])
+            guards = np.concatenate([self.lift[:0], *(self.guards[i] for i in own)])
             owners = np.array([i for i in own for _ in self.guards[i]], dtype=int)
             self._checks[action] = guards, ROUNDING * np.abs(guards), owners
         return self._checks[action]

@@ -1,6 +1,6 @@
 """The stretches that an exactly stepped run went through, and its log, which is sampled from them."""
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from orblocks.simulation.timeline import Timeline
 
 OVERFLOW = 1e290  # a little short of it, so that signals are finite too
 _LONG = 64  # samples in a stretch from which it is worth a loop of its own
+_AT_ONCE = 4096  # short series in one product
 _DIGITS = 52  # of a float
 
 
@@ -48,17 +49,9 @@ class Path:
         k = int(np.searchsorted(self.starts, t, side="right")) - 1
         return flowings[self.pieces[k]].transition(t - self.starts[k]) @ self.states[k]
 
-    def members(self) -> list[tuple[int, Array]]:
-        """Each piece's number, and its stretches."""
-        if not self.pieces.any():
-            return [(0, np.arange(self.count))]
-        order = np.argsort(self.pieces, kind="stable")
-        edges = np.concatenate([[0], np.cumsum(np.bincount(self.pieces))]).tolist()
-        return [(number, order[a:b]) for number, (a, b) in enumerate(pairwise(edges)) if a < b]
-
     def groups(self, flowings: list[Flowing]) -> tuple[Stretches, ...]:
         groups = []
-        for number, own in self.members():
+        for number, own in _members(self.pieces):
             if len(own := own[self.durations[own] > 0]):
                 rows = (
                     slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
@@ -70,14 +63,34 @@ class Path:
 
     def log(self, flowings: list[Flowing], events: Events, line: Timeline, ports: list[Port]) -> list[Array]:
         """The samples of each port."""
-        edges = np.cumsum([0, *(len(flowings[0].ports[port]) for port in ports)]).tolist()
+        edges = [0, *accumulate(len(flowings[0].ports[port]) for port in ports)]
         log = np.empty((len(line.t), edges[-1]))
-        bounds = self._first_rows(events, line)
-        for number, own in self.members():
-            if len(own := own[bounds[own] < bounds[own + 1]]):
-                outputs = np.vstack([flowings[number].ports[port] for port in ports]).T
-                self._sample(flowings[number], own, bounds[own], bounds[own + 1], line, outputs, log)
+        if self.count == 1 and line.regular[-1]:  # a plain linear run, which is over before the rest is laid out
+            flowing = flowings[self.pieces[0]]
+            _fill_one(log, 0, len(log), self.states[0], flowing, _outputs(flowing, ports), line)
+            return [log[:, a:b] for a, b in pairwise(edges)]
+        stretches, rows, counts = self._series(events, line)
+        offsets, durations = np.maximum(line.t[rows] - self.starts[stretches], 0.0), self.durations[stretches]
+        values, index = alike(offsets, line.t[-1])
+        offsets = np.where(np.abs(offsets - durations) <= 2.0**-48 * line.t[-1], durations, values[index])
+        for number, own in _members(self.pieces[stretches]):
+            flowing = flowings[number]
+            z = _advanced(flowing, self.states[stretches[own]], offsets[own])
+            _fill(log, rows[own], counts[own], z, flowing, _outputs(flowing, ports), line)
         return [log[:, a:b] for a, b in pairwise(edges)]
+
+    def _series(self, events: Events, line: Timeline) -> tuple[Array, Array, Array]:
+        """(stretch, first row, count) of each series of samples that are dt apart within one stretch.
+
+        Only the first and the last sample of a stretch can be off the grid, and each is then a series of its own.
+        """
+        bounds = self._first_rows(events, line)
+        own = np.flatnonzero(bounds[:-1] < bounds[1:])
+        row, stop = bounds[own], bounds[own + 1]
+        first = row + ~line.regular[row]
+        last = np.maximum(stop - ~line.regular[stop - 1], first)
+        rows, counts = np.concatenate([row, first, last]), np.concatenate([first - row, last - first, stop - last])
+        return np.tile(own, 3)[counts > 0], rows[counts > 0], counts[counts > 0]
 
     def _first_rows(self, events: Events, line: Timeline) -> Array:
         """Where each stretch's samples begin, and then the end. One that a switch began stays within its step."""
@@ -87,45 +100,49 @@ class Path:
         within = np.clip(np.searchsorted(line.t, self.starts), of_step[self.steps], of_step[self.steps + 1])
         return np.append(np.where(np.diff(self.steps, prepend=-1) > 0, of_step[self.steps], within), len(line.t))
 
-    def _sample(
-        self, flowing: Flowing, own: Array, row: Array, stop: Array, line: Timeline, outputs: Array, log: Array
-    ) -> None:
-        """Only the first and the last sample of a stretch can be off the grid."""
 
-        def states_at(stretches: Array, rows: Array) -> Array:
-            offsets = np.maximum(line.t[rows] - self.starts[stretches], 0.0)
-            return _advanced(flowing, self.states[stretches], offsets, line.t[-1])
-
-        if (odd := ~line.regular[stop - 1]).any():
-            stop = stop - odd
-            log[stop[odd]] = states_at(own[odd], stop[odd]) @ outputs
-        if (odd := (row < stop) & ~line.regular[row]).any():
-            log[row[odd]] = states_at(own[odd], row[odd]) @ outputs
-            row = row + odd
-        own, row, stop = own[row < stop], row[row < stop], stop[row < stop]
-        z, long = states_at(own, row), stop - row >= min(_LONG, 4 * len(own))
-        for first, k, end in zip(z[long], row[long].tolist(), stop[long].tolist(), strict=True):
-            for block in flowing.flow.blocks(first, line.dt, end - k):
-                np.matmul(block, outputs, out=log[k : k + len(block)])
-                k += len(block)
-                require_finite(flowing, block[-1], line.t[k - 1])
-        more = ~long
-        while more.any():
-            z, row, stop = z[more], row[more], stop[more]
-            log[row] = z @ outputs
-            row = row + 1
-            if (more := row < stop).any():
-                z = z @ flowing.transition(line.dt).T
+def _members(labels: Array) -> list[tuple[int, Array]]:
+    """Each label that occurs, and where."""
+    if not labels.any():
+        return [(0, np.arange(len(labels)))]
+    order, edges = np.argsort(labels, kind="stable"), [0, *accumulate(np.bincount(labels).tolist())]
+    return [(label, order[a:b]) for label, (a, b) in enumerate(pairwise(edges)) if a < b]
 
 
-def _advanced(flowing: Flowing, states: Array, offsets: Array, T: float) -> Array:
+def _outputs(flowing: Flowing, ports: list[Port]) -> Array:
+    return np.concatenate([flowing.ports[port] for port in ports]).T
+
+
+def _fill_one(log: Array, row: int, count: int, z: Array, flowing: Flowing, outputs: Array, line: Timeline) -> None:
+    for block in flowing.flow.blocks(z, line.dt, count):
+        np.matmul(block, outputs, out=log[row : row + len(block)])
+        row += len(block)
+        require_finite(flowing, block[-1], line.t[row - 1])
+
+
+def _fill(log: Array, rows: Array, counts: Array, z: Array, flowing: Flowing, outputs: Array, line: Timeline) -> None:
+    """Long series one by one; the short ones together, from the output matrices of 0, 1, 2, ... samples later."""
+    later = [outputs]
+    for count, own in _members(np.minimum(counts, _LONG)):
+        if count == _LONG:
+            for k in own.tolist():
+                _fill_one(log, int(rows[k]), int(counts[k]), z[k], flowing, outputs, line)
+            continue
+        while len(later) < count:
+            later.append(flowing.transition(line.dt).T.dot(later[-1]))
+        stacked = np.hstack(later)
+        for start in range(0, len(own), _AT_ONCE):
+            some = own[start : start + _AT_ONCE]
+            log[rows[some, None] + np.arange(count)] = (z[some] @ stacked).reshape(len(some), count, -1)
+
+
+def _advanced(flowing: Flowing, states: Array, offsets: Array) -> Array:
     """Each state, in place, after its own time: by a matrix for each time, or for each binary digit of the times."""
-    if not offsets.any():
-        return states
-    values, index = alike(offsets, T)
+    values = np.unique(offsets[offsets > 0])
     if len(values) <= _DIGITS:
-        for k, value in enumerate(values.tolist()):
-            states[index == k] = states[index == k] @ flowing.transition(value).T
+        for value in values.tolist():
+            has = offsets == value
+            states[has] = states[has] @ flowing.transition(value).T
         return states
     for digit in 2.0 ** (np.floor(np.log2(offsets.max())) - np.arange(_DIGITS)):
         if (has := offsets >= digit).any():

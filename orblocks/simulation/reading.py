@@ -49,7 +49,7 @@ class Model:
                 starts.append(part.getstate0())
                 roles.append(part.roles())
                 size += part.nstates
-        self.z0, self.roles = np.concatenate([*starts, [1.0]]), np.concatenate([*roles, [Role.SOURCE]])
+        self.z0, self.roles = np.concatenate([*starts, [1.0]]), np.concatenate([*roles, [Role.SOURCE.value]])
         self.actors = [part for part in self.slices if isinstance(part, Jumping) and part.most_jumps(0.0)]
         self.first = Reading(self, self.z0, 0)
         if self.first.wanted:  # only now is it known how many columns the unknowns need
@@ -97,7 +97,7 @@ class Reading(Algebra):
         self.frozen = np.zeros(len(z), dtype=bool)
         for block, used in self._held:
             used, beyond = used[: len(z)], used[len(z) :]
-            if beyond.any() or self.A[used].any() or (model.roles[used] <= Role.WINDUP).any():
+            if beyond.any() or self.A[used].any() or (model.roles[used] <= Role.WINDUP.value).any():
                 raise NotLinear(block, "its theta is not piecewise constant, or depends on the loop")
             self.frozen |= used
 

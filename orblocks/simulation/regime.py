@@ -26,9 +26,9 @@ def motion_of(modes: Modes, march: March, T: float) -> Motion:
     return Motion(
         groups=march.path.groups(modes.flowings),
         T=T,
-        loop=np.flatnonzero(model.roles <= Role.WINDUP),
-        sources=np.flatnonzero(model.roles > Role.WINDUP),
-        w=np.flatnonzero(model.roles == Role.SIGNAL),
+        loop=(model.roles <= Role.WINDUP.value).nonzero()[0],
+        sources=(model.roles > Role.WINDUP.value).nonzero()[0],
+        w=(model.roles == Role.SIGNAL.value).nonzero()[0],
         limits=tuple((each.lower, each.upper) for each in limits if np.isfinite([each.lower, each.upper]).any()),
         poles=loop_poles(modes, z, T),
         regime=_regime(modes, march.mode, z, T, min(max([float(march.switched), *changes]), T)),
@@ -38,7 +38,7 @@ def motion_of(modes: Modes, march: March, T: float) -> Motion:
 def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
     """Those of the unsaturated loop at the end of a run. Schedules change only how w enters, and play no part."""
     model = modes.model
-    loop = np.flatnonzero(model.roles == Role.LOOP)
+    loop = model.roles == Role.LOOP.value
     mode = modes.free(model.reading(z))
     clocked = {each: each.period for each in model.actors if each.period and (each.roles() == Role.LOOP).any()}
     if not clocked:
@@ -53,7 +53,7 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
 def _regime(modes: Modes, mode: Mode, z: Array, T: float, since: float) -> Regime | None:
     """How the diagram would go on from z at T."""
     model = modes.model
-    z = np.where(model.roles == Role.NOISE, 0.0, z)
+    z = np.where(model.roles == Role.NOISE.value, 0.0, z)
     mode = modes.settle(mode, z)
     cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}
     if not cycles:

@@ -129,7 +129,7 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
         if method == "exact":
             raise
     parts = _known_parts(bd) if model is None else list(model.slices)
-    actors = [part for part in parts if isinstance(part, Jumping)]
+    actors = [part for part in parts if isinstance(part, Jumping) and part.most_jumps(T)]
     evaluated = method == "ode" or model is None or (modes is None and model.first.torn)
     line = _timeline(bd, actors, T, dt, ports, evaluated, modes is not None)
     motion = poles = None
@@ -153,7 +153,7 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
         {name: by_port[port] for name, port in names.items()},
         motion,
         any(part.role == Role.NOISE for part in parts),
-        np.unique(np.concatenate([np.zeros(0), *(actor.changes() for actor in actors)])),
+        np.array(sorted({t for actor in actors for t in actor.changes().tolist()})),
         result.growing,
     )
 
