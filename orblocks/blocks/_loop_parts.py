@@ -11,7 +11,7 @@ from orblocks.blocks._equations import Equations, Jumping, Role, Stage, Wires
 from orblocks.hints import Array
 
 # A run holds between this few draws, or the noise would be an offset, and this many, or it would be all the work.
-_FEWEST_DRAWS, _MOST_DRAWS = 100, 100_000
+_FEWEST_DRAWS, _MOST_DRAWS = 100, 20_000
 
 
 class Reference(Equations, FunctionBlock):

@@ -1,4 +1,4 @@
-"""Make a diagram ready to run, and put bdsim's complaints into words."""
+"""What surrounds a run: compiling and checking the diagram, bdsim's complaints in plain words, and its windows."""
 
 import contextlib
 import re
@@ -97,3 +97,13 @@ def prepare(bd: Diagram, T: float) -> None:
         bdsim_internals.evaluate(bd, bd.initial_state_map(), 0.0)  # the types and shapes of ours cannot have changed
     for block in stock:
         refuse_silent_faults(block)
+
+
+def hold_windows(bd: Diagram) -> None:
+    """Keep the windows of the diagram's scopes until the user closes them. Without a screen the figures just stay."""
+    options = bd.runtime.options
+    if options.graphics and options.hold and any(block.blockclass == "graphics" for block in bd.blocklist):
+        import matplotlib.pyplot as plt
+
+        if any(plt.figure(number).canvas.required_interactive_framework for number in plt.get_fignums()):
+            plt.show()

@@ -2,22 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from orblocks.blocks._algebra import Saturation
-from orblocks.blocks._equations import Role
-from orblocks.errors import ModelError
+from orblocks.blocks._equations import Jumping, Role
 from orblocks.hints import Array
-from orblocks.simulation.bdsim_internals import block_failure
 from orblocks.simulation.events import Events
 from orblocks.simulation.ports import Port
-from orblocks.simulation.reading import Model, Reading, Unknown
+from orblocks.simulation.reading import Model, Reading
+from orblocks.simulation.smooth import Pieces, Product
 from orblocks.simulation.stepper import Rate, Stepper
 from orblocks.simulation.timeline import Timeline
 
-_SLACK = 10.0  # on the tolerances: these equations have no jump between events, so the error estimates can be trusted
 _GROWN = 30.0  # from the first half of a run to its last tenth, as e^3 is over three time constants
 
 
@@ -43,91 +40,66 @@ def growing_poles(stepper: Stepper, t: float, x: Array, loop: Array, sizes: Arra
 def integrate_reading(
     model: Model, events: Events, line: Timeline, ports: list[Port], passed: Callable[[float], None]
 ) -> Integrated:
-    """The rate is one matrix product, after a call for each unknown."""
-    z, t, T = model.z0, 0.0, float(line.t[-1])
-    reading, loop = model.first, np.flatnonzero(model.roles <= Role.WINDUP)
-    rates: dict[Reading, Rate] = {reading: _product(reading.A, reading)}
-    model.check_start(_product(np.eye(reading.width), reading)(t, z))
-    stepper = Stepper(lambda t, x: rates[reading](t, x), z, loop, T, line.dt, passed, _SLACK)
-    bounds, states = [0, *events.first_rows(line).tolist(), len(line.t)], np.empty((len(line.t), len(z)))
-    kicks = events.kicks(0, len(events.times), model.slices, len(z))[0]
-    jumps: dict[tuple[Reading, int], Rate] = {}
-    spans: dict[Reading, list[Array]] = {}
-    for k, end in enumerate([*events.times.tolist(), T]):
-        row, stop = bounds[k], bounds[k + 1]
+    """The rate is one matrix product, after a call for each nonlinear function."""
+    run = _Run(model, line, passed)
+    bounds = [0, *events.first_rows(line).tolist(), len(line.t)]
+    kicks = events.kicks(0, len(events.times), model.slices, len(model.z0))[0]
+    for k, end in enumerate(events.times.tolist()):
+        run.flow(end, bounds[k], bounds[k + 1])
+        run.jump(events.actions[events.action[k]], kicks[k])
+    run.flow(float(line.t[-1]), *bounds[-2:])
+    sizes = np.abs(run.states[:, run.loop]).max(axis=1, initial=0)
+    return Integrated(run.log(ports), run.stepper.solver, growing_poles(run.stepper, run.t, run.z, run.loop, sizes))
+
+
+class _Run:
+    def __init__(self, model: Model, line: Timeline, passed: Callable[[float], None]) -> None:
+        self._model, self._line, self.t, self.z = model, line, 0.0, model.z0
+        first, self.loop = model.first, np.flatnonzero(model.roles <= Role.WINDUP)
+        model.check_start(Product(np.eye(first.width), first.unknowns).function()(0.0, self.z))
+        self._known = {first: Pieces(first)}
+        self._pieces = self._known[first]
+        self.stepper = Stepper(self._pieces.at(0.0, self.z).rate, self.z, self.loop, line, passed, smooth=True)
+        self.states = np.empty((len(line.t), len(self.z)))
+        self._jumps: dict[tuple[Reading, tuple[Jumping, ...]], Rate] = {}
+        self._rows: dict[Reading, list[Array]] = {}
+
+    def flow(self, end: float, row: int, stop: int) -> None:
+        """Up to an event, through the samples from `row` to `stop`."""
+        times, snap = self._line.t, self._line.snap
         if row < stop:
-            spans.setdefault(reading, []).append(np.arange(row, stop))
-        if row < stop and line.t[row] <= t + line.snap:
-            states[row], row = z, row + 1
-        for step in stepper.steps(t, end, z):
-            z = step.x
-            if row < stop and line.t[row] < (within := min(step.end, end - line.snap)):
-                upto = min(int(np.searchsorted(line.t, within)), stop)
-                states[row:upto], row = step.at(line.t[row:upto]), upto
-        states[row:stop], t = z, end
-        if k < len(kicks):
-            if (key := (reading, int(events.action[k]))) not in jumps:
-                matrix = np.eye(len(z), reading.width)
-                for actor in events.actions[key[1]]:
-                    matrix[model.slices[actor]] = reading.jumps[actor]
-                jumps[key] = _product(matrix, reading)
-            z = jumps[key](t, z) + kicks[k]
-            if (reading := model.reading(z)) not in rates:
-                rates[reading] = _product(reading.A, reading)
-    edges = np.cumsum([0, *(len(reading.signals[port]) for port in ports)]).tolist()
-    log = np.empty((len(line.t), edges[-1]))
-    for each, own in spans.items():
-        rows, outputs = np.concatenate(own), np.vstack([each.signals[port] for port in ports])
-        v = np.zeros((len(rows), each.width))
-        v[:, : len(z)] = states[rows]
-        for unknown in _needed(outputs, each):
-            v[:, unknown.columns] = _at_samples(unknown, line.t[rows], v @ unknown.argument.T)
-        log[rows] = v @ outputs.T
-    growing = growing_poles(stepper, T, z, loop, np.abs(states[:, loop]).max(axis=1, initial=0))
-    return Integrated([log[:, a:b] for a, b in pairwise(edges)], stepper.solver, growing)
+            self._rows.setdefault(self._pieces.reading, []).append(np.arange(row, stop))
+        if row < stop and times[row] <= self.t + snap:
+            self.states[row], row = self.z, row + 1
+        while self.t < end:
+            piece = self._pieces.at(self.t, self.z)
+            self.stepper.function = piece.rate
+            for step in self.stepper.steps(self.t, end, self.z):
+                leaves = piece.leaves(step)
+                self.t, self.z = (step.end, step.x) if leaves is None else (leaves, step.at(np.array([leaves]))[0])
+                if row < stop and times[row] < (reached := min(self.t, end - snap)):
+                    upto = min(int(times.searchsorted(reached)), stop)
+                    self.states[row:upto], row = step.at(times[row:upto]), upto
+                if leaves is not None:
+                    break
+        self.states[row:stop] = self.z
 
+    def jump(self, action: tuple[Jumping, ...], kick: Array) -> None:
+        reading = self._pieces.reading
+        if (reading, action) not in self._jumps:
+            matrix = np.eye(len(self.z), reading.width)
+            for actor in action:
+                matrix[self._model.slices[actor]] = reading.jumps[actor]
+            self._jumps[reading, action] = Product(matrix, reading.unknowns).function()
+        self.z = self._jumps[reading, action](self.t, self.z) + kick
+        if (reading := self._model.reading(self.z)) not in self._known:
+            self._known[reading] = Pieces(reading)
+        self._pieces = self._known[reading]
 
-def _at_samples(unknown: Unknown, times: Array, arguments: Array) -> Array:
-    if isinstance(unknown.switched, Saturation):
-        return unknown.switched(arguments)
-    values: list[Array] = []
-    try:
-        values.extend(map(unknown.function, arguments))
-    except Exception as error:  # the user's function may raise anything
-        raise block_failure(unknown.block, times[len(values)], error) from error
-    rows = np.array(values)
-    require_numbers(unknown.block.title(), times, rows)
-    return rows
-
-
-def require_numbers(block: str, times: Array, rows: Array) -> None:
-    if not (finite := np.isfinite(rows).all(axis=1)).all():
-        raise ModelError(f"block '{block}' gives NaN or inf at t = {times[finite.argmin()]:.6g}")
-
-
-def _needed(matrix: Array, reading: Reading) -> list[Unknown]:
-    """The unknowns that `matrix` @ v depends on, in the order in which they follow from each other."""
-    used, needed = np.abs(matrix).sum(axis=0), list[Unknown]()
-    for unknown in reversed(reading.unknowns):
-        if used[unknown.columns].any():
-            needed.insert(0, unknown)
-            used = used + np.abs(unknown.argument).sum(axis=0)
-    return needed
-
-
-def _product(matrix: Array, reading: Reading) -> Rate:
-    """(t, z) -> matrix @ v."""
-    calls = [(each.block, each.columns, each.function, each.argument.dot) for each in _needed(matrix, reading)]
-    blank, size, product = np.zeros(reading.width).copy, len(reading.A), matrix.dot
-
-    def apply(t: float, z: Array) -> Array:
-        v = blank()
-        v[:size] = z
-        for block, columns, function, argument in calls:
-            try:
-                v[columns] = function(argument(v))
-            except Exception as error:  # the user's function may raise anything
-                raise block_failure(block, t, error) from error
-        return product(v)
-
-    return apply
+    def log(self, ports: list[Port]) -> list[Array]:
+        edges = [0, *accumulate(len(self._model.first.signals[port]) for port in ports)]
+        log = np.empty((len(self.states), edges[-1]))
+        for reading, own in self._rows.items():
+            rows, outputs = np.concatenate(own), np.vstack([reading.signals[port] for port in ports])
+            log[rows] = Product(outputs, reading.unknowns).completed(self._line.t[rows], self.states[rows]) @ outputs.T
+        return [log[:, a:b] for a, b in pairwise(edges)]

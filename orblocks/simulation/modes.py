@@ -120,6 +120,11 @@ class Modes:
         self._modes: dict[tuple[Reading, Regions], Mode] = {}
         self._flowings: dict[tuple[Reading, Regions], Flowing] = {}
 
+    @cached_property
+    def limited(self) -> bool:
+        """Whether there is any limit, reached or not."""
+        return any(len(guards) for guards in self.free(self.model.first).guards)
+
     def free(self, reading: Reading) -> Mode:
         """The mode in which nothing saturates."""
         return self.get(reading, tuple(each.switched.free for each in reading.unknowns if each.switched is not None))

@@ -19,8 +19,9 @@ from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.events import Events
-from orblocks.simulation.integrated import Integrated, growing_poles, require_numbers
+from orblocks.simulation.integrated import Integrated, growing_poles
 from orblocks.simulation.ports import Port, value_of
+from orblocks.simulation.smooth import require_numbers
 from orblocks.simulation.stepper import Step, Stepper
 from orblocks.simulation.timeline import Timeline
 
@@ -77,7 +78,7 @@ class _Driver:
         self.sizes = np.empty(len(line.t))
         self.inside, self.latest = (0.0, T), 0.0
         self.fired: list[int] = []
-        self.stepper = Stepper(self._rate_inside, self.x, self.loop, T, line.dt, passed)
+        self.stepper = Stepper(self._rate_inside, self.x, self.loop, line, passed, smooth=False)
 
     def prepare(self, simstate: BDSimState) -> None:
         self.simstate, self.started = simstate, True

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from orblocks.blocks._algebra import Algebra, Switched
+from orblocks.blocks._algebra import Algebra, Saturation, Switched
 from orblocks.blocks._equations import Equations, Jumping, Role
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation.loops import Tear
@@ -143,6 +143,8 @@ class Reading(Algebra):
         for known in [] if fresh or self.width == len(self._z) else self.unknowns:
             if known.block is self._block and known.switched == function and np.array_equal(known.argument, argument):
                 return self._identity[known.columns]
+            if _clips_nothing(function, known) and np.array_equal(argument, self._identity[known.columns]):
+                return argument
         return self._unknown(function, argument, function.width, function)
 
     def call(self, function: Callable[[Array], Array], argument: Array, width: int) -> Array:
@@ -157,3 +159,11 @@ class Reading(Algebra):
             Unknown(function, argument, slice(start, start + width), self._block, switched, self._actor)
         )
         return np.eye(width, self.width, start)
+
+
+def _clips_nothing(outer: Switched, inner: Unknown) -> bool:
+    """As where a controller keeps within the plant's limits itself."""
+    if not (isinstance(outer, Saturation) and isinstance(inner.switched, Saturation)):
+        return False
+    wide, narrow = outer.limits, inner.switched.limits
+    return outer.width == inner.switched.width and bool(((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper)).all())

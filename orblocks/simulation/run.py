@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from bdsim.blockdiagram import BlockDiagram
@@ -12,7 +12,7 @@ from orblocks.blocks._equations import Equations, Jumping, Role, Stage
 from orblocks.errors import DivergenceError, ModelError, spell_modes
 from orblocks.hints import Array, Diagram
 from orblocks.linalg.guard import guarded, warn
-from orblocks.simulation.compiling import plain_errors, prepare
+from orblocks.simulation.compiling import hold_windows, plain_errors, prepare
 from orblocks.simulation.events import Events
 from orblocks.simulation.exact import March
 from orblocks.simulation.integrated import Integrated, has_grown, integrate_reading
@@ -88,9 +88,7 @@ def simulate(
     run = run_diagram(bd, T, dt, method=method, signals=signals)
     if run._growing is not None and (growing := run._growing[run._growing.real * run.t[-1] > _NOTICEABLE_GROWTH]).size:
         warn(f"the loop diverges: it has an unstable pole at {spell_modes(growing)}")
-    options = bd.runtime.options
-    if options.graphics and options.hold and any(block.blockclass == "graphics" for block in bd.blocklist):
-        show_figures()
+    hold_windows(bd)
     return run
 
 
@@ -121,28 +119,21 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
     every = named_ports(bd)
     names = _chosen(every, signals)
     ports = list(dict.fromkeys(names.values()))
-    model = modes = None
-    try:
-        model = Model(bd)
-        modes = Modes(model, every)
-    except NotLinear:
-        if method == "exact":
-            raise
+    model, modes = _read(bd, every, insist=method == "exact")
     parts = _known_parts(bd) if model is None else list(model.slices)
     actors = [part for part in parts if isinstance(part, Jumping) and part.most_jumps(T)]
-    evaluated = method == "ode" or model is None or (modes is None and model.first.torn)
+    evaluated = method == "ode" or model is None
     line = _timeline(bd, actors, T, dt, ports, evaluated, modes is not None)
-    motion = poles = None
-    if model is not None:
-        events = Events.gather({actor: actor.times_until(T) for actor in model.actors}, line.snap)
-    if modes is not None:
-        motion, result = _step_exactly(modes, events, line, [] if evaluated else ports, passed)
-        poles = None if _is_limited(modes) else motion.poles
-    if evaluated or model is None:
-        found = integrate(bd, line, ports, passed)
-        result = found if modes is None else Integrated(found.logs, found.solver, result.growing)
-    elif modes is None:
-        result = integrate_reading(model, events, line, ports, passed)
+    motion = None
+    if modes is not None:  # under "ode" too, for the poles and the motion
+        motion, result = _step_exactly(modes, line, [] if evaluated else ports, passed)
+        if evaluated:
+            result = replace(integrate(bd, line, ports, passed), growing=result.growing)
+    elif model is not None and not evaluated:
+        result = integrate_reading(model, _events(model, line), line, ports, passed)
+    else:
+        result = integrate(bd, line, ports, passed)
+    poles = None if motion is None or modes is None or modes.limited else motion.poles
     by_port, count = dict(zip(ports, result.logs, strict=True)), len(result.logs[0])
     return Run(
         line.t[:count],
@@ -156,6 +147,22 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
         np.array(sorted({t for actor in actors for t in actor.changes().tolist()})),
         result.growing,
     )
+
+
+def _read(bd: Diagram, names: dict[str, Port], insist: bool) -> tuple[Model | None, Modes | None]:
+    """The diagram's equations if every block states some, and their modes if they are linear in pieces."""
+    model = None
+    try:
+        model = Model(bd)
+        return model, Modes(model, names)
+    except NotLinear:
+        if insist:
+            raise
+    return None if model is None or model.first.torn else model, None  # only a Tear solves a nonlinear algebraic loop
+
+
+def _events(model: Model, line: Timeline) -> Events:
+    return Events.gather({actor: actor.times_until(line.t[-1]) for actor in model.actors}, line.snap)
 
 
 def _known_parts(bd: Diagram) -> list[Equations]:
@@ -185,36 +192,24 @@ def _timeline(
     return timeline(T, dt, np.concatenate([np.zeros(0), *(actor.times_until(T) for actor in logged)]))
 
 
-def _is_limited(modes: Modes) -> bool:
-    return any(len(guards) for guards in modes.free(modes.model.first).guards)
-
-
 def _step_exactly(
-    modes: Modes, events: Events, line: Timeline, ports: list[Port], passed: Progress
+    modes: Modes, line: Timeline, ports: list[Port], passed: Progress
 ) -> tuple[Motion, Integrated]:
-    T = float(line.t[-1])
+    T, events = float(line.t[-1]), _events(modes.model, line)
     try:
         march = March(modes, events, T, passed)
         logs = march.path.log(modes.flowings, events, line, ports) if ports else []
     except DivergenceError as error:
-        error.poles = None if _is_limited(modes) else loop_poles(modes, modes.model.z0, 0.0)
+        error.poles = None if modes.limited else loop_poles(modes, modes.model.z0, 0.0)
         raise
     motion = motion_of(modes, march, T)
     growing = motion.poles
-    if _is_limited(modes):
+    if modes.limited:
         last = march.mode.flowing
         states = march.path.state_at(modes.flowings, T / 2), march.z
         grown = has_grown(np.array([np.abs(states[k][motion.loop]).max(initial=0) for k in (0, 0, 1)]))
         growing = (last.poles if last.piece.saturated else growing) if grown else None
     return motion, Integrated(logs, "expm", growing)
-
-
-def show_figures() -> None:
-    """Keep the windows open until the user closes them. Without a screen the figures just stay."""
-    import matplotlib.pyplot as plt
-
-    if any(plt.figure(number).canvas.required_interactive_framework for number in plt.get_fignums()):
-        plt.show()
 
 
 def require_method(method: str) -> None:

@@ -10,11 +10,15 @@ from scipy.integrate import DOP853, OdeSolver, Radau
 from orblocks.errors import DivergenceError, ModelError
 from orblocks.hints import Array
 from orblocks.simulation.pace import STRIDE, Pace, escaped
+from orblocks.simulation.timeline import Timeline
 
 Rate = Callable[[float, Array], Array]
 
-_RELATIVE_TOLERANCE = {DOP853: 1e-11, Radau: 1e-9}  # each keeps the samples within 1e-7
-_ABSOLUTE_TOLERANCE = 1e-13  # of the size of each state
+# (relative, of each state's size), to keep the samples within 1e-7. At a kink the error is underestimated.
+_SMOOTH = {DOP853: (1e-10, 1e-10), Radau: (1e-9, 1e-10)}
+_ROUGH = {DOP853: (1e-11, 1e-13), Radau: (1e-9, 1e-13)}
+_DRIFT = 5e-9  # an oscillation's error adds up, to some three times the tolerance for each radian that it lasts
+_FINEST = 5e-14  # scipy takes no less than 100 roundings
 _STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
 _FIRST_REVIEW = 256  # steps after which the method is chosen again, and then at each doubling
 _FEWEST_STEPS = 100  # in a run, so that a diagram at rest still looks at its inputs
@@ -51,18 +55,13 @@ class Stepper:
     """One run's integrator. It keeps its step, its method and the states' sizes from one interval to the next."""
 
     def __init__(
-        self,
-        rate: Rate,
-        x: Array,
-        loop: Array,
-        T: float,
-        dt: float,
-        passed: Callable[[float], None],
-        slack: float = 1.0,
+        self, rate: Rate, x: Array, loop: Array, line: Timeline, passed: Callable[[float], None], *, smooth: bool
     ) -> None:
-        self._rate, self._loop, self._T, self._dt, self._passed = rate, loop, T, min(dt, T), passed
+        """`loop` picks the states whose growth is a runaway. A `smooth` rate hides no jump, kink or pulse."""
+        T = float(line.t[-1])
+        self.function, self._loop, self._T, self._dt, self._passed = rate, loop, T, min(line.dt, T), passed
+        self._kinds, self._longest = (_SMOOTH, T) if smooth else (_ROUGH, T / _FEWEST_STEPS)
         self.peaks, self.solver = np.abs(x), "DOP853"
-        self._slack = slack
         self._floor, self._pace = np.zeros(len(x)), Pace(T, 0.0, self.peaks[loop])
         self._count, self._review, self._step, self._failure = 0, 0, 0.0, list[ModelError]()
         self._rounding = np.full(len(x), 1 / _ESCAPED)
@@ -80,7 +79,7 @@ class Stepper:
     def rate(self, t: float, x: Array) -> Array:
         """A block may fail at a state that a step only tries. The step is then too long."""
         try:
-            return self._rate(t, x)
+            return self.function(t, x)
         except ModelError as error:
             if not isinstance(error.__cause__, ArithmeticError | ValueError):
                 raise
@@ -103,6 +102,11 @@ class Stepper:
         lasting = np.abs(poles[-poles.real * T < 100]).max(initial=0)
         self._method = Radau if fast.any() and np.abs(poles[fast]).max() > 100 * lasting else DOP853
         self.solver = "Radau" if self._method is Radau else self.solver
+        relative, absolute = self._kinds[self._method]
+        radians = (np.abs(poles.imag) / np.maximum(1 / T, np.abs(poles.real))).max()
+        if self._method is DOP853 and radians * relative > _DRIFT:
+            relative = max(_DRIFT / radians, _FINEST)
+        self._relative, self._absolute = relative, min(absolute, relative)
         self._review = max(_FIRST_REVIEW, 2 * self._count)
         # Within a time in which no loop of |J| can gain, x_i moves by at most (I - time |J|)^-1 of the others.
         self._soon = 1 / max(1 / self._dt, 2 * np.abs(np.linalg.eigvals(np.abs(J))).max())
@@ -137,7 +141,7 @@ class Stepper:
                 yield Step(t, t := min(t + self._dt, end), x)
                 self._passed(t)
         while t < end:
-            origin, solver = t, self._start(t, end, x, min(longest, self._T / _FEWEST_STEPS))
+            origin, solver = t, self._start(t, end, x, min(longest, self._longest))
             while solver is not None and solver.status == "running" and self._count < self._review:
                 try:
                     solver.step()
@@ -173,8 +177,8 @@ class Stepper:
             x,
             end - t,
             max_step=longest,
-            rtol=_RELATIVE_TOLERANCE[self._method] * self._slack,
-            atol=self.allowance(_ABSOLUTE_TOLERANCE * self._slack),
+            rtol=self._relative,
+            atol=self.allowance(self._absolute),
             first_step=min(self._step or self._soon, end - t, longest),
         )
 
@@ -182,7 +186,7 @@ class Stepper:
         self._count += 1
         self._step = solver.h_abs if solver.status == "running" else max(self._step, solver.h_abs)
         self.peaks = np.maximum(self.peaks, np.abs(x))
-        solver.atol = self.allowance(_ABSOLUTE_TOLERANCE * self._slack)
+        solver.atol = self.allowance(self._absolute)
         if not self.peaks.max() < _ESCAPED:
             raise escaped(t)
         if not self._count % STRIDE:

@@ -28,7 +28,7 @@ from orblocks.simulation.compiling import compile_diagram
 
 ControllerLike: TypeAlias = Design | Controller | Block | type[Block] | Callable[[Diagram], Block] | PlantLike
 
-_DRAWS_A_TIME_CONSTANT = 50  # at least, so that the noise is white to the plant
+_DRAWS_A_TIME_CONSTANT = 12  # at least, and at most ten times that: enough for the noise to be white to the plant
 _PLAIN_INTERVAL = 0.01  # between draws, where neither the plant nor its signals have a rate
 
 
@@ -52,7 +52,7 @@ def simulator(*, graphics: bool = False) -> BDSim:
 
 
 @guarded
-def closed_loop(problem: Problem | NonlinearPlant, design: ControllerLike, *, sim: BDSim | None = None) -> Diagram:
+def closed_loop(problem: Problem | NonlinearPlant | Driven, design: ControllerLike, *, sim: BDSim | None = None) -> Diagram:
     """A compiled diagram of the blocks `exosystem`, `plant` and `controller`.
 
     The problem's limits add a CLIP `limits` before the plant, and its noise a block such as `e_sensor` for each
@@ -66,15 +66,14 @@ def closed_loop(problem: Problem | NonlinearPlant, design: ControllerLike, *, si
             e and r, and the output is u.
         sim: The simulator; by default a new `simulator()`.
     """
-    driven = None
     if isinstance(problem, NonlinearPlant):
         if not isinstance(design, Design):
             raise ModelError(
                 "a NonlinearPlant takes its signals from the design's problem, and a controller of your own has none; "
                 "close the loop for a design of Problem.tracking(plant, ...)"
             )
-        driven = Driven(problem, design.problem)
-        problem = driven.linear
+        problem = Driven(problem, design.problem)
+    driven, problem = (problem, problem.linear) if isinstance(problem, Driven) else (None, problem)
     if not isinstance(problem, Problem):
         raise ModelError(f"closed_loop takes a Problem first and the design second, but got {type(problem).__name__}")
     if sim is None:

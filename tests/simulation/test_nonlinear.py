@@ -54,6 +54,29 @@ def test_limits_noise_changes_and_ticks_agree_with_evaluating_the_blocks(sampled
         orb.simulate(bd, 1, method="exact")
 
 
+def test_a_limit_on_the_true_plant_with_its_anti_windup():
+    design = orb.design_robust_regulator(orb.Problem.tracking(PLANT, orb.sinusoid(1, amplitude=0.3), x0=[1, 0], limits=1))
+    law = design.controller.limited
+
+    def rate(t, state):
+        x, z = PLANT.x + state[:2], state[2:]
+        u = np.clip(c := law.C @ z, -1, 1)
+        e = PLANT.h(x, u) - PLANT.y - 0.3 * np.sin(t)
+        return [*pendulum(x, PLANT.u + u), *(law.A @ z + law.B @ e + law.W @ (u - c))]
+
+    run = orb.simulate(orb.closed_loop(PLANT, design), 6, 0.5)
+    start = np.eye(2 + len(law.A))[0]
+    truth = solve_ivp(rate, (0, 6), start, "DOP853", run.t, rtol=1e-13, atol=1e-14, max_step=0.02).y[:2].T
+    assert np.abs(run["plant.u"]).max() == 1
+    assert_close(run["plant.x"], truth, 1e-8)
+
+
+def test_a_signal_of_many_cycles_does_not_drift():
+    design = orb.design_feedforward(orb.Problem.tracking(PLANT, orb.sinusoid(1, amplitude=0.01)))
+    run = orb.simulate(orb.closed_loop(PLANT, design), 800, 8)
+    assert_close(run["exosystem.w"] @ design.problem.R[0], 0.01 * np.sin(run.t), 1e-7)
+
+
 def test_an_nlsys_whose_output_depends_on_u_only_away_from_rest():
     system = control.nlsys(
         lambda t, x, u, _: pendulum(x, u), lambda t, x, u, _: x[0] + 0.02 * u[0] ** 2, inputs=1, states=2, outputs=1
