@@ -132,13 +132,13 @@ def clipped_run() -> Iterator[Line]:
     E = np.hstack([problem.C, problem.Q])
     limited = problem.replace(limits=LIMIT)
     winding, designed = orb.design_robust_regulator(problem), orb.design_robust_regulator(limited)
-    cases = {
-        "a stock CLIP": (_hand_wired(problem, winding.block, LIMIT), winding.controller, 0.0),
-        "anti-windup": (orb.closed_loop(limited, designed), law := designed.controller.limited, law.W),
+    cases: dict[str, tuple[Diagram, Any]] = {
+        "a stock CLIP": (_hand_wired(problem, winding.block, LIMIT), winding.controller),
+        "anti-windup": (orb.closed_loop(limited, designed), designed.controller.limited),
     }
-    for name, (bd, law, W) in cases.items():
-        W = W + np.zeros_like(law.C.T)
-        M = np.block([[A, np.zeros((6, len(law.A)))], [law.B @ E + W @ -law.D @ E, law.A - W @ law.C]])
+    for name, (bd, law) in cases.items():
+        W = getattr(law, "W", np.zeros_like(law.C.T))
+        M = np.block([[A, np.zeros((6, len(law.A)))], [(law.B - W @ law.D) @ E, law.A - W @ law.C]])
         to_c, from_u = np.hstack([law.D @ E, law.C]), np.vstack([B, W])
 
         def rate(_: float, z: Array, M: Array = M, to_c: Array = to_c, from_u: Array = from_u) -> Array:

@@ -31,7 +31,7 @@ class Flowing:
 
     def __init__(self, piece: Piece, ports: Mapping[Port, Array], number: int) -> None:
         self.piece, self.ports, self.number, self.flow = piece, ports, number, Flow(piece.A)
-        self.still = (~piece.A.any(axis=1)).nonzero()[0]
+        self.still = np.flatnonzero(~piece.A.any(axis=1))
         moves = np.delete(piece.guards, self.still, axis=1).any(axis=1) if len(piece.guards) else slice(0)
         self.moving = piece.guards[moves]
         """The guards that can change between two events."""

@@ -166,4 +166,6 @@ def _clips_nothing(outer: Switched, inner: Unknown) -> bool:
     if not (isinstance(outer, Saturation) and isinstance(inner.switched, Saturation)):
         return False
     wide, narrow = outer.limits, inner.switched.limits
-    return outer.width == inner.switched.width and bool(((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper)).all())
+    return outer.width == inner.switched.width and bool(
+        ((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper)).all()
+    )

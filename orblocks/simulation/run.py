@@ -192,9 +192,7 @@ def _timeline(
     return timeline(T, dt, np.concatenate([np.zeros(0), *(actor.times_until(T) for actor in logged)]))
 
 
-def _step_exactly(
-    modes: Modes, line: Timeline, ports: list[Port], passed: Progress
-) -> tuple[Motion, Integrated]:
+def _step_exactly(modes: Modes, line: Timeline, ports: list[Port], passed: Progress) -> tuple[Motion, Integrated]:
     T, events = float(line.t[-1]), _events(modes.model, line)
     try:
         march = March(modes, events, T, passed)

@@ -52,7 +52,9 @@ def simulator(*, graphics: bool = False) -> BDSim:
 
 
 @guarded
-def closed_loop(problem: Problem | NonlinearPlant | Driven, design: ControllerLike, *, sim: BDSim | None = None) -> Diagram:
+def closed_loop(
+    problem: Problem | NonlinearPlant | Driven, design: ControllerLike, *, sim: BDSim | None = None
+) -> Diagram:
     """A compiled diagram of the blocks `exosystem`, `plant` and `controller`.
 
     The problem's limits add a CLIP `limits` before the plant, and its noise a block such as `e_sensor` for each

@@ -55,7 +55,9 @@ def test_limits_noise_changes_and_ticks_agree_with_evaluating_the_blocks(sampled
 
 
 def test_a_limit_on_the_true_plant_with_its_anti_windup():
-    design = orb.design_robust_regulator(orb.Problem.tracking(PLANT, orb.sinusoid(1, amplitude=0.3), x0=[1, 0], limits=1))
+    design = orb.design_robust_regulator(
+        orb.Problem.tracking(PLANT, orb.sinusoid(1, amplitude=0.3), x0=[1, 0], limits=1)
+    )
     law = design.controller.limited
 
     def rate(t, state):
