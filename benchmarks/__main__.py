@@ -12,6 +12,10 @@ BENCHMARKS = {
     for function in (
         simulation.point_mass_run,
         simulation.hybrid_run,
+        simulation.clipped_run,
+        simulation.clocked_run,
+        simulation.sampled_and_clipped_run,
+        simulation.nonlinear_run,
         design.regulator_equations,
         design.riccati,
         design.robust_regulator,

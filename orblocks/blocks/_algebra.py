@@ -83,7 +83,7 @@ class Algebra:
         return function(argument)
 
     def call(self, function: Callable[[Array], Array], argument: Array, width: int) -> Array:
-        """Any other function(argument), of this width. The diagram is then integrated."""
+        """function(argument) for any other function, of this width. The diagram is then integrated."""
         return function(argument)
 
     def clip(self, signal: Array, limits: Limits | None) -> Array:

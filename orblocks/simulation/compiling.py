@@ -36,12 +36,7 @@ def plain_errors() -> Iterator[None]:
 
 def compile_diagram(bd: Diagram) -> None:
     """Compile without remarks on loose outputs, solve algebraic loops, and check the widths of our blocks' wires."""
-    for block in _all_blocks(bd):
-        if block.isclocked and (clock := bdsim_internals.clock_of(block)) not in bd.clocklist:
-            clock.bd, clock.blocklist = bd, []  # bdsim knows only the clocks made by this very diagram
-            bd.clocklist.append(clock)
-        if block.isclocked and block not in clock.blocklist:
-            clock.blocklist.append(block)
+    _adopt_clocks(bd)
     while not _compiles(bd):
         pass
     for block in bd.blocklist:
@@ -72,6 +67,18 @@ def _compiles(bd: Diagram) -> bool:
     return True
 
 
+def _adopt_clocks(bd: Diagram) -> None:
+    """bdsim knows only the clocks that this very diagram made, and not those of subsystems or copied blocks."""
+    for block in _all_blocks(bd):
+        if not block.isclocked:
+            continue
+        if (clock := bdsim_internals.clock_of(block)) not in bd.clocklist:
+            clock.bd, clock.blocklist = bd, []
+            bd.clocklist.append(clock)
+        if block not in clock.blocklist:
+            clock.blocklist.append(block)
+
+
 def _all_blocks(bd: Diagram) -> Iterator[Block]:
     for block in bd.blocklist:
         yield from _all_blocks(block.subsystem) if block.blockclass == "subsystem" else (block,)
@@ -81,6 +88,8 @@ def prepare(bd: Diagram, T: float) -> None:
     """Compile if need be, apply bdsim's --set, and check the blocks for a run of length T."""
     if not bd.compiled:
         compile_diagram(bd)
+    elif bd.ndstates:
+        _adopt_clocks(bd)
     if bd.runtime.options.setparam:
         try:
             bd.runtime.update_parameters(bd)

@@ -113,7 +113,7 @@ class March:
                 break
             at_once = at_once + 1 if t + found[0] == t else 0
             if at_once > _MOST_SWITCHES_AT_ONCE:
-                raise ModelError(f'a limit is reached and left without end at t = {t:.6g}; use method="ode"')
+                raise ModelError(f"a limit is reached and left without end at t = {t:.6g}; put a lag before it")
             t, left, self.z = t + found[0], left - found[0], found[1]
             self._passed(t)
         if left:

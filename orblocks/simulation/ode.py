@@ -183,10 +183,10 @@ class _Driver:
         first, stop = self.row, min(int(np.searchsorted(self.line.t, end, side="right")), self.first_rows[self.event])
         if stop <= first:
             return True
-        times, nudge = self.line.t[first:stop], 1e-4 * (step.end - step.start)
+        times = self.line.t[first:stop]
         states = step.at(times)
-        if len(step.x) and step.end - step.start > 2 * self.line.dt and nudge > 1e8 * np.spacing(step.end):
-            slopes = (step.at(times + nudge) - step.at(times - nudge)) / (2 * nudge)
+        if len(step.x) and step.end - step.start > 2 * self.line.dt:
+            slopes = step.slopes(times)
             allowed = 10 * self.stepper.allowance(_DEFECT / 10) / self.line.dt + 1e-6 * np.abs(
                 slopes
             )  # the slopes' own error

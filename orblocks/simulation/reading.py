@@ -54,8 +54,17 @@ class Model:
         self.first = Reading(self, self.z0, 0)
         if self.first.wanted:  # only now is it known how many columns the unknowns need
             self.first = Reading(self, self.z0, self.first.wanted)
+        self._join_driven_signals()
         self.frozen = np.flatnonzero(self.first.frozen)
         self._readings = {self.z0[self.frozen].tobytes(): self.first}
+
+    def _join_driven_signals(self) -> None:
+        """An exosystem that the loop drives, through its input n, is part of the loop."""
+        fed = [self.slices[part] for block, part in self.equations.items() if part.role == Role.SIGNAL and block.nin]
+        for where in fed * len(fed):  # one may drive the next
+            inner = np.append(self.roles <= Role.WINDUP, np.ones(self.first.width - len(self.roles), dtype=bool))
+            if self.first.A[where][:, inner].any():
+                self.roles[where] = Role.LOOP
 
     def reading(self, z: Array) -> "Reading":
         """The matrices that hold at z. A periodic schedule's pieces are read once each."""

@@ -50,6 +50,12 @@ class Step:
         """A row for each time."""
         return self._dense(times - self._origin).T
 
+    def slopes(self, times: Array) -> Array:
+        """The derivative of `at`, to about 1e-7 of itself."""
+        nudge = 1e-4 * (self.end - self.start)
+        before, after = times - self._origin - nudge, times - self._origin + nudge
+        return ((self._dense(after) - self._dense(before)) / (after - before)).T
+
 
 class Stepper:
     """One run's integrator. It keeps its step, its method and the states' sizes from one interval to the next."""

@@ -115,6 +115,29 @@ def test_stock_clocked_blocks_are_stepped_exactly(bd, offset, dt):
     assert_close(plain.y[-1], exact["plant"][-1], 1e-6)
 
 
+def test_bdsim_s_composite_blocks_are_stepped_exactly(bd):
+    plant, one = bd.LTI_SISO([1], [1, 3, 2], name="plant"), bd.CONSTANT(1.0)
+    parts = [bd.PID(P=1, I=1, D=0.1, D_pole=5), bd.PID_S(bd.clock(0.1), P=0.5, I=0.2, D=0.01)]
+    total, rate = bd.SUM("++"), bd.DERIV2(4.0)
+    for k, part in enumerate(parts):
+        bd.connect(plant, part[0])
+        bd.connect(one, part[1])
+        bd.connect(part, total[k])
+    bd.connect(total, plant, rate)
+    bd.compile()
+    exact, ode = (orb.simulate(bd, 2, 0.07, method=method) for method in ("exact", "ode"))
+    for name in exact:
+        assert_close(ode[name], exact[name], 1e-8)
+
+
+def test_clocks_with_no_common_period_have_no_poles_and_any_sample_times(bd):
+    bd.connect(bd.EXOSYSTEM(S=-1, w0=1, name="w"), bd.ZOH(bd.clock(0.01)), bd.ZOH(bd.clock(0.01 * np.pi), name="held"))
+    run = orb.simulate(bd, 3, 0.01 * np.e)
+    assert run.poles is run._motion.regime is None
+    assert_allclose(run["w"][:, 0], np.exp(-run.t), rtol=1e-12)
+    assert_allclose(run["held"][2:, 0], np.exp(run.t % (0.01 * np.pi) - run.t)[2:], rtol=1e-12)
+
+
 @METHODS
 def test_the_log_is_on_the_side_before_every_tick_however_late(bd, method):
     bd.connect(bd.TIME(), bd.ZOH(bd.clock(700.7), name="held"))
@@ -130,6 +153,7 @@ def test_clocks_work_inside_a_subsystem(bd, method):
     inner.connect(hold, gain)
     inner.connect(gain, inner.OUTPORT(1))
     bd.connect(bd.TIME(), bd.SUBSYSTEM(inner, name="both"))
+    bd.compile()
     assert_allclose(orb.simulate(bd, 1.2, 0.3, method=method)["both"][:, 0], [0, 0, 1, 1, 2])
 
 

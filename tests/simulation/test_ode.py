@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import orblocks as orb
 from orblocks.errors import DivergenceError
-from orblocks.simulation import progress
+from orblocks.simulation import pace, progress
 from tests.support import assert_close, rotation
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])
@@ -82,6 +82,18 @@ def test_two_limits_reached_at_once_both_hold(bd):
         assert_allclose(run[name][:, 0], np.interp(run.t, [0, 1, 2, 4], [0, 1, 1, -1]), atol=1e-10)
 
 
+def test_crossings_that_pile_up_are_refused(bd):
+    state = bd.INTEGRATOR(1.0)
+
+    def put_back(block, states):
+        states[state][:] = 1e-12
+
+    bd.connect(bd.CONSTANT(-1.0), state)
+    bd.connect(state, bd.EVENT("v", put_back, name="floor"))
+    with pytest.raises(orb.DesignError, match=r"past t = 1\b.*'floor' pile up"):
+        orb.simulate(bd, 2)
+
+
 def test_a_column_beside_a_number(bd):
     bd.connect(bd.CONSTANT(np.array([[1.0], [3.0]]), name="column"), bd.INTEGRATOR([0.0, 0.0], name="y"))
     bd.connect(bd.TIME(), bd.SQRT())
@@ -110,6 +122,34 @@ def test_a_runaway_ends_early(bd):
     with pytest.raises(DivergenceError, match="runs away"):
         orb.simulate(feeding_back(bd, spinning(lambda x: calls.append(0) or x[1] * (1 + np.cos(x[0]) / 2)), [0, 3]), 40)
     assert len(calls) < 50_000
+
+
+def paced(time_of, size_of, T, steps):
+    judge = pace.Pace(T, 0.0, np.ones(1))
+    for count in range(pace.STRIDE, steps, pace.STRIDE):
+        judge.record(time_of(count), np.array([size_of(count)]))
+    return count
+
+
+def test_only_a_motion_that_keeps_quickening_and_growing_is_given_up():
+    assert paced(lambda n: 1e-4 * n, lambda n: n, 100, 50_000) > 49_000  # steady work on a ramp
+    assert paced(np.log, lambda n: 1.0, 100, 50_000) > 49_000  # a chirp
+    assert paced(np.sqrt, lambda n: n, 300, 50_000) > 49_000  # a spin-up that ends in time
+    with pytest.raises(orb.DesignError, match="given up") as failure:
+        paced(np.sqrt, lambda n: n, 3000, 5000)
+    assert not isinstance(failure.value, DivergenceError)
+
+
+def test_a_ball_bounces_at_its_crossings(bd):
+    speed, height = bd.INTEGRATOR(0.0), bd.INTEGRATOR(1.0, name="height")
+
+    def bounce(block, states):
+        states[speed][:] *= -0.5
+
+    bd.connect(bd.CONSTANT(-2.0), speed)
+    bd.connect(speed, height)
+    bd.connect(height, bd.EVENT("v", bounce))
+    assert_allclose(orb.simulate(bd, 2.5, 0.25)["height"][[4, 6, 8, 9], 0], [0, 0.25, 0, 0.0625], atol=1e-10)
 
 
 def test_a_block_that_fails_is_named(bd):

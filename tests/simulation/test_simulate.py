@@ -253,3 +253,11 @@ def test_a_block_says_for_itself_that_it_is_linear_and_no_subclass_inherits_the_
     problem = orb.Problem.tracking((-2, 1, 1), 1)
     runs = [orb.simulate(orb.closed_loop(problem, kind(A=0, B=1, C=-1)), 1) for kind in (Silent, Declared)]
     assert [run.method for run in runs] == ["ode", "exact"]
+
+
+def test_an_exosystem_that_the_loop_drives_counts_among_its_poles(bd):
+    exosystem, plant = bd.EXOSYSTEM(S=0, Bn=1, w0=1), bd.PLANT(A=-1, B=1, C=1, P=2)
+    bd.connect(exosystem, plant.w)
+    bd.connect(bd.CONSTANT(0.0), plant.u)
+    bd.connect(plant.e, exosystem.n)
+    assert_allclose(np.sort(orb.simulate(bd, 1).poles), [-2, 1])

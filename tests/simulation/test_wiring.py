@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import control
 import numpy as np
@@ -97,6 +99,35 @@ def test_a_hand_wired_algebraic_loop_of_stock_blocks(bd):
 def test_an_algebraic_loop_that_is_not_well_posed_is_refused():
     with pytest.raises(orb.ModelError, match=r"algebraic loop.* not well posed"):
         orb.closed_loop(orb.Problem.tracking((-1, 1, 1, 1), 1), orb.LinearController(A=0, B=1, C=-1, D=1))
+
+
+def test_a_limit_in_a_loop_of_positive_gain_above_one_is_refused():
+    problem = orb.Problem.tracking((-1, 1, 1, 1), orb.sinusoid(1, amplitude=9), limits=1)
+    with pytest.raises(orb.ModelError, match="algebraic loop"):
+        orb.simulate(orb.closed_loop(problem, (-1, 1, 0, 3)), 6)
+
+
+def test_a_loose_port_and_crossed_limits_are_named(bd):
+    bd.connect(bd.CONSTANT(1.0), bd.CLIP(2.0, 1.0, name="clip"))
+    with pytest.raises(orb.ModelError, match="'clip': min must not exceed max"):
+        orb.simulate(bd, 1)
+    bd = bd.runtime.blockdiagram()
+    bd.connect(bd.CONSTANT(1.0), bd.PLANT(A=1, B=1, C=1).u)
+    with pytest.raises(orb.ModelError, match=r"does not compile.*connected"):
+        orb.simulate(bd, 1)
+
+
+def test_threads_leave_stdout_and_the_warning_filters_alone(capsys):
+    problem, before = orb.Problem.tracking(LAG, 1, limits=3), (sys.stdout, list(warnings.filters))
+
+    def last(k):
+        bd = orb.closed_loop(problem, (0, 1, -1, -2))
+        return orb.simulate(bd, 1, 0.5, method=("exact", "ode")[k % 2])["plant.e"][-1, 0]
+
+    with ThreadPoolExecutor(3) as pool:
+        assert np.ptp(list(pool.map(last, range(6)))) < 1e-8
+    assert (sys.stdout, list(warnings.filters)) == before
+    assert capsys.readouterr() == ("", "")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on the address space is Linux's")
