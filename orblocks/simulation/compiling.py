@@ -115,4 +115,4 @@ def hold_windows(bd: Diagram) -> None:
         import matplotlib.pyplot as plt
 
         if any(plt.figure(number).canvas.required_interactive_framework for number in plt.get_fignums()):
-            plt.show()
+            plt.show(block=True)  # bdsim has turned matplotlib's interactive mode on, in which it would not wait

@@ -16,7 +16,7 @@ _TURN = 0.5  # radians, or time constants, of the fastest living mode from one s
 _DEAD = 40.0  # time constants after which a mode is below rounding
 _FEWEST_CELLS = 8  # in a stretch, for the sake of polynomials, which have no rate
 _MOST_CELLS = 1024  # at a time
-_SPLIT, _DEPTH = 64, 3  # the finest cell is 2e-6 radians, and its chord is right to 1e-12
+_SPLIT, _DEPTH = 64, 3  # the finest cell is 2e-6 radians, over which a parabola is right to rounding
 
 
 def cells_for(flowing: Flowing, duration: float) -> int:
@@ -70,13 +70,19 @@ def _search(flowing: Flowing, rows: Array, step: float, depth: int) -> tuple[flo
         return None
     violated = values[1:] > rounding
     cell = int(violated.argmax()) // violated.shape[1]
-    shares = [
-        min((2 * level - before) / (after - before), 1.0) if before <= level else 1.0
-        for before, after, level in zip(
-            *(x.tolist() for x in (values[cell], values[cell + 1], rounding[cell])), strict=True
-        )
-        if after > level
-    ]
+    middle = max(cell, 1)
+    rise, bend = rows[cell + 1] - rows[cell], rows[middle + 1] - 2 * rows[middle] + rows[middle - 1]
+    guards = (values[cell], values[cell + 1], flowing.moving @ bend, rounding[cell])
+    shares = [_share(*guard) for guard in zip(*(each.tolist() for each in guards), strict=True) if guard[1] > guard[3]]
     if not shares:
         return None
-    return (cell + min(shares)) * step, rows[cell] + min(shares) * (rows[cell + 1] - rows[cell])
+    share = min(shares)
+    return (cell + share) * step, rows[cell] + share * (rise + (share - 1) / 2 * bend)
+
+
+def _share(before: float, after: float, bend: float, rounding: float) -> float:
+    """How far into a cell the parabola through the guard's samples is just beyond rounding."""
+    if before > rounding:
+        return 1.0
+    chord = (2 * rounding - before) / (after - before)
+    return min(max(chord - chord * (chord - 1) / 2 * bend / (after - before), chord / 2), 1.0)

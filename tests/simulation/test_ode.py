@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import orblocks as orb
 from orblocks.errors import DivergenceError
-from orblocks.simulation import pace, progress
+from orblocks.simulation import compiling, pace, progress
 from tests.support import assert_close, rotation
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])
@@ -201,6 +201,17 @@ def test_a_scope_draws():
     plt.close("all")
     assert len(t) == 21
     assert_allclose(w, np.exp(-np.asarray(t)), atol=1e-9)
+
+
+def test_a_scope_s_window_is_waited_for(monkeypatch):
+    bd, shown = orb.simulator(graphics=True).blockdiagram(), []
+    bd.connect(bd.CONSTANT(1.0), bd.SCOPE())
+    orb.simulate(bd, 1, 0.5)
+    monkeypatch.setattr(plt.gcf().canvas, "required_interactive_framework", "tk")
+    monkeypatch.setattr(plt, "show", lambda block: shown.append(block))
+    compiling.hold_windows(bd)
+    plt.close("all")
+    assert shown == [True]
 
 
 def test_only_a_long_run_shows_progress(bd, capsys, monkeypatch):
