@@ -112,7 +112,7 @@ def past_reference(first: Array, stepped: Array | None, top: float) -> Array:
 
 def overshoot(error: Sequence[Stretches], beyond: Array, least: float = 0.0) -> float:
     """The most that any of the rows `beyond` reaches."""
-    found = peak([part.mixed(beyond) for part in error], signed=True, least=max(least, 0.0), slack=_LEAST_OVERSHOOT)
+    found = peak([part.mixed(beyond) for part in error], signed=True, least=max(least, _LEAST_OVERSHOOT))
     return found if found > _LEAST_OVERSHOOT else 0.0
 
 

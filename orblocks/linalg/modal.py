@@ -13,12 +13,14 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import ztrexc, ztrsyl
+from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import balance_square
 
 _MOST_CANCELLATION = 1e4  # between modes; it leaves 12 digits
 _DRIFT = 4.0  # modes that drift this many radians apart within the horizon no longer cancel each other
+_DIGITS = 53
 _HUGE = 1e150  # stands for an infinite bound, and times zero is still zero
 
 
@@ -32,10 +34,12 @@ class Modal:
     blocks: list[tuple[slice, Array]]
 
     @classmethod
-    def of(cls, A: Array, horizon: float) -> "Modal":
-        """The form of A, for times up to the horizon."""
+    def of(cls, A: Array, horizon: float, sizes: Array) -> "Modal":
+        """The form of A for times up to the horizon, from states whose entries have about these sizes."""
         Ab, d = balance_square(A)
-        form = _diagonal(Ab) or _block_diagonal(Ab, horizon)
+        if (form := _diagonal(Ab)) is None:
+            more = _across_parts(Ab, horizon, sizes / d)
+            form, d = _block_diagonal(Ab * more / more[:, None], horizon), d * more
         return replace(form, V=d[:, None] * form.V, W=form.W / d)
 
     def beside(self, triangles: Sequence[Array]) -> "Modal":
@@ -71,8 +75,16 @@ class Modal:
     def advance_each(self, Y: Array, times: Array) -> Array:
         """Each row of Y, its own time later."""
         later = Y * np.exp(np.outer(times, self.rates))
+        if not (longest := times.max(initial=0)):
+            return later
         for where, T in self.blocks:
-            later[:, where] = (_exponential(T, times[:, None, None]) @ Y[:, where, None])[..., 0]
+            if len(times) < _DIGITS or (T.diagonal() == T[0, 0]).all():
+                later[:, where] = (_exponential(T, times[:, None, None]) @ Y[:, where, None])[..., 0]
+                continue
+            later[:, where], digits = Y[:, where], np.round(times / longest * 2.0 ** (_DIGITS - 1)).astype(np.int64)
+            for k in range(_DIGITS):  # one exponential for each binary digit, however many the rows
+                own = digits >> k & 1 == 1
+                later[own, where] = later[own, where] @ _exponential(T, longest * 2.0 ** (k + 1 - _DIGITS)).T
         return later
 
     def samples(self, Y: Array, dt: float, count: int) -> Array:
@@ -107,7 +119,7 @@ class Modal:
 
 def _exponential(T: Array, t: Array | float) -> Array:
     """exp(T t), for one time or a stack of them."""
-    shift = complex(T.diagonal().real.max(), T.diagonal().imag.mean())
+    shift = complex(T.diagonal().real.max(), T[0, 0].imag)
     factor, identity = np.exp(shift * t), np.eye(len(T))
     N = (T - shift * identity) * np.where(factor == 0, 0, t)
     if N.diagonal(axis1=-2, axis2=-1).any():
@@ -125,6 +137,29 @@ def _diagonal(A: Array) -> Modal | None:
         if (np.abs(V) @ np.abs(W).sum(axis=1)).max(initial=0) < _MOST_CANCELLATION:
             return Modal(rates.astype(complex), V.astype(complex), W.astype(complex), [])
     return None
+
+
+def _across_parts(A: Array, horizon: float, sizes: Array) -> Array:
+    """Balancing says nothing of parts that drive each other one way. Give each the size that its states reach."""
+    count, part = connected_components(A != 0, connection="strong")
+    rows, columns = np.nonzero(A)
+    into, out_of, entries = part[rows], part[columns], np.abs(A[rows, columns])
+    rates, reached = np.full(count, 1 / horizon), np.zeros(count)
+    np.maximum.at(rates, into[into == out_of], entries[into == out_of])
+    np.maximum.at(reached, part, sizes)
+    into, out_of, gains = (each[into != out_of] for each in (into, out_of, entries / rates[into]))
+    for _ in range(count):
+        before = reached.copy()
+        np.maximum.at(reached, into, gains * reached[out_of])
+        if (reached == before).all():
+            break
+    idle = reached == 0
+    reached[idle] = reached[~idle].min(initial=1.0)
+    for _ in range(np.count_nonzero(idle)):  # what nothing moves must not outweigh what it drives
+        if not (heavy := idle[out_of] & (gains * reached[out_of] > 2 * reached[into])).any():
+            break
+        np.minimum.at(reached, out_of[heavy], reached[into[heavy]] / gains[heavy])
+    return 2.0 ** np.round(np.log2(np.clip(reached / reached.max(), 1 / _HUGE, 1)))[part]
 
 
 def _block_diagonal(A: Array, horizon: float) -> Modal:

@@ -12,15 +12,16 @@ from orblocks.linalg.extremes import last_outside, peak
 from orblocks.linalg.flow import Flow
 from orblocks.linalg.modal import Modal
 from orblocks.linalg.stationary import not_decaying
-from orblocks.linalg.steady import Forced, forced_modes, rate_of
+from orblocks.linalg.steady import Decaying, Forced, forced_modes, rate_of
 from orblocks.linalg.stretches import Stretches
 from orblocks.linalg.tones import highest
 
 _TIME_CONSTANTS = 36  # they leave 2e-16 of a mode. A Jordan chain gets two more for each link
 _LONGEST_CHAIN = 12
 _DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after them, half as many are
-_VIEWS = (1 - np.cos(np.pi * np.arange(9) / 8.0)) / 2  # shares of a phase, at uneven gaps that no wave hides in
+_VIEWS, _MOST_VIEWS = 32, 256  # of a phase; and as many more for each half turn of its fastest wave
 _ALIKE = 1e-7  # of a cycle: the rounding of a time, millions of cycles on
+_SUMMED = 1e-4  # of the largest doubt in a matrix: no norm of it tells an entry under that from rounding
 _LEAST_DECAY = 1e-13  # of a cycle: a pole that decays by less in one is on the unit circle
 
 Outputs = Sequence[Array]
@@ -88,12 +89,20 @@ class Regime:
         views = self._views(outputs)
         C = views.reshape(-1, len(self.z))
         gain = sum((mode.gain(C) @ mode.W[:, states] for mode in self._forced), np.zeros((len(C), len(states))))
-        return float(np.linalg.svd(gain.real.reshape(len(views), -1, len(states)), compute_uv=False).max())
+        terms = sum(mode.rounding(C) @ np.abs(mode.W[:, states]) for mode in self._forced)
+        if np.abs(gain).max() <= _SUMMED * np.max(terms):
+            return 0.0
+        gains = [gain.real.reshape(len(views), -1, len(states))]
+        if self.period is not None:  # look closer
+            for part in self._cycles(outputs, self._projector[:, states].T, np.zeros(len(states))):
+                samples = part.flow.samples(part.states, part.durations[0] / _MOST_VIEWS, _MOST_VIEWS)
+                gains.append((samples @ part.C.T).real)
+        return float(max(np.linalg.svd(each, compute_uv=False).max() for each in gains))
 
     def rounding(self, outputs: Outputs) -> float:
         """The size under which the signal is what rounding leaves of its steady terms."""
-        C = max(outputs, key=np.count_nonzero)
-        return float(sum(np.linalg.norm(mode.rounding(C) @ np.abs(mode.W @ self.z)) for mode in self._forced))
+        C, time = max(outputs, key=np.count_nonzero), self.horizon / _TIME_CONSTANTS
+        return float(sum(np.linalg.norm(mode.rounding(C) @ mode.sizes(self.z, time)) for mode in self._forced))
 
     def never_positive(self, outputs: Outputs, tolerance: float) -> bool:
         """Whether every entry of the signal stays under the tolerance for ever."""
@@ -109,17 +118,20 @@ class Regime:
         return replace(self, phases=[still]), [held]
 
     def transient_at(self, times: Array) -> Array:
-        """Rows of z without its steady motion, at increasing times of a cycling regime; after any jump there."""
-        assert self.period is not None
+        """Rows of z without its steady motion, at increasing times; after any jump there."""
+        rows = np.zeros((len(times), len(self.z)))
+        if self.period is None:
+            flow, states = self._transient_flow, self._transient[1]
+            y = np.broadcast_to(flow.W @ self._start[states], (len(times), len(states)))
+            rows[:, states] = (flow.advance_each(y, times) @ flow.V.T).real
+            return rows
         numbers = np.floor(times / self.period + _ALIKE).astype(int)
         distinct, which = np.unique(numbers, return_inverse=True)
-        rows = self._transient_of(distinct)[which]
-        shares, which = np.unique(np.round((times / self.period - numbers) / _ALIKE), return_inverse=True)
-        ends = np.cumsum([phase.duration for phase in self.phases])
-        for k, offset in enumerate(shares * _ALIKE * self.period):
-            i = min(int(np.searchsorted(ends, offset + _ALIKE * self.period)), len(ends) - 1)
-            step = Flow(self.phases[i].A).transition(offset - ends[i] + self.phases[i].duration) @ self._entries[i]
-            rows[which == k] = rows[which == k] @ step.T
+        first, offsets = self._transient_of(distinct)[which], times - numbers * self.period
+        for phase, flow, entry in zip(self.phases, self._flows, self._entries, strict=False):
+            own = np.abs(offsets + _ALIKE * self.period - phase.duration / 2) <= phase.duration / 2
+            y = flow.advance_each(first[own] @ (flow.W @ entry).T, np.maximum(offsets[own], 0))
+            rows[own], offsets = (y @ flow.V.T).real, offsets - phase.duration
         return rows
 
     def future(self, outputs: Outputs, since: float = 0.0) -> list[Stretches]:
@@ -154,15 +166,16 @@ class Regime:
     @cached_property
     def horizon(self) -> float:
         """A time by which the transient is gone."""
-        decay = -np.concatenate([self.poles, self._modes[1]]).real.max(initial=-np.inf)
+        decay = -np.concatenate([self.poles, [mode.rate for mode in self._modes[1]]]).real.max(initial=-np.inf)
         return float((_TIME_CONSTANTS + 2 * min(len(self.z), _LONGEST_CHAIN)) / decay) or 1.0
 
     @cached_property
     def _flows(self) -> list[Modal]:
         known: dict[bytes, Modal] = {}
+        sizes = np.abs(self._entries[-1]) @ np.abs(self.z) + np.abs(self.z)
         for phase in self.phases:
             if phase.A.tobytes() not in known:
-                known[phase.A.tobytes()] = Modal.of(phase.A, self.period or np.inf)
+                known[phase.A.tobytes()] = Modal.of(phase.A, self.period or self.horizon, sizes)
         return [known[phase.A.tobytes()] for phase in self.phases]
 
     @cached_property
@@ -179,7 +192,7 @@ class Regime:
         return self.phases[0].A if self.period is None else (self._entries[-1] - self._entries[0]) / self.period
 
     @cached_property
-    def _modes(self) -> tuple[list[Forced], Array]:
+    def _modes(self) -> tuple[list[Forced], list[Decaying]]:
         cancelled = np.zeros(self._generator.shape) if self.cancelled is None else self.cancelled
         return forced_modes(self._generator, self.loop, self.period, cancelled)
 
@@ -199,22 +212,32 @@ class Regime:
     @cached_property
     def _transient(self) -> tuple[Array, Array]:
         """(its matrix, its states). The persistent modes, which it lacks, are made to die."""
-        G, states = self._generator, self.loop
-        if self._modes[1].size:
-            dying = -1 / self.period if self.period else self._modes[1].real.max()
-            G, states = G - G @ self._projector + dying * self._projector, np.arange(len(G))
-        return G[np.ix_(states, states)], states
+        G, decaying = self._generator.copy(), self._modes[1]
+        if not decaying:
+            return G[np.ix_(self.loop, self.loop)], self.loop
+        sources = np.delete(np.arange(len(G)), self.loop)
+        kept = np.sum([mode.V @ mode.W for mode in decaying], axis=0).real
+        dying = -1 / self.period if self.period else decaying[0].rate.real
+        G[:, sources] = G[:, sources] @ kept
+        G[np.ix_(sources, sources)] += dying * (np.eye(len(sources)) - kept)
+        return G, np.arange(len(G))
 
     @cached_property
     def _transient_flow(self) -> Modal:
-        return Modal.of(self._transient[0], self.horizon)
+        return Modal.of(self._transient[0], self.horizon, np.abs(self._start[self._transient[1]]))
 
     @cached_property
     def _within(self) -> list[Array]:
         """For each phase, from the start of a cycle to several times in it."""
-        flows = [Flow(phase.A) for phase in self.phases]
-        steps = zip(self.phases, flows, self._entries, strict=False)
-        return [np.array([flow.transition(t) for t in _VIEWS * phase.duration]) @ entry for phase, flow, entry in steps]
+        within = []
+        for phase, flow, entry in zip(self.phases, self._flows, self._entries, strict=False):
+            count = min(int(_VIEWS * (1 + np.abs(flow.rates.imag).max() * phase.duration / np.pi)), _MOST_VIEWS)
+            steps = [entry]
+            step = Flow(phase.A).transition(phase.duration / count)
+            for _ in range(count if phase.duration else 0):
+                steps.append(step @ steps[-1])
+            within.append(np.array(steps))
+        return within
 
     def _transient_of(self, numbers: Array) -> Array:
         """At the starts of these cycles."""

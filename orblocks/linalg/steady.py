@@ -15,17 +15,25 @@ from orblocks.linalg.spectrum import balance_square, triangular_form
 
 _CANCELLED = 1e-10  # of the terms of a sum: what design and solves leave of an error that should vanish
 _PERTURBED = 1e-14  # of each entry of G: the rounding of the products that made it
+_LEAKED = 2e-16  # of the balanced loop's norm: an entry that should be 0, such as an integrator's pole
 _GROWING = 1e3  # an error is called unbounded only when it is this far above rounding
 _STILL = 1e-9  # of a period: a rate under this is the rounding of M
 
 
 @dataclass(frozen=True)
-class Forced:
-    """One persistent mode of the sources: z = Z y, where y' = (value + N) y with a nilpotent N, and y = W z."""
+class Decaying:
+    """A mode that decays. V W projects the sources on it."""
 
-    value: complex
     rate: complex
-    """The same mode in continuous time."""
+    V: Array
+    W: Array
+
+
+@dataclass(frozen=True)
+class Forced:
+    """One persistent mode of the sources: z = Z y, where y' = (rate + N) y with a nilpotent N, and y = W z."""
+
+    rate: complex
     N: Array
     Z: Array
     W: Array
@@ -48,6 +56,14 @@ class Forced:
         E = C @ self.Z
         return np.where(np.abs(E) > leniency * self.rounding(C), E, 0)
 
+    def sizes(self, z: Array, time: float) -> Array:
+        """How large y gets along its chain within a time."""
+        total = term = np.abs(self.W @ z)
+        for power in range(1, len(self.N)):
+            term = np.abs(self.N) @ term * time / power
+            total = total + term
+        return total
+
     def amplitude(self, C: Array, z: Array) -> Array:
         """The complex amplitude of C z in this mode; infinite where it grows without bound."""
         E, y, terms = self.gain(C), self.W @ z, np.abs(self.W) @ np.abs(z)
@@ -63,8 +79,8 @@ class Forced:
         return amplitude
 
 
-def forced_modes(G: Array, loop: Array, period: float | None, cancelled: Array) -> tuple[list[Forced], Array]:
-    """(the sources' persistent modes, the rates of the others). The loop must not drive the sources.
+def forced_modes(G: Array, loop: Array, period: float | None, cancelled: Array) -> tuple[list[Forced], list[Decaying]]:
+    """(the sources' persistent modes, the others). The loop must not drive the sources.
 
     `cancelled` holds the size of terms that are meant to cancel within the entries of G.
     """
@@ -78,7 +94,7 @@ def forced_modes(G: Array, loop: Array, period: float | None, cancelled: Array) 
         if period is not None:
             rate = complex(*(part * (abs(part) * period > _STILL) for part in (rate.real, rate.imag)))
         if rate.real < 0:
-            decaying.append(rate)
+            decaying.append(Decaying(rate, V, W))
             continue
         if value.conjugate() in inverses:
             resolvent = inverses[value.conjugate()].conj()
@@ -89,8 +105,11 @@ def forced_modes(G: Array, loop: Array, period: float | None, cancelled: Array) 
         for _ in range(len(N) + 1 if N.any() else 2):  # a pass settles one more link of a chain; the last refines
             Z[loop] += resolvent @ (P @ V + G[np.ix_(loop, loop)] @ Z[loop] - Z[loop] @ N - value * Z[loop])
         residual = doubt @ np.abs(Z) + _PERTURBED * np.abs(Z[loop]) @ (np.abs(N) + abs(value) * np.eye(len(N)))
-        forced.append(Forced(value, rate, N, Z, left, loop, resolvent, residual))
-    return forced, np.array(decaying, dtype=complex)
+        residual += (
+            _LEAKED * np.abs(A).sum(axis=1).max(initial=0) * np.outer(d, np.abs(Z[loop].T / d).max(1, initial=0))
+        )
+        forced.append(Forced(rate, N, Z, left, loop, resolvent, residual))
+    return forced, decaying
 
 
 def rate_of(values: Array, period: float | None) -> Array:

@@ -30,7 +30,7 @@ class Stretches:
         """The signal C z, from each row of `states` on."""
         states = np.atleast_2d(states)
         durations, starts = (np.full(len(states), times, dtype=float) for times in (durations, starts))
-        flow = Modal.of(A, durations.max(initial=0) or 1.0)
+        flow = Modal.of(A, durations.max(initial=0) or 1.0, np.abs(states).max(axis=0, initial=0))
         return cls(flow, C @ flow.V, starts, durations, states @ flow.W.T)
 
     def showing(self, C: Array) -> "Stretches":

@@ -1,77 +1,163 @@
-"""One design on one plant: wire it, run it and measure it, whatever goes wrong."""
+"""One design on one plant: wire it, run it, measure it and judge it, whatever goes wrong."""
 
 import contextlib
-import io
-import threading
-import warnings
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+from bdsim.blockdiagram import BlockDiagram
 from bdsim.components import Block
 
-from orblocks.errors import DesignWarning, DivergenceError, ModelError, spell_modes
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.margins import disk_margin
+from orblocks.design.result import Design
+from orblocks.errors import DesignError, DivergenceError, ModelError
+from orblocks.hints import Array, Diagram
 from orblocks.linalg.stationary import not_decaying
+from orblocks.problem import Problem
+from orblocks.problem.limits import Limits
+from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.simulation import bdsim_internals
-from orblocks.simulation.ports import named_ports
-from orblocks.simulation.run import Run, simulate
-from orblocks.study import metrics
+from orblocks.simulation.run import Run, run_diagram
+from orblocks.simulation.wiring import closed_loop
+from orblocks.study.drawing import Wiring, wiring_of
+from orblocks.study.judging import judge
+from orblocks.study.loops import input_limits, linear_controller, linear_problem
+from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure
 from orblocks.study.settings import Setup
-from orblocks.study.steady_state import exact_steady_state
+from orblocks.study.trace import Trace, input_name
+from orblocks.study.verdict import Verdict
 
-Row = dict[str, Any]
+_DOUBTFUL, _UNKNOWN = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure
+_FINER, _MOST_SAMPLES = 20, 50_000  # for an integrated run whose samples do not resolve it
+_MOMENT = 1e-9  # a run this short holds too few ticks of any clock to cost anything
 
-# Muting bdsim and warnings changes the whole process, and workers may be threads.
-_ONE_AT_A_TIME = threading.RLock()
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A row, and what figures and reports need besides. What could not be had is None."""
+
+    row: Row
+    run: Run | None = None
+    problem: Problem | None = None
+    """The plant's linear model, where there is one."""
+    controller: Controller | None = None
+    """Where the loop is known to be that of `problem` and this."""
+    limits: Limits | None = None
+    wiring: Wiring | None = None
+    change: float = 0.0
+    """The time from which the metrics count."""
 
 
 def failed(error: BaseException, status: str = "failed") -> Row:
     """The row of a case that gave no run."""
     cause = error.__cause__ if str(error) == "Fatal failure" and error.__cause__ else error
-    note = str(cause) if isinstance(cause, ModelError | DivergenceError) else f"{type(cause).__name__}: {cause}"
-    return {"status": status, **dict.fromkeys(metrics.COLUMNS, np.nan), "stable": False, "note": note}
+    ours = isinstance(cause, ModelError | DesignError)
+    return blank(status, str(cause) if ours else f"{type(cause).__name__}: {cause}")
 
 
-def run_case(design: Any, plant: Any, setup: Setup) -> tuple[Row, Run | None]:
-    """The case's row, with the status "ok", "unstable" or "failed", and its run if there is one."""
-    with (
-        _ONE_AT_A_TIME,
-        warnings.catch_warnings(),
-        contextlib.redirect_stdout(io.StringIO()),
-        np.errstate(all="ignore"),
-    ):
-        warnings.filterwarnings("ignore", "the loop diverges", DesignWarning)
+def run_case(design: object, plant: object, setup: Setup) -> Case:
+    """The status of its row is "ok", "unstable", "unsettled" or "failed"."""
+    case = Case({}, problem=linear_problem(plant, _signals(design, setup)))
+    with np.errstate(all="ignore"):
         try:
-            bd = setup.wire(plant, bdsim_internals.loose_copy(design) if isinstance(design, Block) else design)
-            run = simulate(bd, setup.T, setup.dt, method=setup.method)
-            return _judge(bd, run, setup), run
-        except DivergenceError as error:
-            return failed(error, "unstable") | _slowest(error.poles), None
+            bd = _wired(design, plant, setup)
+            try:
+                case, poles = _judged(case, design, plant, bd, setup)
+            except DivergenceError as error:
+                case, poles = replace(case, row=_diverged(error)), error.poles
+            case = replace(case, row=case.row | _slowest(poles), wiring=wiring_of(bd))
+            if case.problem is None:
+                return case
+            controller = linear_controller(design, bd, case.problem, poles, setup.wire is closed_loop)
+            return case if controller is None else _with_margin(case, case.problem, controller)
         except Exception as error:  # a user's block or wiring may raise anything
-            return failed(error), None
+            return replace(case, row=failed(error))
 
 
-def _slowest(poles: Any) -> Row:
-    return {} if poles is None or not poles.size else {"slowest_pole": float(poles.real.max())}
+def poles_of(design: object, plant: object, setup: Setup) -> Array | None:
+    """Those of the loop without its limits, if it is linear."""
+    with contextlib.suppress(Exception):  # the case's own row will say what is wrong
+        plant = linear_problem(plant, _signals(design, setup)) if setup.wire is closed_loop else plant
+        motion = run_diagram(_wired(design, plant, setup), _MOMENT, _MOMENT, method="exact")._motion
+        return motion.poles if motion else None
+    return None
 
 
-def _judge(bd: Any, run: Run, setup: Setup) -> Row:
-    if "plant.e" not in run or not ("plant.u" in run or "controller.u" in run):
+def _signals(design: object, setup: Setup) -> Problem | None:
+    return design.problem if isinstance(design, Design) else setup.signals
+
+
+def _wired(design: object, plant: object, setup: Setup) -> Diagram:
+    bd = setup.wire(plant, bdsim_internals.loose_copy(design) if isinstance(design, Block) else design)
+    if not isinstance(bd, BlockDiagram):
+        raise ModelError(f"wire must return the diagram, but returned {bd!r:.60}")
+    return bd
+
+
+def _judged(case: Case, design: object, plant: object, bd: Diagram, setup: Setup) -> tuple[Case, Array | None]:
+    """With the poles of the loop without its limits."""
+    run = run_diagram(bd, setup.T, setup.dt, method=setup.method, progress=setup.progress)
+    if "plant.e" not in run or input_name(run) not in run:
         raise ModelError('the diagram needs a block named "plant" with an output e, and one named "controller"')
-    row = {"status": "ok", **dict.fromkeys(metrics.COLUMNS, np.nan), "stable": True, "note": ""}
-    row |= metrics.measure(run, setup.Qx, setup.Ru) | _slowest(run.poles)
-    if run.poles is None and metrics.grows(run):
-        trouble = "the error grows along the run"
-    elif run.poles is not None and (unstable := not_decaying(run.poles)).size:
-        trouble = f"the pole at {spell_modes(unstable)} does not decay"
+    trace = Trace(run, case.problem or _signals(design, setup))
+    limits = input_limits(bd, run[trace.input], case.problem)
+    values = measure(trace, setup.Qx, setup.Ru, limits)
+    if OF_THE_RUN - values.keys() and (dt := max(setup.dt / _FINER, setup.T / _MOST_SAMPLES)) < setup.dt / 2:
+        trace = Trace(run_diagram(bd, setup.T, dt, method=setup.method, progress=setup.progress), trace.problem)
+        values = measure(trace, setup.Qx, setup.Ru, limits)
+
+    plain = setup.wire is closed_loop and isinstance(plant, Problem)
+    law = design.state_law() if plain and isinstance(design, Design) else None
+    verdict, poles = judge(bd, trace, law, lambda: _without_noise(design, plant, setup))
+    row = blank(verdict.status, *verdict.notes) | values | verdict.values
+    if unresolved := OF_THE_RUN - values.keys():
+        unknown = ("settling_time", "overshoot") if unresolved & {"peak_error", "rms_error"} else ()
+        row = _noted(row, "the samples do not resolve the run; give a smaller dt", unknown)
+    elif row["stable"] and row["rms_error"] > 0 and trace.doubt > _DOUBTFUL:
+        note = f"the loop is so ill-conditioned that rounding moves its error by {100 * trace.doubt:.2g} %"
+        row = _noted(row, note, (*OF_THE_RUN, "settling_time", "overshoot") if trace.doubt > _UNKNOWN else ())
+    return replace(case, row=row, run=run, limits=limits, change=trace.change), poles
+
+
+def _without_noise(design: object, plant: object, setup: Setup) -> Verdict | None:
+    """The verdict on the case without its problem's noise. What a diagram of the user's own adds cannot be left out."""
+    signals = _signals(design, setup)
+    if isinstance(plant, Problem) and plant.noise:
+        plant = plant.replace(noise=None)
+    elif isinstance(plant, NonlinearPlant) and signals is not None and signals.noise:
+        setup = replace(setup, signals=signals.replace(noise=None))
+        design = replace(design, problem=signals.replace(noise=None)) if isinstance(design, Design) else design
     else:
-        exact = exact_steady_state(bd, named_ports(bd)["plant.e"], setup.T)
-        if exact is None:
-            return row | {"note": "steady error read from the end of the run"}
-        return row | {"steady_error": exact[0], "error_gain": exact[1]}
-    return row | {
-        "status": "unstable",
-        "stable": False,
-        "steady_error": np.nan,
-        "settling_time": np.nan,
-        "note": trouble,
-    }
+        return None
+    row = run_case(design, plant, setup).row
+    values = {key: row[key] for key in ("settling_time", "overshoot")}
+    return None if row["status"] == "failed" else Verdict(row["status"], (row["note"],), values)
+
+
+def _noted(row: Row, note: str, unknown: tuple[str, ...]) -> Row:
+    return row | dict.fromkeys(unknown, np.nan) | {"note": "; ".join(filter(None, [row["note"], note]))}
+
+
+def _diverged(error: DivergenceError) -> Row:
+    if error.poles is None or not_decaying(error.poles).size:
+        return failed(error, "unstable")
+    return blank("failed", "the loop's poles decay, but its signals grow until they overflow; shorten T")
+
+
+def _slowest(poles: Array | None) -> Row:
+    if poles is None or not poles.size:
+        return {}
+    slowest = float(poles.real.max())
+    on_the_axis = not_decaying(np.array([-abs(slowest)]), np.abs(poles).max()).size
+    return {"slowest_pole": 0.0 if on_the_axis else slowest}
+
+
+def _with_margin(case: Case, problem: Problem, controller: Controller) -> Case:
+    """The margin alone takes the delays exactly, and so has the last word on a loop that has some."""
+    row = case.row
+    with contextlib.suppress(DesignError, np.linalg.LinAlgError):
+        margin = disk_margin(problem, controller)
+        if not margin and problem.lags and row["stable"]:
+            row = blank("unstable", "stable on the approximants of the delays, but not on the exact delays")
+        row = row | {"margin": margin}
+    return replace(case, row=row, controller=controller)

@@ -1,26 +1,27 @@
 """Every design against every plant."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from orblocks.atomic import AnyPath
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
+from orblocks.hints import MatrixLike
+from orblocks.linalg.guard import guarded
 from orblocks.problem import Problem
+from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.simulation.run import Run
-from orblocks.study.case import Row, run_case
-from orblocks.study.metrics import input_of
-from orblocks.study.plots import trajectories
-from orblocks.study.settings import named, set_up
-from orblocks.study.style import require_format, save_figure
+from orblocks.study.case import Case, run_case
+from orblocks.study.defaults import set_up
+from orblocks.study.metrics import Row
+from orblocks.study.plots import FIGURES, drawable, trajectories
+from orblocks.study.report import write_report
+from orblocks.study.settings import Wire, named
+from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Table
-
-FIGURES = ("errors", "inputs", "convergence")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,75 +31,96 @@ class Study(Table):
     runs: dict[tuple[str, str], Run]
     problem: Problem | None
     """The source of the signals' names."""
+    _cases: dict[tuple[str, str], Case]
+    _designs: dict[str, Design]
 
     def __getitem__(self, case: tuple[str, str]) -> Row:
         return {(row["design"], row["plant"]): row for row in self.rows}[case]
 
+    @guarded
     def figure(self, kind: str = "errors") -> Figure:
-        """A matplotlib figure of the "errors", the "inputs", or the "convergence" of |e| on a log scale."""
+        """A matplotlib figure, with a column for each plant and a line for each design.
+
+        Args:
+            kind: "outputs" against their references, "errors", "inputs" against their limits, or the
+                "convergence" of the norm of e on a log scale.
+        """
         if kind not in FIGURES:
             raise ModelError(f"the figure must be one of {', '.join(FIGURES)}, but is {kind!r}")
-        if kind == "convergence":
-            return trajectories(
-                self.rows,
-                self.runs,
-                lambda run: np.linalg.norm(run["plant.e"], axis=1)[:, None],
-                ["norm of the error"],
-                log=True,
+        if kind not in drawable(self._cases):
+            raise ModelError(
+                'the references are not known: the plants must be Problems, and the block "plant" needs their '
+                'input w; figure("errors") needs neither'
             )
-        signal = input_of if kind == "inputs" else lambda run: run["plant.e"]
-        width = max((signal(run).shape[1] for run in self.runs.values()), default=1)
-        word = kind.removesuffix("s")
-        names: Sequence[str] = ()
-        if self.problem is not None:
-            names = self.problem.input_names if kind == "inputs" else self.problem.output_names
-        labels = [f"{word}\n{names[i] if len(names) == width else i + 1}" for i in range(width)]
-        return trajectories(self.rows, self.runs, signal, labels, log=False)
+        return trajectories(self._cases, kind, self.problem)
 
+    @guarded
+    def report(self, path: AnyPath) -> Path:
+        """Write one HTML file that needs no other: which design to take, the table, figures, model and controllers.
+
+        Args:
+            path: The file. It is returned.
+        """
+        figures = {kind: self.figure(kind) for kind in drawable(self._cases)}
+        write_report(path, self, figures, self._cases, self._designs, self.problem)
+        return Path(path)
+
+    @guarded
     def save(self, folder: AnyPath, formats: str | Sequence[str] = "png") -> list[Path]:
-        """Write table.csv and the three figures, in any of png, svg and pdf. Returns the paths."""
-        formats = [formats] if isinstance(formats, str) else formats
-        for ending in formats:
-            require_format(ending)
+        """Write table.csv, the figures and report.html. Returns the paths.
+
+        Args:
+            folder: It is made if need be.
+            formats: For the figures: any of png, svg and pdf.
+        """
+        formats = as_formats(formats)
         paths = [Path(folder, "table.csv")]
         self.to_csv(paths[0])
-        for kind in FIGURES:
-            figure = self.figure(kind)
+        figures = {kind: self.figure(kind) for kind in drawable(self._cases)}
+        for kind, figure in figures.items():
             paths += [save_figure(figure, Path(folder, f"{kind}.{ending}")) for ending in formats]
+        paths.append(Path(folder, "report.html"))
+        write_report(paths[-1], self, figures, self._cases, self._designs, self.problem)
         return paths
 
 
+@guarded
 def compare(
-    designs: Mapping[str, Any],
-    plants: Mapping[str, Any] | Problem | None = None,
+    designs: Mapping[str, object],
+    plants: Mapping[str, object] | Problem | NonlinearPlant | None = None,
     *,
     T: float | None = None,
     dt: float | None = None,
-    Qx: Any = None,
-    Ru: Any = None,
-    wire: Callable[[Any, Any], Any] | None = None,
+    Qx: MatrixLike | None = None,
+    Ru: MatrixLike | None = None,
+    wire: Wire | None = None,
     method: str = "auto",
 ) -> Study:
-    """Simulate each design on each plant. A case that is unstable, or fails, is a marked row.
+    """Simulate each design on each plant. A case that is unstable, does not settle or fails is a marked row.
 
-    `designs` holds anything that `closed_loop` takes. `plants` defaults to the first design's problem.
-    `wire(plant, design)` replaces `closed_loop`, for a nonlinear plant or saturation: its diagram needs
-    blocks named "plant", with an output e, and "controller". `Qx` and `Ru` weigh the cost and the energy.
+    Args:
+        designs: By name: anything that `closed_loop` takes as a controller.
+        plants: One Problem or NonlinearPlant, or several by name; by default the first design's problem.
+        T: The length of each run; by default long enough to show the transient.
+        dt: The time between samples. The metrics of a piecewise-linear loop do not depend on it.
+        Qx: The weight of the state in the cost.
+        Ru: The weight of the input in the energy and the cost.
+        wire: `wire(plant, design)` replaces `closed_loop`. Its diagram needs a block named "plant", with an
+            output e, and one named "controller".
+        method: As for `simulate`.
     """
     designs = named("designs", designs)
-    own = [design.problem for design in designs.values() if isinstance(design, Design)]
+    ours = {name: design for name, design in designs.items() if isinstance(design, Design)}
+    own = [design.problem for design in ours.values()]
     if plants is None and not own:
         raise ModelError("plants is missing, and there is no design whose problem could stand in")
-    if plants is None or isinstance(plants, Problem):
+    if plants is None or isinstance(plants, Problem | NonlinearPlant):
         plants = {"nominal": plants or own[0]}
     plants = named("plants", plants)
-    setup = set_up(designs, T, dt, Qx, Ru, wire, method)
-    rows, runs = [], {}
-    for design_name, design in designs.items():
-        for plant_name, plant in plants.items():
-            row, run = run_case(design, plant, setup)
-            rows.append({"design": design_name, "plant": plant_name, **row})
-            if run is not None:
-                runs[design_name, plant_name] = run
-    problems = [plant for plant in plants.values() if isinstance(plant, Problem)] + own
-    return Study(rows, setup, runs, problems[0] if problems else None)
+    setup = set_up(designs, list(plants.values()), T, dt, Qx, Ru, wire, method)
+    cases = {(d, p): run_case(design, plant, setup) for d, design in designs.items() for p, plant in plants.items()}
+    rows = [{"design": design, "plant": plant, **case.row} for (design, plant), case in cases.items()]
+    runs = {key: case.run for key, case in cases.items() if case.run is not None}
+    problems = [case.problem for case in cases.values() if case.problem] + own
+    changed = any(case.change for case in cases.values())
+    return Study(rows, setup, changed, runs, problems[0] if problems else None, cases, ours)

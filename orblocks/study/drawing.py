@@ -40,7 +40,9 @@ class _Box:
 
 
 @dataclass
-class _Layout:
+class Wiring:
+    """The blocks of a diagram, in their order, and its wires."""
+
     boxes: list[_Box]
     wires: list[tuple[_Port, _Port]]
     lanes: dict[tuple[_Port, _Port], int] = field(default_factory=dict)
@@ -57,7 +59,11 @@ def block_diagram(bd: Diagram) -> Figure:
         raise ModelError(f"block_diagram takes a bdsim diagram, as from closed_loop(problem, design), not {bd!r:.60}")
     if not bd.compiled:
         compile_diagram(bd)
-    layout = _read(bd)
+    return picture(wiring_of(bd))
+
+
+def picture(layout: Wiring) -> Figure:
+    """The figure of a diagram that has been read."""
     if not 0 < len(layout.boxes) <= _MOST_BLOCKS:
         raise ModelError(f"a picture holds 1 to {_MOST_BLOCKS} blocks, but the diagram has {len(layout.boxes)}")
     _choose_lanes(layout)
@@ -71,7 +77,8 @@ def block_diagram(bd: Diagram) -> Figure:
     return figure
 
 
-def _read(bd: Diagram) -> _Layout:
+def wiring_of(bd: Diagram) -> Wiring:
+    """All that the picture of a compiled diagram needs."""
     closed = [each for each in bd.subsystems.values() if type(each).__name__ != "SubSystem" or each.name == "plant"]
     inside = tuple(f"{block.name}/" for block in closed)
     blocks = [block for block in (*bd.blocklist, *closed) if not block.name.startswith(inside)]
@@ -92,7 +99,7 @@ def _read(bd: Diagram) -> _Layout:
     }
     row = _in_order(blocks, {block: [source for source, _ in feeds[block].values()] for block in blocks})
     wires = [((row.index(a), k), (row.index(b), i)) for b in row for i, (a, k) in feeds[b].items()]
-    return _Layout([_box(block) for block in row], wires)
+    return Wiring([_box(block) for block in row], wires)
 
 
 def _in_order(blocks: list[Block], feeders: dict[Block, list[Block]]) -> list[Block]:
@@ -135,7 +142,7 @@ def _short(text: str) -> str:
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
 
 
-def _choose_lanes(layout: _Layout) -> None:
+def _choose_lanes(layout: Wiring) -> None:
     """The wires of one signal share a lane on each side. Short ones lie nearest to the row."""
     straight: dict[int, tuple[_Port, _Port]] = {}
     for wire in layout.wires:
@@ -165,7 +172,7 @@ def _ports(lanes: dict[int, list[int]]) -> Iterator[tuple[int, int, int]]:
     yield from ((port, -k - 1 + (shift < 0), len(lower) - 1 - k) for k, port in enumerate(lower))
 
 
-def _draw(ax: Axes, layout: _Layout) -> None:
+def _draw(ax: Axes, layout: Wiring) -> None:
     ends: dict[tuple[bool, _Port], tuple[float, float, float]] = {}  # (at the box, at the upright wire, height)
     x = 0.0
     for place, box in enumerate(layout.boxes):
@@ -210,7 +217,7 @@ def _draw(ax: Axes, layout: _Layout) -> None:
             ax.plot(x2, y, "ko", markersize=3.5)
 
 
-def _leaves(layout: _Layout, source: _Port) -> bool:
+def _leaves(layout: Wiring, source: _Port) -> bool:
     return source[0] == len(layout.boxes) - 1 and layout.boxes[-1].outputs[source[1]] == "e"
 
 

@@ -1,13 +1,18 @@
-"""What is measured of one run."""
+"""The columns of a study, and the metrics that are read from the run itself."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.integrate import simpson
 
-from orblocks.arrays import as_weight
-from orblocks.hints import Array
-from orblocks.simulation.run import Run
+from orblocks.arrays import as_array, as_weight
+from orblocks.hints import Array, MatrixLike
+from orblocks.linalg.extremes import peak, rounding
+from orblocks.problem import Problem
+from orblocks.problem.limits import Limits
+from orblocks.study.trace import Trace
+
+Row: TypeAlias = dict[str, Any]
 
 COLUMNS = {
     "stable": "stable",
@@ -20,56 +25,102 @@ COLUMNS = {
     "peak_input": "peak input",
     "input_energy": "input energy",
     "cost": "cost",
+    "note": "note",
+    "overshoot": "overshoot",
+    "margin": "margin",
+    "saturated_time": "saturated time",
 }
-"""Each metric's key in a row, and its heading."""
+"""Each key of a row after its status, and its heading."""
 
-SETTLING_BAND = 0.02  # of the peak error
-TAIL = 0.2  # the share of a run that stands for its steady state, where that is not known exactly
+YIELDING = frozenset({"overshoot", "margin", "saturated_time"})
+"""A sweep's parameter may have one of these names. The metric is then "measured_margin", and so on."""
 
+OF_THE_RUN = frozenset({"peak_error", "rms_error", "peak_input", "input_energy", "cost"})
 
-def input_of(run: Run) -> Array:
-    """What the plant receives, which is after any saturation; failing that, what the controller sends."""
-    return run["plant.u"] if "plant.u" in run else run["controller.u"]
-
-
-def integral(run: Run, values: Array) -> float:
-    """Simpson's rule, between the jumps."""
-    cuts = np.flatnonzero(np.diff(run.j)) + 1
-    pieces = zip(np.split(values, cuts), np.split(run.t, cuts), strict=True)
-    return float(sum(simpson(part, x=t) for part, t in pieces if len(t) > 1))
+_RESOLVED = 0.01  # samples resolve a metric that leaving out every other one changes by less than this
+_AT_LIMIT = 1e-9
 
 
-def grows(run: Run) -> bool:
-    """For a loop without poles to go by: whether the error ends far above all that it was in the first half."""
-    size = np.abs(run["plant.e"]).max(axis=1)
-    scale = max(np.abs(signal).max(initial=0) for signal in (input_of(run), run["plant.e"]))
-    late, early = size[run.t >= (1 - TAIL) * run.t[-1]].max(), size[run.t <= run.t[-1] / 2].max()
-    middle = size[(run.t > run.t[-1] / 2) & (run.t < (1 - TAIL) * run.t[-1])].max(initial=0)
-    return bool(late > max(2 * early, 1.1 * middle, 1e-6 * scale))
+def blank(status: str, *notes: str) -> Row:
+    """A row in which nothing is known but the verdict."""
+    return {"status": status, **dict.fromkeys(COLUMNS, np.nan), "stable": status == "ok", "note": "; ".join(notes)}
 
 
-def measure(run: Run, Qx: Any, Ru: Any) -> dict[str, float]:
-    """The metrics that the samples give. Errors are Euclidean norms, and the peak input is the largest entry."""
-    t, u = run.t, input_of(run)
-    size = np.linalg.norm(run["plant.e"], axis=1)
-    energy = integral(run, _quadratic(u, as_weight("Ru", Ru, u.shape[1])))
-    cost, scale = np.nan, 0.0
-    if "plant.x" in run:
-        x = run["plant.x"]
-        cost = (integral(run, _quadratic(x, as_weight("Qx", Qx, x.shape[1]))) + energy) / 2
-        scale = float(np.abs(x).max())
-    outside = np.flatnonzero(size > max(SETTLING_BAND * size.max(), 1e-12 * scale))
-    settled = float(t[min(outside[-1] + 1, len(t) - 1)]) if outside.size else 0.0
+def require_weights(problem: Problem, Qx: MatrixLike, Ru: MatrixLike) -> None:
+    """Refuse weights that do not fit, before any case is run."""
+    _state_weight(Qx, problem.n, problem)
+    as_weight("Ru", Ru, problem.m)
+
+
+def _state_weight(Qx: MatrixLike, n: int, problem: Problem | None) -> Array:
+    """The states that stand for delays cost nothing, unless Qx has entries for them."""
+    own = len(problem.stated()["A"]) if problem and problem.n == n and np.shape(as_array("Qx", Qx))[:1] != (n,) else n
+    return np.pad(as_weight("Qx", Qx, own), (0, n - own))
+
+
+def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None) -> dict[str, float]:
+    """The metrics of the run. Errors are Euclidean norms, and the peak input is the largest entry.
+
+    One that the samples of an integrated run do not resolve is left out.
+    """
+    weights = {"plant.e": np.eye(trace.width("plant.e")), trace.input: as_weight("Ru", Ru, trace.width(trace.input))}
+    if "plant.x" in trace.run:
+        weights["plant.x"] = _state_weight(Qx, trace.width("plant.x"), trace.problem)
+    if trace.motion is not None:
+        return _of_motion(trace, weights, limits)
+    found = _of_samples(trace, weights, limits, trace.rows)
+    if trace.run._noisy:  # it is rough on every scale
+        return found
+    rows, j = trace.rows, trace.run.j[trace.rows]
+    edges = (np.diff(j, prepend=-1) != 0) | (np.diff(j, append=-1) != 0)
+    rough = _of_samples(trace, weights, None, rows[edges | (np.arange(len(rows)) % 2 == 0)])
+    doubtful = {key for key in OF_THE_RUN if len(rows) < 9 or abs(rough[key] - found[key]) > _RESOLVED * found[key]}
+    doubtful -= {"peak_error", "rms_error"} if found["peak_error"] <= trace.accuracy else set()
+    return {key: value for key, value in found.items() if key not in doubtful}
+
+
+def _metrics(trace: Trace, integrals: dict[str, float], peaks: tuple[float, float]) -> dict[str, float]:
+    energy, silent = integrals[trace.input], peaks[0] <= trace.accuracy
     return {
-        "steady_error": float(size[t >= (1 - TAIL) * t[-1]].max()),
-        "settling_time": settled if settled < t[-1] else np.nan,
-        "peak_error": float(size.max()),
-        "rms_error": float(np.sqrt(max(integral(run, size**2), 0.0) / t[-1])),
-        "peak_input": float(np.abs(u).max()),
+        "peak_error": 0.0 if silent else peaks[0],
+        "rms_error": 0.0 if silent else float(np.sqrt(max(integrals["plant.e"], 0.0) / trace.span)),
+        "peak_input": peaks[1],
         "input_energy": energy,
-        "cost": cost,
+        "cost": (integrals.get("plant.x", np.nan) + energy) / 2,
     }
 
 
-def _quadratic(rows: Array, weight: Array) -> Array:
-    return np.einsum("ti,ti->t", rows @ weight, rows)
+def _of_motion(trace: Trace, weights: dict[str, Array], limits: Limits | None) -> dict[str, float]:
+    assert trace.motion is not None
+    stacked = trace.signal(*weights)
+    factor = np.vstack([part.integral_factor() for part in stacked])
+    parts = np.split(factor, np.cumsum([len(weight) for weight in weights.values()])[:-1], axis=1)
+    integrals = {name: float(np.sum(F @ weights[name] * F)) for name, F in zip(weights, parts, strict=True)}
+    u, identity = trace.signal(trace.input), np.eye(len(weights[trace.input]))
+    largest = peak([part.mixed(np.vstack([identity, -identity])) for part in u], signed=True)
+    if largest <= rounding(u):
+        largest = integrals[trace.input] = 0.0
+    for level in np.abs([*limits.lower, *limits.upper]) if limits else ():
+        largest = float(level) if abs(largest - level) <= _AT_LIMIT * largest else largest
+    held = sum(part.durations.sum() for part, piece in zip(u, trace.pieces, strict=True) if piece.saturated)
+    saturated = {"saturated_time": float(held) if trace.motion.limits else np.nan}
+    return _metrics(trace, integrals, (trace.peak_error, largest)) | saturated
+
+
+def _of_samples(trace: Trace, weights: dict[str, Array], limits: Limits | None, rows: Array) -> dict[str, float]:
+    run, t = trace.run, trace.run.t[rows]
+    cuts = np.flatnonzero(np.diff(run.j[rows])) + 1
+
+    def integral(values: Array) -> float:
+        """Simpson's rule, between the jumps."""
+        pieces = zip(np.split(values, cuts), np.split(t, cuts), strict=True)
+        return float(sum(simpson(part, x=times) for part, times in pieces if len(times) > 1))
+
+    e, u = run["plant.e"][rows], run[trace.input][rows]
+    integrals = {name: integral(np.sum(run[name][rows] @ W * run[name][rows], axis=1)) for name, W in weights.items()}
+    found = _metrics(trace, integrals, (float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max())))
+    if limits is None:
+        return found | {"saturated_time": np.nan}
+    slack = _AT_LIMIT * np.abs(u).max(axis=0)
+    held = ((u <= limits.lower + slack) | (u >= limits.upper - slack)).any(axis=1)
+    return found | {"saturated_time": float(np.trapezoid(held.astype(float), t))}

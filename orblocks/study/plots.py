@@ -1,98 +1,186 @@
-"""The figures of a comparison and of a sweep."""
+"""The figures of a comparison: a column for each plant, a row for each signal, and a line for each design."""
 
-import numbers
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from orblocks.hints import Array
-from orblocks.simulation.run import Run
-from orblocks.study.case import Row
-from orblocks.study.style import add_legend, line_style, panels
+from orblocks.linalg.stretches import values_at
+from orblocks.problem import Problem
+from orblocks.study.case import Case
+from orblocks.study.style import LINE, add_legend, line_style, panels, wrapped
+from orblocks.study.trace import Trace, input_name
+
+FIGURES = ("outputs", "errors", "inputs", "convergence")
+
+Cases = Mapping[tuple[str, str], Case]
 
 _MOST_PANELS = 8
-_MARKERS = "os^Dv<>"
+_MOST_POINTS = 20_000
+_FLATTENS = 8.0  # a line that spans this many times more than the others would leave them a few millimetres
+_FLAT = 1e-6  # one that spans this much less is zero, and sets no scale
+_SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
+_DECADES = 8
+_THINNEST, _THICKER = 1.2, 0.65  # points
+_LETTERS_AN_INCH = 10  # of a title
 
 
-def trajectories(
-    rows: list[Row],
-    runs: dict[tuple[str, str], Run],
-    signal: Callable[[Run], Array],
-    labels: Sequence[str],
-    log: bool,
-) -> Figure:
-    """A column for each plant, a row for each entry of the signal, and a line for each design.
+@dataclass(frozen=True)
+class _Signal:
+    """One design's lines. `references` and `limits` have a column for each, or no column."""
 
-    Past _MOST_PANELS entries, the last panel holds all the rest.
-    """
-    designs, plants = (list(dict.fromkeys(row[key] for row in rows)) for key in ("design", "plant"))
-    count = min(len(labels), _MOST_PANELS)
-    figure, axes = panels(count, len(plants), sharex=True, sharey="row")
-    handles = {}
-    missing: dict[int, list[str]] = {}
-    for row in rows:
-        column, run = plants.index(row["plant"]), runs.get((row["design"], row["plant"]))
-        # A run that has grown by orders of magnitude would flatten every other line.
-        if run is None or (not row["stable"] and not row["slowest_pole"] * run.t[-1] < 2):
-            missing.setdefault(column, []).append(f"{row['design']}: {row['status']}")
-            continue
-        for i, values in enumerate(signal(run).T):
-            style = line_style(designs.index(row["design"]))
-            (handles[row["design"]],) = axes[min(i, count - 1), column].plot(run.t, values, **style)
-    for column, plant in enumerate(plants):
-        axes[0, column].set_title(plant, parse_math=False, fontsize="medium")
-        axes[-1, column].set_xlabel("time [s]")
-        if column in missing:
-            ax = axes[0, column]
-            ax.text(
-                0.98,
-                0.95,
-                "\n".join(missing[column]),
-                transform=ax.transAxes,
-                ha="right",
-                va="top",
-                parse_math=False,
-            )
-    for i, ax in enumerate(axes[:, 0]):
-        rest = f" and {len(labels) - count} more" if i == count - 1 and len(labels) > count else ""
-        ax.set_ylabel(labels[i] + rest, parse_math=False)
-    top = max((np.max(line.get_ydata()) for ax in axes.flat for line in ax.lines), default=0)
-    if log and top > 0:
-        axes[0, 0].set(yscale="log", ylim=(top * 1e-8, top * 3))
-    add_legend(figure, {name: handles[name] for name in designs if name in handles})
+    design: str
+    stable: bool
+    t: Array
+    values: Array
+    references: Array
+    limits: Array
+
+    def part(self, entries: slice) -> "_Signal":
+        arrays = (self.values, self.references, self.limits)
+        return _Signal(self.design, self.stable, self.t, *(array[:, entries] for array in arrays))
+
+
+def drawable(cases: Cases) -> list[str]:
+    """The kinds of figure that these cases allow."""
+    runs = [case for case in cases.values() if case.run is not None]
+    return [kind for kind in FIGURES if kind != "outputs" or all(_reference_matrix(case) is not None for case in runs)]
+
+
+def trajectories(cases: Cases, kind: str, problem: Problem | None) -> Figure:
+    """One of FIGURES. Past _MOST_PANELS entries, the last panel holds all the rest."""
+    designs, plants = (list(dict.fromkeys(key[i] for key in cases)) for i in (0, 1))
+    columns = [{design: cases[design, plant] for design in designs} for plant in plants]
+    signals = [[_signal(design, case, kind) for design, case in column.items() if case.run] for column in columns]
+    labels = _labels(kind, max((each.values.shape[1] for own in signals for each in own), default=1), problem)
+    figure, axes = panels(len(labels), len(plants), sharex=True)
+    handles: dict[str, Artist] = {}
+    remarks = [{d: case.row["status"] for d, case in column.items() if not case.row["stable"]} for column in columns]
+    for i, row in enumerate(axes):
+        entries = slice(i, i + 1 if i < len(labels) - 1 else None)
+        shown = [[each.part(entries) for each in own] for own in signals]
+        ranges = [_guides(ax, own, handles) for ax, own in zip(row, shown, strict=True)]
+        if kind == "convergence":
+            top = max(high for _, high in ranges)
+            ranges = [(top * 10.0**-_DECADES, 3 * top)] * len(ranges)
+        else:
+            ranges = _shared([(low - (high - low) / 20, high + (high - low) / 20) for low, high in ranges])
+        for ax, own, ylim, its_remarks in zip(row, shown, ranges, remarks, strict=True):
+            ax.set(yscale="log" if kind == "convergence" else "linear", ylim=ylim)
+            for each in own:
+                for values in each.values.T:
+                    handles[each.design] = _draw(ax, each, values, designs, its_remarks)
+        row[0].set_ylabel(labels[i], parse_math=False)
+    letters = int(_LETTERS_AN_INCH * (figure.get_figwidth() - 1) / len(plants))
+    for panel, plant, its_remarks in zip(axes.T, plants, remarks, strict=True):
+        said = [f"{wrapped(design, letters - len(remark) - 2, 1)}: {remark}" for design, remark in its_remarks.items()]
+        panel[0].set_title("\n".join([wrapped(plant, letters), *said]), parse_math=False, fontsize="medium")
+        panel[-1].set_xlabel("time [s]")
+    figure.set_figheight(figure.get_figheight() + LINE * max(map(len, remarks)))
+    add_legend(figure, {name: handles[name] for name in (*designs, "reference", "limits") if name in handles})
     return figure
 
 
-def against_parameters(rows: list[Row], parameters: Sequence[str]) -> Figure:
-    """Steady-state error and slowest pole against each parameter. Cases that are not stable are crosses."""
-    designs = list(dict.fromkeys(row["design"] for row in rows))
-    figure, axes = panels(2, len(parameters), sharex="col", sharey="row")
-    handles: dict[str, Any] = {}
-    size = 4.0 if len(rows) < 500 else 1.5
-    for k, design in enumerate(designs):
-        own = [row for row in rows if row["design"] == design]
-        stable = np.array([row["stable"] for row in own])
-        style = {**line_style(k), "linestyle": "none", "markersize": size, "fillstyle": "none"}
-        for column, name in enumerate(parameters):
-            at = np.array(
-                [
-                    row[name] if isinstance(row[name], numbers.Real) else str(row[name]).replace("$", r"\$")
-                    for row in own
-                ]
-            )
-            for ax, key in zip(axes[:, column], ("steady_error", "slowest_pole"), strict=True):
-                values = np.array([row[key] for row in own])
-                (handles[design],) = ax.plot(at, values, marker=_MARKERS[k % len(_MARKERS)], **style)
-            if not stable.all():
-                ax, height = axes[0, column], np.full((~stable).sum(), 0.96 - 0.05 * k)
-                marks = ax.plot(at[~stable], height, marker="x", transform=ax.get_xaxis_transform(), **style)
-                handles[f"{design}: unstable or failed"] = marks[0]
-    for column, name in enumerate(parameters):
-        axes[1, column].set_xlabel(name, parse_math=False)
-        axes[1, column].axhline(0, color="black", linewidth=0.8)
-    axes[0, 0].set_ylabel("steady-state error")
-    axes[1, 0].set_ylabel("slowest pole [1/s]")
-    add_legend(figure, handles)
-    return figure
+def _reference_matrix(case: Case) -> Array | None:
+    """R, where the run holds the w that it acts on."""
+    run, problem = case.run, case.problem
+    if run is None or problem is None or "plant.w" not in run:
+        return None
+    return problem.R if problem.R.shape == (run["plant.e"].shape[1], run["plant.w"].shape[1]) else None
+
+
+def _signal(design: str, case: Case, kind: str) -> _Signal:
+    run, R = case.run, _reference_matrix(case) if kind == "outputs" else None
+    assert run is not None
+    names = [input_name(run) if kind == "inputs" else "plant.e", *(["plant.w"] if R is not None else [])]
+    t, values, width = run.t, np.hstack([run[name] for name in names]), run[names[0]].shape[1]
+    top = case.row["peak_input" if kind == "inputs" else "peak_error"]
+    if run._motion is not None and np.linalg.norm(values[:, :width], axis=1).max() < 0.95 * top:
+        # The samples step over the transient, so look closer just after the change.
+        more = case.change + np.geomspace(1e-10, 1, 2000)[:-1] * (t[-1] - case.change)
+        order = np.argsort(np.append(t, more), kind="stable")
+        t, values = (
+            np.append(t, more)[order],
+            np.vstack([values, values_at(Trace(run, None).whole(*names), more)])[order],
+        )
+    references, limits = values[:, :0], np.zeros((2, 0))
+    if R is not None:
+        references = values[:, width:] @ R.T
+        values = values[:, :width] + references
+    elif kind == "convergence":
+        values = np.hypot.reduce(values, axis=1, initial=0, keepdims=True)
+    elif kind == "inputs" and case.limits is not None:
+        limits = np.array([case.limits.lower, case.limits.upper])
+    return _Signal(design, case.row["stable"], t, values, references, limits)
+
+
+def _labels(kind: str, width: int, problem: Problem | None) -> list[str]:
+    if kind == "convergence":
+        return ["norm of the error"]
+    key = "input_names" if kind == "inputs" else "output_names"
+    names = problem.stated().get(key, ()) if problem and kind == "outputs" else getattr(problem, key, ())
+    labels = [f"{kind[:-1]}\n{wrapped(names[i], 18) if len(names) == width else i + 1}" for i in range(width)]
+    if width > _MOST_PANELS:
+        labels[_MOST_PANELS - 1] += f"\nand {width - _MOST_PANELS} more"
+    return labels[:_MOST_PANELS]
+
+
+def _guides(ax: Axes, signals: list[_Signal], handles: dict[str, Artist]) -> tuple[float, float]:
+    """Draw the references and the limits. Returns the range to show, with the limits unless they are far off."""
+    for each in signals[:1]:
+        for values in each.references.T:
+            (handles["reference"],) = ax.plot(*_thinned(each.t, values), color="black", linewidth=0.9, dashes=(4, 2))
+    low, high = _range(signals)
+    for level in sorted({float(level) for each in signals for level in each.limits.flat if np.isfinite(level)}):
+        handles["limits"] = ax.axhline(level, color="black", linewidth=0.9, linestyle=":")
+        if max(high, level) - min(low, level) < 2 * _FLATTENS * (high - low):
+            low, high = min(low, level), max(high, level)
+    return low, high
+
+
+def _range(signals: list[_Signal]) -> tuple[float, float]:
+    """That of the stable designs, without those that would flatten the others."""
+    lines = [np.hstack([each.values, each.references]) for each in [each for each in signals if each.stable] or signals]
+    ranked = sorted(([each.min(), each.max()] for each in lines if each.size), key=np.ptp)
+    sizes = np.array([np.ptp(each) for each in ranked])
+    first = np.count_nonzero(sizes < _FLAT * sizes.max(initial=0))
+    gaps = [k for k in range((first + len(sizes) + 1) // 2, len(sizes)) if sizes[k] > _FLATTENS * sizes[k - 1]]
+    kept = np.concatenate(ranked[: min(gaps, default=None)] or [[0.0]])
+    low, high = np.clip([kept.min(), kept.max()], -1e300, 1e300)
+    margin = 0.0 if high - low > 1e-12 * abs(high) else abs(high) / 2 or 1.0
+    return float(low - margin), float(high + margin)
+
+
+def _shared(ranges: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
+    return [(low, high)] * len(ranges) if high - low <= _SHARED * min(b - a for a, b in ranges) else ranges
+
+
+def _draw(ax: Axes, line: _Signal, values: Array, designs: list[str], remarks: dict[str, str]) -> Artist:
+    """Later lines are thinner, so that equal ones all show. One that runs away ends where it leaves the panel."""
+    low, high = ax.get_ylim()
+    floor = low if ax.get_yscale() == "linear" else 0.0
+    outside = np.flatnonzero((values < floor) | (values > high))
+    if outside.size:
+        remarks.setdefault(line.design, "off the scale")
+    far = outside[np.abs(values[outside] - (low + high) / 2) > 2 * (high - low)]
+    end = far[0] + 1 if far.size and not line.stable else None
+    k = designs.index(line.design)
+    (drawn,) = ax.plot(*_thinned(line.t[:end], values[:end]), **line_style(k))
+    drawn.set_linewidth(np.linspace(_THINNEST + _THICKER * min(len(designs) - 1, 3), _THINNEST, len(designs))[k])
+    return drawn
+
+
+def _thinned(t: Array, values: Array) -> tuple[Array, Array]:
+    """A long line by its highest and lowest point in each of many short spans, which looks the same."""
+    if len(t) <= _MOST_POINTS:
+        return t, values
+    size = -(-len(t) * 8 // _MOST_POINTS)
+    spans = np.pad(values, (0, -len(t) % size), mode="edge").reshape(-1, size)
+    picks = size * np.arange(len(spans)) + np.array([spans.argmin(axis=1), spans.argmax(axis=1)])
+    kept = np.unique(np.minimum([0, *picks.ravel(), len(t)], len(t) - 1))
+    return t[kept], values[kept]

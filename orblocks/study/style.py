@@ -1,16 +1,22 @@
 """The look of every figure: legible in print, in grey, and to the colour-blind."""
 
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from orblocks.atomic import AnyPath, writing
 from orblocks.errors import ModelError
+from orblocks.hints import Array
 
 FORMATS = ("png", "svg", "pdf")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+_LETTERS_AN_INCH, _HANDLE = 11, 8  # of a legend's text; the letters that its sample of the line takes
+LINE = 0.2  # inches
 
 
 def line_style(index: int) -> dict[str, Any]:
@@ -22,7 +28,7 @@ def line_style(index: int) -> dict[str, Any]:
     }
 
 
-def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, Any]:
+def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, Array]:
     """A figure with a grid of axes. It is not pyplot's, so it needs no screen and no closing."""
     figure = Figure(figsize=(max(6.4, 3.6 * columns), 1.2 + max(2.6, 1.9 * rows)), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
@@ -31,29 +37,44 @@ def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def add_legend(figure: Figure, handles: dict[str, Any]) -> None:
+def wrapped(text: str, width: int, most_lines: int = 3) -> str:
+    """Text that fits a width in letters. Short text stays as typed."""
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return text if len(text) <= width else "\n".join(textwrap.wrap(text, width, max_lines=most_lines, placeholder="…"))
+
+
+def add_legend(figure: Figure, handles: Mapping[str, Artist]) -> None:
     """One legend above the panels. The names stay as typed, with a dollar sign or a leading underscore."""
     if handles:
+        room = int(figure.get_figwidth() * _LETTERS_AN_INCH)
+        names = [wrapped(name, room - _HANDLE) for name in handles]
+        columns = max(1, min(len(names), 5, room // (max(map(len, names)) + _HANDLE)))
+        lines = sum(name.count("\n") + 1 for name in names) / columns
+        figure.set_figheight(figure.get_figheight() + LINE * max(lines - 1, 0))
         legend = figure.legend(
             list(handles.values()),
             ["?"] * len(handles),
             loc="outside upper center",
-            ncols=min(len(handles), 4),
+            ncols=columns,
             frameon=False,
         )
-        for text, name in zip(legend.get_texts(), handles, strict=True):
+        for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=name, parse_math=False)
 
 
-def require_format(ending: str) -> None:
-    if ending.lower() not in FORMATS:
-        raise ModelError(f"a figure's format must be one of {', '.join(FORMATS)}, but is {ending!r}")
+def as_formats(formats: str | Sequence[str]) -> list[str]:
+    """One ending or several, once they have proved known."""
+    endings = list(formats) if isinstance(formats, Iterable) and not isinstance(formats, str) else [formats]
+    for ending in endings:
+        if not isinstance(ending, str) or ending.lower() not in FORMATS:
+            raise ModelError(f"a figure's format must be one of {', '.join(FORMATS)}, but is {ending!r}")
+    return [str(ending) for ending in endings]
 
 
 def save_figure(figure: Figure, path: AnyPath) -> Path:
     """Write by the file's ending."""
-    ending = Path(path).suffix[1:].lower()
-    require_format(ending)
+    (ending,) = as_formats(Path(path).suffix[1:].lower())
     with writing(path) as stream:
         figure.savefig(stream, format=ending, dpi=min(150, 8000 / max(figure.get_size_inches())))
+    figure.set_layout_engine("none")  # the layout is half of the work, and holds for the next format too
     return Path(path)

@@ -2,11 +2,14 @@
 
 import contextlib
 import itertools
+import math
+import numbers
 import sys
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Protocol
 
 import joblib
 import numpy as np
@@ -14,13 +17,33 @@ from matplotlib.figure import Figure
 from progress.bar import Bar
 
 from orblocks.arrays import as_count, as_vector
+from orblocks.atomic import AnyPath
+from orblocks.design.result import Design
 from orblocks.errors import ModelError
+from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.linalg.guard import guarded, warn
 from orblocks.simulation.run import Run
-from orblocks.study.case import Row, failed, run_case
-from orblocks.study.metrics import COLUMNS
-from orblocks.study.plots import against_parameters
-from orblocks.study.settings import Setup, named, set_up
+from orblocks.simulation.timeline import memory_budget
+from orblocks.study.case import Case, failed, run_case
+from orblocks.study.defaults import set_up
+from orblocks.study.maps import against_parameters
+from orblocks.study.metrics import COLUMNS, YIELDING
+from orblocks.study.settings import Setup, Wire, named
+from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Table
+
+MOST_CASES = 1_000_000  # hours on one core
+_BYTES_OF_ROW = 1500
+_TRIED_FOR_T = 10  # cases, for a plant that suggests T
+_BATCH = 32  # cases for each worker between two looks at the progress, where results come only in batches
+
+_Parameters = dict[str, object]
+
+
+class Distribution(Protocol):
+    """One of scipy.stats."""
+
+    def rvs(self, *, size: int, random_state: np.random.Generator) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,78 +55,120 @@ class Sweep(Table):
     """By design and case; empty unless `keep_runs` was set."""
     interrupted: bool
 
+    @guarded
     def figure(self) -> Figure:
-        """A matplotlib figure of the steady-state error and the slowest pole against each parameter."""
+        """A matplotlib figure: steady error and slowest pole against each parameter; over two, a stability map."""
         return against_parameters(self.rows, self.parameters)
 
+    @guarded
+    def save(self, folder: AnyPath, formats: str | Sequence[str] = "png") -> list[Path]:
+        """Write table.csv and the figure. Returns the paths.
 
+        Args:
+            folder: It is made if need be.
+            formats: For the figure: any of png, svg and pdf.
+        """
+        formats, table, figure = as_formats(formats), Path(folder, "table.csv"), self.figure()
+        self.to_csv(table)
+        return [table, *(save_figure(figure, Path(folder, f"sweep.{ending}")) for ending in formats)]
+
+
+@guarded
 def sweep(
-    designs: Mapping[str, Any],
-    plant: Callable[..., Any],
+    designs: Mapping[str, object],
+    plant: Callable[..., object],
     *,
-    grid: Mapping[str, Any] | None = None,
-    random: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Collection[object]] | None = None,
+    random: Mapping[str, VectorLike | Distribution] | None = None,
     samples: int | None = None,
     seed: int = 0,
     T: float | None = None,
     dt: float | None = None,
-    Qx: Any = None,
-    Ru: Any = None,
-    wire: Callable[[Any, Any], Any] | None = None,
+    Qx: MatrixLike | None = None,
+    Ru: MatrixLike | None = None,
+    wire: Wire | None = None,
     method: str = "auto",
     n_jobs: int | None = None,
     keep_runs: bool = False,
     progress: bool = True,
 ) -> Sweep:
-    """Compare the designs on ``plant(**parameters)``, for many parameters.
+    """Compare the designs on many plants. Ctrl-C returns the cases that have finished.
 
-    `grid` lists each parameter's values, and every combination is run. `random` gives each parameter a
-    range (low, high) or a scipy.stats distribution, and `samples` draws are run. They are drawn before
-    any work is shared out, so the results do not depend on `n_jobs`. Inside
-    ``joblib.parallel_config(backend="dask")`` the work goes to a dask cluster. Ctrl-C returns the cases
-    that have finished. The other arguments are `compare`'s.
+    Args:
+        designs: By name, as for `compare`.
+        plant: ``plant(**parameters)`` makes each case's plant.
+        grid: Each parameter's values. Every combination is run.
+        random: Each parameter's range (low, high), or its scipy.stats distribution.
+        samples: How many draws of `random` are run.
+        seed: Of the draws. They are made before any work is shared out, so no result depends on `n_jobs`.
+        T, dt, Qx, Ru, wire, method: As for `compare`.
+        n_jobs: The number of workers; -1 is one for each core. ``joblib.parallel_config`` chooses their kind.
+        keep_runs: Whether to keep every run, in `runs`.
+        progress: Whether to show a bar on stderr.
     """
     designs = named("designs", designs)
     if not callable(plant):
         raise ModelError(f"plant must be a function of the parameters that returns a Problem, but is {plant!r:.60}")
-    cases = _cases(grid, random, samples, seed)
-    if clash := set(cases[0]) & {"design", "case", "status", "note", *COLUMNS}:
+    if n_jobs is not None and not (isinstance(n_jobs, numbers.Integral) and n_jobs):
+        raise ModelError(f"n_jobs must be a number of workers, or -1 for one on each core, but is {n_jobs!r:.60}")
+    cases = _cases(grid, random, samples, seed, len(designs))
+    if clash := cases[0].keys() & {"design", "case", "status", *COLUMNS} - YIELDING:
         raise ModelError(f"the parameter {min(clash)!r} has the name of a column of the results; rename it")
-    setup = set_up(designs, T, dt, Qx, Ru, wire, method)
-    tasks = (joblib.delayed(_run)(k, case, designs, plant, setup, keep_runs) for k, case in enumerate(cases))
+    needs_plant = T is None or not any(isinstance(design, Design) for design in designs.values())
+    setup = set_up(designs, _first_plant(plant, cases) if needs_plant else [], T, dt, Qx, Ru, wire, method)
+    setup = replace(setup, progress=False)
     # A notebook is no terminal, and needs the bar too.
     look = {"suffix": "%(index)d/%(max)d, %(eta)d s left", "check_tty": False, "hide_cursor": False}
     bar = Bar("sweep", max=len(cases), file=sys.stderr if progress else None, **look)
-    finished: dict[int, tuple[list[Row], dict[tuple[str, int], Run]]] = {}
+    finished: dict[int, list[Case]] = {}
     try:
-        with contextlib.closing(joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks)) as results:
-            for k, its_rows, its_runs in results:
-                finished[k] = its_rows, its_runs
+        with contextlib.closing(_shared_out(partial(_run, designs, plant, setup, keep_runs), cases, n_jobs)) as results:
+            for k, results_of_k in results:
+                if keep_runs and not finished:
+                    _require_room_for_runs(results_of_k, len(cases))
+                finished[k] = results_of_k
                 if len(finished) % (len(cases) // 100 + 1) == 0:
                     bar.goto(len(finished))
     except KeyboardInterrupt:
-        warnings.warn(f"the sweep was interrupted; it holds {len(finished)} of {len(cases)} cases", stacklevel=2)
+        warn(f"the sweep was interrupted; it holds {len(finished)} of {len(cases)} cases", UserWarning)
     finally:
         bar.goto(len(finished))
         bar.finish()
-    rows = [row for k in sorted(finished) for row in finished[k][0]]
-    runs = {key: run for k in sorted(finished) for key, run in finished[k][1].items()}
-    return Sweep(rows, setup, tuple(cases[0]), runs, len(finished) < len(cases))
+    done = [(name, k, case) for k in sorted(finished) for name, case in zip(designs, finished[k], strict=True)]
+    keys = {key: f"measured_{key}" if key in cases[0] else key for key in ("status", *COLUMNS)}
+    rows = [
+        {"design": name, "case": k, **cases[k], **{keys[key]: case.row[key] for key in keys}} for name, k, case in done
+    ]
+    runs = {(name, k): case.run for name, k, case in done if case.run is not None}
+    changed = any(case.change for _, _, case in done)
+    return Sweep(rows, setup, changed, tuple(cases[0]), runs, len(finished) < len(cases))
 
 
-def _cases(grid: Any, random: Any, samples: Any, seed: int) -> list[dict[str, Any]]:
-    if (grid is None) == (random is None) or (random is None) != (samples is None):
-        raise ModelError("give either grid=, or random= with samples=")
-    if grid is not None:
+def _cases(
+    grid: Mapping[str, Collection[object]] | None,
+    random: Mapping[str, VectorLike | Distribution] | None,
+    samples: int | None,
+    seed: int,
+    designs: int,
+) -> list[_Parameters]:
+    if grid is not None and random is None and samples is None:
         grid = named("grid", grid)
         for name, values in grid.items():
-            if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+            if isinstance(values, str) or not np.iterable(values) or not hasattr(values, "__len__") or not len(values):
                 raise ModelError(f"the grid's {name!r} must be a list of values, but is {values!r:.60}")
+        _require_room(math.prod(map(len, grid.values())), designs)
         lists = [values.tolist() if isinstance(values, np.ndarray) else list(values) for values in grid.values()]
         return [dict(zip(grid, values, strict=True)) for values in itertools.product(*lists)]
+    if grid is not None or random is None or samples is None:
+        raise ModelError("give either grid=, or random= with samples=")
     random, count = named("random", random), as_count("samples", samples)
+    _require_room(count, designs)
+    try:
+        generators = np.random.default_rng(seed).spawn(len(random))
+    except (TypeError, ValueError):
+        raise ModelError(f"seed must be a whole number, at least 0, but is {seed!r:.60}") from None
     draws = []
-    for (name, law), generator in zip(random.items(), np.random.default_rng(seed).spawn(len(random)), strict=True):
+    for (name, law), generator in zip(random.items(), generators, strict=True):
         if hasattr(law, "rvs"):
             draws.append(np.asarray(law.rvs(size=count, random_state=generator)).tolist())
         else:
@@ -112,22 +177,50 @@ def _cases(grid: Any, random: Any, samples: Any, seed: int) -> list[dict[str, An
     return [dict(zip(random, values, strict=True)) for values in zip(*draws, strict=True)]
 
 
+def _require_room(cases: int, designs: int) -> None:
+    most = int(min(MOST_CASES, memory_budget() / (_BYTES_OF_ROW * designs)))
+    if cases > most:
+        raise ModelError(
+            f"the sweep has {cases:,} cases, and at most {most:,} are taken; thin the grid, or draw fewer samples "
+            "with random= and samples="
+        )
+
+
+def _require_room_for_runs(first: list[Case], cases: int) -> None:
+    needed = cases * sum(signal.nbytes for case in first if case.run is not None for signal in case.run.values())
+    if needed > (budget := memory_budget()):
+        raise ModelError(
+            f"the runs of this sweep need {needed / 1e9:.3g} GB of memory, and {budget / 1e9:.3g} GB are to be had; "
+            "leave out keep_runs, or use a larger dt"
+        )
+
+
+def _first_plant(make: Callable[..., object], cases: list[_Parameters]) -> list[object]:
+    for parameters in cases[:_TRIED_FOR_T]:
+        with contextlib.suppress(Exception):  # its row will say what is wrong
+            return [make(**parameters)]
+    return []
+
+
+def _shared_out(
+    run: Callable[[int, _Parameters], tuple[int, list[Case]]], cases: list[_Parameters], n_jobs: int | None
+) -> Generator[tuple[int, list[Case]], None, None]:
+    """The results as they come."""
+    tasks = itertools.starmap(joblib.delayed(run), enumerate(cases))
+    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+        yield from joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks)
+        return
+    with joblib.Parallel(n_jobs) as workers:
+        while batch := list(itertools.islice(tasks, _BATCH * joblib.effective_n_jobs(n_jobs))):
+            yield from workers(batch)
+
+
 def _run(
-    k: int,
-    case: dict[str, Any],
-    designs: dict[str, Any],
-    make: Callable[..., Any],
-    setup: Setup,
-    keep_runs: bool,
-) -> tuple[int, list[Row], dict[tuple[str, int], Run]]:
+    designs: dict[str, object], make: Callable[..., object], setup: Setup, keep_runs: bool, k: int, case: _Parameters
+) -> tuple[int, list[Case]]:
     try:
         plant = make(**case)
     except Exception as error:  # the user's function may raise anything
-        return k, [{"design": name, "case": k, **case, **failed(error)} for name in designs], {}
-    rows, runs = [], {}
-    for name, design in designs.items():
-        row, run = run_case(design, plant, setup)
-        rows.append({"design": name, "case": k, **case, **row})
-        if keep_runs and run is not None:
-            runs[name, k] = run
-    return k, rows, runs
+        return k, [Case(failed(error)) for _ in designs]
+    found = (run_case(design, plant, setup) for design in designs.values())
+    return k, [Case(each.row, each.run if keep_runs else None, change=each.change) for each in found]

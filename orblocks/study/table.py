@@ -7,16 +7,22 @@ import math
 import numbers
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from ansitable import ANSITable, Column
 
 from orblocks.atomic import AnyPath, writing
-from orblocks.study.case import Row
-from orblocks.study.metrics import COLUMNS
+from orblocks.study.metrics import COLUMNS, Row
 from orblocks.study.settings import Setup
 
 _MOST_SHOWN = 60
+_DIGITS = {"margin": 3, "overshoot": 4}
+_UNKNOWN = {  # why a stable case may lack a metric that its note does not speak of
+    "slowest_pole": "the loop is not known to be linear",
+    "error_gain": "no linear, time-invariant law leads from an exosystem to the error",
+    "cost": "the plant has no output x",
+    "overshoot": "no output starts with an error",
+    "margin": "the loop is not known to be that of the plant's model and a linear, time-invariant controller",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +31,8 @@ class Table:
 
     rows: list[Row]
     setup: Setup
+    _changed: bool
+    """Whether some case counts from a change of its signals."""
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)
@@ -33,24 +41,37 @@ class Table:
         return len(self.rows)
 
     def to_csv(self, path: AnyPath) -> None:
-        """Write every row in full precision. Text that a spreadsheet would run as a formula gets an apostrophe."""
+        """Write every row in full precision. Text that a spreadsheet would run as a formula gets an apostrophe.
+
+        Args:
+            path: The file.
+        """
         text = io.StringIO()
         lines = [list(row) for row in self.rows[:1]] + [list(row.values()) for row in self.rows]
         csv.writer(text).writerows([_csv_cell(value) for value in line] for line in lines)
         with writing(path) as stream:
             stream.write(text.getvalue().encode())
 
-    def _shown(self) -> tuple[list[str], list[list[str]], list[str]]:
+    def _shown(self, most: int = _MOST_SHOWN) -> tuple[list[str], list[list[str]], list[str]]:
         """(headings, cells, footnotes)."""
-        rows = self.rows[:_MOST_SHOWN]
+        rows = self.rows[:most]
         keys = [key for key in (rows[0] if rows else ()) if key not in ("stable", "note")]
+        if "saturated_time" in keys and all(_is_nan(row["saturated_time"]) for row in self.rows):
+            keys.remove("saturated_time")
         notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
         cells = []
         for row in rows:
             mark = f" [{notes.index(row['note']) + 1}]" if row["note"] else ""
             status = "stable" if row["status"] == "ok" else row["status"].upper()
-            cells.append([status + mark if key == "status" else _text_cell(row[key]) for key in keys])
+            cells.append(
+                [status + mark if key == "status" else _text_cell(row[key], _DIGITS.get(key, 5)) for key in keys]
+            )
         footnotes = [f"[{i + 1}] {note}" for i, note in enumerate(notes)]
+        for key, reason in _UNKNOWN.items():
+            if any(row["stable"] and _is_nan(row[key]) and row["steady_error"] < math.inf for row in rows):
+                footnotes.append(f"{COLUMNS[key]} is - where {reason}")
+        if self._changed:
+            footnotes.append("times, peaks and integrals count from the last change of a signal")
         if len(self.rows) > len(rows):
             footnotes.append(f"{len(self.rows) - len(rows)} more rows are in .rows and .to_csv()")
         setup = self.setup
@@ -93,9 +114,13 @@ def _is_number(text: str) -> bool:
     return True
 
 
-def _text_cell(value: Any) -> str:
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def _text_cell(value: object, digits: int) -> str:
     if isinstance(value, float):
-        return "-" if math.isnan(value) else f"{value:.5g}" if abs(value) > 1e-4 else f"{value:.2g}"
+        return "-" if math.isnan(value) else f"{value + 0.0:.{digits if abs(value) > 1e-4 else min(digits, 4)}g}"
     return str(value)
 
 
@@ -103,7 +128,7 @@ def _html_row(tag: str, cells: list[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
-def _csv_cell(value: Any) -> Any:
+def _csv_cell(value: object) -> object:
     if isinstance(value, numbers.Real):
         return "" if math.isnan(value) else value
     text = str(value)

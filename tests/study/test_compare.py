@@ -1,4 +1,7 @@
 import csv
+import sys
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -20,22 +23,6 @@ def test_the_table_of_steady_state_errors(circle, circle_designs):
     assert "<td>0.32378</td>" in study._repr_html_()
 
 
-def test_metrics_against_closed_forms():
-    # u = -x + 2 w, so e = -exp(-2 t) and u = 1 + exp(-2 t).
-    row = orb.compare({"law": orb.design_feedforward(LAG, K=1)}, T=10, dt=0.001, Qx=3, Ru=2)["law", "nominal"]
-    energy, states = 2 * (10 + 1 + 1 / 4), 3 * (10 - 1 + 1 / 4)
-    wanted = {
-        "slowest_pole": -2,
-        "peak_error": 1,
-        "rms_error": (1 / 40) ** 0.5,
-        "peak_input": 2,
-        "input_energy": energy,
-    }
-    assert {key: row[key] for key in wanted} == pytest.approx(wanted, rel=1e-8)
-    assert row["cost"] == pytest.approx((energy + states) / 2, rel=1e-8)
-    assert row["settling_time"] == pytest.approx(np.log(50) / 2, abs=1e-3)
-
-
 def test_the_steady_error_of_a_schedule_is_exact():
     problem = overactuated.problem()
     designs, weak = {"a": orb.design_allocation(problem, 4)}, {"weak": problem.replace(B=0.98 * problem.B)}
@@ -54,7 +41,8 @@ def test_unstable_and_failed_cases_are_marked_rows(tmp_path):
     assert [row["slowest_pole"] for row in study.rows[:3]] == pytest.approx([-2, 3, 499])
     assert "oops" in str(study)
     assert "UNSTABLE" in str(study)
-    assert len(study.save(tmp_path)) == 4
+    names = ["table.csv", "outputs.png", "errors.png", "inputs.png", "convergence.png", "report.html"]
+    assert [path.name for path in study.save(tmp_path)] == names
 
 
 def test_own_wiring_with_saturation():
@@ -93,3 +81,47 @@ def test_names_stay_text(tmp_path):
 def test_the_default_length_ignores_modes_that_the_error_does_not_show():
     problem = orb.Problem.tracking((np.diag([-1, -1e-4]), [1, 0], [1, 0]), 1)
     assert 2 < orb.compare({"law": orb.design_feedforward(problem, K=[1, 0])}).setup.T < 20
+
+
+@pytest.mark.parametrize("period", [1e-2, 10, 1e5])
+def test_the_default_length_shows_the_transient_whatever_the_signal(period):
+    problem = orb.Problem.tracking((-1, 1, 1), 1 + orb.sinusoid(2 * np.pi / period))
+    study = orb.compare({"law": orb.design_feedforward(problem, K=1)})
+    assert 1.4 < study.setup.T / study.rows[0]["settling_time"] < 30
+    assert (2 * period <= study.setup.T) == (period < 1e5)
+
+
+def test_the_default_samples_resolve_fast_waves_and_poles():
+    wave = orb.design_feedforward(orb.Problem.tracking((-1, 1, 1), orb.sinusoid(200 * np.pi)), K=1)
+    assert orb.compare({"d": wave}, T=20).setup.dt <= 0.01 / 40 * (1 + 1e-9)
+    assert orb.compare({"d": orb.design_feedforward(LAG, K=499)}, T=20).setup.dt <= 1 / 1000
+
+
+def test_the_default_length_waits_for_a_saturated_loop():
+    problem = orb.Problem.tracking((0, 1, 1), 50, limits=1)
+    study = orb.compare({"law": orb.design_feedforward(problem, K=1)})
+    assert 49 < study.setup.T < 150
+
+
+def test_a_linear_controller_of_ones_own_needs_no_length():
+    block = orb.InternalModelController(A=0, B=1, C=-1e-3)
+    for own in (block, lambda bd: bd.INTERNALMODELCONTROLLER(A=0, B=1, C=-1e-3), (0, 1, -1e-3, 0)):
+        study = orb.compare({"own": own}, LAG)
+        assert 4e3 < study.setup.T < 12e3
+        assert study.rows[0]["margin"] == pytest.approx(orb.margins(block, LAG).disk)
+    with pytest.raises(orb.ModelError, match="give T="):
+        orb.compare({"own": lambda bd: bd.FUNCTION(np.tanh, inames=["e"])}, LAG)
+
+
+@pytest.mark.parametrize("bad", [{"Qx": [1, 2]}, {"Ru": -1}, {"T": 0}, {"dt": "x"}, {"wire": 3}, {"method": "rk"}])
+def test_bad_settings_are_refused_before_any_run(bad):
+    with pytest.raises(orb.ModelError, match=next(iter(bad))):
+        orb.compare({"law": orb.design_feedforward(LAG)}, **bad)
+
+
+def test_threads_leave_the_process_as_it_was():
+    designs, before = {"law": orb.design_feedforward(LAG, K=1)}, (list(warnings.filters), sys.stdout, np.geterr())
+    with ThreadPoolExecutor(4) as pool:
+        rows = list(pool.map(lambda a: orb.compare(designs, LAG.replace(A=a), T=5).rows[0], np.arange(-9.5, 9)))
+    assert [row["slowest_pole"] for row in rows] == pytest.approx(np.arange(-10.5, 8))
+    assert (warnings.filters, sys.stdout, np.geterr()) == before

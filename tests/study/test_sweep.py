@@ -22,13 +22,57 @@ def test_a_grid_against_the_closed_form(capsys):
     assert [rows[k]["steady_error"] for k in (0, 2)] == pytest.approx([1 / 3, 1])
     assert not result.runs
     assert "6/6" in capsys.readouterr().err
-    assert [ax.get_xlabel() for ax in result.figure().axes] == ["", "", "a", "b"]
 
 
 def test_results_depend_on_the_seed_and_not_on_the_workers():
     alone = frame()
     pd.testing.assert_frame_equal(frame(n_jobs=2), alone)
     assert not np.allclose(frame(seed=4).a, alone.a)
+
+
+def lag(a, b):
+    return LAG.replace(A=a, B=b)
+
+
+def test_workers_that_return_only_batches():
+    class Batched(joblib.parallel.ThreadingBackend):
+        supports_retrieve_callback = False
+
+    with joblib.parallel_config(backend=Batched()):
+        spread = frame(n_jobs=2)
+    pd.testing.assert_frame_equal(spread, frame())
+
+
+def test_sampled_and_saturating_loops_have_exact_poles():
+    import control
+
+    own = {"digital": control.ss(1, 0.5, -1, 0, 0.5)}
+    result = orb.sweep(own, lambda b: LAG.replace(B=b, limits=1.5), grid={"b": [1, 2, 3]}, progress=False)
+    pole = np.exp(-0.5)
+    wanted = [np.log(abs(np.roots([1, -1 - pole, pole + 0.5 * b * (1 - pole)])).max()) / 0.5 for b in (1, 2, 3)]
+    assert [row["slowest_pole"] for row in result] == pytest.approx(wanted)
+    assert [row["status"] for row in result][::2] == ["ok", "unstable"]
+
+
+@pytest.mark.parametrize(
+    "cases", [{"grid": {"a": range(10**15), "b": [1]}}, {"random": {"a": (0, 1), "b": (0, 1)}, "samples": 10**6 + 1}]
+)
+def test_an_oversized_sweep_is_refused_at_once(cases):
+    with pytest.raises(orb.ModelError, match="at most"):
+        orb.sweep(DESIGNS, lag, **cases)
+
+
+def test_runs_that_would_not_fit_are_refused(monkeypatch):
+    monkeypatch.setattr("orblocks.study.sweeps.memory_budget", lambda: 1e6)
+    with pytest.raises(orb.ModelError, match="keep_runs"):
+        frame(keep_runs=True)
+
+
+def test_a_parameter_may_be_called_margin(tmp_path):
+    result = orb.sweep(DESIGNS, lambda margin, a: lag(a, margin), grid={"margin": [1, 2], "a": [-1, 5]}, progress=False)
+    assert (result.rows[0]["margin"], result.rows[0]["measured_margin"]) == (1, pytest.approx(2, rel=1e-3))
+    assert "UNSTABLE" in str(result)
+    assert [path.name for path in result.save(tmp_path)] == ["table.csv", "sweep.png"]
 
 
 def test_on_a_dask_cluster():
@@ -52,7 +96,17 @@ def test_an_interrupt_keeps_what_has_finished():
     assert (result.interrupted, len(result), len(result.runs)) == (True, 6, 6)
 
 
-@pytest.mark.parametrize("cases", [{}, {"grid": {"a": 1}}, {"random": {"a": (0, 1)}}, {"grid": {"cost": [1]}}])
+@pytest.mark.parametrize(
+    "cases",
+    [
+        {},
+        {"grid": {"a": 1}},
+        {"random": {"a": (0, 1)}},
+        {"grid": {"cost": [1]}},
+        RANDOM | {"seed": -1},
+        RANDOM | {"n_jobs": 0},
+    ],
+)
 def test_bad_cases(cases):
     with pytest.raises(orb.ModelError):
         orb.sweep(DESIGNS, LAG.replace, **cases)

@@ -1,0 +1,92 @@
+"""Reach a verdict by the surest means that a case allows, and run on past T where that helps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from orblocks.analysis.controller import Controller
+from orblocks.blocks.exosystem import Exosystem
+from orblocks.design.law import StateLaw
+from orblocks.errors import DivergenceError
+from orblocks.hints import Array, Diagram
+from orblocks.linalg.spectrum import common_period, modes
+from orblocks.linalg.stretches import SAME
+from orblocks.problem import Problem
+from orblocks.simulation.run import run_diagram
+from orblocks.study.proof import by_final_law, by_motion, by_poles
+from orblocks.study.sight import by_sight
+from orblocks.study.trace import Trace
+from orblocks.study.verdict import Verdict
+
+_LONGER, _TRIES = 4.0, 3
+_TIME_CONSTANTS = 8  # of the unsaturated loop: the first longer run has at least this many
+_MOST_TICKS, _MOST_SWITCHES = 2e5, 2e3  # in a longer run; either takes about a second
+_SAMPLES = 2000
+
+
+def judge(
+    bd: Diagram, trace: Trace, law: StateLaw | None, quiet: Callable[[], Verdict | None]
+) -> tuple[Verdict, Array | None]:
+    """(the verdict, the poles of the loop without its limits).
+
+    `law` is given where it alone closes the loop, and `quiet` judges the same loop without its noise, if it can.
+    """
+    motion, problem = trace.motion, trace.problem
+    poles = None if motion is None else motion.poles
+    varying = law.varying if law is not None and problem is not None else None
+    if law is not None and problem is not None and varying is not None:
+        poles = np.linalg.eigvals(problem.A - problem.B @ law.K).astype(complex)
+    if poles is not None and (verdict := by_poles(poles)):
+        return verdict, poles
+    if law and problem and varying and problem.limits is None and not problem.noise:
+        if trace.run.t[-1] < varying.horizon < _next_change(trace):
+            trace = Trace(run_diagram(bd, varying.horizon, trace.run.t[1]), problem)
+        if trace.run.t[-1] >= varying.horizon:
+            return by_final_law(trace, problem, Controller.static(law.K, law.L)), poles
+
+    verdict = by_motion(trace) or by_sight(trace, _period(bd, problem), quiet() if trace.run._noisy else None)
+    for _ in range(_TRIES):
+        if verdict.final or (T := _longer(trace, poles)) is None:
+            break
+        try:
+            trace = Trace(run_diagram(bd, T, T / _SAMPLES, method="exact"), problem)
+        except DivergenceError as error:
+            return Verdict("unstable", (str(error),)), poles
+        verdict = by_motion(trace) or by_sight(trace, _period(bd, problem))
+    return verdict, poles
+
+
+def _next_change(trace: Trace) -> float:
+    """The time of the first one-off event that the run has not seen."""
+    return float(np.min(trace.run._changes, where=trace.run._changes >= (1 - SAME) * trace.run.t[-1], initial=np.inf))
+
+
+def _longer(trace: Trace, poles: Array | None) -> float | None:
+    """The end of a longer run, if one is cheap, and would meet the same signals."""
+    motion = trace.motion
+    if motion is None or trace.run._noisy:
+        return None
+    span = _LONGER * trace.span
+    if poles is not None and poles.size:
+        span = max(span, _TIME_CONSTANTS / -poles.real.max())
+    stretches = sum(len(group.starts) for group in motion.groups)
+    kinds = sum(len(np.unique(group.durations)) for group in motion.groups)
+    late = sum(np.count_nonzero(group.starts > motion.T / 2) for group in motion.groups)
+    cheap = motion.T * min(_MOST_TICKS / stretches, _MOST_SWITCHES / max(min(kinds, 2 * late), SAME))
+    T = min(trace.change + span, cheap, (1 - 1e3 * SAME) * _next_change(trace))
+    return T if T - trace.change > 1.5 * trace.span else None
+
+
+def _period(bd: Diagram, problem: Problem | None) -> float | None:
+    """That of the signals that last: 0 if they have no waves, and None if theirs share none.
+
+    A diagram with no source of waves may make the problem's within a block.
+    """
+    matrices = [block.S for block in bd.blocklist if isinstance(block, Exosystem)]
+    waves = [
+        block.freq * (2 * np.pi if block.unit == "Hz" else 1) for block in bd.blocklist if block.type == "waveform"
+    ]
+    if problem is not None and not matrices and not waves:
+        matrices = [problem.S]
+    waves += [mode.value.imag for S in matrices for mode in modes(S) if mode.value.imag > 0 and mode.value.real >= 0]
+    return common_period(waves) if waves else 0.0

@@ -1,0 +1,145 @@
+"""The verdict on a loop that ends as a linear one: from its poles, and from its motion past the end of the run."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from orblocks.analysis.controller import Controller
+from orblocks.analysis.loop import close
+from orblocks.analysis.response import NEGLIGIBLE, SETTLING_BAND, Response, overshoot, past_reference, respond
+from orblocks.errors import spell_modes
+from orblocks.hints import Array
+from orblocks.linalg.extremes import last_outside, peak
+from orblocks.linalg.flow import driven
+from orblocks.linalg.regime import Outputs, Phase, Regime
+from orblocks.linalg.stationary import not_decaying
+from orblocks.linalg.stretches import SAME
+from orblocks.problem import Problem
+from orblocks.simulation.motion import Leg
+from orblocks.study.trace import Trace, matrix
+from orblocks.study.verdict import OUTSIDE, TAIL, UNDER_NOISE, Verdict
+
+_GUARDED = 1e-7  # of a guard's terms: a limit that is passed by less is touched
+_SWAMPED = 1.001  # a run that is this far above the true peak has lost its digits
+
+
+def by_poles(poles: Array) -> Verdict | None:
+    """Unstable, if the poles say so."""
+    if not (lasting := not_decaying(poles)).size:
+        return None
+    return Verdict("unstable", (f"the pole at {spell_modes(lasting)} does not decay",))
+
+
+def by_motion(trace: Trace) -> Verdict | None:
+    """The verdict on a piecewise-linear loop, if it stays for ever in the piece in which its run ends."""
+    motion = trace.motion
+    if motion is None or motion.regime is None:
+        return None
+    ahead, legs = motion.regime, motion.regime.legs
+    start = max(ahead.since, trace.change)
+    if ahead.period is not None:  # the legs begin at T
+        start = motion.T - np.floor((motion.T - start) / ahead.period + SAME) * ahead.period
+    z = ahead.start if start >= (1 - SAME) * motion.T else trace.state_at(start)
+    if trace.run._noisy:
+        z = np.where(_standing(legs), ahead.start, z)
+    phases = [Phase(leg.piece.A, leg.duration, leg.jump) if ahead.period else Phase(leg.piece.A) for leg in legs]
+    regime = Regime(phases, z, motion.loop, _cancelled(trace, legs[0]))
+    if regime.feeds_sources:
+        return None
+    if regime.lasting.size:
+        note = f"the pole at {spell_modes(regime.lasting)} does not decay"
+        return None if motion.limits else Verdict("unstable", (note,))
+    if motion.limits and not _keeps_its_piece(regime, legs):
+        return None
+    error = [matrix(leg.piece, "plant.e") * (leg.duration > 0) for leg in legs]
+    one_law = all(np.array_equal(leg.piece.A, legs[0].piece.A) and not leg.piece.saturated for leg in legs)
+    gain = regime.steady_gain(error, motion.w) if one_law and len(motion.w) else np.nan
+    start = max(start - trace.change, 0.0)
+    past = [part.before(start) for part in trace.error] if start else []
+    found = respond(past, start, regime, error, *trace.first_error)
+    if trace.run._noisy and found.steady_error < np.inf:
+        return _under_noise(trace, regime, start, found, gain)
+    return _verdict(trace, found, gain)
+
+
+def by_final_law(trace: Trace, problem: Problem, law: Controller) -> Verdict:
+    """The verdict on a law of x and w that varied with time, and is `law` from the end of the run on."""
+    loop, run = close(problem, law), trace.run
+    z = np.concatenate([run["plant.x"][-1], run["plant.w"][-1]])
+    cancelled = driven(0 * loop.A, np.abs(problem.P), 0 * problem.S)
+    regime = Regime([Phase(driven(loop.A, loop.B, problem.S))], z, np.arange(problem.n), cancelled)
+    error = [np.hstack([loop.C, loop.D])[: problem.p]]
+    found = respond(trace.error, trace.span, regime, error, *trace.first_error)
+    if found.peak_error <= trace.accuracy:
+        found = Response(0.0, 0.0, 0.0, np.nan)
+    return _verdict(trace, found, regime.steady_gain(error, problem.n + np.arange(problem.q)))
+
+
+def _verdict(trace: Trace, found: Response, gain: float) -> Verdict:
+    values = {"steady_error": found.steady_error, "error_gain": gain, "overshoot": found.overshoot}
+    if found.steady_error == np.inf:
+        return Verdict("ok", ("the loop is stable, but its error grows with the signals, without bound",), values)
+    notes = []
+    if found.settling_time < np.inf:
+        values["settling_time"] = found.settling_time
+    else:
+        notes.append(OUTSIDE)
+    if not found.peak_error:
+        values |= {"peak_error": 0.0, "rms_error": 0.0}
+    elif trace.peak_error > _SWAMPED * found.peak_error:
+        values |= {"peak_error": found.peak_error, "rms_error": np.nan}
+        notes.append("the signals grow until their rounding swamps the error; shorten T")
+    return Verdict("ok", tuple(notes), values)
+
+
+def _under_noise(trace: Trace, regime: Regime, start: float, quiet: Response, gain: float) -> Verdict | None:
+    """Noise has no supremum. The steady error is the largest in the run's tail, less what is left of the transient."""
+    tail = (1 - TAIL) * trace.span
+    if start > (1 - 2 * TAIL) * trace.span:
+        return None
+    parts = [part.after(tail) for part in trace.error]
+    steady = [
+        replace(part, states=part.states - regime.transient_at(part.starts + tail - start) @ part.flow.W.T)
+        for part in parts
+        if len(part.starts)
+    ]
+    size, top = peak(steady, least=quiet.steady_error), max(trace.peak_error, quiet.peak_error)
+    values = {"steady_error": size if size > NEGLIGIBLE * top else 0.0, "error_gain": gain}
+    if len(beyond := past_reference(*trace.first_error, top)):
+        late = quiet.settling_time > trace.span and quiet.overshoot > 0
+        values["overshoot"] = overshoot(trace.error, beyond, quiet.overshoot if late else 0.0)
+    if size > SETTLING_BAND * top:
+        without = f"; without noise it settles in {quiet.settling_time:.4g}" * (0 < quiet.settling_time < np.inf)
+        return Verdict("ok", (UNDER_NOISE, OUTSIDE + without), values)
+    late = quiet.settling_time > trace.span
+    values["settling_time"] = quiet.settling_time if late else last_outside(trace.error, SETTLING_BAND * top)
+    return Verdict("ok", (UNDER_NOISE,), values)
+
+
+def _standing(legs: tuple[Leg, ...]) -> Array:
+    """Which states the regime never moves. Among them are the draws of noise, which it holds at zero."""
+    identity = np.eye(len(legs[0].jump))
+    return np.abs([(leg.piece.A, leg.jump - identity) for leg in legs]).sum(axis=(0, 1, 3)) == 0
+
+
+def _cancelled(trace: Trace, leg: Leg) -> Array | None:
+    """The disturbances' part in the plant's rates, which a feedforward cancels."""
+    if trace.problem is None or "plant.x" not in trace.run or "plant.w" not in trace.run:
+        return None
+    x, w = matrix(leg.piece, "plant.x"), matrix(leg.piece, "plant.w")
+    return np.abs(x.T) @ np.abs(trace.problem.P) @ np.abs(w) if trace.problem.P.shape == (len(x), len(w)) else None
+
+
+def _keeps_its_piece(regime: Regime, legs: tuple[Leg, ...]) -> bool:
+    """Whether no limit is ever reached or left."""
+    checks = [(regime, _alike([leg.piece.guards * (leg.duration > 0) for leg in legs], regime.z))]
+    if regime.period is not None:
+        checks.append(regime.at_jumps(_alike([leg.jump_guards for leg in legs], regime.z)))
+    return all(each.never_positive(guards, _GUARDED) for each, guards in checks if np.any(guards))
+
+
+def _alike(guards: list[Array], z: Array) -> Outputs:
+    """Each in the units of its own terms, and as many for every leg."""
+    count = max(map(len, guards))
+    scaled = [G / np.where((terms := np.abs(G) @ np.abs(z)) > 0, terms, 1.0)[:, None] for G in guards]
+    return [np.pad(G, [(0, count - len(G)), (0, 0)]) for G in scaled]

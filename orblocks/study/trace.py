@@ -1,0 +1,154 @@
+"""A run from the last change of its signals on, as a motion that can be searched between its samples."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.hints import Array
+from orblocks.linalg.extremes import peak, rounding
+from orblocks.linalg.modal import Modal
+from orblocks.linalg.stretches import SAME, Stretches, values_at
+from orblocks.problem import Problem
+from orblocks.simulation.motion import Motion, Piece
+from orblocks.simulation.ports import resolve
+from orblocks.simulation.run import Run
+
+_INTEGRATED = 1e-7  # of a signal's terms: the stated accuracy of an integrated run
+
+
+def input_name(run: Run) -> str:
+    """What the plant receives, which is after any saturation; failing that, what the controller sends."""
+    return "plant.u" if "plant.u" in run else "controller.u"
+
+
+def matrix(piece: Piece, name: str) -> Array:
+    """The signal's matrix over z."""
+    return piece.signals[resolve(name, piece.signals)]
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Times count from `change`. The motion is the true one where the diagram is linear in pieces.
+
+    Otherwise it runs straight from each sample to the next.
+    """
+
+    run: Run
+    problem: Problem | None
+    """What the case is known or likely to be about. It gives scales, and the times that count as changes."""
+
+    @property
+    def motion(self) -> Motion | None:
+        return self.run._motion
+
+    @property
+    def input(self) -> str:
+        return input_name(self.run)
+
+    @cached_property
+    def change(self) -> float:
+        """The last of the problem's changes that took place in the run; or 0."""
+        times = [time for time, _ in self.problem.changes] if self.problem else []
+        happened = (t for t in times if np.isclose(t, self.run._changes, rtol=SAME, atol=0).any())
+        return max((t for t in happened if t < (1 - SAME) * self.run.t[-1]), default=0.0)
+
+    @property
+    def span(self) -> float:
+        return float(self.run.t[-1]) - self.change
+
+    @cached_property
+    def rows(self) -> Array:
+        """The samples from the change on."""
+        t = self.run.t
+        at, after = np.searchsorted(t, self.change * np.array([1 - SAME, 1 + SAME]), side="right")
+        return np.arange(max(at, after - 1) if self.change else 0, len(t))
+
+    def width(self, name: str) -> int:
+        return int(self.run[name].shape[1])
+
+    @cached_property
+    def error(self) -> list[Stretches]:
+        return self.signal("plant.e")
+
+    @cached_property
+    def peak_error(self) -> float:
+        return peak(self.error)
+
+    @cached_property
+    def accuracy(self) -> float:
+        """An error under this is that of the simulation."""
+        if self.motion is not None:
+            return rounding(self.error)
+        if self.problem is None or "plant.x" not in self.run or self.width("plant.x") != self.problem.n:
+            return 0.0
+        return _INTEGRATED * float(np.linalg.norm(np.abs(self.problem.C) @ np.abs(self.run["plant.x"]).max(axis=0)))
+
+    @cached_property
+    def doubt(self) -> float:
+        """By what share of its peak the error differs between the run and its motion, each with its own rounding."""
+        if self.run.method != "exact" or self.peak_error <= self.accuracy:
+            return 0.0
+        rows = self.rows[1:]  # the first sample may be from before a tick
+        e = self.run["plant.e"][rows]
+        k = np.abs(e).max(axis=1).argmax()
+        time = self.run.t[rows[k : k + 1]] - self.change
+        sides = (values_at(self.error, time, just_before=side)[0] for side in (False, True))
+        return min(float(np.linalg.norm(side - e[k])) for side in sides) / self.peak_error
+
+    @cached_property
+    def first_error(self) -> tuple[Array, Array | None]:
+        """(e just after the change, what the change added to it; None where the run begins there)."""
+        first = values_at(self.error, np.zeros(1))[0]
+        if not self.change:
+            return first, None
+        return first, first - values_at(self.whole("plant.e"), np.array([self.change]), just_before=True)[0]
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        """For each part of a signal, the piece that it belongs to."""
+        return [piece for piece, _ in self._since_change]
+
+    def signal(self, *names: str) -> list[Stretches]:
+        """Signals, stacked, from the change on."""
+        if self.motion is None:
+            return [part.after(self.change) for part in self.whole(*names)]
+        return _showing(self._since_change, names)
+
+    def whole(self, *names: str) -> list[Stretches]:
+        """The same from 0, in the run's own time."""
+        if self.motion is not None:
+            return _showing(self._groups, names)
+        t, values = self.run.t, np.hstack([self.run[name] for name in names])
+        rows, p = np.flatnonzero(np.diff(t) > 0), values.shape[1]
+        durations, link = np.diff(t)[rows], np.eye(2 * p, k=p, dtype=complex)
+        states = np.hstack([values[rows], np.diff(values, axis=0)[rows] / durations[:, None]])
+        flow = Modal(np.zeros(2 * p, dtype=complex), np.eye(2 * p), np.eye(2 * p), [(slice(0, 2 * p), link)])
+        return [Stretches(flow, np.eye(p, 2 * p, dtype=complex), t[rows], durations, states.astype(complex))]
+
+    def state_at(self, time: float) -> Array:
+        """z of the true motion at a time of the run, after any jump there."""
+        assert self.motion is not None
+        begun = [np.searchsorted(group.starts - SAME * group.durations, time, "right") for group in self.motion.groups]
+        latest = [
+            (group.starts[k - 1], i) for i, (group, k) in enumerate(zip(self.motion.groups, begun, strict=True)) if k
+        ]
+        start, i = max(latest)
+        z, flow = self.motion.groups[i].states[begun[i] - 1], self._groups[i][1].flow
+        return z if time <= start else (flow.V @ flow.advance((flow.W @ z)[None], time - start)[0]).real
+
+    @cached_property
+    def _groups(self) -> list[tuple[Piece, Stretches]]:
+        assert self.motion is not None
+        return [
+            (group.piece, Stretches.of(group.piece.A, group.piece.A[:0], group.states, group.durations, group.starts))
+            for group in self.motion.groups
+        ]
+
+    @cached_property
+    def _since_change(self) -> list[tuple[Piece, Stretches]]:
+        return [(piece, part.after(self.change)) for piece, part in self._groups] if self.change else self._groups
+
+
+def _showing(groups: list[tuple[Piece, Stretches]], names: tuple[str, ...]) -> list[Stretches]:
+    return [part.showing(np.vstack([matrix(piece, name) for name in names])) for piece, part in groups]
