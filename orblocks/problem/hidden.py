@@ -9,7 +9,7 @@ from orblocks.hints import Array
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.subspaces import complement, reachable
-from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.linalg.tolerances import RANK, STAIRCASE
 
 _CLUSTER = 1e-4  # of the size of A: wider than rounding splits a triple eigenvalue
 _SAME_RESPONSE = 1e-7  # above the rounding of a stiff plant's response, and far below what a model is good for
@@ -37,7 +37,7 @@ def lasting_unmoved(A: Array, B: Array, size: float) -> Array:
     return complement(V)
 
 
-def unmoved(A: Array, B: Array, size: float, tol: float) -> Array:
+def unmoved(A: Array, B: Array, size: float) -> Array:
     """The same for all modes.
 
     Rounding grows along a long staircase. So each cluster of eigenvalues is moved to the end of a Schur form, where
@@ -55,7 +55,7 @@ def unmoved(A: Array, B: Array, size: float, tol: float) -> Array:
         ordered, U, _, _, k, _, _, failed = scipy.linalg.lapack.dtrsen(others, T, np.eye(len(T)), job="N")
         if failed:
             continue
-        moved = reachable(ordered[k:, k:], U[:, k:].T @ (V.T @ B), tol)
+        moved = reachable(ordered[k:, k:], U[:, k:].T @ (V.T @ B), RANK * size)
         if moved.shape[1] < len(moved):
             block = moved.T @ ordered[k:, k:] @ moved
             block, Z = scipy.linalg.schur(block) if block.size else (block, block)
@@ -83,7 +83,7 @@ def same_response(whole: tuple[Array, Array, Array], part: tuple[Array, Array, A
         found = (C / b.y[:, None]) @ np.linalg.solve(s * np.eye(len(A)) - A, B * b.u)
         G = b.C @ X
         # An entry that is zero is judged by its row and column, or else by the terms that cancel in it.
-        scale = np.minimum.outer(np.abs(G).max(axis=1), np.abs(G).max(axis=0))
-        if (np.abs(found - G) > _SAME_RESPONSE * scale + 1e-13 * b.size * np.abs(X).max(axis=0)).any():
+        scale = np.abs(G) + 1e-3 * np.minimum.outer(np.abs(G).max(axis=1), np.abs(G).max(axis=0))
+        if (np.abs(found - G) > _SAME_RESPONSE * scale + 1e-12 * np.abs(b.C) @ np.abs(X)).any():
             return False
     return True

@@ -9,7 +9,7 @@ import scipy.linalg
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.scaling import Balanced, balance
-from orblocks.linalg.tolerances import RANK, STAIRCASE
+from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.problem.arguments import Arguments, as_names
 from orblocks.problem.hidden import connected, lasting_unmoved, same_response, unmoved
 
@@ -37,7 +37,7 @@ def minimal(stated: Arguments) -> Arguments:
     plant = plant.only(np.flatnonzero(connected(plant.A, plant.B) & connected(plant.A.T, plant.C.T)))
     plant = _without(plant, lambda b: lasting_unmoved(b.A, b.B, b.size))
     # A slow mode of a stiff plant can look hidden. Keeping one that decays does no harm, so the response decides.
-    smaller = _without(plant, lambda b: unmoved(b.A, b.B, b.size, RANK * b.size))
+    smaller = _without(plant, lambda b: unmoved(b.A, b.B, b.size))
     if len(smaller.A) < len(plant.A) and same_response((plant.A, plant.B, plant.C), (smaller.A, smaller.B, smaller.C)):
         plant = smaller
     if not len(plant.A):

@@ -9,7 +9,8 @@ import numpy as np
 from orblocks.arrays import as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.hints import Array
-from orblocks.problem.transfer import StateSpace, Transfer, realize
+from orblocks.problem.cascade import StateSpace
+from orblocks.problem.transfer import Transfer, realize
 
 
 @dataclass(frozen=True)

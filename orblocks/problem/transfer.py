@@ -11,9 +11,11 @@ from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.scaling import balance
 from orblocks.linalg.spectrum import balance_square
-from orblocks.linalg.subspaces import complement, reachable
+from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.tolerances import RANK, STAIRCASE
-from orblocks.problem.hidden import same_response, unmoved
+from orblocks.problem.cascade import Factored, StateSpace, cascade
+from orblocks.problem.hidden import same_response
+from orblocks.problem.sharing import shared_once
 
 MOST_POLES = 2000
 """Of all entries of a transfer matrix together."""
@@ -21,9 +23,8 @@ MOST_POLES = 2000
 _LOW_ORDER = 10  # up to here the companion form is always sound; its conditioning grows exponentially with the order
 _MOST_COMPANION = 32
 _MOST_RESOLVENT = 1e6  # how much a companion form may magnify rounding; a cascade's is about 20
+_TAME = 1e12  # beyond this, the ones beside such an entry look like rounding
 _MOST_COEFFICIENT = 1e60  # products of a few such entries stay within a float's range
-
-StateSpace = tuple[Array, Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -56,17 +57,29 @@ class Transfer:
     def is_zero(self) -> bool:
         return not (self.num.size if self.gain is None else self.gain)
 
-    def realize(self, most_companion: int) -> StateSpace:
-        """The companion form, which users expect, wherever it is sound up to that order; otherwise a cascade."""
+    @property
+    def is_tame(self) -> bool:
+        """Whether its companion form is small, with entries of moderate size."""
+        if self.order > _LOW_ORDER or len(self.num) > len(self.den) or not (matrices := self._companion()):
+            return False
+        sizes = np.abs(matrices[0][matrices[0] != 0])
+        return bool(((sizes < _TAME) & (sizes > 1 / _TAME)).all())
+
+    def realize(self, companion: bool) -> StateSpace:
+        """The companion form, which users expect, if it is allowed and sound; otherwise a cascade."""
         if len(self.num) > len(self.den):
             raise ModelError("the transfer function is improper: it has more zeros than poles")
-        if self.order <= most_companion and (companion := self._companion()):
-            return companion
+        if companion and self.order <= _MOST_COMPANION and (matrices := self._companion()):
+            return matrices
+        return cascade(self.factored())
+
+    def factored(self) -> Factored:
+        """By its zeros and poles."""
         if self.gain is not None:
-            return _cascade(self.num, self.den, np.sign(self.gain), np.log(abs(self.gain)))
+            return Factored(self.num, self.den, np.sign(self.gain), np.log(abs(self.gain)))
         top, bottom = self.num[0], self.den[0]
-        logarithm = np.log(abs(top)) - np.log(abs(bottom))
-        return _cascade(_roots(self.num), _roots(self.den), np.sign(top) * np.sign(bottom), logarithm)
+        log_gain = np.log(abs(top)) - np.log(abs(bottom))
+        return Factored(_roots(self.num), _roots(self.den), np.sign(top) * np.sign(bottom), log_gain)
 
     def _companion(self) -> StateSpace | None:
         with np.errstate(all="ignore"):
@@ -115,50 +128,6 @@ def _roots(coefficients: Array) -> Array:
     return np.concatenate([np.roots(scaled) * 2.0**unit, np.zeros(len(coefficients) - len(core))]).astype(complex)
 
 
-def _cascade(zeros: Array, poles: Array, sign: float, log_gain: float) -> StateSpace:
-    """Sections of one or two poles in series, each with the zeros nearest to it, and each of a gain near 1."""
-    rates = np.abs(np.concatenate([poles, zeros]))
-    slowest = rates[rates > 0].min() if rates.any() else np.exp(log_gain / max(len(poles) - len(zeros), 1))
-    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
-    for own_zeros, own_poles in _sections(zeros, poles):
-        order = len(own_poles)
-        rate = np.abs(own_poles).max() or np.abs(own_zeros).max(initial=0) or slowest
-        num, den = np.atleast_1d(np.poly(np.array(own_zeros) / rate)).real, np.poly(np.array(own_poles) / rate).real
-        size = np.abs(num).max()
-        log_gain += np.log(size) + (len(own_zeros) - order) * np.log(rate)
-        num, first = np.pad(num, (order + 1 - len(num), 0)) / size, np.eye(order, 1)
-        a, b, c = rate * (np.eye(order, k=-1) - first * den[1:]), rate * first, num[None, 1:] - num[0] * den[1:]
-        A = np.block([[A, np.zeros((len(A), order))], [b @ C, a]])
-        B, C, D = np.vstack([B, b @ D]), np.hstack([num[0] * C, c]), num[0] * D
-    if abs(log_gain) > 2 * np.log(_MOST_COEFFICIENT):
-        raise ModelError(f"the transfer function's gain is about 1e{log_gain / np.log(10):.0f}; choose other units")
-    gain = sign * np.exp(log_gain)
-    return A, B, gain * C, gain * D
-
-
-def _sections(zeros: Array, poles: Array) -> list[tuple[list[complex], list[complex]]]:
-    """(zeros, poles) of each section, the fastest first. The nearest zero and pole are matched first."""
-
-    def apart(a: complex, b: complex) -> float:
-        return abs(a - b) / (np.sqrt(abs(a) * abs(b)) or 1e-8 * abs(a - b) or 1.0)
-
-    pairs = [z for z in zeros if z.imag > 0]
-    sections: list[tuple[list[complex], list[complex]]] = [([], [p, p.conjugate()]) for p in poles if p.imag > 0]
-    single = sorted((p for p in poles if not p.imag), key=abs)
-    while len(sections) < len(pairs):  # a pair of zeros needs two poles
-        k = min(range(len(single) - 1), key=lambda k: min(apart(z, p) for z in pairs for p in single[k : k + 2]))
-        sections.append(([], [single.pop(k), single.pop(k)]))
-    sections += [([], [p]) for p in single]
-    for kind in ([[z, z.conjugate()] for z in pairs], [[z] for z in zeros if not z.imag]):
-        matches = [(apart(z[0], own[0]), i, k) for i, z in enumerate(kind) for k, (_, own) in enumerate(sections)]
-        placed = set()
-        for _, i, k in sorted(matches):
-            if i not in placed and len(sections[k][0]) + len(kind[i]) <= len(sections[k][1]):
-                sections[k][0].extend(kind[i])
-                placed.add(i)
-    return sorted(sections, key=lambda section: -abs(section[1][0]))
-
-
 def realize(entries: Sequence[Sequence[Transfer]]) -> StateSpace:
     """A realisation of each entry, less the modes that entries share."""
     p, m = len(entries), len(entries[0])
@@ -167,10 +136,10 @@ def realize(entries: Sequence[Sequence[Transfer]]) -> StateSpace:
             f"the transfer function has {poles} poles in all, over the limit of {MOST_POLES}; give a state-space model"
         )
     As, Bs, Cs, D = [], [], [], np.zeros((p, m))
-    plain = all(entry.order <= _LOW_ORDER for row in entries for entry in row)
+    plain = all(entry.is_zero or entry.is_tame for row in entries for entry in row)
     for i, j in np.ndindex(p, m):
         if not entries[i][j].is_zero:
-            A, B, C, direct = entries[i][j].realize(_MOST_COMPANION if p == m == 1 else _LOW_ORDER)
+            A, B, C, direct = entries[i][j].realize(companion=plain or p == m == 1)
             As.append(A)
             Bs.append(B * np.eye(m)[j])
             Cs.append(np.eye(p)[:, [i]] * C)
@@ -180,21 +149,14 @@ def realize(entries: Sequence[Sequence[Transfer]]) -> StateSpace:
     A, B, C = block_diag(*As), np.vstack(Bs), np.hstack(Cs)
     if p == m == 1:  # a factor that the user wrote twice is a hidden mode, and must be reported as one
         return A, B, C, D
-    b = balance(A, B, C, D)
-    # One staircase does for a few low orders. Shared poles are known only as well as their coefficients, so the
-    # tolerance starts wide, and narrows until the response is kept.
-    for tol in ([None] if plain else []) + [1e2 * STAIRCASE, STAIRCASE, RANK]:
-        V = _moved(b.A, b.B, b.size, tol)
-        V = V @ _moved(V.T @ b.A.T @ V, V.T @ b.C.T, b.size, tol)
+    if plain:  # one staircase does for a few low orders
+        b = balance(A, B, C, D)
+        V = reachable(b.A, b.B, STAIRCASE * b.size)
+        V = V @ reachable(V.T @ b.A.T @ V, V.T @ b.C.T, STAIRCASE * b.size)
         if V.shape[1] == len(A):
-            break
+            return A, B, C, D
         part = V.T @ b.A @ V, V.T @ b.B / b.u, b.y[:, None] * b.C @ V
         if same_response((A, B, C), part):
             return *part, D
-    return A, B, C, D
-
-
-def _moved(A: Array, B: Array, size: float, tol: float | None) -> Array:
-    if tol is None or not A.size:
-        return reachable(A, B, STAIRCASE * size)
-    return complement(unmoved(A, B, size, tol * size))
+    nonzero = {(i, j): entries[i][j].factored() for i, j in np.ndindex(p, m) if not entries[i][j].is_zero}
+    return *(shared_once(nonzero, D) or (A, B, C)), D

@@ -57,7 +57,7 @@ def _newton(f: Callable[[Array], Array], target: Array, z: Array, free: int, J: 
         before, gain = np.linalg.norm(rows * residual), 1.0
         for length in 0.5 ** np.arange(_MOST_HALVINGS if fresh and not at_rest else 1):
             trial = f(z + length * step)[:count] - target
-            if (after := np.linalg.norm(rows * trial)) < (1 - 0.01 * length) * before:
+            if (after := np.linalg.norm(rows * trial)) < (1 - 0.01 * length if fresh else 0.1) * before:
                 z, residual, gain = z + length * step, trial, float(after / before)
                 break
         if gain == 1 and (fresh or at_rest):

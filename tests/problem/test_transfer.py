@@ -2,14 +2,14 @@ import control
 import numpy as np
 import pytest
 import scipy.signal
-from hypothesis import given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import orblocks as orb
 
 any_seed = st.integers(0, 2**32)
-quick = settings(max_examples=40, deadline=None, derandomize=True)
+quick = settings(max_examples=40, deadline=None, derandomize=True, phases=[Phase.explicit, Phase.generate])
 
 
 def response(problem, s):
@@ -49,13 +49,16 @@ def test_zeros_poles_and_a_gain_of_any_size(seed, count, decade):
     rate = 10.0**decade
     gain = 10 ** np.clip(rng.uniform(-20, 20) + decade * (len(poles) - len(zeros)), -290, 290)
     problem = orb.Problem.tracking(scipy.signal.ZerosPolesGain(zeros, poles, gain))
-    for s in 1j * rate * np.array([0.01, 1, 3]):
-        wanted = np.exp(np.log(gain) + np.log(s - zeros).sum() - np.log(s - poles).sum())
-        assert response(problem, s).item() == pytest.approx(wanted, rel=1e-7, abs=0)
+    points = 1j * rate * np.array([0.01, 1, 3, 10])
+    wanted = [np.exp(np.log(gain) + np.log(s - zeros).sum() - np.log(s - poles).sum()) for s in points]
+    # C x + D u is a sum, so no realisation is accurate below the rounding of its largest response.
+    assert_allclose([response(problem, s).item() for s in points], wanted, 1e-7, 1e-13 * np.abs(wanted).max())
 
 
 @quick
 @given(any_seed, st.integers(1, 12), st.floats(-4, 5.5))
+@example(2203848337, 8, 5.337513092997595)
+@example(765020398, 4, 5.382510880095182)
 def test_a_transfer_matrix_keeps_one_copy_of_a_shared_rigid_body(seed, count, decade):
     rng = np.random.default_rng(seed)
     rates, dens = resonances(rng, count, 10**decade)
@@ -64,9 +67,18 @@ def test_a_transfer_matrix_keeps_one_copy_of_a_shared_rigid_body(seed, count, de
     problem = orb.Problem.tracking(
         tuple([[getattr(g, part)[0][0] for g in row] for row in entries] for part in ("num", "den"))
     )
+    assert problem.n == 2 * len(dens)
     assert (np.abs(np.linalg.eigvals(problem.A)) < rates[0] / 10).sum() == 2
     for s in 1j * np.array([rates[0] / 10, *rates]):
         assert_allclose(response(problem, s), left / [np.polyval(den, s) for den in dens] @ right.T, rtol=1e-5)
+
+
+@pytest.mark.parametrize("lags", [np.ones(14), np.linspace(1, 3, 14)])
+def test_an_integrator_behind_many_near_lags_is_kept_once(lags):
+    den = np.append(np.poly(-lags), 0)
+    problem = orb.Problem.tracking(([[[1], [2, 1]], [[3], [1, 3]]], den))
+    assert (np.abs(np.linalg.eigvals(problem.A)) < 0.01).sum() == 1
+    assert_allclose(response(problem, 0.5j), np.array([[1, 1 + 1j], [3, 3 + 0.5j]]) / np.polyval(den, 0.5j), rtol=1e-6)
 
 
 def test_slow_modes_of_a_stiff_transfer_matrix_are_kept():
