@@ -159,4 +159,5 @@ def realize(entries: Sequence[Sequence[Transfer]]) -> StateSpace:
         if same_response((A, B, C), part):
             return *part, D
     nonzero = {(i, j): entries[i][j].factored() for i, j in np.ndindex(p, m) if not entries[i][j].is_zero}
-    return *(shared_once(nonzero, D) or (A, B, C)), D
+    A, B, C = shared_once(nonzero, D) or (A, B, C)
+    return A, B, C, D
