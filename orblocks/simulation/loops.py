@@ -1,6 +1,6 @@
 """Algebraic loops, which bdsim refuses. One wire of each is torn, and a block in the gap solves for its value."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from bdsim.components import FunctionBlock
@@ -15,7 +15,7 @@ from orblocks.simulation import bdsim_internals
 
 _SINGULAR = 1e-12  # against the identity; a loop nearer to singular leaves its solution too few digits
 _SOLVED = 1e-14  # of the value
-_MOST_ITERATIONS = 50
+_MOST_ITERATIONS, _MOST_HALVINGS = 50, 40
 
 
 def require_well_posed(coupling: Array, where: str) -> None:
@@ -59,7 +59,7 @@ class Tear(Equations, FunctionBlock):
         return [self.value]
 
     def _solve(self, tears: list["Tear"], t: float) -> None:
-        """Newton's method for all tears at once. The last slope serves again for as long as it works."""
+        """All tears at once, from their last values."""
         edges = np.cumsum([len(tear.value) for tear in tears])[:-1]
 
         def residual(v: Array) -> Array:
@@ -68,27 +68,7 @@ class Tear(Equations, FunctionBlock):
             return np.concatenate([tear.read(tear.inport_values)[0] for tear in tears]) - v
 
         v = np.concatenate([tear.value for tear in tears])
-        r, coupling = residual(v), self._coupling
-        for _ in range(_MOST_ITERATIONS):
-            if not np.isfinite(r).all() or (coupling is not None and (np.abs(r) <= _SOLVED * np.abs(v)).all()):
-                break
-            fresh = coupling is None
-            if coupling is None:
-                sizes = np.where(v, np.abs(v), np.abs(r).max() or 1.0)
-                # No longer than the way that is left, and in its direction, so as to stay on this side of a kink.
-                steps = np.copysign(2.0 ** np.round(np.log2(np.clip(np.abs(r) / 8, sizes / 2**40, sizes / 2**20))), r)
-                coupling = np.array([(r - residual(v + h)) / h.sum() for h in np.diag(steps)]).T
-                require_well_posed(coupling, self.where)
-            step, size = np.linalg.solve(coupling, r), np.abs(r).max()
-            for share in 0.5 ** np.arange(40 if fresh else 1):
-                if (left := np.abs(tried := residual(v + share * step)).max()) < size:
-                    v, r = v + share * step, tried
-                    break
-            else:
-                if fresh or size <= 1e3 * _SOLVED * np.abs(v).max():
-                    break
-            if not left < size / 100:
-                coupling = None
+        v, r, coupling = _newton(residual, v, self._coupling, self.where)
         scale = np.abs(np.concatenate([v, *bdsim_internals.state_values(self.bd)])).max()
         if np.abs(r).max() > 1e-9 * scale:
             raise ModelError(
@@ -97,6 +77,37 @@ class Tear(Equations, FunctionBlock):
         self._coupling = coupling
         for tear, value in zip(tears, np.split(v, edges), strict=True):
             tear.value = value
+
+
+def _newton(
+    residual: Callable[[Array], Array], v: Array, coupling: Array | None, where: str
+) -> tuple[Array, Array, Array | None]:
+    """(v, its residual, I - the gain around the loop). An earlier `coupling` serves for as long as it works."""
+    r = residual(v)
+    for _ in range(_MOST_ITERATIONS):
+        if not np.isfinite(r).all() or (coupling is not None and (np.abs(r) <= _SOLVED * np.abs(v)).all()):
+            break
+        fresh = coupling is None
+        if coupling is None:
+            require_well_posed(coupling := _coupling_at(residual, v, r), where)
+        step, size = np.linalg.solve(coupling, r), np.abs(r).max()
+        for share in 0.5 ** np.arange(_MOST_HALVINGS if fresh else 1):
+            if (left := np.abs(tried := residual(v + share * step)).max()) < size:
+                v, r = v + share * step, tried
+                break
+        else:
+            if fresh or size <= 1e3 * _SOLVED * np.abs(v).max():  # only rounding is left
+                break
+        if not left < size / 100:
+            coupling = None
+    return v, r, coupling
+
+
+def _coupling_at(residual: Callable[[Array], Array], v: Array, r: Array) -> Array:
+    """By differences no longer than the way that is left, and in its direction, to stay on this side of a kink."""
+    sizes = np.where(v, np.abs(v), np.abs(r).max() or 1.0)
+    steps = np.copysign(2.0 ** np.round(np.log2(np.clip(np.abs(r) / 8, sizes / 2**40, sizes / 2**20))), r)
+    return np.array([(r - residual(v + h)) / h.sum() for h in np.diag(steps)]).T
 
 
 def tear_a_loop(bd: Diagram) -> bool:

@@ -1,5 +1,6 @@
 """Integrate x' = rate(t, x) by scipy's solvers, with tolerances that follow the size of each state."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -70,12 +71,13 @@ class Stepper:
         self.peaks, self.solver = np.abs(x), "DOP853"
         self._floor, self._pace = np.zeros(len(x)), Pace(T, 0.0, self.peaks[loop])
         self._count, self._review, self._step, self._failure = 0, 0, 0.0, list[ModelError]()
+        self._youth, self._woke = min(self._dt, T / _FEWEST_STEPS), np.full(len(x), np.inf)
         self._rounding = np.full(len(x), 1 / _ESCAPED)
         self._method: type[OdeSolver] = DOP853
 
     @property
     def sizes(self) -> Array:
-        """What each state's error is measured against: its peak, or what its neighbours could soon make of it."""
+        """What each state's error is measured against: its peak, once it has moved for long enough to have one."""
         return np.maximum(self.peaks, self._floor)
 
     def allowance(self, share: float) -> Array:
@@ -92,10 +94,10 @@ class Stepper:
             self._failure[:] = [error]
             return np.full(len(x), np.nan)
 
-    def jacobian(self, t: float, x: Array) -> Array:
-        """By forward differences; zero where the diagram cannot be evaluated."""
+    def jacobian(self, t: float, x: Array, share: float = 1e-7) -> Array:
+        """By forward differences over this share of each size; zero where the diagram cannot be evaluated."""
         sizes, rate = np.maximum(self.sizes, np.abs(x)), self.rate(t, x)
-        steps = 1e-7 * np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        steps = share * np.where(sizes > 0, sizes, sizes.max() or 1.0)
         J = np.array([(self.rate(t, x + h) - rate) / h.max() for h in np.diag(steps)]).T
         return np.where(np.isfinite(J), J, 0.0)
 
@@ -114,10 +116,13 @@ class Stepper:
             relative = max(_DRIFT / radians, _FINEST)
         self._relative, self._absolute = relative, min(absolute, relative)
         self._review = max(_FIRST_REVIEW, 2 * self._count)
-        # Within a time in which no loop of |J| can gain, x_i moves by at most (I - time |J|)^-1 of the others.
-        self._soon = 1 / max(1 / self._dt, 2 * np.abs(np.linalg.eigvals(np.abs(J))).max())
-        self._spread = np.eye(len(x)) + self._soon * np.abs(J)
-        power = self._soon * np.abs(J)
+        # Within a time in which no loop of the gains can grow, x_i moves by at most (I - time gains)^-1 of the others.
+        gains = np.abs(J)
+        with contextlib.suppress(ModelError):  # a steep slope that soon levels off, as a relay's, moves nothing far
+            gains = np.minimum(gains, np.abs(self.jacobian(t, x, 1e-2)))
+        self._soon = 1 / max(1 / self._youth, 2 * np.abs(np.linalg.eigvals(gains)).max())
+        power = self._soon * gains
+        self._spread = np.eye(len(x)) + power
         for _ in range(len(x).bit_length()):
             power = power @ power
             self._spread += power @ self._spread
@@ -134,10 +139,12 @@ class Stepper:
         rounding = np.sort(np.abs(np.diff(rates, 4, axis=0)), axis=0)[4] * self._memory
         self._rounding = np.maximum(self._rounding, self._spread @ np.where(np.isfinite(rounding), rounding, 0.0))
 
-    def _resize(self, x: Array, rate: Array) -> None:
+    def _resize(self, t: float, x: Array, rate: Array) -> None:
+        """A state at rest, or just out of it, is given the size that its neighbours could soon bring it to."""
         self.peaks = np.maximum(self.peaks, np.abs(x))
+        self._woke = np.where(self.peaks > 0, np.minimum(self._woke, t), np.inf)
         soon = self._spread @ (self.peaks + self._soon * np.where(np.isfinite(rate), np.abs(rate), 0.0))
-        self._floor = np.maximum(self._floor, soon)
+        self._floor = np.where(t < self._woke + self._youth, np.maximum(self._floor, soon), 0.0)
 
     def steps(self, t: float, end: float, x: Array, longest: float = np.inf) -> Iterator[Step]:
         """The steps from t to the end."""
@@ -170,12 +177,12 @@ class Stepper:
         if self._count >= self._review:
             self._choose(t, x)
             self._measure_rounding(t, x)
-            self._resize(x, self.rate(min(t + self._dt, end), x))
+            self._resize(t, x, self.rate(min(t + self._dt, end), x))
         self._failure.clear()
         rate = self.rate(t, x)
         if not np.isfinite(rate).all():
             return None
-        self._resize(x, rate)
+        self._resize(t, x, rate)
         known = [rate]
         return self._method(
             lambda s, y: known.pop() if known else self.rate(t + s, y),  # a solver asks for the first rate first
@@ -192,13 +199,14 @@ class Stepper:
         self._count += 1
         self._step = solver.h_abs if solver.status == "running" else max(self._step, solver.h_abs)
         self.peaks = np.maximum(self.peaks, np.abs(x))
-        solver.atol = self.allowance(self._absolute)
         if not self.peaks.max() < _ESCAPED:
             raise escaped(t)
+        if self._floor.any() or not self._count % STRIDE:
+            self._resize(t, x, np.zeros(len(x)))
         if not self._count % STRIDE:
-            self._resize(x, np.zeros(len(x)))
             self._measure_rounding(t, x)
             self._pace.record(t, self.peaks[self._loop])
+        solver.atol = self.allowance(self._absolute)
         self._passed(t)
 
     def _hop(self, t: float, end: float, x: Array, hops: int) -> Step:
@@ -210,6 +218,6 @@ class Stepper:
             if self._failure and isinstance(self._failure[0].__cause__, OverflowError):
                 error = escaped(t)
             raise self._failure[0] if self._failure and not isinstance(error, DivergenceError) else error
-        self._resize(x, rate)
+        self._resize(t, x, rate)
         self._step = 0.0
         return Step(t, later, x + (later - t) * rate)

@@ -91,13 +91,17 @@ def test_a_spike_of_a_mode_1e8_times_faster_than_the_run_is_clipped(bd):
     assert_allclose(orb.simulate(bd, 1)["area"][-1, 0], np.trapezoid(np.minimum(s * np.exp(-s), 0.2), s), rtol=1e-7)
 
 
-@pytest.mark.parametrize("gain", [1e5, 1e9, 1e15])
-def test_a_clip_so_steep_that_it_is_a_relay(bd, gain):
+@pytest.mark.parametrize(
+    ("gain", "method", "accuracy"),
+    [(1e5, "exact", 1e-11), (1e9, "exact", 1e-11), (1e15, "exact", 1e-11), (1e8, "ode", 1e-7)],
+)
+def test_a_clip_so_steep_that_it_is_a_relay(bd, gain, method, accuracy):
     steep, clip = bd.GAIN(np.array([gain, 0])), bd.CLIP(-1, 1)
     bd.connect(bd.EXOSYSTEM(S=rotation(1), w0=[0, 1]), steep)
     bd.connect(steep, clip)
     bd.connect(clip, bd.INTEGRATOR(name="area"))
-    assert orb.simulate(bd, 8 * np.pi + 1)["area"][-1, 0] == pytest.approx(1 - 0.5 / gain, abs=1e-11)
+    area = orb.simulate(bd, 8 * np.pi + 1, 1, method=method)["area"][-1, 0]
+    assert area == pytest.approx(1 - 0.5 / gain, abs=accuracy)
 
 
 def test_a_loop_that_saturates_has_no_poles_of_its_own(bd):
