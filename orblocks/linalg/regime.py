@@ -22,6 +22,7 @@ _DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after 
 _VIEWS, _MOST_VIEWS = 32, 256  # of a phase; and as many more for each half turn of its fastest wave
 _ALIKE = 1e-7  # of a cycle: the rounding of a time, millions of cycles on
 _SUMMED = 1e-4  # of the largest doubt in a matrix: no norm of it tells an entry under that from rounding
+_RETURNED = 1e-11  # of how far an entry of the transition swings within a cycle
 _LEAST_DECAY = 1e-13  # of a cycle: a pole that decays by less in one is on the unit circle
 
 Outputs = Sequence[Array]
@@ -189,7 +190,13 @@ class Regime:
 
     @cached_property
     def _generator(self) -> Array:
-        return self.phases[0].A if self.period is None else (self._entries[-1] - self._entries[0]) / self.period
+        if self.period is None:
+            return self.phases[0].A
+        # A wave that fits the cycle comes back to where it was, but for rounding, which would pass for a ramp.
+        change = self._entries[-1] - self._entries[0]
+        swing = np.max([np.abs(steps).max(axis=0) for steps in self._within], axis=0) * (1 - self._entries[0])
+        change[np.abs(change) < _RETURNED * swing * ~np.isin(np.arange(len(change)), self.loop)[:, None]] = 0.0
+        return change / self.period
 
     @cached_property
     def _modes(self) -> tuple[list[Forced], list[Decaying]]:

@@ -17,7 +17,7 @@ _CANCELLED = 1e-10  # of the terms of a sum: what design and solves leave of an 
 _PERTURBED = 1e-14  # of each entry of G: the rounding of the products that made it
 _LEAKED = 2e-16  # of the balanced loop's norm: an entry that should be 0, such as an integrator's pole
 _GROWING = 1e3  # an error is called unbounded only when it is this far above rounding
-_STILL = 1e-9  # of a period: a rate under this is the rounding of M
+_STILL = 1e-11  # of a period: a rate under this is the rounding of M
 
 
 @dataclass(frozen=True)
@@ -126,6 +126,7 @@ def _modes(data: bytes, order: int) -> list[tuple[complex, Array, Array, Array]]
     if not order:
         return []
     T, V, W = triangular_form(np.frombuffer(data).reshape(order, order))
+    V = np.where(np.abs(V) > _PERTURBED * np.abs(V).max(axis=1, keepdims=True), V, 0)  # or a counter leaks into w
     values = T.diagonal()
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1), order]
     blocks = [slice(a, b) for a, b in pairwise(edges)]

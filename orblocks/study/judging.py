@@ -5,16 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from orblocks.analysis.controller import Controller
+from orblocks.blocks._equations import Jumping
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.design.law import StateLaw
 from orblocks.errors import DivergenceError
 from orblocks.hints import Array, Diagram
-from orblocks.linalg.spectrum import common_period, modes
+from orblocks.linalg.spectrum import modes
 from orblocks.linalg.stretches import SAME
 from orblocks.problem import Problem
 from orblocks.simulation.run import run_diagram
 from orblocks.study.proof import by_final_law, by_motion, by_poles
-from orblocks.study.sight import by_sight
+from orblocks.study.sight import Rhythm, by_sight
 from orblocks.study.trace import Trace
 from orblocks.study.verdict import Verdict
 
@@ -44,7 +45,7 @@ def judge(
         if trace.run.t[-1] >= varying.horizon:
             return by_final_law(trace, problem, Controller.static(law.K, law.L)), poles
 
-    verdict = by_motion(trace) or by_sight(trace, _period(bd, problem), quiet() if trace.run._noisy else None)
+    verdict = by_motion(trace) or by_sight(trace, _rhythm(bd, problem), quiet() if trace.run._noisy else None)
     for _ in range(_TRIES):
         if verdict.final or (T := _longer(trace, poles)) is None:
             break
@@ -52,7 +53,7 @@ def judge(
             trace = Trace(run_diagram(bd, T, T / _SAMPLES, method="exact"), problem)
         except DivergenceError as error:
             return Verdict("unstable", (str(error),)), poles
-        verdict = by_motion(trace) or by_sight(trace, _period(bd, problem))
+        verdict = by_motion(trace) or by_sight(trace, _rhythm(bd, problem))
     return verdict, poles
 
 
@@ -77,16 +78,12 @@ def _longer(trace: Trace, poles: Array | None) -> float | None:
     return T if T - trace.change > 1.5 * trace.span else None
 
 
-def _period(bd: Diagram, problem: Problem | None) -> float | None:
-    """That of the signals that last: 0 if they have no waves, and None if theirs share none.
-
-    A diagram with no source of waves may make the problem's within a block.
-    """
+def _rhythm(bd: Diagram, problem: Problem | None) -> Rhythm:
+    """A diagram with no source of waves may make the problem's within a block."""
     matrices = [block.S for block in bd.blocklist if isinstance(block, Exosystem)]
-    waves = [
-        block.freq * (2 * np.pi if block.unit == "Hz" else 1) for block in bd.blocklist if block.type == "waveform"
-    ]
+    waves = [each.freq * (2 * np.pi if each.unit == "Hz" else 1) for each in bd.blocklist if each.type == "waveform"]
     if problem is not None and not matrices and not waves:
         matrices = [problem.S]
     waves += [mode.value.imag for S in matrices for mode in modes(S) if mode.value.imag > 0 and mode.value.real >= 0]
-    return common_period(waves) if waves else 0.0
+    ticks = [block.period for block in bd.blocklist if isinstance(block, Jumping) and block.period]
+    return Rhythm(waves, [*ticks, *(clock.T for clock in bd.clocklist)])

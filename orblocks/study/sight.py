@@ -1,6 +1,7 @@
 """The verdict on a loop without poles to go by, from what its run shows."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,22 +14,49 @@ from orblocks.study.verdict import OUTSIDE, TAIL, UNDER_NOISE, Verdict
 _RUNAWAY = 10.0  # from the first half to the tail: more than a stable loop's error rises, short of t^4
 _SWELLING = 2.0  # from one fifth to the next: more than an input or a state that follows a cubic
 _INTEGRATED = 1e-6  # of the peak: what an integrated run leaves of an error that vanishes
+_STEPPED = 1e-8  # the same for a long exact one
 _POINTS = 400  # in a fifth of the run
 _LEFT_OF_EXACT, _LEFT_OF_SAMPLES = 1e-3, 1e-2  # the share of the steady error that may still be transient
 _STRAIGHTENED = 5e-3  # of a wave, by straight lines between 40 samples a cycle
 _WANDERING = 1.5  # by how much noise makes two fifths of a steady run differ
-_TREND = 1.05
+_TREND = 1.05  # between two fifths, for the wording of a note
+_MOST_MISMATCH = 0.02  # radians, of a wave after an almost-period
+_SHARPNESS = 20  # how much faster than its wave a clipped error may change with the phase
+_MOST_SHIFTS = 100_000
 
 
-def by_sight(trace: Trace, period: float | None, quiet: Verdict | None = None) -> Verdict:
+@dataclass(frozen=True)
+class Rhythm:
+    """The frequencies of a diagram's lasting signals, and the periods of its clocks and schedules."""
+
+    waves: Sequence[float]
+    ticks: Sequence[float]
+
+    def almost_period(self, longest: float) -> tuple[float, float]:
+        """(a long time after which they all most nearly repeat, the largest phase by which one misses)."""
+        if not self.waves:
+            return longest, 0.0
+        cycle = 2 * np.pi / min(self.waves)
+        count = int(longest / cycle)
+        shifts = cycle * np.arange(count, max(count // 3, count - _MOST_SHIFTS), -1)
+        if self.ticks:
+            shifts = np.round(shifts / max(self.ticks)) * max(self.ticks)
+        if not shifts.any():
+            return longest, np.inf
+        frequencies = [*self.waves, *(2 * np.pi / tick for tick in self.ticks)]
+        misses = np.abs(np.angle(np.exp(1j * np.outer(shifts, frequencies)))).max(axis=1).round(9)
+        return float(shifts[misses.argmin()]), float(misses.min())
+
+
+def by_sight(trace: Trace, rhythm: Rhythm, quiet: Verdict | None = None) -> Verdict:
     """Stable only if the error has died away, or has come to repeat with the signals.
 
-    `period` is theirs: 0 if they have no waves, None if those share none. Any other wave is the loop's own.
+    A wave that does not follow their rhythm is the loop's own.
     Under noise that cannot be seen, so the verdict on the same loop without it counts, where `quiet` gives it.
     """
     top, span, noisy = trace.peak_error, trace.span, trace.run._noisy
     tail, before = _last_fifths(trace.error, span)
-    floor = trace.accuracy if trace.motion is not None else max(trace.accuracy, _INTEGRATED * top)
+    floor = max(trace.accuracy, (_INTEGRATED if trace.motion is None else _STEPPED) * top)
     if tail > max(_RUNAWAY * peak([part.before(span / 2) for part in trace.error]), before, floor):
         return Verdict("unstable", ("the error grows along the run",), final=False)
     until = f"by t = {trace.run.t[-1]:.4g}"
@@ -42,7 +70,7 @@ def by_sight(trace: Trace, period: float | None, quiet: Verdict | None = None) -
     if noisy:
         steady = _stationary(trace)
     else:
-        steady = tail <= floor or (period is not None and period <= TAIL * span and _repeats(trace, period, tail))
+        steady = tail <= floor or _repeats(trace, rhythm, tail, before)
     dying = tail <= SETTLING_BAND * top and tail <= (_WANDERING if noisy else 1.0) * before
     if not steady and not dying and quiet is None:
         trend = "grows" if tail > _TREND * before else "falls" if _TREND * tail < before else "swings or drifts"
@@ -81,19 +109,27 @@ def _swelling(trace: Trace) -> str:
     return next((what for name, what in watched.items() if name in run and growth(name) > allowed), "")
 
 
-def _repeats(trace: Trace, period: float, size: float) -> bool:
-    """Whether the error changes from one period to a later one by so little, and by ever less, that it has arrived."""
-    fifth, exact = TAIL * trace.span, trace.motion is not None
-    shift = period * np.floor(fifth / period) if period else fifth
+def _repeats(trace: Trace, rhythm: Rhythm, size: float, before: float) -> bool:
+    """Whether the error changes from one period to a later one by so little, and by ever less, that it has arrived.
+
+    `size` and `before` are the peaks of the last fifth and of the one before.
+    """
+    exact = trace.motion is not None
+    shift, mismatch = rhythm.almost_period(TAIL * trace.span)
+    if mismatch > _MOST_MISMATCH:
+        return False
     times = trace.span - shift * ((np.arange(_POINTS) * (np.sqrt(5) - 1) / 2) % 1)  # spread over any wave's phases
     last, middle, first = (values_at(trace.error, times - k * shift) for k in range(3))
-    if period:
+    if rhythm.waves:
         now, then = np.abs(last - middle).max(), np.abs(middle - first).max()
     else:
         now, then = np.ptp(last, axis=0).max(), np.ptp(middle, axis=0).max()
-    if now <= (_STRAIGHTENED if period and not exact else _INTEGRATED) * size:
+    left = _LEFT_OF_EXACT if exact else _LEFT_OF_SAMPLES
+    if now <= (_STRAIGHTENED if rhythm.waves and not exact else _INTEGRATED) * size:
         return True
-    return bool(now < then and now / (1 - now / then) <= (_LEFT_OF_EXACT if exact else _LEFT_OF_SAMPLES) * size)
+    if now <= _SHARPNESS * mismatch * size and abs(size - before) <= max(left, mismatch) * size:
+        return True
+    return bool(now < then and now / (1 - now / then) <= left * size)
 
 
 def _stationary(trace: Trace) -> bool:

@@ -5,7 +5,7 @@ import pytest
 from bdsim.components import ContinuousBlock
 
 import orblocks as orb
-from orblocks.problem.nonlinear import NonlinearPlant
+from orblocks.models import overactuated
 from tests.study.test_metrics import LAG, SECOND, assert_row, row_of
 
 
@@ -141,7 +141,7 @@ def test_a_loop_that_only_the_approximant_of_its_delay_keeps_stable():
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_a_nonlinear_plant_stands_for_a_problem(noise):
     def spring(hardening):
-        return NonlinearPlant(
+        return orb.NonlinearPlant(
             lambda x, u: [x[1], u[0] - 2 * x[0] - 3 * x[1] - hardening * x[0] ** 3], lambda x: x[0], x=[0, 0], u=0
         )
 
@@ -155,3 +155,15 @@ def test_a_nonlinear_plant_stands_for_a_problem(noise):
     assert study["robust", "hard"]["steady_error"] < 1e-4 + noise
     assert_row(study["law", "hard"], steady_error=1 - max(np.roots([1, 0, 2, -2]).real))
     assert len(study.figure("outputs").axes) == 4
+
+
+def test_a_schedule_within_its_limits_is_proved_to_stay_there():
+    row = row_of(orb.design_allocation(overactuated.problem().replace(limits=190), pieces=10), T=3)
+    assert (row["status"], row["steady_error"], row["note"]) == ("ok", 0, "")
+
+
+def test_a_clock_that_never_falls_in_with_the_saturating_wave():
+    problem = orb.Problem.tracking((-1, 1, 1), orb.sinusoid(1), limits=1)
+    design = orb.design_feedforward(problem.replace(limits=None)).sampled(0.07)
+    late = orb.simulate(orb.closed_loop(problem, design), 400, 0.002)["plant.e"][100_000:]
+    assert_row(row_of(design, problem, T=5), steady_error=abs(late).max())
