@@ -8,13 +8,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from orblocks.errors import ModelError
+
 AnyPath = str | os.PathLike[str]
+
+
+def as_path(path: AnyPath) -> Path:
+    """The path, with ~ for the home folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"a file's path is needed, but {path!r:.60} is given")
+    return Path(path).expanduser()
 
 
 @contextlib.contextmanager
 def writing(path: AnyPath) -> Iterator[BinaryIO]:
     """A stream that replaces `path` once it is complete. On failure the old file stays as it was."""
-    target = Path(path).expanduser().resolve()
+    target = as_path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".orblocks-{secrets.token_hex(6)}.tmp")
     try:

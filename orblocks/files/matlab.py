@@ -17,6 +17,7 @@ from orblocks.extras import require
 from orblocks.files import hdf5, octave
 from orblocks.files.nodes import Node, Workspace, node_of
 from orblocks.files.schema import MOST_BYTES, Stored, require_few_bytes
+from orblocks.linalg.guard import muted
 
 _COMPRESSED = 15  # a type of data element
 _OBJECT, _OPAQUE = 3, 17  # classes of array
@@ -43,7 +44,8 @@ def read_mat(path: Path, stack: ExitStack) -> Workspace:
             require_few_bytes("the file", sum(sizes))
 
     def reopen(name: str) -> Node:
-        matio = require("matio", "matlab", "reading it", package="mat-io")
+        with muted():  # it sets an option that pandas has deprecated
+            matio = require("matio", "matlab", "reading it", package="mat-io")
         require_modest()
         try:
             return node_of(matio.load_from_mat(str(path), variable_names=[name])[name])
@@ -54,7 +56,8 @@ def read_mat(path: Path, stack: ExitStack) -> Workspace:
 
 
 def _loaded(stream: BinaryIO) -> dict[str, object]:
-    return {name: value for name, value in scipy.io.loadmat(stream).items() if not name.startswith("__")}
+    with muted():  # about the objects in a struct, which are no concern unless they are chosen
+        return {name: value for name, value in scipy.io.loadmat(stream).items() if not name.startswith("__")}
 
 
 def _variables(stream: BinaryIO, sizes: list[int]) -> Iterator[tuple[str, Node]]:

@@ -89,7 +89,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Workspace:
-    """A file's variables. In a "typed" file each is meant for orblocks; the other styles hold others too."""
+    """A file's variables. In a "typed" file each is meant for orblocks; the rest hold others too."""
 
     nodes: Mapping[str, Node]
     style: Literal["typed", "script", "saved"]

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 
 from orblocks.arrays import as_count
-from orblocks.atomic import AnyPath, writing
+from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.errors import ModelError
 from orblocks.files.matlab import read_mat, write_mat
 from orblocks.files.model import naming
@@ -41,7 +41,7 @@ def write_variables(path: AnyPath, kind: str, variables: Mapping[str, Stored]) -
     .mat has no vectors, and text no shape for what is empty. So `orblocks_layout` notes the type and shape of each
     variable that the format alone would not give back.
     """
-    ending, layout = ending_of(Path(path)), []
+    ending, layout = ending_of(as_path(path)), []
     for name, value in variables.items():
         array = np.asarray(value)
         if (
@@ -106,9 +106,7 @@ def kind_of(nodes: Mapping[str, Node]) -> str:
 @contextlib.contextmanager
 def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Path, str]]:
     """(the file, its ending). Whatever its damage leads to within becomes a ModelError that names the file."""
-    if not isinstance(path, str) and not hasattr(path, "__fspath__"):
-        raise ModelError(f"a file's path is needed, but {path!r:.60} is given")
-    file = Path(path).expanduser()
+    file = as_path(path)
     with naming(str(path)):
         ending = ending_of(file, endings)
         try:

@@ -7,6 +7,7 @@ import numpy as np
 
 from orblocks.arrays import as_array, as_matrix, as_nonnegative, as_optional, as_square, as_vector
 from orblocks.errors import ModelError, counted
+from orblocks.linalg.guard import guarded
 from orblocks.linalg.spectrum import modes
 from orblocks.problem.delays import as_delay, delayed, lag_names, undelayed
 from orblocks.problem.limits import as_limits
@@ -16,6 +17,7 @@ from orblocks.problem.systems import as_state_space
 Arguments = dict[str, Any]
 """Arguments or attributes of a Problem, by name."""
 
+_LARGEST = 1e150  # its square is still a float
 _STATE_AXIS = {"A": 0, "B": 0, "C": -1, "P": 0, "Cm": -1, "x0": 0}
 
 
@@ -31,7 +33,7 @@ def checked(given: Arguments) -> Arguments:
     Cm = as_matrix("Cm", Cm, columns=n)
     if not Cm.size:
         raise ModelError("Cm is empty")
-    return {
+    values: Arguments = {
         **{"A": A, "B": B, "C": C, "S": S, "D": D, "Q": Q, "Cm": Cm},
         "P": as_optional("P", given["P"], n, q),
         "Dm": as_optional("Dm", Dm, len(Cm), m),
@@ -48,6 +50,10 @@ def checked(given: Arguments) -> Arguments:
         "changes": as_changes(given["changes"], q),
         "lags": (),
     }
+    for name, value in values.items():
+        if isinstance(value, np.ndarray) and value.size and max(value.max(), -value.min()) > _LARGEST:
+            raise ModelError(f"{name} has an entry over {_LARGEST:g}, too large to compute with; choose other units")
+    return values
 
 
 def as_names(what: str, names: object, letter: str, count: int) -> tuple[str, ...]:
@@ -60,6 +66,7 @@ def as_names(what: str, names: object, letter: str, count: int) -> tuple[str, ..
     return tuple(str(name) for name in names)
 
 
+@guarded
 def with_lags(plant: Arguments, own_sensors: bool) -> Arguments:
     """The attributes with the delay in the matrices. Sensors of its own, Cm, read the plant's x as it is."""
     delay, (p, n), sensors = plant["delay"], plant["C"].shape, len(plant["Cm"])

@@ -11,9 +11,10 @@ import numpy as np
 
 from orblocks.errors import ModelError, counted, spell_mode, spell_modes
 from orblocks.hints import Array
+from orblocks.linalg.cascade import joint_dual
 from orblocks.linalg.pencil import reach_margin, reach_margins, zero_margin
 from orblocks.linalg.scaling import Balanced, balance
-from orblocks.linalg.spectrum import modes
+from orblocks.linalg.spectrum import modes, persistent_part, restricted
 from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
 from orblocks.linalg.tolerances import RANK, RESIDUAL
 from orblocks.problem.hidden import unmoved_at
@@ -30,6 +31,8 @@ class Stated(Protocol):
 
     @property
     def balanced(self) -> Balanced: ...
+    @property
+    def C(self) -> Array: ...
     @property
     def P(self) -> Array: ...
     @property
@@ -95,6 +98,8 @@ def detectable_with_exosystem(problem: Stated) -> Assumption:
             remedy += ", or use design_robust_regulator, which does not estimate w"
         elif _cured(problem, _reach, _sight, _zeros):
             remedy += ", or use design_robust_regulator, which does not estimate w, on problem.minimal()"
+        if _only_sources_look_alike(problem):
+            remedy += ". The observer and H2 regulators apply too: they estimate only what y tells apart"
         return (
             f"plant and exosystem together are not detectable from y: the mode at {spell_modes(failing)}"
             f"{_in(problem, _joint(problem), failing)} does not decay, and y does not show it or cannot tell two "
@@ -141,12 +146,22 @@ def _system(plant: Stated | Balanced) -> Balanced:
 
 def _joint(problem: Stated) -> Balanced:
     """The transposed plant with its exosystem: its inputs are y."""
-    A, _, C = problem.with_exosystem()
-    return balance(A.T, C.T)
+    return joint_dual(problem.balanced, *problem.with_exosystem())
 
 
 def _solutions(problem: Stated) -> Solutions:
-    return solve_regulator_equations(problem.balanced, problem.P, problem.Q, problem.S)
+    """Those for the signals that last: one that decays leaves no error in a stable loop."""
+    V, W = persistent_part(problem.S)
+    return solve_regulator_equations(problem.balanced, problem.P @ V, problem.Q @ V, restricted(problem.S, V, W))
+
+
+def _only_sources_look_alike(problem: Stated) -> bool:
+    """Whether an observer can do without what y does not show: the plant is detectable, and y includes e."""
+    system, y = problem.balanced, problem.with_exosystem()[2]
+    dual = balance(system.A.T, (y[:, : len(system.A)] * system.x).T)
+    includes = all((y == row).all(axis=1).any() for row in np.hstack([problem.C, problem.Q]))
+    detectable = not _failing(_reach(dual))
+    return includes and detectable and not _failing(_reach(problem)) and not _solutions(problem).unsolvable
 
 
 def _reach(plant: Stated | Balanced) -> dict[complex, float]:

@@ -29,7 +29,11 @@ def cascade(entry: Factored) -> StateSpace:
     """Sections of one or two poles in series, each with the zeros nearest to it, and each of a gain near 1."""
     zeros, poles, log_gain = entry.zeros, entry.poles, entry.log_gain
     rates = np.abs(np.concatenate([poles, zeros]))
-    slowest = rates[rates > 0].min() if rates.any() else np.exp(log_gain / max(len(poles) - len(zeros), 1))
+    slowest = (
+        rates[rates > 0].min()
+        if rates.any()
+        else np.exp(np.clip(log_gain / max(len(poles) - len(zeros), 1), -100, 100))
+    )
     A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
     for own_zeros, own_poles in _sections(zeros, poles):
         order = len(own_poles)

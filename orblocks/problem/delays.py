@@ -16,6 +16,7 @@ from orblocks.problem.routing import SAME_TIME, Path, route
 MOST_LAG_STATES = 2000
 """As many as a 20 x 20 matrix of distinct delays takes."""
 
+_SHORTEST = 1e-100  # the square of an approximant's rate is still a float
 _SAME_PLANT = 1e-6  # well over the approximants' error where it is measured, and well under any change that is meant
 
 
@@ -48,6 +49,8 @@ def as_delay(delay: object, p: int, m: int) -> Array | None:
         )
     if (array < 0).any():
         raise ModelError(f"delay must not be negative, but has {array.min():g}")
+    if ((array > 0) & (array < _SHORTEST)).any():
+        raise ModelError(f"delay has an entry under {_SHORTEST:g}, too short to compute with; write 0 for no delay")
     return np.broadcast_to(array, (p, m)).copy() if array.any() else None
 
 

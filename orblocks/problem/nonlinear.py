@@ -1,7 +1,6 @@
 """A nonlinear plant near an equilibrium."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
@@ -9,8 +8,9 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from orblocks.arrays import as_vector, frozen
-from orblocks.errors import DesignWarning, ModelError, counted
+from orblocks.errors import ModelError, counted
 from orblocks.hints import Array, VectorLike
+from orblocks.linalg.guard import guarded, warn
 from orblocks.problem.arguments import as_names
 from orblocks.problem.slopes import slopes
 from orblocks.problem.systems import names_of, require_continuous
@@ -89,6 +89,7 @@ class NonlinearPlant:
         except Exception:
             return np.full(self.n + self.p, np.nan)
 
+    @guarded
     def _trimmed(self, guess: Array) -> tuple[Array, Array]:
         """The equilibrium, and [A B; C D] there."""
         variables = (*self.state_names, *self.input_names)
@@ -110,11 +111,9 @@ class NonlinearPlant:
                 "choose an operating point inside their range"
             )
         for i, j in found.rough[:1]:
-            warnings.warn(
+            warn(
                 f"{rows[i]} has no finite slope at {variables[j]} = {guess[j]:g}, and the linearisation leaves that "
                 "term out; for a design, smooth it (tanh for sign) or move the operating point",
-                DesignWarning,
-                stacklevel=3,
             )
         return guess, found.values
 

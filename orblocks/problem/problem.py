@@ -11,6 +11,7 @@ from orblocks.arrays import as_array, as_matrix, frozen
 from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.flow import driven
+from orblocks.linalg.guard import guarded
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import assumptions
@@ -108,6 +109,7 @@ class Problem:
         self.__dict__.update(values, _stated=stated)
 
     @classmethod
+    @guarded
     def tracking(
         cls,
         plant: "PlantLike | Problem",
@@ -186,6 +188,7 @@ class Problem:
         """The arguments that were given, without the defaults. They hold the plant without the states of a delay."""
         return dict(self.__dict__["_stated"])
 
+    @guarded
     def replace(self, **changes: object) -> "Problem":
         """A copy with some arguments changed. What was left to its default follows the change.
 
@@ -204,6 +207,7 @@ class Problem:
             arguments["R"] = np.where((self.R + self.Q).any(axis=0), self.R, R) if R.shape == self.R.shape else None
         return Problem(**arguments)
 
+    @guarded
     def minimal(self) -> "Problem":
         """The same problem without the states that nothing moves (B, P, x0) or that nothing shows (C, Cm).
 
@@ -222,6 +226,7 @@ class Problem:
         A = driven(self.A, self.P, self.S)
         return A, np.vstack([self.B, np.zeros((self.q, self.m))]), np.hstack([self.Cm, self.Qm])
 
+    @guarded
     def check(self) -> Report:
         """Each assumption: whether it holds, its margin, and the mode at fault."""
         return assumptions.check(self)

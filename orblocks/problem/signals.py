@@ -82,7 +82,7 @@ class Signal:
         return self * -1.0
 
     def __sub__(self, other: "Signal | float") -> "Signal":
-        return self + -other
+        return self + -(other if isinstance(other, Signal) else as_number("a signal's offset", other))
 
     def __rsub__(self, other: float) -> "Signal":
         return -self + other

@@ -13,7 +13,7 @@ import numpy as np
 from orblocks.hints import Array
 
 _RUNG = 10**0.5  # not a power of two, so that rounding errors of neighbouring steps do not agree
-_SHORTEST, _LONGEST = 1e-18, 1e4  # with the rounding below, this serves variables from 1e-12 to 1e9
+_SHORTEST, _LONGEST = 1e-18, 1e4  # with the rounding below, this serves variables from 1e-10 to 1e8
 _LEVEL = (1e-3, 5e-2)  # how well neighbours agree on a plateau; the second serves a function with its own noise
 _EXACT = 1e-10  # as well as a smooth function allows
 _ABRUPT = 3e3  # curvature makes the error grow by 100 or 1000 from rung to rung; more is a term setting in

@@ -1,10 +1,10 @@
 """What `Problem.check()` returns."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from orblocks.errors import DesignError, DesignWarning, spell_modes
+from orblocks.errors import DesignError, spell_modes
+from orblocks.linalg.guard import warn
 from orblocks.linalg.tolerances import DELICATE
 
 
@@ -29,11 +29,9 @@ class Assumption:
         if not self.holds:
             raise DesignError(self.fault)
         if self.delicate:
-            warnings.warn(
+            warn(
                 f"the problem is nearly unsolvable: '{self.name}' holds by a margin of only {self.margin:.1e}, "
                 f"at {spell_modes(self.modes)}; expect large gains and inputs",
-                DesignWarning,
-                stacklevel=2,
             )
 
     def __str__(self) -> str:

@@ -296,6 +296,7 @@ def test_a_transfer_matrix_from_its_entries_and_a_choice_among_systems(load):
 @pytest.mark.parametrize(
     ("text", "ending"), [(MOTOR, ".toml"), (SCRIPT + "s = tf('s'); G = K/((J*s+b)*(L*s+R)+K^2);", ".m")]
 )
+@pytest.mark.filterwarnings("ignore:.*taken for a remark")
 def test_mutated_files_give_a_problem_or_a_model_error(load, text, ending):
     rng, outcomes = random.Random(0), set()
     words = [

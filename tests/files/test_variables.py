@@ -75,3 +75,9 @@ def test_a_problem_keeps_its_limits_noise_delay_changes_and_reference(tmp_path, 
     other = orb.load(tmp_path / f"p{ending}", reference=1, outputs=[p - 1])
     assert (other.q, other.changes, other.limits) == (1, (), problem.limits)
     assert_array_equal(other.delay, problem.delay[-1:])
+
+
+def test_what_is_no_path_is_refused():
+    for call in (orb.load, lambda path: orb.save(orb.Problem.tracking((-1, 1, 1)), path)):
+        with pytest.raises(orb.ModelError, match="path is needed"):
+            call(None)

@@ -157,11 +157,13 @@ def test_replace_changes_the_plant_and_keeps_the_lags_true():
         (lambda p: {"Cm": np.eye(p.n)}, "own 2 states"),
         (lambda p: {"delay": [1, 2, 3]}, "one for each input"),
         (lambda p: {"delay": -1}, "negative"),
+        (lambda p: {"delay": 1e-320}, "too short"),
+        (lambda p: {"B": 2 * p.B, "Dm": 0 * p.Dm}, "stated"),
         (lambda p: {"S": [[0, 40], [-40, 0]]}, "too long for the signal at ±40j"),
     ],
 )
 def test_changes_that_a_delay_cannot_follow_are_refused(change, message):
-    problem = orb.Problem.tracking((-np.eye(2), np.eye(2), np.ones((2, 2))), [1, 1], delay=[1, 2])
+    problem = orb.Problem.tracking((-np.eye(2), np.eye(2), np.ones((2, 2))), [1, 1], delay=[1, 2], Dm=np.eye(2))
     with pytest.raises(orb.ModelError, match=message):
         problem.replace(**change(problem))
 

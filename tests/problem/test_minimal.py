@@ -68,8 +68,11 @@ def test_what_a_signal_a_start_or_a_sensor_needs_is_kept_and_not_offered():
 def test_a_method_is_offered_only_where_it_applies():
     fault = orb.Problem.tracking((-1, 1, 1), 1, 1).check()["detectable from y, with w"].fault
     assert "design_robust_regulator" in fault
+    assert "observer and H2" in fault
+    assert orb.design_observer_regulator(orb.Problem.tracking((-1, 1, 1), 1, 1)).poles.real.max() < 0
+    assert "observer" not in orb.Problem.tracking((-1, 1, 1), 1, 1, Cm=1).check()["detectable from y, with w"].fault
     fault = orb.Problem.tracking((-1, 1, -1, 1), 1, 1).check()["detectable from y, with w"].fault
-    assert "design_robust_regulator" not in fault
+    assert "regulator" not in fault
 
 
 def test_a_plant_with_nothing_left_is_refused():

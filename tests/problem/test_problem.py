@@ -31,6 +31,7 @@ def test_input_is_taken_as_people_type_it():
         ({"A": [[0, 1], [2]]}, "A must be an array"),
         ({"A": [[0, np.nan], [1, 1]]}, r"A must be finite.*\[0, 1\]"),
         ({"B": [1, 2, 3]}, r"B must have shape \(2, any\), but is of shape \(3,\)"),
+        ({"D": 1e300}, "D has an entry over"),
         ({"B": None}, "B is missing"),
         ({"C": [1j, 0]}, "C must be real"),
         ({"C": "[1 0]"}, "C must hold numbers"),
@@ -151,3 +152,15 @@ def test_a_long_diagonal_plant_is_controllable_and_observable():
     assert orb.rstar(problem.A, problem.B, np.zeros(20)).shape == (20, 20)
     assert len(orb.invariant_zeros(problem.A, problem.B, problem.C)) == 19
     assert orb.design_robust_regulator(problem).poles.real.max() < 0
+
+
+def test_a_decaying_signal_needs_no_regulator_equations():
+    plant = [1, 2], [1, 4, 3]  # a zero at -2
+    assert orb.Problem.tracking(plant, orb.exponential(-2)).check().ok
+    assert orb.Problem.tracking(plant, 1 + orb.exponential(-2)).check().ok
+    assert not orb.Problem.tracking(([1, -2], plant[1]), orb.exponential(2)).check()["solvable"].holds
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_a_signal_is_detectable_in_any_unit(unit):
+    assert orb.Problem(**PLANT, S=[[0, 1], [-1, 0]], P=[[0, 0], [unit, 0]]).check().ok

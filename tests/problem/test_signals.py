@@ -81,6 +81,7 @@ def test_limits_have_an_entry_for_each_input(limits, lower, upper):
         (lambda: orb.Problem.tracking(LAG, 1, limit=1), "no 'limit'"),
         (lambda: orb.Problem(*LAG, S=0, changes=[1, 2]), "pairs"),
         (lambda: orb.constant().starting(-1), "starting time"),
+        (lambda: orb.constant() - "1", "must hold numbers"),
         (lambda: orb.constant() / 0, "zero"),
         (lambda: orb.ramp() * orb.ramp(), "do not multiply"),
         (lambda: orb.polynomial(np.ones(22)), "degree 21, over the limit of 20"),
