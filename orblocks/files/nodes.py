@@ -95,7 +95,7 @@ class Workspace:
     style: Literal["typed", "script", "saved"]
     parameters: Mapping[str, float] = field(default_factory=dict)
     doubts: tuple[tuple[ModelError, bool], ...] = ()
-    """The lines of a script that make a system and were not understood, each with whether it builds on an earlier one."""
+    """A script's lines that make a system and were not understood, and whether each builds on an earlier one."""
     minor: frozenset[str] = frozenset()
     """The systems of a script that only serve to build others."""
     notes: tuple[str, ...] = ()

@@ -7,9 +7,9 @@ import scipy.sparse
 
 from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
-from orblocks.files.choosing import CHOOSE, DELAYS, Chosen
 from orblocks.files.decoding import require_decoded
 from orblocks.files.nodes import Node
+from orblocks.files.roles import CHOOSE, DELAYS, Chosen
 from orblocks.files.schema import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, require_small
 from orblocks.hints import Array
 from orblocks.problem.arguments import Arguments

@@ -11,10 +11,10 @@ import numpy as np
 from orblocks.arrays import as_square
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.choosing import CHOOSE, Choice, Chosen
 from orblocks.files.model import Model, naming, with_outputs
 from orblocks.files.nodes import Node, Workspace, listing
 from orblocks.files.parts import arrays, plant_variables
+from orblocks.files.roles import CHOOSE, Choice, Chosen
 from orblocks.files.schema import ENDINGS, EXOSYSTEM, SIGNALS
 from orblocks.files.selection import choose
 from orblocks.files.typed.document import read_document

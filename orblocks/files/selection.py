@@ -3,7 +3,9 @@
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.choosing import (
+from orblocks.files.nodes import Node, Workspace, listing
+from orblocks.files.parts import arrays, plant_variables
+from orblocks.files.roles import (
     CHOOSE,
     DELAYS,
     Choice,
@@ -15,8 +17,6 @@ from orblocks.files.choosing import (
     of_variables,
     parse_choice,
 )
-from orblocks.files.nodes import Node, Workspace, listing
-from orblocks.files.parts import arrays, plant_variables
 from orblocks.files.schema import POLYNOMIALS
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.hidden import same_response

@@ -10,8 +10,8 @@ from orblocks.errors import ModelError, counted
 from orblocks.linalg.guard import guarded
 from orblocks.linalg.spectrum import modes
 from orblocks.problem.delays import as_delay, delayed, lag_names, undelayed
+from orblocks.problem.exosystem import as_changes
 from orblocks.problem.limits import as_limits
-from orblocks.problem.signals import as_changes
 from orblocks.problem.systems import as_state_space
 
 Arguments = dict[str, Any]

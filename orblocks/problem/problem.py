@@ -17,10 +17,11 @@ from orblocks.linalg.spectrum import modes
 from orblocks.problem import assumptions
 from orblocks.problem.arguments import Arguments, checked, with_lags, without_lags
 from orblocks.problem.delays import spell_lags
+from orblocks.problem.exosystem import as_signals, realize_all
 from orblocks.problem.limits import Limits, LimitsLike
 from orblocks.problem.minimal import minimal
 from orblocks.problem.pade import Lag
-from orblocks.problem.signals import Changes, SignalsLike, as_signals, realize_all, spell_changes
+from orblocks.problem.signals import Changes, SignalsLike, spell_changes
 from orblocks.problem.systems import as_system
 from orblocks.problem.verdicts import Report
 

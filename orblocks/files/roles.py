@@ -1,4 +1,4 @@
-"""Which of a workspace's variables are the model."""
+"""The models in a workspace, and the part that each variable or property plays in one."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
