@@ -10,9 +10,10 @@ from orblocks.design.classical.robust import design_robust_regulator
 from orblocks.design.decoupling.design import design_decoupling
 from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.result import Design
-from orblocks.problem import Problem
+from orblocks.design.shaping.design import design_regulator
 
-METHODS: dict[str, Callable[[Problem], Design]] = {
+METHODS: dict[str, Callable[..., Design]] = {
+    "auto": design_regulator,
     "feedforward": design_feedforward,
     "observer": design_observer_regulator,
     "robust": design_robust_regulator,

@@ -2,11 +2,11 @@
 
 import io
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from orblocks.cli.arguments import parser
+from orblocks.cli.console import say, telling_warnings
+from orblocks.cli.values import with_negatives_attached
 from orblocks.errors import DesignError, ModelError
 
 
@@ -14,21 +14,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± must not end the run
             stream.reconfigure(errors="replace")
-    arguments = parser().parse_args(argv)
-    said = set()
-
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in said:
-            said.add(str(message))
-            print(f"orblocks: warning: {message}", file=sys.stderr)
-
+    arguments = parser().parse_args(with_negatives_attached(sys.argv[1:] if argv is None else argv))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = show_warning
+        with telling_warnings():
             arguments.command(arguments)
-    except (DesignError, ModelError, OSError, MemoryError) as error:
-        print(f"orblocks: error: {str(error) or 'out of memory'}", file=sys.stderr)
+    except (DesignError, ModelError, OSError, MemoryError, ImportError) as error:
+        say("error", str(error) or "out of memory")
         return 1 if isinstance(error, DesignError) else 2
     except KeyboardInterrupt:
         print("orblocks: interrupted", file=sys.stderr)

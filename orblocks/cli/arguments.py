@@ -1,72 +1,69 @@
 """The commands' arguments, and their help."""
 
 import argparse
+from functools import partial
+
+import numpy as np
 
 from orblocks import __version__
-from orblocks.cli import commands
+from orblocks.cli import commands, values
 from orblocks.methods import METHODS
 from orblocks.models import EXAMPLES
-from orblocks.problem.signals import Signal, constant, ramp, sinusoid
 
 _EXAMPLES = """examples:
   orblocks compare point-mass --out out
   orblocks check plant.mat --step
-  orblocks compare plant.mat --sine 2 --disturbance step --outputs 1,2 --out out
-  orblocks design plant.mat --step --method robust --out controller.mat
+  orblocks compare plant.mat --step 1,0 --limits 24 --settling-time 0.5 --out out
+  orblocks sweep motor.m --step --grid J=0.01:0.05:9 --out out
+  orblocks design motor.m --step --limits 24 --dt 1e-3 --latency 1 --out regulator.c
 
+A number may be an expression, such as 2*pi*50.
 exit codes: 0 done, 1 no design is possible, 2 bad input"""
 
 
-def _disturbance(text: str) -> Signal:
-    kind, _, number = text.partition(":")
-    try:
-        return sinusoid(float(number)) if kind == "sine" else {"step": constant, "ramp": ramp}[kind](float(number or 1))
-    except (KeyError, ValueError):
-        raise argparse.ArgumentTypeError(f"{text!r} is not step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY") from None
-
-
-def _outputs(text: str) -> list[int]:
-    words = text.split(",")
-    if not all(word.strip().isdecimal() and int(word) > 0 for word in words):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers from 1 up, such as 1,3")
-    return [int(word) - 1 for word in words]
-
-
-def _model_arguments() -> argparse.ArgumentParser:
-    shared = argparse.ArgumentParser(add_help=False)
-    shared.add_argument(
-        "model", metavar="MODEL", help=f"a .mat, .npz, .json or .toml file, or one of: {', '.join(EXAMPLES)}"
-    )
-    shared.add_argument(
-        "--outputs",
-        type=_outputs,
-        metavar="I,J",
-        help="the rows of C to regulate, counted from 1 (without C: the states)",
-    )
-    signals = shared.add_argument_group("signals", "They add up, apply to every output, and replace the model's own.")
-    signals.add_argument(
-        "--step", type=float, nargs="?", const=1.0, metavar="SIZE", help="track a step (default size 1)"
-    )
-    signals.add_argument(
-        "--ramp", type=float, nargs="?", const=1.0, metavar="SLOPE", help="track a ramp (default slope 1)"
-    )
-    signals.add_argument(
-        "--sine",
-        type=float,
-        action="append",
-        default=[],
-        metavar="FREQUENCY",
-        help="track a unit sine, in rad/s; repeatable",
-    )
-    signals.add_argument(
+def _add_model(command: argparse.ArgumentParser) -> None:
+    examples = ", ".join(EXAMPLES)
+    command.add_argument("model", metavar="MODEL", help=f"a .mat, .m, .npz, .json or .toml file, or one of: {examples}")
+    add = command.add_argument_group("the plant").add_argument
+    add("--outputs", type=values.outputs, metavar="I,J", help="the rows of C to regulate, from 1 (without C: states)")
+    add("--variable", action="append", metavar="NAME", help="which model of a workspace: sys, or A=Abare; repeatable")
+    add("--set", type=values.assignment, action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
+    add("--limits", type=values.limits, metavar="LIMIT", help="of every input, or of each: 24, or 0:1, or 24,0:1")
+    add("--noise", type=values.number, metavar="SIZE", help="the standard deviation of each sensor's noise")
+    add("--delay", type=values.matrix, metavar="TIME", help='of every input, of each (1,3), or a matrix ("1 3; 7 3")')
+    add = command.add_argument_group("signals", "They add up, and replace the model's own.").add_argument
+    sized = partial(add, type=values.matrix, nargs="?", const=np.array(1.0))
+    sized("--step", metavar="SIZE", help="track a step: one size, or one for each output (default 1)")
+    sized("--ramp", metavar="SLOPE", help="track a ramp, likewise")
+    several = partial(add, action="append", default=[])
+    several("--sine", type=values.number, metavar="FREQUENCY", help="track a unit sine, in rad/s; repeatable")
+    several(
         "--disturbance",
-        type=_disturbance,
-        action="append",
-        default=[],
+        type=values.disturbance,
         metavar="KIND",
         help="reject step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY, through the file's Bd or at the input; repeatable",
     )
-    return shared
+
+
+def _add_tuning(command: argparse.ArgumentParser, *clock: str) -> None:
+    add = command.add_argument_group("the regulator").add_argument
+    add("--settling-time", type=values.number, metavar="TIME", help="until the error stays within 2 %% of its peak")
+    add("--overshoot", type=values.share, metavar="SHARE", help="the most, as 0.05 or 5%% (method auto)")
+    add("--margin", type=values.number, help="the least disk margin, such as 0.5 (method auto)")
+    add("--order", type=int, help="the most states (method auto)")
+    add("--Qx", type=values.matrix, metavar="WEIGHT", help="on the states: one number, or one for each")
+    add("--Ru", type=values.matrix, metavar="WEIGHT", help="on the inputs, likewise")
+    add(*clock, dest="clock", type=values.number, metavar="TIME", help="run on a clock, with this time between ticks")
+    add("--latency", type=int, default=0, metavar="TICKS", help="that pass before an input acts")
+
+
+def _add_study(command: argparse.ArgumentParser, methods: str, out: str) -> None:
+    add = command.add_argument
+    add("--method", choices=METHODS, action="append", help=f"only this method (default: {methods}); repeatable")
+    add("--out", metavar="DIR", help=f"write {out} to this folder")
+    add("--format", choices=("png", "svg", "pdf"), action="append", help="of the figures (default: png); repeatable")
+    add("-T", "--T", type=values.number, metavar="TIME", help="the length of each run (default: until errors settle)")
+    add("--dt", type=values.number, metavar="TIME", help="the time between the samples of a figure")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -78,38 +75,33 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"orblocks {__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
-    parsers = {}
-    for command in (commands.check, commands.design, commands.compare):
-        summary = command.__doc__
-        parsers[command] = choices.add_parser(
-            command.__name__, parents=[_model_arguments()], help=summary, description=summary
-        )
-        parsers[command].set_defaults(command=command)
-    design, compare = parsers[commands.design], parsers[commands.compare]
-    design.add_argument("--method", choices=METHODS, default="robust", help="the method (default: robust)")
-    design.add_argument(
-        "--out", metavar="FILE", help="write the controller's matrices to a .mat, .npz, .json or .toml file"
-    )
-    compare.add_argument("--out", metavar="DIR", help="write table.csv and the figures to this folder")
-    compare.add_argument(
-        "--format",
-        choices=("png", "svg", "pdf"),
-        action="append",
-        help="of the figures (default: png); repeatable",
-    )
-    compare.add_argument(
-        "-T",
-        "--T",
-        type=float,
-        metavar="SECONDS",
-        help="the length of each run (default: until the errors settle)",
-    )
-    compare.add_argument("--dt", type=float, metavar="SECONDS", help="the time between samples")
+    parsers = []
+    for command in (commands.check, commands.design, commands.compare, commands.sweep):
+        parsers.append(each := choices.add_parser(command.__name__, help=command.__doc__, description=command.__doc__))
+        each.set_defaults(command=command)
+        _add_model(each)
+        _add_tuning(each, *(("--dt", "--clock") if command is commands.design else ("--clock",)))
+    _, design, compare, sweep = parsers
+
+    add = design.add_argument
+    add("--method", choices=METHODS, help="default: auto with a specification, a delay or a clock; otherwise robust")
+    add("--out", metavar="FILE", help="write the design to a .mat, .npz, .json or .toml file, or C code to a .c file")
+    add("--float", action="store_true", help="write the C code in single precision")
+
+    _add_study(compare, "all that apply", "the report, the table and the figures")
     compare.add_argument(
         "--gain",
-        type=float,
+        type=values.number,
         action="append",
         metavar="FACTOR",
         help="also run on the plant with its inputs scaled by this (default for a file: 0.8); repeatable",
     )
+
+    _add_study(sweep, "auto", "the table and the figure")
+    add = sweep.add_argument_group("the cases", "Each changes parameters of the model's file.").add_argument
+    add("--grid", type=values.grid, action="append", metavar="NAME=VALUES", help="1,2,5 or LOW:HIGH:COUNT; repeatable")
+    add("--random", type=values.span, action="append", metavar="NAME=LOW:HIGH", help="draw uniformly; repeatable")
+    add("--samples", type=int, metavar="N", help="the number of draws (default: 100)")
+    add("--seed", type=int, default=0, help="of the draws")
+    add("--jobs", type=int, metavar="N", help="the number of processes; -1 is one for each core")
     return top

@@ -1,116 +1,166 @@
 """What the commands do."""
 
-import sys
+import dataclasses
 from argparse import Namespace
-from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from orblocks.design.result import Design
+from orblocks.cli import designs, statement
+from orblocks.cli.console import say
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
-from orblocks.files.reading import Model, read_model, with_outputs
 from orblocks.files.schema import ending_of
 from orblocks.methods import METHODS
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
-from orblocks.problem.signals import constant, ramp, sinusoid
+
+if TYPE_CHECKING:  # bdsim takes a second to import
+    from orblocks.study.comparison import Study
+    from orblocks.study.sweeps import Sweep
 
 
 def check(arguments: Namespace) -> None:
     """Test the assumptions, and say which methods apply."""
-    problem = _example(arguments).problem
+    problem = statement.without_hidden_states(_problem(arguments))
     print(problem, problem.check(), sep="\n\n", end="\n\n")
-    designs, refusals = _design_all(_every_method(problem).designs)
+    arguments.method = None
+    made, refusals = designs.design_all(designs.makers(problem, METHODS, arguments))
     for name in METHODS:
-        print(f"{name:<13}" + ("applies" if name in designs else f"does not apply: {refusals[name]}"))
-    _require_any(designs, {})
+        print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {refusals[name]}"))
+    designs.require_any(made, {})
 
 
 def design(arguments: Namespace) -> None:
-    """Design one regulator, and export its matrices."""
-    if arguments.out:
-        out, model = Path(arguments.out), Path(arguments.model)
-        ending_of(out)
-        if out.exists() and model.exists() and out.samefile(model):
-            raise ModelError("--out names the model itself, which would be lost; choose another file")
-    example = _example(arguments)
-    result = example.designs.get(arguments.method, partial(METHODS[arguments.method], example.problem))()
+    """Design one regulator, and export it as matrices or as C code."""
+    _require_writable(arguments)
+    problem, paper = _problem(arguments), _as_in_its_paper(arguments)
+    method = designs.preferred(arguments, problem)
+    designs.require_taken(method, arguments)
+    try:
+        result = {**designs.makers(problem, [method], arguments), **(paper.designs if paper else {})}[method]()
+    except DesignError:
+        if (smaller := statement.without_hidden_states(problem)) is problem:
+            raise
+        result = designs.makers(smaller, [method], arguments)[method]()
     print(result)
     if arguments.out:
-        save(result, arguments.out)
-        print(f"wrote {arguments.out}")
+        save(result, arguments.out, **({"precision": "float"} if arguments.float else {}))
+        out = Path(arguments.out)
+        print("wrote", arguments.out, *([out.with_suffix(".h")] if out.suffix.lower() == ".c" else []))
 
 
 def compare(arguments: Namespace) -> None:
     """Simulate every method that applies, and print a table."""
-    from orblocks.study.comparison import compare as run_study  # bdsim takes a second to import
+    from orblocks.study.comparison import compare as run_study
 
-    if arguments.out and Path(arguments.out).is_file():
-        raise ModelError(f"--out must be a folder, but {arguments.out} is a file")
-    example = _example(arguments)
-    problem = example.problem
-    if not problem.w0.any():
-        print(
-            "orblocks: note: the model has no w0, so the runs start from w0 = 1 in every entry",
-            file=sys.stderr,
+    _require_folder(arguments)
+    example = _as_in_its_paper(arguments)
+    if example is None:
+        problem = _excited(statement.without_hidden_states(_problem(arguments)))
+        example = Example(problem, designs.makers(problem, arguments.method or METHODS, arguments))
+    elif arguments.method:
+        wanted = designs.makers(example.problem, arguments.method, arguments)
+        example = dataclasses.replace(
+            example, designs={name: example.designs.get(name, wanted[name]) for name in wanted}
         )
-        example = _every_method(problem.replace(w0=np.ones(problem.q)))
-        problem = example.problem
-    designs, refusals = _design_all(example.designs)
-    _require_any(designs, refusals)
+    made, refusals = designs.design_all(example.designs)
+    designs.require_any(made, refusals)
+    problem = example.problem
     plants = {"nominal": problem, **example.changed}
     for gain in arguments.gain or ([0.8] if example.T is None else []):
-        feedthrough = {name: gain * matrix for name, matrix in problem.stated().items() if name in ("D", "Dm")}
-        plants[f"input gain {gain:g}"] = problem.replace(B=gain * problem.B, **feedthrough)
+        scaled = {name: gain * matrix for name, matrix in problem.stated().items() if name in ("B", "D", "Dm")}
+        plants[f"input gain {gain:g}"] = problem.replace(**scaled)
     T, dt = (example.T, example.dt) if arguments.T is None else (arguments.T, None)
-    study = run_study(designs, plants, T=T, dt=dt if arguments.dt is None else arguments.dt)
-    print(study)
+    dt = dt if arguments.dt is None else arguments.dt
+    _present(run_study(made, plants, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru), refusals, arguments)
+
+
+def sweep(arguments: Namespace) -> None:
+    """Design for the model, and run that on the plants that other values of its parameters give."""
+    from orblocks.study.sweeps import sweep as run_sweep
+
+    _require_folder(arguments)
+    if bool(arguments.grid) == bool(arguments.random) or (arguments.grid and arguments.samples is not None):
+        raise ModelError("give either --grid NAME=VALUES, or --random NAME=LOW:HIGH with --samples")
+    varied, known = dict(arguments.grid or arguments.random), statement.model_of(arguments).parameters
+    if unknown := varied.keys() - known.keys():
+        has = f"it has {', '.join(known)}" if known else "only a .m script, or a typed file with [parameters], has any"
+        raise ModelError(f"{arguments.model} has no parameter {min(unknown)}; {has}")
+    whole = _problem(arguments)
+    problem = statement.without_hidden_states(whole)
+    made, refusals = designs.design_all(designs.makers(_excited(problem), arguments.method or ["auto"], arguments))
+    designs.require_any(made, refusals)
+    result = run_sweep(
+        made,
+        partial(_changed, arguments, problem is not whole),
+        grid=varied if arguments.grid else None,
+        random=None if arguments.grid else varied,
+        samples=None if arguments.grid else 100 if arguments.samples is None else arguments.samples,
+        seed=arguments.seed,
+        T=arguments.T,
+        dt=arguments.dt,
+        Qx=arguments.Qx,
+        Ru=arguments.Ru,
+        n_jobs=arguments.jobs,
+    )
+    _present(result, refusals, arguments)
+    if result.interrupted:
+        raise KeyboardInterrupt
+
+
+def _changed(arguments: Namespace, minimal: bool, /, **parameters: float) -> Problem:
+    problem = statement.problem_of(statement.model_of(arguments, parameters), arguments)
+    return _excited(problem.minimal() if minimal else problem, quietly=True)
+
+
+def _problem(arguments: Namespace) -> Problem:
+    model = statement.model_of(arguments)
+    for note in model.notes:
+        say("note", note)
+    return statement.problem_of(model, arguments)
+
+
+def _as_in_its_paper(arguments: Namespace) -> Example | None:
+    """A built-in example that no flag changes."""
+    changed = statement.restates(arguments) or designs.tuning(arguments) or arguments.clock is not None
+    return EXAMPLES[arguments.model]() if arguments.model in EXAMPLES and not changed else None
+
+
+def _excited(problem: Problem, quietly: bool = False) -> Problem:
+    if problem.w0.any() or problem.changes:
+        return problem
+    if not quietly:
+        say("note", "the model has no w0, so the runs start from w0 = 1 in every entry")
+    return problem.replace(w0=np.ones(problem.q))
+
+
+def _present(result: "Study | Sweep", refusals: dict[str, str], arguments: Namespace) -> None:
+    print(result)
     for name, reason in refusals.items():
         print(f"{name} does not apply: {reason}")
-    if all(row["status"] == "failed" for row in study):
-        raise ModelError(f"no case could be run: {study.rows[0]['note']}")
+    if result.rows and all(row["status"] == "failed" for row in result):
+        raise ModelError(f"no case could be run: {result.rows[0]['note']}")
     if arguments.out:
-        print("wrote", *study.save(arguments.out, arguments.format or "png"))
+        print("wrote", *result.save(arguments.out, arguments.format or "png"))
 
 
-def _example(arguments: Namespace) -> Example:
-    """The built-in example as its paper has it; or, for a file or other signals, the problem with every method."""
-    waves = [make(size) for make, size in ((constant, arguments.step), (ramp, arguments.ramp)) if size is not None]
-    waves += map(sinusoid, arguments.sine)
-    if arguments.model in EXAMPLES:
-        example = EXAMPLES[arguments.model]()
-        if not (waves or arguments.disturbance or arguments.outputs):
-            return example
-        model = Model(arguments.model, with_outputs(example.problem.stated(), arguments.outputs))
-    elif Path(arguments.model).suffix or Path(arguments.model).exists():
-        model = read_model(arguments.model, arguments.outputs)
-    else:
-        raise ModelError(f"{arguments.model!r} is neither a file nor one of the examples: {', '.join(EXAMPLES)}")
-    if not (waves or arguments.disturbance):
-        return _every_method(model.problem())
-    reference = [sum(waves)] * model.plant().p if waves else None
-    disturbance = [sum(arguments.disturbance)] * model.disturbances() if arguments.disturbance else None
-    return _every_method(model.tracking(reference, disturbance))
+def _require_folder(arguments: Namespace) -> None:
+    if arguments.out and Path(arguments.out).is_file():
+        raise ModelError(f"--out must be a folder, but {arguments.out} is a file")
 
 
-def _every_method(problem: Problem) -> Example:
-    return Example(problem, {name: partial(method, problem) for name, method in METHODS.items()})
-
-
-def _design_all(makers: Mapping[str, Callable[[], Design]]) -> tuple[dict[str, Design], dict[str, str]]:
-    designs, refusals = {}, {}
-    for name, make in makers.items():
-        try:
-            designs[name] = make()
-        except DesignError as error:
-            refusals[name] = str(error)
-    return designs, refusals
-
-
-def _require_any(designs: dict[str, Design], refusals: dict[str, str]) -> None:
-    if not designs:
-        reasons = "".join(f"\n  {name}: {reason}" for name, reason in refusals.items())
-        raise DesignError(f"no method applies to this problem{reasons}")
+def _require_writable(arguments: Namespace) -> None:
+    """Before the design, which may take a while."""
+    out, model = Path(arguments.out or ""), Path(arguments.model)
+    if out.suffix.lower() == ".c":
+        if arguments.clock is None:
+            raise ModelError("C code runs on a clock; give the time between its ticks with --dt")
+    elif arguments.float:
+        raise ModelError("--float is for C code, as in --out regulator.c")
+    elif arguments.out:
+        ending_of(out)
+        if out.exists() and model.exists() and out.samefile(model):
+            raise ModelError("--out names the model itself, which would be lost; choose another file")

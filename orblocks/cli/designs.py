@@ -1,0 +1,77 @@
+"""From the flags to designs."""
+
+import inspect
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+
+from orblocks.cli.console import telling_warnings
+from orblocks.design.result import Design
+from orblocks.errors import DesignError, ModelError
+from orblocks.methods import METHODS
+from orblocks.problem import Problem
+
+Makers = Mapping[str, Callable[[], Design]]
+
+_SPECIFICATION = ("settling_time", "overshoot", "margin", "order")
+
+
+def tuning(arguments: Namespace) -> dict[str, object]:
+    """The arguments for a design function that the flags give."""
+    return {name: value for name in (*_SPECIFICATION, "Qx", "Ru") if (value := getattr(arguments, name)) is not None}
+
+
+def preferred(arguments: Namespace, problem: Problem) -> str:
+    """The method of `orblocks design`."""
+    if arguments.method:
+        return str(arguments.method)
+    given = tuning(arguments)
+    real = arguments.clock is not None or problem.delay is not None
+    return "auto" if given.keys() & {*_SPECIFICATION} or (real and not given) else "robust"
+
+
+def require_taken(method: str, arguments: Namespace) -> None:
+    """Refuse a flag that the method would ignore."""
+    for name in tuning(arguments).keys() - _taken(method):
+        able = ", ".join(other for other in METHODS if name in _taken(other))
+        raise ModelError(f"the method {method} takes no --{name.replace('_', '-')}; these do: {able}")
+
+
+def _taken(method: str) -> set[str]:
+    return set(inspect.signature(METHODS[method]).parameters)
+
+
+def makers(problem: Problem, methods: Iterable[str], arguments: Namespace) -> Makers:
+    """Each method with the flags that it takes. Where weights are given, they tune the methods that have any."""
+    if arguments.latency and arguments.clock is None:
+        raise ModelError("--latency counts the ticks of a clock, so it needs --clock (for design: --dt)")
+
+    def make(method: str) -> Design:
+        options = {name: value for name, value in tuning(arguments).items() if name in _taken(method)}
+        if options.keys() & {"Qx", "Ru"} and arguments.method != method:
+            options.pop("settling_time", None)
+        if arguments.clock is None:
+            return METHODS[method](problem, **options)
+        if "dt" in _taken(method):
+            return METHODS[method](problem, **options, dt=arguments.clock, latency=arguments.latency)
+        return METHODS[method](problem, **options).sampled(arguments.clock, arguments.latency)
+
+    return {method: partial(make, method) for method in methods}
+
+
+def design_all(wanted: Makers) -> tuple[dict[str, Design], dict[str, str]]:
+    """(the designs, why each of the others was refused)."""
+    designs, refusals = {}, {}
+    for name, make in wanted.items():
+        try:
+            with telling_warnings(name):
+                designs[name] = make()
+        except DesignError as error:
+            refusals[name] = str(error)
+    return designs, refusals
+
+
+def require_any(designs: dict[str, Design], refusals: dict[str, str]) -> None:
+    if not designs:
+        reasons = "".join(f"\n  {name}: {reason}" for name, reason in refusals.items())
+        raise DesignError(f"no method applies to this problem{reasons}")

@@ -1,0 +1,74 @@
+"""From the flags to a problem."""
+
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from orblocks.cli.console import say
+from orblocks.errors import ModelError, counted
+from orblocks.files.reading import Model, read_model, with_outputs
+from orblocks.models import EXAMPLES
+from orblocks.problem import Problem, assumptions
+from orblocks.problem.signals import Signal, constant, ramp, sinusoid
+
+_OF_THE_PLANT = ("limits", "noise", "delay")
+_MOST_NAMED = 8
+
+
+def restates(arguments: Namespace) -> bool:
+    """Whether any flag changes the model or its signals."""
+    lists = arguments.sine or arguments.disturbance or arguments.outputs or arguments.set or arguments.variable
+    return bool(lists) or any(getattr(arguments, name) is not None for name in ("step", "ramp", *_OF_THE_PLANT))
+
+
+def model_of(arguments: Namespace, parameters: Mapping[str, object] | None = None) -> Model:
+    """A built-in example, or the file with --set and then `parameters` put in."""
+    if arguments.model in EXAMPLES:
+        if arguments.set or arguments.variable:
+            raise ModelError(f"--set and --variable are for files, and {arguments.model} is a built-in example")
+        return Model(arguments.model, with_outputs(EXAMPLES[arguments.model]().problem.stated(), arguments.outputs))
+    if not (Path(arguments.model).suffix or Path(arguments.model).exists()):
+        raise ModelError(f"{arguments.model!r} is neither a file nor one of the examples: {', '.join(EXAMPLES)}")
+    changed = {**dict(arguments.set), **(parameters or {})}
+    return read_model(arguments.model, arguments.outputs, variable=arguments.variable, parameters=changed)
+
+
+def problem_of(model: Model, arguments: Namespace) -> Problem:
+    """The model with the flags' signals, limits, noise and delay."""
+    reference = _reference(arguments, model.plant().p)
+    disturbance = [sum(arguments.disturbance)] * model.disturbances() if arguments.disturbance else None
+    problem = model.tracking(reference, disturbance) if reference or disturbance else model.problem()
+    changes = {name: value for name in _OF_THE_PLANT if (value := getattr(arguments, name)) is not None}
+    return problem.replace(**changes) if changes else problem
+
+
+def _reference(arguments: Namespace, p: int) -> list[Signal] | None:
+    parts = [[sinusoid(frequency)] * p for frequency in arguments.sine]
+    for flag, make in (("ramp", ramp), ("step", constant)):
+        if (sizes := getattr(arguments, flag)) is not None:
+            if sizes.ndim > 1 or sizes.size not in (1, p):
+                raise ModelError(f"--{flag} has {counted(sizes.size, 'size')}, for {counted(p, 'regulated output')}")
+            parts.insert(0, [make(size) for size in np.broadcast_to(sizes, p)])
+    return [sum(signals[1:], signals[0]) for signals in zip(*parts, strict=True)] or None
+
+
+def without_hidden_states(problem: Problem) -> Problem:
+    """`problem.minimal()`, with a note, where it gets a mode out of the way that does not decay."""
+
+    def faults(each: Problem) -> int:
+        return sum(not test(each).holds for test in (assumptions.stabilisable, assumptions.detectable_from_error))
+
+    try:
+        if not (before := faults(problem)) or faults(smaller := problem.minimal()) >= before:
+            return problem
+    except ModelError:  # nothing would be left
+        return problem
+    gone = [name for name in problem.state_names if name not in smaller.state_names]
+    named = f" ({', '.join(gone)})" if len(gone) == problem.n - smaller.n <= _MOST_NAMED else ""
+    say(
+        "note",
+        f"using the minimal model, without {counted(problem.n - smaller.n, 'state')} that nothing moves or nothing shows{named}",
+    )
+    return smaller
