@@ -67,8 +67,6 @@ def without_hidden_states(problem: Problem) -> Problem:
         return problem
     gone = [name for name in problem.state_names if name not in smaller.state_names]
     named = f" ({', '.join(gone)})" if len(gone) == problem.n - smaller.n <= _MOST_NAMED else ""
-    say(
-        "note",
-        f"using the minimal model, without {counted(problem.n - smaller.n, 'state')} that nothing moves or nothing shows{named}",
-    )
+    states = counted(problem.n - smaller.n, "state")
+    say("note", f"using the minimal model, without {states} that nothing moves or nothing shows{named}")
     return smaller

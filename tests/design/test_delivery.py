@@ -1,0 +1,39 @@
+import pickle
+
+import pytest
+
+import orblocks as orb
+from orblocks.methods import METHODS
+
+pytestmark = pytest.mark.filterwarnings("error::orblocks.errors.MarginWarning")
+BALANCED_STICK = orb.Problem.tracking(([1, -1.2], [1, 0, -1]), 1)  # an unstable zero just above an unstable pole
+
+
+@pytest.mark.parametrize("method", ["robust", "observer", "h2"])
+def test_a_fragile_design_says_what_it_survives_and_what_to_call(method):
+    with pytest.warns(orb.MarginWarning, match=r"gains from 0\.9\d+ to 1\.0\d+ times.*design_regulator") as told:
+        design = METHODS[method](BALANCED_STICK)
+    assert [each.filename for each in told] == [__file__]
+    low, high = orb.margins(design).gain
+    for gain in (1.001 * low, 0.999 * high):
+        assert orb.margins(design, BALANCED_STICK.replace(B=gain * BALANCED_STICK.B)).stable
+
+
+def test_the_warning_is_no_design_warning():
+    assert not issubclass(orb.MarginWarning, orb.DesignWarning)
+
+
+def test_a_clock_that_eats_the_margin_draws_the_warning():
+    design = orb.design_feedforward(orb.Problem.tracking((0, 1, 1), 1), poles=-10)
+    with pytest.warns(orb.MarginWarning, match=r"design_regulator\(problem, dt=0\.195"):
+        design.sampled(0.195)
+
+
+def test_a_pattern_has_no_margin_and_draws_no_warning():
+    assert "margin             none" in str(orb.design_pattern(([1], [1, 3, 2]), frequency=2))
+
+
+def test_a_design_travels_without_its_analysis(circle_designs):
+    design = circle_designs["robust"]
+    assert str(pickle.loads(pickle.dumps(design))) == str(design)
+    assert len(pickle.dumps(design)) < 10_000
