@@ -10,6 +10,8 @@ from orblocks.problem import Problem
 SMALL = 30
 """A plant of up to this many states is left as it is."""
 
+_WORTHWHILE = 0.5  # a model with more than this share of the states saves too little for its error
+
 
 def reduced(problem: Problem, tolerance: float, most: int) -> Problem:
     """The problem on the states whose Hankel values exceed `tolerance` times the largest, `most` at most."""
@@ -22,6 +24,8 @@ def reduced(problem: Problem, tolerance: float, most: int) -> Problem:
     inputs, outputs = np.column_stack([b.B, P, x0]), np.vstack([b.C, Cm])
     sigma, V, W = balancing(*gramians(b.A, _unit_rows(inputs.T).T, _unit_rows(outputs), rest))
     k = min(int((sigma > tolerance * sigma[0]).sum()), most)
+    if problem.n <= most and k > _WORTHWHILE * problem.n:
+        return problem
     V, W = V[:, :k], W[:k]
     plant = {"A": W @ b.A @ V, "B": W @ b.B / b.u, "C": problem.C * b.x @ V, "P": W @ P, "Cm": Cm @ V, "x0": W @ x0}
     same = {name: getattr(problem, name) for name in ("S", "D", "Q", "Dm", "Qm", "w0", "R", "changes", "limits")}

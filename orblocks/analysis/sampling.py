@@ -1,6 +1,7 @@
 """A continuous controller on a clock, and the check of a sampled loop."""
 
 import dataclasses
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array
 from orblocks.linalg.flow import Flow, driven
 from orblocks.linalg.scaling import balance
-from orblocks.linalg.spectrum import modes, persistent_part
+from orblocks.linalg.spectrum import modes, persistent_part, restricted
 from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.linalg.tolerances import RESIDUAL, STEADY_STATE
@@ -51,26 +52,38 @@ def held(controller: Controller, dt: float, latency: int) -> Controller:
     return Controller(A, B, controller.C, controller.D, controller.inputs, controller.widths, dt, latency)
 
 
-def lasting_motion(problem: Problem, controller: Controller, poles: Array) -> tuple[Array, Array, Array]:
-    """(S, w, e) over eta' = S eta: what a continuous loop keeps doing, driven by its signals or by itself."""
+@dataclass(frozen=True)
+class Lasting:
+    """What a continuous loop keeps doing, driven by its signals or by itself: each a matrix over eta' = S eta."""
+
+    S: Array
+    state: Array
+    w: Array
+    e: Array
+    u: Array
+
+
+def lasting_motion(problem: Problem, controller: Controller, poles: Array) -> Lasting:
+    """Of the loop with these poles."""
     if not_decaying(poles).size:
         loop = close(problem, controller)
         joint = driven(loop.A, loop.B, problem.S)
         V, W = persistent_part(joint)
-        return W @ joint @ V, V[len(loop.A) :], np.hstack([loop.C, loop.D])[: problem.p] @ V
+        outputs = np.split(np.hstack([loop.C, loop.D]) @ V, [problem.p])
+        return Lasting(restricted(joint, V, W), V[: len(loop.A)], V[len(loop.A) :], *outputs)
     motion = steady(problem, controller)
     assert motion is not None
     small = np.abs(motion.e) <= STEADY_STATE * _sizes(problem, motion.state, motion.u, motion.V)[:, None]
-    return motion.S, motion.V, np.where(small, 0.0, motion.e)
+    return Lasting(motion.S, motion.state, motion.V, np.where(small, 0.0, motion.e), motion.u)
 
 
-def matched(problem: Problem, controller: Controller, motion: tuple[Array, Array, Array]) -> Controller:
+def matched(problem: Problem, controller: Controller, motion: Lasting) -> Controller:
     """The sampled controller with its output gains corrected, so that e at the ticks has the given lasting motion.
 
     Holding u makes it late. An internal model for each output makes up for that by itself; a feedforward, or an
     observer of w, needs this correction, which solves the regulator equations of the sampled loop.
     """
-    (S, w, e), dt, (p, m) = motion, controller.dt, problem.D.shape
+    S, dt, (p, m), n = motion.S, controller.dt, problem.D.shape, problem.n
     assert dt is not None
     if not S.size:
         return controller
@@ -80,11 +93,15 @@ def matched(problem: Problem, controller: Controller, motion: tuple[Array, Array
     rates, errors = (loop.rates - np.eye(*loop.rates.shape)) / dt, loop.outputs[:p]
     system = balance(rates[:, :k], rates[:, du], errors[:, :k], errors[:, du])
     step = (Flow(S).transition(dt) - np.eye(len(S))) / dt
-    found = solve_regulator_equations(system, rates[:, k : k + q] @ w, errors[:, k : k + q] @ w - e, step)
+    # The unknown is the distance from the continuous motion, so that spare inputs keep the shares that they had.
+    order = len(controller.A)
+    near = np.vstack([motion.state[:n], np.tile(motion.u, ((k - n - order) // m, 1)), motion.state[n:], motion.w])
+    P, Q = rates[:, : k + q] @ near - near[:k] @ step, errors[:, : k + q] @ near - motion.e
+    found = solve_regulator_equations(system, P, Q, step)
     if found.unsolvable or not found.residual <= RESIDUAL:
         return controller
-    order = len(controller.A)
-    known = np.vstack([found.Pi[k - order :], loop.v[:, : k + q] @ np.vstack([found.Pi, w])])
+    near[:k] += found.Pi
+    known = np.vstack([near[k - order : k], loop.v[:, : k + q] @ near])
     reads = np.repeat(controller.inputs, controller.widths)
     # A law that reads w keeps its feedback; one that does not has only its state, or x, to go by.
     for used in (np.r_[np.zeros(order, bool), reads == "w"], np.r_[np.ones(order, bool), np.isin(reads, ("x", "w"))]):

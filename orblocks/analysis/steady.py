@@ -8,7 +8,7 @@ from orblocks.analysis.controller import Controller
 from orblocks.analysis.loop import close
 from orblocks.hints import Array
 from orblocks.linalg.flow import Flow
-from orblocks.linalg.spectrum import persistent_part
+from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.statespace import Linear
 from orblocks.linalg.stationary import settle
 from orblocks.linalg.threads import threads_for
@@ -38,7 +38,7 @@ def steady(problem: Problem, controller: Controller) -> Steady | None:
     """None where the loop is not stable."""
     loop = close(problem, controller)
     V, W = persistent_part(problem.S)
-    S, A, P = W @ problem.S @ V, loop.A, loop.B @ V
+    S, A, P = restricted(problem.S, V, W), loop.A, loop.B @ V
     R = S
     if loop.dt is not None:  # in the w-plane the same Pi solves a continuous equation
         step = Flow(S).transition(loop.dt) if S.size else S

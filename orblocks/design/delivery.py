@@ -39,7 +39,7 @@ def deliver(design: Made) -> Made:
         warn(
             "within its limits the loop runs away: on the problem's own signals the unstable plant gets further than "
             "the inputs can bring it back from. Smaller signals are safe; these need wider limits, or a loop that "
-            "swings less, as from design_regulator(problem, overshoot=0)"
+            "swings less, as from design_regulator(problem, overshoot=0.05)"
         )
     if design._margins.disk < design._least_margin():
         warn(f"the loop's margin is only {design._margins.in_words()}. {design._cure()}", MarginWarning)

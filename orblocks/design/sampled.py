@@ -8,6 +8,7 @@ import numpy as np
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.sampling import (
+    Lasting,
     as_clock,
     held,
     lasting_motion,
@@ -68,7 +69,7 @@ def sampled(design: Design, dt: float, latency: int) -> SampledDesign:
             'use freedom="optimal", or an allocation of one piece'
         )
     motion = lasting_motion(problem, source, design.poles)
-    require_resolved(motion[0], dt)
+    require_resolved(motion.S, dt)
     kept = len(not_decaying(design.poles))
     controller = _on_clock(problem, source, motion, dt, latency)
     if (lost := _lasting(problem, controller)).size > kept or (lost.real * dt > _KEPT).any():
@@ -87,13 +88,11 @@ def sampled(design: Design, dt: float, latency: int) -> SampledDesign:
     return SampledDesign(problem=problem, poles=poles, controller=controller, method=design.title, law=law)
 
 
-def _on_clock(
-    problem: Problem, source: Controller, motion: tuple[Array, Array, Array], dt: float, latency: int
-) -> Controller:
+def _on_clock(problem: Problem, source: Controller, motion: Lasting, dt: float, latency: int) -> Controller:
     controller = held(source, dt, latency)
     if not np.isfinite(controller.A).all():
         raise DesignError(f"dt={dt:g} is far too long: the controller's state overflows within one tick")
-    if tick_error(problem, controller) <= 1e-3 * STEADY_STATE and len(motion[0]) <= problem.q:
+    if tick_error(problem, controller) <= 1e-3 * STEADY_STATE and len(motion.S) <= problem.q:
         return controller
     return matched(problem, controller, motion)
 
@@ -102,7 +101,7 @@ def _lasting(problem: Problem, controller: Controller) -> Array:
     return not_decaying(sampled_poles(problem, controller))
 
 
-def _remedy(design: Design, motion: tuple[Array, Array, Array], dt: float, latency: int) -> str:
+def _remedy(design: Design, motion: Lasting, dt: float, latency: int) -> str:
     """Names a round dt that keeps half of the continuous loop's margin."""
     problem, source, kept = design.problem, design._feedback(), len(not_decaying(design.poles))
     decade = 10 ** np.floor(np.log10(dt))
@@ -119,9 +118,7 @@ def _remedy(design: Design, motion: tuple[Array, Array, Array], dt: float, laten
     return ""
 
 
-def _schedule_on_clock(
-    problem: Problem, law: StateLaw, controller: Controller, motion: tuple[Array, Array, Array]
-) -> StateLaw:
+def _schedule_on_clock(problem: Problem, law: StateLaw, controller: Controller, motion: Lasting) -> StateLaw:
     """The same schedule, with each direction of theta corrected for the hold as the gain on w has been."""
     schedule, dt, n = law.schedule, controller.dt, problem.n
     assert schedule is not None and dt is not None
@@ -134,6 +131,7 @@ def _schedule_on_clock(
         )
     Gammas = []
     for Pi, Gamma in zip(schedule.Pis, schedule.Gammas, strict=True):
-        moved = dataclasses.replace(controller, D=controller.D + np.hstack([0 * law.K, Gamma + law.K @ Pi]))
-        Gammas.append((matched(problem, moved, motion).D - controller.D)[:, n:] - law.K @ Pi)
+        law_there = dataclasses.replace(controller, D=controller.D + np.hstack([0 * law.K, Gamma + law.K @ Pi]))
+        there = dataclasses.replace(motion, state=motion.state + Pi @ motion.w, u=motion.u + Gamma @ motion.w)
+        Gammas.append((matched(problem, law_there, there).D - controller.D)[:, n:] - law.K @ Pi)
     return StateLaw(law.K, controller.D[:, n:], dataclasses.replace(schedule, Gammas=np.array(Gammas)))

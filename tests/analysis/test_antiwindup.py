@@ -121,9 +121,9 @@ def test_a_steady_state_beyond_the_limits_is_told(method, reference, limits, mes
 
 def test_an_unstable_plant_that_escapes_is_told_and_the_remedy_works():
     problem = orb.Problem.tracking(([1], [1, 0, -1]), 0.7, limits=1)
-    with pytest.warns(orb.DesignWarning, match="runs away.*overshoot=0"):
+    with pytest.warns(orb.DesignWarning, match="runs away.*overshoot=0.05"):
         orb.design_robust_regulator(problem)
-    assert np.abs(run(problem, orb.design_regulator(problem, overshoot=0), 40)["plant.e"][-1, 0]) < 1e-6
+    assert np.abs(run(problem, orb.design_regulator(problem, overshoot=0.05), 40)["plant.e"][-1, 0]) < 1e-6
 
 
 def test_a_specification_holds_within_the_limits_or_says_that_it_does_not():

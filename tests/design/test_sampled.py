@@ -111,3 +111,10 @@ def test_a_schedule_runs_on_ticks_that_hold_its_times():
 def test_refusals(make, error, message):
     with pytest.raises(error, match=message):
         make(orb.design_robust_regulator(WAVE))
+
+
+def test_spare_inputs_keep_the_shares_that_the_design_gave_them():
+    design = orb.design_allocation(overactuated.problem())
+    run = orb.simulate(orb.closed_loop(design.problem, design.sampled(1e-3, 1)), 40, 1e-3)
+    assert np.abs(run["plant.u"][run.t > 39]).max() == pytest.approx(design.peak, rel=0.01)
+    assert np.abs(run["plant.e"][run.t > 39]).max() < 1e-7

@@ -28,7 +28,7 @@ from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem, assumptions
 
 # (the least Hankel value kept, the most states) of a large plant's model. The second is tried where the first misleads.
-_MODELS = ((1e-6, 40), (1e-10, 120))
+_MODELS = ((1e-6, 60), (1e-10, 120))
 _MOST_CHECKED = 6  # candidates measured exactly, for each model
 _HASTES = (1.0, 0.7, 0.5)  # where the limits slow the loop, a faster linear one leans on them harder
 _SIMULATED = 1.03  # how far the rough run within the limits may be off
@@ -134,7 +134,7 @@ def _linear_design(problem: Problem, inputs: tuple[str, ...], wanted: Specificat
             if trial.margin < 1.05 * design.margin and (trial.score > MISSED if missed else trial.margin < AIM):
                 misled = False  # the search knew as much, and found nothing better
                 break
-        if not misled:
+        if not misled or plant.problem is problem:
             break
     why = obstacles(plant, wanted)
     if fragile:

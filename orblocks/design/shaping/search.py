@@ -1,7 +1,7 @@
 """Search the shapes: a scan of the crossover, then a compass search, with more freedom only where it is needed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import minimize
@@ -64,15 +64,18 @@ class Search:
         best = self._descend(self._score, min(self.trials, key=self._score), basic, (1.0, 0.5, 0.25))
         channels = range(CHANNELS, CHANNELS + self._channels) if self._channels > 2 else ()
         speeds = np.log2(np.append(plant.speeds, plant.rate) / plant.rate)
-        wide = np.arange(2 * math.floor(speeds.min() / 2) - 8, speeds.max() + 7, 2.0)
+        wide = np.arange(2 * math.floor(speeds.min() / 2) - 4, speeds.max() + 5, 2.0)
         stages = [
-            (FRAGILE, lambda: self._scan(wide), basic),
-            (FRAGILE, lambda: self._scan(_NEAR + 2, lead=5.0), [LEAD, SLACK, *basic, *channels]),
+            (FRAGILE, lambda: self._scan(wide, _STARTS[1::2]), basic),
+            (FRAGILE, lambda: self._scan(_NEAR + 2, _STARTS[1:3], lead=5.0), [LEAD, SLACK, *basic, *channels]),
             *[(MISSED, lambda: self._scatter(best, basic), basic)] * _RESTARTS,  # a refusal is worth more work
         ]
         for trouble, starts, free in stages:
             if self._score(best) > trouble / 2 and (trouble == FRAGILE or self._score(best) < _HOPEFUL * MISSED):
-                ends = [self._descend(self._guide, start, free, (2.0, 1.0)) for start in (best, *starts()[:2])]
+                ends = [
+                    self._descend(self._guide, start, free, (2.0, 1.0))
+                    for start in (best, *starts()[: 2 if free is basic else 1])
+                ]
                 self._simplex(min(ends, key=self._guide), free)
                 best = self._descend(self._score, min(self.trials, key=self._score), free, (0.5, 0.25))
         return sorted((trial for trial in self.trials.values() if trial), key=lambda trial: round(trial.score, _DIGITS))
@@ -87,9 +90,9 @@ class Search:
                 return found
         return trial
 
-    def _scan(self, crossovers: Array, lead: float = 0.0) -> list[Point]:
+    def _scan(self, crossovers: Array, starts: Sequence[Point] = _STARTS, lead: float = 0.0) -> list[Point]:
         rest = (0.0, lead, 0.0) + (0.0,) * self._channels
-        return sorted([(float(each), *start, *rest) for each in crossovers for start in _STARTS], key=self._guide)
+        return sorted([(float(each), *start, *rest) for each in crossovers for start in starts], key=self._guide)
 
     def _scatter(self, about: Point, free: list[int]) -> list[Point]:
         """Starts in other valleys: the same ones on every run."""
