@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import allocation, design, simulation, studies
+from benchmarks import allocation, design, regulator, simulation, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -21,6 +21,8 @@ BENCHMARKS = {
         design.robust_regulator,
         design.allocation,
         allocation.online_allocation,
+        regulator.compleib,
+        regulator.hot_plate,
         studies.sweep,
     )
 }

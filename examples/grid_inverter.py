@@ -1,4 +1,4 @@
-"""An inverter that feeds a clean 50 Hz current through an LCL filter, into a grid with harmonics."""
+"""An inverter that feeds a clean 50 Hz current through an LCL filter, into a grid with harmonics, at 10 kHz."""
 
 import numpy as np
 
@@ -23,11 +23,11 @@ def inverter(grid_inductance: float) -> orb.Problem:
 
 
 nominal = inverter(1e-3)
-# The defaults would leave the filter's resonance alone. These weights damp it, and hold the current stiffly.
-currents, internal_model = [1, 0, 1], [1e5] * 10
 designs = {
-    "feedforward": orb.design_feedforward(nominal, Qx=currents, Ru=0.01),
-    "robust": orb.design_robust_regulator(nominal, Qx=currents + internal_model, Ru=0.01, observer_poles=-2e4),
+    "feedforward": orb.design_feedforward(nominal),
+    "continuous": orb.design_regulator(nominal, settling_time=0.1),
+    "10 kHz": orb.design_regulator(nominal, settling_time=0.1, margin=0.5, dt=1e-4, latency=1),
 }
-study = orb.compare(designs, {"1 mH": nominal, "1.3 mH": inverter(1.3e-3)}, T=0.1, dt=1e-5)
+print(designs["10 kHz"])
+study = orb.compare(designs, {"1 mH": nominal, "1.3 mH": inverter(1.3e-3)}, T=0.2)
 print(study)

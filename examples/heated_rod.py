@@ -1,4 +1,4 @@
-"""A rod of 300 cells, heated near one end, follows a set point and rejects a periodic draught with 3 states."""
+"""A rod of 300 cells, heated near one end, follows a set point and rejects a periodic draught with a few states."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ sensor = 1.0 * (abs(position - 0.6) < 0.05)
 problem = orb.Problem.tracking(
     (A, heater, sensor / sensor.sum()), reference=orb.constant(1), disturbance=orb.sinusoid(6, amplitude=50), Bd=draught
 )
-design = orb.design_low_gain_regulator(problem)
-print(design)
-study = orb.compare({"low gain": design}, {"nominal": problem, "conducts 30 % more": problem.replace(A=1.3 * A)})
+designs = {"auto": orb.design_regulator(problem), "low gain": orb.design_low_gain_regulator(problem)}
+print(designs["auto"])
+study = orb.compare(designs, {"nominal": problem, "conducts 30 % more": problem.replace(A=1.3 * A)})
 print(study)

@@ -21,7 +21,7 @@ class SoftRelay(FunctionBlock):
 
 problem = orb.Problem.tracking(lti([1], [1, 3, 2]), reference=orb.constant(1) + orb.sinusoid(1, amplitude=0.5))
 designs = {
-    "PI": orb.LinearController(lti([-4, -3], [1, 0])),  # u = C(s) e, and e is output minus reference
+    "PI": lti([-4, -3], [1, 0]),  # u = C(s) e, and e is output minus reference
     "soft relay": SoftRelay(),
     "robust": orb.design_robust_regulator(problem),
 }

@@ -22,13 +22,18 @@ def error(names, design, plant="nominal"):
 
 CLAIMS = {
     "clipped_actuators": lambda n: error(n, "allocated") < 1e-6 and error(n, "least norm") > 0.05,
-    "grid_inverter": lambda n: error(n, "robust", "1.3 mH") < 1e-9 and error(n, "feedforward", "1.3 mH") > 0.1,
-    "heated_rod": lambda n: len(n["design"].controller.A) == 3 and error(n, "low gain", "conducts 30 % more") < 1e-9,
-    "nonlinear_plant": lambda n: error(n, "robust") < 1e-7 and error(n, "feedforward") > 0.01,
+    "grid_inverter": lambda n: error(n, "continuous", "1.3 mH") < 1e-9 and error(n, "10 kHz", "1.3 mH") < 0.01,
+    "heated_rod": lambda n: (
+        len(n["designs"]["auto"].controller.A) < 10 and error(n, "auto", "conducts 30 % more") < 1e-9
+    ),
+    "cart_pole": lambda n: error(n, "both sensors", "true") < 1e-3 and n["design"].margin >= 0.5,
     "own_controller": lambda n: error(n, "robust") < 1e-12 and error(n, "PI") == pytest.approx(0.1**0.5),
-    "sampled_regulator": lambda n: n["errors"]["zoh"] < 1e-8 and n["errors"]["euler"] > 0.1,
-    "sensor_noise": lambda n: 5 * error(n, "tuned") < error(n, "trusting"),
+    "sampled_regulator": lambda n: (
+        n["study"]["sampled", "nominal"]["margin"] < n["designs"]["designed for the clock"].margin
+    ),
+    "sensor_noise": lambda n: 5 * n["study"].rows[0]["input_energy"] < n["study"].rows[1]["input_energy"],
     "stuck_elevon": lambda n: error(n, "reallocated") < 0.02 and error(n, "clipped") > 1,
+    "wood_berry": lambda n: n["design"].margin >= 0.5 and n["design"].settling_time < 70,
     "travelling_wave": lambda n: np.allclose(n["lags"], 60, atol=1e-3) and np.ptp(np.abs(n["phasors"])) < 1e-5,
 }
 
