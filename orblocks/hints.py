@@ -39,5 +39,5 @@ MatrixLike: TypeAlias = VectorLike | Sequence[VectorLike] | Sparse
 PolesLike: TypeAlias = complex | Sequence[complex] | Array
 """Poles in conjugate pairs; one number stands for all."""
 
-PlantLike: TypeAlias = Sequence[MatrixLike] | LinearSystem
-"""(A, B, C), (A, B, C, D), or a system."""
+PlantLike: TypeAlias = Sequence[MatrixLike | Sequence[MatrixLike]] | LinearSystem
+"""(A, B, C), (A, B, C, D), (numerator, denominator), or a system."""

@@ -1,10 +1,14 @@
+import warnings
+
 import control
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 
+import orblocks as orb
 from orblocks.cli import main
+from orblocks.methods import METHODS
 from orblocks.models import EXAMPLES
 from tests.support import published
 
@@ -27,15 +31,10 @@ def test_every_example_compares(run, tmp_path, example):
 
 def test_check_says_which_methods_apply(run):
     code, output, _ = run("check lag.toml --step --sine 2 --disturbance step")
-    verdicts = {line.split()[0]: line.split(maxsplit=1)[1] for line in output.splitlines()[-7:]}
+    verdicts = {line.split()[0]: line.split(maxsplit=1)[1] for line in output.splitlines()[-len(METHODS) :]}
     assert code == 0
-    assert [name for name, verdict in verdicts.items() if verdict == "applies"] == [
-        "feedforward",
-        "robust",
-        "low-gain",
-        "decoupling",
-    ]
-    assert "not detectable" in verdicts["observer"]
+    assert [name for name in METHODS if verdicts[name] != "applies"] == ["allocation"]
+    assert "not over-actuated" in verdicts["allocation"]
 
 
 @pytest.mark.parametrize(
@@ -50,6 +49,14 @@ def test_check_says_which_methods_apply(run):
         ("design lag.toml --step --out c.xlsx", 2, "ending"),
         ("design lag.toml --step --out lag.toml/c.mat", 2, "lag.toml"),
         ("compare lag.toml --step -T 1 --dt 1e-14", 2, "memory"),
+        ("design lag.toml --step 1,2", 2, "2 sizes, for 1 regulated output"),
+        ("design lag.toml --step --method h2 --margin 1", 2, "takes no --margin; these do: auto"),
+        ("design lag.toml --step --out c.c", 2, "--dt"),
+        ("design lag.toml --step --float", 2, "for C code"),
+        ("design lag.toml --step --latency 1", 2, "needs --clock"),
+        ("design point-mass --set m=1", 2, "built-in example"),
+        ("sweep lag.toml --step", 2, "either --grid"),
+        ("sweep lag.toml --step --grid m=1,2", 2, "no parameter m"),
         ("design lag.toml --step --method allocation", 1, "not over-actuated"),
         ("check stuck.toml --step", 1, "no method applies"),
         ("compare stuck.toml --step", 1, "mode at 1 "),
@@ -75,3 +82,89 @@ def test_from_a_mat_file_to_a_controller_that_regulates_in_python_control(run, t
     to_error = control.feedback(control.ss([], [], [], -np.eye(4)), -forward, sign=1)
     assert to_error.poles().real.max() < 0
     assert max(np.abs(to_error(s)).max() for s in (0, 0.5j)) < 1e-8
+
+
+MOTOR = "J = 2e-5; K = 0.05; R = 1; L = 0.5e-3;\nA = [0 K/J; -K/L -R/L];\nB = [0; 1/L];\nC = [1 0];\n"
+
+
+def table(folder):
+    return pd.read_csv(folder / "out" / "table.csv").set_index("design")
+
+
+@pytest.mark.parametrize(
+    ("flags", "title"),
+    [
+        ("", "Robust regulator: "),
+        ("--Qx 1,0", "Robust regulator: "),
+        ("--settling-time 2", "shaped for its margin"),
+        ("--overshoot 5%", "shaped for its margin"),
+        ("--margin 1.2", "shaped for its margin"),
+        ("--delay 0.3", "exact in the margin"),
+        ("--dt 0.1 --latency 1", "shaped for its margin"),
+        ("--method feedforward --dt 0.1", "made from          Feedforward"),
+    ],
+)
+def test_design_prefers_auto_where_it_is_given_something_to_meet(run, flags, title):
+    code, output, errors = run(f"design lag.toml --step {flags}")
+    assert (code, errors) == (0, "")
+    assert title in output
+
+
+def test_the_flags_state_what_the_library_would(run, tmp_path):
+    (tmp_path / "two.toml").write_text('A = "[-1 0; 0 -2]"\nB = "[1 0.2; 0 1]"\nC = "[1 0; 0 1]"\n')
+    flags = "--step -2e-3,1/4 --ramp 0 --sine 2*pi --limits -20:30,40 --delay 0.01,0.02 --noise 1e-3 --Ru 1,2"
+    assert run(f"design two.toml {flags} --out d.json")[0] == 0
+    references = [orb.constant(size) + orb.ramp(0) + orb.sinusoid(2 * np.pi) for size in (-2e-3, 0.25)]
+    real = {"limits": orb.between([-20, -40], [30, 40]), "delay": [0.01, 0.02], "noise": 1e-3}
+    design = orb.design_robust_regulator(orb.load("two.toml", reference=references).replace(**real), Ru=[1, 2])
+    loaded = orb.load_design("d.json")
+    assert str(loaded) == str(design)
+    assert (loaded.problem.w0.tolist(), loaded.problem.noise) == (design.problem.w0.tolist(), 1e-3)
+
+
+def test_compare_meets_the_specification_within_the_limits_and_on_a_clock(run, tmp_path):
+    (tmp_path / "motor.m").write_text(MOTOR)
+    flags = "--set J=4e-5 --step 400 --limits 24 --settling-time 0.05 --clock 5e-4 --latency 1 --gain 1.1"
+    assert run(f"compare motor.m {flags} --method auto --method robust --out out")[0] == 0
+    rows = table(tmp_path).query("plant == 'nominal'")
+    assert list(rows.index) == ["auto", "robust"]
+    assert 0.025 < rows.settling_time["auto"] <= 0.05
+    assert rows.peak_input.max() <= 24
+    assert (tmp_path / "out" / "report.html").exists()
+
+
+def test_sweep_runs_the_nominal_design_on_each_value_of_a_parameter(run, tmp_path):
+    (tmp_path / "motor.m").write_text(MOTOR)
+    assert run("sweep motor.m --step --grid J=1e-5:3e-5:3 --grid R=1,2 --out out")[0] == 0
+    design = orb.design_regulator(orb.load("motor.m", reference=1))
+    rows = table(tmp_path)
+    plants = [orb.load("motor.m", reference=1, parameters={"J": J, "R": R}) for J in (1e-5, 2e-5, 3e-5) for R in (1, 2)]
+    assert list(rows.margin) == pytest.approx([orb.margins(design, plant).disk for plant in plants])
+    assert run("sweep motor.m --step --random J=1e-5:3e-5 --samples 3 --jobs 2 --out out")[0] == 0
+    assert table(tmp_path).J.between(1e-5, 3e-5).sum() == 3
+
+
+@pytest.mark.parametrize("command", ["check", "design", "compare"])
+def test_a_dead_state_is_dropped_and_named(run, tmp_path, command):
+    (tmp_path / "dead.toml").write_text('A = "[-1 0; 0 0]"\nB = "[1; 0]"\nC = "[1 0]"\nstates = ["speed", "unused"]\n')
+    code, _, errors = run(f"{command} dead.toml --step")
+    assert code == 0
+    assert "note: using the minimal model, without 1 state that nothing moves or nothing shows (unused)" in errors
+
+
+def test_our_warnings_name_their_method_and_other_libraries_stay_quiet(run, monkeypatch):
+    def noisy(problem):
+        warnings.warn("some library has renamed something", FutureWarning, stacklevel=1)
+        return orb.design_feedforward(problem)
+
+    monkeypatch.setitem(METHODS, "feedforward", noisy)
+    errors = run("compare lag.toml --step --limits 1 --method feedforward")[2]
+    assert errors.startswith("orblocks: warning: feedforward: the steady state needs more than the limits")
+    assert "renamed" not in errors
+
+
+@pytest.mark.parametrize("flags", ["--limits 2:1", "--step x", "--delay 1;;[", "--grid J", "--grid J=0:1:999999999"])
+def test_a_malformed_value_is_named(run, capsys, flags):
+    with pytest.raises(SystemExit, match="2"):
+        run(f"sweep lag.toml {flags}")
+    assert f"argument {flags.split()[0]}: " in capsys.readouterr().err
