@@ -111,6 +111,14 @@ class LoopMargins:
             return 0.0
         return 1 / max(float(quick_mu(_shifted(self._grid_values(cut), 0.5)).max()) for cut in self._cuts)
 
+    def reach(self) -> float:
+        """Up to which frequency the loop acts, and so relies on the model: where I - S stays under a half."""
+        grid, sizes = self.sensitivity.grid, quick_mu(_shifted(self._grid_values("input"), 1.0))
+        last = np.flatnonzero(sizes > 0.5).max(initial=0)
+        if last in (0, len(grid) - 1):
+            return float(grid[max(last, 1)])
+        return float(np.interp(-0.5, -sizes[last : last + 2], grid[last : last + 2]))
+
     def in_words(self) -> str:
         """What `disk` means."""
         if not self.stable:

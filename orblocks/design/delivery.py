@@ -8,7 +8,7 @@ from typing import ParamSpec, TypeVar
 
 from orblocks.analysis.antiwindup import with_limits
 from orblocks.design.result import Design
-from orblocks.errors import MarginWarning
+from orblocks.errors import DesignError, MarginWarning
 from orblocks.linalg.guard import warn
 from orblocks.linalg.stationary import not_decaying
 
@@ -33,6 +33,11 @@ def deliver(design: Made) -> Made:
         design = dataclasses.replace(design, controller=with_limits(problem, controller))
     if not_decaying(design.poles).size:
         return design  # a pattern keeps its modes on the axis by design
+    if problem.lags and not design._margins.stable:
+        raise DesignError(
+            "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them. "
+            "Use design_regulator, or a longer settling_time"
+        )
     if excess := design._beyond_limits()[-1]:
         warn(f"the steady state needs more than the limits allow, so e cannot vanish: {excess}")
     elif problem.limits is not None and design._within_limits == (math.inf, math.inf):

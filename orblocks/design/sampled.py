@@ -78,8 +78,6 @@ def sampled(design: Design, dt: float, latency: int) -> SampledDesign:
             f"{_remedy(design, motion, dt, latency)}design_regulator(problem, dt={dt:g}, latency={latency}) designs "
             "for this clock"
         )
-    if problem.lags and not kept and not LoopMargins(problem, controller).stable:
-        raise DesignError(f"the loop is unstable at dt={dt:g} on the exact delays; use design_regulator(problem, dt=)")
     if law is not None:
         law = _schedule_on_clock(problem, law, controller, motion)
     poles = sampled_poles(problem, controller)

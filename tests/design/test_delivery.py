@@ -1,5 +1,6 @@
 import pickle
 
+import numpy as np
 import pytest
 
 import orblocks as orb
@@ -37,3 +38,10 @@ def test_a_design_travels_without_its_analysis(circle_designs):
     design = circle_designs["robust"]
     assert str(pickle.loads(pickle.dumps(design))) == str(design)
     assert len(pickle.dumps(design)) < 10_000
+
+
+def test_a_loop_that_holds_only_on_the_approximant_of_a_delay_is_refused():
+    plant = np.diag([-1, 0, -2.0]) + np.diag([0, 400], 1) - np.diag([0, 400], -1), [1, 0, 8], [1, 0, 1]
+    problem = orb.Problem.tracking(plant, 1, delay=129 * np.pi / 400)  # half a turn at the resonance
+    with pytest.raises(orb.DesignError, match="not on the exact delays"):
+        orb.design_feedforward(problem, K=0.5 * problem.C)

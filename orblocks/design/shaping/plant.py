@@ -34,6 +34,8 @@ class Plant:
         self._resolvent = Resolvent(b.A)
         self._scales: dict[float, tuple[Array, Array]] = {}
         self.speeds = pole_speeds(problem)
+        self.least_rate = 2 * max(np.linalg.eigvals(problem.balanced.A).real.max(), 0.0) * bool(self.speeds.size)
+        """What it takes to stabilise the plant."""
         self.rate = self._natural_rate() if wanted.settling_time is None else 4 / wanted.settling_time
         """About how fast the loop is meant to be, in 1/s."""
         # A signal that decays needs no model, unless it outlasts the loop's own transient.
@@ -66,7 +68,7 @@ class Plant:
         problem = self.problem
         signals = np.array([abs(mode.value) for mode in modes(problem.S) if mode.value and mode.value.real >= 0])
         own = [self.speeds[(len(self.speeds) - 1) // 2]] if self.speeds.size else []
-        rates = [*own, *np.sort(signals)[:1], 2 * np.linalg.eigvals(problem.balanced.A).real.max() * bool(own)]
+        rates = [*own, *np.sort(signals)[:1], self.least_rate]
         lag = max((lag.time for lag in problem.lags), default=0.0) + (self.dt or 0.0) * (self.latency + 0.5)
         if max(rates) > 0:
             return float(min(max(rates), 1 / lag if lag else np.inf))

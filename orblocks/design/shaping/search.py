@@ -25,6 +25,7 @@ _STARTS = ((0.0, -1.5), (0.0, -3.0), (0.0, -5.0), (-2.5, -1.5))  # (level, decay
 _NEAR = np.arange(-4, 5, 2)  # crossovers about the plant's rate
 _VALLEYS, _RESTARTS, _SCATTERED = 3, 2, 30
 _HOPEFUL = 1.3  # missed by a factor of e: no restart makes up for more
+_MOST_WEIGHED = 4  # sensors that each get a weight from the start, as an inner and an outer loop need
 _WORTH = 0.005  # the least gain in score that moves the search, so that rounding cannot
 _DIGITS = 5  # of a score: equal loops in other units must rank alike
 _SIMPLEX_STEPS = 80
@@ -55,7 +56,14 @@ class Search:
     def run(self) -> list[Trial]:
         """The stable candidates, best first."""
         plant = self.judge.plant
-        basic = [CROSSOVER, DECAY, LEVEL] + [SENSORS] * (len(plant.inputs) > 1)
+        sensors = range(CHANNELS + plant.problem.p, CHANNELS + len(plant.system.C))
+        basic = [
+            CROSSOVER,
+            DECAY,
+            LEVEL,
+            *[SENSORS] * bool(sensors),
+            *(sensors if 1 < len(sensors) <= _MOST_WEIGHED else ()),
+        ]
         if self.judge.wanted.timed:  # a settling time jumps as a swing leaves the band, so there are many valleys
             for start in self._scan(np.arange(_NEAR[0] + 1, _NEAR[-1] + 1))[:_VALLEYS]:
                 self._descend(self._guide, start, basic, (1.0, 0.5))
@@ -67,7 +75,11 @@ class Search:
         wide = np.arange(2 * math.floor(speeds.min() / 2) - 4, speeds.max() + 5, 2.0)
         stages = [
             (FRAGILE, lambda: self._scan(wide, _STARTS[1::2]), basic),
-            (FRAGILE, lambda: self._scan(_NEAR + 2, _STARTS[1:3], lead=5.0), [LEAD, SLACK, *basic, *channels]),
+            (
+                FRAGILE,
+                lambda: self._scan(_NEAR + 2, _STARTS[1:3], lead=5.0),
+                [LEAD, SLACK, *dict.fromkeys([*basic, *channels])],
+            ),
             *[(MISSED, lambda: self._scatter(best, basic), basic)] * _RESTARTS,  # a refusal is worth more work
         ]
         for trouble, starts, free in stages:

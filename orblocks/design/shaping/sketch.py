@@ -59,8 +59,6 @@ class Pace:
     time: float
     """A mean of how long errors last, after a reference and after a load at the input."""
     load_time: float
-    bandwidth: float
-    """That of a first-order loop with the same integral of the squared error."""
     effort: float
     """The peak input for a unit reference."""
 
@@ -83,7 +81,7 @@ def pace(loop: Wired, clock: Clock, values: Array, e_scale: Array, u_scale: Arra
     inputs = motion[:, :, :p, p:] + np.exp(1j * np.outer(t, values.imag))[:, :, None, None] * lasting
     load_time = plain[:, p:].sum() / errors[:, :, p:].max(axis=0).sum()
     time = np.sqrt(2 * squared[:, :p].mean() * np.sqrt(plain[:, :p].mean() * load_time))
-    return Pace(float(time), float(load_time), float(0.5 / squared[:, :p].mean()), float(np.abs(inputs).max()))
+    return Pace(float(time), float(load_time), float(np.abs(inputs).max()))
 
 
 def own_response(problem: Problem, plant: Seen, loop: Wired, clock: Clock) -> Array:

@@ -23,7 +23,7 @@ _SLOPE = 0.3  # a margin 3 % nearer to its aim is worth a loop 2.5 times slower
 _EFFORT = 0.3
 _COMFORTABLE, _COMFORT = 1.0, 1.2  # a margin is worth having up to the first, at the second's rate
 _FAST_ENOUGH = 1.5  # in time constants of the plant: a faster loop gains little
-_TRUSTED = 2.5  # times the plant's rate: a model says little about what lies far above its own poles
+_TRUSTED = 5.0  # times the plant's rate: a model says little about what lies far above its own poles
 _EARLY = 0.7  # of the settling time asked for: to settle sooner only costs input
 _TAIL, _TAIL_TIME = 0.002, 2.5  # an error should go on dying out once inside its band: tenfold in such settling times
 _SAFETY = 1.02  # what the sketches may be off by
@@ -52,6 +52,7 @@ class Judge:
         rows, columns = plant.scales(plant.rate)
         self._e_scale, self._u_scale = (rows / plant.units[0])[: plant.problem.p], columns * plant.units[1]
         self._probes = np.unique([complex(max(mode.value.real, 0), mode.value.imag) for mode in plant.modes] or [0j])
+        self._trusted = _TRUSTED * max(plant.rate, plant.least_rate)
         self.filtered = reference_modes(plant.problem) if wanted.overshoot is not None else []
         """The modes of the reference filter, if there is to be one."""
 
@@ -65,9 +66,9 @@ class Judge:
         clock = Clock.of(plant.problem, margins.sensitivity.poles, plant.dt)
         general = pace(margins.sensitivity.loop, clock, self._probes, self._e_scale, self._u_scale)
         score = _COMFORT * max(math.log(_COMFORTABLE / margin), 0.0)
+        score += max(math.log(margins.reach() / self._trusted), 0.0)
         if wanted.settling_time is None:
             score += math.log(general.time * plant.rate + _FAST_ENOUGH) + _EFFORT * math.log(general.effort + 0.5)
-            score += max(math.log(general.bandwidth / plant.rate / _TRUSTED), 0.0)
         else:  # other signals than the problem's own should not take for ever, nor noise be amplified without need
             score += 0.5 * math.log(general.load_time * plant.rate + 2) + 0.1 * math.log(general.effort + 0.5)
         short, missed = max(math.log(_SAFETY * (wanted.margin or AIM) / margin), 0.0), 0.0
