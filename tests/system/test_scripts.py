@@ -69,6 +69,8 @@ def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     for text in fenced(page, "toml"):
         (tmp_path / "plant.toml").write_text(text, encoding="utf-8")
+    for text in fenced(page, "matlab")[:1]:
+        (tmp_path / "motor.m").write_text(text, encoding="utf-8")
     names = {}
     for code in fenced(page, "python"):
         exec(code, names)
@@ -84,5 +86,5 @@ def test_the_quickstart_takes_the_lynx(tmp_path, monkeypatch):
     A, B, C = published("lynx_westland_hover")
     names = {"A": A, "B": B, "C": C[:4]}
     exec(re.sub(r"^A, B, C = .*\n", "", fenced(ROOT / "README.md", "python")[0], count=1, flags=re.M), names)
-    assert max(error(names, design) for design in ("feedforward", "observer", "robust")) < 1e-8
-    assert error(names, "robust", "weak") < 1e-8 < 1e-3 < error(names, "feedforward", "weak")
+    assert max(error(names, design) for design in ("auto", "feedforward")) < 1e-8
+    assert error(names, "auto", "weak") < 1e-8 < 1e-3 < error(names, "feedforward", "weak")
