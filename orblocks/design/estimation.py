@@ -23,7 +23,7 @@ from orblocks.linalg.pencil import Pencil, unreachable_modes
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes, restricted
 from orblocks.linalg.subspaces import split_rows
-from orblocks.linalg.tolerances import RANK, RESIDUAL, STAIRCASE
+from orblocks.linalg.tolerances import RANK, STAIRCASE
 from orblocks.problem import Problem, assumptions
 
 _PREFERENCE = 1e3  # a pivot may be this much smaller than the best: three digits, for the state that suits
@@ -40,6 +40,11 @@ class Estimable:
     project: Array
     embed: Array
 
+    @classmethod
+    def whole(cls, problem: Problem) -> "Estimable":
+        identity = np.eye(problem.n + problem.q)
+        return cls(problem, identity, identity)
+
     @property
     def dropped(self) -> int:
         return len(self.embed) - len(self.project)
@@ -52,7 +57,7 @@ class Estimable:
 
     def dual(self, pace: Pace) -> Balanced:
         """The balanced transpose of plant and exosystem together, from y back to u."""
-        return pace.suited(_dual(self.problem))
+        return pace.suited(_dual(self.problem, as_stated=not pace.rescaled))
 
     def gain(self, pace: Pace, G: MatrixLike | None, poles: PolesLike | None) -> Array:
         """The observer's gain, on the reduced state. A given G is on the whole."""
@@ -74,18 +79,13 @@ def default_noise(dual: Balanced, n: int, rates: Rates) -> Array:
 
 def estimable(problem: Problem) -> Estimable:
     """The part of a problem that an observer can estimate; a DesignError if e needs more."""
-    identity = np.eye(problem.n + problem.q)
-    found = Estimable(problem, identity, identity)
-    if _plant_is_detectable(problem):
-        while (unseen := _unseen(found.problem)) is not None:
-            smaller = _without(found.problem, *unseen)
-            found = Estimable(smaller.problem, smaller.project @ found.project, found.embed @ smaller.embed)
+    found = _reduced(problem) if _plant_is_detectable(problem) else Estimable.whole(problem)
     assumptions.detectable_with_exosystem(found.problem).require()
     return found
 
 
-def _dual(problem: Problem) -> Balanced:
-    return joint_dual(problem.balanced, *problem.with_exosystem())
+def _dual(problem: Problem, as_stated: bool = False) -> Balanced:
+    return joint_dual(problem.balanced, *problem.with_exosystem(), as_stated=as_stated)
 
 
 def _plant_is_detectable(problem: Problem) -> bool:
@@ -93,44 +93,51 @@ def _plant_is_detectable(problem: Problem) -> bool:
     return not unreachable_modes(dual.A, dual.B, dual.size)
 
 
-def _unseen(problem: Problem) -> tuple[complex, Array, Array] | None:
-    """(a mode of S, a real basis of its motions that y does not show, the units of that basis), if there is one.
+def _reduced(problem: Problem) -> Estimable:
+    """Drop a state of w for each motion that y does not show, references before disturbances.
 
-    Of a Jordan chain this finds the first link. The next shows once that one has been dropped.
+    Of a Jordan chain Hautus's test finds the first link. The next shows once that one has been dropped.
     """
-    dual = _dual(problem)
-    nothing = np.zeros((0, len(dual.A))), np.zeros((0, dual.B.shape[1]))
+    n, dual = problem.n, _dual(problem)
+    A, C, units = dual.A.T, dual.B.T, 1 / dual.x
+    error = np.hstack([problem.C, problem.Q]) * units
+    preference = np.concatenate([np.zeros(n), np.where(problem.P.any(axis=0), 1.0, _PREFERENCE)])
+    kept, project = np.arange(len(A)), np.eye(len(A))
     for s in (mode.value for mode in modes(problem.S) if mode.value.real >= 0 and mode.value.imag >= 0):
-        motions = Pencil(dual.A, dual.B, *nothing, s, dual.size).obstruction.T
-        if motions.size:
-            return s, np.hstack([motions.real, motions.imag]) if s.imag else motions.real, 1 / dual.x
-    return None
+        while len(kept) > n and (motions := _unseen(project @ A[:, kept], C[:, kept], s, dual.size)).size:
+            _require_unneeded(problem, error[:, kept], motions, s)
+            dropped = _pivots(motions.T * preference[kept], motions.shape[1])
+            project = _cleaned(project - motions @ np.linalg.solve(motions[dropped], project[dropped]), 1.0)
+            kept, project = np.delete(kept, dropped), np.delete(project, dropped, axis=0)
+    if len(kept) == len(A):
+        return Estimable.whole(problem)
+    w = kept[n:]
+    driving = _cleaned(project @ A[:, w], np.abs(project) @ np.abs(A[:, w])) * units[kept, None] / units[w]
+    same = ("A", "B", "C", "D", "Cm", "Dm", "state_names", "input_names", "output_names")
+    signals = {"S": driving[n:], "P": driving[:n], "Q": problem.Q[:, w - n], "Qm": problem.Qm[:, w - n]}
+    smaller = Problem(**signals, **{name: getattr(problem, name) for name in same})
+    return Estimable(smaller, project * units[kept, None] / units, np.eye(len(A))[:, kept])
 
 
-def _without(problem: Problem, s: complex, motions: Array, units: Array) -> Estimable:
-    """The problem with one state of w dropped for each motion, references before disturbances."""
-    n, count = problem.n, motions.shape[1]
-    preference = np.where(problem.P.any(axis=0), 1.0, _PREFERENCE)
-    dropped = n + _pivots(np.linalg.qr(motions)[0][n:].T * preference, count)
-    motions = np.linalg.solve(motions[dropped].T, motions.T).T
-    motions[np.abs(motions) < 1e-2 * RANK * np.abs(motions).max(axis=0)] = 0.0  # or it would pass for a coupling
-    motions = units[:, None] * motions / units[dropped]
-    error = np.hstack([problem.C, problem.Q])
-    if (shown := (np.abs(error @ motions) > RESIDUAL * np.abs(error) @ np.abs(motions)).any(axis=1)).any():
-        outputs = " and ".join(name for name, needs in zip(problem.output_names, shown, strict=True) if needs)
+def _unseen(A: Array, C: Array, s: complex, size: float) -> Array:
+    """A real orthonormal basis of the motions at the mode s that C does not show."""
+    motions = Pencil(A.T, C.T, np.zeros((0, len(A))), np.zeros((0, len(C))), s, size).obstruction.T
+    return np.linalg.qr(np.hstack([motions.real, motions.imag]) if s.imag else motions.real).Q
+
+
+def _require_unneeded(problem: Problem, error: Array, motions: Array, s: complex) -> None:
+    shown = np.abs(error @ motions).max(axis=1) > STAIRCASE * np.abs(error).max(axis=1)
+    if outputs := " and ".join(name for name, needs in zip(problem.output_names, shown, strict=True) if needs):
         raise DesignError(
-            f"plant and exosystem together are not detectable from y: {outputs} depends on a signal at "
+            f"plant and exosystem together are not detectable from y: the error in {outputs} depends on a signal at "
             f"{spell_modes([s])} that y does not show, or cannot tell from another; let y include the error or "
             "that signal (more rows in Cm and Qm), or leave Cm out, so that y is e"
         )
-    identity = np.eye(len(motions))
-    kept = np.setdiff1d(np.arange(len(motions)), dropped)
-    project, embed = identity[kept] - motions[kept] @ identity[dropped], identity[:, kept]
-    driving, w = restricted(problem.with_exosystem()[0], embed[:, n:], project), embed[n:, n:]
-    same = {name: getattr(problem, name) for name in ("A", "B", "C", "D", "Cm", "Dm")}
-    names = {name: getattr(problem, name) for name in ("state_names", "input_names", "output_names")}
-    smaller = Problem(S=driving[n:], P=driving[:n], Q=problem.Q @ w, Qm=problem.Qm @ w, **same, **names)
-    return Estimable(smaller, project, embed)
+
+
+def _cleaned(M: Array, terms: Array | float) -> Array:
+    """Without what rounding leaves of the terms, which would pass for a coupling once M is balanced anew."""
+    return np.where(np.abs(M) > RANK * terms, M, 0.0)
 
 
 def _pivots(M: Array, count: int) -> Array:

@@ -1,4 +1,4 @@
-"""The balanced transpose of a plant together with the signals that drive it."""
+"""A balanced plant together with the signals that drive it. Here A, B and C are on the joint state (x, w)."""
 
 import numpy as np
 
@@ -9,20 +9,36 @@ from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import coupled_groups
 
 
-def joint_dual(plant: Balanced, A: Array, B: Array, C: Array) -> Balanced:
-    """The balanced (A', C', B') of the joint state (x, w), given the balanced plant on x alone.
-
-    The units of w are arbitrary, so a signal whose effect looks like rounding is scaled up before that is judged.
-    """
+def joint_units(plant: Balanced, A: Array, C: Array) -> Array:
+    """The plant's units of x, then units of w in which each signal acts on it as strongly as its own states do."""
     n = len(plant.A)
-    S, w = balance_exosystem(A[n:, n:])
-    sensors = np.linalg.norm(C[:, :n] * plant.x, axis=1, keepdims=True) / plant.size
-    shown = np.divide(C[:, n:], sensors, out=np.zeros(C[:, n:].shape), where=sensors > 0)
-    effects = np.abs(without_dust(np.vstack([A[:n, n:] / plant.x[:, None], shown]) * w)).max(axis=0)
+    S, w = balance_exosystem(A[n:, n:], plant.size)
+    sensors = _sensor_units(plant, C)[:, None]
+    shown = np.divide(without_dust(C[:, n:]), sensors, out=np.zeros(C[:, n:].shape), where=sensors > 0)
+    effects = np.abs(np.vstack([without_dust(A[:n, n:]) / plant.x[:, None], shown]) * w).max(axis=0)
     for signal in coupled_groups(S != 0) if len(S) else []:
         w[signal] *= plant.size / (effects[signal].max() or plant.size)
-    z = np.concatenate([plant.x, w])
+    return np.concatenate([plant.x, w])
+
+
+def joint_dual(plant: Balanced, A: Array, B: Array, C: Array, *, as_stated: bool = False) -> Balanced:
+    """The balanced (A', C', B').
+
+    The units of w are arbitrary, so a signal whose effect looks like rounding is scaled up before that is judged.
+    The balancing starts from the sensors' units in the plant, or from those in which they are stated.
+    """
+    n, z = len(plant.A), joint_units(plant, A, C)
     joint = A * z / z[:, None]
-    joint[:n, :n], joint[n:, n:] = plant.A, np.where(S != 0, joint[n:, n:], 0.0)
-    dual = balance(joint.T, (C * z).T, (B / z[:, None]).T)
-    return Balanced(dual.A, dual.B, dual.C, dual.D, dual.x / z, dual.u, dual.y, dual.size)
+    joint[:n, :n] = plant.A
+    joint[n:, n:] *= balance_exosystem(A[n:, n:])[0] != 0
+    y, u = np.ones(len(C)), np.ones(B.shape[1])
+    if not as_stated:
+        y, u = _sensor_units(plant, C), plant.u
+        y = np.where(y > 0, y, np.abs(C * z).max(axis=1) / plant.size + ~C.any(axis=1))
+    dual = balance(joint.T, (C * z / y[:, None]).T, (B * u / z[:, None]).T)
+    return Balanced(dual.A, dual.B, dual.C, dual.D, dual.x / z, dual.u / y, dual.y / u, dual.size)
+
+
+def _sensor_units(plant: Balanced, C: Array) -> Array:
+    """Those in which each row on x has the plant's size; 0 for a sensor of w alone."""
+    return np.linalg.norm(without_dust(C[:, : len(plant.A)]) * plant.x, axis=1) / plant.size

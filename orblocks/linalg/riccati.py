@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
 
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.guard import muted
 from orblocks.linalg.lyapunov import Lyapunov, solve_lyapunov
+from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import NOISE, RESIDUAL
 
@@ -74,7 +74,7 @@ def _units(A: Array, G: Array, Q: Array) -> tuple[Array, float]:
     cost = np.sqrt(g / q) if g and q else (g / (np.abs(A).max() or 1.0) or 1.0)
     H = np.abs(_hamiltonian(A, G / cost, Q * cost))
     np.fill_diagonal(H, 0.0)
-    scale = lapack.dgebal(H, scale=1)[3]
+    scale = balance_square(H)[1]
     d = np.exp2(np.round(np.log2(scale[:n] / scale[n:] * cost) / 2))
     dd = np.outer(d, d)
     rate = max(np.abs(A * d / d[:, None]).max(), np.abs(G / dd).max(), np.abs(Q * dd).max())

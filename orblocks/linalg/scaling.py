@@ -10,7 +10,7 @@ import numpy as np
 from orblocks.hints import Array
 from orblocks.linalg.osborne import node_scales
 from orblocks.linalg.rounding import doubts, own_rates, without_dust
-from orblocks.linalg.tolerances import DUST, NOISE
+from orblocks.linalg.tolerances import DUST, NOISE, STILL
 
 _MOST_PASSES = 3  # the first brings inputs and outputs near their units, and the others hardly move them
 _NEAR = 2  # in decades: units that are this near distort the states between them too little to matter
@@ -49,7 +49,7 @@ def balance(A: Array, B: Array, C: Array | None = None, D: Array | None = None) 
     n, m = B.shape
     C = np.zeros((0, n)) if C is None else C
     D = np.zeros((len(C), m)) if D is None else D
-    B, C = _without_dead_columns(B), _without_dead_columns(C.T).T
+    A, B, C = _without_still_rates(A), _without_dead_columns(B), _without_dead_columns(C.T).T
     M, doubted = _stacked(A, B, C), doubts(A, B, C)
     while True:
         steering = np.where(doubted.either, 0.0, M)
@@ -99,6 +99,13 @@ def balance_at(system: Balanced, rate: float) -> Balanced:
 
 def _stacked(A: Array, B: Array, C: Array) -> Array:
     return np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
+
+
+def _without_still_rates(A: Array) -> Array:
+    """Where A has no true rate, nothing in it shows that its entries are rounding but their own size."""
+    if np.abs(A).max(initial=0) < DUST:
+        return np.zeros(A.shape)
+    return A - np.diag(np.where(np.abs(A.diagonal()) < STILL, A.diagonal(), 0.0))
 
 
 def _without_dead_columns(B: Array) -> Array:

@@ -17,7 +17,9 @@ def balance_square(A: Array) -> tuple[Array, Array]:
     """(Ab, d) with A = diag(d) Ab diag(d)^-1. Dust does not steer d, unless it proves to be units."""
     clean = without_dust(A)
     d = _lapack_scales(clean)
-    if np.abs((A - clean) * d / d[:, None]).max(initial=0) > NOISE * np.abs(clean * d / d[:, None]).max(initial=0):
+    if (clean != A).any() and np.abs((A - clean) * d / d[:, None]).max(initial=0) > NOISE * np.abs(
+        clean * d / d[:, None]
+    ).max(initial=0):
         d = _lapack_scales(A)
     return A * d / d[:, None], d
 

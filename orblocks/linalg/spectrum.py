@@ -169,9 +169,14 @@ def persistent_part(S: Array) -> tuple[Array, Array]:
     if not decaying:
         return np.eye(len(S)), np.eye(len(S))
     Sb, d = balance_exosystem(S)
-    T, U, k = scipy.linalg.schur(Sb, sort=lambda real, _: real > max(decaying) / 2)
-    X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) if k else np.zeros((0, len(S)))
-    return d[:, None] * U[:, :k], np.hstack([np.eye(k), X]) @ U.T / d
+    Vs, Ws = [], []
+    for signal in coupled_groups(Sb != 0):  # one at a time, so that no signal's rounding gets into another
+        T, U, k = scipy.linalg.schur(Sb[np.ix_(signal, signal)], sort=lambda real, _: real > max(decaying) / 2)
+        X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:]) if 0 < k < len(T) else T[:k, k:]
+        place = np.eye(len(S))[:, signal]
+        Vs.append(place @ U[:, :k])
+        Ws.append(np.hstack([np.eye(k), X]) @ U.T @ place.T)
+    return d[:, None] * np.hstack(Vs), np.vstack(Ws) / d
 
 
 def restricted(S: Array, V: Array, W: Array) -> Array:

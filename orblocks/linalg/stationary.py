@@ -26,7 +26,7 @@ def settle(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
         return poles, None
     Pi = np.zeros(P.shape)
     if P.size:
-        Sb, e = balance_exosystem(S)
+        Sb, e = balance_exosystem(S, np.abs(poles).min())  # a larger link would drown that pole
         R, V = scipy.linalg.schur(Sb)
         for _ in range(_MOST_PASSES):
             # With the residual in extended precision, even an entry far below the others gets all its digits.

@@ -21,6 +21,7 @@ from orblocks.hints import Array
 from orblocks.linalg.pencil import Pencil
 from orblocks.linalg.rounding import without_dust
 from orblocks.linalg.scaling import Balanced, balance
+from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import coupled_groups, triangular_form
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, NOISE, RANK
@@ -91,8 +92,10 @@ def solve_regulator_equations(system: Balanced, P: Array, Q: Array, S: Array) ->
 
 def _solve(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
     n, q = P.shape
-    T, V, V_inverse = triangular_form(S)
-    forcing = -without_dust(np.vstack([P / system.x[:, None], Q / system.y[:, None]]))
+    forcing = _forcing(system, P, Q)
+    Sb, w = _signal_units(S, forcing, system.size)
+    T, V, V_inverse = triangular_form(Sb)
+    V, V_inverse = w[:, None] * V, V_inverse / w
     units = np.concatenate([system.x, system.u])[:, None]
     lengths = np.linalg.norm(V_inverse, axis=1)
     overlap = np.abs(V_inverse @ V_inverse.conj().T) > NOISE * np.outer(lengths, lengths)
@@ -120,6 +123,20 @@ def _solve(system: Balanced, P: Array, Q: Array, S: Array) -> Solutions:
     at_fault = [s for s in singular if any(abs(s - bad) <= RANK * abs(s) for bad in unsolvable)]
     residual = backward_error(system, X[:n], X[n:], P, Q, S)
     return Solutions(X[:n], X[n:], residual, columns.margins, at_fault or unsolvable, free)
+
+
+def _forcing(system: Balanced, P: Array, Q: Array) -> Array:
+    return -np.vstack([without_dust(P) / system.x[:, None], without_dust(Q) / system.y[:, None]])
+
+
+def _signal_units(S: Array, forcing: Array, size: float) -> tuple[Array, Array]:
+    """S in units of w in which no signal is lost in another's rounding, and polynomials have the plant's rate."""
+    Sb, w = balance_exosystem(S, None if np.linalg.eigvals(balance_exosystem(S)[0]).any() else size)
+    effects = np.abs(forcing * w).max(axis=0, initial=0)
+    for signal in coupled_groups(Sb != 0) if len(S) else []:
+        if 0 < effects[signal].max() < effects.max() / _MOST_SWELLING:
+            w[signal] *= np.exp2(np.round(np.log2(effects.max() / effects[signal].max())))
+    return Sb, w
 
 
 def _solve_group(columns: _Columns, T: Array, forcing: Array, rounding: Array) -> tuple[Array, bool]:
@@ -181,17 +198,16 @@ def _least_in_units(Y: Array, units: Array, rows: Array) -> tuple[Array, Array]:
     Where the user's units lie so far apart that this norm would cancel rounding in a large entry with huge
     amounts of the small ones, they are brought closer together, by taking their roots.
     """
-    plain = _least_norm(Y)
-    if not plain[1].size:
-        return plain
+    plain, N = _least_norm(Y)
     lengths = np.linalg.norm(rows, axis=0)
-    for power in (1.0, 0.5, 0.25):
+    for power in (1.0, 0.5, 0.25) if N.size else ():
         R = np.linalg.qr((rows * np.where(lengths > 0, lengths, 1.0) ** (power - 1)).T).R
         with contextlib.suppress(np.linalg.LinAlgError):
-            found = _least_norm(Y, partial(_weighed, R, units**power))
-            if np.abs(found[0]).max() <= _MOST_SWELLING * np.abs(plain[0]).max() + NOISE * np.abs(Y[:, :, 0]).max():
-                return found
-    return plain
+            found, directions = _least_norm(Y, partial(_weighed, R, units**power))
+            theta = np.tensordot(found, N.conj(), axes=2)  # a step along N stays a solution, whatever rounding did
+            if np.abs(theta).max() <= _MOST_SWELLING * np.abs(plain).max() + NOISE * np.abs(Y[:, :, 0]).max():
+                return plain + N @ theta, directions
+    return plain, N
 
 
 def _weighed(R: Array, units: Array, Y: Array) -> Array:
@@ -201,8 +217,9 @@ def _weighed(R: Array, units: Array, Y: Array) -> Array:
 def backward_error(system: Balanced, Pi: Array, Gamma: Array, P: Array, Q: Array, S: Array) -> float:
     """The largest residual of a row of the equations, relative to that row's terms, in balanced units."""
     n = len(system.A)
-    X = np.vstack([Pi / system.x[:, None], Gamma / system.u[:, None]])
-    forcing = -np.vstack([P / system.x[:, None], Q / system.y[:, None]])
+    forcing = _forcing(system, P, Q)
+    S, w = _signal_units(S, forcing, system.size)
+    X, forcing = np.vstack([Pi / system.x[:, None], Gamma / system.u[:, None]]) * w, forcing * w
     M = np.block([[system.A, system.B], [system.C, system.D]])
     left = M @ X - forcing
     left[:n] -= X[:n] @ S

@@ -13,6 +13,7 @@ from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.tuning import TIME_CONSTANTS, Pace, tuned
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
+from orblocks.linalg.cascade import joint_units
 from orblocks.linalg.guard import guarded
 from orblocks.linalg.scaling import balance_at
 from orblocks.linalg.spectrum import modes
@@ -87,7 +88,8 @@ def design_pattern(
 
     def make(pace: Pace) -> ZeroDynamicsDesign:
         C1, D1 = _cost(problem, pace, X, U, weight)
-        return zero_dynamics.solve(problem, generalise(problem, seen, pace, C1, D1, X, U, kept, noise), seen)
+        plant = generalise(problem, seen, pace, C1, D1, X, U, kept, noise)
+        return zero_dynamics.solve(problem, plant, pace.system, seen)
 
     return tuned(problem, settling_time, make, _forming_time)
 
@@ -132,12 +134,17 @@ def _as_pattern(
 
 def _cost(problem: Problem, pace: Pace, X: Array, U: Array, weight: float | None) -> tuple[Array, Array]:
     """(17). With a weight, distances are in the user's units, as in the paper; without, in the default's."""
-    if weight is None:
-        reach = np.sqrt(np.diag(pace.state_weight())) / pace.system.x
-        of_w = np.linalg.norm(reach[:, None] * X[: problem.n], axis=0).max(initial=0)
-        states, inputs = np.concatenate([reach, np.full(problem.q, of_w or 1.0)]), 1 / pace.system.u
-    else:
+    n = problem.n
+    if weight is not None:
         states, inputs = np.full(len(X), as_positive("weight", weight)), np.ones(problem.m)
+    else:
+        reach = np.sqrt(np.diag(pace.state_weight())) / pace.system.x
+        units = joint_units(pace.system, problem.with_exosystem()[0], np.hstack([problem.C, problem.Q]))[n:]
+        # A signal weighs as much as the states that it moves, in units of its own where the pace allows.
+        own = (reach * pace.system.x).max() / units
+        shared = np.full(problem.q, np.linalg.norm(reach[:, None] * X[:n], axis=0).max(initial=0) or 1.0)
+        states, inputs = np.concatenate([reach, own if pace.rescaled else shared]), 1 / pace.system.u
     X = states[:, None] * X
-    C1 = np.vstack([complement(X).T, -inputs[:, None] * U @ np.linalg.pinv(X, rcond=1e-14)]) * states
+    lengths = np.linalg.norm(X, axis=0)
+    C1 = np.vstack([complement(X).T, -inputs[:, None] * U / lengths @ np.linalg.pinv(X / lengths, rcond=0)]) * states
     return C1, np.eye(len(C1), problem.m, k=problem.m - len(C1)) * inputs

@@ -71,7 +71,9 @@ def design_h2_regulator(
     def make(pace: Pace) -> ZeroDynamicsDesign:
         C, D = _performance(pace, Qx, Ru, Cz, Dz, estimated=not state_feedback)
         C1 = np.hstack([C, -C @ Pi - D @ Gamma])
-        design = zero_dynamics.solve(problem, generalise(problem, seen, pace, C1, D, X, U, Lam, noise), seen)
+        design = zero_dynamics.solve(
+            problem, generalise(problem, seen, pace, C1, D, X, U, Lam, noise), pace.system, seen
+        )
         verify(problem, design.controller)
         return design
 
@@ -124,7 +126,7 @@ def generalise(
     """The generalised plant (15), for state feedback if nothing is `seen`. Its noise enters x', w' and y, in turn."""
     A, B2, C2 = problem.with_exosystem()
     if not given(*noise):
-        part = seen or Estimable(problem, np.eye(len(A)), np.eye(len(A)))
+        part = seen or Estimable.whole(problem)
         dual = part.dual(pace)
         states = part.embed @ (square_root(default_noise(dual, problem.n, pace.rates)) / dual.x).T
         sensors = np.diag(1 / dual.u)

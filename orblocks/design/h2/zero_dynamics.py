@@ -13,10 +13,11 @@ from orblocks.design.law import StateLaw
 from orblocks.design.result import Design, factory
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike
+from orblocks.linalg.cascade import joint_dual, joint_units
 from orblocks.linalg.guard import guarded
 from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr
-from orblocks.linalg.scaling import balance
+from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import balance_exosystem, modes, persistent_part
 from orblocks.linalg.tolerances import RANK, RESIDUAL, STEADY_STATE
 from orblocks.problem import Problem
@@ -122,11 +123,17 @@ def design_zero_dynamics(
         raise ModelError("D2 is given without C2; give both for output feedback, or neither for state feedback")
     problem = Problem(A, B2, C1, np.zeros((0, 0)), D=D1, Cm=np.eye(n) if C2 is None else C2)
     require_target(A, B2, C1, D1, X, U, Lam)
-    return solve(problem, GeneralisedPlant(A=A, B1=B1, B2=B2, C1=C1, D1=D1, C2=C2, D2=D2, X=X, U=U, Lam=Lam))
+    plant = GeneralisedPlant(A=A, B1=B1, B2=B2, C1=C1, D1=D1, C2=C2, D2=D2, X=X, U=U, Lam=Lam)
+    return solve(problem, plant, balance(A, B2, C1))
 
 
-def solve(problem: Problem, plant: GeneralisedPlant, seen: Estimable | None = None) -> ZeroDynamicsDesign:
-    """Theorems 1 and 2, for a generalised plant on the state (x, w) of `problem`. The filter estimates `seen`."""
+def solve(
+    problem: Problem, plant: GeneralisedPlant, system: Balanced, seen: Estimable | None = None
+) -> ZeroDynamicsDesign:
+    """Theorems 1 and 2, for a generalised plant on the state (x, w) of `problem`.
+
+    `system` has the units of x and u to work in, and `seen` is what the filter estimates.
+    """
     if not full_column_rank(plant.D1):
         raise DesignError(
             "the problem is singular: D1 lacks full column rank, so some input has no "
@@ -137,7 +144,7 @@ def solve(problem: Problem, plant: GeneralisedPlant, seen: Estimable | None = No
             "the problem is singular: D2 lacks full row rank, so some sensor is "
             "noise-free; give every sensor some noise, however little (sensor_noise, or more columns in D2)"
         )
-    K, P, poles = _partially_stabilising(plant, problem.n)
+    K, P, poles = _partially_stabilising(plant, _with_signals(problem, system), problem.n)
     squared = np.trace(plant.B1.T @ P @ plant.B1)
     n, G, covariance = problem.n, None, None
     if plant.C2 is None or plant.D2 is None:
@@ -145,7 +152,7 @@ def solve(problem: Problem, plant: GeneralisedPlant, seen: Estimable | None = No
     else:
         T, E = (seen.project, seen.embed) if seen else (np.eye(len(plant.A)),) * 2
         A, B, C = seen.problem.with_exosystem() if seen else (plant.A, plant.B2, plant.C2)
-        gain, W, filter_poles = _kalman(A, T @ plant.B1, C, plant.D2)
+        gain, W, filter_poles = _kalman(joint_dual(system, A, B, C), T @ plant.B1, plant.D2)
         G, covariance = E @ gain, E @ W @ E.T
         squared += np.trace(plant.D1 @ K @ covariance @ K.T @ plant.D1.T)
         second = np.trace(plant.C1 @ covariance @ plant.C1.T) + np.trace(plant.D2.T @ G.T @ P @ G @ plant.D2)
@@ -184,12 +191,19 @@ def full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) 
     return bool(np.linalg.svd(M / lengths, compute_uv=False).min(initial=1.0) > tol)
 
 
-def _partially_stabilising(plant: GeneralisedPlant, n: int) -> tuple[Array, Array, Array]:
+def _with_signals(problem: Problem, system: Balanced) -> Balanced:
+    """The balanced (A, B) on the joint state."""
+    A, B, _ = problem.with_exosystem()
+    z = joint_units(system, A, np.hstack([problem.C, problem.Q]))
+    A, B = A * z / z[:, None], B * system.u / z[:, None]
+    return Balanced(A, B, np.zeros((0, len(A))), np.zeros((0, problem.m)), z, system.u, np.zeros(0), system.size)
+
+
+def _partially_stabilising(plant: GeneralisedPlant, b: Balanced, n: int) -> tuple[Array, Array, Array]:
     """(K, P, the poles of A - B2 K), from the Riccati equation on the quotient by X, lifted by (21) and (22).
 
     The full-order equation has a Hamiltonian with imaginary eigenvalues, on which solvers fail.
     """
-    b = balance(plant.A, plant.B2, plant.C1)
     C1, D1 = plant.C1 * b.x, plant.D1 * b.u
     X, U = plant.X / b.x[:, None], plant.U / b.u[:, None]
     kept, X_perp, X_minus = _quotient(X, n)
@@ -272,9 +286,8 @@ def _axis_zeros(A: Array, B: Array, C: Array, D: Array, size: float) -> list[com
     return unreachable_modes(A.T, (size * seen[keep] / lengths[keep]).T, size, on_axis=True)
 
 
-def _kalman(A: Array, B1: Array, C2: Array, D2: Array) -> tuple[Array, Array, Array]:
-    """(G, the error's covariance, the filter's poles)."""
-    b = balance(A.T, C2.T, B1.T)
+def _kalman(b: Balanced, B1: Array, D2: Array) -> tuple[Array, Array, Array]:
+    """(G, the error's covariance, the filter's poles), from the balanced (A', C2')."""
     noise, sensor = B1.T * b.x, D2.T * b.u
     if hidden := unreachable_modes(b.A, b.B, b.size):
         raise DesignError(
