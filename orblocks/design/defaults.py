@@ -28,7 +28,7 @@ _COLLAPSE = 1 / 32  # the fall of five lags in a row, over an octave: 450° of p
 # What the inputs barely move would get an unbounded weight, so each reach has a floor. All are squares of amplitudes.
 _LEAST_STATE_REACH = 1e-8  # a state counts as moving at least 1e-4 as far as the one that moves most
 _LEAST_OUTPUT_REACH = 1e-4  # an output, at least 1e-2 as far as the terms that cancel in it
-_LEAST_SIGNAL_REACH = 1e-6  # a mixture of the signal model's states, at least 1e-3 as far as each one alone
+_LEAST_MIXED_REACH = 1e-6  # a mixture of states, at least 1e-3 as far as each one alone
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,8 @@ class Rates:
     signals: float
     plant_growth: float
     signal_growth: float
+    every_mode: bool = False
+    """Whether every mode of the plant that the inputs reach is to have the rate, and not only the outputs."""
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ def plant_weight(system: Balanced, rates: Rates, *, estimated: bool) -> Array:
     W = _gramian(system.A, system.B, shift)
     if not W.any():
         return np.zeros_like(W)
+    if rates.every_mode:
+        return _moving_by(rates.plant, shift) * _inverse(W)
     reach = np.diag(W) + _LEAST_STATE_REACH * np.diag(W).max()
     outputs = np.einsum("ij,ij->i", system.C @ W, system.C) + _LEAST_OUTPUT_REACH * system.C**2 @ reach
     C = system.C[outputs > 0] / np.sqrt(outputs[outputs > 0, None])
@@ -111,11 +115,17 @@ def cascade_weight(plant: Balanced, A: Array, B: Array, rates: Rates) -> Array:
     n = len(plant.A)
     shift = rates.signals + max(rates.plant_growth, rates.signal_growth)
     W = _gramian(A, B, shift)[n:, n:]
-    if W.any():
-        scale = np.sqrt(np.abs(np.diag(W)) + 1e-16 * np.diag(W).max())  # one rounding, so that none is zero
-        unit = np.outer(scale, scale)
-        W = np.linalg.inv(W / unit + _LEAST_SIGNAL_REACH * np.eye(len(W))) / unit
-    return block_diag(plant_weight(plant, rates, estimated=True), _moving_by(rates.signals, shift) * (W + W.T) / 2)
+    return block_diag(plant_weight(plant, rates, estimated=True), _moving_by(rates.signals, shift) * _inverse(W))
+
+
+def _inverse(W: Array) -> Array:
+    """The weight that makes each mixture of states count by how far it moves, and so gives every mode the rate."""
+    if not W.any():
+        return W
+    scale = np.sqrt(np.abs(np.diag(W)) + 1e-16 * np.diag(W).max())  # one rounding, so that none is zero
+    unit = np.outer(scale, scale)
+    inverse = np.linalg.inv(W / unit + _LEAST_MIXED_REACH * np.eye(len(W))) / unit
+    return (inverse + inverse.T) / 2
 
 
 def _moving_by(rate: float, shift: float) -> float:

@@ -21,7 +21,7 @@ from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.linalg.cascade import joint_dual
 from orblocks.linalg.pencil import Pencil, unreachable_modes
 from orblocks.linalg.scaling import Balanced, balance
-from orblocks.linalg.spectrum import modes, restricted
+from orblocks.linalg.spectrum import modes
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import RANK, STAIRCASE
 from orblocks.problem import Problem, assumptions
@@ -141,8 +141,8 @@ def _cleaned(M: Array, terms: Array | float) -> Array:
 
 
 def _pivots(M: Array, count: int) -> Array:
-    """The most independent columns of M."""
-    return scipy.linalg.qr(M, mode="r", pivoting=True)[1][:count]
+    """The most independent columns of M. Of equals the first, so that rounding does not choose."""
+    return scipy.linalg.qr(M * (1 - 1e-5 * np.linspace(0, 1, M.shape[1])), mode="r", pivoting=True)[1][:count]
 
 
 def reduced_order_controller(seen: Estimable, pace: Pace, K: Array, L: Array, poles: PolesLike | None) -> Controller:
@@ -158,11 +158,12 @@ def reduced_order_controller(seen: Estimable, pace: Pace, K: Array, L: Array, po
     replaced = _pivots(C * np.where(np.arange(len(A)) < n, _PREFERENCE, 1.0), len(used))
     rest = np.setdiff1d(np.arange(len(A)), replaced)
     M = identity[:, replaced] @ np.linalg.inv(C[:, replaced])
-    N = identity[:, rest] - M @ C[:, rest]
+    N = _cleaned(identity[:, rest] - M @ C[:, rest], 1.0)
     # The rate of m, less what is known of it, measures the rest.
-    inner = pace.suited(balance(restricted(A, N, identity[rest]).T, restricted(A, N, C).T)) if rest.size else None
     H = np.zeros((0, len(used)))
-    if inner is not None:
+    if rest.size:
+        own, shown = (_cleaned(rows @ A @ N, np.abs(rows) @ np.abs(A) @ np.abs(N)) for rows in (identity[rest], C))
+        inner = pace.suited(balance(own.T, shown.T))
         H = observer_gain(inner, None, poles, lambda: default_noise(inner, int((rest < n).sum()), pace.rates))
     T = identity[rest] - H @ C
     law = np.hstack([-K, L]) @ seen.embed / dual.x

@@ -1,9 +1,9 @@
 """The time scale of the default weights: the problem's own, or the one that gives a settling time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def settling_of(design: Design) -> float:
             changes=problem.changes or None,
         )
         time = response(rest, controller).settling_time
-    return time
+    return time if time < np.inf else 0.0  # the design is verified, so all that e then holds is rounding
 
 
 def tuned(
@@ -111,11 +111,15 @@ def tuned(
         return design
     if wanted is None and (design := attempt(lambda: Pace.natural(problem))):
         return design
-    found = None if wanted is None else _calibrated(lambda rate: at(own().rates(rate, rate)), measure, wanted)
-    design = found[0] if found else next(filter(None, map(at, _own_rates(own(), wanted))), None)
+    trials = [] if wanted is None else _trials(lambda rate: at(own().rates(rate, rate)), measure, wanted)
+    if wanted is not None and not any(trial.time <= wanted for trial in trials):
+        # Weights on outputs and states leave slow poles that no rate moves. Moving those too costs more gain.
+        trials += _trials(lambda rate: at(replace(own().rates(rate, rate), every_mode=True)), measure, wanted)
+    best = min(trials, key=lambda trial: trial.price, default=None)
+    design = best.design if best else next(filter(None, map(at, _own_rates(own(), wanted))), None)
     if design is None:
         raise refusals[0]
-    if wanted is not None and (time := found[1] if found else measure(design)) > _LATEST * wanted:
+    if wanted is not None and (time := best.time if best else measure(design)) > _LATEST * wanted:
         warn(
             f"the loop settles in {time:.3g}, not in about settling_time={wanted:g}: a slow zero, pole or signal, or "
             "a gain that is given, sets its pace, or faster weights drown in rounding; ask for that longer time, or "
@@ -133,21 +137,28 @@ def _own_rates(own: Spectra, wanted: float | None) -> Iterator[Rates]:
         yield own.rates(rate, min(rate, own.closest / 2))
 
 
-def _calibrated(
+@dataclass(frozen=True)
+class _Trial(Generic[_Made]):
+    design: _Made
+    time: float
+    price: float
+
+
+def _trials(
     make: Callable[[float], _Made | None], measure: Callable[[_Made], float], wanted: float
-) -> tuple[_Made, float] | None:
-    """The design that comes nearest to the settling time, and its own; None if there is none at any rate tried."""
+) -> list[_Trial[_Made]]:
+    """The designs met in search of the rate that gives the settling time; one alone, if it has that time."""
     first = rate = TIME_CONSTANTS / wanted
     too_slow, too_fast = 0.0, np.inf
-    trials: list[tuple[float, _Made, float]] = []
+    trials: list[_Trial[_Made]] = []
     for _ in range(_MOST_TRIALS):
         design, step = make(rate), 1 / _LONGEST_STEP
         if design is not None:
             time = measure(design)
             if not time or _EARLIEST * wanted <= time <= wanted:
-                return design, time
+                return [_Trial(design, time, -np.inf)]
             miss = abs(np.log(time / wanted)) + _PRICE_OF_LATENESS * (time > wanted)
-            trials.append((miss + _PRICE_OF_RATE * abs(np.log(rate / first)), design, time))
+            trials.append(_Trial(design, time, miss + _PRICE_OF_RATE * abs(np.log(rate / first))))
             step = np.clip(time / (_AIM * wanted), step, _LONGEST_STEP)
         too_slow, too_fast = (rate, too_fast) if step > 1 else (too_slow, rate)
         last, rate = rate, float(np.clip(rate * step, first / _RANGE, first * _RANGE))
@@ -155,4 +166,4 @@ def _calibrated(
             break
         if not too_slow < rate < too_fast:
             rate = np.sqrt(too_slow * too_fast)
-    return min(trials, key=lambda trial: trial[0])[1:] if trials else None
+    return trials

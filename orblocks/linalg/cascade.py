@@ -3,10 +3,11 @@
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.rounding import without_dust
-from orblocks.linalg.scaling import Balanced, balance
+from orblocks.linalg.rounding import own_rates, without_dust
+from orblocks.linalg.scaling import Balanced, balance, balance_at
 from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import coupled_groups
+from orblocks.linalg.tolerances import RANK
 
 
 def joint_units(plant: Balanced, A: Array, C: Array) -> Array:
@@ -25,7 +26,7 @@ def joint_dual(plant: Balanced, A: Array, B: Array, C: Array, *, as_stated: bool
     """The balanced (A', C', B').
 
     The units of w are arbitrary, so a signal whose effect looks like rounding is scaled up before that is judged.
-    The balancing starts from the sensors' units in the plant, or from those in which they are stated.
+    No units affect the result, unless the balancing is to start from sensors and inputs `as_stated`.
     """
     n, z = len(plant.A), joint_units(plant, A, C)
     joint = A * z / z[:, None]
@@ -36,7 +37,12 @@ def joint_dual(plant: Balanced, A: Array, B: Array, C: Array, *, as_stated: bool
         y, u = _sensor_units(plant, C), plant.u
         y = np.where(y > 0, y, np.abs(C * z).max(axis=1) / plant.size + ~C.any(axis=1))
     dual = balance(joint.T, (C * z / y[:, None]).T, (B * u / z[:, None]).T)
-    return Balanced(dual.A, dual.B, dual.C, dual.D, dual.x / z, dual.u / y, dual.y / u, dual.size)
+    dual = Balanced(dual.A, dual.B, dual.C, dual.D, dual.x / z, dual.u / y, dual.y / u, dual.size)
+    if as_stated:
+        return dual
+    rates = own_rates(dual.A)
+    rates = rates[rates > RANK * dual.size]
+    return balance_at(dual, float(np.exp(np.log(rates).mean())) if rates.size else dual.size)
 
 
 def _sensor_units(plant: Balanced, C: Array) -> Array:
