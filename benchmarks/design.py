@@ -4,13 +4,14 @@ import json
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
+from orblocks.design.regulator import RegulatorSolution
+from orblocks.hints import Array
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.threads import threads_for
 from orblocks.models import overactuated
@@ -18,7 +19,7 @@ from orblocks.models import overactuated
 ISS = Path(__file__).parents[2] / "shared" / "plants" / "iss_270.json"
 
 
-def random_matrices(n: int, m: int, p: int = 3) -> dict[str, Any]:
+def random_matrices(n: int, m: int, p: int = 3) -> dict[str, Array]:
     """A dense plant, under a constant and ten harmonics."""
     rng = np.random.default_rng(n + m)
     S = scipy.linalg.block_diag(0, *(k * np.array([[0, 1], [-1, 0]]) for k in range(1, 11)))
@@ -26,11 +27,11 @@ def random_matrices(n: int, m: int, p: int = 3) -> dict[str, Any]:
     return {"A": rng.normal(size=(n, n)) / np.sqrt(n), "S": S} | {k: rng.normal(size=s) for k, s in shapes.items()}
 
 
-def solve(matrices: dict[str, Any]) -> Any:
-    return orb.solve_regulator(orb.Problem(**matrices))
+def solve(matrices: dict[str, Array]) -> RegulatorSolution:
+    return orb.solve_regulator(orb.Problem(*(matrices[name] for name in "ABCS"), P=matrices["P"], Q=matrices["Q"]))
 
 
-def kronecker(A: Any, B: Any, C: Any, S: Any, P: Any, Q: Any) -> Any:
+def kronecker(A: Array, B: Array, C: Array, S: Array, P: Array, Q: Array) -> Array:
     """By LU where the matrix is square; otherwise by the normal equations, the fastest dense way."""
     (n, m), p = B.shape, len(C)
     M = np.kron(np.eye(len(S)), np.block([[A, B], [C, np.zeros((p, m))]]))

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import reject
 from hypothesis import strategies as st
 from scipy.linalg import block_diag, schur
 from scipy.optimize import linear_sum_assignment
@@ -14,8 +15,7 @@ import orblocks as orb
 ROOT = Path(__file__).parents[1]
 PLANTS = ROOT.parent / "shared" / "plants"
 
-# Few enough that every one is known to give a well-conditioned plant, whichever hypothesis draws.
-seeds = st.integers(0, 99)
+seeds = st.integers(min_value=0)
 
 
 def rotation(frequency):
@@ -45,6 +45,42 @@ def in_other_units(problem, seed):
     )
 
 
+def in_any_units(problem, seed, time=1.0, decades=6):
+    """The same problem, `time` times as fast, with each state, input, output and state of w in units of its own."""
+    rng, p = np.random.default_rng(seed), problem
+    x, u, e, w = (10 ** rng.uniform(-decades, decades, count) for count in (p.n, p.m, p.p, p.q))
+    rates = {"A": p.A * x, "B": p.B * u, "P": p.P * w}
+    errors = {"C": p.C * x, "D": p.D * u, "Q": p.Q * w}
+    return orb.Problem(
+        **{name: time * M / x[:, None] for name, M in rates.items()},
+        **{name: M / e[:, None] for name, M in errors.items()},
+        S=time * p.S * w / w[:, None],
+        x0=p.x0 / x,
+        w0=p.w0 / w,
+    ), (x, u, e, w)
+
+
+def least_margin(problem):
+    """How near the problem is to an unreachable mode, an unseen one, or a zero at a signal: plain singular values."""
+    p = problem
+    joint, shown = np.block([[p.A, p.P], [np.zeros((p.q, p.n)), p.S]]), np.hstack([p.C, p.Q])
+    poles, signals = np.linalg.eigvals(p.A), np.linalg.eigvals(p.S)
+    pencils = [np.hstack([p.A - s * np.eye(p.n), p.B]) for s in poles]
+    pencils += [np.vstack([joint - s * np.eye(len(joint)), shown]) for s in (*poles, *signals)]
+    pencils += [np.block([[p.A - s * np.eye(p.n), p.B], [p.C, p.D]]) for s in signals]
+    return min(np.linalg.svd(M, compute_uv=False)[-1] for M in pencils)
+
+
+def designed(method, problem, **tuning):
+    """The design for a random problem. A refusal or a warning ends the example, and must have a true cause."""
+    try:
+        return method(problem, **tuning)
+    except (orb.DesignError, orb.DesignWarning):
+        if least_margin(problem) > 1e-2:
+            raise
+        reject()
+
+
 def published(name):
     if not PLANTS.is_dir():
         pytest.skip("the published plants are not beside the checkout")
@@ -54,7 +90,7 @@ def published(name):
 
 
 def loop(problem, controller):
-    """(A, B, C, D) from w to e, for a controller without feedthrough from y or e."""
+    """(A, B, C, D) from w to e, with any feedthrough."""
     p = problem
     parts = {
         "x": (np.eye(p.n), np.zeros((p.n, p.m)), np.zeros((p.n, p.q))),
@@ -63,7 +99,8 @@ def loop(problem, controller):
         "e": (p.C, p.D, p.Q),
     }
     Vx, Vu, Vw = (np.vstack([parts[name][i] for name in controller.inputs]) for i in range(3))
-    Ux, Uz, Uw = controller.D @ Vx, controller.C, controller.D @ Vw
+    around = np.eye(p.m) - controller.D @ Vu
+    Ux, Uz, Uw = (np.linalg.solve(around, M) for M in (controller.D @ Vx, controller.C, controller.D @ Vw))
     Bc = controller.B
     A = np.block([[p.A + p.B @ Ux, p.B @ Uz], [Bc @ (Vx + Vu @ Ux), controller.A + Bc @ Vu @ Uz]])
     B = np.vstack([p.P + p.B @ Uw, Bc @ (Vw + Vu @ Uw)])

@@ -27,6 +27,8 @@ def verify(
         regulated: A mask of the outputs that must vanish: all, by default.
         leaves: The p x q matrix E, where e is meant to settle to E w and not to zero.
     """
+    if not all(np.isfinite(M).all() for M in (controller.A, controller.B, controller.C, controller.D)):
+        raise DesignError(f"the gains overflow; {_REMEDY}")
     loop = close(problem, controller)
     with threads_for(len(loop.A)):
         poles, E, doubt = _steady(problem, loop)
@@ -51,8 +53,6 @@ def steady_error(problem: Problem, controller: Controller) -> Array:
 
 def _steady(problem: Problem, loop: Loop) -> tuple[Array, Array, Array]:
     """(the poles, E, the rounding in forming e from the terms that cancel in it)."""
-    if not (np.isfinite(loop.A).all() and np.isfinite(loop.B).all()):
-        raise DesignError(f"the gains overflow; {_REMEDY}")
     V, W = persistent_part(problem.S)
     poles, Pi = settle(loop.A, loop.B @ V, restricted(problem.S, V, W))
     if Pi is None:

@@ -114,8 +114,8 @@ def _reduced(problem: Problem) -> Estimable:
     w = kept[n:]
     driving = _cleaned(project @ A[:, w], np.abs(project) @ np.abs(A[:, w])) * units[kept, None] / units[w]
     same = ("A", "B", "C", "D", "Cm", "Dm", "state_names", "input_names", "output_names")
-    signals = {"S": driving[n:], "P": driving[:n], "Q": problem.Q[:, w - n], "Qm": problem.Qm[:, w - n]}
-    smaller = Problem(**signals, **{name: getattr(problem, name) for name in same})
+    plant = {name: getattr(problem, name) for name in same}
+    smaller = Problem(S=driving[n:], P=driving[:n], Q=problem.Q[:, w - n], Qm=problem.Qm[:, w - n], **plant)
     return Estimable(smaller, project * units[kept, None] / units, np.eye(len(A))[:, kept])
 
 
@@ -141,8 +141,8 @@ def _cleaned(M: Array, terms: Array | float) -> Array:
 
 
 def _pivots(M: Array, count: int) -> Array:
-    """The most independent columns of M. Of equals the first, so that rounding does not choose."""
-    return scipy.linalg.qr(M * (1 - 1e-5 * np.linspace(0, 1, M.shape[1])), mode="r", pivoting=True)[1][:count]
+    """The most independent columns of M. Of near equals the first, so that rounding does not choose."""
+    return scipy.linalg.qr(M * (1 - 1e-2 * np.linspace(0, 1, M.shape[1])), mode="r", pivoting=True)[1][:count]
 
 
 def reduced_order_controller(seen: Estimable, pace: Pace, K: Array, L: Array, poles: PolesLike | None) -> Controller:

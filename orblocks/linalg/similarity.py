@@ -8,7 +8,9 @@ from orblocks.linalg.osborne import node_scales, on_cycles
 from orblocks.linalg.rounding import without_dust
 from orblocks.linalg.tolerances import NOISE, STILL
 
-_MODERATE = 1e3  # a link this near the rates of S is far from the tolerance that decides what a Jordan block is
+MODERATE = 1e3
+"""A link this near the other rates is left alone: it is far from the tolerance that tells Jordan blocks."""
+
 _FEW_ROUNDINGS = 8 * np.finfo(float).eps
 _SPLIT = 1e-7  # the root of NOISE: how far rounding splits a double eigenvalue
 
@@ -55,7 +57,7 @@ def _balance_chains(S: Array, rate: float | None) -> tuple[Array, Array]:
     i, j = np.nonzero(Sb * ~together)
     links = np.abs(Sb[i, j])
     target = rate or sizes.max() or links.max(initial=0)
-    if links.size and (rate or np.abs(np.log(links / target)).max() > np.log(_MODERATE)):
+    if links.size and (rate or np.abs(np.log(links / target)).max() > np.log(MODERATE)):
         first, label = np.unique(together.argmax(axis=1), return_inverse=True)
         graph = np.zeros((len(first),) * 2)
         np.add.at(graph, (label[i], label[j]), (links / target) ** 2)

@@ -21,7 +21,7 @@ from orblocks.hints import Array
 from orblocks.linalg.pencil import Pencil
 from orblocks.linalg.rounding import without_dust
 from orblocks.linalg.scaling import Balanced, balance
-from orblocks.linalg.similarity import balance_exosystem
+from orblocks.linalg.similarity import MODERATE, balance_exosystem
 from orblocks.linalg.spectrum import coupled_groups, triangular_form
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, NOISE, RANK
@@ -131,7 +131,9 @@ def _forcing(system: Balanced, P: Array, Q: Array) -> Array:
 
 def _signal_units(S: Array, forcing: Array, size: float) -> tuple[Array, Array]:
     """S in units of w in which no signal is lost in another's rounding, and polynomials have the plant's rate."""
-    Sb, w = balance_exosystem(S, None if np.linalg.eigvals(balance_exosystem(S)[0]).any() else size)
+    Sb, w = balance_exosystem(S)
+    if Sb.any() and not np.linalg.eigvals(Sb).any() and abs(np.log(np.abs(Sb).max() / size)) > np.log(MODERATE):
+        Sb, w = balance_exosystem(S, size)
     effects = np.abs(forcing * w).max(axis=0, initial=0)
     for signal in coupled_groups(Sb != 0) if len(S) else []:
         if 0 < effects[signal].max() < effects.max() / _MOST_SWELLING:

@@ -7,7 +7,7 @@ from orblocks.design.convex import solve_program
 from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.linalg.riccati import solve_lyapunov
+from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.spectrum import abscissa
 
 MOST_STATES = 40  # the program's time grows like n^6

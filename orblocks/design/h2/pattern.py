@@ -8,6 +8,7 @@ from orblocks.design.delivery import delivered
 from orblocks.design.estimation import estimable
 from orblocks.design.gains import given, one_of
 from orblocks.design.h2 import zero_dynamics
+from orblocks.design.h2.generalised import full_column_rank
 from orblocks.design.h2.regulator import generalise, persistent_motion, target
 from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.tuning import TIME_CONSTANTS, Pace, tuned
@@ -105,7 +106,7 @@ def _require_held(problem: Problem, X: Array, Lam: Array) -> None:
     if stable := [mode.value for mode in modes(Lam) if mode.value.real < 0]:
         raise DesignError(f"Lam has the stable mode {spell_modes(stable)}, which dies out; remove it from Lam and H")
     rate = np.abs(np.linalg.eigvals(Lam)).max() or problem.balanced.size
-    if not zero_dynamics.full_column_rank(X / balance_at(problem.balanced, rate).x[:, None], tol=10 * RANK):
+    if not full_column_rank(X / balance_at(problem.balanced, rate).x[:, None], tol=10 * RANK):
         raise DesignError(
             f"the plant's state cannot hold every mode of this pattern ({spell_modes(np.linalg.eigvals(Lam))}): the "
             "motion X that makes it lacks full column rank; drop the modes that H omits, or give the plant more states"

@@ -9,7 +9,8 @@ from orblocks.design.delivery import delivered
 from orblocks.design.estimation import Estimable, default_noise, estimable
 from orblocks.design.gains import given, one_of
 from orblocks.design.h2 import zero_dynamics
-from orblocks.design.h2.zero_dynamics import GeneralisedPlant, ZeroDynamicsDesign
+from orblocks.design.h2.generalised import GeneralisedPlant
+from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.regulator import steady_motion
 from orblocks.design.result import require_signals
 from orblocks.design.tuning import Pace, tuned

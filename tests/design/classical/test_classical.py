@@ -199,3 +199,32 @@ def test_python_control_gets_the_controller_and_the_loop(circle, circle_designs,
     closed = orb.to_control(design, circle)
     assert_same_set(closed.poles(), design.poles, 1e-6)
     assert_allclose(closed(1j) @ [1, -1j], [0, 0, -10, 10j], atol=1e-10)
+
+
+def test_the_default_low_gain_survives_twice_the_gain():
+    """The resonance is so strong that a gain which still meets the decay has used up most of its damping."""
+    problem = orb.Problem.tracking(control.tf([2.6], [1, 0.1, 1]) - control.tf([16], [1, 10]), 1)
+    design = orb.design_low_gain_regulator(problem)
+    assert error_gain(problem.replace(B=2 * problem.B), design.controller) < 1e-10
+    assert orb.design_low_gain_regulator(problem, decay=2 * design.decay).poles.real.max() < -design.decay
+
+
+def test_poles_that_rounding_would_move_are_refused():
+    problem = orb.Problem.tracking((np.diag(-np.arange(1.0, 11)), np.ones(10), np.ones(10)), 1)
+    with pytest.raises(orb.DesignError, match="poles cannot be placed accurately"):
+        orb.design_feedforward(problem, poles=-np.arange(11.0, 21))
+
+
+def test_fast_observer_poles_are_placed():
+    problem = orb.Problem.tracking(([[0, 1], [-3, -4]], [0, 1], [1, 0]), 1 + orb.sinusoid(1.5))
+    poles, (A, _, C) = -25.0 * np.arange(1, 6), problem.with_exosystem()
+    G = orb.design_observer_regulator(problem, observer_poles=poles).G
+    assert_allclose(G.ravel(), np.ravel(control.acker(A.T, C.T, poles)), rtol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["feedforward", "observer", "robust", "low-gain", "decoupling", "h2"])
+def test_a_dead_state_is_named_and_the_remedy_works(method):
+    problem = orb.Problem.tracking((np.diag([-1, 0]), [1, 0], [1, 0]), 1, state_names=["speed", "angle"])
+    with pytest.raises(orb.DesignError, match=r"state angle.*minimal\(\)"):
+        METHODS[method](problem)
+    assert METHODS[method](problem.minimal()).poles.real.max() < 0

@@ -175,3 +175,41 @@ DEPENDENT = orb.Problem.tracking(([[-1, 0, 0], [0, -2, 1], [0, 0, -3]], [[1, 0],
 def test_refusals(problem, tuning, error, message):
     with pytest.raises(error, match=message):
         orb.design_decoupling(problem, **tuning)
+
+
+@pytest.mark.parametrize("alpha", [[1, 1, 0], [1, 0, 1], [0.5, 2, 1]])
+def test_each_derivative_has_its_own_share(alpha):
+    problem = orb.Problem.tracking(control.tf([1], [1, 1, 5]), orb.sinusoid(2), orb.sinusoid(3))
+    design = orb.design_decoupling(problem, poles=[-1, -4], feedforward=alpha)
+    gain = np.dot(alpha, [4, 5 * 2j, (2j) ** 2]) / ((2j + 1) * (2j + 4))
+    assert_allclose(problem.C @ design.Pi, [[gain.real, gain.imag, 0, 0]], atol=1e-14)
+
+
+def test_shares_and_flags_mix_and_are_counted():
+    problem = orb.Problem.tracking((np.diag([-1, -2]), np.eye(2), np.eye(2)), [orb.ramp(), orb.ramp()])
+    design = orb.design_decoupling(problem, poles=-4, feedforward=[[1, 0.5], True])
+    assert_allclose(design.Pi + problem.Q, [[0, -0.125, 0, 0], [0, 0, 0, 0]], atol=1e-14)
+    with pytest.raises(orb.ModelError, match=r"output e1 must be True, False, or 2 shares"):
+        orb.design_decoupling(problem, feedforward=[[1, 1, 1], True])
+
+
+@pytest.mark.parametrize(
+    ("plant", "tuning"),
+    [
+        (control.tf([1], [1, 4, 3]), {"poles": -1}),
+        (control.tf([1, 1], [1, 5, 6]), {}),
+        ((np.diag([-1, -2]), np.eye(2), [1, 0]), {"poles": -1, "decay": 4}),
+        ((np.diag([-1, -2, -0.5]), np.eye(3, 2), [1, 0, 0]), {}),
+    ],
+)
+def test_a_signal_may_outgrow_the_poles_that_no_spare_input_moves(plant, tuning):
+    problem = orb.Problem.tracking(plant, orb.exponential(3))
+    assert error_gain(problem, orb.design_decoupling(problem, **tuning).controller) < 1e-10
+
+
+def test_a_long_horizon_with_a_growing_signal_does_not_overflow():
+    problem = orb.Problem.tracking(([[-1, 2], [0, -3]], np.eye(2), [1, 0]), orb.exponential(1))
+    long, short = (orb.design_decoupling(problem, freedom="finite", horizon=T) for T in (5000, 1))
+    assert_allclose(long.gains(0)[1], long.L)
+    assert_allclose(long.gains(4999.5)[1], short.gains(0.5)[1])
+    assert not np.allclose(short.gains(0.5)[1], short.L)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, null_space, solve_continuous_lyapunov
 
 import orblocks as orb
+from orblocks.design.h2 import zero_dynamics
 from orblocks.models import mass_spring
 from tests.support import assert_close, assert_same_set, error_gain, random_problem, rotation, seeds
 
@@ -166,3 +167,15 @@ def test_an_impossible_pattern_is_refused():
         orb.design_pattern((-1, 1, 1), frequency=2)
     with pytest.raises(orb.ModelError, match="either"):
         orb.design_pattern((-1, 1, 1), frequency=2, Lam=0)
+
+
+def test_riccati_solutions_that_do_not_agree_on_the_norm_are_refused(monkeypatch):
+    solve = zero_dynamics.solve_lqr
+    monkeypatch.setattr(zero_dynamics, "solve_lqr", lambda *given: tuple(1.001 * M for M in solve(*given)))
+    with pytest.raises(orb.DesignError, match="two forms of the squared H2 norm disagree"):
+        orb.design_zero_dynamics(**OSCILLATOR)
+
+
+def test_a_pattern_cannot_decay():
+    with pytest.raises(orb.DesignError, match="stable mode -1, which dies out"):
+        orb.design_pattern((-2, 1, 1), H=1, Lam=-1)
