@@ -9,12 +9,16 @@ from orblocks.arrays import as_array, as_matrix, as_weight
 from orblocks.design.tuning import Pace
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array, MatrixLike, PolesLike
+from orblocks.linalg.eigenvalues import eigenvalues
+from orblocks.linalg.guard import warn
 from orblocks.linalg.pencil import unreachable_modes
-from orblocks.linalg.placement import place
+from orblocks.linalg.placement import place, slack
 from orblocks.linalg.riccati import solve_lqr, square_root
 from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
+
+_LOOP_SLACK = 10.0  # times that of a gain: the loop's matrices are rounded once more, and 1 % changes no response
 
 
 def as_poles(name: str, value: PolesLike, count: int, reason: str) -> Array:
@@ -113,9 +117,24 @@ def observer_gain(dual: Balanced, G: MatrixLike | None, poles: PolesLike | None,
     return dual.gain(solve_lqr(dual.A, dual.B, default(), np.eye(p))[0]).T
 
 
+def warn_if_moved(loop: Array, *placed: PolesLike | None) -> None:
+    """Say so where a gain places its poles, but the loop that is built from it is too sensitive to keep them."""
+    lists = [np.ravel(np.asarray(poles, dtype=complex)) for poles in placed if given(poles)]
+    if any(len(poles) == 1 for poles in lists):
+        return  # one number stands for a pole of any multiplicity, which rounding is known to split
+    wanted = np.concatenate([[], *lists])
+    for s, allowed in zip(wanted, _LOOP_SLACK * slack(wanted), strict=True):
+        if np.abs(loop - s).min() > allowed:
+            warn(
+                f"the gain places a pole at {spell_modes([s])}, but is so large that rounding in the loop moves it to "
+                f"{spell_modes([loop[np.abs(loop - s).argmin()]])}; keep the poles nearer to the plant's own"
+            )
+            return
+
+
 def _require_stable(system: Balanced, K: Array, what: str, convention: str) -> None:
     feedback = system.B @ system.balanced_gain(K)
-    unstable = not_decaying(np.linalg.eigvals(system.A - feedback), system.size)
+    unstable = not_decaying(eigenvalues(system.A - feedback), system.size)
     if unstable.size:
         flipped = not not_decaying(np.linalg.eigvals(system.A + feedback), system.size).size
         hint = "the opposite sign would do: " if flipped else ""

@@ -9,9 +9,9 @@ from orblocks.hints import Array
 from orblocks.linalg.spectrum import balance_square
 
 _BLOCK = 1024  # samples advanced by one matrix product; a power of two
-_SHORT = 4
-_MOST_CANCELLATION = 100.0
-_MOST_KNOWN = 64
+_SHORT = 4  # steps, over which a state has no time to swell
+_MOST_CANCELLATION = 100.0  # two digits may be lost in one squaring
+_MOST_KNOWN = 64  # durations: the powers of two of a few step sizes
 
 
 def driven(A: Array, P: Array, S: Array) -> Array:

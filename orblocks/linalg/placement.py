@@ -19,7 +19,7 @@ def place(A: Array, B: Array, poles: Array, size: float, name: str, verb: str) -
     Z = complement(R)
     fixed = np.linalg.eigvals(Z.T @ A @ Z)
     rows, taken = linear_sum_assignment(np.abs(fixed[:, None] - poles))
-    missing = fixed[rows][np.abs(fixed[rows] - poles[taken]) > _slack(poles)[taken]]
+    missing = fixed[rows][np.abs(fixed[rows] - poles[taken]) > slack(poles)[taken]]
     if missing.size:
         raise DesignError(
             f"the mode at {spell_modes(missing)} cannot be {verb}, so it stays where it is; "
@@ -34,7 +34,7 @@ def place(A: Array, B: Array, poles: Array, size: float, name: str, verb: str) -
         if gain is not None and np.isfinite(gain).all():
             K = independent @ gain @ R.T
             distance = np.abs(poles[:, None] - np.concatenate([fixed, _placed(Ar, Br, independent.T @ K @ R)]))
-            excess = distance[linear_sum_assignment(distance)] / _slack(poles)
+            excess = distance[linear_sum_assignment(distance)] / slack(poles)
             if excess.max() <= 1:
                 return K
             worst = poles[excess.argmax()]
@@ -61,7 +61,7 @@ def _placed(A: Array, B: Array, K: Array) -> Array:
     return np.linalg.eigvals(np.triu(A, -m) - B @ K)
 
 
-def _slack(poles: Array) -> Array:
+def slack(poles: Array) -> Array:
     """How far rounding may move each pole: a k-fold one is sensitive to the k-th root."""
     multiplicity = (np.abs(poles[:, None] - poles) <= 1e-2 * np.abs(poles)).sum(axis=0)
     return np.abs(poles) * np.maximum(1e-3, 1e-8 ** (1 / multiplicity))

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
+from orblocks.linalg.eigenvalues import eigenvalues
 from orblocks.linalg.similarity import balance_exosystem, balance_square
 from orblocks.linalg.tolerances import RANK
 
@@ -21,7 +22,7 @@ def settle(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
         return np.zeros(0, dtype=complex), P
     Ab, d = balance_square(A)
     T, U = scipy.linalg.schur(Ab)
-    poles = np.sort_complex(np.linalg.eigvals(T))
+    poles = np.sort_complex(eigenvalues(Ab, (T, U)))
     if not_decaying(poles).size:
         return poles, None
     Pi = np.zeros(P.shape)

@@ -7,7 +7,7 @@ from orblocks.analysis.response import response
 from orblocks.analysis.verification import verify
 from orblocks.design.classical.least_squares import least_error_motion
 from orblocks.design.delivery import delivered
-from orblocks.design.gains import given, one_of, plant_gain
+from orblocks.design.gains import given, one_of, plant_gain, warn_if_moved
 from orblocks.design.regulator import steady_motion
 from orblocks.design.result import Design, require_signals, show
 from orblocks.design.tuning import Pace, tuned
@@ -80,7 +80,9 @@ def design_feedforward(
             problem=problem, poles=loop, controller=controller, K=gain, L=L, Pi=Pi, Gamma=Gamma, E=E
         )
 
-    return tuned(problem, settling_time, make)
+    design = tuned(problem, settling_time, make)
+    warn_if_moved(design.poles, poles)
+    return design
 
 
 def _lacks_exact_motion(problem: Problem) -> bool:

@@ -6,7 +6,7 @@ from orblocks.analysis.controller import Controller
 from orblocks.analysis.verification import verify
 from orblocks.design.delivery import delivered
 from orblocks.design.estimation import estimable, reduced_order_controller
-from orblocks.design.gains import given, one_of, plant_gain
+from orblocks.design.gains import given, one_of, plant_gain, warn_if_moved
 from orblocks.design.result import Design, require_signals
 from orblocks.design.tuning import Pace, tuned
 from orblocks.errors import ModelError
@@ -82,4 +82,6 @@ def design_observer_regulator(
             problem=problem, poles=loop, controller=controller, K=gain, L=L, Pi=Pi, Gamma=Gamma, G=whole
         )
 
-    return tuned(problem, settling_time, make)
+    design = tuned(problem, settling_time, make)
+    warn_if_moved(design.poles, poles, observer_poles)
+    return design

@@ -10,7 +10,7 @@ from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_weight
 from orblocks.design.defaults import cascade_weight, plant_weight
 from orblocks.design.delivery import delivered
-from orblocks.design.gains import feedback_gain, given, observer_gain, one_of
+from orblocks.design.gains import feedback_gain, given, observer_gain, one_of, warn_if_moved
 from orblocks.design.internal_model import internal_model
 from orblocks.design.result import Design, require_signals
 from orblocks.design.tuning import Pace, tuned
@@ -89,7 +89,9 @@ def design_robust_regulator(
         loop = verify(problem, controller)
         return RobustDesign(problem=problem, poles=loop, controller=controller, K=gain, G=correction, Phi=Phi, Psi=Psi)
 
-    return tuned(problem, settling_time, make)
+    design = tuned(problem, settling_time, make)
+    warn_if_moved(design.poles, poles, observer_poles)
+    return design
 
 
 def _cascade(plant: Balanced, Phi: Array, Psi: Array, rate: float) -> Balanced:

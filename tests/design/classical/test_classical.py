@@ -210,16 +210,23 @@ def test_the_default_low_gain_survives_twice_the_gain():
 
 
 def test_poles_that_rounding_would_move_are_refused():
-    problem = orb.Problem.tracking((np.diag(-np.arange(1.0, 11)), np.ones(10), np.ones(10)), 1)
+    problem = orb.Problem.tracking((np.diag(-np.arange(1.0, 13)), np.ones(12), np.ones(12)), 1)
     with pytest.raises(orb.DesignError, match="poles cannot be placed accurately"):
-        orb.design_feedforward(problem, poles=-np.arange(11.0, 21))
+        orb.design_feedforward(problem, poles=-np.arange(13.0, 25))
 
 
 def test_fast_observer_poles_are_placed():
     problem = orb.Problem.tracking(([[0, 1], [-3, -4]], [0, 1], [1, 0]), 1 + orb.sinusoid(1.5))
     poles, (A, _, C) = -25.0 * np.arange(1, 6), problem.with_exosystem()
-    G = orb.design_observer_regulator(problem, observer_poles=poles).G
-    assert_allclose(G.ravel(), np.ravel(control.acker(A.T, C.T, poles)), rtol=1e-7)
+    design = orb.design_observer_regulator(problem, poles=[-1, -2], observer_poles=poles)
+    assert_allclose(design.G.ravel(), np.ravel(control.acker(A.T, C.T, poles)), rtol=1e-7)
+    assert_same_set(design.poles, [-1, -2, *poles], 1e-2)
+
+
+def test_a_loop_that_is_too_sensitive_to_keep_its_poles_draws_a_warning():
+    A, B = np.diag(-np.arange(1.0, 11)), np.sqrt(np.arange(2, 12))
+    with pytest.warns(orb.DesignWarning, match="rounding in the loop moves it"):
+        orb.design_feedforward(orb.Problem.tracking((A, B, np.ones(10)), 1), poles=-np.arange(11.0, 21))
 
 
 @pytest.mark.parametrize("method", ["feedforward", "observer", "robust", "low-gain", "decoupling", "h2"])
