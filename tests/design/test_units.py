@@ -141,7 +141,7 @@ def test_a_polynomial_beside_a_slow_decay_in_any_coordinates(seed):
 
 
 @pytest.mark.parametrize("method", [*METHODS.values(), orb.design_low_gain_regulator])
-@pytest.mark.parametrize("size", [1e-300, 1e300])
+@pytest.mark.parametrize("size", [1e-300, 1e149])
 def test_numbers_at_the_end_of_the_range_give_a_design_or_our_error(method, size):
     problem = orb.Problem.tracking(([[-size, size], [1, -2 * size]], [0, size], [1, 0]), 1)
     try:

@@ -46,7 +46,9 @@ def test_of_a_ramp_both_slope_and_offset_are_least():
 
 
 def test_a_zero_leaves_its_own_signal_and_no_other():
-    problem = orb.Problem.tracking(control.tf([1, 0], [1, 2, 1]), orb.constant() + orb.sinusoid(1) + orb.exponential(-3))
+    problem = orb.Problem.tracking(
+        control.tf([1, 0], [1, 2, 1]), orb.constant() + orb.sinusoid(1) + orb.exponential(-3)
+    )
     assert_allclose(orb.design_feedforward(problem, least_squares=True).E, [[-1, 0, 0, 0]], atol=1e-12)
 
 
