@@ -63,12 +63,12 @@ class _Step:
 
 
 class March:
-    """Runs when it is made. `z` and `mode` are then those at T, and `switched` is the time of the last switch."""
+    """Runs when it is made. `mode` is then that at T, and `switched` is the time of the last switch."""
 
     def __init__(self, modes: Modes, events: Events, T: float, passed: Callable[[float], None]) -> None:
         self._modes, self._model, self._events, self._passed = modes, modes.model, events, passed
         self._starts = np.concatenate([[0.0], events.times])
-        self._lengths, self._length_of = alike(np.concatenate([events.times, [T]]) - self._starts, T)
+        self.lengths, self._length_of = alike(np.concatenate([events.times, [T]]) - self._starts, T)
         self._kinds = self._length_of[:-1] * len(events.actions) + events.action
         self._steps: dict[tuple[Mode, int], _Step | None] = {}
         self._lasted: dict[Mode, int] = {}
@@ -92,7 +92,10 @@ class March:
                 calm = wait if whole else 0
                 continue
             before = self.mode
-            self._flow(k)
+            if left := self._flow(k):
+                self.z = self.mode.flowing.transition(left).dot(self.z)
+                require_finite(self.mode.flowing, self.z, self._starts[k + 1])
+                self._passed(self._starts[k + 1])
             self._jump(k, self._events.actions[self._events.action[k]], kicks[k - start])
             k, calm = k + 1, calm + 1 if self.mode is before else 0
 
@@ -100,29 +103,28 @@ class March:
         if mode is not self.mode:
             self.mode, self.switched = mode, t if mode.regions != self.mode.regions else self.switched
 
-    def _flow(self, k: int) -> None:
-        t, left, at_once = float(self._starts[k]), float(self._lengths[self._length_of[k]]), 0
+    def _flow(self, k: int) -> float:
+        """Go to the start of step k's last stretch, and return its duration."""
+        t, left, at_once = float(self._starts[k]), float(self.lengths[self._length_of[k]]), 0
         while True:
-            self._enter(self._modes.settle(self.mode, self.z), t)
+            if self.mode.regions:
+                self._enter(self._modes.settle(self.mode, self.z), t)
             flowing = self.mode.flowing
             found = None
             if left and len(flowing.moving):
                 found = first_crossing(flowing, self.z, t, left, self._passed)
             self.path.add(t, left if found is None else found[0], self.z, k, flowing.number)
             if found is None:
-                break
+                return left
             at_once = at_once + 1 if t + found[0] == t else 0
             if at_once > _MOST_SWITCHES_AT_ONCE:
                 raise ModelError(f"a limit is reached and left without end at t = {t:.6g}; put a lag before it")
             t, left, self.z = t + found[0], left - found[0], found[1]
             self._passed(t)
-        if left:
-            self.z = flowing.transition(left).dot(self.z)
-            require_finite(flowing, self.z, t + left)
-            self._passed(t + left)
 
     def _jump(self, k: int, action: Action, kick: Array) -> None:
-        self._enter(self._modes.settle(self.mode, self.z, action), self._starts[k + 1])
+        if self.mode.regions:
+            self._enter(self._modes.settle(self.mode, self.z, action), self._starts[k + 1])
         self.z = self.mode.jump(action, self._model).dot(self.z) + kick
         self._enter(self._modes.reread(self.mode, self.z), self._starts[k + 1])
 
@@ -150,7 +152,7 @@ class March:
         doubt = self._doubtful(states, kinds, steps)
         taken = int(doubt.argmax()) if doubt.any() else count
         self._lasted[mode] = min(4 * count, _CHUNK) if taken == count else taken + taken // 4 + _SHORTEST_BATCH
-        durations = self._lengths[self._length_of[k : k + taken]]
+        durations = self.lengths[self._length_of[k : k + taken]]
         self.path.add(
             self._starts[k : k + taken], durations, states[:taken], np.arange(k, k + taken), mode.flowing.number
         )
@@ -178,7 +180,7 @@ class March:
                 self._steps.clear()
             mode, flowing = self.mode, self.mode.flowing
             length, action = divmod(kind, len(self._events.actions))
-            duration, actors = float(self._lengths[length]), self._events.actions[action]
+            duration, actors = float(self.lengths[length]), self._events.actions[action]
             along = [flowing.moving]
             cells = cells_for(flowing, duration) if duration and len(flowing.moving) else 0
             for _ in range(cells if cells <= _MOST_CELLS else 0):

@@ -150,6 +150,8 @@ class Modes:
         """The mode after a jump, which may have changed a held value. Regions carry over where their functions do."""
         if not len(self.model.frozen) or (reading := self.model.reading(z)) is mode.reading:
             return mode
+        if not reading.unknowns:
+            return self.get(reading, ())
         free = self.free(reading)
         if len(free.functions) != len(mode.functions):
             return free

@@ -23,6 +23,7 @@ class Path:
 
     def __init__(self, room: int, size: int) -> None:
         self.count = 0
+        self._end: Array | None = None
         self.starts, self.durations, self.states = np.empty(room), np.empty(room), np.empty((room, size))
         self.steps, self.pieces = np.empty(room, dtype=int), np.empty(room, dtype=int)
 
@@ -49,6 +50,14 @@ class Path:
         k = int(np.searchsorted(self.starts, t, side="right")) - 1
         return flowings[self.pieces[k]].transition(t - self.starts[k]) @ self.states[k]
 
+    def end(self, flowings: list[Flowing], T: float) -> Array:
+        """The state at T, which the log may have found already."""
+        if self._end is None:
+            flowing = flowings[self.pieces[-1]]
+            self._end = flowing.transition(float(self.durations[-1])) @ self.states[-1]
+            require_finite(flowing, self._end, T)
+        return self._end
+
     def groups(self, flowings: list[Flowing]) -> tuple[Stretches, ...]:
         groups = []
         for number, own in _members(self.pieces):
@@ -67,7 +76,7 @@ class Path:
         log = np.empty((len(line.t), edges[-1]))
         if self.count == 1 and line.regular[-1]:  # a plain linear run, which is over before the rest is laid out
             flowing = flowings[self.pieces[0]]
-            _fill_one(log, 0, len(log), self.states[0], flowing, _outputs(flowing, ports), line)
+            self._end = _fill_one(log, 0, len(log), self.states[0], flowing, _outputs(flowing, ports), line)
             return [log[:, a:b] for a, b in pairwise(edges)]
         stretches, rows, counts = self._series(events, line)
         offsets, durations = np.maximum(line.t[rows] - self.starts[stretches], 0.0), self.durations[stretches]
@@ -113,11 +122,13 @@ def _outputs(flowing: Flowing, ports: list[Port]) -> Array:
     return np.concatenate([flowing.ports[port] for port in ports]).T
 
 
-def _fill_one(log: Array, row: int, count: int, z: Array, flowing: Flowing, outputs: Array, line: Timeline) -> None:
+def _fill_one(log: Array, row: int, count: int, z: Array, flowing: Flowing, outputs: Array, line: Timeline) -> Array:
+    """Log one series, and return its last state."""
     for block in flowing.flow.blocks(z, line.dt, count):
         np.matmul(block, outputs, out=log[row : row + len(block)])
         row += len(block)
         require_finite(flowing, block[-1], line.t[row - 1])
+    return block[-1].copy()
 
 
 def _fill(log: Array, rows: Array, counts: Array, z: Array, flowing: Flowing, outputs: Array, line: Timeline) -> None:

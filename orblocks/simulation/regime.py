@@ -17,9 +17,9 @@ from orblocks.simulation.motion import Leg, Motion, Regime
 _MOST_LEGS = 20_000  # each costs a product of matrices
 
 
-def motion_of(modes: Modes, march: March, T: float) -> Motion:
-    """All that is known of a run that has been stepped."""
-    model, z = modes.model, march.z
+def motion_of(modes: Modes, march: March, z: Array, T: float) -> Motion:
+    """All that is known of a run that has been stepped to z at T."""
+    model = modes.model
     changes = [float(t) for actor in model.actors for t in actor.changes() if t <= T * (1 + 1e-12)]
     functions = (each.switched for each in model.first.unknowns)
     limits = dict.fromkeys(each.limits for each in functions if isinstance(each, Saturation))
@@ -31,7 +31,7 @@ def motion_of(modes: Modes, march: March, T: float) -> Motion:
         w=(model.roles == Role.SIGNAL.value).nonzero()[0],
         limits=tuple((each.lower, each.upper) for each in limits if np.isfinite([each.lower, each.upper]).any()),
         poles=loop_poles(modes, z, T),
-        regime=_regime(modes, march.mode, z, T, min(max([float(march.switched), *changes]), T)),
+        regime=_regime(modes, march, z, T, min(max([float(march.switched), *changes]), T)),
     )
 
 
@@ -50,24 +50,27 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
     return as_rates(np.linalg.eigvals(around), period) if np.isfinite(around).all() else None
 
 
-def _regime(modes: Modes, mode: Mode, z: Array, T: float, since: float) -> Regime | None:
+def _regime(modes: Modes, march: March, z: Array, T: float, since: float) -> Regime | None:
     """How the diagram would go on from z at T."""
     model = modes.model
     z = np.where(model.roles == Role.NOISE.value, 0.0, z)
-    mode = modes.settle(mode, z)
+    mode = modes.settle(march.mode, z)
     cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}
     if not cycles:
         return Regime(z, (Leg(mode.flowing.piece, np.inf, np.eye(len(z)), np.zeros((0, len(z)))),), None, None, since)
-    found = _round(modes, mode, z, T, cycles)
+    found = _round(modes, mode, z, T, cycles, march.lengths)
     if found is None or any(T * (1 + 1e-12) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
         return None  # the round would hold a change of plan
     return Regime(z, *found, since)
 
 
 def _round(
-    modes: Modes, mode: Mode, z: Array, T: float, cycles: dict[Jumping, float]
+    modes: Modes, mode: Mode, z: Array, T: float, cycles: dict[Jumping, float], known: Array | None = None
 ) -> tuple[tuple[Leg, ...], float, Array] | None:
-    """(the legs, the period, the product of their matrices) from T on, if the blocks' cycles have a common one."""
+    """(the legs, the period, the product of their matrices) from T on, if the blocks' cycles have a common one.
+
+    `known` are durations, in order, whose matrices have been worked out.
+    """
     model, longest = modes.model, max(cycles.values())
     common = common_period([2 * math.pi / cycle for cycle in cycles.values()])
     if common is None:
@@ -87,7 +90,11 @@ def _round(
             kicks[at, model.slices[actor]] = own
     gaps = np.diff(np.concatenate([[T], events.times, [T + period]]))
     lengths, index = alike(np.where(gaps > snap, gaps, 0.0), T + period)
-    lengths *= period / lengths[index].sum()  # the times are rounded at the size of T, and the period is not
+    if known is not None:
+        near = known[np.minimum(np.searchsorted(known, lengths - snap), len(known) - 1)]
+        lengths = np.where((np.abs(near - lengths) <= snap) & (lengths > 0), near, lengths)
+    if abs(period / lengths[index].sum() - 1) > 1e-13:  # the times are rounded at the size of T, and the period is not
+        lengths *= period / lengths[index].sum()
     legs, around = [], np.eye(len(z))
     for k, length in enumerate(lengths[index].tolist()):
         action = events.actions[events.action[k]] if k < len(kicks) else ()

@@ -197,14 +197,15 @@ def _step_exactly(modes: Modes, line: Timeline, ports: list[Port], passed: Progr
     try:
         march = March(modes, events, T, passed)
         logs = march.path.log(modes.flowings, events, line, ports) if ports else []
+        end = march.path.end(modes.flowings, T)
     except DivergenceError as error:
         error.poles = None if modes.limited else loop_poles(modes, modes.model.z0, 0.0)
         raise
-    motion = motion_of(modes, march, T)
+    motion = motion_of(modes, march, end, T)
     growing = motion.poles
     if modes.limited:
         last = march.mode.flowing
-        states = march.path.state_at(modes.flowings, T / 2), march.z
+        states = march.path.state_at(modes.flowings, T / 2), end
         grown = has_grown(np.array([np.abs(states[k][motion.loop]).max(initial=0) for k in (0, 0, 1)]))
         growing = (last.poles if last.piece.saturated else growing) if grown else None
     return motion, Integrated(logs, "expm", growing)
