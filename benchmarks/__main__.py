@@ -23,6 +23,7 @@ BENCHMARKS = {
         allocation.online_allocation,
         regulator.compleib,
         regulator.hot_plate,
+        studies.case,
         studies.sweep,
     )
 }

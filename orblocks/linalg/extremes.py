@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.linalg.modal import Modal
 from orblocks.linalg.stretches import SAME, Stretches
 
 _FINE, _COARSE = 1e-6, 1e-4  # the relative accuracy sought, among few cells and among a crowd
@@ -83,7 +84,7 @@ def _first_cells(signal: Sequence[Stretches]) -> Iterator[_Cells]:
     """A cell for each stretch. Those of about the same duration go together."""
     for part in signal:
         octaves = np.frexp(part.durations)[1]
-        for octave in np.unique(octaves[part.durations > 0]):
+        for octave in np.unique(octaves) if len(octaves) > 1 else octaves:
             members = np.flatnonzero((octaves == octave) & (part.durations > 0))
             for k in range(0, len(members), _room(part)):
                 which = members[k : k + _room(part)]
@@ -111,21 +112,20 @@ def _cut(cells: _Cells, signed: bool) -> tuple[_Cells, Array, Array]:
     states = flow.samples(cells.states, dt, count + 1).reshape(-1, C.shape[1])
     offsets = dt * np.arange(count + 1)[:, None]
 
-    slow = C * (flow.speeds * dt <= _SLOW)
-    second = flow.derivative(flow.derivative(slow * dt) * dt)
-    probes = np.vstack([C, slow, second / 8, flow.derivative(second * dt) / 16])
+    is_slow = flow.speeds * dt <= _SLOW
+    slow = C * is_slow
+    second = flow.derivative(flow.derivative(slow * (dt / 8)) * dt)
+    probes = np.concatenate([C, slow, second, flow.derivative(second * (dt / 2))])
     whole, chord, *bends = (probes @ states.T).real.reshape(4, len(C), count + 1, -1)
-    bend, fast = np.abs(bends[0]) + np.abs(bends[1]), C - slow
+    bend = np.abs(bends[0]) + np.abs(bends[1])  # how far the slow modes stray from their chord: dt² / 8 of y''
     if signed:
-        values, amplitudes = whole.max(axis=0), np.abs(fast)
+        values = whole.max(axis=0)
     else:
         values, chord, bend = _norm(whole), _norm(chord)[None], _norm(bend)[None]
-        amplitudes = np.sqrt(((np.abs(fast) ** 2).sum(axis=0) + np.abs((fast**2).sum(axis=0))) / 2)[None]
-        for where, _ in flow.blocks:  # a lone mode draws an ellipse, with that half axis; these need not
-            amplitudes[0, where] = _norm(np.abs(fast[:, where]))
     bounds = np.maximum(chord[:, :-1], chord[:, 1:]) + np.maximum(bend[:, :-1], bend[:, 1:])
     states = states[: count * len(cells.starts)]
-    if amplitudes.any():
+    if not is_slow.all():
+        amplitudes = np.abs(C - slow) if signed else _amplitudes(C - slow, flow)
         bounds += (flow.reach(amplitudes, dt) @ np.abs(states).T).reshape(bounds.shape)
 
     times, left = cells.starts + offsets, cells.left - offsets
@@ -133,6 +133,15 @@ def _cut(cells: _Cells, signed: bool) -> tuple[_Cells, Array, Array]:
     left[left < SAME * dt] = 0.0
     arrays = times[:-1].ravel(), left[:-1].ravel(), states, bounds.max(axis=0).ravel()
     return _Cells(cells.signal, dt, *arrays, np.maximum(values[:-1], values[1:]).ravel()), times, values
+
+
+def _amplitudes(C: Array, flow: Modal) -> Array:
+    """The most that each mode adds to the norm, for y of size 1. A lone one draws an ellipse, with that half axis."""
+    squares = (np.abs(C) ** 2).sum(axis=0)
+    halves = (squares + np.abs((C**2).sum(axis=0))) / 2
+    for where, _ in flow.blocks:
+        halves[where] = squares[where]
+    return np.sqrt(halves)[None]
 
 
 def _norm(entries: Array) -> Array:

@@ -6,6 +6,7 @@ share a triangular block (Bavely and Stewart).
 """
 
 import contextlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -89,15 +90,14 @@ class Modal:
 
     def samples(self, Y: Array, dt: float, count: int) -> Array:
         """(count, rows, n): the rows of Y at the times 0, dt, 2 dt, ..."""
-        result = np.empty((count, *Y.shape), dtype=complex)
-        result[0], filled = Y, 1
-        steps = [_exponential(T, dt).T for _, T in self.blocks]
-        while filled < count:
-            known, new = result[: min(filled, count - filled)], result[filled : 2 * filled]
-            np.multiply(known, np.exp(self.rates * (dt * filled)), out=new)
-            for (where, T), step in zip(self.blocks, steps, strict=True):
-                new[..., where] = (known[..., where].reshape(-1, len(T)) @ step).reshape(len(new), -1, len(T))
-            steps, filled = [step @ step for step in steps], 2 * filled
+        k = np.arange(math.isqrt(count) + 1)[:, None, None]  # products of few exponentials are cheaper than many
+        steps = np.exp(self.rates * (dt * len(k)) * k[:, None]) * np.exp(self.rates * dt * k)
+        result = steps.reshape(len(k) ** 2, 1, -1)[:count] * Y
+        for where, T in self.blocks:
+            rows, step = Y[:, where], _exponential(T, dt).T
+            while len(rows) < count * len(Y):
+                rows, step = np.vstack([rows, rows[: count * len(Y) - len(rows)] @ step]), step @ step
+            result[..., where] = rows.reshape(count, len(Y), -1)
         return result
 
     def reach(self, weights: Array, t: float) -> Array:

@@ -14,6 +14,7 @@ from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
+from orblocks.problem.driven import Driven
 from orblocks.problem.limits import Limits
 from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.simulation import bdsim_internals
@@ -88,6 +89,8 @@ def _signals(design: object, setup: Setup) -> Problem | None:
 
 
 def _wired(design: object, plant: object, setup: Setup) -> Diagram:
+    if isinstance(plant, NonlinearPlant) and setup.wire is closed_loop and (signals := _signals(design, setup)):
+        plant = Driven(plant, signals)
     bd = setup.wire(plant, bdsim_internals.loose_copy(design) if isinstance(design, Block) else design)
     if not isinstance(bd, BlockDiagram):
         raise ModelError(f"wire must return the diagram, but returned {bd!r:.60}")

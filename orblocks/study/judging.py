@@ -8,7 +8,7 @@ from orblocks.analysis.controller import Controller
 from orblocks.blocks._equations import Jumping
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.design.law import StateLaw
-from orblocks.errors import DivergenceError
+from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.stretches import SAME
@@ -22,7 +22,8 @@ from orblocks.study.verdict import Verdict
 _LONGER, _TRIES = 4.0, 3
 _TIME_CONSTANTS = 8  # of the unsaturated loop: the first longer run has at least this many
 _MOST_TICKS, _MOST_SWITCHES = 2e5, 2e3  # in a longer run; either takes about a second
-_SAMPLES = 2000
+_WORTHWHILE = 1.5  # times the length
+_SAMPLES, _SAMPLES_A_CYCLE = 2000, 40
 
 
 def judge(
@@ -46,6 +47,8 @@ def judge(
             return by_final_law(trace, problem, Controller.static(law.K, law.L)), poles
 
     verdict = by_motion(trace) or by_sight(trace, _rhythm(bd, problem), quiet() if trace.run._noisy else None)
+    if motion is None and verdict.status == "ok" and not verdict.final and not trace.run._noisy:
+        return _once_it_has_fallen(bd, trace, verdict), poles
     for _ in range(_TRIES):
         if verdict.final or (T := _longer(trace, poles)) is None:
             break
@@ -55,6 +58,28 @@ def judge(
             return Verdict("unstable", (str(error),)), poles
         verdict = by_motion(trace) or by_sight(trace, _rhythm(bd, problem))
     return verdict, poles
+
+
+def _once_it_has_fallen(bd: Diagram, trace: Trace, verdict: Verdict) -> Verdict:
+    """An integrated run has settled, but ends on what is left of its transient. One longer run shows what stays."""
+    T, rhythm = min(trace.change + _LONGER * trace.span, _before(_next_change(trace))), _rhythm(bd, trace.problem)
+    if T - trace.change < _WORTHWHILE * trace.span:
+        return verdict
+    dt = float(np.diff(trace.run.t).max())
+    dt = max(dt, min(T / _SAMPLES, 2 * np.pi / max(rhythm.waves, default=np.finfo(float).tiny) / _SAMPLES_A_CYCLE))
+    try:
+        later = by_sight(Trace(run_diagram(bd, T, dt, progress=False), trace.problem), rhythm)
+    except DivergenceError as error:
+        return Verdict("unstable", (str(error),))
+    except (DesignError, ModelError):  # a user's block need not be defined past T
+        return verdict
+    if later.status != "ok" or later.values.get("settling_time", np.inf) > trace.span:
+        return later
+    return Verdict("ok", later.notes, verdict.values | {"steady_error": later.values["steady_error"]})
+
+
+def _before(time: float) -> float:
+    return (1 - 1e3 * SAME) * time
 
 
 def _next_change(trace: Trace) -> float:
@@ -74,8 +99,8 @@ def _longer(trace: Trace, poles: Array | None) -> float | None:
     kinds = sum(len(np.unique(group.durations)) for group in motion.groups)
     late = sum(np.count_nonzero(group.starts > motion.T / 2) for group in motion.groups)
     cheap = motion.T * min(_MOST_TICKS / stretches, _MOST_SWITCHES / max(min(kinds, 2 * late), SAME))
-    T = min(trace.change + span, cheap, (1 - 1e3 * SAME) * _next_change(trace))
-    return T if T - trace.change > 1.5 * trace.span else None
+    T = min(trace.change + span, cheap, _before(_next_change(trace)))
+    return T if T - trace.change > _WORTHWHILE * trace.span else None
 
 
 def _rhythm(bd: Diagram, problem: Problem | None) -> Rhythm:

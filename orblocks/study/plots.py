@@ -172,6 +172,8 @@ def _draw(ax: Axes, line: _Signal, values: Array, designs: list[str], remarks: d
     k = designs.index(line.design)
     (drawn,) = ax.plot(*_thinned(line.t[:end], values[:end]), **line_style(k))
     drawn.set_linewidth(np.linspace(_THINNEST + _THICKER * min(len(designs) - 1, 3), _THINNEST, len(designs))[k])
+    if not line.stable:
+        drawn.set(linewidth=_THINNEST, alpha=0.6, zorder=1.8)  # behind the others
     return drawn
 
 

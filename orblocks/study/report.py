@@ -79,8 +79,10 @@ def _margins(cases: Cases) -> Iterator[str]:
     yield _tag("p", "Each loop stays stable when the gain or the phase of every channel changes within these bounds.")
     cells = []
     for key, m in found.items():
-        low, high = m.gain
-        figures = [f"{low:.3g} to {high:.3g}" if low else "any", f"±{m.phase:.3g}°"] if m.stable else ["-", "-"]
+        (low, high), digits = m.gain, 3 if m.disk > 0.1 else 6
+        figures = (
+            [f"{low:.{digits}g} to {high:.{digits}g}" if low else "any", f"±{m.phase:.3g}°"] if m.stable else ["-", "-"]
+        )
         more = [m.delay, m.peak_sensitivity, m.frequency] if m.stable else [math.nan] * 3
         cells.append([*key, f"{m.disk:.3g}", *figures, *("-" if math.isnan(x) else f"{x:.3g}" for x in more)])
     yield _table(

@@ -67,16 +67,14 @@ def by_sight(trace: Trace, rhythm: Rhythm, quiet: Verdict | None = None) -> Verd
     if quiet is not None and quiet.values.get("settling_time", 0.0) > (1 - TAIL) * span:
         note = "settling time and overshoot are those without noise; the steady error needs a longer T"
         return Verdict("ok", (note,), quiet.values | {"steady_error": np.nan, "error_gain": np.nan})
-    if noisy:
-        steady = _stationary(trace)
-    else:
-        steady = tail <= floor or _repeats(trace, rhythm, tail, before)
+    steady = _stationary(trace) if noisy else tail <= floor or _repeats(trace, rhythm, tail, before)
     dying = tail <= SETTLING_BAND * top and tail <= (_WANDERING if noisy else 1.0) * before
     if not steady and not dying and quiet is None:
         trend = "grows" if tail > _TREND * before else "falls" if _TREND * tail < before else "swings or drifts"
         return Verdict("unsettled", (f"no steady state {until}: the error still {trend}",), final=False)
 
-    notes = [UNDER_NOISE if noisy else "steady error read from the end of the run"]
+    read = "steady error read from the end of the run" + ("" if steady else ", where it is still falling")
+    notes = [UNDER_NOISE if noisy else read]
     values = {"steady_error": tail if tail > floor else 0.0}
     if top <= trace.accuracy:
         return Verdict("ok", tuple(notes), values | {"settling_time": 0.0})

@@ -147,6 +147,7 @@ def test_a_nonlinear_plant_stands_for_a_problem(noise):
 
     problem = orb.Problem.tracking(SECOND, 1, limits=3.5, noise=noise)
     designs = {"robust": orb.design_robust_regulator(problem), "law": orb.design_feedforward(problem, K=[0, 0])}
+    designs["own"] = (0, 1, -2, -3)
     study = orb.compare(designs, {"linear": problem, "same": spring(0), "hard": spring(1), "soft": spring(-9)}, T=30)
     for name in designs:
         keys = ("settling_time", "peak_input", "input_energy", "cost", "margin", "rms_error")
@@ -167,3 +168,12 @@ def test_a_clock_that_never_falls_in_with_the_saturating_wave():
     design = orb.design_feedforward(problem.replace(limits=None)).sampled(0.07)
     late = orb.simulate(orb.closed_loop(problem, design), 400, 0.002)["plant.e"][100_000:]
     assert_row(row_of(design, problem, T=5), steady_error=abs(late).max())
+
+
+def test_what_is_left_of_a_transient_is_no_steady_error():
+    assert_row(own(lambda t, x, u: [u], [1], 6), steady_error=0, settling_time=np.log(50))
+    assert_row(own(lambda t, x, u: [u + 0.002], [1], 6), steady_error=0.002)
+
+
+def test_a_slow_instability_under_a_falling_error_comes_out():
+    assert not own(lambda t, x, u: [u + x[1], 0.4 * x[1]], [1, 1e-4], 6)["stable"]
