@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from orblocks.hints import Array
 from orblocks.linalg.extremes import last_outside, peak
 from orblocks.linalg.flow import Flow
 from orblocks.linalg.modal import Modal
+from orblocks.linalg.powers import DENSE, choice, powers
 from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.steady import Decaying, Forced, forced_modes, rate_of
 from orblocks.linalg.stretches import Stretches
@@ -18,7 +18,6 @@ from orblocks.linalg.tones import highest
 
 _TIME_CONSTANTS = 36  # they leave 2e-16 of a mode. A Jordan chain gets two more for each link
 _LONGEST_CHAIN = 12
-_DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after them, half as many are
 _VIEWS, _MOST_VIEWS = 32, 256  # of a phase; and as many more for each half turn of its fastest wave
 _ALIKE = 1e-7  # of a cycle: the rounding of a time, millions of cycles on
 _SUMMED = 1e-4  # of the largest doubt in a matrix: no norm of it tells an entry under that from rounding
@@ -148,19 +147,19 @@ class Regime:
             y = np.concatenate([self._transient_flow.W @ self._start[states], *(mode.W @ self.z for mode in modes)])
             return [Stretches(flow, C, np.zeros(1), np.array([self.horizon]), y[None])]
         first, count = int(since / self.period), int(self.horizon / self.period) + len(self.z)
-        numbers = _choice(first, max(count, first + 1))
+        numbers = choice(first, max(count, first + 1))
         rows = self._transient_of(numbers)
         for mode in modes:
             step = np.exp(mode.rate * self.period) * np.eye(len(mode.N)) + self.period * mode.N
-            rows += (_powers(step, mode.W @ self.z, numbers) @ mode.Z.T).real
+            rows += (powers(step, mode.W @ self.z, numbers) @ mode.Z.T).real
         return self._cycles(outputs, rows, numbers * self.period)
 
     def last_outside(self, outputs: Outputs, future: list[Stretches], band: float) -> float:
         """The last time at which the signal, whose `future` is given, has a norm above the band; or 0."""
         last = last_outside(future, band)
-        while self.period is not None and last > (_DENSE - 1) * self.period:
+        while self.period is not None and last > (DENSE - 1) * self.period:
             last, before = max(last, last_outside(self.future(outputs, last), band)), last
-            if last < before + _DENSE / 2 * self.period:
+            if last < before + DENSE / 2 * self.period:
                 break
         return last
 
@@ -250,7 +249,7 @@ class Regime:
         """At the starts of these cycles."""
         G, states = self._transient
         rows = np.zeros((len(numbers), len(self.z)))
-        rows[:, states] = _powers(np.eye(len(G)) + (self.period or 0.0) * G, self._start[states], numbers)
+        rows[:, states] = powers(np.eye(len(G)) + (self.period or 0.0) * G, self._start[states], numbers)
         return rows
 
     def _views(self, outputs: Outputs) -> Array:
@@ -273,27 +272,3 @@ class Regime:
             parts.append(Stretches(flow, C @ flow.V, starts, durations, rows @ (flow.W @ entry).T))
             starts = starts + phase.duration
         return parts
-
-
-def _choice(first: int, end: int) -> Array:
-    """Numbers of cycles: all at first, then ever further apart. The gaps are odd, and unlike, so that no wave hides."""
-    runs, gap = [np.arange(first, min(first + _DENSE, end))], 3
-    while runs[-1][-1] + gap < end:
-        runs.append(np.arange(runs[-1][-1] + gap, min(runs[-1][-1] + gap * _DENSE // 2, end), gap))
-        gap = 2 * gap + 1
-    return np.concatenate(runs)
-
-
-def _powers(M: Array, z: Array, numbers: Array) -> Array:
-    """The rows M^k z, for increasing k."""
-    rows = np.empty((len(numbers), len(z)), dtype=M.dtype)
-    gaps = np.diff(numbers, prepend=0)
-    edges = [0, *(np.flatnonzero(np.diff(gaps)) + 1), len(gaps)]
-    for a, b in pairwise(edges):
-        step = np.linalg.matrix_power(M, gaps[a])
-        rows[a], filled = step @ (rows[a - 1] if a else z), 1
-        while a + filled < b:
-            more = min(filled, b - a - filled)
-            rows[a + filled : a + filled + more] = rows[a : a + more] @ step.T
-            step, filled = step @ step, filled + more
-    return rows

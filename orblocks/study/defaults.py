@@ -14,6 +14,7 @@ from orblocks.hints import Array, MatrixLike
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
+from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.simulation.run import require_method
 from orblocks.simulation.wiring import closed_loop
 from orblocks.study.case import poles_of, run_case
@@ -22,7 +23,8 @@ from orblocks.study.metrics import require_weights
 from orblocks.study.settings import Setup, Wire
 
 _TIME_CONSTANTS = 8  # of the slowest pole: they leave 3e-4 of it
-_SETTLINGS = (1.5, 3.0)  # a run lasts between these multiples of its settling time
+_SETTLINGS = (2.0, 3.0)  # a run lasts between these multiples of its settling time
+_NONLINEAR = 1.5  # room for a plant that is slower than its linearisation
 _LAGGARD = 3  # times the median length: a design that takes longer must not squash the others' plots
 _CYCLES, _MOST_STRETCH = 2, 10  # of the slowest wave are shown, unless they dwarf the transient by more than this
 _MOST_GROWTH = 16  # time constants of a growing signal: it takes 7 of the error's digits
@@ -71,6 +73,7 @@ def set_up(
         if not lengths:
             raise ModelError("T is missing, and there is no linear loop whose poles would suggest one; give T=")
         length = min(lengths[-1], _LAGGARD * lengths[(len(lengths) - 1) // 2])
+        length *= _NONLINEAR if any(isinstance(plant, NonlinearPlant) for plant in plants) else 1.0
         waves = [_CYCLES * cycle for cycle in cycles if _CYCLES * cycle <= _MOST_STRETCH * length]
         length = min([max([length, *waves]), *(_MOST_GROWTH / s.real for s in rates if s.real > 0)])
         T = change + float(f"{length:.2g}")

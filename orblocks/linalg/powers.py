@@ -1,0 +1,33 @@
+"""The states of z+ = M z after any numbers of steps, and a choice of them where there are too many."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from orblocks.hints import Array
+
+DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after them, half as many are
+
+
+def choice(first: int, end: int) -> Array:
+    """Numbers of cycles: all at first, then ever further apart. The gaps are odd, and unlike, so that no wave hides."""
+    runs, gap = [np.arange(first, min(first + DENSE, end))], 3
+    while runs[-1][-1] + gap < end:
+        runs.append(np.arange(runs[-1][-1] + gap, min(runs[-1][-1] + gap * DENSE // 2, end), gap))
+        gap = 2 * gap + 1
+    return np.concatenate(runs)
+
+
+def powers(M: Array, z: Array, numbers: Array) -> Array:
+    """The rows M^k z, for increasing k."""
+    rows = np.empty((len(numbers), len(z)), dtype=M.dtype)
+    gaps = np.diff(numbers, prepend=0)
+    edges = [0, *(np.flatnonzero(np.diff(gaps)) + 1), len(gaps)]
+    for a, b in pairwise(edges):
+        step = np.linalg.matrix_power(M, gaps[a])
+        rows[a], filled = step @ (rows[a - 1] if a else z), 1
+        while a + filled < b:
+            more = min(filled, b - a - filled)
+            rows[a + filled : a + filled + more] = rows[a : a + more] @ step.T
+            step, filled = step @ step, filled + more
+    return rows
