@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from orblocks.blocks.online_allocator import OnlineAllocator
     from orblocks.blocks.plant import Plant
     from orblocks.blocks.sampled import SampledController
-    from orblocks.files import load, save
+    from orblocks.files import load, load_design, save
     from orblocks.simulation.run import simulate
     from orblocks.simulation.wiring import closed_loop, simulator
     from orblocks.study.comparison import compare
@@ -63,6 +63,7 @@ _LAZY = {
     "closed_loop": "simulation.wiring",
     "compare": "study.comparison",
     "load": "files",
+    "load_design": "files",
     "save": "files",
     "simulate": "simulation.run",
     "simulator": "simulation.wiring",
@@ -107,6 +108,7 @@ __all__ = [
     "harmonics",
     "invariant_zeros",
     "load",
+    "load_design",
     "margins",
     "polynomial",
     "ramp",

@@ -1,6 +1,7 @@
-"""Problems from files and to files, and controllers to files, by the file's ending."""
+"""Problems and designs from files and to files, by the file's ending."""
 
+from orblocks.files.designs import load_design
 from orblocks.files.reading import load
 from orblocks.files.saving import save
 
-__all__ = ["load", "save"]
+__all__ = ["load", "load_design", "save"]

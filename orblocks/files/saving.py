@@ -1,23 +1,43 @@
-"""Write a problem, or a design's controller."""
+"""Write a problem or a design, in the format that the file's ending names."""
+
+import os
+from pathlib import Path
 
 from orblocks.atomic import AnyPath
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
+from orblocks.files.c.writing import write_c
+from orblocks.files.designs import Saved, design_variables
 from orblocks.files.model import problem_variables
+from orblocks.files.schema import ENDINGS, ending_of
 from orblocks.files.variables import write_variables
 from orblocks.problem import Problem
 
+DESIGN_ENDINGS = (*ENDINGS, ".c")
 
-def save(problem: Problem | Design, path: AnyPath) -> None:
-    """Write a problem, or a design's controller. An existing file is replaced only once the new one is complete.
+
+def save(problem: Problem | Saved, path: AnyPath, *, precision: str = "double") -> None:
+    """Write a problem or a design. An existing file is replaced only once the new one is complete.
 
     Args:
-        problem: A Problem, with its limits, noise, delay and changes; or a design.
-        path: A .mat, .npz, .json or .toml file.
+        problem: A Problem, with its limits, noise, delay and changes; or a design, which `load_design` reads again.
+        path: A .mat, .npz, .json or .toml file; or, for a sampled design, a .c file, which gets a .h beside it.
+        precision: The floating type of C code: "double" or "float".
     """
-    if isinstance(problem, Problem):
+    if not isinstance(problem, Problem | Saved) or not isinstance(path, str | os.PathLike):
+        raise ModelError(
+            f"save takes a Problem or a design first, and the path second, but got {problem!r:.60} and {path!r:.60}"
+        )
+    if ending_of(Path(path), DESIGN_ENDINGS) == ".c":
+        if not isinstance(problem, Design):
+            raise ModelError(
+                "C code is made from a design on a clock, which is verified on its problem; save "
+                "design_regulator(problem, dt=) or design.sampled(dt)"
+            )
+        write_c(problem, path, precision)
+    elif precision != "double":
+        raise ModelError(f"precision={precision!r:.40} is for C code; other files keep every digit, so leave it out")
+    elif isinstance(problem, Problem):
         write_variables(path, "problem", problem_variables(problem))
-    elif isinstance(problem, Design):
-        write_variables(path, "controller", problem.stored())
     else:
-        raise ModelError(f"save takes a Problem or a design first, and the path second, but got {problem!r:.60}")
+        write_variables(path, "controller", design_variables(problem))

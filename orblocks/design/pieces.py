@@ -1,0 +1,59 @@
+"""A periodic schedule as a table of gains: the form in which files and C code hold it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.design.result import Design, factory, show, summary
+from orblocks.hints import Array, Block, Diagram
+from orblocks.linalg.tolerances import NOISE
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pieces:
+    """u = -K x + Ls[k] w from times[k] of each period on, along any multiple of the signal that starts at w0."""
+
+    K: Array
+    Ls: Array
+    times: Array
+    period: float
+    w0: Array
+
+    @classmethod
+    def of(cls, design: Design) -> "Pieces | None":
+        """The plan from t = 0 on; None where the design's gains do not jump."""
+        law = design.state_law()
+        if law is None or (schedule := law.schedule) is None or schedule.period is None:
+            return None
+        Ls = law.L + np.tensordot(schedule.thetas, schedule.Gammas + law.K @ schedule.Pis, axes=1)
+        return cls(law.K, Ls, schedule.times, schedule.period, schedule.w0)
+
+    @property
+    def L(self) -> Array:
+        """That of the first piece."""
+        return self.Ls[0]
+
+    def __call__(self, bd: Diagram, name: str = "controller") -> Block:
+        """Add a subsystem from x and w to u. Its theta has an entry for each direction in which the gain moves."""
+        moves = (self.Ls - self.L).reshape(len(self.Ls), -1)
+        units = np.where(moves.any(axis=0), np.abs(moves).max(axis=0), 1.0)
+        U, sizes, Vt = np.linalg.svd(moves / units, full_matrices=False)
+        used = sizes >= NOISE * sizes[0]
+        inner = bd.runtime.blockdiagram()
+        ports = inner.INPORT(2)
+        allocator = factory(inner, "HYBRIDALLOCATOR")(
+            thetas=(U * sizes)[:, used], times=self.times, period=self.period, w0=self.w0, name="allocator"
+        )
+        law = inner.REGULATORFF(K=self.K, L=self.L, Ls=(Vt[used] * units).reshape(-1, *self.L.shape), name="law")
+        inner.connect(ports[0], law.x)
+        inner.connect(ports[1], law.w, allocator.w)
+        inner.connect(allocator.theta, law.theta)
+        inner.connect(law.u, inner.OUTPORT(1))
+        block = bd.SUBSYSTEM(inner, name=name)
+        block.inport_names(("x", "w"))
+        block.outport_names(("u",))
+        return block
+
+    def __repr__(self) -> str:
+        schedule = f"{len(self.times)} pieces in the period {self.period:.6g}, for any multiple of w0"
+        return summary("Scheduled law of x and w", {"schedule": schedule, "w0": show(self.w0), "K": show(self.K)})

@@ -1,0 +1,105 @@
+"""A design's file: its law in plain variables for any reader, and beside them all that makes it a design again."""
+
+import json
+import zlib
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import numpy as np
+
+from orblocks.analysis.controller import Controller
+from orblocks.atomic import AnyPath
+from orblocks.design.pieces import Pieces
+from orblocks.design.result import Design
+from orblocks.errors import ModelError
+from orblocks.files.format_1 import controller_from
+from orblocks.files.records import Reader, Writer
+from orblocks.files.schema import Stored
+from orblocks.files.variables import opened, read_variables
+
+Saved: TypeAlias = Design | Controller | Pieces
+
+_OUTLINE, _CHECKSUMS = "orblocks_design", "orblocks_checksums"
+_RESTORE = (
+    "A design's poles, margins and anti-windup hold only for what was saved, so restore the file or design again; "
+    "matrices of your own go into a LinearController or a SampledController"
+)
+
+
+def load_design(path: AnyPath) -> Saved:
+    """Read the design that `save` wrote. Nothing in the file is executed, and a file that was changed is refused.
+
+    A file of format 1 holds no problem. It gives the bare controller, for `closed_loop`, `compare` and `margins`.
+
+    Args:
+        path: A .mat, .npz, .json or .toml file.
+    """
+    try:
+        kind, variables = read_variables(path)
+    except ModelError as error:
+        if "no orblocks_format" not in str(error) and not str(path).lower().endswith(".m"):
+            raise
+        raise ModelError(f"{error}. load_design reads what save(design, path) wrote; load reads a model") from None
+    with opened(path):
+        if kind != "controller":
+            raise ModelError(f"it holds a {kind:.40}, not a design; read it with load, and design for that")
+        if not variables.keys() & {_OUTLINE, _CHECKSUMS, "dt", "latency"}:
+            return controller_from(variables)
+        _require_unchanged(variables)
+        found = Reader(variables).build(json.loads(str(variables[_OUTLINE])))
+        if not isinstance(found, Saved):
+            raise ModelError(f"{_OUTLINE} describes no design. {_RESTORE}")
+        return found
+
+
+def design_variables(design: Saved) -> dict[str, Stored]:
+    """All that the file holds."""
+    writer = Writer(_plain(design))
+    outline = json.dumps(writer.outline(design), separators=(",", ":"))
+    return with_checksums({**writer.variables, _OUTLINE: outline})
+
+
+def with_checksums(variables: Mapping[str, Stored]) -> dict[str, Stored]:
+    """The variables, and one more that tells which of them have changed since."""
+    return {**variables, _CHECKSUMS: ", ".join(f"{name} {_checksum(value)}" for name, value in variables.items())}
+
+
+def _plain(design: Saved) -> dict[str, Stored]:
+    """What a reader without orblocks needs. As in MATLAB, dt = 0 means continuous time."""
+    if isinstance(design, Pieces):
+        return {**vars(design), "dt": 0.0, "latency": 0}
+    c = design if isinstance(design, Controller) else design._feedback()
+    clock: dict[str, Stored] = {"dt": c.dt or 0.0, "latency": c.latency}
+    if isinstance(design, Controller):
+        return {"A": c.A, "B": c.B, "C": c.C, "D": c.D, "inputs": c.inputs, "widths": np.array(c.widths), **clock}
+    if (limits := design.problem.limits) is not None:
+        clock |= {"lower_limits": limits.lower, "upper_limits": limits.upper}
+    if (law := design.state_law()) is not None and law.varying is not None:
+        return {**Design.stored(design), "horizon": law.varying.horizon, **clock}
+    if (pieces := Pieces.of(design)) is not None:  # A, B, C and D could hold one piece at most
+        own = design.stored() if design.controller is None else {}
+        return {**own, **vars(pieces), **clock}
+    return {**design.stored(), **clock}
+
+
+def _checksum(value: Stored) -> str:
+    """Of the value and its shape, and not of how a format or a machine spells it."""
+    if isinstance(value, str | tuple):
+        content = json.dumps(value).encode()
+    else:
+        content = repr(np.shape(value)).encode() + (np.asarray(value) + 0j).astype("<c16").tobytes()
+    return f"{zlib.crc32(content):08x}"
+
+
+def _require_unchanged(variables: Mapping[str, Stored]) -> None:
+    if _CHECKSUMS not in variables:
+        raise ModelError(f"{_CHECKSUMS} is missing, or this is a file of format 1 to which dt was added. {_RESTORE}")
+    saved = dict(entry.split() for entry in str(variables[_CHECKSUMS]).split(","))
+    found = {name: _checksum(value) for name, value in variables.items() if name != _CHECKSUMS}
+    faults = [
+        f"{name:.63} was {'added' if name not in saved else 'removed' if name not in found else 'changed'}"
+        for name in {**saved, **found}
+        if saved.get(name) != found.get(name)
+    ]
+    if faults:
+        raise ModelError(f"since it was saved, {', '.join(faults[:5])}{', and more' * (len(faults) > 5)}. {_RESTORE}")

@@ -1,0 +1,66 @@
+"""Exported C code, compiled and in the loop."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import orblocks as orb
+
+CC = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
+WARNINGS = ["-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-Wconversion", "-Wshadow"]
+WARNINGS += ["-Wfloat-equal", "-Wundef"]
+
+
+def cc(*arguments):
+    if CC is None:
+        pytest.skip("no C compiler was found")
+    command = [CC, "-std=c99", *WARNINGS, "-Wmissing-prototypes", "-O2", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+class Compiled:
+    """Call it with v for u."""
+
+    def __init__(self, design, folder, precision="double", name="regulator", prefix="regulator"):
+        folder = Path(tempfile.mkdtemp(dir=folder))  # a library is loaded only once from one path
+        self.path = folder / f"{name}.c"
+        orb.save(design, self.path, precision=precision)
+        done = cc("-shared", "-fPIC", self.path, "-o", folder / "code.so")
+        assert done.returncode == 0, done.stderr
+        library = ctypes.CDLL(str(folder / "code.so"))
+        self.header, self.source = (self.path.with_suffix(end).read_text(encoding="utf-8") for end in (".h", ".c"))
+        self.kind = {"double": np.float64, "float": np.float32}[precision]
+        self.state = ctypes.create_string_buffer(b"\xff" * 2**16)  # NaN, wherever init forgets something
+        self._step, self._m = library[f"{prefix}_step"], design.problem.m
+        library[f"{prefix}_init"](self.state)
+
+    def __call__(self, v):
+        v, u = np.array(v, dtype=self.kind), np.empty(self._m, dtype=self.kind)
+        self.status = self._step(self.state, ctypes.c_void_p(v.ctypes.data), ctypes.c_void_p(u.ctypes.data))
+        return u.astype(float)
+
+
+def close_loop(problem, controller, step, ticks):
+    """(e, u) just before each tick, with the plant stepped exactly and `step` called as the header says."""
+    A, B, _ = problem.with_exosystem()
+    size, m = B.shape
+    hold = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, size + m))]]) * controller.dt)[:size]
+    state = np.concatenate([problem.x0, problem.w0])
+    u = np.zeros(m) if problem.limits is None else np.clip(0, problem.limits.lower, problem.limits.upper)
+    waiting, errors, inputs = [u] * controller.latency, [], []
+    for _ in range(ticks):
+        x, w = state[: problem.n], state[problem.n :]
+        e, y = problem.C @ x + problem.D @ u + problem.Q @ w, problem.Cm @ x + problem.Dm @ u + problem.Qm @ w
+        errors.append(e)
+        inputs.append(u)
+        signals = {"x": x, "w": w, "e": e, "y": y, "r": problem.R @ w}
+        waiting.append(step(np.concatenate([signals[name] for name in controller.inputs])))
+        u = waiting.pop(0)
+        state = hold @ np.concatenate([state, u])
+    return np.array(errors), np.array(inputs)
