@@ -96,7 +96,7 @@ def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters:
 def _require_problem(nodes: Mapping[str, Node]) -> None:
     kind = kind_of(nodes)
     if kind == "controller":
-        raise ModelError("it holds a controller, not a problem; load the model that it was designed for")
+        raise ModelError("it holds a controller, not a problem; read it with load_design, or load its model")
     if kind != "problem":
         raise ModelError(f'orblocks_kind must be "problem", but is {kind!r:.40}')
 

@@ -1,9 +1,6 @@
 """Write a problem or a design, in the format that the file's ending names."""
 
-import os
-from pathlib import Path
-
-from orblocks.atomic import AnyPath
+from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.c.writing import write_c
@@ -24,11 +21,9 @@ def save(problem: Problem | Saved, path: AnyPath, *, precision: str = "double") 
         path: A .mat, .npz, .json or .toml file; or, for a sampled design, a .c file, which gets a .h beside it.
         precision: The floating type of C code: "double" or "float".
     """
-    if not isinstance(problem, Problem | Saved) or not isinstance(path, str | os.PathLike):
-        raise ModelError(
-            f"save takes a Problem or a design first, and the path second, but got {problem!r:.60} and {path!r:.60}"
-        )
-    if ending_of(Path(path), DESIGN_ENDINGS) == ".c":
+    if not isinstance(problem, Problem | Saved):
+        raise ModelError(f"save takes a Problem or a design first, and the path second, but got {problem!r:.60}")
+    if ending_of(as_path(path), DESIGN_ENDINGS) == ".c":
         if not isinstance(problem, Design):
             raise ModelError(
                 "C code is made from a design on a clock, which is verified on its problem; save "

@@ -199,6 +199,9 @@ def test_each_loader_points_to_the_other(tmp_path):
     for name in ("problem.mat", "typed.toml", "script.m"):
         with pytest.raises(orb.ModelError, match=r"\bload (it|reads)|with load\b"):
             orb.load_design(tmp_path / name)
+    for path in (DATA / "format_1_robust.mat", DATA / "format_2_robust.toml"):
+        with pytest.raises(orb.ModelError, match="read it with load_design"):
+            orb.load(path)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import re
 import zlib
 from pathlib import Path
 
-from orblocks.atomic import AnyPath, writing
+from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.c.header import header
@@ -21,7 +21,7 @@ def write_c(design: Design, path: AnyPath, precision: str) -> None:
     """Write the design as C99. The file's name is the prefix of every name in it."""
     if not isinstance(precision, str) or precision not in PRECISIONS:
         raise ModelError(f'precision must be "double" or "float", but is {precision!r:.40}')
-    c_file = Path(path).expanduser()
+    c_file = as_path(path)
     h_file = c_file.with_suffix(".h")
     if not h_file.name.isprintable() or re.search(r"""["'\\]|\?\?""", h_file.name):
         raise ModelError(f"C cannot #include a file named {h_file.name!r}; use letters, digits, _ and - in the name")
