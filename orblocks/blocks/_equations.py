@@ -94,8 +94,12 @@ class Equations(Parameters):
         """Why the block cannot be stepped exactly; empty where it can."""
         return ""
 
+    def stand_in(self) -> "Equations | None":
+        """Other equations that are true in spite of the `nonlinearity`, and so spare evaluating the diagram."""
+        return None
+
     def obstacle(self) -> str:
-        """The same, with the reasons that any block may have."""
+        """The `nonlinearity`, with the reasons that any block may have."""
         if not vars(type(self)).get("linear"):
             return "it is not known to be linear"
         if {"output", "deriv", "outputs", "rates", "jump_map", "jumped"} & vars(self).keys():

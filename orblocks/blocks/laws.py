@@ -6,6 +6,7 @@ from bdsim.components import FunctionBlock
 from orblocks.arrays import as_array
 from orblocks.blocks._arguments import law_of, static_gains
 from orblocks.blocks._equations import Equations, SimState, Wires
+from orblocks.blocks._varying import Tabulated, VaryingLaw
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
@@ -97,12 +98,18 @@ class DecouplingLaw(Equations, FunctionBlock):
         super().__init__(**blockargs)
         self.hold(K=K, L=L)
         self.gains = law.varying if (law := law_of(design)) else None
+        self._table = None if self.gains is None else Tabulated(self.gains)
 
     def widths(self) -> tuple[int, ...]:
         return self.K.shape[1], self.L.shape[1]
 
     def nonlinearity(self) -> str:
         return "" if self.gains is None else "its gains vary with time"
+
+    def stand_in(self) -> Equations | None:
+        if self.gains is None or self._table is None:
+            return None
+        return VaryingLaw(self._table, self.gains.horizon, self.K, self.L)
 
     def start(self, simstate: SimState) -> None:
         if self.gains is not None:
@@ -113,7 +120,6 @@ class DecouplingLaw(Equations, FunctionBlock):
 
     def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
         state, w = self.read(inputs)
-        if self.gains is None or t > self.gains.horizon:
+        if self.gains is None or self._table is None or t > self.gains.horizon:
             return self.outputs(np.zeros(0), [state, w])
-        K, L = self.gains(t)
-        return [L @ w - K @ state]
+        return [self._table(t) @ np.concatenate([state, w])]

@@ -114,7 +114,7 @@ class Modes:
     def __init__(self, model: Model, names: Mapping[str, Port]) -> None:
         for unknown in model.first.unknowns:
             if unknown.switched is None:
-                raise NotLinear(unknown.block, "it is nonlinear")
+                raise NotLinear(unknown.block, unknown.block.nonlinearity() or "it is nonlinear")
         self.model, self._names = model, names
         self.flowings: list[Flowing] = []
         self._modes: dict[tuple[Reading, Regions], Mode] = {}

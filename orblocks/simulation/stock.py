@@ -34,6 +34,8 @@ def equations_of(block: Block) -> Equations:
     """The block's equations, with the parameters that it has now. The diagram must have been evaluated."""
     if isinstance(block, Equations):
         reason = block.obstacle()
+        if reason and reason == block.nonlinearity() and (other := block.stand_in()) is not None:
+            return other
     elif block.blockclass in ("sink", "graphics") and type(block) is not Null:
         reason = "it is a sink, which exact stepping would skip"
     elif type(block) not in _KINDS:

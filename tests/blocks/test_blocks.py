@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 
 import orblocks as orb
 from orblocks.models import mass_spring, overactuated
@@ -180,3 +181,28 @@ def test_bdedit_finds_parameters_ports_and_icons():
         assert info["nout"] == len(info["class"].outlabels)
         assert info["nin"] == len(info["class"].inlabels or ())
         assert Path(info["path"][0], "Icons", f"{name.lower()}.png").is_file()
+
+
+@pytest.mark.parametrize("method", ["auto", "ode"])
+@pytest.mark.parametrize("horizon", [1.0, 40.0])
+def test_a_finite_horizon_law_runs_its_true_gains_up_to_the_horizon_and_static_ones_after(method, horizon):
+    problem = random_problem(4)
+    design = orb.design_decoupling(problem, poles=-3, decay=3, freedom="finite", horizon=horizon)
+    bd, gains = orb.closed_loop(problem, design), design.state_law().varying
+    run = orb.simulate(bd, horizon + 0.5, 0.125, method=method)
+
+    def law(t, x, w):
+        K, L = gains(t)
+        return L @ w - K @ x
+
+    def rate(t, state):
+        x, w = state[: problem.n], state[problem.n :]
+        return np.concatenate([problem.A @ x + problem.B @ law(t, x, w) + problem.P @ w, problem.S @ w])
+
+    x, w = run["plant.x"], run["exosystem.w"]
+    assert_close(run["plant.u"], np.array([law(*at) for at in zip(run.t, x, w, strict=True)]), 1e-9)
+    last = solve_ivp(rate, run.t[[-13, -5]], np.r_[x[-13], w[-13]], "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
+    assert_close(x[-5], last[: problem.n], 1e-7)
+    assert not run._changes.size
+    with pytest.raises(orb.ModelError, match="gains vary with time"):
+        orb.simulate(bd, 1, method="exact")
