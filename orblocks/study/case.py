@@ -30,6 +30,7 @@ from orblocks.study.verdict import Verdict
 
 _DOUBTFUL, _UNKNOWN = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure
 _FINER, _MOST_SAMPLES = 20, 50_000  # for an integrated run whose samples do not resolve it
+_HAIR = 1e-8  # of T
 _MOMENT = 1e-9  # a run this short holds too few ticks of any clock to cost anything
 
 
@@ -103,14 +104,17 @@ def _judged(case: Case, design: object, plant: object, bd: Diagram, setup: Setup
     if "plant.e" not in run or input_name(run) not in run:
         raise ModelError('the diagram needs a block named "plant" with an output e, and one named "controller"')
     trace = Trace(run, case.problem or _signals(design, setup))
+    if np.isclose(run._changes, setup.T, rtol=_HAIR, atol=0).any():  # it comes too late to count, so stop short of it
+        setup = replace(setup, T=(1 - 2 * _HAIR) * setup.T)
+        trace = Trace(run_diagram(bd, setup.T, setup.dt, method=setup.method, progress=setup.progress), trace.problem)
     limits = input_limits(bd, run[trace.input], case.problem)
     values = measure(trace, setup.Qx, setup.Ru, limits)
     if OF_THE_RUN - values.keys() and (dt := max(setup.dt / _FINER, setup.T / _MOST_SAMPLES)) < setup.dt / 2:
         trace = Trace(run_diagram(bd, setup.T, dt, method=setup.method, progress=setup.progress), trace.problem)
         values = measure(trace, setup.Qx, setup.Ru, limits)
 
-    plain = setup.wire is closed_loop and isinstance(plant, Problem)
-    law = design.state_law() if plain and isinstance(design, Design) else None
+    alone = setup.wire is closed_loop and isinstance(plant, Problem) and "controller" not in bd.subsystems
+    law = design.state_law() if alone and isinstance(design, Design) else None
     verdict, poles = judge(bd, trace, law, lambda: _without_noise(design, plant, setup))
     row = blank(verdict.status, *verdict.notes) | values | verdict.values
     if unresolved := OF_THE_RUN - values.keys():

@@ -17,6 +17,7 @@ from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.simulation.ports import named_ports
 
 _ALIKE = 1e-6
+_ROUGHLY = 0.05  # more than rounding moves the poles of any usable loop
 
 
 def linear_problem(plant: object, signals: Problem | None) -> Problem | None:
@@ -44,7 +45,8 @@ def linear_controller(
 ) -> Controller | None:
     """The time-invariant controller whose loop on the problem the diagram is.
 
-    That is known of a `plain` diagram, made by `closed_loop` of a design or a system. Any other must have its poles.
+    The diagram must have that loop's poles. A `plain` one, made by `closed_loop` of a design or a system, is that
+    loop unless its poles say otherwise, as when an actuator has stuck.
     """
     with contextlib.suppress(ModelError, DesignError, np.linalg.LinAlgError):
         if isinstance(design, Design):
@@ -55,12 +57,12 @@ def linear_controller(
         else:
             controller = as_controller(bd.blocknames.get("controller", design))
             plain &= isinstance(design, Controller | tuple | list) or hasattr(design, "dt")
-        if plain or (poles is not None and _has_poles(close(problem, controller), poles)):
+        if plain if poles is None else _has_poles(close(problem, controller), poles, _ROUGHLY if plain else _ALIKE):
             return controller
     return None
 
 
-def _has_poles(loop: Loop, found: Array) -> bool:
+def _has_poles(loop: Loop, found: Array, tolerance: float) -> bool:
     """By the logarithmic derivative of the characteristic polynomial, which a split repeated pole does not move."""
     own, dt = as_rates(np.linalg.eigvals(loop.A), loop.dt), loop.dt
     if dt is None:
@@ -70,4 +72,4 @@ def _has_poles(loop: Loop, found: Array) -> bool:
         own, found = np.exp(own * dt), np.exp(found * dt)
         points = np.append(np.abs(own - 1), 1.0) + _ALIKE**2
         sums = [(points[:, None] * each / (1 + points[:, None] * (2 + 1j) - each)).sum(axis=1) for each in (own, found)]
-    return np.allclose(sums[0], sums[1], rtol=0, atol=_ALIKE)
+    return np.allclose(sums[0], sums[1], rtol=0, atol=tolerance)

@@ -81,9 +81,10 @@ def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None)
 
 def _metrics(trace: Trace, integrals: dict[str, float], peaks: tuple[float, float]) -> dict[str, float]:
     energy, silent = integrals[trace.input], peaks[0] <= trace.accuracy
+    squares = integrals["plant.e"] if integrals["plant.e"] < np.inf else np.nan  # they overflow before the error does
     return {
         "peak_error": 0.0 if silent else peaks[0],
-        "rms_error": 0.0 if silent else float(np.sqrt(max(integrals["plant.e"], 0.0) / trace.span)),
+        "rms_error": 0.0 if silent else float(np.sqrt(max(squares, 0.0) / trace.span)),
         "peak_input": peaks[1],
         "input_energy": energy,
         "cost": (integrals.get("plant.x", np.nan) + energy) / 2,

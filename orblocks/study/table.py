@@ -68,7 +68,10 @@ class Table:
             )
         footnotes = [f"[{i + 1}] {note}" for i, note in enumerate(notes)]
         for key, reason in _UNKNOWN.items():
-            if any(row["stable"] and _is_nan(row[key]) and row["steady_error"] < math.inf for row in rows):
+            if any(
+                row["stable"] and _is_nan(row[key]) and row["steady_error"] + row["rms_error"] < math.inf
+                for row in rows
+            ):
                 footnotes.append(f"{COLUMNS[key]} is - where {reason}")
         if self._changed:
             footnotes.append("times, peaks and integrals count from the last change of a signal")

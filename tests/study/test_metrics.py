@@ -256,3 +256,9 @@ def test_a_loop_that_rounding_moves_gets_a_note():
         notes += [row["note"]] if row["stable"] else []
         assert "ill-conditioned" not in row["note"] or spread > 1e5
     assert any("ill-conditioned" in note for note in notes)
+
+
+@pytest.mark.parametrize("T", [2, 9])
+def test_a_change_that_the_run_does_not_follow_does_not_count(T):
+    problem = orb.Problem.tracking((-1, 1, 1), 1 + orb.constant(3).starting(9), limits=5)
+    assert_row(row_of(orb.design_feedforward(LAG, K=1), problem, T=T), settling_time=np.log(50) / 2, peak_error=1)

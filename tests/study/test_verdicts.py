@@ -177,3 +177,32 @@ def test_what_is_left_of_a_transient_is_no_steady_error():
 
 def test_a_slow_instability_under_a_falling_error_comes_out():
     assert not own(lambda t, x, u: [u + x[1], 0.4 * x[1]], [1, 1e-4], 6)["stable"]
+
+
+def test_a_limit_that_a_clocked_controller_reaches_only_after_T():
+    problem = orb.Problem.tracking((-1, 1, 1), orb.sinusoid(0.1), limits=0.5)
+    design = orb.design_feedforward(problem.replace(limits=None)).sampled(0.5)
+
+    def wire(problem, design):  # the limit is ahead of the hold, and so acts only at the ticks
+        bd = orb.simulator().blockdiagram()
+        w, plant, law = bd.EXOSYSTEM(problem), bd.PLANT(problem, name="plant"), bd.GAIN(np.array([[1.0], [0.1]]))
+        clip, hold = bd.CLIP(-0.5, 0.5), bd.ZOH(bd.clock(0.5), x0=0.0, name="controller")
+        for source, sink in [(w, plant.w), (w, law), (law, clip), (clip, hold), (hold, plant.u)]:
+            bd.connect(source, sink)
+        return bd
+
+    for more in ({}, {"wire": wire}):
+        row = row_of(design, problem, T=1, **more)
+        assert row["status"] != "failed", row["note"]
+        assert not row["steady_error"] < 0.49
+
+
+def test_a_loop_that_drives_its_exosystem_is_not_taken_for_a_plain_one():
+    def wire(problem, design):  # w' = 3 x, and x' = w - 2 x, though the plant's own pole is -2
+        bd = orb.simulator().blockdiagram()
+        w, plant, law = bd.EXOSYSTEM(problem, Bn=3), bd.PLANT(problem, name="plant"), bd.GAIN(1.0, name="controller")
+        for source, sink in [(w, plant.w), (w, law), (law, plant.u), (plant.x, w.n)]:
+            bd.connect(source, sink)
+        return bd
+
+    assert row_of(None, LAG.replace(A=-2), T=10, wire=wire)["status"] == "unstable"
