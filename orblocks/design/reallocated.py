@@ -166,7 +166,10 @@ class ReallocatedDesign(Design):
         if stuck:
             lines = (f"{problem.input_names[i]} at {value:g} from t = {time:g}" for i, (time, value) in stuck.items())
             facts |= {"stuck": "\n".join(lines), "poles once stuck": spell_modes(self._poles_at(np.inf))}
-        return {**facts, **super()._facts()}
+        facts |= super()._facts()
+        if stuck:
+            facts["margin"] += "; with no input stuck"
+        return facts
 
 
 def _combined(bd: Diagram, signs: str, first: Block, second: Block, name: str) -> Block:
