@@ -36,6 +36,8 @@ class Seen:
     """What the controller reads. On a clock, it reads just before the input changes."""
     outputs: Array
     """e, and u as the plant receives it. On a clock, just after the input has changed."""
+    e: Array
+    """As a controller would read it."""
     S: Array
     """w' = S w, or the step of w over one tick."""
     m: int
@@ -55,7 +57,7 @@ def seen(problem: Problem, inputs: tuple[str, ...], dt: float | None = None, lat
     n, m, q = problem.n, problem.m, problem.q
     delayed = [lag.state for lag in problem.lags]
     sensors = {"e": (problem.C, problem.D, problem.Q), "y": (problem.Cm, problem.Dm, problem.Qm)}
-    direct = any(sensors[name][1].any() for name in inputs if name in sensors)
+    direct = problem.D.any() or ("y" in inputs and problem.Dm.any())
     kept = 0 if dt is None else latency + direct
     x, past, u, w, f = np.split(np.eye(n + (kept + 1) * m + q + len(delayed)), np.cumsum([n, kept * m, m, q]))
     sent = [u, *(past[k * m : (k + 1) * m] for k in range(kept))]
@@ -74,7 +76,14 @@ def seen(problem: Problem, inputs: tuple[str, ...], dt: float | None = None, lat
         whole = Flow(driven(problem.A, step[:, n:], sources)).transition(dt)
         step, S = whole[:n], Flow(S).transition(dt) if q else S
     rates = np.vstack([step @ np.vstack([x, acting, w, f]), *sent[:-1]])
-    return Seen(rates, np.vstack([signals[name] for name in inputs]), np.vstack([sensor("e", acting), acting]), S, m)
+    return Seen(
+        rates,
+        np.vstack([signals[name] for name in inputs]),
+        np.vstack([sensor("e", acting), acting]),
+        signals["e"],
+        S,
+        m,
+    )
 
 
 @dataclass(frozen=True)
@@ -83,6 +92,7 @@ class Wired:
 
     rates: Array
     outputs: Array
+    e: Array
     u: Array
     v: Array
 
@@ -103,7 +113,13 @@ def wire(plant: Seen, controller: Controller) -> Wired:
         u = np.linalg.solve(np.eye(m) - around, u)
     stacked = np.vstack([x, u, wf])
     v = plant.reads @ stacked + dv
-    return Wired(np.vstack([plant.rates @ stacked, controller.A @ z + controller.B @ v]), plant.outputs @ stacked, u, v)
+    return Wired(
+        np.vstack([plant.rates @ stacked, controller.A @ z + controller.B @ v]),
+        plant.outputs @ stacked,
+        plant.e @ stacked,
+        u,
+        v,
+    )
 
 
 def seen_by(problem: Problem, controller: Controller) -> Seen:

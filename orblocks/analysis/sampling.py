@@ -83,14 +83,14 @@ def matched(problem: Problem, controller: Controller, motion: Lasting) -> Contro
     Holding u makes it late. An internal model for each output makes up for that by itself; a feedforward, or an
     observer of w, needs this correction, which solves the regulator equations of the sampled loop.
     """
-    S, dt, (p, m), n = motion.S, controller.dt, problem.D.shape, problem.n
+    S, dt, m, n = motion.S, controller.dt, problem.m, problem.n
     assert dt is not None
     if not S.size:
         return controller
     loop = wire(seen_by(problem, controller), controller)
     k, q = len(loop.rates), problem.q
     du = loop.rates.shape[1] - len(loop.v) - m + np.arange(m)
-    rates, errors = (loop.rates - np.eye(*loop.rates.shape)) / dt, loop.outputs[:p]
+    rates, errors = (loop.rates - np.eye(*loop.rates.shape)) / dt, loop.e
     system = balance(rates[:, :k], rates[:, du], errors[:, :k], errors[:, du])
     step = (Flow(S).transition(dt) - np.eye(len(S))) / dt
     # The unknown is the distance from the continuous motion, so that spare inputs keep the shares that they had.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import close
+from orblocks.analysis.loop import seen_by, wire
 from orblocks.hints import Array
 from orblocks.linalg.flow import Flow
 from orblocks.linalg.spectrum import persistent_part, restricted
@@ -22,7 +22,7 @@ _CYCLES, _A_CYCLE = 50, 64  # of each frequency: enough for the peaks of two sig
 class Steady:
     """With w = V eta and eta' = S eta for the signals that last, the state settles to `state` eta, and so do e and u.
 
-    On a clock, this holds at the ticks.
+    On a clock, this holds at the ticks: for e as it is read there, and for u as it is then held.
     """
 
     state: Array
@@ -36,20 +36,21 @@ class Steady:
 
 def steady(problem: Problem, controller: Controller) -> Steady | None:
     """None where the loop is not stable."""
-    loop = close(problem, controller)
+    loop, dt = wire(seen_by(problem, controller), controller), controller.dt
+    k, q = len(loop.rates), problem.q
     V, W = persistent_part(problem.S)
-    S, A, P = restricted(problem.S, V, W), loop.A, loop.B @ V
+    S, A, P = restricted(problem.S, V, W), loop.rates[:, :k], loop.rates[:, k : k + q] @ V
     R = S
-    if loop.dt is not None:  # in the w-plane the same Pi solves a continuous equation
-        step = Flow(S).transition(loop.dt) if S.size else S
-        R = Linear(step, step, step, step).to_w_plane(loop.dt).A
-        A, P = Linear(A, P, A, P).to_w_plane(loop.dt)[:2]
+    if dt is not None:  # in the w-plane the same Pi solves a continuous equation
+        step = Flow(S).transition(dt) if S.size else S
+        R = Linear(step, step, step, step).to_w_plane(dt).A
+        A, P = Linear(A, P, A, P).to_w_plane(dt)[:2]
         P = P @ np.linalg.inv(step + np.eye(len(S)))
     with threads_for(len(A)):
         state = settle(A, P, R)[1]
     if state is None:
         return None
-    e, u = np.split(loop.C @ state + loop.D @ V, [problem.p])
+    e, u = (rows[:, : k + q] @ np.vstack([state, V]) for rows in (loop.e, loop.outputs[problem.p :]))
     return Steady(state, e, u, S, V, W)
 
 

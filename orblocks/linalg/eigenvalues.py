@@ -20,17 +20,25 @@ def eigenvalues(A: Array, schur: tuple[Array, Array] | None = None) -> Array:
     """Those of A. If it is balanced and its real Schur form (T, U) is at hand, that saves the first."""
     if schur is None:
         A = balance_square(A)[0]
-    T, U = schur or scipy.linalg.schur(A)
-    values = np.linalg.eigvals(T)
+    return refined(A, *(schur or scipy.linalg.schur(A)))[0]
+
+
+def refined(A: Array, T: Array, U: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+    """(eigenvalues, T, steps) from a real Schur form of a balanced A.
+
+    T is the better Schur form. It is similar to A by the product of diag(d) U over the steps (d, U).
+    """
+    values, steps = np.linalg.eigvals(T), [(np.ones(len(A)), U)]
     for _ in range(_MOST_ROUNDS):
         if np.abs(T).max() <= _NEARLY_NORMAL * np.abs(values).max():
             break
-        A = balance_square(T + U.T @ _exact_product(np.hstack([A, -U]), np.vstack([U, T])))[0]
+        A, d = balance_square(T + U.T @ _exact_product(np.hstack([A, -U]), np.vstack([U, T])))
         T, U = scipy.linalg.schur(A)
+        steps.append((d, U))
         last, values = values, np.linalg.eigvals(T)
         if np.allclose(np.sort(values.real), np.sort(last.real), rtol=STEADY_STATE, atol=0):
             break
-    return values
+    return values, T, steps
 
 
 def _exact_product(L: Array, R: Array) -> Array:

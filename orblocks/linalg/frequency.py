@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
+from orblocks.linalg.eigenvalues import refined
 from orblocks.linalg.spectrum import balance_square
 
 _A_DECADE = 20  # resolves any pole with a damping above _LIGHT to a fraction of a percent
@@ -18,8 +19,14 @@ class Resolvent:
 
     def __init__(self, A: Array) -> None:
         Ab, d = balance_square(A)
-        T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(Ab)) if len(A) > 40 else _complex_schur(Ab)
-        self._T, self._into, self._back = T, U.conj().T / d, d[:, None] * U
+        T, self._into, self._back = Ab, np.diag(1 / d), np.diag(d)
+        if A.size:
+            _, T, steps = refined(Ab, *scipy.linalg.schur(Ab))
+            T, turn = _triangular(T)
+            for d, U in steps:
+                self._into, self._back = U.T / d @ self._into, self._back * d @ U
+            self._into, self._back = turn.conj().T @ self._into, self._back @ turn
+        self._T = T
         self.eigenvalues: Array = np.diag(T)
 
     def __call__(self, C: Array, B: Array, s: Array) -> Array:
@@ -33,8 +40,14 @@ class Resolvent:
         return ((C @ self._back) @ X).reshape(len(C), m, len(s)).transpose(2, 0, 1)
 
 
-def _complex_schur(A: Array) -> tuple[Array, Array]:
-    return scipy.linalg.schur(A.astype(complex), check_finite=False) if A.size else (A, A)
+def _triangular(T: Array) -> tuple[Array, Array]:
+    """(U' T U, U) for the unitary U that makes each 2 x 2 block of a real Schur form triangular, all at once."""
+    i = np.flatnonzero(np.diag(T, -1))
+    top, below = 1j * np.sqrt(np.abs(T[i, i + 1])) * np.sign(T[i + 1, i]), np.sqrt(np.abs(T[i + 1, i]))
+    top, below = top / np.hypot(np.abs(top), below), below / np.hypot(np.abs(top), below)
+    U = np.eye(len(T), dtype=complex)
+    U[i, i], U[i + 1, i], U[i, i + 1], U[i + 1, i + 1] = top, below, -below, top.conj()
+    return np.triu(U.conj().T @ T @ U), U
 
 
 def _substitute(T: Array, inverses: Array, X: Array) -> None:

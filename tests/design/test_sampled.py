@@ -69,7 +69,7 @@ def test_an_unstable_loop_is_refused_with_a_dt_that_works():
 
 def test_the_inverter_holds_its_harmonics_at_ten_kilohertz():
     design = orb.design_regulator(inverter(), dt=1e-4, latency=1, settling_time=0.1, margin=0.5)
-    assert errors(design, 0.8, 1e-4) < 1e-7
+    assert errors(design, round(30 / -design.poles.real.max(), 2), 1e-4) < 1e-7
     assert orb.compare({"10 kHz": design}).rows[0]["settling_time"] <= 0.1
     assert orb.margins(design).disk >= 0.5
 
@@ -118,3 +118,13 @@ def test_spare_inputs_keep_the_shares_that_the_design_gave_them():
     run = orb.simulate(orb.closed_loop(design.problem, design.sampled(1e-3, 1)), 40, 1e-3)
     assert np.abs(run["plant.u"][run.t > 39]).max() == pytest.approx(design.peak, rel=0.01)
     assert np.abs(run["plant.e"][run.t > 39]).max() < 1e-7
+
+
+@pytest.mark.parametrize("latency", [0, 1])
+@pytest.mark.parametrize("method", ["auto", "robust", "feedforward"])
+def test_with_feedthrough_the_error_vanishes_as_it_is_read(method, latency):
+    problem = orb.Problem.tracking((*PLANT, [0.3, 0]), 1 + orb.sinusoid(2))
+    clock = {"dt": 0.05, "latency": latency}
+    design = orb.design_regulator(problem, **clock) if method == "auto" else METHODS[method](problem).sampled(**clock)
+    assert errors(design, 100, 0.05) < 1e-8
+    assert "none at the ticks" in str(design)
