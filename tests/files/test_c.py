@@ -15,7 +15,7 @@ from orblocks.files.c.diagonal import block_diagonal
 from orblocks.models import point_mass
 from tests.files.compiled import WARNINGS, Compiled, cc, close_loop
 from tests.files.specimens import SPARE, motor, spare, specimen
-from tests.support import orthogonal, rotation
+from tests.support import ROOT, orthogonal, rotation
 
 PRECISIONS = ("double", "float")
 GRID = 2 * np.pi * 50
@@ -195,6 +195,13 @@ def test_what_rounding_spoils_is_refused_and_double_is_the_cure(make, fault, tmp
     orb.save(design, tmp_path / "r.c")
 
 
+def test_an_anti_windup_of_another_structure_is_refused(tmp_path):
+    design = specimen("clocked regulator")
+    limited = design.controller.limited
+    with pytest.raises(orb.DesignError, match="does not act through the sensors"):
+        orb.save(with_law(design, limited=dataclasses.replace(limited, A=limited.A + 0.01)), tmp_path / "r.c")
+
+
 def test_a_period_of_more_ticks_than_c_counts_is_refused(tmp_path):
     with pytest.raises(orb.DesignError, match="too many to count"):
         orb.save(with_law(specimen("sampled schedule"), dt=1e-10), tmp_path / "r.c")
@@ -205,7 +212,8 @@ def test_a_period_of_more_ticks_than_c_counts_is_refused(tmp_path):
     [
         ("robust", r"continuous; save design.sampled\(dt"),
         ("schedule", "continuous"),
-        ("finite horizon", "continuous"),
+        ("finite horizon", 'varies with time.*freedom="optimal"'),
+        ("observed schedule", "varies with time.*one piece"),
         ("sampled reallocated", "no online allocator"),
         ("sampled replanned", "planned again at 1 change.*pieces=1"),
     ],
@@ -312,3 +320,17 @@ def test_both_files_are_written_or_neither(failing, earlier, tmp_path, monkeypat
     with pytest.raises(OSError, match="No space"):
         orb.save(orb.design_feedforward(point_mass.problem()).sampled(0.01), tmp_path / "r.c")
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == earlier
+
+
+def test_the_manuals_interrupt_handler_compiles_and_its_motor_is_regulated(tmp_path):
+    page = (ROOT / "docs" / "hardware.md").read_text(encoding="utf-8")
+    model, handler = (re.search(rf"```{language}\n(.*?)```", page, re.S)[1] for language in ("toml", "c"))
+    (tmp_path / "plant.toml").write_text(model)
+    problem = orb.load(tmp_path / "plant.toml", reference=300).replace(limits=24)
+    design = orb.design_regulator(problem, settling_time=0.05, dt=5e-4, latency=1)
+    code = Compiled(design, tmp_path, "float")
+    e, u = close_loop(problem, design.controller, code, 400)
+    assert u.max() == 24 and np.abs(e[100:]).max() < 0.02 * 300 and abs(e[-1, 0]) < 0.01
+    board = "void set_voltage(float), report_fault(void), on_timer(void); float read_speed(void), set_point(void);\n"
+    code.path.with_name("main.c").write_text(board + handler)
+    assert cc("-fsyntax-only", code.path.with_name("main.c")).stderr == ""

@@ -7,10 +7,11 @@ import scipy.linalg
 
 from orblocks.analysis.controller import Controller, Limited
 from orblocks.analysis.sensitivity import SENSORS
+from orblocks.errors import DesignError
 from orblocks.files.c.diagonal import block_diagonal
 from orblocks.hints import Array
 from orblocks.linalg.scaling import balance
-from orblocks.linalg.tolerances import RANK
+from orblocks.linalg.tolerances import STEADY_STATE
 
 _ROUNDING = 8 * np.finfo(float).eps  # of an entry of A near 1: a mode that moves less in a tick is an integrator
 
@@ -100,7 +101,11 @@ def _coupling(controller: Controller, law: Limited) -> Array:
         rows = _largest(B / columns, axis=1)
         H[sensed, order:] = np.linalg.lstsq(B / columns / rows, driven / rows)[0] / columns.T
         missed = (law.B[:order] @ H[:, order:] - driven) / rows
-        assert not law.A[order:, :order].any() and (np.abs(missed) <= RANK * _largest(driven / rows, axis=0)).all()
+        if law.A[order:, :order].any() or (np.abs(missed) > STEADY_STATE * _largest(driven / rows, axis=0)).any():
+            raise DesignError(
+                "this anti-windup does not act through the sensors alone, as the C code needs; design for the problem "
+                "without limits, and clip u yourself"
+            )
     return H
 
 

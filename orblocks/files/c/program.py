@@ -39,6 +39,12 @@ class Program:
                 "reallocated() was called on, which clips each input by itself"
             )
         controller = design.controller
+        law = design.state_law()
+        if controller is None and ((law and law.varying) or design._feedback().inputs[0] != "x"):
+            raise DesignError(
+                "this law varies with time, and not by a schedule on x and w, so it cannot run on a clock; "
+                'design it with freedom="optimal", or as an allocation of one piece, and save design.sampled(dt)'
+            )
         if controller is None or controller.dt is None:
             raise DesignError(
                 "C code runs on a clock, and this design is continuous; save design.sampled(dt, latency), or design "

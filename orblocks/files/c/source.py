@@ -77,14 +77,14 @@ class _Step:
         """Of a schedule: when each piece ends, and the entries of D that differ between the pieces."""
         if not self.scheduled.any():
             return ""
-        ends, gains = self.program.ends, self.law.D[:, self.scheduled]
+        name, ends, gains = self.program.prefix, self.program.ends, self.law.D[:, self.scheduled]
         rows = ",\n".join(_filled("    {", [f"{self.literal(x)}," for x in row])[:-1] + "}" for row in gains)
         return f"""
 /* The tick of the period at which each piece ends. */
-{_filled(f"static const unsigned long piece_ends[{len(ends)}] = {{", [f"{end}UL," for end in ends])[:-1]}}};
+{_filled(f"static const unsigned long {name}_ends[{len(ends)}] = {{", [f"{end}UL," for end in ends])[:-1]}}};
 
 /* The gains on w that differ between the pieces. */
-static const {self.real} piece_gains[{len(ends)}][{gains.shape[1]}] = {{
+static const {self.real} {name}_gains[{len(ends)}][{gains.shape[1]}] = {{
 {rows}
 }};
 """
@@ -93,7 +93,7 @@ static const {self.real} piece_gains[{len(ends)}][{gains.shape[1]}] = {{
         if self.z:
             yield f"{self.real} *const z = state->z;"
         if self.scheduled.any():
-            yield f"const {self.real} *const gain = piece_gains[state->piece];"
+            yield f"const {self.real} *const gain = {self.program.prefix}_gains[state->piece];"
         yield from self._commands()
         yield from self._changes()
         yield from self._commit()
@@ -149,7 +149,7 @@ static const {self.real} piece_gains[{len(ends)}][{gains.shape[1]}] = {{
         yield f"""
 /* The schedule keeps time, whatever was read. */
 state->tick += 1UL;
-if (state->tick == piece_ends[state->piece]) {{
+if (state->tick == {self.program.prefix}_ends[state->piece]) {{
     state->piece += 1U;
     if (state->piece == {len(self.program.ends)}U) {{
         state->tick = 0UL;
