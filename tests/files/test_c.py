@@ -329,7 +329,7 @@ def test_the_manuals_interrupt_handler_compiles_and_its_motor_is_regulated(tmp_p
     problem = orb.load(tmp_path / "plant.toml", reference=300).replace(limits=24)
     design = orb.design_regulator(problem, settling_time=0.05, dt=5e-4, latency=1)
     code = Compiled(design, tmp_path, "float")
-    e, u = close_loop(problem, design.controller, code, 400)
+    e, u = close_loop(problem, design.controller, code, 2000)
     assert u.max() == 24 and np.abs(e[100:]).max() < 0.02 * 300 and abs(e[-1, 0]) < 0.01
     board = "void set_voltage(float), report_fault(void), on_timer(void); float read_speed(void), set_point(void);\n"
     code.path.with_name("main.c").write_text(board + handler)

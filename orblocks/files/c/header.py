@@ -43,7 +43,7 @@ extern "C" {{
 
 {_places("u", f"{macro}_U", problem.input_names)}
 
-/* All that one regulator remembers. Any number of them may run side by side. */
+/* All that one regulator remembers. Several may run side by side. */
 typedef struct {name}_state {{
 {_members(program)}
 }} {name}_state;

@@ -110,11 +110,15 @@ def _pattern(design: Design, exact: Controller, c: Controller) -> tuple[dict[str
     found, others = poles[: len(kept)], poles[len(kept) :]
     if (others.real >= 0).any():
         return {}, [(np.inf, "the loop is unstable")]
-    drift = float(np.abs(found[:, None] - kept).min(axis=1).max())
+    # Sampling has moved them a little already. The header tells the whole, and rounding answers for its own part.
+    whole, drift = (
+        float(np.abs(found[:, None] - wanted).min(axis=1).max())
+        for wanted in (kept, sampled_poles(design.problem, exact))
+    )
     slowest = -others.real.max() if others.size else np.abs(np.linalg.eigvals(design.problem.A)).max() or 1.0
     rate = np.abs(kept).max() if np.abs(kept).max() > DELICATE * slowest else slowest
     findings = {
         "margin": "none: the loop keeps modes that do not decay, by design",
-        "modes kept": f"{spell_modes(kept)}, to within {drift:.1e} per second",
+        "modes kept": f"{spell_modes(kept)}, to within {whole:.1e} per second",
     }
     return findings, [(drift / rate / _MOST_DRIFT, f"the modes that the loop keeps move by {drift:.2g} per second")]
