@@ -15,6 +15,7 @@ from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 
+_ROUNDING = 1e-12
 _CYCLES, _A_CYCLE = 50, 64  # of each frequency: enough for the peaks of two signals to meet within 1 %
 
 
@@ -51,6 +52,8 @@ def steady(problem: Problem, controller: Controller) -> Steady | None:
     if state is None:
         return None
     e, u = (rows[:, : k + q] @ np.vstack([state, V]) for rows in (loop.e, loop.outputs[problem.p :]))
+    b = problem.balanced  # an input that only rounding moves must not seem to grow with a ramp
+    u[np.abs(u / b.u[:, None]) < _ROUNDING * np.abs(state[: problem.n] / b.x[:, None]).max(axis=0)] = 0.0
     return Steady(state, e, u, S, V, W)
 
 

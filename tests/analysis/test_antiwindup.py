@@ -142,3 +142,10 @@ def test_a_hand_wired_diagram_has_the_anti_windup_too(bd):
     for source, sink in ((signals.w, plant.w), (plant.e, controller.e), (controller.u, plant.u)):
         bd.connect(source, sink)
     assert_close(orb.simulate(bd, 1, 1 / 4000)["plant.e"], run(problem, design, 1)["plant.e"], 1e-9)
+
+
+@pytest.mark.parametrize("method", ["auto", "robust", "observer", "feedforward"])
+@pytest.mark.parametrize("rate", [1e-3, 1, 1e3])
+def test_a_ramp_that_a_free_mass_follows_by_itself_needs_no_input(method, rate):
+    problem = orb.Problem.tracking(([0.37 * rate**2], [1, 0, 0]), orb.ramp(rate), limits=30)
+    assert "out of reach" not in str(METHODS[method](problem))
