@@ -23,6 +23,7 @@ _ESTIMATED_STATE_SHARE = 1e-3
 
 _USUAL_RATE = 1.0  # models are mostly stated in a unit of time near that of their loop
 _MOST_SPEED_UP = 3.0  # beyond a few times its fastest pole, a plant follows only under high gain
+_FAR_ABOVE = 100.0  # two decades
 _COLLAPSE = 1 / 32  # the fall of five lags in a row, over an octave: 450° of phase, which no feedback makes up
 
 # What the inputs barely move would get an unbounded weight, so each reach has a floor. All are squares of amplitudes.
@@ -91,6 +92,15 @@ def _delayed(system: Balanced, growth: float, rate: float) -> bool:
         response = np.linalg.solve(s * np.eye(len(system.A)) - system.A, system.B)
         gains.append(np.linalg.norm(system.C @ response + system.D, axis=1))
     return bool((gains[1] < _COLLAPSE * gains[0]).any())
+
+
+def outruns(system: Balanced, rates: Rates) -> bool:
+    """Whether the rate is so far above the plant's that an output sinks below the floors, and loses its weight."""
+    if rates.plant < _FAR_ABOVE * system.size:
+        return False
+    states = np.linalg.solve((rates.plant + rates.plant_growth) * np.eye(len(system.A)) - system.A, system.B)
+    outputs = ((system.C @ states + system.D) ** 2).sum(axis=1) / system.size**2
+    return bool((outputs < _LEAST_STATE_REACH * _LEAST_OUTPUT_REACH / _FAR_ABOVE * (states**2).max()).any())
 
 
 def plant_weight(system: Balanced, rates: Rates, *, estimated: bool) -> Array:

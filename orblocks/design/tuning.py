@@ -10,7 +10,7 @@ import numpy as np
 from orblocks.analysis.response import SETTLING_BAND, response
 from orblocks.analysis.verification import steady_error
 from orblocks.arrays import as_positive
-from orblocks.design.defaults import Rates, Spectra, natural_rates, plant_weight
+from orblocks.design.defaults import Rates, Spectra, natural_rates, outruns, plant_weight
 from orblocks.design.result import Design
 from orblocks.errors import DesignError
 from orblocks.hints import Array
@@ -109,7 +109,8 @@ def tuned(
 
     if rate and (design := at(own().rates(rate, rate))):
         return design
-    if wanted is None and (design := attempt(lambda: Pace.natural(problem))):
+    natural = Pace.natural(problem) if wanted is None else None
+    if natural and not outruns(natural.system, natural.rates) and (design := attempt(lambda: natural)):
         return design
     trials = [] if wanted is None else _trials(lambda rate: at(own().rates(rate, rate)), measure, wanted)
     if wanted is not None and not any(trial.time <= wanted for trial in trials):
@@ -129,11 +130,11 @@ def tuned(
 
 
 def _own_rates(own: Spectra, wanted: float | None) -> Iterator[Rates]:
-    """Rates around the middle of the plant's, or else of the signals'. Those of the signal model tell them apart."""
+    """Rates around the middle of the plant's, or the signals' if higher. Those of the signal model tell them apart."""
     known = own.speeds if own.speeds.size else own.frequencies
     middle = float(np.exp(np.log(known).mean())) if known.size else TIME_CONSTANTS / (wanted or TIME_CONSTANTS)
     for factor in _OTHER_RATES:
-        rate = factor * max(middle, own.growth, own.signal_growth)
+        rate = factor * max(middle, own.growth, own.signal_growth, *own.frequencies[:1] / 2)
         yield own.rates(rate, min(rate, own.closest / 2))
 
 
