@@ -16,6 +16,7 @@ from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.guard import warn
 from orblocks.linalg.scaling import Balanced, balance_at
+from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
 
 _Made = TypeVar("_Made", bound=Design)
@@ -86,8 +87,8 @@ def tuned(
 ) -> _Made:
     """The design that `make` gives at the pace that suits.
 
-    Without a settling time that is the natural pace, which takes 1 rad/s as a hint. Where rounding defeats it, as it
-    may in other units of time, paces that follow from the problem alone are tried. With a settling time, the pace is
+    Without a settling time that is the natural pace, which takes 1 rad/s as a hint. Where a delay defeats it, or
+    rounding in other units of time, paces that follow from the problem alone are tried. With a settling time, the pace is
     adjusted until the loop has it. A `rate` is tried before the natural pace.
 
     `make` is called several times, so it must not warn.
@@ -96,7 +97,7 @@ def tuned(
 
     def attempt(pace: Callable[[], Pace]) -> _Made | None:
         try:
-            return make(pace())
+            return _on_exact_delays(make(pace()))
         except (DesignError, np.linalg.LinAlgError) as refusal:
             refusals.append(refusal)
             return None
@@ -125,6 +126,15 @@ def tuned(
             f"the loop settles in {time:.3g}, not in about settling_time={wanted:g}: a slow zero, pole or signal, or "
             "a gain that is given, sets its pace, or faster weights drown in rounding; ask for that longer time, or "
             "see what design_regulator(problem, settling_time=...) names as the obstacle"
+        )
+    return design
+
+
+def _on_exact_delays(design: _Made) -> _Made:
+    if design.problem.lags and not not_decaying(design.poles).size and not design._margins.stable:
+        raise DesignError(
+            "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them; "
+            "ask for less speed (a longer settling_time, slower poles or milder weights), or use design_regulator"
         )
     return design
 

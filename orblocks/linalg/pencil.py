@@ -12,7 +12,7 @@ from orblocks.linalg.tolerances import DELICATE, NOISE, RANK
 _SMALL = 40  # up to this many rows a singular value decomposition costs nothing
 _MOST_KERNEL = 10.0  # the size of a kernel vector that the added rows take for a unit one
 _MOST_LIFT = 1e3  # equilibration lifts a row or column no further, or it would lift rounding too
-_CLEARLY = 100.0  # a margin that other scales raise by less was no artefact of the first ones
+_CLEARLY = 100.0  # a margin that other scales raise by less, and leave delicate, was no artefact of the first
 _GRADINGS = 4  # each brings up entries that were as much as 1e16 below the others
 
 
@@ -42,7 +42,7 @@ class Pencil:
             first = self.margin
             if (graded := _graded_scales(M, shift[:, 0], size)) is not None:
                 self._factor(M, shift, *graded)
-                if not self.margin > max(_CLEARLY * first, RANK):
+                if not self.margin > max(min(_CLEARLY * first, DELICATE), RANK):
                     self._factor(M, shift, rows, columns)
 
     def _factor(self, M: Array, shift: Array, rows: Array, columns: Array) -> None:

@@ -90,3 +90,10 @@ def test_it_is_refused_where_nothing_is_left_to_tune(method, tuning):
         METHODS[method](MOTOR, settling_time=1, **tuning)
     with pytest.raises(orb.ModelError, match="settling_time must be positive"):
         METHODS[method](MOTOR, settling_time=0)
+
+
+@pytest.mark.parametrize("method", ["feedforward", "observer", "robust", "h2"])
+def test_untuned_weights_slow_down_for_the_exact_delays(method):
+    """The column of Wood and Berry (Chemical Engineering Science 28, 1973)."""
+    column = [[12.8, -18.9], [6.6, -19.4]], [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]
+    assert orb.margins(METHODS[method](orb.Problem.tracking(column, [1, 0], delay=[[1, 3], [7, 3]]))).stable
