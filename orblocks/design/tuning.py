@@ -88,8 +88,8 @@ def tuned(
     """The design that `make` gives at the pace that suits.
 
     Without a settling time that is the natural pace, which takes 1 rad/s as a hint. Where a delay defeats it, or
-    rounding in other units of time, paces that follow from the problem alone are tried. With a settling time, the pace is
-    adjusted until the loop has it. A `rate` is tried before the natural pace.
+    rounding in other units of time, paces that follow from the problem alone are tried. With a settling time, the
+    pace is adjusted until the loop has it. A `rate` is tried before the natural pace.
 
     `make` is called several times, so it must not warn.
     """

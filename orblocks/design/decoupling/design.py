@@ -25,9 +25,9 @@ from orblocks.design.decoupling.least_gain import least_gain, peak_gain
 from orblocks.design.delivery import delivered
 from orblocks.design.gains import as_poles, balanced_weights, given, one_of
 from orblocks.design.law import StateLaw
-from orblocks.design.result import Design, Stored, require_signals
+from orblocks.design.result import Design, require_signals
 from orblocks.design.tuning import Pace, tuned
-from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
 from orblocks.linalg.flow import driven
 from orblocks.linalg.guard import guarded
@@ -79,11 +79,6 @@ class DecouplingDesign(Design):
 
     def cost_weights(self) -> tuple[Array, Array]:
         return self.Qx, self.Ru
-
-    def stored(self) -> dict[str, Stored]:
-        if self.gains is not None:
-            raise DesignError('a finite-horizon law has no constant matrices to save; use freedom="optimal"')
-        return super().stored()
 
     def _facts(self) -> dict[str, str]:
         facts = {"freedom": self.freedom + (f", up to t = {self.gains.horizon:g}" if self.gains else "")}
