@@ -126,7 +126,6 @@ def _modes(data: bytes, order: int) -> list[tuple[complex, Array, Array, Array]]
     if not order:
         return []
     T, V, W = triangular_form(np.frombuffer(data).reshape(order, order))
-    V = np.where(np.abs(V) > _PERTURBED * np.abs(V).max(axis=1, keepdims=True), V, 0)  # or a counter leaks into w
     values = T.diagonal()
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1), order]
     blocks = [slice(a, b) for a, b in pairwise(edges)]

@@ -42,7 +42,7 @@ def by_motion(trace: Trace) -> Verdict | None:
     z = ahead.start if start >= (1 - SAME) * motion.T else trace.state_at(start)
     if trace.run._noisy:
         z = np.where(_standing(legs), ahead.start, z)
-    phases = [Phase(leg.piece.A, leg.duration, leg.jump) if ahead.period else Phase(leg.piece.A) for leg in legs]
+    phases = _without_counters(legs, motion.sources) if ahead.period else [Phase(legs[0].piece.A)]
     regime = Regime(phases, z, motion.loop, _cancelled(trace, legs[0]))
     if regime.feeds_sources:
         return None
@@ -52,8 +52,7 @@ def by_motion(trace: Trace) -> Verdict | None:
     if motion.limits and not _keeps_its_piece(regime, legs):
         return None
     error = [matrix(leg.piece, "plant.e") * (leg.duration > 0) for leg in legs]
-    one_law = all(np.array_equal(leg.piece.A, legs[0].piece.A) and not leg.piece.saturated for leg in legs)
-    gain = regime.steady_gain(error, motion.w) if one_law and len(motion.w) else np.nan
+    gain = regime.steady_gain(error, motion.w) if len(motion.w) and _one_law(legs, motion.loop) else np.nan
     start = max(start - trace.change, 0.0)
     past = [part.before(start) for part in trace.error] if start else []
     found = respond(past, start, regime, error, *trace.first_error)
@@ -114,6 +113,29 @@ def _under_noise(trace: Trace, regime: Regime, start: float, quiet: Response, ga
     late = quiet.settling_time > trace.span
     values["settling_time"] = quiet.settling_time if late else last_outside(trace.error, SETTLING_BAND * top)
     return Verdict("ok", (UNDER_NOISE,), values)
+
+
+def _one_law(legs: tuple[Leg, ...], loop: Array) -> bool:
+    """Whether the loop is unsaturated and time-invariant: one flow, and at most one kind of tick."""
+    still = np.eye(len(legs[0].jump))[loop]
+    ticks = [leg.jump[loop] for leg in legs if not np.array_equal(leg.jump[loop], still)]
+    one_flow = all(np.array_equal(leg.piece.A, legs[0].piece.A) and not leg.piece.saturated for leg in legs)
+    return one_flow and all(np.array_equal(tick, ticks[0]) for tick in ticks)
+
+
+def _without_counters(legs: tuple[Leg, ...], sources: Array) -> list[Phase]:
+    """Stop the sources that nothing reads, such as a schedule's timer. Their rounding would pass for a ramp in e."""
+    identity = np.eye(len(legs[0].jump))
+    readers = [
+        (leg.piece.A, leg.jump - identity, leg.piece.guards, leg.jump_guards, matrix(leg.piece, "plant.e"))
+        for leg in legs
+    ]
+    idle = np.isin(np.arange(len(identity)), sources)
+    for each in readers:
+        idle &= ~np.vstack(each).any(axis=0)
+    return [
+        Phase(leg.piece.A * ~idle[:, None], leg.duration, np.where(idle[:, None], identity, leg.jump)) for leg in legs
+    ]
 
 
 def _standing(legs: tuple[Leg, ...]) -> Array:

@@ -23,11 +23,12 @@ def test_the_table_of_steady_state_errors(circle, circle_designs):
     assert "<td>0.32378</td>" in study._repr_html_()
 
 
-def test_the_steady_error_of_a_schedule_is_exact():
+@pytest.mark.parametrize(("pieces", "T"), [(4, 0.1), (3, 1), (10, 2.37)])
+def test_the_steady_error_of_a_schedule_is_exact(pieces, T):
     problem = overactuated.problem()
-    designs, weak = {"a": orb.design_allocation(problem, 4)}, {"weak": problem.replace(B=0.98 * problem.B)}
+    designs, weak = {"a": orb.design_allocation(problem, pieces)}, {"weak": problem.replace(B=0.98 * problem.B)}
     late = orb.compare(designs, weak, T=50, dt=0.0005).runs["a", "weak"]["plant.e"][-2100:]
-    row = orb.compare(designs, weak, T=0.1)["a", "weak"]
+    row = orb.compare(designs, weak, T=T)["a", "weak"]
     assert row["steady_error"] == pytest.approx(np.linalg.norm(late, axis=1).max(), rel=1e-4)
 
 
@@ -125,3 +126,10 @@ def test_threads_leave_the_process_as_it_was():
         rows = list(pool.map(lambda a: orb.compare(designs, LAG.replace(A=a), T=5).rows[0], np.arange(-9.5, 9)))
     assert [row["slowest_pole"] for row in rows] == pytest.approx(np.arange(-10.5, 8))
     assert (warnings.filters, sys.stdout, np.geterr()) == before
+
+
+def test_a_schedule_has_no_single_gain_on_a_clock_either():
+    design = orb.design_allocation(overactuated.problem(), 4)
+    for row in orb.compare({"continuous": design, "sampled": design.sampled(0.0125)}, T=1):
+        assert row["stable"]
+        assert np.isnan(row["error_gain"])
