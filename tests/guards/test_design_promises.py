@@ -95,3 +95,16 @@ def test_a_file_holds_the_later_plans_of_a_schedule():
     design = orb.design_allocation(problem, 3)
     assert design.stored()["later_starts"].tolist() == [2]
     assert_allclose(design.stored()["later_Gammas"], design.plans[1].Gammas)
+
+
+def test_a_baseline_of_a_jumping_schedule_is_continuous():
+    baseline = orb.design_allocation(random_problem(0), 2, continuous=False).baselines()["least norm"]
+    assert baseline.continuous
+    assert "with the feedback" not in repr(baseline)
+
+
+def test_a_faint_weight_on_an_integrator_still_counts():
+    """With the weight c on x and 1 on u, the optimal pole of x' = u is at -c."""
+    problem = orb.Problem(0, 1, 1, S=0, Q=-1)
+    design = orb.design_h2_regulator(problem, Cz=1e-5, Ru=1, state_feedback=True)
+    assert design.poles.real.min() == pytest.approx(-1e-5)
