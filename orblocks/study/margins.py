@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _WHERE = {"input": "at the inputs", "sensors": "at the sensors"}
 _FLAT = 0.02  # the figure leaves out the frequencies at either end where every curve is within this of its limit
+_POINTS = 600
 _MOST_DECIBELS = 40.0
 
 
@@ -60,8 +61,10 @@ class Margins(LoopMargins):
 
         if not self.stable:
             raise DesignError("the loop is not asymptotically stable, so it has no margins to draw")
-        grid = np.union1d(self.sensitivity.grid, self.frequency)
-        grid = grid[grid > 0]
+        grid = self.sensitivity.grid[1:]
+        notches = np.abs(np.linalg.eigvals(self._problem.S).imag)
+        grid = np.unique(np.concatenate([grid, np.geomspace(grid[0], grid[-1], _POINTS), notches, [self.frequency]]))
+        grid = grid[(grid >= self.sensitivity.grid[1]) & (grid <= self.sensitivity.grid[-1])]
         figure, axes = panels(3, 1, sharex=True)
         sensitivity, gain, phase = axes[:, 0]
         handles, moving = {}, np.zeros(len(grid), dtype=bool)
@@ -71,6 +74,7 @@ class Margins(LoopMargins):
             for curve in (size, rest):
                 moving |= (np.abs(curve - curve[0]) > _FLAT) & (np.abs(curve - curve[-1]) > _FLAT)
             where, style = f" {_WHERE[cut]}" * (len(self._cuts) > 1), line_style(k) | {"linestyle": "-"}
+            style["linewidth"] = 1.2 + 1.6 * (len(self._cuts) - 1 - k)  # equal curves must not hide each other
             (handles[f"S{where}"],) = sensitivity.semilogx(grid, _decibels(size), **style)
             (handles[f"I − S{where}"],) = sensitivity.semilogx(grid, _decibels(rest), **style | {"linestyle": "--"})
             gain.semilogx(grid, -_decibels((2 * half - 1) / (2 * half + 1)), **style)
@@ -79,7 +83,7 @@ class Margins(LoopMargins):
         sensitivity.set_xlim(max(shown.min() / 2, grid[0]), min(shown.max() * 2, grid[-1]))
         sensitivity.set(ylabel="sensitivity [dB]", ylim=(-_MOST_DECIBELS, 20 * math.log10(self.peak_sensitivity) + 5))
         gain.set(ylabel="gain allowed [± dB]", ylim=(0, _MOST_DECIBELS))
-        phase.set(ylabel="phase allowed [± °]", xlabel="frequency [rad/s]", ylim=(0, 95))
+        phase.set(ylabel="phase allowed [± °]", xlabel="frequency [rad/s]", ylim=(0, 120))
         for ax, value in ((gain, 20 * math.log10(self.gain[1])), (phase, self.phase)):
             (handles[f"margin {self.disk:.3g}"],) = ax.plot(shown[-1], value, "o", color="black", markersize=4)
         add_legend(figure, handles)

@@ -96,6 +96,9 @@ def design_regulator(
     inputs = _sensors(problem)
     if wanted.dt is not None:
         require_resolved(problem.S, wanted.dt)
+    if wanted.timed and not (problem.w0.any() or problem.x0.any() or problem.changes):  # nothing would move
+        unit = _linear_design(problem.replace(w0=np.ones(problem.q)), inputs, wanted)
+        return dataclasses.replace(unit, problem=problem)
     design = _linear_design(problem, inputs, wanted)
     return design if problem.limits is None or not wanted.timed else _within_limits(design, inputs, wanted)
 

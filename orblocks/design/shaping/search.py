@@ -15,6 +15,9 @@ from orblocks.hints import Array
 Point = tuple[float, ...]
 """Base-2 logarithms: crossover / rate, level, decay / crossover, sensors, lead, slack / 0.1, then the channels."""
 
+MOST_MODEL = 200
+"""States of the internal model. At this size a search takes minutes."""
+
 Cost = Callable[[Point], float]
 
 CROSSOVER, LEVEL, DECAY, SENSORS, LEAD, SLACK, CHANNELS = range(7)
@@ -42,8 +45,14 @@ class Search:
         self._channels = sum(plant.system.D.shape)
         degree = sum(mode.index * (2 if mode.value.imag else 1) for mode in plant.modes)
         self._degree = max(degree, 1)
+        p = plant.problem.p
+        if p * degree > MOST_MODEL:
+            raise DesignError(
+                f"the internal model has {p * degree} states, and design_regulator searches up to {MOST_MODEL}; leave "
+                "out the weakest harmonics, or use design_robust_regulator"
+            )
         if self.order is not None:
-            p, filtered = plant.problem.p, sum(2 if s.imag else 1 for s in judge.filtered)
+            filtered = sum(2 if s.imag else 1 for s in judge.filtered)
             if self.order < p * degree:
                 raise DesignError(
                     f"order={self.order} is too low: the internal model alone has {counted(p * degree, 'state')}, "

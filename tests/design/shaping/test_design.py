@@ -200,6 +200,7 @@ def test_a_margin_that_was_asked_for_draws_no_warning():
         (LAG, {"settling_time": 0.5, "dt": 0.5, "latency": 2}, "the clock acts 1.25 late"),
         (orb.Problem.tracking(1 / (s + 1), 1 + orb.sinusoid(1)), {"order": 2}, "model alone has 3 states"),
         (orb.Problem.tracking(1 / (s + 1), orb.sinusoid(40)), {"dt": 0.1}, "±40j .* half the sampling rate"),
+        (orb.Problem.tracking(1 / (s + 1), orb.harmonics(1, np.ones(101))), {}, "202 states.*up to 200"),
         (orb.Problem.tracking(s / (s + 1) ** 2, 1), {}, "zero at 0"),
     ],
 )
@@ -242,3 +243,16 @@ def test_on_a_clock_the_margin_is_that_of_the_sampled_loop(latency):
     assert design.margin >= 0.5
     own = np.linalg.eigvals(design.controller.A)
     assert max(np.abs(own - np.exp(mode * dt)).min() for mode in (0, 2j)) < 1e-13
+
+
+def test_a_problem_without_sizes_is_timed_on_unit_signals():
+    problem = orb.Problem(-1, 1, 1, 0, Q=-1)
+    design = orb.design_regulator(problem, settling_time=0.3)
+    assert design.problem is problem
+    assert 0.15 < orb.compare({"d": design}, problem.replace(w0=5)).rows[0]["settling_time"] <= 0.3
+
+
+def test_a_signal_that_is_over_at_once_needs_no_internal_model():
+    design = orb.design_regulator(orb.Problem.tracking(1 / (s + 1), orb.exponential(-50)))
+    row = orb.compare({"d": design}).rows[0]
+    assert (row["status"], row["steady_error"]) == ("ok", 0)
