@@ -10,8 +10,10 @@ import numpy as np
 
 from orblocks.cli import designs, statement
 from orblocks.cli.console import say
+from orblocks.cli.remedies import in_flags
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
+from orblocks.files.saving import DESIGN_ENDINGS
 from orblocks.files.schema import ending_of
 from orblocks.methods import METHODS
 from orblocks.models import EXAMPLES, Example
@@ -25,11 +27,11 @@ if TYPE_CHECKING:  # bdsim takes a second to import
 def check(arguments: Namespace) -> None:
     """Test the assumptions, and say which methods apply."""
     problem = statement.without_hidden_states(_problem(arguments))
-    print(problem, problem.check(), sep="\n\n", end="\n\n")
+    print(problem, in_flags(str(problem.check())), sep="\n\n", end="\n\n")
     arguments.method = None
     made, refusals = designs.design_all(designs.makers(problem, METHODS, arguments))
     for name in METHODS:
-        print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {refusals[name]}"))
+        print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {in_flags(refusals[name])}"))
     designs.require_any(made, {})
 
 
@@ -38,7 +40,7 @@ def design(arguments: Namespace) -> None:
     _require_writable(arguments)
     problem, paper = _problem(arguments), _as_in_its_paper(arguments)
     method = designs.preferred(arguments, problem)
-    designs.require_taken(method, arguments)
+    designs.require_taken([method], arguments)
     try:
         result = {**designs.makers(problem, [method], arguments), **(paper.designs if paper else {})}[method]()
     except DesignError:
@@ -57,6 +59,7 @@ def compare(arguments: Namespace) -> None:
     from orblocks.study.comparison import compare as run_study
 
     _require_folder(arguments)
+    designs.require_taken(arguments.method or METHODS, arguments, table=True)
     example = _as_in_its_paper(arguments)
     if example is None:
         problem = _excited(statement.without_hidden_states(_problem(arguments)))
@@ -85,6 +88,10 @@ def sweep(arguments: Namespace) -> None:
     _require_folder(arguments)
     if bool(arguments.grid) == bool(arguments.random) or (arguments.grid and arguments.samples is not None):
         raise ModelError("give either --grid NAME=VALUES, or --random NAME=LOW:HIGH with --samples")
+    names = [name for name, _ in arguments.grid or arguments.random]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise ModelError(f"{twice[0]} is swept twice; give all its values in one flag")
+    designs.require_taken(arguments.method or ["auto"], arguments, table=True)
     varied, known = dict(arguments.grid or arguments.random), statement.model_of(arguments).parameters
     if unknown := varied.keys() - known.keys():
         has = f"it has {', '.join(known)}" if known else "only a .m script, or a typed file with [parameters], has any"
@@ -140,7 +147,7 @@ def _excited(problem: Problem, quietly: bool = False) -> Problem:
 def _present(result: "Study | Sweep", refusals: dict[str, str], arguments: Namespace) -> None:
     print(result)
     for name, reason in refusals.items():
-        print(f"{name} does not apply: {reason}")
+        print(f"{name} does not apply: {in_flags(reason)}")
     if result.rows and all(row["status"] == "failed" for row in result):
         raise ModelError(f"no case could be run: {result.rows[0]['note']}")
     if arguments.out:
@@ -161,6 +168,6 @@ def _require_writable(arguments: Namespace) -> None:
     elif arguments.float:
         raise ModelError("--float is for C code, as in --out regulator.c")
     elif arguments.out:
-        ending_of(out)
+        ending_of(out, DESIGN_ENDINGS)
         if out.exists() and model.exists() and out.samefile(model):
             raise ModelError("--out names the model itself, which would be lost; choose another file")

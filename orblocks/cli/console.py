@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
+from orblocks.cli.remedies import in_flags
 from orblocks.errors import DesignWarning, MarginWarning
 
 _OURS = (DesignWarning, MarginWarning)
@@ -12,7 +13,7 @@ _OURS = (DesignWarning, MarginWarning)
 
 def say(kind: str, message: object) -> None:
     """A note, a warning or an error."""
-    print(f"orblocks: {kind}: {message}", file=sys.stderr)
+    print(f"orblocks: {kind}: {in_flags(str(message))}", file=sys.stderr)
 
 
 @contextlib.contextmanager

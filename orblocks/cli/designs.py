@@ -1,8 +1,9 @@
 """From the flags to designs."""
 
 import inspect
+import re
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 
 from orblocks.cli.console import telling_warnings
@@ -30,11 +31,12 @@ def preferred(arguments: Namespace, problem: Problem) -> str:
     return "auto" if given.keys() & {*_SPECIFICATION} or (real and not given) else "robust"
 
 
-def require_taken(method: str, arguments: Namespace) -> None:
-    """Refuse a flag that the method would ignore."""
-    for name in tuning(arguments).keys() - _taken(method):
+def require_taken(methods: Collection[str], arguments: Namespace, *, table: bool = False) -> None:
+    """Refuse a flag that all the methods would ignore. A table takes the weights, for its cost."""
+    taken = {name for method in methods for name in _taken(method)} | ({"Qx", "Ru"} if table else set())
+    for name in sorted(tuning(arguments).keys() - taken):
         able = ", ".join(other for other in METHODS if name in _taken(other))
-        raise ModelError(f"the method {method} takes no --{name.replace('_', '-')}; these do: {able}")
+        raise ModelError(f"the method {' or '.join(methods)} takes no --{name.replace('_', '-')}; these do: {able}")
 
 
 def _taken(method: str) -> set[str]:
@@ -67,7 +69,7 @@ def design_all(wanted: Makers) -> tuple[dict[str, Design], dict[str, str]]:
             with telling_warnings(name):
                 designs[name] = make()
         except DesignError as error:
-            refusals[name] = str(error)
+            refusals[name] = re.sub(r"(?<!, )\bdt=", "--clock ", str(error))  # here --dt is that of the figures
     return designs, refusals
 
 

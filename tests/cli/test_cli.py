@@ -51,6 +51,10 @@ def test_check_says_which_methods_apply(run):
         ("compare lag.toml --step -T 1 --dt 1e-14", 2, "memory"),
         ("design lag.toml --step 1,2", 2, "2 sizes, for 1 regulated output"),
         ("design lag.toml --step --method h2 --margin 1", 2, "takes no --margin; these do: auto"),
+        ("compare lag.toml --step --method h2 --method robust --overshoot 0.1", 2, "takes no --overshoot"),
+        ("sweep lag.toml --step --grid m=1,2 --method robust --margin 1", 2, "takes no --margin"),
+        ("sweep lag.toml --step --grid m=1,2 --grid m=3", 2, "m is swept twice"),
+        ("design lag.toml --step --out c.h", 2, ".toml, .c,"),
         ("design lag.toml --step --out c.c", 2, "--dt"),
         ("design lag.toml --step --float", 2, "for C code"),
         ("design lag.toml --step --latency 1", 2, "needs --clock"),
@@ -168,3 +172,20 @@ def test_a_malformed_value_is_named(run, capsys, flags):
     with pytest.raises(SystemExit, match="2"):
         run(f"sweep lag.toml {flags}")
     assert f"argument {flags.split()[0]}: " in capsys.readouterr().err
+
+
+def test_a_remedy_is_given_as_flags_that_work(run):
+    code, _, errors = run("design lag.toml --step --method robust --dt 3")
+    assert code == 1
+    assert "--method auto --clock 3 --latency 0 designs" in errors
+    assert run("design lag.toml --step --method auto --clock 3 --latency 0")[0] == 0
+    errors = run("compare lag.toml --step --method robust --clock 3")[2]
+    assert "dt=" not in errors
+    assert "use --method feedforward" in run("check lag.toml --step")[1]
+
+
+def test_too_many_outputs_point_to_the_flag_that_picks_them(run, tmp_path):
+    (tmp_path / "two.toml").write_text('A = "[0 1; -2 -3]"\nB = "[0; 1]"\nC = "eye(2)"\n')
+    output = run("check two.toml --step")[1]
+    assert "regulate fewer outputs (--outputs)" in output
+    assert "in Python, design_feedforward(problem, least_squares=True)" in output
