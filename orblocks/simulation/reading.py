@@ -73,6 +73,13 @@ class Model:
             self._readings[key] = Reading(self, z, self.first.width - len(z))
         return self._readings[key]
 
+    def confine(self, port: Port, log: Array) -> None:
+        """Put the log of a clipped signal within its limits, in place. Rounding may have left it just beyond."""
+        for row, column in enumerate(log.T if self.first.unknowns else ()):
+            lower, upper = zip(*(reading.range_of(port, row) for reading in self._readings.values()), strict=True)
+            if np.isfinite([min(lower), max(upper)]).any():
+                np.clip(column, min(lower), max(upper), out=column)
+
     def check_start(self, v: Array) -> None:
         """Let each block refuse the inputs that it starts with."""
         for block, part in self.equations.items():
@@ -131,6 +138,18 @@ class Reading(Algebra):
         if whole or not isinstance(block, Equations):
             return matrices
         return [matrix[: block.check_width(port, len(matrix))] for port, matrix in enumerate(matrices)]
+
+    def range_of(self, port: Port, row: int) -> tuple[float, float]:
+        """The limits of an entry of a signal, where it is the output of a clip."""
+        matrix = self.signals[port][row]
+        if len(used := np.flatnonzero(matrix)) == 1 and matrix[used[0]] == 1:
+            for unknown in self.unknowns:
+                if (
+                    isinstance(clip := unknown.switched, Saturation)
+                    and 0 <= (i := used[0] - unknown.columns.start) < clip.width
+                ):
+                    return clip.limits.lower[i], clip.limits.upper[i]
+        return -np.inf, np.inf
 
     def _through(self, block: Block, method: Callable[[Array, list[Array]], _T], inputs: list[Array]) -> _T:
         part = self._model.equations[block]

@@ -135,6 +135,9 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
         result = integrate(bd, line, ports, passed)
     poles = None if motion is None or modes is None or modes.limited else motion.poles
     by_port, count = dict(zip(ports, result.logs, strict=True)), len(result.logs[0])
+    if model is not None:
+        for port, log in by_port.items():
+            model.confine(port, log)
     return Run(
         line.t[:count],
         line.j[:count],
@@ -220,7 +223,10 @@ def require_method(method: str) -> None:
 def _chosen(names: dict[str, Port], signals: Sequence[str] | None) -> dict[str, Port]:
     if signals is not None:
         try:
-            wanted = [resolve(name, names) for name in ([signals] if isinstance(signals, str) else signals)]
+            wanted = [
+                resolve(name, names)
+                for name in ([signals] if isinstance(signals, str) or not np.iterable(signals) else signals)
+            ]
         except KeyError as error:
             raise ModelError(error.args[0]) from None
         names = {name: names[name] for name in wanted}

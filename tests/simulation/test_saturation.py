@@ -150,3 +150,14 @@ def test_the_stretches_tile_the_run_and_join_up():
         reached, z_end = start + duration, expm(piece.A * duration) @ z
     assert reached == pytest.approx(1.0)
     assert_close(piece.signals["plant.e"] @ z_end, run["plant.e"][-1], 1e-9)
+
+
+@pytest.mark.parametrize("gain", [0.3, 1.0, 7.0])
+def test_the_log_of_a_clipped_signal_never_passes_its_limits_by_rounding(gain):
+    """The command grazes the limit, by less than rounding can tell."""
+    bd = orb.simulator().blockdiagram()
+    source = bd.EXOSYSTEM(S=np.zeros((2, 2)), w0=[gain * (1 + 1e-15), gain])
+    difference, clip = bd.GAIN(np.array([[-1.0, 1.0]]), premul=True), bd.CLIP(0.0, 1.0, name="clip")
+    bd.connect(source, difference)
+    bd.connect(difference, clip)
+    assert orb.simulate(bd, T=1)["clip"].min() == 0

@@ -261,3 +261,10 @@ def test_an_exosystem_that_the_loop_drives_counts_among_its_poles(bd):
     bd.connect(bd.CONSTANT(0.0), plant.u)
     bd.connect(plant.e, exosystem.n)
     assert_allclose(np.sort(orb.simulate(bd, 1).poles), [-2, 1])
+
+
+def test_signals_that_are_no_names_are_refused():
+    bd = orb.simulator().blockdiagram()
+    bd.EXOSYSTEM(S=0, w0=1, name="source")
+    with pytest.raises(orb.ModelError, match="there is no signal 5"):
+        orb.simulate(bd, 1, signals=5)
