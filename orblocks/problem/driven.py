@@ -1,5 +1,7 @@
 """A nonlinear plant in the place of a problem's linear one."""
 
+import math
+
 import numpy as np
 
 from orblocks.errors import ModelError, counted
@@ -96,6 +98,9 @@ class Driven:
         """x'."""
         plant = self.plant
         rate = plant.f(*self._absolute(x, u, w))
+        if math.isnan(rate.dot(rate)):  # the quickest test, in the integrator's innermost loop
+            where = "x = {}, u = {}".format(*(np.array2string(v, precision=4) for v in self._absolute(x, u, w)))
+            raise ValueError(f"f is NaN at {where}; define it there too, as sqrt(max(x, 0)) does for a root")
         if self._P is not None:
             rate = rate + self._P @ w
         if len(x) == plant.n:

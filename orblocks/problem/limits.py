@@ -54,8 +54,8 @@ def between(lower: VectorLike | None, upper: VectorLike | None) -> Limits:
         lower: A number, or one for each input. None or -inf is no limit.
         upper: Likewise; None or inf is no limit.
     """
-    low = _side("the lower limit", -np.inf if lower is None else lower)
-    high = _side("the upper limit", np.inf if upper is None else upper)
+    low = _side("the lower limit", _none_as(-np.inf, lower))
+    high = _side("the upper limit", _none_as(np.inf, upper))
     if 1 not in (len(low), len(high)) and len(low) != len(high):
         raise ModelError(f"there are {len(low)} lower limits, but {len(high)} upper ones")
     low, high = (side.copy() for side in np.broadcast_arrays(low, high))
@@ -72,7 +72,7 @@ def as_limits(limits: LimitsLike | None, m: int) -> Limits | None:
         return None
     two_sided = "for a range, write limits=between(lower, upper)"
     if not isinstance(limits, Limits):
-        sizes = _side("limits", limits)
+        sizes = _side("limits", _none_as(np.inf, limits))
         if (sizes <= 0).any():
             raise ModelError(f"limits must be positive, but has {sizes.min():g}; {two_sided}")
         limits = Limits(-sizes, sizes)
@@ -83,7 +83,13 @@ def as_limits(limits: LimitsLike | None, m: int) -> Limits | None:
     return between(np.resize(limits.lower, m), np.resize(limits.upper, m))
 
 
-def _side(name: str, value: VectorLike) -> Array:
+def _none_as(infinity: float, value: object) -> object:
+    if isinstance(value, list | tuple):
+        return [infinity if entry is None else entry for entry in value]
+    return infinity if value is None else value
+
+
+def _side(name: str, value: object) -> Array:
     array = as_array(name, value, allow_infinite=True)
     if not array.size or sum(size > 1 for size in array.shape) > 1:
         raise ModelError(

@@ -17,7 +17,7 @@ from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.plant import Plant
 from orblocks.blocks.sampled import SampledController
 from orblocks.design.result import Design
-from orblocks.errors import ModelError
+from orblocks.errors import ModelError, counted
 from orblocks.hints import Diagram, PlantLike
 from orblocks.linalg.guard import guarded
 from orblocks.problem import Problem
@@ -72,12 +72,13 @@ def closed_loop(
         if not isinstance(design, Design):
             raise ModelError(
                 "a NonlinearPlant takes its signals from the design's problem, and a controller of your own has none; "
-                "close the loop for a design of Problem.tracking(plant, ...)"
+                "run it in compare, beside a design for Problem.tracking(plant, ...)"
             )
         problem = Driven(problem, design.problem)
     driven, problem = (problem, problem.linear) if isinstance(problem, Driven) else (None, problem)
     if not isinstance(problem, Problem):
         raise ModelError(f"closed_loop takes a Problem first and the design second, but got {type(problem).__name__}")
+    _require_same_states(design, problem)
     if sim is None:
         sim = simulator()
     elif isinstance(sim, BDSim):
@@ -109,6 +110,17 @@ def closed_loop(
         bd.connect(sources[name], block[port])
     compile_diagram(bd)
     return bd
+
+
+def _require_same_states(design: ControllerLike, problem: Problem) -> None:
+    """A delay's approximant is part of x, which the width of a wire would not tell the user."""
+    if not isinstance(design, Design) or design.problem.n == problem.n or not (design.problem.lags or problem.lags):
+        return
+    if design.controller is None or "x" in design.controller.inputs:
+        raise ModelError(
+            f"the design reads {counted(design.problem.n, 'state')}, and this plant has {problem.n}, as those of the "
+            "delays count too; design for this plant's delay, or use design.observed(), which reads y alone"
+        )
 
 
 def _command_of(controller: Block) -> Plug:

@@ -164,3 +164,9 @@ def test_a_decaying_signal_needs_no_regulator_equations():
 @pytest.mark.parametrize("unit", [1e-20, 1e20])
 def test_a_signal_is_detectable_in_any_unit(unit):
     assert orb.Problem(**PLANT, S=[[0, 1], [-1, 0]], P=[[0, 0], [unit, 0]]).check().ok
+
+
+def test_none_in_a_list_of_limits_is_no_limit_for_that_input():
+    assert orb.between([0, None], [None, 2]) == orb.between([0, -np.inf], [np.inf, 2])
+    problem = orb.Problem.tracking((-1, [[1, 1]], 1), 1, limits=[None, 2])
+    assert problem.limits == orb.between([-np.inf, -2], [np.inf, 2])

@@ -106,3 +106,15 @@ def test_a_cart_pole_that_falls_is_given_up():
     design = orb.design_robust_regulator(orb.Problem.tracking(plant, 1.0))
     with pytest.raises(DivergenceError):
         orb.simulate(orb.closed_loop(plant, design), 30)
+
+
+@pytest.mark.parametrize("method", ["auto", "ode"])
+def test_a_tank_that_runs_dry_names_the_state_at_which_f_is_not_defined(method):
+    def tank(root):
+        return orb.NonlinearPlant(lambda x, u: u - root(x), lambda x: x[0], x=[1], u=1)
+
+    design = orb.design_robust_regulator(orb.Problem.tracking(tank(np.sqrt), -3))
+    with pytest.raises(orb.ModelError, match=r"block 'plant' failed at t = .*f is NaN at x = \[-"):
+        orb.simulate(orb.closed_loop(tank(np.sqrt), design), 2, method=method)
+    run = orb.simulate(orb.closed_loop(tank(lambda x: np.sqrt(max(x[0], 0))), design), 2, method=method)
+    assert run["plant.x"].min() < -1

@@ -143,3 +143,11 @@ except orb.ModelError as error:
     print(len(orb.simulate(bd, 5, float(str(error).split("dt=")[1].split()[0])).t))
 """
     assert int(subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout) > 1e5
+
+
+def test_a_law_of_the_state_on_a_plant_with_another_delay_is_refused_with_a_remedy():
+    problem = orb.Problem.tracking(([[0, 1], [-2, -3]], [0, 1], [1, 0]), 1)
+    design, delayed = orb.design_feedforward(problem), problem.replace(delay=0.1)
+    with pytest.raises(orb.ModelError, match=r"reads 2 states, and this plant has 7.*design\.observed"):
+        orb.closed_loop(delayed, design)
+    assert abs(orb.simulate(orb.closed_loop(delayed, design.observed()), T=100)["plant.e"][-1, 0]) < 1e-6
