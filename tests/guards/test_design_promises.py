@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import orblocks as orb
+from orblocks.design.allocation.transient import _Course
 from orblocks.design.decoupling import least_gain
 from tests.support import loop, random_problem, rotation
 
@@ -81,13 +82,19 @@ def test_an_allocation_that_is_just_beyond_its_limits_is_slowed_too():
     assert tight.transient_peak == pytest.approx(1.05 / 2)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_periodic_peak_holds_the_feedbacks_answer_to_each_jump(seed):
-    problem = random_problem(seed, S=WAVES / 20)
+@pytest.mark.parametrize(("seed", "slowness"), [(0, 1), (2, 1), (1, 20)])
+def test_the_periodic_peak_holds_the_feedbacks_answer_to_each_jump(seed, slowness):
+    """For each side of each input, so that a top in any piece counts."""
+    problem = random_problem(seed, S=WAVES / slowness)
     design = orb.design_allocation(problem, 3, continuous=False, settling_time=1)
-    run = orb.simulate(orb.closed_loop(problem, design), 3 * design.period, 0.002, signals=["controller.u"])
-    late = np.abs(run["controller.u"][run.t >= 2 * design.period]).max()
-    assert late == pytest.approx(design.input_peak, rel=1e-5)
+    T = design.period * (1 + np.ceil(20 / -design.poles.real.max() / design.period))
+    run = orb.simulate(
+        orb.closed_loop(problem, design), T, T / (200_000 if slowness == 1 else 1_000_000), signals=["controller.u"]
+    )
+    late = run["controller.u"][run.t >= T - design.period]
+    tops = _Course(design._transients(), design.plans[0]).periodic_tops
+    assert_allclose(tops, np.concatenate([-late.min(axis=0), late.max(axis=0)]), rtol=1e-5)
+    assert design.input_peak == tops.max()
 
 
 def test_a_file_holds_the_later_plans_of_a_schedule():

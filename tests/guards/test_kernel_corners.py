@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from orblocks.linalg.extremes import peak
-from orblocks.linalg.modal import Modal
+from orblocks.linalg.modal import _exponential
 from orblocks.linalg.stretches import Stretches
 from orblocks.linalg.structured import mu
 from orblocks.linalg.tones import highest
@@ -38,8 +38,5 @@ def test_the_hump_of_a_jordan_chain_is_found_in_a_long_run(links, T):
 
 def test_modes_that_are_close_but_not_equal_keep_their_own_rates():
     gap, t = 1e-3, 30.0
-    flow = Modal.of(np.array([[-1, 1e9], [0, -1 - gap]]), t, np.ones(2))
-    later = (flow.V @ flow.advance(np.array([[0.0, 1.0]]) @ flow.W.T, t)[0]).real
-    assert later == pytest.approx(
-        np.exp(-t) * np.array([-1e9 * np.expm1(-gap * t) / gap, np.exp(-gap * t)]), rel=1e-8, abs=0
-    )
+    step = _exponential(np.array([[-1, 1], [0, -1 - gap]], dtype=complex), t) * np.exp(t)
+    assert step[:, 1] == pytest.approx([-np.expm1(-gap * t) / gap, np.exp(-gap * t)], rel=1e-10)
