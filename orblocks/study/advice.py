@@ -9,6 +9,7 @@ from orblocks.study.case import Case
 
 _FRAGILE, _ROBUST = 0.1, 0.5  # disk margins: a gain error of 10 % may be too much; the usual aim
 _REMAINS = 1e-3  # of the peak: a steady error that is more than a ripple, unless it is noise
+_SHAKY = {"unstable": "is unstable", "unsettled": "is not seen to settle", "failed": "cannot be run"}
 
 RULE = (
     "Designs are ranked on their worst plant: by stability, then settling, a disk margin of 0.1, no steady error, "
@@ -43,13 +44,15 @@ class _Record:
         margin, steady = self.worst("margin", min), self.worst("steady_error")
         settling, energy = self.worst("settling_time"), self.worst("input_energy")
         weak = "has no known margin" if np.isnan(margin) else f"has a disk margin of only {margin:.3g}"
-        verdicts = ", ".join(f"{plant} ({self.cases[plant].row['status']})" for plant in shaky)
+        marked = {words: [p for p in shaky if self.cases[p].row["status"] == key] for key, words in _SHAKY.items()}
+        verdicts = ", and ".join(f"{words} on {', '.join(plants)}" for words, plants in marked.items() if plants)
+        error = f"a steady error of up to {steady:.3g}" if steady != np.inf else "an error that grows without bound"
         found = [
-            (len(shaky), f"is not stable on {verdicts}"),
-            (len(restless), f"never settles on {', '.join(restless)}, with a steady error of up to {steady:.3g}"),
-            (steady if restless else 0, f"has a steady error of up to {steady:.3g}"),
+            (len(shaky), verdicts),
+            (len(restless), f"never settles on {', '.join(restless)}, with {error}"),
+            (steady if restless else 0, f"never settles either, with {error}"),
             (margin < _FRAGILE, weak),
-            (len(off), f"keeps a steady error of up to {steady:.3g}, on {', '.join(off)}"),
+            (len(off), f"keeps {error}, on {', '.join(off)}"),
             (not margin >= _ROBUST, weak),
             (settling, f"takes up to {settling:.3g} to settle"),
             (energy, f"needs an input energy of up to {energy:.3g}"),
@@ -69,26 +72,34 @@ def advise(cases: Mapping[tuple[str, str], Case]) -> tuple[str, list[str]]:
     best = records[name]
     if best.rank()[0]:
         faults = [f"“{design}” {record.faults()[0][1]}." for design, record in records.items()]
-        return "Take none of these: no design is stable on every plant.", faults
+        return "Take none of these: no design is known to be stable on every plant.", faults
     reasons = []
     for other in others:
         pairs = zip(records[other].faults(), best.rank(), strict=True)
         reasons.append(f"“{other}” {next((words for (size, words), least in pairs if size > least), 'does as well')}.")
     if best.worst("margin", min) < _ROBUST:
         reasons.append(f"The margin of “{name}” is under {_ROBUST}, the usual aim; design_regulator designs for one.")
+    if "w" in best.unmeasured and len(best.cases) == 1:
+        reasons.append(f"The feedforward of “{name}” relies on the model, and no other plant was tried.")
     if best.unmeasured:
         plain = next((other for other in others if not records[other].unmeasured and not records[other].rank()[0]), "")
         instead = f" With the sensors alone, take “{plain}”." if plain else ""
         reasons.append(f"“{name}” reads all of {' and '.join(best.unmeasured)}, which must then be measured.{instead}")
+    if best.rank()[1]:
+        return f"No design settles on every plant; “{name}” comes nearest. {_merits(best)}", reasons
+    if best.rank()[3]:
+        return f"No design that settles has a safe margin; “{name}” comes nearest. {_merits(best)}", reasons
     return f"Take “{name}”. {_merits(best)}", reasons
 
 
 def _merits(record: _Record) -> str:
     count, margin, steady = len(record.cases), record.worst("margin", min), record.worst("steady_error")
     merits = ["is stable" if count == 1 else "is stable on every plant"]
-    merits.append(record.faults()[1][1] if record.rank()[1] else f"settles within {record.worst('settling_time'):.3g}")
     if not record.rank()[1]:
+        merits.append(f"settles within {record.worst('settling_time'):.3g}")
+    if not record.rank()[1] and not np.isnan(steady):
         merits.append(f"leaves a steady error of at most {steady:.3g}" if steady else "leaves no steady error")
     if not np.isnan(margin):
         merits.append(f"has a disk margin of {'at least ' * (count > 1)}{margin:.3g}")
-    return f"It {', '.join(merits[:-1])} and {merits[-1]}."
+    but = f", but {record.faults()[1][1]}" if record.rank()[1] else ""
+    return f"It {' and '.join(filter(None, [', '.join(merits[:-1]), merits[-1]]))}{but}."

@@ -115,7 +115,7 @@ def _judged(case: Case, design: object, plant: object, bd: Diagram, setup: Setup
 
     alone = setup.wire is closed_loop and isinstance(plant, Problem) and "controller" not in bd.subsystems
     law = design.state_law() if alone and isinstance(design, Design) else None
-    verdict, poles = judge(bd, trace, law, lambda: _without_noise(design, plant, setup))
+    verdict, poles = judge(bd, trace, law, lambda: _without_noise(design, plant, setup), setup)
     row = blank(verdict.status, *verdict.notes) | values | verdict.values
     if unresolved := OF_THE_RUN - values.keys():
         unknown = ("settling_time", "overshoot") if unresolved & {"peak_error", "rms_error"} else ()
@@ -166,5 +166,7 @@ def _with_margin(case: Case, problem: Problem, controller: Controller) -> Case:
         margin = disk_margin(problem, controller)
         if not margin and problem.lags and row["stable"]:
             row = blank("unstable", "stable on the approximants of the delays, but not on the exact delays")
+        elif not margin and row["stable"]:
+            row = _noted(row, "this run settles, but the linearised loop is unstable", ())
         row = row | {"margin": margin}
     return replace(case, row=row, controller=controller)

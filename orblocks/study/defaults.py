@@ -64,6 +64,7 @@ def set_up(
     rates = [mode.value for each in problems[:1] for mode in modes(each.S)]
     cycles = [2 * np.pi / s.imag for s in rates if s.imag > 0]
     poles = [design.poles for design in ours]
+    guessed = T is None
     if T is None:
         change = max((time for problem in problems for time, _ in problem.changes), default=0.0)
         loops = [(design, found) for design in designs.values() if (found := _poles(design, plants, setup)) is not None]
@@ -83,7 +84,7 @@ def set_up(
         for_waves = _SAMPLES_A_CYCLE * T / min(cycles, default=np.inf)
         samples = max(_SAMPLES, for_waves, min(2 * T * fastest, _MOST_FOR_POLES))
         dt = T / (1000 * math.ceil(min(samples, _MOST_SAMPLES) / 1000))
-    return replace(setup, T=T, dt=as_positive("dt", dt))
+    return replace(setup, T=T, dt=as_positive("dt", dt), guessed=guessed)
 
 
 def _poles(design: object, plants: Sequence[object], setup: Setup) -> Array | None:

@@ -123,7 +123,8 @@ def _labels(kind: str, width: int, problem: Problem | None) -> list[str]:
         return ["norm of the error"]
     key = "input_names" if kind == "inputs" else "output_names"
     names = problem.stated().get(key, ()) if problem and kind == "outputs" else getattr(problem, key, ())
-    labels = [f"{kind[:-1]}\n{wrapped(names[i], 18) if len(names) == width else i + 1}" for i in range(width)]
+    endings = [f"\n{wrapped(names[i], 18)}" if len(names) == width else f" {i + 1}" for i in range(width)]
+    labels = [kind[:-1] + ending for ending in endings]
     if width > _MOST_PANELS:
         labels[_MOST_PANELS - 1] += f"\nand {width - _MOST_PANELS} more"
     return labels[:_MOST_PANELS]

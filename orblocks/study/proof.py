@@ -10,7 +10,7 @@ from orblocks.analysis.response import NEGLIGIBLE, SETTLING_BAND, Response, over
 from orblocks.errors import spell_modes
 from orblocks.hints import Array
 from orblocks.linalg.extremes import last_outside, peak
-from orblocks.linalg.flow import driven
+from orblocks.linalg.flow import Flow, driven
 from orblocks.linalg.regime import Outputs, Phase, Regime
 from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.stretches import SAME
@@ -21,6 +21,7 @@ from orblocks.study.verdict import OUTSIDE, TAIL, UNDER_NOISE, Verdict
 
 _GUARDED = 1e-7  # of a guard's terms: a limit that is passed by less is touched
 _SWAMPED = 1.001  # a run that is this far above the true peak has lost its digits
+_OCTAVES, _LOOKS = 12, 64  # the next switch is sought up to 4,096 runs ahead, at so many times in each doubling
 
 
 def by_poles(poles: Array) -> Verdict | None:
@@ -59,6 +60,33 @@ def by_motion(trace: Trace) -> Verdict | None:
     if trace.run._noisy and found.steady_error < np.inf:
         return _under_noise(trace, regime, start, found, gain)
     return _verdict(trace, found, gain)
+
+
+def next_switch(trace: Trace) -> float:
+    """A time by which a loop that has long been in one piece reaches or leaves a limit; or infinity.
+
+    Its error may look steady until then, while a controller unwinds or an input follows a ramp.
+    """
+    motion = trace.motion
+    if motion is None or not motion.limits or (ahead := motion.regime) is None:
+        return np.inf
+    if ahead.since > motion.T - TAIL * trace.span:
+        return np.inf
+    guards, entry = [], np.eye(len(ahead.start))
+    for leg in ahead.legs:
+        guards += [leg.piece.guards @ entry] * bool(leg.duration)
+        entry = Flow(leg.piece.A).transition(leg.duration if ahead.period else motion.T / _LOOKS) @ entry
+        guards.append(leg.jump_guards @ entry)
+        entry = leg.jump @ entry
+    G, z, time, step = np.vstack(guards), ahead.start, motion.T, ahead.period or motion.T / _LOOKS
+    while time < 2**_OCTAVES * motion.T:
+        if 2 * step * _LOOKS <= time:
+            entry, step = entry @ entry, 2 * step
+            continue
+        z, time = entry @ z, time + step
+        if (G @ z > _GUARDED * np.abs(G) @ np.abs(z)).any():
+            return time
+    return np.inf
 
 
 def by_final_law(trace: Trace, problem: Problem, law: Controller) -> Verdict:

@@ -30,6 +30,8 @@ class Setup:
     """The first design's problem. It has the signals for a controller of the user's own on a nonlinear plant."""
     progress: bool = True
     """Whether a long run says how far it is."""
+    guessed: bool = False
+    """Whether T is a default, which a nonlinear loop may outlast."""
 
 
 def named(what: str, items: Mapping[str, _Item]) -> dict[str, _Item]:

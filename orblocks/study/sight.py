@@ -62,6 +62,8 @@ def by_sight(trace: Trace, rhythm: Rhythm, quiet: Verdict | None = None) -> Verd
     until = f"by t = {trace.run.t[-1]:.4g}"
     if swelling := _swelling(trace):
         return Verdict("unsettled", (f"{swelling} is still growing {until}",), final=False)
+    if trace.motion is None and not noisy and _unwinding(trace):
+        return Verdict("unsettled", (f"the controller is still unwinding {until}",), final=False)
     if quiet is not None and quiet.status != "ok":
         return Verdict(quiet.status, tuple(f"even without noise, {note}" for note in quiet.notes))
     if quiet is not None and quiet.values.get("settling_time", 0.0) > (1 - TAIL) * span:
@@ -105,6 +107,18 @@ def _swelling(trace: Trace) -> str:
     allowed = _SWELLING * max(growth("plant.w") if "plant.w" in run else 1.0, 1.0)
     watched = {trace.input: "the input", "plant.x": "the state"}
     return next((what for name, what in watched.items() if name in run and growth(name) > allowed), "")
+
+
+def _unwinding(trace: Trace) -> bool:
+    """Whether an input stands still through the tail, while what the controller asks for draws nearer to it."""
+    run = trace.run
+    if "controller.u" not in run or run["controller.u"].shape != run[trace.input].shape:
+        return False
+    tail = run.t >= run.t[-1] - TAIL * trace.span
+    u = run[trace.input][tail]
+    halves = np.array_split(np.abs(run["controller.u"][tail] - u), 2)
+    earlier, later = (half.max(axis=0, initial=0) for half in halves)
+    return bool(((np.ptp(u, axis=0) == 0) & (later < (1 - _LEFT_OF_EXACT) * earlier)).any())
 
 
 def _repeats(trace: Trace, rhythm: Rhythm, size: float, before: float) -> bool:

@@ -18,3 +18,5 @@ class Verdict:
     values: dict[str, float] = field(default_factory=dict)
     final: bool = True
     """False where a longer run might tell more."""
+    until: float = 0.0
+    """A time that such a run must pass."""

@@ -59,7 +59,7 @@ def test_schedules_clocks_and_failures_have_their_place(tmp_path):
     designs = {"schedule": orb.design_allocation(problem, 2), "broken": lambda bd: 1 / 0}
     text = "".join(Page(orb.compare(designs, T=1).report(tmp_path / "a.html")).text)
     assert "thetas =" in text
-    assert "“broken” is not stable on nominal (failed)" in text
+    assert "“broken” cannot be run on nominal" in text
     text = "".join(Page(orb.compare({"d": control.ss(1, 0.1, -1, 0, 0.1)}, LAG).report(tmp_path / "b.html")).text)
     assert "read every 0.1" in text
 
@@ -67,7 +67,7 @@ def test_schedules_clocks_and_failures_have_their_place(tmp_path):
 @pytest.mark.parametrize(
     ("other", "reason"),
     [
-        ((0, 1, 1, 0), "is not stable on nominal (unstable)"),
+        ((0, 1, 1, 0), "is unstable on nominal"),
         ((-1, 1, 0, -5), "never settles"),
         ((-1, 1, 0, -200), "keeps a steady error"),
         ((0, 1, -1e3, 0), "has a disk margin of only"),
@@ -87,6 +87,17 @@ def test_the_advice_warns_of_what_must_be_measured_and_takes_nothing_unstable():
     assert advice.startswith("Take “law”.")
     assert reasons[-1].endswith("With the sensors alone, take “own”.")
     assert advise(orb.compare(designs, {"a": LAG, "b": LAG.replace(A=9)})._cases)[0].startswith("Take none")
+
+
+def test_the_advice_recommends_nothing_that_it_would_not_use():
+    ramp = orb.Problem.tracking((-1, 1, 1), orb.ramp())
+    advice, _ = advise(orb.compare({"P": (-1, 1, 0, -5)}, ramp)._cases)
+    assert advice.startswith("No design settles")
+    assert advice.endswith("but never settles on nominal, with an error that grows without bound.")
+    advice, _ = advise(orb.compare({"I": (0, 1, -1e3, 0)}, LAG)._cases)
+    assert advice.startswith("No design that settles has a safe margin")
+    _, reasons = advise(orb.compare({"law": orb.design_feedforward(LAG)})._cases)
+    assert "relies on the model" in reasons[0]
 
 
 # The report has no script, so a page around it takes the measures. Its frame may be narrower than a window can be.

@@ -1,5 +1,8 @@
 """Stable, unstable and unsettled, for loops whose truth is known."""
 
+from dataclasses import replace
+
+import control
 import numpy as np
 import pytest
 from bdsim.components import ContinuousBlock
@@ -206,3 +209,48 @@ def test_a_loop_that_drives_its_exosystem_is_not_taken_for_a_plain_one():
         return bd
 
     assert row_of(None, LAG.replace(A=-2), T=10, wire=wire)["status"] == "unstable"
+
+
+PI = (0, 1, -2, -1)  # with no anti-windup
+UNREACHABLE = orb.constant(3) + orb.constant(-2.2).starting(100)
+
+
+@pytest.mark.parametrize("controller", [PI, control.tf([-1, 0.8], [1, -1], 0.1)])
+@pytest.mark.parametrize("T", [None, 150])
+def test_the_plateau_of_a_wound_up_controller_is_no_steady_state(controller, T):
+    # The integral gains 2 * 100 + 1 and then loses 0.2 in each second, until the command falls to 1.
+    row = row_of(controller, orb.Problem.tracking((-1, 1, 1), UNREACHABLE, limits=1), T=T)
+    assert (row["status"], row["steady_error"]) == ("ok", 0)
+    assert row["settling_time"] == pytest.approx(201 / 0.2, rel=3e-3)
+
+
+def test_an_integrated_plateau_is_steady_only_if_the_controller_does_not_unwind():
+    plant = orb.NonlinearPlant(lambda x, u: u - x, lambda x: x, x=[0.0], u=[0.0])
+    for reference, status in [(UNREACHABLE, "unsettled"), (3, "ok")]:
+        robust = orb.design_robust_regulator(orb.Problem.tracking(plant, 1))
+        robust = replace(robust, problem=orb.Problem.tracking(plant, reference, limits=1))
+        assert orb.compare({"robust": robust, "PI": PI}, plant, T=150)["PI", "nominal"]["status"] == status
+
+
+@pytest.mark.filterwarnings("ignore::orblocks.DesignWarning")
+@pytest.mark.parametrize(
+    "reference", [orb.ramp(), orb.sinusoid(10) - orb.sinusoid(10.01), orb.sinusoid(10) + orb.ramp(1e-3)]
+)
+def test_an_error_that_vanishes_only_until_the_input_meets_its_limit_is_not_settled(reference):
+    problem = orb.Problem.tracking((-1, 1, 1), reference, limits=15)
+    row = row_of(orb.design_robust_regulator(problem), problem, T=10)
+    assert (row["status"], row["saturated_time"]) == ("unsettled", 0)
+    assert "a limit is reached" in row["note"]
+
+
+def test_a_nonlinear_loop_may_outlast_the_default_length():
+    plant = orb.NonlinearPlant(lambda x, u: u - x - x**3, lambda x: x, x=[0.0], u=[0.0])
+    design = orb.design_robust_regulator(orb.Problem.tracking(plant, 1))
+    row, long = (row_of(design, plant, T=T) for T in (None, 100))
+    assert row["status"] == "ok"
+    assert row["settling_time"] == pytest.approx(long["settling_time"], rel=1e-3)
+
+
+def test_a_run_that_settles_is_noted_if_its_linearisation_is_unstable():
+    plant = orb.NonlinearPlant(lambda x, u: [u[0] - x[0], x[0] + 0.01 * x[1]], lambda x: x[:1], x=[0.0, 0], u=[0.0])
+    assert "the linearised loop is unstable" in row_of(orb.design_robust_regulator(LAG), plant, T=20)["note"]
