@@ -39,7 +39,8 @@ def deliver(design: Made) -> Made:
             "Use design_regulator, or a longer settling_time"
         )
     if excess := design._beyond_limits()[-1]:
-        warn(f"the steady state needs more than the limits allow, so e cannot vanish: {excess}")
+        spare = "; design_allocation(problem) may share it among the spare inputs" * (problem.m > problem.p)
+        warn(f"the steady state needs more than the limits allow, so e may never vanish: {excess}{spare}")
     elif problem.limits is not None and design._within_limits == (math.inf, math.inf):
         warn(
             "within its limits the loop runs away: on the problem's own signals the unstable plant gets further than "

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.design.result import Design, factory, show, summary
+from orblocks.design.result import Design, factory, scheduled_block, show, summary
 from orblocks.hints import Array, Block, Diagram
 from orblocks.linalg.tolerances import NOISE
 
@@ -39,20 +39,15 @@ class Pieces:
         units = np.where(moves.any(axis=0), np.abs(moves).max(axis=0), 1.0)
         U, sizes, Vt = np.linalg.svd(moves / units, full_matrices=False)
         used = sizes >= NOISE * sizes[0]
-        inner = bd.runtime.blockdiagram()
-        ports = inner.INPORT(2)
-        allocator = factory(inner, "HYBRIDALLOCATOR")(
-            thetas=(U * sizes)[:, used], times=self.times, period=self.period, w0=self.w0, name="allocator"
-        )
-        law = inner.REGULATORFF(K=self.K, L=self.L, Ls=(Vt[used] * units).reshape(-1, *self.L.shape), name="law")
-        inner.connect(ports[0], law.x)
-        inner.connect(ports[1], law.w, allocator.w)
-        inner.connect(allocator.theta, law.theta)
-        inner.connect(law.u, inner.OUTPORT(1))
-        block = bd.SUBSYSTEM(inner, name=name)
-        block.inport_names(("x", "w"))
-        block.outport_names(("u",))
-        return block
+        thetas, Ls = (U * sizes)[:, used], (Vt[used] * units).reshape(-1, *self.L.shape)
+
+        def add(inner: Diagram) -> tuple[Block, Block]:
+            allocator = factory(inner, "HYBRIDALLOCATOR")(
+                thetas=thetas, times=self.times, period=self.period, w0=self.w0, name="allocator"
+            )
+            return allocator, inner.REGULATORFF(K=self.K, L=self.L, Ls=Ls, name="law")
+
+        return scheduled_block(bd, name, add)
 
     def __repr__(self) -> str:
         schedule = f"{len(self.times)} pieces in the period {self.period:.6g}, for any multiple of w0"

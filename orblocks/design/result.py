@@ -22,6 +22,7 @@ from orblocks.design.reallocation import Stuck
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.linalg.guard import guarded
+from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 
@@ -123,8 +124,10 @@ class Design:
     @cached_property
     def _within_limits(self) -> tuple[float, float] | None:
         """(settling time, overshoot) of the problem's own signals; None unless anti-windup comes into play."""
+        if self.controller is None or not_decaying(self.poles).size:  # a pattern is not meant to settle
+            return None
         with np.errstate(all="ignore"):
-            return None if self.controller is None else within_limits(self.problem, self.controller)
+            return within_limits(self.problem, self.controller)
 
     def _least_margin(self) -> float:
         """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
@@ -203,6 +206,21 @@ def factory(bd: Diagram, block_type: str) -> Callable[..., Block]:
     return getattr(bd, block_type)
 
 
+def scheduled_block(bd: Diagram, name: str, add: Callable[[Diagram], tuple[Block, Block]]) -> Block:
+    """A subsystem from x and w to u, of the HybridAllocator and the RegulatorFF that `add` puts into it."""
+    inner = bd.runtime.blockdiagram()
+    ports = inner.INPORT(2)
+    allocator, law = add(inner)
+    inner.connect(ports[0], law.x)
+    inner.connect(ports[1], law.w, allocator.w)
+    inner.connect(allocator.theta, law.theta)
+    inner.connect(law.u, inner.OUTPORT(1))
+    block = bd.SUBSYSTEM(inner, name=name)
+    block.inport_names(("x", "w"))
+    block.outport_names(("u",))
+    return block
+
+
 def require_signals(problem: Problem) -> None:
     """Refuse anything but a Problem with an exosystem."""
     if not isinstance(problem, Problem):
@@ -217,5 +235,8 @@ def in_words(settling_time: float, overshoot: float) -> str:
     """A response."""
     if overshoot == math.inf:
         return "runs away"
-    settles = f"settles in {settling_time:.3g}" if math.isfinite(settling_time) else "does not settle"
-    return settles + ("" if math.isnan(overshoot) else f" with {100 * overshoot:.3g} % overshoot")
+    if math.isinf(settling_time):
+        return "does not settle"
+    return f"settles in {settling_time:.3g}" + (
+        "" if math.isnan(overshoot) else f" with {100 * overshoot:.3g} % overshoot"
+    )

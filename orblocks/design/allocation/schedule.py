@@ -16,7 +16,7 @@ from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import Transients
 from orblocks.design.law import Replan, Schedule, StateLaw
 from orblocks.design.regulator import RegulatorSolution
-from orblocks.design.result import Design, Stored, factory
+from orblocks.design.result import Design, Stored, factory, scheduled_block
 from orblocks.errors import DesignError, counted
 from orblocks.hints import Array, Block, Diagram
 from orblocks.linalg.guard import guarded
@@ -157,18 +157,11 @@ class AllocationDesign(Design):
             bd: The diagram.
             name: The subsystem's name.
         """
-        inner = bd.runtime.blockdiagram()
-        ports = inner.INPORT(2)
-        allocator = factory(inner, "HYBRIDALLOCATOR")(self, name="allocator")
-        law = inner.REGULATORFF(self, name="law")
-        inner.connect(ports[0], law.x)
-        inner.connect(ports[1], law.w, allocator.w)
-        inner.connect(allocator.theta, law.theta)
-        inner.connect(law.u, inner.OUTPORT(1))
-        block = bd.SUBSYSTEM(inner, name=name)
-        block.inport_names(("x", "w"))
-        block.outport_names(("u",))
-        return block
+
+        def add(inner: Diagram) -> tuple[Block, Block]:
+            return factory(inner, "HYBRIDALLOCATOR")(self, name="allocator"), inner.REGULATORFF(self, name="law")
+
+        return scheduled_block(bd, name, add)
 
     def _beyond_limits(self) -> list[str]:
         if self.problem.limits is None:
