@@ -158,7 +158,8 @@ def _sensed(bd: Diagram, true: Plug, name: str, problem: Problem) -> Plug:
 
 def _noise_interval(problem: Problem) -> float:
     """A power of ten, so that a small change of the plant leaves it alone, and a clock's ticks fall in with it."""
-    rates = np.abs(np.concatenate([np.linalg.eigvals(problem.A), np.linalg.eigvals(problem.S)]))
+    A = problem.stated()["A"]  # without the fast poles of a delay's approximant, which would thin the noise out
+    rates = np.abs(np.concatenate([np.linalg.eigvals(A), np.linalg.eigvals(problem.S)]))
     rates = rates[rates > 1e-7 * rates.max()]  # rounding moves a double integrator's poles by the root of its size
     if not len(rates):
         return _PLAIN_INTERVAL

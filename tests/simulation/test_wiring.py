@@ -151,3 +151,12 @@ def test_a_law_of_the_state_on_a_plant_with_another_delay_is_refused_with_a_reme
     with pytest.raises(orb.ModelError, match=r"reads 2 states, and this plant has 7.*design\.observed"):
         orb.closed_loop(delayed, design)
     assert abs(orb.simulate(orb.closed_loop(delayed, design.observed()), T=100)["plant.e"][-1, 0]) < 1e-6
+
+
+def test_a_delay_leaves_the_noise_as_it_is():
+    problem = orb.Problem.tracking(([[0, 1], [-2, -3]], [0, 1], [1, 0]), 1, noise=0.1)
+    design = orb.design_robust_regulator(problem)
+    runs = [orb.simulate(orb.closed_loop(each, design), T=5) for each in (problem, problem.replace(delay=0.01))]
+    plain, delayed = (run["controller.e"] - run["plant.e"] for run in runs)
+    assert plain.std() == pytest.approx(0.1, rel=0.2)
+    assert np.abs(plain - delayed).max() < 1e-12
