@@ -9,6 +9,7 @@ from orblocks.study.case import Case
 
 _FRAGILE, _ROBUST = 0.1, 0.5  # disk margins: a gain error of 10 % may be too much; the usual aim
 _REMAINS = 1e-3  # of the peak: a steady error that is more than a ripple, unless it is noise
+_DISQUALIFYING = 4  # the first criteria: stability, settling (two of them), and a margin that is not fragile
 _SHAKY = {"unstable": "is unstable", "unsettled": "is not seen to settle", "failed": "cannot be run"}
 
 RULE = (
@@ -82,7 +83,8 @@ def advise(cases: Mapping[tuple[str, str], Case]) -> tuple[str, list[str]]:
     if "w" in best.unmeasured and len(best.cases) == 1:
         reasons.append(f"The feedforward of “{name}” relies on the model, and no other plant was tried.")
     if best.unmeasured:
-        plain = next((other for other in others if not records[other].unmeasured and not records[other].rank()[0]), "")
+        usable = (other for other in others if not any(records[other].rank()[:_DISQUALIFYING]))
+        plain = next((other for other in usable if not records[other].unmeasured), "")
         instead = f" With the sensors alone, take “{plain}”." if plain else ""
         reasons.append(f"“{name}” reads all of {' and '.join(best.unmeasured)}, which must then be measured.{instead}")
     if best.rank()[1]:

@@ -21,7 +21,7 @@ from orblocks.simulation import bdsim_internals
 from orblocks.simulation.run import Run, run_diagram
 from orblocks.simulation.wiring import closed_loop
 from orblocks.study.drawing import Wiring, wiring_of
-from orblocks.study.judging import judge
+from orblocks.study.judging import judge, next_change
 from orblocks.study.loops import input_limits, linear_controller, linear_problem
 from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure
 from orblocks.study.settings import Setup
@@ -76,12 +76,11 @@ def run_case(design: object, plant: object, setup: Setup) -> Case:
             return replace(case, row=failed(error))
 
 
-def poles_of(design: object, plant: object, setup: Setup) -> Array | None:
-    """Those of the loop without its limits, if it is linear."""
+def glance(design: object, plant: object, setup: Setup) -> Run | None:
+    """A moment's run of a loop that is linear in pieces. It knows the poles, and the times of one-off events."""
     with contextlib.suppress(Exception):  # the case's own row will say what is wrong
         plant = linear_problem(plant, _signals(design, setup)) if setup.wire is closed_loop else plant
-        motion = run_diagram(_wired(design, plant, setup), _MOMENT, _MOMENT, method="exact")._motion
-        return motion.poles if motion else None
+        return run_diagram(_wired(design, plant, setup), _MOMENT, _MOMENT, method="exact")
     return None
 
 
@@ -117,6 +116,8 @@ def _judged(case: Case, design: object, plant: object, bd: Diagram, setup: Setup
     law = design.state_law() if alone and isinstance(design, Design) else None
     verdict, poles = judge(bd, trace, law, lambda: _without_noise(design, plant, setup), setup)
     row = blank(verdict.status, *verdict.notes) | values | verdict.values
+    if row["stable"] and (unseen := next_change(trace)) < np.inf:
+        row = _noted(row, f"what happens at t = {unseen:.4g} is past the run, and not counted", ())
     if unresolved := OF_THE_RUN - values.keys():
         unknown = ("settling_time", "overshoot") if unresolved & {"peak_error", "rms_error"} else ()
         row = _noted(row, "the samples do not resolve the run; give a smaller dt", unknown)

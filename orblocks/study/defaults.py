@@ -15,9 +15,9 @@ from orblocks.linalg.spectrum import modes
 from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear import NonlinearPlant
-from orblocks.simulation.run import require_method
+from orblocks.simulation.run import Run, require_method
 from orblocks.simulation.wiring import closed_loop
-from orblocks.study.case import poles_of, run_case
+from orblocks.study.case import glance, run_case
 from orblocks.study.loops import linear_problem
 from orblocks.study.metrics import require_weights
 from orblocks.study.settings import Setup, Wire
@@ -66,8 +66,10 @@ def set_up(
     poles = [design.poles for design in ours]
     guessed = T is None
     if T is None:
-        change = max((time for problem in problems for time, _ in problem.changes), default=0.0)
-        loops = [(design, found) for design in designs.values() if (found := _poles(design, plants, setup)) is not None]
+        glances = [(design, glance(design, plants[0], setup) if plants else None) for design in designs.values()]
+        events = [float(time) for _, run in glances if run is not None for time in run._changes]
+        change = max([0.0, *events, *(time for problem in problems for time, _ in problem.changes)])
+        loops = [(design, found) for design, run in glances if (found := _poles(design, run)) is not None]
         poles = [found for _, found in loops]
         loops = [loop for loop in loops if not not_decaying(loop[1]).size] or loops
         lengths = sorted(_length(design, found, plants, setup, change) for design, found in loops)
@@ -87,10 +89,10 @@ def set_up(
     return replace(setup, T=T, dt=as_positive("dt", dt), guessed=guessed)
 
 
-def _poles(design: object, plants: Sequence[object], setup: Setup) -> Array | None:
+def _poles(design: object, run: Run | None) -> Array | None:
     if isinstance(design, Design):
         return design.poles
-    return poles_of(design, plants[0], setup) if plants else None
+    return run._motion.poles if run is not None and run._motion else None
 
 
 def _length(design: object, poles: Array, plants: Sequence[object], setup: Setup, change: float) -> float:

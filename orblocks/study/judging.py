@@ -44,7 +44,7 @@ def judge(
     if poles is not None and (verdict := by_poles(poles)):
         return verdict, poles
     if law and problem and varying and problem.limits is None and not problem.noise:
-        if trace.run.t[-1] < varying.horizon < _next_change(trace):
+        if trace.run.t[-1] < varying.horizon < next_change(trace):
             trace = Trace(run_diagram(bd, varying.horizon, trace.run.t[1]), problem)
         if trace.run.t[-1] >= varying.horizon:
             return by_final_law(trace, problem, Controller.static(law.K, law.L)), poles
@@ -97,7 +97,7 @@ def _integrated_on(bd: Diagram, trace: Trace, verdict: Verdict, setup: Setup) ->
 
 def _integrated(bd: Diagram, trace: Trace, setup: Setup) -> Trace | None:
     """A longer run, if it would meet the same signals."""
-    T, rhythm = min(trace.change + _LONGER * trace.span, _before(_next_change(trace))), _rhythm(bd, trace.problem)
+    T, rhythm = min(trace.change + _LONGER * trace.span, _before(next_change(trace))), _rhythm(bd, trace.problem)
     if T - trace.change < _WORTHWHILE * trace.span:
         return None
     dt = float(np.diff(trace.run.t).max())
@@ -114,7 +114,7 @@ def _before(time: float) -> float:
     return (1 - 1e3 * SAME) * time
 
 
-def _next_change(trace: Trace) -> float:
+def next_change(trace: Trace) -> float:
     """The time of the first one-off event that the run has not seen."""
     return float(np.min(trace.run._changes, where=trace.run._changes >= (1 - SAME) * trace.run.t[-1], initial=np.inf))
 
@@ -133,7 +133,7 @@ def _longer(trace: Trace, poles: Array | None, until: float, rhythm: Rhythm) -> 
     cheap = motion.T * min(_MOST_TICKS / stretches, _MOST_SWITCHES / max(min(kinds, 2 * late), SAME))
     if until and rhythm.waves:  # from then on a wave may switch four times in a cycle
         cheap = min(cheap, _MOST_SWITCHES / 4 * 2 * np.pi / max(rhythm.waves))
-    T = min(trace.change + span, cheap, _before(_next_change(trace)))
+    T = min(trace.change + span, cheap, _before(next_change(trace)))
     return T if T - trace.change > _WORTHWHILE * trace.span and until < T else None
 
 

@@ -25,6 +25,7 @@ _FLATTENS = 8.0  # a line that spans this many times more than the others would 
 _FLAT = 1e-6  # one that spans this much less is zero, and sets no scale
 _SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
 _DECADES = 8
+_SQUASHED = 0.05  # of the run: the transient of a change this near its end would be a few millimetres wide
 _THINNEST, _THICKER = 1.2, 0.65  # points
 _LETTERS_AN_INCH = 10  # of a title
 
@@ -99,9 +100,15 @@ def _signal(design: str, case: Case, kind: str) -> _Signal:
     names = [input_name(run) if kind == "inputs" else "plant.e", *(["plant.w"] if R is not None else [])]
     t, values, width = run.t, np.hstack([run[name] for name in names]), run[names[0]].shape[1]
     top = case.row["peak_input" if kind == "inputs" else "peak_error"]
+    if (span := t[-1] - case.change) < _SQUASHED * t[-1]:
+        kept = t >= (start := case.change - span / 5)
+        t, values = t[kept], values[kept]
+        if run._motion is not None:
+            t = np.linspace(start, t[-1], _MOST_POINTS // 4)
+            values = values_at(Trace(run, None).whole(*names), t)
     if run._motion is not None and np.linalg.norm(values[:, :width], axis=1).max() < 0.95 * top:
         # The samples step over the transient, so look closer just after the change.
-        more = case.change + np.geomspace(1e-10, 1, 2000)[:-1] * (t[-1] - case.change)
+        more = case.change + np.geomspace(1e-10, 1, 2000)[:-1] * span
         order = np.argsort(np.append(t, more), kind="stable")
         t, values = (
             np.append(t, more)[order],

@@ -76,3 +76,11 @@ def test_two_parameters_give_a_map_of_stability():
 def test_no_unstable_case_is_among_the_errors(more):
     (ax,) = (ax for ax in sweep(a=[-2, 0, 3], **more).figure().axes if ax.get_ylabel() == "steady-state error")
     assert {x for line in ax.lines for x in line.get_xdata()} == {-2, 0}
+
+
+def test_a_very_late_step_fills_the_figure():
+    problem = orb.Problem.tracking((-1, 1, 1), orb.constant(1).starting(1e5))
+    ax = orb.compare({"PI": (0, 1, -1, -1)}, problem).figure("errors").axes[0]
+    t, e = ax.lines[0].get_data()
+    assert 1e5 - 5 < ax.get_xlim()[0] < 1e5
+    assert np.interp(1e5 + 2, t, e) == pytest.approx(-np.exp(-2), rel=1e-3)

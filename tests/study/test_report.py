@@ -98,6 +98,8 @@ def test_the_advice_recommends_nothing_that_it_would_not_use():
     assert advice.startswith("No design that settles has a safe margin")
     _, reasons = advise(orb.compare({"law": orb.design_feedforward(LAG)})._cases)
     assert "relies on the model" in reasons[0]
+    _, reasons = advise(orb.compare({"law": orb.design_feedforward(LAG), "I": (0, 1, -1e3, 0)})._cases)
+    assert reasons[-1].endswith("which must then be measured.")
 
 
 # The report has no script, so a page around it takes the measures. Its frame may be narrower than a window can be.

@@ -254,3 +254,10 @@ def test_a_nonlinear_loop_may_outlast_the_default_length():
 def test_a_run_that_settles_is_noted_if_its_linearisation_is_unstable():
     plant = orb.NonlinearPlant(lambda x, u: [u[0] - x[0], x[0] + 0.01 * x[1]], lambda x: x[:1], x=[0.0, 0], u=[0.0])
     assert "the linearised loop is unstable" in row_of(orb.design_robust_regulator(LAG), plant, T=20)["note"]
+
+
+def test_a_late_failure_is_in_the_default_run_and_noted_if_past_a_given_one():
+    problem = orb.Problem.tracking((-1, [[1, 1]], 1), 1, limits=2)
+    design = orb.design_robust_regulator(problem).reallocated(stuck={0: (20, -2.0)})
+    assert row_of(design, problem)["steady_error"] == pytest.approx(1)  # the other input can only cancel it
+    assert "t = 20 is past the run" in row_of(design, problem, T=10)["note"]
