@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import math
 import numbers
+import os
 import sys
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -38,6 +39,7 @@ _TRIED_FOR_T = 10  # cases, for a plant that suggests T
 _BATCH = 32  # cases for each worker between two looks at the progress, where results come only in batches
 
 _Parameters = dict[str, object]
+_Task = Callable[[int, _Parameters], tuple[int, list[Case]]]
 
 
 class Distribution(Protocol):
@@ -203,16 +205,25 @@ def _first_plant(make: Callable[..., object], cases: list[_Parameters]) -> list[
 
 
 def _shared_out(
-    run: Callable[[int, _Parameters], tuple[int, list[Case]]], cases: list[_Parameters], n_jobs: int | None
+    run: _Task, cases: list[_Parameters], n_jobs: int | None
 ) -> Generator[tuple[int, list[Case]], None, None]:
     """The results as they come."""
+    backend = joblib.parallel.get_active_backend()[0]
+    if isinstance(backend, joblib.parallel.LokyBackend) and joblib.effective_n_jobs(n_jobs) > 1:
+        run = partial(_in_folder, Path.cwd(), run)
     tasks = itertools.starmap(joblib.delayed(run), enumerate(cases))
-    if joblib.parallel.get_active_backend()[0].supports_return_generator:
+    if backend.supports_return_generator:
         yield from joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks)
         return
     with joblib.Parallel(n_jobs) as workers:
         while batch := list(itertools.islice(tasks, _BATCH * joblib.effective_n_jobs(n_jobs))):
             yield from workers(batch)
+
+
+def _in_folder(folder: Path, run: _Task, k: int, case: _Parameters) -> tuple[int, list[Case]]:
+    """Workers outlive a sweep, and would read a plant's files from the folder in which they were started."""
+    os.chdir(folder)
+    return run(k, case)
 
 
 def _run(

@@ -110,3 +110,15 @@ def test_an_interrupt_keeps_what_has_finished():
 def test_bad_cases(cases):
     with pytest.raises(orb.ModelError):
         orb.sweep(DESIGNS, LAG.replace, **cases)
+
+
+def test_workers_read_files_from_the_folder_of_each_sweep(tmp_path, monkeypatch):
+    def plant(k):
+        return orb.Problem.tracking((-1, k, 1), float(np.loadtxt("step.txt")))
+
+    for step in (1, 2):
+        (folder := tmp_path / str(step)).mkdir()
+        (folder / "step.txt").write_text(str(step))
+        monkeypatch.chdir(folder)
+        result = orb.sweep({"PI": (0, 1, -1, -1)}, plant, grid={"k": [1, 2]}, T=1, n_jobs=2, progress=False)
+        assert [row["peak_error"] for row in result] == pytest.approx([step, step])
