@@ -84,6 +84,15 @@ def glance(design: object, plant: object, setup: Setup) -> Run | None:
     return None
 
 
+def refusal(design: object, plant: object, setup: Setup) -> str:
+    """Why the case cannot even be wired; or nothing."""
+    try:
+        _wired(design, plant, setup)
+    except Exception as error:  # a user's block or wiring may raise anything
+        return str(failed(error)["note"])
+    return ""
+
+
 def _signals(design: object, setup: Setup) -> Problem | None:
     return design.problem if isinstance(design, Design) else setup.signals
 

@@ -17,7 +17,7 @@ from orblocks.problem import Problem
 from orblocks.problem.nonlinear import NonlinearPlant
 from orblocks.simulation.run import Run, require_method
 from orblocks.simulation.wiring import closed_loop
-from orblocks.study.case import glance, run_case
+from orblocks.study.case import glance, refusal, run_case
 from orblocks.study.loops import linear_problem
 from orblocks.study.metrics import require_weights
 from orblocks.study.settings import Setup, Wire
@@ -47,7 +47,7 @@ def set_up(
     if wire is not None and not callable(wire):
         raise ModelError(f"wire must be a function wire(plant, design) that returns a diagram, but is {wire!r:.60}")
     ours = [design for design in designs.values() if isinstance(design, Design)]
-    signals = ours[0].problem if ours else None
+    signals = ours[0].problem if ours else next((plant for plant in plants if isinstance(plant, Problem)), None)
     problems = [problem for plant in plants if (problem := linear_problem(plant, signals))] or [d.problem for d in ours]
     own = [pair for design in ours if (pair := design.cost_weights())]
     weights = "as given"
@@ -74,6 +74,9 @@ def set_up(
         loops = [loop for loop in loops if not not_decaying(loop[1]).size] or loops
         lengths = sorted(_length(design, found, plants, setup, change) for design, found in loops)
         if not lengths:
+            faults = {name: refusal(design, plants[0], setup) for name, design in designs.items() if plants}
+            if faults and all(faults.values()):
+                raise ModelError("; ".join(f"{name!r} cannot be wired: {fault}" for name, fault in faults.items()))
             raise ModelError("T is missing, and there is no linear loop whose poles would suggest one; give T=")
         length = min(lengths[-1], _LAGGARD * lengths[(len(lengths) - 1) // 2])
         length *= _NONLINEAR if any(isinstance(plant, NonlinearPlant) for plant in plants) else 1.0

@@ -75,14 +75,13 @@ def _seen(bd: Diagram, trace: Trace, quiet: Verdict | None = None) -> Verdict:
 
 
 def _integrated_on(bd: Diagram, trace: Trace, verdict: Verdict, setup: Setup) -> Verdict:
-    """Integration is dear, so an unsettled run goes on only past a default T, and while it has swung only a little.
+    """Integration is dear, so an unsettled run goes on only past a default T, and while that is cheap.
 
     Where it has settled, but ends on what is left of its transient, one longer run shows what stays.
     """
     try:
         for _ in range(_GUESSES * setup.guessed):
-            turns = np.count_nonzero(np.diff(np.diff(trace.run[trace.input], axis=0) > 0, axis=0), axis=0).max()
-            if verdict.status != "unsettled" or turns > _MOST_TURNS or not (longer := _integrated(bd, trace, setup)):
+            if verdict.status != "unsettled" or _dear(bd, trace) or not (longer := _integrated(bd, trace, setup)):
                 break
             trace, verdict = longer, by_sight(longer, _rhythm(bd, trace.problem))
         if verdict.status != "ok" or verdict.final or (longer := _integrated(bd, trace, setup)) is None:
@@ -93,6 +92,14 @@ def _integrated_on(bd: Diagram, trace: Trace, verdict: Verdict, setup: Setup) ->
     if later.status != "ok" or later.values.get("settling_time", np.inf) > trace.span:
         return later
     return Verdict("ok", later.notes, verdict.values | {"steady_error": later.values["steady_error"]})
+
+
+def _dear(bd: Diagram, trace: Trace) -> bool:
+    """Whether a run holds so many swings or ticks that a longer one would keep the user waiting."""
+    steps = np.diff(trace.run[trace.input], axis=0).T
+    turns = max(np.count_nonzero(np.diff(each[each != 0] > 0)) for each in steps)
+    ticks = trace.run.t[-1] / min(_rhythm(bd, trace.problem).ticks, default=np.inf)
+    return bool(turns > _MOST_TURNS or ticks > _MOST_SWITCHES)
 
 
 def _integrated(bd: Diagram, trace: Trace, setup: Setup) -> Trace | None:

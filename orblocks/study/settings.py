@@ -27,7 +27,7 @@ class Setup:
     weights: str
     """Where Qx and Ru came from, for the table's footnote."""
     signals: Problem | None = None
-    """The first design's problem. It has the signals for a controller of the user's own on a nonlinear plant."""
+    """The first design's problem, or plant that is one: the signals for a user's controller on a nonlinear plant."""
     progress: bool = True
     """Whether a long run says how far it is."""
     guessed: bool = False

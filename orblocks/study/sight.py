@@ -19,7 +19,7 @@ _POINTS = 400  # in a fifth of the run
 _LEFT_OF_EXACT, _LEFT_OF_SAMPLES = 1e-3, 1e-2  # the share of the steady error that may still be transient
 _STRAIGHTENED = 5e-3  # of a wave, by straight lines between 40 samples a cycle
 _WANDERING = 1.5  # by how much noise makes two fifths of a steady run differ
-_TREND = 1.05  # between two fifths, for the wording of a note
+_TREND = 1.05  # between two fifths: less may be samples that miss the tops of a ripple
 _MOST_MISMATCH = 0.02  # radians, of a wave after an almost-period
 _SHARPNESS = 20  # how much faster than its wave a clipped error may change with the phase
 _MOST_SHIFTS = 100_000
@@ -70,12 +70,15 @@ def by_sight(trace: Trace, rhythm: Rhythm, quiet: Verdict | None = None) -> Verd
         note = "settling time and overshoot are those without noise; the steady error needs a longer T"
         return Verdict("ok", (note,), quiet.values | {"steady_error": np.nan, "error_gain": np.nan})
     steady = _stationary(trace) if noisy else tail <= floor or _repeats(trace, rhythm, tail, before)
-    dying = tail <= SETTLING_BAND * top and tail <= (_WANDERING if noisy else 1.0) * before
+    rise = _WANDERING if noisy else _TREND if trace.motion is None else 1.0
+    dying = tail <= SETTLING_BAND * top and tail <= rise * before
     if not steady and not dying and quiet is None:
         trend = "grows" if tail > _TREND * before else "falls" if _TREND * tail < before else "swings or drifts"
         return Verdict("unsettled", (f"no steady state {until}: the error still {trend}",), final=False)
 
-    read = "steady error read from the end of the run" + ("" if steady else ", where it is still falling")
+    read = "steady error read from the end of the run" + (
+        "" if steady or _TREND * tail > before else ", where it is still falling"
+    )
     notes = [UNDER_NOISE if noisy else read]
     values = {"steady_error": tail if tail > floor else 0.0}
     if top <= trace.accuracy:

@@ -111,7 +111,7 @@ def test_a_linear_controller_of_ones_own_needs_no_length():
         assert 4e3 < study.setup.T < 12e3
         assert study.rows[0]["margin"] == pytest.approx(orb.margins(block, LAG).disk)
     with pytest.raises(orb.ModelError, match="give T="):
-        orb.compare({"own": lambda bd: bd.FUNCTION(np.tanh, inames=["e"])}, LAG)
+        orb.compare({"own": lambda bd: bd.FUNCTION(lambda e: np.tanh(e), inames=["e"])}, LAG)
 
 
 @pytest.mark.parametrize("bad", [{"Qx": [1, 2]}, {"Ru": -1}, {"T": 0}, {"dt": "x"}, {"wire": 3}, {"method": "rk"}])

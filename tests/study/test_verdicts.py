@@ -261,3 +261,25 @@ def test_a_late_failure_is_in_the_default_run_and_noted_if_past_a_given_one():
     design = orb.design_robust_regulator(problem).reallocated(stuck={0: (20, -2.0)})
     assert row_of(design, problem)["steady_error"] == pytest.approx(1)  # the other input can only cancel it
     assert "t = 20 is past the run" in row_of(design, problem, T=10)["note"]
+
+
+def test_a_controller_that_cannot_be_wired_is_not_blamed_on_the_missing_length():
+    with pytest.raises(orb.ModelError, match="'c' cannot be wired: the controller must be"):
+        orb.compare({"c": 3.0}, LAG)
+
+
+def test_a_nonlinear_plant_takes_its_signals_from_a_problem_beside_it():
+    plant = orb.NonlinearPlant(lambda x, u: u - x, lambda x: x, x=[0.0], u=[0.0])
+    linear, true = orb.compare({"PI": PI}, {"linear": LAG, "true": plant})
+    assert true["settling_time"] == pytest.approx(linear["settling_time"], rel=1e-3)
+
+
+@pytest.mark.parametrize("T", [None, 30])
+def test_the_ripple_between_ticks_does_not_unsettle_a_nonlinear_loop(T):
+    plant = orb.NonlinearPlant(
+        lambda x, u: [x[1], u[0] - 2 * x[0] - 3 * x[1] - 0.01 * x[0] ** 3], lambda x: x[0], x=[0, 0], u=0
+    )
+    design = orb.design_regulator(orb.Problem.tracking(plant, 1 + orb.sinusoid(3, 0.1)), dt=0.05)
+    row = row_of(design, plant, T=T)
+    assert row["status"] == "ok"
+    assert row["steady_error"] < 1e-4
