@@ -101,13 +101,13 @@ def _matrices(system: object) -> tuple[Array, Array, Array, Array]:
         system = SimpleNamespace(num=system.num, den=system.den, noutputs=system.noutputs)
     elif all(hasattr(system, name) for name in "ABCD"):
         system = tuple(getattr(system, name) for name in "ABCD")
-        if not np.size(system[0]):
-            return _gain(system[3])
     elif not isinstance(system, tuple | list) and not hasattr(system, "to_zpk"):
         raise ModelError(
             "a linear controller must be a design, (A, B, C, D), a scipy.signal or python-control system, or a block "
             f"that holds its matrices, but is {system!r:.60}"
         )
+    if isinstance(system, tuple | list) and len(system) == 4 and not np.size(system[0]):
+        return _gain(system[3])
     found = as_system(system)
     return found.A, found.B, found.C, found.D
 

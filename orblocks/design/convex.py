@@ -17,6 +17,8 @@ def solve_program(program: "Program", what: str, **settings: float) -> None:
         with muted():
             program.solve(solver=cvxpy.CLARABEL, **settings)
     except cvxpy.SolverError as error:
+        if settings:  # tolerances near rounding can stall it, as where the optimum is zero
+            return solve_program(program, what)
         raise DesignError(f"the solver failed on {what}") from error
     if program.status not in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE):
         raise DesignError(f"the solver failed on {what}, with the status '{program.status}'")

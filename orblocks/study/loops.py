@@ -1,6 +1,7 @@
 """What a case's diagram is made of: its plant's linear model, its controller and its limits."""
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
 from bdsim.blocks.functions import Clip
@@ -57,7 +58,12 @@ def linear_controller(
         else:
             controller = as_controller(bd.blocknames.get("controller", design))
             plain &= isinstance(design, Controller | tuple | list) or hasattr(design, "dt")
-        if plain if poles is None else _has_poles(close(problem, controller), poles, _ROUGHLY if plain else _ALIKE):
+        if poles is None:
+            return controller if plain else None
+        forms = [controller]
+        if (law := controller.limited) is not None:  # wired by parts, the anti-windup's states count among the poles
+            forms.append(replace(controller, A=law.A, B=law.B, C=law.C, D=law.D))
+        if any(_has_poles(close(problem, form), poles, _ROUGHLY if plain else _ALIKE) for form in forms):
             return controller
     return None
 

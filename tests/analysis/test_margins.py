@@ -172,3 +172,13 @@ def test_the_figure_marks_the_least_phase(circle_designs):
     *curves, mark = found.figure().axes[2].lines
     assert min(curve.get_ydata().min() for curve in curves) == pytest.approx(found.phase) == mark.get_ydata()[0]
     assert f"{found.disk:.3g}: stable for gains from {found.gain[0]:.3f}" in str(circle_designs["robust"])
+
+
+def test_a_plain_gain_may_be_given_as_four_matrices():
+    problem = orb.Problem.tracking(1 / (s + 1) ** 3)
+    assert orb.margins(([], [], [], -3), problem).disk == orb.margins(control.tf(-3, 1), problem).disk
+
+
+def test_an_allocator_with_nothing_stuck_leaves_the_margin_in_the_table(circle):
+    design = orb.design_robust_regulator(circle.replace(limits=12))
+    assert orb.compare({"d": design.reallocated()}).rows[0]["margin"] == pytest.approx(orb.margins(design).disk)

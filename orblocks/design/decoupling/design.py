@@ -27,7 +27,7 @@ from orblocks.design.gains import as_poles, balanced_weights, given, one_of
 from orblocks.design.law import StateLaw
 from orblocks.design.result import Design, require_signals
 from orblocks.design.tuning import Pace, tuned
-from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
 from orblocks.linalg.flow import driven
 from orblocks.linalg.guard import guarded
@@ -121,7 +121,16 @@ def design_decoupling(
     one_of(poles=given(poles), settling_time=given(settling_time))
     horizon, rate = _as_horizon(freedom, horizon), 0.0 if decay is None else as_positive("decay", decay)
     assumptions.stabilisable(problem).require()
-    return tuned(problem, settling_time, partial(_design, problem, poles, Qx, Ru, freedom, rate, horizon, feedforward))
+    make = partial(_design, problem, poles, Qx, Ru, freedom, rate, horizon, feedforward)
+    try:
+        return tuned(problem, settling_time, make)
+    except DesignError as refusal:
+        if not problem.lags:
+            raise
+        raise DesignError(
+            "decoupling inverts the plant, and a delay has no stable inverse; use design_regulator. On the delay's "
+            f"approximant: {str(refusal).partition(';')[0]}"
+        ) from None
 
 
 def _design(

@@ -158,3 +158,10 @@ def test_a_failing_solver_is_an_error(monkeypatch):
     monkeypatch.setattr(cvxpy.Problem, "solve", lambda self, **settings: solve(self, max_iter=1, **settings))
     with pytest.raises(orb.DesignError, match="solver failed"):
         orb.design_allocation(PAPER, 3)
+
+
+def test_a_peak_that_can_be_brought_to_zero_does_not_stall_the_solver():
+    A = [[-1.52, 0.71, -0.07], [0.68, -1.56, 0.78], [2.37, -0.39, -2.86]]
+    B = [[0.94, 0.67, -0.1], [-0.4, 0.1, -0.08], [0.25, -1.65, 0.26]]
+    problem = orb.Problem.tracking((A, B, [-1.33, -0.2, 0.21]), 1, limits=orb.between(None, 0.64369))
+    assert orb.design_allocation(problem, 2).peak < 1e-4

@@ -213,3 +213,8 @@ def test_a_long_horizon_with_a_growing_signal_does_not_overflow():
     assert_allclose(long.gains(0)[1], long.L)
     assert_allclose(long.gains(4999.5)[1], short.gains(0.5)[1])
     assert not np.allclose(short.gains(0.5)[1], short.L)
+
+
+def test_a_delay_is_named_as_the_obstacle():
+    with pytest.raises(orb.DesignError, match="a delay has no stable inverse; use design_regulator"):
+        orb.design_decoupling(orb.Problem.tracking(([1], [1, 3, 2]), 1, delay=0.1))
