@@ -61,8 +61,8 @@ def linear_controller(
         if poles is None:
             return controller if plain else None
         forms = [controller]
-        if (law := controller.limited) is not None:  # wired by parts, the anti-windup's states count among the poles
-            forms.append(replace(controller, A=law.A, B=law.B, C=law.C, D=law.D))
+        if (own := controller.limited) is not None:  # wired by parts, the anti-windup's states count among the poles
+            forms.append(replace(controller, A=own.A, B=own.B, C=own.C, D=own.D))
         if any(_has_poles(close(problem, form), poles, _ROUGHLY if plain else _ALIKE) for form in forms):
             return controller
     return None
