@@ -15,7 +15,7 @@ def solve_program(program: "Program", what: str, **settings: float) -> None:
 
     try:
         with muted():
-            program.solve(solver=cvxpy.CLARABEL, **settings)
+            program.solve(solver=cvxpy.CLARABEL, warm_start=False, **settings)  # or a retry keeps the settings
     except cvxpy.SolverError as error:
         if settings:  # tolerances near rounding can stall it, as where the optimum is zero
             return solve_program(program, what)
