@@ -51,12 +51,12 @@ def _ise(problem: orb.Problem, K: control.StateSpace, frequency: float) -> float
 
 def _measure(make: Maker, problem: orb.Problem, frequency: float) -> tuple[float, float, float]:
     """(margin, ISE, seconds)."""
-    start = time.process_time()
+    start = time.perf_counter()
     try:
         K = make(problem, frequency)
     except (ValueError, ArithmeticError):
         return 0.0, np.inf, np.nan
-    seconds, margin = time.process_time() - start, orb.margins(K, problem).disk
+    seconds, margin = time.perf_counter() - start, orb.margins(K, problem).disk
     return margin, _ise(problem, K, frequency) if margin else np.inf, seconds
 
 

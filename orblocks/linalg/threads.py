@@ -1,6 +1,6 @@
 """Keep small problems on one thread.
 
-numpy and scipy each bring a BLAS with threads of its own. On matrices of a few hundred rows, calls
+numpy and scipy each bring a BLAS with threads of its own. On matrices of up to a few hundred rows, calls
 that alternate between the two spend most of their time waiting for the other's threads to go idle.
 """
 
@@ -11,7 +11,8 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_CONTENDED = range(40, 700)  # below, BLAS starts no threads; above, they pay
+_LARGE = 700  # from this order on, threads pay
+_HELD = threading.Lock()  # while the limit is set, so that work within work costs nothing more
 
 
 @cache
@@ -26,8 +27,8 @@ def threads_for(order: int) -> Iterator[None]:
     BLAS may have one setting for the whole process, and two threads that each saved and restored it would
     leave it changed. So only the main thread sets it, and in any other this does nothing.
     """
-    if order in _CONTENDED and threading.current_thread() is threading.main_thread():
-        with _controller().limit(limits=1, user_api="blas"):
+    if order < _LARGE and threading.current_thread() is threading.main_thread() and not _HELD.locked():
+        with _HELD, _controller().limit(limits=1, user_api="blas"):
             yield
     else:
         yield

@@ -13,6 +13,7 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.linalg.stationary import not_decaying
+from orblocks.linalg.threads import threads_for
 from orblocks.problem import Problem
 from orblocks.problem.driven import Driven
 from orblocks.problem.limits import Limits
@@ -60,7 +61,7 @@ def failed(error: BaseException, status: str = "failed") -> Row:
 def run_case(design: object, plant: object, setup: Setup) -> Case:
     """The status of its row is "ok", "unstable", "unsettled" or "failed"."""
     case = Case({}, problem=linear_problem(plant, _signals(design, setup)))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threads_for(case.problem.n if case.problem else 0):
         try:
             bd = _wired(design, plant, setup)
             try:

@@ -153,7 +153,7 @@ def _linear_design(problem: Problem, inputs: tuple[str, ...], wanted: Specificat
 
 
 def _candidates(plant: Plant, wanted: Specification) -> Iterator[Trial]:
-    with threads_for(3 * plant.problem.n):
+    with threads_for(plant.problem.n):
         search = Search(Judge(plant, wanted))
         ranked = search.run()
         first = [search.smallest(trial) for trial in ranked[:1]]
