@@ -58,10 +58,14 @@ class Regime:
         """Those of the loop, in continuous time."""
         return rate_of(np.linalg.eigvals(self._generator[np.ix_(self.loop, self.loop)]), self.period)
 
-    @property
+    @cached_property
     def feeds_sources(self) -> bool:
-        """Whether the loop drives a source. Nothing here holds then."""
-        return bool(np.delete(self._generator[:, self.loop], self.loop, axis=0).any())
+        """Whether the loop drives a source. Nothing here holds then.
+
+        The phases' own matrices decide: their exponentials may have rounding where they should have zeros.
+        """
+        matrices = (M for phase in self.phases for M in (phase.A, phase.J) if M is not None)
+        return bool(np.delete(sum(M[:, self.loop] != 0 for M in matrices), self.loop, axis=0).any())
 
     @cached_property
     def lasting(self) -> Array:
@@ -195,6 +199,8 @@ class Regime:
         change = self._entries[-1] - self._entries[0]
         swing = np.max([np.abs(steps).max(axis=0) for steps in self._within], axis=0) * (1 - self._entries[0])
         change[np.abs(change) < _RETURNED * swing * ~np.isin(np.arange(len(change)), self.loop)[:, None]] = 0.0
+        if not self.feeds_sources:
+            change[np.ix_(np.delete(np.arange(len(change)), self.loop), self.loop)] = 0.0
         return change / self.period
 
     @cached_property
