@@ -5,7 +5,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from orblocks.arrays import as_matrix
-from orblocks.design.result import Design, StateLaw
+from orblocks.design.law import StateLaw
+from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
 from orblocks.problem import Problem

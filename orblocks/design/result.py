@@ -16,8 +16,7 @@ from orblocks.analysis.response import response
 from orblocks.analysis.sampling import tick_error
 from orblocks.analysis.steady import beyond_limits, input_range, signal_starts, steady
 from orblocks.arrays import frozen
-from orblocks.design.law import Schedule as Schedule
-from orblocks.design.law import StateLaw as StateLaw
+from orblocks.design.law import StateLaw
 from orblocks.design.reallocation import Stuck
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
