@@ -28,6 +28,9 @@ class Node:
     read: Callable[[], object]
     opaque: bool = False
     """Whether it is an object of today's MATLAB, whose properties lie elsewhere in the file."""
+    name: str = ""
+    made_of: frozenset[str] = frozenset()
+    """In a script: its own name, and those of the variables that it was computed from, as far as they matter."""
 
     @classmethod
     def holding(cls, kind: str, value: object, shape: tuple[int, ...] = (1, 1)) -> "Node":

@@ -23,6 +23,17 @@ from orblocks.problem.hidden import same_response
 from orblocks.problem.systems import as_state_space
 
 _PLANT = ("A", "B", "C", "D", "E", "Ts", *POLYNOMIALS)
+_DYNAMICS = ("A", "B", *POLYNOMIALS, "z", "p", "k")
+_MISTAKEN = {
+    "B": "input matrix",
+    "C": "output matrix",
+    "D": "feedthrough",
+    "Cm": "measurement",
+    "Dm": "measurement's feedthrough",
+    "x0": "initial state",
+    "delay": "further delay",
+    "limits": "limit",
+}
 _MOST_COMPARED = 20  # systems; more than that are never all one plant
 
 
@@ -41,7 +52,25 @@ def choose(workspace: Workspace, choice: Choice | None) -> Chosen:
         chosen.parts.pop(part, None)
         chosen.parts |= {part: find(workspace, variable)} if variable else {}
         chosen.certain.add(part)
+    _require_no_parameter(chosen)
     return chosen
+
+
+def _require_no_parameter(chosen: Chosen) -> None:
+    """What a script computes the dynamics from is a damping D, a capacitance C, a wing's area S or the like."""
+    parts = chosen.parts
+    used = {name for part in _DYNAMICS if part in parts for name in parts[part].made_of}
+    for part in [part for part, node in parts.items() if node.name in used and part not in chosen.certain]:
+        node = parts[part]
+        if not isinstance(node.value, np.ndarray) or not node.value.any():
+            continue
+        if part == "S" and node.value.size == 1:
+            del parts[part]
+        elif part in _MISTAKEN and (node.value.size == 1 or part in ("x0", "delay", "limits")):
+            raise ModelError(
+                f"the plant is computed from {node.name}, so that may be a parameter, and not its {_MISTAKEN[part]}; "
+                f'{CHOOSE}: "{part}=" if it is a parameter alone, or "{part}={node.name}" if it is both'
+            )
 
 
 def _loose(workspace: Workspace, form: str) -> Chosen:

@@ -278,6 +278,53 @@ def test_systems_in_a_script(load, text):
     assert response(load(text), 1j).item() == pytest.approx(2 / (1 + 1j) * np.exp(-0.5j))
 
 
+SPRING = "A = [0 1; -2 -{}]; B = [0; 1]; C = [1 0];"
+
+
+@pytest.mark.parametrize(
+    ("text", "part", "name"),
+    [
+        ("D = 3;" + SPRING.format("D"), "D", "D"),
+        ("D = 6; half = D/2; A = [0 1; -2 0]; A(2, 2) = -half; B = [0; 1]; C = [1 0];", "D", "D"),
+        ("d = 3; a = [0 1; -2 -d]; b = [0; 1]; c = [1 0];", "D", "d"),
+        ("p.D = 3; p.A = [0 1; -2 -p.D]; p.B = [0; 1]; p.C = [1 0];", "D", "p.D"),
+        ("x0 = [9; 1];" + SPRING.format("sqrt(x0(1))"), "x0", "x0"),
+        ("x0 = [9; 1];" + SPRING.format("sqrt(x0(1))") + "G = ss(A, B, C, 0); G.InputName = 'u';", "x0", "x0"),
+        ("delay = 2; s = tf('s'); G = 1/(s + 1)/(s + delay);", "delay", "delay"),
+    ],
+)
+def test_a_parameter_with_the_name_of_a_part_is_not_taken_for_it(load, text, part, name):
+    with pytest.raises(orb.ModelError, match=rf'computed from {name}, .*"{part}=".*"{part}={name}"'):
+        load(text)
+    alone, both = load(text, variable=f"{part}="), load(text, variable=f"{part}={name}")
+    assert (response(alone, 1j).item(), alone.x0.any()) == (pytest.approx(1 / (1 + 3j)), False)
+    assert np.any(both.stated()[part])
+
+
+def test_a_capacitance_is_no_output_and_an_area_no_exosystem(load):
+    circuit = "R = 1e3; C = 1e-3; A = -1/(R*C); B = 1/(R*C);"
+    with pytest.raises(orb.ModelError, match="not its output matrix"):
+        load(circuit)
+    assert load(circuit, variable="C=", outputs=[0]).C == 1
+    wing = "S = 20; Q = 500; A = -Q*S/1e4; B = 1; C = 1;"
+    with pytest.raises(orb.ModelError, match="no signals"):
+        load(wing, reference=None)
+    assert load(wing).S == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "D = 3;" + SPRING.format("D") + "D = 0;",
+        "B = 3;" + SPRING.format("B"),
+        "B = [0; 1]; C = [1 0]; D = 0; A = [0 1; 0 -3] - 2*B*C + D;",
+        "D = 3;" + SPRING.format("D") + "G = ss(A, B, C, 0);",
+    ],
+)
+def test_a_name_that_is_used_twice_in_plain_ways_needs_no_choice(load, text):
+    assert response(load(text), 1j).item() == pytest.approx(1 / (1 + 3j))
+
+
 def test_a_transfer_matrix_from_its_entries_and_a_choice_among_systems(load):
     text = "s = tf('s'); g1 = 2*exp(-s)/(s+1); g2 = tf(3, [2 1]); G = [g1 0; -g2 g1]; G.InputName = {'a', 'b'};"
     problem = load(text, reference=[1, 1])

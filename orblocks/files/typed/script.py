@@ -6,6 +6,7 @@ variable. A statement that could change any variable is an error at once.
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from orblocks.files.decoding import decode
 from orblocks.files.nodes import Node, Workspace, node_of
 from orblocks.files.typed import operations, systems
 from orblocks.files.typed.expressions import Expression
+from orblocks.files.typed.lineage import Lineage
 from orblocks.files.typed.parameters import as_overrides, require_known
 from orblocks.files.typed.tokens import Token, Unbalanced, tokens
 from orblocks.files.typed.values import Budget, System, Value, matrix
@@ -64,7 +66,7 @@ def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     made = {name: value for name, value in script.variables.items() if isinstance(value, System)}
     inner = systems.entries(made.values())
     minor = frozenset(name for name, system in made.items() if system in inner or not systems.has_poles(system))
-    return Workspace(_nodes(script.variables), "script", script.parameters, tuple(script.doubts), minor)
+    return Workspace(_nodes(script.variables, script.lineage), "script", script.parameters, tuple(script.doubts), minor)
 
 
 def _statements(text: str) -> Iterator[list[Token]]:
@@ -87,6 +89,7 @@ class _Script:
         self.doubts: list[tuple[ModelError, bool]] = []
         self._overrides, self._budget = overrides, Budget()
         self._fields: dict[str, set[str]] = {}
+        self.lineage = Lineage(self._budget)
 
     def read(self, statement: list[Token]) -> None:
         head, line = statement[0].text, statement[0].line
@@ -133,6 +136,7 @@ class _Script:
         name = "".join(words[: min(length, 2 * _MOST_FIELDS - 1)]).rstrip(".")
         owner, _, field = name.rpartition(".")
         system = self.variables.get(name.partition(".")[0])
+        self.lineage.begin()
         try:
             if self.blocks:
                 raise ModelError(f"it stands within {self.blocks[-1].text} ... end")
@@ -145,10 +149,12 @@ class _Script:
             if length < len(target):
                 value = self._placed(name, self._expression(target[length:]).indices(), value)
             elif isinstance(system, System) and owner in self.variables:
+                self.lineage.read(owner)
                 name, value = owner, systems.with_property(system, field, value)
             elif isinstance(value, np.ndarray) and value.shape == (1, 1) and value.dtype == float:
                 self.parameters.setdefault(name, float(value.item()))
             self._set(name, value)
+            self.lineage.assigned(name)
         except ModelError as error:
             several = [token.text for token in target if token.kind == "name"]
             for each in [name.partition(".")[0] if isinstance(system, System) else name] if name else several:
@@ -196,6 +202,7 @@ class _Script:
             if isinstance(found, _Lost):
                 raise found.with_traceback(None)
         assert not isinstance(value, _Lost)
+        self.lineage.read(name)
         return value
 
     def _set(self, name: str, value: Value | _Lost | None) -> None:
@@ -210,20 +217,23 @@ class _Script:
                 name = owner
 
 
-def _nodes(variables: Mapping[str, Value | _Lost]) -> dict[str, Node]:
+def _nodes(variables: Mapping[str, Value | _Lost], lineage: Lineage, prefix: str = "") -> dict[str, Node]:
     nodes: dict[str, Node] = {}
     structs: dict[str, dict[str, Value | _Lost]] = {}
     for name, value in variables.items():
         owner, _, field = name.partition(".")
+        made_of = lineage.made_of(prefix + name)
         if field:
             structs.setdefault(owner, {})[field] = value
         elif isinstance(value, _Lost):
             nodes[name] = Node.failing("unknown", value)
         elif isinstance(value, System):
-            nodes[name] = Node.holding(value.kind, {key: node_of(each) for key, each in value.properties.items()})
+            parts = {key: replace(node_of(each), made_of=made_of) for key, each in value.properties.items()}
+            nodes[name] = Node.holding(value.kind, parts)
         else:
-            nodes[name] = node_of(value)
-    return {owner: Node.holding("struct", _nodes(fields)) for owner, fields in structs.items()} | nodes
+            nodes[name] = replace(node_of(value), name=prefix + name, made_of=made_of)
+    within = {owner: _nodes(fields, lineage, f"{prefix}{owner}.") for owner, fields in structs.items()}
+    return {owner: Node.holding("struct", fields) for owner, fields in within.items()} | nodes
 
 
 def _shown(statement: list[Token]) -> str:
