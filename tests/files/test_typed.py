@@ -278,6 +278,16 @@ def test_systems_in_a_script(load, text):
     assert response(load(text), 1j).item() == pytest.approx(2 / (1 + 1j) * np.exp(-0.5j))
 
 
+@pytest.mark.parametrize("J", ["J", "p.J"])
+@pytest.mark.parametrize("between", ["", "A = -J; B = 1; C = 1;", "clear all"])
+def test_a_given_value_that_a_later_line_would_undo_is_refused(load, J, between):
+    text = f"J = 1;\n{between}\nJ = 2;\nA = -J; B = 1; C = 1;".replace("J", J)
+    assert load(text).A == -2
+    with pytest.raises(orb.ModelError, match=f"line 3, which sets {J}, would undo the value"):
+        load(text, parameters={J: 4})
+    assert load(f"{J} = 1; {J} = 2*{J}; A = -{J}; B = 1; C = 1; {J} = 7;", parameters={J: 4}).A == -8
+
+
 SPRING = "A = [0 1; -2 -{}]; B = [0; 1]; C = [1 0];"
 
 

@@ -42,12 +42,12 @@ _MOST_FIELDS = 8  # in a.b.c
 class _Lost(ModelError):
     """Why a variable is unknown."""
 
-    def __init__(self, line: int, name: str, cause: ModelError | str) -> None:
+    def __init__(self, line: int, name: str, cause: ModelError | str, fault: str = "is not understood") -> None:
         super().__init__(name)
-        self.line, self.name, self.cause = line, name, cause
+        self.line, self.name, self.cause, self.fault = line, name, cause, fault
 
     def __str__(self) -> str:
-        return f"line {self.line}, which sets {self.name:.60}, is not understood: {self.cause}"
+        return f"line {self.line}, which sets {self.name:.60}, {self.fault}: {self.cause}"
 
 
 def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
@@ -152,6 +152,9 @@ class _Script:
                 self.lineage.read(owner)
                 name, value = owner, systems.with_property(system, field, value)
             elif isinstance(value, np.ndarray) and value.shape == (1, 1) and value.dtype == float:
+                if name in self._overrides and not first and name not in _names(source):
+                    cause = "keep one of its assignments, or give the second quantity another name"
+                    raise _Lost(line, name, cause, "would undo the value that you give it")
                 self.parameters.setdefault(name, float(value.item()))
             self._set(name, value)
             self.lineage.assigned(name)
@@ -234,6 +237,12 @@ def _nodes(variables: Mapping[str, Value | _Lost], lineage: Lineage, prefix: str
             nodes[name] = replace(node_of(value), name=prefix + name, made_of=made_of)
     within = {owner: _nodes(fields, lineage, f"{prefix}{owner}.") for owner, fields in structs.items()}
     return {owner: Node.holding("struct", fields) for owner, fields in within.items()} | nodes
+
+
+def _names(source: list[Token]) -> list[str]:
+    """Those in an expression, each with its fields."""
+    words = (" " * token.spaced + token.text if token.kind == "name" or token.text == "." else " " for token in source)
+    return "".join(words).split()
 
 
 def _shown(statement: list[Token]) -> str:
