@@ -102,6 +102,8 @@ class Workspace:
     minor: frozenset[str] = frozenset()
     """The systems of a script that only serve to build others."""
     notes: tuple[str, ...] = ()
+    passed_over: tuple[str, ...] = ()
+    """A script's lines that were not understood, and that make a loop of its plant, or else the plant itself."""
     reopen: Callable[[str], Node] | None = None
     """Reads a variable again, with its opaque objects."""
 

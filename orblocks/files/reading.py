@@ -73,7 +73,7 @@ def read_model(
             variables = plant_variables(chosen)
             signals, faults = _signals(chosen, workspace, variables)
             variables = with_outputs(variables | signals, outputs)
-        return Model(str(path), variables, workspace.parameters, _notes(workspace, chosen), holds, faults)
+        return Model(str(path), variables, workspace.parameters, _notes(workspace, chosen, variable), holds, faults)
 
 
 def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters: Mapping[str, object]) -> Workspace:
@@ -136,9 +136,15 @@ def _exosystem(chosen: Chosen, workspace: Workspace, n: int) -> Arguments:
     return found
 
 
-def _notes(workspace: Workspace, chosen: Chosen) -> tuple[str, ...]:
-    """A saved workspace may use these names for anything, so they are read only when they are chosen."""
+def _notes(workspace: Workspace, chosen: Chosen, variable: Choice | None) -> tuple[str, ...]:
+    """What has not been read, though it may belong to the plant."""
     notes = list(workspace.notes)
+    if workspace.passed_over and not variable:
+        plant = chosen.name or ("A=A" if "A" in chosen.parts else "num=num")
+        notes.append(
+            f'{workspace.passed_over[0]}, and is passed over; if the plant is the one before that, {CHOOSE}: "{plant}"'
+        )
+    # A saved workspace may use these names for anything, so they are read only when they are chosen.
     for name in ("delay", "limits") if workspace.style == "saved" else ():
         node = workspace.nodes.get(name)
         # A long one is a log, and no property of the plant.

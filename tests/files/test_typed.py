@@ -255,6 +255,9 @@ def test_lines_that_cannot_change_the_model_do_not_stop_a_script(load, more):
         "sys = ss(A, B, C, D, 'InternalDelay', 1);",
         "sys = ss(A, B, C, D); sys = c2d(sys, 0.1);",
         "G = tf(1, [1 1]); plant = (G) * lag();",
+        "sys = ss(A, B, C, D); plant = series(sys, tf(1, [1 2]));",
+        "sys = ss(A, B, C, D); plant = tf(minreal(sys * sys));",
+        "sys = ss(A, B, C, D); plant = parallel(sys, sys);",
         "sys = ss(A, B, C, D); sys.A(1,1) = 0;",
         "sys = ss(A, B, C, D); set(sys, 'InputDelay', 1)",
     ],
@@ -276,6 +279,16 @@ def test_a_line_that_could_change_the_model_is_refused_by_its_number(load, line)
 )
 def test_systems_in_a_script(load, text):
     assert response(load(text), 1j).item() == pytest.approx(2 / (1 + 1j) * np.exp(-0.5j))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_system_that_may_be_a_loop_or_the_plant_is_pointed_out(load):
+    text = "G = tf(1, [1 1]); Gd = c2d(G, 0.1); [y, t] = step(G);\n"
+    assert load(text).A == -1
+    for line in ("T = feedback(series(G, G), 1);", "T = with_actuator(G);", "T = feedback(G * tf(1, [1 0]), 1);"):
+        with pytest.warns(UserWarning, match=r'line 2 makes T of a system, with \w+, and is passed over.*"G"'):
+            assert load(text + line).A == -1
+        assert load(text + line, variable="G").A == -1
 
 
 @pytest.mark.parametrize("J", ["J", "p.J"])

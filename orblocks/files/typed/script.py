@@ -4,9 +4,9 @@ An assignment that is not understood makes its variable unknown, and that is an 
 variable. A statement that could change any variable is an error at once.
 """
 
-import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,25 +14,13 @@ import numpy as np
 from orblocks.errors import ModelError
 from orblocks.files.decoding import decode
 from orblocks.files.nodes import Node, Workspace, node_of
-from orblocks.files.typed import operations, systems
+from orblocks.files.typed import commands, operations, systems
 from orblocks.files.typed.expressions import Expression
 from orblocks.files.typed.lineage import Lineage
 from orblocks.files.typed.parameters import as_overrides, require_known
 from orblocks.files.typed.tokens import Token, Unbalanced, tokens
 from orblocks.files.typed.values import Budget, System, Value, matrix
 
-# Commands that show or compute, and set no variable.
-_HARMLESS = frozenset(
-    re.findall(
-        r"\w+",
-        """clc close format pkg warning echo more tic toc pause drawnow disp display fprintf printf sprintf who whos
-        figure clf subplot hold grid box axis title sgtitle xlabel ylabel zlabel legend xlim ylim xline yline text plot
-        semilogx semilogy loglog stairs stem saveas print save step impulse initial lsim bode bodemag nyquist nichols
-        sigma margin rlocus pzmap sgrid stepinfo dcgain damp pole zero tzero eig roots rank det norm cond ctrb obsv
-        minreal tf ss zpk size isstable""",
-    )
-)
-_RUN_CODE = frozenset(("eval", "evalc", "evalin", "assignin", "feval", "run", "source", "builtin", "str2num"))
 _OPENING = ("if", "for", "parfor", "while", "switch", "try")
 _WITHIN = ("else", "elseif", "case", "otherwise", "catch")
 _CLOSING = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch")
@@ -66,7 +54,8 @@ def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     made = {name: value for name, value in script.variables.items() if isinstance(value, System)}
     inner = systems.entries(made.values())
     minor = frozenset(name for name, system in made.items() if system in inner or not systems.has_poles(system))
-    return Workspace(_nodes(script.variables, script.lineage), "script", script.parameters, tuple(script.doubts), minor)
+    nodes, doubts = _nodes(script.variables, script.lineage), tuple(script.doubts)
+    return Workspace(nodes, "script", script.parameters, doubts, minor, passed_over=tuple(script.passed_over))
 
 
 def _statements(text: str) -> Iterator[list[Token]]:
@@ -87,6 +76,7 @@ class _Script:
         self.parameters: dict[str, float] = {}
         self.blocks: list[Token] = []
         self.doubts: list[tuple[ModelError, bool]] = []
+        self.passed_over: list[str] = []
         self._overrides, self._budget = overrides, Budget()
         self._fields: dict[str, set[str]] = {}
         self.lineage = Lineage(self._budget)
@@ -99,7 +89,7 @@ class _Script:
             f"line {line} could change the model, and is not understood ({_shown(statement)}); orblocks runs nothing "
             "and reads assignments, so take the line out, or run the script and save its variables to a .mat file"
         )
-        if names & _RUN_CODE or len(equals) > 1 or head in ("function", "global", "persistent"):
+        if names & commands.RUNNING or len(equals) > 1 or head in ("function", "global", "persistent"):
             raise refusal
         if head in (*_OPENING, *_WITHIN, *_CLOSING):
             if (equals and "for" not in head) or (head not in _OPENING and not self.blocks):
@@ -126,7 +116,7 @@ class _Script:
             return not any(isinstance(self.variables.get(name), System) for name in names)
         if head in self.variables or head in self._fields:  # it is shown, unless this is Octave's A++
             return statement[-1].text not in ("+", "-")
-        return head in _HARMLESS or (head in operations.FUNCTIONS and len(statement) > 1)
+        return head in commands.SHOWING or (head in operations.FUNCTIONS and len(statement) > 1)
 
     def _assign(self, target: list[Token], source: list[Token], names: set[str]) -> None:
         line, words = target[0].line, [token.text for token in target]
@@ -162,10 +152,20 @@ class _Script:
             several = [token.text for token in target if token.kind == "name"]
             for each in [name.partition(".")[0] if isinstance(system, System) else name] if name else several:
                 lost = error if isinstance(error, _Lost) else _Lost(line, each, error)
-                remade = isinstance(self.variables.get(each), System) or self._computes_with_a_system(source)
-                if remade or names & set(systems.CONSTRUCTORS):
-                    self.doubts.append((lost, remade))
+                self._doubt(each, lost, source, names)
                 self._set(each, lost)
+
+    def _doubt(self, name: str, lost: _Lost, source: list[Token], names: set[str]) -> None:
+        """Note an assignment that was not understood, if it may be the one that makes the plant."""
+        made = bool(names & set(systems.CONSTRUCTORS))
+        taken = made or any(isinstance(self.variables.get(each), System) for each in _names(source))
+        calls = (a.text for a, b in pairwise(source) if a.kind == "name" and b.text == "(")
+        outermost = next((call for call in calls if call not in systems.CONSTRUCTORS), "") if taken else ""
+        remade = isinstance(self.variables.get(name), System) or self._computes_with_a_system(source)
+        if remade or made or outermost in commands.BUILDING:
+            self.doubts.append((lost, remade or outermost in commands.BUILDING))
+        if outermost and outermost not in commands.SHOWING | commands.DESIGNING:
+            self.passed_over.append(f"line {source[0].line} makes {name:.60} of a system, with {outermost:.60}")
 
     def _computes_with_a_system(self, source: list[Token]) -> bool:
         """Whether a system stands outside all calls, as in G * delay: the result may be the plant that is meant."""
