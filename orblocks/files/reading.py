@@ -141,8 +141,11 @@ def _notes(workspace: Workspace, chosen: Chosen, variable: Choice | None) -> tup
     notes = list(workspace.notes)
     if workspace.passed_over and not variable:
         plant = chosen.name or ("A=A" if "A" in chosen.parts else "num=num")
+        notes.append(f'{workspace.passed_over[0]}, and is passed over; to confirm the plant, {CHOOSE}: "{plant}"')
+    if (unit := chosen.parts.get("TimeUnit")) and unit.kind == "text" and unit.texts() not in ([], [""], ["seconds"]):
         notes.append(
-            f'{workspace.passed_over[0]}, and is passed over; if the plant is the one before that, {CHOOSE}: "{plant}"'
+            f"its unit of time is {unit.texts()[0]:.20}, and nothing is converted: every time that you give or are "
+            "told counts in that unit, dt too, though figures and summaries say seconds"
         )
     # A saved workspace may use these names for anything, so they are read only when they are chosen.
     for name in ("delay", "limits") if workspace.style == "saved" else ():

@@ -21,6 +21,7 @@ DELAYS = ("InputDelay", "OutputDelay", "ioDelay", "InternalDelay")
 # The parts of MATLAB's and Octave's systems, old and new, by their properties in lower case.
 _PARTS = {
     **{name.lower(): name for name in ("A", "B", "C", "D", "E", "Ts", "num", "den", "z", "p", "k", *DELAYS)},
+    "timeunit": "TimeUnit",
     **{"numerator": "num", "denominator": "den", "tsam": "Ts", "iodelaymatrix": "ioDelay", "td": "InputDelay"},
     **{"statename": "state_names", "inputname": "input_names", "outputname": "output_names"},
     **{"stname": "state_names", "inname": "input_names", "outname": "output_names"},

@@ -238,6 +238,16 @@ def test_a_delay_counts_under_matlabs_names_and_is_pointed_out_under_ours(load):
     assert load(PLANT | {"delay": 0.5}, variable="delay=delay").delay == 0.5
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_unit_of_time_other_than_the_second_is_pointed_out(load, tmp_path):
+    assert load({"G": old_object("ss", **LOWER, TimeUnit="seconds")}).n == 2
+    with pytest.warns(UserWarning, match="unit of time is minutes, and nothing is converted"):
+        assert load({"G": old_object("ss", **LOWER, TimeUnit_="minutes")}).n == 2
+    (tmp_path / "p.m").write_text("G = tf(2, [5 1], 'TimeUnit', 'hours');")
+    with pytest.warns(UserWarning, match="unit of time is hours"):
+        assert orb.load(tmp_path / "p.m", reference=1).A == -0.2
+
+
 def test_a_riccati_solution_is_not_taken_for_an_exosystem(load):
     variables = PLANT | {"S": [[2, 1], [1, 2]]}
     with pytest.raises(orb.ModelError, match="Riccati"):

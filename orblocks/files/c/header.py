@@ -84,7 +84,7 @@ def _overview(program: Program, readings: list[str]) -> str:
         )
     guarded = len(law.F) - law.order
     facts = {
-        "dt": f"{dt!r} s ({1 / dt:g} Hz)",
+        "dt": f"{dt!r} in the model's unit of time: {1 / dt:g} Hz, if that is the second",
         "latency": counted(latency, "tick"),
         **program.findings,
         "rounding": f"each operation adds noise of up to {np.finfo(program.precision.kind).eps / 2:.0e} of its result",

@@ -14,9 +14,9 @@ MOST_DEGREE = 200
 
 _DATA = {"ss": ("a", "b", "c", "d"), "dss": ("a", "b", "c", "d", "e"), "tf": ("num", "den"), "zpk": ("z", "p", "k")}
 _DELAYS = ("inputdelay", "outputdelay", "iodelay")
-_NAMES = {"statename": "statename", "inputname": "inputname", "outputname": "outputname"}
-_NAMES |= {"stname": "statename", "inname": "inputname", "outname": "outputname", "u": "inputname", "y": "outputname"}
-_REMARKS = ("name", "notes", "userdata", "timeunit", "inputunit", "outputunit", "stateunit")
+_TEXTS = {name: name for name in ("statename", "inputname", "outputname", "timeunit")}
+_TEXTS |= {"stname": "statename", "inname": "inputname", "outname": "outputname", "u": "inputname", "y": "outputname"}
+_REMARKS = ("name", "notes", "userdata", "inputunit", "outputunit", "stateunit")
 CONSTRUCTORS = tuple(_DATA)
 
 
@@ -58,12 +58,12 @@ def construct(kind: str, arguments: list[Value]) -> System:
 
 def with_property(system: System, name: Value, value: Value) -> System:
     """The system with one property set."""
-    key = _NAMES.get(name.lower(), name.lower()) if isinstance(name, str) else ""
+    key = _TEXTS.get(name.lower(), name.lower()) if isinstance(name, str) else ""
     if key in _REMARKS:
         return system
-    if key not in (*_DELAYS, *_NAMES, "ts", *_DATA[system.kind]):
+    if key not in (*_DELAYS, *_TEXTS, "ts", *_DATA[system.kind]):
         raise ModelError(f"the property {name!r:.30} is not known")
-    return replace(system, properties=system.properties | {key: value if key in _NAMES else _numbers(value)})
+    return replace(system, properties=system.properties | {key: value if key in _TEXTS else _numbers(value)})
 
 
 def _numbers(value: Value) -> Array:
