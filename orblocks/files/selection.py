@@ -128,20 +128,25 @@ def _made_of(system: Chosen, loose: Chosen) -> bool:
 
 
 def _require_no_other_reading(workspace: Workspace, loose: Chosen) -> None:
-    """A and B that came out of a system have left behind its sample time, its E and its delays."""
+    """A and B that came out of a system have left behind its sample time, its E and its delays.
+
+    And a D beside them that the system lacks is something else, such as a damping.
+    """
     for name, node in workspace.nodes.items():
         if node.kind != "ss":
             continue
         try:
             system = of_model(workspace, name, node)
             marks = arrays(system.parts, ("Ts", "E", *DELAYS))
+            own, beside = (np.any(arrays(each.parts, ["D"]).get("D", 0)) for each in (system, loose))
         except ModelError:
             continue
         lost = [part for part, value in marks.items() if value.any() and part not in loose.parts]
-        if lost and _made_of(system, loose):
+        if (lost or (beside and not own)) and _made_of(system, loose):
+            differs = f"has {' and '.join(lost)} too" if lost else "has no feedthrough, though there is a D"
             raise ModelError(
-                f'A and B are those of the system {name}, which has {" and ".join(lost)} too; {CHOOSE}: "{name}" for '
-                'the system, or "A=A" for the matrices alone'
+                f'A and B are those of the system {name}, which {differs}; {CHOOSE}: "{name}" for the system, or '
+                '"A=A" for the matrices alone'
             )
 
 

@@ -200,6 +200,7 @@ def test_a_file_with_links_is_not_handed_to_mat_io(tmp_path):
             AT_1J * np.exp(-2j),
         ),
         (PLANT | {"G": old_object("ss", **LOWER, lti=old_object("lti", Ts=1.0))}, 'has Ts too.*"A=A"', "A=A", AT_1J),
+        (PLANT | {"D": 3, "G": old_object("ss", **LOWER)}, 'has no feedthrough.*"G" for the system', "G", AT_1J),
         ({"A": 1, "B": 2, "C": 3, "num": 1, "den": [1, 3, 2]}, 'A, num each.*"num=num"', "num=num", AT_1J),
         ({"m": PLANT, "k": 1}, None, "k", r"k \(1x1\) is not one system"),
         ({"m": PLANT}, None, "n", r"no variable 'n'; it holds m \(struct\)"),
