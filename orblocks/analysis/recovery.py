@@ -44,7 +44,7 @@ class Recovery:
         self._own_poles = np.linalg.eigvals(self._balanced.A)
         self._time = self._loop_time()
         motion = steady(problem, controller)
-        needs = [input_range(motion, w) for w in signal_starts(problem)] if motion else []
+        needs = [input_range(motion, w) for w in signal_starts(problem).values()] if motion else []
         self._held = [(low >= self._limits.lower).all() and (high <= self._limits.upper).all() for low, high in needs]
 
     def _loop_time(self) -> float:
@@ -53,7 +53,7 @@ class Recovery:
         moving = np.abs(values) > 1e-9 if self._loop.dt else np.ones(len(values), dtype=bool)
         poles, p = as_rates(values[moving], self._loop.dt), self._problem.p
         shown = np.linalg.norm(self._loop.C[:p] / self._balanced.y[:, None] @ vectors, axis=0)
-        stirred = np.abs(np.linalg.lstsq(vectors, self._loop.B * (self._loop.B.any(axis=0)))[0]).sum(axis=1)
+        stirred = np.abs(np.linalg.lstsq(vectors, self._loop.B)[0]).sum(axis=1)
         decaying = poles.real < -1e-9 * np.abs(poles)
         if not decaying.any():
             return 1 / (np.abs(poles).max(initial=0) or 1.0)

@@ -57,12 +57,11 @@ def steady(problem: Problem, controller: Controller) -> Steady | None:
     return Steady(state, e, u, S, V, W)
 
 
-def signal_starts(problem: Problem) -> list[Array]:
-    """w at t = 0, and just after each change."""
-    flow, starts, now = Flow(problem.S), [problem.w0], 0.0
+def signal_starts(problem: Problem) -> dict[float, Array]:
+    """w at t = 0, and just after each change, by the time."""
+    flow, starts, now = Flow(problem.S), {0.0: problem.w0}, 0.0
     for time, change in problem.changes:
-        starts.append(flow.transition(time - now) @ starts[-1] + change)
-        now = time
+        starts[time], now = flow.transition(time - now) @ starts[now] + change, time
     return starts
 
 

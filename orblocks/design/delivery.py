@@ -38,7 +38,7 @@ def deliver(design: Made) -> Made:
             "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them. "
             "Use design_regulator, or a longer settling_time"
         )
-    if excess := design._beyond_limits()[-1]:
+    if excess := design._out_of_reach():
         spare = "; design_allocation(problem) may share it among the spare inputs" * (problem.m > problem.p)
         warn(f"the steady state needs more than the limits allow, so e may never vanish: {excess}{spare}")
     elif problem.limits is not None and design._within_limits == (math.inf, math.inf):

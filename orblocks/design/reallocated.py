@@ -13,12 +13,8 @@ from orblocks.design.reallocation import Reallocation, Stuck
 from orblocks.design.result import Design, Stored, factory
 from orblocks.errors import counted, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
-from orblocks.linalg.flow import Flow
 from orblocks.linalg.guard import warn
 from orblocks.linalg.stationary import not_decaying
-from orblocks.linalg.tolerances import STEADY_STATE
-
-_SAMPLES = 400  # of the steady command, over a few of its slowest cycles, at which its effect is tried
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -141,22 +137,15 @@ class ReallocatedDesign(Design):
         """That estimate is one of plain clipping."""
         return None
 
-    def _beyond_limits(self) -> list[str]:
-        """A steady command may pass the limits, if inputs within them have its effect."""
-        problem, found = self.problem, self.commanding._beyond_limits()
+    def _beyond_limits(self) -> dict[float, str]:
+        """A steady command may pass the limits, if inputs within them have its effect. A failure begins a stretch."""
+        problem = self.problem
         if self.controller is None or (motion := steady(problem, self._feedback())) is None or not motion.S.size:
-            return found
-        speeds = np.abs(np.linalg.eigvals(motion.S))
-        step = 20 / _SAMPLES / speeds[speeds > 1e-4 * speeds.max()].min(initial=np.inf)
-        ends = [*(time * (1 - 1e-12) for time, _ in problem.changes), np.inf]
-        B, verdicts = self.reallocation.B, []
-        for w, end in zip(signal_starts(problem), ends, strict=True):
-            nearest = self.reallocation.at(end)
-            commands = Flow(motion.S).samples(motion.W @ w, step, _SAMPLES if step else 1) @ motion.u.T
-            inputs = np.array([nearest(c) for c in commands])
-            sizes = np.abs(B) @ np.abs([*commands, *inputs]).max(axis=0)
-            met = (np.abs((inputs - commands) @ B.T) <= STEADY_STATE * sizes).all()
-            verdicts.append("" if met else "no input within the limits has the effect of the steady command")
+            return self.commanding._beyond_limits()
+        starts, verdicts = signal_starts(problem), {}
+        for time in sorted({*starts, *self.reallocation.times.tolist()}):
+            met = self.reallocation.meets(motion, starts[max(start for start in starts if start <= time)], time)
+            verdicts[time] = "" if met else "no input within the limits has the effect of the steady command"
         return verdicts
 
     def _facts(self) -> dict[str, str]:
@@ -198,5 +187,9 @@ def reallocated(design: Design, B: MatrixLike | None, stuck: Stuck | None) -> Re
                 f"from t = {time:g} on the loop has a pole at {spell_modes(lost)}: the inputs that are not stuck "
                 "cannot give the effect that the design relies on. Design for the plant without the stuck inputs"
             )
-            break
+            return made
+    if problem.limits is not None and made.reallocation.stuck:
+        healthy = replace(made, reallocation=replace(made.reallocation, stuck={}))
+        if made._out_of_reach() and not healthy._out_of_reach():
+            warn("the inputs that are not stuck cannot hold the steady state within their limits, so e may not vanish")
     return made

@@ -2,20 +2,25 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from orblocks.analysis.steady import Steady, input_range
 from orblocks.arrays import as_matrix, as_vector, frozen
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array, MatrixLike
+from orblocks.linalg.flow import Flow
 from orblocks.linalg.nearest import Nearest
+from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 
 Stuck: TypeAlias = Mapping[int, tuple[float, float]] | Mapping[str, tuple[float, float]]
 """{input: (time, value)}. An input is its number, counted from 0, or its name in the problem."""
+
+_SAMPLES, _RADIANS = 400, 20  # of a steady command, and of its slowest wave, at which the effect is tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +57,34 @@ class Reallocation:
 
     def at(self, time: float) -> Nearest:
         """The solver for the inputs that are stuck by then."""
-        lower, upper = self.limits.lower.copy(), self.limits.upper.copy()
+        return Nearest(self.B, *self._ranges(time))
+
+    def meets(self, motion: Steady, w: Array, time: float) -> bool:
+        """Whether the inputs, as they are at that time, can have the effect of the steady command that starts at w."""
+        B, free = self.B, np.isinf(self._ranges(time))
+        lowest, highest = input_range(replace(motion, u=_without_rounding(B, motion.u)), w)
+        unbounded = (B > 0) @ free.T | (B < 0) @ free[::-1].T
+        if (np.isinf([lowest, highest]).T & ~unbounded).any():
+            return False
+        speeds = np.abs(np.linalg.eigvals(motion.S))
+        step = _RADIANS / _SAMPLES / speeds[speeds > 1e-4 * speeds.max()].min(initial=np.inf)
+        commands = Flow(motion.S).samples(motion.W @ w, step, _SAMPLES if step else 1) @ motion.u.T
+        inputs = np.array(list(map(self.at(time), commands)))
+        sizes = np.abs(B) @ np.abs([*commands, *inputs]).max(axis=0)
+        return bool((np.abs((inputs - commands) @ B.T) <= STEADY_STATE * sizes).all())
+
+    def _ranges(self, time: float) -> Array:
+        """A lower and an upper row."""
+        ranges = np.array([self.limits.lower, self.limits.upper])
         for i, (since, value) in self.stuck.items():
             if since <= time:
-                lower[i] = upper[i] = value
-        return Nearest(self.B, lower, upper)
+                ranges[:, i] = value
+        return ranges
+
+
+def _without_rounding(B: Array, u: Array) -> Array:
+    """B u, with zeros where the inputs cancel."""
+    return np.where(np.abs(B @ u) > STEADY_STATE * np.abs(B) @ np.abs(u), B @ u, 0.0)
 
 
 def _as_stuck(stuck: Stuck | None, limits: Limits, names: Sequence[str]) -> dict[int, tuple[float, float]]:

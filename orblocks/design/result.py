@@ -132,13 +132,17 @@ class Design:
         """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
         return 0.1
 
-    def _beyond_limits(self) -> list[str]:
-        """For each stretch between changes of the signals, the inputs whose steady state passes their limits."""
+    def _beyond_limits(self) -> dict[float, str]:
+        """From the start and from each change on, the inputs whose steady state passes their limits."""
         problem, law = self.problem, self.state_law()
         scheduled = law is not None and law.schedule is not None and len(law.schedule.times) > 1
         if problem.limits is None or scheduled or (motion := steady(problem, self._feedback())) is None:
-            return [""]
-        return [beyond_limits(problem, *input_range(motion, w)) for w in signal_starts(problem)]
+            return {0.0: ""}
+        return {time: beyond_limits(problem, *input_range(motion, w)) for time, w in signal_starts(problem).items()}
+
+    def _out_of_reach(self) -> str:
+        """The same for the last steady state, which lasts."""
+        return max(self._beyond_limits().items())[1]
 
     def _cure(self) -> str:
         """What to do about a small margin."""
@@ -163,10 +167,7 @@ class Design:
         if problem.limits is not None:
             added = len(c.limited.A) - len(c.A) if c is not None and c.limited is not None else 0
             facts["limits"] = str(problem.limits) + f", with anti-windup of {counted(added, 'state')}" * bool(added)
-            times = [0.0, *(time for time, _ in problem.changes)]
-            if excess := [
-                f"from t = {t:g}, {text}" for t, text in zip(times, self._beyond_limits(), strict=False) if text
-            ]:
+            if excess := [f"from t = {t:g}, {text}" for t, text in self._beyond_limits().items() if text]:
                 facts["out of reach"] = "\n".join(excess)
             if self._within_limits is not None:
                 facts["within the limits"] = in_words(*self._within_limits) + ", to a few percent" * bool(

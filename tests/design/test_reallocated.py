@@ -113,6 +113,23 @@ def test_the_summary_says_whether_the_steady_effect_is_within_reach():
         design = orb.design_feedforward(orb.Problem.tracking((A, B, C), 1, limits=[3, 0.2, 0.1]))
     assert "out of reach" in repr(design)
     assert "out of reach" not in repr(design.reallocated())
-    assert "out of reach" in repr(design.reallocated(stuck={0: (1, 0)}))
+    with pytest.warns(orb.DesignWarning, match="not stuck cannot hold the steady state"):
+        assert "out of reach       from t = 1, no input" in repr(design.reallocated(stuck={0: (1, 0)}))
     study = orb.compare({"clipped": design, "reallocated": design.reallocated()}, T=30)
     assert study["reallocated", "nominal"]["steady_error"] < 1e-6 < 0.1 < study["clipped", "nominal"]["steady_error"]
+
+
+@pytest.mark.filterwarnings("ignore:the steady state needs more")
+@pytest.mark.parametrize(
+    ("slope", "limits", "reached"),
+    [
+        (1e-6, 3, False),
+        (1, [3, 3, None], True),
+        (1, orb.between(-3, [None, 3, 3]), True),
+        (1, orb.between(-3, [3, 3, None]), False),  # the third input pulls the other way
+        (-1, orb.between(-3, [3, 3, None]), True),
+    ],
+)
+def test_a_ramp_is_within_reach_only_of_an_input_without_a_limit(slope, limits, reached):
+    design = orb.design_feedforward(orb.Problem.tracking((A, B, C), orb.ramp(slope), limits=limits))
+    assert ("out of reach" not in repr(design.reallocated())) == reached

@@ -163,15 +163,15 @@ class AllocationDesign(Design):
 
         return scheduled_block(bd, name, add)
 
-    def _beyond_limits(self) -> list[str]:
+    def _beyond_limits(self) -> dict[float, str]:
         if self.problem.limits is None:
-            return [""]
-        ranges, verdicts = Ranges.of(self.problem.limits, self.problem.balanced.u), []
+            return {0.0: ""}
+        ranges, verdicts = Ranges.of(self.problem.limits, self.problem.balanced.u), {}
         sides = np.vstack([-np.eye(self.problem.m), np.eye(self.problem.m)])
         for plan in self.plans:
             least, greatest = np.split(plan.waves.tops(sides @ plan.Gammas, self._edges), 2)
             within = ranges.within(plan.tops(self._edges, ranges))
-            verdicts.append("" if within else beyond_limits(self.problem, -least, greatest))
+            verdicts[plan.start] = "" if within else beyond_limits(self.problem, -least, greatest)
         return verdicts
 
     def _facts(self) -> dict[str, str]:

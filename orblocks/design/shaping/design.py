@@ -205,7 +205,7 @@ def _within_limits(design: RegulatorDesign, inputs: tuple[str, ...], wanted: Spe
         if found is None or not wanted.late_or_over(_SIMULATED * found[0], found[1]):
             return design
         tried.append((design, found))
-        if design._beyond_limits()[-1] or found[1] == math.inf:
+        if design._out_of_reach() or found[1] == math.inf:
             return design  # it never settles, and `delivered` says why
         if found[0] > (wanted.settling_time or 0) / _HASTES[-1]:
             break
