@@ -40,11 +40,16 @@ class SampledDesign(Design):
     """The title of the design that it was made from."""
     law: StateLaw | None
     """Where it follows a schedule; `controller` then holds the feedback, and the gain on w at theta = 0."""
+    weights: tuple[Array, Array] | None = None
+    """The `cost_weights` of the design that it was made from."""
 
     title = "Sampled regulator"
 
     def state_law(self) -> StateLaw | None:
         return self.law
+
+    def cost_weights(self) -> tuple[Array, Array] | None:
+        return self.weights
 
     def _facts(self) -> dict[str, str]:
         return {"made from": self.method, **super()._facts()}
@@ -83,7 +88,9 @@ def sampled(design: Design, dt: float, latency: int) -> SampledDesign:
     poles = sampled_poles(problem, controller)
     if kept:
         poles = np.where(np.abs(poles.real * dt) <= _KEPT, 1j * poles.imag, poles)
-    return SampledDesign(problem=problem, poles=poles, controller=controller, method=design.title, law=law)
+    return SampledDesign(
+        problem=problem, poles=poles, controller=controller, method=design.title, law=law, weights=design.cost_weights()
+    )
 
 
 def _on_clock(problem: Problem, source: Controller, motion: Lasting, dt: float, latency: int) -> Controller:

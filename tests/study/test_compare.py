@@ -133,3 +133,11 @@ def test_a_schedule_has_no_single_gain_on_a_clock_either():
     for row in orb.compare({"continuous": design, "sampled": design.sampled(0.0125)}, T=1):
         assert row["stable"]
         assert np.isnan(row["error_gain"])
+
+
+def test_a_design_made_from_a_decoupling_law_is_judged_by_the_same_cost(tmp_path):
+    law = orb.design_decoupling(orb.Problem.tracking((-1, [[1, 2]], 1), 1), Qx=7, Ru=[30, 50])
+    orb.save(law.sampled(1e-4), tmp_path / "sampled.json")
+    made = {"sampled": orb.load_design(tmp_path / "sampled.json"), "reallocated": law.reallocated()}
+    wanted = orb.compare({"law": law}, T=5, Qx=7, Ru=[30, 50]).rows[0]["cost"]
+    assert [row["cost"] for row in orb.compare(made, T=5)] == pytest.approx([wanted] * 2, rel=1e-3)
