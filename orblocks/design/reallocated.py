@@ -155,10 +155,10 @@ class ReallocatedDesign(Design):
         if stuck:
             lines = (f"{problem.input_names[i]} at {value:g} from t = {time:g}" for i, (time, value) in stuck.items())
             facts |= {"stuck": "\n".join(lines), "poles once stuck": spell_modes(self._poles_at(np.inf))}
-        facts |= super()._facts()
-        if stuck:
-            facts["margin"] += "; with no input stuck"
-        return facts
+        return facts | super()._facts()
+
+    def _proviso(self) -> str:
+        return "; with no input stuck" * bool(self.reallocation.stuck)
 
 
 def _combined(bd: Diagram, signs: str, first: Block, second: Block, name: str) -> Block:

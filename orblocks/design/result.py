@@ -128,6 +128,10 @@ class Design:
         with np.errstate(all="ignore"):
             return within_limits(self.problem, self.controller)
 
+    def _proviso(self) -> str:
+        """What the margin presumes, to follow its words."""
+        return ""
+
     def _least_margin(self) -> float:
         """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
         return 0.1
@@ -173,7 +177,11 @@ class Design:
                 facts["within the limits"] = in_words(*self._within_limits) + ", to a few percent" * bool(
                     np.isfinite(self._within_limits[0])
                 )
-        return {**facts, "closed-loop poles": spell_modes(self.poles), "margin": self._margins.in_words()}
+        return {
+            **facts,
+            "closed-loop poles": spell_modes(self.poles),
+            "margin": self._margins.in_words() + self._proviso(),
+        }
 
     def __repr__(self) -> str:
         facts = self._facts() | {name: show(getattr(self, name)) for name in self._shown}

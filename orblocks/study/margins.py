@@ -37,12 +37,12 @@ class Margins(LoopMargins):
         frequency: Where the loop is nearest to instability, in rad/s.
     """
 
-    def __init__(self, problem: Problem, controller: Controller) -> None:
+    def __init__(self, problem: Problem, controller: Controller, proviso: str = "") -> None:
         super().__init__(problem, controller)
-        self._problem, self._controller = problem, controller
+        self._problem, self._controller, self._proviso = problem, controller, proviso
 
     def __repr__(self) -> str:
-        facts = {"margin": self.in_words()}
+        facts = {"margin": self.in_words() + self._proviso}
         if not self.stable:
             c = self._controller
             if LoopMargins(self._problem, dataclasses.replace(c, C=-c.C, D=-c.D)).stable:
@@ -112,4 +112,4 @@ def margins(design: Design | PlantLike | Block, problem: Problem | None = None) 
             f"margins needs the Problem to close the loop on as its second argument, but got {problem!r:.60}; "
             "Problem.tracking(plant) makes one"
         )
-    return Margins(problem, controller)
+    return Margins(problem, controller, design._proviso() if isinstance(design, Design) else "")

@@ -133,3 +133,10 @@ def test_the_summary_says_whether_the_steady_effect_is_within_reach():
 def test_a_ramp_is_within_reach_only_of_an_input_without_a_limit(slope, limits, reached):
     design = orb.design_feedforward(orb.Problem.tracking((A, B, C), orb.ramp(slope), limits=limits))
     assert ("out of reach" not in repr(design.reallocated())) == reached
+
+
+def test_the_margin_says_that_it_leaves_the_failures_out():
+    design = orb.design_feedforward(ROOMY)
+    for shown in (repr, lambda each: repr(orb.margins(each))):
+        assert "with no input stuck" in shown(design.reallocated(stuck={0: (1, 0)}))
+        assert "with no input stuck" not in shown(design.reallocated())
