@@ -127,7 +127,7 @@ class Problem:
 
         Args:
             plant: (A, B, C[, D]), (numerator, denominator), a scipy.signal or python-control system, or a
-                NonlinearPlant.
+                NonlinearPlant. Of a Problem, its A, B, C, D, names, limits, noise and delay are taken.
             reference: One signal for each output. A number is a constant, and None is no signal.
             disturbance: One signal for each column of `Bd`; without `Bd`, one that adds to each input.
             Bd: How the disturbance enters x'.
@@ -137,8 +137,13 @@ class Problem:
             more: Further arguments of Problem, such as `x0` or `Cm`.
         """
         _require_known(more, "")
-        if isinstance(plant, Problem) and plant.lags:
-            plant, delay = plant.replace(delay=None), plant.stated()["delay"] if delay is None else delay
+        if isinstance(plant, Problem):
+            own = plant.stated()
+            limits, noise = (
+                own.get("limits") if limits is None else limits,
+                own.get("noise") if noise is None else noise,
+            )
+            plant, delay = plant.replace(delay=None), own.get("delay") if delay is None else delay
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
         if Bd is None:

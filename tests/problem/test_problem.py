@@ -170,3 +170,10 @@ def test_none_in_a_list_of_limits_is_no_limit_for_that_input():
     assert orb.between([0, None], [None, 2]) == orb.between([0, -np.inf], [np.inf, 2])
     problem = orb.Problem.tracking((-1, [[1, 1]], 1), 1, limits=[None, 2])
     assert problem.limits == orb.between([-np.inf, -2], [np.inf, 2])
+
+
+def test_a_problem_given_new_signals_keeps_the_conditions_of_its_plant():
+    first = orb.Problem.tracking((-1, 1, 1), 1, limits=2, noise=0.1, delay=0.3)
+    again, other = orb.Problem.tracking(first, orb.ramp(1)), orb.Problem.tracking(first, 1, limits=5, noise=0, delay=0)
+    assert (again.limits, again.noise, again.delay, again.q) == (first.limits, 0.1, 0.3, 2)
+    assert (other.limits, other.noise, other.delay) == (orb.between(-5, 5), 0, None)
