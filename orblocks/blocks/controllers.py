@@ -59,6 +59,10 @@ class LinearController(LimitedLaw, ContinuousBlock):
             raise ModelError(f"{type(self).__name__} takes a design, or its matrices, but not both")
         if isinstance(design, Design | Controller):
             controller = self._controller_of(design)
+        elif getattr(design, "dt", None):
+            raise ModelError(
+                f"{type(self).__name__} runs in continuous time, and this system has a dt; use SampledController"
+            )
         else:
             system = None if design is None else as_system(design)
             matrices = as_state_space(A, B, C, D) if system is None else (system.A, system.B, system.C, system.D)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from orblocks.atomic import AnyPath
+from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import MatrixLike
@@ -61,9 +61,9 @@ class Study(Table):
         Args:
             path: The file. It is returned.
         """
-        figures = {kind: self.figure(kind) for kind in drawable(self._cases)}
-        write_report(path, self, figures, self._cases, self._designs, self.problem)
-        return Path(path)
+        file, figures = as_path(path), {kind: self.figure(kind) for kind in drawable(self._cases)}
+        write_report(file, self, figures, self._cases, self._designs, self.problem)
+        return file
 
     @guarded
     def save(self, folder: AnyPath, formats: str | Sequence[str] = "png") -> list[Path]:
@@ -73,7 +73,7 @@ class Study(Table):
             folder: It is made if need be.
             formats: For the figures: any of png, svg and pdf.
         """
-        formats = as_formats(formats)
+        formats, folder = as_formats(formats), as_path(folder)
         paths = [Path(folder, "table.csv")]
         self.to_csv(paths[0])
         figures = {kind: self.figure(kind) for kind in drawable(self._cases)}

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from progress.bar import Bar
 
 from orblocks.arrays import as_count, as_vector
-from orblocks.atomic import AnyPath
+from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
@@ -70,7 +70,8 @@ class Sweep(Table):
             folder: It is made if need be.
             formats: For the figure: any of png, svg and pdf.
         """
-        formats, table, figure = as_formats(formats), Path(folder, "table.csv"), self.figure()
+        formats, folder = as_formats(formats), as_path(folder)
+        table, figure = folder / "table.csv", self.figure()
         self.to_csv(table)
         return [table, *(save_figure(figure, Path(folder, f"sweep.{ending}")) for ending in formats)]
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
@@ -206,3 +207,10 @@ def test_a_finite_horizon_law_runs_its_true_gains_up_to_the_horizon_and_static_o
     assert not run._changes.size
     with pytest.raises(orb.ModelError, match="gains vary with time"):
         orb.simulate(bd, 1, method="exact")
+
+
+def test_a_discrete_system_is_pointed_to_the_sampled_block():
+    system = scipy.signal.dlti([1], [1, -1], dt=0.1)
+    with pytest.raises(orb.ModelError, match="use SampledController"):
+        orb.LinearController(system)
+    assert orb.SampledController(system).dt == 0.1

@@ -141,3 +141,14 @@ def test_a_design_made_from_a_decoupling_law_is_judged_by_the_same_cost(tmp_path
     made = {"sampled": orb.load_design(tmp_path / "sampled.json"), "reallocated": law.reallocated()}
     wanted = orb.compare({"law": law}, T=5, Qx=7, Ru=[30, 50]).rows[0]["cost"]
     assert [row["cost"] for row in orb.compare(made, T=5)] == pytest.approx([wanted] * 2, rel=1e-3)
+
+
+def test_the_paths_that_are_returned_lead_to_the_files(tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    designs = {"law": orb.design_feedforward(LAG)}
+    study, swept = orb.compare(designs), orb.sweep(designs, LAG.replace, grid={"A": [-1, -2]}, progress=False)
+    assert all(path.is_file() for path in (study.report("~/r.html"), *study.save("~/a"), *swept.save("~/b")))
+    for result in (study, swept):
+        with pytest.raises(orb.ModelError, match="path is needed"):
+            result.save(None)
