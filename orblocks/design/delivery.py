@@ -33,11 +33,7 @@ def deliver(design: Made) -> Made:
         design = dataclasses.replace(design, controller=with_limits(problem, controller))
     if not_decaying(design.poles).size:
         return design  # a pattern keeps its modes on the axis by design
-    if problem.lags and not design._margins.stable:
-        raise DesignError(
-            "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them. "
-            "Use design_regulator, or a longer settling_time"
-        )
+    on_exact_delays(design)
     if excess := design._out_of_reach():
         spare = "; design_allocation(problem) may share it among the spare inputs" * (problem.m > problem.p)
         warn(f"the steady state needs more than the limits allow, so e may never vanish: {excess}{spare}")
@@ -49,4 +45,14 @@ def deliver(design: Made) -> Made:
         )
     if design._margins.disk < design._least_margin():
         warn(f"the loop's margin is only {design._margins.in_words()}. {design._cure()}", MarginWarning)
+    return design
+
+
+def on_exact_delays(design: Made) -> Made:
+    """The design, unless its loop is stable only on the approximants of its delays."""
+    if design.problem.lags and not not_decaying(design.poles).size and not design._margins.stable:
+        raise DesignError(
+            "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them; "
+            "ask for less speed (a longer settling_time, slower poles or milder weights), or use design_regulator"
+        )
     return design

@@ -11,12 +11,12 @@ from orblocks.analysis.response import SETTLING_BAND, response
 from orblocks.analysis.verification import steady_error
 from orblocks.arrays import as_positive
 from orblocks.design.defaults import Rates, Spectra, natural_rates, outruns, plant_weight
+from orblocks.design.delivery import on_exact_delays
 from orblocks.design.result import Design
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.guard import warn
 from orblocks.linalg.scaling import Balanced, balance_at
-from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
 
 _Made = TypeVar("_Made", bound=Design)
@@ -97,7 +97,7 @@ def tuned(
 
     def attempt(pace: Callable[[], Pace]) -> _Made | None:
         try:
-            return _on_exact_delays(make(pace()))
+            return on_exact_delays(make(pace()))
         except (DesignError, np.linalg.LinAlgError) as refusal:
             refusals.append(refusal)
             return None
@@ -126,15 +126,6 @@ def tuned(
             f"the loop settles in {time:.3g}, not in about settling_time={wanted:g}: a slow zero, pole or signal, or "
             "a gain that is given, sets its pace, or faster weights drown in rounding; ask for that longer time, or "
             "see what design_regulator(problem, settling_time=...) names as the obstacle"
-        )
-    return design
-
-
-def _on_exact_delays(design: _Made) -> _Made:
-    if design.problem.lags and not not_decaying(design.poles).size and not design._margins.stable:
-        raise DesignError(
-            "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them; "
-            "ask for less speed (a longer settling_time, slower poles or milder weights), or use design_regulator"
         )
     return design
 
