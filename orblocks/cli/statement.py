@@ -8,7 +8,8 @@ import numpy as np
 
 from orblocks.cli.console import say
 from orblocks.errors import ModelError, counted
-from orblocks.files.reading import Model, read_model, with_outputs
+from orblocks.files.model import Model, with_outputs
+from orblocks.files.reading import read_model
 from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.signals import Signal, constant, ramp, sinusoid

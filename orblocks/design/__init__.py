@@ -1,1 +1,1 @@
-"""One module for each method: numbers in, a frozen and verified result out."""
+"""What the methods share, the designs that are made from designs, and a package for each family of methods."""

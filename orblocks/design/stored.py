@@ -18,7 +18,8 @@ from orblocks.design.decoupling.design import DecouplingDesign
 from orblocks.design.decoupling.finite_horizon import FiniteHorizon
 from orblocks.design.defaults import Rates
 from orblocks.design.estimation import Estimable
-from orblocks.design.h2.zero_dynamics import GeneralisedPlant, ZeroDynamicsDesign
+from orblocks.design.h2.generalised import GeneralisedPlant
+from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.law import Replan, Schedule, StateLaw
 from orblocks.design.observed import ObservedDesign
 from orblocks.design.pieces import Pieces

@@ -25,8 +25,6 @@ from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.signals import SignalsLike
 
-__all__ = ["Model", "load", "read_model", "with_outputs"]
-
 
 def load(
     path: AnyPath,

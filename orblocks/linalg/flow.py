@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_square
 
 _BLOCK = 1024  # samples advanced by one matrix product; a power of two
 _SHORT = 4  # steps, over which a state has no time to swell

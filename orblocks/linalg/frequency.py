@@ -5,7 +5,7 @@ import scipy.linalg
 
 from orblocks.hints import Array
 from orblocks.linalg.eigenvalues import refined
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_square
 
 _A_DECADE = 20  # resolves any pole with a damping above _LIGHT to a fraction of a percent
 _LIGHT = 0.3

@@ -17,7 +17,7 @@ from scipy.linalg.lapack import ztrexc, ztrsyl
 from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_square
 
 _MOST_CANCELLATION = 1e4  # between modes; it leaves 12 digits
 _DRIFT = 4.0  # modes that drift this many radians apart within the horizon no longer cancel each other

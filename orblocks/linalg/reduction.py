@@ -5,7 +5,7 @@ import scipy.linalg
 
 from orblocks.hints import Array
 from orblocks.linalg.lyapunov import triangular_sylvester
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_square
 
 _ROUNDING = 1e-15
 

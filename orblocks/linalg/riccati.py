@@ -17,8 +17,6 @@ from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import NOISE, RESIDUAL
 
-__all__ = ["solve_lqr", "solve_lyapunov", "square_root"]
-
 _POLISHED = 2e-15  # ten roundings: Newton's method gains nothing below this residual
 _MOST_POLISHES = 8  # it converges quadratically from a good start
 _MOST_DESCENTS = 60  # from a poor start it halves the error, which takes a step for each bit

@@ -15,8 +15,7 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
-from orblocks.linalg.similarity import balance_exosystem as balance_exosystem
-from orblocks.linalg.similarity import balance_square as balance_square
+from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.tolerances import NOISE, RANK
 
 MOST_CYCLES = 1000

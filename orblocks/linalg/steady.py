@@ -11,7 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
-from orblocks.linalg.spectrum import balance_square, triangular_form
+from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.spectrum import triangular_form
 
 _CANCELLED = 1e-10  # of the terms of a sum: what design and solves leave of an error that should vanish
 _PERTURBED = 1e-14  # of each entry of G: the rounding of the products that made it

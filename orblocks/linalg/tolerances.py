@@ -1,4 +1,4 @@
-"""Every numerical threshold that decides a verdict. All are relative, on a balanced system."""
+"""The thresholds by which assumptions and designs are judged. All are relative, on a balanced system."""
 
 NOISE = 1e-14
 """An entry this far below its neighbours is rounding, and must not steer a scaling."""

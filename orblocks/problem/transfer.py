@@ -10,7 +10,7 @@ from orblocks.arrays import as_array, as_number, as_vector
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.scaling import balance
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.tolerances import RANK, STAIRCASE
 from orblocks.problem.cascade import Factored, StateSpace, cascade

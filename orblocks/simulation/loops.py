@@ -9,7 +9,7 @@ from orblocks.blocks._algebra import Saturation
 from orblocks.blocks._equations import Equations, Wires
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, Diagram
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_square
 from orblocks.problem.limits import Limits
 from orblocks.simulation import bdsim_internals
 

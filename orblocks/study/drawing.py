@@ -15,7 +15,7 @@ from matplotlib.patches import FancyBboxPatch, Polygon
 
 from orblocks.errors import ModelError
 from orblocks.hints import Block, Diagram
-from orblocks.simulation.wiring import compile_diagram
+from orblocks.simulation.compiling import compile_diagram
 
 _PITCH, _CHANNEL, _LEAD = 0.22, 0.11, 0.3  # between ports and lanes; between upright wires; for an arrow or a label
 _LETTER = 0.075  # the width of one, at _POINTS

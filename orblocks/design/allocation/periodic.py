@@ -7,7 +7,8 @@ import numpy as np
 
 from orblocks.errors import DesignError, spell_mode
 from orblocks.hints import Array
-from orblocks.linalg.spectrum import MOST_CYCLES, balance_exosystem, common_period, modes
+from orblocks.linalg.similarity import balance_exosystem
+from orblocks.linalg.spectrum import MOST_CYCLES, common_period, modes
 from orblocks.linalg.tolerances import NOISE, RANK
 from orblocks.problem import Problem
 

@@ -12,7 +12,7 @@ from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.law import SAME_TIME
 from orblocks.hints import Array
-from orblocks.linalg.spectrum import balance_square
+from orblocks.linalg.similarity import balance_square
 from orblocks.problem import Problem
 
 _STEP = 0.1  # radians of a mode between samples, which then miss its top by 0.1 % before they are refined

@@ -7,7 +7,8 @@ import numpy as np
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
 from orblocks.linalg.scaling import balance
-from orblocks.linalg.spectrum import balance_exosystem, modes
+from orblocks.linalg.similarity import balance_exosystem
+from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import RANK, RESIDUAL
 
 

@@ -12,7 +12,8 @@ from orblocks.design.shaping.plant import Plant
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.riccati import solve_lqr
-from orblocks.linalg.spectrum import balance_square, jordan_chain
+from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.spectrum import jordan_chain
 from orblocks.linalg.statespace import Linear
 
 _ROLL_OFF = 10.0  # times the crossover: costs 6° of phase there
