@@ -11,8 +11,9 @@ from orblocks.analysis.controller import Controller, Limited
 from orblocks.analysis.verification import steady_error, verify
 from orblocks.design.delivery import delivered
 from orblocks.design.estimation import Estimable, estimable
+from orblocks.design.factories import factory
 from orblocks.design.law import StateLaw
-from orblocks.design.result import Design, Stored, factory
+from orblocks.design.result import Design, Stored
 from orblocks.design.tuning import TIME_CONSTANTS, Pace, settling_of, tuned
 from orblocks.errors import DesignError, counted
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.design.result import Design, factory, scheduled_block, show, summary
+from orblocks.design.factories import factory, scheduled_block
+from orblocks.design.result import Design
+from orblocks.design.summaries import show, summary
 from orblocks.hints import Array, Block, Diagram
 from orblocks.linalg.tolerances import NOISE
 

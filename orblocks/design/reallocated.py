@@ -8,9 +8,10 @@ import numpy as np
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.loop import as_rates, close
 from orblocks.analysis.steady import signal_starts, steady
+from orblocks.design.factories import factory
 from orblocks.design.law import StateLaw
 from orblocks.design.reallocation import Reallocation, Stuck
-from orblocks.design.result import Design, Stored, factory
+from orblocks.design.result import Design, Stored
 from orblocks.errors import counted, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.linalg.guard import warn

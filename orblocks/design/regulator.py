@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.arrays import as_matrix, as_square, frozen
-from orblocks.design.result import require_signals, show, summary
+from orblocks.design.result import require_signals
+from orblocks.design.summaries import show, summary
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array, MatrixLike
 from orblocks.linalg.guard import guarded, warn

@@ -1,8 +1,5 @@
 """What every design has in common."""
 
-import math
-import textwrap
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import ClassVar
@@ -16,16 +13,16 @@ from orblocks.analysis.response import response
 from orblocks.analysis.sampling import tick_error
 from orblocks.analysis.steady import beyond_limits, input_range, signal_starts, steady
 from orblocks.arrays import frozen
+from orblocks.design.factories import factory
 from orblocks.design.law import StateLaw
 from orblocks.design.reallocation import Stuck
+from orblocks.design.summaries import in_words, show, summary
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.linalg.guard import guarded
 from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
-
-_MOST_ENTRIES_SHOWN = 60
 
 Stored = Array | float | tuple[str, ...]
 
@@ -188,47 +185,6 @@ class Design:
         return summary(self.title, facts)
 
 
-def summary(title: str, facts: dict[str, str]) -> str:
-    """A title above aligned lines."""
-    width = max(map(len, facts)) + 4
-    lines = [f"  {name}".ljust(width) + textwrap.indent(text, " " * width)[width:] for name, text in facts.items()]
-    return "\n".join([title, *lines])
-
-
-def show(matrix: Array | None) -> str:
-    """A small matrix in full, a large one by its shape."""
-    if matrix is None:
-        return "none"
-    if matrix.size > _MOST_ENTRIES_SHOWN:
-        return f"{' x '.join(map(str, matrix.shape))}, largest entry {np.abs(matrix).max():.4g}"
-    clean = np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(initial=0), matrix, 0.0)
-    return np.array2string(clean, formatter={"float_kind": "{:9.4g}".format}, max_line_width=130)
-
-
-def factory(bd: Diagram, block_type: str) -> Callable[..., Block]:
-    """The diagram's maker of a block. Going by name keeps bdsim out of the design code."""
-    if not hasattr(bd, block_type):
-        raise ModelError(
-            f"this diagram does not know the block {block_type}; make it with orblocks.simulator().blockdiagram()"
-        )
-    return getattr(bd, block_type)
-
-
-def scheduled_block(bd: Diagram, name: str, add: Callable[[Diagram], tuple[Block, Block]]) -> Block:
-    """A subsystem from x and w to u, of the HybridAllocator and the RegulatorFF that `add` puts into it."""
-    inner = bd.runtime.blockdiagram()
-    ports = inner.INPORT(2)
-    allocator, law = add(inner)
-    inner.connect(ports[0], law.x)
-    inner.connect(ports[1], law.w, allocator.w)
-    inner.connect(allocator.theta, law.theta)
-    inner.connect(law.u, inner.OUTPORT(1))
-    block = bd.SUBSYSTEM(inner, name=name)
-    block.inport_names(("x", "w"))
-    block.outport_names(("u",))
-    return block
-
-
 def require_signals(problem: Problem) -> None:
     """Refuse anything but a Problem with an exosystem."""
     if not isinstance(problem, Problem):
@@ -237,14 +193,3 @@ def require_signals(problem: Problem) -> None:
         )
     if not problem.q:
         raise DesignError("the problem has no signals to track or reject; give a reference, a disturbance or S")
-
-
-def in_words(settling_time: float, overshoot: float) -> str:
-    """A response."""
-    if overshoot == math.inf:
-        return "runs away"
-    if math.isinf(settling_time):
-        return "does not settle"
-    return f"settles in {settling_time:.3g}" + (
-        "" if math.isnan(overshoot) else f" with {100 * overshoot:.3g} % overshoot"
-    )

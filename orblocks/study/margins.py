@@ -8,7 +8,8 @@ import numpy as np
 
 from orblocks.analysis.controller import Controller, as_controller
 from orblocks.analysis.margins import LoopMargins
-from orblocks.design.result import Design, summary
+from orblocks.design.result import Design
+from orblocks.design.summaries import summary
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Block, PlantLike
 from orblocks.linalg.structured import mu

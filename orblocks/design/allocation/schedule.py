@@ -14,9 +14,10 @@ from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import Transients
+from orblocks.design.factories import factory, scheduled_block
 from orblocks.design.law import Replan, Schedule, StateLaw
 from orblocks.design.regulator import RegulatorSolution
-from orblocks.design.result import Design, Stored, factory, scheduled_block
+from orblocks.design.result import Design, Stored
 from orblocks.errors import DesignError, counted
 from orblocks.hints import Array, Block, Diagram
 from orblocks.linalg.guard import guarded

@@ -9,7 +9,8 @@ from orblocks.design.classical.least_squares import least_error_motion
 from orblocks.design.delivery import delivered
 from orblocks.design.gains import given, one_of, plant_gain, warn_if_moved
 from orblocks.design.regulator import steady_motion
-from orblocks.design.result import Design, require_signals, show
+from orblocks.design.result import Design, require_signals
+from orblocks.design.summaries import show
 from orblocks.design.tuning import Pace, tuned
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.linalg.guard import guarded

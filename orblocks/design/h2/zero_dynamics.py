@@ -9,9 +9,10 @@ from orblocks.analysis.controller import Controller
 from orblocks.arrays import as_matrix, as_optional, as_square
 from orblocks.design.delivery import delivered
 from orblocks.design.estimation import Estimable
+from orblocks.design.factories import factory
 from orblocks.design.h2.generalised import GeneralisedPlant, full_column_rank, require_target
 from orblocks.design.law import StateLaw
-from orblocks.design.result import Design, factory
+from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array, Block, Diagram, MatrixLike
 from orblocks.linalg.cascade import joint_dual, joint_units

@@ -15,12 +15,13 @@ from orblocks.analysis.response import response
 from orblocks.analysis.sampling import require_resolved, sampled_poles, tick_error
 from orblocks.analysis.verification import verify
 from orblocks.design.delivery import delivered
-from orblocks.design.result import Design, in_words, require_signals
+from orblocks.design.result import Design, require_signals
 from orblocks.design.shaping.obstacles import obstacles
 from orblocks.design.shaping.plant import Plant
 from orblocks.design.shaping.search import Search
 from orblocks.design.shaping.specification import AIM, Specification
 from orblocks.design.shaping.trial import MISSED, Judge, Trial
+from orblocks.design.summaries import in_words
 from orblocks.errors import DesignError
 from orblocks.linalg.guard import guarded, warn
 from orblocks.linalg.threads import threads_for
