@@ -11,7 +11,7 @@ from orblocks.hints import Array
 from orblocks.simulation.events import Events
 from orblocks.simulation.ports import Port
 from orblocks.simulation.reading import Model, Reading
-from orblocks.simulation.smooth import Pieces, Product
+from orblocks.simulation.smooth import Product, SmoothPieces
 from orblocks.simulation.stepper import Rate, Stepper
 from orblocks.simulation.timeline import Timeline
 
@@ -57,7 +57,7 @@ class _Run:
         self._model, self._line, self.t, self.z = model, line, 0.0, model.z0
         first, self.loop = model.first, np.flatnonzero(model.roles <= Role.WINDUP)
         model.check_start(Product(np.eye(first.width), first.unknowns).function()(0.0, self.z))
-        self._known = {first: Pieces(first)}
+        self._known = {first: SmoothPieces(first)}
         self._pieces = self._known[first]
         self.stepper = Stepper(self._pieces.at(0.0, self.z).rate, self.z, self.loop, line, passed, smooth=True)
         self.states = np.empty((len(line.t), len(self.z)))
@@ -93,7 +93,7 @@ class _Run:
             self._jumps[reading, action] = Product(matrix, reading.unknowns).function()
         self.z = self._jumps[reading, action](self.t, self.z) + kick
         if (reading := self._model.reading(self.z)) not in self._known:
-            self._known[reading] = Pieces(reading)
+            self._known[reading] = SmoothPieces(reading)
         self._pieces = self._known[reading]
 
     def log(self, ports: list[Port]) -> list[Array]:

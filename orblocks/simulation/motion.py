@@ -22,7 +22,7 @@ class Piece:
 
 
 @dataclass(frozen=True, eq=False)
-class Stretches:
+class Visits:
     """Every stretch of time that a run spent in one piece, in order: z(starts[k] + s) = exp(A s) states[k].
 
     Durations are positive, and those that differ only by the rounding of the times are one and the same number.
@@ -46,7 +46,7 @@ class Leg:
 
 
 @dataclass(frozen=True, eq=False)
-class Regime:
+class Outlook:
     """How the diagram goes on from T if no limit is reached or left, with no noise and no further one-off change.
 
     From z = `start` it goes through the legs, again and again, and each round multiplies z by `around`.
@@ -65,7 +65,7 @@ class Regime:
 class Motion:
     """The groups' stretches tile the run, from 0 to T."""
 
-    groups: tuple[Stretches, ...]
+    groups: tuple[Visits, ...]
     T: float
     loop: Array
     """The indices in z of the loop's states."""
@@ -77,5 +77,5 @@ class Motion:
     """(lower, upper) of each saturation in the diagram, reached or not."""
     poles: Array | None
     """Those of the unsaturated loop; log(z) / period if it is sampled. None where its clocks share no period."""
-    regime: Regime | None
+    outlook: Outlook | None
     """None where the clocks and schedules share no period."""

@@ -8,7 +8,7 @@ from orblocks.errors import DivergenceError, spell_modes
 from orblocks.hints import Array
 from orblocks.simulation.events import Events, alike
 from orblocks.simulation.modes import Flowing
-from orblocks.simulation.motion import Stretches
+from orblocks.simulation.motion import Visits
 from orblocks.simulation.ports import Port
 from orblocks.simulation.timeline import Timeline
 
@@ -58,7 +58,7 @@ class Path:
             require_finite(flowing, self._end, T)
         return self._end
 
-    def groups(self, flowings: list[Flowing]) -> tuple[Stretches, ...]:
+    def groups(self, flowings: list[Flowing]) -> tuple[Visits, ...]:
         groups = []
         for number, own in _members(self.pieces):
             if len(own := own[self.durations[own] > 0]):
@@ -66,7 +66,7 @@ class Path:
                     slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
                 )  # no copy where none is needed
                 groups.append(
-                    Stretches(flowings[number].piece, self.starts[rows], self.durations[rows], self.states[rows])
+                    Visits(flowings[number].piece, self.starts[rows], self.durations[rows], self.states[rows])
                 )
         return tuple(groups)
 

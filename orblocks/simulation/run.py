@@ -19,10 +19,10 @@ from orblocks.simulation.integrated import Integrated, has_grown, integrate_read
 from orblocks.simulation.modes import Modes
 from orblocks.simulation.motion import Motion
 from orblocks.simulation.ode import integrate
+from orblocks.simulation.outlook import loop_poles, motion_of
 from orblocks.simulation.ports import Port, named_ports, resolve, value_of
 from orblocks.simulation.progress import Progress
 from orblocks.simulation.reading import Model
-from orblocks.simulation.regime import loop_poles, motion_of
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
 

@@ -107,7 +107,7 @@ class Smooth:
         return None
 
 
-class Pieces:
+class SmoothPieces:
     """The Smooth pieces of one reading, each worked out when a run first meets it."""
 
     def __init__(self, reading: Reading) -> None:

@@ -10,7 +10,7 @@ from scipy.integrate import DOP853, OdeSolver, Radau
 
 from orblocks.errors import DivergenceError, ModelError
 from orblocks.hints import Array
-from orblocks.simulation.pace import STRIDE, Pace, escaped
+from orblocks.simulation.headway import STRIDE, Headway, escaped
 from orblocks.simulation.timeline import Timeline
 
 Rate = Callable[[float, Array], Array]
@@ -69,7 +69,7 @@ class Stepper:
         self.function, self._loop, self._T, self._dt, self._passed = rate, loop, T, min(line.dt, T), passed
         self._kinds, self._longest = (_SMOOTH, T) if smooth else (_ROUGH, T / _FEWEST_STEPS)
         self.peaks, self.solver = np.abs(x), "DOP853"
-        self._floor, self._pace = np.zeros(len(x)), Pace(T, 0.0, self.peaks[loop])
+        self._floor, self._headway = np.zeros(len(x)), Headway(T, 0.0, self.peaks[loop])
         self._count, self._review, self._step, self._failure = 0, 0, 0.0, list[ModelError]()
         self._youth, self._woke = min(self._dt, T / _FEWEST_STEPS), np.full(len(x), np.inf)
         self._rounding = np.full(len(x), 1 / _ESCAPED)
@@ -205,7 +205,7 @@ class Stepper:
             self._resize(t, x, np.zeros(len(x)))
         if not self._count % STRIDE:
             self._measure_rounding(t, x)
-            self._pace.record(t, self.peaks[self._loop])
+            self._headway.record(t, self.peaks[self._loop])
         solver.atol = self.allowance(self._absolute)
         self._passed(t)
 
@@ -214,7 +214,7 @@ class Stepper:
         later = min(t + _HOP * np.spacing(max(t, self._dt)), end)
         rate = self.rate(later, x + (later - t) * self.rate(t, x))
         if hops > _MOST_HOPS or not np.isfinite(rate).all():
-            error = self._pace.stuck(t)
+            error = self._headway.stuck(t)
             if self._failure and isinstance(self._failure[0].__cause__, OverflowError):
                 error = escaped(t)
             raise self._failure[0] if self._failure and not isinstance(error, DivergenceError) else error

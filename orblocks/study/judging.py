@@ -69,7 +69,7 @@ def _seen(bd: Diagram, trace: Trace, quiet: Verdict | None = None) -> Verdict:
     verdict = by_sight(trace, _rhythm(bd, trace.problem), quiet)
     if verdict.status != "ok" or trace.run._noisy or (switch := next_switch(trace)) == np.inf:
         return verdict
-    held = trace.motion and trace.motion.regime and any(leg.piece.saturated for leg in trace.motion.regime.legs)
+    held = trace.motion and trace.motion.outlook and any(leg.piece.saturated for leg in trace.motion.outlook.legs)
     note = f"the error looks steady, but a limit is {'left' if held else 'reached'} by t = {switch:.3g}"
     return Verdict("unsettled", (note,), final=False, until=switch)
 

@@ -34,9 +34,9 @@ def by_poles(poles: Array) -> Verdict | None:
 def by_motion(trace: Trace) -> Verdict | None:
     """The verdict on a piecewise-linear loop, if it stays for ever in the piece in which its run ends."""
     motion = trace.motion
-    if motion is None or motion.regime is None:
+    if motion is None or motion.outlook is None:
         return None
-    ahead, legs = motion.regime, motion.regime.legs
+    ahead, legs = motion.outlook, motion.outlook.legs
     start = max(ahead.since, trace.change)
     if ahead.period is not None:  # the legs begin at T
         start = motion.T - np.floor((motion.T - start) / ahead.period + SAME) * ahead.period
@@ -68,7 +68,7 @@ def next_switch(trace: Trace) -> float:
     Its error may look steady until then, while a controller unwinds or an input follows a ramp.
     """
     motion = trace.motion
-    if motion is None or not motion.limits or (ahead := motion.regime) is None:
+    if motion is None or not motion.limits or (ahead := motion.outlook) is None:
         return np.inf
     if ahead.since > motion.T - TAIL * trace.span:
         return np.inf

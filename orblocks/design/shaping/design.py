@@ -17,7 +17,7 @@ from orblocks.analysis.verification import verify
 from orblocks.design.delivery import delivered
 from orblocks.design.result import Design, require_signals
 from orblocks.design.shaping.obstacles import obstacles
-from orblocks.design.shaping.plant import Plant
+from orblocks.design.shaping.plant import WorkingPlant
 from orblocks.design.shaping.search import Search
 from orblocks.design.shaping.specification import AIM, Specification
 from orblocks.design.shaping.trial import MISSED, Judge, Trial
@@ -124,7 +124,7 @@ def _linear_design(problem: Problem, inputs: tuple[str, ...], wanted: Specificat
     nearest: tuple[Trial, RegulatorDesign] | None = None
     fragile = []
     for model in _MODELS[: 1 if problem.n <= SMALL else None]:
-        plant = Plant(reduced(problem, *model), inputs, wanted)
+        plant = WorkingPlant(reduced(problem, *model), inputs, wanted)
         misled = True
         for trial in _candidates(plant, wanted):
             if (design := _measured(problem, trial.controller, wanted)) is None:
@@ -153,7 +153,7 @@ def _linear_design(problem: Problem, inputs: tuple[str, ...], wanted: Specificat
     )
 
 
-def _candidates(plant: Plant, wanted: Specification) -> Iterator[Trial]:
+def _candidates(plant: WorkingPlant, wanted: Specification) -> Iterator[Trial]:
     with threads_for(plant.problem.n):
         search = Search(Judge(plant, wanted))
         ranked = search.run()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from orblocks.design.geometry import structure
-from orblocks.design.shaping.plant import Plant
+from orblocks.design.shaping.plant import WorkingPlant
 from orblocks.design.shaping.specification import Specification
 from orblocks.errors import spell_modes
 from orblocks.hints import Array
@@ -13,7 +13,7 @@ _NEAR = 10.0  # a limit on the bandwidth within this factor of what the loop nee
 _STEEP = 2.5  # integrators' worth of slope; from three on, no moderate lead leaves a phase margin
 
 
-def obstacles(plant: Plant, wanted: Specification) -> str:
+def obstacles(plant: WorkingPlant, wanted: Specification) -> str:
     """Each cause that applies, with its remedy."""
     problem = plant.problem
     n = min((lag.state for lag in problem.lags), default=problem.n)
@@ -47,7 +47,7 @@ def obstacles(plant: Plant, wanted: Specification) -> str:
     return "; ".join(found) or "no single obstacle stands out: the plant's resonances or its coupling limit the loop"
 
 
-def _unstable_zeros(plant: Plant) -> Array:
+def _unstable_zeros(plant: WorkingPlant) -> Array:
     """Those of the plant itself, from u to e: not those of its delays' approximants, nor of the clock."""
     own = plant.problem.replace(delay=None) if plant.problem.lags else plant.problem
     b = balance(own.A, own.B, own.C, own.D)
@@ -55,7 +55,7 @@ def _unstable_zeros(plant: Plant) -> Array:
     return zeros[zeros.real > 1e-6 * np.abs(zeros)]
 
 
-def _slope(plant: Plant, frequency: float) -> float:
+def _slope(plant: WorkingPlant, frequency: float) -> float:
     """How steeply the gain of the best sensor falls above the frequency, in powers of it."""
     rows, columns = plant.scales(frequency)
     G = rows[:, None] * plant.response(frequency * np.array([1, 4]) * np.exp(1.3j)) * columns

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from orblocks.design.shaping.plant import Plant
+from orblocks.design.shaping.plant import WorkingPlant
 from orblocks.design.shaping.synthesis import Shaped
 from orblocks.linalg.reduction import balancing, gramians
 from orblocks.linalg.statespace import Linear
 
 
-def by_importance(plant: Plant, shaped: Shaped) -> Shaped:
+def by_importance(plant: WorkingPlant, shaped: Shaped) -> Shaped:
     """The same regulator, with the states after the internal model balanced in the closed loop: weightiest first.
 
     In the loop the Gramians exist whether or not the regulator is stable, and count what the margin counts.

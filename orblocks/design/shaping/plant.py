@@ -20,7 +20,7 @@ _NEAR = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)  # about a frequency, and off t
 _SWEEPS = 30
 
 
-class Plant:
+class WorkingPlant:
     """From u to what the regulator reads: e, then y where there is one. A sampled plant stands in the w-plane."""
 
     def __init__(self, problem: Problem, inputs: tuple[str, ...], wanted: Specification) -> None:

@@ -53,7 +53,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class Pace:
+class Answer:
     """How a loop answers each kind of signal, whatever the problem's own sizes."""
 
     time: float
@@ -63,7 +63,7 @@ class Pace:
     """The peak input for a unit reference."""
 
 
-def pace(loop: Wired, clock: Clock, values: Array, e_scale: Array, u_scale: Array) -> Pace:
+def answer(loop: Wired, clock: Clock, values: Array, e_scale: Array, u_scale: Array) -> Answer:
     """For a unit exp(value t) on each output, and on each input, in the given scales."""
     k, p, m = len(loop.rates), len(e_scale), len(u_scale)
     first = loop.rates.shape[1] - len(loop.v) - m
@@ -81,7 +81,7 @@ def pace(loop: Wired, clock: Clock, values: Array, e_scale: Array, u_scale: Arra
     inputs = motion[:, :, :p, p:] + np.exp(1j * np.outer(t, values.imag))[:, :, None, None] * lasting
     load_time = plain[:, p:].sum() / errors[:, :, p:].max(axis=0).sum()
     time = np.sqrt(2 * squared[:, :p].mean() * np.sqrt(plain[:, :p].mean() * load_time))
-    return Pace(float(time), float(load_time), float(np.abs(inputs).max()))
+    return Answer(float(time), float(load_time), float(np.abs(inputs).max()))
 
 
 def own_response(problem: Problem, plant: Seen, loop: Wired, clock: Clock) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.analysis.controller import Controller
-from orblocks.design.shaping.plant import Plant
+from orblocks.design.shaping.plant import WorkingPlant
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.riccati import solve_lqr
@@ -42,7 +42,7 @@ class Shape:
 
 @dataclass(frozen=True)
 class Shaped:
-    """A regulator for `Plant.system` scaled by `rows` and `columns`; its first `model` states are the model."""
+    """A regulator for `WorkingPlant.system` scaled by `rows` and `columns`; its first `model` states are the model."""
 
     law: Linear
     model: int
@@ -63,7 +63,7 @@ def model_weight(values: list[complex], strengths: list[Array], p: int) -> Linea
     return weight
 
 
-def _strengths(plant: Plant, values: Array, shape: Shape, rows: Array, columns: Array) -> list[Array]:
+def _strengths(plant: WorkingPlant, values: Array, shape: Shape, rows: Array, columns: Array) -> list[Array]:
     """Each mode decays at about strength * g / sqrt(1 + g²), in a direction where the plant has the gain g."""
     p = plant.problem.p
     G = rows[:p, None] * plant.response(values + _ASIDE * shape.decay)[:, :p] * columns
@@ -76,7 +76,7 @@ def _strengths(plant: Plant, values: Array, shape: Shape, rows: Array, columns: 
     return list(directions * strengths[:, None, :] @ directions.transpose(0, 2, 1))
 
 
-def _input_weight(plant: Plant, shape: Shape) -> Linear:
+def _input_weight(plant: WorkingPlant, shape: Shape) -> Linear:
     m, frequency = plant.problem.m, shape.crossover
     weight, unit = Linear.gain(np.eye(m)), np.eye(m)
     if shape.lead > 1:
@@ -103,7 +103,7 @@ def robust_stabiliser(G: Linear, slack: float) -> Linear:
     return Linear(A - B @ K + gain @ (C - D @ K), gain, B.T @ X, -D.T)
 
 
-def synthesise(plant: Plant, shape: Shape) -> Shaped:
+def synthesise(plant: WorkingPlant, shape: Shape) -> Shaped:
     """The regulator of this shape."""
     p, reads = plant.problem.p, len(plant.system.C)
     rows, columns = plant.scales(shape.crossover)
@@ -117,7 +117,7 @@ def synthesise(plant: Plant, shape: Shape) -> Shaped:
     return Shaped(after.then(stabiliser).then(before), len(model.A), rows, columns)
 
 
-def as_controller(plant: Plant, shaped: Shaped) -> Controller:
+def as_controller(plant: WorkingPlant, shaped: Shaped) -> Controller:
     """In the user's units, and on the user's clock."""
     law = shaped.law.scaled(shaped.columns * plant.units[1], shaped.rows / plant.units[0])
     if plant.dt is not None:

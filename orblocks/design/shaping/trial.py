@@ -9,9 +9,9 @@ from orblocks.analysis.controller import Controller
 from orblocks.analysis.loop import wire
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.samples import transient
-from orblocks.design.shaping.plant import Plant
+from orblocks.design.shaping.plant import WorkingPlant
 from orblocks.design.shaping.prefilter import reference_modes, with_prefilter
-from orblocks.design.shaping.sketch import Clock, own_response, pace
+from orblocks.design.shaping.sketch import Clock, answer, own_response
 from orblocks.design.shaping.specification import AIM, Specification
 from orblocks.design.shaping.synthesis import Shape, Shaped, as_controller
 from orblocks.hints import Array
@@ -47,7 +47,7 @@ class Trial:
 class Judge:
     """Scores regulators for one plant against one specification."""
 
-    def __init__(self, plant: Plant, wanted: Specification) -> None:
+    def __init__(self, plant: WorkingPlant, wanted: Specification) -> None:
         self.plant, self.wanted = plant, wanted
         rows, columns = plant.scales(plant.rate)
         self._e_scale, self._u_scale = (rows / plant.units[0])[: plant.problem.p], columns * plant.units[1]
@@ -64,7 +64,7 @@ class Judge:
         if not (margin := margins.rough_disk()):
             return None
         clock = Clock.of(plant.problem, margins.sensitivity.poles, plant.dt)
-        general = pace(margins.sensitivity.loop, clock, self._probes, self._e_scale, self._u_scale)
+        general = answer(margins.sensitivity.loop, clock, self._probes, self._e_scale, self._u_scale)
         score = _COMFORT * max(math.log(_COMFORTABLE / margin), 0.0)
         score += max(math.log(margins.reach() / self._trusted), 0.0)
         if wanted.settling_time is None:

@@ -12,7 +12,7 @@ from orblocks.linalg.spectrum import common_period
 from orblocks.simulation.events import Events, alike
 from orblocks.simulation.exact import March
 from orblocks.simulation.modes import Mode, Modes
-from orblocks.simulation.motion import Leg, Motion, Regime
+from orblocks.simulation.motion import Leg, Motion, Outlook
 
 _MOST_LEGS = 20_000  # each costs a product of matrices
 
@@ -31,7 +31,7 @@ def motion_of(modes: Modes, march: March, z: Array, T: float) -> Motion:
         w=(model.roles == Role.SIGNAL.value).nonzero()[0],
         limits=tuple((each.lower, each.upper) for each in limits if np.isfinite([each.lower, each.upper]).any()),
         poles=loop_poles(modes, z, T),
-        regime=_regime(modes, march, z, T, min(max([float(march.switched), *changes]), T)),
+        outlook=_outlook(modes, march, z, T, min(max([float(march.switched), *changes]), T)),
     )
 
 
@@ -50,18 +50,18 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
     return as_rates(np.linalg.eigvals(around), period) if np.isfinite(around).all() else None
 
 
-def _regime(modes: Modes, march: March, z: Array, T: float, since: float) -> Regime | None:
+def _outlook(modes: Modes, march: March, z: Array, T: float, since: float) -> Outlook | None:
     """How the diagram would go on from z at T."""
     model = modes.model
     z = np.where(model.roles == Role.NOISE.value, 0.0, z)
     mode = modes.settle(march.mode, z)
     cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}
     if not cycles:
-        return Regime(z, (Leg(mode.flowing.piece, np.inf, np.eye(len(z)), np.zeros((0, len(z)))),), None, None, since)
+        return Outlook(z, (Leg(mode.flowing.piece, np.inf, np.eye(len(z)), np.zeros((0, len(z)))),), None, None, since)
     found = _round(modes, mode, z, T, cycles, march.lengths)
     if found is None or any(T * (1 + 1e-12) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
         return None  # the round would hold a change of plan
-    return Regime(z, *found, since)
+    return Outlook(z, *found, since)
 
 
 def _round(

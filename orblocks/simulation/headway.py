@@ -18,7 +18,7 @@ _TOO_LONG = 3e5  # steps, for a motion that keeps quickening: many minutes
 _HOPELESS = 1e9  # steps, at any pace
 
 
-class Pace:
+class Headway:
     """The time reached, and the loop's largest states so far, after every STRIDE steps."""
 
     def __init__(self, T: float, t: float, peaks: Array) -> None:
