@@ -11,9 +11,10 @@ import numpy as np
 from orblocks.analysis.controller import Controller
 from orblocks.analysis.loop import close
 from orblocks.hints import Array
+from orblocks.linalg.course import Phase
 from orblocks.linalg.extremes import last_outside, peak
 from orblocks.linalg.flow import Flow, driven
-from orblocks.linalg.regime import Outputs, Phase, Regime
+from orblocks.linalg.regime import Outputs, Regime
 from orblocks.linalg.stretches import SAME, Stretches
 from orblocks.problem import Problem
 

@@ -9,9 +9,10 @@ from orblocks.analysis.loop import close
 from orblocks.analysis.response import NEGLIGIBLE, SETTLING_BAND, Response, overshoot, past_reference, respond
 from orblocks.errors import spell_modes
 from orblocks.hints import Array
+from orblocks.linalg.course import Phase
 from orblocks.linalg.extremes import last_outside, peak
 from orblocks.linalg.flow import Flow, driven
-from orblocks.linalg.regime import Outputs, Phase, Regime
+from orblocks.linalg.regime import Outputs, Regime
 from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.stretches import SAME
 from orblocks.problem import Problem

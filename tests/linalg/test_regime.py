@@ -1,7 +1,8 @@
 import numpy as np
 import scipy.linalg
 
-from orblocks.linalg.regime import Phase, Regime
+from orblocks.linalg.course import Phase
+from orblocks.linalg.regime import Regime
 
 
 def test_rounding_in_an_exponential_does_not_make_the_loop_drive_its_sources(monkeypatch):
