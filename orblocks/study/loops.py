@@ -55,6 +55,8 @@ def linear_controller(
             if law is not None and law.varying is not None:
                 return None
             controller = design._feedback()
+            if plain and not design._proviso():  # its block may have idle states, whose poles are not the loop's
+                return controller
         else:
             controller = as_controller(bd.blocknames.get("controller", design))
             plain &= isinstance(design, Controller | tuple | list) or hasattr(design, "dt")

@@ -53,7 +53,7 @@ def by_motion(trace: Trace) -> Verdict | None:
         return None if motion.limits else Verdict("unstable", (note,))
     if motion.limits and not _keeps_its_piece(regime, legs):
         return None
-    error = [matrix(leg.piece, "plant.e") * (leg.duration > 0) for leg in legs]
+    error = [trace.error_matrix(leg.piece) * (leg.duration > 0) for leg in legs]
     gain = regime.steady_gain(error, motion.w) if len(motion.w) and _one_law(legs, motion.loop) else np.nan
     start = max(start - trace.change, 0.0)
     past = [part.before(start) for part in trace.error] if start else []

@@ -14,6 +14,7 @@ from orblocks.simulation.motion import Motion, Piece
 from orblocks.simulation.ports import resolve
 from orblocks.simulation.run import Run
 
+_CANCELLED = 1e-12  # of its terms: what a design's solves leave of an entry of e that they mean to be zero
 _INTEGRATED = 1e-7  # of a signal's terms: the stated accuracy of an integrated run
 
 
@@ -109,16 +110,27 @@ class Trace:
         """For each part of a signal, the piece that it belongs to."""
         return [piece for piece, _ in self._since_change]
 
+    def error_matrix(self, piece: Piece) -> Array:
+        """That of e. Through feedthrough a law may cancel e outright, and what is left of that is rounding."""
+        E, problem = matrix(piece, "plant.e"), self.problem
+        if problem is None or not problem.D.any() or not all(f"plant.{name}" in self.run for name in "xuw"):
+            return E
+        gains = np.hstack([problem.C, problem.D, problem.Q])
+        signals = np.vstack([matrix(piece, f"plant.{name}") for name in "xuw"])
+        if gains.shape != (len(E), len(signals)):
+            return E
+        return np.where(np.abs(E) > _CANCELLED * np.abs(gains) @ np.abs(signals), E, 0.0)
+
     def signal(self, *names: str) -> list[Stretches]:
         """Signals, stacked, from the change on."""
         if self.motion is None:
             return [part.after(self.change) for part in self.whole(*names)]
-        return _showing(self._since_change, names)
+        return self._showing(self._since_change, names)
 
     def whole(self, *names: str) -> list[Stretches]:
         """The same from 0, in the run's own time."""
         if self.motion is not None:
-            return _showing(self._groups, names)
+            return self._showing(self._groups, names)
         t, values = self.run.t, np.hstack([self.run[name] for name in names])
         rows, p = np.flatnonzero(np.diff(t) > 0), values.shape[1]
         durations, link = np.diff(t)[rows], np.eye(2 * p, k=p, dtype=complex)
@@ -149,6 +161,8 @@ class Trace:
     def _since_change(self) -> list[tuple[Piece, Stretches]]:
         return [(piece, part.after(self.change)) for piece, part in self._groups] if self.change else self._groups
 
+    def _showing(self, groups: list[tuple[Piece, Stretches]], names: tuple[str, ...]) -> list[Stretches]:
+        def rows(piece: Piece, name: str) -> Array:
+            return self.error_matrix(piece) if name == "plant.e" else matrix(piece, name)
 
-def _showing(groups: list[tuple[Piece, Stretches]], names: tuple[str, ...]) -> list[Stretches]:
-    return [part.showing(np.vstack([matrix(piece, name) for name in names])) for piece, part in groups]
+        return [part.showing(np.vstack([rows(piece, name) for name in names])) for piece, part in groups]

@@ -9,6 +9,7 @@ import pytest
 
 import orblocks as orb
 from orblocks.models import overactuated, point_mass
+from tests.support import random_problem
 
 LAG = orb.Problem.tracking((-1, 1, 1), 1)
 
@@ -152,3 +153,25 @@ def test_the_paths_that_are_returned_lead_to_the_files(tmp_path, monkeypatch):
     for result in (study, swept):
         with pytest.raises(orb.ModelError, match="path is needed"):
             result.save(None)
+
+
+@pytest.mark.parametrize("limits", [None, 5])
+def test_an_observer_that_leaves_a_state_of_w_out_has_its_margin_in_the_table(limits):
+    design = orb.design_feedforward(orb.Problem.tracking((-1, 1, 1), 1, 0.5, limits=limits)).observed()
+    assert "not estimated" in repr(design)
+    for row in orb.compare({"observed": design, "reallocated": design.reallocated()}):
+        assert row["margin"] == pytest.approx(orb.margins(design).disk)
+
+
+@pytest.mark.parametrize("limits", [None, 1e3])
+@pytest.mark.parametrize("seed", range(1, 12, 2))
+def test_an_error_that_feedthrough_cancels_outright_is_zero(seed, limits):
+    design = orb.design_decoupling(random_problem(seed).replace(limits=limits))
+    (row,) = orb.compare({"decoupled": design}, T=3)
+    assert [row[key] for key in ("peak_error", "steady_error", "error_gain", "settling_time", "note")] == [
+        0,
+        0,
+        0,
+        0,
+        "",
+    ]
