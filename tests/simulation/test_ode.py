@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import orblocks as orb
 from orblocks.errors import DivergenceError
-from orblocks.simulation import compiling, pace, progress
+from orblocks.simulation import compiling, headway, progress
 from tests.support import assert_close, rotation
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])
@@ -125,8 +125,8 @@ def test_a_runaway_ends_early(bd):
 
 
 def paced(time_of, size_of, T, steps):
-    judge = pace.Pace(T, 0.0, np.ones(1))
-    for count in range(pace.STRIDE, steps, pace.STRIDE):
+    judge = headway.Headway(T, 0.0, np.ones(1))
+    for count in range(headway.STRIDE, steps, pace.STRIDE):
         judge.record(time_of(count), np.array([size_of(count)]))
     return count
 
