@@ -4,6 +4,8 @@ The ADMIRE model at Mach 0.22 and 20 m (report FOI-R--1624--SE), from the compan
 and Beck, "Aircraft Control Allocation", rounded to four decimals.
 """
 
+import warnings
+
 import numpy as np
 
 import orblocks as orb
@@ -34,10 +36,8 @@ problem = orb.Problem.tracking(
     output_names=["angle of attack [rad]", "sideslip [rad]", "roll rate [rad/s]"],
 )
 law, stuck = orb.design_allocation(problem), {"right outer": (4.0, np.radians(25))}
-designs = {
-    "healthy": law,
-    "clipped": law.reallocated(np.eye(7), stuck),  # each surface is its own effect, so none stands in for another
-    "reallocated": law.reallocated(B[2:], stuck),  # the three moments
-}
+with warnings.catch_warnings(action="ignore", category=orb.DesignWarning):  # it foretells what the table shows
+    clipped = law.reallocated(np.eye(7), stuck)  # each surface is its own effect, so none stands in for another
+designs = {"healthy": law, "clipped": clipped, "reallocated": law.reallocated(B[2:], stuck)}  # by the three moments
 study = orb.compare(designs, T=12)
 print(study)

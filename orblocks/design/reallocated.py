@@ -192,5 +192,7 @@ def reallocated(design: Design, B: MatrixLike | None, stuck: Stuck | None) -> Re
     if problem.limits is not None and made.reallocation.stuck:
         healthy = replace(made, reallocation=replace(made.reallocation, stuck={}))
         if made._out_of_reach() and not healthy._out_of_reach():
-            warn("the inputs that are not stuck cannot hold the steady state within their limits, so e may not vanish")
+            warn(
+                "with the stuck inputs, no u within the limits has the effect of the steady command, so e may not vanish"
+            )
     return made

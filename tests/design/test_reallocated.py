@@ -113,7 +113,7 @@ def test_the_summary_says_whether_the_steady_effect_is_within_reach():
         design = orb.design_feedforward(orb.Problem.tracking((A, B, C), 1, limits=[3, 0.2, 0.1]))
     assert "out of reach" in repr(design)
     assert "out of reach" not in repr(design.reallocated())
-    with pytest.warns(orb.DesignWarning, match="not stuck cannot hold the steady state"):
+    with pytest.warns(orb.DesignWarning, match="with the stuck inputs, no u within"):
         assert "out of reach       from t = 1, no input" in repr(design.reallocated(stuck={0: (1, 0)}))
     study = orb.compare({"clipped": design, "reallocated": design.reallocated()}, T=30)
     assert study["reallocated", "nominal"]["steady_error"] < 1e-6 < 0.1 < study["clipped", "nominal"]["steady_error"]

@@ -258,7 +258,7 @@ def test_a_run_that_settles_is_noted_if_its_linearisation_is_unstable():
 
 def test_a_late_failure_is_in_the_default_run_and_noted_if_past_a_given_one():
     problem = orb.Problem.tracking((-1, [[1, 1]], 1), 1, limits=2)
-    with pytest.warns(orb.DesignWarning, match="cannot hold the steady state"):
+    with pytest.warns(orb.DesignWarning, match="with the stuck inputs"):
         design = orb.design_robust_regulator(problem).reallocated(stuck={0: (20, -2.0)})
     assert row_of(design, problem)["steady_error"] == pytest.approx(1)  # the other input can only cancel it
     assert "t = 20 is past the run" in row_of(design, problem, T=10)["note"]
