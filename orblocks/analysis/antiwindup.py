@@ -13,6 +13,7 @@ from orblocks.analysis.controller import Controller, Limited
 from orblocks.analysis.loop import seen_by
 from orblocks.analysis.recovery import Recovery
 from orblocks.analysis.reduction import reduced
+from orblocks.hints import Array
 from orblocks.problem import Problem
 
 _MODEL_ERROR, _MOST_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
@@ -38,14 +39,18 @@ def _model(problem: Problem, controller: Controller) -> Problem:
     return problem if "x" in controller.inputs else reduced(problem, _MODEL_ERROR, _MOST_STATES)
 
 
-def within_limits(problem: Problem, controller: Controller) -> tuple[float, float] | None:
+def within_limits(problem: Problem, controller: Controller, observed: Array | None) -> tuple[float, float] | None:
     """(settling time, overshoot) of the problem's own signals, to a few percent; None where no limit is reached.
 
-    Also None for a controller whose anti-windup is not the one of `with_limits`.
+    A law of x needs no anti-windup: its own gain leads the plant back, as does the gain `observed` of a law that runs
+    on an observer which is told the input. Where that gain is too fast for the rough run, the result is None too.
     """
     limited, order = controller.limited, len(controller.A)
-    if limited is None or len(limited.A) == order:
+    if limited is None:
         return None
+    if len(limited.A) == order:
+        K = -controller.D[:, : problem.n] if controller.inputs[0] == "x" else observed
+        return None if K is None else Recovery(problem, controller).transient_under_law(K)
     model = _model(problem, controller)
     plant = seen_by(model, controller)
     Vx, Vu = plant.split(plant.reads)[:2]

@@ -27,6 +27,7 @@ _DAMPINGS = (0.0, 1.0, 6.0)  # weights on the rate of e: a saturated plant must 
 _RECOVERED = 0.01
 _ESCAPED = 1e4  # times the linear loop's peak error
 _MOST_STRETCHES = 4
+_LONGEST_STEP = 0.5  # in time constants of a gain's fastest pole: holding the input for longer changes the loop
 
 
 class Recovery:
@@ -78,10 +79,18 @@ class Recovery:
         Both are infinite where the plant escapes.
         """
         n = self._problem.n
-        gain = np.linalg.lstsq(self._prediction()[:, :n].T, K[:, :n].T)[0].T
+        return self._transient(np.linalg.lstsq(self._prediction()[:, :n].T, K[:, :n].T)[0].T, 0.0)
+
+    def transient_under_law(self, K: Array) -> tuple[float, float] | None:
+        """The same under a law's own gain on x. None too where its steps, or the latency, are too long for that."""
+        rate = np.abs(np.linalg.eigvals(self._problem.A - self._problem.B @ K)).max()
+        return self._transient(K, rate)
+
+    def _transient(self, gain: Array, rate: float) -> tuple[float, float] | None:
+        wait = self._controller.latency * (self._controller.dt or 0.0)
         for time in self._time * 4.0 ** np.arange(_MOST_GROWTHS + 2):
             h, e, off = self._own_run(gain[None], time)
-            if not off.any():
+            if not off.any() or rate * (h + wait) > _LONGEST_STEP:
                 return None
             if not np.abs(off).max() < _ESCAPED * np.abs(e).max() and self._own_poles.real.max() * h * _STEPS > 1:
                 return np.inf, np.inf

@@ -193,6 +193,7 @@ def reallocated(design: Design, B: MatrixLike | None, stuck: Stuck | None) -> Re
         healthy = replace(made, reallocation=replace(made.reallocation, stuck={}))
         if made._out_of_reach() and not healthy._out_of_reach():
             warn(
-                "with the stuck inputs, no u within the limits has the effect of the steady command, so e may not vanish"
+                "with the stuck inputs, no u within the limits has the effect of the steady command, "
+                "so e may not vanish"
             )
     return made

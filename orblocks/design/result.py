@@ -119,11 +119,12 @@ class Design:
 
     @cached_property
     def _within_limits(self) -> tuple[float, float] | None:
-        """(settling time, overshoot) of the problem's own signals; None unless anti-windup comes into play."""
+        """(settling time, overshoot) of the problem's own signals; None unless a limit is known to be reached."""
         if self.controller is None or not_decaying(self.poles).size:  # a pattern is not meant to settle
             return None
         with np.errstate(all="ignore"):
-            return within_limits(self.problem, self.controller)
+            law = self.state_law()
+            return within_limits(self.problem, self.controller, None if law is None else law.K)
 
     def _proviso(self) -> str:
         """What the margin presumes, to follow its words."""
@@ -171,7 +172,7 @@ class Design:
             if excess := [f"from t = {t:g}, {text}" for t, text in self._beyond_limits().items() if text]:
                 facts["out of reach"] = "\n".join(excess)
             if self._within_limits is not None:
-                facts["within the limits"] = in_words(*self._within_limits) + ", to a few percent" * bool(
+                facts["within the limits"] = in_words(*self._within_limits) + ", by a rough run" * bool(
                     np.isfinite(self._within_limits[0])
                 )
         return {

@@ -149,3 +149,30 @@ def test_a_hand_wired_diagram_has_the_anti_windup_too(bd):
 def test_a_ramp_that_a_free_mass_follows_by_itself_needs_no_input(method, rate):
     problem = orb.Problem.tracking(([0.37 * rate**2], [1, 0, 0]), orb.ramp(rate), limits=30)
     assert "out of reach" not in str(METHODS[method](problem))
+
+
+LAWS = {
+    "feedforward": lambda problem: orb.design_feedforward(problem, poles=[-2, -3]),
+    "decoupling": lambda problem: orb.design_decoupling(problem, poles=[[-2, -3]]),
+    "observed": lambda problem: orb.design_feedforward(problem, poles=[-2, -3]).observed(),
+    "sampled": lambda problem: orb.design_feedforward(problem, poles=[-2, -3]).sampled(0.01, 1),
+}
+
+
+@pytest.mark.parametrize("law", LAWS)
+def test_a_law_without_anti_windup_is_tried_within_its_limits_too(law):
+    """x'' = x + u with |u| <= 1 can be brought back only from |x + x'| < 1."""
+    near, far = (orb.Problem.tracking(([[0, 1], [1, 0]], [0, 1], [1, 0]), 0.1, limits=1, x0=[x, 0]) for x in (0.5, 1.1))
+    design = LAWS[law](near)
+    estimate = float(str(design).split("settles in ")[1].split()[0])
+    assert estimate == pytest.approx(settling(run(near, design, 20)), rel=0.05)
+    with pytest.warns(orb.DesignWarning, match="runs away") as told:
+        LAWS[law](far)
+    assert len(told) == 1 + (law in ("observed", "sampled"))
+
+
+def test_a_gain_too_fast_for_the_rough_run_gets_no_verdict_from_it():
+    problem = orb.Problem.tracking(([[0, 1], [1, 0]], [0, 1], [1, 0]), 0.5, limits=1)
+    design = orb.design_feedforward(problem, poles=[-1, -1e4])
+    assert "within the limits" not in str(design)
+    assert orb.compare({"fast": design}).rows[0]["stable"]

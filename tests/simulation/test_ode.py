@@ -126,7 +126,7 @@ def test_a_runaway_ends_early(bd):
 
 def paced(time_of, size_of, T, steps):
     judge = headway.Headway(T, 0.0, np.ones(1))
-    for count in range(headway.STRIDE, steps, pace.STRIDE):
+    for count in range(headway.STRIDE, steps, headway.STRIDE):
         judge.record(time_of(count), np.array([size_of(count)]))
     return count
 
