@@ -15,6 +15,7 @@ from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.flow import Flow, driven
 from orblocks.linalg.frequency import Resolvent, frequency_grid
+from orblocks.linalg.powers import doubled
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.stationary import not_decaying
 from orblocks.problem import Problem
@@ -177,10 +178,7 @@ class Recovery:
         mean, leap = np.split(transition(summing, h, dt)[:, problem.m :], [problem.m])
         starts = stretch_starts(problem, self._joint, dt)[-_MOST_STRETCHES:]
         lengths = np.diff([0.0, *(time for time, _ in problem.changes), np.inf])[-_MOST_STRETCHES:]
-        z, leap = np.array(starts)[None], leap.T
-        while len(z) < _STEPS:
-            z, leap = np.concatenate([z, z @ leap]), leap @ leap
-        z = np.concatenate(z[:_STEPS].transpose(1, 0, 2))
+        z = np.concatenate([doubled(start[None], leap.T, _STEPS)[0] for start in starts])
         lasts = (h * np.arange(_STEPS) < lengths[:, None]).ravel()
         off = np.zeros((len(gains), len(z), problem.p))
         off[:, lasts] = self._run(gains, z[lasts] @ mean.T / h, h)

@@ -17,6 +17,7 @@ from scipy.linalg.lapack import ztrexc, ztrsyl
 from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
+from orblocks.linalg.powers import doubled
 from orblocks.linalg.similarity import balance_square
 
 _MOST_CANCELLATION = 1e4  # between modes; it leaves 12 digits
@@ -94,9 +95,7 @@ class Modal:
         steps = np.exp(self.rates * (dt * len(k)) * k[:, None]) * np.exp(self.rates * dt * k)
         result = steps.reshape(len(k) ** 2, 1, -1)[:count] * Y
         for where, T in self.blocks:
-            rows, step = Y[:, where], _exponential(T, dt).T
-            while len(rows) < count * len(Y):
-                rows, step = np.vstack([rows, rows[: count * len(Y) - len(rows)] @ step]), step @ step
+            rows, _ = doubled(Y[:, where], _exponential(T, dt).T, count)
             result[..., where] = rows.reshape(count, len(Y), -1)
         return result
 

@@ -18,6 +18,14 @@ def choice(first: int, end: int) -> Array:
     return np.concatenate(runs)
 
 
+def doubled(rows: Array, step: Array, count: int) -> tuple[Array, Array]:
+    """(rows, rows @ step, rows @ step², ..., `count` in all, one under another; step^count if that is a power of 2)."""
+    total = count * len(rows)
+    while len(rows) < total:
+        rows, step = np.concatenate([rows, rows[: total - len(rows)] @ step]), step @ step
+    return rows, step
+
+
 def powers(M: Array, z: Array, numbers: Array) -> Array:
     """The rows M^k z, for increasing k."""
     rows = np.empty((len(numbers), len(z)), dtype=M.dtype)

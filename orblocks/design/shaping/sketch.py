@@ -8,6 +8,7 @@ from orblocks.analysis.loop import Seen, Wired
 from orblocks.analysis.samples import stretch_starts, transition
 from orblocks.hints import Array
 from orblocks.linalg.flow import driven
+from orblocks.linalg.powers import doubled
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem
 
@@ -41,9 +42,7 @@ class Clock:
 
     def follow(self, A: Array, starts: Array, outputs: Array) -> Array:
         """(time, start, output) of the motions from the rows of `starts`."""
-        leap, block = transition(A, self.step, self.dt).T, starts
-        while len(block) < 2 * _AN_OCTAVE * len(starts):
-            block, leap = np.concatenate([block, block @ leap]), leap @ leap
+        block, leap = doubled(starts, transition(A, self.step, self.dt).T, 2 * _AN_OCTAVE)
         blocks = [block]
         for _ in range(self.octaves):
             block = block.reshape(_AN_OCTAVE, 2, -1)[:, 0].reshape(-1, len(A))
