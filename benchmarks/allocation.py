@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 from benchmarks.timing import Line, timed
 from orblocks.hints import Array
-from orblocks.linalg.nearest import Nearest
+from orblocks.linalg.active_set import ActiveSetAllocator
 
 _GOAL = 0.2e-3  # seconds for a solve with seven inputs
 _COMMANDS, _CHECKED = 2000, 100
@@ -24,7 +24,7 @@ def online_allocation() -> Iterator[Line]:
     for name, commands in sequences.items():
 
         def ours(commands: Array = commands) -> Array:
-            nearest = Nearest(B, -limits, limits)  # anew, so that its factorisations are timed too
+            nearest = ActiveSetAllocator(B, -limits, limits)  # anew, so that its factorisations are timed too
             return np.array([nearest(c) for c in commands])
 
         def theirs(commands: Array = commands[:: _COMMANDS // _CHECKED]) -> list[bool]:

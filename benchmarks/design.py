@@ -10,7 +10,7 @@ import scipy.linalg
 
 import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
-from orblocks.design.regulator import RegulatorSolution
+from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.hints import Array
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.threads import threads_for

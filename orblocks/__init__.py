@@ -14,13 +14,13 @@ from orblocks.design.geometry import decompose, invariant_zeros, rstar, stabiliz
 from orblocks.design.h2.pattern import design_pattern
 from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.h2.zero_dynamics import design_zero_dynamics
-from orblocks.design.regulator import solve_regulator, stationary_response
-from orblocks.design.shaping.design import design_regulator
+from orblocks.design.regulator_equations import solve_regulator, stationary_response
+from orblocks.design.tuning.regulator import design_regulator
 from orblocks.errors import DesignError, DesignWarning, MarginWarning, ModelError
 from orblocks.problem import Problem
 from orblocks.problem.limits import between
-from orblocks.problem.nonlinear import NonlinearPlant
-from orblocks.problem.signals import constant, exponential, harmonics, polynomial, ramp, sinusoid
+from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.signals.signal import constant, exponential, harmonics, polynomial, ramp, sinusoid
 
 if TYPE_CHECKING:
     from orblocks.blocks.allocator import HybridAllocator

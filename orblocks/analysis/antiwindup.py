@@ -9,12 +9,12 @@ import dataclasses
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller, Limited
-from orblocks.analysis.loop import seen_by
+from orblocks.analysis.closed_loop import seen_by
 from orblocks.analysis.recovery import Recovery
-from orblocks.analysis.reduction import reduced
 from orblocks.hints import Array
+from orblocks.laws.linear import Controller, Limited
 from orblocks.problem import Problem
+from orblocks.problem.model_reduction import reduced_problem
 
 _MODEL_ERROR, _MOST_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
 
@@ -36,7 +36,7 @@ def with_limits(problem: Problem, controller: Controller) -> Controller:
 
 
 def _model(problem: Problem, controller: Controller) -> Problem:
-    return problem if "x" in controller.inputs else reduced(problem, _MODEL_ERROR, _MOST_STATES)
+    return problem if "x" in controller.inputs else reduced_problem(problem, _MODEL_ERROR, _MOST_STATES)
 
 
 def within_limits(problem: Problem, controller: Controller, observed: Array | None) -> tuple[float, float] | None:

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import Seen
+from orblocks.analysis.closed_loop import Seen
 from orblocks.analysis.sensitivity import SENSORS, Sensitivity
 from orblocks.hints import Array
-from orblocks.linalg.structured import mu, quick_mu
+from orblocks.laws.linear import Controller
+from orblocks.linalg.mu import mu, quick_mu
 from orblocks.problem import Problem
 
 MOST_SENSORS = 40

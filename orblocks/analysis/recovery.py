@@ -7,18 +7,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import as_rates, close, seen_by
-from orblocks.analysis.samples import stretch_starts, transient, transition
-from orblocks.analysis.steady import input_range, signal_starts, steady
+from orblocks.analysis.closed_loop import as_rates, close, seen_by
+from orblocks.analysis.samples import stretch_starts, transition
+from orblocks.analysis.steady_state import input_range, signal_starts, steady
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.linalg.flow import Flow, driven
-from orblocks.linalg.frequency import Resolvent, frequency_grid
+from orblocks.laws.linear import Controller
 from orblocks.linalg.powers import doubled
 from orblocks.linalg.riccati import solve_lqr
-from orblocks.linalg.stationary import not_decaying
+from orblocks.linalg.transition import StateTransition, augment
+from orblocks.lti.frequency_response import Resolvent, frequency_grid
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
+from orblocks.timeresp.step_info import estimate_step_info
 
 _STEPS = 1200  # for each stretch between two changes of the signals
 _SPAN = 12.0  # of a stretch at first, in the loop's own time; it grows fourfold until a gain has recovered
@@ -39,7 +40,7 @@ class Recovery:
         self._problem, self._controller, self._limits = problem, controller, problem.limits
         self._loop, plant = close(problem, controller), seen_by(problem, controller)
         self._plant = plant.split(plant.rates)[:2]
-        self._joint = driven(self._loop.A, self._loop.B, plant.S)
+        self._joint = augment(self._loop.A, self._loop.B, plant.S)
         ranges, self._balanced = self._limits.upper - self._limits.lower, problem.balanced
         widest = (ranges / self._balanced.u)[np.isfinite(ranges)].max(initial=0) or 1.0
         self._ranges = np.where(np.isfinite(ranges), ranges, 10 * widest * self._balanced.u) / 2
@@ -95,7 +96,7 @@ class Recovery:
                 return None
             if not np.abs(off).max() < _ESCAPED * np.abs(e).max() and self._own_poles.real.max() * h * _STEPS > 1:
                 return np.inf, np.inf
-            (settling,), (overshoot,) = transient(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
+            (settling,), (overshoot,) = estimate_step_info(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
             if settling < 0.7 * h * _STEPS:
                 return float(settling), float(overshoot)
         return np.inf, float(overshoot)
@@ -110,7 +111,7 @@ class Recovery:
     def _gains(self, time: float) -> Iterator[Array]:
         """Gains on x that stabilise. For a stable plant, only those that do so from any state: none at all does."""
         b, problem = self._balanced, self._problem
-        stable = not not_decaying(self._own_poles, b.size).size
+        stable = not unstable_poles(self._own_poles, b.size).size
         B, found = b.B * self._ranges / b.u, stable
         if stable:
             yield np.zeros((problem.m, problem.n))
@@ -137,7 +138,7 @@ class Recovery:
     def _is_safe(self, K: Array, from_anywhere: bool) -> bool:
         """Whether K stabilises; `from_anywhere` under any saturation too, by the circle criterion."""
         (A, B), dt = self._plant, self._controller.dt
-        if not_decaying(as_rates(np.linalg.eigvals(A - B @ K), dt)).size:
+        if unstable_poles(as_rates(np.linalg.eigvals(A - B @ K), dt)).size:
             return False
         if not from_anywhere:
             return True
@@ -159,7 +160,7 @@ class Recovery:
         scores = np.zeros(len(gains))
         if off.any() and self._held[-1:] == [True]:
             runs.append((0.5, off[:, np.repeat(self._held[-off.shape[1] // _STEPS :], _STEPS)]))
-            settling, overshoot = transient(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
+            settling, overshoot = estimate_step_info(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
             scores += np.log(settling + h) + 2 * overshoot
         left = np.zeros(len(gains))
         for weight, run in runs:
@@ -174,7 +175,7 @@ class Recovery:
         h = dt * max(round(h / dt), 1) if dt else h
         to_e, to_c = np.split(np.hstack([self._loop.C, self._loop.D]), [problem.p])
         # c may kick and die out within one step, so a further state sums it.
-        summing = driven(np.eye(problem.m) * bool(dt), to_c * (dt or 1.0), self._joint)
+        summing = augment(np.eye(problem.m) * bool(dt), to_c * (dt or 1.0), self._joint)
         mean, leap = np.split(transition(summing, h, dt)[:, problem.m :], [problem.m])
         starts = stretch_starts(problem, self._joint, dt)[-_MOST_STRETCHES:]
         lengths = np.diff([0.0, *(time for time, _ in problem.changes), np.inf])[-_MOST_STRETCHES:]
@@ -190,7 +191,7 @@ class Recovery:
         n, m = problem.n, problem.m
         xi, taken = np.zeros((len(c), len(gains), n)), np.zeros((len(c), len(gains), m))
         over = np.flatnonzero(((c < lower) | (c > upper)).any(axis=1))
-        A, B = np.split(Flow(driven(problem.A, problem.B, np.zeros((m, m)))).transition(h)[:n].T, [n])
+        A, B = np.split(StateTransition(augment(problem.A, problem.B, np.zeros((m, m)))).transition(h)[:n].T, [n])
         for k in range(over[0], len(c) - 1) if over.size else ():
             taken[k] = np.minimum(np.maximum(c[k] - (gains @ xi[k, :, :, None])[..., 0], lower), upper) - c[k]
             xi[k + 1] = xi[k] @ A + taken[k] @ B

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import as_rates, close, seen_by, wire
-from orblocks.analysis.steady import steady
+from orblocks.analysis.closed_loop import as_rates, close, seen_by, wire
+from orblocks.analysis.steady_state import steady
 from orblocks.arrays import as_number, as_positive
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array
-from orblocks.linalg.flow import Flow, driven
-from orblocks.linalg.scaling import balance
+from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import modes, persistent_part, restricted
-from orblocks.linalg.stationary import not_decaying
-from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.linalg.tolerances import RESIDUAL, STEADY_STATE
+from orblocks.linalg.transition import StateTransition, augment
+from orblocks.lti.constrained_sylvester import solve_regulator_equations
+from orblocks.lti.scaling import prescale
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
 
 MOST_LATENCY = 100
@@ -48,7 +48,9 @@ def require_resolved(S: Array, dt: float) -> None:
 def held(controller: Controller, dt: float, latency: int) -> Controller:
     """The controller for an input that is held over each tick. Each mode s becomes exactly exp(s dt)."""
     k, width = controller.B.shape
-    A, B = np.split(Flow(driven(controller.A, controller.B, np.zeros((width, width)))).transition(dt)[:k], [k], axis=1)
+    A, B = np.split(
+        StateTransition(augment(controller.A, controller.B, np.zeros((width, width)))).transition(dt)[:k], [k], axis=1
+    )
     return Controller(A, B, controller.C, controller.D, controller.inputs, controller.widths, dt, latency)
 
 
@@ -65,9 +67,9 @@ class Lasting:
 
 def lasting_motion(problem: Problem, controller: Controller, poles: Array) -> Lasting:
     """Of the loop with these poles."""
-    if not_decaying(poles).size:
+    if unstable_poles(poles).size:
         loop = close(problem, controller)
-        joint = driven(loop.A, loop.B, problem.S)
+        joint = augment(loop.A, loop.B, problem.S)
         V, W = persistent_part(joint)
         outputs = np.split(np.hstack([loop.C, loop.D]) @ V, [problem.p])
         return Lasting(restricted(joint, V, W), V[: len(loop.A)], V[len(loop.A) :], *outputs)
@@ -91,8 +93,8 @@ def matched(problem: Problem, controller: Controller, motion: Lasting) -> Contro
     k, q = len(loop.rates), problem.q
     du = loop.rates.shape[1] - len(loop.v) - m + np.arange(m)
     rates, errors = (loop.rates - np.eye(*loop.rates.shape)) / dt, loop.e
-    system = balance(rates[:, :k], rates[:, du], errors[:, :k], errors[:, du])
-    step = (Flow(S).transition(dt) - np.eye(len(S))) / dt
+    system = prescale(rates[:, :k], rates[:, du], errors[:, :k], errors[:, du])
+    step = (StateTransition(S).transition(dt) - np.eye(len(S))) / dt
     # The unknown is the distance from the continuous motion, so that spare inputs keep the shares that they had.
     order = len(controller.A)
     near = np.vstack([motion.state[:n], np.tile(motion.u, ((k - n - order) // m, 1)), motion.state[n:], motion.w])

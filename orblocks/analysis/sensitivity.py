@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import Seen, as_rates, seen_by, wire
+from orblocks.analysis.closed_loop import Seen, as_rates, seen_by, wire
 from orblocks.hints import Array
-from orblocks.linalg.frequency import Resolvent, frequency_grid
-from orblocks.linalg.stationary import not_decaying
+from orblocks.laws.linear import Controller
 from orblocks.linalg.threads import threads_for
+from orblocks.lti.frequency_response import Resolvent, frequency_grid
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
 
 SENSORS = ("e", "y", "x")
@@ -84,7 +84,7 @@ class Sensitivity:
     @cached_property
     def stable(self) -> bool:
         """By the poles; with delays, also by Nyquist's criterion on what their approximants miss."""
-        if not_decaying(self.poles).size:
+        if unstable_poles(self.poles).size:
             return False
         if not self._lags:
             return True

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import Loop, close
+from orblocks.analysis.closed_loop import Loop, close
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
+from orblocks.laws.linear import Controller
 from orblocks.linalg.similarity import balance_exosystem, balance_square
 from orblocks.linalg.spectrum import coupled_groups, persistent_part, restricted
-from orblocks.linalg.stationary import not_decaying, settle
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, STEADY_STATE
+from orblocks.lti.stationary import steady_state_map, unstable_poles
 from orblocks.problem import Problem
 
 _REMEDY = "ask for less speed (a longer settling_time, slower poles or milder weights)"
@@ -54,10 +54,10 @@ def steady_error(problem: Problem, controller: Controller) -> Array:
 def _steady(problem: Problem, loop: Loop) -> tuple[Array, Array, Array]:
     """(the poles, E, the rounding in forming e from the terms that cancel in it)."""
     V, W = persistent_part(problem.S)
-    poles, Pi = settle(loop.A, loop.B @ V, restricted(problem.S, V, W))
+    poles, Pi = steady_state_map(loop.A, loop.B @ V, restricted(problem.S, V, W))
     if Pi is None:
         raise DesignError(
-            f"the closed loop is not stable: rounding leaves a pole at {spell_modes(not_decaying(poles))}. "
+            f"the closed loop is not stable: rounding leaves a pole at {spell_modes(unstable_poles(poles))}. "
             f"The gains are too large for this plant; {_REMEDY}"
         )
     C, D = loop.C[: problem.p], loop.D[: problem.p]

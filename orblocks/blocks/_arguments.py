@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from orblocks.arrays import as_matrix
-from orblocks.design.law import StateLaw
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
+from orblocks.laws.state_feedback import StateLaw
+from orblocks.lti.conversion import as_state_space
 from orblocks.problem import Problem
-from orblocks.problem.systems import as_state_space
 
 _T = TypeVar("_T")
 

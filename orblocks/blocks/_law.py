@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.arrays import as_array, as_optional, as_vector
 from orblocks.blocks._equations import Equations, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.laws.linear import Controller
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 
 

@@ -10,8 +10,8 @@ from bdsim.components import ContinuousBlock, FunctionBlock, SubsystemBlock
 from orblocks.blocks._equations import Equations, Parameters, Wires
 from orblocks.blocks._plant_parts import PlantOutput
 from orblocks.hints import Array, Block
-from orblocks.problem.driven import Driven
-from orblocks.problem.nonlinear import NonlinearPlant
+from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.nonlinear_problem import NonlinearProblem
 
 Function = Callable[[Array, Array, Array], Array]
 
@@ -21,7 +21,7 @@ class _Part(Equations):
 
     hidden = True
 
-    def take(self, plant: Block, driven: Driven, function: Function, width: int, direct: bool) -> None:
+    def take(self, plant: Block, driven: NonlinearProblem, function: Function, width: int, direct: bool) -> None:
         n, m, q = driven.linear.n, driven.linear.m, driven.linear.q
         self.plant, self._function, self._width, self._widths = plant, function, width, (n, q, m)[: 2 + direct]
         self._x, self._w, self._u = slice(n), slice(n, n + q), slice(n + q, None)
@@ -42,7 +42,7 @@ class NonlinearState(_Part, ContinuousBlock):
 
     linear = True  # but for the call, which the algebra notes
 
-    def __init__(self, plant: Block, driven: Driven, **blockargs: object) -> None:
+    def __init__(self, plant: Block, driven: NonlinearProblem, **blockargs: object) -> None:
         super().__init__(x0=driven.linear.x0.copy(), inames=("w", "u"), onames=("x",), **blockargs)
         self.take(plant, driven, driven.rate, driven.linear.n, direct=True)
 
@@ -67,7 +67,9 @@ class NonlinearOutput(_Part, FunctionBlock):
 
     linear = True  # likewise
 
-    def __init__(self, plant: Block, driven: Driven, function: Function, direct: bool, **blockargs: object) -> None:
+    def __init__(
+        self, plant: Block, driven: NonlinearProblem, function: Function, direct: bool, **blockargs: object
+    ) -> None:
         super().__init__(inames=("x", "w", "u")[: 2 + direct], nout=1, **blockargs)
         self.take(plant, driven, function, driven.linear.p, direct)
 
@@ -87,7 +89,7 @@ class DrivenPlant(Parameters, SubsystemBlock):
     inlabels = ("u", "w")
     outlabels = ("e", "x", "y")
 
-    def __init__(self, driven: Driven, **blockargs: object) -> None:
+    def __init__(self, driven: NonlinearProblem, **blockargs: object) -> None:
         inner, problem = BlockDiagram(), driven.linear
         entry, exit_ = InPort(2, bd=inner), OutPort(3, bd=inner)
         state, direct = NonlinearState(self, driven, name="state", bd=inner), _has_feedthrough(driven.plant)

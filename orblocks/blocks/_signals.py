@@ -4,7 +4,7 @@ import numpy as np
 
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.hints import Array, Block
-from orblocks.linalg.flow import Flow
+from orblocks.linalg.transition import StateTransition
 
 
 def signals_into(block: Block, w: Array) -> dict[float, Array] | Array:
@@ -21,7 +21,7 @@ def signals_into(block: Block, w: Array) -> dict[float, Array] | Array:
             continue
         signals = {0.0: (latest := source.getstate0())}
         if np.array_equal(w, latest) or not w.any():
-            flow = Flow(source.S)
+            flow = StateTransition(source.S)
             for time, kick in zip(source.jump_times, source.kicks(np.arange(len(source.jump_times))), strict=True):
                 signals[float(time)] = latest = latest + flow.transition(-time) @ kick
             return signals

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from orblocks.blocks._equations import Jumping, Role, Stage
-from orblocks.design.law import VaryingGains
 from orblocks.hints import Array
+from orblocks.laws.state_feedback import VaryingGains
 
 _ORDERS = np.arange(17)
 _NODES = chebyshev.chebpts1(len(_ORDERS))

@@ -9,10 +9,10 @@ from orblocks.arrays import as_matrix, as_positive, as_vector
 from orblocks.blocks._arguments import given, law_of
 from orblocks.blocks._equations import Jumping, Role, SimState, Wires, require_gaps
 from orblocks.blocks._signals import signals_into
-from orblocks.design.law import SAME_TIME, Schedule
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.laws.state_feedback import SAME_TIME, Schedule
 
 
 class HybridAllocator(Jumping, ContinuousBlock):

@@ -2,15 +2,15 @@
 
 from bdsim.components import ContinuousBlock
 
-from orblocks.analysis.controller import Controller
 from orblocks.blocks._arguments import given
 from orblocks.blocks._equations import Wires
 from orblocks.blocks._law import LimitedLaw
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
+from orblocks.laws.linear import Controller
+from orblocks.lti.conversion import as_state_space, as_system
 from orblocks.problem.limits import LimitsLike
-from orblocks.problem.systems import as_state_space, as_system
 
 
 class LinearController(LimitedLaw, ContinuousBlock):

@@ -9,11 +9,11 @@ from bdsim.components import ContinuousBlock
 from orblocks.blocks._algebra import Affine
 from orblocks.blocks._arguments import problem_of
 from orblocks.blocks._equations import Jumping, Role, Wires
-from orblocks.design.law import SAME_TIME
 from orblocks.design.reallocation import Reallocation, Stuck
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike
-from orblocks.linalg.nearest import Face, Nearest
+from orblocks.laws.state_feedback import SAME_TIME
+from orblocks.linalg.active_set import ActiveSetAllocator, Face
 from orblocks.problem import Problem
 from orblocks.problem.limits import LimitsLike
 
@@ -82,7 +82,7 @@ class OnlineAllocator(Jumping, ContinuousBlock):
 class _Regions:
     """The solver as a function that is affine on each face of the limits, so that it can be stepped exactly."""
 
-    def __init__(self, nearest: Nearest) -> None:
+    def __init__(self, nearest: ActiveSetAllocator) -> None:
         self._nearest, self.free, self.width = nearest, nearest.inside, len(nearest.inside)
 
     def __call__(self, c: Array) -> Array:

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.analysis.controller import Controller, as_controller
 from orblocks.arrays import as_matrix, as_nonnegative, as_positive
 from orblocks.blocks._arguments import given, law_of
 from orblocks.blocks._equations import Jumping, Role, Stage, Wires
 from orblocks.blocks._law import LimitedLaw
 from orblocks.blocks._signals import signals_into
-from orblocks.design.law import Schedule
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, LinearSystem, MatrixLike, VectorLike
+from orblocks.laws.linear import Controller, as_controller
+from orblocks.laws.state_feedback import Schedule
 from orblocks.problem.limits import LimitsLike
 
 _LONGEST_LATENCY = 1000  # each tick of it is a state for each input, in dense matrices

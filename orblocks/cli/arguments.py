@@ -7,7 +7,7 @@ import numpy as np
 
 from orblocks import __version__
 from orblocks.cli import commands, values
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 from orblocks.models import EXAMPLES
 
 _EXAMPLES = """examples:

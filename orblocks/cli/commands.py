@@ -11,11 +11,11 @@ import numpy as np
 from orblocks.cli import designs, statement
 from orblocks.cli.console import say
 from orblocks.cli.remedies import in_flags
+from orblocks.design.registry import METHODS
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
 from orblocks.files.saving import DESIGN_ENDINGS
 from orblocks.files.schema import ending_of
-from orblocks.methods import METHODS
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
 

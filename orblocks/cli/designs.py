@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 
 from orblocks.cli.console import telling_warnings
+from orblocks.design.registry import METHODS
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
-from orblocks.methods import METHODS
 from orblocks.problem import Problem
 
 Makers = Mapping[str, Callable[[], Design]]

@@ -2,7 +2,7 @@
 
 import re
 
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 
 _METHODS = {function.__name__: name for name, function in METHODS.items()}
 _FLAGS = {"dt": "--clock", "latency": "--latency", "overshoot": "--overshoot", "settling_time": "--settling-time"}

@@ -12,7 +12,7 @@ from orblocks.files.model import Model, with_outputs
 from orblocks.files.reading import read_model
 from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
-from orblocks.problem.signals import Signal, constant, ramp, sinusoid
+from orblocks.signals.signal import Signal, constant, ramp, sinusoid
 
 _OF_THE_PLANT = ("limits", "noise", "delay")
 _MOST_NAMED = 8

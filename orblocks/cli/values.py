@@ -10,7 +10,7 @@ from orblocks.errors import ModelError
 from orblocks.files.typed.parameters import as_overrides
 from orblocks.hints import Array
 from orblocks.problem.limits import LimitsLike, between
-from orblocks.problem.signals import Signal, constant, ramp, sinusoid
+from orblocks.signals.signal import Signal, constant, ramp, sinusoid
 
 _MOST_VALUES = 100_000  # of one parameter: far more than a sweep can run
 

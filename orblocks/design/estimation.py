@@ -10,21 +10,21 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from orblocks.analysis.controller import Controller
 from orblocks.arrays import as_matrix
-from orblocks.design.defaults import Rates, cascade_weight
+from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.design.gains import observer_gain
-from orblocks.design.regulator import steady_motion
-from orblocks.design.tuning import Pace
+from orblocks.design.lqr_weights import Rates, cascade_weight
+from orblocks.design.regulator_equations import steady_motion
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.linalg.cascade import joint_dual
-from orblocks.linalg.pencil import Pencil, unreachable_modes
-from orblocks.linalg.scaling import Balanced, balance
+from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import RANK, STAIRCASE
+from orblocks.lti.pencil import Pencil, unstabilisable_modes
+from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.joint_scaling import joint_dual
 
 _PREFERENCE = 1e3  # a pivot may be this much smaller than the best: three digits, for the state that suits
 
@@ -55,11 +55,11 @@ class Estimable:
         Pi, Gamma = steady_motion(self.problem)
         return Pi @ self.project[n:, n:] - self.project[:n, n:], Gamma @ self.project[n:, n:]
 
-    def dual(self, pace: Pace) -> Balanced:
+    def dual(self, pace: TargetBandwidth) -> ScaledSystem:
         """The balanced transpose of plant and exosystem together, from y back to u."""
         return pace.suited(_dual(self.problem, as_stated=not pace.rescaled))
 
-    def gain(self, pace: Pace, G: MatrixLike | None, poles: PolesLike | None) -> Array:
+    def gain(self, pace: TargetBandwidth, G: MatrixLike | None, poles: PolesLike | None) -> Array:
         """The observer's gain, on the reduced state. A given G is on the whole."""
         dual = self.dual(pace)
         if G is not None:
@@ -71,9 +71,9 @@ class Estimable:
         return Controller.observed(*self.problem.with_exosystem(), self.problem.Dm, np.hstack([K, -L]) @ self.embed, G)
 
 
-def default_noise(dual: Balanced, n: int, rates: Rates) -> Array:
+def default_noise(dual: ScaledSystem, n: int, rates: Rates) -> Array:
     """The default noise intensity on the balanced (x, w), of which n are x, beside the identity on the balanced y."""
-    plant = Balanced(dual.A[:n, :n], dual.B[:n], dual.C[:, :n], dual.D, dual.x[:n], dual.u, dual.y, dual.size)
+    plant = ScaledSystem(dual.A[:n, :n], dual.B[:n], dual.C[:, :n], dual.D, dual.x[:n], dual.u, dual.y, dual.size)
     return cascade_weight(plant, dual.A, dual.B, rates)
 
 
@@ -84,13 +84,13 @@ def estimable(problem: Problem) -> Estimable:
     return found
 
 
-def _dual(problem: Problem, as_stated: bool = False) -> Balanced:
+def _dual(problem: Problem, as_stated: bool = False) -> ScaledSystem:
     return joint_dual(problem.balanced, *problem.with_exosystem(), as_stated=as_stated)
 
 
 def _plant_is_detectable(problem: Problem) -> bool:
-    dual = balance(problem.A.T, problem.Cm.T, problem.B.T)
-    return not unreachable_modes(dual.A, dual.B, dual.size)
+    dual = prescale(problem.A.T, problem.Cm.T, problem.B.T)
+    return not unstabilisable_modes(dual.A, dual.B, dual.size)
 
 
 def _reduced(problem: Problem) -> Estimable:
@@ -145,7 +145,9 @@ def _pivots(M: Array, count: int) -> Array:
     return scipy.linalg.qr(M * (1 - 1e-2 * np.linspace(0, 1, M.shape[1])), mode="r", pivoting=True)[1][:count]
 
 
-def reduced_order_controller(seen: Estimable, pace: Pace, K: Array, L: Array, poles: PolesLike | None) -> Controller:
+def reduced_order_controller(
+    seen: Estimable, pace: TargetBandwidth, K: Array, L: Array, poles: PolesLike | None
+) -> Controller:
     """u = -K x_hat + L w_hat from Luenberger's observer, which takes y as it is and estimates only the rest.
 
     With z = (x, w) balanced, m = C z is measured and z = M m + N rest. The state of the observer is T z = rest - H m.
@@ -163,7 +165,7 @@ def reduced_order_controller(seen: Estimable, pace: Pace, K: Array, L: Array, po
     H = np.zeros((0, len(used)))
     if rest.size:
         own, shown = (_cleaned(rows @ A @ N, np.abs(rows) @ np.abs(A) @ np.abs(N)) for rows in (identity[rest], C))
-        inner = pace.suited(balance(own.T, shown.T))
+        inner = pace.suited(prescale(own.T, shown.T))
         H = observer_gain(inner, None, poles, lambda: default_noise(inner, int((rest < n).sum()), pace.rates))
     T = identity[rest] - H @ C
     law = np.hstack([-K, L]) @ seen.embed / dual.x

@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import Loop, close
+from orblocks.analysis.closed_loop import Loop, close
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.extras import require
-from orblocks.linalg.guard import guarded
+from orblocks.guard import guarded
+from orblocks.laws.linear import Controller
 from orblocks.problem import Problem
 
 if TYPE_CHECKING:

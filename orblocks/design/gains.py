@@ -6,16 +6,16 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from orblocks.arrays import as_array, as_matrix, as_weight
-from orblocks.design.tuning import Pace
+from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.guard import warn
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.linalg.eigenvalues import eigenvalues
-from orblocks.linalg.guard import warn
-from orblocks.linalg.pencil import unreachable_modes
-from orblocks.linalg.placement import place, slack
 from orblocks.linalg.riccati import solve_lqr, square_root
-from orblocks.linalg.scaling import Balanced, balance
-from orblocks.linalg.stationary import not_decaying
+from orblocks.lti.pencil import unstabilisable_modes
+from orblocks.lti.placement import place, slack
+from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
 
 _LOOP_SLACK = 10.0  # times that of a gain: the loop's matrices are rounded once more, and 1 % changes no response
@@ -53,7 +53,7 @@ def given(*arguments: object) -> bool:
 
 
 def balanced_weights(
-    system: Balanced, Qx: MatrixLike | None, Ru: MatrixLike | None, default: Callable[[], Array]
+    system: ScaledSystem, Qx: MatrixLike | None, Ru: MatrixLike | None, default: Callable[[], Array]
 ) -> tuple[Array, Array]:
     """The user's weights in balanced units. With one given, the other is the identity; with none, the default."""
     n, m = system.B.shape
@@ -66,8 +66,8 @@ def balanced_weights(
 
 def unweighted_modes(A: Array, Q: Array, *, on_axis: bool = False) -> list[complex]:
     """The modes that do not decay, or only those on the imaginary axis, which the weight Q misses."""
-    dual = balance(A.T, square_root(Q).T)
-    return unreachable_modes(dual.A, dual.B, dual.size, on_axis=on_axis)
+    dual = prescale(A.T, square_root(Q).T)
+    return unstabilisable_modes(dual.A, dual.B, dual.size, on_axis=on_axis)
 
 
 def require_weighted(A: Array, Q: Array) -> None:
@@ -80,7 +80,7 @@ def require_weighted(A: Array, Q: Array) -> None:
 
 
 def feedback_gain(
-    system: Balanced,
+    system: ScaledSystem,
     K: MatrixLike | None,
     poles: PolesLike | None,
     Qx: MatrixLike | None,
@@ -103,7 +103,9 @@ def feedback_gain(
     return system.gain(solve_lqr(system.A, system.B, Q, R)[0])
 
 
-def observer_gain(dual: Balanced, G: MatrixLike | None, poles: PolesLike | None, default: Callable[[], Array]) -> Array:
+def observer_gain(
+    dual: ScaledSystem, G: MatrixLike | None, poles: PolesLike | None, default: Callable[[], Array]
+) -> Array:
     """G with A - GC stable, from the balanced dual (A', C') of a detectable pair."""
     one_of(G=G is not None, observer_poles=poles is not None)
     n, p = dual.B.shape
@@ -132,11 +134,11 @@ def warn_if_moved(loop: Array, *placed: PolesLike | None) -> None:
             return
 
 
-def _require_stable(system: Balanced, K: Array, what: str, convention: str) -> None:
+def _require_stable(system: ScaledSystem, K: Array, what: str, convention: str) -> None:
     feedback = system.B @ system.balanced_gain(K)
-    unstable = not_decaying(eigenvalues(system.A - feedback), system.size)
+    unstable = unstable_poles(eigenvalues(system.A - feedback), system.size)
     if unstable.size:
-        flipped = not not_decaying(np.linalg.eigvals(system.A + feedback), system.size).size
+        flipped = not unstable_poles(np.linalg.eigvals(system.A + feedback), system.size).size
         hint = "the opposite sign would do: " if flipped else ""
         raise DesignError(f"{what} has a pole at {spell_modes(unstable)}; {hint}the convention is {convention}")
 
@@ -149,8 +151,8 @@ def plant_gain(
     Ru: MatrixLike | None,
     *,
     estimated: bool = False,
-    pace: Pace | None = None,
+    pace: TargetBandwidth | None = None,
 ) -> Array:
     """The state feedback of a problem's plant. The default weights have the natural pace, unless one is given."""
-    pace = pace or Pace.natural(problem)
+    pace = pace or TargetBandwidth.natural(problem)
     return feedback_gain(pace.system, K, poles, Qx, Ru, lambda: pace.state_weight(estimated=estimated))

@@ -9,31 +9,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.arrays import as_positive
-from orblocks.design.defaults import Rates, natural_rates, plant_weight
+from orblocks.design.lqr_weights import Rates, natural_rates, plant_weight
 from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike
-from orblocks.linalg.guard import guarded
 from orblocks.linalg.riccati import solve_lqr
-from orblocks.linalg.scaling import Balanced, balance
-from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.subspaces import Nulling, complement, output_nulling, split_rows
 from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.lti.conversion import as_state_space
+from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import assumptions
-from orblocks.problem.systems import as_state_space
 
 
-def structure(system: Balanced, tol: float = STAIRCASE) -> Nulling:
+def structure(system: ScaledSystem, tol: float = STAIRCASE) -> Nulling:
     """The output-nulling structure, in balanced coordinates."""
     return output_nulling(system.A, system.B, system.C, system.D, tol * system.size)
 
 
 def _analyse(
     A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None, tol: float | None
-) -> tuple[Balanced, Nulling, float]:
+) -> tuple[ScaledSystem, Nulling, float]:
     tol = STAIRCASE if tol is None else as_positive("tol", tol)
     if tol >= 1:
         raise ModelError(f"tol is relative and must be below 1, but is {tol:g}")
-    system = balance(*as_state_space(A, B, C, D))
+    system = prescale(*as_state_space(A, B, C, D))
     return system, structure(system, tol), tol
 
 
@@ -113,7 +113,7 @@ def stabilizing_friend(
     return friend_gain(system, found, np.zeros((0, 0)))
 
 
-def friend_gain(system: Balanced, found: Nulling, S: Array, rates: Rates | None = None) -> Array:
+def friend_gain(system: ScaledSystem, found: Nulling, S: Array, rates: Rates | None = None) -> Array:
     """One LQR gain inside R*, with the inputs that stay there, and one for the rest of the state."""
     A, B, R = system.A, system.B, found.R
     rest = complement(R)
@@ -122,7 +122,7 @@ def friend_gain(system: Balanced, found: Nulling, S: Array, rates: Rates | None 
     inside = solve_lqr(R.T @ (A - B @ K) @ R, R.T @ B @ found.free, R.T @ Q @ R, np.eye(found.free.shape[1]))
     outside = solve_lqr(rest.T @ A @ rest, rest.T @ B, rest.T @ Q @ rest, np.eye(B.shape[1]))
     K = K + found.free @ inside[0] @ R.T + outside[0] @ rest.T
-    unstable = not_decaying(np.linalg.eigvals(A - B @ K), system.size)
+    unstable = unstable_poles(np.linalg.eigvals(A - B @ K), system.size)
     if unstable.size:
         raise DesignError(
             f"no friend of R* stabilises accurately: rounding leaves a pole at {spell_modes(unstable)}; the inputs "
@@ -131,7 +131,7 @@ def friend_gain(system: Balanced, found: Nulling, S: Array, rates: Rates | None 
     return system.gain(K)
 
 
-def is_friend(system: Balanced, found: Nulling, K: Array) -> bool:
+def is_friend(system: ScaledSystem, found: Nulling, K: Array) -> bool:
     """Whether K, in the user's units, keeps R* invariant and out of the output."""
     KR = system.balanced_gain(K) @ found.R
     leak = np.vstack([complement(found.R).T @ (system.A @ found.R - system.B @ KR), system.C @ found.R - system.D @ KR])

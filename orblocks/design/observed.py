@@ -7,18 +7,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller, Limited
 from orblocks.analysis.verification import steady_error, verify
-from orblocks.design.delivery import delivered
+from orblocks.design.bandwidth import SETTLING_TIME_CONSTANTS, TargetBandwidth, settling_of, tuned
 from orblocks.design.estimation import Estimable, estimable
-from orblocks.design.factories import factory
-from orblocks.design.law import StateLaw
+from orblocks.design.finalise import finalised
 from orblocks.design.result import Design, Stored
-from orblocks.design.tuning import TIME_CONSTANTS, Pace, settling_of, tuned
 from orblocks.errors import DesignError, counted
+from orblocks.guard import guarded
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.stationary import not_decaying
+from orblocks.laws.diagram import factory
+from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.state_feedback import StateLaw
+from orblocks.lti.stationary import unstable_poles
 
 _LEAD = 2.0  # the observer's rate over the law's: the low end of the usual two to six, since speed costs margin
 
@@ -98,7 +98,7 @@ class ObservedDesign(Design):
 
 
 @guarded
-@delivered
+@finalised
 def observed(design: Design, G: MatrixLike | None, observer_poles: PolesLike | None) -> ObservedDesign:
     """See `Design.observed`."""
     source = design.source if isinstance(design, ObservedDesign) else design
@@ -111,7 +111,7 @@ def observed(design: Design, G: MatrixLike | None, observer_poles: PolesLike | N
             "estimates; use it as it is, or observe one from design_feedforward"
         )
     K, L = law.K, _gain_on_w(source, law)
-    own, pattern = np.linalg.eigvals(problem.A - problem.B @ K), bool(not_decaying(source.poles).size)
+    own, pattern = np.linalg.eigvals(problem.A - problem.B @ K), bool(unstable_poles(source.poles).size)
     seen = estimable(problem)
     if seen.dropped and (pattern or (law.schedule is not None and source.controller is None)):
         raise DesignError(
@@ -121,7 +121,7 @@ def observed(design: Design, G: MatrixLike | None, observer_poles: PolesLike | N
         )
     leaves = None if pattern or not problem.q else steady_error(problem, Controller.static(K, L))
 
-    def make(pace: Pace, L: Array = L, reaimed: bool = False) -> ObservedDesign:
+    def make(pace: TargetBandwidth, L: Array = L, reaimed: bool = False) -> ObservedDesign:
         gain = seen.gain(pace, G, observer_poles)
         controller = seen.controller(K, L, gain)
         if leaves is None:  # no signal to regulate against, or modes that are kept: the poles separate
@@ -146,7 +146,7 @@ def observed(design: Design, G: MatrixLike | None, observer_poles: PolesLike | N
             _reaimed=reaimed,
         )
 
-    rate = None if leaves is None else _LEAD * TIME_CONSTANTS / _time_scale(source)
+    rate = None if leaves is None else _LEAD * SETTLING_TIME_CONSTANTS / _time_scale(source)
     try:
         return tuned(problem, None, make, rate=rate)
     except DesignError:
@@ -167,4 +167,4 @@ def _gain_on_w(source: Design, law: StateLaw) -> Array:
 def _time_scale(source: Design) -> float:
     """The law's settling time; where its signals cause no transient, that of its slowest pole."""
     time = settling_of(source)
-    return time if 0 < time < np.inf else float(TIME_CONSTANTS / -source.poles.real.max())
+    return time if 0 < time < np.inf else float(SETTLING_TIME_CONSTANTS / -source.poles.real.max())

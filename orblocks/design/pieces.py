@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.design.factories import factory, scheduled_block
 from orblocks.design.result import Design
-from orblocks.design.summaries import show, summary
+from orblocks.formatting import show, summary
 from orblocks.hints import Array, Block, Diagram
+from orblocks.laws.diagram import factory, scheduled_block
 from orblocks.linalg.tolerances import NOISE
 
 

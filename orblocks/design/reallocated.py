@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import as_rates, close
-from orblocks.analysis.steady import signal_starts, steady
-from orblocks.design.factories import factory
-from orblocks.design.law import StateLaw
+from orblocks.analysis.closed_loop import as_rates, close
+from orblocks.analysis.steady_state import signal_starts, steady
 from orblocks.design.reallocation import Reallocation, Stuck
 from orblocks.design.result import Design, Stored
 from orblocks.errors import counted, spell_modes
+from orblocks.guard import warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
-from orblocks.linalg.guard import warn
-from orblocks.linalg.stationary import not_decaying
+from orblocks.laws.diagram import factory
+from orblocks.laws.linear import Controller
+from orblocks.laws.state_feedback import StateLaw
+from orblocks.lti.stationary import unstable_poles
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -183,7 +183,7 @@ def reallocated(design: Design, B: MatrixLike | None, stuck: Stuck | None) -> Re
         reallocation=Reallocation.of(problem, B, None, stuck),
     )
     for time in sorted({time for time, _ in made.reallocation.stuck.values()}):
-        if (lost := not_decaying(made._poles_at(time))).size > not_decaying(design.poles).size:
+        if (lost := unstable_poles(made._poles_at(time))).size > unstable_poles(design.poles).size:
             warn(
                 f"from t = {time:g} on the loop has a pole at {spell_modes(lost)}: the inputs that are not stuck "
                 "cannot give the effect that the design relies on. Design for the plant without the stuck inputs"

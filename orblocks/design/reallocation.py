@@ -7,13 +7,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from orblocks.analysis.steady import Steady, input_range
+from orblocks.analysis.steady_state import Steady, input_range
 from orblocks.arrays import as_matrix, as_vector, frozen
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array, MatrixLike
-from orblocks.linalg.flow import Flow
-from orblocks.linalg.nearest import Nearest
+from orblocks.linalg.active_set import ActiveSetAllocator
 from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.linalg.transition import StateTransition
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 
@@ -55,9 +55,9 @@ class Reallocation:
         """Those after t = 0 at which an input sticks."""
         return np.array(sorted({time for time, _ in self.stuck.values() if time > 0}))
 
-    def at(self, time: float) -> Nearest:
+    def at(self, time: float) -> ActiveSetAllocator:
         """The solver for the inputs that are stuck by then."""
-        return Nearest(self.B, *self._ranges(time))
+        return ActiveSetAllocator(self.B, *self._ranges(time))
 
     def meets(self, motion: Steady, w: Array, time: float) -> bool:
         """Whether the inputs, as they are at that time, can have the effect of the steady command that starts at w."""
@@ -68,7 +68,7 @@ class Reallocation:
             return False
         speeds = np.abs(np.linalg.eigvals(motion.S))
         step = _RADIANS / _SAMPLES / speeds[speeds > 1e-4 * speeds.max()].min(initial=np.inf)
-        commands = Flow(motion.S).samples(motion.W @ w, step, _SAMPLES if step else 1) @ motion.u.T
+        commands = StateTransition(motion.S).samples(motion.W @ w, step, _SAMPLES if step else 1) @ motion.u.T
         inputs = np.array(list(map(self.at(time), commands)))
         sizes = np.abs(B) @ np.abs([*commands, *inputs]).max(axis=0)
         return bool((np.abs((inputs - commands) @ B.T) <= STEADY_STATE * sizes).all())

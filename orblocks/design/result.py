@@ -7,21 +7,21 @@ from typing import ClassVar
 import numpy as np
 
 from orblocks.analysis.antiwindup import within_limits
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.response import response
 from orblocks.analysis.sampling import tick_error
-from orblocks.analysis.steady import beyond_limits, input_range, signal_starts, steady
+from orblocks.analysis.steady_state import beyond_limits, input_range, signal_starts, steady
 from orblocks.arrays import frozen
-from orblocks.design.factories import factory
-from orblocks.design.law import StateLaw
 from orblocks.design.reallocation import Stuck
-from orblocks.design.summaries import in_words, show, summary
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.formatting import in_words, show, summary
+from orblocks.guard import guarded
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.stationary import not_decaying
+from orblocks.laws.diagram import factory
+from orblocks.laws.linear import Controller
+from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
 
 Stored = Array | float | tuple[str, ...]
@@ -120,7 +120,7 @@ class Design:
     @cached_property
     def _within_limits(self) -> tuple[float, float] | None:
         """(settling time, overshoot) of the problem's own signals; None unless a limit is known to be reached."""
-        if self.controller is None or not_decaying(self.poles).size:  # a pattern is not meant to settle
+        if self.controller is None or unstable_poles(self.poles).size:  # a pattern is not meant to settle
             return None
         with np.errstate(all="ignore"):
             law = self.state_law()

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.sampling import (
     Lasting,
@@ -17,13 +16,14 @@ from orblocks.analysis.sampling import (
     sampled_poles,
     tick_error,
 )
-from orblocks.design.delivery import delivered
-from orblocks.design.law import StateLaw
+from orblocks.design.finalise import finalised
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
-from orblocks.linalg.stationary import not_decaying
+from orblocks.laws.linear import Controller
+from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
 
 _MOST_HALVINGS = 12  # of a dt that fails, in search of one that works
@@ -59,7 +59,7 @@ class SampledDesign(Design):
         return f"design_regulator(problem, dt={c.dt:g}, latency={c.latency}) designs for the sampled loop's margin"
 
 
-@delivered
+@finalised
 def sampled(design: Design, dt: float, latency: int) -> SampledDesign:
     """See `Design.sampled`."""
     dt, latency = as_clock(dt, latency)
@@ -75,7 +75,7 @@ def sampled(design: Design, dt: float, latency: int) -> SampledDesign:
         )
     motion = lasting_motion(problem, source, design.poles)
     require_resolved(motion.S, dt)
-    kept = len(not_decaying(design.poles))
+    kept = len(unstable_poles(design.poles))
     controller = _on_clock(problem, source, motion, dt, latency)
     if (lost := _lasting(problem, controller)).size > kept or (lost.real * dt > _KEPT).any():
         raise DesignError(
@@ -103,12 +103,12 @@ def _on_clock(problem: Problem, source: Controller, motion: Lasting, dt: float, 
 
 
 def _lasting(problem: Problem, controller: Controller) -> Array:
-    return not_decaying(sampled_poles(problem, controller))
+    return unstable_poles(sampled_poles(problem, controller))
 
 
 def _remedy(design: Design, motion: Lasting, dt: float, latency: int) -> str:
     """Names a round dt that keeps half of the continuous loop's margin."""
-    problem, source, kept = design.problem, design._feedback(), len(not_decaying(design.poles))
+    problem, source, kept = design.problem, design._feedback(), len(unstable_poles(design.poles))
     decade = 10 ** np.floor(np.log10(dt))
     shorter = [float(f"{decade * step / 10**k:.0e}") for k in range(_MOST_HALVINGS) for step in (5, 2, 1)]
     for trial in (each for each in shorter if each < dt):

@@ -7,7 +7,6 @@ from typing import TypeAlias
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.atomic import AnyPath
 from orblocks.design.pieces import Pieces
 from orblocks.design.result import Design
@@ -16,6 +15,7 @@ from orblocks.files.format_1 import controller_from
 from orblocks.files.records import Reader, Writer
 from orblocks.files.schema import Stored
 from orblocks.files.variables import opened, read_variables
+from orblocks.laws.linear import Controller
 
 Saved: TypeAlias = Design | Controller | Pieces
 

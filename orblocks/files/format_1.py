@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.arrays import as_array, as_count, as_matrix, as_positive, as_square, as_vector
 from orblocks.design.pieces import Pieces
 from orblocks.errors import ModelError
 from orblocks.files.schema import Stored
+from orblocks.laws.linear import Controller
 
 _SIGNALS = ("e", "y", "x", "w")
 

@@ -17,7 +17,7 @@ from orblocks.extras import require
 from orblocks.files import hdf5, octave
 from orblocks.files.nodes import Node, Workspace, node_of
 from orblocks.files.schema import MOST_BYTES, Stored, require_few_bytes
-from orblocks.linalg.guard import muted
+from orblocks.guard import muted
 
 _COMPRESSED = 15  # a type of data element
 _OBJECT, _OPAQUE = 3, 17  # classes of array

@@ -12,7 +12,7 @@ from orblocks.files.schema import EXOSYSTEM, SIGNALS, Stored
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import between
-from orblocks.problem.signals import SignalsLike
+from orblocks.signals.signal import SignalsLike
 
 
 @dataclass(frozen=True)

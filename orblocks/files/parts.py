@@ -12,11 +12,11 @@ from orblocks.files.nodes import Node
 from orblocks.files.roles import CHOOSE, DELAYS, Chosen
 from orblocks.files.schema import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, require_small
 from orblocks.hints import Array
+from orblocks.lti.conversion import as_state_space, as_transfer_matrix
+from orblocks.lti.realisation.descriptor import explicit
+from orblocks.lti.realisation.transfer_function import Transfer, realize
 from orblocks.problem.arguments import Arguments
-from orblocks.problem.descriptor import explicit
 from orblocks.problem.limits import Limits
-from orblocks.problem.systems import as_state_space, as_transfer_matrix
-from orblocks.problem.transfer import Transfer, realize
 
 
 def plant_variables(chosen: Chosen) -> Arguments:

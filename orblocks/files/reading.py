@@ -23,7 +23,7 @@ from orblocks.files.typed.script import read_script
 from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, opened
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
-from orblocks.problem.signals import SignalsLike
+from orblocks.signals.signal import SignalsLike
 
 
 def load(

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.arrays import frozen
-from orblocks.design.stored import CLASSES, FIELD_NAMES
+from orblocks.design.records import CLASSES, FIELD_NAMES
 from orblocks.errors import ModelError
 from orblocks.files.schema import Stored
 from orblocks.hints import Array

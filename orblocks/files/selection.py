@@ -18,9 +18,9 @@ from orblocks.files.roles import (
     parse_choice,
 )
 from orblocks.files.schema import POLYNOMIALS
+from orblocks.lti.controllability import same_response
+from orblocks.lti.conversion import as_state_space
 from orblocks.problem.arguments import Arguments
-from orblocks.problem.hidden import same_response
-from orblocks.problem.systems import as_state_space
 
 _PLANT = ("A", "B", "C", "D", "E", "Ts", *POLYNOMIALS)
 _DYNAMICS = ("A", "B", *POLYNOMIALS, "z", "p", "k")

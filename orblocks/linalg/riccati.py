@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.errors import DesignError
+from orblocks.guard import muted
 from orblocks.hints import Array
-from orblocks.linalg.guard import muted
 from orblocks.linalg.lyapunov import Lyapunov, solve_lyapunov
 from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.threads import threads_for

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from orblocks.hints import Array
+from orblocks.linalg.negligible import without_dust
 from orblocks.linalg.osborne import node_scales, on_cycles
-from orblocks.linalg.rounding import without_dust
 from orblocks.linalg.tolerances import NOISE, STILL
 
 MODERATE = 1e3

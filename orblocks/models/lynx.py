@@ -14,7 +14,7 @@ from orblocks.design.decoupling.design import design_decoupling
 from orblocks.hints import Array
 from orblocks.models.example import Example
 from orblocks.problem import Problem
-from orblocks.problem.signals import Signal, constant, exponential, polynomial, sinusoid
+from orblocks.signals.signal import Signal, constant, exponential, polynomial, sinusoid
 
 _A = [
     [-0.0243, 0.0392, -0.6705, -9.8014, -0.0041, -0.119, 0.0, 0.0],

@@ -7,12 +7,12 @@ import numpy as np
 
 from orblocks.arrays import as_array, as_matrix, as_nonnegative, as_optional, as_square, as_vector
 from orblocks.errors import ModelError, counted
-from orblocks.linalg.guard import guarded
+from orblocks.guard import guarded
 from orblocks.linalg.spectrum import modes
-from orblocks.problem.delays import as_delay, delayed, lag_names, undelayed
-from orblocks.problem.exosystem import as_changes
+from orblocks.lti.conversion import as_state_space
+from orblocks.lti.delay.augmentation import as_delay, delayed, lag_names, undelayed
 from orblocks.problem.limits import as_limits
-from orblocks.problem.systems import as_state_space
+from orblocks.signals.realisation import as_changes
 
 Arguments = dict[str, Any]
 """Arguments or attributes of a Problem, by name."""

@@ -11,14 +11,14 @@ import numpy as np
 
 from orblocks.errors import ModelError, counted, spell_mode, spell_modes
 from orblocks.hints import Array
-from orblocks.linalg.cascade import joint_dual
-from orblocks.linalg.pencil import reach_margin, reach_margins, zero_margin
-from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes, persistent_part, restricted
-from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
 from orblocks.linalg.tolerances import RANK, RESIDUAL
-from orblocks.problem.hidden import unmoved_at
-from orblocks.problem.verdicts import Assumption, Report
+from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations
+from orblocks.lti.controllability import unmoved_at
+from orblocks.lti.pencil import distance_to_zero, reach_margin, reach_margins
+from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.problem.assumption_report import Assumption, Report
+from orblocks.problem.joint_scaling import joint_dual
 
 _MOST_NAMED = 6
 _TAKES_PART = 1e-3  # the least share in a mode, of the largest, for which a state is named
@@ -30,7 +30,7 @@ class Stated(Protocol):
     """What the assumptions read of a problem."""
 
     @property
-    def balanced(self) -> Balanced: ...
+    def balanced(self) -> ScaledSystem: ...
     @property
     def C(self) -> Array: ...
     @property
@@ -59,7 +59,7 @@ def check(problem: Stated) -> Report:
     )
 
 
-def stabilisable(plant: Stated | Balanced) -> Assumption:
+def stabilisable(plant: Stated | ScaledSystem) -> Assumption:
     """Whether the inputs reach every mode that does not decay."""
 
     def fault(failing: list[complex]) -> str:
@@ -72,12 +72,12 @@ def stabilisable(plant: Stated | Balanced) -> Assumption:
     return _verdict("stabilisable", _reach(plant), fault)
 
 
-def detectable_from_error(plant: Stated | Balanced) -> Assumption:
+def detectable_from_error(plant: Stated | ScaledSystem) -> Assumption:
     """Whether e shows every mode that does not decay."""
 
     def fault(failing: list[complex]) -> str:
         remedy = "regulate an output that shows it, or measure it (Cm) and use design_observer_regulator"
-        if not isinstance(plant, Balanced) and _failing(_reach(plant)):
+        if not isinstance(plant, ScaledSystem) and _failing(_reach(plant)):
             remedy = "regulate an output that shows it, or leave it out of the model"
         return (
             f"(A, C) is not detectable: the mode at {spell_modes(failing)}{_in(plant, _system(plant).dual(), failing)} "
@@ -109,18 +109,18 @@ def detectable_with_exosystem(problem: Stated) -> Assumption:
     return _verdict("detectable from y, with w", _joint_sight(problem), fault)
 
 
-def well_posed(plant: Stated | Balanced, margins: dict[complex, float]) -> Assumption:
+def well_posed(plant: Stated | ScaledSystem, margins: dict[complex, float]) -> Assumption:
     """Whether the regulator equations are solvable for every P and Q, from the margin at each mode of S."""
     return _verdict("well posed", margins, lambda failing: _obstacle(plant, failing, _zeros))
 
 
-def zero_margins(plant: Stated | Balanced, S: Array) -> dict[complex, float]:
+def distances_to_zeros(plant: Stated | ScaledSystem, S: Array) -> dict[complex, float]:
     """The margin of the system matrix at each mode of S that does not decay."""
     persistent = [mode.value for mode in modes(S) if mode.value.real >= 0 and mode.value.imag >= 0]
-    return {s: zero_margin(_system(plant), s) for s in persistent}
+    return {s: distance_to_zero(_system(plant), s) for s in persistent}
 
 
-def solvable(plant: Stated | Balanced, solutions: Solutions) -> Assumption:
+def solvable(plant: Stated | ScaledSystem, solutions: Solutions) -> Assumption:
     """Whether the regulator equations are solvable for this P and Q."""
     if solutions.unsolvable:
         cause = _obstacle(plant, solutions.unsolvable, lambda other: dict.fromkeys(_solutions(other).unsolvable, 0.0))
@@ -140,11 +140,11 @@ def solvable(plant: Stated | Balanced, solutions: Solutions) -> Assumption:
 Margins = Callable[[Stated], dict[complex, float]]
 
 
-def _system(plant: Stated | Balanced) -> Balanced:
-    return plant if isinstance(plant, Balanced) else plant.balanced
+def _system(plant: Stated | ScaledSystem) -> ScaledSystem:
+    return plant if isinstance(plant, ScaledSystem) else plant.balanced
 
 
-def _joint(problem: Stated) -> Balanced:
+def _joint(problem: Stated) -> ScaledSystem:
     """The transposed plant with its exosystem: its inputs are y."""
     return joint_dual(problem.balanced, *problem.with_exosystem())
 
@@ -158,18 +158,18 @@ def _solutions(problem: Stated) -> Solutions:
 def _only_sources_look_alike(problem: Stated) -> bool:
     """Whether an observer can do without what y does not show: the plant is detectable, and y includes e."""
     system, y = problem.balanced, problem.with_exosystem()[2]
-    dual = balance(system.A.T, (y[:, : len(system.A)] * system.x).T)
+    dual = prescale(system.A.T, (y[:, : len(system.A)] * system.x).T)
     includes = all((y == row).all(axis=1).any() for row in np.hstack([problem.C, problem.Q]))
     detectable = not _failing(_reach(dual))
     return includes and detectable and not _failing(_reach(problem)) and not _solutions(problem).unsolvable
 
 
-def _reach(plant: Stated | Balanced) -> dict[complex, float]:
+def _reach(plant: Stated | ScaledSystem) -> dict[complex, float]:
     system = _system(plant)
     return reach_margins(system.A, system.B, system.size)
 
 
-def _sight(plant: Stated | Balanced) -> dict[complex, float]:
+def _sight(plant: Stated | ScaledSystem) -> dict[complex, float]:
     return _reach(_system(plant).dual())
 
 
@@ -178,7 +178,7 @@ def _joint_sight(problem: Stated) -> dict[complex, float]:
 
 
 def _zeros(problem: Stated) -> dict[complex, float]:
-    return zero_margins(problem, problem.S)
+    return distances_to_zeros(problem, problem.S)
 
 
 def _failing(margins: dict[complex, float]) -> list[complex]:
@@ -192,18 +192,18 @@ def _verdict(name: str, margins: dict[complex, float], fault: Callable[[list[com
     return Assumption(name, True, min(margins.values(), default=1.0), weakest, "")
 
 
-def _cured(plant: Stated | Balanced, *tests: Margins) -> bool:
+def _cured(plant: Stated | ScaledSystem, *tests: Margins) -> bool:
     """Whether the minimal problem passes these tests."""
     try:
-        smaller = None if isinstance(plant, Balanced) else plant.minimal()
+        smaller = None if isinstance(plant, ScaledSystem) else plant.minimal()
     except ModelError:  # nothing is left
         return False
     return smaller is not None and smaller is not plant and not any(_failing(test(smaller)) for test in tests)
 
 
-def _in(plant: Stated | Balanced, system: Balanced, failing: Sequence[complex]) -> str:
+def _in(plant: Stated | ScaledSystem, system: ScaledSystem, failing: Sequence[complex]) -> str:
     """Write `` (states a, b)`` for modes that the system's inputs do not reach. Its first states are x."""
-    if isinstance(plant, Balanced):
+    if isinstance(plant, ScaledSystem):
         return ""
     shares = np.linalg.norm(np.hstack([unmoved_at(system.A, system.B, s, system.size) for s in failing]), axis=1)
     names = [name for name, share in zip(plant.state_names, shares, strict=False) if share > _TAKES_PART * shares.max()]
@@ -211,7 +211,7 @@ def _in(plant: Stated | Balanced, system: Balanced, failing: Sequence[complex]) 
     return f" (state{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{rest})" if names else ""
 
 
-def _obstacle(plant: Stated | Balanced, failing: list[complex], test: Margins) -> str:
+def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margins) -> str:
     """Why the system matrix lacks row rank at these modes of S."""
     system = _system(plant)
     p, m = system.D.shape
@@ -233,7 +233,7 @@ def _obstacle(plant: Stated | Balanced, failing: list[complex], test: Margins) -
             f"that e does not show (an unobservable mode is a zero too); {_MINIMAL}"
         )
     elsewhere = np.exp(1.1j) * system.size * np.array([1e-6, 1e-4, 1e-2, 1.0])
-    if all(zero_margin(system, s) <= RANK for s in elsewhere):
+    if all(distance_to_zero(system, s) <= RANK for s in elsewhere):
         return (
             f"the inputs cannot move the {counted(p, 'regulated output')} independently at any frequency, "
             f"so not at {where} either; an independent input is missing: add an actuator or regulate fewer outputs"

@@ -8,10 +8,10 @@ import scipy.linalg
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array
-from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.lti.controllability import connected, lasting_unmoved, same_response, uncontrollable_subspace
+from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.problem.arguments import Arguments, as_names
-from orblocks.problem.hidden import connected, lasting_unmoved, same_response, unmoved
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def minimal(stated: Arguments) -> Arguments:
     plant = plant.only(np.flatnonzero(connected(plant.A, plant.B) & connected(plant.A.T, plant.C.T)))
     plant = _without(plant, lambda b: lasting_unmoved(b.A, b.B, b.size))
     # A slow mode of a stiff plant can look hidden. Keeping one that decays does no harm, so the response decides.
-    smaller = _without(plant, lambda b: unmoved(b.A, b.B, b.size))
+    smaller = _without(plant, lambda b: uncontrollable_subspace(b.A, b.B, b.size))
     if len(smaller.A) < len(plant.A) and same_response((plant.A, plant.B, plant.C), (smaller.A, smaller.B, smaller.C)):
         plant = smaller
     if not len(plant.A):
@@ -50,14 +50,14 @@ def minimal(stated: Arguments) -> Arguments:
     return {"A": plant.A, "state_names": plant.names, **parts}
 
 
-def _without(plant: _Plant, find: Callable[[Balanced], Array]) -> _Plant:
+def _without(plant: _Plant, find: Callable[[ScaledSystem], Array]) -> _Plant:
     """`find` gives the directions that a system's inputs do not move."""
     if len(plant.A):  # What is not moved ties some states to the others, which keep their meaning.
-        b = balance(plant.A, plant.B, plant.C)
+        b = prescale(plant.A, plant.B, plant.C)
         kept, E = _solved(find(b), b.x)
         plant = _Plant(plant.A[kept] @ E, plant.B[kept], plant.C @ E, tuple(plant.names[i] for i in kept))
     if len(plant.A):  # What is not shown leaves the others counted from some states, as angles are from one rotor's.
-        b = balance(plant.A, plant.B, plant.C).dual()
+        b = prescale(plant.A, plant.B, plant.C).dual()
         kept, E = _solved(find(b), b.x)
         names = tuple(_relative(plant.names, i, weights) for i, weights in zip(kept, E.T, strict=True))
         plant = _Plant(E.T @ plant.A[:, kept], E.T @ plant.B, plant.C[:, kept], names)

@@ -9,21 +9,21 @@ import numpy as np
 
 from orblocks.arrays import as_array, as_matrix, frozen
 from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
-from orblocks.linalg.flow import driven
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes
+from orblocks.linalg.transition import augment
+from orblocks.lti.conversion import as_system
+from orblocks.lti.delay.augmentation import spell_lags
+from orblocks.lti.delay.pade import PadeDelay
+from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.problem import assumptions
 from orblocks.problem.arguments import Arguments, checked, with_lags, without_lags
-from orblocks.problem.delays import spell_lags
-from orblocks.problem.exosystem import as_signals, realize_all
+from orblocks.problem.assumption_report import Report
 from orblocks.problem.limits import Limits, LimitsLike
 from orblocks.problem.minimal import minimal
-from orblocks.problem.pade import Lag
-from orblocks.problem.signals import Changes, SignalsLike, spell_changes
-from orblocks.problem.systems import as_system
-from orblocks.problem.verdicts import Report
+from orblocks.signals.realisation import as_signals, realize_all
+from orblocks.signals.signal import Changes, SignalsLike, spell_changes
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -71,7 +71,7 @@ class Problem:
     delay: Array | None
     changes: Changes
     R: Array
-    lags: tuple[Lag, ...]
+    lags: tuple[PadeDelay, ...]
     """The approximants that stand for `delay` in the matrices, in the last states."""
 
     def __init__(
@@ -186,9 +186,9 @@ class Problem:
         return len(self.S)
 
     @cached_property
-    def balanced(self) -> Balanced:
+    def balanced(self) -> ScaledSystem:
         """(A, B, C, D) in the units in which ranks are decided."""
-        return balance(self.A, self.B, self.C, self.D)
+        return prescale(self.A, self.B, self.C, self.D)
 
     def stated(self) -> Arguments:
         """The arguments that were given, without the defaults. They hold the plant without the states of a delay."""
@@ -229,7 +229,7 @@ class Problem:
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w)."""
-        A = driven(self.A, self.P, self.S)
+        A = augment(self.A, self.P, self.S)
         return A, np.vstack([self.B, np.zeros((self.q, self.m))]), np.hstack([self.Cm, self.Qm])
 
     @guarded

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.problem.slopes import Slopes, slopes
+from orblocks.linalg.jacobian import Slopes, slopes
 
 _MOST_STEPS = 60  # a double root, where Newton's method only halves the error, takes 50
 _MOST_HALVINGS = 30

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.simulation.modes import ROUNDING, Flowing
+from orblocks.simulation.modes import ROUNDING, ModeDynamics
 
 _TURN = 0.5  # radians, or time constants, of the fastest living mode from one sample to the next
 _DEAD = 40.0  # time constants after which a mode is below rounding
@@ -19,7 +19,7 @@ _MOST_CELLS = 1024  # at a time
 _SPLIT, _DEPTH = 64, 3  # the finest cell is 2e-6 radians, over which a parabola is right to rounding
 
 
-def cells_for(flowing: Flowing, duration: float) -> int:
+def cells_for(flowing: ModeDynamics, duration: float) -> int:
     """How many equal cells resolve a stretch of this duration."""
     return max(_FEWEST_CELLS, math.ceil(duration * np.abs(flowing.poles).max() / _TURN))
 
@@ -38,7 +38,7 @@ def suspect(values: Array, rounding: Array) -> Array:
 
 
 def first_crossing(
-    flowing: Flowing, z: Array, t: float, duration: float, passed: Callable[[float], None]
+    flowing: ModeDynamics, z: Array, t: float, duration: float, passed: Callable[[float], None]
 ) -> tuple[float, Array] | None:
     """(the time from t on, the state just beyond the guard), or None if there is no crossing within the duration."""
     rates, decays = np.abs(flowing.poles), -flowing.poles.real
@@ -59,7 +59,7 @@ def first_crossing(
     return None
 
 
-def _search(flowing: Flowing, rows: Array, step: float, depth: int) -> tuple[float, Array] | None:
+def _search(flowing: ModeDynamics, rows: Array, step: float, depth: int) -> tuple[float, Array] | None:
     values = rows @ flowing.moving.T
     rounding = np.abs(rows[1:]) @ (ROUNDING * np.abs(flowing.moving.T))
     if depth:

@@ -62,7 +62,7 @@ class _Step:
         return doubt
 
 
-class March:
+class PiecewiseAffineSolver:
     """Runs when it is made. `mode` is then that at T, and `switched` is the time of the last switch."""
 
     def __init__(self, modes: Modes, events: Events, T: float, passed: Callable[[float], None]) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 
 from orblocks.blocks._equations import Jumping, Role
 from orblocks.hints import Array
+from orblocks.simulation.compiled_diagram import CompiledDiagram, Model
 from orblocks.simulation.events import Events
 from orblocks.simulation.ports import Port
-from orblocks.simulation.reading import Model, Reading
 from orblocks.simulation.smooth import Product, SmoothPieces
 from orblocks.simulation.stepper import Rate, Stepper
 from orblocks.simulation.timeline import Timeline
@@ -61,8 +61,8 @@ class _Run:
         self._pieces = self._known[first]
         self.stepper = Stepper(self._pieces.at(0.0, self.z).rate, self.z, self.loop, line, passed, smooth=True)
         self.states = np.empty((len(line.t), len(self.z)))
-        self._jumps: dict[tuple[Reading, tuple[Jumping, ...]], Rate] = {}
-        self._rows: dict[Reading, list[Array]] = {}
+        self._jumps: dict[tuple[CompiledDiagram, tuple[Jumping, ...]], Rate] = {}
+        self._rows: dict[CompiledDiagram, list[Array]] = {}
 
     def flow(self, end: float, row: int, stop: int) -> None:
         """Up to an event, through the samples from `row` to `stop`."""

@@ -10,11 +10,11 @@ from orblocks.blocks._algebra import Switched
 from orblocks.blocks._equations import Jumping
 from orblocks.errors import ModelError
 from orblocks.hints import Array
-from orblocks.linalg.flow import Flow
+from orblocks.linalg.transition import StateTransition
+from orblocks.simulation.compiled_diagram import CompiledDiagram, Model
 from orblocks.simulation.loops import require_well_posed
 from orblocks.simulation.motion import Piece
 from orblocks.simulation.ports import Port
-from orblocks.simulation.reading import Model, Reading
 from orblocks.simulation.stock import NotLinear
 
 ROUNDING = 1e-13  # a guard is violated once it exceeds this share of its terms; so a limit is never left by rounding
@@ -26,11 +26,11 @@ Action = tuple[Jumping, ...]
 """The blocks that jump together."""
 
 
-class Flowing:
+class ModeDynamics:
     """A piece, with what it takes to move along it."""
 
     def __init__(self, piece: Piece, ports: Mapping[Port, Array], number: int) -> None:
-        self.piece, self.ports, self.number, self.flow = piece, ports, number, Flow(piece.A)
+        self.piece, self.ports, self.number, self.flow = piece, ports, number, StateTransition(piece.A)
         self.still = np.flatnonzero(~piece.A.any(axis=1))
         moves = np.delete(piece.guards, self.still, axis=1).any(axis=1) if len(piece.guards) else slice(0)
         self.moving = piece.guards[moves]
@@ -56,9 +56,9 @@ class Flowing:
 class Mode:
     """A reading with a region for each unknown, so that v = `lift` @ z."""
 
-    flowing: Flowing
+    flowing: ModeDynamics
 
-    def __init__(self, reading: Reading, regions: Regions) -> None:
+    def __init__(self, reading: CompiledDiagram, regions: Regions) -> None:
         self.reading, self.regions, n = reading, regions, len(reading.A)
         self.functions: list[Switched] = [each.switched for each in reading.unknowns if each.switched is not None]
         pieces = [function.piece(region) for function, region in zip(self.functions, regions, strict=True)]
@@ -116,20 +116,20 @@ class Modes:
             if unknown.switched is None:
                 raise NotLinear(unknown.block, unknown.block.nonlinearity() or "it is nonlinear")
         self.model, self._names = model, names
-        self.flowings: list[Flowing] = []
-        self._modes: dict[tuple[Reading, Regions], Mode] = {}
-        self._flowings: dict[tuple[Reading, Regions], Flowing] = {}
+        self.flowings: list[ModeDynamics] = []
+        self._modes: dict[tuple[CompiledDiagram, Regions], Mode] = {}
+        self._flowings: dict[tuple[CompiledDiagram, Regions], ModeDynamics] = {}
 
     @cached_property
     def limited(self) -> bool:
         """Whether there is any limit, reached or not."""
         return any(len(guards) for guards in self.free(self.model.first).guards)
 
-    def free(self, reading: Reading) -> Mode:
+    def free(self, reading: CompiledDiagram) -> Mode:
         """The mode in which nothing saturates."""
         return self.get(reading, tuple(each.switched.free for each in reading.unknowns if each.switched is not None))
 
-    def get(self, reading: Reading, regions: Regions) -> Mode:
+    def get(self, reading: CompiledDiagram, regions: Regions) -> Mode:
         if (mode := self._modes.get((reading, regions))) is None:
             mode = self._modes[reading, regions] = Mode(reading, regions)
             key = reading, regions[: reading.flowing]  # the other unknowns matter only to jumps
@@ -139,12 +139,14 @@ class Modes:
             mode.flowing = self._flowings[key]
         return mode
 
-    def _flowing(self, mode: Mode) -> Flowing:
+    def _flowing(self, mode: Mode) -> ModeDynamics:
         reading = mode.reading
         ports = {port: mode.lifted(matrix) for port, matrix in reading.signals.items()}
         saturated = any(mode.regions[i] != mode.functions[i].free for i in range(reading.flowing))
         signals = {name: ports[port] for name, port in self._names.items()}
-        return Flowing(Piece(mode.lifted(reading.A), signals, mode.checks(())[0], saturated), ports, len(self.flowings))
+        return ModeDynamics(
+            Piece(mode.lifted(reading.A), signals, mode.checks(())[0], saturated), ports, len(self.flowings)
+        )
 
     def reread(self, mode: Mode, z: Array) -> Mode:
         """The mode after a jump, which may have changed a held value. Regions carry over where their functions do."""

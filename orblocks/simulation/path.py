@@ -7,7 +7,7 @@ import numpy as np
 from orblocks.errors import DivergenceError, spell_modes
 from orblocks.hints import Array
 from orblocks.simulation.events import Events, alike
-from orblocks.simulation.modes import Flowing
+from orblocks.simulation.modes import ModeDynamics
 from orblocks.simulation.motion import Visits
 from orblocks.simulation.ports import Port
 from orblocks.simulation.timeline import Timeline
@@ -46,11 +46,11 @@ class Path:
     def close(self) -> None:
         self._resize(self.count, self.count)
 
-    def state_at(self, flowings: list[Flowing], t: float) -> Array:
+    def state_at(self, flowings: list[ModeDynamics], t: float) -> Array:
         k = int(np.searchsorted(self.starts, t, side="right")) - 1
         return flowings[self.pieces[k]].transition(t - self.starts[k]) @ self.states[k]
 
-    def end(self, flowings: list[Flowing], T: float) -> Array:
+    def end(self, flowings: list[ModeDynamics], T: float) -> Array:
         """The state at T, which the log may have found already."""
         if self._end is None:
             flowing = flowings[self.pieces[-1]]
@@ -58,7 +58,7 @@ class Path:
             require_finite(flowing, self._end, T)
         return self._end
 
-    def groups(self, flowings: list[Flowing]) -> tuple[Visits, ...]:
+    def groups(self, flowings: list[ModeDynamics]) -> tuple[Visits, ...]:
         groups = []
         for number, own in _members(self.pieces):
             if len(own := own[self.durations[own] > 0]):
@@ -70,7 +70,7 @@ class Path:
                 )
         return tuple(groups)
 
-    def log(self, flowings: list[Flowing], events: Events, line: Timeline, ports: list[Port]) -> list[Array]:
+    def log(self, flowings: list[ModeDynamics], events: Events, line: Timeline, ports: list[Port]) -> list[Array]:
         """The samples of each port."""
         edges = [0, *accumulate(len(flowings[0].ports[port]) for port in ports)]
         log = np.empty((len(line.t), edges[-1]))
@@ -118,11 +118,13 @@ def _members(labels: Array) -> list[tuple[int, Array]]:
     return [(label, order[a:b]) for label, (a, b) in enumerate(pairwise(edges)) if a < b]
 
 
-def _outputs(flowing: Flowing, ports: list[Port]) -> Array:
+def _outputs(flowing: ModeDynamics, ports: list[Port]) -> Array:
     return np.concatenate([flowing.ports[port] for port in ports]).T
 
 
-def _fill_one(log: Array, row: int, count: int, z: Array, flowing: Flowing, outputs: Array, line: Timeline) -> Array:
+def _fill_one(
+    log: Array, row: int, count: int, z: Array, flowing: ModeDynamics, outputs: Array, line: Timeline
+) -> Array:
     """Log one series, and return its last state."""
     for block in flowing.flow.blocks(z, line.dt, count):
         np.matmul(block, outputs, out=log[row : row + len(block)])
@@ -131,7 +133,9 @@ def _fill_one(log: Array, row: int, count: int, z: Array, flowing: Flowing, outp
     return block[-1].copy()
 
 
-def _fill(log: Array, rows: Array, counts: Array, z: Array, flowing: Flowing, outputs: Array, line: Timeline) -> None:
+def _fill(
+    log: Array, rows: Array, counts: Array, z: Array, flowing: ModeDynamics, outputs: Array, line: Timeline
+) -> None:
     """Long series one by one; the short ones together, from the output matrices of 0, 1, 2, ... samples later."""
     later = [outputs]
     for count, own in _members(np.minimum(counts, _LONG)):
@@ -147,7 +151,7 @@ def _fill(log: Array, rows: Array, counts: Array, z: Array, flowing: Flowing, ou
             log[rows[some, None] + np.arange(count)] = (z[some] @ stacked).reshape(len(some), count, -1)
 
 
-def _advanced(flowing: Flowing, states: Array, offsets: Array) -> Array:
+def _advanced(flowing: ModeDynamics, states: Array, offsets: Array) -> Array:
     """Each state, in place, after its own time: by a matrix for each time, or for each binary digit of the times."""
     values = np.unique(offsets[offsets > 0])
     if len(values) <= _DIGITS:
@@ -162,7 +166,7 @@ def _advanced(flowing: Flowing, states: Array, offsets: Array) -> Array:
     return states
 
 
-def require_finite(flowing: Flowing, z: Array, t: float) -> None:
+def require_finite(flowing: ModeDynamics, z: Array, t: float) -> None:
     if not np.abs(z).max() < OVERFLOW:
         pole = flowing.poles[flowing.poles.real.argmax()]
         cause = f", through the unstable pole at {spell_modes([pole])}" if pole.real > 0 else ""

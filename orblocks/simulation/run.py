@@ -10,19 +10,19 @@ from bdsim.blockdiagram import BlockDiagram
 from orblocks.arrays import as_positive
 from orblocks.blocks._equations import Equations, Jumping, Role, Stage
 from orblocks.errors import DivergenceError, ModelError, spell_modes
+from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Diagram
-from orblocks.linalg.guard import guarded, warn
+from orblocks.simulation.compiled_diagram import Model
 from orblocks.simulation.compiling import hold_windows, plain_errors, prepare
 from orblocks.simulation.events import Events
-from orblocks.simulation.exact import March
+from orblocks.simulation.exact import PiecewiseAffineSolver
 from orblocks.simulation.integrated import Integrated, has_grown, integrate_reading
 from orblocks.simulation.modes import Modes
 from orblocks.simulation.motion import Motion
 from orblocks.simulation.ode import integrate
-from orblocks.simulation.outlook import loop_poles, motion_of
+from orblocks.simulation.periodic_extension import loop_poles, motion_of
 from orblocks.simulation.ports import Port, named_ports, resolve, value_of
 from orblocks.simulation.progress import Progress
-from orblocks.simulation.reading import Model
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
 
@@ -46,10 +46,10 @@ class Run(Mapping[str, Array]):
     poles: Array | None
     """Those of the loop, without exosystems and allocators; log(z) / dt if it is sampled. None unless it is linear."""
     _signals: dict[str, Array]
-    _motion: Motion | None = None
+    motion: Motion | None = None
     """The true motion, where the diagram is linear in pieces."""
-    _noisy: bool = False
-    _changes: Array = field(default_factory=lambda: np.zeros(0))
+    noisy: bool = False
+    changes: Array = field(default_factory=lambda: np.zeros(0))
     """The times of steps and impulses, those after the run included."""
     _growing: Array | None = None
     """The poles to blame, should the run have grown."""
@@ -198,7 +198,7 @@ def _timeline(
 def _step_exactly(modes: Modes, line: Timeline, ports: list[Port], passed: Progress) -> tuple[Motion, Integrated]:
     T, events = float(line.t[-1]), _events(modes.model, line)
     try:
-        march = March(modes, events, T, passed)
+        march = PiecewiseAffineSolver(modes, events, T, passed)
         logs = march.path.log(modes.flowings, events, line, ports) if ports else []
         end = march.path.end(modes.flowings, T)
     except DivergenceError as error:

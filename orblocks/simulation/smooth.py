@@ -13,8 +13,8 @@ from orblocks.blocks._algebra import Saturation
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.simulation.bdsim_internals import block_failure
+from orblocks.simulation.compiled_diagram import CompiledDiagram, Unknown
 from orblocks.simulation.crossing import suspect
-from orblocks.simulation.reading import Reading, Unknown
 from orblocks.simulation.stepper import Rate, Step
 
 _CELLS = (8, 32, 32, 32)  # of a step, at each level: the rate is continuous, so 4e-6 of a step late costs 1e-11
@@ -75,7 +75,7 @@ def require_numbers(block: str, times: Array, rows: Array) -> None:
 class Smooth:
     """The rate and the guards of a reading, with each saturation in one region."""
 
-    def __init__(self, reading: Reading, regions: dict[Unknown, Hashable]) -> None:
+    def __init__(self, reading: CompiledDiagram, regions: dict[Unknown, Hashable]) -> None:
         lift, one, calls, guards = np.eye(reading.width), len(reading.A) - 1, [], [np.zeros((0, reading.width))]
         for unknown in reading.unknowns[: reading.flowing]:
             argument = unknown.argument @ lift
@@ -110,7 +110,7 @@ class Smooth:
 class SmoothPieces:
     """The Smooth pieces of one reading, each worked out when a run first meets it."""
 
-    def __init__(self, reading: Reading) -> None:
+    def __init__(self, reading: CompiledDiagram) -> None:
         self.reading, self._known = reading, dict[tuple[Hashable, ...], Smooth]()
         flowing = reading.unknowns[: reading.flowing]
         self._switches = [

@@ -10,7 +10,7 @@ from scipy.integrate import DOP853, OdeSolver, Radau
 
 from orblocks.errors import DivergenceError, ModelError
 from orblocks.hints import Array
-from orblocks.simulation.headway import STRIDE, Headway, escaped
+from orblocks.simulation.divergence import STRIDE, Headway, escaped
 from orblocks.simulation.timeline import Timeline
 
 Rate = Callable[[float, Array], Array]

@@ -9,7 +9,6 @@ from bdsim.blocks.functions import Clip
 from bdsim.components import Block
 from bdsim.connect import Plug
 
-from orblocks.analysis.controller import Controller, as_controller
 from orblocks.blocks._loop_parts import NoisySensor, Reference
 from orblocks.blocks._nonlinear_plant import DrivenPlant
 from orblocks.blocks.controllers import LinearController
@@ -18,11 +17,12 @@ from orblocks.blocks.plant import Plant
 from orblocks.blocks.sampled import SampledController
 from orblocks.design.result import Design
 from orblocks.errors import ModelError, counted
+from orblocks.guard import guarded
 from orblocks.hints import Diagram, PlantLike
-from orblocks.linalg.guard import guarded
+from orblocks.laws.linear import Controller, as_controller
 from orblocks.problem import Problem
-from orblocks.problem.driven import Driven
-from orblocks.problem.nonlinear import NonlinearPlant
+from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.nonlinear_problem import NonlinearProblem
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.compiling import compile_diagram
 
@@ -53,7 +53,7 @@ def simulator(*, graphics: bool = False) -> BDSim:
 
 @guarded
 def closed_loop(
-    problem: Problem | NonlinearPlant | Driven, design: ControllerLike, *, sim: BDSim | None = None
+    problem: Problem | NonlinearPlant | NonlinearProblem, design: ControllerLike, *, sim: BDSim | None = None
 ) -> Diagram:
     """A compiled diagram of the blocks `exosystem`, `plant` and `controller`.
 
@@ -74,8 +74,8 @@ def closed_loop(
                 "a NonlinearPlant takes its signals from the design's problem, and a controller of your own has none; "
                 "run it in compare, beside a design for Problem.tracking(plant, ...)"
             )
-        problem = Driven(problem, design.problem)
-    driven, problem = (problem, problem.linear) if isinstance(problem, Driven) else (None, problem)
+        problem = NonlinearProblem(problem, design.problem)
+    driven, problem = (problem, problem.linear) if isinstance(problem, NonlinearProblem) else (None, problem)
     if not isinstance(problem, Problem):
         raise ModelError(f"closed_loop takes a Problem first and the design second, but got {type(problem).__name__}")
     _require_same_states(design, problem)

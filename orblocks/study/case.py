@@ -7,22 +7,22 @@ import numpy as np
 from bdsim.blockdiagram import BlockDiagram
 from bdsim.components import Block
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import disk_margin
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
-from orblocks.linalg.stationary import not_decaying
+from orblocks.laws.linear import Controller
 from orblocks.linalg.threads import threads_for
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
-from orblocks.problem.driven import Driven
 from orblocks.problem.limits import Limits
-from orblocks.problem.nonlinear import NonlinearPlant
+from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.nonlinear_problem import NonlinearProblem
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.run import Run, run_diagram
 from orblocks.simulation.wiring import closed_loop
+from orblocks.study.classification import judge, next_change
 from orblocks.study.drawing import Wiring, wiring_of
-from orblocks.study.judging import judge, next_change
 from orblocks.study.loops import input_limits, linear_controller, linear_problem
 from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure
 from orblocks.study.settings import Setup
@@ -100,7 +100,7 @@ def _signals(design: object, setup: Setup) -> Problem | None:
 
 def _wired(design: object, plant: object, setup: Setup) -> Diagram:
     if isinstance(plant, NonlinearPlant) and setup.wire is closed_loop and (signals := _signals(design, setup)):
-        plant = Driven(plant, signals)
+        plant = NonlinearProblem(plant, signals)
     bd = setup.wire(plant, bdsim_internals.loose_copy(design) if isinstance(design, Block) else design)
     if not isinstance(bd, BlockDiagram):
         raise ModelError(f"wire must return the diagram, but returned {bd!r:.60}")
@@ -113,7 +113,7 @@ def _judged(case: Case, design: object, plant: object, bd: Diagram, setup: Setup
     if "plant.e" not in run or input_name(run) not in run:
         raise ModelError('the diagram needs a block named "plant" with an output e, and one named "controller"')
     trace = Trace(run, case.problem or _signals(design, setup))
-    if np.isclose(run._changes, setup.T, rtol=_HAIR, atol=0).any():  # it comes too late to count, so stop short of it
+    if np.isclose(run.changes, setup.T, rtol=_HAIR, atol=0).any():  # it comes too late to count, so stop short of it
         setup = replace(setup, T=(1 - 2 * _HAIR) * setup.T)
         trace = Trace(run_diagram(bd, setup.T, setup.dt, method=setup.method, progress=setup.progress), trace.problem)
     limits = input_limits(bd, run[trace.input], case.problem)
@@ -157,7 +157,7 @@ def _noted(row: Row, note: str, unknown: tuple[str, ...]) -> Row:
 
 
 def _diverged(error: DivergenceError) -> Row:
-    if error.poles is None or not_decaying(error.poles).size:
+    if error.poles is None or unstable_poles(error.poles).size:
         return failed(error, "unstable")
     return blank("failed", "the loop's poles decay, but its signals grow until they overflow; shorten T")
 
@@ -166,7 +166,7 @@ def _slowest(poles: Array | None) -> Row:
     if poles is None or not poles.size:
         return {}
     slowest = float(poles.real.max())
-    on_the_axis = not_decaying(np.array([-abs(slowest)]), np.abs(poles).max()).size
+    on_the_axis = unstable_poles(np.array([-abs(slowest)]), np.abs(poles).max()).size
     return {"slowest_pole": 0.0 if on_the_axis else slowest}
 
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
+from orblocks.guard import guarded
 from orblocks.hints import MatrixLike
-from orblocks.linalg.guard import guarded
 from orblocks.problem import Problem
-from orblocks.problem.nonlinear import NonlinearPlant
+from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.simulation.run import Run
 from orblocks.study.case import Case, run_case
 from orblocks.study.defaults import set_up

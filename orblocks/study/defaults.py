@@ -12,9 +12,9 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
 from orblocks.linalg.spectrum import modes
-from orblocks.linalg.stationary import not_decaying
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
-from orblocks.problem.nonlinear import NonlinearPlant
+from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.simulation.run import Run, require_method
 from orblocks.simulation.wiring import closed_loop
 from orblocks.study.case import glance, refusal, run_case
@@ -67,11 +67,11 @@ def set_up(
     guessed = T is None
     if T is None:
         glances = [(design, glance(design, plants[0], setup) if plants else None) for design in designs.values()]
-        events = [float(time) for _, run in glances if run is not None for time in run._changes]
+        events = [float(time) for _, run in glances if run is not None for time in run.changes]
         change = max([0.0, *events, *(time for problem in problems for time, _ in problem.changes)])
         loops = [(design, found) for design, run in glances if (found := _poles(design, run)) is not None]
         poles = [found for _, found in loops]
-        loops = [loop for loop in loops if not not_decaying(loop[1]).size] or loops
+        loops = [loop for loop in loops if not unstable_poles(loop[1]).size] or loops
         lengths = sorted(_length(design, found, plants, setup, change) for design, found in loops)
         if not lengths:
             faults = {name: refusal(design, plants[0], setup) for name, design in designs.items() if plants}
@@ -95,7 +95,7 @@ def set_up(
 def _poles(design: object, run: Run | None) -> Array | None:
     if isinstance(design, Design):
         return design.poles
-    return run._motion.poles if run is not None and run._motion else None
+    return run.motion.poles if run is not None and run.motion else None
 
 
 def _length(design: object, poles: Array, plants: Sequence[object], setup: Setup, change: float) -> float:

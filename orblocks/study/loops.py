@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from bdsim.blocks.functions import Clip
 
-from orblocks.analysis.controller import Controller, as_controller
-from orblocks.analysis.loop import Loop, as_rates, close
+from orblocks.analysis.closed_loop import Loop, as_rates, close
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Diagram
+from orblocks.laws.linear import Controller, as_controller
 from orblocks.problem import Problem
-from orblocks.problem.driven import Driven
 from orblocks.problem.limits import Limits, as_limits, between
-from orblocks.problem.nonlinear import NonlinearPlant
+from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.nonlinear_problem import NonlinearProblem
 from orblocks.simulation.ports import named_ports
 
 _ALIKE = 1e-6
@@ -25,7 +25,7 @@ def linear_problem(plant: object, signals: Problem | None) -> Problem | None:
     """A Problem itself; or a nonlinear plant's linearisation, under the signals of another problem."""
     if isinstance(plant, NonlinearPlant) and signals is not None:
         with contextlib.suppress(ModelError):  # the case's own row will say what does not fit
-            return Driven(plant, signals).linear
+            return NonlinearProblem(plant, signals).linear
     return plant if isinstance(plant, Problem) else None
 
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller, as_controller
 from orblocks.analysis.margins import LoopMargins
 from orblocks.design.result import Design
-from orblocks.design.summaries import summary
 from orblocks.errors import DesignError, ModelError
+from orblocks.formatting import summary
 from orblocks.hints import Block, PlantLike
-from orblocks.linalg.structured import mu
+from orblocks.laws.linear import Controller, as_controller
+from orblocks.linalg.mu import mu
 from orblocks.problem import Problem
 
 if TYPE_CHECKING:

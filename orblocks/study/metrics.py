@@ -7,10 +7,10 @@ from scipy.integrate import simpson
 
 from orblocks.arrays import as_array, as_weight
 from orblocks.hints import Array, MatrixLike
-from orblocks.linalg.extremes import peak, rounding
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 from orblocks.study.trace import Trace
+from orblocks.timeresp.peaks import peak, rounding
 
 Row: TypeAlias = dict[str, Any]
 
@@ -69,7 +69,7 @@ def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None)
     if trace.motion is not None:
         return _of_motion(trace, weights, limits)
     found = _of_samples(trace, weights, limits, trace.rows)
-    if trace.run._noisy:  # it is rough on every scale
+    if trace.run.noisy:  # it is rough on every scale
         return found
     rows, j = trace.rows, trace.run.j[trace.rows]
     edges = (np.diff(j, prepend=-1) != 0) | (np.diff(j, append=-1) != 0)

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from orblocks.hints import Array
-from orblocks.linalg.stretches import values_at
 from orblocks.problem import Problem
 from orblocks.study.case import Case
 from orblocks.study.style import LINE, add_legend, line_style, panels, wrapped
 from orblocks.study.trace import Trace, input_name
+from orblocks.timeresp.trajectory import values_at
 
 FIGURES = ("outputs", "errors", "inputs", "convergence")
 
@@ -103,10 +103,10 @@ def _signal(design: str, case: Case, kind: str) -> _Signal:
     if (span := t[-1] - case.change) < _SQUASHED * t[-1]:
         kept = t >= (start := case.change - span / 5)
         t, values = t[kept], values[kept]
-        if run._motion is not None:
+        if run.motion is not None:
             t = np.linspace(start, t[-1], _MOST_POINTS // 4)
             values = values_at(Trace(run, None).whole(*names), t)
-    if run._motion is not None and np.linalg.norm(values[:, :width], axis=1).max() < 0.95 * top:
+    if run.motion is not None and np.linalg.norm(values[:, :width], axis=1).max() < 0.95 * top:
         # The samples step over the transient, so look closer just after the change.
         more = case.change + np.geomspace(1e-10, 1, 2000)[:-1] * span
         order = np.argsort(np.append(t, more), kind="stable")

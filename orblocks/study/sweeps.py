@@ -21,8 +21,8 @@ from orblocks.arrays import as_count, as_vector
 from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
+from orblocks.guard import guarded, warn
 from orblocks.hints import Array, MatrixLike, VectorLike
-from orblocks.linalg.guard import guarded, warn
 from orblocks.simulation.run import Run
 from orblocks.simulation.timeline import memory_budget
 from orblocks.study.case import Case, failed, run_case

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.extremes import peak, rounding
 from orblocks.linalg.modal import Modal
-from orblocks.linalg.stretches import SAME, Stretches, values_at
 from orblocks.problem import Problem
 from orblocks.simulation.motion import Motion, Piece
 from orblocks.simulation.ports import resolve
 from orblocks.simulation.run import Run
+from orblocks.timeresp.peaks import peak, rounding
+from orblocks.timeresp.trajectory import SAME, PiecewiseExponential, values_at
 
 _CANCELLED = 1e-12  # of its terms: what a design's solves leave of an entry of e that they mean to be zero
 _INTEGRATED = 1e-7  # of a signal's terms: the stated accuracy of an integrated run
@@ -41,7 +41,7 @@ class Trace:
 
     @property
     def motion(self) -> Motion | None:
-        return self.run._motion
+        return self.run.motion
 
     @property
     def input(self) -> str:
@@ -51,7 +51,7 @@ class Trace:
     def change(self) -> float:
         """The last of the problem's changes that took place in the run; or 0."""
         times = [time for time, _ in self.problem.changes] if self.problem else []
-        happened = (t for t in times if np.isclose(t, self.run._changes, rtol=SAME, atol=0).any())
+        happened = (t for t in times if np.isclose(t, self.run.changes, rtol=SAME, atol=0).any())
         return max((t for t in happened if t < (1 - SAME) * self.run.t[-1]), default=0.0)
 
     @property
@@ -69,7 +69,7 @@ class Trace:
         return int(self.run[name].shape[1])
 
     @cached_property
-    def error(self) -> list[Stretches]:
+    def error(self) -> list[PiecewiseExponential]:
         return self.signal("plant.e")
 
     @cached_property
@@ -121,13 +121,13 @@ class Trace:
             return E
         return np.where(np.abs(E) > _CANCELLED * np.abs(gains) @ np.abs(signals), E, 0.0)
 
-    def signal(self, *names: str) -> list[Stretches]:
+    def signal(self, *names: str) -> list[PiecewiseExponential]:
         """Signals, stacked, from the change on."""
         if self.motion is None:
             return [part.after(self.change) for part in self.whole(*names)]
         return self._showing(self._since_change, names)
 
-    def whole(self, *names: str) -> list[Stretches]:
+    def whole(self, *names: str) -> list[PiecewiseExponential]:
         """The same from 0, in the run's own time."""
         if self.motion is not None:
             return self._showing(self._groups, names)
@@ -136,7 +136,7 @@ class Trace:
         durations, link = np.diff(t)[rows], np.eye(2 * p, k=p, dtype=complex)
         states = np.hstack([values[rows], np.diff(values, axis=0)[rows] / durations[:, None]])
         flow = Modal(np.zeros(2 * p, dtype=complex), np.eye(2 * p), np.eye(2 * p), [(slice(0, 2 * p), link)])
-        return [Stretches(flow, np.eye(p, 2 * p, dtype=complex), t[rows], durations, states.astype(complex))]
+        return [PiecewiseExponential(flow, np.eye(p, 2 * p, dtype=complex), t[rows], durations, states.astype(complex))]
 
     def state_at(self, time: float) -> Array:
         """z of the true motion at a time of the run, after any jump there."""
@@ -150,18 +150,23 @@ class Trace:
         return z if time <= start else (flow.V @ flow.advance((flow.W @ z)[None], time - start)[0]).real
 
     @cached_property
-    def _groups(self) -> list[tuple[Piece, Stretches]]:
+    def _groups(self) -> list[tuple[Piece, PiecewiseExponential]]:
         assert self.motion is not None
         return [
-            (group.piece, Stretches.of(group.piece.A, group.piece.A[:0], group.states, group.durations, group.starts))
+            (
+                group.piece,
+                PiecewiseExponential.of(group.piece.A, group.piece.A[:0], group.states, group.durations, group.starts),
+            )
             for group in self.motion.groups
         ]
 
     @cached_property
-    def _since_change(self) -> list[tuple[Piece, Stretches]]:
+    def _since_change(self) -> list[tuple[Piece, PiecewiseExponential]]:
         return [(piece, part.after(self.change)) for piece, part in self._groups] if self.change else self._groups
 
-    def _showing(self, groups: list[tuple[Piece, Stretches]], names: tuple[str, ...]) -> list[Stretches]:
+    def _showing(
+        self, groups: list[tuple[Piece, PiecewiseExponential]], names: tuple[str, ...]
+    ) -> list[PiecewiseExponential]:
         def rows(piece: Piece, name: str) -> Array:
             return self.error_matrix(piece) if name == "plant.e" else matrix(piece, name)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import orblocks as orb
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 from orblocks.models import point_mass
 from tests.support import assert_close
 

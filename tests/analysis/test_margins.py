@@ -8,9 +8,9 @@ from hypothesis import given
 from scipy.optimize import minimize
 
 import orblocks as orb
-from orblocks.analysis.controller import Controller, as_controller
-from orblocks.analysis.loop import close
-from orblocks.linalg.structured import mu
+from orblocks.analysis.closed_loop import close
+from orblocks.laws.linear import Controller, as_controller
+from orblocks.linalg.mu import mu
 from orblocks.models import lynx, overactuated
 from tests.support import orthogonal, seeds
 

@@ -204,7 +204,7 @@ def test_a_finite_horizon_law_runs_its_true_gains_up_to_the_horizon_and_static_o
     assert_close(run["plant.u"], np.array([law(*at) for at in zip(run.t, x, w, strict=True)]), 1e-9)
     last = solve_ivp(rate, run.t[[-13, -5]], np.r_[x[-13], w[-13]], "DOP853", rtol=1e-11, atol=1e-12).y[:, -1]
     assert_close(x[-5], last[: problem.n], 1e-7)
-    assert not run._changes.size
+    assert not run.changes.size
     with pytest.raises(orb.ModelError, match="gains vary with time"):
         orb.simulate(bd, 1, method="exact")
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import orblocks as orb
-from orblocks.linalg.nearest import Nearest
+from orblocks.linalg.active_set import ActiveSetAllocator
 
 
 def fed(bd, commands, **arguments):
@@ -34,7 +34,7 @@ def test_exact_stepping_gives_the_solvers_answer_at_every_sample(bd, seed):
     B = rng.integers(-2, 3, (3, 6)) if seed % 2 else rng.normal(size=(3, 6))
     fed(bd, waves(seed, 6), B=B, limits=1, stuck={2: (0, 0.5)})
     run = orb.simulate(bd, 5, 0.01, method="exact")
-    nearest = Nearest(B * 1.0, np.where(np.arange(6) == 2, 0.5, -1), np.where(np.arange(6) == 2, 0.5, 1))
+    nearest = ActiveSetAllocator(B * 1.0, np.where(np.arange(6) == 2, 0.5, -1), np.where(np.arange(6) == 2, 0.5, 1))
     assert_allclose(run["allocator.u"], [nearest(c) for c in run["command.w"]], atol=1e-8)
 
 

@@ -8,7 +8,7 @@ import scipy.io
 
 import orblocks as orb
 from orblocks.cli import main
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 from orblocks.models import EXAMPLES
 from tests.support import published
 

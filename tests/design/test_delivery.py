@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import orblocks as orb
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 
 pytestmark = pytest.mark.filterwarnings("error::orblocks.errors.MarginWarning")
 BALANCED_STICK = orb.Problem.tracking(([1, -1.2], [1, 0, -1]), 1)  # an unstable zero just above an unstable pole

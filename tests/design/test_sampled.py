@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import orblocks as orb
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 from orblocks.models import lynx, overactuated
 from tests.support import assert_same_set
 

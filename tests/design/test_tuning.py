@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 import orblocks as orb
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 from tests.support import assert_same_set, in_any_units, loop, random_problem, seeds
 
 pytestmark = pytest.mark.filterwarnings("ignore::orblocks.errors.MarginWarning")

@@ -13,7 +13,7 @@ import pytest
 import scipy.io
 
 import orblocks as orb
-from orblocks.design import stored
+from orblocks.design import records as stored
 from orblocks.design.result import Design
 from orblocks.files import designs
 from orblocks.files.variables import read_variables, write_variables
@@ -80,7 +80,7 @@ def test_a_loaded_design_compares_samples_and_exports(tmp_path):
 def test_every_class_of_design_has_a_name_in_files():
     for module in pkgutil.walk_packages(importlib.import_module("orblocks.design").__path__, "orblocks.design."):
         importlib.import_module(module.name)
-    assert set(Design.__subclasses__()) <= set(stored.CLASSES.values()), "add the class to design/stored.py"
+    assert set(Design.__subclasses__()) <= set(stored.CLASSES.values()), "add the class to design/records.py"
 
 
 def test_a_matlab_user_finds_the_law_and_its_clock_at_the_top(tmp_path):
@@ -243,7 +243,7 @@ FIXTURES = sorted(DATA.glob("format_2_*"))
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
 def test_files_of_format_2_stay_readable(path):
-    """The files never change. Where this fails after a field did, see orblocks/design/stored.py."""
+    """The files never change. Where this fails after a field did, see orblocks/design/records.py."""
     design, wanted = orb.load_design(path), json.loads((DATA / "inputs_of_format_2.json").read_text())[path.name]
     assert design.title in repr(design)
     assert inputs(design.problem, design, horizon(design))[[5, -1]] == pytest.approx(np.array(wanted), rel=1e-6)

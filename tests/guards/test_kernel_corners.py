@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from orblocks.linalg.extremes import peak
 from orblocks.linalg.modal import _exponential
-from orblocks.linalg.stretches import Stretches
-from orblocks.linalg.structured import mu
-from orblocks.linalg.tones import highest
+from orblocks.linalg.mu import mu
+from orblocks.timeresp.multisine import multisine_peak
+from orblocks.timeresp.peaks import peak
+from orblocks.timeresp.trajectory import PiecewiseExponential
 
 
 @pytest.mark.parametrize("phase", np.linspace(0, 0.3, 7))
 def test_a_tones_top_is_found_on_either_side_of_the_nearest_sample(phase):
-    assert highest(np.full((1, 1, 1), np.exp(1j * phase)), np.array([3.0]), signed=True)[0] == pytest.approx(
+    assert multisine_peak(np.full((1, 1, 1), np.exp(1j * phase)), np.array([3.0]), signed=True)[0] == pytest.approx(
         1, abs=2e-6
     )
 
@@ -24,7 +24,7 @@ def test_the_structured_bound_is_as_tight_for_a_small_matrix():
 
 
 def test_a_stretch_of_no_length_adds_nothing_to_an_integral():
-    F = Stretches.of(-np.eye(1), np.eye(1), np.array([[5.0], [1.0]]), np.array([0.0, 2.0])).integral_factor()
+    F = PiecewiseExponential.of(-np.eye(1), np.eye(1), np.array([[5.0], [1.0]]), np.array([0.0, 2.0])).integral_factor()
     assert (F.T @ F).item() == pytest.approx((1 - np.exp(-4)) / 2)
 
 
@@ -33,7 +33,7 @@ def test_a_stretch_of_no_length_adds_nothing_to_an_integral():
 def test_the_hump_of_a_jordan_chain_is_found_in_a_long_run(links, T):
     A, first = np.eye(links + 1, k=1) - np.eye(links + 1), np.eye(1, links + 1)
     top = links**links * np.exp(-links) / np.prod(np.arange(1, links + 1))  # of t^k exp(-t) / k!
-    assert peak([Stretches.of(A, first, first[:, ::-1], T)]) == pytest.approx(top, rel=1e-4)
+    assert peak([PiecewiseExponential.of(A, first, first[:, ::-1], T)]) == pytest.approx(top, rel=1e-4)
 
 
 def test_modes_that_are_close_but_not_equal_keep_their_own_rates():

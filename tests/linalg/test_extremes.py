@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
 
-from orblocks.linalg.extremes import last_outside, peak
 from orblocks.linalg.spectrum import jordan_chain
-from orblocks.linalg.stretches import Stretches
-from orblocks.linalg.tones import highest
+from orblocks.timeresp.multisine import multisine_peak
+from orblocks.timeresp.peaks import last_outside, peak
+from orblocks.timeresp.trajectory import PiecewiseExponential
 
 seeds = given(st.integers(0, 2**32 - 1))
 quick = settings(max_examples=40, deadline=None, derandomize=True)
@@ -42,7 +42,7 @@ def test_modes_far_apart_and_defective_against_their_closed_form(seed):
             values += [wave.imag, wave.real] if s.imag else [wave.real]
     A, values = scipy.linalg.block_diag(*blocks), np.array(values)
     C = rng.normal(size=(rng.integers(1, 4), len(A)))
-    y, signal = C @ values, [Stretches.of(*disguised(rng, A, C, values[:, 0]), t[-1])]
+    y, signal = C @ values, [PiecewiseExponential.of(*disguised(rng, A, C, values[:, 0]), t[-1])]
     size = np.linalg.norm(y, axis=0)
     assert peak(signal) == pytest.approx(size.max(), rel=2e-4)
     assert peak(signal, signed=True) == pytest.approx(y.max(), abs=2e-4 * size.max())
@@ -65,7 +65,7 @@ def test_stretches_of_any_durations_against_fine_samples(seed):
             rows, step = np.vstack([rows, rows @ step.T]), step @ step
         t.append(start + np.linspace(0, duration, 4096))
         size.append(np.linalg.norm(rows @ C.T, axis=1))
-    t, size, signal = np.array(t), np.array(size), Stretches.of(A, C, states, durations, starts)
+    t, size, signal = np.array(t), np.array(size), PiecewiseExponential.of(A, C, states, durations, starts)
     assert peak([signal]) == pytest.approx(size.max(), rel=1e-5)
     assert last_outside([signal], size.max() / 2) == pytest.approx(t[size > size.max() / 2].max(), abs=1e-3)
     assert energy([signal]) == pytest.approx(scipy.integrate.simpson(size**2, x=t).sum(), rel=1e-7)
@@ -77,7 +77,7 @@ def test_stretches_of_any_durations_against_fine_samples(seed):
 def test_a_resonance_that_rings_on_a_slow_hump(damping):
     # t exp(-t) + 0.1 exp(-t) sin(t / damping): past a few cycles, the envelope is reached all along.
     A = scipy.linalg.block_diag(jordan_chain(-1 + 0j, 2), jordan_chain(complex(-1, 1 / damping), 1))
-    signal = [Stretches.of(A, np.array([[1, 0, 0.1, 0]]), np.array([0, 1, 0, 1.0]), 50)]
+    signal = [PiecewiseExponential.of(A, np.array([[1, 0, 0.1, 0]]), np.array([0, 1, 0, 1.0]), 50)]
     assert peak(signal) == pytest.approx(np.exp(-0.9), rel=2e-4)
     crossing = brentq(lambda t: (t + 0.1) * np.exp(-t) - 0.01, 1, 20)
     assert last_outside(signal, 0.01) == pytest.approx(crossing, rel=1e-3)
@@ -86,18 +86,20 @@ def test_a_resonance_that_rings_on_a_slow_hump(damping):
 def test_two_resonances_whose_amplitudes_never_add():
     # Each output has its own, so the bound is loose for a hundred million cycles.
     A = scipy.linalg.block_diag(jordan_chain(-1 + 1e8j, 1), jordan_chain(-1 + np.sqrt(2) * 1e8j, 1))
-    signal = [Stretches.of(A, np.eye(4)[[0, 2]], np.array([0, 1, 0, 1.0]), 50)]
+    signal = [PiecewiseExponential.of(A, np.eye(4)[[0, 2]], np.array([0, 1, 0, 1.0]), 50)]
     assert peak(signal) == pytest.approx(np.sqrt(2), rel=2e-4)
     assert last_outside(signal, 0.02) == pytest.approx(np.log(np.sqrt(2) / 0.02), rel=1e-3)
 
 
 def test_an_error_far_under_its_terms_keeps_its_integral():
-    signal = Stretches.of(np.array([[-1.0, 1], [0, 0]]), np.array([[1.0, -1]]), np.array([1 + 2.0**-33, 1]), 1e3)
+    signal = PiecewiseExponential.of(
+        np.array([[-1.0, 1], [0, 0]]), np.array([[1.0, -1]]), np.array([1 + 2.0**-33, 1]), 1e3
+    )
     assert energy([signal]) == pytest.approx(2.0**-67, rel=1e-3, abs=0)
 
 
 def test_a_polynomial_of_high_degree():
-    signal = [Stretches.of(np.eye(21, k=1), np.eye(21)[:1], scipy.special.factorial(20) * np.eye(21)[-1], 2)]
+    signal = [PiecewiseExponential.of(np.eye(21, k=1), np.eye(21)[:1], scipy.special.factorial(20) * np.eye(21)[-1], 2)]
     assert (peak(signal), energy(signal)) == pytest.approx((2**20, 2**41 / 41), rel=1e-6)
 
 
@@ -114,5 +116,5 @@ def test_a_polynomial_of_high_degree():
     ],
 )
 def test_the_supremum_of_tones(c, frequencies, tick, top):
-    found, _ = highest(np.array([c], dtype=complex), np.array(frequencies, dtype=float), tick)
+    found, _ = multisine_peak(np.array([c], dtype=complex), np.array(frequencies, dtype=float), tick)
     assert found == pytest.approx(top, rel=2e-4)

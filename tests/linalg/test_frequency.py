@@ -1,6 +1,6 @@
 import numpy as np
 
-from orblocks.linalg.frequency import Resolvent
+from orblocks.lti.frequency_response import Resolvent
 from tests.support import assert_close
 
 

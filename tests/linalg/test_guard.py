@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import orblocks as orb
-from orblocks.linalg.guard import guarded, muted, warn
+from orblocks.guard import guarded, muted, warn
 from orblocks.linalg.threads import threads_for
 
 

@@ -6,10 +6,10 @@ from scipy.linalg import block_diag, expm
 
 import orblocks as orb
 from orblocks.arrays import as_weight
-from orblocks.linalg.flow import Flow
 from orblocks.linalg.riccati import solve_lqr
-from orblocks.linalg.scaling import balance
 from orblocks.linalg.spectrum import common_period, modes, persistent_part
+from orblocks.linalg.transition import StateTransition
+from orblocks.lti.scaling import prescale
 from tests.support import orthogonal, rotation, seeds
 
 
@@ -18,7 +18,7 @@ def test_balancing_does_not_depend_on_the_units_even_of_a_sparse_system(seed):
     rng = np.random.default_rng(seed)
     A, B, C = (rng.normal(size=shape) * (rng.random(shape) < 0.35) for shape in ((6, 6), (6, 2), (2, 6)))
     t = 10 ** rng.uniform(-3, 3, 6)
-    one, other = balance(A, B, C), balance(t[:, None] * A / t, t[:, None] * B, C / t)
+    one, other = prescale(A, B, C), prescale(t[:, None] * A / t, t[:, None] * B, C / t)
     for name in "ABC":
         assert_allclose(getattr(one, name), getattr(other, name), rtol=1e-6)
 
@@ -57,7 +57,9 @@ def test_riccati_against_the_scalar_closed_form():
 @pytest.mark.parametrize("count", [1, 2, 1023, 1024, 1025, 3000])
 def test_blocks_of_samples_join_up(count):
     t = 0.01 * np.arange(count)
-    assert_allclose(Flow(rotation(3)).samples(np.array([0.0, 1]), 0.01, count)[:, 0], np.sin(3 * t), atol=1e-12)
+    assert_allclose(
+        StateTransition(rotation(3)).samples(np.array([0.0, 1]), 0.01, count)[:, 0], np.sin(3 * t), atol=1e-12
+    )
 
 
 def test_weights_symmetric_to_rounding_pass_and_indefinite_ones_do_not():

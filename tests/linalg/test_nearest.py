@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
-from orblocks.linalg.nearest import Nearest
+from orblocks.linalg.active_set import ActiveSetAllocator
 
 
 def box(rng, m):
@@ -35,11 +35,11 @@ def test_against_every_face_with_and_without_ties(seed):
     # Whole numbers make twin and idle inputs, dependent rows, and answers on several faces at once.
     draw = (lambda *shape: rng.integers(-2, 3, shape) * 1.0) if seed % 2 else (lambda *shape: rng.normal(size=shape))
     B, (lower, upper) = draw(k, m), box(rng, m)
-    nearest = Nearest(B, lower, upper)
+    nearest = ActiveSetAllocator(B, lower, upper)
     for c in 2 * draw(6, m):
         wanted = by_every_face(B, lower, upper, c)
         assert_allclose(nearest(c), wanted, atol=1e-9)
-        assert_allclose(Nearest(B, lower, upper)(c), wanted, atol=1e-9)
+        assert_allclose(ActiveSetAllocator(B, lower, upper)(c), wanted, atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -47,7 +47,10 @@ def test_the_effect_is_met_exactly_where_a_linear_program_can_meet_it_in_any_uni
     rng = np.random.default_rng(seed)
     B, (lower, upper) = rng.normal(size=(3, 7)), box(rng, 7)
     rows, units = 10 ** rng.uniform(-3, 3, (3, 1)), 10 ** rng.uniform(-3, 3, 7)
-    plain, scaled = Nearest(B, lower, upper), Nearest(rows * B / units, lower * units, upper * units)
+    plain, scaled = (
+        ActiveSetAllocator(B, lower, upper),
+        ActiveSetAllocator(rows * B / units, lower * units, upper * units),
+    )
     verdicts = set()
     for c in rng.normal(size=(30, 7)) * np.geomspace(0.1, 10, 30)[:, None]:
         program = linprog(np.zeros(7), A_eq=B, b_eq=B @ c, bounds=np.column_stack([lower, upper]))
@@ -65,7 +68,7 @@ def test_the_effect_is_met_exactly_where_a_linear_program_can_meet_it_in_any_uni
 @pytest.mark.parametrize("seed", range(10))
 def test_a_region_holds_just_the_points_whose_answer_it_gives(seed):
     rng = np.random.default_rng(seed)
-    nearest = Nearest(rng.normal(size=(2, 4)), *box(rng, 4))
+    nearest = ActiveSetAllocator(rng.normal(size=(2, 4)), *box(rng, 4))
     points = 2 * rng.normal(size=(60, 4))
     answers = np.array([nearest(c) for c in points])
     for c in points[:10]:
@@ -76,6 +79,6 @@ def test_a_region_holds_just_the_points_whose_answer_it_gives(seed):
 
 
 def test_a_point_in_the_box_is_its_own_answer_to_the_last_bit():
-    nearest = Nearest(np.ones((1, 3)), -np.ones(3), np.ones(3))
+    nearest = ActiveSetAllocator(np.ones((1, 3)), -np.ones(3), np.ones(3))
     assert_allclose(nearest(np.array([2, 0.1, 0.1])), [1, 0.6, 0.6])
     assert nearest(np.array([0.3, -1.0, 1e-300])).tolist() == [0.3, -1.0, 1e-300]

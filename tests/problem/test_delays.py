@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from orblocks.problem.pade import Lag
+from orblocks.lti.delay.pade import PadeDelay
 from tests.support import assert_close, orthogonal
 
 # Wood and Berry, Chemical Engineering Science 28 (1973), in minutes.
@@ -40,7 +40,7 @@ def unstable(problem):
 
 @pytest.mark.parametrize("order", [5, 8, 40])
 def test_a_lag_is_the_pade_approximant_in_states_of_one_size(order):
-    lag = Lag(0, order, 0.5)
+    lag = PadeDelay(0, order, 0.5)
     A, b = lag.matrices()
     s = np.array([0.1j, 3j, 1 + 20j, 500j])
     assert_allclose([np.linalg.solve(sk * np.eye(order) - A, b)[0] for sk in s], lag.response(s), rtol=1e-10)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import orblocks as orb
-from orblocks.problem.driven import Driven
-from orblocks.problem.nonlinear import NonlinearPlant
-from orblocks.problem.slopes import slopes
+from orblocks.linalg.jacobian import slopes
+from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.nonlinear_problem import NonlinearProblem
 
 
 def levitation(x, u):
@@ -127,7 +127,7 @@ def test_a_jump_at_the_equilibrium_draws_a_warning():
 def test_a_driven_plant_is_the_problem_to_first_order(delay, more):
     plant = NonlinearPlant(levitation, lambda x: [x[0], x[2] ** 2], x=[0.01, 0, 0.7], u=7)
     problem = orb.Problem.tracking(plant, [1, None], 1, delay=delay, x0=[1e-3, 0, 0], **more)
-    driven = Driven(plant, problem)
+    driven = NonlinearProblem(plant, problem)
     x, u, w = np.split(1e-8 * np.random.default_rng(0).normal(size=problem.n + 3), [problem.n, problem.n + 1])
     assert_allclose(driven.rate(x, u, w), problem.A @ x + problem.B @ u + problem.P @ w, rtol=1e-4)
     assert_allclose(driven.error(x, u, w), problem.C @ x + problem.D @ u + problem.Q @ w, rtol=1e-4)
@@ -138,24 +138,24 @@ def test_a_driven_plant_is_the_problem_to_first_order(delay, more):
 def test_an_input_disturbance_goes_through_the_nonlinearity():
     plant = NonlinearPlant(lambda x, u: u**3 - x, x=1, u=1)
     one = np.ones(1)
-    assert Driven(plant, orb.Problem.tracking(plant, None, 1)).rate(0 * one, 0 * one, one) == 7
-    assert Driven(plant, orb.Problem.tracking(plant, None, 1, Bd=2)).rate(0 * one, 0 * one, one) == 2
+    assert NonlinearProblem(plant, orb.Problem.tracking(plant, None, 1)).rate(0 * one, 0 * one, one) == 7
+    assert NonlinearProblem(plant, orb.Problem.tracking(plant, None, 1, Bd=2)).rate(0 * one, 0 * one, one) == 2
 
 
 def test_a_minimal_problem_finds_its_states_by_name():
     plant = NonlinearPlant(lambda x, u: [x[1], u[0] - np.sin(x[1])], lambda x: x[1], x=[0, 0], u=0)
-    driven = Driven(plant, orb.Problem.tracking(plant, 1, x0=[0, 0.5]).minimal())
+    driven = NonlinearProblem(plant, orb.Problem.tracking(plant, 1, x0=[0, 0.5]).minimal())
     assert driven.linear.x0.tolist() == [0, 0.5]
     with pytest.raises(orb.ModelError, match="cannot be found"):
-        Driven(plant, orb.Problem.tracking((-1, 1, 1), 1, x0=1, state_names=["other"]))
+        NonlinearProblem(plant, orb.Problem.tracking((-1, 1, 1), 1, x0=1, state_names=["other"]))
     with pytest.raises(orb.ModelError, match="1 input and 1 output"):
-        Driven(plant, orb.Problem.tracking((-1, [1, 1], 1), 1))
+        NonlinearProblem(plant, orb.Problem.tracking((-1, [1, 1], 1), 1))
 
 
 def test_delays_inside_a_nonlinear_plant_are_refused():
     plant = NonlinearPlant(lambda x, u: u + u[::-1] / 2 - x, x=[0, 0], u=[0, 0])
     with pytest.raises(orb.ModelError, match="none between them"):
-        Driven(plant, orb.Problem.tracking(plant, [1, 1], delay=[[1, 2], [4, 3]]))
+        NonlinearProblem(plant, orb.Problem.tracking(plant, [1, 1], delay=[[1, 2], [4, 3]]))
 
 
 def test_a_plant_of_named_functions_can_be_pickled():

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import orblocks as orb
 from orblocks.errors import DivergenceError
-from orblocks.simulation import compiling, headway, progress
+from orblocks.simulation import compiling, progress
+from orblocks.simulation import divergence as headway
 from tests.support import assert_close, rotation
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import orblocks as orb
-from orblocks.analysis.controller import Controller, Limited
+from orblocks.laws.linear import Controller, Limited
 from tests.support import assert_close, random_problem, rotation, seeds
 
 
@@ -111,7 +111,7 @@ def test_a_loop_that_saturates_has_no_poles_of_its_own(bd):
     bd.connect(error, clip)
     bd.connect(clip, state)
     run = orb.simulate(bd, 20, 0.5)
-    t, motion = run.t, run._motion
+    t, motion = run.t, run.motion
     assert_allclose(run["x"][:, 0], np.where(t < 5, np.maximum(t - 2, 0) / 2, 2 - np.exp(5 - t) / 2), atol=1e-12)
     assert run.poles is None
     assert_allclose(motion.poles, [-1])
@@ -123,7 +123,7 @@ def test_a_steady_state_exactly_at_the_limit_does_not_chatter():
     problem = orb.Problem.tracking((-1, 1, 1), 1, limits=1)
     run = orb.simulate(orb.closed_loop(problem, orb.design_feedforward(problem, poles=[-3])), 500)
     assert_allclose(run["plant.e"][:, 0], -np.exp(-run.t), atol=1e-11)
-    assert sum(len(group.starts) for group in run._motion.groups) < 5
+    assert sum(len(group.starts) for group in run.motion.groups) < 5
 
 
 def test_an_unstable_plant_beyond_its_limits_is_reported():
@@ -140,10 +140,10 @@ def test_the_stretches_tile_the_run_and_join_up():
     run = orb.simulate(orb.closed_loop(problem, orb.design_robust_regulator(random_problem(3))), 1.0)
     stretches = sorted(
         (start, duration, z, group.piece)
-        for group in run._motion.groups
+        for group in run.motion.groups
         for start, duration, z in zip(group.starts, group.durations, group.states, strict=True)
     )
-    loop, reached, z_end = run._motion.loop, 0.0, stretches[0][2]
+    loop, reached, z_end = run.motion.loop, 0.0, stretches[0][2]
     for start, duration, z, piece in stretches:
         assert start == pytest.approx(reached, abs=1e-12)
         assert_allclose(z[loop], z_end[loop], atol=1e-9 * np.abs(z).max())

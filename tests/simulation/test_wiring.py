@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lti
 
 import orblocks as orb
-from orblocks.analysis.controller import Controller
+from orblocks.laws.linear import Controller
 from tests.support import assert_close
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])
@@ -35,7 +35,7 @@ def test_the_reference_its_changes_and_the_limits_are_wired(method):
     run = orb.simulate(orb.closed_loop(problem, gain([0.0, 1.0], ("e", "r"), (1, 1))), 2, 0.25, method=method)
     assert_allclose(run["controller.r"][:, 0], 1 + 4 * run.j)
     assert_allclose(run["plant.x"][:, 0], run.t + 2 * np.maximum(run.t - 1, 0), atol=1e-10)
-    assert_array_equal(run._changes, [1])
+    assert_array_equal(run.changes, [1])
 
 
 def noise_of(problem, controller, name, dt=0.01, T=20, method="auto"):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import orblocks as orb
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 from tests.support import assert_same_set, error_gain, in_other_units, loop, published
 
 UNSTABLE, SQUARE, CANCELS = "needs a stable plant", "not over-actuated", "unstable zero"

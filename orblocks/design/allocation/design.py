@@ -12,15 +12,15 @@ from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.allocation.schedule import AllocationDesign, steady_peak
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import Transients
-from orblocks.design.delivery import delivered
+from orblocks.design.bandwidth import TargetBandwidth, tuned
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.geometry import structure
-from orblocks.design.regulator import solve_regulator
+from orblocks.design.regulator_equations import solve_regulator
 from orblocks.design.result import require_signals
-from orblocks.design.tuning import Pace, tuned
 from orblocks.errors import DesignError, ModelError, counted
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
-from orblocks.linalg.guard import guarded
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 
@@ -29,7 +29,7 @@ MOST_PIECES = 2000
 
 
 @guarded
-@delivered
+@finalised
 def design_allocation(
     problem: Problem,
     pieces: int = 1,
@@ -75,7 +75,7 @@ def design_allocation(
     edges = np.append(times, period)
     ranges = Ranges.of(problem.limits if limits is None else as_limits(limits, problem.m), problem.balanced.u)
     assumptions.stabilisable(problem).require()
-    assumptions.well_posed(problem, assumptions.zero_margins(problem, problem.S)).require()
+    assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
     solution = solve_regulator(problem)
     if not solution.dof:
         raise DesignError(
@@ -98,7 +98,7 @@ def design_allocation(
         loop = Transients(problem, gain, edges, ranges)
         return max(loop.peak_from(x0, plans) for x0 in np.unique([problem.x0, np.zeros(problem.n)], axis=0))
 
-    def make(pace: Pace) -> AllocationDesign:
+    def make(pace: TargetBandwidth) -> AllocationDesign:
         """With the first piece's law as its controller: e starts and decays under that as under the schedule."""
         stabiliser = Stabiliser(problem, ranges.widths if ranges.relative else None, K, poles, Qx, Ru, pace)
         gain = stabiliser.gain(peak_of, jumps=jumps, timed=given(settling_time), room=peak < 1)

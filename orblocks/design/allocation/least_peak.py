@@ -12,9 +12,9 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from orblocks.design.allocation.periodic import Waves, root_mean_square
-from orblocks.design.convex import solve_program
 from orblocks.errors import DesignError
 from orblocks.hints import Array
+from orblocks.linalg.convex import solve_program
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import STAIRCASE
 

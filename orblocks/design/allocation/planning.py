@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.design.allocation.least_peak import OutOfReach, PeakProgram
 from orblocks.design.allocation.periodic import Waves, dimension, root_mean_square
 from orblocks.design.allocation.ranges import Ranges
-from orblocks.design.regulator import RegulatorSolution
+from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.errors import DesignError
 from orblocks.hints import Array
+from orblocks.laws.linear import Controller
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 

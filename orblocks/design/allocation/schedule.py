@@ -8,22 +8,22 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.analysis.antiwindup import with_limits
-from orblocks.analysis.steady import beyond_limits
+from orblocks.analysis.steady_state import beyond_limits
 from orblocks.analysis.verification import verify
 from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import Transients
-from orblocks.design.factories import factory, scheduled_block
-from orblocks.design.law import Replan, Schedule, StateLaw
-from orblocks.design.regulator import RegulatorSolution
+from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.design.result import Design, Stored
 from orblocks.errors import DesignError, counted
+from orblocks.guard import guarded
 from orblocks.hints import Array, Block, Diagram
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.scaling import balance
-from orblocks.linalg.sylvester import solve_regulator_equations
+from orblocks.laws.diagram import factory, scheduled_block
+from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.linalg.tolerances import RESIDUAL
+from orblocks.lti.constrained_sylvester import solve_regulator_equations
+from orblocks.lti.scaling import prescale
 from orblocks.problem import assumptions
 
 _MOST_BASELINES = 200  # each takes a Riccati equation, and a row in a table
@@ -98,7 +98,7 @@ class AllocationDesign(Design):
         found = [self._constant("least norm", np.zeros(self.solution.dof), self.K, ())]
         for unused in itertools.combinations(range(m), m - p):
             kept = np.delete(np.arange(m), unused)
-            square = balance(problem.A, problem.B[:, kept], problem.C, problem.D[:, kept])
+            square = prescale(problem.A, problem.B[:, kept], problem.C, problem.D[:, kept])
             only = solve_regulator_equations(square, problem.P, problem.Q, problem.S)
             if only.unsolvable or not only.residual <= RESIDUAL or not assumptions.stabilisable(square).holds:
                 continue

@@ -12,17 +12,17 @@ from functools import partial
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import disk_margin
 from orblocks.arrays import as_weight
+from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.design.gains import feedback_gain, given, plant_gain
 from orblocks.design.geometry import friend_gain, is_friend, structure
-from orblocks.design.tuning import Pace
 from orblocks.errors import DesignError
 from orblocks.hints import Array, MatrixLike, PolesLike
+from orblocks.laws.linear import Controller
 from orblocks.linalg.riccati import solve_lqr
-from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.subspaces import Nulling
+from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
 
 _FRIENDSHIP = 3.0  # where no limits are stated, a friend of R* is worth up to this many times the others' peak
@@ -40,7 +40,7 @@ class Stabiliser:
     poles: PolesLike | None
     Qx: MatrixLike | None
     Ru: MatrixLike | None
-    pace: Pace
+    pace: TargetBandwidth
 
     def gain(self, peak_of: Callable[[Array], float], *, jumps: bool, timed: bool, room: bool) -> Array:
         """`peak_of` judges a gain. If `timed`, the speed is the user's. `room`: the steady state fits the limits."""
@@ -77,16 +77,16 @@ class Stabiliser:
                         return found[1]
         return K
 
-    def gain_of(self, square: Balanced, kept: Array) -> Array:
+    def gain_of(self, square: ScaledSystem, kept: Array) -> Array:
         """For the plant with only the `kept` inputs, tuned alike. A given K says nothing of that plant."""
         Ru = None if self.Ru is None else as_weight("Ru", self.Ru, self.problem.m)[np.ix_(kept, kept)]
         pace = replace(self.pace, system=self.pace.suited(square))
         return feedback_gain(pace.system, None, self.poles, self.Qx, Ru, pace.state_weight)
 
-    def _friend(self, system: Balanced, nulling: Nulling) -> Array:
+    def _friend(self, system: ScaledSystem, nulling: Nulling) -> Array:
         return friend_gain(system, _rescaled(nulling, system.u / self.pace.system.u), self.problem.S, self.pace.rates)
 
-    def _optimal(self, system: Balanced, effort: float) -> Array:
+    def _optimal(self, system: ScaledSystem, effort: float) -> Array:
         weight = replace(self.pace, system=system).state_weight()
         return system.gain(solve_lqr(system.A, system.B, weight, effort * np.eye(len(system.u)))[0])
 
@@ -104,7 +104,7 @@ def _least(makers: list[partial[Array]], peak_of: Callable[[Array], float]) -> t
     return min(((peak_of(K), K) for K in gains), key=lambda pair: pair[0])
 
 
-def _in_units(plant: Balanced, widths: Array) -> Balanced:
+def _in_units(plant: ScaledSystem, widths: Array) -> ScaledSystem:
     """The plant with each input measured by its range, so that an optimal gain loads each by what it can give."""
     factors = widths / plant.u / (widths / plant.u).max()
     return replace(plant, B=plant.B * factors, D=plant.D * factors, u=plant.u * factors)

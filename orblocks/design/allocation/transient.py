@@ -10,8 +10,8 @@ import numpy as np
 
 from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
-from orblocks.design.law import SAME_TIME
 from orblocks.hints import Array
+from orblocks.laws.state_feedback import SAME_TIME
 from orblocks.linalg.similarity import balance_square
 from orblocks.problem import Problem
 

@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.response import response
 from orblocks.analysis.verification import verify
+from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.classical.least_squares import least_error_motion
-from orblocks.design.delivery import delivered
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of, plant_gain, warn_if_moved
-from orblocks.design.regulator import steady_motion
+from orblocks.design.regulator_equations import steady_motion
 from orblocks.design.result import Design, require_signals
-from orblocks.design.summaries import show
-from orblocks.design.tuning import Pace, tuned
+from orblocks.formatting import show
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.sylvester import solve_regulator_equations
+from orblocks.laws.linear import Controller
+from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.problem import Problem, assumptions
 
 
@@ -43,7 +43,7 @@ class FeedforwardDesign(Design):
 
 
 @guarded
-@delivered
+@finalised
 def design_feedforward(
     problem: Problem,
     *,
@@ -72,7 +72,7 @@ def design_feedforward(
     inexact = least_squares and _lacks_exact_motion(problem)
     Pi, Gamma, E = least_error_motion(problem) if inexact else (*steady_motion(problem), None)
 
-    def make(pace: Pace) -> FeedforwardDesign:
+    def make(pace: TargetBandwidth) -> FeedforwardDesign:
         gain = plant_gain(problem, K, poles, Qx, Ru, pace=pace)
         L = Gamma + gain @ Pi
         controller = Controller.static(gain, L)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.scaling import balance
 from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import chain_levels, persistent_part, restricted
-from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.linalg.tolerances import CONSISTENT
+from orblocks.lti.constrained_sylvester import solve_regulator_equations
+from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem
 
 
@@ -22,7 +22,7 @@ def least_error_motion(problem: Problem) -> tuple[Array, Array, Array]:
     n, m, p = problem.n, problem.m, problem.p
     S, d = balance_exosystem(restricted(problem.S, V, W), b.size)
     V, W = V * d, W / d[:, None]
-    widened = balance(b.A, np.hstack([b.B, np.zeros((n, p))]), b.C, np.hstack([b.D, -b.size * np.eye(p)]))
+    widened = prescale(b.A, np.hstack([b.B, np.zeros((n, p))]), b.C, np.hstack([b.D, -b.size * np.eye(p)]))
     found = solve_regulator_equations(widened, problem.P @ V / b.x[:, None], problem.Q @ V / b.y[:, None], S)
     X, free = np.vstack([found.Pi, found.Gamma]), found.basis()
     for level in chain_levels(S):

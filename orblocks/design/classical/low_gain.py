@@ -4,23 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
-from orblocks.analysis.loop import close
+from orblocks.analysis.closed_loop import close
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_positive
-from orblocks.design.delivery import delivered
+from orblocks.design.bandwidth import TargetBandwidth, tuned
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.internal_model import internal_model
 from orblocks.design.result import Design, require_signals
-from orblocks.design.tuning import Pace, tuned
 from orblocks.errors import DesignError, spell_modes
+from orblocks.guard import guarded
 from orblocks.hints import Array
-from orblocks.linalg.guard import guarded
+from orblocks.laws.linear import Controller
 from orblocks.linalg.lyapunov import solve_lyapunov
-from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.spectrum import Mode, abscissa, modes, persistent_modes
-from orblocks.linalg.stationary import settle
 from orblocks.linalg.tolerances import RANK
+from orblocks.lti.scaling import ScaledSystem
+from orblocks.lti.stationary import steady_state_map
 from orblocks.problem import Problem, assumptions
 
 _GAIN_MARGIN = 2.0  # the usual 6 dB
@@ -42,7 +42,7 @@ class LowGainDesign(Design):
 
 
 @guarded
-@delivered
+@finalised
 def design_low_gain_regulator(
     problem: Problem, *, decay: float | None = None, settling_time: float | None = None
 ) -> LowGainDesign:
@@ -61,7 +61,7 @@ def design_low_gain_regulator(
     # What would stop the robust regulator too comes first, so that pointing to that one is good advice.
     assumptions.stabilisable(problem).require()
     assumptions.detectable_from_error(problem).require()
-    assumptions.well_posed(problem, assumptions.zero_margins(problem, problem.S)).require()
+    assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
     if unstable:
         raise DesignError(
             f"the low-gain regulator needs a stable plant, but the mode at {spell_modes(unstable)} does not "
@@ -75,7 +75,7 @@ def design_low_gain_regulator(
     if not persistent:
         raise DesignError("every signal decays and the plant is stable, so e vanishes with no regulator at all")
 
-    def make(pace: Pace) -> LowGainDesign:
+    def make(pace: TargetBandwidth) -> LowGainDesign:
         if decay is None:
             start = pace.rates.signals if given(settling_time) else -abscissa(plant.A)
             rate, controller = _search(problem, pace.system, persistent, start)
@@ -93,12 +93,12 @@ def design_low_gain_regulator(
     return tuned(problem, settling_time, make)
 
 
-def _controller(problem: Problem, plant: Balanced, persistent: list[Mode], decay: float) -> Controller | None:
+def _controller(problem: Problem, plant: ScaledSystem, persistent: list[Mode], decay: float) -> Controller | None:
     """None where the signals lie too close together to be told apart at that rate."""
     Phi, Psi = internal_model(persistent, problem.p, decay)
     # With M A - Phi M + Psi C = 0, the sum eta + M x obeys xi' = Phi xi + (M B + Psi D) u exactly,
     # and is all but eta while the gain is low.
-    M = settle(plant.A.T, (Psi @ plant.C).T, Phi.T)[1]
+    M = steady_state_map(plant.A.T, (Psi @ plant.C).T, Phi.T)[1]
     if M is None:
         return None
     B = M.T @ plant.B + Psi @ plant.D
@@ -117,7 +117,7 @@ def _loop_decay(problem: Problem, controller: Controller, gain: float = 1.0) -> 
     return -abscissa(close(problem, scaled).A)
 
 
-def _search(problem: Problem, plant: Balanced, persistent: list[Mode], decay: float) -> tuple[float, Controller]:
+def _search(problem: Problem, plant: ScaledSystem, persistent: list[Mode], decay: float) -> tuple[float, Controller]:
     """The first of decay, decay / 2, ... that the loop achieves half of, with a gain margin."""
     while decay > RANK * problem.balanced.size:  # a slower pole counts as on the imaginary axis
         controller = _controller(problem, plant, persistent, decay)

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.verification import verify
-from orblocks.design.delivery import delivered
+from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.estimation import estimable, reduced_order_controller
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of, plant_gain, warn_if_moved
 from orblocks.design.result import Design, require_signals
-from orblocks.design.tuning import Pace, tuned
 from orblocks.errors import ModelError
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.linalg.guard import guarded
+from orblocks.laws.linear import Controller
 from orblocks.problem import Problem, assumptions
 
 
@@ -33,7 +33,7 @@ class ObserverDesign(Design):
 
 
 @guarded
-@delivered
+@finalised
 def design_observer_regulator(
     problem: Problem,
     *,
@@ -69,7 +69,7 @@ def design_observer_regulator(
     seen = estimable(problem)
     Pi, Gamma = seen.motion()
 
-    def make(pace: Pace) -> ObserverDesign:
+    def make(pace: TargetBandwidth) -> ObserverDesign:
         gain = plant_gain(problem, K, poles, Qx, Ru, estimated=True, pace=pace)
         L = Gamma + gain @ Pi
         if reduced_order:

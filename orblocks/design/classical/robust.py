@@ -5,19 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_weight
-from orblocks.design.defaults import cascade_weight, plant_weight
-from orblocks.design.delivery import delivered
+from orblocks.design.bandwidth import TargetBandwidth, tuned
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import feedback_gain, given, observer_gain, one_of, warn_if_moved
 from orblocks.design.internal_model import internal_model
+from orblocks.design.lqr_weights import cascade_weight, plant_weight
 from orblocks.design.result import Design, require_signals
-from orblocks.design.tuning import Pace, tuned
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.scaling import Balanced
+from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import modes
+from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem, assumptions
 
 
@@ -41,7 +41,7 @@ class RobustDesign(Design):
 
 
 @guarded
-@delivered
+@finalised
 def design_robust_regulator(
     problem: Problem,
     *,
@@ -72,12 +72,12 @@ def design_robust_regulator(
     one_of(**{"the tuning of feedback and observer": both, "settling_time": given(settling_time)})
     assumptions.stabilisable(problem).require()
     assumptions.detectable_from_error(problem).require()
-    assumptions.well_posed(problem, assumptions.zero_margins(problem, problem.S)).require()
+    assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
     n, signals = problem.n, modes(problem.S)
     if Qx is not None and as_array("Qx", Qx).shape[:1] == (n,):
         Qx = block_diag(as_weight("Qx", Qx, n), np.eye(problem.p * sum(mode.index for mode in signals)))
 
-    def make(pace: Pace) -> RobustDesign:
+    def make(pace: TargetBandwidth) -> RobustDesign:
         plant, rates, dual = pace.system, pace.rates, pace.system.dual()
         Phi, Psi = internal_model(signals, problem.p, rates.signals)
         cascade = _cascade(plant, Phi, Psi, rates.signals)
@@ -94,11 +94,11 @@ def design_robust_regulator(
     return design
 
 
-def _cascade(plant: Balanced, Phi: Array, Psi: Array, rate: float) -> Balanced:
+def _cascade(plant: ScaledSystem, Phi: Array, Psi: Array, rate: float) -> ScaledSystem:
     """The plant followed by the internal model, which is scaled like the output that drives it."""
     drive = Psi * rate / plant.size
     A = np.block([[plant.A, np.zeros((len(plant.A), len(Phi)))], [drive @ plant.C, Phi]])
     B = np.vstack([plant.B, drive @ plant.D])
     eta = np.repeat(plant.y, len(Phi) // len(plant.y)) * plant.size / rate
     C = np.hstack([plant.C, np.zeros((len(plant.C), len(Phi)))])
-    return Balanced(A, B, C, plant.D, np.concatenate([plant.x, eta]), plant.u, plant.y, plant.size)
+    return ScaledSystem(A, B, C, plant.D, np.concatenate([plant.x, eta]), plant.u, plant.y, plant.size)

@@ -7,9 +7,9 @@ from typing import cast
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_positive
+from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.decoupling.falb_wolovich import decouple, output_chains
 from orblocks.design.decoupling.finite_horizon import FiniteHorizon
 from orblocks.design.decoupling.free_inputs import (
@@ -22,16 +22,16 @@ from orblocks.design.decoupling.free_inputs import (
     stationary,
 )
 from orblocks.design.decoupling.least_gain import least_gain, peak_gain
-from orblocks.design.delivery import delivered
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import as_poles, balanced_weights, given, one_of
-from orblocks.design.law import StateLaw
 from orblocks.design.result import Design, require_signals
-from orblocks.design.tuning import Pace, tuned
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
-from orblocks.linalg.flow import driven
-from orblocks.linalg.guard import guarded
+from orblocks.laws.linear import Controller
+from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.lyapunov import solve_lyapunov
+from orblocks.linalg.transition import augment
 from orblocks.problem import Problem, assumptions
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
@@ -89,7 +89,7 @@ class DecouplingDesign(Design):
 
 
 @guarded
-@delivered
+@finalised
 def design_decoupling(
     problem: Problem,
     *,
@@ -142,7 +142,7 @@ def _design(
     decay: float,
     horizon: float | None,
     feedforward: Shares,
-    pace: Pace,
+    pace: TargetBandwidth,
 ) -> DecouplingDesign:
     b, growth = pace.system, pace.rates.signal_growth
     Q, R = balanced_weights(b, Qx, Ru, pace.state_weight)
@@ -199,7 +199,7 @@ def _design(
     if horizon is None:
         return design
     require_seen(law, V, Q_used + law.K.T @ R @ law.K)
-    joint, B = driven(A, law.P + law.B @ Fz, problem.S), V.T @ law.B
+    joint, B = augment(A, law.P + law.B @ Fz, problem.S), V.T @ law.B
     costate, gramian = np.hstack([V.T @ Ps, Pi_v]), solve_lyapunov(V.T @ A @ V, B @ B.T)
     gains = FiniteHorizon(horizon, K, L, joint, V, costate, gramian, b.u[:, None] * law.free @ B.T, b.x, growth)
     return replace(design, controller=None, gains=gains)
@@ -217,7 +217,7 @@ def _as_horizon(freedom: str, horizon: float | None) -> float | None:
     return None
 
 
-def _default_poles(pace: Pace, degrees: tuple[int, ...]) -> OutputPoles:
+def _default_poles(pace: TargetBandwidth, degrees: tuple[int, ...]) -> OutputPoles:
     """No slower than the plant's own poles that they replace: slowing those down takes delicate cancellation.
 
     At a pace that was chosen, one pole of each output has that pace whatever the plant's.

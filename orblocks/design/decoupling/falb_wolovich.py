@@ -6,10 +6,10 @@ import numpy as np
 
 from orblocks.errors import DesignError, counted
 from orblocks.hints import Array
-from orblocks.linalg.flow import driven
-from orblocks.linalg.scaling import Balanced
 from orblocks.linalg.subspaces import complement
 from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.linalg.transition import augment
+from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
 
 
@@ -22,7 +22,7 @@ class Chains:
     """An orthonormal basis of the states that none of those derivatives sees."""
 
 
-def output_chains(problem: Problem, b: Balanced) -> Chains:
+def output_chains(problem: Problem, b: ScaledSystem) -> Chains:
     """Relative degrees from an orthonormal basis of c, cA, cA², ...: the powers would drown small terms."""
     tol = STAIRCASE * b.size
     if problem.m < problem.p:
@@ -76,11 +76,11 @@ class Decoupled:
     Mw: Array
 
 
-def decouple(problem: Problem, b: Balanced, poles: list[Array], alphas: list[Array], R: Array) -> Decoupled:
+def decouple(problem: Problem, b: ScaledSystem, poles: list[Array], alphas: list[Array], R: Array) -> Decoupled:
     """Equations (7) to (12) of Bernhard and Adamy. alphas[i][j] is the share of the j-th derivative of reference i."""
     n = problem.n
     P, Q, references = problem.P / b.x[:, None], problem.Q / b.y[:, None], problem.R / b.y[:, None]
-    joint = driven(b.A, P, problem.S)
+    joint = augment(b.A, P, problem.S)
     rows = []
     for i, (wanted, alpha) in enumerate(zip(poles, alphas, strict=True)):
         # Horner's rule on the error's polynomial. What is not fed forward of the reference is added back.

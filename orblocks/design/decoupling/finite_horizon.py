@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from orblocks.guard import guarded
 from orblocks.hints import Array
-from orblocks.linalg.guard import guarded
 from orblocks.linalg.tolerances import DUST
 
 

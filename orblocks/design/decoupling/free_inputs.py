@@ -9,14 +9,14 @@ from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.design.gains import require_weighted, unweighted_modes
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
-from orblocks.linalg.pencil import unreachable_modes
 from orblocks.linalg.riccati import solve_lqr, square_root
-from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import abscissa
-from orblocks.linalg.stationary import not_decaying, settle
 from orblocks.linalg.subspaces import reachable
-from orblocks.linalg.sylvester import Solutions, solve_regulator_equations
 from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations
+from orblocks.lti.pencil import unstabilisable_modes
+from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.stationary import steady_state_map, unstable_poles
 from orblocks.problem import Problem
 
 
@@ -30,7 +30,7 @@ def movable(law: Decoupled, V: Array, decay: float, pace: float, size: float) ->
     size = max(size, float(np.linalg.norm(A)))
 
     def slower_than(rate: float) -> list[complex]:
-        return [s - rate for s in unreachable_modes(A + rate * np.eye(len(A)), B, size)]
+        return [s - rate for s in unstabilisable_modes(A + rate * np.eye(len(A)), B, size)]
 
     if fixed := slower_than(0.0):
         raise DesignError(
@@ -78,11 +78,11 @@ def optimal_prefilter(law: Decoupled, V: Array, R: Array, Kz: Array, Ps: Array, 
     Both sides are shifted by the signals' growth. The cost has a limit only where the loop's decay exceeds it.
     """
     A = V.T @ (law.A - law.B @ Kz).T @ V + growth * np.eye(V.shape[1])
-    poles, Pi_v = settle(A, V.T @ (Ps @ law.P - law.K.T @ R @ law.F), growth * np.eye(len(S)) - S)
+    poles, Pi_v = steady_state_map(A, V.T @ (Ps @ law.P - law.K.T @ R @ law.F), growth * np.eye(len(S)) - S)
     if Pi_v is None:
         raise DesignError(
             f"the reference grows at the rate {growth:g}, faster than the internal dynamics decay with their pole at "
-            f"{spell_modes(not_decaying(poles) - growth)}, so the cost has no limit; give decay= above {growth:g}, "
+            f"{spell_modes(unstable_poles(poles) - growth)}, so the cost has no limit; give decay= above {growth:g}, "
             'or use freedom="trace"'
         )
     return Pi_v
@@ -99,7 +99,7 @@ def require_seen(law: Decoupled, V: Array, Q: Array) -> None:
 
 def require_fast_loop(freedom: str, internal: Array, rate: float, size: float) -> None:
     """Refuse internal poles that are unstable, or slower than `rate`."""
-    if (unstable := not_decaying(internal, size)).size:
+    if (unstable := unstable_poles(internal, size)).size:
         raise DesignError(
             f'freedom="{freedom}" leaves the internal dynamics unstable, with a pole at {spell_modes(unstable)}; '
             'use freedom="optimal"'
@@ -112,7 +112,11 @@ def require_fast_loop(freedom: str, internal: Array, rate: float, size: float) -
 
 
 def stationary(
-    problem: Problem, b: Balanced, law: Decoupled, tracked: Array, free_law: tuple[Array, Array, Array] | None = None
+    problem: Problem,
+    b: ScaledSystem,
+    law: Decoupled,
+    tracked: Array,
+    free_law: tuple[Array, Array, Array] | None = None,
 ) -> Solutions:
     """The stationary motions of the decoupled plant; with `free_law`, the rows that fix z, the one of (21).
 
@@ -128,7 +132,7 @@ def stationary(
     if free_law is not None:
         rows = [np.vstack(pair) for pair in zip(rows, free_law, strict=True)]
     D, C, Q = rows
-    return solve_regulator_equations(balance(b.A, b.B, C, D), problem.P / b.x[:, None], Q, problem.S)
+    return solve_regulator_equations(prescale(b.A, b.B, C, D), problem.P / b.x[:, None], Q, problem.S)
 
 
 def least_trace(found: Solutions, Q: Array, R: Array) -> tuple[Array, Array]:

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from orblocks.design.convex import solve_program
 from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.errors import DesignError
 from orblocks.hints import Array
+from orblocks.linalg.convex import solve_program
 from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.spectrum import abscissa
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
-from orblocks.linalg.scaling import balance
 from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import RANK, RESIDUAL
+from orblocks.lti.scaling import prescale
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,7 +41,7 @@ def full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) 
 
 def require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:
     """Refuse a target that is no motion of the plant with z = 0, or that decays."""
-    b, (Lam, d) = balance(A, B2, C1), balance_exosystem(Lam)
+    b, (Lam, d) = prescale(A, B2, C1), balance_exosystem(Lam)
     A, B2, C1, D1, X, U = b.A, b.B, C1 * b.x, D1 * b.u, X * d / b.x[:, None], U * d / b.u[:, None]
     target = np.vstack([X, U])
     if not full_column_rank(X, np.linalg.norm(target, axis=0), 10 * RANK):

@@ -4,29 +4,29 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from orblocks.arrays import as_each, as_matrix, as_positive, as_square
-from orblocks.design.delivery import delivered
+from orblocks.design.bandwidth import SETTLING_TIME_CONSTANTS, TargetBandwidth, tuned
 from orblocks.design.estimation import estimable
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.h2 import zero_dynamics
 from orblocks.design.h2.generalised import full_column_rank
 from orblocks.design.h2.regulator import generalise, persistent_motion, target
 from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
-from orblocks.design.tuning import TIME_CONSTANTS, Pace, tuned
 from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
-from orblocks.linalg.cascade import joint_units
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.scaling import balance_at
 from orblocks.linalg.spectrum import modes
-from orblocks.linalg.stationary import not_decaying
 from orblocks.linalg.subspaces import complement
-from orblocks.linalg.sylvester import solve_regulator_equations
 from orblocks.linalg.tolerances import RANK
+from orblocks.lti.constrained_sylvester import solve_regulator_equations
+from orblocks.lti.scaling import prescale_at
+from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.joint_scaling import joint_units
 
 
 @guarded
-@delivered
+@finalised
 def design_pattern(
     plant: PlantLike | Problem,
     *,
@@ -87,7 +87,7 @@ def design_pattern(
     elif given(Pi, Gamma):
         raise ModelError("Pi and Gamma belong to a disturbance, but the plant has no exosystem")
 
-    def make(pace: Pace) -> ZeroDynamicsDesign:
+    def make(pace: TargetBandwidth) -> ZeroDynamicsDesign:
         C1, D1 = _cost(problem, pace, X, U, weight)
         plant = generalise(problem, seen, pace, C1, D1, X, U, kept, noise)
         return zero_dynamics.solve(problem, plant, pace.system, seen)
@@ -97,8 +97,8 @@ def design_pattern(
 
 def _forming_time(design: ZeroDynamicsDesign) -> float:
     """That of the slowest pole that decays: e does not settle, and there may be no initial state to run from."""
-    decaying = np.setdiff1d(design.poles, not_decaying(design.poles))
-    return float(TIME_CONSTANTS / -decaying.real.max(initial=-np.inf))
+    decaying = np.setdiff1d(design.poles, unstable_poles(design.poles))
+    return float(SETTLING_TIME_CONSTANTS / -decaying.real.max(initial=-np.inf))
 
 
 def _require_held(problem: Problem, X: Array, Lam: Array) -> None:
@@ -106,7 +106,7 @@ def _require_held(problem: Problem, X: Array, Lam: Array) -> None:
     if stable := [mode.value for mode in modes(Lam) if mode.value.real < 0]:
         raise DesignError(f"Lam has the stable mode {spell_modes(stable)}, which dies out; remove it from Lam and H")
     rate = np.abs(np.linalg.eigvals(Lam)).max() or problem.balanced.size
-    if not full_column_rank(X / balance_at(problem.balanced, rate).x[:, None], tol=10 * RANK):
+    if not full_column_rank(X / prescale_at(problem.balanced, rate).x[:, None], tol=10 * RANK):
         raise DesignError(
             f"the plant's state cannot hold every mode of this pattern ({spell_modes(np.linalg.eigvals(Lam))}): the "
             "motion X that makes it lacks full column rank; drop the modes that H omits, or give the plant more states"
@@ -133,7 +133,7 @@ def _as_pattern(
     return np.column_stack([sizes * np.cos(angles), sizes * np.sin(angles)]), np.array([[0, omega], [-omega, 0]])
 
 
-def _cost(problem: Problem, pace: Pace, X: Array, U: Array, weight: float | None) -> tuple[Array, Array]:
+def _cost(problem: Problem, pace: TargetBandwidth, X: Array, U: Array, weight: float | None) -> tuple[Array, Array]:
     """(17). With a weight, distances are in the user's units, as in the paper; without, in the default's."""
     n = problem.n
     if weight is not None:

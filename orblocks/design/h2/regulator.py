@@ -5,29 +5,29 @@ from scipy.linalg import block_diag
 
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_each, as_matrix, as_optional, as_weight
-from orblocks.design.delivery import delivered
+from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.estimation import Estimable, default_noise, estimable
+from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.h2 import zero_dynamics
 from orblocks.design.h2.generalised import GeneralisedPlant
 from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
-from orblocks.design.regulator import steady_motion
+from orblocks.design.regulator_equations import steady_motion
 from orblocks.design.result import require_signals
-from orblocks.design.tuning import Pace, tuned
 from orblocks.errors import DesignError, ModelError
+from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike
-from orblocks.linalg.guard import guarded
 from orblocks.linalg.riccati import square_root
 from orblocks.linalg.spectrum import persistent_part, restricted
-from orblocks.linalg.sylvester import backward_error
 from orblocks.linalg.tolerances import RESIDUAL
+from orblocks.lti.constrained_sylvester import backward_error
 from orblocks.problem import Problem, assumptions
 
 Levels = tuple[MatrixLike | None, MatrixLike | None, MatrixLike | None]
 
 
 @guarded
-@delivered
+@finalised
 def design_h2_regulator(
     problem: Problem,
     *,
@@ -69,7 +69,7 @@ def design_h2_regulator(
     Pi, Gamma = target(problem, seen, Pi, Gamma)
     X, U, Lam = persistent_motion(problem, Pi, Gamma)
 
-    def make(pace: Pace) -> ZeroDynamicsDesign:
+    def make(pace: TargetBandwidth) -> ZeroDynamicsDesign:
         C, D = _performance(pace, Qx, Ru, Cz, Dz, estimated=not state_feedback)
         C1 = np.hstack([C, -C @ Pi - D @ Gamma])
         design = zero_dynamics.solve(
@@ -116,7 +116,7 @@ def persistent_motion(problem: Problem, Pi: Array, Gamma: Array) -> tuple[Array,
 def generalise(
     problem: Problem,
     seen: Estimable | None,
-    pace: Pace,
+    pace: TargetBandwidth,
     C1: Array,
     D1: Array,
     X: Array,
@@ -151,7 +151,7 @@ def _as_noise(name: str, level: MatrixLike | None, size: int) -> Array:
 
 
 def _performance(
-    pace: Pace,
+    pace: TargetBandwidth,
     Qx: MatrixLike | None,
     Ru: MatrixLike | None,
     Cz: MatrixLike | None,

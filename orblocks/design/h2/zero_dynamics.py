@@ -5,24 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from orblocks.analysis.controller import Controller
 from orblocks.arrays import as_matrix, as_optional, as_square
-from orblocks.design.delivery import delivered
 from orblocks.design.estimation import Estimable
-from orblocks.design.factories import factory
+from orblocks.design.finalise import finalised
 from orblocks.design.h2.generalised import GeneralisedPlant, full_column_rank, require_target
-from orblocks.design.law import StateLaw
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.guard import guarded
 from orblocks.hints import Array, Block, Diagram, MatrixLike
-from orblocks.linalg.cascade import joint_dual, joint_units
-from orblocks.linalg.guard import guarded
-from orblocks.linalg.pencil import unreachable_modes
+from orblocks.laws.diagram import factory
+from orblocks.laws.linear import Controller
+from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.riccati import solve_lqr
-from orblocks.linalg.scaling import Balanced, balance
 from orblocks.linalg.spectrum import modes, persistent_part
 from orblocks.linalg.tolerances import RANK, STEADY_STATE
+from orblocks.lti.pencil import unstabilisable_modes
+from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.problem import Problem
+from orblocks.problem.joint_scaling import joint_dual, joint_units
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,7 +62,7 @@ class ZeroDynamicsDesign(Design):
 
 
 @guarded
-@delivered
+@finalised
 def design_zero_dynamics(
     *,
     A: MatrixLike,
@@ -107,11 +107,11 @@ def design_zero_dynamics(
     problem = Problem(A, B2, C1, np.zeros((0, 0)), D=D1, Cm=np.eye(n) if C2 is None else C2)
     require_target(A, B2, C1, D1, X, U, Lam)
     plant = GeneralisedPlant(A=A, B1=B1, B2=B2, C1=C1, D1=D1, C2=C2, D2=D2, X=X, U=U, Lam=Lam)
-    return solve(problem, plant, balance(A, B2, C1))
+    return solve(problem, plant, prescale(A, B2, C1))
 
 
 def solve(
-    problem: Problem, plant: GeneralisedPlant, system: Balanced, seen: Estimable | None = None
+    problem: Problem, plant: GeneralisedPlant, system: ScaledSystem, seen: Estimable | None = None
 ) -> ZeroDynamicsDesign:
     """Theorems 1 and 2, for a generalised plant on the state (x, w) of `problem`.
 
@@ -166,15 +166,15 @@ def _without(poles: Array, removed: Array) -> Array:
     return poles
 
 
-def _with_signals(problem: Problem, system: Balanced) -> Balanced:
+def _with_signals(problem: Problem, system: ScaledSystem) -> ScaledSystem:
     """The balanced (A, B) on the joint state."""
     A, B, _ = problem.with_exosystem()
     z = joint_units(system, A, np.hstack([problem.C, problem.Q]))
     A, B = A * z / z[:, None], B * system.u / z[:, None]
-    return Balanced(A, B, np.zeros((0, len(A))), np.zeros((0, problem.m)), z, system.u, np.zeros(0), system.size)
+    return ScaledSystem(A, B, np.zeros((0, len(A))), np.zeros((0, problem.m)), z, system.u, np.zeros(0), system.size)
 
 
-def _partially_stabilising(plant: GeneralisedPlant, b: Balanced, n: int) -> tuple[Array, Array, Array]:
+def _partially_stabilising(plant: GeneralisedPlant, b: ScaledSystem, n: int) -> tuple[Array, Array, Array]:
     """(K, P, the poles of A - B2 K), from the Riccati equation on the quotient by X, lifted by (21) and (22).
 
     The full-order equation has a Hamiltonian with imaginary eigenvalues, on which solvers fail.
@@ -183,7 +183,7 @@ def _partially_stabilising(plant: GeneralisedPlant, b: Balanced, n: int) -> tupl
     X, U = plant.X / b.x[:, None], plant.U / b.u[:, None]
     kept, X_perp, X_minus = _quotient(X, n)
     Ao, Bo, Co = X_perp @ b.A[:, kept], X_perp @ b.B, C1[:, kept]
-    if fixed := unreachable_modes(Ao, Bo, b.size):
+    if fixed := unstabilisable_modes(Ao, Bo, b.size):
         raise DesignError(
             f"the mode at {spell_modes(fixed)} is not stabilisable and is not in the target; "
             "add an actuator, or take the mode into X and Lam if it is a persistent disturbance"
@@ -226,13 +226,13 @@ def _axis_zeros(A: Array, B: Array, C: Array, D: Array, size: float) -> list[com
     seen = np.linalg.qr(rest, mode="r")
     lengths = np.linalg.norm(seen, axis=1, keepdims=True)
     keep = lengths[:, 0] > 1e-3 * RANK * lengths.max(initial=0)
-    return unreachable_modes(A.T, (size * seen[keep] / lengths[keep]).T, size, on_axis=True)
+    return unstabilisable_modes(A.T, (size * seen[keep] / lengths[keep]).T, size, on_axis=True)
 
 
-def _kalman(b: Balanced, B1: Array, D2: Array) -> tuple[Array, Array, Array]:
+def _kalman(b: ScaledSystem, B1: Array, D2: Array) -> tuple[Array, Array, Array]:
     """(G, the error's covariance, the filter's poles), from the balanced (A', C2')."""
     noise, sensor = B1.T * b.x, D2.T * b.u
-    if hidden := unreachable_modes(b.A, b.B, b.size):
+    if hidden := unstabilisable_modes(b.A, b.B, b.size):
         raise DesignError(
             f"the mode at {spell_modes(hidden)} is not detectable: it does not decay, and y "
             "does not show it or cannot tell two sources of it apart; measure more"

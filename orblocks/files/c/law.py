@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from orblocks.analysis.controller import Controller, Limited
 from orblocks.analysis.sensitivity import SENSORS
 from orblocks.errors import DesignError
 from orblocks.files.c.diagonal import block_diagonal
 from orblocks.hints import Array
-from orblocks.linalg.scaling import balance
+from orblocks.laws.linear import Controller, Limited
 from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.lti.scaling import prescale
 
 _ROUNDING = 8 * np.finfo(float).eps  # of an entry of A near 1: a mode that moves less in a tick is an integrator
 
@@ -113,7 +113,7 @@ def _modal(F: Array, B: Array, C: Array, condition: float) -> tuple[list[Array],
     """(blocks of F, B, C), where each block's states are in the units of the output that they move most."""
     if not F.size:
         return [], B, C
-    units = balance(F, B, C).x
+    units = prescale(F, B, C).x
     blocks, V, W = block_diagonal(F * units / units[:, None], condition)
     B, C, done = W @ (B / units[:, None]), (C * units) @ V, 0
     for block in blocks:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.design.pieces import Pieces
 from orblocks.design.reallocated import ReallocatedDesign
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, counted
 from orblocks.files.c.law import Law
 from orblocks.files.c.rounding import Precision, rounded
+from orblocks.laws.linear import Controller
 
 _MOST_TICKS = 2**32 - 1  # in a period: what an unsigned long is sure to hold
 

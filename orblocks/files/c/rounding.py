@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.controller import Controller
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.sampling import sampled_poles, tick_error
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
 from orblocks.files.c.law import Law
 from orblocks.hints import Array
-from orblocks.linalg.stationary import not_decaying
+from orblocks.laws.linear import Controller
 from orblocks.linalg.tolerances import DELICATE
+from orblocks.lti.stationary import unstable_poles
 
 _MOST_ERROR = 1e-3  # of the signals, added by rounding: a step of a 10-bit converter
 _MOST_LOSS = 0.02  # of the margin: more than the error in finding it
@@ -78,7 +78,7 @@ def _judged(design: Design, exact: Controller, law: Law) -> Rounded:
         return Rounded(law, np.inf, {}, "a gain overflows")
     if (np.abs(1 + np.linalg.eigvals(law.F[law.order :, law.order :])) > 1).any() and _recovers(exact):
         return Rounded(law, np.inf, {}, "the anti-windup is unstable")
-    judge = _pattern if not_decaying(design.poles).size else _regulator
+    judge = _pattern if unstable_poles(design.poles).size else _regulator
     findings, harms = judge(design, exact, law.linear(exact))
     harm, fault = max(harms)
     return Rounded(law, harm, findings, fault)
@@ -105,7 +105,7 @@ def _regulator(design: Design, exact: Controller, c: Controller) -> tuple[dict[s
 
 def _pattern(design: Design, exact: Controller, c: Controller) -> tuple[dict[str, str], list[tuple[float, str]]]:
     """The same for a loop that keeps modes on the unit circle. It has no margin; those modes must stay."""
-    kept, poles = not_decaying(design.poles), sampled_poles(design.problem, c)
+    kept, poles = unstable_poles(design.poles), sampled_poles(design.problem, c)
     poles = poles[np.argsort(-poles.real)]
     found, others = poles[: len(kept)], poles[len(kept) :]
     if (others.real >= 0).any():

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from orblocks.analysis.loop import as_rates
+from orblocks.analysis.closed_loop import as_rates
 from orblocks.errors import spell_modes
 from orblocks.files.c.program import Program
 from orblocks.files.c.spelling import WIDTH, comment

@@ -13,7 +13,7 @@ from orblocks.files.c.program import Program
 from orblocks.files.c.rounding import PRECISIONS
 from orblocks.files.c.source import source
 from orblocks.files.c.spelling import words
-from orblocks.linalg.guard import guarded
+from orblocks.guard import guarded
 
 
 @guarded

@@ -17,7 +17,7 @@ from orblocks.files.typed.parameters import as_overrides, require_known
 from orblocks.files.typed.tokens import MOST_DEPTH, tokens
 from orblocks.files.typed.values import Budget, Value, matrix, number
 from orblocks.problem.limits import Limits
-from orblocks.problem.signals import Signal
+from orblocks.signals.signal import Signal
 
 _REMARKS = ("name", "title", "description", "source", "comment", "notes", "units", "disturbances")
 _TEXT = (*NAMES, *NAMES.values(), *ABOUT)

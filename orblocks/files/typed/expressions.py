@@ -9,7 +9,7 @@ from orblocks.errors import ModelError
 from orblocks.files.typed import operations
 from orblocks.files.typed.tokens import Token
 from orblocks.files.typed.values import Budget, Value, cell, matrix, number, spell
-from orblocks.problem.signals import Signal
+from orblocks.signals.signal import Signal
 
 Lookup = Callable[[str], Value | None]
 """The value of a name, or None where there is no such name."""

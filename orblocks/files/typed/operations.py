@@ -11,9 +11,9 @@ from orblocks.errors import ModelError, counted
 from orblocks.files.typed import systems
 from orblocks.files.typed.values import PRODUCT, STEP, Budget, System, Value, matrix, number, spell, vector, whole
 from orblocks.hints import Array
-from orblocks.problem import signals
 from orblocks.problem.limits import between
-from orblocks.problem.signals import Signal
+from orblocks.signals import signal as signals
+from orblocks.signals.signal import Signal
 
 CONSTANTS = {"pi": np.pi, "π": np.pi, "inf": np.inf, "Inf": np.inf, "i": 1j, "j": 1j}
 

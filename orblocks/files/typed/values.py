@@ -10,7 +10,7 @@ from orblocks.errors import ModelError
 from orblocks.files.schema import MOST_ORDER
 from orblocks.hints import Array
 from orblocks.problem.limits import Limits
-from orblocks.problem.signals import Signal
+from orblocks.signals.signal import Signal
 
 MOST_WORK = 3e8
 """For one file, in entries written: a few seconds, or a dozen matrices of the largest order."""

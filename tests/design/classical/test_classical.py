@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from orblocks.methods import METHODS
+from orblocks.design.registry import METHODS
 from orblocks.models import point_mass
 from tests.support import assert_same_set, error_gain, loop, orthogonal, random_problem, rotation, seeds
 

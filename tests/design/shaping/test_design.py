@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from orblocks.analysis.response import Response
-from orblocks.design.shaping import design as module
+from orblocks.design.tuning import regulator as module
+from orblocks.timeresp.step_info import StepInfo
 from tests.support import ROOT, assert_close, error_gain, orthogonal, rotation, seeds
 
 s = control.tf("s")
@@ -210,7 +210,7 @@ def test_what_cannot_be_had_is_refused_with_its_obstacle(problem, asked, message
 
 
 def test_nothing_is_returned_on_the_word_of_the_search(monkeypatch):
-    monkeypatch.setattr(module, "response", lambda *_: Response(1, 0, 11, 0))
+    monkeypatch.setattr(module, "response", lambda *_: StepInfo(1, 0, 11, 0))
     with pytest.raises(orb.DesignError, match="settling_time=10 is out of reach"):
         orb.design_regulator(LAG, settling_time=10)
 

@@ -1,0 +1,176 @@
+"""The time scale of the default weights: the problem's own, or the one that gives a settling time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from orblocks.analysis.response import response
+from orblocks.analysis.verification import steady_error
+from orblocks.arrays import as_positive
+from orblocks.design.finalise import on_exact_delays
+from orblocks.design.lqr_weights import Rates, Spectra, natural_rates, outruns, plant_weight
+from orblocks.design.result import Design
+from orblocks.errors import DesignError
+from orblocks.guard import warn
+from orblocks.hints import Array
+from orblocks.lti.scaling import ScaledSystem, prescale_at
+from orblocks.problem import Problem
+from orblocks.timeresp.step_info import SETTLING_BAND
+
+_Made = TypeVar("_Made", bound=Design)
+
+SETTLING_TIME_CONSTANTS = -np.log(SETTLING_BAND)
+"""How many of them one lag takes to settle: about four."""
+
+_AIM = 0.9  # of the time asked for: a little early, since a settling time jumps whenever a swing leaves the band
+_EARLIEST = 0.75  # earlier than this, a slower loop is worth another trial
+_LATEST = 3.0  # later than this, the time was no guide to the loop at all, and the user is told
+_MOST_TRIALS = 10  # two to cross the range of rates, and enough to halve what is left down to a few per cent
+_LONGEST_STEP = 4.0
+_RANGE = 16.0  # of rates, either way: beyond it the time is set by something that the weights do not move
+_PRICE_OF_RATE = 0.2  # a rate that is 32 times off the first has to halve the miss to be preferred
+_PRICE_OF_LATENESS = 0.5  # a loop that is 40 % early is as good as one that is just late
+_OTHER_RATES = (1.0, 1 / 8, 8.0, 1 / 64, 1 / 512)  # mostly slower: rounding defeats high gains first
+
+
+@dataclass(frozen=True)
+class TargetBandwidth:
+    """The rates that the default weights aim at, and the plant in the units in which those weights are stated."""
+
+    system: ScaledSystem
+    rates: Rates
+    rescaled: bool = False
+    """Whether the units are those that suit the rates, and not those of `problem.balanced`."""
+
+    @classmethod
+    def natural(cls, problem: Problem) -> "TargetBandwidth":
+        """That of a design with no tuning."""
+        return cls(problem.balanced, natural_rates(problem.balanced, problem.S))
+
+    @classmethod
+    def at(cls, problem: Problem, rates: Rates) -> "TargetBandwidth":
+        """One that no units affect."""
+        return cls(prescale_at(problem.balanced, rates.plant), rates, rescaled=True)
+
+    def suited(self, other: ScaledSystem) -> ScaledSystem:
+        """Another balanced system, such as the observer's, in units chosen as the plant's were."""
+        return prescale_at(other, self.rates.plant) if self.rescaled else other
+
+    def state_weight(self, *, estimated: bool = False) -> Array:
+        """The default weight on the states of `system`, beside the identity on its inputs."""
+        return plant_weight(self.system, self.rates, estimated=estimated)
+
+
+def settling_of(design: Design) -> float:
+    """When the transient of e has settled, as `compare` measures it; 0 where the problem's signals cause none."""
+    problem, controller = design.problem, design._feedback()
+    time = response(problem, controller).settling_time
+    if np.isinf(time) and not {"e", "y"} & set(controller.inputs):  # the design means to leave an error
+        rest = Problem(
+            **{name: getattr(problem, name) for name in ("A", "B", "C", "S", "D", "P", "x0", "w0")},
+            Q=problem.Q - steady_error(problem, controller),
+            changes=problem.changes or None,
+        )
+        time = response(rest, controller).settling_time
+    return time if time < np.inf else 0.0  # the design is verified, so all that e then holds is rounding
+
+
+def tuned(
+    problem: Problem,
+    settling_time: float | None,
+    make: Callable[[TargetBandwidth], _Made],
+    measure: Callable[[_Made], float] = settling_of,
+    *,
+    rate: float | None = None,
+) -> _Made:
+    """The design that `make` gives at the pace that suits.
+
+    Without a settling time that is the natural pace, which takes 1 rad/s as a hint. Where a delay defeats it, or
+    rounding in other units of time, paces that follow from the problem alone are tried. With a settling time, the
+    pace is adjusted until the loop has it. A `rate` is tried before the natural pace.
+
+    `make` is called several times, so it must not warn.
+    """
+    refusals: list[Exception] = []
+
+    def attempt(pace: Callable[[], TargetBandwidth]) -> _Made | None:
+        try:
+            return on_exact_delays(make(pace()))
+        except (DesignError, np.linalg.LinAlgError) as refusal:
+            refusals.append(refusal)
+            return None
+
+    wanted = None if settling_time is None else as_positive("settling_time", settling_time)
+    own = cache(lambda: Spectra.of(problem.balanced, problem.S))
+
+    def at(rates: Rates) -> _Made | None:
+        return attempt(lambda: TargetBandwidth.at(problem, rates))
+
+    if rate and (design := at(own().rates(rate, rate))):
+        return design
+    natural = TargetBandwidth.natural(problem) if wanted is None else None
+    if natural and not outruns(natural.system, natural.rates) and (design := attempt(lambda: natural)):
+        return design
+    trials = [] if wanted is None else _trials(lambda rate: at(own().rates(rate, rate)), measure, wanted)
+    if wanted is not None and not any(trial.time <= wanted for trial in trials):
+        # Weights on outputs and states leave slow poles that no rate moves. Moving those too costs more gain.
+        trials += _trials(lambda rate: at(replace(own().rates(rate, rate), every_mode=True)), measure, wanted)
+    best = min(trials, key=lambda trial: trial.price, default=None)
+    design = best.design if best else next(filter(None, map(at, _own_rates(own(), wanted))), None)
+    if design is None:
+        raise refusals[0]
+    if wanted is not None and (time := best.time if best else measure(design)) > _LATEST * wanted:
+        warn(
+            f"the loop settles in {time:.3g}, not in about settling_time={wanted:g}: a slow zero, pole or signal, or "
+            "a gain that is given, sets its pace, or faster weights drown in rounding; ask for that longer time, or "
+            "see what design_regulator(problem, settling_time=...) names as the obstacle"
+        )
+    return design
+
+
+def _own_rates(own: Spectra, wanted: float | None) -> Iterator[Rates]:
+    """Rates around the middle of the plant's, or the signals' if higher. Those of the signal model tell them apart."""
+    known = own.speeds if own.speeds.size else own.frequencies
+    middle = (
+        float(np.exp(np.log(known).mean()))
+        if known.size
+        else SETTLING_TIME_CONSTANTS / (wanted or SETTLING_TIME_CONSTANTS)
+    )
+    for factor in _OTHER_RATES:
+        rate = factor * max(middle, own.growth, own.signal_growth, *own.frequencies[:1] / 2)
+        yield own.rates(rate, min(rate, own.closest / 2))
+
+
+@dataclass(frozen=True)
+class _Trial(Generic[_Made]):
+    design: _Made
+    time: float
+    price: float
+
+
+def _trials(
+    make: Callable[[float], _Made | None], measure: Callable[[_Made], float], wanted: float
+) -> list[_Trial[_Made]]:
+    """The designs met in search of the rate that gives the settling time; one alone, if it has that time."""
+    first = rate = SETTLING_TIME_CONSTANTS / wanted
+    too_slow, too_fast = 0.0, np.inf
+    trials: list[_Trial[_Made]] = []
+    for _ in range(_MOST_TRIALS):
+        design, step = make(rate), 1 / _LONGEST_STEP
+        if design is not None:
+            time = measure(design)
+            if not time or _EARLIEST * wanted <= time <= wanted:
+                return [_Trial(design, time, -np.inf)]
+            miss = abs(np.log(time / wanted)) + _PRICE_OF_LATENESS * (time > wanted)
+            trials.append(_Trial(design, time, miss + _PRICE_OF_RATE * abs(np.log(rate / first))))
+            step = np.clip(time / (_AIM * wanted), step, _LONGEST_STEP)
+        too_slow, too_fast = (rate, too_fast) if step > 1 else (too_slow, rate)
+        last, rate = rate, float(np.clip(rate * step, first / _RANGE, first * _RANGE))
+        if np.isclose(rate, last, rtol=1e-6, atol=0):  # the end of the range
+            break
+        if not too_slow < rate < too_fast:
+            rate = np.sqrt(too_slow * too_fast)
+    return trials

@@ -1,0 +1,146 @@
+"""The regulator equations, and the stationary response of a driven system."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.arrays import as_matrix, as_square, frozen
+from orblocks.design.result import require_signals
+from orblocks.errors import DesignError, spell_modes
+from orblocks.formatting import show, summary
+from orblocks.guard import guarded, warn
+from orblocks.hints import Array, MatrixLike
+from orblocks.linalg.spectrum import persistent_modes, persistent_part, restricted
+from orblocks.linalg.tolerances import DELICATE, RESIDUAL
+from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations, solve_sylvester
+from orblocks.lti.scaling import prescale
+from orblocks.problem import Problem, assumptions
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegulatorSolution:
+    """x = Pi w and u = Gamma w keep e at zero. [Pi; Gamma] has the least Frobenius norm."""
+
+    Pi: Array
+    Gamma: Array
+    dof: int
+    """The number of free parameters among all solutions."""
+    residual: float
+    """The largest backward error of a row of the equations."""
+    well_posed: bool
+    """Whether a solution exists for every P and Q, and so survives small changes of the plant."""
+    _solutions: Solutions
+
+    @cached_property
+    def basis(self) -> tuple[Array, Array]:
+        """(Pis, Gammas), `dof` of each: every solution is Pi + sum theta_i Pis[i], and so for Gamma.
+
+        The stacked matrices [Pis[i]; Gammas[i]] are orthonormal, and orthogonal to [Pi; Gamma].
+        """
+        stacked = frozen(self._solutions.basis())
+        return stacked[:, : len(self.Pi)], stacked[:, len(self.Pi) :]
+
+    def __repr__(self) -> str:
+        facts = {
+            "free parameters": str(self.dof),
+            "residual": f"{self.residual:.1e}",
+            "well posed": "yes" if self.well_posed else "no: fragile, solvable only for this P and Q",
+            "Pi": show(self.Pi),
+            "Gamma": show(self.Gamma),
+        }
+        return summary("Solution of the regulator equations", facts)
+
+
+@guarded
+def solve_regulator(problem: Problem) -> RegulatorSolution:
+    """Solve  Pi S = A Pi + B Gamma + P,  0 = C Pi + D Gamma + Q.
+
+    Warns where the equations are nearly unsolvable, or solvable only for this particular P and Q.
+
+    Args:
+        problem: The plant and its signals.
+    """
+    require_signals(problem)
+    found = solve_regulator_equations(problem.balanced, problem.P, problem.Q, problem.S)
+    well_posed = _require_solved(problem, found)
+    return RegulatorSolution(frozen(found.Pi), frozen(found.Gamma), found.dof, found.residual, well_posed, found)
+
+
+def steady_motion(problem: Problem) -> tuple[Array, Array]:
+    """(Pi, Gamma) for a regulator to aim at.
+
+    A signal that decays leaves no error in a stable loop, whatever the input. So where a zero of the plant stands in
+    the way of one, only the signals that last are solved for (Lunze, section 2.2).
+    """
+    V = W = np.eye(problem.q)
+    if problem.q:
+        found = solve_regulator_equations(problem.balanced, problem.P, problem.Q, problem.S)
+        if any(s.real < 0 and margin < DELICATE for s, margin in found.margins.items()):
+            V, W = persistent_part(problem.S)
+            S = restricted(problem.S, V, W)
+            found = solve_regulator_equations(problem.balanced, problem.P @ V, problem.Q @ V, S) if S.size else found
+    if not V.size:
+        return np.zeros((problem.n, problem.q)), np.zeros((problem.m, problem.q))
+    _require_solved(problem, found)
+    return found.Pi @ W, found.Gamma @ W
+
+
+def _require_solved(problem: Problem, found: Solutions) -> bool:
+    """Refuse what is no solution, and warn of a fragile one. Returns whether the equations are well posed."""
+    solvable, well_posed = assumptions.solvable(problem, found), assumptions.well_posed(problem, found.margins)
+    if found.unsolvable:
+        raise DesignError(solvable.fault + _way_out(problem, found))
+    if solvable.holds and not well_posed.holds:
+        warn(
+            "the solution is fragile: the regulator equations are solvable for this P and Q, but not well "
+            f"posed. For almost any other, {well_posed.fault}"
+        )
+    else:
+        solvable.require()
+    return well_posed.holds
+
+
+def _way_out(problem: Problem, found: Solutions) -> str:
+    """What else can be done with the plant as it is."""
+    if all(s.real < 0 for s in found.unsolvable):
+        return ". That signal decays, so the regulators do without these equations for it: call one directly"
+    S, starts = problem.S != 0, [problem.w0, *(change for _, change in problem.changes)]
+    active = np.any(starts, axis=0)
+    for _ in range(problem.q):
+        active |= S[:, active].any(axis=1)
+    if active.any() and not active.all():
+        used = problem.P[:, active], problem.Q[:, active], problem.S[np.ix_(active, active)]
+        if not solve_regulator_equations(problem.balanced, *used).unsolvable:
+            return (
+                ". Only signals of size 0 stand in the way: a reference of 0 asks to follow any constant, so write "
+                "None for an output that is just to stay at zero"
+            )
+    return ". Or accept an error: design_feedforward(problem, least_squares=True) leaves the least"
+
+
+@guarded
+def stationary_response(A: MatrixLike, P: MatrixLike, S: MatrixLike) -> Array:
+    """Pi such that x' = A x + P w, driven by w' = S w, settles to x = Pi w (Lunze, section 3).
+
+    Args:
+        A: The system matrix, which must be stable.
+        P: How w enters.
+        S: The exosystem.
+    """
+    A, S = as_square("A", A), as_square("S", S)
+    P = as_matrix("P", P, len(A), len(S))
+    found = solve_sylvester(A, P, S)
+    if found.unsolvable or not found.residual <= RESIDUAL:
+        shared = found.unsolvable or [min(found.margins, key=lambda s: found.margins[s])]
+        raise DesignError(
+            f"there is no stationary response: A and S share the mode at {spell_modes(shared)}, so x "
+            "resonates and no Pi w follows it; change the frequency, or move the mode by feedback"
+        )
+    b = prescale(A, P)
+    if unstable := [mode.value for mode in persistent_modes(b.A, b.size)]:
+        raise DesignError(
+            f"there is no stationary response: A is not stable, and its mode at {spell_modes(unstable)} "
+            "never dies out; stabilise the system first"
+        )
+    return found.Pi

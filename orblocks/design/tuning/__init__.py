@@ -1,0 +1,1 @@
+"""Regulators that are tuned to meet a specification."""

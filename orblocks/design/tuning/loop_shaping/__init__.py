@@ -1,0 +1,1 @@
+"""Loop shaping with the internal model as its weight (McFarlane and Glover, 1992)."""

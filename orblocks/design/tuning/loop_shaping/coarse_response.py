@@ -1,0 +1,91 @@
+"""A loop's responses in a fraction of a millisecond, to rank candidates by. The winner is then measured exactly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.analysis.closed_loop import Seen, Wired
+from orblocks.analysis.samples import stretch_starts, transition
+from orblocks.hints import Array
+from orblocks.linalg.powers import doubled
+from orblocks.linalg.spectrum import modes
+from orblocks.linalg.transition import augment
+from orblocks.problem import Problem
+
+_AN_OCTAVE = 32  # samples each time that t doubles
+_MOST_OCTAVES = 40
+_LIFETIMES = 10.0  # of the slowest pole: what is left then is far inside any band
+_MOST_GROWTH = 15.0  # time constants of a growing signal; later, its rounding would look like an error
+
+
+@dataclass(frozen=True)
+class TimeGrid:
+    """Samples at a step that doubles with the time: fine enough for the fastest pole, long enough for the slowest."""
+
+    step: float
+    octaves: int
+    dt: float | None
+
+    @classmethod
+    def of(cls, problem: Problem, poles: Array, dt: float | None) -> "TimeGrid":
+        step = dt or 0.25 / np.abs(poles).max()
+        growth = np.linalg.eigvals(problem.S).real.max()
+        end = _LIFETIMES / np.min(-poles.real, initial=1 / step)
+        if growth * end > _MOST_GROWTH and any(mode.value.real > 0 for mode in modes(problem.S)):
+            end = _MOST_GROWTH / growth
+        return cls(step, int(np.clip(np.ceil(np.log2(end / step / _AN_OCTAVE / 2)), 0, _MOST_OCTAVES)), dt)
+
+    @property
+    def t(self) -> Array:
+        later = np.arange(_AN_OCTAVE, 2 * _AN_OCTAVE) * 2.0 ** np.arange(1, self.octaves + 1)[:, None]
+        return self.step * np.concatenate([np.arange(2 * _AN_OCTAVE), later.ravel()])
+
+    def follow(self, A: Array, starts: Array, outputs: Array) -> Array:
+        """(time, start, output) of the motions from the rows of `starts`."""
+        block, leap = doubled(starts, transition(A, self.step, self.dt).T, 2 * _AN_OCTAVE)
+        blocks = [block]
+        for _ in range(self.octaves):
+            block = block.reshape(_AN_OCTAVE, 2, -1)[:, 0].reshape(-1, len(A))
+            blocks.append(block @ leap)
+            block, leap = np.concatenate([block, blocks[-1]]), leap @ leap
+        return (np.concatenate(blocks) @ outputs.T).reshape(-1, len(starts), len(outputs))
+
+
+@dataclass(frozen=True)
+class Answer:
+    """How a loop answers each kind of signal, whatever the problem's own sizes."""
+
+    time: float
+    """A mean of how long errors last, after a reference and after a load at the input."""
+    load_time: float
+    effort: float
+    """The peak input for a unit reference."""
+
+
+def answer(loop: Wired, clock: TimeGrid, values: Array, e_scale: Array, u_scale: Array) -> Answer:
+    """For a unit exp(value t) on each output, and on each input, in the given scales."""
+    k, p, m = len(loop.rates), len(e_scale), len(u_scale)
+    first = loop.rates.shape[1] - len(loop.v) - m
+    columns, sizes = np.r_[first + m : first + m + p, first : first + m], np.concatenate([1 / e_scale, u_scale])
+    s = np.exp(values * clock.step) if clock.dt else values
+    s = s if s.imag.any() else s.real
+    steady = np.linalg.solve(s[:, None, None] * np.eye(k) - loop.rates[:, :k], loop.rates[:, columns] * sizes)
+    outputs = np.vstack([e_scale[:, None] * loop.v[:p], loop.u / u_scale[:, None]])
+    starts, t = -steady.transpose(0, 2, 1), clock.t
+    motion = clock.follow(loop.rates[:, :k], starts.reshape(-1, k), outputs[:, :k]).reshape(len(t), len(s), p + m, -1)
+    errors = np.sqrt((np.abs(motion[..., :p]) ** 2).sum(axis=3))
+    weights = np.gradient(t) * np.where(t > 0, 1.0, 0.5)
+    squared, plain = (np.tensordot(weights, errors**power, axes=1) for power in (2, 1))
+    lasting = outputs[p:, columns[:p]].T * sizes[:p, None] - starts[:, :p] @ outputs[p:, :k].T
+    inputs = motion[:, :, :p, p:] + np.exp(1j * np.outer(t, values.imag))[:, :, None, None] * lasting
+    load_time = plain[:, p:].sum() / errors[:, :, p:].max(axis=0).sum()
+    time = np.sqrt(2 * squared[:, :p].mean() * np.sqrt(plain[:, :p].mean() * load_time))
+    return Answer(float(time), float(load_time), float(np.abs(inputs).max()))
+
+
+def own_response(problem: Problem, plant: Seen, loop: Wired, clock: TimeGrid) -> Array:
+    """(time, e and u) after the last change of the problem's own signals."""
+    k, q = len(loop.rates), problem.q
+    A = augment(loop.rates[:, :k], loop.rates[:, k : k + q], plant.S)
+    z = stretch_starts(problem, A, clock.dt)[-1]
+    return clock.follow(A, z[None], loop.outputs[:, : k + q])[:, 0]

@@ -1,0 +1,114 @@
+"""The plant that the search works on: small, continuous, and with scales that owe nothing to the user's units."""
+
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.analysis.closed_loop import Seen, seen
+from orblocks.design.tuning.specification import Specification
+from orblocks.hints import Array
+from orblocks.linalg.spectrum import Mode, modes
+from orblocks.linalg.tolerances import DELICATE, STAIRCASE
+from orblocks.lti.frequency_response import Resolvent
+from orblocks.lti.pencil import distance_to_zero
+from orblocks.lti.scaling import prescale
+from orblocks.lti.statespace import StateSpace
+from orblocks.problem import Problem
+from orblocks.problem.model_reduction import pole_speeds
+
+_NEAR = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)  # about a frequency, and off the axis, where resonances would mislead
+_SWEEPS = 30
+
+
+class ScaledPlant:
+    """From u to what the regulator reads: e, then y where there is one. A sampled plant stands in the w-plane."""
+
+    def __init__(self, problem: Problem, inputs: tuple[str, ...], wanted: Specification) -> None:
+        self.problem, self.inputs, self.dt, self.latency = problem, inputs, wanted.dt, wanted.latency
+        self.seen = seen(problem, inputs, wanted.dt, wanted.latency)
+        system = StateSpace(*self.seen.split(self.seen.rates)[:2], *self.seen.split(self.seen.reads)[:2])
+        b = prescale(*(system if self.dt is None else system.to_w_plane(self.dt)))
+        self.system = StateSpace(b.A, b.B, b.C, b.D)
+        self.units = b.y, b.u
+        """Of what `system` puts out and takes."""
+        self._resolvent = Resolvent(b.A)
+        self._scales: dict[float, tuple[Array, Array]] = {}
+        self.speeds = pole_speeds(problem)
+        self.least_rate = 2 * max(np.linalg.eigvals(problem.balanced.A).real.max(), 0.0) * bool(self.speeds.size)
+        """What it takes to stabilise the plant."""
+        self.rate = self._natural_rate() if wanted.settling_time is None else 4 / wanted.settling_time
+        """About how fast the loop is meant to be, in 1/s."""
+        # A signal that decays needs no model, unless it outlasts the loop's own transient.
+        self.modes = [
+            mode
+            for mode in modes(problem.S)
+            if mode.value.imag >= 0
+            and (mode.value.real >= 0 or (-mode.value.real < 2 * self.rate and self._can_hold(mode.value)))
+        ]
+
+    def _can_hold(self, s: complex) -> bool:
+        return distance_to_zero(self.problem.balanced, s) > DELICATE and s.imag * (self.dt or 0) < np.pi
+
+    @cached_property
+    def seen_with_reference(self) -> Seen:
+        return seen(self.problem, (*self.inputs, "r"), self.dt, self.latency)
+
+    def warped(self, mode: Mode) -> complex:
+        """Where a mode of S lies for `system`, so that Tustin's rule takes it to exp(s dt) exactly."""
+        if self.dt is None:
+            return mode.value
+        s = 2 / self.dt * np.tanh(mode.value * self.dt / 2)
+        return complex(s.real if mode.value.real else 0.0, s.imag)
+
+    def response(self, s: Array) -> Array:
+        return self._resolvent(self.system.C, self.system.B, s) + self.system.D
+
+    def _natural_rate(self) -> float:
+        """The plant's median pole, which no stray slow or fast one moves; more, if it or a signal demands."""
+        problem = self.problem
+        signals = np.array([abs(mode.value) for mode in modes(problem.S) if mode.value and mode.value.real >= 0])
+        own = [self.speeds[(len(self.speeds) - 1) // 2]] if self.speeds.size else []
+        rates = [*own, *np.sort(signals)[:1], self.least_rate]
+        lag = max((lag.time for lag in problem.lags), default=0.0) + (self.dt or 0.0) * (self.latency + 0.5)
+        if max(rates) > 0:
+            return float(min(max(rates), 1 / lag if lag else np.inf))
+        if problem.lags:
+            return 0.3 / lag
+        # Integrators alone have no time of their own. Take that at which a unit input moves the output by one.
+        sizes = [
+            np.abs(problem.C @ np.linalg.solve(np.eye(problem.n) * s - problem.A, problem.B)).max() for s in (1, 2)
+        ]
+        rate = sizes[0] ** (1 / np.log2(sizes[0] / sizes[1])) if sizes[0] > 1.5 * sizes[1] > 0 else 1.0
+        return float(min(rate, 0.1 / lag if lag else np.inf))
+
+    def scales(self, frequency: float) -> tuple[Array, Array]:
+        """(rows, columns): factors that give each output unit gain near the frequency, from inputs that share alike.
+
+        They start from the least-squares fit of the logarithms, so a change of units changes them by just as much.
+        """
+        if frequency not in self._scales:
+            W = (np.abs(self.response(frequency * _NEAR)) ** 2).mean(axis=0)
+            W[STAIRCASE**2 * np.sqrt(np.outer(W.max(axis=1), W.max(axis=0))) > W] = 0.0
+            (i, j), (reads, m) = np.nonzero(W), W.shape
+            fit = np.linalg.lstsq(np.hstack([np.eye(reads)[i], np.eye(m)[j]]), -np.log(W[i, j]))[0]
+            rows, columns = np.exp(fit[:reads]), np.exp(fit[reads:])
+            if (ranges := self._ranges()) is not None:
+                columns = ranges**2
+            for _ in range(_SWEEPS):
+                if ranges is None:
+                    columns = _inverse(rows @ W) * reads / m
+                rows = _inverse(W @ columns)
+            self._scales[frequency] = np.sqrt(rows), np.sqrt(columns)
+        return self._scales[frequency]
+
+    def _ranges(self) -> Array | None:
+        """Spare actuators share the work in proportion to their limits."""
+        limits = self.problem.limits
+        if limits is None or self.problem.m <= self.problem.p or not np.isfinite(limits.upper - limits.lower).all():
+            return None
+        return (limits.upper - limits.lower) / self.units[1]
+
+
+def _inverse(values: Array) -> Array:
+    """A channel that nothing reaches keeps its scale."""
+    return 1 / np.where(values > 0, values, 1.0)

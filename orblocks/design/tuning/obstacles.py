@@ -1,0 +1,63 @@
+"""Why a specification cannot be met: what the plant forbids any controller."""
+
+import numpy as np
+
+from orblocks.design.geometry import structure
+from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
+from orblocks.design.tuning.specification import Specification
+from orblocks.errors import spell_modes
+from orblocks.hints import Array
+from orblocks.lti.scaling import prescale
+
+_NEAR = 10.0  # a limit on the bandwidth within this factor of what the loop needs is felt
+_STEEP = 2.5  # integrators' worth of slope; from three on, no moderate lead leaves a phase margin
+
+
+def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
+    """Each cause that applies, with its remedy."""
+    problem = plant.problem
+    n = min((lag.state for lag in problem.lags), default=problem.n)
+    poles = np.linalg.eigvals(problem.balanced.A[:n, :n])
+    unstable = poles[poles.real > 1e-6 * np.abs(poles).max()]
+    needed = max(np.abs(unstable).max(initial=0), plant.rate if wanted.settling_time or not unstable.size else 0.0)
+    found = []
+    zeros = _unstable_zeros(plant)
+    if (slow := zeros[np.abs(zeros) < _NEAR * needed]).size:
+        found.append(
+            f"the unstable zero at {spell_modes(slow)} keeps the loop slower than about {np.abs(slow).min() / 2:.2g} "
+            "rad/s (another sensor, Cm, or another actuator may remove it)"
+        )
+    if (delay := 0.0 if problem.delay is None else problem.delay.max()) * needed * _NEAR > 1:
+        found.append(f"the delay of {delay:g} keeps the loop slower than about {1 / delay:.2g} rad/s")
+    if wanted.dt is not None and (wait := wanted.dt * (wanted.latency + 0.5)) * needed * _NEAR > 1:
+        found.append(f"the clock acts {wait:g} late on average (take a shorter dt, or less latency)")
+    if unstable.size:
+        found.append(
+            f"the unstable pole at {spell_modes(unstable)} needs a loop faster than about "
+            f"{2 * np.abs(unstable).max():.2g} rad/s"
+        )
+    if (slope := _slope(plant, needed)) > _STEEP:
+        sensed = "e alone" if len(plant.inputs) == 1 else "these sensors"
+        found.append(
+            f"near {needed:.2g} rad/s the plant lags like {slope:.0f} integrators in a row, which {sensed} cannot make "
+            "up for: a sensor is missing (measure a state between input and output, with Cm)"
+        )
+    if wanted.order is not None:
+        found.append(f"an order of {wanted.order} may be too low (leave order out)")
+    return "; ".join(found) or "no single obstacle stands out: the plant's resonances or its coupling limit the loop"
+
+
+def _unstable_zeros(plant: ScaledPlant) -> Array:
+    """Those of the plant itself, from u to e: not those of its delays' approximants, nor of the clock."""
+    own = plant.problem.replace(delay=None) if plant.problem.lags else plant.problem
+    b = prescale(own.A, own.B, own.C, own.D)
+    zeros = structure(b).zeros
+    return zeros[zeros.real > 1e-6 * np.abs(zeros)]
+
+
+def _slope(plant: ScaledPlant, frequency: float) -> float:
+    """How steeply the gain of the best sensor falls above the frequency, in powers of it."""
+    rows, columns = plant.scales(frequency)
+    G = rows[:, None] * plant.response(frequency * np.array([1, 4]) * np.exp(1.3j)) * columns
+    gains = np.linalg.norm(G, axis=2)
+    return float(np.log(gains[0] / gains[1])[gains[1] > 0].min(initial=np.inf) / np.log(4))

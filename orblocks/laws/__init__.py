@@ -1,0 +1,1 @@
+"""What a controller is: a linear, scheduled or time-varying law, and the stages that wrap one."""

@@ -1,0 +1,153 @@
+"""The point of a box whose image is nearest to that of a given point; and of several such, the nearest itself.
+
+    first minimise |B (u - c)|, then |u - c|,    over lower <= u <= upper
+
+This is a primal active-set method, run in the limit eps -> 0 of |B d|² + eps |d|², with d = u - c. Hold some
+entries at their bounds: the best of the others is then linear in the held ones, and so are both slopes of the
+cost. A held entry is let go where the first slope points into the box, or vanishes while the second does.
+No weight stands in for the limit, so the answer is exact, and it is unique whatever the start.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from orblocks.hints import Array
+from orblocks.linalg.tolerances import RANK
+
+Face = tuple[int, ...]
+"""For each entry: -1 if it is held at its lower bound, 1 at its upper, and 0 if it is free."""
+
+_ROUNDING = 1e-13  # of a sum, relative to its terms: a few hundred units in the last place
+_MOST_KNOWN = 4096  # every choice of free entries among twelve
+
+
+@dataclass(frozen=True)
+class Region:
+    """u = M c + b wherever G c + h >= 0."""
+
+    M: Array
+    b: Array
+    G: Array
+    h: Array
+
+
+class ActiveSetAllocator:
+    """Solves for one B and one box, from the last answer where that is near. Equal bounds fix an entry."""
+
+    def __init__(self, B: Array, lower: Array, upper: Array) -> None:
+        # Ranks are decided with rows and columns of equal size. Large rows go first, which keeps QR accurate.
+        rows = np.abs(B).max(axis=1)
+        order = np.argsort(-rows)[: np.count_nonzero(rows)]
+        self._rows, B = rows[order], B[order] / rows[order, None]
+        columns = np.abs(B).max(axis=0, initial=0)
+        self._columns = np.where(columns > RANK, columns, 1.0)
+        self._B = B / self._columns
+        self._lower, self._upper = lower.tolist(), upper.tolist()
+        self.inside: Face = tuple(-int(fixed) for fixed in lower == upper)
+        """The face on which only the fixed entries are held."""
+        self._known: dict[tuple[bool, ...], tuple[Array, Array]] = {}
+        self._last: tuple[Face, Face, list[float]] = (), (), []
+
+    def __call__(self, c: Array) -> Array:
+        """The answer. A c that is not finite is passed on."""
+        return np.array(self.solve(c)[1])
+
+    def solve(self, c: Array) -> tuple[Face, list[float]]:
+        """(the face of the box that holds the answer, the answer)."""
+        wish, lower, upper, m = c.tolist(), self._lower, self._upper, len(c)
+        outside = tuple(
+            -1 if x < low or low == high else int(x > high) for x, low, high in zip(wish, lower, upper, strict=True)
+        )
+        if not any(outside) or not math.isfinite(sum(wish)):
+            return outside, wish
+        # The last answer is a good start while c passes the same bounds. Otherwise the clip of c is nearer.
+        clipped = outside, [min(max(x, low), high) for x, low, high in zip(wish, lower, upper, strict=True)]
+        start, u = self._last[1:] if self._last[0] == outside else clipped
+        face, u = list(start), list(u)
+        tried: set[tuple[Face, int]] = set()  # ties cannot make it go round in circles
+        while True:
+            maps, sizes = self._maps(tuple(map(bool, face)))
+            held = np.array(u)
+            values, rounding = (maps @ (held - c)).tolist(), (sizes @ (np.abs(held) + np.abs(c))).tolist()
+            if self._advance(face, u, [x + d for x, d in zip(wish, values, strict=False)], rounding):
+                continue
+            here = tuple(face)
+            pulls = [
+                (first, 0.0, i) if abs(first := side * values[m + i]) > rounding[m + i] else (0.0, second, i)
+                for i, side in enumerate(face)
+                if side and lower[i] < upper[i] and (here, i) not in tried
+                for second in [side * values[2 * m + i] - rounding[2 * m + i]]
+            ]
+            if not pulls or max(pulls)[:2] <= (0.0, 0.0):
+                self._last = outside, here, u
+                return here, list(u)
+            freed = max(pulls)[2]
+            tried.add((here, freed))
+            face[freed] = 0
+
+    def _advance(self, face: list[int], u: list[float], goal: list[float], rounding: list[float]) -> bool:
+        """Move the free entries of u towards `goal`. True if one meets a bound on the way, and is now held there."""
+        lower, upper = self._lower, self._upper
+        free = [i for i, side in enumerate(face) if not side]
+        blocked = [
+            (((upper if side > 0 else lower)[i] - u[i]) / (goal[i] - u[i]), i, side)
+            for i in free
+            if (side := (goal[i] > upper[i] + rounding[i]) - (goal[i] < lower[i] - rounding[i]))
+        ]
+        share, first, side = min(blocked, default=(1.0, 0, 0))
+        for i in free:
+            u[i] = min(max(u[i] + share * (goal[i] - u[i]) if side else goal[i], lower[i]), upper[i])
+        if side:
+            face[first], u[first] = side, (upper if side > 0 else lower)[first]
+        return bool(side)
+
+    def without_idle(self) -> Array:
+        """The orthogonal projection that takes from a change of u what has no effect."""
+        _, sigma, Vh = np.linalg.svd(self._B, full_matrices=False)
+        basis = np.linalg.qr((Vh[sigma > RANK] * self._columns).T)[0]
+        return basis @ basis.T
+
+    def region(self, face: Face) -> Region:
+        """Where the answer lies on this face, and what it is there."""
+        m, side = len(face), np.array(face)
+        lower, upper = np.array(self._lower), np.array(self._upper)
+        steps, first, second = np.split(self._maps(tuple(map(bool, face)))[0], 3)
+        bounds = np.where(side > 0, upper, np.where(side < 0, lower, 0.0))
+        M, b = np.eye(m) - steps, steps @ bounds
+        slopes = (side[:, None] * np.where(first.any(axis=1, keepdims=True), first, second))[
+            (side != 0) & (lower < upper)
+        ]
+        floor, ceiling = (side == 0) & np.isfinite(lower), (side == 0) & np.isfinite(upper)
+        G = np.vstack([M[floor], -M[ceiling], slopes])
+        return Region(M, b, G, np.concatenate([(b - lower)[floor], (upper - b)[ceiling], -slopes @ bounds]))
+
+    def _maps(self, held: tuple[bool, ...]) -> tuple[Array, Array]:
+        """The matrix from d to the best d and both slopes, stacked; and from the sizes in d to their rounding."""
+        if held not in self._known:
+            if len(self._known) >= _MOST_KNOWN:
+                self._known.clear()
+            steps, missed = self._best(np.array(held))
+            maps = np.vstack([steps, missed.T @ missed, steps.T @ steps])
+            steps, missed = np.abs(steps), np.abs(missed)
+            self._known[held] = maps, _ROUNDING * np.vstack([steps, missed.T @ missed, steps.T @ steps])
+        return self._known[held]
+
+    def _best(self, held: Array) -> tuple[Array, Array]:
+        """(steps, missed): given the held entries of d, the best d is steps @ d, and |B d| is then |missed @ d|."""
+        steps = np.diag(held.astype(float))
+        if not len(self._B):
+            return steps, self._B
+        U, sigma, Vh = np.linalg.svd(self._B * ~held)
+        rank = int((sigma > RANK).sum())
+        inside, outside = np.split(U.T @ self._B * held, [rank])
+        outside[:, np.linalg.norm(outside, axis=0) <= RANK] = 0.0
+        T = np.linalg.qr(self._rows[:, None] / self._rows[0] * U)[1]
+        if rank:
+            # The free entries cancel what lies in their range, and as much of the rest as the rows' sizes reward.
+            wanted = -inside - scipy.linalg.solve_triangular(T[:rank, :rank], T[:rank, rank:] @ outside)
+            Q, R = np.linalg.qr((Vh[:rank] * self._columns)[:, ~held].T)
+            steps[~held] = Q @ scipy.linalg.solve_triangular(R, wanted / sigma[:rank, None], trans="T") * self._columns
+        return steps, T[rank:, rank:] @ outside * self._columns

@@ -1,0 +1,24 @@
+"""Solve a cvxpy program, or fail by name."""
+
+from typing import TYPE_CHECKING
+
+from orblocks.errors import DesignError
+from orblocks.guard import muted
+
+if TYPE_CHECKING:
+    from cvxpy import Problem as Program
+
+
+def solve_program(program: "Program", what: str, **settings: float) -> None:
+    """Run Clarabel. A nearly optimal answer passes: every caller verifies what it gets."""
+    import cvxpy
+
+    try:
+        with muted():
+            program.solve(solver=cvxpy.CLARABEL, warm_start=False, **settings)  # or a retry keeps the settings
+    except cvxpy.SolverError as error:
+        if settings:  # tolerances near rounding can stall it, as where the optimum is zero
+            return solve_program(program, what)
+        raise DesignError(f"the solver failed on {what}") from error
+    if program.status not in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE):
+        raise DesignError(f"the solver failed on {what}, with the status '{program.status}'")

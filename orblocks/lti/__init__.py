@@ -1,0 +1,1 @@
+"""Linear time-invariant systems: connection, discretisation, frequency response, scaling, delay and reduction."""

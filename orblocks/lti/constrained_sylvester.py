@@ -1,0 +1,238 @@
+"""All solutions of  Pi S = A Pi + B Gamma + P,  0 = C Pi + D Gamma + Q.
+
+With S = V T V^-1 triangular and Y = [Pi; Gamma] V, column j obeys
+
+    [A - T_jj I, B; C, D] Y_j = -[P; Q] V_j + [sum_i<j (Pi V)_i T_ij; 0],
+
+so the work is one factorisation for each eigenvalue of S. Each column is carried as an affine
+function of the free parameters met so far, because in a Jordan chain a later column may be
+solvable only for some choices of an earlier one. Without inputs and outputs this is the
+Sylvester equation, with its singular cases told apart.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from orblocks.hints import Array
+from orblocks.linalg.negligible import without_dust
+from orblocks.linalg.similarity import MODERATE, balance_exosystem
+from orblocks.linalg.spectrum import coupled_groups, triangular_form
+from orblocks.linalg.threads import threads_for
+from orblocks.linalg.tolerances import CONSISTENT, NOISE, RANK
+from orblocks.lti.pencil import Pencil
+from orblocks.lti.scaling import ScaledSystem, prescale
+
+_MOST_SWELLING = 1e4  # the digits that the least norm in the user's units may cost, beside that in balanced ones
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """The solution of least Frobenius norm, and what is needed to span the others."""
+
+    Pi: Array
+    Gamma: Array
+    residual: float
+    """The largest backward error of a row, in balanced units."""
+    margins: dict[complex, float]
+    """For each eigenvalue of S, how far the system matrix is from losing row rank."""
+    unsolvable: list[complex]
+    """The eigenvalues of S at which there is no solution."""
+    _free: list[tuple[Array, Array]]
+
+    @property
+    def dof(self) -> int:
+        """The dimension of the set of solutions."""
+        return sum(N.shape[2] for N, _ in self._free)
+
+    def basis(self) -> Array:
+        """Real homogeneous solutions [Pi_i; Gamma_i], orthonormal in the Frobenius inner product."""
+        shape = (len(self.Pi) + len(self.Gamma), self.Pi.shape[1])
+        if not self.dof:
+            return np.zeros((0, *shape))
+        spans = np.concatenate([np.einsum("jrk,jq->krq", N, rows) for N, rows in self._free])
+        spans = spans.reshape(self.dof, -1)
+        # A fixed generic mixture of real and imaginary parts, rather than an SVD whose singular values
+        # all tie: the basis is then the same on every machine, and a bound on theta means one thing.
+        probe = np.random.default_rng(0).standard_normal((spans.shape[1], self.dof))
+        Q, R = np.linalg.qr((spans.T @ (spans.conj() @ probe)).real)
+        return (Q * np.sign(np.diag(R))).T.reshape(self.dof, *shape)
+
+
+class _Columns:
+    """Solves with the system matrix at each eigenvalue; keeps the last factors for a repeat or a conjugate."""
+
+    def __init__(self, system: ScaledSystem) -> None:
+        self.system = system
+        self.margins: dict[complex, float] = {}
+        self._last: tuple[complex, Pencil] | None = None
+
+    def solve(self, s: complex, R: Array) -> tuple[Array, Array, Array, Array]:
+        """(Y, null, what of R is out of reach, the size of each column of R)."""
+        upper = complex(s.real, abs(s.imag))
+        if self._last is None or abs(self._last[0] - upper) > 0.1 * NOISE * abs(s):
+            b, self._last = self.system, None
+            self._last = upper, Pencil(b.A, b.B, b.C, b.D, upper, b.size)
+            self.margins[upper] = self._last[1].margin
+        pencil = self._last[1]
+        R = R.conj() if s.imag < 0 else R
+        parts = pencil.solve(R), pencil.null, pencil.obstruction @ R
+        Y, null, missed = (part.conj() for part in parts) if s.imag < 0 else parts
+        return Y, null, missed, pencil.size_of(R)
+
+
+def solve_regulator_equations(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
+    """Solve for a balanced system; P, Q and the results are in the original units."""
+    with threads_for(len(P)):
+        return _solve(system, P, Q, S)
+
+
+def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
+    n, q = P.shape
+    forcing = _forcing(system, P, Q)
+    Sb, w = _signal_units(S, forcing, system.size)
+    T, V, V_inverse = triangular_form(Sb)
+    V, V_inverse = w[:, None] * V, V_inverse / w
+    units = np.concatenate([system.x, system.u])[:, None]
+    lengths = np.linalg.norm(V_inverse, axis=1)
+    overlap = np.abs(V_inverse @ V_inverse.conj().T) > NOISE * np.outer(lengths, lengths)
+    columns = _Columns(system)
+    X = np.zeros((len(units), q))
+    free: list[tuple[Array, Array]] = []
+    unsolvable = []
+    mirror, share = np.zeros((q, q)), X
+    for group in coupled_groups((T != 0) | overlap):
+        projector = V[:, group] @ V_inverse[group]
+        if np.abs(projector - mirror).max() <= NOISE:  # the conjugate of the last group, and so is its solution
+            X += share
+            free.append((free[-1][0].conj(), free[-1][1].conj()))
+            continue
+        T_group = T[np.ix_(group, group)]
+        rounding = NOISE * np.abs(forcing) @ np.abs(V[:, group])
+        Y, solvable = _solve_group(columns, T_group, forcing @ V[:, group], rounding)
+        if not solvable:
+            unsolvable += np.diag(T_group).tolist()
+        particular, N = _least_in_units(Y, units, V_inverse[group])
+        mirror, share = projector.conj(), (units * particular.T @ V_inverse[group]).real
+        X += share
+        free.append((units * N, V_inverse[group]))
+    singular = [s for s, margin in columns.margins.items() if margin <= RANK]
+    at_fault = [s for s in singular if any(abs(s - bad) <= RANK * abs(s) for bad in unsolvable)]
+    residual = backward_error(system, X[:n], X[n:], P, Q, S)
+    return Solutions(X[:n], X[n:], residual, columns.margins, at_fault or unsolvable, free)
+
+
+def _forcing(system: ScaledSystem, P: Array, Q: Array) -> Array:
+    return -np.vstack([without_dust(P) / system.x[:, None], without_dust(Q) / system.y[:, None]])
+
+
+def _signal_units(S: Array, forcing: Array, size: float) -> tuple[Array, Array]:
+    """S in units of w in which no signal is lost in another's rounding, and polynomials have the plant's rate."""
+    Sb, w = balance_exosystem(S)
+    if Sb.any() and not np.linalg.eigvals(Sb).any() and abs(np.log(np.abs(Sb).max() / size)) > np.log(MODERATE):
+        Sb, w = balance_exosystem(S, size)
+    effects = np.abs(forcing * w).max(axis=0, initial=0)
+    for signal in coupled_groups(Sb != 0) if len(S) else []:
+        if 0 < effects[signal].max() < effects.max() / _MOST_SWELLING:
+            w[signal] *= np.exp2(np.round(np.log2(effects.max() / effects[signal].max())))
+    return Sb, w
+
+
+def _solve_group(columns: _Columns, T: Array, forcing: Array, rounding: Array) -> tuple[Array, bool]:
+    """Y[j, :, 0] is a solution's column j, and Y[j, :, 1:] are those of the homogeneous solutions."""
+    n, m = columns.system.B.shape
+    Y = np.zeros((len(T), n + m, 1), dtype=complex)
+    solvable = True
+    for j in range(len(T)):
+        R = np.zeros((len(forcing), Y.shape[2]), dtype=complex)
+        R[:n] = np.tensordot(T[:j, j], Y[:j, :n], axes=1)
+        R[:, 0] += forcing[:, j]
+        Y[j], null, missed, sizes = columns.solve(T[j, j], R)
+        if len(missed):
+            sizes = np.maximum(sizes, np.abs(Y[: j + 1]).max(axis=(0, 1)) * 1e-3)
+            choice, left = _meet_constraints(missed, np.where(sizes > 0, sizes, 1.0))
+            allowed = CONSISTENT * sizes[0] + np.linalg.norm(rounding[:, j]) / columns.system.size
+            solvable &= bool(left <= allowed)
+            Y = Y @ choice
+        Y = np.concatenate([Y, np.zeros((len(T), n + m, null.shape[1]))], axis=2)
+        Y[j, :, Y.shape[2] - null.shape[1] :] = null
+        if T[: j + 1, j + 1 :].any():
+            # Along a Jordan chain any excess grows from column to column, and would cancel only at the end.
+            particular, N = _least_norm(Y[: j + 1])
+            Y[: j + 1] = np.concatenate([particular[:, :, None], N], axis=2)
+    return Y, solvable
+
+
+def _meet_constraints(missed: Array, sizes: Array) -> tuple[Array, float]:
+    """The parameters [1; theta] with missed @ [1; theta] = 0, as an affine map, and what remains unmet."""
+    U, sigma, Vh = np.linalg.svd(missed[:, 1:] / sizes[1:])
+    rank = int((sigma > CONSISTENT).sum())
+    demand = U.conj().T @ missed[:, 0]
+    choice = np.zeros((missed.shape[1], missed.shape[1] - rank), dtype=complex)
+    choice[0, 0] = 1.0
+    choice[1:, 0] = -Vh[:rank].conj().T @ (demand[:rank] / sigma[:rank])
+    choice[1:, 1:] = Vh[rank:].conj().T
+    choice[1:] /= sizes[1:, None]
+    return choice, float(np.linalg.norm(demand[rank:]))
+
+
+def _least_norm(Y: Array, weigh: Callable[[Array], Array] = lambda Y: Y) -> tuple[Array, Array]:
+    """The member of an affine family with the least norm of weigh(member), and directions orthonormal in that norm."""
+    particular, N = Y[:, :, :1], Y[:, :, 1:]
+
+    def flat(members: Array) -> Array:
+        return weigh(members).reshape(-1, members.shape[2])
+
+    if N.size:
+        # Combinations of the given columns remain solutions row by row, whatever the units; Q would not.
+        for _ in range(2):
+            N = N @ np.linalg.inv(np.linalg.qr(flat(N), mode="r"))
+            particular = particular - N @ (flat(N).conj().T @ flat(particular))
+    return particular[:, :, 0], N
+
+
+def _least_in_units(Y: Array, units: Array, rows: Array) -> tuple[Array, Array]:
+    """The same for the Frobenius norm of units Y' rows, which is the user's.
+
+    Where the user's units lie so far apart that this norm would cancel rounding in a large entry with huge
+    amounts of the small ones, they are brought closer together, by taking their roots.
+    """
+    plain, N = _least_norm(Y)
+    lengths = np.linalg.norm(rows, axis=0)
+    for power in (1.0, 0.5, 0.25) if N.size else ():
+        R = np.linalg.qr((rows * np.where(lengths > 0, lengths, 1.0) ** (power - 1)).T).R
+        with contextlib.suppress(np.linalg.LinAlgError):
+            found, directions = _least_norm(Y, partial(_weighed, R, units**power))
+            theta = np.tensordot(found, N.conj(), axes=2)  # a step along N stays a solution, whatever rounding did
+            if np.abs(theta).max() <= _MOST_SWELLING * np.abs(plain).max() + NOISE * np.abs(Y[:, :, 0]).max():
+                return plain + N @ theta, directions
+    return plain, N
+
+
+def _weighed(R: Array, units: Array, Y: Array) -> Array:
+    return np.tensordot(R, units * Y, axes=1)
+
+
+def backward_error(system: ScaledSystem, Pi: Array, Gamma: Array, P: Array, Q: Array, S: Array) -> float:
+    """The largest residual of a row of the equations, relative to that row's terms, in balanced units."""
+    n = len(system.A)
+    forcing = _forcing(system, P, Q)
+    S, w = _signal_units(S, forcing, system.size)
+    X, forcing = np.vstack([Pi / system.x[:, None], Gamma / system.u[:, None]]) * w, forcing * w
+    M = np.block([[system.A, system.B], [system.C, system.D]])
+    left = M @ X - forcing
+    left[:n] -= X[:n] @ S
+    largest = np.abs(X).max(axis=0, initial=0)
+    terms = np.abs(M).sum(axis=1) * largest.max(initial=0) + np.abs(forcing).max(axis=1, initial=0)
+    terms[:n] += (largest @ np.abs(S)).max(initial=0)
+    return float((np.abs(left).max(axis=1, initial=0) / np.where(terms > 0, terms, 1.0)).max(initial=0))
+
+
+def solve_sylvester(A: Array, P: Array, S: Array) -> Solutions:
+    """Solve Pi S = A Pi + P."""
+    b = prescale(A, P)
+    system = ScaledSystem(b.A, b.B[:, :0], b.C, b.D[:, :0], b.x, b.u[:0], b.y, b.size)
+    return solve_regulator_equations(system, P, np.zeros((0, len(S))), S)

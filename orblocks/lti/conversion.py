@@ -1,0 +1,121 @@
+"""Read a plant from a tuple, a scipy.signal or python-control system, or anything else with A, B and C."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orblocks.arrays import as_matrix, as_optional, as_square
+from orblocks.errors import ModelError
+from orblocks.hints import Array
+from orblocks.lti.realisation.sections import StateSpace
+from orblocks.lti.realisation.transfer_function import Transfer, realize
+
+
+@dataclass(frozen=True)
+class System:
+    """Checked matrices, with the names that the source gave to states, inputs and outputs."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    names: dict[str, list[str]]
+
+
+def as_state_space(A: object, B: object, C: object, D: object = None) -> StateSpace:
+    """Four matrices whose shapes agree."""
+    A = as_square("A", A)
+    B = as_matrix("B", B, rows=len(A))
+    C = as_matrix("C", C, columns=len(A))
+    for name, matrix in (("B", B), ("C", C)):
+        if not matrix.size:
+            raise ModelError(f"{name} is empty")
+    return A, B, C, as_optional("D", D, len(C), B.shape[1])
+
+
+def as_system(plant: Any) -> System:
+    """A continuous-time plant, in any of the forms that users have."""
+    if isinstance(plant, tuple | list) and len(plant) in (2, 3, 4):
+        matrices = realize(as_transfer_matrix(*plant)) if len(plant) == 2 else plant
+        return System(*as_state_space(*matrices), names={})
+    require_continuous(plant)
+    if all(hasattr(plant, name) for name in "ABC"):
+        matrices = plant.A, plant.B, plant.C, getattr(plant, "D", None)
+    elif hasattr(plant, "noutputs") and hasattr(plant, "num"):  # python-control
+        matrices = realize(as_transfer_matrix(plant.num, plant.den))
+    elif hasattr(plant, "to_zpk") and hasattr(plant, "gain"):  # scipy.signal, whose own conversions lose small gains
+        zeros = np.atleast_2d(plant.zeros)
+        gains = np.broadcast_to(plant.gain, len(zeros))
+        matrices = realize([[Transfer.of_roots(z, plant.poles, k)] for z, k in zip(zeros, gains, strict=True)])
+    elif hasattr(plant, "to_zpk"):  # one input, and a numerator for each output
+        matrices = realize([[Transfer.of_polynomials(row, plant.den)] for row in np.atleast_2d(plant.num)])
+    elif hasattr(plant, "updfcn"):
+        raise ModelError("the plant is nonlinear; say where it works, with NonlinearPlant(system, x=..., u=...)")
+    else:
+        raise ModelError(
+            "the plant must be (A, B, C), (A, B, C, D), (numerator, denominator), or a scipy.signal or python-control "
+            f"system, but is {plant!r:.60}"
+        )
+    return System(*as_state_space(*matrices), names=names_of(plant))
+
+
+def require_continuous(plant: object) -> None:
+    """Refuse a system that has a sample time."""
+    if dt := getattr(plant, "dt", None):
+        raise ModelError(
+            f"the plant is a discrete-time model (dt = {dt}); orblocks designs in continuous time, "
+            "so give the continuous-time model"
+        )
+
+
+def names_of(plant: object) -> dict[str, list[str]]:
+    """A system's names, as arguments of Problem; not those that python-control makes up."""
+    names = {}
+    for kind in ("state", "input", "output"):
+        labels = getattr(plant, f"{kind}_labels", None) or getattr(plant, f"{kind}_names", None)
+        if labels and not all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels):
+            names[f"{kind}_names"] = list(labels)
+    return names
+
+
+def as_transfer_matrix(num: object, den: object) -> list[list[Transfer]]:
+    """Each is one polynomial for all entries, or a row for each output with a polynomial or a number for each input."""
+    tops, bottoms = _grid("the numerator", num), _grid("the denominator", den)
+    # Rows of numbers are gains over rows of polynomials. Anywhere else each is one output's polynomial, as in scipy.
+    if _only_numbers(bottoms) or len(bottoms) == len(bottoms[0]) == 1:
+        tops, bottoms = _as_column(tops), _as_column(bottoms)
+    shapes = [(len(grid), len(grid[0])) for grid in (tops, bottoms)]
+    if (1, 1) not in shapes and shapes[0] != shapes[1]:
+        raise ModelError(
+            "the numerator has {} x {} entries, but the denominator {} x {}; ".format(*shapes[0], *shapes[1])
+            + "write each as rows of polynomials, such as [[[1], [2]]] over [[[5, 1], [8, 1]]]"
+        )
+    p, m = max(shapes)
+    top, bottom = (
+        grid if shape == (p, m) else [grid[0] * m] * p for grid, shape in zip((tops, bottoms), shapes, strict=True)
+    )
+    return [[Transfer.of_polynomials(top[i][j], bottom[i][j]) for j in range(m)] for i in range(p)]
+
+
+def _only_numbers(grid: list[list[object]]) -> bool:
+    return not any(isinstance(entry, list | tuple) or getattr(entry, "ndim", 0) for row in grid for entry in row)
+
+
+def _as_column(grid: list[list[object]]) -> list[list[object]]:
+    return [[row] for row in grid] if _only_numbers(grid) else grid
+
+
+def _grid(name: str, value: object) -> list[list[object]]:
+    def listed(thing: object) -> list[object] | None:
+        return (
+            list(thing) if isinstance(thing, list | tuple) or (isinstance(thing, np.ndarray) and thing.ndim) else None
+        )
+
+    rows = [listed(row) for row in listed(value) or ()]
+    if all(row is None for row in rows):
+        return [[value]]
+    if any(not row or len(row) != len(rows[0] or ()) for row in rows):
+        raise ModelError(f"{name} must be one polynomial, or rows of equal length with a polynomial for each input")
+    return [row or [] for row in rows]

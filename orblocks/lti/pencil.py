@@ -1,0 +1,171 @@
+"""The system matrix [A - sI, B; C, D] at one point s: its rank, null spaces and solutions."""
+
+import numpy as np
+import scipy.linalg
+
+from orblocks.hints import Array
+from orblocks.linalg.spectrum import persistent_modes
+from orblocks.linalg.threads import threads_for
+from orblocks.linalg.tolerances import DELICATE, NOISE, RANK
+from orblocks.lti.scaling import ScaledSystem
+
+_SMALL = 40  # up to this many rows a singular value decomposition costs nothing
+_MOST_KERNEL = 10.0  # the size of a kernel vector that the added rows take for a unit one
+_MOST_LIFT = 1e3  # equilibration lifts a row or column no further, or it would lift rounding too
+_CLEARLY = 100.0  # a margin that other scales raise by less, and leave delicate, was no artefact of the first
+_GRADINGS = 4  # each brings up entries that were as much as 1e16 below the others
+
+
+class Pencil:
+    """A factorisation of the system matrix of a balanced system.
+
+    `margin` is its relative distance from losing row rank, `null` spans its kernel, and the rows
+    of `obstruction` span its left kernel: M X = R is solvable when obstruction @ R = 0.
+    """
+
+    def __init__(self, A: Array, B: Array, C: Array, D: Array, s: complex, size: float) -> None:
+        n = len(A)
+        M = np.empty((n + len(C), n + B.shape[1]))
+        M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:] = A, B, C, D
+        diagonal = np.arange(n)
+        # Equilibrate by the terms of A - sI, not by their difference, so that a cancellation stays visible.
+        terms = np.abs(M)
+        terms[diagonal, diagonal] += abs(s)
+        rows = 1 / np.maximum(terms.max(axis=1, initial=0), size / _MOST_LIFT)[:, None]
+        terms *= rows
+        columns = 1 / np.maximum(terms.max(axis=0, initial=0), 1 / _MOST_LIFT)[:, None]
+        del terms
+        shift = np.full((n, 1), s if s.imag else s.real)
+        self._factor(M, shift, rows, columns)
+        if self.margin < DELICATE and len(M) <= M.shape[1]:
+            # Many lags in a row, or a signal much faster than the plant, make a gain small with no zero near.
+            first = self.margin
+            if (graded := _graded_scales(M, shift[:, 0], size)) is not None:
+                self._factor(M, shift, *graded)
+                if not self.margin > max(min(_CLEARLY * first, DELICATE), RANK):
+                    self._factor(M, shift, rows, columns)
+
+    def _factor(self, M: Array, shift: Array, rows: Array, columns: Array) -> None:
+        self._rows, self._columns = rows, columns
+        self._real = M * rows
+        self._real *= columns.T
+        self._shift = shift * rows[: len(shift)] * columns[: len(shift)]
+        self._inverse: Array | None = None
+        if not (_SMALL < len(M) <= M.shape[1] and self._factor_by_lu()):
+            self._factor_by_svd()
+
+    def _matrix(self, rows: int) -> Array:
+        """The equilibrated matrix, with room for more rows."""
+        M = np.empty((rows, self._real.shape[1]), dtype=self._shift.dtype)
+        M[: len(self._real)] = self._real
+        diagonal = np.arange(len(self._shift))
+        M[diagonal, diagonal] -= self._shift[:, 0]
+        return M
+
+    def _factor_by_lu(self) -> bool:
+        """Make the matrix square with generic rows. False where it is too ill-conditioned to judge that way."""
+        rows, columns = self._real.shape
+        added = np.eye(columns, columns - rows, k=-rows, dtype=self._shift.dtype)
+        padding = np.random.default_rng(0).uniform(-1, 1, added.T.shape) if added.size else added.T
+        for _ in range(2):
+            M = self._matrix(columns)
+            M[rows:] = padding
+            getrf, gecon, self._getrs = scipy.linalg.get_lapack_funcs(("getrf", "gecon", "getrs"), (M,))
+            self._lu, self._swaps, singular = getrf(M.T, overwrite_a=True)
+            self.margin = 0.0 if singular else min(float(gecon(self._lu, 1.0)[0]), 1.0)  # the entries are up to 1
+            if not self.margin > RANK:
+                return False
+            null = self._refined(added) if added.size else added
+            if np.abs(null).max(initial=0) < _MOST_KERNEL:
+                break
+            padding = np.linalg.qr(null)[0].conj().T  # the generic rows nearly missed the kernel; these cannot
+        self.null, self.obstruction = self._columns * null, np.zeros((0, rows))
+        return self.margin > DELICATE
+
+    def _factor_by_svd(self) -> None:
+        U, sigma, Vh = np.linalg.svd(self._matrix(len(self._real)))
+        rank = int((sigma > RANK).sum())
+        self.margin = float(sigma.min(initial=1.0)) if len(sigma) == len(U) else 0.0
+        self._inverse = Vh[:rank].conj().T / sigma[:rank] @ U[:, :rank].conj().T
+        self.null = self._columns * Vh[rank:].conj().T
+        self.obstruction = U[:, rank:].conj().T * self._rows.T
+
+    def _apply_inverse(self, R: Array) -> Array:
+        """R may leave out the added rows, which are then zero."""
+        if self._inverse is not None:
+            return self._inverse @ R
+        if np.iscomplexobj(R) and not np.iscomplexobj(self._lu):
+            return self._apply_inverse(R.real) + 1j * self._apply_inverse(R.imag)
+        padded = np.zeros((len(self._lu), R.shape[1]), dtype=self._lu.dtype, order="F")
+        padded[: len(R)] = R
+        return self._getrs(self._lu, self._swaps, padded, trans=1, overwrite_b=True)[0]
+
+    def _refined(self, R: Array) -> Array:
+        X = np.ascontiguousarray(self._apply_inverse(R))
+        left = R[: len(self._real)] - (self._real @ X.view(float)).view(X.dtype)
+        left[: len(self._shift)] += self._shift * X[: len(self._shift)]
+        accurate = (np.abs(left) <= NOISE * np.abs(X).max(axis=0, initial=0)).all()
+        return X if accurate and self._inverse is None else X + self._apply_inverse(left)
+
+    def solve(self, R: Array) -> Array:
+        """One solution of M X = R, for a complex R."""
+        return self._columns * self._refined(self._rows * R)
+
+    def size_of(self, R: Array) -> Array:
+        """The column norms of R, in the scale in which `obstruction` has unit rows."""
+        return np.linalg.norm(self._rows * R, axis=0)
+
+
+def _graded_scales(M: Array, shift: Array, size: float) -> tuple[Array, Array] | None:
+    """The scales of rows and columns under which the matrix is best conditioned (Bauer); None if it is singular.
+
+    An exact zero is taken as certain, and any other entry as no more certain than its largest neighbours are.
+    Each row of those `terms` ends up with the sum 1, so no scaling here can make rounding look like rank.
+    """
+    diagonal = np.arange(len(shift))
+    sizes = np.abs(M)
+    neighbours = np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0))
+    terms = np.where(sizes > 0, np.maximum(neighbours, size / _MOST_LIFT), 0.0)
+    terms[diagonal, diagonal] += np.abs(shift)
+    shifted = M.astype(shift.dtype)
+    shifted[diagonal, diagonal] -= shift
+    if not terms.any(axis=1).all():
+        return None
+    columns = np.ones(M.shape[1])
+    with np.errstate(all="ignore"):
+        for _ in range(_GRADINGS):
+            rows = 1 / (terms @ columns)
+            scaled = shifted * rows[:, None] * columns
+            basic = np.argsort(scipy.linalg.lu(scaled.T, p_indices=True, check_finite=False)[0])[: len(M)]
+            try:
+                growth = np.abs(np.linalg.inv(scaled[:, basic])) @ (terms[:, basic] @ columns[basic] * rows)
+            except np.linalg.LinAlgError:
+                return None
+            columns[basic] *= growth / growth.max()
+            # The spare columns get as large as they can without outweighing the basic ones in any row.
+            share = (terms / (terms[:, basic] @ columns[basic])[:, None]).max(axis=0)
+            columns = np.where(np.isin(np.arange(len(columns)), basic) | (share == 0), columns, 1 / share)
+            if not (np.isfinite(columns).all() and columns.all()):
+                return None
+    return 1 / (terms @ columns)[:, None], columns[:, None]
+
+
+def distance_to_zero(system: ScaledSystem, s: complex) -> float:
+    """How far s is from being a zero, or the system from having too few independent inputs."""
+    return Pencil(system.A, system.B, system.C, system.D, s, system.size).margin
+
+
+def reach_margin(A: Array, B: Array, s: complex, size: float) -> float:
+    """The Hautus test at s: how far [A - sI, B] is from losing rank."""
+    return Pencil(A, B, np.zeros((0, len(A))), np.zeros((0, B.shape[1])), s, size).margin
+
+
+def reach_margins(A: Array, B: Array, size: float) -> dict[complex, float]:
+    """The Hautus margin of each mode of a balanced A that does not decay."""
+    with threads_for(len(A)):
+        return {mode.value: reach_margin(A, B, mode.value, size) for mode in persistent_modes(A, size)}
+
+
+def unstabilisable_modes(A: Array, B: Array, size: float, *, on_axis: bool = False) -> list[complex]:
+    """The modes that do not decay (or those on the imaginary axis alone) and that B cannot move."""
+    return [s for s, margin in reach_margins(A, B, size).items() if margin <= RANK and not (on_axis and s.real)]

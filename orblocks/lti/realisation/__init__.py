@@ -1,0 +1,1 @@
+"""State-space realisations of transfer functions and of descriptor models."""

@@ -1,0 +1,146 @@
+"""Balance a system, so that what is decided about it does not depend on its units.
+
+The system is a graph with a node for each state, and its nodes are scaled until its edges are even.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.hints import Array
+from orblocks.linalg.negligible import doubts, own_rates, without_dust
+from orblocks.linalg.osborne import node_scales
+from orblocks.linalg.tolerances import DUST, NOISE, STILL
+
+_MOST_PASSES = 3  # the first brings inputs and outputs near their units, and the others hardly move them
+_NEAR = 2  # in decades: units that are this near distort the states between them too little to matter
+_SLOWEST = 1e-7  # the root of NOISE: a cycle that is slower, beside the fastest, may hold an entry of rounding
+
+
+@dataclass(frozen=True)
+class ScaledSystem:
+    """A balanced system. The original state is `x * x_balanced`, and likewise for u and y."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    x: Array
+    u: Array
+    y: Array
+    size: float
+    """The size of A, which is also that of the columns of B and the rows of C."""
+
+    def dual(self) -> "ScaledSystem":
+        """The transposed system."""
+        return ScaledSystem(self.A.T, self.C.T, self.B.T, self.D.T, 1 / self.x, 1 / self.y, 1 / self.u, self.size)
+
+    def gain(self, K: Array) -> Array:
+        """A state feedback for the balanced system, in the original units."""
+        return self.u[:, None] * K / self.x
+
+    def balanced_gain(self, K: Array) -> Array:
+        """The inverse of `gain`."""
+        return K * self.x / self.u[:, None]
+
+
+def prescale(A: Array, B: Array, C: Array | None = None, D: Array | None = None) -> ScaledSystem:
+    """Scale states, inputs and outputs by diagonal matrices. The states' units do not affect the result."""
+    n, m = B.shape
+    C = np.zeros((0, n)) if C is None else C
+    D = np.zeros((len(C), m)) if D is None else D
+    A, B, C = _without_still_rates(A), _without_dead_columns(B), _without_dead_columns(C.T).T
+    M, doubted = _stacked(A, B, C), doubts(A, B, C)
+    while True:
+        steering = np.where(doubted.either, 0.0, M)
+        x, u, y, rate = _scales(steering, n)
+        rows, columns = np.concatenate([x, y])[:, None], np.concatenate([x, u])
+        if not doubted.either.any():
+            break
+        size = _size((steering * columns / rows)[:n, :n]) or rate
+        remaining = doubted.after(M * columns / rows, size, n)
+        if (remaining.either == doubted.either).all():
+            M = np.where(doubted.either & doubted.dust, 0.0, M)
+            break
+        doubted = remaining
+    A, B, C = M[:n, :n] * x / x[:, None], M[:n, n:] / x[:, None], M[n:, :n] * x
+    size = _size(A) or rate
+    A[np.abs(A) < DUST * size] = 0.0
+    u, y = _ratio(size, np.linalg.norm(B, axis=0)), 1 / _ratio(size, np.linalg.norm(C, axis=1))
+    if B.any() and C.any():
+        D = np.where(np.abs(D) > DUST * np.abs(B).max() * np.abs(C).max() / size, D, 0.0)
+    if D.any():  # it may outweigh B and C, or be all there is
+        y = 1 / _ratio(size, np.linalg.norm(np.hstack([C, D * u]), axis=1))
+        u = _ratio(size, np.linalg.norm(np.vstack([B, D / y[:, None]]), axis=0))
+    return ScaledSystem(A, B * u, C / y[:, None], D * u / y[:, None], x, u, y, size)
+
+
+def prescale_at(system: ScaledSystem, rate: float) -> ScaledSystem:
+    """The system in the units that suit a motion at this rate: each state follows what drives it with a gain near 1.
+
+    Every input and output is a node of its own here, so no units at all affect the result, not those of time either.
+    Only the largest column of B, and row of C, has the size of A.
+    """
+    (n, m), p = system.B.shape, len(system.C)
+    M = np.block([[system.A, system.B], [system.C, system.D]])
+    speeds = np.concatenate([np.maximum(own_rates(system.A), rate), np.full(p, rate)])
+    graph = np.zeros((n + p + m,) * 2)
+    graph[: n + p, np.r_[:n, n + p : n + p + m]] = np.where(np.abs(M) > NOISE * system.size, M / speeds[:, None], 0.0)
+    np.fill_diagonal(graph, 0.0)
+    x, y, u = np.split(np.exp(node_scales(graph**2)), [n, n + p])
+    A, B, C = system.A * x / x[:, None], system.B * u / x[:, None], system.C * x / y[:, None]
+    size = max(_size(A), rate)
+    inputs = size / (np.linalg.norm(B, axis=0).max(initial=0) or size)
+    outputs = size / (np.linalg.norm(np.hstack([C, system.D * u * inputs / y[:, None]]), axis=1).max(initial=0) or size)
+    u, y = u * inputs, y / outputs
+    D = system.D * u / y[:, None]
+    return ScaledSystem(A, B * inputs, C * outputs, D, system.x * x, system.u * u, system.y * y, size)
+
+
+def _stacked(A: Array, B: Array, C: Array) -> Array:
+    return np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
+
+
+def _without_still_rates(A: Array) -> Array:
+    """Where A has no true rate, nothing in it shows that its entries are rounding but their own size."""
+    if np.abs(A).max(initial=0) < DUST:
+        return np.zeros(A.shape)
+    return A - np.diag(np.where(np.abs(A.diagonal()) < STILL, A.diagonal(), 0.0))
+
+
+def _without_dead_columns(B: Array) -> Array:
+    """An input whose whole column is dust is no input in other units."""
+    return B * without_dust(B).any(axis=0)
+
+
+def _scales(M: Array, n: int) -> tuple[Array, Array, Array, float]:
+    """(x, u, y, a typical rate) for [A B; C 0], with one node for all that is outside."""
+    A, B, C = M[:n, :n], M[:n, n:], M[n:, :n]
+    rates = own_rates(A)
+    rates = rates[rates > _SLOWEST * rates.max(initial=0)]
+    rate, fastest = (float(np.exp(np.log(rates).mean())), float(rates.max())) if rates.size else (1.0, 1.0)
+    u, y = np.ones(B.shape[1]), np.ones(len(C))
+    log_x = None
+    # Inputs and outputs in extreme units would distort the states between them, so they are brought
+    # towards the size of A and the states are balanced again.
+    for _ in range(_MOST_PASSES):
+        graph = np.block([[A**2, (B**2 @ u**2)[:, None]], [(y**-2 @ C**2)[None, :], np.zeros((1, 1))]])
+        np.fill_diagonal(graph, 0.0)
+        log_x = node_scales(graph / rate**2, log_x)
+        x = np.exp(log_x[:-1] - log_x[-1])
+        before = np.concatenate([u, y])
+        u = _ratio(fastest, np.linalg.norm(B / x[:, None], axis=0))
+        y = 1 / _ratio(fastest, np.linalg.norm(C * x, axis=1))
+        if np.abs(np.log10(np.concatenate([u, y]) / before)).max(initial=0) < _NEAR:
+            break
+    return x, u, y, rate
+
+
+def _ratio(size: float, norms: Array) -> Array:
+    return size / np.where(norms > 0, norms, size)
+
+
+def _size(A: Array) -> float:
+    """The largest row or column norm: within a factor of sqrt(n) of the 2-norm."""
+    squares = A * A
+    return float(np.sqrt(max(squares.sum(axis=0).max(initial=0), squares.sum(axis=1).max(initial=0))))

@@ -1,0 +1,189 @@
+"""A nonlinear plant near an equilibrium."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from orblocks.arrays import as_vector, frozen
+from orblocks.errors import ModelError, counted
+from orblocks.guard import guarded, warn
+from orblocks.hints import Array, VectorLike
+from orblocks.linalg.jacobian import slopes
+from orblocks.lti.conversion import names_of, require_continuous
+from orblocks.problem.arguments import as_names
+from orblocks.problem.trim import trim
+
+Function = Callable[..., VectorLike]
+
+
+@runtime_checkable
+class NonlinearSystem(Protocol):
+    """A python-control `nlsys`."""
+
+    def dynamics(self, t: float, x: Array, u: Array) -> Array: ...
+    def output(self, t: float, x: Array, u: Array) -> Array: ...
+
+
+class NonlinearPlant:
+    """x' = f(x, u) with the output h(x), near an equilibrium.
+
+    It stands for a plant in `Problem.tracking`, which takes its linearisation `A`, `B`, `C`, `D`, and for a problem
+    in `closed_loop` and `compare`, which run f and h themselves. There every signal is a deviation from the
+    equilibrium `x`, `u`, `y`: references, x0, the logged signals, and limits too. An actuator that works
+    from 0 to 10 has ``limits=between(0 - plant.u, 10 - plant.u)``.
+
+    Args:
+        f: f(x, u), of two flat arrays; or a python-control `nlsys`, which brings its own h and names.
+        h: h(x) or h(x, u), the outputs to regulate. By default all states.
+        x: The state at the equilibrium, or a guess. Trimming keeps the outputs where the guess has them if it can,
+            and otherwise the inputs.
+        u: The inputs at the equilibrium, or a guess.
+        state_names, input_names, output_names: Lists of strings, for messages, tables and figures.
+    """
+
+    dt = None
+
+    def __init__(
+        self,
+        f: Function | NonlinearSystem,
+        h: Function | None = None,
+        x: VectorLike | None = None,
+        u: VectorLike | None = None,
+        *,
+        state_names: Iterable[str] | None = None,
+        input_names: Iterable[str] | None = None,
+        output_names: Iterable[str] | None = None,
+    ) -> None:
+        require_continuous(f)
+        x, u = _guess("x", x, getattr(f, "nstates", None)), _guess("u", u, getattr(f, "ninputs", None))
+        known = names_of(f)
+        if h is None and not (isinstance(f, NonlinearSystem) and getattr(f, "outfcn", True)):
+            known["output_names"] = known.get("output_names") or known.get("state_names", [])
+            output_names = state_names if output_names is None and state_names is not None else output_names
+        rates, outputs = (_AtRest(f.dynamics), _AtRest(f.output)) if isinstance(f, NonlinearSystem) else (f, _state)
+        self.f, self.h = _checked("f", rates, x, u), _checked("h", outputs if h is None else h, x, u)
+        self.n, self.m, self.p = len(x), len(u), len(self.h(x.copy(), u.copy()))
+        if (count := len(self.f(x.copy(), u.copy()))) != self.n:
+            raise ModelError(f"f returns {counted(count, 'rate')}, but x has {counted(self.n, 'state')}")
+        self.state_names, self.input_names, self.output_names = (
+            as_names(kind, (known.get(kind) or None) if names is None else names, letter, size)
+            for kind, names, letter, size in (
+                ("state_names", state_names, "x", self.n),
+                ("input_names", input_names, "u", self.m),
+                ("output_names", output_names, "e", self.p),
+            )
+        )
+        z, M = self._trimmed(np.concatenate([x, u]))
+        n = self.n
+        self.x, self.u, self.y = (frozen(part.copy()) for part in (z[:n], z[n:], self._both(z)[n:]))
+        self.A, self.B, self.C, self.D = (frozen(part.copy()) for part in (M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]))
+
+    def _both(self, z: Array) -> Array:
+        """f and h, stacked. The search for slopes strays far, where the user's functions may fail in any way."""
+        try:
+            with np.errstate(all="ignore"):
+                return np.concatenate([g(z[: self.n].copy(), z[self.n :].copy()) for g in (self.f, self.h)])
+        except Exception:
+            return np.full(self.n + self.p, np.nan)
+
+    @guarded
+    def _trimmed(self, guess: Array) -> tuple[Array, Array]:
+        """The equilibrium, and [A B; C D] there."""
+        variables = (*self.state_names, *self.input_names)
+        rows = (*(f"the rate of {name}" for name in self.state_names), *self.output_names)
+        found = slopes(self._both, guess)
+        if np.isfinite(found.values).all():
+            z = trim(self._both, guess, self.n, found)
+            if z is None:
+                rates = self._both(guess)[: self.n]
+                moving = [f"{self.state_names[i]}' = {rates[i]:.3g}" for i in np.flatnonzero(rates)[:6]]
+                raise ModelError(
+                    f"there is no equilibrium near the guess, at which {', '.join(moving)}; give an x and a u at which "
+                    "f(x, u) is nearly zero, and leave out a state that keeps growing, such as a running shaft's angle"
+                )
+            guess, found = z, found if np.array_equal(z, guess) else slopes(self._both, z)
+        for j in np.flatnonzero(~np.isfinite(found.values).all(axis=0))[:1]:
+            raise ModelError(
+                f"f or h is not defined on both sides of {variables[j]} = {guess[j]:g}, so it has no slope there; "
+                "choose an operating point inside their range"
+            )
+        for i, j in found.rough[:1]:
+            warn(
+                f"{rows[i]} has no finite slope at {variables[j]} = {guess[j]:g}, and the linearisation leaves that "
+                "term out; for a design, smooth it (tanh for sign) or move the operating point",
+            )
+        return guess, found.values
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(self.n, 'state')}, {counted(self.m, 'input')}, {counted(self.p, 'output')}"
+        x, u, y = (
+            np.array2string(part, separator=", ", threshold=12, formatter={"float_kind": "{:.5g}".format})
+            for part in (self.x, self.u, self.y)
+        )
+        return f"<NonlinearPlant: {sizes}; at rest at x = {x}, u = {u}, with the output {y}>"
+
+
+@dataclass(frozen=True)
+class _AtRest:
+    """A function of (t, x, u), at t = 0."""
+
+    function: Callable[[float, Array, Array], Array]
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        return self.function(0.0, x, u)
+
+
+@dataclass(frozen=True)
+class _Flat:
+    """The user's function as one of (x, u) that returns a flat array."""
+
+    function: Function
+    takes_u: bool
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        value = self.function(x, u) if self.takes_u else self.function(x)
+        try:
+            array = np.asarray(value).ravel()
+        except ValueError:  # numbers beside arrays of length 1, as in [x[1], u - x[0]]
+            array = np.concatenate([np.ravel(part) for part in np.array(value, dtype=object)])
+        if array.dtype.kind == "c":  # Python's own root of a negative number
+            return np.where(array.imag == 0, array.real, np.nan)
+        return array.astype(float, copy=False)
+
+
+def _state(x: Array) -> Array:
+    return x
+
+
+def _guess(name: str, value: VectorLike | None, size: int | None) -> Array:
+    if value is None and size is None:
+        raise ModelError(f"{name} is missing; give the equilibrium, or a guess, as x=[...] and u=[...]")
+    guess = as_vector(name, value, size)
+    if not guess.size:
+        raise ModelError(f"{name} is empty; the plant needs a state and an input")
+    return guess
+
+
+def _checked(name: str, function: object, x: Array, u: Array) -> _Flat:
+    form = "f(x, u)" if name == "f" else "h(x) or h(x, u)"
+    if not callable(function):
+        raise ModelError(f"{name} must be a function {form}, but is {function!r:.60}")
+    try:
+        inspect.signature(function).bind(x)
+        takes_u = name == "f"
+    except TypeError:
+        takes_u = True
+    except ValueError:  # a built-in that tells nothing
+        takes_u = name == "f"
+    flat = _Flat(function, takes_u)
+    try:
+        with np.errstate(all="ignore"):
+            value = flat(x.copy(), u.copy())
+    except Exception as error:
+        raise ModelError(f"{form} fails at the guess, with {type(error).__name__}: {error}") from error
+    if not as_vector(f"{name} at the guess", value).size:
+        raise ModelError(f"{name} returns nothing")
+    return flat

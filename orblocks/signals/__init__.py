@@ -1,0 +1,1 @@
+"""References and disturbances, and the exosystem that generates them."""

@@ -1,0 +1,199 @@
+"""Read the matrices of a diagram whose blocks state their equations.
+
+The state z holds the blocks' states, then the constant 1. Whatever is not linear, such as a clip, gives an unknown.
+Every signal is a matrix over v = (z, unknowns), found by passing matrices through the blocks in bdsim's own order
+of evaluation. Nothing is kept between runs, so a changed parameter always takes effect.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from orblocks.blocks._algebra import Algebra, Saturation, Switched
+from orblocks.blocks._equations import Equations, Jumping, Role
+from orblocks.hints import Array, Block, Diagram
+from orblocks.simulation.loops import Tear
+from orblocks.simulation.ports import Port
+from orblocks.simulation.stock import NotLinear, equations_of
+
+_T = TypeVar("_T")
+
+
+@dataclass(eq=False)
+class Unknown:
+    """v[columns] = function(argument @ v)."""
+
+    function: Callable[[Array], Array]
+    argument: Array
+    columns: slice
+    block: Block
+    switched: Switched | None
+    """The same function, where it is affine in pieces."""
+    actor: Equations | None
+    """Whose jump it belongs to. None if it matters between the jumps."""
+
+
+class Model:
+    """The blocks' equations, and where their states lie in z. Raises NotLinear unless every block has some."""
+
+    def __init__(self, bd: Diagram) -> None:
+        self.order = [block for group in bd.plan for block in group]
+        self.equations = {block: equations_of(block) for block in bd.blocklist}
+        self.slices: dict[Equations, slice] = {}
+        starts, roles, size = [], [], 0
+        for part in self.equations.values():
+            self.slices[part] = slice(size, size + part.nstates)
+            if part.nstates:
+                starts.append(part.getstate0())
+                roles.append(part.roles())
+                size += part.nstates
+        self.z0, self.roles = np.concatenate([*starts, [1.0]]), np.concatenate([*roles, [Role.SOURCE.value]])
+        self.actors = [part for part in self.slices if isinstance(part, Jumping) and part.most_jumps(0.0)]
+        self.first = CompiledDiagram(self, self.z0, 0)
+        if self.first.wanted:  # only now is it known how many columns the unknowns need
+            self.first = CompiledDiagram(self, self.z0, self.first.wanted)
+        self._join_driven_signals()
+        self.frozen = np.flatnonzero(self.first.frozen)
+        self._readings = {self.z0[self.frozen].tobytes(): self.first}
+
+    def _join_driven_signals(self) -> None:
+        """An exosystem that the loop drives, through its input n, is part of the loop."""
+        fed = [self.slices[part] for block, part in self.equations.items() if part.role == Role.SIGNAL and block.nin]
+        for where in fed * len(fed):  # one may drive the next
+            inner = np.append(self.roles <= Role.WINDUP, np.ones(self.first.width - len(self.roles), dtype=bool))
+            if self.first.A[where][:, inner].any():
+                self.roles[where] = Role.LOOP
+
+    def reading(self, z: Array) -> "CompiledDiagram":
+        """The matrices that hold at z. A periodic schedule's pieces are read once each."""
+        key = z[self.frozen].tobytes()
+        if key not in self._readings:
+            self._readings[key] = CompiledDiagram(self, z, self.first.width - len(z))
+        return self._readings[key]
+
+    def confine(self, port: Port, log: Array) -> None:
+        """Put the log of a clipped signal within its limits, in place. Rounding may have left it just beyond."""
+        for row, column in enumerate(log.T if self.first.unknowns else ()):
+            lower, upper = zip(*(reading.range_of(port, row) for reading in self._readings.values()), strict=True)
+            if np.isfinite([min(lower), max(upper)]).any():
+                np.clip(column, min(lower), max(upper), out=column)
+
+    def check_start(self, v: Array) -> None:
+        """Let each block refuse the inputs that it starts with."""
+        for block, part in self.equations.items():
+            if type(part).check_start is not Equations.check_start:
+                part.check_start([matrix @ v for matrix in self.first.inputs(block, whole=True)])
+
+
+class CompiledDiagram(Algebra):
+    """z' = A v, the signals, and each actor's state after its jump. They hold while z[frozen] stays as it is."""
+
+    def __init__(self, model: Model, z: Array, spare: int) -> None:
+        self._model, self._z, self.width = model, z, len(z) + spare
+        self._identity = np.eye(self.width)
+        self._actor: Equations | None = None
+        self._held: list[tuple[Block, Array]] = []
+        self.wanted = 0
+        self.unknowns: list[Unknown] = []
+        self.signals: dict[Port, Array] = {}
+        self.A = np.zeros((len(z), self.width))
+        self.jumps: dict[Equations, Array] = {}
+        self.torn = False
+        self._read_signals()
+        stateful = {block: part for block, part in model.equations.items() if part.nstates}
+        for block, part in stateful.items():
+            self.A[model.slices[part]] = self._through(block, part.rates, self.inputs(block))
+        self.flowing = len(self.unknowns)
+        for block, part in stateful.items():
+            if isinstance(part, Jumping) and part in model.actors:
+                self._actor = part
+                self.jumps[part] = self._through(block, part.jump_map, self.inputs(block))
+        self.frozen = np.zeros(len(z), dtype=bool)
+        for block, used in self._held:
+            used, beyond = used[: len(z)], used[len(z) :]
+            if beyond.any() or self.A[used].any() or (model.roles[used] <= Role.WINDUP.value).any():
+                raise NotLinear(block, "its theta is not piecewise constant, or depends on the loop")
+            self.frozen |= used
+
+    def _read_signals(self) -> None:
+        tears = {}
+        for block in self._model.order:
+            part = self._model.equations[block]
+            self._block = block
+            if isinstance(part, Tear):  # its input is read last
+                self.signals[block, 0] = self.switched(part.identity, np.zeros((part.identity.width, self.width)), True)
+                tears[block], self.torn = self.unknowns[-1], True
+                continue
+            inputs = self.inputs(block) if not block.hasstate or block.feedthrough else []
+            for port, matrix in enumerate(self._through(block, part.outputs, inputs)):
+                self.signals[block, port] = matrix
+        for block, unknown in tears.items():
+            (unknown.argument,) = self.inputs(block)
+
+    def inputs(self, block: Block, whole: bool = False) -> list[Array]:
+        """The block's inputs. Those that it ignores are empty, unless they are wanted `whole`."""
+        matrices = [self.signals[plug.block, plug.port] for plug in block.inports]
+        if whole or not isinstance(block, Equations):
+            return matrices
+        return [matrix[: block.check_width(port, len(matrix))] for port, matrix in enumerate(matrices)]
+
+    def range_of(self, port: Port, row: int) -> tuple[float, float]:
+        """The limits of an entry of a signal, where it is the output of a clip."""
+        matrix = self.signals[port][row]
+        if len(used := np.flatnonzero(matrix)) == 1 and matrix[used[0]] == 1:
+            for unknown in self.unknowns:
+                if (
+                    isinstance(clip := unknown.switched, Saturation)
+                    and 0 <= (i := used[0] - unknown.columns.start) < clip.width
+                ):
+                    return clip.limits.lower[i], clip.limits.upper[i]
+        return -np.inf, np.inf
+
+    def _through(self, block: Block, method: Callable[[Array, list[Array]], _T], inputs: list[Array]) -> _T:
+        part = self._model.equations[block]
+        self._block = block
+        vars(part)["algebra"] = self
+        try:
+            return method(self._identity[self._model.slices[part]], inputs)
+        finally:
+            del vars(part)["algebra"]
+
+    def constant(self, values: Array) -> Array:
+        return np.outer(values, self._identity[len(self._z) - 1])
+
+    def held(self, signal: Array) -> Array:
+        self._held.append((self._block, np.abs(signal).sum(axis=0) > 0))
+        return signal[:, : len(self._z)] @ self._z
+
+    def switched(self, function: Switched, argument: Array, fresh: bool = False) -> Array:
+        for known in [] if fresh or self.width == len(self._z) else self.unknowns:
+            if known.block is self._block and known.switched == function and np.array_equal(known.argument, argument):
+                return self._identity[known.columns]
+            if _clips_nothing(function, known) and np.array_equal(argument, self._identity[known.columns]):
+                return argument
+        return self._unknown(function, argument, function.width, function)
+
+    def call(self, function: Callable[[Array], Array], argument: Array, width: int) -> Array:
+        return self._unknown(function, argument, width, None)
+
+    def _unknown(
+        self, function: Callable[[Array], Array], argument: Array, width: int, switched: Switched | None
+    ) -> Array:
+        start = len(self._z) + self.wanted
+        self.wanted += width
+        self.unknowns.append(
+            Unknown(function, argument, slice(start, start + width), self._block, switched, self._actor)
+        )
+        return np.eye(width, self.width, start)
+
+
+def _clips_nothing(outer: Switched, inner: Unknown) -> bool:
+    """As where a controller keeps within the plant's limits itself."""
+    if not (isinstance(outer, Saturation) and isinstance(inner.switched, Saturation)):
+        return False
+    wide, narrow = outer.limits, inner.switched.limits
+    return outer.width == inner.switched.width and bool(
+        ((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper)).all()
+    )

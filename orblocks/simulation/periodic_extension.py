@@ -1,0 +1,110 @@
+"""What repeats in a diagram: the round of its clocks and schedules, and the poles that follow from it."""
+
+import math
+
+import numpy as np
+
+from orblocks.analysis.closed_loop import as_rates
+from orblocks.blocks._algebra import Saturation
+from orblocks.blocks._equations import Jumping, Role
+from orblocks.hints import Array
+from orblocks.linalg.spectrum import common_period
+from orblocks.simulation.events import Events, alike
+from orblocks.simulation.exact import PiecewiseAffineSolver
+from orblocks.simulation.modes import Mode, Modes
+from orblocks.simulation.motion import Leg, Motion, Outlook
+
+_MOST_LEGS = 20_000  # each costs a product of matrices
+
+
+def motion_of(modes: Modes, march: PiecewiseAffineSolver, z: Array, T: float) -> Motion:
+    """All that is known of a run that has been stepped to z at T."""
+    model = modes.model
+    changes = [float(t) for actor in model.actors for t in actor.changes() if t <= T * (1 + 1e-12)]
+    functions = (each.switched for each in model.first.unknowns)
+    limits = dict.fromkeys(each.limits for each in functions if isinstance(each, Saturation))
+    return Motion(
+        groups=march.path.groups(modes.flowings),
+        T=T,
+        loop=(model.roles <= Role.WINDUP.value).nonzero()[0],
+        sources=(model.roles > Role.WINDUP.value).nonzero()[0],
+        w=(model.roles == Role.SIGNAL.value).nonzero()[0],
+        limits=tuple((each.lower, each.upper) for each in limits if np.isfinite([each.lower, each.upper]).any()),
+        poles=loop_poles(modes, z, T),
+        outlook=_outlook(modes, march, z, T, min(max([float(march.switched), *changes]), T)),
+    )
+
+
+def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
+    """Those of the unsaturated loop at the end of a run. Schedules change only how w enters, and play no part."""
+    model = modes.model
+    loop = model.roles == Role.LOOP.value
+    mode = modes.free(model.reading(z))
+    clocked = {each: each.period for each in model.actors if each.period and (each.roles() == Role.LOOP).any()}
+    if not clocked:
+        return np.linalg.eigvals(mode.flowing.piece.A[loop][:, loop]).astype(complex)
+    if (found := _round(modes, mode, z, max(T, *(each.jump_times[0] for each in clocked)), clocked)) is None:
+        return None
+    _, period, around = found
+    around = around[loop][:, loop]
+    return as_rates(np.linalg.eigvals(around), period) if np.isfinite(around).all() else None
+
+
+def _outlook(modes: Modes, march: PiecewiseAffineSolver, z: Array, T: float, since: float) -> Outlook | None:
+    """How the diagram would go on from z at T."""
+    model = modes.model
+    z = np.where(model.roles == Role.NOISE.value, 0.0, z)
+    mode = modes.settle(march.mode, z)
+    cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}
+    if not cycles:
+        return Outlook(z, (Leg(mode.flowing.piece, np.inf, np.eye(len(z)), np.zeros((0, len(z)))),), None, None, since)
+    found = _round(modes, mode, z, T, cycles, march.lengths)
+    if found is None or any(T * (1 + 1e-12) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
+        return None  # the round would hold a change of plan
+    return Outlook(z, *found, since)
+
+
+def _round(
+    modes: Modes, mode: Mode, z: Array, T: float, cycles: dict[Jumping, float], known: Array | None = None
+) -> tuple[tuple[Leg, ...], float, Array] | None:
+    """(the legs, the period, the product of their matrices) from T on, if the blocks' cycles have a common one.
+
+    `known` are durations, in order, whose matrices have been worked out.
+    """
+    model, longest = modes.model, max(cycles.values())
+    common = common_period([2 * math.pi / cycle for cycle in cycles.values()])
+    if common is None:
+        return None
+    period = round(common / longest) * longest
+    if sum(actor.most_jumps(period) - 2 * len(actor.jump_times) for actor in cycles) > _MOST_LEGS:
+        return None
+    done = {actor: len(actor.times_until(T)) for actor in cycles}
+    ahead = {actor: actor.times_until(T + period)[done[actor] :] for actor in cycles}
+    if any(len(ahead[each]) != round(period / (each.period or period)) * len(each.jump_times) for each in cycles):
+        return None  # a clock has yet to start, or a schedule is about to change
+    snap = 1e-13 * (T + period)
+    events = Events.gather(ahead, snap)
+    kicks = np.zeros((len(events.times), len(z)))
+    for actor, at in events.of.items():
+        if (own := actor.kicks(done[actor] + np.arange(len(at)))) is not None:
+            kicks[at, model.slices[actor]] = own
+    gaps = np.diff(np.concatenate([[T], events.times, [T + period]]))
+    lengths, index = alike(np.where(gaps > snap, gaps, 0.0), T + period)
+    if known is not None:
+        near = known[np.minimum(np.searchsorted(known, lengths - snap), len(known) - 1)]
+        lengths = np.where((np.abs(near - lengths) <= snap) & (lengths > 0), near, lengths)
+    if abs(period / lengths[index].sum() - 1) > 1e-13:  # the times are rounded at the size of T, and the period is not
+        lengths *= period / lengths[index].sum()
+    legs, around = [], np.eye(len(z))
+    for k, length in enumerate(lengths[index].tolist()):
+        action = events.actions[events.action[k]] if k < len(kicks) else ()
+        if not action and not length:
+            break
+        jump = mode.jump(action, model)
+        if action and kicks[k].any():
+            jump = jump.copy()
+            jump[:, -1] += kicks[k]
+        legs.append(Leg(mode.flowing.piece, length, jump, mode.checks(action)[0] if action else np.zeros((0, len(z)))))
+        around = jump @ (mode.flowing.transition(length) @ around)
+        mode = modes.reread(mode, around @ z)
+    return tuple(legs), period, around
