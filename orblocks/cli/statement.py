@@ -8,8 +8,8 @@ import numpy as np
 
 from orblocks.cli.console import say
 from orblocks.errors import ModelError, counted
-from orblocks.files.model import Model, with_outputs
-from orblocks.files.reading import read_model
+from orblocks.files.models.model import Model, with_outputs
+from orblocks.files.models.reading import read_model
 from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.typed.parameters import as_overrides
+from orblocks.files.mscript.parameters import as_overrides
 from orblocks.hints import Array
 from orblocks.problem.limits import LimitsLike, between
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid

@@ -4,9 +4,9 @@ from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.c.writing import write_c
-from orblocks.files.designs import Saved, design_variables
-from orblocks.files.model import problem_variables
-from orblocks.files.schema import ENDINGS, ending_of
+from orblocks.files.designs.design_file import Saved, design_variables
+from orblocks.files.formats.size_limits import ENDINGS, ending_of
+from orblocks.files.models.model import problem_variables
 from orblocks.files.variables import write_variables
 from orblocks.problem import Problem
 

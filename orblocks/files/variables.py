@@ -15,12 +15,20 @@ import scipy.io
 from orblocks.arrays import as_count
 from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.errors import ModelError
-from orblocks.files.matlab import read_mat, write_mat
-from orblocks.files.model import naming
-from orblocks.files.nodes import Node
-from orblocks.files.npz import read_npz, write_npz
-from orblocks.files.schema import ABOUT, ENDINGS, FORMAT_VERSION, MOST_BYTES, Stored, ending_of, require_few_bytes
-from orblocks.files.text import read_json, read_toml, write_json, write_toml
+from orblocks.files.formats.json_toml import read_json, read_toml, write_json, write_toml
+from orblocks.files.formats.matlab import read_mat, write_mat
+from orblocks.files.formats.nodes import Node
+from orblocks.files.formats.npz import read_npz, write_npz
+from orblocks.files.formats.size_limits import (
+    ABOUT,
+    ENDINGS,
+    FORMAT_VERSION,
+    MOST_BYTES,
+    Stored,
+    ending_of,
+    require_few_bytes,
+)
+from orblocks.files.models.model import naming
 
 BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
 TEXT_READERS = {".json": read_json, ".toml": read_toml}

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import orblocks as orb
-from orblocks.files.reading import read_model
+from orblocks.files.models.reading import read_model
 
 MOTOR = """\
 # a DC motor

@@ -14,9 +14,10 @@ import scipy.io
 
 from orblocks.errors import ModelError
 from orblocks.extras import require
-from orblocks.files import hdf5, octave
-from orblocks.files.nodes import Node, Workspace, node_of
-from orblocks.files.schema import MOST_BYTES, Stored, require_few_bytes
+from orblocks.files.formats import hdf5
+from orblocks.files.formats import octave_text as octave
+from orblocks.files.formats.nodes import Node, Workspace, node_of
+from orblocks.files.formats.size_limits import MOST_BYTES, Stored, require_few_bytes
 from orblocks.guard import muted
 
 _COMPRESSED = 15  # a type of data element

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from orblocks.errors import ModelError
-from orblocks.files.decoding import plain
+from orblocks.files.formats.decoding import plain
 
 _NUMBER = r"(?:\d++(?:\.(?![*/\\^']|\.\.)\d*+)?+|\.\d++)(?:[eE][+-]?\d++)?+"
 _TOKEN = re.compile(

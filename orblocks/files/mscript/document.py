@@ -8,14 +8,14 @@ from functools import partial
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.nodes import Node, Workspace
-from orblocks.files.schema import ABOUT, CONDITIONS, KEYS, MATRICES, NAMES, SIGNALS, require_small
-from orblocks.files.text import without_repeats
-from orblocks.files.typed import operations
-from orblocks.files.typed.expressions import Expression
-from orblocks.files.typed.parameters import as_overrides, require_known
-from orblocks.files.typed.tokens import MOST_DEPTH, tokens
-from orblocks.files.typed.values import Budget, Value, matrix, number
+from orblocks.files.formats.json_toml import without_repeats
+from orblocks.files.formats.nodes import Node, Workspace
+from orblocks.files.formats.size_limits import ABOUT, CONDITIONS, KEYS, MATRICES, NAMES, SIGNALS, require_small
+from orblocks.files.mscript import operations
+from orblocks.files.mscript.expressions import Expression
+from orblocks.files.mscript.parameters import as_overrides, require_known
+from orblocks.files.mscript.tokens import MOST_DEPTH, tokens
+from orblocks.files.mscript.values import Budget, Value, matrix, number
 from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal
 

@@ -11,8 +11,8 @@ import scipy.sparse
 
 from orblocks.errors import ModelError
 from orblocks.extras import require
-from orblocks.files.nodes import Node, array_of
-from orblocks.files.schema import require_few_bytes
+from orblocks.files.formats.nodes import Node, array_of
+from orblocks.files.formats.size_limits import require_few_bytes
 from orblocks.hints import Array
 
 Item: TypeAlias = Any

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.schema import MOST_ORDER
+from orblocks.files.formats.size_limits import MOST_ORDER
 from orblocks.hints import Array
 from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal

@@ -4,7 +4,7 @@ A damping may be called D, and an operating point x0. That they went into A is a
 and an initial state.
 """
 
-from orblocks.files.typed.values import Budget
+from orblocks.files.mscript.values import Budget
 
 _WATCHED = frozenset(("b", "c", "d", "s", "cm", "dm", "x0", "delay", "limits"))
 _WORK = 20  # of carrying one name along, in entries

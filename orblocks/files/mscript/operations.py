@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.errors import ModelError, counted
-from orblocks.files.typed import systems
-from orblocks.files.typed.values import PRODUCT, STEP, Budget, System, Value, matrix, number, spell, vector, whole
+from orblocks.files.mscript import systems
+from orblocks.files.mscript.values import PRODUCT, STEP, Budget, System, Value, matrix, number, spell, vector, whole
 from orblocks.hints import Array
 from orblocks.problem.limits import between
 from orblocks.signals import signal as signals

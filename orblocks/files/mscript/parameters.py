@@ -6,9 +6,9 @@ import numpy as np
 
 from orblocks.arrays import as_array
 from orblocks.errors import ModelError
-from orblocks.files.typed.expressions import Expression
-from orblocks.files.typed.tokens import tokens
-from orblocks.files.typed.values import Budget, Value
+from orblocks.files.mscript.expressions import Expression
+from orblocks.files.mscript.tokens import tokens
+from orblocks.files.mscript.values import Budget, Value
 
 
 def as_overrides(parameters: Mapping[str, object]) -> dict[str, Value]:

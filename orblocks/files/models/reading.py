@@ -11,15 +11,15 @@ import numpy as np
 from orblocks.arrays import as_square
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.model import Model, naming, with_outputs
-from orblocks.files.nodes import Node, Workspace, listing
-from orblocks.files.parts import arrays, plant_variables
-from orblocks.files.roles import CHOOSE, Choice, Chosen
-from orblocks.files.schema import ENDINGS, EXOSYSTEM, SIGNALS
-from orblocks.files.selection import choose
-from orblocks.files.typed.document import read_document
-from orblocks.files.typed.parameters import require_known
-from orblocks.files.typed.script import read_script
+from orblocks.files.models.model import Model, naming, with_outputs
+from orblocks.files.formats.nodes import Node, Workspace, listing
+from orblocks.files.models.parts import arrays, plant_variables
+from orblocks.files.models.roles import CHOOSE, Choice, Chosen
+from orblocks.files.formats.size_limits import ENDINGS, EXOSYSTEM, SIGNALS
+from orblocks.files.models.selection import choose
+from orblocks.files.mscript.document import read_document
+from orblocks.files.mscript.parameters import require_known
+from orblocks.files.mscript.script import read_script
 from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, opened
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments

@@ -8,7 +8,7 @@ import numpy as np
 
 from orblocks.arrays import as_matrix, as_optional, as_square, as_vector
 from orblocks.errors import ModelError
-from orblocks.files.schema import EXOSYSTEM, SIGNALS, Stored
+from orblocks.files.formats.size_limits import EXOSYSTEM, SIGNALS, Stored
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import between

@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.decoding import decode
-from orblocks.files.nodes import Node, Workspace, node_of
-from orblocks.files.typed import commands, operations, systems
-from orblocks.files.typed.expressions import Expression
-from orblocks.files.typed.lineage import Lineage
-from orblocks.files.typed.parameters import as_overrides, require_known
-from orblocks.files.typed.tokens import Token, Unbalanced, tokens
-from orblocks.files.typed.values import Budget, System, Value, matrix
+from orblocks.files.formats.decoding import decode
+from orblocks.files.formats.nodes import Node, Workspace, node_of
+from orblocks.files.mscript import commands, operations, systems
+from orblocks.files.mscript.dataflow import Lineage
+from orblocks.files.mscript.expressions import Expression
+from orblocks.files.mscript.parameters import as_overrides, require_known
+from orblocks.files.mscript.tokens import Token, Unbalanced, tokens
+from orblocks.files.mscript.values import Budget, System, Value, matrix
 
 _OPENING = ("if", "for", "parfor", "while", "switch", "try")
 _WITHIN = ("else", "elseif", "case", "otherwise", "catch")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.typed.values import System, Value, cell, matrix, number, spell, vector, whole
+from orblocks.files.mscript.values import System, Value, cell, matrix, number, spell, vector, whole
 from orblocks.hints import Array
 
 MOST_DEGREE = 200

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 
 from orblocks.errors import ModelError
-from orblocks.files.nodes import Node, array_of
-from orblocks.files.schema import MOST_BYTES, require_few_bytes, require_small
+from orblocks.files.formats.nodes import Node, array_of
+from orblocks.files.formats.size_limits import MOST_BYTES, require_few_bytes, require_small
 from orblocks.hints import Array
 
 _TEXT = re.compile(rb"(\xef\xbb\xbf)?\s*+[#%] (Created by Octave|name: )")

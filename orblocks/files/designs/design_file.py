@@ -11,9 +11,9 @@ from orblocks.atomic import AnyPath
 from orblocks.design.pieces import Pieces
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.files.format_1 import controller_from
-from orblocks.files.records import Reader, Writer
-from orblocks.files.schema import Stored
+from orblocks.files.designs.format_1 import controller_from
+from orblocks.files.designs.records import Reader, Writer
+from orblocks.files.formats.size_limits import Stored
 from orblocks.files.variables import opened, read_variables
 from orblocks.laws.linear import Controller
 

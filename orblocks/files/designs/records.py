@@ -15,7 +15,7 @@ import numpy as np
 from orblocks.arrays import frozen
 from orblocks.design.records import CLASSES, FIELD_NAMES
 from orblocks.errors import ModelError
-from orblocks.files.schema import Stored
+from orblocks.files.formats.size_limits import Stored
 from orblocks.hints import Array
 from orblocks.problem import Problem
 

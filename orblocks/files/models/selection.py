@@ -3,9 +3,9 @@
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.nodes import Node, Workspace, listing
-from orblocks.files.parts import arrays, plant_variables
-from orblocks.files.roles import (
+from orblocks.files.formats.nodes import Node, Workspace, listing
+from orblocks.files.models.parts import arrays, plant_variables
+from orblocks.files.models.roles import (
     CHOOSE,
     DELAYS,
     Choice,
@@ -17,7 +17,7 @@ from orblocks.files.roles import (
     of_variables,
     parse_choice,
 )
-from orblocks.files.schema import POLYNOMIALS
+from orblocks.files.formats.size_limits import POLYNOMIALS
 from orblocks.lti.controllability import same_response
 from orblocks.lti.conversion import as_state_space
 from orblocks.problem.arguments import Arguments

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.typed import operations
-from orblocks.files.typed.tokens import Token
-from orblocks.files.typed.values import Budget, Value, cell, matrix, number, spell
+from orblocks.files.mscript import operations
+from orblocks.files.mscript.tokens import Token
+from orblocks.files.mscript.values import Budget, Value, cell, matrix, number, spell
 from orblocks.signals.signal import Signal
 
 Lookup = Callable[[str], Value | None]

@@ -1,0 +1,1 @@
+"""Design files: their schema, and the readers of every released format."""
