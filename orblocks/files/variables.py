@@ -15,21 +15,15 @@ import scipy.io
 from orblocks.arrays import as_count
 from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.errors import ModelError
+from orblocks.files.formats.endings import ENDINGS, ending_of
 from orblocks.files.formats.json_toml import read_json, read_toml, write_json, write_toml
 from orblocks.files.formats.matlab import read_mat, write_mat
-from orblocks.files.formats.nodes import Node
+from orblocks.files.formats.nodes import Node, Stored
 from orblocks.files.formats.npz import read_npz, write_npz
-from orblocks.files.formats.size_limits import (
-    ABOUT,
-    ENDINGS,
-    FORMAT_VERSION,
-    MOST_BYTES,
-    Stored,
-    ending_of,
-    require_few_bytes,
-)
-from orblocks.files.models.model import naming
+from orblocks.files.formats.size_limits import MOST_BYTES, require_few_bytes
+from orblocks.files.keys import HEADER
 
+FORMAT_VERSION = 2
 BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
 TEXT_READERS = {".json": read_json, ".toml": read_toml}
 _WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": write_toml}
@@ -54,7 +48,7 @@ def write_variables(path: AnyPath, kind: str, variables: Mapping[str, Stored]) -
         array = np.asarray(value)
         if (
             not _NAME.fullmatch(name)
-            or name in ABOUT
+            or name in HEADER
             or not (isinstance(value, str | tuple) or array.dtype.kind in _TYPE_OF)
         ):
             raise ModelError(f"{name!r} = {value!r:.40} cannot be saved")
@@ -79,7 +73,7 @@ def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
         entries = str(nodes["orblocks_layout"].texts()[0]).split(",") if "orblocks_layout" in nodes else []
         layout = {name: (type_, tuple(map(int, shape))) for name, type_, *shape in map(str.split, entries)}
         found = {
-            name: _restored(name, node, layout.get(name), ending) for name, node in nodes.items() if name not in ABOUT
+            name: _restored(name, node, layout.get(name), ending) for name, node in nodes.items() if name not in HEADER
         }
         return kind_of(nodes), found
 
@@ -109,6 +103,16 @@ def kind_of(nodes: Mapping[str, Node]) -> str:
     if version > FORMAT_VERSION:
         raise ModelError(f"its format version is {version}, newer than {FORMAT_VERSION}; upgrade orblocks to read it")
     return " ".join(map(str, nodes["orblocks_kind"].texts())) if "orblocks_kind" in nodes else "problem"
+
+
+@contextlib.contextmanager
+def naming(source: str, more: str = "") -> Iterator[None]:
+    """Errors within begin with the file's name, and end with `more`."""
+    try:
+        yield
+    except ModelError as error:
+        message = str(error).removeprefix(f"{source}: ")
+        raise ModelError(f"{source}: {message}" + (f". {more}" if more else "")) from None
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ import numpy as np
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import decode, is_undecoded, plain
-from orblocks.files.formats.size_limits import Stored
+from orblocks.files.formats.nodes import Stored
 
 _HINT = 'write a matrix as [[0, 1], [-2, -3]], and an expression in quotes, as "[0 1; -k/m -3]"'
 # tomllib's time grows with the square of the dots in a key.

@@ -16,8 +16,8 @@ from orblocks.errors import ModelError
 from orblocks.extras import require
 from orblocks.files.formats import hdf5
 from orblocks.files.formats import octave_text as octave
-from orblocks.files.formats.nodes import Node, Workspace, node_of
-from orblocks.files.formats.size_limits import MOST_BYTES, Stored, require_few_bytes
+from orblocks.files.formats.nodes import Node, Stored, Workspace, node_of
+from orblocks.files.formats.size_limits import MOST_BYTES, require_few_bytes
 from orblocks.guard import muted
 
 _COMPRESSED = 15  # a type of data element

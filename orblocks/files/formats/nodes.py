@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array
+
+Stored: TypeAlias = Array | bool | int | float | complex | str | tuple[str, ...]
+"""What `save` can write under a name."""
 
 _MOST_ELEMENTS = 100  # of a cell or struct array that is searched for models; a longer one is data
 _MOST_LISTED = 30

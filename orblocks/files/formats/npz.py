@@ -10,8 +10,8 @@ from typing import BinaryIO
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.nodes import Node, Workspace
-from orblocks.files.formats.size_limits import Stored, require_few_bytes
+from orblocks.files.formats.nodes import Node, Stored, Workspace
+from orblocks.files.formats.size_limits import require_few_bytes
 
 
 def read_npz(path: Path, stack: ExitStack) -> Workspace:

@@ -1,14 +1,16 @@
 """A file's model, before it is given signals; and a Problem as a file's variables."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from orblocks.arrays import as_matrix, as_optional, as_square, as_vector
 from orblocks.errors import ModelError
-from orblocks.files.formats.size_limits import EXOSYSTEM, SIGNALS, Stored
+from orblocks.files.formats.nodes import Stored
+from orblocks.files.keys import EXOSYSTEM, SIGNALS
+from orblocks.files.variables import naming
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import between
@@ -76,16 +78,6 @@ class Model:
             return Problem.tracking(
                 (A, B, C, 0 if D is None else D), signals["reference"], signals["disturbance"], Bd, **more
             )
-
-
-@contextlib.contextmanager
-def naming(source: str, more: str = "") -> Iterator[None]:
-    """Errors within begin with the file's name, and end with `more`."""
-    try:
-        yield
-    except ModelError as error:
-        message = str(error).removeprefix(f"{source}: ")
-        raise ModelError(f"{source}: {message}" + (f". {more}" if more else "")) from None
 
 
 def problem_variables(problem: Problem) -> dict[str, Stored]:

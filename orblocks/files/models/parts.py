@@ -9,7 +9,8 @@ from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import require_decoded
 from orblocks.files.formats.nodes import Node
-from orblocks.files.formats.size_limits import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, require_small
+from orblocks.files.formats.size_limits import require_small
+from orblocks.files.keys import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS
 from orblocks.files.models.roles import CHOOSE, DELAYS, Chosen
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix

@@ -11,16 +11,17 @@ import numpy as np
 from orblocks.arrays import as_square
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.models.model import Model, naming, with_outputs
+from orblocks.files.formats.endings import ENDINGS
 from orblocks.files.formats.nodes import Node, Workspace, listing
+from orblocks.files.keys import EXOSYSTEM, SIGNALS
+from orblocks.files.models.model import Model, with_outputs
 from orblocks.files.models.parts import arrays, plant_variables
 from orblocks.files.models.roles import CHOOSE, Choice, Chosen
-from orblocks.files.formats.size_limits import ENDINGS, EXOSYSTEM, SIGNALS
 from orblocks.files.models.selection import choose
 from orblocks.files.mscript.document import read_document
 from orblocks.files.mscript.parameters import require_known
 from orblocks.files.mscript.script import read_script
-from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, opened
+from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, naming, opened
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.signals.signal import SignalsLike

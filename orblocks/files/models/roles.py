@@ -8,7 +8,7 @@ import numpy as np
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, Workspace, listing
-from orblocks.files.formats.size_limits import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNALS
+from orblocks.files.keys import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNALS
 
 Choice: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
 """A model's name; "A=Abare" or {"A": "Abare"} to give a variable a part; "E=" or {"E": None} to pass one over."""

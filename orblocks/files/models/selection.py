@@ -4,6 +4,7 @@ import numpy as np
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, Workspace, listing
+from orblocks.files.keys import POLYNOMIALS
 from orblocks.files.models.parts import arrays, plant_variables
 from orblocks.files.models.roles import (
     CHOOSE,
@@ -17,7 +18,6 @@ from orblocks.files.models.roles import (
     of_variables,
     parse_choice,
 )
-from orblocks.files.formats.size_limits import POLYNOMIALS
 from orblocks.lti.controllability import same_response
 from orblocks.lti.conversion import as_state_space
 from orblocks.problem.arguments import Arguments

@@ -10,7 +10,8 @@ import numpy as np
 from orblocks.errors import ModelError
 from orblocks.files.formats.json_toml import without_repeats
 from orblocks.files.formats.nodes import Node, Workspace
-from orblocks.files.formats.size_limits import ABOUT, CONDITIONS, KEYS, MATRICES, NAMES, SIGNALS, require_small
+from orblocks.files.formats.size_limits import require_small
+from orblocks.files.keys import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SIGNALS
 from orblocks.files.mscript import operations
 from orblocks.files.mscript.expressions import Expression
 from orblocks.files.mscript.parameters import as_overrides, require_known
@@ -20,7 +21,7 @@ from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal
 
 _REMARKS = ("name", "title", "description", "source", "comment", "notes", "units", "disturbances")
-_TEXT = (*NAMES, *NAMES.values(), *ABOUT)
+_TEXT = (*NAMES, *NAMES.values(), *HEADER)
 _NUMBERS = re.compile(r"\[|[-+.\d\s,;eE]++$|-?\w++\([\d\s,]*+\)$")
 
 
