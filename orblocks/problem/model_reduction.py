@@ -28,8 +28,7 @@ def reduced_problem(problem: Problem, tolerance: float, most: int) -> Problem:
         return problem
     V, W = V[:, :k], W[:k]
     plant = {"A": W @ b.A @ V, "B": W @ b.B / b.u, "C": problem.C * b.x @ V, "P": W @ P, "Cm": Cm @ V, "x0": W @ x0}
-    same = {name: getattr(problem, name) for name in ("S", "D", "Q", "Dm", "Qm", "w0", "R", "changes", "limits")}
-    return Problem(**plant, **same)
+    return problem.derive(**plant, state_names=None)
 
 
 def _unit_rows(M: Array) -> Array:

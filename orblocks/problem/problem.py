@@ -137,13 +137,10 @@ class Problem:
             more: Further arguments of Problem, such as `x0` or `Cm`.
         """
         _require_known(more, "")
+        inherited: Arguments = {}
         if isinstance(plant, Problem):
-            own = plant.stated()
-            limits, noise = (
-                own.get("limits") if limits is None else limits,
-                own.get("noise") if noise is None else noise,
-            )
-            plant, delay = plant.replace(delay=None), own.get("delay") if delay is None else delay
+            inherited = {name: value for name, value in plant.stated().items() if name not in _NOT_INHERITED}
+            plant = plant.replace(delay=None)
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
         if Bd is None:
@@ -161,9 +158,11 @@ class Problem:
         arguments: Arguments = {
             **{"A": system.A, "B": system.B, "C": system.C, "D": system.D if system.D.any() else None},
             **{"S": S, "P": Bd @ d, "Q": Dd @ d - r, "R": r if (Dd @ d).any() else None},
-            **{"w0": w0, "changes": changes or None, "limits": limits, "noise": noise, "delay": delay},
+            **{"w0": w0, "changes": changes or None},
         }
-        return cls(**{**arguments, **system.names, **more})
+        conditions = {"limits": limits, "noise": noise, "delay": delay}
+        given = {name: value for name, value in conditions.items() if value is not None}
+        return cls(**inherited | arguments | system.names | given | more)
 
     @property
     def n(self) -> int:
@@ -213,6 +212,20 @@ class Problem:
             arguments["R"] = np.where((self.R + self.Q).any(axis=0), self.R, R) if R.shape == self.R.shape else None
         return Problem(**arguments)
 
+    def derive(self, **changes: object) -> "Problem":
+        """A copy for use inside a design, in which every field that is not named keeps its present value.
+
+        `replace` changes what the user stated, and the defaults follow. This starts from the attributes instead, so
+        nothing follows: y stays as it is when C changes. A delay stays in the matrices, where its Padé approximants
+        become ordinary states of the copy. A field that no longer fits the new sizes is an error, and is not dropped.
+
+        Args:
+            changes: Arguments of Problem, on all n states. None resets one to its default.
+        """
+        _require_known(changes, " to change")
+        present = {name: getattr(self, name) for name in _ARGUMENTS if name != "delay"}
+        return Problem(**present | changes)
+
     @guarded
     def minimal(self) -> "Problem":
         """The same problem without the states that nothing moves (B, P, x0) or that nothing shows (C, Cm).
@@ -253,6 +266,9 @@ class Problem:
 
 
 _ARGUMENTS = tuple(inspect.signature(Problem).parameters)
+
+_NOT_INHERITED = ("Cm", "Dm", "Qm", "x0")
+"""What `Problem.tracking` leaves behind of a Problem that it is given as the plant, beside the signals."""
 
 
 def _restore(stated: Arguments) -> Problem:

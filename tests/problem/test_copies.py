@@ -1,0 +1,85 @@
+"""A copy of a Problem keeps every field that it does not name."""
+
+import copy
+import inspect
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_equal
+
+import orblocks as orb
+from orblocks.problem.model_reduction import reduced_problem
+
+FIELDS = set(inspect.signature(orb.Problem).parameters)
+ON_STATES = {"A", "B", "C", "P", "Cm", "x0", "state_names"}
+ON_SIGNALS = {"S", "P", "Q", "Qm", "R", "w0", "changes"}
+
+N = 40
+ALL_BUT_LAST = np.append(np.ones(N - 1), 0)
+# No field has its default here, and nothing moves the last state.
+EVERY_FIELD = {
+    "A": np.diag(-1.0 - np.arange(N)),
+    "B": ALL_BUT_LAST,
+    "C": np.ones(N),
+    "S": -0.5,
+    "D": 2,
+    "P": 3 * ALL_BUT_LAST,
+    "Q": 4,
+    "Cm": np.arange(N),
+    "Dm": 5,
+    "Qm": 6,
+    "x0": 7 * ALL_BUT_LAST,
+    "w0": 8,
+    "state_names": [f"mode {i}" for i in range(N)],
+    "input_names": ["valve"],
+    "output_names": ["level"],
+    "limits": 9,
+    "noise": 0.1,
+    "delay": 0.2,
+    "changes": [(1, 2)],
+    "R": 10,
+}
+
+
+def assert_kept(problem, other, named):
+    for name in FIELDS - set(named):
+        assert_equal(getattr(other, name), getattr(problem, name), err_msg=name)
+
+
+def test_the_sample_gives_every_field_a_value():
+    assert EVERY_FIELD.keys() == FIELDS == orb.Problem(**EVERY_FIELD).stated().keys()
+
+
+@pytest.mark.parametrize("delay", [None, 0.2])
+@pytest.mark.parametrize(
+    ("make", "named"),
+    [
+        (copy.deepcopy, ()),
+        (lambda p: pickle.loads(pickle.dumps(p)), ()),
+        (lambda p: p.replace(), ()),
+        (lambda p: p.replace(limits=None), {"limits"}),
+        (lambda p: p.replace(B=0.8 * p.B), {"A", "B", "C", "D"}),
+        (lambda p: p.minimal(), ON_STATES),
+        (lambda p: orb.Problem.tracking(p, orb.ramp()), ON_SIGNALS | {"Cm", "Dm", "x0"}),
+        (lambda p: p.derive(), {"delay"}),
+        (lambda p: p.derive(Cm=2 * p.C), {"delay", "Cm"}),
+        (lambda p: p.derive(**dict.fromkeys(ON_SIGNALS) | {"S": np.eye(2)}), ON_SIGNALS | {"delay"}),
+        (lambda p: reduced_problem(p, 1e-3, 10), ON_STATES | {"delay"}),
+    ],
+)
+def test_a_copy_keeps_every_field_that_it_does_not_name(make, named, delay):
+    problem = orb.Problem(**EVERY_FIELD | {"delay": delay})
+    other = make(problem)
+    assert other is not problem
+    assert_kept(problem, other, named)
+
+
+def test_no_default_follows_a_derived_change():
+    problem = orb.Problem(-1, 1, 1, 0, D=2, Q=-1)
+    assert_kept(problem, problem.derive(C=3, D=4, Q=5), {"C", "D", "Q"})
+
+
+def test_a_field_that_no_longer_fits_is_not_dropped():
+    with pytest.raises(orb.ModelError, match="w0"):
+        orb.Problem(-1, 1, 1, 0, w0=1).derive(S=np.eye(2), P=None, Q=None, Qm=None, R=None)
