@@ -11,6 +11,7 @@ from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.linalg.transition import StateTransition
+from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.statespace import StateSpace
 from orblocks.lti.stationary import steady_state_map
 from orblocks.problem import Problem
@@ -44,8 +45,8 @@ def steady(problem: Problem, controller: Controller) -> Steady | None:
     R = S
     if dt is not None:  # in the w-plane the same Pi solves a continuous equation
         step = StateTransition(S).transition(dt) if S.size else S
-        R = StateSpace(step, step, step, step).to_w_plane(dt).A
-        A, P = StateSpace(A, P, A, P).to_w_plane(dt)[:2]
+        R = inverse_tustin(StateSpace(step, step, step, step, dt=dt)).A
+        A, P, _, _ = inverse_tustin(StateSpace(A, P, A, P, dt=dt))
         P = P @ np.linalg.inv(step + np.eye(len(S)))
     with threads_for(len(A)):
         state = steady_state_map(A, P, R)[1]

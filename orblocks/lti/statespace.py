@@ -1,53 +1,77 @@
-"""A little algebra of state-space systems."""
+"""A linear time-invariant system in state space, which knows its time base."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from orblocks.hints import Array
+from orblocks.lti.frequency_response import Resolvent
+from orblocks.lti.timebase import TimeBase
 
 
-class StateSpace(NamedTuple):
-    """x' = A x + B u,  y = C x + D u."""
+@dataclass(frozen=True, eq=False)
+class StateSpace:
+    """x' = A x + B u and y = C x + D u. With a sample time `dt`, x[k + 1] stands in place of x'.
+
+    A is n x n, B is n x m, C is p x n and D is p x m. The system unpacks as ``A, B, C, D = system``. It does not check
+    its matrices: `lti.conversion` makes one from a user's input.
+    """
 
     A: Array
     B: Array
     C: Array
     D: Array
+    dt: float | None = field(default=None, kw_only=True)
 
-    @classmethod
-    def gain(cls, D: Array) -> "StateSpace":
-        """y = D u."""
-        return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+    @staticmethod
+    def gain(D: Array, dt: float | None = None) -> "StateSpace":
+        """The system y = D u, which has no state."""
+        return StateSpace(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D, dt=dt)
 
-    def then(self, second: "StateSpace") -> "StateSpace":
-        """This system's output drives the second. This one's states come first."""
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.A, self.B, self.C, self.D))
+
+    @property
+    def time_base(self) -> TimeBase:
+        """Continuous or discrete time, with its stability test and its frequency contour."""
+        return TimeBase(self.dt)
+
+    def poles(self) -> Array:
+        """The poles as rates in 1/s, sorted. Those of a discrete system are log(z) / dt."""
+        return np.sort_complex(self.time_base.poles_of(np.linalg.eigvals(self.A)))
+
+    def is_stable(self) -> bool:
+        """Whether every mode decays."""
+        return self.time_base.is_stable(np.linalg.eigvals(self.A))
+
+    def frequency_response(self, frequencies: Array) -> Array:
+        """The transfer function at k frequencies in rad/s, as a k x p x m array."""
+        return Resolvent(self.A)(self.C, self.B, self.time_base.contour(frequencies)) + self.D
+
+    def series(self, second: "StateSpace") -> "StateSpace":
+        """The system in which this one's output drives `second`. This one's states come first."""
         n, k = len(self.A), len(second.A)
         A = np.zeros((n + k, n + k))
         A[:n, :n], A[n:, :n], A[n:, n:] = self.A, second.B @ self.C, second.A
-        B, C = np.vstack([self.B, second.B @ self.D]), np.hstack([second.D @ self.C, second.C])
-        return StateSpace(A, B, C, second.D @ self.D)
+        B = np.vstack([self.B, second.B @ self.D])
+        C = np.hstack([second.D @ self.C, second.C])
+        return StateSpace(A, B, C, second.D @ self.D, dt=self.shared_dt(second))
 
-    def beside(self, other: "StateSpace") -> "StateSpace":
-        """The two with their states, inputs and outputs stacked."""
-        return StateSpace(*(block_diag(mine, theirs) for mine, theirs in zip(self, other, strict=True)))
+    def append(self, other: "StateSpace") -> "StateSpace":
+        """The two systems side by side, with their states, inputs and outputs stacked."""
+        A, B, C, D = (block_diag(mine, theirs) for mine, theirs in zip(self, other, strict=True))
+        return StateSpace(A, B, C, D, dt=self.shared_dt(other))
 
     def scaled(self, outputs: Array | float = 1.0, inputs: Array | float = 1.0) -> "StateSpace":
-        """diag(outputs) G diag(inputs)."""
+        """The system diag(outputs) G diag(inputs), where G is this one."""
         rows = np.reshape(outputs, (-1, 1))
-        return StateSpace(self.A, self.B * inputs, rows * self.C, rows * self.D * inputs)
+        return StateSpace(self.A, self.B * inputs, rows * self.C, rows * self.D * inputs, dt=self.dt)
 
-    def to_w_plane(self, dt: float) -> "StateSpace":
-        """For a sampled system: the continuous one with the same response at s = (2 / dt) (z - 1) / (z + 1)."""
-        n = len(self.A)
-        inverse = np.linalg.inv(self.A + np.eye(n))
-        A, B, C = 2 / dt * inverse @ (self.A - np.eye(n)), 4 / dt * inverse @ self.B, self.C @ inverse
-        return StateSpace(A, B, C, self.D - C @ self.B)
-
-    def from_w_plane(self, dt: float) -> "StateSpace":
-        """The inverse of `to_w_plane`: Tustin's rule."""
-        n = len(self.A)
-        inverse = np.linalg.inv(np.eye(n) - dt / 2 * self.A)
-        B = dt * inverse @ self.B
-        return StateSpace(np.eye(n) + dt * inverse @ self.A, B, self.C @ inverse, self.D + self.C @ B / 2)
+    def shared_dt(self, other: "StateSpace") -> float | None:
+        """The sample time of a connection of the two systems. A plain gain with no dt suits any time base."""
+        own = {system.dt for system in (self, other) if system.dt is not None or len(system.A)}
+        if len(own) > 1:
+            raise ValueError(f"systems with dt={self.dt} and dt={other.dt} cannot be connected")
+        return own.pop() if own else None

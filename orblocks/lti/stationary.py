@@ -1,4 +1,8 @@
-"""The poles of x' = A x + P w and, where they are stable, the motion x = Pi w that it settles to."""
+"""The steady state x = Pi w of a stable system x' = A x + P w that is driven by w' = S w.
+
+Pi solves the Sylvester equation A Pi + P = Pi S. It is found by the method of Bartels and Stewart on the balanced
+matrices, and refined iteratively.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -6,18 +10,19 @@ import scipy.linalg
 from orblocks.hints import Array
 from orblocks.linalg.eigenvalues import eigenvalues
 from orblocks.linalg.similarity import balance_exosystem, balance_square
-from orblocks.linalg.tolerances import RANK
+from orblocks.lti.timebase import unstable_poles
 
 _MOST_PASSES = 6  # each gains the digits that the first found, so more would not help
 
 
-def unstable_poles(poles: Array, size: float = 0.0) -> Array:
-    """The poles that rounding cannot tell from the imaginary axis, or that lie right of it."""
-    return poles[poles.real >= -0.1 * RANK * np.abs(poles).max(initial=size)]
-
-
 def steady_state_map(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
-    """(poles, Pi) from one Schur form. S has no decaying mode; Pi is None unless A is stable."""
+    """Return the poles of A and the n x q matrix Pi, which is None unless A is stable.
+
+    Args:
+        A: The n x n matrix of a continuous system.
+        P: The n x q matrix through which w drives it.
+        S: The q x q matrix of w, which has no decaying mode.
+    """
     if not A.size:
         return np.zeros(0, dtype=complex), P
     Ab, d = balance_square(A)

@@ -14,6 +14,7 @@ from orblocks.laws.linear import Controller
 from orblocks.linalg.riccati import solve_lqr
 from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.spectrum import jordan_chain
+from orblocks.lti.discretisation import tustin
 from orblocks.lti.statespace import StateSpace
 
 _ROLL_OFF = 10.0  # times the crossover: costs 6° of phase there
@@ -59,7 +60,7 @@ def model_weight(values: list[complex], strengths: list[Array], p: int) -> State
     for s, strength in zip(values, strengths, strict=True):
         cell = jordan_chain(s, 1)
         C = np.hstack([strength @ strength / s.imag, 2 * strength]) if s.imag else strength
-        weight = weight.then(StateSpace(np.kron(cell, unit), np.kron(np.eye(len(cell))[:, -1:], unit), C, unit))
+        weight = weight.series(StateSpace(np.kron(cell, unit), np.kron(np.eye(len(cell))[:, -1:], unit), C, unit))
     return weight
 
 
@@ -83,7 +84,7 @@ def _input_weight(plant: ScaledPlant, shape: Weights) -> StateSpace:
         root = np.sqrt(shape.lead)
         weight = StateSpace(-frequency * root * unit, frequency * root * unit, (1 / root - root) * unit, root * unit)
     if plant.dt is None and plant.system.D.any():  # so that the loop gain falls, and no algebraic loop arises
-        weight = weight.then(StateSpace(-_ROLL_OFF * frequency * unit, _ROLL_OFF * frequency * unit, unit, 0 * unit))
+        weight = weight.series(StateSpace(-_ROLL_OFF * frequency * unit, _ROLL_OFF * frequency * unit, unit, 0 * unit))
     return weight
 
 
@@ -112,9 +113,9 @@ def synthesise(plant: ScaledPlant, shape: Weights) -> Shaped:
         rows, columns = rows * shape.channels[:reads], columns * shape.channels[reads:]
     values = np.array([plant.warped(mode) for mode in plant.modes for _ in range(mode.index)], dtype=complex)
     model = model_weight(values.tolist(), _strengths(plant, values, shape, rows, columns), p)
-    after, before = model.beside(StateSpace.gain(np.eye(reads - p))), _input_weight(plant, shape)
-    stabiliser = glover_mcfarlane(before.then(plant.system.scaled(rows, columns)).then(after), shape.slack)
-    return Shaped(after.then(stabiliser).then(before), len(model.A), rows, columns)
+    after, before = model.append(StateSpace.gain(np.eye(reads - p))), _input_weight(plant, shape)
+    stabiliser = glover_mcfarlane(before.series(plant.system.scaled(rows, columns)).series(after), shape.slack)
+    return Shaped(after.series(stabiliser).series(before), len(model.A), rows, columns)
 
 
 def as_controller(plant: ScaledPlant, shaped: Shaped) -> Controller:
@@ -122,8 +123,8 @@ def as_controller(plant: ScaledPlant, shaped: Shaped) -> Controller:
     law = shaped.law.scaled(shaped.columns * plant.units[1], shaped.rows / plant.units[0])
     if plant.dt is not None:
         k = shaped.model
-        model = StateSpace(law.A[:k, :k], law.B[:k], law.C[:, :k], law.D).from_w_plane(plant.dt)
-        law = law.from_w_plane(plant.dt)
+        model = tustin(StateSpace(law.A[:k, :k], law.B[:k], law.C[:, :k], law.D), plant.dt)
+        law = tustin(law, plant.dt)
         law.A[:k], law.B[:k] = np.pad(model.A, ((0, 0), (0, len(law.A) - k))), model.B  # free of the others' rounding
     p = plant.problem.p
     return Controller(*law, plant.inputs, (p, law.B.shape[1] - p)[: len(plant.inputs)], plant.dt, plant.latency)

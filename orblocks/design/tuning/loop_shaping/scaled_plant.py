@@ -9,6 +9,7 @@ from orblocks.design.tuning.specification import Specification
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import Mode, modes
 from orblocks.linalg.tolerances import DELICATE, STAIRCASE
+from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.frequency_response import Resolvent
 from orblocks.lti.pencil import distance_to_zero
 from orblocks.lti.scaling import prescale
@@ -26,8 +27,8 @@ class ScaledPlant:
     def __init__(self, problem: Problem, inputs: tuple[str, ...], wanted: Specification) -> None:
         self.problem, self.inputs, self.dt, self.latency = problem, inputs, wanted.dt, wanted.latency
         self.seen = seen(problem, inputs, wanted.dt, wanted.latency)
-        system = StateSpace(*self.seen.split(self.seen.rates)[:2], *self.seen.split(self.seen.reads)[:2])
-        b = prescale(*(system if self.dt is None else system.to_w_plane(self.dt)))
+        system = StateSpace(*self.seen.split(self.seen.rates)[:2], *self.seen.split(self.seen.reads)[:2], dt=self.dt)
+        b = prescale(*inverse_tustin(system))
         self.system = StateSpace(b.A, b.B, b.C, b.D)
         self.units = b.y, b.u
         """Of what `system` puts out and takes."""
