@@ -1,4 +1,8 @@
-"""Named arrays, numbers and strings in any of the four formats, and back with their exact shapes and kinds."""
+"""Named arrays, numbers and strings, written to any of the four formats and read back exactly.
+
+Every file that `save` writes is a flat list of such variables, after a header with the version of the format and the
+kind of content. This module also opens files for all other readers, and turns their failures into a ModelError.
+"""
 
 import contextlib
 import math
@@ -20,7 +24,7 @@ from orblocks.files.formats.json_toml import read_json, read_toml, write_json, w
 from orblocks.files.formats.matlab import read_mat, write_mat
 from orblocks.files.formats.nodes import Node, Stored
 from orblocks.files.formats.npz import read_npz, write_npz
-from orblocks.files.formats.size_limits import MOST_BYTES, require_few_bytes
+from orblocks.files.formats.size_limits import MOST_BYTES, require_size_limit
 from orblocks.files.keys import HEADER
 
 FORMAT_VERSION = 2
@@ -37,39 +41,52 @@ _TYPES = {"bool": bool, "int": int, "float": float, "complex": complex}
 _TYPE_OF = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 
 
-def write_variables(path: AnyPath, kind: str, variables: Mapping[str, Stored]) -> None:
-    """Write a file of this kind, whole or not at all.
+class ForeignFile(ModelError):
+    """The file may be sound, but `save` did not write it."""
 
-    .mat has no vectors, and text no shape for what is empty. So `orblocks_layout` notes the type and shape of each
-    variable that the format alone would not give back.
+
+def write_variables(path: AnyPath, kind: str, variables: Mapping[str, Stored]) -> None:
+    """Write a file, whole or not at all.
+
+    A .mat file has no vectors, and text has no shape for what is empty. So `orblocks_layout` notes the type and the
+    shape of each variable that the format alone would not give back.
+
+    Args:
+        path: The file, whose ending chooses the format.
+        kind: What it holds, such as "problem".
+        variables: The values, under names that MATLAB allows.
     """
-    ending, layout = ending_of(as_path(path)), []
+    ending = ending_of(as_path(path))
+    layout = []
     for name, value in variables.items():
         array = np.asarray(value)
-        if (
-            not _NAME.fullmatch(name)
-            or name in HEADER
-            or not (isinstance(value, str | tuple) or array.dtype.kind in _TYPE_OF)
-        ):
+        type_ = "text" if isinstance(value, str | tuple) else _TYPE_OF.get(array.dtype.kind)
+        if not _NAME.fullmatch(name) or name in HEADER or type_ is None:
             raise ModelError(f"{name!r} = {value!r:.40} cannot be saved")
-        type_ = "text" if isinstance(value, str | tuple) else _TYPE_OF[array.dtype.kind]
         plain = array.size and (type_ == "text" or (type_ != "complex" and np.isfinite(array).all()))
         if ending == ".mat" or not plain:
             layout.append(" ".join([name, type_, *map(str, array.shape)]))
-    about: dict[str, Stored] = {"orblocks_format": FORMAT_VERSION, "orblocks_kind": kind}
+    content: dict[str, Stored] = {"orblocks_format": FORMAT_VERSION, "orblocks_kind": kind, **variables}
+    if layout:
+        content["orblocks_layout"] = ", ".join(layout)
     with writing(path) as stream:
-        _WRITERS[ending](stream, {**about, **variables, **({"orblocks_layout": ", ".join(layout)} if layout else {})})
+        _WRITERS[ending](stream, content)
 
 
 def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
-    """(kind, variables) of a file that `write_variables` wrote. Format 1 has no layout, so .mat gives matrices."""
+    """Return the kind and the variables of a file that `write_variables` wrote.
+
+    A file of format 1 has no layout, so a .mat file of that age gives matrices in place of vectors.
+    """
+    if as_path(path).suffix.lower() == ".m":
+        raise ForeignFile(f"{path}: orblocks did not write it: it is a script")
     with opened(path) as (file, ending), contextlib.ExitStack() as stack:
         if ending in TEXT_READERS:
             nodes = {name: Node.holding("typed", value, ()) for name, value in TEXT_READERS[ending](file).items()}
         else:
             nodes = dict(BINARY_READERS[ending](file, stack).nodes)
         if "orblocks_format" not in nodes:
-            raise ModelError("orblocks did not write it: it has no orblocks_format")
+            raise ForeignFile("orblocks did not write it: it has no orblocks_format")
         entries = str(nodes["orblocks_layout"].texts()[0]).split(",") if "orblocks_layout" in nodes else []
         layout = {name: (type_, tuple(map(int, shape))) for name, type_, *shape in map(str.split, entries)}
         found = {
@@ -79,6 +96,7 @@ def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
 
 
 def _restored(name: str, node: Node, layout: tuple[str, tuple[int, ...]] | None, ending: str) -> Stored:
+    """Give a variable its type and shape again: those of `layout`, or without one, those that the format gives."""
     if layout is None:
         if node.kind in ("text", "cell") or np.asarray(node.value).dtype.kind == "U":
             single = isinstance(node.value, str) or (node.kind == "text" and (ending == ".mat" or not node.shape))
@@ -89,7 +107,7 @@ def _restored(name: str, node: Node, layout: tuple[str, tuple[int, ...]] | None,
     if type_ == "text":
         texts = tuple(map(str, node.texts()))
         return texts if shape else "".join(texts)
-    require_few_bytes(name, 8 * math.prod(shape))
+    require_size_limit(name, 8 * math.prod(shape))
     array = np.asarray(node.value, dtype=object if ending in TEXT_READERS else None)
     if array.size != math.prod(shape):
         raise ModelError(f"{name} has {array.size} entries, but was saved with the shape {shape}")
@@ -98,7 +116,7 @@ def _restored(name: str, node: Node, layout: tuple[str, tuple[int, ...]] | None,
 
 
 def kind_of(nodes: Mapping[str, Node]) -> str:
-    """What a file says that it holds. A newer format is refused."""
+    """Return what a file says that it holds, and refuse a newer format."""
     version = as_count("orblocks_format", nodes["orblocks_format"].value) if "orblocks_format" in nodes else 1
     if version > FORMAT_VERSION:
         raise ModelError(f"its format version is {version}, newer than {FORMAT_VERSION}; upgrade orblocks to read it")
@@ -107,24 +125,28 @@ def kind_of(nodes: Mapping[str, Node]) -> str:
 
 @contextlib.contextmanager
 def naming(source: str, more: str = "") -> Iterator[None]:
-    """Errors within begin with the file's name, and end with `more`."""
+    """Make each ModelError within begin with the file's name, `source`, and end with the sentence `more`."""
     try:
         yield
     except ModelError as error:
-        message = str(error).removeprefix(f"{source}: ")
-        raise ModelError(f"{source}: {message}" + (f". {more}" if more else "")) from None
+        kind = ForeignFile if isinstance(error, ForeignFile) else ModelError
+        raise kind(f"{source}: {error}. {more}" if more else f"{source}: {error}") from None
 
 
 @contextlib.contextmanager
 def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Path, str]]:
-    """(the file, its ending). Whatever its damage leads to within becomes a ModelError that names the file."""
+    """Yield the file and its ending, which must be one of `endings`.
+
+    Whatever error a damaged file causes within becomes a ModelError that names the file.
+    """
     file = as_path(path)
     with naming(str(path)):
         ending = ending_of(file, endings)
         try:
             if not file.is_file():
                 raise ModelError("there is no such file")
-            if not (size := file.stat().st_size):
+            size = file.stat().st_size
+            if not size:
                 raise ModelError("the file is empty")
             if size > MOST_BYTES:
                 raise ModelError(f"the file is too large: {size >> 20} MB, against a limit of {MOST_BYTES >> 20} MB")

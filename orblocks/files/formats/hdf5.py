@@ -1,5 +1,10 @@
-"""MATLAB files of version 7.3. Sizes are checked before data is read, and no link to another file is followed."""
+"""MATLAB files of version 7.3, which are HDF5 files.
 
+A struct is a group, and anything else a dataset with its class in the attribute MATLAB_class. A cell array holds
+references to other datasets. Sizes are checked before data is read, and no link to another file is followed.
+"""
+
+import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -11,40 +16,37 @@ import scipy.sparse
 
 from orblocks.errors import ModelError
 from orblocks.extras import require
-from orblocks.files.formats.nodes import Node, array_of
-from orblocks.files.formats.size_limits import require_few_bytes
+from orblocks.files.formats.nodes import Node, array_of, unpadded
+from orblocks.files.formats.size_limits import require_size_limit
 from orblocks.hints import Array
 
 Item: TypeAlias = Any
 """A group or a dataset of h5py, which is optional and has no types."""
 
-_NUMBERS = (
-    "",
-    "double",
-    "single",
-    "logical",
-    "canonical empty",
-    *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)),
-)
-_OPAQUE = 3  # of MATLAB_object_decode
+_NUMERIC_CLASS = re.compile(r"|double|single|logical|canonical empty|u?int\d+")
+_OPAQUE_DECODING = 3  # the value of MATLAB_object_decode for today's objects
 
 
 def read(path: Path, stack: ExitStack) -> tuple[dict[str, Node], Callable[[], None]]:
-    """The variables, and a check that the whole file may be handed to a reader that checks nothing."""
+    """Return the variables, and a check to call before the whole file goes to a library that checks nothing.
+
+    The file stays open until `stack` closes, since values are read when they are asked for.
+    """
     try:
         h5py = require("h5py", "hdf5", "a MATLAB v7.3 file")
     except ImportError as error:
         raise ModelError(f"{error}; or in MATLAB, save it again with '-v7'") from None
     file = stack.enter_context(h5py.File(path, "r"))
-    return _members(file), partial(_require_modest, file)
+    return _members(file), partial(_require_self_contained, file)
 
 
 def _linked(group: Item) -> dict[str, Item]:
+    """The members that are stored in the group itself, unlike soft and external links."""
     return {name: group[name] for name in group if type(group.get(name, getlink=True)).__name__ == "HardLink"}
 
 
 def _members(group: Item) -> dict[str, Node]:
-    """#refs# holds the contents of cells, and #subsystem# those of objects: neither is a variable."""
+    """The variables or fields. Left out are #refs# and #subsystem#, which hold the contents of cells and objects."""
     return {name: _node(name, item) for name, item in _linked(group).items() if not name.startswith("#")}
 
 
@@ -57,9 +59,9 @@ def _node(name: str, item: Item) -> Node:
         return Node("numbers", shape, partial(_sparse, name, _linked(item), shape))
     if item.attrs.get("MATLAB_empty"):
         return Node.holding("text", [], (0, 0)) if kind == "char" else Node.holding("numbers", np.zeros((0, 0)), (0, 0))
-    if is_group and item.attrs.get("MATLAB_object_decode") != _OPAQUE:
+    if is_group and item.attrs.get("MATLAB_object_decode") != _OPAQUE_DECODING:
         return Node(kind, (1, 1), partial(_members, item))
-    if is_group or kind not in (*_NUMBERS, "char", "cell"):
+    if is_group or not (kind in ("char", "cell") or _NUMERIC_CLASS.fullmatch(kind)):
         return Node(kind, (1, 1), dict, opaque=True)
     shape = item.shape[::-1]  # MATLAB stores columns first
     if kind == "char":
@@ -79,11 +81,11 @@ def _sparse(name: str, parts: dict[str, Item], shape: tuple[int, int]) -> object
 
 def _text(name: str, item: Item) -> list[str]:
     rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(_data(name, item).T)]
-    return [row.rstrip() for row in rows] if len(rows) > 1 else rows
+    return unpadded(rows)
 
 
 def _data(name: str, item: Item) -> Array:
-    require_few_bytes(name, item.size * item.dtype.itemsize)
+    require_size_limit(name, item.size * item.dtype.itemsize)
     _require_inside(name, item)
     data = np.asarray(item[()])
     return data["real"] + 1j * data["imag"] if data.dtype.names else data
@@ -94,7 +96,8 @@ def _require_inside(name: str, item: Item) -> None:
         raise ModelError(f"{name} is stored in another file, which MATLAB never does")
 
 
-def _require_modest(file: Item) -> None:
+def _require_self_contained(file: Item) -> None:
+    """Refuse a file that refers to another, or that is over the size limit as a whole."""
     items, total = [file], 0
     file.visititems(lambda _, item: items.append(item))
     for item in items:
@@ -103,4 +106,4 @@ def _require_modest(file: Item) -> None:
             total += item.size * item.dtype.itemsize
         elif len(_linked(item)) < len(item):
             raise ModelError(f"{item.name} has a link that may lead to another file, which MATLAB never writes")
-    require_few_bytes("the file", total)
+    require_size_limit("the file", total)

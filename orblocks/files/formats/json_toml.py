@@ -1,4 +1,4 @@
-"""JSON and TOML."""
+"""JSON and TOML files, as nested dicts and lists. What their entries mean is decided in mscript/document.py."""
 
 import json
 import re
@@ -19,7 +19,7 @@ _LONG_KEY = re.compile(r"""(?:\.\d[\w-]*+|\.[ \t]*+(?:[A-Za-z_-][\w-]*+|"[^"\n]*
 
 
 def read_json(path: Path) -> dict[str, object]:
-    """The document."""
+    """Return the top-level object of a JSON file."""
     document = _parsed(decode(path), lambda text: json.loads(text, object_pairs_hook=without_repeats))
     if not isinstance(document, dict):
         raise ModelError('the file must hold named matrices, as in {"A": ..., "B": ..., "C": ...}')
@@ -27,8 +27,9 @@ def read_json(path: Path) -> dict[str, object]:
 
 
 def read_toml(path: Path) -> dict[str, object]:
-    """The document."""
-    if _LONG_KEY.search(text := decode(path)):
+    """Return the top-level table of a TOML file."""
+    text = decode(path)
+    if _LONG_KEY.search(text):
         raise ModelError("a key has more than 64 parts; keys may sit in tables one level down")
     document = _parsed(text, tomllib.loads)
     assert isinstance(document, dict)
@@ -36,7 +37,7 @@ def read_toml(path: Path) -> dict[str, object]:
 
 
 def _parsed(text: str, parse: Callable[[str], object]) -> object:
-    """A sound file is taken as it is, so that a no-break space within a name stays."""
+    """Parse the text as it is, so that a no-break space within a name stays. Failing that, parse it in plain signs."""
     try:
         return parse(text)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError):
@@ -44,11 +45,12 @@ def _parsed(text: str, parse: Callable[[str], object]) -> object:
     try:
         return parse(plain(text))
     except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
-        raise ModelError(f"{error}; {_HINT}" + ", and save the file as UTF-8" * is_undecoded(text)) from None
+        encoding = ", and save the file as UTF-8" if is_undecoded(text) else ""
+        raise ModelError(f"{error}; {_HINT}{encoding}") from None
 
 
 def without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
-    """A dict of pairs in which no key comes twice."""
+    """Make a dict of the pairs, and refuse a key that comes twice."""
     found: dict[str, object] = {}
     for key, value in pairs:
         if key in found:
@@ -58,13 +60,13 @@ def without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
 
 
 def write_json(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
-    """A line for each row of a matrix."""
+    """Write JSON, with a line for each row of a matrix."""
     lines = ",\n".join(f'  "{name}": {_literal(value)}' for name, value in variables.items())
     stream.write(f"{{\n{lines}\n}}\n".encode())
 
 
 def write_toml(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
-    """A line for each row of a matrix."""
+    """Write TOML, with a line for each row of a matrix."""
     stream.write("".join(f"{name} = {_literal(value)}\n" for name, value in variables.items()).encode())
 
 

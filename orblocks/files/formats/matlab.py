@@ -1,4 +1,9 @@
-"""MATLAB files of any version. scipy reads the variables, and mat-io the objects of today's MATLAB."""
+"""MATLAB's .mat files of any version.
+
+scipy reads the variables of versions 4 to 7, h5py those of version 7.3, and mat-io the objects of today's MATLAB.
+A file of versions 5 to 7 is a header of 128 bytes and a sequence of data elements, one for each variable. An element
+is a tag with its type and its length, followed by its bytes (MathWorks, "MAT-File Format").
+"""
 
 import io
 import struct
@@ -17,7 +22,7 @@ from orblocks.extras import require
 from orblocks.files.formats import hdf5
 from orblocks.files.formats import octave_text as octave
 from orblocks.files.formats.nodes import Node, Stored, Workspace, node_of
-from orblocks.files.formats.size_limits import MOST_BYTES, require_few_bytes
+from orblocks.files.formats.size_limits import MOST_BYTES, require_size_limit
 from orblocks.guard import muted
 
 _COMPRESSED = 15  # a type of data element
@@ -42,7 +47,7 @@ def read_mat(path: Path, stack: ExitStack) -> Workspace:
         nodes = dict(_variables(stream, sizes))
 
         def require_modest() -> None:
-            require_few_bytes("the file", sum(sizes))
+            require_size_limit("the file", sum(sizes))
 
     def reopen(name: str) -> Node:
         with muted():  # it sets an option that pandas has deprecated
@@ -84,7 +89,7 @@ def _variables(stream: BinaryIO, sizes: list[int]) -> Iterator[tuple[str, Node]]
 
 def _value(name: str, head: bytes, body: bytes, unpacked: int) -> object:
     """One variable, read as a file of its own, so that the rest of a workspace is never unpacked."""
-    require_few_bytes(name, unpacked)
+    require_size_limit(name, unpacked)
     return node_of(next(iter(_loaded(io.BytesIO(head + body)).values()))).value
 
 
@@ -100,6 +105,6 @@ def _elements(data: bytes, order: str, count: int) -> list[bytes]:
 
 
 def write_mat(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
-    """Version 7, with vectors as columns and lists of strings as cell arrays."""
+    """Write version 7, with vectors as columns and lists of strings as cell arrays."""
     cells = {name: np.array(value, dtype=object) for name, value in variables.items() if isinstance(value, tuple)}
     scipy.io.savemat(stream, {**variables, **cells}, oned_as="column", do_compression=True)

@@ -1,4 +1,8 @@
-"""The variables of any file, as a tree whose values are unpacked only when they are asked for."""
+"""The variables of any file, as a tree in MATLAB's terms: matrices, text, cell arrays, structs and objects.
+
+Each reader makes such a tree, and models/ looks for the plant in it. A value is unpacked only when it is asked for,
+so the logs that lie beside a model in a workspace cost nothing.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -21,19 +25,25 @@ _LEAVES = ("numbers", "text", "typed", "unknown", "function")
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """One variable. `kind` is numbers, text, cell, struct, or the class of an object.
+    """One variable, field or element.
 
-    The value is an array; a list of strings; an array of nodes (a cell, or several structs); or nodes by name.
+    Attributes:
+        kind: "numbers", "text", "cell", "struct", "function", or the class of an object, such as "ss". An entry of a
+            JSON or TOML file is "typed", and what could not be read is "unknown".
+        shape: The size, as far as it is known without reading the value.
+        read: Returns the value: an array for numbers, a list of strings for text, an array of nodes for a cell or
+            for several structs, and a dict of nodes for one struct or object.
+        opaque: Whether it is an object of today's MATLAB, whose properties lie elsewhere in the file.
+        name: In a script, the name of the variable.
+        made_of: In a script, the variables that it was computed from, as far as mscript/dataflow.py follows them.
     """
 
     kind: str
     shape: tuple[int, ...]
     read: Callable[[], object]
     opaque: bool = False
-    """Whether it is an object of today's MATLAB, whose properties lie elsewhere in the file."""
     name: str = ""
     made_of: frozenset[str] = frozenset()
-    """In a script: its own name, and those of the variables that it was computed from, as far as they matter."""
 
     @classmethod
     def holding(cls, kind: str, value: object, shape: tuple[int, ...] = (1, 1)) -> "Node":
@@ -59,7 +69,7 @@ class Node:
         return self.kind in (*_LEAVES, "cell")
 
     def fields(self) -> dict[str, "Node"]:
-        """Those of one struct or object; none of anything else."""
+        """The fields of one struct, or the properties of one object. Anything else has none."""
         single = not self.is_data and not self.opaque and np.prod(self.shape) == 1
         return dict(self.value) if single and isinstance(self.value, dict) else {}
 
@@ -83,19 +93,22 @@ class Node:
         if self.kind == "cell":
             cells = self.elements().ravel(order="F")
             return ["".join(map(str, node.texts())) if node.kind == "text" else "" for node in cells]
-        value = self.value
-        return (
-            value if isinstance(value, list) else value.ravel().tolist() if isinstance(value, np.ndarray) else [value]
-        )
+        if isinstance(self.value, np.ndarray):
+            return self.value.ravel().tolist()
+        return self.value if isinstance(self.value, list) else [self.value]
 
     def __str__(self) -> str:
         size = "x".join(map(str, self.shape))
-        return size if self.kind == "numbers" else f"{size} cell" if self.kind == "cell" else self.kind
+        return {"numbers": size, "cell": f"{size} cell"}.get(self.kind, self.kind)
 
 
 @dataclass(frozen=True)
 class Workspace:
-    """A file's variables. In a "typed" file each is meant for orblocks; the rest hold others too."""
+    """A file's variables, and what its reader found out about them.
+
+    The style is "typed" where every variable is meant for orblocks, as in JSON, TOML and what `save` wrote.
+    A "script" and a "saved" workspace hold other variables too.
+    """
 
     nodes: Mapping[str, Node]
     style: Literal["typed", "script", "saved"]
@@ -126,7 +139,7 @@ def array_of(nodes: list[Node], shape: tuple[int, ...]) -> Array:
 
 
 def node_of(value: object) -> Node:
-    """From what scipy.io, mat-io or an expression gives."""
+    """Make a node of what scipy.io, mat-io or an expression gives."""
     kind = getattr(value, "classname", None)
     if kind and isinstance(properties := getattr(value, "properties", None), dict):
         return Node(str(kind), (1, 1), lambda: {name: node_of(each) for name, each in properties.items()})
@@ -138,25 +151,30 @@ def node_of(value: object) -> Node:
         return Node.holding(str(kind or "typed"), value, ())
     if type(value).__name__ == "MatlabOpaque" and value.dtype.names:
         name = value.flat[0]["s2" if "s2" in value.dtype.names else "_Class"]
-        return Node(name.decode("latin-1") if isinstance(name, bytes) else str(name), (1, 1), dict, opaque=True)
+        return Node(_string(name), (1, 1), dict, opaque=True)
     if value.dtype.names:
+        kind = str(kind or "struct")
         if value.size == 1:
-            return Node(str(kind or "struct"), (1, 1), partial(_fields, value.flat[0]))
-        records = [
-            Node.holding(str(kind or "struct"), _fields(each)) for each in value.ravel(order="F")[: 1 + _MOST_ELEMENTS]
-        ]
-        return Node(str(kind or "struct"), value.shape, lambda: array_of(records, (-1,)))
+            return Node(kind, (1, 1), partial(_fields, value.flat[0]))
+        records = [Node.holding(kind, _fields(each)) for each in value.ravel(order="F")[: 1 + _MOST_ELEMENTS]]
+        return Node(kind, value.shape, lambda: array_of(records, (-1,)))
     if value.dtype.kind == "O":
-        return Node(
-            str(kind or "cell"), value.shape, lambda: array_of([*map(node_of, value.ravel(order="F"))], value.shape)
-        )
+        elements = value.ravel(order="F")
+        return Node(str(kind or "cell"), value.shape, lambda: array_of([*map(node_of, elements)], value.shape))
     if value.dtype.kind in "UST":
-        rows = value.ravel(order="F").tolist()
-        rows = [
-            row.decode("latin-1") if isinstance(row, bytes) else row if isinstance(row, str) else "" for row in rows
-        ]
-        return Node.holding("text", [row.rstrip() for row in rows] if len(rows) > 1 else rows, value.shape)
+        return Node.holding("text", unpadded([_string(row) for row in value.ravel(order="F").tolist()]), value.shape)
     return Node.holding("numbers", value, value.shape)
+
+
+def unpadded(rows: list[str]) -> list[str]:
+    """The rows of a character matrix, without the spaces that make them equally long."""
+    return [row.rstrip() for row in rows] if len(rows) > 1 else rows
+
+
+def _string(value: object) -> str:
+    if isinstance(value, bytes):
+        return value.decode("latin-1")
+    return value if isinstance(value, str) else ""
 
 
 def _fields(record: np.void) -> dict[str, Node]:

@@ -1,4 +1,4 @@
-"""NumPy archives, never unpickled."""
+"""NumPy's .npz files: zip archives with one .npy array for each variable. Nothing is ever unpickled."""
 
 import zipfile
 from collections.abc import Mapping
@@ -11,12 +11,13 @@ import numpy as np
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, Stored, Workspace
-from orblocks.files.formats.size_limits import require_few_bytes
+from orblocks.files.formats.size_limits import require_size_limit
 
 
 def read_npz(path: Path, stack: ExitStack) -> Workspace:
-    """The arrays. Each one's header is checked before its data is read."""
-    archive, nodes = stack.enter_context(zipfile.ZipFile(path)), {}
+    """Read the headers of the arrays. The file stays open until `stack` closes, for the values that are asked for."""
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    nodes = {}
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             name = member.filename.removesuffix(".npy")
@@ -36,14 +37,14 @@ def _value(archive: zipfile.ZipFile, member: zipfile.ZipInfo, shape: tuple[int, 
             f"{name} is a pickled object, which is never loaded since it could run code; "
             "save a plain array (for a sparse matrix, its .toarray())"
         )
-    require_few_bytes(name, max(dtype.itemsize, 1) * np.prod(shape, dtype=float))
+    require_size_limit(name, max(dtype.itemsize, 1) * np.prod(shape, dtype=float))
     with archive.open(member) as stream:
         array = np.lib.format.read_array(stream, allow_pickle=False)
     return array.astype(str).ravel().tolist() if dtype.kind in "US" else array
 
 
 def write_npz(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
-    """As numpy.savez_compressed, which would take a variable called "file" for its own argument."""
+    """Write what numpy.savez_compressed would, were a variable called "file" not taken for its own argument."""
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, value in variables.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -1,4 +1,14 @@
-"""Octave's text format, which its `save` writes by default, whatever the file's ending."""
+"""GNU Octave's text format, which its `save` writes by default, whatever the file's ending.
+
+Each variable is a few lines of keywords, followed by its entries. Those of a cell or a struct are variables again::
+
+    # name: B
+    # type: matrix
+    # rows: 2
+    # columns: 1
+     0
+     1
+"""
 
 import gzip
 import math
@@ -10,32 +20,31 @@ import numpy as np
 import scipy.sparse
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.nodes import Node, array_of
-from orblocks.files.formats.size_limits import MOST_BYTES, require_few_bytes, require_small
+from orblocks.files.formats.nodes import Node, array_of, unpadded
+from orblocks.files.formats.size_limits import MOST_BYTES, MOST_DEPTH, require_order_limit, require_size_limit
 from orblocks.hints import Array
 
-_TEXT = re.compile(rb"(\xef\xbb\xbf)?\s*+[#%] (Created by Octave|name: )")
+_TEXT_HEADER = re.compile(rb"(\xef\xbb\xbf)?\s*+[#%] (Created by Octave|name: )")
 _GZIP = b"\x1f\x8b"
 _OTHERS = (b"Octave-1-", b"\x89HDF")  # its binary and HDF5 formats
 _KEYWORD = re.compile(rb"\s*+[#%] (\w++): ?([^\n]*+)\n?")
 _VARIABLE = re.compile(rb"^[#%] name: ", re.MULTILINE)
-_MOST_DEPTH = 40
 _ADVICE = "in Octave, save it again with save('-v7', 'plant.mat', ...)"
 
 
 def wrote(start: bytes) -> bool:
     """Whether a file that starts so is in one of Octave's own formats."""
-    return bool(_TEXT.match(start)) or start.startswith((_GZIP, *_OTHERS))
+    return bool(_TEXT_HEADER.match(start)) or start.startswith((_GZIP, *_OTHERS))
 
 
 def read(path: Path) -> dict[str, Node]:
-    """The variables."""
+    """Return the variables of a file in the text format, which may be zipped."""
     data = path.read_bytes()
     if data.startswith(_GZIP):
         with gzip.open(path) as stream:
             data = stream.read(MOST_BYTES + 1)
-        require_few_bytes("the file", len(data))
-    if not _TEXT.match(data):
+        require_size_limit("the file", len(data))
+    if not _TEXT_HEADER.match(data):
         raise ModelError(f"it is in a binary format other than MATLAB's; {_ADVICE}")
     reader = _Reader(data.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n"))
     nodes = {}
@@ -49,6 +58,8 @@ def read(path: Path) -> dict[str, Node]:
 
 
 class _Reader:
+    """A position in the text, which each method moves past what it reads."""
+
     def __init__(self, data: bytes) -> None:
         self.data, self.position = data, 0
 
@@ -66,7 +77,7 @@ class _Reader:
         return int(value)
 
     def body(self) -> bytes:
-        """All up to the next variable."""
+        """Return the text up to the next variable."""
         match, start = _VARIABLE.search(self.data, self.position), self.position
         self.position = match.start() if match else len(self.data)
         return self.data[start : self.position]
@@ -82,16 +93,16 @@ class _Reader:
         return [self.variable(depth + 1) for _ in range(count)]
 
     def variable(self, depth: int) -> tuple[str, Node]:
+        """Read the next variable and its name. `depth` counts the cells and structs around it."""
         name, kind = self.keyword("name"), (self.keyword("type") or "").removeprefix("global ")
-        if name is None or not kind or depth > _MOST_DEPTH:
+        if name is None or not kind or depth > MOST_DEPTH:
             raise ValueError("a variable is missing")
         if kind.endswith("string"):
             return name, self._text()
         if kind == "cell":
             shape = self.shape()[0]
-            return name, Node.holding(
-                "cell", array_of([node for _, node in self.variables(math.prod(shape), depth)], shape), shape
-            )
+            elements = [node for _, node in self.variables(math.prod(shape), depth)]
+            return name, Node.holding("cell", array_of(elements, shape), shape)
         if kind in ("scalar struct", "struct", "class"):
             what = self.keyword("classname") or "struct"
             if self.data.startswith(b"# ndims", self.position):
@@ -123,7 +134,7 @@ class _Reader:
             length = self.count("length")
             rows.append(self.data[self.position : self.position + length].decode("utf-8", "replace"))
             self.position += length
-        return Node.holding("text", [row.rstrip() for row in rows] if len(rows) > 1 else rows, (len(rows),))
+        return Node.holding("text", unpadded(rows), (len(rows),))
 
 
 def _records(kind: str, fields: dict[str, Node]) -> Node:
@@ -144,11 +155,12 @@ def _numbers(text: bytes) -> Array:
 def _range(name: str, text: bytes) -> Array:
     first, last, step = _numbers(text)[:3].tolist()
     count = max(math.floor((last - first) / step * (1 + 1e-15)) + 1, 0) if step else 0
-    require_small(name, (count,))
+    require_order_limit(name, (count,))
     return first + step * np.arange(count)[None]
 
 
 def _matrix(name: str, form: str, shape: tuple[int, ...], by_rows: bool, text: bytes) -> object:
+    """Parse the entries of a "full", "sparse" or "diagonal" matrix. A sparse one has a row, a column and a value."""
     values = _numbers(text)
     if form == "sparse":
         rows, columns, entries = values.reshape(-1, 3).T

@@ -8,9 +8,12 @@ from orblocks.files.formats.nodes import Stored  # noqa: F401  # TEMPORARY
 
 MOST_BYTES = 512 * 2**20
 MOST_ORDER = 5000
+"""The most states, and so the most rows or columns of any matrix."""
+MOST_DEPTH = 32
+"""The deepest nesting of brackets, cells or structs: far more than a model has, and far less than Python's stack."""
 
 
-def require_small(name: str, shape: tuple[int, ...]) -> None:
+def require_order_limit(name: str, shape: tuple[int, ...]) -> None:
     """Refuse a matrix by its shape, before it takes memory."""
     if max(shape, default=0) > MOST_ORDER or math.prod(shape) > MOST_ORDER**2:
         raise ModelError(
@@ -19,7 +22,7 @@ def require_small(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def require_few_bytes(name: str, unpacked: float) -> None:
-    """Refuse a variable by the bytes that it would take."""
+def require_size_limit(name: str, unpacked: float) -> None:
+    """Refuse a variable, or a whole file, by the bytes that it would take."""
     if unpacked > MOST_BYTES:
         raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES // 2**20} MB")

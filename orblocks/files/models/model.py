@@ -1,4 +1,7 @@
-"""A file's model, before it is given signals; and a Problem as a file's variables."""
+"""Between a file's variables and a Problem, in both directions.
+
+A file often holds a plant alone, and the caller says what to track. `Model` is what was read, before that is settled.
+"""
 
 import contextlib
 from collections.abc import Mapping, Sequence
@@ -67,10 +70,11 @@ class Model:
     def tracking(self, reference: SignalsLike | None, disturbance: SignalsLike | None) -> Problem:
         """The problem with these signals. For one that is None, the file's key of that name serves, if it has one."""
         signals = {"reference": reference, "disturbance": disturbance}
-        for name in (name for name, given in signals.items() if given is None):
-            if name in self.faults:
-                raise ModelError(f"{self.source}: {self.faults[name]}")
-            signals[name] = self.variables.get(name)
+        for name in SIGNALS:
+            if signals[name] is None:
+                if name in self.faults:
+                    raise ModelError(f"{self.source}: {self.faults[name]}")
+                signals[name] = self.variables.get(name)
         more = self.plant().stated()
         A, B, C, D, _ = (more.pop(name, None) for name in "ABCDS")
         Bd = None if signals["disturbance"] is None else self.variables.get("Bd")
@@ -98,15 +102,19 @@ def problem_from(variables: Mapping[str, object]) -> Problem:
             raise ModelError("it has both limits and lower or upper limits; keep one form")
         arguments["limits"] = between(arguments.pop("lower_limits", None), arguments.pop("upper_limits", None))
     if "change_times" in arguments or isinstance(arguments.get("changes"), np.ndarray):
-        times, q = as_vector("change_times", arguments.pop("change_times", None)), len(np.atleast_1d(arguments["S"]))
-        arguments["changes"] = list(
-            zip(times, as_matrix("changes", arguments.get("changes"), len(times), q), strict=True)
-        )
+        times = as_vector("change_times", arguments.pop("change_times", None))
+        jumps = as_matrix("changes", arguments.get("changes"), len(times), len(np.atleast_1d(arguments["S"])))
+        arguments["changes"] = list(zip(times, jumps, strict=True))
     return Problem(**arguments)
 
 
 def with_outputs(variables: Arguments, outputs: Sequence[int] | None) -> Arguments:
-    """The variables with only the chosen outputs regulated."""
+    """Return the variables with only some outputs regulated.
+
+    Args:
+        variables: Those of a `Model`.
+        outputs: The rows of C, from 0; without a C, the states. None takes all rows.
+    """
     if outputs is None:
         if "C" not in variables:
             raise ModelError("C is missing; add it, or pick states to regulate with --outputs (in Python: outputs=)")
@@ -114,13 +122,16 @@ def with_outputs(variables: Arguments, outputs: Sequence[int] | None) -> Argumen
     n = len(as_square("A", variables["A"]))
     chosen = dict(variables)
     if "C" not in chosen:
-        chosen |= {"C": np.eye(n)} | ({"output_names": chosen["state_names"]} if "state_names" in chosen else {})
+        chosen["C"] = np.eye(n)
+        if "state_names" in chosen:
+            chosen["output_names"] = chosen["state_names"]
     C = as_matrix("C", chosen["C"], columns=n)
     rows = list(outputs) if np.iterable(outputs) else [outputs]
     valid = all(isinstance(row, int | np.integer) and 0 <= row < len(C) for row in rows)
     if not rows or not valid or len(set(rows)) < len(rows):
         raise ModelError(f"outputs must pick distinct rows out of the {len(C)} that there are")
-    chosen["C"], m = C[rows], as_matrix("B", chosen["B"], rows=n).shape[1]
+    chosen["C"] = C[rows]
+    m = as_matrix("B", chosen["B"], rows=n).shape[1]
     if "D" in chosen:
         chosen["D"] = as_optional("D", chosen["D"], len(C), m)[rows]
     if np.size(chosen.get("delay", 0)) == len(C) * m > 1:

@@ -1,6 +1,10 @@
-"""From the nodes of a model to the values that a Problem takes."""
+"""From the nodes of a model to the arrays that a Problem takes.
 
-from collections.abc import Mapping
+A transfer function is realised in state space, a descriptor model E x' = A x + B u is made explicit, and MATLAB's
+input, output and I/O delays are added up into one matrix.
+"""
+
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import scipy.sparse
@@ -9,9 +13,9 @@ from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import require_decoded
 from orblocks.files.formats.nodes import Node
-from orblocks.files.formats.size_limits import require_small
+from orblocks.files.formats.size_limits import require_order_limit
 from orblocks.files.keys import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS
-from orblocks.files.models.roles import CHOOSE, DELAYS, Chosen
+from orblocks.files.models.roles import CHOOSE, DELAYS, Selection
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
 from orblocks.lti.realisation.descriptor import explicit
@@ -20,8 +24,8 @@ from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import Limits
 
 
-def plant_variables(chosen: Chosen) -> Arguments:
-    """All but the signals, with the plant as A, B, C, D in continuous time."""
+def plant_variables(chosen: Selection) -> Arguments:
+    """Return the arguments of a Problem other than its signals, with the plant as A, B, C, D in continuous time."""
     parts = chosen.parts
     _require_continuous(chosen)
     variables = arrays(parts, [name for name in (*MATRICES, *CONDITIONS) if name not in EXOSYSTEM])
@@ -29,23 +33,27 @@ def plant_variables(chosen: Chosen) -> Arguments:
         if both := variables.keys() & set("ABCD"):
             raise ModelError(f"it has both a transfer function and {', '.join(sorted(both))}; keep one form")
         A, B, C, D = realize(_entries(parts))
-        variables |= {"A": A, "B": B, "C": C} | ({"D": D} if D.any() else {})
+        variables |= {"A": A, "B": B, "C": C}
+        if D.any():
+            variables["D"] = D
     for name in "AB":
         if name not in variables:
             raise ModelError(f"{name} is missing; the file has {', '.join(variables) or 'none of A, B, C, num, den'}")
-    for key in NAMES:
+    for key, letter in zip(NAMES, "xue", strict=True):
         names = parts[key].texts() if key in parts and _is_filled(parts[key]) else []
         require_decoded(key, names)
         if any(name != "" for name in names):  # MATLAB leaves blank the names that were not given
-            letter = {"state_names": "x", "input_names": "u", "output_names": "e"}[key]
             variables[key] = [
                 f"{letter}{k}" if name == "" and key in chosen.certain else name for k, name in enumerate(names, 1)
             ]
     return _with_delays(_without_e(variables, chosen), parts)
 
 
-def arrays(parts: Mapping[str, Node], names: list[str] | tuple[str, ...]) -> Arguments:
-    """Those that are there and not empty. A row or a column is made flat, so that its place decides which it is."""
+def arrays(parts: Mapping[str, Node], names: Iterable[str]) -> Arguments:
+    """Read the parts of these names as checked arrays, leaving out those that are missing or empty.
+
+    A row or a column is made flat, so that its place in the model decides which of the two it is.
+    """
     found = {name: _shaped(name, parts[name]) for name in names if name in parts}
     return {name: value for name, value in found.items() if value is not None}
 
@@ -55,9 +63,10 @@ def _is_filled(node: Node) -> bool:
 
 
 def _shaped(name: str, node: Node) -> Array | Limits | None:
+    """Read one part, or return None where it is empty."""
     if node.kind == "cell" and node.shape == (1, 1):  # as in the ss objects of old
         node = node.elements().item()
-    require_small(name, node.shape)
+    require_order_limit(name, node.shape)
     value = node.value if _is_filled(node) else np.zeros(0)
     if isinstance(value, Limits) and name == "limits":
         return value
@@ -69,11 +78,13 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
     if node.kind == "cell":
         raise ModelError(f"{name} must hold numbers, but is a cell array")
     array = as_array(name, value, allow_infinite=name.endswith("limits"))
-    require_small(name, array.shape)
-    return None if not array.size else array.squeeze() if array.ndim == 2 else array
+    require_order_limit(name, array.shape)
+    if not array.size:
+        return None
+    return array.squeeze() if array.ndim == 2 else array
 
 
-def _require_continuous(chosen: Chosen) -> None:
+def _require_continuous(chosen: Selection) -> None:
     for name in ("Ts", "dt"):
         node = chosen.parts.get(name)
         if node is None or node.kind in ("text", "cell") or np.prod(node.shape) != 1:
@@ -88,6 +99,7 @@ def _require_continuous(chosen: Chosen) -> None:
 
 
 def _entries(parts: Mapping[str, Node]) -> list[list[Transfer]]:
+    """Return the p x m entries of a transfer matrix that is given by z, p and k, or by num and den."""
     if "z" in parts:
         zeros, poles = (_cells(parts[name]) for name in "zp")
         gains = as_matrix("the gain", parts["k"].value, len(zeros), len(zeros[0]))
@@ -97,15 +109,16 @@ def _entries(parts: Mapping[str, Node]) -> list[list[Transfer]]:
             [Transfer.of_roots(z, p, k) for z, p, k in zip(*rows, strict=True)]
             for rows in zip(zeros, poles, gains, strict=True)
         ]
-    for name in set(POLYNOMIALS) - parts.keys():
-        raise ModelError(f"{name} is missing; a transfer function needs num and den")
+    for name in POLYNOMIALS:
+        if name not in parts:
+            raise ModelError(f"{name} is missing; a transfer function needs num and den")
     num, den = (parts[name] for name in POLYNOMIALS)
     return as_transfer_matrix(*(_cells(node) if node.kind == "cell" else _polynomial(node) for node in (num, den)))
 
 
 def _polynomial(node: Node) -> object:
     node = node.fields().get("poly", node)  # Octave's class for a polynomial
-    require_small("a polynomial", node.shape)
+    require_order_limit("a polynomial", node.shape)
     value = as_array("a polynomial", node.value) if scipy.sparse.issparse(node.value) else node.value
     return np.atleast_1d(value.squeeze()) if isinstance(value, np.ndarray) else value
 
@@ -117,33 +130,43 @@ def _cells(node: Node) -> list[list[object]]:
     return [[_polynomial(each) for each in row] for row in cells]
 
 
-def _without_e(variables: Arguments, chosen: Chosen) -> Arguments:
-    n, node = len(as_square("A", variables["A"])), chosen.parts.get("E")
+def _without_e(variables: Arguments, chosen: Selection) -> Arguments:
+    """Turn a descriptor model E x' = A x + B u into an explicit one. Where E is singular, that has fewer states."""
+    n = len(as_square("A", variables["A"]))
+    node = chosen.parts.get("E")
     certain = "E" in chosen.certain
-    if node is None or not (certain or node.shape in ((), (n, n))) or (E := _shaped("E", node)) is None:
+    if node is None or not (certain or node.shape in ((), (n, n))):
         return variables
-    if np.array_equal(E := as_matrix("E", E, n, n), np.eye(n)):
+    E = _shaped("E", node)
+    if E is None:
+        return variables
+    E = as_matrix("E", E, n, n)
+    if np.array_equal(E, np.eye(n)):
         return variables
     if not certain:
         raise ModelError(
-            f'E may mark a descriptor model, E x\' = A x + B u; {CHOOSE}: "E={chosen.e}" if it does, '
+            f'E may mark a descriptor model, E x\' = A x + B u; {CHOOSE}: "E={chosen.name_of_e}" if it does, '
             'or "E=" if it means something else'
         )
     _, B, C, D = as_state_space(variables["A"], variables["B"], variables.get("C", np.eye(n)), variables.get("D"))
-    m, driving = B.shape[1], as_matrix("Bd", variables.get("Bd", np.zeros((n, 0))), rows=n)
-    A, B, C, direct, kept = explicit(E, as_square("A", variables["A"]), np.hstack([B, driving]), C)
+    m = B.shape[1]
+    Bd = as_matrix("Bd", variables.get("Bd", np.zeros((n, 0))), rows=n)
+    A, B, C, direct, kept = explicit(E, as_square("A", variables["A"]), np.hstack([B, Bd]), C)
     if chosen.parts.keys() >= {"S", "P"} or (len(A) < n and (variables.keys() & {"x0", "Cm"} or direct[:, m:].any())):
         raise ModelError('P, and where E is singular x0, Cm and Bd, are not converted; pass them over, as with "x0="')
-    result = variables | {"A": A, "B": B[:, :m]} | ({"Bd": B[:, m:]} if "Bd" in variables else {})
+    result = variables | {"A": A, "B": B[:, :m]}
+    if "Bd" in variables:
+        result["Bd"] = B[:, m:]
     if len(A) < n:
         names = result.pop("state_names", ())
         result |= {"C": C, "D": D + direct[:, :m]}
-        result |= {"state_names": [names[i] for i in kept]} if kept is not None and len(names) == n else {}
+        if kept is not None and len(names) == n:
+            result["state_names"] = [names[i] for i in kept]
     return result
 
 
 def _with_delays(variables: Arguments, parts: Mapping[str, Node]) -> Arguments:
-    """MATLAB's three kinds of delay add up to one matrix."""
+    """Add MATLAB's three kinds of delay up to one p x m matrix: delay[i, j] = output[i] + io[i, j] + input[j]."""
     found = {name: value for name, value in arrays(parts, DELAYS).items() if value.any()}
     if "InternalDelay" in found:
         raise ModelError(
@@ -155,10 +178,8 @@ def _with_delays(variables: Arguments, parts: Mapping[str, Node]) -> Arguments:
     if "delay" in variables:
         raise ModelError(f'it has both delay and {", ".join(found)}; pass one over, as with "delay="')
     n = len(as_square("A", variables["A"]))
-    m, p = (
-        as_matrix("B", variables["B"], rows=n).shape[1],
-        len(as_matrix("C", variables.get("C", np.eye(n)), columns=n)),
-    )
+    m = as_matrix("B", variables["B"], rows=n).shape[1]
+    p = len(as_matrix("C", variables.get("C", np.eye(n)), columns=n))
     shapes = {"InputDelay": (1, m), "OutputDelay": (p, 1), "ioDelay": (p, m)}
     terms = [value if value.ndim == 0 else as_optional(name, value, *shapes[name]) for name, value in found.items()]
     return variables | {"delay": sum(terms, np.zeros((p, m)))}

@@ -1,4 +1,10 @@
-"""From a file to a Problem."""
+"""From a file to a Problem, in four steps.
+
+1. A reader in formats/ or mscript/ gives the file's variables.
+2. selection.py finds the model among them.
+3. parts.py turns its nodes into arrays.
+4. model.py adds the signals, which may be the file's or the caller's.
+"""
 
 import contextlib
 import warnings
@@ -16,12 +22,12 @@ from orblocks.files.formats.nodes import Node, Workspace, listing
 from orblocks.files.keys import EXOSYSTEM, SIGNALS
 from orblocks.files.models.model import Model, with_outputs
 from orblocks.files.models.parts import arrays, plant_variables
-from orblocks.files.models.roles import CHOOSE, Choice, Chosen
+from orblocks.files.models.roles import CHOOSE, Choice, Selection
 from orblocks.files.models.selection import choose
 from orblocks.files.mscript.document import read_document
 from orblocks.files.mscript.parameters import require_known
 from orblocks.files.mscript.script import read_script
-from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, naming, opened
+from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, opened
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.signals.signal import SignalsLike
@@ -66,16 +72,20 @@ def read_model(
     with opened(path, (*ENDINGS, ".m")) as (file, ending), contextlib.ExitStack() as stack:
         workspace = _workspace(file, ending, stack, parameters or {})
         chosen = choose(workspace, variable)
-        holds = f'It holds {listing(workspace.nodes)}; {CHOOSE}, as in "A=Abare", or "x0=" to pass a variable over'
-        holds = "" if workspace.style == "typed" or chosen.name else holds
-        with naming(str(path), holds):
+        holds = ""
+        if workspace.style != "typed" and not chosen.name:
+            holds = f'It holds {listing(workspace.nodes)}; {CHOOSE}, as in "A=Abare", or "x0=" to pass a variable over'
+        try:
             variables = plant_variables(chosen)
             signals, faults = _signals(chosen, workspace, variables)
             variables = with_outputs(variables | signals, outputs)
+        except ModelError as error:
+            raise ModelError(f"{error}. {holds}" if holds else str(error)) from None
         return Model(str(path), variables, workspace.parameters, _notes(workspace, chosen, variable), holds, faults)
 
 
 def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters: Mapping[str, object]) -> Workspace:
+    """Read the variables with the reader for this ending. A binary file stays open until `stack` closes."""
     if ending == ".m":
         return read_script(file, parameters)
     if ending in TEXT_READERS:
@@ -87,7 +97,7 @@ def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters:
     require_known(parameters, ())
     if "orblocks_format" not in workspace.nodes:
         return workspace
-    # Ours, though someone may have added to it: the short keys are not ours in a workspace.
+    # `save` wrote it, but someone may have added variables in MATLAB. These names are then not meant for orblocks.
     foreign = ("dt", "states", "inputs", "outputs", "num", "den")
     return replace(workspace, style="typed", nodes={k: v for k, v in workspace.nodes.items() if k not in foreign})
 
@@ -100,8 +110,8 @@ def _require_problem(nodes: Mapping[str, Node]) -> None:
         raise ModelError(f'orblocks_kind must be "problem", but is {kind!r:.40}')
 
 
-def _signals(chosen: Chosen, workspace: Workspace, plant: Arguments) -> tuple[Arguments, dict[str, str]]:
-    """The file's exosystem or signals, and why any of them cannot be read."""
+def _signals(chosen: Selection, workspace: Workspace, plant: Arguments) -> tuple[Arguments, dict[str, str]]:
+    """Return the file's exosystem or signals, and by key the reason why any of them cannot be read."""
     found: Arguments = {}
     faults = {}
     for name in (name for name in ("S", *SIGNALS) if name in chosen.parts):
@@ -112,16 +122,15 @@ def _signals(chosen: Chosen, workspace: Workspace, plant: Arguments) -> tuple[Ar
                 value = chosen.parts[name].value
                 found[name] = value.ravel().tolist() if isinstance(value, np.ndarray) else value
         except ModelError as error:
-            if name != "reference" or "S" not in found:  # beside S it is a book, whatever it looks like
+            if name != "reference" or "S" not in found:  # beside S, a reference is a citation
                 faults[name] = str(error)
     if workspace.style == "typed" and "S" in found and found.keys() & set(SIGNALS):
-        faults |= dict.fromkeys(
-            found.keys() & set(SIGNALS), "it has both S and a reference or disturbance; keep one form"
-        )
+        faults |= dict.fromkeys(found.keys() - EXOSYSTEM, "it has both S and a reference or disturbance; keep one form")
     return found, faults
 
 
-def _exosystem(chosen: Chosen, workspace: Workspace, n: int) -> Arguments:
+def _exosystem(chosen: Selection, workspace: Workspace, n: int) -> Arguments:
+    """Read S and the matrices that go with it, for a plant of n states."""
     found = arrays(chosen.parts, EXOSYSTEM)
     if "S" not in found:  # an empty matrix is one left out, unless we wrote it
         return {"S": np.zeros((0, 0))} if "orblocks_format" in workspace.nodes else {}
@@ -135,13 +144,14 @@ def _exosystem(chosen: Chosen, workspace: Workspace, n: int) -> Arguments:
     return found
 
 
-def _notes(workspace: Workspace, chosen: Chosen, variable: Choice | None) -> tuple[str, ...]:
+def _notes(workspace: Workspace, chosen: Selection, variable: Choice | None) -> tuple[str, ...]:
     """What has not been read, though it may belong to the plant."""
     notes = list(workspace.notes)
     if workspace.passed_over and not variable:
         plant = chosen.name or ("A=A" if "A" in chosen.parts else "num=num")
         notes.append(f'{workspace.passed_over[0]}, and is passed over; to confirm the plant, {CHOOSE}: "{plant}"')
-    if (unit := chosen.parts.get("TimeUnit")) and unit.kind == "text" and unit.texts() not in ([], [""], ["seconds"]):
+    unit = chosen.parts.get("TimeUnit")
+    if unit and unit.kind == "text" and unit.texts() not in ([], [""], ["seconds"]):
         notes.append(
             f"its unit of time is {unit.texts()[0]:.20}, and nothing is converted: every time that you give or are "
             "told counts in that unit, dt too, though figures and summaries say seconds"

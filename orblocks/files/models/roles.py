@@ -1,4 +1,8 @@
-"""The models in a workspace, and the part that each variable or property plays in one."""
+"""The models in a workspace, and the part that each variable or property plays in one.
+
+A "part" is a key of keys.py, such as A, num or limits. A model is held by loose variables of those names, by a struct
+with such fields, or by a system: an ss, tf or zpk object of MATLAB or Octave.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,25 +31,28 @@ _PARTS = {
     **{"stname": "state_names", "inname": "input_names", "outname": "output_names"},
 }
 _DELAY_FIELDS = {"Input": "InputDelay", "Output": "OutputDelay", "IO": "ioDelay", "Internal": "InternalDelay"}
+# These count as loose variables too, unlike a, k or td.
 _UNMISTAKABLE = {name: part for name, part in _PARTS.items() if len(name) > 3 and part not in POLYNOMIALS}
 _OF_STATES = ("A", "B", "C", "D", "E", "x0", "Bd", "Cm", "Dm", "state_names")
-_MOST_DEPTH, _MOST_VISITED = 5, 20_000  # of the search through structs and cells
+_SEARCH_DEPTH = 5  # levels of structs and cells
+_MOST_SEARCHED = 20_000  # nodes
 
 
 @dataclass
-class Chosen:
+class Selection:
     """The nodes of one model, by the parts that they play."""
 
     name: str
+    """The name of the struct or system. It is empty for loose variables."""
     parts: dict[str, Node]
     certain: set[str] = field(default_factory=set)
     """The parts that cannot mean something else: an object's own, and those that the user chose."""
-    e: str = "E"
+    name_of_e: str = "E"
     """The name under which the file holds the part E."""
 
 
 def parse_choice(choice: Choice | None) -> tuple[str | None, dict[str, str | None]]:
-    """(the model's name, the variable for each part)."""
+    """Return the name of the chosen model, if any, and the variable for each chosen part; None passes a part over."""
     if isinstance(choice, Mapping):
         words = [f"{part}={name or ''}" for part, name in choice.items()]
     else:
@@ -69,11 +76,11 @@ def parse_choice(choice: Choice | None) -> tuple[str | None, dict[str, str | Non
 def walk(nodes: Mapping[str, Node]) -> Iterator[tuple[str, Node]]:
     """Every variable, field and element under its name in MATLAB, the shallow ones first."""
     level, visited = list(nodes.items()), 0
-    for _ in range(_MOST_DEPTH):
+    for _ in range(_SEARCH_DEPTH):
         yield from level
         deeper: list[tuple[str, Node]] = []
         for name, node in level:
-            if visited + len(deeper) < _MOST_VISITED:
+            if visited + len(deeper) < _MOST_SEARCHED:
                 deeper += [(name + suffix, child) for suffix, child in _children(node)]
         level, visited = deeper, visited + len(deeper)
 
@@ -88,17 +95,15 @@ def _children(node: Node) -> list[tuple[str, Node]]:
 def find(workspace: Workspace, name: str) -> Node:
     """The variable of that name, which may be a field."""
     top = _top(name)
-    node = (
-        next((node for each, node in walk({top: workspace.nodes[top]}) if each == name), None)
-        if top in workspace.nodes
-        else None
-    )
-    if node is None:
-        raise ModelError(f"it has no variable {name!r}; it holds {listing(workspace.nodes)}")
-    return node
+    if top in workspace.nodes:
+        for each, node in walk({top: workspace.nodes[top]}):
+            if each == name:
+                return node
+    raise ModelError(f"it has no variable {name!r}; it holds {listing(workspace.nodes)}")
 
 
 def _top(name: str) -> str:
+    """The variable in which a field or an element lies: `data` for ``data.plants{2}``."""
     return name.replace("{", ".").replace("(", ".").partition(".")[0]
 
 
@@ -119,8 +124,14 @@ def models(workspace: Workspace) -> dict[str, Node]:
     return found
 
 
-def of_variables(nodes: Mapping[str, Node], style: str, form: str = "A") -> Chosen:
-    """The parts that variables play by their names alone, for a plant in one of the `forms`."""
+def of_variables(nodes: Mapping[str, Node], style: str, form: str = "A") -> Selection:
+    """Give loose variables, or the fields of a struct, the parts that their names say.
+
+    Args:
+        nodes: The variables by name.
+        style: That of the workspace, which decides how many names are taken for parts.
+        form: Which of the `forms` holds the plant.
+    """
     known = KEYS if style == "typed" else (*MATRICES, *NAMES, "Ts", "E")  # a workspace's dt is a step for simulation
     if style == "script":
         known = (*known, *CONDITIONS, *SIGNALS)
@@ -135,14 +146,17 @@ def of_variables(nodes: Mapping[str, Node], style: str, form: str = "A") -> Chos
         if short in parts:
             parts.setdefault(key, parts.pop(short))
     properties = {} if style == "typed" else _properties(nodes, _UNMISTAKABLE)
-    return Chosen("", properties | parts, e="e" if form == "a" and "e" in data else "E")
+    return Selection("", properties | parts, name_of_e="e" if form == "a" and "e" in data else "E")
 
 
 def _properties(nodes: Mapping[str, Node], names: Mapping[str, str], depth: int = 0) -> dict[str, Node]:
-    """A system keeps some of its properties in its parent class, or in an object for its data."""
+    """Collect a system's parts, where `names` gives the part for each property in lower case.
+
+    A system keeps some of its properties in its parent class, or in an object for its data, so those are searched too.
+    """
     parts: dict[str, Node] = {}
     for name, node in nodes.items():
-        if name in ("lti", "dynamicsys", "Data_") and depth < _MOST_DEPTH:
+        if name in ("lti", "dynamicsys", "Data_") and depth < _SEARCH_DEPTH:
             parts = _properties(node.fields(), _PARTS if names is _PARTS else {**names, "ts": "Ts"}, depth + 1) | parts
         elif name == "Delay":
             parts |= {_DELAY_FIELDS[key]: each for key, each in node.fields().items() if key in _DELAY_FIELDS}
@@ -151,15 +165,18 @@ def _properties(nodes: Mapping[str, Node], names: Mapping[str, str], depth: int 
     return parts
 
 
-def of_model(workspace: Workspace, name: str, node: Node) -> Chosen:
-    """The parts of a struct or a system. Of the variables around it, only signals and conditions join it."""
+def of_model(workspace: Workspace, name: str, node: Node) -> Selection:
+    """Return the parts of `node`, the struct or system called `name`.
+
+    Of the variables around it in the workspace, only signals and conditions join it.
+    """
     around = of_variables(workspace.nodes, workspace.style).parts
     joining = [*CONDITIONS, *SIGNALS, *(EXOSYSTEM if node.kind == "struct" or workspace.style == "script" else ())]
     if node.kind == "struct" and node.fields():
         own = of_variables(node.fields(), workspace.style, [*forms(node.fields()), "A"][0])
         joining = [part for part in (*joining, "Ts", "E") if not ("S" in own.parts and part in EXOSYSTEM)]
         parts = {part: around[part] for part in joining if part in around} | own.parts
-        return Chosen(name, parts, e=f"{name}.{own.e}" if "E" in own.parts else "E")
+        return Selection(name, parts, name_of_e=f"{name}.{own.name_of_e}" if "E" in own.parts else "E")
     if node.kind == "unknown":
         node.read()
     if node.is_data or node.kind == "struct":
@@ -169,10 +186,11 @@ def of_model(workspace: Workspace, name: str, node: Node) -> Chosen:
     parts = _system_parts(workspace, name, node)
     if workspace.style == "script" and any(np.asarray(parts[part].value).any() for part in DELAYS if part in parts):
         joining.remove("delay")  # it may be the very number that the system was given
-    return Chosen(name, {part: around[part] for part in joining if part in around} | parts, set(parts))
+    return Selection(name, {part: around[part] for part in joining if part in around} | parts, set(parts))
 
 
 def _system_parts(workspace: Workspace, name: str, node: Node) -> dict[str, Node]:
+    """Read the properties of a system, or say how to export one that cannot be read."""
     kind, reason = node.kind, "orblocks cannot read this one"
     try:
         if node.opaque and workspace.reopen and kind in SYSTEMS:

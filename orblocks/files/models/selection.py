@@ -10,7 +10,7 @@ from orblocks.files.models.roles import (
     CHOOSE,
     DELAYS,
     Choice,
-    Chosen,
+    Selection,
     find,
     forms,
     models,
@@ -37,7 +37,7 @@ _MISTAKEN = {
 _MOST_COMPARED = 20  # systems; more than that are never all one plant
 
 
-def choose(workspace: Workspace, choice: Choice | None) -> Chosen:
+def choose(workspace: Workspace, choice: Choice | None) -> Selection:
     """The parts of the model, with the user's choice applied."""
     name, parts = parse_choice(choice)
     if name is not None:
@@ -50,14 +50,18 @@ def choose(workspace: Workspace, choice: Choice | None) -> Chosen:
         chosen = _only(workspace)
     for part, variable in parts.items():
         chosen.parts.pop(part, None)
-        chosen.parts |= {part: find(workspace, variable)} if variable else {}
+        if variable:
+            chosen.parts[part] = find(workspace, variable)
         chosen.certain.add(part)
     _require_no_parameter(chosen)
     return chosen
 
 
-def _require_no_parameter(chosen: Chosen) -> None:
-    """What a script computes the dynamics from is a damping D, a capacitance C, a wing's area S or the like."""
+def _require_no_parameter(chosen: Selection) -> None:
+    """Do not take a parameter for the part of the same name.
+
+    A variable from which a script computes the dynamics may be a damping D, a capacitance C or a wing's area S.
+    """
     parts = chosen.parts
     used = {name for part in _DYNAMICS if part in parts for name in parts[part].made_of}
     for part in [part for part, node in parts.items() if node.name in used and part not in chosen.certain]:
@@ -73,12 +77,16 @@ def _require_no_parameter(chosen: Chosen) -> None:
             )
 
 
-def _loose(workspace: Workspace, form: str) -> Chosen:
+def _loose(workspace: Workspace, form: str) -> Selection:
+    """The model that the workspace's own variables hold, outside any struct or system."""
     return of_variables(workspace.nodes, workspace.style, form)
 
 
-def _only(workspace: Workspace) -> Chosen:
-    """In a saved workspace, A and B themselves come first. Elsewhere, all that there is must be one plant."""
+def _only(workspace: Workspace) -> Selection:
+    """Find the model where the user names none.
+
+    In a saved workspace, A and B themselves come first. Elsewhere, all the models that there are must be one plant.
+    """
     nodes, script = workspace.nodes, workspace.style == "script"
     own = forms(nodes)
     if not script and "A" in own and not ("num" in own and nodes["A"].shape == (1, 1)):
@@ -110,8 +118,11 @@ def _only(workspace: Workspace) -> Chosen:
     raise ModelError(f"{', '.join(names)}{others} each hold a model; {CHOOSE}, as in {' or '.join(choices)}")
 
 
-def _named(workspace: Workspace, name: str, node: Node) -> Chosen:
-    """A script's x0, Bd and Cm concern the states of its A, and so those of a system that was made of that A."""
+def _named(workspace: Workspace, name: str, node: Node) -> Selection:
+    """Return the parts of the struct or system called `name`.
+
+    A script's x0, Bd and Cm concern the states of its A, so they join a system that was made of that A.
+    """
     chosen, loose = of_model(workspace, name, node), _loose(workspace, "A")
     if workspace.style == "script" and node.kind != "struct" and _made_of(chosen, loose):
         own = {part: each for part, each in loose.parts.items() if part not in (*_PLANT, *DELAYS, "delay")}
@@ -119,7 +130,8 @@ def _named(workspace: Workspace, name: str, node: Node) -> Chosen:
     return chosen
 
 
-def _made_of(system: Chosen, loose: Chosen) -> bool:
+def _made_of(system: Selection, loose: Selection) -> bool:
+    """Whether the system has the very A and B, or num and den, that lie loose in the workspace."""
     try:
         own, given = (arrays(each.parts, ("A", "B") if "A" in loose.parts else POLYNOMIALS) for each in (system, loose))
     except ModelError:
@@ -127,9 +139,10 @@ def _made_of(system: Chosen, loose: Chosen) -> bool:
     return len(given) == 2 and all(name in own and np.array_equal(own[name], given[name]) for name in given)
 
 
-def _require_no_other_reading(workspace: Workspace, loose: Chosen) -> None:
-    """A and B that came out of a system have left behind its sample time, its E and its delays.
+def _require_no_other_reading(workspace: Workspace, loose: Selection) -> None:
+    """Refuse loose matrices that are those of a system, where the two would give different plants.
 
+    A and B that came out of a system have left behind its sample time, its E and its delays.
     And a D beside them that the system lacks is something else, such as a damping.
     """
     for name, node in workspace.nodes.items():
@@ -150,8 +163,11 @@ def _require_no_other_reading(workspace: Workspace, loose: Chosen) -> None:
             )
 
 
-def _one_plant(workspace: Workspace, found: dict[str, Node], own: list[str]) -> Chosen | None:
-    """One of several systems that are the same plant in different forms, in states if there is such a one."""
+def _one_plant(workspace: Workspace, found: dict[str, Node], own: list[str]) -> Selection | None:
+    """Return one of several models that are all the same plant, or None if they differ.
+
+    `found` has the systems, and `own` the `forms` of the loose variables. A state-space model is preferred.
+    """
     if any(node.kind == "struct" for node in found.values()):
         return None
     loose = [_loose(workspace, form) for form in own]
@@ -167,6 +183,7 @@ def _one_plant(workspace: Workspace, found: dict[str, Node], own: list[str]) -> 
 
 
 def _same(first: Arguments, second: Arguments) -> bool:
+    """Whether two plants have the same transfer function and the same delay."""
     (A1, B1, C1, D1), (A2, B2, C2, D2) = (as_state_space(*map(each.get, "ABCD")) for each in (first, second))
     return (
         D1.shape == D2.shape

@@ -10,7 +10,7 @@ _WATCHED = frozenset(("b", "c", "d", "s", "cm", "dm", "x0", "delay", "limits"))
 _WORK = 20  # of carrying one name along, in entries
 
 
-class Lineage:
+class DataFlow:
     """Follows only the names that could be taken for a part of the model. Each assignment makes a new version."""
 
     def __init__(self, budget: Budget) -> None:

@@ -1,4 +1,14 @@
-"""Arithmetic in MATLAB's notation, evaluated as it is parsed."""
+"""A recursive-descent parser for expressions in MATLAB's notation, which evaluates them as it goes.
+
+From the loosest binding to the tightest::
+
+    range   = sum [":" sum [":" sum]]
+    sum     = product {("+" | "-") product}
+    product = signed {("*" | "/" | "\\" | ".*" | "./") signed}
+    signed  = {"+" | "-"} power
+    power   = term {("^" | ".^") {"+" | "-"} term | "'" | ".'"}
+    term    = number | text | name ["(" arguments ")"] | "(" range ")" | "[" rows "]" | "{" rows "}"
+"""
 
 import difflib
 from collections.abc import Callable, Iterable, Sequence
@@ -19,12 +29,19 @@ _MINUS_ONE = np.full((1, 1), -1.0)
 
 
 class Expression:
-    """A reader of tokens. From the loosest binding to the tightest: a:b, a + b, a * b, -a, a ^ b and a'."""
+    """The parser of one expression, with a method for each rule of the grammar.
+
+    Args:
+        tokens: The expression.
+        lookup: Gives the values of names.
+        names: The known names, from which one is suggested for an unknown one.
+        budget: The work that may still be done.
+        strict: Whether to refuse a row that may have been typed with decimal commas.
+    """
 
     def __init__(
         self, tokens: Sequence[Token], lookup: Lookup, names: Iterable[str], budget: Budget, strict: bool = False
     ) -> None:
-        """`names` serve to suggest one. `strict` refuses a row that may have been typed with decimal commas."""
         self._tokens, self._position = [*tokens, _END, _END], 0
         self._lookup, self._names, self._budget, self._strict = lookup, names, budget, strict
         self._in_row = False  # where a space may part two entries
@@ -92,7 +109,8 @@ class Expression:
     def _power(self) -> Value:
         value, signs = self._term(), []
         while self._at("^", ".^", "**", "'", ".'"):
-            signs.append(sign := self._take().text)
+            sign = self._take().text
+            signs.append(sign)
             if signs[-2:-1] == ["**"]:  # Python works from the right, and MATLAB from the left
                 raise ModelError("a power of a power needs brackets")
             if sign.endswith("'"):
@@ -137,6 +155,7 @@ class Expression:
         return value
 
     def _named(self, name: str) -> Value:
+        """Read what begins with a name: a variable, a part of one, a call or a constant."""
         parts = [name]
         while self._at(".") and self._peek(1).kind == "name" and self._peek(1).text != "starting":
             parts.append(self._peek(1).text)
@@ -157,7 +176,7 @@ class Expression:
             return np.full((1, 1), operations.CONSTANTS[name])
         if name in operations.FUNCTIONS:
             raise ModelError(f"{name} is a function; write {name}(...)")
-        raise Unknown(name, "function" if called else "name", operations.FUNCTIONS if called else self._names)
+        raise UnknownName(name, "function" if called else "name", operations.FUNCTIONS if called else self._names)
 
     def _arguments(self) -> tuple[list[Value], dict[str, Value]]:
         self._expect("(")
@@ -177,31 +196,34 @@ class Expression:
         return arguments, keywords
 
     def _rows(self, closing: str) -> list[list[Value]]:
+        """Read the rows of a matrix or a cell array, up to its closing bracket."""
         rows: list[list[Value]] = [[]]
-        partings: set[str] = set()
+        separators: set[str] = set()
         while not self._at(closing):
             if self._at(";", "\n"):
                 self._take()
                 rows.append([])
-                partings.clear()
+                separators.clear()
                 continue
             rows[-1].append(self._range())
             before, after = self._peek(-1), self._peek()
             if after.text == ",":
                 self._take()
                 tight = not (after.spaced or self._peek().spaced)
-                partings.add("decimal" if tight and before.text.isdigit() and self._peek().text[:1].isdigit() else ",")
+                separators.add(
+                    "decimal" if tight and before.text.isdigit() and self._peek().text[:1].isdigit() else ","
+                )
             elif not self._at(closing, ";", "\n"):
                 if not after.spaced:
                     raise _unexpected(after)
-                partings.add(" ")
-            if self._strict and partings >= {"decimal", " "}:
+                separators.add(" ")
+            if self._strict and separators >= {"decimal", " "}:
                 raise ModelError(f"row {len(rows)} may use decimal commas; write 0.5, and separate entries one way")
         self._take()
         return [row for row in rows if row]
 
 
-class Unknown(ModelError):
+class UnknownName(ModelError):
     """A name that has no value. The nearest known one is looked for only if the message is read."""
 
     def __init__(self, name: str, kind: str, known: Iterable[str]) -> None:

@@ -25,12 +25,12 @@ _BY_ENTRY: dict[str, Callable[[Array], Array]] = {
     "cosd": lambda x: np.cos(np.deg2rad(x)),
     "tand": lambda x: np.tan(np.deg2rad(x)),
 }
-_FUNCTION = 10  # what a sine costs, in entries
-OURS: dict[str, Callable[..., Value]] = {
+_FUNCTION_COST = 10  # what a sine costs, in entries
+_OF_ORBLOCKS: dict[str, Callable[..., Value]] = {
     **{name: getattr(signals, name) for name in ("constant", "ramp", "polynomial", "sinusoid", "exponential")},
     **{"harmonics": signals.harmonics, "between": between},
 }
-_PLAIN = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
 
 def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
@@ -39,11 +39,11 @@ def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
         budget.spend(10 * STEP)
         return systems.combined(sign, left, right)
     if isinstance(left, Signal) or isinstance(right, Signal):
-        if sign not in _PLAIN or (sign == "/" and isinstance(right, Signal)):
+        if sign not in _ARITHMETIC or (sign == "/" and isinstance(right, Signal)):
             raise ModelError(f"{sign} is not defined for a signal")
         sides = [side if isinstance(side, Signal) else number(side) for side in (left, right)]
         budget.spend(sum(signal_work(side) for side in sides if isinstance(side, Signal)))
-        return _PLAIN[sign](*sides)
+        return _ARITHMETIC[sign](*sides)
     a, b = matrix(left), matrix(right)
     if sign == "\\" and a.size == 1:
         sign, a, b = "/", b, a
@@ -53,8 +53,8 @@ def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
     if not fits:
         raise ModelError(f"{sign} cannot combine {spell(a)} and {spell(b)}")
     if by_entry:
-        budget.spend(max(a.size, b.size) * (_FUNCTION if "^" in sign else 1))
-        return a**b if "^" in sign else _PLAIN[sign[-1]](a, b)
+        budget.spend(max(a.size, b.size) * (_FUNCTION_COST if "^" in sign else 1))
+        return a**b if "^" in sign else _ARITHMETIC[sign[-1]](a, b)
     if sign == "*":
         budget.make(len(a), b.shape[1])
         budget.spend(PRODUCT * a.size * b.shape[1])
@@ -185,16 +185,16 @@ _OF_MATRICES: dict[str, Callable[..., Array]] = {
     "length": lambda _, value: np.full((1, 1), float(max(matrix(value).shape) * bool(matrix(value).size))),
     "atan2": lambda _, y, x: np.full((1, 1), np.arctan2(number(y), number(x))),
 }
-FUNCTIONS = (*_BY_ENTRY, *_OF_MATRICES, *OURS, *systems.CONSTRUCTORS)
+FUNCTIONS = (*_BY_ENTRY, *_OF_MATRICES, *_OF_ORBLOCKS, *systems.CONSTRUCTORS)
 
 
 def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, Value]) -> Value:
     """One of FUNCTIONS."""
     budget.spend(0)
     try:
-        if name in OURS:
+        if name in _OF_ORBLOCKS:
             budget.spend(STEP * min(sum(matrix(value).size for value in (*arguments, *keywords.values())), 2000) * 5)
-            return OURS[name](*map(_bare, arguments), **{key: _bare(value) for key, value in keywords.items()})
+            return _OF_ORBLOCKS[name](*map(_bare, arguments), **{key: _bare(value) for key, value in keywords.items()})
         if name in _OF_MATRICES and not keywords:
             return _OF_MATRICES[name](budget, *arguments)
         if name in systems.CONSTRUCTORS:
@@ -202,7 +202,7 @@ def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, 
         (value,) = [] if keywords else arguments
         if name == "exp" and isinstance(value, System):
             return systems.delay_of(value)
-        budget.spend(_FUNCTION * matrix(value).size)
+        budget.spend(_FUNCTION_COST * matrix(value).size)
         return _BY_ENTRY[name](matrix(value))
     except ModelError:
         raise

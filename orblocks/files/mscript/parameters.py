@@ -12,7 +12,7 @@ from orblocks.files.mscript.values import Budget, Value
 
 
 def as_overrides(parameters: Mapping[str, object]) -> dict[str, Value]:
-    """Each is a number or a matrix, or text such as "2*pi"."""
+    """Turn each given value into a matrix. It may be a number, a matrix, or an expression such as "2*pi"."""
     values: dict[str, Value] = {}
     for name, given in parameters.items():
         if isinstance(given, str):

@@ -15,7 +15,7 @@ from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import decode
 from orblocks.files.formats.nodes import Node, Workspace, node_of
 from orblocks.files.mscript import commands, operations, systems
-from orblocks.files.mscript.dataflow import Lineage
+from orblocks.files.mscript.dataflow import DataFlow
 from orblocks.files.mscript.expressions import Expression
 from orblocks.files.mscript.parameters import as_overrides, require_known
 from orblocks.files.mscript.tokens import Token, Unbalanced, tokens
@@ -54,7 +54,7 @@ def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     made = {name: value for name, value in script.variables.items() if isinstance(value, System)}
     inner = systems.entries(made.values())
     minor = frozenset(name for name, system in made.items() if system in inner or not systems.has_poles(system))
-    nodes, doubts = _nodes(script.variables, script.lineage), tuple(script.doubts)
+    nodes, doubts = _nodes(script.variables, script.dataflow), tuple(script.doubts)
     return Workspace(nodes, "script", script.parameters, doubts, minor, passed_over=tuple(script.passed_over))
 
 
@@ -79,7 +79,7 @@ class _Script:
         self.passed_over: list[str] = []
         self._overrides, self._budget = overrides, Budget()
         self._fields: dict[str, set[str]] = {}
-        self.lineage = Lineage(self._budget)
+        self.dataflow = DataFlow(self._budget)
 
     def read(self, statement: list[Token]) -> None:
         head, line = statement[0].text, statement[0].line
@@ -126,7 +126,7 @@ class _Script:
         name = "".join(words[: min(length, 2 * _MOST_FIELDS - 1)]).rstrip(".")
         owner, _, field = name.rpartition(".")
         system = self.variables.get(name.partition(".")[0])
-        self.lineage.begin()
+        self.dataflow.begin()
         try:
             if self.blocks:
                 raise ModelError(f"it stands within {self.blocks[-1].text} ... end")
@@ -139,7 +139,7 @@ class _Script:
             if length < len(target):
                 value = self._placed(name, self._expression(target[length:]).indices(), value)
             elif isinstance(system, System) and owner in self.variables:
-                self.lineage.read(owner)
+                self.dataflow.read(owner)
                 name, value = owner, systems.with_property(system, field, value)
             elif isinstance(value, np.ndarray) and value.shape == (1, 1) and value.dtype == float:
                 if name in self._overrides and not first and name not in _names(source):
@@ -147,7 +147,7 @@ class _Script:
                     raise _Lost(line, name, cause, "would undo the value that you give it")
                 self.parameters.setdefault(name, float(value.item()))
             self._set(name, value)
-            self.lineage.assigned(name)
+            self.dataflow.assigned(name)
         except ModelError as error:
             several = [token.text for token in target if token.kind == "name"]
             for each in [name.partition(".")[0] if isinstance(system, System) else name] if name else several:
@@ -205,7 +205,7 @@ class _Script:
             if isinstance(found, _Lost):
                 raise found.with_traceback(None)
         assert not isinstance(value, _Lost)
-        self.lineage.read(name)
+        self.dataflow.read(name)
         return value
 
     def _set(self, name: str, value: Value | _Lost | None) -> None:
@@ -220,12 +220,12 @@ class _Script:
                 name = owner
 
 
-def _nodes(variables: Mapping[str, Value | _Lost], lineage: Lineage, prefix: str = "") -> dict[str, Node]:
+def _nodes(variables: Mapping[str, Value | _Lost], dataflow: DataFlow, prefix: str = "") -> dict[str, Node]:
     nodes: dict[str, Node] = {}
     structs: dict[str, dict[str, Value | _Lost]] = {}
     for name, value in variables.items():
         owner, _, field = name.partition(".")
-        made_of = lineage.made_of(prefix + name)
+        made_of = dataflow.made_of(prefix + name)
         if field:
             structs.setdefault(owner, {})[field] = value
         elif isinstance(value, _Lost):
@@ -235,7 +235,7 @@ def _nodes(variables: Mapping[str, Value | _Lost], lineage: Lineage, prefix: str
             nodes[name] = Node.holding(value.kind, parts)
         else:
             nodes[name] = replace(node_of(value), name=prefix + name, made_of=made_of)
-    within = {owner: _nodes(fields, lineage, f"{prefix}{owner}.") for owner, fields in structs.items()}
+    within = {owner: _nodes(fields, dataflow, f"{prefix}{owner}.") for owner, fields in structs.items()}
     return {owner: Node.holding("struct", fields) for owner, fields in within.items()} | nodes
 
 

@@ -13,10 +13,16 @@ MOST_DEGREE = 200
 """Of a polynomial that a script multiplies out. Its roots are lost in rounding long before."""
 
 _DATA = {"ss": ("a", "b", "c", "d"), "dss": ("a", "b", "c", "d", "e"), "tf": ("num", "den"), "zpk": ("z", "p", "k")}
-_DELAYS = ("inputdelay", "outputdelay", "iodelay")
-_TEXTS = {name: name for name in ("statename", "inputname", "outputname", "timeunit")}
-_TEXTS |= {"stname": "statename", "inname": "inputname", "outname": "outputname", "u": "inputname", "y": "outputname"}
-_REMARKS = ("name", "notes", "userdata", "inputunit", "outputunit", "stateunit")
+_DELAY_PROPERTIES = ("inputdelay", "outputdelay", "iodelay")
+_TEXT_PROPERTIES = {name: name for name in ("statename", "inputname", "outputname", "timeunit")}
+_TEXT_PROPERTIES |= {
+    "stname": "statename",
+    "inname": "inputname",
+    "outname": "outputname",
+    "u": "inputname",
+    "y": "outputname",
+}
+_IGNORED_PROPERTIES = ("name", "notes", "userdata", "inputunit", "outputunit", "stateunit")
 CONSTRUCTORS = tuple(_DATA)
 
 
@@ -58,12 +64,12 @@ def construct(kind: str, arguments: list[Value]) -> System:
 
 def with_property(system: System, name: Value, value: Value) -> System:
     """The system with one property set."""
-    key = _TEXTS.get(name.lower(), name.lower()) if isinstance(name, str) else ""
-    if key in _REMARKS:
+    key = _TEXT_PROPERTIES.get(name.lower(), name.lower()) if isinstance(name, str) else ""
+    if key in _IGNORED_PROPERTIES:
         return system
-    if key not in (*_DELAYS, *_TEXTS, "ts", *_DATA[system.kind]):
+    if key not in (*_DELAY_PROPERTIES, *_TEXT_PROPERTIES, "ts", *_DATA[system.kind]):
         raise ModelError(f"the property {name!r:.30} is not known")
-    return replace(system, properties=system.properties | {key: value if key in _TEXTS else _numbers(value)})
+    return replace(system, properties=system.properties | {key: value if key in _TEXT_PROPERTIES else _numbers(value)})
 
 
 def _numbers(value: Value) -> Array:
@@ -77,7 +83,7 @@ def ratio(value: Value) -> Ratio:
     found = value.properties
     if value.kind == "ss" or number(found.get("ts", np.zeros((1, 1)))):
         raise ModelError("only transfer functions of continuous time are combined")
-    delay = sum(number(found[name]) for name in _DELAYS if name in found)
+    delay = sum(number(found[name]) for name in _DELAY_PROPERTIES if name in found)
     top, bottom = (vector(_only(found[name])) for name in _DATA[value.kind][:2])
     if max(len(top), len(bottom)) > MOST_DEGREE + 1:
         raise ModelError(f"the transfer function's degree is over the limit of {MOST_DEGREE}")

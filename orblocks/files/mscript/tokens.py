@@ -1,4 +1,8 @@
-"""The words of MATLAB's notation. Every pattern here runs in time linear in the text."""
+"""The lexer for MATLAB's notation. Every pattern here runs in time linear in the text.
+
+Two things depend on the context. A quote is a transpose right after a value, and opens a text elsewhere. Within square
+brackets a space may part two entries, so each token records whether a space precedes it.
+"""
 
 import re
 from collections.abc import Iterator
@@ -6,6 +10,7 @@ from typing import NamedTuple
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import plain
+from orblocks.files.formats.size_limits import MOST_DEPTH
 
 _NUMBER = r"(?:\d++(?:\.(?![*/\\^']|\.\.)\d*+)?+|\.\d++)(?:[eE][+-]?\d++)?+"
 _TOKEN = re.compile(
@@ -17,17 +22,23 @@ _TOKEN = re.compile(
     |(?P<sign>\.[*/\\^']|\*\*|[=~!<>]=|.)""",
     re.VERBOSE,
 )
-_TEXT = {"'": re.compile(r"'(?:[^'\n]|'')*+'"), '"': re.compile(r'"(?:[^"\n]|"")*+"')}
+_QUOTED = {"'": re.compile(r"'(?:[^'\n]|'')*+'"), '"': re.compile(r'"(?:[^"\n]|"")*+"')}
 # A whole row of plain numbers is one token, so that a large matrix is read at the speed of float().
 _ROW = re.compile(rf"[ \t]*+[+-]?{_NUMBER}(?:(?:[ \t]*+,[ \t]++|[ \t]++)[+-]?{_NUMBER})++[ \t]*+(?=[;\n\]])")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
-_CLOSING = {"(": ")", "[": "]", "{": "}"}
-MOST_DEPTH = 32
-"""Of brackets within brackets: far more than a formula has, and far less than Python's stack."""
+_CLOSING_BRACKET = {"(": ")", "[": "]", "{": "}"}
 
 
 class Token(NamedTuple):
-    """`kind` is number, row, name, text, newline or sign. `depth` counts the brackets around it."""
+    """One word of the text.
+
+    Attributes:
+        kind: "number", "row" for a whole row of numbers, "name", "text", "newline" or "sign".
+        text: Its characters.
+        spaced: Whether a space precedes it.
+        line: The number of its line, from 1.
+        depth: How many brackets are around it.
+    """
 
     kind: str
     text: str
@@ -48,15 +59,16 @@ def tokens(text: str) -> Iterator[Token]:
     """The tokens, without comments."""
     text = _without_block_comments(plain(text))
     brackets: list[Token] = []
-    position, line, spaced, last = 0, 1, False, Token("newline", "\n", False, 1, 0)
+    position, line, spaced = 0, 1, False
+    last = Token("newline", "\n", False, 1, 0)
     while position < len(text):
         in_matrix = bool(brackets) and brackets[-1].text != "("
         after_value = last.kind in ("number", "name", "text") or last.text in (")", "]", "}", "'", ".'")
         first, match, kind = text[position], None, None
         if in_matrix and brackets[-1].text == "[" and last.text in ("[", ";", "\n") and not spaced:
             match, kind = _ROW.match(text, position), "row"
-        if not match and first in _TEXT and (first == '"' or spaced or not after_value):
-            match, kind = _TEXT[first].match(text, position), "text"
+        if not match and first in _QUOTED and (first == '"' or spaced or not after_value):
+            match, kind = _QUOTED[first].match(text, position), "text"
             if not match and (in_matrix or not after_value or first == '"'):
                 raise Unbalanced(f"a {first} opens a text that does not end", line)
         if not match:
@@ -66,10 +78,10 @@ def tokens(text: str) -> Iterator[Token]:
         if kind in ("space", "comment"):
             spaced = True
         else:
-            if kind == "sign" and word in ")]}" and (not brackets or _CLOSING[brackets.pop().text] != word):
+            if kind == "sign" and word in ")]}" and (not brackets or _CLOSING_BRACKET[brackets.pop().text] != word):
                 raise Unbalanced(f"a {word} closes no bracket of its kind", line)
             last, spaced = Token(kind, word, spaced, line, len(brackets)), False
-            if kind == "sign" and word in _CLOSING:
+            if kind == "sign" and word in _CLOSING_BRACKET:
                 brackets.append(last)
                 if len(brackets) > MOST_DEPTH:
                     raise Unbalanced(f"brackets are nested more than {MOST_DEPTH} deep", line)

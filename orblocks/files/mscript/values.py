@@ -1,4 +1,7 @@
-"""What an expression may be worth, and how much it may cost."""
+"""The values of expressions, and the budget that bounds the time and the memory that a file can take.
+
+Work is counted in entries of a matrix that are written, and is paid for before it is done.
+"""
 
 import math
 from dataclasses import dataclass
