@@ -1,9 +1,12 @@
-"""How a loop answers the last change of its signals: peak, overshoot, settling time and steady error.
+"""The exact response of a linear loop to the last change of its problem's signals.
 
-These are the definitions that `compare` tabulates, and that a specification is held to.
+The loop and its exosystem form one autonomous system. Under a sampled controller that system is impulsive: the
+plant flows under the held input, and at each sample the controller's state and that input jump. The response is
+therefore exact between the samples too.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,69 +15,76 @@ from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.problem import Problem
-from orblocks.timeresp.impulsive import Segment
-from orblocks.timeresp.impulsive_response import ImpulsiveResponse
-from orblocks.timeresp.step_info import StepInfo, step_info
+from orblocks.timeresp.changes import through_changes
+from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Segment
+from orblocks.timeresp.step_info import InfiniteTrajectory, StepInfo, step_info
 from orblocks.timeresp.trajectory import SAME, PiecewiseExponential
 
 
 def response(problem: Problem, controller: Controller) -> StepInfo:
-    """The response of the linear loop, continuous or sampled, to the problem's own signals.
-
-    It goes on for ever and between the ticks. Limits and noise are left out.
+    """The peak error, steady error, settling time and overshoot of the linear loop, without limits and noise.
 
     Args:
         problem: The plant, its initial state and its signals.
-        controller: It starts at rest.
+        controller: A continuous or sampled controller. It starts at rest.
     """
-    phase, error, z = _flow(problem, controller) if controller.dt is None else _tick(problem, controller, controller.dt)
-    w = slice(len(z) - problem.q, len(z))
-    cancelled = np.zeros(phase.A.shape)
-    cancelled[: problem.n, w] = np.abs(problem.P)
-    regime = ImpulsiveResponse([phase], z, np.arange(w.start), cancelled)
-    if regime.lasting.size:
+    free, error = free_response(problem, controller)
+    if free.unstable_poles.size:
         return StepInfo(np.inf, np.inf, np.inf, np.inf)
-    flow, now, before = StateTransition(phase.A), 0.0, None
-    for time, change in problem.changes:
-        before, now = _advanced(flow, phase, z, now, time), time
-        z = before.copy()
-        z[w] += change
+    (segment,) = free.segments
+    flow = StateTransition(segment.A)
+    z = through_changes(free.z, problem.changes, partial(_advance, flow, segment))[-1]
+    now, before = 0.0, None
+    if problem.changes:
+        now, change = problem.changes[-1]
+        before = error @ z - error[:, -problem.q :] @ change
+
     past, wait, first = [], 0.0, error @ z
-    if phase.J is not None:  # a regime begins with a tick, which reads the changed signals
-        wait = np.ceil(now / phase.duration - SAME) * phase.duration - now
-        if wait > SAME * phase.duration:
-            past, z = [PiecewiseExponential.of(phase.A, error, z, wait)], phase.J @ flow.transition(wait) @ z
+    if segment.J is not None:  # a cycle begins just after a sample, so go on to the first that reads the change
+        dt = segment.duration
+        wait = np.ceil(now / dt - SAME) * dt - now
+        if wait > SAME * dt:
+            past = [PiecewiseExponential.of(segment.A, error, z, wait)]
+            z = segment.J @ flow.transition(wait) @ z
         else:
-            wait, z, first = 0.0, phase.J @ z, error @ phase.J @ z
-    stepped = None if before is None else first - error @ before
-    return step_info(past, wait, replace(regime, z=z), [error], first, stepped)
+            wait, z = 0.0, segment.J @ z
+            first = error @ z
+    return step_info(InfiniteTrajectory(past, wait, replace(free, z=z), [error]), first, before)
 
 
-def _flow(problem: Problem, controller: Controller) -> tuple[Segment, Array, Array]:
-    """(the motion, the error's matrix, the first state) on (x, z, w)."""
+def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveResponse, Array]:
+    """The loop with its exosystem, from the problem's initial state; and the matrix that gives e from its state.
+
+    The state is (x, z, w), or (x, z, u, w) under a sampled controller, where u is the held input. z is the rest of
+    the loop: any inputs under way, and the controller's state.
+    """
+    n, p, q = problem.n, problem.p, problem.q
     loop = close(problem, controller)
-    z = np.concatenate([problem.x0, np.zeros(len(loop.A) - problem.n), problem.w0])
-    return Segment(augment(loop.A, loop.B, problem.S)), np.hstack([loop.C, loop.D])[: problem.p], z
+    order = len(loop.A)
+    if controller.dt is None:
+        segment = Segment(augment(loop.A, loop.B, problem.S))
+        error = np.hstack([loop.C, loop.D])[:p]
+    else:
+        x, z, u, w = np.split(np.eye(order + problem.m + q), [n, order, order + problem.m])
+        xz = np.vstack([x, z])
+        A = np.vstack([problem.A @ x + problem.B @ u + problem.P @ w, 0 * z, 0 * u, problem.S @ w])
+        J = np.vstack([x, loop.A[n:] @ xz + loop.B[n:] @ w, loop.C[p:] @ xz + loop.D[p:] @ w, w])
+        segment = Segment(A, controller.dt, J)
+        error = problem.C @ x + problem.D @ u + problem.Q @ w
+    k = len(segment.A) - q
+    cancelled = np.zeros(segment.A.shape)
+    cancelled[:n, k:] = np.abs(problem.P)  # a feedforward cancels the disturbances' part in x'
+    start = np.concatenate([problem.x0, np.zeros(k - n), problem.w0])
+    return ImpulsiveResponse([segment], start, np.arange(k), cancelled), error
 
 
-def _tick(problem: Problem, controller: Controller, dt: float) -> tuple[Segment, Array, Array]:
-    """The same on (x, z, u, w) for one tick, before which the motion starts. u is held; z is the rest of the loop."""
-    n, m, p = problem.n, problem.m, problem.p
-    loop = close(problem, controller)
-    x, z, u, w = np.split(np.eye(len(loop.A) + m + problem.q), [n, len(loop.A), len(loop.A) + m])
-    xz = np.vstack([x, z])
-    A = np.vstack([problem.A @ x + problem.B @ u + problem.P @ w, 0 * z, 0 * u, problem.S @ w])
-    J = np.vstack([x, loop.A[n:] @ xz + loop.B[n:] @ w, loop.C[p:] @ xz + loop.D[p:] @ w, w])
-    return Segment(A, dt, J), problem.C @ x + problem.D @ u + problem.Q @ w, problem.x0 @ x + problem.w0 @ w
-
-
-def _advanced(flow: StateTransition, phase: Segment, z: Array, start: float, end: float) -> Array:
-    """The state at the time `end`. As at `start`, a tick that falls on it has yet to come."""
-    if phase.J is not None:
-        dt = phase.duration
+def _advance(flow: StateTransition, segment: Segment, z: Array, start: float, end: float) -> Array:
+    """The state at the time `end`, from z at `start`. A sample that falls on either time has yet to be taken."""
+    if segment.J is not None:
+        dt = segment.duration
         first, last = (int(np.ceil(time / dt - SAME)) for time in (start, end))
         if last > first:
-            z = phase.J @ flow.transition(first * dt - start) @ z
-            z = np.linalg.matrix_power(phase.J @ flow.transition(dt), last - 1 - first) @ z
+            z = segment.J @ flow.transition(first * dt - start) @ z
+            z = np.linalg.matrix_power(segment.J @ flow.transition(dt), last - 1 - first) @ z
             start = (last - 1) * dt
     return flow.transition(end - start) @ z

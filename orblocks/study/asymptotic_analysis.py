@@ -14,10 +14,9 @@ from orblocks.problem import Problem
 from orblocks.simulation.motion import Leg
 from orblocks.study.trace import Trace, matrix
 from orblocks.study.verdict import OUTSIDE, TAIL, UNDER_NOISE, Verdict
-from orblocks.timeresp.impulsive import Segment
-from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Outputs
-from orblocks.timeresp.peaks import last_outside, peak
-from orblocks.timeresp.step_info import NEGLIGIBLE, SETTLING_BAND, StepInfo, overshoot, past_reference, step_info
+from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Outputs, Segment
+from orblocks.timeresp.peaks import peak
+from orblocks.timeresp.step_info import FiniteTrajectory, InfiniteTrajectory, StepInfo, step_info
 from orblocks.timeresp.trajectory import SAME
 
 _GUARDED = 1e-7  # of a guard's terms: a limit that is passed by less is touched
@@ -48,8 +47,8 @@ def by_motion(trace: Trace) -> Verdict | None:
     regime = ImpulsiveResponse(phases, z, motion.loop, _cancelled(trace, legs[0]))
     if regime.feeds_sources:
         return None
-    if regime.lasting.size:
-        note = f"the pole at {spell_modes(regime.lasting)} does not decay"
+    if regime.unstable_poles.size:
+        note = f"the pole at {spell_modes(regime.unstable_poles)} does not decay"
         return None if motion.limits else Verdict("unstable", (note,))
     if motion.limits and not _keeps_its_piece(regime, legs):
         return None
@@ -57,7 +56,7 @@ def by_motion(trace: Trace) -> Verdict | None:
     gain = regime.steady_gain(error, motion.w) if len(motion.w) and _one_law(legs, motion.loop) else np.nan
     start = max(start - trace.change, 0.0)
     past = [part.before(start) for part in trace.error] if start else []
-    found = step_info(past, start, regime, error, *trace.first_error)
+    found = step_info(InfiniteTrajectory(past, start, regime, error), *trace.first_error)
     if trace.run.noisy and found.steady_error < np.inf:
         return _under_noise(trace, regime, start, found, gain)
     return _verdict(trace, found, gain)
@@ -97,7 +96,7 @@ def by_final_law(trace: Trace, problem: Problem, law: Controller) -> Verdict:
     cancelled = augment(0 * loop.A, np.abs(problem.P), 0 * problem.S)
     regime = ImpulsiveResponse([Segment(augment(loop.A, loop.B, problem.S))], z, np.arange(problem.n), cancelled)
     error = [np.hstack([loop.C, loop.D])[: problem.p]]
-    found = step_info(trace.error, trace.span, regime, error, *trace.first_error)
+    found = step_info(InfiniteTrajectory(trace.error, trace.span, regime, error), *trace.first_error)
     if found.peak_error <= trace.accuracy:
         found = StepInfo(0.0, 0.0, 0.0, np.nan)
     return _verdict(trace, found, regime.steady_gain(error, problem.n + np.arange(problem.q)))
@@ -132,15 +131,14 @@ def _under_noise(trace: Trace, regime: ImpulsiveResponse, start: float, quiet: S
         if len(part.starts)
     ]
     size, top = peak(steady, least=quiet.steady_error), max(trace.peak_error, quiet.peak_error)
-    values = {"steady_error": size if size > NEGLIGIBLE * top else 0.0, "error_gain": gain}
-    if len(beyond := past_reference(*trace.first_error, top)):
-        late = quiet.settling_time > trace.span and quiet.overshoot > 0
-        values["overshoot"] = overshoot(trace.error, beyond, quiet.overshoot if late else 0.0)
-    if size > SETTLING_BAND * top:
+    found = step_info(FiniteTrajectory(trace.error, top, size), *trace.first_error)
+    late = quiet.settling_time > trace.span
+    overshoot = quiet.overshoot if late and quiet.overshoot > found.overshoot else found.overshoot
+    values = {"steady_error": found.steady_error, "error_gain": gain, "overshoot": overshoot}
+    if found.settling_time == np.inf:
         without = f"; without noise it settles in {quiet.settling_time:.4g}" * (0 < quiet.settling_time < np.inf)
         return Verdict("ok", (UNDER_NOISE, OUTSIDE + without), values)
-    late = quiet.settling_time > trace.span
-    values["settling_time"] = quiet.settling_time if late else last_outside(trace.error, SETTLING_BAND * top)
+    values["settling_time"] = quiet.settling_time if late else found.settling_time
     return Verdict("ok", (UNDER_NOISE,), values)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from orblocks.study.trace import Trace
 from orblocks.study.verdict import OUTSIDE, TAIL, UNDER_NOISE, Verdict
-from orblocks.timeresp.peaks import last_outside, peak
-from orblocks.timeresp.step_info import SETTLING_BAND, overshoot, past_reference
+from orblocks.timeresp.peaks import peak
+from orblocks.timeresp.step_info import SETTLING_BAND, FiniteTrajectory, step_info
 from orblocks.timeresp.trajectory import PiecewiseExponential, values_at
 
 _RUNAWAY = 10.0  # from the first half to the tail: more than a stable loop's error rises, short of t^4
@@ -80,16 +80,14 @@ def by_sight(trace: Trace, rhythm: Rhythm, quiet: Verdict | None = None) -> Verd
         "" if steady or _TREND * tail > before else ", where it is still falling"
     )
     notes = [UNDER_NOISE if noisy else read]
-    values = {"steady_error": tail if tail > floor else 0.0}
-    if top <= trace.accuracy:
-        return Verdict("ok", tuple(notes), values | {"settling_time": 0.0})
-    if tail <= SETTLING_BAND * top:
-        values["settling_time"] = last_outside(trace.error, SETTLING_BAND * top)
+    error = FiniteTrajectory(trace.error, top, tail if tail > floor else 0.0, trace.accuracy)
+    found = step_info(error, *trace.first_error)
+    values = {"steady_error": found.steady_error, "overshoot": found.overshoot}
+    if found.settling_time < np.inf:
+        values["settling_time"] = found.settling_time
     else:
         notes.append(OUTSIDE)
-    if len(beyond := past_reference(*trace.first_error, top)):
-        values["overshoot"] = overshoot(trace.error, beyond)
-    return Verdict("ok", tuple(notes), values, final=steady)
+    return Verdict("ok", tuple(notes), values, final=steady or not found.peak_error)
 
 
 def _last_fifths(signal: Sequence[PiecewiseExponential], span: float) -> tuple[float, float]:

@@ -99,11 +99,11 @@ class Trace:
 
     @cached_property
     def first_error(self) -> tuple[Array, Array | None]:
-        """(e just after the change, what the change added to it; None where the run begins there)."""
+        """e just after the change, and just before it. The latter is None where the run begins there."""
         first = values_at(self.error, np.zeros(1))[0]
         if not self.change:
             return first, None
-        return first, first - values_at(self.whole("plant.e"), np.array([self.change]), just_before=True)[0]
+        return first, values_at(self.whole("plant.e"), np.array([self.change]), just_before=True)[0]
 
     @cached_property
     def pieces(self) -> list[Piece]:

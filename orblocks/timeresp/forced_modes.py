@@ -1,6 +1,13 @@
-"""The motion that sources force on a stable loop, mode by mode, with what rounding can do to it.
+"""The steady state that sources force on a stable loop, mode by mode, with a bound on its rounding error.
 
-The matrix G is that of z' = G z or, for a step z+ = M z of a period h, (M - I) / h. The equations are the same.
+The system z' = G z consists of a loop x' = A x + P w and its sources w' = S w. For each distinct eigenvalue s of S,
+let S V = V (s I + N) with a nilpotent N. The loop's steady state in that mode solves the Sylvester equation
+
+    A X + P V = X (s I + N),
+
+and Z stacks X and V. A periodic system z[k+1] = M z[k] of period h has the same equations, with G = (M - I) / h.
+
+A regulator makes entries of C Z vanish by cancellation. The bound tells what is left of those from a true error.
 """
 
 from dataclasses import dataclass
@@ -14,16 +21,16 @@ from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.spectrum import triangular_form
 
-_CANCELLED = 1e-10  # of the terms of a sum: what design and solves leave of an error that should vanish
-_PERTURBED = 1e-14  # of each entry of G: the rounding of the products that made it
-_LEAKED = 2e-16  # of the balanced loop's norm: an entry that should be 0, such as an integrator's pole
-_GROWING = 1e3  # an error is called unbounded only when it is this far above rounding
-_STILL = 1e-11  # of a period: a rate under this is the rounding of M
+_STEADY_RESIDUE = 1e-10  # of the terms of a sum: what design and solves leave of an error that should vanish
+_ENTRY_ROUNDING = 1e-14  # of each entry of G: the rounding of the products that made it
+_ZERO_ROUNDING = 2e-16  # of the balanced loop's norm: an entry that should be 0, such as an integrator's pole
+_UNBOUNDED = 1e3  # an error is called unbounded only when it is this far above rounding
+_RATE_ROUNDING = 1e-11  # of a period: a rate under this is the rounding of M
 
 
 @dataclass(frozen=True)
-class Decaying:
-    """A mode that decays. V W projects the sources on it."""
+class DecayingMode:
+    """A mode of the sources that decays. The matrix V W projects the sources on it."""
 
     rate: complex
     V: Array
@@ -31,7 +38,7 @@ class Decaying:
 
 
 @dataclass(frozen=True)
-class Forced:
+class ForcedMode:
     """One persistent mode of the sources: z = Z y, where y' = (rate + N) y with a nilpotent N, and y = W z."""
 
     rate: complex
@@ -44,21 +51,21 @@ class Forced:
     """What rounding may leave of the equation of Z's rows for the loop."""
 
     def rounding(self, C: Array) -> Array:
-        """How much of each entry of C Z may be rounding."""
+        """A bound on the rounding error of each entry of C Z, for C of shape (p, n)."""
         first = C[:, self._loop] @ self._resolvent
-        doubt, along = np.abs(first) @ self._residual, self._residual
+        bound, along = np.abs(first) @ self._residual, self._residual
         for _ in range(len(self.N) - 1):  # each column of a chain inherits from those before it
             first, along = first @ self._resolvent, along @ np.abs(self.N)
-            doubt += np.abs(first) @ along
-        return _CANCELLED * np.abs(C) @ np.abs(self.Z) + doubt
+            bound += np.abs(first) @ along
+        return _STEADY_RESIDUE * np.abs(C) @ np.abs(self.Z) + bound
 
     def gain(self, C: Array, leniency: float = 1.0) -> Array:
-        """C Z, where the entries that rounding could have made are zero."""
+        """The gain C Z from y to the signal C z. Entries under `leniency` times their rounding error are zero."""
         E = C @ self.Z
         return np.where(np.abs(E) > leniency * self.rounding(C), E, 0)
 
     def sizes(self, z: Array, time: float) -> Array:
-        """How large y gets along its chain within a time."""
+        """A bound on each entry of y up to the given time, from the state z, as a Jordan chain makes it grow."""
         total = term = np.abs(self.W @ z)
         for power in range(1, len(self.N)):
             term = np.abs(self.N) @ term * time / power
@@ -66,55 +73,65 @@ class Forced:
         return total
 
     def amplitude(self, C: Array, z: Array) -> Array:
-        """The complex amplitude of C z in this mode; infinite where it grows without bound."""
+        """The complex amplitude in this mode of each entry of C z; infinite where that grows without bound."""
         E, y, terms = self.gain(C), self.W @ z, np.abs(self.W) @ np.abs(z)
         amplitude = E @ y
-        amplitude[np.abs(amplitude) <= _CANCELLED * np.abs(E) @ terms] = 0
-        if self.rate.real > 0 or self.N.any():
-            E = self.gain(C, _GROWING)
-            for power in range(len(y)):
-                grows = np.abs(E @ y) > _GROWING * _CANCELLED * np.abs(E) @ terms
-                if power or self.rate.real > 0:
-                    amplitude = np.where(grows, np.inf, 0 if self.rate.real > 0 and not power else amplitude)
+        amplitude[np.abs(amplitude) <= _STEADY_RESIDUE * np.abs(E) @ terms] = 0
+        unstable = self.rate.real > 0
+        if unstable:  # the signal either vanishes or is unbounded
+            amplitude[:] = 0
+        if unstable or self.N.any():
+            E = self.gain(C, _UNBOUNDED)
+            for power in range(len(y)):  # the coefficient of t^power is E N^power y / power!
+                if power or unstable:
+                    amplitude[np.abs(E @ y) > _UNBOUNDED * _STEADY_RESIDUE * np.abs(E) @ terms] = np.inf
                 y, terms = self.N @ y, np.abs(self.N) @ terms
         return amplitude
 
 
-def forced_modes(G: Array, loop: Array, period: float | None, cancelled: Array) -> tuple[list[Forced], list[Decaying]]:
-    """(the sources' persistent modes, the others). The loop must not drive the sources.
+def source_modes(
+    G: Array, loop: Array, period: float | None, cancelled: Array
+) -> tuple[list[ForcedMode], list[DecayingMode]]:
+    """The sources' persistent modes with the steady state that each forces, and their decaying modes.
 
-    `cancelled` holds the size of terms that are meant to cancel within the entries of G.
+    Args:
+        G: The generator, of shape (n, n). The loop must be stable, and must not drive the sources.
+        loop: The indices of the loop's states.
+        period: The period h, or None for a system in continuous time.
+        cancelled: The sizes, of shape (n, n), of terms that are meant to cancel within the entries of G.
     """
     sources = np.setdiff1d(np.arange(len(G)), loop)
-    (A, d), P, S = balance_square(G[np.ix_(loop, loop)]), G[np.ix_(loop, sources)], G[np.ix_(sources, sources)]
-    doubt = _PERTURBED * (np.abs(G) + np.eye(len(G)) / (period or np.inf))[loop] + _CANCELLED * cancelled[loop]
+    A, P, S = G[np.ix_(loop, loop)], G[np.ix_(loop, sources)], G[np.ix_(sources, sources)]
+    scaled, d = balance_square(A)
+    G_error = (
+        _ENTRY_ROUNDING * (np.abs(G) + np.eye(len(G)) / (period or np.inf))[loop] + _STEADY_RESIDUE * cancelled[loop]
+    )
     forced, decaying = [], []
     inverses: dict[complex, Array] = {}
-    for value, N, V, W in _modes(S.tobytes(), len(S)):
-        rate = rate_of(np.array([value]), period)[0]
+    for value, N, V, W in _block_diagonalise(S.tobytes(), len(S)):
+        rate = continuous_poles(np.array([value]), period)[0]
         if period is not None:
-            rate = complex(*(part * (abs(part) * period > _STILL) for part in (rate.real, rate.imag)))
+            rate = complex(*(part * (abs(part) * period > _RATE_ROUNDING) for part in (rate.real, rate.imag)))
         if rate.real < 0:
-            decaying.append(Decaying(rate, V, W))
+            decaying.append(DecayingMode(rate, V, W))
             continue
         if value.conjugate() in inverses:
             resolvent = inverses[value.conjugate()].conj()
         else:
-            resolvent = inverses[value] = np.linalg.inv(value * np.eye(len(A)) - A) * d[:, None] / d
+            resolvent = inverses[value] = np.linalg.inv(value * np.eye(len(A)) - scaled) * d[:, None] / d
         Z, left = np.zeros((len(G), len(N)), dtype=complex), np.zeros((len(N), len(G)), dtype=complex)
         Z[sources], left[:, sources] = V, W
         for _ in range(len(N) + 1 if N.any() else 2):  # a pass settles one more link of a chain; the last refines
-            Z[loop] += resolvent @ (P @ V + G[np.ix_(loop, loop)] @ Z[loop] - Z[loop] @ N - value * Z[loop])
-        residual = doubt @ np.abs(Z) + _PERTURBED * np.abs(Z[loop]) @ (np.abs(N) + abs(value) * np.eye(len(N)))
-        residual += (
-            _LEAKED * np.abs(A).sum(axis=1).max(initial=0) * np.outer(d, np.abs(Z[loop].T / d).max(1, initial=0))
-        )
-        forced.append(Forced(rate, N, Z, left, loop, resolvent, residual))
+            Z[loop] += resolvent @ (P @ V + A @ Z[loop] - Z[loop] @ N - value * Z[loop])
+        residual = G_error @ np.abs(Z) + _ENTRY_ROUNDING * np.abs(Z[loop]) @ (np.abs(N) + abs(value) * np.eye(len(N)))
+        leak = _ZERO_ROUNDING * np.abs(scaled).sum(axis=1).max(initial=0)
+        residual += leak * np.outer(d, np.abs(Z[loop].T / d).max(axis=1, initial=0))
+        forced.append(ForcedMode(rate, N, Z, left, loop, resolvent, residual))
     return forced, decaying
 
 
-def rate_of(values: Array, period: float | None) -> Array:
-    """Eigenvalues of G as modes in continuous time. One that dies in a step gets the rate that leaves 1e-16."""
+def continuous_poles(values: Array, period: float | None) -> Array:
+    """Eigenvalues of G as poles in continuous time. A deadbeat one gets the rate that leaves 1e-16 in a period."""
     if period is None:
         return values.astype(complex)
     factors = 1 + values.astype(complex) * period
@@ -122,8 +139,11 @@ def rate_of(values: Array, period: float | None) -> Array:
 
 
 @lru_cache(maxsize=8)  # the cases of a study share their sources
-def _modes(data: bytes, order: int) -> list[tuple[complex, Array, Array, Array]]:
-    """(value, N, V, W) for each distinct eigenvalue of S: S V = V (value + N), and W V = I."""
+def _block_diagonalise(data: bytes, order: int) -> list[tuple[complex, Array, Array, Array]]:
+    """Block-diagonalise S, which is given by its bytes and its order.
+
+    Returns (s, N, V, W) for each distinct eigenvalue s, where S V = V (s I + N) and W V = I.
+    """
     if not order:
         return []
     T, V, W = triangular_form(np.frombuffer(data).reshape(order, order))

@@ -1,124 +1,329 @@
-"""What a signal does along a linear motion that goes on for ever."""
+"""The response, for all t >= 0, of an autonomous linear system that may jump periodically.
+
+The system repeats a cycle of segments. In segment i it flows for a fixed duration, and then jumps:
+
+    z' = A_i z,    z <- J_i z.
+
+A continuous loop with its exosystem is one segment that never ends. A sampled loop is one segment of one sample
+time, whose jump updates the controller and the held input. A periodic schedule has several segments.
+
+The state z holds the states of the loop, and those of the sources that drive it. Where the loop is stable, z is the
+sum of a steady state, which the sources' persistent modes force (forced_modes.py), and a transient. Both are found
+from one generator G. That is A itself or, for a cycle of period h and monodromy matrix M, G = (M - I) / h.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.linalg.modal import Modal
 from orblocks.linalg.powers import DENSE, choice, powers
 from orblocks.linalg.transition import StateTransition
-from orblocks.timeresp.impulsive import MOST_VIEWS, TIME_CONSTANTS, Course, Segment
+from orblocks.lti.stationary import unstable_poles
+from orblocks.timeresp.forced_modes import DecayingMode, ForcedMode, continuous_poles, source_modes
 from orblocks.timeresp.multisine import multisine_peak
 from orblocks.timeresp.peaks import last_outside, peak
 from orblocks.timeresp.trajectory import PiecewiseExponential
 
-_SUMMED = 1e-4  # of the largest doubt in a matrix: no norm of it tells an entry under that from rounding
-
+_DECAY_TO_ROUNDING = 36  # time constants, which leave 2e-16 of a mode. A Jordan chain gets two more for each state
+_LONGEST_CHAIN = 12  # states of a Jordan chain that are allowed for
+_PROBES, _MOST_PROBES = 32, 256  # times at which a segment is looked at; 32 more for each half turn of its fastest wave
+_TIME_ROUNDING = 1e-7  # of a period: the rounding of a time, millions of cycles on
+_MONODROMY_ROUNDING = 1e-11  # of how far an entry of the transition matrix swings within a cycle
+_LEAST_DECAY = 1e-13  # a pole that decays by less in one cycle is on the unit circle
+_NORM_RESOLUTION = 1e-4  # of the largest rounding error in a matrix: no norm tells a smaller entry from rounding
 
 Outputs = Sequence[Array]
-"""A signal, as its matrix over z in each phase."""
+"""A signal C_i z, given by its matrix C_i, of shape (p, n), in each segment."""
 
 
 @dataclass(frozen=True, eq=False)
-class ImpulsiveResponse(Course):
-    """A course, with the questions that may be asked of its signals."""
+class Segment:
+    """The state flows by z' = A z for a duration, and then jumps to J z. J is None where there is no jump."""
 
-    def steady_size(self, outputs: Outputs, *, signed: bool = False) -> float:
-        """The supremum of the signal's norm, or largest entry, once the transient is gone. It may be infinite."""
-        c = self._amplitudes(outputs)
-        if not np.isfinite(c).all():
+    A: Array
+    duration: float = np.inf
+    J: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ImpulsiveResponse:
+    """The response from one initial state. All but the poles needs a loop that is stable and drives no source.
+
+    Attributes:
+        segments: One cycle, which begins at t = 0.
+        z: The initial state, of shape (n,).
+        loop: The indices in z of the loop's states. The others are sources.
+        cancelled: The sizes, of shape (n, n), of terms that are meant to cancel within the entries of A, as under a
+            feedforward. What is left of them is taken for rounding.
+    """
+
+    segments: Sequence[Segment]
+    z: Array
+    loop: Array
+    cancelled: Array | None = None
+
+    @cached_property
+    def period(self) -> float | None:
+        """The duration of a cycle, or None where one segment goes on for ever."""
+        total = sum(segment.duration for segment in self.segments)
+        return total if total < np.inf else None
+
+    @cached_property
+    def poles(self) -> Array:
+        """The poles of the loop in continuous time. For a cycle, they are its Floquet exponents."""
+        return continuous_poles(np.linalg.eigvals(self._generator[np.ix_(self.loop, self.loop)]), self.period)
+
+    @cached_property
+    def unstable_poles(self) -> Array:
+        """The poles that do not decay."""
+        if self.period is None:
+            return unstable_poles(self.poles)
+        return self.poles[self.poles.real * self.period >= -_LEAST_DECAY]
+
+    @cached_property
+    def feeds_sources(self) -> bool:
+        """Whether the loop drives a source.
+
+        The segments' own matrices decide, since their exponentials may have rounding where they should have zeros.
+        """
+        matrices = (M for segment in self.segments for M in (segment.A, segment.J) if M is not None)
+        return any(M[np.ix_(self._sources, self.loop)].any() for M in matrices)
+
+    def steady_peak(self, outputs: Outputs, *, signed: bool = False) -> float:
+        """The supremum of the signal's norm in the steady state or, if `signed`, of its largest entry.
+
+        The result is infinite where the signal grows with the sources.
+        """
+        amplitudes = self._amplitudes(outputs)
+        if not np.isfinite(amplitudes).all():
             return np.inf
-        if not (seen := np.flatnonzero(c.any(axis=(0, 1)))).size:
+        present = np.flatnonzero(amplitudes.any(axis=(0, 1)))
+        if not present.size:
             return 0.0
-        modes = [self._forced[k] for k in seen]
-        size, factors = multisine_peak(
-            c[..., seen], np.array([mode.rate.imag for mode in modes]), self.period, signed=signed
-        )
+        modes = [self._forced[k] for k in present]
+        frequencies = np.array([mode.rate.imag for mode in modes])
+        size, phasors = multisine_peak(amplitudes[..., present], frequencies, self.period, signed=signed)
         if self.period is None:
             return size
-        z = factors @ np.array([mode.Z @ mode.W @ self.z for mode in modes])
-        return peak(self._cycles(outputs, z.real[None], np.zeros(1)), signed=signed, least=size)
+        # The peak may lie between the probes, so search the whole of the cycle in which the modes meet worst.
+        worst = phasors @ np.array([mode.Z @ mode.W @ self.z for mode in modes])
+        return peak(self._cycles(outputs, worst.real[None], np.zeros(1)), signed=signed, least=size)
 
     def steady_gain(self, outputs: Outputs, states: Array) -> float:
-        """The 2-norm of the gain from some sources to the steady signal; in a cycle, from its start to the worst."""
-        views = self._views(outputs)
-        C = views.reshape(-1, len(self.z))
+        """The 2-norm of the gain to the steady signal from the sources that have the indices `states`.
+
+        In a cycle, the gain is from the sources at its start to the signal at its worst time.
+        """
+        probes = self._probes(outputs)
+        C = probes.reshape(-1, len(self.z))
         gain = sum((mode.gain(C) @ mode.W[:, states] for mode in self._forced), np.zeros((len(C), len(states))))
-        terms = sum(mode.rounding(C) @ np.abs(mode.W[:, states]) for mode in self._forced)
-        if np.abs(gain).max() <= _SUMMED * np.max(terms):
+        rounding = sum(mode.rounding(C) @ np.abs(mode.W[:, states]) for mode in self._forced)
+        if np.abs(gain).max() <= _NORM_RESOLUTION * np.max(rounding):
             return 0.0
-        gains = [gain.real.reshape(len(views), -1, len(states))]
-        if self.period is not None:  # look closer
-            for part in self._cycles(outputs, self._projector[:, states].T, np.zeros(len(states))):
-                samples = part.flow.samples(part.states, part.durations[0] / MOST_VIEWS, MOST_VIEWS)
+        gains = [gain.real.reshape(len(probes), -1, len(states))]
+        if self.period is not None:  # look between the probes too
+            for part in self._cycles(outputs, self._steady_projector[:, states].T, np.zeros(len(states))):
+                samples = part.flow.samples(part.states, part.durations[0] / _MOST_PROBES, _MOST_PROBES)
                 gains.append((samples @ part.C.T).real)
         return float(max(np.linalg.svd(each, compute_uv=False).max() for each in gains))
 
     def rounding(self, outputs: Outputs) -> float:
-        """The size under which the signal is what rounding leaves of its steady terms."""
-        C, time = max(outputs, key=np.count_nonzero), self.horizon / TIME_CONSTANTS
+        """The size under which the signal is only what rounding leaves of its steady terms."""
+        C, time = max(outputs, key=np.count_nonzero), self._horizon / _DECAY_TO_ROUNDING
         return float(sum(np.linalg.norm(mode.rounding(C) @ mode.sizes(self.z, time)) for mode in self._forced))
 
     def never_positive(self, outputs: Outputs, tolerance: float) -> bool:
         """Whether every entry of the signal stays under the tolerance for ever."""
-        if self.steady_size(outputs, signed=True) > tolerance:
+        if self.steady_peak(outputs, signed=True) > tolerance:
             return False
-        return peak(self.future(outputs), signed=True, least=0.0, slack=tolerance) <= tolerance
+        return peak(self.signal(outputs), signed=True, least=0.0, slack=tolerance) <= tolerance
 
     def at_jumps(self, outputs: Outputs) -> tuple["ImpulsiveResponse", Outputs]:
-        """A regime that holds, through each cycle, what the signal is just before each of that cycle's jumps."""
-        steps = zip(self.phases, outputs, self._entries, strict=False)
-        held = np.vstack([C @ StateTransition(phase.A).transition(phase.duration) @ entry for phase, C, entry in steps])
-        still = Segment(np.zeros(self._generator.shape), self.period or np.inf, self._entries[-1])
-        return replace(self, phases=[still]), [held]
+        """A response, and its outputs, that hold through each cycle what the signal is just before each jump."""
+        held = [
+            C @ StateTransition(segment.A).transition(segment.duration) @ entry
+            for segment, C, entry in zip(self.segments, outputs, self._to_segment, strict=False)
+        ]
+        hold = Segment(np.zeros(self._generator.shape), self.period or np.inf, self._to_segment[-1])
+        return replace(self, segments=[hold]), [np.vstack(held)]
 
-    def future(self, outputs: Outputs, since: float = 0.0) -> list[PiecewiseExponential]:
+    def signal(self, outputs: Outputs, since: float = 0.0) -> list[PiecewiseExponential]:
         """The signal until its transient is gone, without the steady modes that only rounding shows in it.
 
-        Of very many cycles there is a choice, which is complete for a while from the time `since` on.
+        Where that takes very many cycles, all are included for a while from the time `since` on, and then ever fewer.
         """
         modes = [self._forced[k] for k in np.flatnonzero(self._amplitudes(outputs).any(axis=(0, 1)))]
         if self.period is None:
-            states = self._transient[1]
-            flow = self._transient_flow.beside([mode.rate * np.eye(len(mode.N)) + mode.N for mode in modes])
-            C = np.hstack([outputs[0][:, states] @ self._transient_flow.V, *(mode.gain(outputs[0]) for mode in modes)])
-            y = np.concatenate([self._transient_flow.W @ self._start[states], *(mode.W @ self.z for mode in modes)])
-            return [PiecewiseExponential(flow, C, np.zeros(1), np.array([self.horizon]), y[None])]
-        first, count = int(since / self.period), int(self.horizon / self.period) + len(self.z)
-        numbers = choice(first, max(count, first + 1))
-        rows = self._transient_of(numbers)
+            transient, states = self._transient_flow, self._transient_system[1]
+            flow = transient.beside([mode.rate * np.eye(len(mode.N)) + mode.N for mode in modes])
+            C = np.hstack([outputs[0][:, states] @ transient.V, *(mode.gain(outputs[0]) for mode in modes)])
+            y = np.concatenate([transient.W @ self._transient_start, *(mode.W @ self.z for mode in modes)])
+            return [PiecewiseExponential(flow, C, np.zeros(1), np.array([self._horizon]), y[None])]
+        first, count = int(since / self.period), int(self._horizon / self.period) + len(self.z)
+        cycles = choice(first, max(count, first + 1))
+        rows = self._transient_of_cycles(cycles)
         for mode in modes:
             step = np.exp(mode.rate * self.period) * np.eye(len(mode.N)) + self.period * mode.N
-            rows += (powers(step, mode.W @ self.z, numbers) @ mode.Z.T).real
-        return self._cycles(outputs, rows, numbers * self.period)
+            rows += (powers(step, mode.W @ self.z, cycles) @ mode.Z.T).real
+        return self._cycles(outputs, rows, cycles * self.period)
 
-    def last_outside(self, outputs: Outputs, future: list[PiecewiseExponential], band: float) -> float:
-        """The last time at which the signal, whose `future` is given, has a norm above the band; or 0."""
-        last = last_outside(future, band)
+    def last_outside(self, outputs: Outputs, signal: list[PiecewiseExponential], band: float) -> float:
+        """The last time at which the norm of `signal`, which is ``self.signal(outputs)``, is above the band; or 0."""
+        last = last_outside(signal, band)
+        # A time among cycles of which some were skipped is only a lower bound, so look at all that follow it.
         while self.period is not None and last > (DENSE - 1) * self.period:
-            last, before = max(last, last_outside(self.future(outputs, last), band)), last
-            if last < before + DENSE / 2 * self.period:
+            previous = last
+            last = max(last, last_outside(self.signal(outputs, last), band))
+            if last < previous + DENSE / 2 * self.period:
                 break
         return last
 
-    def _views(self, outputs: Outputs) -> Array:
-        """The signal at several times of a cycle, as matrices over the state at its start."""
+    def transient_at(self, times: Array) -> Array:
+        """The transient part of z at increasing times, after any jump there. The shape is (times, n)."""
+        rows = np.zeros((len(times), len(self.z)))
+        if self.period is None:
+            flow, states = self._transient_flow, self._transient_system[1]
+            y = np.broadcast_to(flow.W @ self._transient_start, (len(times), len(states)))
+            rows[:, states] = (flow.advance_each(y, times) @ flow.V.T).real
+            return rows
+        cycles = np.floor(times / self.period + _TIME_ROUNDING).astype(int)
+        distinct, which = np.unique(cycles, return_inverse=True)
+        first, offsets = self._transient_of_cycles(distinct)[which], times - cycles * self.period
+        for segment, flow, entry in zip(self.segments, self._flows, self._to_segment, strict=False):
+            inside = np.abs(offsets + _TIME_ROUNDING * self.period - segment.duration / 2) <= segment.duration / 2
+            y = flow.advance_each(first[inside] @ (flow.W @ entry).T, np.maximum(offsets[inside], 0))
+            rows[inside] = (y @ flow.V.T).real
+            offsets = offsets - segment.duration
+        return rows
+
+    # One cycle
+
+    @cached_property
+    def _sources(self) -> Array:
+        return np.delete(np.arange(len(self.z)), self.loop)
+
+    @cached_property
+    def _flows(self) -> list[Modal]:
+        """The modal form of each segment's A. Equal matrices share one."""
+        sizes = np.abs(self._to_segment[-1]) @ np.abs(self.z) + np.abs(self.z)
+        distinct = {segment.A.tobytes(): segment.A for segment in self.segments}
+        forms = {key: Modal.of(A, self.period or self._horizon, sizes) for key, A in distinct.items()}
+        return [forms[segment.A.tobytes()] for segment in self.segments]
+
+    @cached_property
+    def _to_segment(self) -> list[Array]:
+        """The transition matrices from the start of a cycle to the start of each segment, and last the monodromy."""
+        matrices = [np.eye(len(self.z))]
+        for segment in self.segments:
+            flowed = StateTransition(segment.A).transition(segment.duration) @ matrices[-1]
+            matrices.append(flowed if segment.J is None else segment.J @ flowed)
+        return matrices
+
+    @cached_property
+    def _to_probes(self) -> list[Array]:
+        """For each segment, the transition matrices from the start of a cycle to evenly spaced times in it."""
+        stacks = []
+        for segment, flow, entry in zip(self.segments, self._flows, self._to_segment, strict=False):
+            half_turns = np.abs(flow.rates.imag).max() * segment.duration / np.pi
+            count = min(int(_PROBES * (1 + half_turns)), _MOST_PROBES)
+            step = StateTransition(segment.A).transition(segment.duration / count)
+            stack = [entry]
+            for _ in range(count if segment.duration else 0):
+                stack.append(step @ stack[-1])
+            stacks.append(np.array(stack))
+        return stacks
+
+    @cached_property
+    def _generator(self) -> Array:
+        if self.period is None:
+            return self.segments[0].A
+        identity, monodromy = self._to_segment[0], self._to_segment[-1]
+        change = monodromy - identity
+        # A wave that fits the cycle comes back to where it was, but for rounding, which would pass for a ramp.
+        swing = np.max([np.abs(stack).max(axis=0) for stack in self._to_probes], axis=0) * (1 - identity)
+        swing[self.loop] = 0.0
+        change[np.abs(change) < _MONODROMY_ROUNDING * swing] = 0.0
+        if not self.feeds_sources:
+            change[np.ix_(self._sources, self.loop)] = 0.0
+        return change / self.period
+
+    def _probes(self, outputs: Outputs) -> Array:
+        """The matrices from the state at a cycle's start to the signal at several times in it: (times, p, n)."""
         if self.period is None:
             return np.array(outputs)
-        return np.concatenate([C @ steps for C, steps in zip(outputs, self._within, strict=True)])
-
-    def _amplitudes(self, outputs: Outputs) -> Array:
-        """(view, entry, mode)."""
-        views = self._views(outputs)
-        columns = [mode.amplitude(views.reshape(-1, len(self.z)), self.z) for mode in self._forced]
-        return np.array(columns, dtype=complex).T.reshape(*views.shape[:2], len(columns))
+        return np.concatenate([C @ stack for C, stack in zip(outputs, self._to_probes, strict=True)])
 
     def _cycles(self, outputs: Outputs, rows: Array, starts: Array) -> list[PiecewiseExponential]:
-        """The cycles that begin with these states."""
+        """The signal over the cycles that begin at the times `starts`, with the states `rows`."""
         parts = []
-        for phase, flow, C, entry in zip(self.phases, self._flows, outputs, self._entries, strict=False):
-            durations = np.full(len(rows), phase.duration)
+        for segment, flow, C, entry in zip(self.segments, self._flows, outputs, self._to_segment, strict=False):
+            durations = np.full(len(rows), segment.duration)
             parts.append(PiecewiseExponential(flow, C @ flow.V, starts, durations, rows @ (flow.W @ entry).T))
-            starts = starts + phase.duration
+            starts = starts + segment.duration
         return parts
+
+    # The steady state
+
+    @cached_property
+    def _modes(self) -> tuple[list[ForcedMode], list[DecayingMode]]:
+        cancelled = np.zeros(self._generator.shape) if self.cancelled is None else self.cancelled
+        return source_modes(self._generator, self.loop, self.period, cancelled)
+
+    @property
+    def _forced(self) -> list[ForcedMode]:
+        return self._modes[0]
+
+    @cached_property
+    def _steady_projector(self) -> Array:
+        """The matrix that takes z to its steady part."""
+        return sum((mode.Z @ mode.W for mode in self._forced), np.zeros(self._generator.shape)).real
+
+    def _amplitudes(self, outputs: Outputs) -> Array:
+        """The complex amplitudes of the steady signal, of shape (probes, p, forced modes)."""
+        probes = self._probes(outputs)
+        columns = [mode.amplitude(probes.reshape(-1, len(self.z)), self.z) for mode in self._forced]
+        return np.array(columns, dtype=complex).T.reshape(*probes.shape[:2], len(columns))
+
+    # The transient
+
+    @cached_property
+    def _horizon(self) -> float:
+        """A time by which the transient has fallen to rounding."""
+        rates = np.concatenate([self.poles, [mode.rate for mode in self._modes[1]]])
+        slowest_decay = -rates.real.max(initial=-np.inf)
+        return float((_DECAY_TO_ROUNDING + 2 * min(len(self.z), _LONGEST_CHAIN)) / slowest_decay) or 1.0
+
+    @cached_property
+    def _transient_system(self) -> tuple[Array, Array]:
+        """The generator of the transient, and the indices in z of the states that it acts on.
+
+        The transient has no component along the sources' persistent modes. These are given a stable eigenvalue, to
+        keep rounding from growing.
+        """
+        G, sources, decaying = self._generator.copy(), self._sources, self._modes[1]
+        if not decaying:
+            return G[np.ix_(self.loop, self.loop)], self.loop
+        on_decaying = np.sum([mode.V @ mode.W for mode in decaying], axis=0).real
+        stable_rate = -1 / self.period if self.period else decaying[0].rate.real
+        G[:, sources] = G[:, sources] @ on_decaying
+        G[np.ix_(sources, sources)] += stable_rate * (np.eye(len(sources)) - on_decaying)
+        return G, np.arange(len(G))
+
+    @cached_property
+    def _transient_start(self) -> Array:
+        return (self.z - self._steady_projector @ self.z)[self._transient_system[1]]
+
+    @cached_property
+    def _transient_flow(self) -> Modal:
+        return Modal.of(self._transient_system[0], self._horizon, np.abs(self._transient_start))
+
+    def _transient_of_cycles(self, cycles: Array) -> Array:
+        """The transient part of z at the starts of the cycles with these increasing numbers: (cycles, n)."""
+        G, states = self._transient_system
+        rows = np.zeros((len(cycles), len(self.z)))
+        rows[:, states] = powers(np.eye(len(G)) + (self.period or 0.0) * G, self._transient_start, cycles)
+        return rows

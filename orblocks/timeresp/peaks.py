@@ -1,7 +1,11 @@
 """The peak of a signal, and the last time that it is outside a band, by branch and bound.
 
-Time is cut into cells. Within a cell, the modes that are slow for its width keep near the chord between
-its ends, and the others within their amplitudes. That bounds the signal, and only cells that may still
+Time is cut into cells. In a cell of width h, the sum s of the modes that are slow for h keeps near the chord between
+its ends, by the error bound of linear interpolation:
+
+    |s(t) - chord(t)| <= h² / 8 × max |s''|.
+
+The fast modes keep within their amplitudes. Together that bounds the signal, and only the cells whose bound may still
 matter are cut further. So the work grows with the logarithm of the spread of the modes.
 """
 
@@ -16,17 +20,27 @@ from orblocks.linalg.modal import Modal
 from orblocks.timeresp.trajectory import SAME, PiecewiseExponential
 
 _FINE, _COARSE = 1e-6, 1e-4  # the relative accuracy sought, among few cells and among a crowd
-_CROWD = 256
-_BATCH = 256  # cells that take no longer than numpy's overhead
-_LEAST_CUT = 8
-_MOST_ENTRIES = 2**19  # in the states of one batch. Past that, the cells with the highest samples go on
-_ROUNDING = 1e-13  # of the terms that cancel in the signal
-_SLOW = 1.0  # radians in a cell
+_CROWD = 256  # cells
+_CELLS_AT_ONCE = 256  # cells that take no longer than numpy's overhead
+_LEAST_CUT = 8  # parts into which a cell is cut
+_MOST_STATE_ENTRIES = 2**19  # in the states of one batch. Past that, the cells with the highest samples go on
+_MODAL_ROUNDING = 1e-13  # of the terms that cancel in the signal
+_SLOW = 1.0  # a mode that turns by at most this many radians in a cell is slow
 
 
 @dataclass(frozen=True)
 class _Cells:
-    """Cells of one width. `left` is how long the stretch goes on from each cell's start."""
+    """Cells of one width. Each array has an entry, or a row, for each cell.
+
+    Attributes:
+        signal: The part of the signal that the cells belong to.
+        width: Their common duration.
+        starts: The time at which the cell starts.
+        left: How long its interval of the signal goes on from there. That may be less than the width.
+        states: The modal state at its start.
+        bounds: An upper bound on the signal within it; NaN until it has been cut.
+        samples: The larger of the signal's sizes at its two ends.
+    """
 
     signal: PiecewiseExponential
     width: float
@@ -44,9 +58,13 @@ class _Cells:
 def peak(
     signal: Sequence[PiecewiseExponential], *, signed: bool = False, least: float = -np.inf, slack: float = 0.0
 ) -> float:
-    """The largest norm of the signal or, if `signed`, its largest entry; or `least`, if that is more.
+    """The largest norm of the signal.
 
-    A difference under `slack` is not worth finding.
+    Args:
+        signal: Its parts, in any order.
+        signed: Whether to find the largest entry instead.
+        least: A value that is returned if the peak is lower. It spares the search for a lower one.
+        slack: A difference that is not worth finding.
     """
     best, slack = least, max(slack, rounding(signal))
     with np.errstate(all="ignore"):
@@ -75,15 +93,16 @@ def last_outside(signal: Sequence[PiecewiseExponential], band: float) -> float:
 def rounding(signal: Sequence[PiecewiseExponential]) -> float:
     """The size under which the signal is the rounding of its modes."""
     terms = (np.abs(part.C) @ np.abs(part.states).max(axis=0, initial=0) for part in signal)
-    return _ROUNDING * float(max((each.max(initial=0) for each in terms), default=0))
+    return _MODAL_ROUNDING * float(max((each.max(initial=0) for each in terms), default=0))
 
 
 def _room(signal: PiecewiseExponential) -> int:
-    return max(_CROWD, _MOST_ENTRIES // max(signal.states.shape[1], 1))
+    """The number of cells that one batch may hold."""
+    return max(_CROWD, _MOST_STATE_ENTRIES // max(signal.states.shape[1], 1))
 
 
 def _first_cells(signal: Sequence[PiecewiseExponential]) -> Iterator[_Cells]:
-    """A cell for each stretch. Those of about the same duration go together."""
+    """A cell for each interval. Those of about the same duration go together."""
     for part in signal:
         octaves = np.frexp(part.durations)[1]
         for octave in np.unique(octaves) if len(octaves) > 1 else octaves:
@@ -95,7 +114,7 @@ def _first_cells(signal: Sequence[PiecewiseExponential]) -> Iterator[_Cells]:
 
 
 def _above(cells: _Cells, level: float, slack: float, wanted: Array | bool = True) -> list[_Cells]:
-    """The cells in which the signal may be noticeably above a level."""
+    """The `wanted` cells in which the signal may be noticeably above the level, as one batch or none."""
     excess = np.where(wanted & (cells.left > 0), cells.bounds - level, 0.0)
     which = np.flatnonzero(excess > max(_FINE * abs(level), slack))
     if len(which) > _CROWD:
@@ -107,19 +126,24 @@ def _above(cells: _Cells, level: float, slack: float, wanted: Array | bool = Tru
 
 
 def _cut(cells: _Cells, signed: bool) -> tuple[_Cells, Array, Array]:
-    """(narrower cells with their bounds, the times of their ends, the signal's size there)."""
+    """Cut each cell into equal parts, and bound the signal in each.
+
+    Returns the new cells, the times of their ends, and the signal's size at those times. The last two have the shape
+    (parts + 1, old cells).
+    """
     flow, C = cells.signal.flow, cells.signal.C
-    count = max(_BATCH // len(cells.starts), 1 if np.isnan(cells.bounds[0]) else _LEAST_CUT)
+    count = max(_CELLS_AT_ONCE // len(cells.starts), 1 if np.isnan(cells.bounds[0]) else _LEAST_CUT)
     dt = cells.width / count
     states = flow.samples(cells.states, dt, count + 1).reshape(-1, C.shape[1])
     offsets = dt * np.arange(count + 1)[:, None]
 
     is_slow = flow.speeds * dt <= _SLOW
     slow = C * is_slow
-    second = flow.derivative(flow.derivative(slow * (dt / 8)) * dt)
-    probes = np.concatenate([C, slow, second, flow.derivative(second * (dt / 2))])
+    second = flow.derivative(flow.derivative(slow * (dt / 8)) * dt)  # dt² / 8 times the second derivative
+    third = flow.derivative(second * (dt / 2))  # how much that changes over half a cell
+    probes = np.concatenate([C, slow, second, third])
     whole, chord, *bends = (probes @ states.T).real.reshape(4, len(C), count + 1, -1)
-    bend = np.abs(bends[0]) + np.abs(bends[1])  # how far the slow modes stray from their chord: dt² / 8 of y''
+    bend = np.abs(bends[0]) + np.abs(bends[1])  # how far the slow modes stray from their chord
     if signed:
         values = whole.max(axis=0)
     else:
@@ -138,7 +162,7 @@ def _cut(cells: _Cells, signed: bool) -> tuple[_Cells, Array, Array]:
 
 
 def _amplitudes(C: Array, flow: Modal) -> Array:
-    """The most that each mode adds to the norm, for y of size 1. A lone one draws an ellipse, with that half axis."""
+    """The most that each mode of size 1 adds to the norm. A simple mode draws an ellipse, with that semi-major axis."""
     squares = (np.abs(C) ** 2).sum(axis=0)
     halves = (squares + np.abs((C**2).sum(axis=0))) / 2
     for where, _ in flow.blocks:
@@ -147,6 +171,6 @@ def _amplitudes(C: Array, flow: Modal) -> Array:
 
 
 def _norm(entries: Array) -> Array:
-    """Over the first axis, without overflow."""
+    """The Euclidean norm over the first axis, without overflow."""
     sizes = np.sqrt(np.einsum("i...,i...->...", entries, entries))
     return sizes if np.isfinite(sizes).all() else np.hypot.reduce(entries, axis=0, initial=0)

@@ -1,10 +1,20 @@
-"""Peak error, overshoot, settling time and steady error of a response.
+"""Peak error, steady error, settling time and overshoot: the one definition of each.
 
-These are the definitions that `compare` tabulates, and that a specification is held to.
+For an error e(t) that starts at t = 0, with the Euclidean norm |e|:
+
+    peak error      sup |e(t)|
+    steady error    lim sup |e(t)| as t grows
+    settling time   the last t at which |e(t)| > 0.02 × the peak error
+    overshoot       sup -e_i(t) / e_i(0), over the outputs i that start with an error
+
+For a step of the reference these are the textbook's figures. They are what `compare` tabulates, and what a
+specification is held to. `step_info` takes them from any `Trajectory`.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -13,86 +23,149 @@ from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Outputs
 from orblocks.timeresp.peaks import last_outside, peak
 from orblocks.timeresp.trajectory import PiecewiseExponential
 
-_BAND = 0.9 * 0.02  # a little inside the settling band, for what samples miss
-
 SETTLING_BAND = 0.02
-"""The share of its peak within which the error has settled."""
+"""The fraction of its peak within which the error has settled."""
 
-NEGLIGIBLE = 1e-10
-"""An error under this share of the peak is rounding."""
-
-_LEAST_OVERSHOOT = 1e-6  # less is not looked for, and is 0
+_SAMPLED_BAND = 0.9 * SETTLING_BAND  # a little inside it, for what samples miss
+_NEGLIGIBLE_ERROR = 1e-10  # of the peak: an error under this is rounding
+_LEAST_OVERSHOOT = 1e-6  # less is not looked for, and is reported as 0
 
 
 @dataclass(frozen=True)
 class StepInfo:
-    """Times count from the last change. All is infinite where the loop is unstable."""
+    """The figures of one response. Times count from the last change. All are infinite where the loop is unstable."""
 
     peak_error: float
     """The supremum of the norm of e."""
     steady_error: float
     """The same, once the transient is gone."""
     settling_time: float
-    """From when the norm of e stays within 2 % of its peak; infinite if it never does."""
+    """The time from which the norm of e stays within 2 % of its peak; infinite if it never does."""
     overshoot: float
-    """How far an output passes its reference, as a share of the error that it starts with: the largest over
-    the outputs that start with one, and NaN if none does."""
+    """How far an output passes its reference, as a fraction of the error that it starts with. It is the largest
+    over the outputs that start with one, and NaN if none does."""
 
 
-def step_info(
-    past: Sequence[PiecewiseExponential],
-    start: float,
-    regime: ImpulsiveResponse,
-    error: Outputs,
-    first: Array,
-    stepped: Array | None,
-) -> StepInfo:
-    """The response of an error that follows `past` up to the time `start`, and a stable regime from then on.
+class Trajectory(Protocol):
+    """What `step_info` needs to know of an error e(t), for t >= 0."""
 
-    `first` is the error at time 0, of which the change has brought `stepped`; None where the run begins there.
+    @property
+    def peak(self) -> float:
+        """The supremum of the norm of e."""
+
+    @property
+    def steady_peak(self) -> float:
+        """The same in the steady state. It is infinite where e grows without bound."""
+
+    @property
+    def accuracy(self) -> float:
+        """The size under which e is only the error of its computation."""
+
+    def last_outside(self, band: float) -> float:
+        """The last time at which the norm of e is above the band, or 0."""
+
+    def largest(self, rows: Array, least: float) -> float:
+        """The supremum of the entries of rows @ e, for rows of shape (k, p); or `least`, if that is more."""
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteTrajectory:
+    """An error that is known up to the end of a run, exactly or by its samples. The caller estimates the rest."""
+
+    parts: Sequence[PiecewiseExponential]
+    peak: float
+    steady_peak: float
+    accuracy: float = 0.0
+
+    def last_outside(self, band: float) -> float:
+        return last_outside(self.parts, band)
+
+    def largest(self, rows: Array, least: float) -> float:
+        return peak([part.mixed(rows) for part in self.parts], signed=True, least=least)
+
+
+@dataclass(frozen=True, eq=False)
+class InfiniteTrajectory:
+    """An error that follows `past` up to the time `start`, and from then on the `outputs` of a stable `response`."""
+
+    past: Sequence[PiecewiseExponential]
+    start: float
+    response: ImpulsiveResponse
+    outputs: Outputs
+
+    @cached_property
+    def _future(self) -> list[PiecewiseExponential]:
+        return self.response.signal(self.outputs)
+
+    @cached_property
+    def peak(self) -> float:
+        return peak([*self.past, *self._future], least=self.steady_peak)
+
+    @cached_property
+    def steady_peak(self) -> float:
+        return self.response.steady_peak(self.outputs)
+
+    @property
+    def accuracy(self) -> float:
+        return self.response.rounding(self.outputs)
+
+    def last_outside(self, band: float) -> float:
+        late = self.response.last_outside(self.outputs, self._future, band)
+        return self.start + late if late else last_outside(self.past, band)
+
+    def largest(self, rows: Array, least: float) -> float:
+        if self.steady_peak > _NEGLIGIBLE_ERROR * self.peak:
+            least = max(least, self.response.steady_peak([rows @ C for C in self.outputs], signed=True))
+        return peak([part.mixed(rows) for part in (*self.past, *self._future)], signed=True, least=least)
+
+
+def step_info(error: Trajectory, first: Array, before: Array | None = None) -> StepInfo:
+    """Measure an error.
+
+    Args:
+        error: The error, from the last change of the signals on.
+        first: Its value at t = 0, of shape (p,).
+        before: Its value just before that change, or None where the run begins at t = 0. Only the outputs that owe
+            most of their first error to the change can overshoot, and not those with an earlier transient.
     """
-    steady = regime.steady_size(error)
-    if steady == np.inf:
+    if error.steady_peak == np.inf:
         return StepInfo(np.inf, np.inf, np.inf, np.nan)
-    future = regime.future(error)
-    top = peak([*past, *future], least=steady)
-    if top <= regime.rounding(error):
+    if error.peak <= error.accuracy:
         return StepInfo(0.0, 0.0, 0.0, np.nan)
-    steady, band = (steady if steady > NEGLIGIBLE * top else 0.0), SETTLING_BAND * top
-    if steady > band:
-        settling = np.inf
-    else:
-        late = regime.last_outside(error, future, band)
-        settling = start + late if late else last_outside(past, band)
-    if not len(beyond := past_reference(first, stepped, top)):
-        return StepInfo(top, steady, settling, np.nan)
-    lasting = regime.steady_size([beyond @ C for C in error], signed=True) if steady else 0.0
-    return StepInfo(top, steady, settling, overshoot([*past, *future], beyond, lasting))
+    band, negligible = SETTLING_BAND * error.peak, _NEGLIGIBLE_ERROR * error.peak
+    steady = error.steady_peak if error.steady_peak > negligible else 0.0
+    settling_time = error.last_outside(band) if steady <= band else np.inf
+
+    stepped = np.abs(first) > negligible
+    if before is not None:
+        stepped &= np.abs(first - before) > np.abs(before)
+    if not stepped.any():
+        return StepInfo(error.peak, steady, settling_time, np.nan)
+    overshoot = error.largest(-np.eye(len(first))[stepped] / first[stepped, None], _LEAST_OVERSHOOT)
+    return StepInfo(error.peak, steady, settling_time, overshoot if overshoot > _LEAST_OVERSHOOT else 0.0)
 
 
-def past_reference(first: Array, stepped: Array | None, top: float) -> Array:
-    """A row over e for each output that starts with an error: how far it is past its reference, in that error.
+def estimate_step_info(t: Array, e: Array, band: float = _SAMPLED_BAND) -> tuple[Array, Array]:
+    """Estimate the settling time and the overshoot of many sampled responses at once, for a search to rank them by.
 
-    After a change, those are the outputs that owe most of their error to it, and not to an earlier transient.
+    Args:
+        t: The times of the samples, of shape (samples,).
+        e: The errors, of shape (responses, samples, p).
+        band: The settling band, as a fraction of each response's peak.
+
+    Returns:
+        The settling times and the overshoots, each of shape (responses,). A response that has not settled gets the
+        last time, and one that starts with no error gets an overshoot of 0.
     """
-    starts = np.abs(first) > NEGLIGIBLE * top
-    if stepped is not None:
-        starts &= np.abs(stepped) > np.abs(first - stepped)
-    return -np.eye(len(first))[starts] / first[starts, None]
-
-
-def overshoot(error: Sequence[PiecewiseExponential], beyond: Array, least: float = 0.0) -> float:
-    """The most that any of the rows `beyond` reaches."""
-    found = peak([part.mixed(beyond) for part in error], signed=True, least=max(least, _LEAST_OVERSHOOT))
-    return found if found > _LEAST_OVERSHOOT else 0.0
-
-
-def estimate_step_info(t: Array, e: Array, band: float = _BAND) -> tuple[Array, Array]:
-    """(settling time, overshoot) of each response in a stack of (time, output)."""
     size = np.sqrt((e**2).sum(axis=2))
     excess = size - band * size.max(axis=1, keepdims=True)
+    # Interpolate between the last sample outside the band and the next.
     last = np.minimum(len(t) - 1 - (excess[:, ::-1] > 0).argmax(axis=1), len(t) - 2)
-    before, after = excess[np.arange(len(e)), last], np.minimum(excess[np.arange(len(e)), last + 1], 0.0)
-    settling = t[last] + (t[last + 1] - t[last]) * np.divide(before, before - after, where=before > 0, out=0 * before)
-    start = np.where(np.abs(e[:, :1]) > 1e-9 * np.abs(e).max(axis=1, keepdims=True), e[:, :1], np.inf)
-    return np.where(size.any(axis=1), settling, 0.0), (-e / start).max(axis=(1, 2), initial=0)
+    each = np.arange(len(e))
+    outside, inside = excess[each, last], np.minimum(excess[each, last + 1], 0.0)
+    fraction = np.divide(outside, outside - inside, where=outside > 0, out=0 * outside)
+    settling_time = np.where(size.any(axis=1), t[last] + (t[last + 1] - t[last]) * fraction, 0.0)
+
+    stepped = np.abs(e[:, :1]) > 1e-9 * np.abs(e).max(axis=1, keepdims=True)
+    overshoot = (-e / np.where(stepped, e[:, :1], np.inf)).max(axis=(1, 2), initial=0)
+    return settling_time, overshoot

@@ -1,4 +1,11 @@
-"""A signal that follows z' = A z piece by piece, and the integrals of its quadratic forms."""
+"""A signal that is known exactly between its samples, because it follows z' = A z on each of many intervals.
+
+On the interval k, in the modal coordinates y of A,
+
+    s(starts[k] + τ) = Re(C exp(Λ τ) states[k]),    0 <= τ <= durations[k].
+
+A whole signal is a list of such parts, one for each A that it follows. Their intervals may interleave.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +15,8 @@ import numpy as np
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
 
-SAME = 1e-9  # durations that differ by less than this share differ by the rounding of their times
+SAME = 1e-9
+"""Two times or durations that differ by less than this fraction differ only by rounding."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _RADIANS = 2.0  # of the fastest mode in a piece on which those 8 nodes are right to 1e-12
@@ -17,7 +25,14 @@ _FEW_ROWS = 64  # fewer are not worth a QR factorisation
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseExponential:
-    """The signal Re(C y) over stretches of time that share one flow, each with its start, duration and first y."""
+    """A signal over the intervals of time in which it follows one flow.
+
+    Attributes:
+        flow: The modal form of A, with n modes.
+        C: The complex output matrix over y, of shape (p, n).
+        starts, durations: The intervals, each of shape (intervals,).
+        states: The value of y at the start of each interval, of shape (intervals, n).
+    """
 
     flow: Modal
     C: Array
@@ -29,22 +44,32 @@ class PiecewiseExponential:
     def of(
         cls, A: Array, C: Array, states: Array, durations: Array | float, starts: Array | float = 0
     ) -> "PiecewiseExponential":
-        """The signal C z, from each row of `states` on."""
+        """The signal C z of z' = A z, where each row of `states` is z at the start of an interval."""
         states = np.atleast_2d(states)
         durations, starts = (np.full(len(states), times, dtype=float) for times in (durations, starts))
         flow = Modal.of(A, durations.max(initial=0) or 1.0, np.abs(states).max(axis=0, initial=0))
         return cls(flow, C @ flow.V, starts, durations, states @ flow.W.T)
 
+    @classmethod
+    def interpolating(cls, t: Array, values: Array) -> "PiecewiseExponential":
+        """The signal that runs straight between its samples, of shape (len(t), p). A repeated time is a jump."""
+        rows, p = np.flatnonzero(np.diff(t) > 0), values.shape[1]
+        durations = np.diff(t)[rows]
+        states = np.hstack([values[rows], np.diff(values, axis=0)[rows] / durations[:, None]])  # value and slope
+        integrators = np.eye(2 * p, k=p, dtype=complex)
+        flow = Modal(np.zeros(2 * p, dtype=complex), np.eye(2 * p), np.eye(2 * p), [(slice(0, 2 * p), integrators)])
+        return cls(flow, np.eye(p, 2 * p, dtype=complex), t[rows], durations, states.astype(complex))
+
     def showing(self, C: Array) -> "PiecewiseExponential":
-        """The signal C z of the same motion."""
+        """Another signal, C z, of the same states."""
         return replace(self, C=C @ self.flow.V)
 
     def mixed(self, M: Array) -> "PiecewiseExponential":
-        """M times the signal."""
+        """The signal M s, for M of shape (k, p)."""
         return replace(self, C=M @ self.C)
 
     def after(self, time: float) -> "PiecewiseExponential":
-        """What is left from `time` on, with that time as 0."""
+        """The signal from `time` on, with that time as 0."""
         kept = self.starts + self.durations * (1 - SAME) > time
         starts, durations, states = self.starts[kept] - time, self.durations[kept], self.states[kept]
         for k in np.flatnonzero(starts < 0):
@@ -53,16 +78,16 @@ class PiecewiseExponential:
         return PiecewiseExponential(self.flow, self.C, starts, durations, states)
 
     def before(self, time: float) -> "PiecewiseExponential":
-        """What there is up to `time`."""
+        """The signal up to `time`."""
         kept = self.starts + SAME * self.durations < time
         durations = np.minimum(self.durations[kept], time - self.starts[kept])
         return PiecewiseExponential(self.flow, self.C, self.starts[kept], durations, self.states[kept])
 
     def integral_factor(self) -> Array:
-        """F, such that F'F is the integral of s s' over all stretches, for the signal s.
+        """A factor F, with p columns, such that F'F is the integral of s s' over all intervals.
 
         A piece of time is two pieces of half its length, and any number of first states has the Gram
-        matrix of n of them. So halve until Gauss's rule is exact. Nothing is squared before it has
+        matrix of n of them. So halve until Gauss-Legendre quadrature is exact. Nothing is squared before it has
         cancelled, and an error that is 1e-12 of its terms keeps its digits.
         """
         flow, Y, left = self.flow, self.states[self.durations > 0], self.durations[self.durations > 0]
@@ -91,14 +116,18 @@ class PiecewiseExponential:
 
 
 def values_at(signal: Sequence[PiecewiseExponential], times: Array, *, just_before: bool = False) -> Array:
-    """A row for each time. The stretches must tile those times; at a jump it is the side after, or `just_before`."""
+    """The signal at the given times, which its intervals must cover. The shape is (times, p).
+
+    At a jump the value is the one after it, unless `just_before` is set.
+    """
     starts = np.concatenate([part.starts for part in signal])
     edges = starts + (SAME if just_before else -SAME) * np.concatenate([part.durations for part in signal])
     order = np.argsort(starts, kind="stable")
     found = order[np.maximum(np.searchsorted(np.maximum.accumulate(edges[order]), times) - 1, 0)]
     values = np.empty((len(times), len(signal[0].C)))
     for part in signal:
-        if (own := (found >= 0) & (found < len(part.starts))).any():
+        own = (found >= 0) & (found < len(part.starts))  # `found` counts from this part's first interval
+        if own.any():
             later = part.flow.advance_each(part.states[found[own]], np.maximum(times[own] - part.starts[found[own]], 0))
             values[own] = (later @ part.C.T).real
         found = found - len(part.starts)
@@ -106,5 +135,5 @@ def values_at(signal: Sequence[PiecewiseExponential], times: Array, *, just_befo
 
 
 def _fewest(rows: Array) -> Array:
-    """Rows with the same Gram matrix."""
+    """Rows with the same Gram matrix, and fewer of them where that pays."""
     return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > max(_FEW_ROWS, 2 * rows.shape[1]) else rows

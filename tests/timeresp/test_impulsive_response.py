@@ -1,8 +1,7 @@
 import numpy as np
 import scipy.linalg
 
-from orblocks.timeresp.impulsive import Segment
-from orblocks.timeresp.impulsive_response import ImpulsiveResponse
+from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Segment
 
 
 def test_rounding_in_an_exponential_does_not_make_the_loop_drive_its_sources(monkeypatch):
