@@ -14,7 +14,7 @@ from orblocks.cli.remedies import in_flags
 from orblocks.design.registry import METHODS
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
-from orblocks.files.formats.size_limits import ending_of
+from orblocks.files.formats.endings import ending_of
 from orblocks.files.saving import DESIGN_ENDINGS
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem

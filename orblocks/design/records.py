@@ -1,8 +1,24 @@
-"""The classes that a design's file may name, and what it calls them and their fields.
+"""The schema of a design file: every kind of record, with its fields and how it is built again.
 
-These names are part of the file format, and never change. So a class may move or be renamed freely. A field that is
-renamed gets a line in `FIELD_NAMES`, a new one needs a default, and one that goes is passed over in older files.
+A design file is a tree of records. Each has a kind and named fields, which hold numbers, text, arrays or more records.
+The names in `SCHEMA` belong to the file format and never change. The classes are free to:
+
+==============================  ====================================================================================
+A class moves or is renamed     Change the import.
+An attribute is renamed         ``renamed={"field": "attribute"}``
+A class is split or reshaped    ``write=`` gives the fields that are no longer attributes, and ``build=`` makes the
+                                object from all the fields.
+A class is merged into another  Its kind gets the class None. The `write` of its owner gives ``Record(kind, fields)``,
+                                and the owner's `build` gets that back, or else what the kind's own `build` returns.
+A new field                     Add it to ``optional=``, and let it default to None. If the kind has been released,
+                                raise FORMAT_VERSION too: release 2 passes over a field that it does not know.
+A new kind of design            One more row.
+==============================  ====================================================================================
 """
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from orblocks.design.allocation.periodic import Waves
 from orblocks.design.allocation.planning import Plan
@@ -22,11 +38,14 @@ from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.lqr_weights import Rates
 from orblocks.design.observed import ObservedDesign
 from orblocks.design.pieces import Pieces
+from orblocks.design.plain import PlainDesign
 from orblocks.design.reallocated import ReallocatedDesign
 from orblocks.design.reallocation import Reallocation
 from orblocks.design.regulator_equations import RegulatorSolution
+from orblocks.design.result import Design
 from orblocks.design.sampled import SampledDesign
 from orblocks.design.tuning.regulator import RegulatorDesign
+from orblocks.errors import ModelError
 from orblocks.laws.linear import Controller, Limited
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.lti.constrained_sylvester import Solutions
@@ -34,46 +53,164 @@ from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 
-CLASSES: dict[str, type] = {
-    "allocation design": AllocationDesign,
-    "decoupling design": DecouplingDesign,
-    "feedforward design": FeedforwardDesign,
-    "low-gain design": LowGainDesign,
-    "observed design": ObservedDesign,
-    "observer design": ObserverDesign,
-    "reallocated design": ReallocatedDesign,
-    "regulator design": RegulatorDesign,
-    "robust design": RobustDesign,
-    "sampled design": SampledDesign,
-    "zero-dynamics design": ZeroDynamicsDesign,
-    # Their parts.
-    "balanced system": ScaledSystem,
-    "controller": Controller,
-    "estimable part": Estimable,
-    "finite horizon": FiniteHorizon,
-    "generalised plant": GeneralisedPlant,
-    "limited controller": Limited,
-    "limits": Limits,
-    "pace": TargetBandwidth,
-    "pieces": Pieces,
-    "plan": Plan,
-    "problem": Problem,
-    "ranges": Ranges,
-    "rates": Rates,
-    "reallocation": Reallocation,
-    "regulator solution": RegulatorSolution,
-    "replan": Replan,
-    "schedule": Schedule,
-    "solutions": Solutions,
-    "stabiliser": Stabiliser,
-    "state law": StateLaw,
-    "waves": Waves,
-}
 
-FIELD_NAMES: dict[type, dict[str, str]] = {
-    AllocationDesign: {"_ranges": "ranges", "_stabiliser": "stabiliser", "_baseline": "baseline", "_unused": "unused"},
-    ObservedDesign: {"_seen": "seen", "_lasting": "lasting", "_reaimed": "reaimed"},
-    RegulatorSolution: {"_solutions": "solutions"},
-    Solutions: {"_free": "free"},
-}
-"""{field: its name in a file}, where the two differ."""
+class Record(NamedTuple):
+    """An object as a file holds it: the name of its kind, and its fields by name."""
+
+    kind: str
+    fields: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One row of the schema.
+
+    Args:
+        name: What a file calls this kind of record.
+        cls: The class that is written as this kind. None where no class stands for the kind on its own.
+        fields: The names of the fields that are always written, in order and separated by spaces.
+        optional: The names of the fields that are written unless they are None.
+        renamed: The attribute of each field whose attribute has another name.
+        write: Takes the object, and returns the fields that are not simply its attributes.
+        build: Takes the fields as keywords, and returns the object. By default it is the class.
+    """
+
+    name: str
+    cls: type | None
+    fields: str
+    optional: str = ""
+    renamed: Mapping[str, str] = field(default_factory=dict)
+    write: Callable[[Any], Mapping[str, object]] | None = None
+    build: Callable[..., object] | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all the fields."""
+        return [*self.fields.split(), *self.optional.split()]
+
+    def record(self, value: object) -> Record:
+        """Take an object of this kind apart."""
+        given: Mapping[str, object] = {}
+        if isinstance(value, Record):
+            given = value.fields
+        elif self.write is not None:
+            given = self.write(value)
+        if unknown := [name for name in given if name not in self.names]:
+            raise ModelError(f"a design file has no place for the {unknown[0]} of a {self.name}")
+        fields = {}
+        for name in self.names:
+            part = given[name] if name in given else getattr(value, self.renamed.get(name, name))
+            if part is not None or name not in self.optional.split():
+                fields[name] = part
+        return Record(self.name, fields)
+
+    def rebuilt(self, fields: Mapping[str, object]) -> object:
+        """Put an object of this kind together. A field that is not known might change its meaning, and is refused."""
+        if unknown := [name for name in fields if name not in self.names]:
+            raise ModelError(
+                f"its {self.name} has a field {unknown[0]!r:.60}, which this orblocks does not know; "
+                "upgrade orblocks to read it"
+            )
+        build = self.build or self.cls
+        if build is None:
+            return Record(self.name, fields)
+        return build(**{self.renamed.get(name, name): part for name, part in fields.items()})
+
+
+def _design(name: str, cls: type, fields: str, **more: Any) -> Kind:
+    """The row of a design, whose fields follow the three that every design has."""
+    return Kind(name, cls, f"problem poles controller {fields}", **more)
+
+
+_PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R"
+
+
+def _as_stated(problem: Problem) -> dict[str, object]:
+    """The arguments that the user gave. Defaults, and the states that stand for a delay, are made again on loading."""
+    return dict.fromkeys(_PROBLEM_OPTIONS.split()) | problem.stated()
+
+
+SCHEMA = (
+    # Designs.
+    _design(
+        "allocation design",
+        AllocationDesign,
+        "K period times thetas Pis Gammas limits lower_bound continuous solution plans "
+        "ranges stabiliser baseline unused",
+        renamed={"ranges": "_ranges", "stabiliser": "_stabiliser", "baseline": "_baseline", "unused": "_unused"},
+    ),
+    _design(
+        "decoupling design",
+        DecouplingDesign,
+        "K L Pi Gamma freedom relative_degrees internal_poles Qx Ru Qx_used hinf_gain gains",
+    ),
+    _design("feedforward design", FeedforwardDesign, "K L Pi Gamma E"),
+    _design("low-gain design", LowGainDesign, "K Phi Psi decay"),
+    _design("observer design", ObserverDesign, "K L Pi Gamma G"),
+    _design("plain design", PlainDesign, "title law weights", renamed={"title": "name", "law": "feedback"}),
+    _design("regulator design", RegulatorDesign, "margin settling_time overshoot obstacle least_margin"),
+    _design("robust design", RobustDesign, "K G Phi Psi"),
+    _design("zero-dynamics design", ZeroDynamicsDesign, "K G h2_norm riccati covariance plant"),
+    # Designs that are made from another.
+    _design(
+        "observed design",
+        ObservedDesign,
+        "K L G source seen lasting reaimed",
+        renamed={"seen": "_seen", "lasting": "_lasting", "reaimed": "_reaimed"},
+    ),
+    _design("reallocated design", ReallocatedDesign, "commanding reallocation"),
+    _design("sampled design", SampledDesign, "method law weights"),
+    # The problem.
+    Kind("problem", Problem, "A B C S", optional=_PROBLEM_OPTIONS, write=_as_stated),
+    Kind("limits", Limits, "lower upper"),
+    # Control laws.
+    Kind("controller", Controller, "A B C D inputs widths dt latency limited"),
+    Kind("limited controller", Limited, "A B C D W lower upper"),
+    Kind("state law", StateLaw, "K L schedule varying"),
+    Kind("schedule", Schedule, "times thetas period w0 Pis Gammas later"),
+    Kind("replan", Replan, "start w0 thetas"),
+    Kind("pieces", Pieces, "K Ls times period w0"),
+    Kind("finite horizon", FiniteHorizon, "horizon K L loop moved costate gramian to_input scale growth"),
+    Kind("reallocation", Reallocation, "B limits stuck"),
+    Kind("estimable part", Estimable, "problem project embed"),
+    # What an allocation keeps for its peaks and its baselines.
+    Kind("plan", Plan, "start waves thetas Pis Gammas"),
+    Kind("waves", Waves, "period frequencies amplitudes"),
+    Kind("ranges", Ranges, "origin widths sides walls relative"),
+    Kind("stabiliser", Stabiliser, "problem widths K poles Qx Ru pace"),
+    Kind("pace", TargetBandwidth, "system rates rescaled"),
+    Kind("rates", Rates, "plant signals plant_growth signal_growth every_mode"),
+    Kind("balanced system", ScaledSystem, "A B C D x u y size"),
+    Kind(
+        "regulator solution",
+        RegulatorSolution,
+        "Pi Gamma dof residual well_posed solutions",
+        renamed={"solutions": "_solutions"},
+    ),
+    Kind("solutions", Solutions, "Pi Gamma residual margins unsolvable free", renamed={"free": "_free"}),
+    # The plant of an H2 design.
+    Kind("generalised plant", GeneralisedPlant, "A B1 B2 C1 D1 C2 D2 X U Lam"),
+)
+KINDS = {kind.name: kind for kind in SCHEMA}
+
+
+def as_record(value: object) -> Record | None:
+    """The record of an object, or None where the schema has no kind for it.
+
+    A design whose class is not in the schema is written as a plain design, so that a file never names code.
+    """
+    if isinstance(value, Record):
+        return KINDS[value.kind].record(value)
+    for kind in KINDS.values():
+        if kind.cls is type(value):
+            return kind.record(value)
+    return as_record(PlainDesign.of(value)) if isinstance(value, Design) else None
+
+
+def from_record(record: Record) -> object:
+    """The object that a record stands for. Nothing is called but what the schema lists."""
+    if record.kind not in KINDS:
+        raise ModelError(
+            f"it holds a {record.kind!r:.60}, which this orblocks does not know; upgrade orblocks to read it"
+        )
+    return KINDS[record.kind].rebuilt(record.fields)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 import json
 import pkgutil
 import shutil
@@ -13,10 +14,11 @@ import pytest
 import scipy.io
 
 import orblocks as orb
-from orblocks.design import records as stored
+from orblocks.design import records
 from orblocks.design.result import Design
-from orblocks.files import designs
-from orblocks.files.variables import read_variables, write_variables
+from orblocks.files.designs import design_file
+from orblocks.files.designs.outline import Reader, Writer
+from orblocks.files.variables import FORMAT_VERSION, read_variables, write_variables
 from tests.files.specimens import MAKERS, motor, spare, specimen
 from tests.support import ROOT
 
@@ -80,7 +82,53 @@ def test_a_loaded_design_compares_samples_and_exports(tmp_path):
 def test_every_class_of_design_has_a_name_in_files():
     for module in pkgutil.walk_packages(importlib.import_module("orblocks.design").__path__, "orblocks.design."):
         importlib.import_module(module.name)
-    assert set(Design.__subclasses__()) <= set(stored.CLASSES.values()), "add the class to design/records.py"
+    ours = {cls for cls in Design.__subclasses__() if cls.__module__.startswith("orblocks.")}
+    assert ours <= {kind.cls for kind in records.SCHEMA}, "add the class to design/records.py"
+
+
+@pytest.mark.parametrize("kind", [kind for kind in records.SCHEMA if kind.cls and not kind.build], ids=lambda k: k.name)
+def test_no_argument_of_a_class_is_left_out_of_its_record(kind):
+    """A new field of a class is neither written nor dropped until design/records.py says so."""
+    assert set(inspect.signature(kind.cls).parameters) == {kind.renamed.get(name, name) for name in kind.names}
+
+
+def test_a_field_that_the_schema_lacks_is_not_dropped_in_silence(monkeypatch, tmp_path):
+    design, stated = specimen("feedforward"), orb.Problem.stated
+    monkeypatch.setattr(orb.Problem, "stated", lambda problem: stated(problem) | {"colour": 1.0})
+    with pytest.raises(orb.ModelError, match="no place for the colour of a problem"):
+        orb.save(design, tmp_path / "d.json")
+
+
+@dataclasses.dataclass
+class Merged:
+    """Stands for a later Controller that has other attributes, and has absorbed the class Limited."""
+
+    matrices: tuple
+    signals: dict
+    sample_time: float
+    anti_windup: dict
+
+
+def test_classes_can_be_reshaped_and_merged_without_a_change_of_the_file(monkeypatch):
+    def write(merged):
+        limited = records.Record("limited controller", merged.anti_windup)
+        ports = {"inputs": tuple(merged.signals), "widths": tuple(merged.signals.values())}
+        return {**dict(zip("ABCD", merged.matrices, strict=True)), **ports, "latency": 1, "limited": limited}
+
+    def build(A, B, C, D, inputs, widths, sample_time, latency, limited):
+        return Merged((A, B, C, D), dict(zip(inputs, widths, strict=True)), sample_time, limited.fields)
+
+    old = Writer({})
+    outline = old.outline(specimen("clocked regulator").controller)
+    for name, changes in {
+        "controller": {"cls": Merged, "renamed": {"dt": "sample_time"}, "write": write, "build": build},
+        "limited controller": {"cls": None, "renamed": {}, "write": None, "build": None},
+    }.items():
+        monkeypatch.setitem(records.KINDS, name, dataclasses.replace(records.KINDS[name], **changes))
+    merged, new = Reader(old.variables).build(outline), Writer({})
+    assert isinstance(merged, Merged) and merged.sample_time == 5e-4
+    assert new.outline(merged) == outline
+    assert all(np.array_equal(new.variables[name], value) for name, value in old.variables.items())
 
 
 def test_a_matlab_user_finds_the_law_and_its_clock_at_the_top(tmp_path):
@@ -157,10 +205,10 @@ def test_a_file_that_octave_has_loaded_and_saved_is_unchanged(tmp_path):
 
 def with_outline(path, change):
     """A file with sound checksums, as another version would have written it."""
-    variables = designs.design_variables(specimen("feedforward"))
+    variables = design_file.design_variables(specimen("feedforward"))
     del variables["orblocks_checksums"]
     variables["orblocks_design"] = json.dumps(change(json.loads(variables["orblocks_design"])))
-    write_variables(path, "controller", designs.with_checksums(variables))
+    write_variables(path, "controller", design_file.with_checksums(variables))
     return path
 
 
@@ -168,6 +216,7 @@ def with_outline(path, change):
     ("change", "message"),
     [
         (lambda outline: outline | {"class": "pathlib.Path"}, "does not know; upgrade"),
+        (lambda outline: outline | {"fields": outline["fields"] | {"F": 1}}, "field 'F', which this orblocks does not"),
         (lambda outline: outline["fields"]["problem"], "describes no design"),
         (lambda outline: outline | {"fields": []}, "outline of the design is damaged"),
         (lambda outline: outline | {"fields": {}}, "not a readable"),
@@ -178,15 +227,7 @@ def test_only_known_classes_are_built(change, message, tmp_path):
         orb.load_design(with_outline(tmp_path / "d.json", change))
 
 
-def test_a_field_that_has_gone_is_passed_over_and_a_new_one_takes_its_default(tmp_path):
-    def older(outline):
-        outline["fields"]["retired"] = outline["fields"].pop("E")
-        return outline
-
-    assert_equal(orb.load_design(with_outline(tmp_path / "d.json", older)), specimen("feedforward"))
-
-
-def test_a_class_of_the_users_own_is_refused(tmp_path):
+def test_a_value_that_no_file_can_hold_is_refused(tmp_path):
     design = specimen("feedforward")
     with pytest.raises(orb.ModelError, match="E is a object, which a file cannot hold"):
         orb.save(dataclasses.replace(design, E=object()), tmp_path / "d.json")
@@ -239,6 +280,7 @@ def test_a_damaged_controller_of_format_1_is_refused(name, change, message, tmp_
 
 
 FIXTURES = sorted(DATA.glob("format_2_*"))
+RELEASED = sorted(DATA.glob("format_2/*.json"))
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
@@ -249,6 +291,50 @@ def test_files_of_format_2_stay_readable(path):
     assert inputs(design.problem, design, horizon(design))[[5, -1]] == pytest.approx(np.array(wanted), rel=1e-6)
 
 
-def test_those_files_hold_every_class():
-    outlines = "".join(read_variables(path)[1]["orblocks_design"] for path in FIXTURES)
-    assert [name for name in stored.CLASSES if f'"class":"{name}"' not in outlines] == ["pieces"]
+def unfolded(variables):
+    """The outline with every array and every repeated record put in its place."""
+    seen = {}
+
+    def unfold(node, place):
+        match node:
+            case {"array": name}:
+                return np.shape(variables[name]), np.asarray(variables[name]).tolist()
+            case {"same": earlier}:
+                return seen[earlier]
+            case {"class": kind, "fields": fields}:
+                seen[place] = kind, {name: unfold(part, f"{place}_{name}".lstrip("_")) for name, part in fields.items()}
+                return seen[place]
+            case {"tuple": items} | {"list": items} | {"dict": items}:
+                return *node, [unfold(item, f"{place}_{i}") for i, item in enumerate(items)]
+        return node
+
+    return unfold(json.loads(variables["orblocks_design"]), "")
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
+def test_a_released_file_is_written_again_as_it_was(path):
+    """Whatever becomes of the classes, the records stay, and so do the variables that other programs read."""
+    design = orb.load_design(path)
+    old, new = read_variables(path)[1], design_file.design_variables(design)
+    assert unfolded(new) == unfolded(old)
+    plain = design_file.plain_variables(design)
+    assert {name for name in old if f'"array":"{name}"' not in old["orblocks_design"]} <= new.keys()
+    assert plain.keys() <= old.keys()
+    assert all(np.array_equal(value, old[name]) for name, value in plain.items())
+
+
+def test_a_kind_of_format_2_gains_no_field_within_that_format():
+    """The release that reads format 2 passes over a field that it does not know, and would load another design."""
+    found = {}
+
+    def note(node):
+        if "class" in node:
+            found.setdefault(node["class"], set()).update(node["fields"])
+        return node
+
+    for path in RELEASED:
+        json.loads(read_variables(path)[1]["orblocks_design"], object_hook=note)
+    found["problem"] |= {"D", "Cm", "Dm", "Qm", "x0", "R"}
+    for name, fields in found.items():
+        now = set(records.KINDS[name].names)
+        assert now >= fields and (now == fields or FORMAT_VERSION > 2), name

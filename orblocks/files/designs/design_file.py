@@ -12,8 +12,8 @@ from orblocks.design.pieces import Pieces
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.designs.format_1 import controller_from
-from orblocks.files.designs.records import Reader, Writer
-from orblocks.files.formats.size_limits import Stored
+from orblocks.files.designs.outline import Reader, Writer
+from orblocks.files.formats.nodes import Stored
 from orblocks.files.variables import opened, read_variables
 from orblocks.laws.linear import Controller
 
@@ -54,7 +54,7 @@ def load_design(path: AnyPath) -> Saved:
 
 def design_variables(design: Saved) -> dict[str, Stored]:
     """All that the file holds."""
-    writer = Writer(_plain(design))
+    writer = Writer(plain_variables(design))
     outline = json.dumps(writer.outline(design), separators=(",", ":"))
     return with_checksums({**writer.variables, _OUTLINE: outline})
 
@@ -64,7 +64,7 @@ def with_checksums(variables: Mapping[str, Stored]) -> dict[str, Stored]:
     return {**variables, _CHECKSUMS: ", ".join(f"{name} {_checksum(value)}" for name, value in variables.items())}
 
 
-def _plain(design: Saved) -> dict[str, Stored]:
+def plain_variables(design: Saved) -> dict[str, Stored]:
     """What a reader without orblocks needs. As in MATLAB, dt = 0 means continuous time."""
     if isinstance(design, Pieces):
         return {**vars(design), "dt": 0.0, "latency": 0}

@@ -7,7 +7,7 @@ import numpy as np
 from orblocks.arrays import as_array, as_count, as_matrix, as_positive, as_square, as_vector
 from orblocks.design.pieces import Pieces
 from orblocks.errors import ModelError
-from orblocks.files.formats.size_limits import Stored
+from orblocks.files.formats.nodes import Stored
 from orblocks.laws.linear import Controller
 
 _SIGNALS = ("e", "y", "x", "w")
