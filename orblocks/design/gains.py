@@ -1,4 +1,9 @@
-"""State-feedback and observer gains: given, placed or optimal."""
+"""State-feedback and observer gains, from whichever tuning arguments the user gave.
+
+The gain K of u = -K x is given, or places poles, or is the LQR gain that minimises ∫ x'Qx x + u'Ru u dt. The gain G of
+an observer is the transpose of a state feedback for the dual system (A', C'), so that its LQR gain is a Kalman gain.
+All are computed on a scaled system, and returned in the user's units.
+"""
 
 from collections.abc import Callable
 
@@ -6,7 +11,6 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from orblocks.arrays import as_array, as_matrix, as_weight
-from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.guard import warn
 from orblocks.hints import Array, MatrixLike, PolesLike
@@ -16,22 +20,30 @@ from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.placement import place, slack
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.stationary import unstable_poles
-from orblocks.problem import Problem
 
-_LOOP_SLACK = 10.0  # times that of a gain: the loop's matrices are rounded once more, and 1 % changes no response
+# A pole of the loop may miss its place by this many times the tolerance of pole placement, since the loop's matrices
+# are rounded once more. That is 1 %, which changes no response.
+_LOOP_SLACK = 10.0
 
 
 def as_poles(name: str, value: PolesLike, count: int, reason: str) -> Array:
-    """`count` stable poles in conjugate pairs. A single number is repeated."""
+    """Check that an argument holds stable poles in conjugate pairs, and return them with the real ones first.
+
+    Args:
+        name: The argument's name, for messages.
+        value: The poles. A single number is repeated.
+        count: How many there must be.
+        reason: Why there must be that many, for messages.
+    """
     poles = as_array(name, value, allow_complex=True)
     poles = np.full(count, poles) if poles.ndim == 0 else poles.ravel()
     if len(poles) != count:
         raise ModelError(f"{name} must hold {counted(count, 'pole')}, {reason}, but holds {len(poles)}")
     poles = np.where(np.abs(poles.imag) <= 1e-12 * np.abs(poles), poles.real, poles)
     distance = np.abs(poles[:, None] - poles.conj())
-    lonely = distance[linear_sum_assignment(distance)] > 1e-9 * np.abs(poles)
-    if lonely.any():
-        raise ModelError(f"{name} must come in conjugate pairs, but {poles[lonely][0]:.5g} has no partner")
+    unpaired = distance[linear_sum_assignment(distance)] > 1e-9 * np.abs(poles)
+    if unpaired.any():
+        raise ModelError(f"{name} must come in conjugate pairs, but {poles[unpaired][0]:.5g} has no partner")
     if (poles.real >= 0).any():
         raise DesignError(
             f"{name} must be stable, with negative real parts, but holds {spell_modes(poles[poles.real >= 0])}"
@@ -42,22 +54,29 @@ def as_poles(name: str, value: PolesLike, count: int, reason: str) -> Array:
 
 def one_of(**choices: bool) -> None:
     """Refuse tuning arguments that exclude each other, rather than ignore one."""
-    given = [name for name, present in choices.items() if present]
-    if len(given) > 1:
-        raise ModelError(f"{' and '.join(given)} each determine the gain; give only one of them")
+    names = [name for name, present in choices.items() if present]
+    if len(names) > 1:
+        raise ModelError(f"{' and '.join(names)} each determine the gain; give only one of them")
 
 
 def given(*arguments: object) -> bool:
-    """Whether any of these arguments was."""
+    """Return whether any of the arguments is not None."""
     return any(argument is not None for argument in arguments)
 
 
-def balanced_weights(
+def scaled_weights(
     system: ScaledSystem, Qx: MatrixLike | None, Ru: MatrixLike | None, default: Callable[[], Array]
 ) -> tuple[Array, Array]:
-    """The user's weights in balanced units. With one given, the other is the identity; with none, the default."""
+    """Return the LQR weights Q (n x n) and R (m x m) in the units of a scaled system.
+
+    Args:
+        system: The scaled plant.
+        Qx: The user's weight on x. It is the identity if only `Ru` is given.
+        Ru: The user's weight on u. It is the identity if only `Qx` is given.
+        default: Computes the scaled Q if neither is given. R is then the identity.
+    """
     n, m = system.B.shape
-    if Qx is None and Ru is None:
+    if not given(Qx, Ru):
         return default(), np.eye(m)
     Q = as_weight("Qx", 1.0 if Qx is None else Qx, n)
     R = as_weight("Ru", 1.0 if Ru is None else Ru, m, definite=True)
@@ -65,16 +84,16 @@ def balanced_weights(
 
 
 def unweighted_modes(A: Array, Q: Array, *, on_axis: bool = False) -> list[complex]:
-    """The modes that do not decay, or only those on the imaginary axis, which the weight Q misses."""
+    """Return the modes of A that do not decay and that the weight Q misses; with `on_axis`, only the undamped ones."""
     dual = prescale(A.T, square_root(Q).T)
     return unstabilisable_modes(dual.A, dual.B, dual.size, on_axis=on_axis)
 
 
 def require_weighted(A: Array, Q: Array) -> None:
     """Refuse a weight that misses a mode on the imaginary axis: no optimal gain then stabilises."""
-    if unseen := unweighted_modes(A, Q, on_axis=True):
+    if unweighted := unweighted_modes(A, Q, on_axis=True):
         raise DesignError(
-            f"the mode at {spell_modes(unseen)} lies on the imaginary axis and Qx does not weigh it, so the "
+            f"the mode at {spell_modes(unweighted)} lies on the imaginary axis and Qx does not weigh it, so the "
             "optimal gain would leave it there; give weight to a state that moves in this mode"
         )
 
@@ -87,7 +106,16 @@ def feedback_gain(
     Ru: MatrixLike | None,
     default: Callable[[], Array],
 ) -> Array:
-    """K with A - BK stable, for a stabilisable pair."""
+    """Return a gain K (m x n) that makes A - B K stable. At most one way to determine it may be given.
+
+    Args:
+        system: The scaled plant, which must be stabilisable.
+        K: The gain itself, which is only checked.
+        poles: The n poles to place.
+        Qx: The LQR weight on x.
+        Ru: The LQR weight on u.
+        default: Computes the weight on the scaled states, if nothing else is given.
+    """
     one_of(**{"K": given(K), "poles": given(poles), "Qx or Ru": given(Qx, Ru)})
     n, m = system.B.shape
     if K is not None:
@@ -97,7 +125,7 @@ def feedback_gain(
     if poles is not None:
         poles = as_poles("poles", poles, n, "one for each state that is fed back")
         return system.gain(place(system.A, system.B, poles, system.size, "poles", "moved by any input"))
-    Q, R = balanced_weights(system, Qx, Ru, default)
+    Q, R = scaled_weights(system, Qx, Ru, default)
     if Qx is not None:
         require_weighted(system.A, Q)
     return system.gain(solve_lqr(system.A, system.B, Q, R)[0])
@@ -106,8 +134,15 @@ def feedback_gain(
 def observer_gain(
     dual: ScaledSystem, G: MatrixLike | None, poles: PolesLike | None, default: Callable[[], Array]
 ) -> Array:
-    """G with A - GC stable, from the balanced dual (A', C') of a detectable pair."""
-    one_of(G=G is not None, observer_poles=poles is not None)
+    """Return a gain G (n x p) that makes A - G C stable.
+
+    Args:
+        dual: The scaled dual (A', C') of a detectable pair.
+        G: The gain itself, which is only checked.
+        poles: The n poles to place.
+        default: Computes the intensity of the process noise on the scaled states, if neither is given.
+    """
+    one_of(G=given(G), observer_poles=given(poles))
     n, p = dual.B.shape
     if G is not None:
         G = as_matrix("G", G, n, p)
@@ -120,39 +155,31 @@ def observer_gain(
 
 
 def warn_if_moved(loop: Array, *placed: PolesLike | None) -> None:
-    """Say so where a gain places its poles, but the loop that is built from it is too sensitive to keep them."""
+    """Warn where a gain places its poles, but the loop that is built from it is too sensitive to keep them.
+
+    Args:
+        loop: The poles of the closed loop.
+        placed: The arguments that asked for poles. Those that are None are skipped.
+    """
     lists = [np.ravel(np.asarray(poles, dtype=complex)) for poles in placed if given(poles)]
     if any(len(poles) == 1 for poles in lists):
         return  # one number stands for a pole of any multiplicity, which rounding is known to split
     wanted = np.concatenate([[], *lists])
     for s, allowed in zip(wanted, _LOOP_SLACK * slack(wanted), strict=True):
-        if np.abs(loop - s).min() > allowed:
+        nearest = loop[np.abs(loop - s).argmin()]
+        if abs(nearest - s) > allowed:
             warn(
                 f"the gain places a pole at {spell_modes([s])}, but is so large that rounding in the loop moves it to "
-                f"{spell_modes([loop[np.abs(loop - s).argmin()]])}; keep the poles nearer to the plant's own"
+                f"{spell_modes([nearest])}; keep the poles nearer to the plant's own"
             )
             return
 
 
 def _require_stable(system: ScaledSystem, K: Array, what: str, convention: str) -> None:
+    """Refuse a given gain that does not stabilise, and say so if the opposite sign would."""
     feedback = system.B @ system.balanced_gain(K)
     unstable = unstable_poles(eigenvalues(system.A - feedback), system.size)
     if unstable.size:
         flipped = not unstable_poles(np.linalg.eigvals(system.A + feedback), system.size).size
         hint = "the opposite sign would do: " if flipped else ""
         raise DesignError(f"{what} has a pole at {spell_modes(unstable)}; {hint}the convention is {convention}")
-
-
-def plant_gain(
-    problem: Problem,
-    K: MatrixLike | None,
-    poles: PolesLike | None,
-    Qx: MatrixLike | None,
-    Ru: MatrixLike | None,
-    *,
-    estimated: bool = False,
-    pace: TargetBandwidth | None = None,
-) -> Array:
-    """The state feedback of a problem's plant. The default weights have the natural pace, unless one is given."""
-    pace = pace or TargetBandwidth.natural(problem)
-    return feedback_gain(pace.system, K, poles, Qx, Ru, lambda: pace.state_weight(estimated=estimated))

@@ -1,7 +1,18 @@
-"""V*, R*, invariant zeros and friends, for any (A, B, C, D).
+"""The geometric theory of a system (A, B, C, D): V*, R*, invariant zeros and friends.
 
-`tol` is the size, relative to the balanced system, below which a singular value counts as zero.
-Raise it for data that is known to fewer digits than the default assumes.
+V* is the largest subspace V for which some gain K, a friend of V, gives::
+
+    (A - B K) V ⊂ V,    (C - D K) V = 0
+
+R* is its controllable part: the states that can be steered to zero while the output stays at zero. The invariant zeros
+are the eigenvalues of A - B K on the quotient V* / R*, which no friend of V* moves. `linalg.subspaces` computes the
+subspaces. This module scales the system first, and returns everything in the user's units.
+
+`tol` is the size, relative to the scaled system, below which a singular value counts as zero. Raise it for data that
+is known to fewer digits than the default assumes.
+
+Source: Galeani, Serrani, Varano and Zaccarian, "On input allocation-based regulation for linear over-actuated systems"
+(Automatica, 2015), equations (2) and (3) and Appendix A. Their F is -K.
 """
 
 from dataclasses import dataclass
@@ -23,13 +34,14 @@ from orblocks.problem import assumptions
 
 
 def structure(system: ScaledSystem, tol: float = STAIRCASE) -> Nulling:
-    """The output-nulling structure, in balanced coordinates."""
+    """Return V*, R*, a friend and the invariant zeros, in the coordinates of the scaled system."""
     return output_nulling(system.A, system.B, system.C, system.D, tol * system.size)
 
 
 def _analyse(
     A: MatrixLike, B: MatrixLike, C: MatrixLike, D: MatrixLike | None, tol: float | None
 ) -> tuple[ScaledSystem, Nulling, float]:
+    """Check the user's arguments, and return the scaled system, its structure and the tolerance."""
     tol = STAIRCASE if tol is None else as_positive("tol", tol)
     if tol >= 1:
         raise ModelError(f"tol is relative and must be below 1, but is {tol:g}")
@@ -38,7 +50,7 @@ def _analyse(
 
 
 def _orthonormal(scale: Array, V: Array) -> Array:
-    """An orthonormal basis in the user's units. Sorted rows keep QR accurate whatever those are."""
+    """Return an orthonormal basis of diag(scale) V. Sorting the rows keeps QR accurate for any scale."""
     order = np.argsort(-scale)
     return np.linalg.qr((scale[:, None] * V)[order])[0][np.argsort(order)]
 
@@ -110,14 +122,23 @@ def stabilizing_friend(
     """
     system, found, _ = _analyse(A, B, C, D, tol)
     assumptions.stabilisable(system).require()
-    return friend_gain(system, found, np.zeros((0, 0)))
+    return friend_gain(system, found, natural_rates(system, np.zeros((0, 0))))
 
 
-def friend_gain(system: ScaledSystem, found: Nulling, S: Array, rates: Rates | None = None) -> Array:
-    """One LQR gain inside R*, with the inputs that stay there, and one for the rest of the state."""
+def friend_gain(system: ScaledSystem, found: Nulling, rates: Rates) -> Array:
+    """Return a stabilising friend of R* (m x n), in the user's units.
+
+    It is the sum of a friend of V* restricted to R*, an LQR gain within R* that uses only the inputs which keep the
+    state there, and an LQR gain for the quotient by R*.
+
+    Args:
+        system: The scaled plant, which must be stabilisable.
+        found: Its `structure`.
+        rates: The bandwidth that the default LQR weights aim at.
+    """
     A, B, R = system.A, system.B, found.R
     rest = complement(R)
-    Q = plant_weight(system, rates or natural_rates(system, S), estimated=False)
+    Q = plant_weight(system, rates, estimated=False)
     K = found.K @ R @ R.T
     inside = solve_lqr(R.T @ (A - B @ K) @ R, R.T @ B @ found.free, R.T @ Q @ R, np.eye(found.free.shape[1]))
     outside = solve_lqr(rest.T @ A @ rest, rest.T @ B, rest.T @ Q @ rest, np.eye(B.shape[1]))
@@ -134,7 +155,8 @@ def friend_gain(system: ScaledSystem, found: Nulling, S: Array, rates: Rates | N
 def is_friend(system: ScaledSystem, found: Nulling, K: Array) -> bool:
     """Whether K, in the user's units, keeps R* invariant and out of the output."""
     KR = system.balanced_gain(K) @ found.R
-    leak = np.vstack([complement(found.R).T @ (system.A @ found.R - system.B @ KR), system.C @ found.R - system.D @ KR])
+    out_of_rstar = complement(found.R).T @ (system.A @ found.R - system.B @ KR)
+    leak = np.vstack([out_of_rstar, system.C @ found.R - system.D @ KR])
     return bool(np.linalg.norm(leak) <= 10 * STAIRCASE * system.size * (1 + np.linalg.norm(KR)))
 
 
@@ -177,23 +199,24 @@ def decompose(
         D: The feedthrough; zero by default.
         tol: The relative size below which a singular value counts as zero; 1e-9 by default.
     """
-    b, found, tol = _analyse(A, B, C, D, tol)
+    system, found, tol = _analyse(A, B, C, D, tol)
     T = np.hstack([found.V, complement(found.V)])
-    G3 = split_rows(b.D, tol * b.size)[0]
+    # The inputs G3 reach e directly. Of the others, `found.free` keep the state in V*, and G2 are the rest.
+    G3 = split_rows(system.D, tol * system.size)[0]
     G2 = complement(np.hstack([found.free, G3]))
     G = np.hstack([found.free, G2, G3])
-    M2 = np.linalg.pinv(b.D @ G3, rcond=0)
-    M = np.vstack([complement(b.D @ G3).T, M2])
-    K = found.K + G3 @ M2 @ (b.C - b.D @ found.K)
+    M2 = np.linalg.pinv(system.D @ G3, rcond=0)
+    M = np.vstack([complement(system.D @ G3).T, M2])
+    K = found.K + G3 @ M2 @ (system.C - system.D @ found.K)
     return Decomposition(
-        A=T.T @ (b.A - b.B @ K) @ T,
-        B=T.T @ b.B @ G,
-        C=M @ (b.C - b.D @ K) @ T,
-        D=M @ b.D @ G,
-        T=b.x[:, None] * T,
-        G=b.u[:, None] * G,
-        M=M / b.y,
-        K=b.gain(K),
+        A=T.T @ (system.A - system.B @ K) @ T,
+        B=T.T @ system.B @ G,
+        C=M @ (system.C - system.D @ K) @ T,
+        D=M @ system.D @ G,
+        T=system.x[:, None] * T,
+        G=system.u[:, None] * G,
+        M=M / system.y,
+        K=system.gain(K),
         states=(found.R.shape[1], found.Z.shape[1], len(T) - found.V.shape[1]),
         inputs=(found.free.shape[1], G2.shape[1], G3.shape[1]),
     )

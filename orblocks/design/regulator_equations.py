@@ -1,4 +1,16 @@
-"""The regulator equations, and the stationary response of a driven system."""
+"""The regulator (Francis) equations, and the stationary response of a driven system.
+
+The steady state x = Pi w, u = Gamma w keeps e at zero if and only if::
+
+    Pi S = A Pi + B Gamma + P,    0 = C Pi + D Gamma + Q
+
+They are well posed, that is solvable for every P and Q, if [A - s I, B; C, D] has full row rank at each mode s of S.
+With m > p inputs they then have (m - p) q free parameters. `lti.constrained_sylvester` solves them. This module judges
+the solution, and explains a failure.
+
+Source: Lunze, "Linear Output Regulation - A Summary" (2021): equations (42), (43) and (51), which have D = 0, and the
+Sylvester equation (17) for the stationary response.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +32,7 @@ from orblocks.problem import Problem, assumptions
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RegulatorSolution:
-    """x = Pi w and u = Gamma w keep e at zero. [Pi; Gamma] has the least Frobenius norm."""
+    """The steady state x = Pi w, u = Gamma w that keeps e at zero, with the least Frobenius norm of [Pi; Gamma]."""
 
     Pi: Array
     Gamma: Array
@@ -34,9 +46,10 @@ class RegulatorSolution:
 
     @cached_property
     def basis(self) -> tuple[Array, Array]:
-        """(Pis, Gammas), `dof` of each: every solution is Pi + sum theta_i Pis[i], and so for Gamma.
+        """The solutions of the homogeneous equations, as the arrays Pis (dof x n x q) and Gammas (dof x m x q).
 
-        The stacked matrices [Pis[i]; Gammas[i]] are orthonormal, and orthogonal to [Pi; Gamma].
+        Every solution is Pi + sum theta_i Pis[i], with Gamma + sum theta_i Gammas[i]. The stacked matrices
+        [Pis[i]; Gammas[i]] are orthonormal, and orthogonal to [Pi; Gamma].
         """
         stacked = frozen(self._solutions.basis())
         return stacked[:, : len(self.Pi)], stacked[:, len(self.Pi) :]
@@ -68,7 +81,7 @@ def solve_regulator(problem: Problem) -> RegulatorSolution:
 
 
 def steady_motion(problem: Problem) -> tuple[Array, Array]:
-    """(Pi, Gamma) for a regulator to aim at.
+    """Return the Pi (n x q) and Gamma (m x q) for a regulator to aim at.
 
     A signal that decays leaves no error in a stable loop, whatever the input. So where a zero of the plant stands in
     the way of one, only the signals that last are solved for (Lunze, section 2.2).
@@ -79,7 +92,8 @@ def steady_motion(problem: Problem) -> tuple[Array, Array]:
         if any(s.real < 0 and margin < DELICATE for s, margin in found.margins.items()):
             V, W = persistent_part(problem.S)
             S = restricted(problem.S, V, W)
-            found = solve_regulator_equations(problem.balanced, problem.P @ V, problem.Q @ V, S) if S.size else found
+            if S.size:
+                found = solve_regulator_equations(problem.balanced, problem.P @ V, problem.Q @ V, S)
     if not V.size:
         return np.zeros((problem.n, problem.q)), np.zeros((problem.m, problem.q))
     _require_solved(problem, found)
@@ -90,7 +104,7 @@ def _require_solved(problem: Problem, found: Solutions) -> bool:
     """Refuse what is no solution, and warn of a fragile one. Returns whether the equations are well posed."""
     solvable, well_posed = assumptions.solvable(problem, found), assumptions.well_posed(problem, found.margins)
     if found.unsolvable:
-        raise DesignError(solvable.fault + _way_out(problem, found))
+        raise DesignError(solvable.fault + _alternative(problem, found))
     if solvable.holds and not well_posed.holds:
         warn(
             "the solution is fragile: the regulator equations are solvable for this P and Q, but not well "
@@ -101,14 +115,14 @@ def _require_solved(problem: Problem, found: Solutions) -> bool:
     return well_posed.holds
 
 
-def _way_out(problem: Problem, found: Solutions) -> str:
-    """What else can be done with the plant as it is."""
+def _alternative(problem: Problem, found: Solutions) -> str:
+    """Return a sentence on what else can be done with the plant as it is, when the equations have no solution."""
     if all(s.real < 0 for s in found.unsolvable):
         return ". That signal decays, so the regulators do without these equations for it: call one directly"
-    S, starts = problem.S != 0, [problem.w0, *(change for _, change in problem.changes)]
-    active = np.any(starts, axis=0)
+    # The active states of w are those that start or change at a value other than zero, and those that they drive.
+    active = np.any([problem.w0, *(change for _, change in problem.changes)], axis=0)
     for _ in range(problem.q):
-        active |= S[:, active].any(axis=1)
+        active |= problem.S[:, active].any(axis=1)
     if active.any() and not active.all():
         used = problem.P[:, active], problem.Q[:, active], problem.S[np.ix_(active, active)]
         if not solve_regulator_equations(problem.balanced, *used).unsolvable:
@@ -124,9 +138,9 @@ def stationary_response(A: MatrixLike, P: MatrixLike, S: MatrixLike) -> Array:
     """Pi such that x' = A x + P w, driven by w' = S w, settles to x = Pi w (Lunze, section 3).
 
     Args:
-        A: The system matrix, which must be stable.
-        P: How w enters.
-        S: The exosystem.
+        A: The system matrix, n x n, which must be stable.
+        P: How w enters, n x q.
+        S: The exosystem, q x q.
     """
     A, S = as_square("A", A), as_square("S", S)
     P = as_matrix("P", P, len(A), len(S))
@@ -137,8 +151,8 @@ def stationary_response(A: MatrixLike, P: MatrixLike, S: MatrixLike) -> Array:
             f"there is no stationary response: A and S share the mode at {spell_modes(shared)}, so x "
             "resonates and no Pi w follows it; change the frequency, or move the mode by feedback"
         )
-    b = prescale(A, P)
-    if unstable := [mode.value for mode in persistent_modes(b.A, b.size)]:
+    scaled = prescale(A, P)
+    if unstable := [mode.value for mode in persistent_modes(scaled.A, scaled.size)]:
         raise DesignError(
             f"there is no stationary response: A is not stable, and its mode at {spell_modes(unstable)} "
             "never dies out; stabilise the system first"

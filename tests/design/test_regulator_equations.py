@@ -98,7 +98,7 @@ def test_a_jordan_chain_may_need_the_freedom_of_an_earlier_column():
 
 
 def test_a_nearly_unsolvable_problem_warns_with_its_margin():
-    with pytest.warns(orb.DesignWarning, match=r"nearly unsolvable.*margin of only \d\.\de-0[789], at ±2j"):
+    with pytest.warns(orb.DesignWarning, match=r"nearly unsolvable.* only \d\.\de-0[789], at ±2j"):
         orb.design_feedforward(orb.Problem.tracking(NOTCH, orb.sinusoid(2 + 1e-7)))
 
 

@@ -35,9 +35,9 @@ def test_a_reference_of_zero_is_named_as_the_obstacle_only_where_it_is():
 
 
 @pytest.mark.parametrize("count", [2, 4])
-def test_each_derivative_needs_its_share(count):
+def test_each_derivative_needs_its_fraction(count):
     problem = orb.Problem.tracking(([[0, 1], [0, 0]], [0, 1], [1, 0]), 1)
-    with pytest.raises(orb.ModelError, match=f"3 shares.*holds {count}"):
+    with pytest.raises(orb.ModelError, match=f"3 fractions.*holds {count}"):
         orb.design_decoupling(problem, feedforward=[[1.0] * count])
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from orblocks.analysis.margins import disk_margin
 from orblocks.arrays import as_weight
 from orblocks.design.bandwidth import TargetBandwidth
-from orblocks.design.gains import feedback_gain, given, plant_gain
+from orblocks.design.gains import feedback_gain, given
 from orblocks.design.geometry import friend_gain, is_friend, structure
 from orblocks.errors import DesignError
 from orblocks.hints import Array, MatrixLike, PolesLike
@@ -46,7 +46,7 @@ class Stabiliser:
         """`peak_of` judges a gain. If `timed`, the speed is the user's. `room`: the steady state fits the limits."""
         problem, plant = self.problem, self.pace.system
         if given(self.K, self.poles, self.Qx, self.Ru):
-            K = plant_gain(problem, self.K, self.poles, self.Qx, self.Ru, pace=self.pace)
+            K = feedback_gain(plant, self.K, self.poles, self.Qx, self.Ru, self.pace.state_weight)
             if jumps and not is_friend(plant, structure(plant), K):
                 raise DesignError(
                     "with continuous=False the stabiliser must be a friend of R*, or every jump would show in e; "
@@ -84,7 +84,7 @@ class Stabiliser:
         return feedback_gain(pace.system, None, self.poles, self.Qx, Ru, pace.state_weight)
 
     def _friend(self, system: ScaledSystem, nulling: Nulling) -> Array:
-        return friend_gain(system, _rescaled(nulling, system.u / self.pace.system.u), self.problem.S, self.pace.rates)
+        return friend_gain(system, _rescaled(nulling, system.u / self.pace.system.u), self.pace.rates)
 
     def _optimal(self, system: ScaledSystem, effort: float) -> Array:
         weight = replace(self.pace, system=system).state_weight()

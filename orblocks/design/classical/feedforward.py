@@ -1,4 +1,12 @@
-"""The full-information regulator (Lunze, Theorem 1)."""
+"""The full-information regulator, which measures both x and w::
+
+    u = -K (x - Pi w) + Gamma w = -K x + L w,    L = Gamma + K Pi
+
+(Pi, Gamma) solves the regulator equations, and K is any gain that makes A - B K stable. The distance x - Pi w then
+obeys the dynamics of A - B K, and e vanishes with it.
+
+Source: Lunze, "Linear Output Regulation - A Summary" (2021), equation (44) and Theorem 1.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +15,7 @@ from orblocks.analysis.verification import verify
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.classical.least_squares import least_error_motion
 from orblocks.design.finalise import finalised
-from orblocks.design.gains import given, one_of, plant_gain, warn_if_moved
+from orblocks.design.gains import feedback_gain, given, one_of, warn_if_moved
 from orblocks.design.regulator_equations import steady_motion
 from orblocks.design.result import Design, require_signals
 from orblocks.formatting import show
@@ -20,7 +28,7 @@ from orblocks.problem import Problem, assumptions
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FeedforwardDesign(Design):
-    """u = -K x + L w, with L = Gamma + K Pi."""
+    """The law u = -K x + L w, with L = Gamma + K Pi. K is m x n, L and Gamma are m x q, and Pi is n x q."""
 
     controller: Controller
     K: Array
@@ -69,11 +77,14 @@ def design_feedforward(
     require_signals(problem)
     one_of(**{"K, poles, Qx or Ru": given(K, poles, Qx, Ru), "settling_time": given(settling_time)})
     assumptions.stabilisable(problem).require()
-    inexact = least_squares and _lacks_exact_motion(problem)
-    Pi, Gamma, E = least_error_motion(problem) if inexact else (*steady_motion(problem), None)
+    E = None
+    if least_squares and _is_unsolvable(problem):
+        Pi, Gamma, E = least_error_motion(problem)
+    else:
+        Pi, Gamma = steady_motion(problem)
 
-    def make(pace: TargetBandwidth) -> FeedforwardDesign:
-        gain = plant_gain(problem, K, poles, Qx, Ru, pace=pace)
+    def make(bandwidth: TargetBandwidth) -> FeedforwardDesign:
+        gain = feedback_gain(bandwidth.system, K, poles, Qx, Ru, bandwidth.state_weight)
         L = Gamma + gain @ Pi
         controller = Controller.static(gain, L)
         loop = verify(problem, controller, leaves=E)
@@ -86,6 +97,7 @@ def design_feedforward(
     return design
 
 
-def _lacks_exact_motion(problem: Problem) -> bool:
+def _is_unsolvable(problem: Problem) -> bool:
+    """Return whether the regulator equations fail for a signal that does not decay."""
     found = solve_regulator_equations(problem.balanced, problem.P, problem.Q, problem.S)
     return any(s.real >= 0 for s in found.unsolvable)

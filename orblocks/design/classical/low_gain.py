@@ -1,4 +1,18 @@
-"""Davison's tuning regulator: a robust regulator for a stable plant, of the internal model's order alone."""
+"""Davison's tuning regulator: a robust regulator for a stable plant, which needs no observer::
+
+    eta' = Phi eta + Psi e,    u = -K eta
+
+(Phi, Psi) is the internal model. If M solves M A - Phi M + Psi C = 0, then xi = eta + M x obeys
+
+    xi' = Phi xi + B_xi u,    B_xi = M B + Psi D.
+
+While the gain is low, eta is close to xi. So K is designed for the pair (Phi, B_xi), by Bass's method::
+
+    (Phi + decay / 2) W + W (Phi + decay / 2)' = B_xi B_xi',    K = B_xi' W^-1
+
+That mirrors the modes of Phi in the line Re s = -decay / 2, from the imaginary axis to Re s = -decay. The true loop is
+then checked, and `decay` is halved until it is low enough.
+"""
 
 from dataclasses import dataclass
 
@@ -28,7 +42,7 @@ _GAIN_MARGIN = 2.0  # the usual 6 dB
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LowGainDesign(Design):
-    """eta' = Phi eta + Psi e,  u = -K eta. The modes of Phi move left by about `decay`."""
+    """The law u = -K eta, with eta' = Phi eta + Psi e. It moves the modes of Phi left by about `decay`."""
 
     controller: Controller
     K: Array
@@ -75,54 +89,69 @@ def design_low_gain_regulator(
     if not persistent:
         raise DesignError("every signal decays and the plant is stable, so e vanishes with no regulator at all")
 
-    def make(pace: TargetBandwidth) -> LowGainDesign:
+    def make(bandwidth: TargetBandwidth) -> LowGainDesign:
         if decay is None:
-            start = pace.rates.signals if given(settling_time) else -abscissa(plant.A)
-            rate, controller = _search(problem, pace.system, persistent, start)
+            start = bandwidth.rates.signals if given(settling_time) else -abscissa(plant.A)
+            rate, controller = _search(problem, bandwidth.system, persistent, start)
         else:
             rate = as_positive("decay", decay)
-            found = _controller(problem, pace.system, persistent, rate)
+            found = _controller(problem, bandwidth.system, persistent, rate)
             if found is None or _loop_decay(problem, found) <= 0:
                 raise DesignError(
                     f"decay={rate:g} is too fast for a low gain: the loop is unstable; lower it or leave it out"
                 )
             controller = found
-        loop, K, Phi, Psi = verify(problem, controller), -controller.C, controller.A, controller.B
-        return LowGainDesign(problem=problem, poles=loop, controller=controller, K=K, Phi=Phi, Psi=Psi, decay=rate)
+        return LowGainDesign(
+            problem=problem,
+            poles=verify(problem, controller),
+            controller=controller,
+            K=-controller.C,
+            Phi=controller.A,
+            Psi=controller.B,
+            decay=rate,
+        )
 
     return tuned(problem, settling_time, make)
 
 
 def _controller(problem: Problem, plant: ScaledSystem, persistent: list[Mode], decay: float) -> Controller | None:
-    """None where the signals lie too close together to be told apart at that rate."""
+    """Return the regulator for one decay rate, or None if the signals are too close to be told apart at that rate.
+
+    Args:
+        problem: The plant and its signals.
+        plant: The plant in the scaled units to work in.
+        persistent: The modes of S that do not decay.
+        decay: How far to move those modes to the left, in 1/s.
+    """
     Phi, Psi = internal_model(persistent, problem.p, decay)
-    # With M A - Phi M + Psi C = 0, the sum eta + M x obeys xi' = Phi xi + (M B + Psi D) u exactly,
-    # and is all but eta while the gain is low.
-    M = steady_state_map(plant.A.T, (Psi @ plant.C).T, Phi.T)[1]
-    if M is None:
+    M_transposed = steady_state_map(plant.A.T, (Psi @ plant.C).T, Phi.T)[1]
+    if M_transposed is None:
         return None
-    B = M.T @ plant.B + Psi @ plant.D
-    # Bass's gain mirrors the modes of Phi in the line Re s = -decay / 2.
-    W = solve_lyapunov(-Phi - decay / 2 * np.eye(len(Phi)), B @ B.T)
+    B_xi = M_transposed.T @ plant.B + Psi @ plant.D
+    W = solve_lyapunov(-Phi - decay / 2 * np.eye(len(Phi)), B_xi @ B_xi.T)
     try:
-        K = np.linalg.solve(W, B).T
+        K = np.linalg.solve(W, B_xi).T
     except np.linalg.LinAlgError:
         return None
-    eta = np.repeat(plant.y, len(Phi) // problem.p)
-    return Controller.dynamic(Phi, Psi, -plant.u[:, None] * K / eta, "e")
+    eta_units = np.repeat(plant.y, len(Phi) // problem.p)
+    return Controller.dynamic(Phi, Psi, -plant.u[:, None] * K / eta_units, "e")
 
 
 def _loop_decay(problem: Problem, controller: Controller, gain: float = 1.0) -> float:
+    """Return the decay rate of the slowest closed-loop pole, with the controller's output multiplied by `gain`."""
     scaled = Controller.dynamic(controller.A, controller.B, gain * controller.C, "e")
     return -abscissa(close(problem, scaled).A)
 
 
 def _search(problem: Problem, plant: ScaledSystem, persistent: list[Mode], decay: float) -> tuple[float, Controller]:
-    """The first of decay, decay / 2, ... that the loop achieves half of, with a gain margin."""
+    """Halve `decay` until the loop achieves half of it and has a gain margin. Return it, with the controller."""
     while decay > RANK * problem.balanced.size:  # a slower pole counts as on the imaginary axis
         controller = _controller(problem, plant, persistent, decay)
-        fast = controller is not None and _loop_decay(problem, controller) >= decay / 2
-        if controller is not None and fast and _loop_decay(problem, controller, _GAIN_MARGIN) > 0:
+        if (
+            controller is not None
+            and _loop_decay(problem, controller) >= decay / 2
+            and _loop_decay(problem, controller, _GAIN_MARGIN) > 0
+        ):
             return float(decay), controller
         decay /= 2
     raise DesignError(

@@ -1,12 +1,24 @@
-"""The observer-based regulator (Lunze, Theorem 2)."""
+"""The observer-based regulator: the full-information law, run on estimates of x and w::
+
+    x_hat' = A x_hat + B u + P w_hat + Gx (y - y_hat)
+    w_hat' = S w_hat                 + Gw (y - y_hat)
+    y_hat  = Cm x_hat + Dm u + Qm w_hat
+    u      = -K x_hat + L w_hat,    L = Gamma + K Pi
+
+The loop has the poles of A - B K and those of the observer. The controller holds one copy of the exosystem, so with
+several outputs it is not robust to changes of the plant, although the source claims that it is.
+
+Source: Lunze, "Linear Output Regulation - A Summary" (2021), equations (52) to (55) and Theorem 2.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 
 from orblocks.analysis.verification import verify
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.estimation import estimable, reduced_order_controller
 from orblocks.design.finalise import finalised
-from orblocks.design.gains import given, one_of, plant_gain, warn_if_moved
+from orblocks.design.gains import feedback_gain, given, one_of, warn_if_moved
 from orblocks.design.result import Design, require_signals
 from orblocks.errors import ModelError
 from orblocks.guard import guarded
@@ -17,7 +29,7 @@ from orblocks.problem import Problem, assumptions
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ObserverDesign(Design):
-    """u = -K x_hat + L w_hat, with (x_hat, w_hat) from an observer of gain G."""
+    """The law u = -K x_hat + L w_hat, with the estimates from an observer of gain G = [Gx; Gw]."""
 
     controller: Controller
     K: Array
@@ -25,7 +37,7 @@ class ObserverDesign(Design):
     Pi: Array
     Gamma: Array
     G: Array | None
-    """Zero in the rows of w that y cannot tell from others, and that are not estimated. None with `reduced_order`."""
+    """It has n + q rows, with zeros for the states of w that are not estimated. It is None with `reduced_order`."""
 
     title = "Observer-based regulator: one copy of the exosystem, not robust in general"
     _block_type = "LINEARCONTROLLER"
@@ -61,25 +73,25 @@ def design_observer_regulator(
         reduced_order: Take y as it is, and estimate only the rest. The controller passes y straight on to u.
     """
     require_signals(problem)
-    both = given(K, poles, Qx, Ru) and given(G, observer_poles)
-    one_of(**{"the tuning of feedback and observer": both, "settling_time": given(settling_time)})
+    fully_tuned = given(K, poles, Qx, Ru) and given(G, observer_poles)
+    one_of(**{"the tuning of feedback and observer": fully_tuned, "settling_time": given(settling_time)})
     if reduced_order and given(G):
         raise ModelError("G is the gain of the full observer; with reduced_order=True, give observer_poles")
     assumptions.stabilisable(problem).require()
-    seen = estimable(problem)
-    Pi, Gamma = seen.motion()
+    estimated_part = estimable(problem)
+    Pi, Gamma = estimated_part.motion()
 
-    def make(pace: TargetBandwidth) -> ObserverDesign:
-        gain = plant_gain(problem, K, poles, Qx, Ru, estimated=True, pace=pace)
+    def make(bandwidth: TargetBandwidth) -> ObserverDesign:
+        gain = feedback_gain(bandwidth.system, K, poles, Qx, Ru, partial(bandwidth.state_weight, estimated=True))
         L = Gamma + gain @ Pi
         if reduced_order:
-            controller, whole = reduced_order_controller(seen, pace, gain, L, observer_poles), None
+            controller, full_G = reduced_order_controller(estimated_part, bandwidth, gain, L, observer_poles), None
         else:
-            correction = seen.gain(pace, G, observer_poles)
-            controller, whole = seen.controller(gain, L, correction), seen.embed @ correction
+            correction = estimated_part.gain(bandwidth, G, observer_poles)
+            controller, full_G = estimated_part.controller(gain, L, correction), estimated_part.embed @ correction
         loop = verify(problem, controller)
         return ObserverDesign(
-            problem=problem, poles=loop, controller=controller, K=gain, L=L, Pi=Pi, Gamma=Gamma, G=whole
+            problem=problem, poles=loop, controller=controller, K=gain, L=L, Pi=Pi, Gamma=Gamma, G=full_G
         )
 
     design = tuned(problem, settling_time, make)

@@ -1,4 +1,14 @@
-"""The robust regulator: an internal model driven by e, stabilised through an observer."""
+"""The robust regulator: an internal model driven by e, and an observer-based stabiliser::
+
+    eta'   = Phi eta + Psi e
+    x_hat' = A x_hat + B u + G (e - C x_hat - D u)
+    u      = -K (x_hat, eta)
+
+(Phi, Psi) holds p copies of the minimal polynomial of S, and K stabilises the plant in series with it. In a stable
+loop eta can have a steady state only if e holds none of the modes of S. So e vanishes for any P and Q, and for any
+plant that the loop keeps stable. This is the internal model principle of Francis and Wonham, and Davison's
+servocompensator.
+"""
 
 from dataclasses import dataclass
 
@@ -23,7 +33,7 @@ from orblocks.problem import Problem, assumptions
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RobustDesign(Design):
-    """eta' = Phi eta + Psi e,  u = -K (x_hat, eta),  with x_hat from an observer of gain G on e."""
+    """The law u = -K (x_hat, eta), with eta' = Phi eta + Psi e, and x_hat from an observer on e of gain G (n x p)."""
 
     controller: Controller
     K: Array
@@ -68,8 +78,8 @@ def design_robust_regulator(
         settling_time: About when e is to have settled. It sets the time scale of the default weights.
     """
     require_signals(problem)
-    both = given(K, poles, Qx, Ru) and given(G, observer_poles)
-    one_of(**{"the tuning of feedback and observer": both, "settling_time": given(settling_time)})
+    fully_tuned = given(K, poles, Qx, Ru) and given(G, observer_poles)
+    one_of(**{"the tuning of feedback and observer": fully_tuned, "settling_time": given(settling_time)})
     assumptions.stabilisable(problem).require()
     assumptions.detectable_from_error(problem).require()
     assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
@@ -77,8 +87,8 @@ def design_robust_regulator(
     if Qx is not None and as_array("Qx", Qx).shape[:1] == (n,):
         Qx = block_diag(as_weight("Qx", Qx, n), np.eye(problem.p * sum(mode.index for mode in signals)))
 
-    def make(pace: TargetBandwidth) -> RobustDesign:
-        plant, rates, dual = pace.system, pace.rates, pace.system.dual()
+    def make(bandwidth: TargetBandwidth) -> RobustDesign:
+        plant, rates, dual = bandwidth.system, bandwidth.rates, bandwidth.system.dual()
         Phi, Psi = internal_model(signals, problem.p, rates.signals)
         cascade = _cascade(plant, Phi, Psi, rates.signals)
         gain = feedback_gain(cascade, K, poles, Qx, Ru, lambda: cascade_weight(plant, cascade.A, cascade.B, rates))
@@ -95,10 +105,13 @@ def design_robust_regulator(
 
 
 def _cascade(plant: ScaledSystem, Phi: Array, Psi: Array, rate: float) -> ScaledSystem:
-    """The plant followed by the internal model, which is scaled like the output that drives it."""
+    """Return the scaled plant in series with the internal model (Phi, Psi), on the state (x, eta).
+
+    Each copy of the model is scaled like the integral, over the time 1 / rate, of the output that drives it.
+    """
     drive = Psi * rate / plant.size
     A = np.block([[plant.A, np.zeros((len(plant.A), len(Phi)))], [drive @ plant.C, Phi]])
     B = np.vstack([plant.B, drive @ plant.D])
-    eta = np.repeat(plant.y, len(Phi) // len(plant.y)) * plant.size / rate
+    eta_units = np.repeat(plant.y, len(Phi) // len(plant.y)) * plant.size / rate
     C = np.hstack([plant.C, np.zeros((len(plant.C), len(Phi)))])
-    return ScaledSystem(A, B, C, plant.D, np.concatenate([plant.x, eta]), plant.u, plant.y, plant.size)
+    return ScaledSystem(A, B, C, plant.D, np.concatenate([plant.x, eta_units]), plant.u, plant.y, plant.size)

@@ -1,4 +1,16 @@
-"""Static decoupling with the spare inputs spent at least cost (Bernhard and Adamy)."""
+"""Static decoupling, with the spare inputs spent at the least cost J = 1/2 ∫ x'Qx x + u'Ru u dt.
+
+The law is built in two steps::
+
+    u = -K0 x + F w + free z      gives each error its own poles, whatever z is (`falb_wolovich`)
+    z = -Kz x + Fz w              moves only the internal dynamics
+
+`freedom` chooses z: the static optimum or the least trace (`free_inputs`), the optimum over a finite horizon
+(`finite_horizon`), the least H-infinity gain (`least_gain`), or z = 0, which is the pseudoinverse law.
+
+Source: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems Regarding
+Time-Varying References", Corollary 1.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,16 +26,16 @@ from orblocks.design.decoupling.falb_wolovich import decouple, output_chains
 from orblocks.design.decoupling.finite_horizon import FiniteHorizon
 from orblocks.design.decoupling.free_inputs import (
     least_trace,
-    movable,
+    movable_states,
     optimal_feedback,
     optimal_prefilter,
-    require_fast_loop,
-    require_seen,
-    stationary,
+    require_detectable,
+    require_internal_decay,
+    steady_states,
 )
 from orblocks.design.decoupling.least_gain import least_gain, peak_gain
 from orblocks.design.finalise import finalised
-from orblocks.design.gains import as_poles, balanced_weights, given, one_of
+from orblocks.design.gains import as_poles, given, one_of, scaled_weights
 from orblocks.design.result import Design, require_signals
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.guard import guarded
@@ -36,15 +48,15 @@ from orblocks.problem import Problem, assumptions
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
 
-_OUTPACE = 1.1  # the cost of a growing signal has a limit only if the internal dynamics decay a little faster
+_DECAY_OVER_GROWTH = 1.1  # the cost has a limit only if the internal dynamics decay faster than the signals grow
 
 OutputPoles = PolesLike | Sequence[PolesLike]
-Shares = VectorLike | Sequence[VectorLike]
+Fractions = VectorLike | Sequence[VectorLike]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DecouplingDesign(Design):
-    """u = -K x + L w, which settles to x = Pi w and u = Gamma w.
+    """The law u = -K x + L w, which settles to x = Pi w and u = Gamma w.
 
     Pi and Gamma are None where a decaying signal resonates with a pole of the loop. With
     freedom="finite", `gains(t)` gives (K, L) at each time, and the fields are those past the horizon.
@@ -81,7 +93,9 @@ class DecouplingDesign(Design):
         return self.Qx, self.Ru
 
     def _facts(self) -> dict[str, str]:
-        facts = {"freedom": self.freedom + (f", up to t = {self.gains.horizon:g}" if self.gains else "")}
+        facts = {"freedom": self.freedom}
+        if self.gains is not None:
+            facts["freedom"] += f", up to t = {self.gains.horizon:g}"
         if self.hinf_gain is not None:
             facts["gain from w to u"] = f"{self.hinf_gain:.5g}"
         facts["relative degrees"] = ", ".join(map(str, self.relative_degrees))
@@ -99,7 +113,7 @@ def design_decoupling(
     freedom: str = "optimal",
     decay: float | None = None,
     horizon: float | None = None,
-    feedforward: Shares = True,
+    feedforward: Fractions = True,
     settling_time: float | None = None,
 ) -> DecouplingDesign:
     """Give each output its own poles and its own reference, with x and w measured.
@@ -114,12 +128,13 @@ def design_decoupling(
         horizon: When the cost ends, for "finite".
         feedforward: One flag, or an entry for each output. True uses every derivative of the reference, and e
             vanishes. False uses none: the output is the reference through a unit-gain filter of its poles. A list
-            gives the share (the paper's alpha) of each derivative, from the 0th up to the relative degree.
+            gives the fraction (the paper's alpha) of each derivative, from the 0th up to the relative degree.
         settling_time: About when e is to have settled. It sets the default poles, and the default weights.
     """
     require_signals(problem)
     one_of(poles=given(poles), settling_time=given(settling_time))
-    horizon, rate = _as_horizon(freedom, horizon), 0.0 if decay is None else as_positive("decay", decay)
+    horizon = _as_horizon(freedom, horizon)
+    rate = 0.0 if decay is None else as_positive("decay", decay)
     assumptions.stabilisable(problem).require()
     make = partial(_design, problem, poles, Qx, Ru, freedom, rate, horizon, feedforward)
     try:
@@ -141,71 +156,90 @@ def _design(
     freedom: str,
     decay: float,
     horizon: float | None,
-    feedforward: Shares,
-    pace: TargetBandwidth,
+    feedforward: Fractions,
+    bandwidth: TargetBandwidth,
 ) -> DecouplingDesign:
-    b, growth = pace.system, pace.rates.signal_growth
-    Q, R = balanced_weights(b, Qx, Ru, pace.state_weight)
-    chains = output_chains(problem, b)
-    wanted = _output_poles(problem, _default_poles(pace, chains.degrees) if poles is None else poles, chains.degrees)
+    """Design at one bandwidth. The arguments are those of `design_decoupling`, with a `decay` of 0 for none."""
+    plant, growth = bandwidth.system, bandwidth.rates.signal_growth
+    Q, R = scaled_weights(plant, Qx, Ru, bandwidth.state_weight)
+    chains = output_chains(problem, plant)
+    asked = _default_poles(bandwidth, chains.degrees) if poles is None else poles
+    wanted = _output_poles(problem, asked, chains.degrees)
     alphas = _alphas(problem, feedforward, chains.degrees)
     tracked = np.array([(alpha == 1).all() for alpha in alphas])
-    law = decouple(problem, b, wanted, alphas, R)
-    rate = decay or (0.0 if given(poles, Qx, Ru) else _OUTPACE * growth)
-    V = movable(law, chains.internal, decay, max(rate, growth), b.size)
+    law = decouple(problem, plant, wanted, alphas, R)
+    rate = decay or (0.0 if given(poles, Qx, Ru) else _DECAY_OVER_GROWTH * growth)
+    V = movable_states(law, chains.internal, decay, max(rate, growth), plant.size)
 
+    # The feedback of the free inputs. It stays zero for the pseudoinverse, and where they move nothing.
     Kz, Fz = np.zeros(law.B.T.shape), np.zeros((law.B.shape[1], problem.q))
     Q_used, Ps, hinf_gain = Q, np.zeros((problem.n, problem.n)), None
     if freedom != "pseudoinverse" and V.size:
-        Kz, Ps, extra = optimal_feedback(law, V, pace.state_weight() if freedom == "hinf" else Q, R, rate)
-        Q_used = Q if freedom == "hinf" else Q + extra
         if freedom == "hinf":
+            stabiliser = optimal_feedback(law, V, bandwidth.state_weight(), R, rate)[0]
             slowest = -np.concatenate(wanted).real.max(initial=-np.inf)
-            Kz, Fz, hinf_gain = least_gain(law, R, Kz, rate if rate < slowest else 0.0)
+            Kz, Fz, hinf_gain = least_gain(law, R, stabiliser, rate if rate < slowest else 0.0)
+        else:
+            Kz, Ps, extra = optimal_feedback(law, V, Q, R, rate)
+            Q_used = Q + extra
     A = law.A - law.B @ Kz
     internal = np.sort_complex(np.linalg.eigvals(chains.internal.T @ A @ chains.internal))
-    require_fast_loop(freedom, internal, decay, b.size)
+    require_internal_decay(freedom, internal, decay, plant.size)
+
+    # Their feedforward.
     if freedom in ("optimal", "finite"):
         Pi_v = optimal_prefilter(law, V, R, Kz, Ps, problem.S, growth)
         Fz = -law.B.T @ V @ Pi_v
     elif freedom == "trace":
-        Pi, Gamma = least_trace(stationary(problem, b, law, tracked), Q_used, R)
+        Pi, Gamma = least_trace(steady_states(problem, plant, law, tracked), Q_used, R)
         Fz = law.free.T @ R @ Gamma + Kz @ Pi
     elif freedom == "hinf" and hinf_gain is None:
         root = np.linalg.cholesky(R).T
         hinf_gain = peak_gain(law.A, law.P, -root @ law.K, root @ law.F)
 
-    K, L = b.gain(law.K + law.free @ Kz), b.u[:, None] * (law.F + law.free @ Fz)
+    K = plant.gain(law.K + law.free @ Kz)
+    L = plant.u[:, None] * (law.F + law.free @ Fz)
     controller = Controller.static(K, L)
     loop = verify(problem, controller, tracked)
-    found = stationary(problem, b, law, tracked, (law.free.T @ R, Kz, -Fz))
+    found = steady_states(problem, plant, law, tracked, (law.free.T @ R, Kz, -Fz))
     design = DecouplingDesign(
         problem=problem,
         poles=loop,
         controller=controller,
         K=K,
         L=L,
-        Pi=None if found.unsolvable else b.x[:, None] * found.Pi,
-        Gamma=None if found.unsolvable else b.u[:, None] * found.Gamma,
+        Pi=None if found.unsolvable else plant.x[:, None] * found.Pi,
+        Gamma=None if found.unsolvable else plant.u[:, None] * found.Gamma,
         freedom=freedom,
         relative_degrees=chains.degrees,
         internal_poles=internal,
-        Qx=Q / np.outer(b.x, b.x),
-        Ru=R / np.outer(b.u, b.u),
-        Qx_used=Q_used / np.outer(b.x, b.x),
+        Qx=Q / np.outer(plant.x, plant.x),
+        Ru=R / np.outer(plant.u, plant.u),
+        Qx_used=Q_used / np.outer(plant.x, plant.x),
         hinf_gain=hinf_gain,
         gains=None,
     )
     if horizon is None:
         return design
-    require_seen(law, V, Q_used + law.K.T @ R @ law.K)
-    joint, B = augment(A, law.P + law.B @ Fz, problem.S), V.T @ law.B
-    costate, gramian = np.hstack([V.T @ Ps, Pi_v]), solve_lyapunov(V.T @ A @ V, B @ B.T)
-    gains = FiniteHorizon(horizon, K, L, joint, V, costate, gramian, b.u[:, None] * law.free @ B.T, b.x, growth)
+    require_detectable(law, V, Q_used + law.K.T @ R @ law.K)
+    B = V.T @ law.B
+    gains = FiniteHorizon(
+        horizon=horizon,
+        K=K,
+        L=L,
+        loop=augment(A, law.P + law.B @ Fz, problem.S),
+        moved=V,
+        costate=np.hstack([V.T @ Ps, Pi_v]),
+        gramian=solve_lyapunov(V.T @ A @ V, B @ B.T),
+        to_input=plant.u[:, None] * law.free @ B.T,
+        scale=plant.x,
+        growth=growth,
+    )
     return replace(design, controller=None, gains=gains)
 
 
 def _as_horizon(freedom: str, horizon: float | None) -> float | None:
+    """Check `freedom` and `horizon`. Return the horizon for "finite", and None for the others."""
     if freedom not in FREEDOMS:
         raise ModelError(f"freedom must be one of {', '.join(map(repr, FREEDOMS))}, but is {freedom!r}")
     if freedom == "finite":
@@ -217,20 +251,21 @@ def _as_horizon(freedom: str, horizon: float | None) -> float | None:
     return None
 
 
-def _default_poles(pace: TargetBandwidth, degrees: tuple[int, ...]) -> OutputPoles:
-    """No slower than the plant's own poles that they replace: slowing those down takes delicate cancellation.
+def _default_poles(bandwidth: TargetBandwidth, degrees: tuple[int, ...]) -> OutputPoles:
+    """Return poles for each output at the bandwidth, but no slower than the plant's own poles that they replace.
 
-    At a pace that was chosen, one pole of each output has that pace whatever the plant's.
+    Slowing those down would take a delicate cancellation. At a bandwidth that was chosen for a settling time, one pole
+    of each output is at that bandwidth whatever the plant's poles are.
     """
-    speeds = np.sort(np.abs(np.linalg.eigvals(pace.system.A)))
-    rate = max(pace.rates.plant, 2 * pace.rates.signal_growth)
-    if pace.rescaled:
+    speeds = np.sort(np.abs(np.linalg.eigvals(bandwidth.system.A)))
+    rate = max(bandwidth.rates.plant, 2 * bandwidth.rates.signal_growth)
+    if bandwidth.rescaled:
         return [-np.maximum(rate, np.concatenate([[0.0], speeds[1:]])[:degree]) for degree in degrees]
     return [-max(rate, speeds[max(degree - 1, 0) // 2]) for degree in degrees]
 
 
 def _for_each_output(problem: Problem, name: str, value: object, degrees: tuple[int, ...]) -> list[Array]:
-    """One entry for each output, from a list of them, from one number for all, or from a single output's own list."""
+    """Split the argument `name` into one array for each output. A number serves all of them."""
     listed = isinstance(value, list | tuple) or np.ndim(as_array(name, value, allow_complex=True)) > 0
     entries = list(cast("Sequence[object]", value)) if listed else [value] * problem.p
     if problem.p == 1 and len(entries) != 1:
@@ -244,6 +279,7 @@ def _for_each_output(problem: Problem, name: str, value: object, degrees: tuple[
 
 
 def _output_poles(problem: Problem, poles: OutputPoles, degrees: tuple[int, ...]) -> list[Array]:
+    """Check the argument `poles`, and return for each output as many poles as its relative degree."""
     each = zip(problem.output_names, _for_each_output(problem, "poles", poles, degrees), degrees, strict=True)
     return [
         as_poles(f"poles for the output {name}", own, degree, "as many as its relative degree")
@@ -251,8 +287,8 @@ def _output_poles(problem: Problem, poles: OutputPoles, degrees: tuple[int, ...]
     ]
 
 
-def _alphas(problem: Problem, feedforward: Shares, degrees: tuple[int, ...]) -> list[Array]:
-    """For each output, the share of each derivative of its reference, from the 0th up to the relative degree."""
+def _alphas(problem: Problem, feedforward: Fractions, degrees: tuple[int, ...]) -> list[Array]:
+    """Return for each output the fraction fed forward of each derivative of its reference, from the 0th on."""
     alphas = []
     entries = _for_each_output(problem, "feedforward", feedforward, degrees)
     for name, own, degree in zip(problem.output_names, entries, degrees, strict=True):
@@ -260,7 +296,7 @@ def _alphas(problem: Problem, feedforward: Shares, degrees: tuple[int, ...]) -> 
             own = np.array([1.0] + [bool(own.item())] * degree)
         if own.shape != (degree + 1,):
             raise ModelError(
-                f"feedforward for the output {name} must be True, False, or {counted(degree + 1, 'share')}: for the "
+                f"feedforward for the output {name} must be True, False, or {counted(degree + 1, 'fraction')}: for the "
                 f"reference and each derivative up to the relative degree {degree}, but holds {own.size}"
             )
         alphas.append(own)

@@ -1,8 +1,16 @@
-"""The finite-horizon optimum (Bernhard and Adamy, Lemma 3), in closed form.
+"""The optimal use of the free inputs over a finite horizon, in closed form.
 
-The difference between the Riccati solution and its limit obeys a Bernoulli equation, which one
-matrix exponential solves. So nothing is integrated backwards, stored or interpolated, and the law
-holds for every w0.
+The optimum (13) is z = -B' (P(t) x + v(t)), where the costate's terms solve the differential equations (14) and (15)
+backwards from zero at the horizon. On the state (x, w) the two are one Riccati equation, and the difference between
+its solution and its limit [Ps, Pi_v] obeys a Bernoulli equation. With the time `left` to the horizon, that gives::
+
+    [P(t), Pi_v(t)] = [Ps, Pi_v] - exp(Ac' left) (I - Ps W(left))^-1 [Ps, Pi_v] exp(Aj left)
+
+Ac is the static optimal loop, Aj the same loop together with the exosystem, and W(left) the controllability Gramian of
+(Ac, B) over that time. So nothing is integrated backwards, stored or interpolated, and the law holds for every w0.
+
+Source of the problem: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems
+Regarding Time-Varying References", Lemma 3.
 """
 
 from dataclasses import dataclass
@@ -23,19 +31,19 @@ class FiniteHorizon:
     K: Array
     L: Array
     loop: Array
-    """The static optimal loop on the balanced (x, w)."""
+    """Aj: the static optimal loop on the scaled (x, w)."""
     moved: Array
-    """An orthonormal basis of states that holds all that the free input moves."""
+    """An orthonormal basis V of the k internal states that the free inputs move, n x k."""
     costate: Array
-    """[P_s, Pi_v] in those rows: the limit of the costate's dependence on the balanced (x, w)."""
+    """V' [Ps, Pi_v], k x (n + q)."""
     gramian: Array
-    """The static loop's controllability Gramian from the free input, in that basis."""
+    """The static loop's controllability Gramian from the free inputs over all time, k x k."""
     to_input: Array
-    """From the costate to u."""
+    """The gain from the costate to -u, m x k."""
     scale: Array
-    """The balanced states' units."""
+    """The units of the scaled states."""
     growth: float
-    """That of the signals. It is moved from one exponential to the other, which decays faster, so neither overflows."""
+    """The signals' growth rate. It is moved from exp(Aj left) into exp(Ac left), so that neither overflows."""
 
     @guarded
     def __call__(self, t: float) -> tuple[Array, Array]:
@@ -47,6 +55,7 @@ class FiniteHorizon:
             return self.K, self.L
         motion = scipy.linalg.expm((self.loop - self.growth * np.eye(len(self.loop))) * left)
         W = self.gramian - fading @ self.gramian @ fading.T * np.exp(-2 * self.growth * left)
-        shortfall = fading.T @ np.linalg.solve(np.eye(len(W)) - self.costate[:, :n] @ V @ W, self.costate @ motion)
+        Ps = self.costate[:, :n] @ V
+        shortfall = fading.T @ np.linalg.solve(np.eye(len(W)) - Ps @ W, self.costate @ motion)
         change = self.to_input @ shortfall
         return self.K - change[:, :n] / self.scale, self.L + change[:, n:]

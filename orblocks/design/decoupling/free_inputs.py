@@ -1,9 +1,22 @@
-"""The inputs that decoupling leaves free, and the internal dynamics that they move. All in balanced units.
+"""The optimal use of the inputs z that decoupling leaves free.
 
-V is an orthonormal basis of the internal states; equation numbers are Bernhard and Adamy's.
+The decoupled plant is x' = A x + B z + P w, and z moves only its internal dynamics. Over a long horizon, the cost
+1/2 ∫ x'Q x + u'R u dt is least for the static law::
+
+    z = -Kz x - B' Pi_v w,    Kz = B' Ps                                    (18)
+    A' Ps + Ps A - Ps B B' Ps + Q + K' R K = 0                              (16)
+    Pi_v S = -(A - B Kz)' Pi_v - (Ps P - K' R F)                            (17)
+
+K and F are those of the decoupling law. The source's cross terms vanish, and its weight on z is the identity, because
+of how `falb_wolovich` chooses the free inputs. Throughout, V is an orthonormal basis of internal states, and everything
+is in the units of the scaled plant.
+
+Source: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems Regarding
+Time-Varying References", Theorem 1 and Remarks 2 and 3.
 """
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.design.gains import require_weighted, unweighted_modes
@@ -20,17 +33,24 @@ from orblocks.lti.stationary import steady_state_map, unstable_poles
 from orblocks.problem import Problem
 
 
-def movable(law: Decoupled, V: Array, decay: float, pace: float, size: float) -> Array:
-    """V, without the zeros that are slower than `pace`: the internal modes that the free inputs cannot move.
+def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: float) -> Array:
+    """Return a basis of the internal states to optimise over, and refuse zeros that make the design impossible.
 
-    An unstable zero is refused, and so is one slower than `decay`, which was asked of every internal mode.
+    The internal modes that z cannot move are the plant's invariant zeros. An unstable one is refused (Assumption 2).
+
+    Args:
+        law: The decoupled plant.
+        V: A basis of all internal states.
+        decay: The rate that the user asked of every internal mode, or 0. A slower zero is refused.
+        rate: The rate that the optimisation will ask for. If a zero is slower, only the states that z reaches are kept.
+        size: The norm of the scaled plant, for rank decisions.
     """
     A = V.T @ law.A @ V
     B = V.T @ law.B / np.linalg.norm(law.free, axis=0)
     size = max(size, float(np.linalg.norm(A)))
 
-    def slower_than(rate: float) -> list[complex]:
-        return [s - rate for s in unstabilisable_modes(A + rate * np.eye(len(A)), B, size)]
+    def slower_than(shift: float) -> list[complex]:
+        return [s - shift for s in unstabilisable_modes(A + shift * np.eye(len(A)), B, size)]
 
     if fixed := slower_than(0.0):
         raise DesignError(
@@ -44,28 +64,38 @@ def movable(law: Decoupled, V: Array, decay: float, pace: float, size: float) ->
         )
     if not B.size:
         return V[:, :0]
-    return V @ reachable(A, B, STAIRCASE * size) if pace and slower_than(pace) else V
+    return V @ reachable(A, B, STAIRCASE * size) if rate and slower_than(rate) else V
 
 
 def optimal_feedback(law: Decoupled, V: Array, Q: Array, R: Array, rate: float) -> tuple[Array, Array, Array]:
-    """(Kz, P_s, what was added to Q) from (16).
+    """Solve the Riccati equation (16). Return Kz, Ps, and the weight (n x n) that was added to Q to meet the rate.
 
-    Where the rate is not met, the Riccati equation of the internal dynamics alone is shifted by it.
-    Adding 2 rate times its solution to their weight makes that the internal block of the unshifted
-    equation, so that gain and pre-filter are optimal for one cost.
+    Where the rate is not met, the Riccati equation of the internal dynamics alone is shifted by it. Adding 2 rate times
+    its solution to their weight makes that solution the internal block of the unshifted equation. So the feedback and
+    the feedforward are optimal for one and the same cost, which Remark 2 as printed does not achieve.
+
+    Args:
+        law: The decoupled plant.
+        V: A basis of the internal states that z moves.
+        Q: The weight on x, n x n.
+        R: The weight on u, m x m.
+        rate: The least decay rate of the states V, or 0.
     """
     Q = Q + law.K.T @ R @ law.K
-    A, B, unit = V.T @ law.A @ V, V.T @ law.B, np.eye(law.B.shape[1])
+    A, B, Qv = V.T @ law.A @ V, V.T @ law.B, V.T @ Q @ V
+    identity = np.eye(B.shape[1])
     extra = np.zeros_like(Q)
     if not rate:
-        require_weighted(A, V.T @ Q @ V)
-    elif not _meets_rate(A, B, V.T @ Q @ V, rate):
+        require_weighted(A, Qv)
+    elif not _meets_rate(A, B, Qv, rate):
         shift = rate * (1 + 1e-6)  # so that rounding cannot leave the rate just unmet
-        extra = 2 * shift * V @ solve_lqr(A + shift * np.eye(len(A)), B, V.T @ Q @ V, unit)[1] @ V.T
-    return *solve_lqr(law.A, law.B, Q + extra, unit), extra
+        _, shifted = solve_lqr(A + shift * np.eye(len(A)), B, Qv, identity)
+        extra = 2 * shift * V @ shifted @ V.T
+    return *solve_lqr(law.A, law.B, Q + extra, identity), extra
 
 
 def _meets_rate(A: Array, B: Array, Q: Array, rate: float) -> bool:
+    """Return whether the LQR gain for the weight Q gives every pole the decay rate."""
     try:
         return abscissa(A - B @ solve_lqr(A, B, Q, np.eye(B.shape[1]))[0]) <= -rate
     except DesignError:  # Q misses a mode on the imaginary axis
@@ -73,9 +103,17 @@ def _meets_rate(A: Array, B: Array, Q: Array, rate: float) -> bool:
 
 
 def optimal_prefilter(law: Decoupled, V: Array, R: Array, Kz: Array, Ps: Array, S: Array, growth: float) -> Array:
-    """V' Pi_v of (17), which is all that the free input feels of it.
+    """Solve the Sylvester equation (17) for V' Pi_v, which is the only part of Pi_v that z depends on.
 
-    Both sides are shifted by the signals' growth. The cost has a limit only where the loop's decay exceeds it.
+    Args:
+        law: The decoupled plant.
+        V: A basis of the internal states that z moves.
+        R: The weight on u, m x m.
+        Kz: The optimal feedback, (m - p) x n.
+        Ps: The solution of (16), n x n.
+        S: The exosystem, q x q.
+        growth: The growth rate of the signals. Both sides are shifted by it, since the cost has a limit only if the
+            internal dynamics decay faster than that (Remark 3).
     """
     A = V.T @ (law.A - law.B @ Kz).T @ V + growth * np.eye(V.shape[1])
     poles, Pi_v = steady_state_map(A, V.T @ (Ps @ law.P - law.K.T @ R @ law.F), growth * np.eye(len(S)) - S)
@@ -88,55 +126,62 @@ def optimal_prefilter(law: Decoupled, V: Array, R: Array, Kz: Array, Ps: Array, 
     return Pi_v
 
 
-def require_seen(law: Decoupled, V: Array, Q: Array) -> None:
+def require_detectable(law: Decoupled, V: Array, Q: Array) -> None:
     """Refuse an unstable internal mode that the weight Q misses."""
-    if V.size and (unseen := unweighted_modes(V.T @ law.A @ V, V.T @ Q @ V)):
+    if V.size and (unweighted := unweighted_modes(V.T @ law.A @ V, V.T @ Q @ V)):
         raise DesignError(
-            f"the internal mode at {spell_modes(unseen)} is unstable and costs nothing, so the finite-horizon "
+            f"the internal mode at {spell_modes(unweighted)} is unstable and costs nothing, so the finite-horizon "
             "optimum would let it grow; give it weight in Qx"
         )
 
 
-def require_fast_loop(freedom: str, internal: Array, rate: float, size: float) -> None:
-    """Refuse internal poles that are unstable, or slower than `rate`."""
-    if (unstable := unstable_poles(internal, size)).size:
+def require_internal_decay(freedom: str, internal: Array, rate: float, size: float) -> None:
+    """Refuse internal poles that are unstable, or slower than `rate`. `size` is the norm of the scaled plant."""
+    unstable = unstable_poles(internal, size)
+    if unstable.size:
         raise DesignError(
             f'freedom="{freedom}" leaves the internal dynamics unstable, with a pole at {spell_modes(unstable)}; '
             'use freedom="optimal"'
         )
-    if (slow := internal[internal.real > -rate * (1 - 1e-6)]).size:
+    slow = internal[internal.real > -rate * (1 - 1e-6)]
+    if slow.size:
         raise DesignError(
             f'freedom="{freedom}" leaves an internal pole at {spell_modes(slow)}, which does not decay at the '
             f'rate {rate:g}; use freedom="optimal"'
         )
 
 
-def stationary(
+def steady_states(
     problem: Problem,
-    b: ScaledSystem,
+    plant: ScaledSystem,
     law: Decoupled,
     tracked: Array,
     free_law: tuple[Array, Array, Array] | None = None,
 ) -> Solutions:
-    """The stationary motions of the decoupled plant; with `free_law`, the rows that fix z, the one of (21).
+    """Solve for the steady states x = Pi w, u = Gamma w that the decoupling law allows.
 
-    A tracked output is stated as e = 0, which keeps the equations regular where one of its poles
-    coincides with a decaying mode of S.
+    Args:
+        problem: The plant and its signals.
+        plant: The plant in the scaled units to work in.
+        law: The decoupled plant.
+        tracked: A mask of the outputs whose error vanishes. Their row of (9) is replaced by e_i = 0, which keeps the
+            equations regular where one of their poles coincides with a decaying mode of S.
+        free_law: The matrices of m - p more equations in u, x and w, which fix z. The solution is then that of (21).
     """
     keep = tracked[:, None]
     rows = [
-        np.where(keep, b.D, law.matrix),
-        np.where(keep, b.C, law.M),
-        np.where(keep, problem.Q / b.y[:, None], law.Mw),
+        np.where(keep, plant.D, law.decoupling_matrix),
+        np.where(keep, plant.C, law.M),
+        np.where(keep, problem.Q / plant.y[:, None], law.Mw),
     ]
     if free_law is not None:
         rows = [np.vstack(pair) for pair in zip(rows, free_law, strict=True)]
     D, C, Q = rows
-    return solve_regulator_equations(prescale(b.A, b.B, C, D), problem.P / b.x[:, None], Q, problem.S)
+    return solve_regulator_equations(prescale(plant.A, plant.B, C, D), problem.P / plant.x[:, None], Q, problem.S)
 
 
 def least_trace(found: Solutions, Q: Array, R: Array) -> tuple[Array, Array]:
-    """(23): the stationary motion with the least trace(Pi'Q Pi + Gamma'R Gamma)."""
+    """Return the Pi and Gamma among `found` with the least trace(Pi'Q Pi + Gamma'R Gamma), the objective (23)."""
     if found.unsolvable:
         raise DesignError(
             f'freedom="trace" has no stationary motion to choose from: the signal at {spell_modes(found.unsolvable)} '
@@ -144,7 +189,7 @@ def least_trace(found: Solutions, Q: Array, R: Array) -> tuple[Array, Array]:
         )
     n = len(Q)
     X, basis = np.vstack([found.Pi, found.Gamma]), found.basis()
-    weigh = np.vstack([square_root(Q) @ np.eye(n, len(X)), square_root(R) @ np.eye(len(R), len(X), k=n)])
+    weigh = block_diag(square_root(Q), square_root(R))
     if len(basis):
         theta = np.linalg.lstsq((weigh @ basis).reshape(len(basis), -1).T, -(weigh @ X).ravel())[0]
         X = X + np.tensordot(theta, basis, axes=1)

@@ -1,4 +1,13 @@
-"""The generalised plant, and what its target has to satisfy."""
+"""The generalised plant of an H2 design, and the conditions on its target.
+
+The target is the motion x = X eta, u = U eta, eta' = Lam eta. It must be a motion of the plant on which z vanishes::
+
+    A X + B2 U = X Lam,    C1 X + D1 U = 0                                  (5)
+
+X must have full column rank (Assumption 1), and no mode of Lam may decay (Assumption 2).
+
+Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), section II-A.
+"""
 
 from dataclasses import dataclass
 
@@ -14,9 +23,11 @@ from orblocks.lti.scaling import prescale
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GeneralisedPlant:
-    """x' = A x + B1 n + B2 u,  z = C1 x + D1 u,  y = C2 x + D2 n, with the target x = X eta, u = U eta.
+    """The plant (2), together with its target x = X eta, u = U eta, eta' = Lam eta::
 
-    n is white noise or an impulse, and eta' = Lam eta. C2 and D2 are None for state feedback.
+        x' = A x + B1 n + B2 u,    z = C1 x + D1 u,    y = C2 x + D2 n
+
+    n is white noise or an impulse, and z is the performance output. C2 and D2 are None for state feedback.
     """
 
     A: Array
@@ -32,7 +43,13 @@ class GeneralisedPlant:
 
 
 def full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) -> bool:
-    """Whatever the units of the columns. The default tolerance keeps M'M invertible."""
+    """Return whether the columns of M are independent, whatever their units.
+
+    Args:
+        M: Any matrix.
+        lengths: What to divide each column by; its norm by default.
+        tol: The least singular value that counts. The default keeps M'M invertible.
+    """
     lengths = np.linalg.norm(M, axis=0) if lengths is None else lengths
     if len(M) < M.shape[1] or not lengths.all():
         return False
@@ -40,9 +57,10 @@ def full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) 
 
 
 def require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:
-    """Refuse a target that is no motion of the plant with z = 0, or that decays."""
-    b, (Lam, d) = prescale(A, B2, C1), balance_exosystem(Lam)
-    A, B2, C1, D1, X, U = b.A, b.B, C1 * b.x, D1 * b.u, X * d / b.x[:, None], U * d / b.u[:, None]
+    """Refuse a target that breaks Assumption 1 or 2. The arguments are the matrices of `GeneralisedPlant`."""
+    scaled = prescale(A, B2, C1)
+    Lam, eta_units = balance_exosystem(Lam)
+    X, U = X * eta_units / scaled.x[:, None], U * eta_units / scaled.u[:, None]
     target = np.vstack([X, U])
     if not full_column_rank(X, np.linalg.norm(target, axis=0), 10 * RANK):
         raise DesignError(
@@ -50,18 +68,18 @@ def require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array
             f"({spell_modes(np.linalg.eigvals(Lam))}); drop the dependent columns, or the modes that the pattern omits"
         )
     equations = {
-        "A X + B2 U = X Lam": (np.hstack([A, B2]), X @ Lam),
-        "C1 X + D1 U = 0": (np.hstack([C1, D1]), np.zeros((len(C1), len(Lam)))),
+        "A X + B2 U = X Lam": (np.hstack([scaled.A, scaled.B]), X @ Lam),
+        "C1 X + D1 U = 0": (np.hstack([C1 * scaled.x, D1 * scaled.u]), np.zeros((len(C1), len(Lam)))),
     }
     for equation, (M, right) in equations.items():
         size = np.linalg.norm(M) * np.linalg.norm(target) + np.linalg.norm(right)
-        left = M @ target - right
-        if np.linalg.norm(left) > RESIDUAL * size:
+        residual = M @ target - right
+        if np.linalg.norm(residual) > RESIDUAL * size:
             values, vectors = np.linalg.eig(Lam)
-            worst = values[np.linalg.norm(left @ vectors, axis=0).argmax()]
+            worst = values[np.linalg.norm(residual @ vectors, axis=0).argmax()]
             raise DesignError(
                 f"the regulator equation {equation} does not hold for the mode at "
-                f"{spell_modes([worst])} (relative residual {np.linalg.norm(left) / size:.1e}); "
+                f"{spell_modes([worst])} (relative residual {np.linalg.norm(residual) / size:.1e}); "
                 "design_h2_regulator and design_pattern solve for X and U"
             )
     if stable := [mode.value for mode in modes(Lam) if mode.value.real < 0]:

@@ -1,4 +1,18 @@
-"""A plant that settles into a chosen oscillation by itself (Ludeke and Iwasaki, sections II-C and V)."""
+"""Autonomous pattern generation: a loop whose outputs settle to H exp(Lam t) eta, with no reference signal.
+
+The motion x = X eta, u = U eta of the plant that shows this pattern solves::
+
+    A X + B U = X Lam,    C X + D U = H                                     (16)
+
+The performance output is the distance from that motion, with X_perp X = 0 and X_minus X = I::
+
+    z = (weight X_perp x,  u - U X_minus x)                                 (17)
+
+`zero_dynamics` then gives the controller that makes z vanish with the least H2 norm. A persistent disturbance is
+rejected by taking its modes into the target too.
+
+Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), sections II-C and V.
+"""
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,7 +24,7 @@ from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.h2 import zero_dynamics
 from orblocks.design.h2.generalised import full_column_rank
-from orblocks.design.h2.regulator import generalise, persistent_motion, target
+from orblocks.design.h2.regulator import generalised_plant, persistent_motion, target_solution
 from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.guard import guarded
@@ -69,40 +83,40 @@ def design_pattern(
     """
     problem = plant if isinstance(plant, Problem) else Problem.tracking(plant)
     noise = process_noise, exosystem_noise, sensor_noise
-    both = given(weight) and (state_feedback or given(*noise))
-    one_of(**{"weight with noise levels": both, "settling_time": given(settling_time)})
-    shape, kept = _as_pattern(problem.p, frequency, amplitudes, phases, H, Lam)
-    found = solve_regulator_equations(problem.balanced, np.zeros((problem.n, len(kept))), -shape, kept)
+    fully_tuned = given(weight) and (state_feedback or given(*noise))
+    one_of(**{"weight with noise levels": fully_tuned, "settling_time": given(settling_time)})
+    H, Lam = _as_pattern(problem.p, frequency, amplitudes, phases, H, Lam)
+    found = solve_regulator_equations(problem.balanced, np.zeros((problem.n, len(Lam))), -H, Lam)
     verdict = assumptions.solvable(problem.balanced, found)
     if not verdict.holds:
         raise DesignError(
             f"the plant cannot hold this pattern: {verdict.fault.replace('the exosystem', 'the pattern')}"
         )
-    _require_held(problem, found.Pi, kept)
-    seen = None if state_feedback else estimable(problem)
-    X, U = np.vstack([found.Pi, np.zeros((problem.q, len(kept)))]), found.Gamma
+    _require_held(problem, found.Pi, Lam)
+    estimated_part = None if state_feedback else estimable(problem)
+    X, U = np.vstack([found.Pi, np.zeros((problem.q, len(Lam)))]), found.Gamma
     if problem.q:  # no input moves the disturbance's modes, so the target has to take them in
-        Xd, Ud, Lam_d = persistent_motion(problem, *target(problem, seen, Pi, Gamma))
-        X, U, kept = np.hstack([X, Xd]), np.hstack([U, Ud]), block_diag(kept, Lam_d)
+        Xd, Ud, Lam_d = persistent_motion(problem, *target_solution(problem, estimated_part, Pi, Gamma))
+        X, U, Lam = np.hstack([X, Xd]), np.hstack([U, Ud]), block_diag(Lam, Lam_d)
     elif given(Pi, Gamma):
         raise ModelError("Pi and Gamma belong to a disturbance, but the plant has no exosystem")
 
-    def make(pace: TargetBandwidth) -> ZeroDynamicsDesign:
-        C1, D1 = _cost(problem, pace, X, U, weight)
-        plant = generalise(problem, seen, pace, C1, D1, X, U, kept, noise)
-        return zero_dynamics.solve(problem, plant, pace.system, seen)
+    def make(bandwidth: TargetBandwidth) -> ZeroDynamicsDesign:
+        C1, D1 = _performance(problem, bandwidth, X, U, weight)
+        plant = generalised_plant(problem, estimated_part, bandwidth, C1, D1, X, U, Lam, noise)
+        return zero_dynamics.solve(problem, plant, bandwidth.system, estimated_part)
 
     return tuned(problem, settling_time, make, _forming_time)
 
 
 def _forming_time(design: ZeroDynamicsDesign) -> float:
-    """That of the slowest pole that decays: e does not settle, and there may be no initial state to run from."""
+    """Return the settling time of the slowest pole that decays. The outputs themselves never settle."""
     decaying = np.setdiff1d(design.poles, unstable_poles(design.poles))
     return float(SETTLING_TIME_CONSTANTS / -decaying.real.max(initial=-np.inf))
 
 
 def _require_held(problem: Problem, X: Array, Lam: Array) -> None:
-    """The state has to remember where in the pattern it is."""
+    """Refuse a pattern that dies out, or whose motion X (n x k) does not tell where in the pattern the plant is."""
     if stable := [mode.value for mode in modes(Lam) if mode.value.real < 0]:
         raise DesignError(f"Lam has the stable mode {spell_modes(stable)}, which dies out; remove it from Lam and H")
     rate = np.abs(np.linalg.eigvals(Lam)).max() or problem.balanced.size
@@ -121,6 +135,7 @@ def _as_pattern(
     H: MatrixLike | None,
     Lam: MatrixLike | None,
 ) -> tuple[Array, Array]:
+    """Return H (p x k) and Lam (k x k), from the arguments of `design_pattern` for a plant with p outputs."""
     by_matrices = H is not None or Lam is not None
     if by_matrices == (frequency is not None) or (by_matrices and not (amplitudes is None and phases is None)):
         raise ModelError("state the pattern either by H and Lam, or by a frequency with amplitudes and phases")
@@ -133,19 +148,33 @@ def _as_pattern(
     return np.column_stack([sizes * np.cos(angles), sizes * np.sin(angles)]), np.array([[0, omega], [-omega, 0]])
 
 
-def _cost(problem: Problem, pace: TargetBandwidth, X: Array, U: Array, weight: float | None) -> tuple[Array, Array]:
-    """(17). With a weight, distances are in the user's units, as in the paper; without, in the default's."""
-    n = problem.n
+def _performance(
+    problem: Problem, bandwidth: TargetBandwidth, X: Array, U: Array, weight: float | None
+) -> tuple[Array, Array]:
+    """Return C1 and D1 of (17), on the state (x, w).
+
+    Args:
+        problem: The plant and its disturbance.
+        bandwidth: What the default weights aim at.
+        X: The target's states, (n + q) x k.
+        U: The target's inputs, m x k.
+        weight: The factor on the distance in x, with x and u in the user's units, as in the source. Without it, each
+            state and input is weighted as in the default LQR weights.
+    """
+    n, plant = problem.n, bandwidth.system
     if weight is not None:
-        states, inputs = np.full(len(X), as_positive("weight", weight)), np.ones(problem.m)
+        on_states, on_inputs = np.full(len(X), as_positive("weight", weight)), np.ones(problem.m)
     else:
-        reach = np.sqrt(np.diag(pace.state_weight())) / pace.system.x
-        units = joint_units(pace.system, problem.with_exosystem()[0], np.hstack([problem.C, problem.Q]))[n:]
-        # A signal weighs as much as the states that it moves, in units of its own where the pace allows.
-        own = (reach * pace.system.x).max() / units
-        shared = np.full(problem.q, np.linalg.norm(reach[:, None] * X[:n], axis=0).max(initial=0) or 1.0)
-        states, inputs = np.concatenate([reach, own if pace.rescaled else shared]), 1 / pace.system.u
-    X = states[:, None] * X
-    lengths = np.linalg.norm(X, axis=0)
-    C1 = np.vstack([complement(X).T, -inputs[:, None] * U / lengths @ np.linalg.pinv(X / lengths, rcond=0)]) * states
-    return C1, np.eye(len(C1), problem.m, k=problem.m - len(C1)) * inputs
+        on_x = np.sqrt(np.diag(bandwidth.state_weight())) / plant.x
+        # A signal weighs as much as the states that it moves, in units of its own if the plant has been rescaled.
+        if bandwidth.rescaled:
+            units = joint_units(plant, problem.with_exosystem()[0], np.hstack([problem.C, problem.Q]))
+            on_w = (on_x * plant.x).max() / units[n:]
+        else:
+            on_w = np.full(problem.q, np.linalg.norm(on_x[:, None] * X[:n], axis=0).max(initial=0) or 1.0)
+        on_states, on_inputs = np.concatenate([on_x, on_w]), 1 / plant.u
+    X = on_states[:, None] * X
+    lengths = np.linalg.norm(X, axis=0)  # columns of one length keep the pseudoinverse accurate
+    feedforward = on_inputs[:, None] * U / lengths @ np.linalg.pinv(X / lengths, rcond=0)
+    C1 = np.vstack([complement(X).T, -feedforward]) * on_states
+    return C1, np.eye(len(C1), problem.m, k=problem.m - len(C1)) * on_inputs

@@ -1,4 +1,20 @@
-"""The H2-optimal output regulator (Ludeke and Iwasaki, Corollary 1)."""
+"""The H2-optimal output regulator.
+
+The exosystem joins the plant's state, and is driven by noise. The performance output is the weighted distance from a
+solution (Pi, Gamma) of the regulator equations::
+
+    z = Cz (x - Pi w) + Dz (u - Gamma w)                                    (14)
+
+So z vanishes on the target X = [Pi; I], U = Gamma, Lam = S, and `zero_dynamics` gives the optimal law::
+
+    u = Gamma w_hat - Ko (x_hat - Pi w_hat)                                 (31)
+
+Ko is the plant's LQR gain, and the estimates are those of a Kalman filter.
+
+Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), section II-B and Corollary 1.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -23,7 +39,7 @@ from orblocks.linalg.tolerances import RESIDUAL
 from orblocks.lti.constrained_sylvester import backward_error
 from orblocks.problem import Problem, assumptions
 
-Levels = tuple[MatrixLike | None, MatrixLike | None, MatrixLike | None]
+NoiseLevels = tuple[MatrixLike | None, MatrixLike | None, MatrixLike | None]
 
 
 @guarded
@@ -52,7 +68,7 @@ def design_h2_regulator(
         Cz: In place of `Qx`, the distance in x is seen through this matrix.
         Dz: In place of `Ru`: the performance output is ``Cz x + Dz u``.
         process_noise: The noise on x': a standard deviation for all entries, a list with one for each, or a matrix
-            that unit noise enters through. Levels left out are 1 if any is given, and suit the plant if none is.
+            that unit noise enters through. NoiseLevels left out are 1 if any is given, and suit the plant if none is.
         exosystem_noise: The same on w'.
         sensor_noise: The same on y.
         Pi: With `Gamma`, the solution of the regulator equations to aim at; by default that of least norm.
@@ -62,31 +78,37 @@ def design_h2_regulator(
     """
     require_signals(problem)
     noise = process_noise, exosystem_noise, sensor_noise
-    both = given(Qx, Ru, Cz, Dz) and (state_feedback or given(*noise))
-    one_of(**{"weights with noise levels": both, "settling_time": given(settling_time)})
+    fully_tuned = given(Qx, Ru, Cz, Dz) and (state_feedback or given(*noise))
+    one_of(**{"weights with noise levels": fully_tuned, "settling_time": given(settling_time)})
     assumptions.stabilisable(problem).require()
-    seen = None if state_feedback else estimable(problem)
-    Pi, Gamma = target(problem, seen, Pi, Gamma)
+    estimated_part = None if state_feedback else estimable(problem)
+    Pi, Gamma = target_solution(problem, estimated_part, Pi, Gamma)
     X, U, Lam = persistent_motion(problem, Pi, Gamma)
 
-    def make(pace: TargetBandwidth) -> ZeroDynamicsDesign:
-        C, D = _performance(pace, Qx, Ru, Cz, Dz, estimated=not state_feedback)
+    def make(bandwidth: TargetBandwidth) -> ZeroDynamicsDesign:
+        C, D = _performance(bandwidth, Qx, Ru, Cz, Dz, estimated=not state_feedback)
         C1 = np.hstack([C, -C @ Pi - D @ Gamma])
-        design = zero_dynamics.solve(
-            problem, generalise(problem, seen, pace, C1, D, X, U, Lam, noise), pace.system, seen
-        )
+        plant = generalised_plant(problem, estimated_part, bandwidth, C1, D, X, U, Lam, noise)
+        design = zero_dynamics.solve(problem, plant, bandwidth.system, estimated_part)
         verify(problem, design.controller)
         return design
 
     return tuned(problem, settling_time, make)
 
 
-def target(
-    problem: Problem, seen: Estimable | None, Pi: MatrixLike | None, Gamma: MatrixLike | None
+def target_solution(
+    problem: Problem, estimated_part: Estimable | None, Pi: MatrixLike | None, Gamma: MatrixLike | None
 ) -> tuple[Array, Array]:
-    """The solution of the regulator equations to aim at."""
+    """Return the solution of the regulator equations to aim at: the user's, once checked, or else that of least norm.
+
+    Args:
+        problem: The plant and its signals.
+        estimated_part: What the filter estimates; None for state feedback.
+        Pi: The user's, n x q.
+        Gamma: The user's, m x q.
+    """
     if not given(Pi, Gamma):
-        return seen.motion() if seen else steady_motion(problem)
+        return estimated_part.motion() if estimated_part else steady_motion(problem)
     n, q = problem.n, problem.q
     Pi, Gamma = as_matrix("Pi", Pi, n, q), as_matrix("Gamma", Gamma, problem.m, q)
     residual = backward_error(problem.balanced, Pi, Gamma, problem.P, problem.Q, problem.S)
@@ -95,9 +117,10 @@ def target(
             f"Pi and Gamma do not solve the regulator equations (relative residual {residual:.1e}); "
             "leave them out, or build them from solve_regulator(problem).basis"
         )
-    if seen:
+    if estimated_part:
+        # The steady input and the distance x - Pi w must not depend on what the filter leaves out of (x, w).
         distance = np.block([[np.eye(n), -Pi], [np.zeros((problem.m, n)), Gamma]])
-        unseen = np.eye(n + q) - seen.embed @ seen.project
+        unseen = np.eye(n + q) - estimated_part.embed @ estimated_part.project
         units = np.concatenate([problem.balanced.x, problem.balanced.u])[:, None]
         sizes = (np.abs(distance / units) @ np.abs(unseen)).max(axis=0)
         if (np.abs(distance @ unseen / units) > RESIDUAL * sizes).any():
@@ -108,39 +131,52 @@ def target(
 
 
 def persistent_motion(problem: Problem, Pi: Array, Gamma: Array) -> tuple[Array, Array, Array]:
-    """(X, U, Lam) on the state (x, w). Decaying signals stay out of the target: they are no steady state."""
+    """Return the target X, U and Lam on the state (x, w). Decaying signals are no steady state, and stay out of it."""
     V, W = persistent_part(problem.S)
     return np.vstack([Pi @ V, V]), Gamma @ V, restricted(problem.S, V, W)
 
 
-def generalise(
+def generalised_plant(
     problem: Problem,
-    seen: Estimable | None,
-    pace: TargetBandwidth,
+    estimated_part: Estimable | None,
+    bandwidth: TargetBandwidth,
     C1: Array,
     D1: Array,
     X: Array,
     U: Array,
     Lam: Array,
-    noise: Levels,
+    noise: NoiseLevels,
 ) -> GeneralisedPlant:
-    """The generalised plant (15), for state feedback if nothing is `seen`. Its noise enters x', w' and y, in turn."""
+    """Build the generalised plant (15) on the state (x, w).
+
+    Args:
+        problem: The plant and its signals.
+        estimated_part: What the filter estimates; None for state feedback.
+        bandwidth: What the default noise levels aim at.
+        C1: From (x, w) to the performance output z.
+        D1: From u to z.
+        X: The target's states, (n + q) x k.
+        U: The target's inputs, m x k.
+        Lam: The target's modes, k x k.
+        noise: The user's levels of the noise on x', on w' and on y. The entries of n are in that order.
+    """
     A, B2, C2 = problem.with_exosystem()
     if not given(*noise):
-        part = seen or Estimable.whole(problem)
-        dual = part.dual(pace)
-        states = part.embed @ (square_root(default_noise(dual, problem.n, pace.rates)) / dual.x).T
+        part = estimated_part or Estimable.whole(problem)
+        dual = part.dual(bandwidth)
+        states = part.embed @ (square_root(default_noise(dual, problem.n, bandwidth.rates)) / dual.x).T
         sensors = np.diag(1 / dual.u)
     else:
-        sizes = {"process_noise": problem.n, "exosystem_noise": problem.q, "sensor_noise": len(C2)}
-        *parts, sensors = (_as_noise(name, level, sizes[name]) for name, level in zip(sizes, noise, strict=True))
-        states = block_diag(*parts)
+        on_x = _as_noise("process_noise", noise[0], problem.n)
+        on_w = _as_noise("exosystem_noise", noise[1], problem.q)
+        states, sensors = block_diag(on_x, on_w), _as_noise("sensor_noise", noise[2], len(C2))
     B1, D2 = np.split(block_diag(states, sensors), [len(A)])
-    measured = (C2, D2) if seen else (None, None)
-    return GeneralisedPlant(A=A, B1=B1, B2=B2, C1=C1, D1=D1, C2=measured[0], D2=measured[1], X=X, U=U, Lam=Lam)
+    plant = GeneralisedPlant(A=A, B1=B1, B2=B2, C1=C1, D1=D1, C2=C2, D2=D2, X=X, U=U, Lam=Lam)
+    return plant if estimated_part else replace(plant, C2=None, D2=None)
 
 
 def _as_noise(name: str, level: MatrixLike | None, size: int) -> Array:
+    """Return the matrix, with `size` rows, through which unit noise enters for the argument `name`."""
     level = as_array(name, 1.0 if level is None else level)
     if level.ndim > 1:
         return as_matrix(name, level, rows=size)
@@ -151,22 +187,27 @@ def _as_noise(name: str, level: MatrixLike | None, size: int) -> Array:
 
 
 def _performance(
-    pace: TargetBandwidth,
+    bandwidth: TargetBandwidth,
     Qx: MatrixLike | None,
     Ru: MatrixLike | None,
     Cz: MatrixLike | None,
     Dz: MatrixLike | None,
     estimated: bool,
 ) -> tuple[Array, Array]:
-    b = pace.system
-    n, m = b.B.shape
-    one_of(Qx=Qx is not None, Cz=Cz is not None)
-    one_of(Ru=Ru is not None, Dz=Dz is not None)
+    """Return the matrices of z = C x + D u in the user's units, from the arguments of `design_h2_regulator`.
+
+    `estimated` says whether the gain will act on estimates, which calls for gentler default weights.
+    """
+    plant = bandwidth.system
+    n, m = plant.B.shape
+    one_of(Qx=given(Qx), Cz=given(Cz))
+    one_of(Ru=given(Ru), Dz=given(Dz))
     if Dz is not None:
         Cz = as_matrix("Cz", Cz, columns=n)
         return Cz, as_optional("Dz", Dz, len(Cz), m)
-    if Qx is None and Ru is None and Cz is None:
-        states, inputs = square_root(pace.state_weight(estimated=estimated)) / b.x, np.diag(1 / b.u)
+    if not given(Qx, Ru, Cz):
+        states = square_root(bandwidth.state_weight(estimated=estimated)) / plant.x
+        inputs = np.diag(1 / plant.u)
     else:
         inputs = square_root(as_weight("Ru", 1.0 if Ru is None else Ru, m))
         if Cz is None:

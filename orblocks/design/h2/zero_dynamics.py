@@ -1,4 +1,22 @@
-"""H2-optimal regulation to zero dynamics (Ludeke and Iwasaki, 2024)."""
+"""H2-optimal regulation to zero dynamics.
+
+The generalised plant is to converge to its target x = X eta, u = U eta, with the least H2 norm from n to z. Let
+X_minus X = I and X_perp X = 0. The distance X_perp x from the target obeys the quotient system (Ao, Bo, Co, D1)
+of (20). With that system's LQR gain Ko and Riccati solution Po, the optimal state feedback is::
+
+    u = -K x,    K = Ko X_perp - U X_minus                                  (21)
+    P = X_perp' Po X_perp,    norm² = trace(B1' P B1)                       (22)
+
+K stabilises all but the modes of Lam. For output feedback it acts on the estimate of a Kalman filter (29), with the
+gain G and the error covariance W. The norm then has two forms, and both are computed as a check::
+
+    norm² = trace(B1' P B1) + trace(D1 K W K' D1')
+          = trace(C1 W C1') + trace(D2' G' P G D2)                          (30)
+
+The source's K and F are -K and -G. It assumes that D1'D1 = I and D2 D2' = I, which is not needed here.
+
+Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), Theorems 1 and 2.
+"""
 
 from dataclasses import dataclass
 
@@ -27,7 +45,7 @@ from orblocks.problem.joint_scaling import joint_dual, joint_units
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ZeroDynamicsDesign(Design):
-    """u = -K x_hat, with x_hat from a Kalman filter of gain G; for state feedback u = -K x and G is None.
+    """The law u = -K x_hat, with x_hat from a Kalman filter of gain G. For state feedback, u = -K x and G is None.
 
     K and G concern the whole state of `plant`, which is (x, w) of `problem`. `poles` includes the
     modes of Lam that are not the exosystem's.
@@ -37,11 +55,11 @@ class ZeroDynamicsDesign(Design):
     K: Array
     G: Array | None
     h2_norm: float
-    """From the noise n to z; not squared."""
+    """The H2 norm from the noise n to z; not squared."""
     riccati: Array
     """The partially stabilising solution (22)."""
     covariance: Array | None
-    """That of the filter's error: the stabilising solution of (27b)."""
+    """The covariance of the filter's error: the stabilising solution of (27b)."""
     plant: GeneralisedPlant
 
     title = "H2-optimal regulation to zero dynamics"
@@ -111,11 +129,15 @@ def design_zero_dynamics(
 
 
 def solve(
-    problem: Problem, plant: GeneralisedPlant, system: ScaledSystem, seen: Estimable | None = None
+    problem: Problem, plant: GeneralisedPlant, system: ScaledSystem, estimable: Estimable | None = None
 ) -> ZeroDynamicsDesign:
-    """Theorems 1 and 2, for a generalised plant on the state (x, w) of `problem`.
+    """Apply Theorem 1, or Theorem 2 if the plant has a measurement.
 
-    `system` has the units of x and u to work in, and `seen` is what the filter estimates.
+    Args:
+        problem: The problem that the design is for.
+        plant: The generalised plant, on the state (x, w) of `problem`.
+        system: The scaled plant, whose units of x and u are worked in.
+        estimable: The part of (x, w) that the filter estimates; all of it by default.
     """
     if not full_column_rank(plant.D1):
         raise DesignError(
@@ -130,13 +152,13 @@ def solve(
     K, P, poles = _partially_stabilising(plant, _with_signals(problem, system), problem.n)
     squared = np.trace(plant.B1.T @ P @ plant.B1)
     n, G, covariance = problem.n, None, None
-    if plant.C2 is None or plant.D2 is None:
+    if plant.D2 is None:
         controller = Controller.static(K[:, :n], -K[:, n:])
     else:
-        T, E = (seen.project, seen.embed) if seen else (np.eye(len(plant.A)),) * 2
-        A, B, C = seen.problem.with_exosystem() if seen else (plant.A, plant.B2, plant.C2)
-        gain, W, filter_poles = _kalman(joint_dual(system, A, B, C), T @ plant.B1, plant.D2)
-        G, covariance = E @ gain, E @ W @ E.T
+        part = estimable or Estimable.whole(problem)
+        A, B, C = part.problem.with_exosystem()
+        gain, W, filter_poles = _kalman(joint_dual(system, A, B, C), part.project @ plant.B1, plant.D2)
+        G, covariance = part.embed @ gain, part.embed @ W @ part.embed.T
         squared += np.trace(plant.D1 @ K @ covariance @ K.T @ plant.D1.T)
         second = np.trace(plant.C1 @ covariance @ plant.C1.T) + np.trace(plant.D2.T @ G.T @ P @ G @ plant.D2)
         rounding = 1e-12 * np.trace(np.abs(plant.C1) @ np.abs(covariance) @ np.abs(plant.C1.T))
@@ -145,7 +167,7 @@ def solve(
                 f"the two forms of the squared H2 norm disagree ({squared:.6g} and {second:.6g}): the Riccati "
                 "equations are too ill-conditioned; bring the weights, or the noise levels, closer together"
             )
-        controller = Controller.observed(A, B, C, problem.Dm, K @ E, gain)
+        controller = Controller.observed(A, B, C, problem.Dm, K @ part.embed, gain)
         poles = np.concatenate([poles, filter_poles])
     return ZeroDynamicsDesign(
         problem=problem,
@@ -161,34 +183,41 @@ def solve(
 
 
 def _without(poles: Array, removed: Array) -> Array:
+    """Return the poles without the nearest one to each of `removed`."""
     for s in removed:
         poles = np.delete(poles, np.abs(poles - s).argmin())
     return poles
 
 
 def _with_signals(problem: Problem, system: ScaledSystem) -> ScaledSystem:
-    """The balanced (A, B) on the joint state."""
+    """Return the scaled pair (A, B) of the plant together with its exosystem, on the state (x, w)."""
     A, B, _ = problem.with_exosystem()
-    z = joint_units(system, A, np.hstack([problem.C, problem.Q]))
-    A, B = A * z / z[:, None], B * system.u / z[:, None]
-    return ScaledSystem(A, B, np.zeros((0, len(A))), np.zeros((0, problem.m)), z, system.u, np.zeros(0), system.size)
+    units = joint_units(system, A, np.hstack([problem.C, problem.Q]))
+    A, B = A * units / units[:, None], B * system.u / units[:, None]
+    return ScaledSystem(A, B, A[:0], B[:0], units, system.u, np.zeros(0), system.size)  # it has no outputs
 
 
-def _partially_stabilising(plant: GeneralisedPlant, b: ScaledSystem, n: int) -> tuple[Array, Array, Array]:
-    """(K, P, the poles of A - B2 K), from the Riccati equation on the quotient by X, lifted by (21) and (22).
+def _partially_stabilising(plant: GeneralisedPlant, scaled: ScaledSystem, n: int) -> tuple[Array, Array, Array]:
+    """Return K of (21), P of (22), and the poles of A - B2 K.
 
-    The full-order equation has a Hamiltonian with imaginary eigenvalues, on which solvers fail.
+    P also solves the full-order Riccati equation (25). But that equation's Hamiltonian has imaginary eigenvalues, on
+    which solvers fail.
+
+    Args:
+        plant: The generalised plant.
+        scaled: Its pair (A, B2), scaled.
+        n: How many of its states are the plant's own. The rest are the exosystem's.
     """
-    C1, D1 = plant.C1 * b.x, plant.D1 * b.u
-    X, U = plant.X / b.x[:, None], plant.U / b.u[:, None]
+    C1, D1 = plant.C1 * scaled.x, plant.D1 * scaled.u
+    X, U = plant.X / scaled.x[:, None], plant.U / scaled.u[:, None]
     kept, X_perp, X_minus = _quotient(X, n)
-    Ao, Bo, Co = X_perp @ b.A[:, kept], X_perp @ b.B, C1[:, kept]
-    if fixed := unstabilisable_modes(Ao, Bo, b.size):
+    Ao, Bo, Co = X_perp @ scaled.A[:, kept], X_perp @ scaled.B, C1[:, kept]
+    if fixed := unstabilisable_modes(Ao, Bo, scaled.size):
         raise DesignError(
             f"the mode at {spell_modes(fixed)} is not stabilisable and is not in the target; "
             "add an actuator, or take the mode into X and Lam if it is a persistent disturbance"
         )
-    if unseen := _axis_zeros(Ao, Bo, Co, D1, b.size):
+    if unseen := _axis_zeros(Ao, Bo, Co, D1, scaled.size):
         raise DesignError(
             f"the mode at {spell_modes(unseen)} lies on the imaginary axis, outside the "
             "target, and does not show in z; weigh it (Qx or C1), or take it into X and Lam"
@@ -196,14 +225,15 @@ def _partially_stabilising(plant: GeneralisedPlant, b: ScaledSystem, n: int) -> 
     Ko, Po = solve_lqr(Ao, Bo, Co.T @ Co, D1.T @ D1, Co.T @ D1)
     K = Ko @ X_perp - U @ X_minus
     poles = np.concatenate([np.linalg.eigvals(Ao - Bo @ Ko), np.linalg.eigvals(plant.Lam)])
-    return b.gain(K), X_perp.T @ Po @ X_perp / np.outer(b.x, b.x), poles
+    return scaled.gain(K), X_perp.T @ Po @ X_perp / np.outer(scaled.x, scaled.x), poles
 
 
 def _quotient(X: Array, n: int) -> tuple[Array, Array, Array]:
-    """(the states kept, X_perp, X_minus) of (1), where the states that are dropped stand for eta.
+    """Return the indices of the states that the quotient keeps, and X_perp and X_minus of (18).
 
-    Dropping states keeps the plant's own coordinates. An orthonormal complement would mix states of very
-    different weights, and lose digits of the norm. Those of the exosystem, past the first n, go first.
+    One state is dropped for each column of X, and stands for an entry of eta. The exosystem's states, which follow the
+    first n, are dropped first. This keeps the plant's own coordinates. An orthonormal complement would mix states of
+    very different weights, and lose digits of the norm.
     """
     identity, size = np.eye(len(X)), X.shape[1]
     preferred = X / np.linalg.norm(X, axis=0)
@@ -215,7 +245,10 @@ def _quotient(X: Array, n: int) -> tuple[Array, Array, Array]:
 
 
 def _axis_zeros(A: Array, B: Array, C: Array, D: Array, size: float) -> list[complex]:
-    """The invariant zeros on the imaginary axis, for a D of full column rank."""
+    """Return the zeros of (A, B, C, D) on the imaginary axis. D has full column rank, and `size` is the norm of A.
+
+    They are the undamped modes that remain unobservable once the input cancels as much of the output as it can.
+    """
     if not A.size:
         return []
     U, triangle = np.linalg.qr(D, mode="complete")
@@ -223,24 +256,30 @@ def _axis_zeros(A: Array, B: Array, C: Array, D: Array, size: float) -> list[com
     A = A - B @ np.linalg.solve(triangle[:m], U[:, :m].T @ C)
     rest = U[:, m:].T @ C
     rest = rest[np.linalg.norm(rest, axis=1) > 1e-3 * RANK * np.linalg.norm(C)]
-    seen = np.linalg.qr(rest, mode="r")
-    lengths = np.linalg.norm(seen, axis=1, keepdims=True)
+    rows = np.linalg.qr(rest, mode="r")
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     keep = lengths[:, 0] > 1e-3 * RANK * lengths.max(initial=0)
-    return unstabilisable_modes(A.T, (size * seen[keep] / lengths[keep]).T, size, on_axis=True)
+    return unstabilisable_modes(A.T, (size * rows[keep] / lengths[keep]).T, size, on_axis=True)
 
 
-def _kalman(b: ScaledSystem, B1: Array, D2: Array) -> tuple[Array, Array, Array]:
-    """(G, the error's covariance, the filter's poles), from the balanced (A', C2')."""
-    noise, sensor = B1.T * b.x, D2.T * b.u
-    if hidden := unstabilisable_modes(b.A, b.B, b.size):
+def _kalman(scaled: ScaledSystem, B1: Array, D2: Array) -> tuple[Array, Array, Array]:
+    """Solve (27b). Return the Kalman gain G, the covariance W of the filter's error, and the filter's poles.
+
+    Args:
+        scaled: The scaled dual pair (A', C2').
+        B1: How the noise enters x', in the user's units.
+        D2: How it enters y.
+    """
+    noise, sensor = B1.T * scaled.x, D2.T * scaled.u
+    if hidden := unstabilisable_modes(scaled.A, scaled.B, scaled.size):
         raise DesignError(
             f"the mode at {spell_modes(hidden)} is not detectable: it does not decay, and y "
             "does not show it or cannot tell two sources of it apart; measure more"
         )
-    if quiet := _axis_zeros(b.A, b.B, noise, sensor, b.size):
+    if quiet := _axis_zeros(scaled.A, scaled.B, noise, sensor, scaled.size):
         raise DesignError(
             f"the mode at {spell_modes(quiet)} lies on the imaginary axis and no noise drives "
             "it, so the filter would never correct it; give it noise (exosystem_noise, process_noise or B1)"
         )
-    gain, W = solve_lqr(b.A, b.B, noise.T @ noise, sensor.T @ sensor, noise.T @ sensor)
-    return b.gain(gain).T, W / np.outer(b.x, b.x), np.linalg.eigvals(b.A - b.B @ gain)
+    gain, W = solve_lqr(scaled.A, scaled.B, noise.T @ noise, sensor.T @ sensor, noise.T @ sensor)
+    return scaled.gain(gain).T, W / np.outer(scaled.x, scaled.x), np.linalg.eigvals(scaled.A - scaled.B @ gain)

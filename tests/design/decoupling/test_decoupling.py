@@ -189,7 +189,7 @@ def test_shares_and_flags_mix_and_are_counted():
     problem = orb.Problem.tracking((np.diag([-1, -2]), np.eye(2), np.eye(2)), [orb.ramp(), orb.ramp()])
     design = orb.design_decoupling(problem, poles=-4, feedforward=[[1, 0.5], True])
     assert_allclose(design.Pi + problem.Q, [[0, -0.125, 0, 0], [0, 0, 0, 0]], atol=1e-14)
-    with pytest.raises(orb.ModelError, match=r"output e1 must be True, False, or 2 shares"):
+    with pytest.raises(orb.ModelError, match=r"output e1 must be True, False, or 2 fractions"):
         orb.design_decoupling(problem, feedforward=[[1, 1, 1], True])
 
 
