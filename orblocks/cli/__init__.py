@@ -4,24 +4,27 @@ import io
 import sys
 from collections.abc import Sequence
 
-from orblocks.cli.arguments import parser
+from orblocks.cli.arguments import flags_by_name, parser
 from orblocks.cli.console import say, telling_warnings
 from orblocks.cli.values import with_negatives_attached
 from orblocks.errors import DesignError, ModelError
+from orblocks.remedies import spelled_as
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, by default the one in `sys.argv`, and return its exit code."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± must not end the run
             stream.reconfigure(errors="replace")
     arguments = parser().parse_args(with_negatives_attached(sys.argv[1:] if argv is None else argv))
-    try:
-        with telling_warnings():
-            arguments.command(arguments)
-    except (DesignError, ModelError, OSError, MemoryError, ImportError) as error:
-        say("error", str(error) or "out of memory")
-        return 1 if isinstance(error, DesignError) else 2
-    except KeyboardInterrupt:
-        print("orblocks: interrupted", file=sys.stderr)
-        return 130
+    with spelled_as(flags_by_name()):
+        try:
+            with telling_warnings():
+                arguments.command(arguments)
+        except (DesignError, ModelError, OSError, MemoryError, ImportError) as error:
+            say("error", str(error) or "out of memory")
+            return 1 if isinstance(error, DesignError) else 2
+        except KeyboardInterrupt:
+            print("orblocks: interrupted", file=sys.stderr)
+            return 130
     return 0

@@ -10,7 +10,7 @@ from orblocks.cli import commands, values
 from orblocks.design.registry import METHODS
 from orblocks.models import EXAMPLES
 
-_EXAMPLES = """examples:
+_EPILOG = """examples:
   orblocks compare point-mass --out out
   orblocks check plant.mat --step
   orblocks compare plant.mat --step 1,0 --limits 24 --settling-time 0.5 --out out
@@ -21,7 +21,17 @@ A number may be an expression, such as 2*pi*50.
 exit codes: 0 done, 1 no design is possible, 2 bad input"""
 
 
+def flags_by_name() -> dict[str, str]:
+    """The flag that a remedy names in place of each function and argument of the library. See orblocks.remedies."""
+    flags = {function.__name__: f"--method {name}" for name, function in METHODS.items()}
+    for name in ("settling_time", "overshoot", "margin", "order", "latency", "outputs", "variable"):
+        flags[name] = values.flag(name)
+    flags["dt"] = "--clock"  # In a study, --dt is the time between the samples of a figure.
+    return flags
+
+
 def _add_model(command: argparse.ArgumentParser) -> None:
+    """Add the model, and the flags that change its plant and its signals."""
     examples = ", ".join(EXAMPLES)
     command.add_argument("model", metavar="MODEL", help=f"a .mat, .m, .npz, .json or .toml file, or one of: {examples}")
     add = command.add_argument_group("the plant").add_argument
@@ -45,19 +55,21 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_tuning(command: argparse.ArgumentParser, *clock: str) -> None:
+def _add_tuning(command: argparse.ArgumentParser, *sample_time_flags: str) -> None:
+    """Add the flags that go to the design functions."""
     add = command.add_argument_group("the regulator").add_argument
     add("--settling-time", type=values.number, metavar="TIME", help="until the error stays within 2 %% of its peak")
-    add("--overshoot", type=values.share, metavar="SHARE", help="the most, as 0.05 or 5%% (method auto)")
+    add("--overshoot", type=values.fraction, metavar="FRACTION", help="the most, as 0.05 or 5%% (method auto)")
     add("--margin", type=values.number, help="the least disk margin, such as 0.5 (method auto)")
     add("--order", type=int, help="the most states (method auto)")
     add("--Qx", type=values.matrix, metavar="WEIGHT", help="on the states: one number, or one for each")
     add("--Ru", type=values.matrix, metavar="WEIGHT", help="on the inputs, likewise")
-    add(*clock, dest="clock", type=values.number, metavar="TIME", help="run on a clock, with this time between ticks")
-    add("--latency", type=int, default=0, metavar="TICKS", help="that pass before an input acts")
+    add(*sample_time_flags, dest="clock", type=values.number, metavar="TIME", help="the regulator's sample time")
+    add("--latency", type=int, default=0, metavar="SAMPLES", help="from a reading until its command acts")
 
 
 def _add_study(command: argparse.ArgumentParser, methods: str, out: str) -> None:
+    """Add the flags of a simulated study. `methods` and `out` say in the help what it runs and writes."""
     add = command.add_argument
     add("--method", choices=METHODS, action="append", help=f"only this method (default: {methods}); repeatable")
     add("--out", metavar="DIR", help=f"write {out} to this folder")
@@ -67,24 +79,28 @@ def _add_study(command: argparse.ArgumentParser, methods: str, out: str) -> None
 
 
 def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line. Its result has the function to run as `command`."""
     top = argparse.ArgumentParser(
         prog="orblocks",
         description="Design output regulators for a linear plant, and compare them in bdsim.",
-        epilog=_EXAMPLES,
+        epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     top.add_argument("--version", action="version", version=f"orblocks {__version__}")
     choices = top.add_subparsers(required=True, metavar="COMMAND")
     parsers = []
     for command in (commands.check, commands.design, commands.compare, commands.sweep):
-        parsers.append(each := choices.add_parser(command.__name__, help=command.__doc__, description=command.__doc__))
+        each = choices.add_parser(command.__name__, help=command.__doc__, description=command.__doc__)
         each.set_defaults(command=command)
         _add_model(each)
-        _add_tuning(each, *(("--dt", "--clock") if command is commands.design else ("--clock",)))
-    _, design, compare, sweep = parsers
+        parsers.append(each)
+    check, design, compare, sweep = parsers
+    _add_tuning(design, "--dt", "--clock")
+    for each in (check, compare, sweep):
+        _add_tuning(each, "--clock")
 
     add = design.add_argument
-    add("--method", choices=METHODS, help="default: auto with a specification, a delay or a clock; otherwise robust")
+    add("--method", choices=METHODS, help="default: auto with a specification, a delay or --dt; otherwise robust")
     add("--out", metavar="FILE", help="write the design to a .mat, .npz, .json or .toml file, or C code to a .c file")
     add("--float", action="store_true", help="write the C code in single precision")
 

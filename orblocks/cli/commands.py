@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from orblocks.cli import designs, statement
+from orblocks.cli import designs, problems
 from orblocks.cli.console import say
 from orblocks.cli.remedies import in_flags
 from orblocks.design.registry import METHODS
@@ -23,10 +23,13 @@ if TYPE_CHECKING:  # bdsim takes a second to import
     from orblocks.study.comparison import Study
     from orblocks.study.sweeps import Sweep
 
+_CHANGED_GAIN = 0.8  # of the inputs, in the second plant that `compare` runs by default
+_DRAWS = 100  # of a random sweep, by default
+
 
 def check(arguments: Namespace) -> None:
     """Test the assumptions, and say which methods apply."""
-    problem = statement.without_hidden_states(_problem(arguments))
+    problem = problems.without_hidden_states(_problem(arguments))
     print(problem, in_flags(str(problem.check())), sep="\n\n", end="\n\n")
     arguments.method = None
     made, refusals = designs.design_all(designs.makers(problem, METHODS, arguments))
@@ -41,17 +44,23 @@ def design(arguments: Namespace) -> None:
     problem, paper = _problem(arguments), _as_in_its_paper(arguments)
     method = designs.preferred(arguments, problem)
     designs.require_taken([method], arguments)
+    make = designs.makers(problem, [method], arguments)[method]
+    if paper is not None:
+        make = paper.designs.get(method, make)
     try:
-        result = {**designs.makers(problem, [method], arguments), **(paper.designs if paper else {})}[method]()
+        result = make()
     except DesignError:
-        if (smaller := statement.without_hidden_states(problem)) is problem:
+        smaller = problems.without_hidden_states(problem)
+        if smaller is problem:
             raise
         result = designs.makers(smaller, [method], arguments)[method]()
     print(result)
     if arguments.out:
-        save(result, arguments.out, **({"precision": "float"} if arguments.float else {}))
-        out = Path(arguments.out)
-        print("wrote", arguments.out, *([out.with_suffix(".h")] if out.suffix.lower() == ".c" else []))
+        save(result, arguments.out, precision="float" if arguments.float else "double")
+        written = [arguments.out]
+        if Path(arguments.out).suffix.lower() == ".c":
+            written.append(Path(arguments.out).with_suffix(".h"))
+        print("wrote", *written)
 
 
 def compare(arguments: Namespace) -> None:
@@ -62,7 +71,7 @@ def compare(arguments: Namespace) -> None:
     designs.require_taken(arguments.method or METHODS, arguments, table=True)
     example = _as_in_its_paper(arguments)
     if example is None:
-        problem = _excited(statement.without_hidden_states(_problem(arguments)))
+        problem = _excited(problems.without_hidden_states(_problem(arguments)))
         example = Example(problem, designs.makers(problem, arguments.method or METHODS, arguments))
     elif arguments.method:
         wanted = designs.makers(example.problem, arguments.method, arguments)
@@ -73,7 +82,7 @@ def compare(arguments: Namespace) -> None:
     designs.require_any(made, refusals)
     problem = example.problem
     plants = {"nominal": problem, **example.changed}
-    for gain in arguments.gain or ([0.8] if example.T is None else []):
+    for gain in arguments.gain or ([_CHANGED_GAIN] if example.T is None else []):
         scaled = {name: gain * matrix for name, matrix in problem.stated().items() if name in ("B", "D", "Dm")}
         plants[f"input gain {gain:g}"] = problem.replace(**scaled)
     T, dt = (example.T, example.dt) if arguments.T is None else (arguments.T, None)
@@ -89,23 +98,26 @@ def sweep(arguments: Namespace) -> None:
     if bool(arguments.grid) == bool(arguments.random) or (arguments.grid and arguments.samples is not None):
         raise ModelError("give either --grid NAME=VALUES, or --random NAME=LOW:HIGH with --samples")
     names = [name for name, _ in arguments.grid or arguments.random]
-    if twice := [name for name in names if names.count(name) > 1]:
+    twice = [name for name in names if names.count(name) > 1]
+    if twice:
         raise ModelError(f"{twice[0]} is swept twice; give all its values in one flag")
     designs.require_taken(arguments.method or ["auto"], arguments, table=True)
-    varied, known = dict(arguments.grid or arguments.random), statement.model_of(arguments).parameters
-    if unknown := varied.keys() - known.keys():
+    varied, known = dict(arguments.grid or arguments.random), problems.model_of(arguments).parameters
+    unknown = varied.keys() - known.keys()
+    if unknown:
         has = f"it has {', '.join(known)}" if known else "only a .m script, or a typed file with [parameters], has any"
         raise ModelError(f"{arguments.model} has no parameter {min(unknown)}; {has}")
     whole = _problem(arguments)
-    problem = statement.without_hidden_states(whole)
+    problem = problems.without_hidden_states(whole)
     made, refusals = designs.design_all(designs.makers(_excited(problem), arguments.method or ["auto"], arguments))
     designs.require_any(made, refusals)
+    draws = _DRAWS if arguments.samples is None else arguments.samples
     result = run_sweep(
         made,
         partial(_changed, arguments, problem is not whole),
         grid=varied if arguments.grid else None,
         random=None if arguments.grid else varied,
-        samples=None if arguments.grid else 100 if arguments.samples is None else arguments.samples,
+        samples=None if arguments.grid else draws,
         seed=arguments.seed,
         T=arguments.T,
         dt=arguments.dt,
@@ -119,24 +131,27 @@ def sweep(arguments: Namespace) -> None:
 
 
 def _changed(arguments: Namespace, minimal: bool, /, **parameters: float) -> Problem:
-    problem = statement.problem_of(statement.model_of(arguments, parameters), arguments)
+    """One case of a sweep: the problem with these parameters, made minimal if the nominal one was."""
+    problem = problems.problem_of(problems.model_of(arguments, parameters), arguments)
     return _excited(problem.minimal() if minimal else problem, quietly=True)
 
 
 def _problem(arguments: Namespace) -> Problem:
-    model = statement.model_of(arguments)
+    """The problem that the model and the flags state. What the reader noted about the file is printed."""
+    model = problems.model_of(arguments)
     for note in model.notes:
         say("note", note)
-    return statement.problem_of(model, arguments)
+    return problems.problem_of(model, arguments)
 
 
 def _as_in_its_paper(arguments: Namespace) -> Example | None:
-    """A built-in example that no flag changes."""
-    changed = statement.restates(arguments) or designs.tuning(arguments) or arguments.clock is not None
+    """The built-in example, if the model is one and no flag changes it."""
+    changed = problems.restates(arguments) or designs.tuning(arguments) or arguments.clock is not None
     return EXAMPLES[arguments.model]() if arguments.model in EXAMPLES and not changed else None
 
 
 def _excited(problem: Problem, quietly: bool = False) -> Problem:
+    """Start the exosystem from ones where it would otherwise rest, so that a run shows something."""
     if problem.w0.any() or problem.changes:
         return problem
     if not quietly:
@@ -145,6 +160,7 @@ def _excited(problem: Problem, quietly: bool = False) -> Problem:
 
 
 def _present(result: "Study | Sweep", refusals: dict[str, str], arguments: Namespace) -> None:
+    """Print the table and the methods that were refused, and write the files that --out asks for."""
     print(result)
     for name, reason in refusals.items():
         print(f"{name} does not apply: {in_flags(reason)}")
@@ -160,11 +176,11 @@ def _require_folder(arguments: Namespace) -> None:
 
 
 def _require_writable(arguments: Namespace) -> None:
-    """Before the design, which may take a while."""
+    """Check --out and --float before the design, which may take a while."""
     out, model = Path(arguments.out or ""), Path(arguments.model)
     if out.suffix.lower() == ".c":
         if arguments.clock is None:
-            raise ModelError("C code runs on a clock; give the time between its ticks with --dt")
+            raise ModelError("C code needs a sample time; give it with --dt")
     elif arguments.float:
         raise ModelError("--float is for C code, as in --out regulator.c")
     elif arguments.out:

@@ -8,21 +8,20 @@ from collections.abc import Iterator
 from orblocks.cli.remedies import in_flags
 from orblocks.errors import DesignWarning, MarginWarning
 
-_OURS = (DesignWarning, MarginWarning)
-
 
 def say(kind: str, message: object) -> None:
-    """A note, a warning or an error."""
+    """Print a message to stderr. Its kind is "note", "warning" or "error"."""
     print(f"orblocks: {kind}: {in_flags(str(message))}", file=sys.stderr)
 
 
 @contextlib.contextmanager
 def telling_warnings(about: str = "") -> Iterator[None]:
-    """Print each of our warnings once. Other libraries' are nothing that the user could act on."""
+    """Print each warning once, after the name in `about`. Those of other libraries are left out."""
     said = set()
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if (issubclass(category, _OURS) or category is UserWarning) and str(message) not in said:
+        for_the_user = category is UserWarning or issubclass(category, DesignWarning | MarginWarning)
+        if for_the_user and str(message) not in said:
             said.add(str(message))
             say("warning", f"{about}: {message}" if about else message)
 

@@ -7,12 +7,14 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 
 from orblocks.cli.console import telling_warnings
+from orblocks.cli.values import flag
 from orblocks.design.registry import METHODS
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.problem import Problem
 
 Makers = Mapping[str, Callable[[], Design]]
+"""For the name of each method, a function that makes its design."""
 
 _SPECIFICATION = ("settling_time", "overshoot", "margin", "order")
 
@@ -23,30 +25,36 @@ def tuning(arguments: Namespace) -> dict[str, object]:
 
 
 def preferred(arguments: Namespace, problem: Problem) -> str:
-    """The method of `orblocks design`."""
+    """The method that `orblocks design` uses: "auto" where there is something to meet, and "robust" for weights."""
     if arguments.method:
         return str(arguments.method)
     given = tuning(arguments)
-    real = arguments.clock is not None or problem.delay is not None
-    return "auto" if given.keys() & {*_SPECIFICATION} or (real and not given) else "robust"
+    if given.keys() & set(_SPECIFICATION):
+        return "auto"
+    sampled_or_delayed = arguments.clock is not None or problem.delay is not None
+    return "auto" if sampled_or_delayed and not given else "robust"
 
 
 def require_taken(methods: Collection[str], arguments: Namespace, *, table: bool = False) -> None:
-    """Refuse a flag that all the methods would ignore. A table takes the weights, for its cost."""
-    taken = {name for method in methods for name in _taken(method)} | ({"Qx", "Ru"} if table else set())
-    for name in sorted(tuning(arguments).keys() - taken):
+    """Refuse a flag that all the methods would ignore. With `table`, the weights are taken too, for its cost."""
+    taken = {"Qx", "Ru"} if table else set()
+    taken = taken.union(*map(_taken, methods))
+    ignored = tuning(arguments).keys() - taken
+    if ignored:
+        name = min(ignored)
         able = ", ".join(other for other in METHODS if name in _taken(other))
-        raise ModelError(f"the method {' or '.join(methods)} takes no --{name.replace('_', '-')}; these do: {able}")
+        raise ModelError(f"the method {' or '.join(methods)} takes no {flag(name)}; these do: {able}")
 
 
 def _taken(method: str) -> set[str]:
+    """The names of the arguments of a method's design function."""
     return set(inspect.signature(METHODS[method]).parameters)
 
 
 def makers(problem: Problem, methods: Iterable[str], arguments: Namespace) -> Makers:
-    """Each method with the flags that it takes. Where weights are given, they tune the methods that have any."""
+    """Give each method the flags that it takes. Where there are weights, they replace the settling time."""
     if arguments.latency and arguments.clock is None:
-        raise ModelError("--latency counts the ticks of a clock, so it needs --clock (for design: --dt)")
+        raise ModelError("--latency counts samples, so it needs --clock (for design: --dt)")
 
     def make(method: str) -> Design:
         options = {name: value for name, value in tuning(arguments).items() if name in _taken(method)}
@@ -62,18 +70,19 @@ def makers(problem: Problem, methods: Iterable[str], arguments: Namespace) -> Ma
 
 
 def design_all(wanted: Makers) -> tuple[dict[str, Design], dict[str, str]]:
-    """(the designs, why each of the others was refused)."""
+    """Return the designs that can be made, and why each of the others cannot, both by the method's name."""
     designs, refusals = {}, {}
     for name, make in wanted.items():
         try:
             with telling_warnings(name):
                 designs[name] = make()
         except DesignError as error:
-            refusals[name] = re.sub(r"(?<!, )\bdt=", "--clock ", str(error))  # here --dt is that of the figures
+            refusals[name] = re.sub(r"(?<!, )\bdt=", "--clock ", str(error))  # TEMPORARY: str(error)
     return designs, refusals
 
 
 def require_any(designs: dict[str, Design], refusals: dict[str, str]) -> None:
+    """Fail with every method's reason, unless there is a design."""
     if not designs:
         reasons = "".join(f"\n  {name}: {reason}" for name, reason in refusals.items())
         raise DesignError(f"no method applies to this problem{reasons}")

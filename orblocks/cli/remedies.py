@@ -1,23 +1,18 @@
-"""The library's remedies, in the words of the command line."""
+"""TEMPORARY: rewrites the messages that do not yet take their names from orblocks.remedies."""
 
 import re
 
 from orblocks.design.registry import METHODS
+from orblocks.remedies import call, method
 
-_METHODS = {function.__name__: name for name, function in METHODS.items()}
-_FLAGS = {"dt": "--clock", "latency": "--latency", "overshoot": "--overshoot", "settling_time": "--settling-time"}
-_CALL = re.compile(rf"\b({'|'.join(_METHODS)})\b(?:\(problem((?:, \w+=[^,()]*)*)\))?")
+_CALL = re.compile(
+    rf"(?<!in Python, )\b({'|'.join(f.__name__ for f in METHODS.values())})\b(?:\(problem((?:, \w+=[^,()]*)*)\))?"
+)
 
 
 def in_flags(message: str) -> str:
     """`design_regulator(problem, dt=0.01)` becomes `--method auto --clock 0.01`."""
-    return re.sub(r"regulate (fewer|other) outputs", r"\g<0> (--outputs)", _CALL.sub(_flags, message))
-
-
-def _flags(call: re.Match[str]) -> str:
-    arguments = re.findall(r"(\w+)=([^,]*)", call[2] or "")
-    if any(name not in _FLAGS for name, _ in arguments):
-        return f"in Python, {call[0]}"
-    return " ".join(
-        [f"--method {_METHODS[call[1]]}", *(f"{_FLAGS[name]} {value}".strip() for name, value in arguments)]
+    message = _CALL.sub(
+        lambda m: call(m[1], **dict(re.findall(r"(\w+)=([^,]*)", m[2]))) if m[2] else method(m[1]), message
     )
+    return re.sub(r"regulate (fewer|other) outputs(?! \()", r"\g<0> (--outputs)", message)

@@ -15,8 +15,13 @@ from orblocks.signals.signal import Signal, constant, ramp, sinusoid
 _MOST_VALUES = 100_000  # of one parameter: far more than a sweep can run
 
 
+def flag(name: str) -> str:
+    """The flag for an argument of this name: settling_time gives --settling-time."""
+    return "--" + name.replace("_", "-")
+
+
 def with_negatives_attached(argv: Sequence[str]) -> list[str]:
-    """argparse takes -2e-3 or -1,1 for a flag, unless an equals sign ties it to its own."""
+    """Write `--step -2e-3` as `--step=-2e-3`. Otherwise argparse takes a value such as -2e-3 or -1,1 for a flag."""
     words: list[str] = []
     for word in argv:
         if words and re.fullmatch(r"--?[A-Za-z][\w-]*", words[-1]) and re.match(r"-(\.?\d|pi|inf|sqrt|\()", word):
@@ -38,39 +43,52 @@ def matrix(text: str) -> Array:
 
 
 def number(text: str) -> float:
-    if (value := matrix(text)).size != 1:
+    """One number, or an expression for it."""
+    value = matrix(text)
+    if value.size != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not one number")
     return float(value)
 
 
-def share(text: str) -> float:
-    """0.05, or 5%."""
+def fraction(text: str) -> float:
+    """A number such as 0.05, or a percentage such as 5%."""
     return number(text[:-1]) / 100 if text.endswith("%") else number(text)
 
 
 def limits(text: str) -> LimitsLike:
-    """24, or 24,5 for two inputs; LOW:HIGH in the place of any of them, with inf or nothing for no limit."""
+    """A size such as 24, or 24,5 for two inputs. Any of them may be LOW:HIGH, with inf or nothing for no limit."""
     pairs = []
     for entry in text.split(","):
-        low, two_sided, high = entry.partition(":")
-        high = high if two_sided else low
-        upper = np.inf if high.strip() in ("", "inf") else number(high)
-        pairs.append((-upper if not two_sided else -np.inf if low.strip() in ("", "-inf") else number(low), upper))
+        if ":" in entry:
+            low, high = entry.split(":", 1)
+            pairs.append((_bound(low, -np.inf), _bound(high, np.inf)))
+        else:
+            size = _bound(entry, np.inf)
+            pairs.append((-size, size))
     try:
         return between(*np.array(pairs).T.squeeze().tolist())
     except ModelError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
+def _bound(text: str, absent: float) -> float:
+    """One side of a limit. `absent` is the infinity that stands for no limit on that side."""
+    return absent if text.strip() in ("", str(absent)) else number(text)
+
+
 def disturbance(text: str) -> Signal:
+    """A signal written as step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY."""
     kind, _, size = text.partition(":")
     try:
-        return sinusoid(number(size)) if kind == "sine" else {"step": constant, "ramp": ramp}[kind](number(size or "1"))
+        if kind == "sine":
+            return sinusoid(number(size))
+        return {"step": constant, "ramp": ramp}[kind](number(size or "1"))
     except (KeyError, ValueError, argparse.ArgumentTypeError):
         raise argparse.ArgumentTypeError(f"{text!r} is not step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY") from None
 
 
 def outputs(text: str) -> list[int]:
+    """Indices from 0, of a list such as 1,3 that counts from 1."""
     words = text.split(",")
     if not all(word.strip().isdecimal() and int(word) > 0 for word in words):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers from 1 up, such as 1,3")
@@ -78,6 +96,7 @@ def outputs(text: str) -> list[int]:
 
 
 def assignment(text: str) -> tuple[str, str]:
+    """The two sides of NAME=VALUE."""
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
@@ -85,7 +104,7 @@ def assignment(text: str) -> tuple[str, str]:
 
 
 def grid(text: str) -> tuple[str, list[float]]:
-    """NAME=1,2,5, or NAME=LOW:HIGH:COUNT."""
+    """The name and the values of NAME=1,2,5, or of NAME=LOW:HIGH:COUNT."""
     name, values = assignment(text)
     if ":" not in values:
         return name, matrix(values).ravel().tolist()
@@ -96,8 +115,9 @@ def grid(text: str) -> tuple[str, list[float]]:
 
 
 def span(text: str) -> tuple[str, tuple[float, float]]:
-    """NAME=LOW:HIGH."""
+    """The name and the two ends of NAME=LOW:HIGH."""
     name, values = assignment(text)
-    if len(ends := values.split(":")) != 2:
+    ends = values.split(":")
+    if len(ends) != 2:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH")
     return name, (number(ends[0]), number(ends[1]))

@@ -10,6 +10,7 @@ import orblocks as orb
 from orblocks.cli import main
 from orblocks.design.registry import METHODS
 from orblocks.models import EXAMPLES
+from orblocks.remedies import call, keyword, method, with_flag
 from tests.support import published
 
 
@@ -126,7 +127,7 @@ def test_the_flags_state_what_the_library_would(run, tmp_path):
     assert (loaded.problem.w0.tolist(), loaded.problem.noise) == (design.problem.w0.tolist(), 1e-3)
 
 
-def test_compare_meets_the_specification_within_the_limits_and_on_a_clock(run, tmp_path):
+def test_compare_meets_the_specification_within_the_limits_and_with_a_sample_time(run, tmp_path):
     (tmp_path / "motor.m").write_text(MOTOR)
     flags = "--set J=4e-5 --step 400 --limits 24 --settling-time 0.05 --clock 5e-4 --latency 1 --gain 1.1"
     assert run(f"compare motor.m {flags} --method auto --method robust --out out")[0] == 0
@@ -153,7 +154,7 @@ def test_a_dead_state_is_dropped_and_named(run, tmp_path, command):
     (tmp_path / "dead.toml").write_text('A = "[-1 0; 0 0]"\nB = "[1; 0]"\nC = "[1 0]"\nstates = ["speed", "unused"]\n')
     code, _, errors = run(f"{command} dead.toml --step")
     assert code == 0
-    assert "note: using the minimal model, without 1 state that nothing moves or nothing shows (unused)" in errors
+    assert "note: using the minimal model, without 1 uncontrollable or unobservable state (unused)" in errors
 
 
 def test_our_warnings_name_their_method_and_other_libraries_stay_quiet(run, monkeypatch):
@@ -182,6 +183,33 @@ def test_a_remedy_is_given_as_flags_that_work(run):
     errors = run("compare lag.toml --step --method robust --clock 3")[2]
     assert "dt=" not in errors
     assert "use --method feedforward" in run("check lag.toml --step")[1]
+
+
+def test_a_remedy_is_spelled_for_the_command_line_while_that_runs_and_for_python_afterwards(run, monkeypatch):
+    def refusing(problem):
+        remedies = [
+            method("design_h2_regulator"),
+            keyword("dt", 0.1),
+            keyword("settling_time"),
+            keyword("pieces", 1),
+            call("design_regulator", dt=1e-3, latency=1),
+            call("design_allocation", pieces=1),
+            with_flag("pick two", "outputs"),
+        ]
+        raise orb.DesignError("; ".join(remedies))
+
+    monkeypatch.setitem(METHODS, "feedforward", refusing)
+    assert run("design lag.toml --step --method feedforward")[2] == (
+        "orblocks: error: --method h2; --clock 0.1; --settling-time; pieces=1; "
+        "--method auto --clock 0.001 --latency 1; in Python, design_allocation(problem, pieces=1); "
+        "pick two (--outputs)\n"
+    )
+    with pytest.raises(orb.DesignError) as caught:
+        refusing(None)
+    assert str(caught.value) == (
+        "design_h2_regulator; dt=0.1; settling_time=; pieces=1; design_regulator(problem, dt=0.001, latency=1); "
+        "design_allocation(problem, pieces=1); pick two"
+    )
 
 
 def test_too_many_outputs_point_to_the_flag_that_picks_them(run, tmp_path):

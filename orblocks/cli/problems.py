@@ -15,7 +15,7 @@ from orblocks.problem import Problem, assumptions
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid
 
 _OF_THE_PLANT = ("limits", "noise", "delay")
-_MOST_NAMED = 8
+_MOST_STATES_NAMED = 8  # in the note on a minimal model
 
 
 def restates(arguments: Namespace) -> bool:
@@ -46,9 +46,11 @@ def problem_of(model: Model, arguments: Namespace) -> Problem:
 
 
 def _reference(arguments: Namespace, p: int) -> list[Signal] | None:
+    """For each of the p outputs, the sum of --step, --ramp and --sine. None where none of them is given."""
     parts = [[sinusoid(frequency)] * p for frequency in arguments.sine]
     for flag, make in (("ramp", ramp), ("step", constant)):
-        if (sizes := getattr(arguments, flag)) is not None:
+        sizes = getattr(arguments, flag)
+        if sizes is not None:
             if sizes.ndim > 1 or sizes.size not in (1, p):
                 raise ModelError(f"--{flag} has {counted(sizes.size, 'size')}, for {counted(p, 'regulated output')}")
             parts.insert(0, [make(size) for size in np.broadcast_to(sizes, p)])
@@ -56,18 +58,20 @@ def _reference(arguments: Namespace, p: int) -> list[Signal] | None:
 
 
 def without_hidden_states(problem: Problem) -> Problem:
-    """`problem.minimal()`, with a note, where it gets a mode out of the way that does not decay."""
+    """Return `problem.minimal()`, with a note, where that removes an unstable mode that is in the way of a design."""
 
     def faults(each: Problem) -> int:
         return sum(not test(each).holds for test in (assumptions.stabilisable, assumptions.detectable_from_error))
 
     try:
-        if not (before := faults(problem)) or faults(smaller := problem.minimal()) >= before:
+        before = faults(problem)
+        if not before or faults(problem.minimal()) >= before:
             return problem
-    except ModelError:  # nothing would be left
+    except ModelError:  # No state would be left.
         return problem
+    smaller = problem.minimal()
     gone = [name for name in problem.state_names if name not in smaller.state_names]
-    named = f" ({', '.join(gone)})" if len(gone) == problem.n - smaller.n <= _MOST_NAMED else ""
-    states = counted(problem.n - smaller.n, "state")
-    say("note", f"using the minimal model, without {states} that nothing moves or nothing shows{named}")
+    named = f" ({', '.join(gone)})" if len(gone) == problem.n - smaller.n <= _MOST_STATES_NAMED else ""
+    states = counted(problem.n - smaller.n, "uncontrollable or unobservable state")
+    say("note", f"using the minimal model, without {states}{named}")
     return smaller
