@@ -20,10 +20,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from orblocks.design.allocation.periodic import Waves
+from orblocks.design.allocation.fourier_series import FourierSeries
 from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
-from orblocks.design.allocation.schedule import AllocationDesign
+from orblocks.design.allocation.result import AllocationDesign
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.design.classical.feedforward import FeedforwardDesign
@@ -175,9 +175,9 @@ SCHEMA = (
     Kind("estimable part", Estimable, "problem project embed"),
     # What an allocation keeps for its peaks and its baselines.
     Kind("plan", Plan, "start waves thetas Pis Gammas"),
-    Kind("waves", Waves, "period frequencies amplitudes"),
-    Kind("ranges", Ranges, "origin widths sides walls relative"),
-    Kind("stabiliser", Stabiliser, "problem widths K poles Qx Ru pace"),
+    Kind("waves", FourierSeries, "period frequencies amplitudes"),
+    Kind("ranges", Ranges, "origin widths sides walls relative", renamed={"walls": "hard"}),
+    Kind("stabiliser", Stabiliser, "problem widths K poles Qx Ru pace", renamed={"pace": "bandwidth"}),
     Kind("pace", TargetBandwidth, "system rates rescaled"),
     Kind("rates", Rates, "plant signals plant_growth signal_growth every_mode"),
     Kind("balanced system", ScaledSystem, "A B C D x u y size"),

@@ -52,14 +52,14 @@ def test_the_peak_and_its_bound_meet_at_the_optimum_of_an_independent_program(se
 
 def test_the_lower_bound_stays_below_the_optimum_where_the_search_stops_early(monkeypatch):
     monkeypatch.setattr(least_peak, "GAP", 0.5)
-    monkeypatch.setattr(least_peak, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(least_peak, "_MOST_EXCHANGES", 1)
     design = orb.design_allocation(PAPER, bound=np.inf)
     least = least_peak_on_a_grid(PAPER, 1.0, 1, -np.ones(3), np.ones(3), 2000)
     assert 0.8 * least < design.lower_bound < least < 0.999 * design.peak
 
 
 def test_a_search_that_stops_short_of_its_bound_is_refused(monkeypatch):
-    monkeypatch.setattr(least_peak, "_MOST_ROUNDS", 1)
+    monkeypatch.setattr(least_peak, "_MOST_EXCHANGES", 1)
     with pytest.raises(orb.DesignError, match="within 1e-05 of its lower bound"):
         orb.design_allocation(PAPER)
 
@@ -68,8 +68,8 @@ def test_a_search_that_stops_short_of_its_bound_is_refused(monkeypatch):
 def test_a_schedule_whose_steady_state_jumps_is_refused(monkeypatch, size):
     solve = PeakProgram.solve
 
-    def slightly_off(self, aim):
-        thetas, alpha = solve(self, aim)
+    def slightly_off(self, wanted_gap):
+        thetas, alpha = solve(self, wanted_gap)
         thetas[1] *= 1.001
         return thetas, alpha
 

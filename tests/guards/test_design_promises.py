@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from orblocks.design.allocation.transient import _Course
+from orblocks.design.allocation.transient import PlanResponse
 from orblocks.design.decoupling import least_gain
 from tests.support import loop, random_problem, rotation
 
@@ -92,7 +92,7 @@ def test_the_periodic_peak_holds_the_feedbacks_answer_to_each_jump(seed, slownes
         orb.closed_loop(problem, design), T, T / (200_000 if slowness == 1 else 1_000_000), signals=["controller.u"]
     )
     late = run["controller.u"][run.t >= T - design.period]
-    tops = _Course(design._transients(), design.plans[0]).periodic_tops
+    tops = PlanResponse(design._modal_loop(), design.plans[0]).periodic_maxima
     assert_allclose(tops, np.concatenate([-late.min(axis=0), late.max(axis=0)]), rtol=1e-5)
     assert design.input_peak == tops.max()
 

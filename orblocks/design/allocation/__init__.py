@@ -1,1 +1,6 @@
-"""Input allocation for over-actuated plants (Galeani, Serrani, Varano and Zaccarian)."""
+"""Least-peak input allocation for over-actuated plants.
+
+The equation numbers in this package are those of
+Galeani, Serrani, Varano and Zaccarian, "On input allocation-based regulation for linear over-actuated
+systems" (Automatica, 2015).
+"""

@@ -1,4 +1,16 @@
-"""Least-peak input allocation for over-actuated plants (Galeani, Serrani, Varano and Zaccarian, 2015)."""
+"""Least-peak input allocation for over-actuated plants.
+
+With more inputs than outputs, the regulator equations have a family of solutions Pi(theta), Gamma(theta). The law is::
+
+    u = -K (x - Pi(theta) w) + Gamma(theta) w                               (4), (5), (11)
+
+where theta is constant on each piece of the signals' period (20). `planning` chooses the thetas for the least peak of
+the steady-state input, and `stabiliser` chooses K. The error vanishes if the steady state Pi(theta) w never jumps (14),
+or if K is a friend of R* (Theorem 1).
+
+Source: Galeani, Serrani, Varano and Zaccarian, "On input allocation-based regulation for linear over-actuated
+systems" (Automatica, 2015). Their F is -K.
+"""
 
 from dataclasses import replace
 
@@ -6,12 +18,12 @@ import numpy as np
 
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_count, as_vector
-from orblocks.design.allocation.periodic import successive_waves
+from orblocks.design.allocation.fourier_series import successive_signals
 from orblocks.design.allocation.planning import Planner
 from orblocks.design.allocation.ranges import Ranges
-from orblocks.design.allocation.schedule import AllocationDesign, steady_peak
+from orblocks.design.allocation.result import AllocationDesign, steady_peak
 from orblocks.design.allocation.stabiliser import Stabiliser
-from orblocks.design.allocation.transient import Transients
+from orblocks.design.allocation.transient import ModalLoop
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
@@ -25,7 +37,7 @@ from orblocks.problem import Problem, assumptions
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 
 MOST_PIECES = 2000
-"""In all the plans of one design. That is twenty times as many as the paper tries."""
+"""The most pieces in all the plans of one design: twenty times as many as the paper tries."""
 
 
 @guarded
@@ -69,7 +81,7 @@ def design_allocation(
     """
     require_signals(problem)
     one_of(**{"K, poles, Qx or Ru": given(K, poles, Qx, Ru), "settling_time": given(settling_time)})
-    signals = successive_waves(problem)
+    signals = successive_signals(problem)
     period = signals[0.0].period
     times = _as_times(pieces, times, period, len(signals))
     edges = np.append(times, period)
@@ -86,22 +98,24 @@ def design_allocation(
         raise DesignError("w0 is zero, so there is no signal whose peak could be lowered; give the problem its w0")
 
     jumps = not continuous and len(times) > 1
-    bounds = _as_bounds("bound", bound, solution.dof), _as_bounds("jump_bound", jump_bound, solution.dof)
-    if (bounds[1][0] > 0).any() or (bounds[1][1] < 0).any():
+    bounds = _as_bounds("bound", bound, solution.dof)
+    jump_bounds = _as_bounds("jump_bound", jump_bound, solution.dof)
+    if (jump_bounds[0] > 0).any() or (jump_bounds[1] < 0).any():
         raise ModelError("jump_bound must allow a jump of zero, since the jumps of a period add up to nothing")
     penalties = None if bound is None and regularization is None else _as_penalties(regularization)
     rstar = None if jumps else structure(problem.balanced).R
-    plans, lower_bound = Planner(problem, solution, ranges, edges, rstar, *bounds, penalties).plans(signals)
+    planner = Planner(problem, solution, ranges, edges, rstar, bounds, jump_bounds, penalties)
+    plans, lower_bound = planner.plans(signals)
     peak = steady_peak(plans, edges, ranges)
 
     def peak_of(gain: Array) -> float:
-        loop = Transients(problem, gain, edges, ranges)
+        loop = ModalLoop(problem, gain, edges, ranges)
         return max(loop.peak_from(x0, plans) for x0 in np.unique([problem.x0, np.zeros(problem.n)], axis=0))
 
-    def make(pace: TargetBandwidth) -> AllocationDesign:
-        """With the first piece's law as its controller: e starts and decays under that as under the schedule."""
-        stabiliser = Stabiliser(problem, ranges.widths if ranges.relative else None, K, poles, Qx, Ru, pace)
-        gain = stabiliser.gain(peak_of, jumps=jumps, timed=given(settling_time), room=peak < 1)
+    def make(bandwidth: TargetBandwidth) -> AllocationDesign:
+        """Design with the first piece's law as the controller, under which e decays as under the schedule."""
+        stabiliser = Stabiliser(problem, ranges.widths if ranges.relative else None, K, poles, Qx, Ru, bandwidth)
+        gain = stabiliser.gain(peak_of, jumps=jumps, fixed_speed=given(settling_time), steady_state_fits=peak < 1)
         controller = plans[0].controller(gain)
         return AllocationDesign(
             problem=problem,
@@ -127,6 +141,7 @@ def design_allocation(
 
 
 def _as_times(pieces: int, times: VectorLike | None, period: float, plans: int) -> Array:
+    """Return the start of each piece, from the arguments `pieces` and `times`, for a design with so many `plans`."""
     count = as_count("pieces", pieces)
     if times is not None:
         starts = as_vector("times", times)
@@ -137,7 +152,7 @@ def _as_times(pieces: int, times: VectorLike | None, period: float, plans: int) 
             raise ModelError(f"times makes {counted(len(starts), 'piece')}, but pieces is {count}; give only one")
         count = len(starts)
     if count > 1 and count * plans > MOST_PIECES:
-        each = f" for each of {plans} set points" * (plans > 1)
+        each = f" for each of {plans} set points" if plans > 1 else ""
         raise ModelError(
             f"{count} pieces{each} are more than the limit of {MOST_PIECES} in all; "
             f"use at most {max(MOST_PIECES // plans, 1)}"
@@ -146,7 +161,7 @@ def _as_times(pieces: int, times: VectorLike | None, period: float, plans: int) 
 
 
 def _as_bounds(name: str, value: LimitsLike | None, length: int) -> Array:
-    """A lower and an upper row, of which any entry may be infinite."""
+    """Return the argument `name` as a lower and an upper row of this length. Any entry may be infinite."""
     if isinstance(value, Limits):
         lower, upper = value.lower, value.upper
     else:

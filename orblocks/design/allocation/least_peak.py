@@ -1,7 +1,17 @@
-"""The least-peak program (23) and (24) of Galeani et al., with its grid refined until it is exact.
+"""The convex program for the schedule of least peak.
 
-The program on a grid bounds the peak from below. Each round adds the times at which the true input
-exceeds that bound, until the two meet (an exchange method).
+Piece k of the period has its own parameters theta_k, and delta_k = theta_k - theta_(k-1) is the jump at its start t_k::
+
+    minimise    alpha² + eps1 sum |theta_k|² + eps2 sum |delta_k|²          (24)
+    such that   each row of Gamma(theta_k) w(t) <= alpha on piece k         (23b)
+                sum_i delta_ki Pis[i] w(t_k) = 0                            (23c)
+
+(23c) keeps the steady state continuous. The source imposes (23b) on a fixed grid of times, which gives only a lower
+bound on the peak (Proposition 3). Here each round adds the times at which the true input exceeds that bound, until the
+two meet. That is an exchange, or cutting-plane, method.
+
+Source: Galeani, Serrani, Varano and Zaccarian, "On input allocation-based regulation for linear over-actuated
+systems" (Automatica, 2015), section 4.2.
 """
 
 from collections.abc import Sequence
@@ -11,7 +21,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from orblocks.design.allocation.periodic import Waves, root_mean_square
+from orblocks.design.allocation.fourier_series import FourierSeries, root_mean_square
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.convex import solve_program
@@ -22,82 +32,99 @@ GAP = 1e-5
 """The largest relative distance between the peak and its lower bound."""
 
 _UNEXCITED = 1e-12  # directions of theta that w0 shows less than this are left at zero
-_MOST_ROUNDS = 40
-_PATIENCE = 3  # rounds without progress
-_ROUNDING = 2e-9  # of the solver, in units of the peak at theta = 0
-_WALL_WEIGHT = 100  # a wall is a limit itself, so it is kept this much more closely than the peak
-_SETTINGS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-_REMEDY = "give a smaller bound, fewer pieces, or leave bound out"
+_MOST_EXCHANGES = 40
+_STALLED_EXCHANGES = 3  # rounds without progress
+_SOLVER_ACCURACY = 2e-9  # in units of the peak at theta = 0
+_HARD_SIDE_WEIGHT = 100  # a hard side is a limit itself, so it is kept this much more closely than the peak
+_SOLVER_SETTINGS = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+_SOLVER_REMEDY = "give a smaller bound, fewer pieces, or leave bound out"
 
 
-class OutOfReach(DesignError):
-    """No thetas within their bounds keep to the walls."""
+class Infeasible(DesignError):
+    """No thetas within their bounds meet the hard constraints."""
 
 
 Cuts = tuple[csr_array, Array, Array]
-"""(M, c, wall): M @ thetas + c is at most alpha, or at most 0 at a wall."""
+"""Rows of (23b), as M, c and a mask: M @ thetas + c is at most alpha, or at most 0 where the mask says hard."""
 
 
 @dataclass(frozen=True)
 class PeakProgram:
-    """Minimise alpha² + sum |penalty @ (theta_k, 1)|² + jump_penalty² sum |delta_k|².
+    """The data of the program, for s parameters and r rows, scaled so that the rows are about 1 at theta = 0.
 
-    Along each of the `signals`, each row of (Gamma + sum_i theta_i Gammas[i]) w + offsets is at most alpha, or at
-    most 0 if it is one of the `walls`. The rows are about 1 in size at theta = 0. `Pis` is in the coordinates of R*,
-    and None without the continuity condition (14). `bound` and `jump_bound` have a lower and an upper row.
+    Args:
+        signals: The signals w(t) that one schedule has to serve.
+        edges: The start of each piece, and then the period.
+        Gamma: The rows at theta = 0, r x q.
+        Gammas: What each parameter adds to them, s x r x q.
+        offsets: The constant term of each row.
+        hard: A mask of the rows that must be at most 0, and not at most alpha.
+        Pis: What each parameter adds to the steady state, in the coordinates of R*. None leaves out (23c).
+        bound: The lower and the upper bounds on each theta_k, 2 x s.
+        jump_bound: Those on each delta_k.
+        penalty: Each piece costs |penalty @ (theta_k, 1)|², which generalises the term in eps1.
+        jump_penalty: The square root of eps2.
     """
 
-    signals: Sequence[Waves]
+    signals: Sequence[FourierSeries]
     edges: Array
     Gamma: Array
     Gammas: Array
     offsets: Array
-    walls: Array
+    hard: Array
     Pis: Array | None
     bound: Array
     jump_bound: Array
     penalty: Array
     jump_penalty: float
 
-    def solve(self, aim: float) -> tuple[Array, float]:
-        """(thetas, lower bound). Refinement stops at the absolute gap `aim`, or where it stalls within GAP."""
+    def solve(self, wanted_gap: float) -> tuple[Array, float]:
+        """Return the thetas (pieces x s), and the lower bound on their peak.
+
+        The rounds stop once the peak is within `wanted_gap` of the bound, or once they stall within a relative GAP.
+        """
         pieces, rows = len(self.edges) - 1, len(self.Gamma)
         piece, t = self.signals[0].grid(self.edges, density=2)
-        ties = self._ties()
-        changes = [self._whitening(t[piece == k], ties, k) for k in range(pieces)]
-        to_theta = csr_array(scipy.sparse.block_diag([scipy.sparse.coo_array(T) for T in changes]))
-        equalities = self._equalities(ties, changes)
+        continuity = self._continuity_rows()
+        preconditioners = [self._preconditioner(t[piece == k], continuity, k) for k in range(pieces)]
+        to_theta = csr_array(scipy.sparse.block_diag([scipy.sparse.coo_array(T) for T in preconditioners]))
+        equalities = self._equalities(continuity, preconditioners)
         grid = np.repeat(piece, rows), np.tile(np.arange(rows), len(t)), np.repeat(t, rows)
         cuts = [self._cuts(waves, *grid) for waves in self.signals]
         rounds: list[tuple[float, Array, float]] = []
-        while len(rounds) < _MOST_ROUNDS:
+        while len(rounds) < _MOST_EXCHANGES:
             thetas, alpha = self._solve_on_grid(cuts, to_theta, equalities)
-            gains, gap = self.Gamma + np.tensordot(thetas, self.Gammas, axes=1), 0.0
+            gains = self.Gamma + np.tensordot(thetas, self.Gammas, axes=1)
+            gap = 0.0
             for waves in self.signals:
                 piece, row, t, value = waves.extrema(gains, self.edges)
                 value += self.offsets[row]
-                excess = np.where(self.walls[row], _WALL_WEIGHT * (value - _ROUNDING), value - alpha)
+                excess = np.where(self.hard[row], _HARD_SIDE_WEIGHT * (value - _SOLVER_ACCURACY), value - alpha)
                 gap, over = max(gap, excess.max()), excess > 0
                 cuts.append(self._cuts(waves, piece[over], row[over], t[over]))
             rounds.append((gap, thetas, alpha))
             best = int(np.argmin([gap for gap, _, _ in rounds]))
-            stalled = len(rounds) - best > _PATIENCE and rounds[best][0] <= GAP * alpha
-            if stalled or rounds[best][0] <= max(min(aim, GAP * alpha / 10), _ROUNDING):
+            least_gap = rounds[best][0]
+            stalled = len(rounds) - best > _STALLED_EXCHANGES and least_gap <= GAP * alpha
+            if stalled or least_gap <= max(min(wanted_gap, GAP * alpha / 10), _SOLVER_ACCURACY):
                 break
         gap, thetas, alpha = rounds[best]
-        if gap > GAP * alpha + _ROUNDING:
-            raise DesignError(f"the solver failed to bring the peak within {GAP:g} of its lower bound; {_REMEDY}")
+        if gap > GAP * alpha + _SOLVER_ACCURACY:
+            raise DesignError(
+                f"the solver failed to bring the peak within {GAP:g} of its lower bound; {_SOLVER_REMEDY}"
+            )
         return thetas, alpha
 
-    def _cuts(self, waves: Waves, piece: Array, row: Array, t: Array) -> Cuts:
+    def _cuts(self, waves: FourierSeries, piece: Array, row: Array, t: Array) -> Cuts:
+        """Return one constraint (23b) for each entry of the equally long arrays `piece`, `row` and `t`."""
         s, pieces, w = len(self.Gammas), len(self.edges) - 1, waves(t)
         entries = np.einsum("stq,tq->ts", self.Gammas[:, row], w)
         layout = (entries.ravel(), (s * piece[:, None] + np.arange(s)).ravel(), s * np.arange(len(t) + 1))
         constant = (self.Gamma[row] * w).sum(axis=1) + self.offsets[row]
-        return csr_array(layout, shape=(len(t), s * pieces)), constant, self.walls[row]
+        return csr_array(layout, shape=(len(t), s * pieces)), constant, self.hard[row]
 
-    def _ties(self) -> list[Array]:
-        """For each jump, independent rows of (23c). They lie in R*, so there are fewer than n for a signal."""
+    def _continuity_rows(self) -> list[Array]:
+        """Return independent rows of (23c) for each jump. The jumps lie in R*, so there are fewer than n a signal."""
         if self.Pis is None or len(self.edges) == 2:
             return []
         # theta's basis is orthonormal in the user's units, so ranks are decided in one that is so in the motions.
@@ -109,49 +136,58 @@ class PeakProgram:
         rows = [(self.Pis @ w).reshape(len(motions), -1).T @ Vh.T / sigma for w in at_jumps]
         return [split_rows(M, 10 * STAIRCASE)[0].T * sigma @ Vh for M in rows]
 
-    def _whitening(self, t: Array, ties: list[Array], k: int) -> Array:
-        """T such that theta_k = T phi_k makes all that acts on phi_k about as large as phi_k itself.
+    def _preconditioner(self, t: Array, continuity: list[Array], k: int) -> Array:
+        """Return T (s x s) such that, with theta_k = T phi_k, all that acts on phi_k is about as large as phi_k itself.
 
         On a short piece some directions of theta barely show in u, which would defeat the solver.
+
+        Args:
+            t: The grid's times on the piece.
+            continuity: The rows of (23c) at every jump.
+            k: The number of the piece.
         """
         s, w = len(self.Gammas), np.vstack([waves(t) for waves in self.signals])
         acting = [
             np.einsum("siq,tq->tis", self.Gammas, w).reshape(-1, s) / np.sqrt(2 * len(w)),  # an input has two rows
-            *(ties[j % len(ties)] for j in (k, k + 1) if ties),
+            *(continuity[j % len(continuity)] for j in (k, k + 1) if continuity),
             self.penalty[:, :s],
-            np.diag(1 / _reach(self.bound)),
+            np.diag(2 / (self.bound[1] - self.bound[0])),
         ]
         _, sigma, Vh = np.linalg.svd(np.vstack(acting), full_matrices=False)
         return Vh.T / np.where(sigma > _UNEXCITED * sigma[0], sigma, sigma[0] or 1.0)
 
-    def _equalities(self, ties: list[Array], changes: list[Array]) -> csr_array:
-        """The continuity conditions on the whitened variables, with orthonormal rows for each jump."""
-        s, pieces = len(self.Gammas), len(changes)
+    def _equalities(self, continuity: list[Array], preconditioners: list[Array]) -> csr_array:
+        """Return (23c) on the variables phi, with orthonormal rows for each jump."""
+        s, pieces = len(self.Gammas), len(preconditioners)
         blocks = [csr_array((0, s * pieces))]
-        for k, tie in enumerate(ties):
-            rows = np.linalg.qr(np.hstack([-tie @ changes[k - 1], tie @ changes[k]]).T)[0].T
+        for k, rows_at_jump in enumerate(continuity):
+            rows = np.linalg.qr(
+                np.hstack([-rows_at_jump @ preconditioners[k - 1], rows_at_jump @ preconditioners[k]]).T
+            )[0].T
             columns = np.arange(s * (k - 1), s * (k + 1)) % (s * pieces)
             layout = (rows.ravel(), np.tile(columns, len(rows)), 2 * s * np.arange(len(rows) + 1))
             blocks.append(csr_array(layout, shape=(len(rows), s * pieces)))
         return scipy.sparse.vstack(blocks, format="csr")
 
     def _solve_on_grid(self, cuts: list[Cuts], to_theta: csr_array, equalities: csr_array) -> tuple[Array, float]:
+        """Solve with these cuts, in the variables phi of thetas = to_theta @ phi. Return thetas and alpha."""
         import cvxpy as cp  # slow to import
 
         pieces, s = len(self.edges) - 1, len(self.Gammas)
         to_jump = to_theta - to_theta[np.roll(np.arange(pieces * s), s)]
         phi, alpha = cp.Variable(pieces * s), cp.Variable()
-        matrices, constants, walls = zip(*cuts, strict=True)
+        matrices, constants, hard = zip(*cuts, strict=True)
         rows = scipy.sparse.vstack(matrices) @ to_theta @ phi + np.concatenate(constants)
-        constraints = [rows <= alpha * (1.0 - np.concatenate(walls))]
+        constraints = [rows <= alpha * (1.0 - np.concatenate(hard))]
         if equalities.shape[0]:
             constraints.append(equalities @ phi == 0)
         for matrix, bounds in ((to_theta, self.bound), (to_jump, self.jump_bound)):
             for sign, bound in zip((-1, 1), np.tile(bounds, pieces), strict=True):
-                if (held := np.flatnonzero(np.isfinite(bound))).size:
-                    entries = matrix[held]
-                    scale = sign / np.maximum(np.abs(bound[held]), abs(entries).sum(axis=1) + np.finfo(float).tiny)
-                    constraints.append(scipy.sparse.diags_array(scale) @ entries @ phi <= scale * bound[held])
+                finite = np.flatnonzero(np.isfinite(bound))
+                if finite.size:
+                    entries = matrix[finite]
+                    scale = sign / np.maximum(np.abs(bound[finite]), abs(entries).sum(axis=1) + np.finfo(float).tiny)
+                    constraints.append(scipy.sparse.diags_array(scale) @ entries @ phi <= scale * bound[finite])
         costs = []
         if self.penalty.size:
             each = scipy.sparse.block_diag([scipy.sparse.coo_array(self.penalty[:, :s])] * pieces) @ to_theta
@@ -161,14 +197,9 @@ class PeakProgram:
         objective = cp.square(alpha) + sum(costs) if costs else cp.pos(alpha)
         program = cp.Problem(cp.Minimize(objective), constraints)
         try:
-            solve_program(program, f"the allocation; {_REMEDY}", **_SETTINGS)
+            solve_program(program, f"the allocation; {_SOLVER_REMEDY}", **_SOLVER_SETTINGS)
         except DesignError:
-            if self.walls.any() and program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-                raise OutOfReach from None
+            if self.hard.any() and program.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+                raise Infeasible from None
             raise
         return (to_theta @ phi.value).reshape(pieces, s), max(float(alpha.value), 0.0)
-
-
-def _reach(bounds: Array) -> Array:
-    """Half the room between a lower and an upper row."""
-    return (bounds[1] - bounds[0]) / 2

@@ -1,12 +1,19 @@
-"""From the regulator equations' solutions to the thetas of least peak, in units that suit the solver."""
+"""From the solutions of the regulator equations to a plan: the steady state on each piece of the period.
+
+All the steady states with e = 0 are x = Pi(theta) w, u = Gamma(theta) w, where::
+
+    Pi(theta) = Pi + sum_i theta_i Pis[i],    Gamma(theta) = Gamma + sum_i theta_i Gammas[i]        (9)
+
+This module states the search for the thetas as a `PeakProgram`, in units that suit the solver, and checks the answer.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.design.allocation.least_peak import OutOfReach, PeakProgram
-from orblocks.design.allocation.periodic import Waves, dimension, root_mean_square
+from orblocks.design.allocation.fourier_series import FourierSeries, dimension, root_mean_square
+from orblocks.design.allocation.least_peak import Infeasible, PeakProgram
 from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.errors import DesignError
@@ -18,37 +25,53 @@ from orblocks.problem import Problem
 _DEFAULT_PENALTY = 2e-5  # costs the paper's example about 0.01 % of its peak, and keeps theta moderate
 # Without continuity the feedback answers every jump, so large thetas that flatter u_ss make u itself worse.
 _DEFAULT_PENALTY_WITH_JUMPS = 3e-2
-_STATE_SHARE = 1e-3  # in the default penalty: just enough to settle a theta that moves x and no input
-_AIM = 5e-6  # the gap to the lower bound, in the user's units, that a summary's seven digits would not show
+_STATES_IN_PENALTY = 1e-3  # the weight of x against u: just enough to settle a theta that moves x and no input
+_PRINTED_GAP = 5e-6  # a gap to the lower bound, in the user's units, that a summary's seven digits do not show
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The steady state x = Pis[k] w, u = Gammas[k] w on piece k of each period, from `start` on."""
+    """The steady state x = Pis[k] w, u = Gammas[k] w on piece k of each period, from the time `start` on.
+
+    `waves` is the signal w(t) that it was made for. `thetas` has a row for each piece, Pis is pieces x n x q, and
+    Gammas is pieces x m x q.
+    """
 
     start: float
-    waves: Waves
+    waves: FourierSeries
     thetas: Array
     Pis: Array
     Gammas: Array
 
     @classmethod
-    def of(cls, start: float, waves: Waves, thetas: Array, solution: RegulatorSolution) -> "Plan":
+    def of(cls, start: float, waves: FourierSeries, thetas: Array, solution: RegulatorSolution) -> "Plan":
+        """Evaluate (9) for each row of `thetas`, in the basis of `solution`."""
         Pis, Gammas = (np.tensordot(thetas, basis, axes=1) for basis in solution.basis)
         return cls(start, waves, thetas, solution.Pi + Pis, solution.Gamma + Gammas)
 
     def controller(self, K: Array) -> Controller:
-        """The law of the first piece."""
+        """Return the law of the first piece, under the stabiliser K (m x n)."""
         return Controller.static(K, self.Gammas[0] + K @ self.Pis[0])
 
     def tops(self, edges: Array, ranges: Ranges) -> Array:
-        """The largest value of each side of the ranges, in the steady state."""
+        """Return the maximum over a period of each row of `ranges`. `edges` are the pieces' starts, and the period."""
         return self.waves.tops(ranges.sides @ self.Gammas, edges) + ranges.offsets
 
 
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """What is the same for every signal. `rstar` is in balanced units, and None where x_ss may jump."""
+    """All that the plans of one design have in common.
+
+    Args:
+        problem: The plant and its signals.
+        solution: The solutions of its regulator equations, with s parameters.
+        ranges: How the peak of u is measured.
+        edges: The start of each piece, and then the period.
+        rstar: A basis of R* in scaled units, for the continuity condition; None if the steady state may jump.
+        bound: The lower and the upper bounds on theta, 2 x s.
+        jump_bound: Those on its jumps.
+        regularization: The pair (eps1, eps2) of (24), or None for the default penalty.
+    """
 
     problem: Problem
     solution: RegulatorSolution
@@ -58,10 +81,9 @@ class Planner:
     bound: Array
     jump_bound: Array
     regularization: Array | None
-    """(eps1, eps2), or None for the default penalty."""
 
-    def plans(self, signals: dict[float, Waves]) -> tuple[tuple[Plan, ...], float]:
-        """(a plan for each signal, the lower bound of their peak).
+    def plans(self, signals: dict[float, FourierSeries]) -> tuple[tuple[Plan, ...], float]:
+        """Return a plan for each signal, which `signals` holds by its start, and the lower bound on their peak.
 
         One piece is a time-invariant law, so one theta serves all the signals. A schedule is made anew for each.
         """
@@ -76,19 +98,23 @@ class Planner:
                 self._require_continuous(plan)
         return tuple(plans), lower_bound
 
-    def _per_state(self) -> Array:
-        """The factors that make the states balanced, and about as large as inputs in units of their ranges."""
+    def _state_scale(self) -> Array:
+        """Return a column of factors that make the states about as large as the inputs in units of their ranges."""
         plant = self.problem.balanced
         return 1 / (np.exp(np.log(self.ranges.widths / plant.u).mean()) * plant.x[:, None])
 
-    def _least_peak(self, signals: Sequence[Waves]) -> tuple[Array, float]:
+    def _least_peak(self, signals: Sequence[FourierSeries]) -> tuple[Array, float]:
+        """Return the thetas (pieces x s) that serve all these signals best, and the lower bound on their peak."""
         problem, solution, ranges, pieces = self.problem, self.solution, self.ranges, len(self.edges) - 1
-        F, per_input, per_state = root_mean_square(signals), 1 / ranges.widths[:, None], self._per_state()
+        F = root_mean_square(signals)
+        input_scale, state_scale = 1 / ranges.widths[:, None], self._state_scale()
         if not F.any():
             return np.clip(np.zeros((pieces, solution.dof)), *self.bound), 0.0
 
-        def motions(Pis: Array, Gammas: Array, share: float) -> Array:
-            return (np.concatenate([share * per_state * Pis, per_input * Gammas], axis=1) @ F).reshape(len(Pis), -1)
+        def motions(Pis: Array, Gammas: Array, state_weight: float) -> Array:
+            """Return a row for each steady state, whose norm is the root mean square of its scaled x and u."""
+            stacked = np.concatenate([state_weight * state_scale * Pis, input_scale * Gammas], axis=1)
+            return (stacked @ F).reshape(len(Pis), -1)
 
         # The directions of theta that the signals do not excite show in u only as rounding, which the solver would
         # exploit. How many they do excite is known: one for each spare input and each dimension that w moves in.
@@ -98,20 +124,21 @@ class Planner:
 
         # The least-norm solution depends on the units, and may be far from the optimum. So the program is put about
         # the solution of least mean square in units of the ranges, and scaled by that one's peak.
-        squares = motions(Pis, Gammas, _STATE_SHARE).T
-        at_zero = motions(solution.Pi[None], solution.Gamma[None], _STATE_SHARE)[0]
+        squares = motions(Pis, Gammas, _STATES_IN_PENALTY).T
+        at_zero = motions(solution.Pi[None], solution.Gamma[None], _STATES_IN_PENALTY)[0]
         size, jump_penalty = (0.0, 0.0) if self.regularization is None else np.sqrt(self.regularization)
         ridge = np.vstack([squares @ V, size * V])
         lengths = np.linalg.norm(ridge, axis=0)
         centre = V @ (np.linalg.lstsq(ridge / lengths, np.pad(-at_zero, (0, len(V))))[0] / lengths)
         centre = np.clip(centre, *self.bound)
         Gamma = ranges.sides @ (solution.Gamma + np.tensordot(centre, Gammas, axes=1))
-        unit = max(np.abs(ranges.offsets).max(), np.linalg.norm(at_zero + squares @ centre)) or 1.0
+        at_centre = at_zero + squares @ centre
+        unit = max(np.abs(ranges.offsets).max(), np.linalg.norm(at_centre)) or 1.0
 
         if self.regularization is None:
             # (24) in a norm that no units alter: the mean square of a piece's u and x, if it lasted the period.
             weight = _DEFAULT_PENALTY if self.rstar is not None else _DEFAULT_PENALTY_WITH_JUMPS
-            triangle = np.linalg.qr(np.column_stack([squares, at_zero + squares @ centre]))[1][: solution.dof]
+            triangle = np.linalg.qr(np.column_stack([squares, at_centre]))[1][: solution.dof]
             penalty = np.sqrt(weight / pieces) * triangle
         else:
             penalty = size * np.column_stack([np.eye(solution.dof), centre])[: solution.dof if size else 0]
@@ -121,31 +148,32 @@ class Planner:
             Gamma=Gamma / unit,
             Gammas=ranges.sides @ Gammas / unit,
             offsets=ranges.offsets / unit,
-            walls=ranges.walls,
-            Pis=None if self.rstar is None else self.rstar.T @ (per_state * Pis) / unit,
+            hard=ranges.hard,
+            Pis=None if self.rstar is None else self.rstar.T @ (state_scale * Pis) / unit,
             bound=self.bound - centre,
             jump_bound=self.jump_bound,
             penalty=penalty / unit,
             jump_penalty=jump_penalty / unit,
         )
         try:
-            thetas, alpha = program.solve(aim=_AIM / unit)
-        except OutOfReach:
-            names = [problem.input_names[i] for i in np.flatnonzero(ranges.sides[ranges.walls].any(axis=0))]
+            thetas, alpha = program.solve(wanted_gap=_PRINTED_GAP / unit)
+        except Infeasible:
+            names = [problem.input_names[i] for i in np.flatnonzero(ranges.sides[ranges.hard].any(axis=0))]
+            bounded = " within the bound on theta" if np.isfinite(self.bound).any() else ""
             raise DesignError(
                 f"the limits of {', '.join(names)} allow one sign only, and no steady state with e = 0 keeps to them"
-                f"{' within the bound on theta' * bool(np.isfinite(self.bound).any())}; widen those limits past "
-                "zero, or choose signals that these inputs can hold"
+                f"{bounded}; widen those limits past zero, or choose signals that these inputs can hold"
             ) from None
         return np.clip(centre + thetas, *self.bound), alpha * unit
 
     def _require_continuous(self, plan: Plan) -> None:
-        """Condition (14), on the schedule that is returned."""
-        w, Pis = plan.waves(self.edges[:-1]), self._per_state() * plan.Pis
+        """Refuse a plan whose steady state jumps, and so breaks condition (14)."""
+        w, Pis = plan.waves(self.edges[:-1]), self._state_scale() * plan.Pis
         after, before = np.einsum("knq,kq->kn", Pis, w), np.einsum("knq,kq->kn", np.roll(Pis, 1, axis=0), w)
         inputs = plan.Gammas / self.ranges.widths[:, None] @ plan.waves.root_mean_square()
         size = max(np.abs(after).max(), np.abs(inputs).max(axis=(1, 2)).min())
-        if (miss := np.abs(after - before).max()) > STEADY_STATE * size:
+        miss = np.abs(after - before).max()
+        if miss > STEADY_STATE * size:
             raise DesignError(
                 f"the solver failed to keep the steady state continuous (relative jump {miss / size:.1e}); "
                 "give a smaller bound, or leave bound out"

@@ -1,8 +1,9 @@
-"""The stabiliser of an allocation. By default: of a few optimal gains of one speed, the one that spares the inputs.
+"""The stabiliser K of an allocation.
 
-A friend of R* hides every change of theta from e, but must do so with whatever direct effect the inputs have on e.
-Where that is weak, as between nearly parallel inputs, its gain is huge. So each gain is judged by the peak of the
-input that it really asks for, and a friend is insisted on only where the steady state jumps.
+By Theorem 1, any stabilising K will do if the steady state is continuous. If it jumps, K must be a friend of R*, which
+hides every change of theta from e. But a friend has to work with whatever direct effect the inputs have on e. Where
+that is weak, as between nearly parallel inputs, its gain is huge. So by default a few gains of the same bandwidth are
+made, friends and plain LQR gains, and each is judged by the peak of the input that it really asks for.
 """
 
 import contextlib
@@ -25,14 +26,18 @@ from orblocks.linalg.subspaces import Nulling
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
 
-_FRIENDSHIP = 3.0  # where no limits are stated, a friend of R* is worth up to this many times the others' peak
+_FRIEND_PEAK_RATIO = 3.0  # where no limits are stated, a friend of R* is worth up to this many times the others' peak
 _LEAST_MARGIN = 0.1  # a friend with less rests on inputs that cancel each other, and would draw a warning
-_EFFORTS = (4.0, 16.0, 64.0, 256.0)  # factors on the inputs' weight; the last slows an integrator 16 times
+_INPUT_WEIGHTS = (4.0, 16.0, 64.0, 256.0)  # factors on the inputs' weight; the last slows an integrator 16 times
 
 
 @dataclass(frozen=True, eq=False)
 class Stabiliser:
-    """The user's tuning; the inputs' ranges, where they are stated; and the pace of the default weights."""
+    """How the stabiliser is tuned. A design keeps this, so that its baselines are tuned alike.
+
+    `K`, `poles`, `Qx` and `Ru` are the arguments of `design_allocation`. `widths` are the inputs' ranges, if limits are
+    stated, and `bandwidth` is what the default weights aim at.
+    """
 
     problem: Problem
     widths: Array | None
@@ -40,13 +45,22 @@ class Stabiliser:
     poles: PolesLike | None
     Qx: MatrixLike | None
     Ru: MatrixLike | None
-    pace: TargetBandwidth
+    bandwidth: TargetBandwidth
 
-    def gain(self, peak_of: Callable[[Array], float], *, jumps: bool, timed: bool, room: bool) -> Array:
-        """`peak_of` judges a gain. If `timed`, the speed is the user's. `room`: the steady state fits the limits."""
-        problem, plant = self.problem, self.pace.system
+    def gain(
+        self, peak_of: Callable[[Array], float], *, jumps: bool, fixed_speed: bool, steady_state_fits: bool
+    ) -> Array:
+        """Return K (m x n): the user's, or else the default gain with the lowest peak.
+
+        Args:
+            peak_of: Returns the peak of u under a gain, transient included.
+            jumps: Whether the steady state jumps, so that K must be a friend of R*.
+            fixed_speed: Whether the user asked for a settling time, which must not be traded for a lower peak.
+            steady_state_fits: Whether the steady state is within the limits, so that a slower loop may be too.
+        """
+        problem, plant = self.problem, self.bandwidth.system
         if given(self.K, self.poles, self.Qx, self.Ru):
-            K = feedback_gain(plant, self.K, self.poles, self.Qx, self.Ru, self.pace.state_weight)
+            K = feedback_gain(plant, self.K, self.poles, self.Qx, self.Ru, self.bandwidth.state_weight)
             if jumps and not is_friend(plant, structure(plant), K):
                 raise DesignError(
                     "with continuous=False the stabiliser must be a friend of R*, or every jump would show in e; "
@@ -57,42 +71,45 @@ class Stabiliser:
 
         def friend() -> tuple[float, Array]:
             nulling = structure(plant)
-            return _least([partial(self._friend, each, nulling) for each in systems], peak_of)
+            return _lowest_peak([partial(self._friend, each, nulling) for each in systems], peak_of)
 
-        def optimal(effort: float) -> tuple[float, Array]:
-            return _least([partial(self._optimal, each, effort) for each in systems], peak_of)
+        def lqr(input_weight: float) -> tuple[float, Array]:
+            return _lowest_peak([partial(self._lqr, each, input_weight) for each in systems], peak_of)
 
-        if jumps or timed:  # one kind of gain, so that the settling time follows the pace
-            return (friend() if jumps else optimal(1.0))[1]
-        peak, K = optimal(1.0)
+        if jumps:
+            return friend()[1]
+        peak, K = lqr(1.0)
+        if fixed_speed:  # one kind of gain, so that the settling time follows the bandwidth
+            return K
         with contextlib.suppress(DesignError):
-            found = friend()
-            spares = found[0] <= peak * (_FRIENDSHIP if self.widths is None else 1.0)
-            if spares and disk_margin(problem, Controller.static(found[1], np.zeros((problem.m, 0)))) >= _LEAST_MARGIN:
-                peak, K = found
-        if self.widths is not None and room and peak > 1:  # a slower loop, but only if that keeps within the limits
-            for effort in _EFFORTS:
+            friend_peak, friend_K = friend()
+            cheap = friend_peak <= peak * (_FRIEND_PEAK_RATIO if self.widths is None else 1.0)
+            if cheap and disk_margin(problem, Controller.static(friend_K, np.zeros((problem.m, 0)))) >= _LEAST_MARGIN:
+                peak, K = friend_peak, friend_K
+        if self.widths is not None and steady_state_fits and peak > 1:
+            for input_weight in _INPUT_WEIGHTS:  # a slower loop is taken only if it keeps within the limits
                 with contextlib.suppress(DesignError):
-                    if (found := optimal(effort))[0] <= 1:
-                        return found[1]
+                    slower_peak, slower_K = lqr(input_weight)
+                    if slower_peak <= 1:
+                        return slower_K
         return K
 
     def gain_of(self, square: ScaledSystem, kept: Array) -> Array:
-        """For the plant with only the `kept` inputs, tuned alike. A given K says nothing of that plant."""
+        """Return a gain for the plant `square`, which has only the inputs `kept`. A given K does not apply to it."""
         Ru = None if self.Ru is None else as_weight("Ru", self.Ru, self.problem.m)[np.ix_(kept, kept)]
-        pace = replace(self.pace, system=self.pace.suited(square))
-        return feedback_gain(pace.system, None, self.poles, self.Qx, Ru, pace.state_weight)
+        bandwidth = replace(self.bandwidth, system=self.bandwidth.suited(square))
+        return feedback_gain(bandwidth.system, None, self.poles, self.Qx, Ru, bandwidth.state_weight)
 
     def _friend(self, system: ScaledSystem, nulling: Nulling) -> Array:
-        return friend_gain(system, _rescaled(nulling, system.u / self.pace.system.u), self.pace.rates)
+        return friend_gain(system, _rescaled(nulling, system.u / self.bandwidth.system.u), self.bandwidth.rates)
 
-    def _optimal(self, system: ScaledSystem, effort: float) -> Array:
-        weight = replace(self.pace, system=system).state_weight()
-        return system.gain(solve_lqr(system.A, system.B, weight, effort * np.eye(len(system.u)))[0])
+    def _lqr(self, system: ScaledSystem, input_weight: float) -> Array:
+        weight = replace(self.bandwidth, system=system).state_weight()
+        return system.gain(solve_lqr(system.A, system.B, weight, input_weight * np.eye(len(system.u)))[0])
 
 
-def _least(makers: list[partial[Array]], peak_of: Callable[[Array], float]) -> tuple[float, Array]:
-    """(peak, gain) of the best gain that can be made."""
+def _lowest_peak(makers: list[partial[Array]], peak_of: Callable[[Array], float]) -> tuple[float, Array]:
+    """Make each gain that can be made, and return the lowest peak and its gain."""
     gains, failures = [], []
     for make in makers:
         try:
@@ -105,13 +122,13 @@ def _least(makers: list[partial[Array]], peak_of: Callable[[Array], float]) -> t
 
 
 def _in_units(plant: ScaledSystem, widths: Array) -> ScaledSystem:
-    """The plant with each input measured by its range, so that an optimal gain loads each by what it can give."""
+    """Return the plant with each input in units of its range, so that LQR loads each by what it can give."""
     factors = widths / plant.u / (widths / plant.u).max()
     return replace(plant, B=plant.B * factors, D=plant.D * factors, u=plant.u * factors)
 
 
 def _rescaled(nulling: Nulling, factors: Array) -> Nulling:
-    """The same subspaces, and the least friend, for inputs whose units are `factors` times as large."""
+    """Return the same subspaces, with the friend of least norm, for inputs in units `factors` times as large."""
     if (factors == 1).all():
         return nulling
     free, K = np.linalg.qr(nulling.free / factors[:, None])[0], nulling.K / factors[:, None]

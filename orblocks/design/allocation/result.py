@@ -13,7 +13,7 @@ from orblocks.analysis.verification import verify
 from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.allocation.stabiliser import Stabiliser
-from orblocks.design.allocation.transient import Transients
+from orblocks.design.allocation.transient import ModalLoop
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.design.result import Design, Stored
 from orblocks.errors import DesignError, counted
@@ -31,7 +31,7 @@ _MOST_BASELINES = 200  # each takes a Riccati equation, and a row in a table
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AllocationDesign(Design):
-    """u = -K (x - Pis[k] w) + Gammas[k] w on piece k, which starts at times[k] of each period.
+    """The law u = -K (x - Pis[k] w) + Gammas[k] w on piece k, which starts at times[k] of each period.
 
     Peaks are relative to the limits: at most 1 is within them. Without limits they are in the inputs' own units.
     """
@@ -44,7 +44,7 @@ class AllocationDesign(Design):
     Pis: Array
     Gammas: Array
     limits: Array
-    """Each input's room on its wider side."""
+    """For each input, the distance from zero, or from the nearer end of a range without it, to the further limit."""
     lower_bound: float
     """No schedule within the same bounds, and with no larger penalty, has a lower `peak`."""
     continuous: bool
@@ -62,27 +62,27 @@ class AllocationDesign(Design):
 
     @cached_property
     def peak(self) -> float:
-        """That of the steady-state input Gammas[k] w(t), over continuous time and all the problem's set points."""
+        """The peak of the steady-state input Gammas[k] w(t), over continuous time and all the problem's set points."""
         return steady_peak(self.plans, self._edges, self._ranges)
 
     @cached_property
     @guarded
     def input_peak(self) -> float:
-        """That of u itself once it is periodic. Without continuity the feedback adds to `peak`."""
-        return self.peak if self.continuous or len(self.times) == 1 else self._transients().periodic_peak(self.plans)
+        """The peak of u itself once it is periodic. Without continuity the feedback adds to `peak`."""
+        return self.peak if self.continuous or len(self.times) == 1 else self._modal_loop().periodic_peak(self.plans)
 
     @cached_property
     @guarded
     def transient_peak(self) -> float:
-        """That of the u which the law asks for from x0 on, through the problem's changes, if nothing is clipped."""
-        return self._transients().peak_from(self.problem.x0, self.plans)
+        """The peak of the u that the law asks for from x0 on, through the problem's changes, before any clipping."""
+        return self._modal_loop().peak_from(self.problem.x0, self.plans)
 
     @property
     def _edges(self) -> Array:
         return np.append(self.times, self.period)
 
-    def _transients(self) -> Transients:
-        return Transients(self.problem, self.K, self._edges, self._ranges)
+    def _modal_loop(self) -> ModalLoop:
+        return ModalLoop(self.problem, self.K, self._edges, self._ranges)
 
     @guarded
     def baselines(self) -> dict[str, "AllocationDesign"]:
@@ -103,8 +103,10 @@ class AllocationDesign(Design):
             if only.unsolvable or not only.residual <= RESIDUAL or not assumptions.stabilisable(square).holds:
                 continue
             widen = np.eye(m)[:, kept]
+            # The basis is orthonormal, and orthogonal to the least-norm solution, so theta is a projection.
             theta = np.tensordot(np.concatenate(self.solution.basis, axis=1), np.vstack([only.Pi, widen @ only.Gamma]))
-            name = f"without input{'s' * (m - p > 1)} " + ", ".join(str(i + 1) for i in unused)
+            numbers = ", ".join(str(i + 1) for i in unused)
+            name = f"without inputs {numbers}" if len(unused) > 1 else f"without input {numbers}"
             try:
                 found.append(self._constant(name, theta, widen @ self._stabiliser.gain_of(square, kept), unused))
             except DesignError:
@@ -112,6 +114,7 @@ class AllocationDesign(Design):
         return {design._baseline: design for design in found}
 
     def _constant(self, name: str, theta: Array, K: Array, unused: tuple[int, ...]) -> "AllocationDesign":
+        """Return the baseline `name`, with one theta throughout, the stabiliser K, and the inputs `unused` at zero."""
         plans = tuple(Plan.of(plan.start, plan.waves, theta[None, :], self.solution) for plan in self.plans)
         for plan in plans:
             plan.Gammas[:, list(unused)] = 0.0
@@ -179,15 +182,17 @@ class AllocationDesign(Design):
         def spell(peak: float, digits: int) -> str:
             if not self._ranges.relative:
                 return f"{peak:.{digits}g}"
-            return f"{peak:.{digits}g} of the limits" + ", so an actuator saturates" * (peak > 1)
+            saturates = ", so an actuator saturates" if peak > 1 else ""
+            return f"{peak:.{digits}g} of the limits{saturates}"
 
         if len(self.times) == 1:
-            schedule = f"one piece{f' ({self._baseline})' * bool(self._baseline)}, which regulates for any w0"
+            name = f" ({self._baseline})" if self._baseline else ""
+            schedule = f"one piece{name}, which regulates for any w0"
         else:
             kind = "continuous" if self.continuous else "discontinuous"
             schedule = f"{len(self.times)} pieces in the period {self.period:.6g}, {kind}, for any multiple of w0"
-            if changes := len(self.plans) - 1:
-                schedule += f"; planned again at {counted(changes, 'change')}"
+            if len(self.plans) > 1:
+                schedule += f"; planned again at {counted(len(self.plans) - 1, 'change')}"
         bound = "" if self._baseline else f" (lower bound {self.lower_bound:.7g})"
         facts = {"schedule": schedule, "free parameters": str(self.solution.dof)}
         facts["steady-state peak"] = spell(self.peak, 7) + bound
@@ -197,5 +202,5 @@ class AllocationDesign(Design):
 
 
 def steady_peak(plans: tuple[Plan, ...], edges: Array, ranges: Ranges) -> float:
-    """The peak of the steady-state input under the worst of the plans."""
+    """Return the peak of the steady-state input under the worst of the plans, whose pieces have these edges."""
     return ranges.peak(np.max([plan.tops(edges, ranges) for plan in plans], axis=0))
