@@ -27,6 +27,7 @@ def flags_by_name() -> dict[str, str]:
     for name in ("settling_time", "overshoot", "margin", "order", "latency", "outputs", "variable"):
         flags[name] = values.flag(name)
     flags["dt"] = "--clock"  # In a study, --dt is the time between the samples of a figure.
+    flags["precision"] = "without --float"
     return flags
 
 

@@ -26,7 +26,7 @@ def save(problem: Problem | Saved, path: AnyPath, *, precision: str = "double") 
     if ending_of(as_path(path), DESIGN_ENDINGS) == ".c":
         if not isinstance(problem, Design):
             raise ModelError(
-                "C code is made from a design on a clock, which is verified on its problem; save "
+                "C code is made from a sampled design, which is verified on its problem; save "
                 "design_regulator(problem, dt=) or design.sampled(dt)"
             )
         write_c(problem, path, precision)

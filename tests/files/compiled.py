@@ -46,15 +46,15 @@ class Compiled:
         return u.astype(float)
 
 
-def close_loop(problem, controller, step, ticks):
-    """(e, u) just before each tick, with the plant stepped exactly and `step` called as the header says."""
+def close_loop(problem, controller, step, samples):
+    """(e, u) just before each sample, with the plant stepped exactly and `step` called as the header says."""
     A, B, _ = problem.with_exosystem()
     size, m = B.shape
     hold = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, size + m))]]) * controller.dt)[:size]
     state = np.concatenate([problem.x0, problem.w0])
     u = np.zeros(m) if problem.limits is None else np.clip(0, problem.limits.lower, problem.limits.upper)
     waiting, errors, inputs = [u] * controller.latency, [], []
-    for _ in range(ticks):
+    for _ in range(samples):
         x, w = state[: problem.n], state[problem.n :]
         e, y = problem.C @ x + problem.D @ u + problem.Q @ w, problem.Cm @ x + problem.Dm @ u + problem.Qm @ w
         errors.append(e)

@@ -63,15 +63,15 @@ DESIGNS = {
 @pytest.mark.filterwarnings("ignore::orblocks.DesignWarning")
 @pytest.mark.parametrize("name", DESIGNS)
 def test_the_compiled_loop_is_the_simulated_one(name, tmp_path):
-    design, ticks = DESIGNS[name](), 600
+    design, samples = DESIGNS[name](), 600
     problem, c = design.problem, design.controller
-    run = orb.simulate(orb.closed_loop(problem, design), ticks * c.dt, c.dt)
+    run = orb.simulate(orb.closed_loop(problem, design), samples * c.dt, c.dt)
     for precision, tolerance in (("double", 1e-9), ("float", 2e-4)):
-        found = close_loop(problem, c, Compiled(design, tmp_path, precision), ticks)
-        for signal, wanted in zip(found, (run["plant.e"][:ticks], run["plant.u"][:ticks]), strict=True):
+        found = close_loop(problem, c, Compiled(design, tmp_path, precision), samples)
+        for signal, wanted in zip(found, (run["plant.e"][:samples], run["plant.u"][:samples]), strict=True):
             assert np.abs(signal - wanted).max() <= tolerance * np.abs(wanted).max()
     if name == "saturating":
-        assert 10 < (found[1] == 24).sum() < ticks / 2 and abs(found[0][-1, 0]) < 1e-4
+        assert 10 < (found[1] == 24).sum() < samples / 2 and abs(found[0][-1, 0]) < 1e-4
 
 
 def test_resonators_hold_their_harmonics_in_single_precision(tmp_path):
@@ -82,7 +82,7 @@ def test_resonators_hold_their_harmonics_in_single_precision(tmp_path):
     assert float(re.search(r"margin +([\d.]+)", code.header)[1]) == pytest.approx(orb.margins(design).disk, rel=0.01)
 
 
-def test_an_integrator_does_not_stall_on_a_fast_clock(tmp_path):
+def test_an_integrator_does_not_stall_at_a_short_sample_time(tmp_path):
     design = orb.design_low_gain_regulator(orb.Problem.tracking((-1, 1, 1), 1)).sampled(1e-5)
     gain = (design.controller.C @ design.controller.B).item()
     code = Compiled(design, tmp_path, "float")
@@ -202,7 +202,7 @@ def test_an_anti_windup_of_another_structure_is_refused(tmp_path):
         orb.save(with_law(design, limited=dataclasses.replace(limited, A=limited.A + 0.01)), tmp_path / "r.c")
 
 
-def test_a_period_of_more_ticks_than_c_counts_is_refused(tmp_path):
+def test_a_period_of_more_samples_than_c_counts_is_refused(tmp_path):
     with pytest.raises(orb.DesignError, match="too many to count"):
         orb.save(with_law(specimen("sampled schedule"), dt=1e-10), tmp_path / "r.c")
 
@@ -233,7 +233,7 @@ def test_bad_arguments_are_named(tmp_path):
         (design, 'r".c', "double", "cannot #include"),
         (design, "r??-.c", "double", "cannot #include"),
         (design, "r\n.c", "double", "cannot #include"),
-        (spare(), "r.c", "double", "from a design on a clock"),
+        (spare(), "r.c", "double", "from a sampled design"),
     ):
         with pytest.raises(orb.ModelError, match=message):
             orb.save(thing, tmp_path / name, precision=precision)
@@ -273,7 +273,7 @@ def test_names_stay_inside_comments_and_identifiers(stem, prefix, tmp_path):
 def test_the_header_says_how_to_call(tmp_path):
     header = Compiled(specimen("clocked regulator"), tmp_path).header
     text = " ".join(header.replace("\n *", " ").split())
-    for words in ("applies it 1 tick later", "v[0] e: speed [rad/s], measured MINUS", "voltage [V], within +-24"):
+    for words in ("applies it 1 sample later", "v[0] e: speed [rad/s], measured MINUS", "voltage [V], within +-24"):
         assert words in text
     assert "#define REGULATOR_DT 0.0005 " in header and "#define REGULATOR_LATENCY 1 " in header
 

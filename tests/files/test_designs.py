@@ -131,7 +131,7 @@ def test_classes_can_be_reshaped_and_merged_without_a_change_of_the_file(monkeyp
     assert all(np.array_equal(new.variables[name], value) for name, value in old.variables.items())
 
 
-def test_a_matlab_user_finds_the_law_and_its_clock_at_the_top(tmp_path):
+def test_a_matlab_user_finds_the_law_and_its_sample_time_at_the_top(tmp_path):
     def saved(name):
         orb.save(specimen(name), tmp_path / "d.mat")
         return scipy.io.loadmat(tmp_path / "d.mat")

@@ -1,1 +1,5 @@
-"""A sampled design as C99: `law` is what is computed, `rounding` verifies it, and `header` and `source` spell it."""
+"""A sampled design as C99.
+
+`modal_form` is what the code computes, `rounding` verifies the loop with the rounded coefficients, and `program`
+gathers the two. `header` and `source` make the text of the two files, and `writing` saves them.
+"""

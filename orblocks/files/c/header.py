@@ -6,7 +6,7 @@ import numpy as np
 
 from orblocks.errors import counted
 from orblocks.files.c.program import Program
-from orblocks.files.c.spelling import comment, constants
+from orblocks.files.c.text import comment, constants, signed_terms
 from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
@@ -15,12 +15,12 @@ _MOST_TERMS = 6  # of a formula that describes a signal
 
 
 def header(program: Program, stamp: str) -> str:
-    """The text. `stamp` ties it to its source file."""
+    """The text of the header. `stamp` is the checksum that ties it to its source file."""
     name, macro, real = program.prefix, program.prefix.upper(), program.precision.name
-    problem, law = program.design.problem, program.law
+    problem = program.design.problem
     readings = [pair for signal in program.controller.inputs for pair in _signals(problem, signal)]
     step = (
-        f"One tick: reads v[{macro}_READINGS] and writes u[{macro}_COMMANDS]. Returns 0; or 1 where a reading that "
+        f"One sample: reads v[{macro}_READINGS] and writes u[{macro}_COMMANDS]. Returns 0; or 1 where a reading that "
         "it uses is NaN or infinite, or the arithmetic overflows. Then z is left as it was, and u repeats the last "
         f"command. If that goes on, stop the plant, and call {name}_init before starting again."
     )
@@ -33,15 +33,15 @@ def header(program: Program, stamp: str) -> str:
 extern "C" {{
 #endif
 
-#define {macro}_DT {program.precision.literal(program.dt)} /* between ticks */
-#define {macro}_LATENCY {program.controller.latency} /* ticks from reading v to applying u */
+#define {macro}_DT {program.precision.literal(program.dt)} /* the sample time */
+#define {macro}_LATENCY {program.controller.latency} /* samples from reading v to applying u */
 #define {macro}_READINGS {len(readings)} /* entries of v */
 #define {macro}_COMMANDS {problem.m} /* entries of u */
-#define {macro}_ORDER {len(law.F)} /* entries of z */
+#define {macro}_ORDER {len(program.form.F)} /* entries of z */
 
-{_places("v", f"{macro}_V", [label for label, _ in readings])}
+{_indices("v", f"{macro}_V", [label for label, _ in readings])}
 
-{_places("u", f"{macro}_U", problem.input_names)}
+{_indices("u", f"{macro}_U", problem.input_names)}
 
 /* All that one regulator remembers. Several may run side by side. */
 typedef struct {name}_state {{
@@ -63,55 +63,55 @@ int {name}_step({name}_state *state, const {real} *v, {real} *u);
 
 
 def _overview(program: Program, readings: list[str]) -> str:
-    design, law, latency, dt = program.design, program.law, program.controller.latency, program.dt
-    problem, step = design.problem, f"{program.prefix}_step"
-    timing = "Apply u at once, and hold it until the next tick."
+    """The opening comment: the timing, the meaning of each signal, and the figures of the loop."""
+    form, latency, dt = program.form, program.controller.latency, program.dt
+    step = f"{program.prefix}_step"
+    timing = "Apply u at once, and hold it until the next sample."
     if latency:
         timing = (
-            f"{step} does NOT delay u: the caller applies it {counted(latency, 'tick')} later, at "
-            f"t = (k + {latency}) dt, and holds it for one tick. The time that converting and computing take is part "
-            "of that latency. Until the first u is due, apply 0, or the limit nearest to it."
+            f"{step} does NOT delay u: the caller applies it {counted(latency, 'sample')} later, at "
+            f"t = (k + {latency}) dt, and holds it for one sample time. The time that converting and computing take "
+            "is part of that latency. Until the first u is due, apply 0, or the limit nearest to it."
         )
-    commands = [
-        name + f", within {Limits(law.lower[[i]], law.upper[[i]])}" * bool(np.isfinite([low, high]).any())
-        for i, (name, low, high) in enumerate(zip(problem.input_names, law.lower, law.upper, strict=True))
-    ]
+    signals = {f"v[{i}]": meaning for i, meaning in enumerate(readings)}
+    for i, name in enumerate(program.design.problem.input_names):
+        signals[f"u[{i}]"] = f"{name}, within {Limits(form.lower[[i]], form.upper[[i]])}" if form.limited[i] else name
     schedule = ""
     if program.ends:
         schedule = (
-            f"The gain on w follows a schedule of {len(program.ends)} pieces in {program.ends[-1]} ticks. It holds "
+            f"The gain on w follows a schedule of {len(program.ends)} pieces in {program.ends[-1]} samples. It holds "
             "only if, at the first step, w has the values above or a multiple of them."
         )
-    guarded = len(law.F) - law.order
-    facts = {
+    added = len(form.F) - form.order
+    figures = {
         "dt": f"{dt!r} in the model's unit of time: {1 / dt:g} Hz, if that is the second",
-        "latency": counted(latency, "tick"),
-        **program.findings,
-        "rounding": f"each operation adds noise of up to {np.finfo(program.precision.kind).eps / 2:.0e} of its result",
-        "states": f"{law.order}" + f", and {guarded} of anti-windup" * bool(guarded),
-        "cost": f"at most {counted(law.products, 'multiplication')} a step",
+        "latency": counted(latency, "sample"),
+        **program.figures,
+        "rounding": f"each operation adds noise of up to {np.finfo(program.precision.dtype).eps / 2:.0e} of its result",
+        "states": f"{form.order}, and {added} of anti-windup" if added else f"{form.order}",
+        "cost": f"at most {counted(form.products, 'multiplication')} a step",
     }
     return comment(
         f"{program.prefix}: generated by orblocks. Do not edit; save the design again.",
-        f"{getattr(design, 'method', design.title)}.",
-        f"At each tick t = k dt, read v and call {step}. {timing}",
-        {f"v[{i}]": text for i, text in enumerate(readings)} | {f"u[{i}]": text for i, text in enumerate(commands)},
+        f"{getattr(program.design, 'method', program.design.title)}.",
+        f"At each sample t = k dt, read v and call {step}. {timing}",
+        signals,
         schedule,
         "Signals are in the model's units; for a linearised model, they count from its operating point. There is no "
         f"sign to add. These figures are for the model's loop, with the coefficients as {program.precision.name} "
         "holds them:",
-        facts,
+        figures,
     )
 
 
 def _signals(problem: Problem, signal: str) -> list[tuple[str, str]]:
-    """(a short name, the meaning) of each entry."""
+    """A short name and the meaning of each entry of a signal, which is "x", "w", "r", "e" or "y"."""
     w = [f"w[{i}]" for i in range(problem.q)]
     if signal == "x":
         return [(f"x {name}", f"x: the state {name}") for name in problem.state_names]
     if signal == "w":
         return [
-            (f"w {i}", f"{w[i]}: a state of the signals, from {start:g} at t = 0, with the rate {_formula(row, w)}")
+            (f"w {i}", f"{w[i]}: a state of the exosystem, from {start:g} at t = 0, with the rate {_formula(row, w)}")
             for i, (start, row) in enumerate(zip(problem.w0, problem.S, strict=True))
         ]
     if signal == "r":
@@ -124,23 +124,28 @@ def _signals(problem: Problem, signal: str) -> list[tuple[str, str]]:
 
 
 def _formula(row: Array, names: Sequence[str]) -> str:
-    factors = {i: "" if abs(x) == 1 else f"{abs(x):g} " for i, x in enumerate(row) if x}
-    terms = [f"{'-' if row[i] < 0 else '+'} {factor}{names[i]}" for i, factor in factors.items()]
-    return " ".join(terms[:_MOST_TERMS]).removeprefix("+ ") + " + ..." * (len(terms) > _MOST_TERMS) or "0"
+    """Write row @ names for a comment, such as "2 speed - current"."""
+    terms = signed_terms(row, names, "{:g}".format)
+    if len(terms) > _MOST_TERMS:
+        terms[_MOST_TERMS:] = ["+ ..."]
+    return " ".join(terms).removeprefix("+ ") or "0"
 
 
-def _places(vector: str, prefix: str, names: Sequence[str]) -> str:
+def _indices(vector: str, prefix: str, names: Sequence[str]) -> str:
+    """An enum that names each entry of a vector."""
     entries = ",\n".join(f"    {constant} = {i}" for i, constant in enumerate(constants(prefix, names)))
-    return f"/* Places in {vector}. */\nenum {{\n{entries}\n}};"
+    return f"/* Indices into {vector}. */\nenum {{\n{entries}\n}};"
 
 
 def _members(program: Program) -> str:
-    real, macro, order = program.precision.name, program.prefix.upper(), len(program.law.F)
-    members = [
-        order and f"{real} z[{macro}_ORDER];",
-        order and program.precision.compensated and f"{real} carry[{macro}_ORDER]; /* what rounding took from z */",
-        f"{real} u[{macro}_COMMANDS]; /* the last command */",
-        program.ends and "unsigned long tick; /* within the schedule's period */",
-        program.ends and "unsigned int piece;",
-    ]
-    return "\n".join(f"    {member}" for member in members if member)
+    """The members of the state's struct. C has no array of length 0, so a static controller has no z."""
+    real, macro = program.precision.name, program.prefix.upper()
+    members = []
+    if program.form.F.size:
+        members.append(f"{real} z[{macro}_ORDER];")
+        if program.precision.compensated:
+            members.append(f"{real} carry[{macro}_ORDER]; /* what rounding took from z */")
+    members.append(f"{real} u[{macro}_COMMANDS]; /* the last command */")
+    if program.ends:
+        members += ["unsigned long tick; /* samples since the schedule's period began */", "unsigned int piece;"]
+    return "\n".join(f"    {member}" for member in members)

@@ -1,6 +1,10 @@
-"""The law with its coefficients rounded, verified on the closed loop."""
+"""Round a controller's coefficients to a floating type of C, and verify the closed loop with them.
 
-from dataclasses import dataclass
+Rounding may cost a little of the margin, add a little steady error, and move the modes that a pattern keeps a little.
+Each has an allowance below. The damage is the largest fraction of an allowance that is used, so above 1 it is refused.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -8,33 +12,41 @@ from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.sampling import sampled_poles, tick_error
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
-from orblocks.files.c.law import Law
+from orblocks.files.c.modal_form import ModalForm
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.tolerances import DELICATE
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
+from orblocks.remedies import call, with_flag
 
-_MOST_ERROR = 1e-3  # of the signals, added by rounding: a step of a 10-bit converter
-_MOST_LOSS = 0.02  # of the margin: more than the error in finding it
-_MOST_DRIFT = 1e-3  # of a pattern's modes, relative to their size; if that is 0, to the loop's slowest rate
-_HARMLESS = 0.01  # of those allowances: with less, larger blocks are not worth their cost
+_ERROR_ALLOWANCE = 1e-3  # relative to the signals: one step of a 10-bit converter
+_MARGIN_ALLOWANCE = 0.02  # relative to the margin: more than the error in computing it
+_MODE_ALLOWANCE = 1e-3  # relative to the size of a pattern's modes; if that is 0, to the loop's slowest decay rate
+_HARMLESS_DAMAGE = 0.01  # With less than this, larger blocks are not worth their cost.
 
 
 @dataclass(frozen=True)
 class Precision:
-    """A floating type of C."""
+    """A floating type of C.
+
+    Args:
+        name: Its name in C.
+        dtype: The same type in numpy.
+        suffix: What ends a constant of this type.
+        conditions: The bounds on the condition of the change of coordinates, to try in turn. The first gives the
+            smallest blocks that still leave enough digits.
+        compensated: Whether the states use Kahan's summation. Without it an integrator stalls at a short sample time.
+    """
 
     name: str
-    kind: type[np.floating]
+    dtype: type[np.floating]
     suffix: str
     conditions: tuple[float, ...]
-    """Of the changes of coordinates to try. The first gives the smallest blocks, and leaves enough of the digits."""
     compensated: bool
-    """Whether each state carries what its sum rounds off. Without that, an integrator stalls on a fast clock."""
 
     def literal(self, number: float) -> str:
         """The shortest constant that gives this number back."""
-        return repr(float(np.format_float_scientific(self.kind(number)))) + self.suffix
+        return repr(float(np.format_float_scientific(self.dtype(number)))) + self.suffix
 
 
 PRECISIONS = {
@@ -44,81 +56,85 @@ PRECISIONS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Rounded:
-    """A law as the C code holds it, and what was found of its loop."""
+class Verdict:
+    """What rounding has done to the loop: the damage, the worst of it in words, and figures for the header."""
 
-    law: Law
-    harm: float
-    """What rounding has done, relative to what is allowed."""
-    findings: dict[str, str]
+    damage: float
     fault: str
-    """The worst of the harm, in words."""
+    figures: dict[str, str] = field(default_factory=dict)
 
 
-def rounded(design: Design, controller: Controller, D: Array, precision: Precision) -> Rounded:
-    """The cheapest form that rounding leaves alone, or else the one that it harms least. Too much harm is refused."""
-    trials: list[Rounded] = []
+def rounded_form(design: Design, exact: Controller, D: Array, precision: Precision) -> tuple[ModalForm, Verdict]:
+    """Return the cheapest modal form that rounding leaves alone, or else the one that it damages least.
+
+    Args:
+        design: The design, on whose problem the loop is closed.
+        exact: Its discrete-time controller.
+        D: The feedthrough on each piece of a schedule, pieces x commands x readings.
+        precision: The type to round to.
+    """
+    trials: dict[tuple[int, ...], tuple[ModalForm, Verdict]] = {}  # by the sizes of the blocks
     for condition in precision.conditions:
-        law = Law.of(controller, D, condition)
-        if not trials or law.sizes != trials[-1].law.sizes:
-            trials.append(_judged(design, controller, law.rounded(precision.kind)))
-        if trials[-1].harm <= _HARMLESS:
+        form = ModalForm.of(exact, D, condition).rounded(precision.dtype)
+        if form.sizes not in trials:
+            trials[form.sizes] = form, _verify(design, exact, form)
+        if trials[form.sizes][1].damage <= _HARMLESS_DAMAGE:
             break
-    best = min(trials, key=lambda trial: trial.harm)
-    if best.harm > 1:
-        remedy = "use design_regulator(problem, dt=), whose loop is less delicate"
+    form, verdict = min(trials.values(), key=lambda trial: trial[1].damage)
+    if verdict.damage > 1:
+        remedy = f"use {call('design_regulator', dt=exact.dt)}, whose loop is less delicate"
         if precision.name == "float":
-            remedy = 'save it with precision="double" (on the command line, without --float)'
-        raise DesignError(f"with its coefficients rounded to {precision.name}, {best.fault}; {remedy}")
-    return best
+            remedy = with_flag('save it with precision="double"', "precision")
+        raise DesignError(f"with its coefficients rounded to {precision.name}, {verdict.fault}; {remedy}")
+    return form, verdict
 
 
-def _judged(design: Design, exact: Controller, law: Law) -> Rounded:
-    if not all(np.isfinite(matrix).all() for matrix in (law.F, law.B, law.C, law.D, law.H, law.W)):
-        return Rounded(law, np.inf, {}, "a gain overflows")
-    if (np.abs(1 + np.linalg.eigvals(law.F[law.order :, law.order :])) > 1).any() and _recovers(exact):
-        return Rounded(law, np.inf, {}, "the anti-windup is unstable")
-    judge = _pattern if unstable_poles(design.poles).size else _regulator
-    findings, harms = judge(design, exact, law.linear(exact))
-    harm, fault = max(harms)
-    return Rounded(law, harm, findings, fault)
+def _verify(design: Design, exact: Controller, form: ModalForm) -> Verdict:
+    if not all(np.isfinite(matrix).all() for matrix in form.matrices):
+        return Verdict(np.inf, "a gain overflows")
+    if exact.limited is not None:
+        # An anti-windup may hold modes of the plant that u cannot move. Rounding is not to blame for those.
+        z = slice(form.order, None)
+        before, after = np.linalg.eigvals(exact.limited.A[z, z]), 1 + np.linalg.eigvals(form.F[z, z])
+        if (np.abs(before) < 1).all() and (np.abs(after) > 1).any():
+            return Verdict(np.inf, "the anti-windup is unstable")
+    verify = _verify_pattern if unstable_poles(design.poles).size else _verify_regulator
+    return verify(design, exact, form.linear(exact))
 
 
-def _recovers(controller: Controller) -> bool:
-    """Whether the anti-windup's modes decay. Those of a plant's states that u cannot move need not."""
-    z = slice(len(controller.A), None)
-    return controller.limited is not None and bool((np.abs(np.linalg.eigvals(controller.limited.A[z, z])) < 1).all())
-
-
-def _regulator(design: Design, exact: Controller, c: Controller) -> tuple[dict[str, str], list[tuple[float, str]]]:
-    """(findings, harms) for a loop that is to be stable."""
-    margins, before = LoopMargins(design.problem, c), design._margins.disk
+def _verify_regulator(design: Design, exact: Controller, rounded: Controller) -> Verdict:
+    """A loop that is meant to be stable must keep its margin and its steady error."""
+    margins, margin_before = LoopMargins(design.problem, rounded), design._margins.disk
     if not margins.stable:
-        return {}, [(np.inf, "the loop is unstable")]
-    error, meant = tick_error(design.problem, c), tick_error(design.problem, exact)
-    findings = {"margin": margins.in_words(), "steady error": f"{error:.1e} of the signals, at the ticks"}
-    return findings, [
-        ((1 - margins.disk / before) / _MOST_LOSS, f"the margin falls from {before:.3g} to {margins.disk:.3g}"),
-        (abs(error - meant) / _MOST_ERROR, f"the steady error is {error:.2g} of the signals"),
-    ]
+        return Verdict(np.inf, "the loop is unstable")
+    error, error_before = tick_error(design.problem, rounded), tick_error(design.problem, exact)
+    lost_margin = (1 - margins.disk / margin_before) / _MARGIN_ALLOWANCE
+    added_error = abs(error - error_before) / _ERROR_ALLOWANCE
+    figures = {"margin": margins.in_words(), "steady error": f"{error:.1e} of the signals, at the samples"}
+    if added_error > lost_margin:
+        return Verdict(added_error, f"the steady error is {error:.2g} of the signals", figures)
+    return Verdict(lost_margin, f"the margin falls from {margin_before:.3g} to {margins.disk:.3g}", figures)
 
 
-def _pattern(design: Design, exact: Controller, c: Controller) -> tuple[dict[str, str], list[tuple[float, str]]]:
-    """The same for a loop that keeps modes on the unit circle. It has no margin; those modes must stay."""
-    kept, poles = unstable_poles(design.poles), sampled_poles(design.problem, c)
-    poles = poles[np.argsort(-poles.real)]
-    found, others = poles[: len(kept)], poles[len(kept) :]
+def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> Verdict:
+    """A loop that is meant to keep modes on the unit circle has no margin. Those modes must stay where they are."""
+    wanted = unstable_poles(design.poles)
+    poles = sampled_poles(design.problem, rounded)
+    kept, others = np.split(poles[np.argsort(-poles.real)], [len(wanted)])
     if (others.real >= 0).any():
-        return {}, [(np.inf, "the loop is unstable")]
-    # Sampling has moved them a little already. The header tells the whole, and rounding answers for its own part.
-    whole, drift = (
-        float(np.abs(found[:, None] - wanted).min(axis=1).max())
-        for wanted in (kept, sampled_poles(design.problem, exact))
-    )
+        return Verdict(np.inf, "the loop is unstable")
+
+    def distance_to(targets: Array) -> float:
+        return float(np.abs(kept[:, None] - targets).min(axis=1).max())
+
+    # Sampling has moved the modes a little already. The header gives the whole, and rounding answers for its own part.
+    drift = distance_to(sampled_poles(design.problem, exact))
     slowest = -others.real.max() if others.size else np.abs(np.linalg.eigvals(design.problem.A)).max() or 1.0
-    rate = np.abs(kept).max() if np.abs(kept).max() > DELICATE * slowest else slowest
-    findings = {
+    size = np.abs(wanted).max()
+    rate = size if size > DELICATE * slowest else slowest
+    figures = {
         "margin": "none: the loop keeps modes that do not decay, by design",
-        "modes kept": f"{spell_modes(kept)}, to within {whole:.1e} per second",
+        "modes kept": f"{spell_modes(wanted)}, to within {distance_to(wanted):.1e} per second",
     }
-    return findings, [(drift / rate / _MOST_DRIFT, f"the modes that the loop keeps move by {drift:.2g} per second")]
+    fault = f"the modes that the loop keeps move by {drift:.2g} per second"
+    return Verdict(drift / rate / _MODE_ALLOWANCE, fault, figures)

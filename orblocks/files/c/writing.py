@@ -1,4 +1,4 @@
-"""A .c file and its .h, both or neither."""
+"""Write a .c file and its .h, both or neither."""
 
 import os
 import re
@@ -12,7 +12,7 @@ from orblocks.files.c.header import header
 from orblocks.files.c.program import Program
 from orblocks.files.c.rounding import PRECISIONS
 from orblocks.files.c.source import source
-from orblocks.files.c.spelling import words
+from orblocks.files.c.text import words
 from orblocks.guard import guarded
 
 
@@ -26,15 +26,19 @@ def write_c(design: Design, path: AnyPath, precision: str) -> None:
     if not h_file.name.isprintable() or re.search(r"""["'\\]|\?\?""", h_file.name):
         raise ModelError(f"C cannot #include a file named {h_file.name!r}; use letters, digits, _ and - in the name")
     prefix = words(c_file.stem)
-    prefix = prefix if prefix[:1].isalpha() else words(f"regulator {prefix}")
+    if not prefix[:1].isalpha():
+        prefix = words(f"regulator {prefix}")
     program = Program.of(design, PRECISIONS[precision], prefix)
-    stamp = f"0x{zlib.crc32((header(program, '') + source(program, '', '')).encode()):08X}UL"
+    # Both files carry a checksum of their text, so that one does not compile with a stale copy of the other.
+    unstamped = header(program, "") + source(program, "", "")
+    stamp = f"0x{zlib.crc32(unstamped.encode()):08X}UL"
     _write_both(c_file, source(program, h_file.name, stamp).encode(), h_file, header(program, stamp).encode())
 
 
 def _write_both(first: Path, first_text: bytes, second: Path, second_text: bytes) -> None:
     """Both are on the disk before either takes its place. If the first then cannot, the second is put back."""
-    before, replaced = second.read_bytes() if second.exists() else None, False
+    before = second.read_bytes() if second.exists() else None
+    replaced = False
     try:
         with writing(first) as stream:
             stream.write(first_text)

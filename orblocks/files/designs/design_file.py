@@ -1,4 +1,9 @@
-"""A design's file: its law in plain variables for any reader, and beside them all that makes it a design again."""
+"""A design's file. It has three kinds of variable:
+
+- the control law in plain variables, such as A, B, C, D and dt, for a reader without orblocks;
+- `orblocks_design`, the outline of the design's records, and the arrays that it names (see `outline`);
+- `orblocks_checksums`, by which a file that was edited is refused.
+"""
 
 import json
 import zlib
@@ -14,12 +19,13 @@ from orblocks.errors import ModelError
 from orblocks.files.designs.format_1 import controller_from
 from orblocks.files.designs.outline import Reader, Writer
 from orblocks.files.formats.nodes import Stored
-from orblocks.files.variables import opened, read_variables
+from orblocks.files.variables import ForeignFile, opened, read_variables
 from orblocks.laws.linear import Controller
 
 Saved: TypeAlias = Design | Controller | Pieces
 
 _OUTLINE, _CHECKSUMS = "orblocks_design", "orblocks_checksums"
+_MOST_EDITS_NAMED = 5
 _RESTORE = (
     "A design's poles, margins and anti-windup hold only for what was saved, so restore the file or design again; "
     "matrices of your own go into a LinearController or a SampledController"
@@ -36,15 +42,13 @@ def load_design(path: AnyPath) -> Saved:
     """
     try:
         kind, variables = read_variables(path)
-    except ModelError as error:
-        if "no orblocks_format" not in str(error) and not str(path).lower().endswith(".m"):
-            raise
+    except ForeignFile as error:
         raise ModelError(f"{error}. load_design reads what save(design, path) wrote; load reads a model") from None
     with opened(path):
         if kind != "controller":
             raise ModelError(f"it holds a {kind:.40}, not a design; read it with load, and design for that")
         if not variables.keys() & {_OUTLINE, _CHECKSUMS, "dt", "latency"}:
-            return controller_from(variables)
+            return controller_from(variables)  # Format 1 has none of those.
         _require_unchanged(variables)
         found = Reader(variables).build(json.loads(str(variables[_OUTLINE])))
         if not isinstance(found, Saved):
@@ -53,7 +57,7 @@ def load_design(path: AnyPath) -> Saved:
 
 
 def design_variables(design: Saved) -> dict[str, Stored]:
-    """All that the file holds."""
+    """All the variables of the design's file."""
     writer = Writer(plain_variables(design))
     outline = json.dumps(writer.outline(design), separators=(",", ":"))
     return with_checksums({**writer.variables, _OUTLINE: outline})
@@ -83,7 +87,7 @@ def plain_variables(design: Saved) -> dict[str, Stored]:
 
 
 def _checksum(value: Stored) -> str:
-    """Of the value and its shape, and not of how a format or a machine spells it."""
+    """The CRC of a value and its shape. It does not depend on how a format or a machine spells the numbers."""
     if isinstance(value, str | tuple):
         content = json.dumps(value).encode()
     else:
@@ -96,10 +100,12 @@ def _require_unchanged(variables: Mapping[str, Stored]) -> None:
         raise ModelError(f"{_CHECKSUMS} is missing, or this is a file of format 1 to which dt was added. {_RESTORE}")
     saved = dict(entry.split() for entry in str(variables[_CHECKSUMS]).split(","))
     found = {name: _checksum(value) for name, value in variables.items() if name != _CHECKSUMS}
-    faults = [
-        f"{name:.63} was {'added' if name not in saved else 'removed' if name not in found else 'changed'}"
-        for name in {**saved, **found}
-        if saved.get(name) != found.get(name)
-    ]
+    faults = []
+    for name in saved | found:
+        if saved.get(name) != found.get(name):
+            fate = "added" if name not in saved else "removed" if name not in found else "changed"
+            faults.append(f"{name:.63} was {fate}")
+    if len(faults) > _MOST_EDITS_NAMED:
+        faults[_MOST_EDITS_NAMED:] = ["and more"]
     if faults:
-        raise ModelError(f"since it was saved, {', '.join(faults[:5])}{', and more' * (len(faults) > 5)}. {_RESTORE}")
+        raise ModelError(f"since it was saved, {', '.join(faults)}. {_RESTORE}")

@@ -1,4 +1,4 @@
-"""A controller's file of format 1, which has the law but not its problem, nor the shapes of what is empty."""
+"""Read a controller's file of format 1. It has the matrices, but neither the problem nor the shapes of empty ones."""
 
 from collections.abc import Mapping
 
@@ -10,23 +10,25 @@ from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Stored
 from orblocks.laws.linear import Controller
 
-_SIGNALS = ("e", "y", "x", "w")
+_READABLE_SIGNALS = ("e", "y", "x", "w")
 
 
 def controller_from(variables: Mapping[str, Stored]) -> Controller | Pieces:
-    """A, B, C and D as they stand in the file; or, where it has a schedule in their place, that."""
+    """Return the controller (A, B, C, D) as it stands in the file, or the schedule that stands in its place."""
     scheduled = "period" in variables and not variables.keys() & {*"ABCD"}
     needed = ("K", "times", "period", "Pis", "Gammas", "w0") if scheduled else (*"ABCD", "inputs", "widths")
-    if missing := [name for name in needed if name not in variables]:
+    missing = [name for name in needed if name not in variables]
+    if missing:
         raise ModelError(f"the controller lacks {', '.join(missing)}; restore the file, or save the design again")
     return _schedule(variables) if scheduled else _linear(variables)
 
 
 def _linear(variables: Mapping[str, Stored]) -> Controller:
+    """z' = A z + B v and u = C z + D v, where v stacks the signals in `inputs`. A static one has only D."""
     names = variables["inputs"]
     inputs = names if isinstance(names, tuple) else (str(names),)
-    if not set(inputs) <= set(_SIGNALS) or not 0 < len(set(inputs)) == len(inputs):
-        raise ModelError(f"inputs must be distinct names out of {', '.join(_SIGNALS)}, but is {names!r:.60}")
+    if not set(inputs) <= set(_READABLE_SIGNALS) or not 0 < len(set(inputs)) == len(inputs):
+        raise ModelError(f"inputs must be distinct names out of {_READABLE_SIGNALS}, but is {names!r:.60}")
     widths = tuple(as_count("widths", width) for width in as_vector("widths", variables["widths"], len(inputs)))
     D = as_matrix("D", variables["D"], columns=sum(widths))
     if not any(np.size(variables[name]) for name in "ABC"):
@@ -37,8 +39,10 @@ def _linear(variables: Mapping[str, Stored]) -> Controller:
 
 
 def _schedule(variables: Mapping[str, Stored]) -> Pieces:
-    K, times, w0 = as_matrix("K", variables["K"]), *(as_vector(name, variables[name]) for name in ("times", "w0"))
-    Pis, Gammas = (as_array(name, variables[name]) for name in ("Pis", "Gammas"))
+    """u = -K x + (Gammas[k] + K Pis[k]) w from times[k] of each period on."""
+    K = as_matrix("K", variables["K"])
+    times, w0 = as_vector("times", variables["times"]), as_vector("w0", variables["w0"])
+    Pis, Gammas = as_array("Pis", variables["Pis"]), as_array("Gammas", variables["Gammas"])
     for name, array, rows in (("Pis", Pis, K.shape[1]), ("Gammas", Gammas, len(K))):
         if array.shape != (len(times), rows, len(w0)):
             raise ModelError(f"{name} must have the shape {len(times), rows, len(w0)}, but has {array.shape}")

@@ -26,7 +26,7 @@ from orblocks.hints import Array
 
 Outline: TypeAlias = "bool | int | float | str | list[Outline] | dict[str, Outline] | None"
 
-_LONGEST_NAME = 56  # MATLAB's 63, less room for a number that tells two apart
+_LONGEST_VARIABLE_NAME = 56  # MATLAB's 63, less room for a number that tells two apart
 
 
 class Writer:
@@ -70,7 +70,7 @@ class Writer:
                 array = array.astype(float)
         except (TypeError, ValueError):
             raise ModelError(f"{place or 'this'} is a {type(value).__name__}, which a file cannot hold") from None
-        name = place[-_LONGEST_NAME:].lstrip("_0123456789")
+        name = place[-_LONGEST_VARIABLE_NAME:].lstrip("_0123456789")
         if name in self.variables:
             name += f"_v{len(self.variables)}"
         self.variables[name] = array

@@ -1,13 +1,25 @@
-"""Users' words as C comments and identifiers that they cannot break out of."""
+"""Pieces of C text: sums, and a user's names as comments and identifiers that they cannot break out of."""
 
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 
-WIDTH = 100
-_LONGEST_NAME = 24  # so that with a prefix it stays within the 63 characters that C99 tells apart
+from orblocks.hints import Array
+
+LINE_WIDTH = 100
+_LONGEST_IDENTIFIER = 24  # so that with a prefix it stays within the 63 characters that C99 tells apart
 _SYMBOLS = {"°": " deg", "±": "+-", "·": ".", "−": "-", "⁄": "/", "ß": "ss"}
+
+
+def signed_terms(row: Array, names: Sequence[str], factor: Callable[[float], str]) -> list[str]:
+    """The terms of row @ names that are not zero, such as "- 2.5 * z[1]". `factor` spells a magnitude other than 1."""
+    terms = []
+    for coefficient, name in zip(row, names, strict=True):
+        if coefficient:
+            sign = "-" if coefficient < 0 else "+"
+            terms.append(f"{sign} {name}" if abs(coefficient) == 1 else f"{sign} {factor(abs(coefficient))} {name}")
+    return terms
 
 
 def plain(text: str) -> str:
@@ -19,7 +31,8 @@ def plain(text: str) -> str:
 def _ascii(letter: str) -> str:
     if letter.isascii():
         return letter if letter.isprintable() and letter != "\\" else " "
-    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, "")):
+    greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(letter, ""))
+    if greek:
         return greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
     return "" if unicodedata.combining(letter) else _SYMBOLS.get(letter, f"U+{ord(letter):04X}")
 
@@ -31,22 +44,23 @@ def words(text: str) -> str:
 
 def constants(prefix: str, names: Iterable[str]) -> list[str]:
     """A distinct identifier for each name, without its unit."""
-    found: dict[str, None] = {}
+    found: list[str] = []
     for index, name in enumerate(names):
-        short = words(name.partition(" [")[0])[:_LONGEST_NAME].rstrip("_")
+        short = words(name.partition(" [")[0])[:_LONGEST_IDENTIFIER].rstrip("_")
         constant = f"{prefix}_{short or index}".upper()
         while constant in found:
             constant += f"_{index}"
-        found[constant] = None
-    return list(found)
+        found.append(constant)
+    return found
 
 
-def comment(*paragraphs: str | dict[str, str], indent: str = "") -> str:
-    """A comment of paragraphs, and of tables in two columns."""
+def comment(*paragraphs: str | dict[str, str]) -> str:
+    """A comment of paragraphs. A dict is a table in two columns, and an empty paragraph is left out."""
     lines: list[str] = []
-    room = WIDTH - len(indent) - len("/*  */")
+    room = LINE_WIDTH - len("/*  */")
     for paragraph in filter(None, paragraphs):
-        lines += [""] * bool(lines)
+        if lines:
+            lines.append("")
         rows = {"": paragraph} if isinstance(paragraph, str) else {f"  {k}  ": v for k, v in paragraph.items()}
         width = max(map(len, rows))
         for key, text in rows.items():
@@ -55,5 +69,5 @@ def comment(*paragraphs: str | dict[str, str], indent: str = "") -> str:
                 plain(text), room, initial_indent=first, subsequent_indent=later, break_on_hyphens=False
             )
     if len(lines) == 1:
-        return f"{indent}/* {lines[0]} */"
-    return "\n".join([f"{indent}/*", *(f"{indent} * {line}".rstrip() for line in lines), f"{indent} */"])
+        return f"/* {lines[0]} */"
+    return "\n".join(["/*", *(f" * {line}".rstrip() for line in lines), " */"])

@@ -1,0 +1,182 @@
+"""A sampled controller in the coordinates in which the C code runs it: a block-diagonal delta form.
+
+With v the readings and z the state, one sample is::
+
+    c  = C z + D v                          the command
+    u  = clip(c, lower, upper)
+    z += F z + B (v + H z) + W (u - c)
+
+F = A - I keeps the digits of a slow mode, which A spends on its leading 1 (the delta operator of Middleton and
+Goodwin). F is block-diagonal, so that the cost of a sample grows linearly with the order.
+
+The last states of z belong to the anti-windup, and v + H z is what the sensors would read if u had never been clipped.
+H is kept apart from F, where it would fill a row for each state. Here it has a row for each sensor.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from orblocks.analysis.sensitivity import SENSORS
+from orblocks.errors import DesignError
+from orblocks.files.c.diagonal import block_diagonal
+from orblocks.hints import Array
+from orblocks.laws.linear import Controller, Limited
+from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.lti.scaling import prescale
+
+# A mode whose eigenvalue is this close to 1 is an integrator, and its entry of F is made exactly zero.
+_INTEGRATOR_TOLERANCE = 8 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, eq=False)
+class ModalForm:
+    """The matrices of one sample, for n states, r readings and m commands.
+
+    Args:
+        F: n x n, block-diagonal.
+        B: n x r.
+        C: m x n.
+        D: pieces x m x r, with a matrix for each piece of a schedule. Without a schedule there is one.
+        H: r x n.
+        W: n x m.
+        lower, upper: The m limits, infinite where there is none.
+        sizes: The size of each block of F.
+        order: The number of states of the linear controller. The others rest at zero while u is within its limits.
+    """
+
+    F: Array
+    B: Array
+    C: Array
+    D: Array
+    H: Array
+    W: Array
+    lower: Array
+    upper: Array
+    sizes: tuple[int, ...]
+    order: int
+
+    @classmethod
+    def of(cls, controller: Controller, D: Array, condition: float) -> "ModalForm":
+        """Change the coordinates of the controller's states, and apart from them those of its anti-windup.
+
+        Args:
+            controller: A discrete-time controller.
+            D: pieces x m x r, in place of the controller's own D.
+            condition: About the largest condition number that the change of coordinates may have.
+        """
+        limited, order = controller.limited or _without_limits(controller), len(controller.A)
+        F = limited.A - np.eye(len(limited.A))
+        inputs = np.hstack([limited.B, limited.W])
+        outputs = np.vstack([limited.C, _sensor_correction(controller, limited)])
+
+        linear = _modal(F[:order, :order], inputs[:order], outputs[:, :order], condition)
+        as_given = [F[order:, order:]], inputs[order:], outputs[:, order:]
+        anti_windup = _modal(F[order:, order:], inputs[order:], outputs[:, order:], condition)
+        if 2 * _nonzeros(*as_given) < _nonzeros(*anti_windup):
+            # A long latency is a sparse shift register as it stands, and a full triangle in Schur form.
+            anti_windup = as_given
+
+        blocks = linear[0] + anti_windup[0]
+        B, W = np.hsplit(np.vstack([linear[1], anti_windup[1]]), [limited.B.shape[1]])
+        C, H = np.vsplit(np.hstack([linear[2], anti_windup[2]]), [len(limited.C)])
+        F = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
+        F[np.diag(np.abs(F.diagonal()) < _INTEGRATOR_TOLERANCE)] = 0.0
+        return cls(F, B, C, D, H, W, limited.lower, limited.upper, tuple(map(len, blocks)), order)
+
+    def rounded(self, dtype: type[np.floating]) -> "ModalForm":
+        """Round every number to this type. The limits round inwards, so that u never passes the true ones."""
+
+        def nearest(matrix: Array) -> Array:
+            return np.where(np.abs(matrix) < np.finfo(dtype).tiny, 0.0, matrix).astype(dtype)
+
+        lower, upper = nearest(self.lower), nearest(self.upper)
+        lower = np.where(lower < self.lower, np.nextafter(lower, upper), lower)
+        upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
+        arrays = (*map(nearest, self.matrices), lower, upper)
+        F, B, C, D, H, W, lower, upper = (array.astype(float) for array in arrays)
+        return ModalForm(F, B, C, D, H, W, lower, upper, self.sizes, self.order)
+
+    def linear(self, like: Controller) -> Controller:
+        """The controller while u is within its limits, with the signals and the sample time of `like`.
+
+        Of a schedule it takes the piece with the largest gain, which rounding hurts most.
+        """
+        z = slice(self.order)
+        D = self.D[np.abs(self.D).sum(axis=(1, 2)).argmax()]
+        return replace(like, A=np.eye(self.order) + self.F[z, z], B=self.B[z], C=self.C[:, z], D=D, limited=None)
+
+    @property
+    def matrices(self) -> tuple[Array, ...]:
+        return self.F, self.B, self.C, self.D, self.H, self.W
+
+    @property
+    def limited(self) -> Array:
+        """For each command, whether it has a limit."""
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    @property
+    def products(self) -> int:
+        """The most multiplications in one sample."""
+        return sum(map(np.count_nonzero, (self.F, self.B, self.C, self.D.any(axis=0), self.H, self.W)))
+
+
+def block_states(sizes: tuple[int, ...]) -> list[slice]:
+    """The states of each block, of blocks that have these sizes."""
+    return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
+
+
+def _without_limits(c: Controller) -> Limited:
+    unlimited = np.full(len(c.C), np.inf)
+    return Limited(c.A, c.B, c.C, c.D, np.zeros(c.C.T.shape), -unlimited, unlimited)
+
+
+def _sensor_correction(controller: Controller, limited: Limited) -> Array:
+    """Solve B H = A12 for H, where A12 is the block of A by which the anti-windup's states drive the others."""
+    order, H = len(controller.A), np.zeros(limited.B.T.shape)
+    if len(limited.A) == order:
+        return H
+    sensed = np.isin(np.repeat(controller.inputs, controller.widths), SENSORS)
+    B, A12, A21 = limited.B[:order, sensed], limited.A[:order, order:], limited.A[order:, :order]
+
+    # Equilibrate B, so that the least-squares solution does not depend on the units.
+    columns = _largest(B, axis=0)
+    rows = _largest(B / columns, axis=1)
+    H[sensed, order:] = np.linalg.lstsq(B / columns / rows, A12 / rows)[0] / columns.T
+
+    residual = (limited.B[:order] @ H[:, order:] - A12) / rows
+    if A21.any() or (np.abs(residual) > STEADY_STATE * _largest(A12 / rows, axis=0)).any():
+        raise DesignError(
+            "this anti-windup does not act through the sensors alone, as the C code needs; design for the problem "
+            "without limits, and clip u yourself"
+        )
+    return H
+
+
+def _modal(F: Array, B: Array, C: Array, condition: float) -> tuple[list[Array], Array, Array]:
+    """Block-diagonalise the system (F, B, C), and return the blocks of F with the new B and C.
+
+    The states of each block get the units of the output that they move most: their largest entry of C is 1.
+    """
+    if not F.size:
+        return [], B, C
+    units = prescale(F, B, C).x
+    blocks, V, V_inverse = block_diagonal(F * units / units[:, None], condition)
+    B = V_inverse @ (B / units[:, None])
+    C = (C * units) @ V
+    for states in block_states(tuple(map(len, blocks))):
+        size = C[:, states].flat[np.abs(C[:, states]).argmax()] or 1.0
+        B[states] *= size
+        C[:, states] /= size
+    return blocks, B, C
+
+
+def _nonzeros(blocks: list[Array], B: Array, C: Array) -> int:
+    return sum(map(np.count_nonzero, [*blocks, B, C]))
+
+
+def _largest(matrix: Array, axis: int) -> Array:
+    """The largest magnitude along an axis, and 1 where all are zero."""
+    sizes = np.abs(matrix).max(axis=axis, keepdims=True, initial=0)
+    return np.where(sizes > 0, sizes, 1.0)
