@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import pkgutil
+import re
 import shutil
 import subprocess
 import tomllib
@@ -19,6 +20,8 @@ from orblocks.design.result import Design
 from orblocks.files.designs import design_file
 from orblocks.files.designs.outline import Reader, Writer
 from orblocks.files.variables import FORMAT_VERSION, read_variables, write_variables
+from orblocks.laws.linear import Controller
+from tests.files.compiled import Compiled, close_loop
 from tests.files.specimens import MAKERS, motor, spare, specimen
 from tests.support import ROOT
 
@@ -129,6 +132,54 @@ def test_classes_can_be_reshaped_and_merged_without_a_change_of_the_file(monkeyp
     assert isinstance(merged, Merged) and merged.sample_time == 5e-4
     assert new.outline(merged) == outline
     assert all(np.array_equal(new.variables[name], value) for name, value in old.variables.items())
+
+
+def test_the_manual_lists_the_schema():
+    page = (ROOT / "docs" / "reference" / "design-files.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| ([a-z -]+) \| (`.*) \|$", page, re.MULTILINE)
+    listed = {name: re.findall(r"`(\w+)`", fields) for name, fields in rows}
+    assert listed == {
+        kind.name: kind.names[3:] if "poles controller" in kind.fields else kind.names for kind in records.SCHEMA
+    }
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PI(Design):
+    gains: np.ndarray
+    tuner: object = print
+
+    title = "My PI"
+
+
+def own_design(signal):
+    """On 1 / (s + 1), u = -4 e - 6 ∫e puts the poles at -2 and -3. So does u = -x + 2 w at -2."""
+    problem = orb.Problem.tracking((-1, 1, 1), 1)
+    if signal == "x":
+        controller, poles = Controller.static(np.eye(1), 2 * np.eye(1)), [-2.0]
+    else:
+        controller, poles = Controller(*np.reshape([0.0, 1, -6, -4], (4, 1, 1)), (signal,), (1,)), [-2.0, -3.0]
+    return PI(problem=problem, poles=np.array(poles), controller=controller, gains=np.array([4.0, 6.0]))
+
+
+@pytest.mark.parametrize(("signal", "ending"), [("e", ".mat"), ("e", ".toml"), ("y", ".npz"), ("x", ".json")])
+def test_a_design_of_an_outside_class_loads_as_a_plain_one(signal, ending, tmp_path):
+    design = own_design(signal)
+    loaded = again(design, path := tmp_path / f"pi{ending}")
+    assert not isinstance(loaded, PI) and loaded.title == "My PI" and repr(loaded) == repr(design)
+    assert_equal(loaded.controller, design.controller)
+    variables = read_variables(path)[1]
+    assert variables["gains"].tolist() == [4, 6] and "test_designs" not in variables["orblocks_design"]
+    assert_equal(again(loaded, path), loaded)
+
+    t = np.linspace(0, 3.1, 32)
+    error = -np.exp(-2 * t) if signal == "x" else np.exp(-2 * t) - 2 * np.exp(-3 * t)
+    assert orb.simulate(orb.closed_loop(loaded.problem, loaded), 3.1, 0.1)["plant.e"].ravel() == pytest.approx(error)
+    assert orb.compare({"PI": loaded})["PI", "nominal"]["steady_error"] < 1e-9
+
+    sampled = loaded.sampled(1e-3)
+    code = Compiled(sampled, tmp_path)
+    assert "My PI." in code.header
+    assert close_loop(sampled.problem, sampled.controller, code, 3101)[0][::100, 0] == pytest.approx(error, abs=3e-3)
 
 
 def test_a_matlab_user_finds_the_law_and_its_sample_time_at_the_top(tmp_path):
