@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from orblocks.design.result import Design
-from orblocks.hints import Array
+from orblocks.hints import Array, Block, Diagram
+from orblocks.laws.diagram import factory
 from orblocks.laws.state_feedback import StateLaw
 
 
@@ -31,10 +32,16 @@ class PlainDesign(Design):
     def title(self) -> str:  # type: ignore[override]
         return self.name
 
-    @property
-    def _block_type(self) -> str:  # type: ignore[override]
-        reads = "x" if self.controller is None else self.controller.inputs[0]
-        return {"x": "REGULATORFF", "y": "LINEARCONTROLLER", "e": "INTERNALMODELCONTROLLER"}[reads]
+    def block(self, bd: Diagram, name: str = "controller") -> Block:
+        """Add the block that suits the signals which the law reads."""
+        c = self.controller
+        if c is None:
+            return factory(bd, "REGULATORFF")(self, name=name)
+        if c.dt is not None:
+            return factory(bd, "SAMPLEDCONTROLLER")(self, name=name)
+        if not len(c.A) and c.inputs == ("x", "w"):
+            return factory(bd, "REGULATORFF")(K=-c.D[:, : c.widths[0]], L=c.D[:, c.widths[0] :], name=name)
+        return factory(bd, "LINEARCONTROLLER")(c, name=name)
 
     def state_law(self) -> StateLaw | None:
         return self.feedback
