@@ -28,6 +28,7 @@ from orblocks.linalg.tolerances import DELICATE, RESIDUAL
 from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations, solve_sylvester
 from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem, assumptions
+from orblocks.remedies import call
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,7 +131,7 @@ def _alternative(problem: Problem, found: Solutions) -> str:
                 ". Only signals of size 0 stand in the way: a reference of 0 asks to follow any constant, so write "
                 "None for an output that is just to stay at zero"
             )
-    return ". Or accept an error: design_feedforward(problem, least_squares=True) leaves the least"
+    return f". Or accept an error: {call('design_feedforward', least_squares=True)} leaves the least"
 
 
 @guarded

@@ -35,6 +35,7 @@ from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
+from orblocks.remedies import method
 
 MOST_PIECES = 2000
 """The most pieces in all the plans of one design: twenty times as many as the paper tries."""
@@ -92,7 +93,7 @@ def design_allocation(
     if not solution.dof:
         raise DesignError(
             f"the plant is not over-actuated: with {counted(problem.m, 'input')} for as many outputs the steady "
-            "state is unique, and there is nothing to allocate; use design_feedforward"
+            f"state is unique, and there is nothing to allocate; use {method('design_feedforward')}"
         )
     if not any(waves.amplitudes.any() for waves in signals.values()):
         raise DesignError("w0 is zero, so there is no signal whose peak could be lowered; give the problem its w0")

@@ -19,6 +19,7 @@ from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import MOST_CYCLES, common_period, modes
 from orblocks.linalg.tolerances import NOISE, RANK
 from orblocks.problem import Problem
+from orblocks.remedies import method
 
 
 @dataclass(frozen=True)
@@ -144,5 +145,5 @@ def fourier_series(S: Array, w0: Array, time: float = 0.0) -> FourierSeries:
 def _not_periodic(reason: str) -> DesignError:
     return DesignError(
         f"allocation needs periodic signals, but {reason}; use constants and harmonics of one frequency, "
-        "or design_feedforward for the least-norm input"
+        f"or {method('design_feedforward')} for the least-norm input"
     )

@@ -36,6 +36,7 @@ from orblocks.linalg.tolerances import RANK
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.lti.stationary import steady_state_map
 from orblocks.problem import Problem, assumptions
+from orblocks.remedies import method
 
 _GAIN_MARGIN = 2.0  # the usual 6 dB
 
@@ -79,12 +80,12 @@ def design_low_gain_regulator(
     if unstable:
         raise DesignError(
             f"the low-gain regulator needs a stable plant, but the mode at {spell_modes(unstable)} does not "
-            "decay; use design_robust_regulator"
+            f"decay; use {method('design_robust_regulator')}"
         )
     persistent = [mode for mode in modes(problem.S) if mode.value.real >= 0]
     if growing := [mode.value for mode in persistent if mode.value.real > 0]:
         raise DesignError(
-            f"no low gain follows the growing signal at {spell_modes(growing)}; use design_robust_regulator"
+            f"no low gain follows the growing signal at {spell_modes(growing)}; use {method('design_robust_regulator')}"
         )
     if not persistent:
         raise DesignError("every signal decays and the plant is stable, so e vanishes with no regulator at all")
@@ -155,5 +156,6 @@ def _search(problem: Problem, plant: ScaledSystem, persistent: list[Mode], decay
             return float(decay), controller
         decay /= 2
     raise DesignError(
-        f"no low gain down to decay={decay:.1e} gives a stable loop with a margin; use design_robust_regulator"
+        f"no low gain down to decay={decay:.1e} gives a stable loop with a margin; "
+        f"use {method('design_robust_regulator')}"
     )

@@ -25,6 +25,7 @@ from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.decoupling.falb_wolovich import decouple, output_chains
 from orblocks.design.decoupling.finite_horizon import FiniteHorizon
 from orblocks.design.decoupling.free_inputs import (
+    UnstableZeroError,
     least_trace,
     movable_states,
     optimal_feedback,
@@ -45,6 +46,7 @@ from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.transition import augment
 from orblocks.problem import Problem, assumptions
+from orblocks.remedies import method
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
 
@@ -139,12 +141,12 @@ def design_decoupling(
     make = partial(_design, problem, poles, Qx, Ru, freedom, rate, horizon, feedforward)
     try:
         return tuned(problem, settling_time, make)
-    except DesignError as refusal:
+    except UnstableZeroError as refusal:
         if not problem.lags:
             raise
         raise DesignError(
-            "decoupling inverts the plant, and a delay has no stable inverse; use design_regulator. On the delay's "
-            f"approximant: {str(refusal).partition(';')[0]}"
+            f"decoupling inverts the plant, and a delay has no stable inverse; use {method('design_regulator')}. "
+            f"With the delay's Padé approximant, a pole would cancel the unstable zero at {spell_modes(refusal.zeros)}"
         ) from None
 
 

@@ -28,6 +28,7 @@ from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.linalg.transition import augment
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
+from orblocks.remedies import method, with_flag
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def output_chains(problem: Problem, plant: ScaledSystem) -> Chains:
     if problem.m < problem.p:
         raise DesignError(
             f"the decoupling matrix is singular: {counted(problem.m, 'input')} cannot decouple "
-            f"{counted(problem.p, 'output')}; add an actuator or regulate fewer outputs"
+            f"{counted(problem.p, 'output')}; add an actuator or {with_flag('regulate fewer outputs', 'outputs')}"
         )
     chains, directions = [], []
     for name, c, d in zip(problem.output_names, plant.C, plant.D, strict=True):
@@ -71,8 +72,8 @@ def output_chains(problem: Problem, plant: ScaledSystem) -> Chains:
         names = [name for name, entry in zip(problem.output_names, U[:, -1], strict=True) if abs(entry) > 1e-6]
         raise DesignError(
             f"the decoupling matrix is singular: at the relative degrees {degrees} the inputs act on "
-            f"{' and '.join(names)} in dependent ways, so no static feedback decouples them; regulate other "
-            "outputs, or use design_feedforward"
+            f"{' and '.join(names)} in dependent ways, so no static feedback decouples them; "
+            f"{with_flag('regulate other outputs', 'outputs')}, or use {method('design_feedforward')}"
         )
     return Chains(degrees, complement(np.vstack(chains).T))
 
@@ -124,7 +125,7 @@ def decouple(problem: Problem, plant: ScaledSystem, poles: list[Array], alphas: 
     if not np.isfinite(rows).all():
         raise DesignError(
             f"the relative degree {max(map(len, poles))} is too high to decouple: the gains overflow; "
-            "use design_feedforward"
+            f"use {method('design_feedforward')}"
         )
     decoupling_matrix, M, Mw = np.split(np.array(rows), [problem.m, problem.m + n], axis=1)
     # With u = unit v the cost is v'v. One QR factorisation then gives the right inverse and the null space.

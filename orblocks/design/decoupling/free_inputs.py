@@ -31,6 +31,13 @@ from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.stationary import steady_state_map, unstable_poles
 from orblocks.problem import Problem
+from orblocks.remedies import method, with_flag
+
+
+class UnstableZeroError(DesignError):
+    """Decoupling would turn the plant's unstable `zeros` into poles of the loop."""
+
+    zeros: list[complex]
 
 
 def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: float) -> Array:
@@ -53,10 +60,13 @@ def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: fl
         return [s - shift for s in unstabilisable_modes(A + shift * np.eye(len(A)), B, size)]
 
     if fixed := slower_than(0.0):
-        raise DesignError(
-            f"decoupling would cancel the plant's unstable zero at {spell_modes(fixed)} with a pole, and no "
-            "spare input can move it; add an actuator, regulate other outputs, or use design_feedforward"
+        refusal = UnstableZeroError(
+            f"decoupling would cancel the plant's unstable zero at {spell_modes(fixed)} with a pole, and no spare "
+            f"input can move it; add an actuator, {with_flag('regulate other outputs', 'outputs')}, or use "
+            f"{method('design_feedforward')}"
         )
+        refusal.zeros = fixed
+        raise refusal
     if decay and (fixed := slower_than(decay)):
         raise DesignError(
             f"the internal dynamics cannot decay at the rate {decay:g}: the plant's zero at "

@@ -218,3 +218,15 @@ def test_a_long_horizon_with_a_growing_signal_does_not_overflow():
 def test_a_delay_is_named_as_the_obstacle():
     with pytest.raises(orb.DesignError, match="a delay has no stable inverse; use design_regulator"):
         orb.design_decoupling(orb.Problem.tracking(([1], [1, 3, 2]), 1, delay=0.1))
+
+
+def test_a_delay_is_not_blamed_for_another_fault():
+    two_outputs = orb.Problem.tracking((np.diag([-1, -2]), [1, 1], np.eye(2)), [1, 1], delay=0.1)
+    with pytest.raises(orb.DesignError, match=r"^the decoupling matrix is singular: 1 input cannot decouple 2 outputs"):
+        orb.design_decoupling(two_outputs)
+
+
+def test_the_refusal_of_an_unstable_zero_holds_the_zero():
+    with pytest.raises(orb.DesignError, match="unstable zero at 3") as refusal:
+        orb.design_decoupling(orb.Problem.tracking(([1, -3], [1, 3, 2]), 1))
+    assert refusal.value.zeros == pytest.approx([3])
