@@ -12,7 +12,7 @@ import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.hints import Array
-from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.threads import threads_for
 from orblocks.models import overactuated
 
@@ -63,7 +63,7 @@ def riccati() -> Iterator[Line]:
     for n, goal in ((15, None), (500, 4)):
         rng = np.random.default_rng(n)
         matrices = rng.normal(size=(n, n)) / np.sqrt(n) - 0.8 * np.eye(n), rng.normal(size=(n, 5)), np.eye(n), np.eye(5)
-        ours, (_, X) = timed(partial(solve_lqr, *matrices))
+        ours, (_, X) = timed(partial(solve_riccati, *matrices))
         with threads_for(n):  # as inside ours
             theirs, peer = timed(partial(scipy.linalg.solve_continuous_are, *matrices), least=1)
         accuracy = f"agrees to {np.abs(X - peer).max() / np.abs(X).max():.0e}"

@@ -14,7 +14,7 @@ from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.powers import doubled
-from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
 from orblocks.lti.stationary import unstable_poles
@@ -123,7 +123,7 @@ class Recovery:
             for damping in _DAMPINGS:
                 Q = C.T @ C + damping / rate**2 * (C @ b.A).T @ (C @ b.A) + rest
                 try:
-                    K = self._ranges[:, None] * solve_lqr(b.A, B, Q, np.eye(problem.m))[0] / b.x
+                    K = self._ranges[:, None] * solve_riccati(b.A, B, Q, np.eye(problem.m))[0] / b.x
                 except DesignError:
                     continue
                 if self._is_safe(self._on_clock(K), stable):

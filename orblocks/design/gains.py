@@ -15,7 +15,7 @@ from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.guard import warn
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.linalg.eigenvalues import eigenvalues
-from orblocks.linalg.riccati import solve_lqr, square_root
+from orblocks.linalg.riccati import solve_riccati, square_root
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.placement import place, slack
 from orblocks.lti.scaling import ScaledSystem, prescale
@@ -128,7 +128,7 @@ def feedback_gain(
     Q, R = scaled_weights(system, Qx, Ru, default)
     if Qx is not None:
         require_weighted(system.A, Q)
-    return system.gain(solve_lqr(system.A, system.B, Q, R)[0])
+    return system.gain(solve_riccati(system.A, system.B, Q, R)[0])
 
 
 def observer_gain(
@@ -151,7 +151,7 @@ def observer_gain(
     if poles is not None:
         poles = as_poles("observer_poles", poles, n, "one for each state that is estimated")
         return dual.gain(place(dual.A, dual.B, poles, dual.size, "observer_poles", "seen in the measurement")).T
-    return dual.gain(solve_lqr(dual.A, dual.B, default(), np.eye(p))[0]).T
+    return dual.gain(solve_riccati(dual.A, dual.B, default(), np.eye(p))[0]).T
 
 
 def warn_if_moved(loop: Array, *placed: PolesLike | None) -> None:

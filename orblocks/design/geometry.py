@@ -24,7 +24,7 @@ from orblocks.design.lqr_weights import Rates, natural_rates, plant_weight
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike
-from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.subspaces import Nulling, complement, output_nulling, split_rows
 from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.lti.conversion import as_state_space
@@ -140,8 +140,8 @@ def friend_gain(system: ScaledSystem, found: Nulling, rates: Rates) -> Array:
     rest = complement(R)
     Q = plant_weight(system, rates, estimated=False)
     K = found.K @ R @ R.T
-    inside = solve_lqr(R.T @ (A - B @ K) @ R, R.T @ B @ found.free, R.T @ Q @ R, np.eye(found.free.shape[1]))
-    outside = solve_lqr(rest.T @ A @ rest, rest.T @ B, rest.T @ Q @ rest, np.eye(B.shape[1]))
+    inside = solve_riccati(R.T @ (A - B @ K) @ R, R.T @ B @ found.free, R.T @ Q @ R, np.eye(found.free.shape[1]))
+    outside = solve_riccati(rest.T @ A @ rest, rest.T @ B, rest.T @ Q @ rest, np.eye(B.shape[1]))
     K = K + found.free @ inside[0] @ R.T + outside[0] @ rest.T
     unstable = unstable_poles(np.linalg.eigvals(A - B @ K), system.size)
     if unstable.size:

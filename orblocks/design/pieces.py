@@ -8,7 +8,7 @@ from orblocks.design.result import Design
 from orblocks.formatting import show, summary
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.diagram import factory, scheduled_block
-from orblocks.linalg.tolerances import NOISE
+from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,7 @@ class Pieces:
         moves = (self.Ls - self.L).reshape(len(self.Ls), -1)
         units = np.where(moves.any(axis=0), np.abs(moves).max(axis=0), 1.0)
         U, sizes, Vt = np.linalg.svd(moves / units, full_matrices=False)
-        used = sizes >= NOISE * sizes[0]
+        used = sizes >= NEGLIGIBLE_ENTRY * sizes[0]
         thetas, Ls = (U * sizes)[:, used], (Vt[used] * units).reshape(-1, *self.L.shape)
 
         def add(inner: Diagram) -> tuple[Block, Block]:

@@ -15,12 +15,11 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
-from orblocks.linalg.tolerances import RANK
+from orblocks.linalg.tolerances import RANK, ROUNDING
 
 Face = tuple[int, ...]
 """For each entry: -1 if it is held at its lower bound, 1 at its upper, and 0 if it is free."""
 
-_ROUNDING = 1e-13  # of a sum, relative to its terms: a few hundred units in the last place
 _MOST_KNOWN = 4096  # every choice of free entries among twelve
 
 
@@ -132,7 +131,7 @@ class ActiveSetAllocator:
             steps, missed = self._best(np.array(held))
             maps = np.vstack([steps, missed.T @ missed, steps.T @ steps])
             steps, missed = np.abs(steps), np.abs(missed)
-            self._known[held] = maps, _ROUNDING * np.vstack([steps, missed.T @ missed, steps.T @ steps])
+            self._known[held] = maps, ROUNDING * np.vstack([steps, missed.T @ missed, steps.T @ steps])
         return self._known[held]
 
     def _best(self, held: Array) -> tuple[Array, Array]:

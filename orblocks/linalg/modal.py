@@ -13,10 +13,10 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.lapack import ztrexc, ztrsyl
 from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
+from orblocks.linalg.block_diagonal import bavely_stewart
 from orblocks.linalg.powers import doubled
 from orblocks.linalg.similarity import balance_square
 
@@ -162,25 +162,17 @@ def _across_parts(A: Array, horizon: float, sizes: Array) -> Array:
 
 
 def _block_diagonal(A: Array, horizon: float) -> Modal:
-    """Split one block after another off the Schur form. A block takes in its nearest mode until that is safe."""
+    """The form in which only those modes share a block that would cancel each other within the horizon."""
+
+    def distance(own: Array, rest: Array) -> Array:
+        gaps = np.abs(own - rest)
+        decay = np.maximum(-own.real, -rest.real)
+        return np.where(gaps > np.maximum(_DRIFT / horizon, decay / 2), np.inf, gaps)
+
+    def is_safe(_: Array, X: Array) -> bool:
+        return bool(np.abs(X).max() < _MOST_CANCELLATION)
+
     T, V = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
-    T, V, n = np.asfortranarray(T, dtype=complex), np.asfortranarray(V, dtype=complex), len(A)
-    blocks, a = [], 0
-    while a < n:
-        b = a + 1
-        while b < n:
-            own, rest = T.diagonal()[a:b, None], T.diagonal()[b:]
-            gaps = np.abs(own - rest)
-            apart = gaps > np.maximum(_DRIFT / horizon, np.maximum(-own.real, -rest.real) / 2)
-            X, scale, _ = ztrsyl(T[a:b, a:b], T[b:, b:], -T[a:b, b:], isgn=-1)
-            if scale == 1 and (apart.all() or np.abs(X).max() < _MOST_CANCELLATION):
-                V[:, b:] += V[:, a:b] @ X
-                T[a:b, b:] = 0
-                break
-            nearest = b + int(np.where(apart, np.inf, gaps).min(axis=0).argmin())
-            T, V, _ = ztrexc(T, V, nearest + 1, b + 1, overwrite_a=True, overwrite_q=True)
-            b += 1
-        if b - a > 1:
-            blocks.append((slice(a, b), np.triu(T[a:b, a:b])))
-        a = b
+    T, V, parts = bavely_stewart(T.astype(complex), V.astype(complex), is_safe, distance)
+    blocks = [(part, np.triu(T[part, part])) for part in parts if part.stop - part.start > 1]
     return Modal(T.diagonal().copy(), V, np.linalg.inv(V), blocks)

@@ -11,19 +11,19 @@ import numpy as np
 
 from orblocks.hints import Array
 from orblocks.linalg.osborne import on_cycles
-from orblocks.linalg.tolerances import DUST, NOISE, STILL
+from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, ZERO_ENTRY, ZERO_RATE
 
 
 def own_rates(A: Array) -> Array:
     """For each state, the fastest of its cycles of length one and two, which no scaling changes."""
     root = np.sqrt(np.abs(A))
     rates = (root * root.T).max(axis=1, initial=0)
-    return np.where(rates > STILL, rates, 0.0)
+    return np.where(rates > ZERO_RATE, rates, 0.0)
 
 
 def without_dust(M: Array) -> Array:
     """M with zeros for the entries that are too small, beside its largest, for any choice of units to explain."""
-    return np.where(np.abs(M) > DUST * np.abs(M).max(initial=0), M, 0.0)
+    return np.where(np.abs(M) > ZERO_ENTRY * np.abs(M).max(initial=0), M, 0.0)
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Doubts:
     def after(self, balanced: Array, size: float, n: int) -> "Doubts":
         """The doubts that remain once [A B; C 0] has been balanced without those entries."""
         sizes = np.abs(balanced) / size
-        kept = Doubts(self.drowned & (sizes < 1), self.faint & (sizes < NOISE), self.dust)
+        kept = Doubts(self.drowned & (sizes < 1), self.faint & (sizes < NEGLIGIBLE_ENTRY), self.dust)
         edges = sizes > 0
         if (_driven(edges & ~kept.either, n) != _driven(edges & ~self.dust, n)).any():
             # All that drives some output is in doubt: that is a small gain, which is a matter of units.
@@ -58,8 +58,8 @@ def doubts(A: Array, B: Array, C: Array) -> Doubts:
     M = np.abs(np.block([[A / rate, _unit_columns(B)], [_unit_columns(C.T).T, np.zeros((len(C), B.shape[1]))]]))
     entries = M > 0
     entries[range(n), range(n)] = False
-    drowned = entries & (NOISE * np.minimum.outer(M.max(axis=1, initial=0), M.max(axis=0, initial=0)) > M)
-    faint, dust = entries & (M < NOISE), entries & (M < DUST)
+    drowned = entries & (NEGLIGIBLE_ENTRY * np.minimum.outer(M.max(axis=1, initial=0), M.max(axis=0, initial=0)) > M)
+    faint, dust = entries & (M < NEGLIGIBLE_ENTRY), entries & (M < ZERO_ENTRY)
     if faint.any():
         rows, columns = np.minimum(np.arange(len(M)), n), np.minimum(np.arange(M.shape[1]), n)
         graph = np.zeros((n + 1, n + 1), dtype=bool)  # with one node for the outside

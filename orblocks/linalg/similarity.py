@@ -6,20 +6,17 @@ from scipy.linalg import lapack
 from orblocks.hints import Array
 from orblocks.linalg.negligible import without_dust
 from orblocks.linalg.osborne import node_scales, on_cycles
-from orblocks.linalg.tolerances import NOISE, STILL
+from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, FEW_ROUNDINGS, NEGLIGIBLE_ENTRY, ZERO_RATE
 
 MODERATE = 1e3
 """A link this near the other rates is left alone: it is far from the tolerance that tells Jordan blocks."""
-
-_FEW_ROUNDINGS = 8 * np.finfo(float).eps
-_SPLIT = 1e-7  # the root of NOISE: how far rounding splits a double eigenvalue
 
 
 def balance_square(A: Array) -> tuple[Array, Array]:
     """(Ab, d) with A = diag(d) Ab diag(d)^-1. Dust does not steer d, unless it proves to be units."""
     clean = without_dust(A)
     d = _lapack_scales(clean)
-    if (clean != A).any() and np.abs((A - clean) * d / d[:, None]).max(initial=0) > NOISE * np.abs(
+    if (clean != A).any() and np.abs((A - clean) * d / d[:, None]).max(initial=0) > NEGLIGIBLE_ENTRY * np.abs(
         clean * d / d[:, None]
     ).max(initial=0):
         d = _lapack_scales(A)
@@ -37,8 +34,8 @@ def balance_exosystem(S: Array, rate: float | None = None) -> tuple[Array, Array
     Sb, d = _balance_chains(S, rate)
     # A computed S shows its rounding on the diagonal, which no units change. Its other small entries are
     # rounding too, then, and believing them would split a Jordan block or join two.
-    rounding = (np.abs(S) < _FEW_ROUNDINGS * np.abs(S).max()) & (S != 0)
-    if (rounding.diagonal() & (np.abs(Sb.diagonal()) < _SPLIT * np.abs(Sb).max())).any():
+    rounding = (np.abs(S) < FEW_ROUNDINGS * np.abs(S).max()) & (S != 0)
+    if (rounding.diagonal() & (np.abs(Sb.diagonal()) < DOUBLE_EIGENVALUE * np.abs(Sb).max())).any():
         return _balance_chains(np.where(rounding, 0.0, S), rate)
     return Sb, d
 
@@ -49,9 +46,9 @@ def _balance_chains(S: Array, rate: float | None) -> tuple[Array, Array]:
     d = _lapack_scales(S * together)
     Sb = S * d / d[:, None]
     sizes = np.abs(Sb * together).max(axis=1)
-    still = (together * sizes).max(axis=1) < STILL
+    still = (together * sizes).max(axis=1) < ZERO_RATE
     if sizes[still].any():  # a cycle that rounding has closed: open it at its least entries
-        faint = together & still & (np.abs(S) < STILL) & (S != 0)
+        faint = together & still & (np.abs(S) < ZERO_RATE) & (S != 0)
         if faint.any():
             return _balance_chains(np.where(faint, 0.0, S), rate)
     i, j = np.nonzero(Sb * ~together)
@@ -63,6 +60,11 @@ def _balance_chains(S: Array, rate: float | None) -> tuple[Array, Array]:
         np.add.at(graph, (label[i], label[j]), (links / target) ** 2)
         d = d * np.exp2(np.round(node_scales(graph) / np.log(2)))[label]
     return S * d / d[:, None], d
+
+
+def nearest_power_of_two(scales: Array) -> Array:
+    """The powers of two that are nearest in the logarithm. Scaling by them does not round."""
+    return np.exp2(np.round(np.log2(scales)))
 
 
 def _lapack_scales(A: Array) -> Array:

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_exosystem
-from orblocks.linalg.tolerances import NOISE, RANK
+from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK
 
 MOST_CYCLES = 1000
 
@@ -47,6 +47,11 @@ def persistent_modes(A: Array, size: float) -> list[Mode]:
 def abscissa(A: Array) -> float:
     """The largest real part of an eigenvalue."""
     return float(np.linalg.eigvals(A).real.max(initial=-np.inf))
+
+
+def spectral_radius(A: Array) -> float:
+    """The largest modulus of an eigenvalue."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
 
 
 def _find_modes(A: Array, size: float, persistent_only: bool) -> list[Mode]:
@@ -181,7 +186,7 @@ def persistent_part(S: Array) -> tuple[Array, Array]:
 def restricted(S: Array, V: Array, W: Array) -> Array:
     """W S V, with exact zeros where its terms cancel: what is left of them would pass for a mode or a link."""
     part = W @ S @ V
-    return np.where(np.abs(part) > NOISE * (np.abs(W) @ np.abs(S) @ np.abs(V)), part, 0.0)
+    return np.where(np.abs(part) > NEGLIGIBLE_ENTRY * (np.abs(W) @ np.abs(S) @ np.abs(V)), part, 0.0)
 
 
 def common_period(frequencies: list[float]) -> float | None:

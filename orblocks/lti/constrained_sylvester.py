@@ -22,7 +22,7 @@ from orblocks.linalg.negligible import without_dust
 from orblocks.linalg.similarity import MODERATE, balance_exosystem
 from orblocks.linalg.spectrum import coupled_groups, triangular_form
 from orblocks.linalg.threads import threads_for
-from orblocks.linalg.tolerances import CONSISTENT, NOISE, RANK
+from orblocks.linalg.tolerances import CONSISTENT, NEGLIGIBLE_ENTRY, RANK
 from orblocks.lti.pencil import Pencil
 from orblocks.lti.scaling import ScaledSystem, prescale
 
@@ -73,7 +73,7 @@ class _Columns:
     def solve(self, s: complex, R: Array) -> tuple[Array, Array, Array, Array]:
         """(Y, null, what of R is out of reach, the size of each column of R)."""
         upper = complex(s.real, abs(s.imag))
-        if self._last is None or abs(self._last[0] - upper) > 0.1 * NOISE * abs(s):
+        if self._last is None or abs(self._last[0] - upper) > 0.1 * NEGLIGIBLE_ENTRY * abs(s):
             b, self._last = self.system, None
             self._last = upper, Pencil(b.A, b.B, b.C, b.D, upper, b.size)
             self.margins[upper] = self._last[1].margin
@@ -98,7 +98,7 @@ def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
     V, V_inverse = w[:, None] * V, V_inverse / w
     units = np.concatenate([system.x, system.u])[:, None]
     lengths = np.linalg.norm(V_inverse, axis=1)
-    overlap = np.abs(V_inverse @ V_inverse.conj().T) > NOISE * np.outer(lengths, lengths)
+    overlap = np.abs(V_inverse @ V_inverse.conj().T) > NEGLIGIBLE_ENTRY * np.outer(lengths, lengths)
     columns = _Columns(system)
     X = np.zeros((len(units), q))
     free: list[tuple[Array, Array]] = []
@@ -106,12 +106,14 @@ def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
     mirror, share = np.zeros((q, q)), X
     for group in coupled_groups((T != 0) | overlap):
         projector = V[:, group] @ V_inverse[group]
-        if np.abs(projector - mirror).max() <= NOISE:  # the conjugate of the last group, and so is its solution
+        if (
+            np.abs(projector - mirror).max() <= NEGLIGIBLE_ENTRY
+        ):  # the conjugate of the last group, and so is its solution
             X += share
             free.append((free[-1][0].conj(), free[-1][1].conj()))
             continue
         T_group = T[np.ix_(group, group)]
-        rounding = NOISE * np.abs(forcing) @ np.abs(V[:, group])
+        rounding = NEGLIGIBLE_ENTRY * np.abs(forcing) @ np.abs(V[:, group])
         Y, solvable = _solve_group(columns, T_group, forcing @ V[:, group], rounding)
         if not solvable:
             unsolvable += np.diag(T_group).tolist()
@@ -207,7 +209,10 @@ def _least_in_units(Y: Array, units: Array, rows: Array) -> tuple[Array, Array]:
         with contextlib.suppress(np.linalg.LinAlgError):
             found, directions = _least_norm(Y, partial(_weighed, R, units**power))
             theta = np.tensordot(found, N.conj(), axes=2)  # a step along N stays a solution, whatever rounding did
-            if np.abs(theta).max() <= _MOST_SWELLING * np.abs(plain).max() + NOISE * np.abs(Y[:, :, 0]).max():
+            if (
+                np.abs(theta).max()
+                <= _MOST_SWELLING * np.abs(plain).max() + NEGLIGIBLE_ENTRY * np.abs(Y[:, :, 0]).max()
+            ):
                 return plain + N @ theta, directions
     return plain, N
 

@@ -1,73 +1,152 @@
-"""The frequency response of a state-space system, and frequencies that miss none of its peaks."""
+"""The transfer matrix G(s) = C (s I - A)^-1 B + D: at a few points, over a sweep, and at its peak over frequency.
+
+A few points cost one linear solve each (`transfer_matrix`). A sweep first makes A triangular, after which each point
+costs only a back substitution (`Resolvent`; Laub, "Efficient Multivariable Frequency Response Computations", 1981,
+does so with a Hessenberg form). For a discrete-time system, pass z in place of s.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
-from orblocks.linalg.eigenvalues import refined
+from orblocks.linalg.eigenvalues import refined_schur
 from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.tolerances import ROUNDING
 
-_A_DECADE = 20  # resolves any pole with a damping above _LIGHT to a fraction of a percent
-_LIGHT = 0.3
-_ACROSS = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # a resonance, in units of its decay rate
-_BEYOND = 100.0  # so far outside its poles, a response is within 1 % of its limit
-_MOST_ENTRIES = 2**22  # held at once: 64 MB
+NEAR_PEAK = 0.97
+"""`frequency_grid` misses the top of a peak by under 2 %, so a sample below this fraction of the best is not on it."""
+
+_POINTS_PER_DECADE = 20  # resolves a pole with more than _LIGHT_DAMPING to a fraction of a percent
+_LIGHT_DAMPING = 0.3
+_ACROSS_RESONANCE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # offsets from it, in units of its decay rate
+_BEYOND_POLES = 100.0  # by this factor outside its poles, a response is within 1 % of its limit
+_MOST_ENTRIES = 2**22  # held at once in a sweep: 64 MB
+_MOST_PEAKS = 4  # the highest local maxima of the grid, each of which is refined
+_SUBDIVISION = np.linspace(0, 1, 13)  # narrows a bracket 6-fold, and so cuts the error of its peak 36-fold
+_FULL_REFINEMENT = 8  # subdivisions that take an error of 2 % to rounding
+
+
+def transfer_matrix(s: complex | Array, A: Array, B: Array, C: Array | None = None, D: Array | float = 0.0) -> Array:
+    """C (s I - A)^-1 B + D at one point, shape (p, m), or at each of k points, shape (k, p, m).
+
+    Args:
+        s: a number, or (k,). None may be an eigenvalue of A. Real points give a real result.
+        A, B, C, D: (n, n), (n, m), (p, n) and (p, m). Without C, the outputs are the states.
+    """
+    states = np.linalg.solve(np.multiply.outer(s, np.eye(len(A))) - A, B)
+    return (states if C is None else C @ states) + D
 
 
 class Resolvent:
-    """(s I - A)^-1 at many s, from one Schur form."""
+    """Evaluates C (s I - A)^-1 B at many points, and for any B and C, from one Schur form of A (n, n)."""
 
     def __init__(self, A: Array) -> None:
-        Ab, d = balance_square(A)
-        T, self._into, self._back = Ab, np.diag(1 / d), np.diag(d)
+        T, d = balance_square(A)
+        # Throughout, A = basis T inverse.
+        basis, inverse = np.diag(d), np.diag(1 / d)
         if A.size:
-            _, T, steps = refined(Ab, *scipy.linalg.schur(Ab))
-            T, turn = _triangular(T)
+            _, T, steps = refined_schur(T, *scipy.linalg.schur(T))
             for d, U in steps:
-                self._into, self._back = U.T / d @ self._into, self._back * d @ U
-            self._into, self._back = turn.conj().T @ self._into, self._back @ turn
-        self._T = T
+                basis, inverse = basis * d @ U, U.T / d @ inverse
+            T, U = _complex_schur(T)
+            basis, inverse = basis @ U, U.conj().T @ inverse
+        self._T, self._basis, self._inverse = T, basis, inverse
         self.eigenvalues: Array = np.diag(T)
 
     def __call__(self, C: Array, B: Array, s: Array) -> Array:
-        """C (s I - A)^-1 B, with one matrix for each s."""
+        """The responses (k, p, m) for C (p, n), B (n, m) and the points s (k,)."""
         n, m = B.shape
         if len(s) > 1 and len(s) * n * m > _MOST_ENTRIES:
             return np.concatenate([self(C, B, half) for half in np.array_split(s, 2)])
-        X = np.repeat(self._into @ B, len(s), axis=1)
+        X = np.repeat(self._inverse @ B, len(s), axis=1)  # a column for each input and point
         if n:
-            _substitute(self._T, np.tile(1 / (s - self.eigenvalues[:, None]), m), X)
-        return ((C @ self._back) @ X).reshape(len(C), m, len(s)).transpose(2, 0, 1)
+            _back_substitute(self._T, np.tile(1 / (s - self.eigenvalues[:, None]), m), X)
+        return (C @ self._basis @ X).reshape(len(C), m, len(s)).transpose(2, 0, 1)
 
 
-def _triangular(T: Array) -> tuple[Array, Array]:
-    """(U' T U, U) for the unitary U that makes each 2 x 2 block of a real Schur form triangular, all at once."""
+def _complex_schur(T: Array) -> tuple[Array, Array]:
+    """Return the triangular U* T U and the unitary U, for a real Schur form T.
+
+    Unlike scipy's `rsf2csf`, this rotates all the 2 x 2 blocks at once.
+    """
     i = np.flatnonzero(np.diag(T, -1))
-    top, below = 1j * np.sqrt(np.abs(T[i, i + 1])) * np.sign(T[i + 1, i]), np.sqrt(np.abs(T[i + 1, i]))
-    top, below = top / np.hypot(np.abs(top), below), below / np.hypot(np.abs(top), below)
+    above, below = np.sqrt(np.abs(T[i, i + 1])), np.sqrt(np.abs(T[i + 1, i]))
+    length = np.hypot(above, below)
+    first, second = 1j * above * np.sign(T[i + 1, i]) / length, below / length  # each block's unit eigenvector
     U = np.eye(len(T), dtype=complex)
-    U[i, i], U[i + 1, i], U[i, i + 1], U[i + 1, i + 1] = top, below, -below, top.conj()
+    U[i, i], U[i, i + 1] = first, -second
+    U[i + 1, i], U[i + 1, i + 1] = second, first.conj()
     return np.triu(U.conj().T @ T @ U), U
 
 
-def _substitute(T: Array, inverses: Array, X: Array) -> None:
-    """Back substitution in place, by halves, so that the work is in matrix products."""
+def _back_substitute(T: Array, inverses: Array, X: Array) -> None:
+    """Overwrite each column j of X with (s_j I - T)^-1 X_j, given inverses[i, j] = 1 / (s_j - T_ii).
+
+    Halving the triangular T puts the work into matrix products.
+    """
     if len(T) == 1:
         X *= inverses
         return
     k = len(T) // 2
-    _substitute(T[k:, k:], inverses[k:], X[k:])
+    _back_substitute(T[k:, k:], inverses[k:], X[k:])
     X[:k] += T[:k, k:] @ X[k:]
-    _substitute(T[:k, :k], inverses[:k], X[:k])
+    _back_substitute(T[:k, :k], inverses[:k], X[:k])
 
 
 def frequency_grid(poles: Array, highest: float = np.inf) -> Array:
-    """0, a logarithmic grid about the poles, and points across each light resonance, which such a grid misses."""
+    """Increasing frequencies that miss no peak: 0, a logarithmic grid, and points across each light resonance.
+
+    Args:
+        poles: in the s-plane.
+        highest: where the grid ends, such as the Nyquist frequency; by default well beyond the fastest pole.
+    """
     speeds = np.abs(poles[poles != 0])
-    speeds = speeds if speeds.size else np.array([1.0 if np.isinf(highest) else highest])
-    low, high = min(speeds.min(), highest) / _BEYOND, highest if np.isfinite(highest) else speeds.max() * _BEYOND
-    light = poles[(poles.imag > 0) & (np.abs(poles.real) < _LIGHT * np.abs(poles))]
-    across = (light.imag[:, None] + light.real[:, None] * _ACROSS).ravel()
-    plain = np.geomspace(low, high, int(_A_DECADE * np.log10(high / low)) + 2)
-    grid = np.sort(np.concatenate([[0.0], plain, across[(across > 0) & (across < high)]]))
-    return grid[np.diff(grid, prepend=-1.0) > 1e-13 * grid]  # repeated poles would repeat their points
+    if not speeds.size:
+        speeds = np.array([highest if np.isfinite(highest) else 1.0])
+    low = min(speeds.min(), highest) / _BEYOND_POLES
+    high = highest if np.isfinite(highest) else speeds.max() * _BEYOND_POLES
+    logarithmic = np.geomspace(low, high, int(_POINTS_PER_DECADE * np.log10(high / low)) + 2)
+    resonant = poles[(poles.imag > 0) & (np.abs(poles.real) < _LIGHT_DAMPING * np.abs(poles))]
+    across = resonant.imag[:, None] + resonant.real[:, None] * _ACROSS_RESONANCE
+    grid = np.sort(np.concatenate([[0.0], logarithmic, across[(across > 0) & (across < high)]]))
+    return grid[np.diff(grid, prepend=-1.0) > ROUNDING * grid]  # repeated poles would repeat their points
+
+
+def peak_over_frequency(
+    gain: Callable[[Array], Array], grid: Array, on_grid: Array | None = None, refinements: int = 2
+) -> tuple[float, float]:
+    """Return the largest value of a gain, and the frequency at which it occurs.
+
+    Args:
+        gain: maps frequencies (k,) to values (k,) that are not negative.
+        grid: increasing frequencies that resolve every peak, as those of `frequency_grid` do.
+        on_grid: `gain(grid)`, if it is at hand.
+        refinements: how often the bracket of each high local maximum is subdivided. Each cuts the error 36-fold.
+    """
+    values = gain(grid) if on_grid is None else on_grid
+    best = float(values.max()), float(grid[values.argmax()])
+    padded = np.concatenate([[0.0], values, [0.0]])
+    tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]) & (values >= NEAR_PEAK * best[0]))
+    tops = tops[np.argsort(-values[tops])[:_MOST_PEAKS]]
+    points, each = np.broadcast_to(grid, (len(tops), len(grid))), np.arange(len(tops))
+    for _ in range(refinements):
+        low = points[each, np.maximum(tops - 1, 0)]
+        high = points[each, np.minimum(tops + 1, points.shape[1] - 1)]
+        points = low[:, None] + (high - low)[:, None] * _SUBDIVISION
+        values = gain(points.ravel()).reshape(points.shape)
+        best = max(best, (float(values.max()), float(points.flat[values.argmax()])))
+        tops = values.argmax(axis=1)
+    return best
+
+
+def peak_gain(A: Array, B: Array, C: Array, D: Array) -> float:
+    """The H-infinity norm of the stable continuous-time system with A (n, n), B (n, m), C (p, n) and D (p, m)."""
+    resolvent = Resolvent(A)
+
+    def gain(frequencies: Array) -> Array:
+        return np.linalg.norm(resolvent(C, B, 1j * frequencies) + D, 2, axis=(1, 2))
+
+    peak, _ = peak_over_frequency(gain, frequency_grid(resolvent.eigenvalues), refinements=_FULL_REFINEMENT)
+    return max(peak, float(np.linalg.norm(D, 2)))

@@ -6,7 +6,7 @@ import scipy.linalg
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import persistent_modes
 from orblocks.linalg.threads import threads_for
-from orblocks.linalg.tolerances import DELICATE, NOISE, RANK
+from orblocks.linalg.tolerances import DELICATE, NEGLIGIBLE_ENTRY, RANK
 from orblocks.lti.scaling import ScaledSystem
 
 _SMALL = 40  # up to this many rows a singular value decomposition costs nothing
@@ -104,7 +104,7 @@ class Pencil:
         X = np.ascontiguousarray(self._apply_inverse(R))
         left = R[: len(self._real)] - (self._real @ X.view(float)).view(X.dtype)
         left[: len(self._shift)] += self._shift * X[: len(self._shift)]
-        accurate = (np.abs(left) <= NOISE * np.abs(X).max(axis=0, initial=0)).all()
+        accurate = (np.abs(left) <= NEGLIGIBLE_ENTRY * np.abs(X).max(axis=0, initial=0)).all()
         return X if accurate and self._inverse is None else X + self._apply_inverse(left)
 
     def solve(self, R: Array) -> Array:

@@ -10,11 +10,10 @@ import numpy as np
 from orblocks.hints import Array
 from orblocks.linalg.negligible import doubts, own_rates, without_dust
 from orblocks.linalg.osborne import node_scales
-from orblocks.linalg.tolerances import DUST, NOISE, STILL
+from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, NEGLIGIBLE_ENTRY, ZERO_ENTRY, ZERO_RATE
 
 _MOST_PASSES = 3  # the first brings inputs and outputs near their units, and the others hardly move them
 _NEAR = 2  # in decades: units that are this near distort the states between them too little to matter
-_SLOWEST = 1e-7  # the root of NOISE: a cycle that is slower, beside the fastest, may hold an entry of rounding
 
 
 @dataclass(frozen=True)
@@ -65,10 +64,10 @@ def prescale(A: Array, B: Array, C: Array | None = None, D: Array | None = None)
         doubted = remaining
     A, B, C = M[:n, :n] * x / x[:, None], M[:n, n:] / x[:, None], M[n:, :n] * x
     size = _size(A) or rate
-    A[np.abs(A) < DUST * size] = 0.0
+    A[np.abs(A) < ZERO_ENTRY * size] = 0.0
     u, y = _ratio(size, np.linalg.norm(B, axis=0)), 1 / _ratio(size, np.linalg.norm(C, axis=1))
     if B.any() and C.any():
-        D = np.where(np.abs(D) > DUST * np.abs(B).max() * np.abs(C).max() / size, D, 0.0)
+        D = np.where(np.abs(D) > ZERO_ENTRY * np.abs(B).max() * np.abs(C).max() / size, D, 0.0)
     if D.any():  # it may outweigh B and C, or be all there is
         y = 1 / _ratio(size, np.linalg.norm(np.hstack([C, D * u]), axis=1))
         u = _ratio(size, np.linalg.norm(np.vstack([B, D / y[:, None]]), axis=0))
@@ -85,7 +84,9 @@ def prescale_at(system: ScaledSystem, rate: float) -> ScaledSystem:
     M = np.block([[system.A, system.B], [system.C, system.D]])
     speeds = np.concatenate([np.maximum(own_rates(system.A), rate), np.full(p, rate)])
     graph = np.zeros((n + p + m,) * 2)
-    graph[: n + p, np.r_[:n, n + p : n + p + m]] = np.where(np.abs(M) > NOISE * system.size, M / speeds[:, None], 0.0)
+    graph[: n + p, np.r_[:n, n + p : n + p + m]] = np.where(
+        np.abs(M) > NEGLIGIBLE_ENTRY * system.size, M / speeds[:, None], 0.0
+    )
     np.fill_diagonal(graph, 0.0)
     x, y, u = np.split(np.exp(node_scales(graph**2)), [n, n + p])
     A, B, C = system.A * x / x[:, None], system.B * u / x[:, None], system.C * x / y[:, None]
@@ -103,9 +104,9 @@ def _stacked(A: Array, B: Array, C: Array) -> Array:
 
 def _without_still_rates(A: Array) -> Array:
     """Where A has no true rate, nothing in it shows that its entries are rounding but their own size."""
-    if np.abs(A).max(initial=0) < DUST:
+    if np.abs(A).max(initial=0) < ZERO_ENTRY:
         return np.zeros(A.shape)
-    return A - np.diag(np.where(np.abs(A.diagonal()) < STILL, A.diagonal(), 0.0))
+    return A - np.diag(np.where(np.abs(A.diagonal()) < ZERO_RATE, A.diagonal(), 0.0))
 
 
 def _without_dead_columns(B: Array) -> Array:
@@ -117,7 +118,7 @@ def _scales(M: Array, n: int) -> tuple[Array, Array, Array, float]:
     """(x, u, y, a typical rate) for [A B; C 0], with one node for all that is outside."""
     A, B, C = M[:n, :n], M[:n, n:], M[n:, :n]
     rates = own_rates(A)
-    rates = rates[rates > _SLOWEST * rates.max(initial=0)]
+    rates = rates[rates > DOUBLE_EIGENVALUE * rates.max(initial=0)]  # a slower cycle may be closed by rounding error
     rate, fastest = (float(np.exp(np.log(rates).mean())), float(rates.max())) if rates.size else (1.0, 1.0)
     u, y = np.ones(B.shape[1]), np.ones(len(C))
     log_x = None

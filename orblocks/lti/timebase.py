@@ -6,6 +6,7 @@ All that differs between the two is decided here, so that other code does not br
     x' = A x + B u              x[k + 1] = A x[k] + B u[k]
     eigenvalue s                eigenvalue z = exp(s dt)
     stable where Re s < 0       stable where |z| < 1
+    A W + W A' + Q = 0          A W A' - W + Q = 0, and likewise for the Riccati equation
     response at s = j omega     response at z = exp(j omega dt), up to omega = pi / dt
 
 Throughout the package a *pole* is a rate s in 1/s, for a discrete system too. An *eigenvalue* is that of A.
@@ -16,8 +17,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.tolerances import RANK
+from orblocks.linalg.lyapunov import solve_discrete_lyapunov, solve_lyapunov
+from orblocks.linalg.riccati import solve_discrete_riccati, solve_riccati
+from orblocks.linalg.tolerances import FEW_ROUNDINGS, RANK
 from orblocks.linalg.transition import StateTransition
+
+_ON_AXIS = 0.1 * RANK  # a real part under this fraction of the fastest pole is zero
 
 
 def unstable_poles(poles: Array, size: float = 0.0) -> Array:
@@ -27,7 +32,7 @@ def unstable_poles(poles: Array, size: float = 0.0) -> Array:
         poles: Rates in 1/s.
         size: The size of the matrix that the poles come from, where it may be larger than the largest of them.
     """
-    return poles[poles.real >= -0.1 * RANK * np.abs(poles).max(initial=size)]
+    return poles[~CONTINUOUS.decays(poles, size)]
 
 
 @dataclass(frozen=True)
@@ -60,13 +65,36 @@ class TimeBase:
             return eigenvalues
         return np.log(eigenvalues[np.abs(eigenvalues) > RANK]) / self.dt
 
+    def decays(self, eigenvalues: Array, size: float = 0.0) -> Array:
+        """For each eigenvalue, whether its mode decays by more than rounding can explain.
+
+        `size` is as in the function `unstable_poles`, in 1/s.
+        """
+        if self.dt is None:
+            return eigenvalues.real < -_ON_AXIS * np.abs(eigenvalues).max(initial=size)
+        fastest = np.abs(self.poles_of(eigenvalues)).max(initial=size)
+        return np.abs(eigenvalues) < 1 - max(_ON_AXIS * fastest * self.dt, FEW_ROUNDINGS)
+
     def unstable_poles(self, eigenvalues: Array, size: float = 0.0) -> Array:
-        """The poles of the modes that do not decay. `size` is as in the function `unstable_poles`."""
-        return unstable_poles(self.poles_of(eigenvalues), size)
+        """The poles of the modes that do not decay."""
+        return self.poles_of(eigenvalues[~self.decays(eigenvalues, size)])
 
     def is_stable(self, eigenvalues: Array, size: float = 0.0) -> bool:
         """Whether every mode decays."""
-        return not self.unstable_poles(eigenvalues, size).size
+        return bool(self.decays(eigenvalues, size).all())
+
+    def solve_riccati(self, A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) -> tuple[Array, Array]:
+        """The gain K (m, n) for which u = -K x minimises the integral, or the sum, of x'Qx + u'Ru + 2 x'Nu.
+
+        Returns K and the matrix X (n, n) of the least cost x'Xx. The arguments are those of `linalg.riccati`.
+        """
+        solve = solve_riccati if self.dt is None else solve_discrete_riccati
+        return solve(A, B, Q, R, N)
+
+    def solve_lyapunov(self, A: Array, Q: Array) -> Array:
+        """The W with A W + W A' + Q = 0, or A W A' - W + Q = 0, for a stable A and a symmetric Q. All are (n, n)."""
+        solve = solve_lyapunov if self.dt is None else solve_discrete_lyapunov
+        return solve(A, Q)
 
     def contour(self, frequencies: Array) -> Array:
         """The points at which a transfer function gives the response at these frequencies, in rad/s."""

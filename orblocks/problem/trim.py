@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.linalg.equilibration import equilibrate
 from orblocks.linalg.jacobian import Slopes, slopes
 
 _MOST_STEPS = 60  # a double root, where Newton's method only halves the error, takes 50
@@ -70,13 +71,9 @@ def _newton(f: Callable[[Array], Array], target: Array, z: Array, free: int, J: 
 
 def _equilibrated(M: Array) -> tuple[Array, Array]:
     """Scales for rows and columns that bring the entries nearest to 1 in the logarithm, whatever their units."""
-    present = (M != 0).astype(float)
-    logs = np.log(np.abs(M), where=M != 0, out=np.zeros_like(M))
-    normal = np.block([[np.diag(present.sum(axis=1)), present], [present.T, np.diag(present.sum(axis=0))]])
-    scales = np.exp(-np.linalg.lstsq(normal, np.concatenate([logs.sum(axis=1), logs.sum(axis=0)]), None)[0])
-    rows, columns = scales[: len(M)], scales[len(M) :]
+    rows, columns = equilibrate(M)
     for _ in range(3):  # an entry that is only rounding has pulled the others up
         sizes = np.abs(rows[:, None] * M * columns)
-        rows = rows / np.sqrt(np.where(present.any(axis=1), sizes.max(axis=1), 1.0))
-        columns = columns / np.sqrt(np.where(present.any(axis=0), sizes.max(axis=0), 1.0))
+        rows = rows / np.sqrt(np.where(M.any(axis=1), sizes.max(axis=1), 1.0))
+        columns = columns / np.sqrt(np.where(M.any(axis=0), sizes.max(axis=0), 1.0))
     return rows, columns

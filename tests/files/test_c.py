@@ -11,7 +11,6 @@ import pytest
 import scipy.linalg
 
 import orblocks as orb
-from orblocks.files.c.diagonal import block_diagonal
 from orblocks.models import point_mass
 from tests.files.compiled import WARNINGS, Compiled, cc, close_loop
 from tests.files.specimens import SPARE, motor, spare, specimen
@@ -104,24 +103,6 @@ def test_the_cost_is_linear_in_the_order_and_in_the_latency(tmp_path):
         problem = orb.Problem.tracking((A, turn.sum(axis=1), turn.sum(axis=1)), 1, limits=1)
         assert products(orb.design_robust_regulator(problem).sampled(1e-3, 1)) < 6
     assert products(specimen("low gain").sampled(1e-5, 60)) < 6
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_modes_that_cannot_be_parted_share_a_small_block(seed):
-    chain = np.eye(3, k=1)
-    parts = [
-        chain,
-        rotation(2),
-        rotation(2),
-        np.kron(np.eye(2), rotation(5)) + np.eye(4, k=2),
-        [[-1, 1], [0, -1.000001]],
-    ]
-    turn = orthogonal(np.random.default_rng(seed), 14)
-    A = turn @ scipy.linalg.block_diag(*parts, -3) @ turn.T
-    blocks, V, W = block_diagonal(A, 1e3)
-    assert sorted(map(len, blocks)) in ([1, 2, 2, 2, 3, 4], [1, 2, 3, 4, 4])
-    assert np.abs(V @ scipy.linalg.block_diag(*blocks) @ W - A).max() < 1e-11
-    assert np.abs(W @ V - np.eye(14)).max() < 1e-12 and np.linalg.cond(V) < 1e4
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)

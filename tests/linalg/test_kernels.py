@@ -6,7 +6,7 @@ from scipy.linalg import block_diag, expm
 
 import orblocks as orb
 from orblocks.arrays import as_weight
-from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.spectrum import common_period, modes, persistent_part
 from orblocks.linalg.transition import StateTransition
 from orblocks.lti.scaling import prescale
@@ -50,7 +50,7 @@ def test_common_periods():
 
 def test_riccati_against_the_scalar_closed_form():
     a, b, q, r, n = 2.0, 3.0, 5.0, 7.0, 1.0
-    K, _ = solve_lqr(*(np.array([[value]]) for value in (a, b, q, r, n)))
+    K, _ = solve_riccati(*(np.array([[value]]) for value in (a, b, q, r, n)))
     assert a - b * K.item() == pytest.approx(-np.sqrt((a - b * n / r) ** 2 + b**2 / r * (q - n**2 / r)))
 
 

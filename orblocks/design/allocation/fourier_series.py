@@ -17,7 +17,7 @@ from orblocks.errors import DesignError, spell_mode
 from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import MOST_CYCLES, common_period, modes
-from orblocks.linalg.tolerances import NOISE, RANK
+from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK
 from orblocks.problem import Problem
 from orblocks.remedies import method
 
@@ -134,7 +134,7 @@ def fourier_series(S: Array, w0: Array, time: float = 0.0) -> FourierSeries:
     spaces = [np.linalg.svd(Sb - mode.value * np.eye(len(S)))[2][-mode.multiplicity :].conj().T for mode in found]
     coordinates = np.linalg.solve(np.hstack(spaces), w0 / d)
     parts = np.split(coordinates, np.cumsum([mode.multiplicity for mode in found])[:-1])
-    parts = [part * (np.abs(part).max() > NOISE * np.abs(coordinates).max()) for part in parts]
+    parts = [part * (np.abs(part).max() > NEGLIGIBLE_ENTRY * np.abs(coordinates).max()) for part in parts]
     frequencies = np.array([mode.value.imag for mode in found])
     amplitudes = np.column_stack([d * (space @ part) for space, part in zip(spaces, parts, strict=True)])
     amplitudes = amplitudes * np.exp(-1j * frequencies * time)

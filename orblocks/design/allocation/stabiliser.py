@@ -21,7 +21,7 @@ from orblocks.design.geometry import friend_gain, is_friend, structure
 from orblocks.errors import DesignError
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.laws.linear import Controller
-from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.subspaces import Nulling
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
@@ -105,7 +105,7 @@ class Stabiliser:
 
     def _lqr(self, system: ScaledSystem, input_weight: float) -> Array:
         weight = replace(self.bandwidth, system=system).state_weight()
-        return system.gain(solve_lqr(system.A, system.B, weight, input_weight * np.eye(len(system.u)))[0])
+        return system.gain(solve_riccati(system.A, system.B, weight, input_weight * np.eye(len(system.u)))[0])
 
 
 def _lowest_peak(makers: list[partial[Array]], peak_of: Callable[[Array], float]) -> tuple[float, Array]:

@@ -34,7 +34,7 @@ from orblocks.design.decoupling.free_inputs import (
     require_internal_decay,
     steady_states,
 )
-from orblocks.design.decoupling.least_gain import least_gain, peak_gain
+from orblocks.design.decoupling.least_gain import least_gain
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import as_poles, given, one_of, scaled_weights
 from orblocks.design.result import Design, require_signals
@@ -45,6 +45,7 @@ from orblocks.laws.linear import Controller
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.transition import augment
+from orblocks.lti.frequency_response import peak_gain
 from orblocks.problem import Problem, assumptions
 from orblocks.remedies import method
 

@@ -20,7 +20,7 @@ import scipy.linalg
 
 from orblocks.guard import guarded
 from orblocks.hints import Array
-from orblocks.linalg.tolerances import DUST
+from orblocks.linalg.tolerances import ZERO_ENTRY
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class FiniteHorizon:
         if left < 0 or not V.size:
             return self.K, self.L
         fading = scipy.linalg.expm((V.T @ self.loop[:n, :n] @ V + self.growth * np.eye(V.shape[1])) * left)
-        if not np.abs(fading).max() > DUST:
+        if not np.abs(fading).max() > ZERO_ENTRY:
             return self.K, self.L
         motion = scipy.linalg.expm((self.loop - self.growth * np.eye(len(self.loop))) * left)
         W = self.gramian - fading @ self.gramian @ fading.T * np.exp(-2 * self.growth * left)

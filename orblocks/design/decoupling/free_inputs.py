@@ -22,7 +22,7 @@ from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.design.gains import require_weighted, unweighted_modes
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
-from orblocks.linalg.riccati import solve_lqr, square_root
+from orblocks.linalg.riccati import solve_riccati, square_root
 from orblocks.linalg.spectrum import abscissa
 from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.tolerances import STAIRCASE
@@ -99,15 +99,15 @@ def optimal_feedback(law: Decoupled, V: Array, Q: Array, R: Array, rate: float) 
         require_weighted(A, Qv)
     elif not _meets_rate(A, B, Qv, rate):
         shift = rate * (1 + 1e-6)  # so that rounding cannot leave the rate just unmet
-        _, shifted = solve_lqr(A + shift * np.eye(len(A)), B, Qv, identity)
+        _, shifted = solve_riccati(A + shift * np.eye(len(A)), B, Qv, identity)
         extra = 2 * shift * V @ shifted @ V.T
-    return *solve_lqr(law.A, law.B, Q + extra, identity), extra
+    return *solve_riccati(law.A, law.B, Q + extra, identity), extra
 
 
 def _meets_rate(A: Array, B: Array, Q: Array, rate: float) -> bool:
     """Return whether the LQR gain for the weight Q gives every pole the decay rate."""
     try:
-        return abscissa(A - B @ solve_lqr(A, B, Q, np.eye(B.shape[1]))[0]) <= -rate
+        return abscissa(A - B @ solve_riccati(A, B, Q, np.eye(B.shape[1]))[0]) <= -rate
     except DesignError:  # Q misses a mode on the imaginary axis
         return False
 

@@ -14,7 +14,6 @@ Bernhard and Adamy compare with an H-infinity method that they only cite. This o
 """
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.errors import DesignError
@@ -22,25 +21,10 @@ from orblocks.hints import Array
 from orblocks.linalg.convex import solve_program
 from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.spectrum import abscissa
+from orblocks.lti.frequency_response import peak_gain
 
 MOST_LMI_STATES = 40  # the program's time grows like n^6
 _GAMMA_EXCESSES = (1e-4, 1e-3, 1e-2)  # the fractions above the least gamma that are tried in turn
-
-
-def peak_gain(A: Array, B: Array, C: Array, D: Array) -> float:
-    """The largest gain of a stable system over frequency: a sweep, refined about its best point."""
-
-    def gain(frequency: float) -> float:
-        return float(np.linalg.norm(C @ np.linalg.solve(1j * frequency * np.eye(len(A)) - A, B) + D, 2))
-
-    poles = np.linalg.eigvals(A)
-    sweep = np.geomspace(np.abs(poles).min() / 100, np.abs(poles).max() * 100, 400)
-    grid = np.union1d(sweep, [0.0, *np.abs(poles.imag)])
-    gains = [gain(frequency) for frequency in grid]
-    best = int(np.argmax(gains))
-    bracket = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
-    refined = minimize_scalar(lambda f: -gain(f), bounds=bracket, options={"xatol": 1e-6 * bracket[1]})
-    return max(gains[best], -float(refined.fun), float(np.linalg.norm(D, 2)))
 
 
 def least_gain(law: Decoupled, R: Array, stabiliser: Array, decay: float) -> tuple[Array, Array, float]:

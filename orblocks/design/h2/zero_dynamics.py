@@ -34,7 +34,7 @@ from orblocks.hints import Array, Block, Diagram, MatrixLike
 from orblocks.laws.diagram import factory
 from orblocks.laws.linear import Controller
 from orblocks.laws.state_feedback import StateLaw
-from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.spectrum import modes, persistent_part
 from orblocks.linalg.tolerances import RANK, STEADY_STATE
 from orblocks.lti.pencil import unstabilisable_modes
@@ -222,7 +222,7 @@ def _partially_stabilising(plant: GeneralisedPlant, scaled: ScaledSystem, n: int
             f"the mode at {spell_modes(unseen)} lies on the imaginary axis, outside the "
             "target, and does not show in z; weigh it (Qx or C1), or take it into X and Lam"
         )
-    Ko, Po = solve_lqr(Ao, Bo, Co.T @ Co, D1.T @ D1, Co.T @ D1)
+    Ko, Po = solve_riccati(Ao, Bo, Co.T @ Co, D1.T @ D1, Co.T @ D1)
     K = Ko @ X_perp - U @ X_minus
     poles = np.concatenate([np.linalg.eigvals(Ao - Bo @ Ko), np.linalg.eigvals(plant.Lam)])
     return scaled.gain(K), X_perp.T @ Po @ X_perp / np.outer(scaled.x, scaled.x), poles
@@ -281,5 +281,5 @@ def _kalman(scaled: ScaledSystem, B1: Array, D2: Array) -> tuple[Array, Array, A
             f"the mode at {spell_modes(quiet)} lies on the imaginary axis and no noise drives "
             "it, so the filter would never correct it; give it noise (exosystem_noise, process_noise or B1)"
         )
-    gain, W = solve_lqr(scaled.A, scaled.B, noise.T @ noise, sensor.T @ sensor, noise.T @ sensor)
+    gain, W = solve_riccati(scaled.A, scaled.B, noise.T @ noise, sensor.T @ sensor, noise.T @ sensor)
     return scaled.gain(gain).T, W / np.outer(scaled.x, scaled.x), np.linalg.eigvals(scaled.A - scaled.B @ gain)

@@ -20,9 +20,9 @@ import scipy.linalg
 
 from orblocks.analysis.sensitivity import SENSORS
 from orblocks.errors import DesignError
-from orblocks.files.c.diagonal import block_diagonal
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller, Limited
+from orblocks.linalg.block_diagonal import block_diagonal
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.lti.scaling import prescale
 

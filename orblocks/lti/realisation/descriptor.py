@@ -5,8 +5,9 @@ import scipy.linalg
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array
+from orblocks.linalg.equilibration import equilibrate
 from orblocks.linalg.subspaces import split_rows
-from orblocks.linalg.tolerances import NOISE, RANK, STAIRCASE
+from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK, STAIRCASE
 
 
 def explicit(E: Array, A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array, Array | None]:
@@ -55,14 +56,8 @@ def _inverse(sizes: Array) -> Array:
 def _scales(E: Array, A: Array) -> tuple[Array, Array]:
     """The scales of rows and columns that, with a unit of time, bring all entries nearest to 1 in the logarithm."""
     sizes = np.abs(np.stack([E, A]))
-    present = sizes > NOISE * np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))
-    logs = np.log(sizes, where=present, out=np.zeros_like(sizes))
-    both, timed = present.sum(axis=0), np.concatenate([present[1].sum(axis=1), present[1].sum(axis=0)])
-    normal = np.block([[np.diag(both.sum(axis=1)), both], [both.T, np.diag(both.sum(axis=0))]])
-    normal = np.block([[normal, timed[:, None]], [timed, present[1].sum()]])
-    right = np.concatenate([logs.sum(axis=(0, 2)), logs.sum(axis=(0, 1)), [logs[1].sum()]])
-    scales = np.exp(-np.linalg.lstsq(normal, right, None)[0])
-    return scales[: len(E)], scales[len(E) : -1]
+    present = sizes > NEGLIGIBLE_ENTRY * np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))
+    return equilibrate(*(sizes * present))
 
 
 def _limit(M: Array, N: Array, X: Array) -> Array:

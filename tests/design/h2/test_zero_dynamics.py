@@ -170,8 +170,8 @@ def test_an_impossible_pattern_is_refused():
 
 
 def test_riccati_solutions_that_do_not_agree_on_the_norm_are_refused(monkeypatch):
-    solve = zero_dynamics.solve_lqr
-    monkeypatch.setattr(zero_dynamics, "solve_lqr", lambda *given: tuple(1.001 * M for M in solve(*given)))
+    solve = zero_dynamics.solve_riccati
+    monkeypatch.setattr(zero_dynamics, "solve_riccati", lambda *given: tuple(1.001 * M for M in solve(*given)))
     with pytest.raises(orb.DesignError, match="two forms of the squared H2 norm disagree"):
         orb.design_zero_dynamics(**OSCILLATOR)
 

@@ -11,7 +11,7 @@ from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
-from orblocks.linalg.riccati import solve_lqr
+from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.spectrum import jordan_chain
 from orblocks.lti.discretisation import tustin
@@ -97,8 +97,8 @@ def glover_mcfarlane(G: StateSpace, slack: float) -> StateSpace:
     d = balance_square(coupled)[1]
     d = d[:n] / d[n]
     A, B, C, D = G.A * d / d[:, None], G.B / d[:, None], G.C * d, G.D
-    K, X = solve_lqr(A, B, C.T @ C, np.eye(m) + D.T @ D, C.T @ D)
-    _, Z = solve_lqr(A.T, C.T, B @ B.T, np.eye(len(C)) + D @ D.T, B @ D.T)
+    K, X = solve_riccati(A, B, C.T @ C, np.eye(m) + D.T @ D, C.T @ D)
+    _, Z = solve_riccati(A.T, C.T, B @ B.T, np.eye(len(C)) + D @ D.T, B @ D.T)
     squared = (1 + slack) ** 2 * (1 + np.abs(np.linalg.eigvals(X @ Z)).max())
     gain = squared * np.linalg.solve((1 - squared) * np.eye(n) + Z @ X, Z @ C.T)
     return StateSpace(A - B @ K + gain @ (C - D @ K), gain, B.T @ X, -D.T)

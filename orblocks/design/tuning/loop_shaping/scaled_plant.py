@@ -7,6 +7,7 @@ import numpy as np
 from orblocks.analysis.closed_loop import Seen, seen
 from orblocks.design.tuning.specification import Specification
 from orblocks.hints import Array
+from orblocks.linalg.equilibration import equilibrate
 from orblocks.linalg.spectrum import Mode, modes
 from orblocks.linalg.tolerances import DELICATE, STAIRCASE
 from orblocks.lti.discretisation import inverse_tustin
@@ -90,9 +91,8 @@ class ScaledPlant:
         if frequency not in self._scales:
             W = (np.abs(self.response(frequency * _NEAR)) ** 2).mean(axis=0)
             W[STAIRCASE**2 * np.sqrt(np.outer(W.max(axis=1), W.max(axis=0))) > W] = 0.0
-            (i, j), (reads, m) = np.nonzero(W), W.shape
-            fit = np.linalg.lstsq(np.hstack([np.eye(reads)[i], np.eye(m)[j]]), -np.log(W[i, j]))[0]
-            rows, columns = np.exp(fit[:reads]), np.exp(fit[reads:])
+            reads, m = W.shape
+            rows, columns = equilibrate(W)
             if (ranges := self._ranges()) is not None:
                 columns = ranges**2
             for _ in range(_SWEEPS):
