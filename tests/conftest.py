@@ -9,9 +9,18 @@ from hypothesis import settings
 
 import orblocks as orb
 from orblocks.models import point_mass
+from tests import quick
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # The marks must be there before -m selects by them.
+def pytest_collection_modifyitems(items):
+    chosen = quick.choose(item.nodeid for item in items)
+    for item in items:
+        if item.nodeid in chosen:
+            item.add_marker(pytest.mark.quick)
 
 
 @pytest.fixture
