@@ -82,7 +82,7 @@ def compleib() -> Iterator[Line]:
             "`design_robust_regulator`",
             f"margin of 0.5 in {good}, under 0.1 in {(margin < 0.1).sum()}; median ISE {ratio:.2f} times the peer's",
             f"median margin {np.median(margin):.2f}; {np.nanmedian(seconds[ten]):.2g} s at 8 to 12 states",
-            *(("114 cases, ISE no worse", good >= 114 and ratio <= 1) if ours else ()),
+            *(("124 cases, ISE no worse", good >= 124 and ratio <= 1) if ours else ()),
         )
 
 

@@ -11,9 +11,10 @@ from scipy.linalg import block_diag, schur
 from scipy.optimize import linear_sum_assignment
 
 import orblocks as orb
+from tests import plants
 
 ROOT = Path(__file__).parents[1]
-PLANTS = ROOT.parent / "shared" / "plants"
+SHARED = ROOT.parent / "shared"  # It holds data that is not ours to distribute. Tests that need it skip without it.
 
 seeds = st.integers(min_value=0)
 
@@ -81,10 +82,18 @@ def designed(method, problem, **tuning):
         reject()
 
 
+def shared(path):
+    """What a JSON file in the shared folder holds. Without the folder, the test is skipped."""
+    if not SHARED.is_dir():
+        pytest.skip("the published data is not in ../shared")
+    return json.loads((SHARED / path).read_text(encoding="utf-8"))
+
+
 def published(name):
-    if not PLANTS.is_dir():
-        pytest.skip("the published plants are not beside the checkout")
-    data = json.loads((PLANTS / f"{name}.json").read_text())
+    """(A, B, C) of a published plant: as typed into tests/plants.py, or else from the shared folder."""
+    if name in plants.PUBLISHED:
+        return tuple(np.array(matrix, dtype=float) for matrix in plants.PUBLISHED[name]())
+    data = shared(f"plants/{name}.json")
     A = np.array(data["A"])
     return A, np.array(data["B"]), np.array(data.get("C", np.eye(len(A))))
 

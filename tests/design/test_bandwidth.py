@@ -11,8 +11,6 @@ import orblocks as orb
 from orblocks.design.registry import METHODS
 from tests.support import assert_same_set, in_any_units, loop, random_problem, seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore::orblocks.errors.MarginWarning")
-
 NAMES = ["feedforward", "observer", "robust", "low-gain", "decoupling", "h2"]
 MOTOR = orb.Problem.tracking(control.tf([20], [1, 12, 20]), 1, 0.1)
 
@@ -48,8 +46,9 @@ def test_other_units_give_the_same_loop(method, seed, power):
     assert_same_set(found, poles, 1e-3 * np.abs(poles).max())
 
 
-@pytest.mark.parametrize("seed", [0, 1, 7])
+@pytest.mark.parametrize("seed", range(12))
 def test_poles_that_the_outputs_weights_leave_slow_are_moved_too(seed):
+    """On several of these plants, no rate alone reaches the time."""
     assert 0.3 < settles_in(orb.design_feedforward(random_problem(seed), settling_time=0.5), 5) <= 0.5
 
 

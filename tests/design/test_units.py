@@ -14,8 +14,6 @@ from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import modes
 from tests.support import designed, error_gain, in_any_units, orthogonal, random_problem, rotation, seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore::orblocks.errors.MarginWarning")
-
 METHODS = {
     "feedforward": orb.design_feedforward,
     "observer": orb.design_observer_regulator,
@@ -152,12 +150,19 @@ def test_a_polynomial_beside_a_slow_decay_in_any_coordinates(seed):
 
 
 @pytest.mark.parametrize("method", [*METHODS.values(), orb.design_low_gain_regulator])
-@pytest.mark.parametrize("size", [1e-300, 1e149])
-def test_numbers_at_the_end_of_the_range_give_a_design_or_our_error(method, size):
-    problem = orb.Problem.tracking(([[-size, size], [1, -2 * size]], [0, size], [1, 0]), 1)
-    try:
-        design = method(problem)
-    except (orb.DesignError, orb.DesignWarning) as error:
-        assert "; " in str(error)  # a remedy follows the cause
-    else:
-        assert all(np.isfinite(matrix).all() for matrix in design.arrays().values())
+def test_numbers_that_overflow_are_refused_and_other_units_cure_it(method):
+    A, B, C = np.array([[-1e149, 1e149], [1, -2e149]]), np.array([0, 1e149]), [1, 0]
+    with pytest.raises(orb.DesignError, match=r"floating point.* units"):
+        method(orb.Problem.tracking((A, B, C), 1))
+    rescaled = orb.Problem.tracking((A / 1e149, B / 1e149, C), 1)  # Its unit of time is 1e-149 s.
+    assert error_gain(rescaled, method(rescaled).controller) < 1e-12
+
+
+@pytest.mark.parametrize("method", [*METHODS.values(), orb.design_low_gain_regulator])
+def test_numbers_that_underflow_are_taken_for_zeros(method):
+    refusals = []
+    for size in (1e-300, 0.0):
+        with pytest.raises(orb.DesignError, match="not stabilisable") as refusal:
+            method(orb.Problem.tracking(([[-size, size], [1, -2 * size]], [0, size], [1, 0]), 1))
+        refusals.append(str(refusal.value))
+    assert refusals[0] == refusals[1]

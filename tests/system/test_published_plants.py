@@ -7,7 +7,8 @@ import pytest
 
 import orblocks as orb
 from orblocks.design.registry import METHODS
-from tests.support import assert_same_set, error_gain, in_other_units, loop, published
+from tests import plants
+from tests.support import assert_same_set, error_gain, in_other_units, loop, published, shared
 
 UNSTABLE, SQUARE, CANCELS = "needs a stable plant", "not over-actuated", "unstable zero"
 PLANTS = {  # the regulated outputs, a frequency, and each refusal's cause
@@ -18,6 +19,7 @@ PLANTS = {  # the regulated outputs, a frequency, and each refusal's cause
     "distillation_davison": (3, 0.01, {"low-gain": UNSTABLE, "allocation": SQUARE}),
     "iss_270": (3, 1.0, {"allocation": SQUARE, "decoupling": "zero at 0 "}),
     "lynx_westland_hover": (4, 1.0, {"low-gain": UNSTABLE, "allocation": SQUARE}),
+    "quadruple_tank": (2, 0.01, {"allocation": SQUARE}),
     "underwater_servo": (1, 1.0, {"low-gain": UNSTABLE}),
 }
 
@@ -66,6 +68,26 @@ def test_structure_and_verdicts_do_not_depend_on_units(name):
         terms = (np.abs(M).sum(axis=1) + np.abs(p.S).max()) * np.abs(X).max() + np.abs(forcing).max(axis=1)
         assert (left <= 1e-13 * terms).all()
         assert solution.residual < 1e-13
+
+
+def test_the_quadruple_tank_has_the_zeros_that_its_paper_gives():
+    assert_same_set(orb.invariant_zeros(*published("quadruple_tank")), [-0.060, -0.018], 1e-3)
+
+
+@pytest.mark.parametrize("name", ["ammonia_reactor", "lynx_westland_hover", "underwater_servo"])
+def test_a_typed_plant_is_the_published_one_to_four_decimals(name):
+    data = shared(f"plants/{name}.json")
+    for key, typed in zip("ABC", published(name), strict=True):
+        np.testing.assert_allclose(typed, data[key], rtol=0, atol=5e-5)
+
+
+@pytest.mark.parametrize("name", plants.textbook())
+def test_a_typed_textbook_case_is_the_published_one(name):
+    typed, data = plants.textbook()[name], shared("benchmark/textbook.json")["plants"][name]
+    assert set(typed) == set(data) - {"source"}
+    assert typed.pop("specification") == data["specification"]
+    for key, matrix in typed.items():
+        np.testing.assert_allclose(matrix, data[key], rtol=1e-12)
 
 
 def test_the_iss_cannot_hold_a_constant_velocity():
