@@ -2,9 +2,9 @@
 
 from bdsim.components import ContinuousBlock
 
-from orblocks.blocks._arguments import given
-from orblocks.blocks._equations import Wires
-from orblocks.blocks._law import LimitedLaw
+from orblocks.blocks.parts.arguments import given
+from orblocks.blocks.parts.equations import Wires
+from orblocks.blocks.parts.limited_law import LimitedLaw
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike

@@ -4,8 +4,8 @@ import numpy as np
 from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_square, as_vector
-from orblocks.blocks._arguments import problem_of
-from orblocks.blocks._equations import Impulses, Kicked, Role
+from orblocks.blocks.parts.arguments import problem_of
+from orblocks.blocks.parts.equations import Impulses, Kicked, Role
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.problem import Problem

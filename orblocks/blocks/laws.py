@@ -4,9 +4,9 @@ import numpy as np
 from bdsim.components import FunctionBlock
 
 from orblocks.arrays import as_array
-from orblocks.blocks._arguments import law_of, static_gains
-from orblocks.blocks._equations import Equations, SimState, Wires
-from orblocks.blocks._varying import Tabulated, VaryingLaw
+from orblocks.blocks.parts.arguments import law_of, static_gains
+from orblocks.blocks.parts.equations import Equations, SimState, Wires
+from orblocks.blocks.parts.varying_gains import Tabulated, VaryingLaw
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike

@@ -4,8 +4,8 @@ import numpy as np
 from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_vector
-from orblocks.blocks._arguments import given, problem_from
-from orblocks.blocks._equations import Equations, Wires
+from orblocks.blocks.parts.arguments import given, problem_from
+from orblocks.blocks.parts.equations import Equations, Wires
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike

@@ -6,9 +6,9 @@ from typing import cast
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.blocks._algebra import Affine
-from orblocks.blocks._arguments import problem_of
-from orblocks.blocks._equations import Jumping, Role, Wires
+from orblocks.blocks.parts.algebra import Affine
+from orblocks.blocks.parts.arguments import problem_of
+from orblocks.blocks.parts.equations import Jumping, Role, Wires
 from orblocks.design.reallocation import Reallocation, Stuck
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike

@@ -6,9 +6,9 @@ from bdsim.blocks.connections import InPort, OutPort
 from bdsim.components import SubsystemBlock
 
 from orblocks.arrays import as_matrix, as_optional, as_vector
-from orblocks.blocks._arguments import given, problem_from
-from orblocks.blocks._equations import Impulses, Parameters
-from orblocks.blocks._plant_parts import PlantOutput, PlantState
+from orblocks.blocks.parts.arguments import given, problem_from
+from orblocks.blocks.parts.equations import Impulses, Parameters
+from orblocks.blocks.parts.plant import PlantOutput, PlantState
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.problem import Problem

@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from orblocks.blocks._algebra import Algebra, Saturation, Switched
-from orblocks.blocks._equations import Equations, Jumping, Role
+from orblocks.blocks.parts.algebra import Algebra, Saturation, Switched
+from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation.loops import Tear
 from orblocks.simulation.ports import Port

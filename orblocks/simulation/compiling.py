@@ -1,69 +1,75 @@
 """What surrounds a run: compiling and checking the diagram, bdsim's complaints in plain words, and its windows."""
 
 import contextlib
+import io
 import re
 from collections.abc import Iterator
 
-from orblocks.blocks._equations import Equations, Jumping
+from orblocks.blocks.parts.equations import Equations, Jumping
 from orblocks.errors import ModelError
 from orblocks.hints import Block, Diagram
 from orblocks.simulation import bdsim_internals
-from orblocks.simulation.loops import Tear, tear_a_loop
+from orblocks.simulation.loops import AlgebraicLoopError, Tear, tear_a_loop
 from orblocks.simulation.stock import refuse_silent_faults
 
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 
 
+def underlying_error(error: BaseException) -> BaseException:
+    """The error itself; or a block's own, where bdsim has wrapped that in a bare RuntimeError."""
+    return error.__cause__ if type(error) is RuntimeError and error.__cause__ else error
+
+
 @contextlib.contextmanager
-def plain_errors() -> Iterator[None]:
-    """Mute bdsim, and raise a ModelError that says what went wrong in place of its "Fatal failure"."""
-    with bdsim_internals.muted() as said:
+def plain_errors() -> Iterator[io.StringIO]:
+    """Collect what bdsim prints, and raise a ModelError that says what went wrong where a block fails under it."""
+    with bdsim_internals.muted() as printed:
         try:
-            yield
+            yield printed
         except RuntimeError as error:
             cause = error.__cause__
-            lines = [line.strip() for line in _COLOURS.sub("", said.getvalue()).splitlines() if line.strip()]
             if isinstance(cause, ModelError):
                 raise cause from cause.__cause__
-            if str(error) == "Fatal failure":
-                where = "".join([line for line in lines if line.startswith("[")][-1:])
-                raise ModelError(f"a block failed with {type(cause).__name__}: {cause} {where}") from cause
-            if str(error) != "could not compile system":
+            if underlying_error(error) is error:
                 raise
-            reason = " ".join(line for line in lines if "INFORMATION" not in line).replace("ERROR: ", "")
-            raise ModelError(f"the diagram does not compile: {reason}") from None
+            where = "".join([line for line in _lines(printed) if line.startswith("[")][-1:])
+            raise ModelError(f"a block failed with {type(cause).__name__}: {cause} {where}") from cause
+
+
+def _lines(printed: io.StringIO) -> list[str]:
+    """What bdsim has printed, to be quoted, without its colours and its remarks on loose outputs."""
+    lines = _COLOURS.sub("", printed.getvalue()).splitlines()
+    return [line.strip().removeprefix("ERROR: ") for line in lines if line.strip() and "INFORMATION" not in line]
 
 
 def compile_diagram(bd: Diagram) -> None:
     """Compile without remarks on loose outputs, solve algebraic loops, and check the widths of our blocks' wires."""
     _adopt_clocks(bd)
-    while not _compiles(bd):
-        pass
+    try:
+        while not _compiles(bd):
+            pass
+    except ModelError as error:
+        if isinstance(error, AlgebraicLoopError) or not any(isinstance(block, Tear) for block in bd.blocklist):
+            raise
+        raise ModelError(f"{error}; the diagram also has an algebraic loop, which a lag in it would end") from error
     for block in bd.blocklist:
         if isinstance(block, Equations):
             block.read(block.inport_values)
 
 
 def _compiles(bd: Diagram) -> bool:
-    """False if it did not, for an algebraic loop that has now been torn."""
+    """Try to compile. The result is False where that failed on an algebraic loop, which has now been torn."""
     try:
-        with plain_errors():
-            try:
-                bd.compile()
-            except ValueError as error:  # such as an input of a subsystem that is not connected
-                if isinstance(error, ModelError):
-                    raise
-                raise ModelError(f"the diagram does not compile: {error}") from error
-            except RuntimeError as error:
-                if str(error).startswith("could not") and tear_a_loop(bd):
-                    return False
-                if str(error) in ("could not compile system", "Fatal failure"):
-                    raise
-                raise ModelError(f"the diagram does not compile: {error}") from error
-    except ModelError as error:
-        if "algebraic loop" in str(error) or not any(isinstance(block, Tear) for block in bd.blocklist):
-            raise
-        raise ModelError(f"{error}; the diagram also has an algebraic loop, which a lag in it would end") from error
+        with plain_errors() as printed:
+            bd.compile()
+    except ModelError:
+        raise
+    except ValueError as error:  # such as an input of a subsystem that is not connected
+        raise ModelError(f"the diagram does not compile: {error}") from error
+    except RuntimeError as error:  # bdsim prints most of its reasons, and leaves them out of the error
+        if tear_a_loop(bd):
+            return False
+        raise ModelError(f"the diagram does not compile: {' '.join(_lines(printed)) or error}") from None
     return True
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.blocks._equations import Equations, Jumping, Stage
+from orblocks.blocks.parts.equations import Equations, Jumping, Stage
 from orblocks.hints import Array
 from orblocks.simulation.timeline import Timeline, merged
 

@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from orblocks.blocks._equations import Jumping, Role
+from orblocks.blocks.parts.equations import Jumping, Role
 from orblocks.hints import Array
 from orblocks.simulation.compiled_diagram import CompiledDiagram, Model
 from orblocks.simulation.events import Events

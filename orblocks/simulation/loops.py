@@ -1,12 +1,19 @@
-"""Algebraic loops, which bdsim refuses. One wire of each is torn, and a block in the gap solves for its value."""
+"""Algebraic loops, which bdsim refuses. One wire of each is torn, and a block in the gap solves for its value.
 
-from collections.abc import Callable, Iterator
+With the value v put on the torn wires, the rest of the diagram gives back f(v). A damped Newton iteration solves
+f(v) - v = 0. Its matrix I - df/dv, the coupling, is found by differences, and is kept for as long as it converges.
+"""
+
+from collections.abc import Callable
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 import numpy as np
 from bdsim.components import FunctionBlock
+from bdsim.connect import Wire
 
-from orblocks.blocks._algebra import Saturation
-from orblocks.blocks._equations import Equations, Wires
+from orblocks.blocks.parts.algebra import Saturation
+from orblocks.blocks.parts.equations import Equations, Wires
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.linalg.similarity import balance_square
@@ -18,11 +25,15 @@ _SOLVED = 1e-14  # of the value
 _MOST_ITERATIONS, _MOST_HALVINGS = 50, 40
 
 
+class AlgebraicLoopError(ModelError):
+    """An algebraic loop has no single solution."""
+
+
 def require_well_posed(coupling: Array, where: str) -> None:
     """Refuse I - (the gain around the loop) if it is singular, in any units."""
     balanced = balance_square(coupling)[0]
     if not np.linalg.svd(balanced, compute_uv=False)[-1] > _SINGULAR:
-        raise ModelError(
+        raise AlgebraicLoopError(
             f"the algebraic loop through block '{where}' is not well posed: the feedthrough around it has a gain "
             "of exactly 1, so it has no single solution; change one of the D matrices, or put a lag in the loop"
         )
@@ -71,7 +82,7 @@ class Tear(Equations, FunctionBlock):
         v, r, coupling = _newton(residual, v, self._coupling, self.where)
         scale = np.abs(np.concatenate([v, *bdsim_internals.state_values(self.bd)])).max()
         if np.abs(r).max() > 1e-9 * scale:
-            raise ModelError(
+            raise AlgebraicLoopError(
                 f"the algebraic loop through block '{self.where}' has no solution at t = {t:.6g}; put a lag in it"
             )
         self._coupling = coupling
@@ -82,18 +93,28 @@ class Tear(Equations, FunctionBlock):
 def _newton(
     residual: Callable[[Array], Array], v: Array, coupling: Array | None, where: str
 ) -> tuple[Array, Array, Array | None]:
-    """(v, its residual, I - the gain around the loop). An earlier `coupling` serves for as long as it works."""
+    """Solve residual(v) = 0, and return v, its residual and the coupling.
+
+    Args:
+        residual: f(v) - v.
+        v: The first guess, of shape (k,).
+        coupling: An earlier I - df/dv, of shape (k, k); or None.
+        where: The block to name, should the loop not be well posed.
+    """
     r = residual(v)
     for _ in range(_MOST_ITERATIONS):
         if not np.isfinite(r).all() or (coupling is not None and (np.abs(r) <= _SOLVED * np.abs(v)).all()):
             break
         fresh = coupling is None
         if coupling is None:
-            require_well_posed(coupling := _coupling_at(residual, v, r), where)
+            coupling = _coupling_at(residual, v, r)
+            require_well_posed(coupling, where)
         step, size = np.linalg.solve(coupling, r), np.abs(r).max()
-        for share in 0.5 ** np.arange(_MOST_HALVINGS if fresh else 1):
-            if (left := np.abs(tried := residual(v + share * step)).max()) < size:
-                v, r = v + share * step, tried
+        for fraction in 0.5 ** np.arange(_MOST_HALVINGS if fresh else 1):
+            tried = residual(v + fraction * step)
+            left = np.abs(tried).max()
+            if left < size:
+                v, r = v + fraction * step, tried
                 break
         else:
             if fresh or size <= 1e3 * _SOLVED * np.abs(v).max():  # only rounding is left
@@ -126,28 +147,15 @@ def tear_a_loop(bd: Diagram) -> bool:
     return True
 
 
-def _a_loop(bd: Diagram) -> list[Block]:
-    """The wires of a cycle of blocks with feedthrough."""
-    into: dict[Block, list[Block]] = {
-        block: []
-        for block in bd.blocklist
-        if block.blockclass != "source" and (not block.hasstate or block.feedthrough)
-    }
-    for wire in bd.wirelist:
-        if wire.start.block in into and wire.end.block in into:
-            into[wire.end.block].append(wire)
-    while free := [block for block, wires in into.items() if not any(wire.start.block in into for wire in wires)]:
-        for block in free:
-            del into[block]
-
-    def upstream(block: Block) -> Iterator[Block]:
-        while True:
-            yield (wire := next(wire for wire in into[block] if wire.start.block in into))
-            block = wire.start.block
-
-    walked: list[Block] = []
-    for wire in upstream(next(iter(into))) if into else ():
-        if wire in walked:
-            return walked[walked.index(wire) :]
-        walked.append(wire)
+def _a_loop(bd: Diagram) -> list[Wire]:
+    """The wires of one cycle of blocks with feedthrough; or none."""
+    direct = {each for each in bd.blocklist if each.blockclass != "source" and (not each.hasstate or each.feedthrough)}
+    wires = {(wire.end.block, wire.start.block): wire for wire in bd.wirelist if wire.end.block in direct}
+    graph: TopologicalSorter[Block] = TopologicalSorter()
+    for block, feeder in wires:
+        graph.add(feeder, block)  # so a cycle is listed against the flow of the signal
+    try:
+        graph.prepare()
+    except CycleError as error:
+        return [wires[pair] for pair in pairwise(error.args[1])]
     return []

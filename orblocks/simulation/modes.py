@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from orblocks.blocks._algebra import Switched
-from orblocks.blocks._equations import Jumping
+from orblocks.blocks.parts.algebra import Switched
+from orblocks.blocks.parts.equations import Jumping
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.transition import StateTransition

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from orblocks.hints import Array
+from orblocks.timeresp.impulsive_response import Segment
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,29 +35,28 @@ class Visits:
     states: Array
 
 
-@dataclass(frozen=True, eq=False)
-class Leg:
-    """The piece holds for `duration`, which may be zero, and then z becomes `jump` @ z."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GuardedSegment(Segment):
+    """A segment of a cycle, with the conditions under which it holds. Its duration may be zero."""
 
+    J: Array
     piece: Piece
-    duration: float
-    jump: Array
     jump_guards: Array
-    """The jump is this one where `jump_guards` @ z <= 0 just before it."""
+    """The jump is J where `jump_guards` @ z <= 0 just before it."""
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class PeriodicExtension:
     """How the diagram goes on from T if no limit is reached or left, with no noise and no further one-off change.
 
-    From z = `start` it goes through the legs, again and again, and each round multiplies z by `around`.
-    Where nothing ticks or jumps periodically there is one leg that never ends, and `period` and `around` are None.
+    From z = `start` it goes through the segments, again and again, and each cycle multiplies z by `monodromy`.
+    Where nothing jumps periodically there is one segment that never ends, and `period` and `monodromy` are None.
     """
 
     start: Array
-    legs: tuple[Leg, ...]
+    segments: tuple[GuardedSegment, ...]
     period: float | None
-    around: Array | None
+    monodromy: Array | None
     since: float
     """The time of the run's last one-off change, or of the last time that a limit was reached or left."""
 
@@ -76,6 +76,6 @@ class Motion:
     limits: tuple[tuple[Array, Array], ...]
     """(lower, upper) of each saturation in the diagram, reached or not."""
     poles: Array | None
-    """Those of the unsaturated loop; log(z) / period if it is sampled. None where its clocks share no period."""
-    outlook: Outlook | None
-    """None where the clocks and schedules share no period."""
+    """Those of the unsaturated loop; log(z) / period if it is sampled. None where there is no such period."""
+    extension: PeriodicExtension | None
+    """None where the sample times and schedules have no common period."""

@@ -14,7 +14,7 @@ from bdsim.components import TimeQ
 from bdsim.crossing import CrossingMixin
 from bdsim.run_sim import BDSimState
 
-from orblocks.blocks._equations import Equations, Jumping, Role
+from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation import bdsim_internals

@@ -1,37 +1,44 @@
-"""What repeats in a diagram: the round of its clocks and schedules, and the poles that follow from it."""
+"""What repeats in a diagram: the cycle of its sampled blocks and schedules, and the poles that follow from it.
+
+Over a common period h the state flows and jumps in turn, so z(t + h) = M z(t), with the monodromy matrix
+
+    M = J_k exp(A_k d_k) ... J_1 exp(A_1 d_1).
+
+The loop's poles are its Floquet exponents, log(eig M) / h, over the loop's own states.
+"""
 
 import math
 
 import numpy as np
 
 from orblocks.analysis.closed_loop import as_rates
-from orblocks.blocks._algebra import Saturation
-from orblocks.blocks._equations import Jumping, Role
+from orblocks.blocks.parts.algebra import Saturation
+from orblocks.blocks.parts.equations import Jumping, Role
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import common_period
 from orblocks.simulation.events import Events, alike
 from orblocks.simulation.exact import PiecewiseAffineSolver
-from orblocks.simulation.modes import Mode, Modes
-from orblocks.simulation.motion import Leg, Motion, Outlook
+from orblocks.simulation.modes import Action, Mode, Modes
+from orblocks.simulation.motion import GuardedSegment, Motion, PeriodicExtension
 
-_MOST_LEGS = 20_000  # each costs a product of matrices
+_MOST_SEGMENTS = 20_000  # each costs a product of matrices
 
 
-def motion_of(modes: Modes, march: PiecewiseAffineSolver, z: Array, T: float) -> Motion:
+def motion_of(modes: Modes, solver: PiecewiseAffineSolver, z: Array, T: float) -> Motion:
     """All that is known of a run that has been stepped to z at T."""
     model = modes.model
     changes = [float(t) for actor in model.actors for t in actor.changes() if t <= T * (1 + 1e-12)]
     functions = (each.switched for each in model.first.unknowns)
     limits = dict.fromkeys(each.limits for each in functions if isinstance(each, Saturation))
     return Motion(
-        groups=march.path.groups(modes.flowings),
+        groups=solver.path.groups(modes.flowings),
         T=T,
         loop=(model.roles <= Role.WINDUP.value).nonzero()[0],
         sources=(model.roles > Role.WINDUP.value).nonzero()[0],
         w=(model.roles == Role.SIGNAL.value).nonzero()[0],
         limits=tuple((each.lower, each.upper) for each in limits if np.isfinite([each.lower, each.upper]).any()),
         poles=loop_poles(modes, z, T),
-        outlook=_outlook(modes, march, z, T, min(max([float(march.switched), *changes]), T)),
+        extension=_extension(modes, solver, z, T, min(max([float(solver.switched), *changes]), T)),
     )
 
 
@@ -40,48 +47,55 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
     model = modes.model
     loop = model.roles == Role.LOOP.value
     mode = modes.free(model.reading(z))
-    clocked = {each: each.period for each in model.actors if each.period and (each.roles() == Role.LOOP).any()}
-    if not clocked:
+    sampled = {each: each.period for each in model.actors if each.period and (each.roles() == Role.LOOP).any()}
+    if not sampled:
         return np.linalg.eigvals(mode.flowing.piece.A[loop][:, loop]).astype(complex)
-    if (found := _round(modes, mode, z, max(T, *(each.jump_times[0] for each in clocked)), clocked)) is None:
+    if (found := _cycle(modes, mode, z, max(T, *(each.jump_times[0] for each in sampled)), sampled)) is None:
         return None
-    _, period, around = found
-    around = around[loop][:, loop]
-    return as_rates(np.linalg.eigvals(around), period) if np.isfinite(around).all() else None
+    _, period, monodromy = found
+    monodromy = monodromy[loop][:, loop]
+    return as_rates(np.linalg.eigvals(monodromy), period) if np.isfinite(monodromy).all() else None
 
 
-def _outlook(modes: Modes, march: PiecewiseAffineSolver, z: Array, T: float, since: float) -> Outlook | None:
+def _extension(
+    modes: Modes, solver: PiecewiseAffineSolver, z: Array, T: float, since: float
+) -> PeriodicExtension | None:
     """How the diagram would go on from z at T."""
     model = modes.model
     z = np.where(model.roles == Role.NOISE.value, 0.0, z)
-    mode = modes.settle(march.mode, z)
+    mode = modes.settle(solver.mode, z)
     cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}
     if not cycles:
-        return Outlook(z, (Leg(mode.flowing.piece, np.inf, np.eye(len(z)), np.zeros((0, len(z)))),), None, None, since)
-    found = _round(modes, mode, z, T, cycles, march.lengths)
+        return PeriodicExtension(z, (_segment(mode, (), np.inf, np.eye(len(z))),), None, None, since)
+    found = _cycle(modes, mode, z, T, cycles, solver.lengths)
     if found is None or any(T * (1 + 1e-12) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
-        return None  # the round would hold a change of plan
-    return Outlook(z, *found, since)
+        return None  # the cycle would hold a change of plan
+    return PeriodicExtension(z, *found, since)
 
 
-def _round(
+def _cycle(
     modes: Modes, mode: Mode, z: Array, T: float, cycles: dict[Jumping, float], known: Array | None = None
-) -> tuple[tuple[Leg, ...], float, Array] | None:
-    """(the legs, the period, the product of their matrices) from T on, if the blocks' cycles have a common one.
+) -> tuple[tuple[GuardedSegment, ...], float, Array] | None:
+    """The segments, the period and the monodromy matrix of the cycle from T on; None if there is no common period.
 
-    `known` are durations, in order, whose matrices have been worked out.
+    Args:
+        modes: The diagram's modes.
+        mode, z: The mode and the state at T.
+        T: The time at which the cycle begins.
+        cycles: The period of each block that jumps periodically.
+        known: Durations, in ascending order, whose transition matrices have been computed.
     """
     model, longest = modes.model, max(cycles.values())
     common = common_period([2 * math.pi / cycle for cycle in cycles.values()])
     if common is None:
         return None
     period = round(common / longest) * longest
-    if sum(actor.most_jumps(period) - 2 * len(actor.jump_times) for actor in cycles) > _MOST_LEGS:
+    if sum(actor.most_jumps(period) - 2 * len(actor.jump_times) for actor in cycles) > _MOST_SEGMENTS:
         return None
     done = {actor: len(actor.times_until(T)) for actor in cycles}
     ahead = {actor: actor.times_until(T + period)[done[actor] :] for actor in cycles}
     if any(len(ahead[each]) != round(period / (each.period or period)) * len(each.jump_times) for each in cycles):
-        return None  # a clock has yet to start, or a schedule is about to change
+        return None  # a sampled block has yet to start, or a schedule is about to change
     snap = 1e-13 * (T + period)
     events = Events.gather(ahead, snap)
     kicks = np.zeros((len(events.times), len(z)))
@@ -95,7 +109,7 @@ def _round(
         lengths = np.where((np.abs(near - lengths) <= snap) & (lengths > 0), near, lengths)
     if abs(period / lengths[index].sum() - 1) > 1e-13:  # the times are rounded at the size of T, and the period is not
         lengths *= period / lengths[index].sum()
-    legs, around = [], np.eye(len(z))
+    segments, monodromy = [], np.eye(len(z))
     for k, length in enumerate(lengths[index].tolist()):
         action = events.actions[events.action[k]] if k < len(kicks) else ()
         if not action and not length:
@@ -104,7 +118,13 @@ def _round(
         if action and kicks[k].any():
             jump = jump.copy()
             jump[:, -1] += kicks[k]
-        legs.append(Leg(mode.flowing.piece, length, jump, mode.checks(action)[0] if action else np.zeros((0, len(z)))))
-        around = jump @ (mode.flowing.transition(length) @ around)
-        mode = modes.reread(mode, around @ z)
-    return tuple(legs), period, around
+        segments.append(_segment(mode, action, length, jump))
+        monodromy = jump @ (mode.flowing.transition(length) @ monodromy)
+        mode = modes.reread(mode, monodromy @ z)
+    return tuple(segments), period, monodromy
+
+
+def _segment(mode: Mode, action: Action, duration: float, jump: Array) -> GuardedSegment:
+    piece = mode.flowing.piece
+    guards = mode.checks(action)[0] if action else np.zeros((0, len(jump)))
+    return GuardedSegment(piece.A, duration, J=jump, piece=piece, jump_guards=guards)

@@ -8,7 +8,7 @@ import numpy as np
 from bdsim.blockdiagram import BlockDiagram
 
 from orblocks.arrays import as_positive
-from orblocks.blocks._equations import Equations, Jumping, Role, Stage
+from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
 from orblocks.errors import DivergenceError, ModelError, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Diagram

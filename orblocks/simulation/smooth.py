@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orblocks.blocks._algebra import Saturation
+from orblocks.blocks.parts.algebra import Saturation
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.simulation.bdsim_internals import block_failure

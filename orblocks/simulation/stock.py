@@ -12,7 +12,7 @@ from bdsim.blocks.sampled import LTI_SISO_S, LTI_SS_S, ZOH, Anoise_S, Deriv_S, I
 from bdsim.blocks.sinks import Null
 from bdsim.blocks.sources import Constant, Piecewise, Ramp, Step, Time
 
-from orblocks.blocks._equations import Equations, Jumping, Role, Stage
+from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
 from orblocks.problem.limits import Limits

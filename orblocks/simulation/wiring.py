@@ -9,10 +9,10 @@ from bdsim.blocks.functions import Clip
 from bdsim.components import Block
 from bdsim.connect import Plug
 
-from orblocks.blocks._loop_parts import NoisySensor, Reference
-from orblocks.blocks._nonlinear_plant import DrivenPlant
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
+from orblocks.blocks.parts.nonlinear_plant import DrivenPlant
+from orblocks.blocks.parts.sensors import NoisySensor, Reference
 from orblocks.blocks.plant import Plant
 from orblocks.blocks.sampled import SampledController
 from orblocks.design.result import Design
@@ -100,7 +100,8 @@ def closed_loop(
         if name in ("x", "y", "e") and name not in sources:
             sources[name] = _sensed(bd, getattr(plant, name), name, problem)
         elif name == "r" and name not in sources:
-            sources[name] = (reference := Reference(problem.R, name="reference", bd=bd)).r
+            reference = Reference(problem.R, name="reference", bd=bd)
+            sources[name] = reference.r
             bd.connect(exosystem.w, reference.w)
         elif name not in sources:
             raise ModelError(
@@ -157,7 +158,10 @@ def _sensed(bd: Diagram, true: Plug, name: str, problem: Problem) -> Plug:
 
 
 def _noise_interval(problem: Problem) -> float:
-    """A power of ten, so that a small change of the plant leaves it alone, and a clock's ticks fall in with it."""
+    """The time between two draws of the noise.
+
+    It is a power of ten, so that a small change of the plant leaves it alone, and a controller's samples fall on it.
+    """
     A = problem.stated()["A"]  # without the fast poles of a delay's approximant, which would thin the noise out
     rates = np.abs(np.concatenate([np.linalg.eigvals(A), np.linalg.eigvals(problem.S)]))
     rates = rates[rates > 1e-7 * rates.max()]  # rounding moves a double integrator's poles by the root of its size
@@ -166,20 +170,24 @@ def _noise_interval(problem: Problem) -> float:
     return float(10.0 ** np.floor(-np.log10(rates).mean() - np.log10(_DRAWS_A_TIME_CONSTANT)))
 
 
+def is_linear_system(design: ControllerLike) -> bool:
+    """Whether a user's controller is given as matrices, or as a system of scipy.signal or python-control."""
+    return isinstance(design, Controller | tuple | list) or hasattr(design, "dt")
+
+
 def _add_controller(bd: Diagram, design: ControllerLike) -> Block:
+    """Put the block of anything that `closed_loop` takes into the diagram, under the name "controller"."""
     if isinstance(design, Design):
         return design.block(bd)
     if isinstance(design, Block):
         block = bdsim_internals.loose_copy(design) if bdsim_internals.is_placed(design) else design
     elif isinstance(design, type) and issubclass(design, Block):
         block = design()
-    elif callable(design) and not hasattr(design, "dt"):
-        block = design(bd)
-    elif isinstance(design, Controller | tuple | list) or hasattr(design, "dt"):
+    elif is_linear_system(design):
         controller = as_controller(design)
         block = LinearController(controller) if controller.dt is None else SampledController(controller)
     else:
-        block = None
+        block = design(bd) if callable(design) else None
     if not isinstance(block, Block):
         raise ModelError(
             "the controller must be a design, a linear system, a bdsim block, or a function of the diagram that "

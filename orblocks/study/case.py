@@ -1,14 +1,13 @@
 """One design on one plant: wire it, run it, measure it and judge it, whatever goes wrong."""
 
 import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
-from bdsim.blockdiagram import BlockDiagram
-from bdsim.components import Block
 
 from orblocks.analysis.margins import disk_margin
-from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.laws.linear import Controller
@@ -16,23 +15,19 @@ from orblocks.linalg.threads import threads_for
 from orblocks.lti.stationary import unstable_poles
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
-from orblocks.problem.nonlinear_plant import NonlinearPlant
-from orblocks.problem.nonlinear_problem import NonlinearProblem
-from orblocks.simulation import bdsim_internals
+from orblocks.simulation.compiling import underlying_error
 from orblocks.simulation.run import Run, run_diagram
-from orblocks.simulation.wiring import closed_loop
-from orblocks.study.classification import judge, next_change
-from orblocks.study.drawing import Wiring, wiring_of
-from orblocks.study.loops import input_limits, linear_controller, linear_problem
+from orblocks.study.classification import classify, next_change
+from orblocks.study.loops import input_limits, linear_controller
 from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure
-from orblocks.study.settings import Setup
-from orblocks.study.trace import Trace, input_name
+from orblocks.study.scenario import Scenario
+from orblocks.study.topology import Topology, topology_of
+from orblocks.study.trace import Trace
 from orblocks.study.verdict import Verdict
 
-_DOUBTFUL, _UNKNOWN = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure
-_FINER, _MOST_SAMPLES = 20, 50_000  # for an integrated run whose samples do not resolve it
-_HAIR = 1e-8  # of T
-_MOMENT = 1e-9  # a run this short holds too few ticks of any clock to cost anything
+_NOTED_ROUNDING, _FATAL_ROUNDING = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure
+_REFINEMENT, _MOST_REFINED_SAMPLES = 20, 50_000  # for an integrated run whose samples do not resolve it
+_AT_THE_END = 1e-8  # a change within this fraction of T comes too late to count
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,113 +41,95 @@ class Case:
     controller: Controller | None = None
     """Where the loop is known to be that of `problem` and this."""
     limits: Limits | None = None
-    wiring: Wiring | None = None
+    topology: Topology | None = None
     change: float = 0.0
     """The time from which the metrics count."""
 
 
+Cases: TypeAlias = Mapping[tuple[str, str], Case]
+"""The cases of a study, by the names of the design and the plant."""
+
+
 def failed(error: BaseException, status: str = "failed") -> Row:
     """The row of a case that gave no run."""
-    cause = error.__cause__ if str(error) == "Fatal failure" and error.__cause__ else error
+    cause = underlying_error(error)
     ours = isinstance(cause, ModelError | DesignError)
     return blank(status, str(cause) if ours else f"{type(cause).__name__}: {cause}")
 
 
-def run_case(design: object, plant: object, setup: Setup) -> Case:
-    """The status of its row is "ok", "unstable", "unsettled" or "failed"."""
-    case = Case({}, problem=linear_problem(plant, _signals(design, setup)))
-    with np.errstate(all="ignore"), threads_for(case.problem.n if case.problem else 0):
+def run_case(scenario: Scenario) -> Case:
+    """Run a scenario. The status of its row is "ok", "unstable", "unsettled" or "failed"."""
+    problem = scenario.problem
+    case = Case({}, problem=problem)
+    with np.errstate(all="ignore"), threads_for(problem.n if problem else 0):
         try:
-            bd = _wired(design, plant, setup)
+            bd = scenario.diagram()
             try:
-                case, poles = _judged(case, design, plant, bd, setup)
+                case, poles = _simulated(scenario, bd)
             except DivergenceError as error:
                 case, poles = replace(case, row=_diverged(error)), error.poles
-            case = replace(case, row=case.row | _slowest(poles), wiring=wiring_of(bd))
-            if case.problem is None:
-                return case
-            controller = linear_controller(design, bd, case.problem, poles, setup.wire is closed_loop)
-            return case if controller is None else _with_margin(case, case.problem, controller)
+            case = replace(case, row=case.row | _slowest(poles), topology=topology_of(bd))
+            controller = linear_controller(scenario, bd, poles)
+            return case if problem is None or controller is None else _with_margin(case, problem, controller)
         except Exception as error:  # a user's block or wiring may raise anything
             return replace(case, row=failed(error))
 
 
-def glance(design: object, plant: object, setup: Setup) -> Run | None:
-    """A moment's run of a loop that is linear in pieces. It knows the poles, and the times of one-off events."""
-    with contextlib.suppress(Exception):  # the case's own row will say what is wrong
-        plant = linear_problem(plant, _signals(design, setup)) if setup.wire is closed_loop else plant
-        return run_diagram(_wired(design, plant, setup), _MOMENT, _MOMENT, method="exact")
-    return None
+def _simulated(scenario: Scenario, bd: Diagram) -> tuple[Case, Array | None]:
+    """The case with its run, metrics and verdict; and the poles of the loop without its limits."""
+    setup = scenario.setup
 
+    def simulate(T: float, dt: float) -> Trace:
+        run = run_diagram(bd, T, dt, method=setup.method, progress=setup.progress)
+        return Trace(run, scenario.problem or scenario.signals)
 
-def refusal(design: object, plant: object, setup: Setup) -> str:
-    """Why the case cannot even be wired; or nothing."""
-    try:
-        _wired(design, plant, setup)
-    except Exception as error:  # a user's block or wiring may raise anything
-        return str(failed(error)["note"])
-    return ""
-
-
-def _signals(design: object, setup: Setup) -> Problem | None:
-    return design.problem if isinstance(design, Design) else setup.signals
-
-
-def _wired(design: object, plant: object, setup: Setup) -> Diagram:
-    if isinstance(plant, NonlinearPlant) and setup.wire is closed_loop and (signals := _signals(design, setup)):
-        plant = NonlinearProblem(plant, signals)
-    bd = setup.wire(plant, bdsim_internals.loose_copy(design) if isinstance(design, Block) else design)
-    if not isinstance(bd, BlockDiagram):
-        raise ModelError(f"wire must return the diagram, but returned {bd!r:.60}")
-    return bd
-
-
-def _judged(case: Case, design: object, plant: object, bd: Diagram, setup: Setup) -> tuple[Case, Array | None]:
-    """With the poles of the loop without its limits."""
-    run = run_diagram(bd, setup.T, setup.dt, method=setup.method, progress=setup.progress)
-    if "plant.e" not in run or input_name(run) not in run:
+    T = setup.T
+    trace = simulate(T, setup.dt)
+    run = trace.run
+    if "plant.e" not in run or trace.input not in run:
         raise ModelError('the diagram needs a block named "plant" with an output e, and one named "controller"')
-    trace = Trace(run, case.problem or _signals(design, setup))
-    if np.isclose(run.changes, setup.T, rtol=_HAIR, atol=0).any():  # it comes too late to count, so stop short of it
-        setup = replace(setup, T=(1 - 2 * _HAIR) * setup.T)
-        trace = Trace(run_diagram(bd, setup.T, setup.dt, method=setup.method, progress=setup.progress), trace.problem)
-    limits = input_limits(bd, run[trace.input], case.problem)
+    if np.isclose(run.changes, T, rtol=_AT_THE_END, atol=0).any():
+        T *= 1 - 2 * _AT_THE_END  # stop short of that change
+        trace = simulate(T, setup.dt)
+    limits = input_limits(bd, run[trace.input], scenario.problem)
     values = measure(trace, setup.Qx, setup.Ru, limits)
-    if OF_THE_RUN - values.keys() and (dt := max(setup.dt / _FINER, setup.T / _MOST_SAMPLES)) < setup.dt / 2:
-        trace = Trace(run_diagram(bd, setup.T, dt, method=setup.method, progress=setup.progress), trace.problem)
+    finer = max(setup.dt / _REFINEMENT, T / _MOST_REFINED_SAMPLES)
+    if OF_THE_RUN - values.keys() and finer < setup.dt / 2:
+        trace = simulate(T, finer)
         values = measure(trace, setup.Qx, setup.Ru, limits)
 
-    alone = setup.wire is closed_loop and isinstance(plant, Problem) and "controller" not in bd.subsystems
-    law = design.state_law() if alone and isinstance(design, Design) else None
-    verdict, poles = judge(bd, trace, law, lambda: _without_noise(design, plant, setup), setup)
+    verdict, poles = classify(scenario, bd, trace, lambda: _noise_free_verdict(scenario))
     row = blank(verdict.status, *verdict.notes) | values | verdict.values
-    if row["stable"] and (unseen := next_change(trace)) < np.inf:
-        row = _noted(row, f"what happens at t = {unseen:.4g} is past the run, and not counted", ())
-    if unresolved := OF_THE_RUN - values.keys():
-        unknown = ("settling_time", "overshoot") if unresolved & {"peak_error", "rms_error"} else ()
-        row = _noted(row, "the samples do not resolve the run; give a smaller dt", unknown)
-    elif row["stable"] and row["rms_error"] > 0 and trace.doubt > _DOUBTFUL:
-        note = f"the loop is so ill-conditioned that rounding moves its error by {100 * trace.doubt:.2g} %"
-        row = _noted(row, note, (*OF_THE_RUN, "settling_time", "overshoot") if trace.doubt > _UNKNOWN else ())
-    return replace(case, row=row, run=run, limits=limits, change=trace.change), poles
+    row = _with_doubts(row, trace, OF_THE_RUN - values.keys())
+    return Case(row, run, scenario.problem, limits=limits, change=trace.change), poles
 
 
-def _without_noise(design: object, plant: object, setup: Setup) -> Verdict | None:
-    """The verdict on the case without its problem's noise. What a diagram of the user's own adds cannot be left out."""
-    signals = _signals(design, setup)
-    if isinstance(plant, Problem) and plant.noise:
-        plant = plant.replace(noise=None)
-    elif isinstance(plant, NonlinearPlant) and signals is not None and signals.noise:
-        setup = replace(setup, signals=signals.replace(noise=None))
-        design = replace(design, problem=signals.replace(noise=None)) if isinstance(design, Design) else design
-    else:
+def _noise_free_verdict(scenario: Scenario) -> Verdict | None:
+    """The verdict on the scenario without its noise, where that can be had."""
+    noise_free = scenario.without_noise()
+    if noise_free is None:
         return None
-    row = run_case(design, plant, setup).row
+    row = run_case(noise_free).row
     values = {key: row[key] for key in ("settling_time", "overshoot")}
     return None if row["status"] == "failed" else Verdict(row["status"], (row["note"],), values)
 
 
+def _with_doubts(row: Row, trace: Trace, unresolved: frozenset[str]) -> Row:
+    """Note what the run cannot tell. `unresolved` holds the metrics that its samples do not resolve."""
+    if row["stable"] and next_change(trace) < np.inf:
+        row = _noted(row, f"what happens at t = {next_change(trace):.4g} is past the run, and not counted", ())
+    if unresolved:
+        unknown = ("settling_time", "overshoot") if unresolved & {"peak_error", "rms_error"} else ()
+        return _noted(row, "the samples do not resolve the run; give a smaller dt", unknown)
+    if row["stable"] and row["rms_error"] > 0 and trace.rounding_error > _NOTED_ROUNDING:
+        note = f"the loop is so ill-conditioned that rounding moves its error by {100 * trace.rounding_error:.2g} %"
+        fatal = trace.rounding_error > _FATAL_ROUNDING
+        return _noted(row, note, (*OF_THE_RUN, "settling_time", "overshoot") if fatal else ())
+    return row
+
+
 def _noted(row: Row, note: str, unknown: tuple[str, ...]) -> Row:
+    """The row with one more note, and with NaN for the `unknown` metrics."""
     return row | dict.fromkeys(unknown, np.nan) | {"note": "; ".join(filter(None, [row["note"], note]))}
 
 
@@ -163,6 +140,7 @@ def _diverged(error: DivergenceError) -> Row:
 
 
 def _slowest(poles: Array | None) -> Row:
+    """The column of the largest real part. One that is only rounding is given as zero."""
     if poles is None or not poles.size:
         return {}
     slowest = float(poles.real.max())

@@ -1,12 +1,21 @@
-"""Reach a verdict by the surest means that a case allows, and run on past T where that helps."""
+"""Classify a case as stable, unstable or unsettled, by the surest means that it allows.
+
+    1. A pole of the loop without its limits does not decay: it is unstable.
+    2. A piecewise-linear loop stays for ever in its last piece: its future is known (asymptotic_analysis.py).
+    3. Otherwise the end of the run is examined (steady_state_detection.py).
+
+Where that leaves doubt, the run is repeated with a later end, for as long as this is cheap.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from bdsim.blocks.sources import WaveForm
 
-from orblocks.blocks._equations import Jumping
 from orblocks.blocks.exosystem import Exosystem
+from orblocks.blocks.parts.equations import Jumping
+from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.laws.linear import Controller
@@ -14,101 +23,119 @@ from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem
 from orblocks.simulation.run import run_diagram
-from orblocks.study.asymptotic_analysis import by_final_law, by_motion, by_poles, next_switch
-from orblocks.study.settings import Setup
-from orblocks.study.steady_state_detection import Rhythm, by_sight
+from orblocks.study.asymptotic_analysis import from_extension, from_final_law, from_poles, next_switch
+from orblocks.study.scenario import Scenario
+from orblocks.study.settings import SAMPLES_A_CYCLE, TIME_CONSTANTS_A_RUN, Setup
+from orblocks.study.steady_state_detection import ForcingFrequencies, detect_steady_state
 from orblocks.study.trace import Trace
 from orblocks.study.verdict import Verdict
 from orblocks.timeresp.trajectory import SAME
 
-_LONGER, _TRIES, _GUESSES = 4.0, 3, 2  # a longer run's factor; how many are stepped, and how many integrated
-_TIME_CONSTANTS = 8  # of the unsaturated loop: the first longer run has at least this many
-_MOST_TICKS, _MOST_SWITCHES = 2e5, 2e3  # in a longer run; either takes about a second
-_MOST_TURNS = 100  # of an input: four times as many take about a second to integrate
-_WORTHWHILE = 1.5  # times the length
-_SAMPLES, _SAMPLES_A_CYCLE = 2000, 40
+_LENGTHENING = 4.0  # from one run to the next
+_LEAST_LENGTHENING = 1.5  # less is not worth a run
+_EXACT_RERUNS, _INTEGRATED_RERUNS = 3, 2
+_MOST_INTERVALS, _MOST_SWITCHES = 2e5, 2e3  # in a longer run; either takes about a second
+_MOST_REVERSALS = 100  # of an input: four times as many take about a second to integrate
+_RERUN_SAMPLES = 2000
 
 
-def judge(
-    bd: Diagram, trace: Trace, law: StateLaw | None, quiet: Callable[[], Verdict | None], setup: Setup
+def classify(
+    scenario: Scenario, bd: Diagram, trace: Trace, noise_free: Callable[[], Verdict | None]
 ) -> tuple[Verdict, Array | None]:
-    """(the verdict, the poles of the loop without its limits).
+    """The verdict, and the poles of the loop without its limits where they are known.
 
-    `law` is given where it alone closes the loop, and `quiet` judges the same loop without its noise, if it can.
+    Args:
+        scenario: What was run.
+        bd: Its diagram.
+        trace: Its run.
+        noise_free: Gives the verdict on the same loop without its noise, if it can.
     """
-    motion, problem = trace.motion, trace.problem
+    motion, problem, setup = trace.motion, trace.problem, scenario.setup
     poles = None if motion is None else motion.poles
-    varying = law.varying if law is not None and problem is not None else None
-    if law is not None and problem is not None and varying is not None:
+    law = _time_varying_law(scenario, bd)
+    if law and problem:
         poles = np.linalg.eigvals(problem.A - problem.B @ law.K).astype(complex)
-    if poles is not None and (verdict := by_poles(poles)):
+    if poles is not None and (verdict := from_poles(poles)):
         return verdict, poles
-    if law and problem and varying and problem.limits is None and not problem.noise:
-        if trace.run.t[-1] < varying.horizon < next_change(trace):
-            trace = Trace(run_diagram(bd, varying.horizon, trace.run.t[1]), problem)
-        if trace.run.t[-1] >= varying.horizon:
-            return by_final_law(trace, problem, Controller.static(law.K, law.L)), poles
+    if law and law.varying and problem and problem.limits is None and not problem.noise:
+        horizon = law.varying.horizon
+        if trace.run.t[-1] < horizon < next_change(trace):
+            trace = Trace(run_diagram(bd, horizon, trace.run.t[1]), problem)
+        if trace.run.t[-1] >= horizon:
+            return from_final_law(trace, problem, Controller.static(law.K, law.L)), poles
 
-    verdict = by_motion(trace) or _seen(bd, trace, quiet() if trace.run.noisy else None)
-    if motion is None and not trace.run.noisy:
-        return _integrated_on(bd, trace, verdict, setup), poles
-    cause = verdict.notes if verdict.until else ()
-    for _ in range(_TRIES):
-        if verdict.final or (T := _longer(trace, poles, verdict.until, _rhythm(bd, problem))) is None:
-            break
-        try:
-            trace = Trace(run_diagram(bd, T, T / _SAMPLES, method="exact", progress=setup.progress), problem)
-        except DivergenceError as error:
-            return Verdict("unstable", (str(error),)), poles
-        verdict = by_motion(trace) or _seen(bd, trace)
-    return verdict if verdict.until else replace(verdict, notes=cause + verdict.notes), poles
+    verdict = from_extension(trace) or _from_tail(bd, trace, noise_free() if trace.run.noisy else None)
+    if trace.run.noisy:
+        return verdict, poles
+    try:
+        if motion is None:
+            return _integrate_further(bd, trace, verdict, setup), poles
+        return _step_further(bd, trace, verdict, poles, setup), poles
+    except DivergenceError as error:
+        return Verdict("unstable", (str(error),)), poles
 
 
-def _seen(bd: Diagram, trace: Trace, quiet: Verdict | None = None) -> Verdict:
-    """By sight, unless the matrices say that what looks steady will not last."""
-    verdict = by_sight(trace, _rhythm(bd, trace.problem), quiet)
+def _time_varying_law(scenario: Scenario, bd: Diagram) -> StateLaw | None:
+    """The design's state feedback, if its gains vary with time and it alone closes the loop on a linear plant."""
+    alone = scenario.setup.standard_wiring and isinstance(scenario.plant, Problem) and "controller" not in bd.subsystems
+    law = scenario.design.state_law() if alone and isinstance(scenario.design, Design) else None
+    return law if law and law.varying else None
+
+
+def _from_tail(bd: Diagram, trace: Trace, noise_free: Verdict | None = None) -> Verdict:
+    """The verdict of the run's tail, unless the matrices say that what looks steady will not last."""
+    verdict = detect_steady_state(trace, _forcing(bd, trace), noise_free)
     if verdict.status != "ok" or trace.run.noisy or (switch := next_switch(trace)) == np.inf:
         return verdict
-    held = trace.motion and trace.motion.outlook and any(leg.piece.saturated for leg in trace.motion.outlook.legs)
-    note = f"the error looks steady, but a limit is {'left' if held else 'reached'} by t = {switch:.3g}"
+    extension = trace.motion and trace.motion.extension
+    saturated = extension and any(segment.piece.saturated for segment in extension.segments)
+    note = f"the error looks steady, but a limit is {'left' if saturated else 'reached'} by t = {switch:.3g}"
     return Verdict("unsettled", (note,), final=False, until=switch)
 
 
-def _integrated_on(bd: Diagram, trace: Trace, verdict: Verdict, setup: Setup) -> Verdict:
-    """Integration is dear, so an unsettled run goes on only past a default T, and while that is cheap.
+def _step_further(bd: Diagram, trace: Trace, verdict: Verdict, poles: Array | None, setup: Setup) -> Verdict:
+    """Make longer exact runs, until the verdict is final or the next would be too costly."""
+    cause = verdict.notes if verdict.until else ()
+    for _ in range(_EXACT_RERUNS):
+        if verdict.final or (T := _later_end(trace, poles, verdict.until, _forcing(bd, trace))) is None:
+            break
+        trace = Trace(run_diagram(bd, T, T / _RERUN_SAMPLES, method="exact", progress=setup.progress), trace.problem)
+        verdict = from_extension(trace) or _from_tail(bd, trace)
+    return verdict if verdict.until else replace(verdict, notes=cause + verdict.notes)
+
+
+def _integrate_further(bd: Diagram, trace: Trace, verdict: Verdict, setup: Setup) -> Verdict:
+    """Integration is costly, so an unsettled run goes on only past a default T, and while that is cheap.
 
     Where it has settled, but ends on what is left of its transient, one longer run shows what stays.
     """
-    try:
-        for _ in range(_GUESSES * setup.guessed):
-            if verdict.status != "unsettled" or _dear(bd, trace) or not (longer := _integrated(bd, trace, setup)):
-                break
-            trace, verdict = longer, by_sight(longer, _rhythm(bd, trace.problem))
-        if verdict.status != "ok" or verdict.final or (longer := _integrated(bd, trace, setup)) is None:
-            return verdict
-    except DivergenceError as error:
-        return Verdict("unstable", (str(error),))
-    later = by_sight(longer, _rhythm(bd, trace.problem))
+    for _ in range(_INTEGRATED_RERUNS if setup.guessed else 0):
+        if verdict.status != "unsettled" or _costly(bd, trace) or not (longer := _longer_run(bd, trace, setup)):
+            break
+        trace, verdict = longer, detect_steady_state(longer, _forcing(bd, trace))
+    if verdict.status != "ok" or verdict.final or not (longer := _longer_run(bd, trace, setup)):
+        return verdict
+    later = detect_steady_state(longer, _forcing(bd, trace))
     if later.status != "ok" or later.values.get("settling_time", np.inf) > trace.span:
         return later
     return Verdict("ok", later.notes, verdict.values | {"steady_error": later.values["steady_error"]})
 
 
-def _dear(bd: Diagram, trace: Trace) -> bool:
-    """Whether a run holds so many swings or ticks that a longer one would keep the user waiting."""
+def _costly(bd: Diagram, trace: Trace) -> bool:
+    """Whether a run holds so many swings or samples that a longer one would keep the user waiting."""
     steps = np.diff(trace.run[trace.input], axis=0).T
-    turns = max(np.count_nonzero(np.diff(each[each != 0] > 0)) for each in steps)
-    ticks = trace.run.t[-1] / min(_rhythm(bd, trace.problem).ticks, default=np.inf)
-    return bool(turns > _MOST_TURNS or ticks > _MOST_SWITCHES)
+    reversals = max(np.count_nonzero(np.diff(each[each != 0] > 0)) for each in steps)
+    samples = trace.run.t[-1] / min(_forcing(bd, trace).periods, default=np.inf)
+    return bool(reversals > _MOST_REVERSALS or samples > _MOST_SWITCHES)
 
 
-def _integrated(bd: Diagram, trace: Trace, setup: Setup) -> Trace | None:
-    """A longer run, if it would meet the same signals."""
-    T, rhythm = min(trace.change + _LONGER * trace.span, _before(next_change(trace))), _rhythm(bd, trace.problem)
-    if T - trace.change < _WORTHWHILE * trace.span:
+def _longer_run(bd: Diagram, trace: Trace, setup: Setup) -> Trace | None:
+    """A longer integrated run, if it would meet the same signals."""
+    T = min(trace.change + _LENGTHENING * trace.span, _before(next_change(trace)))
+    if T - trace.change < _LEAST_LENGTHENING * trace.span:
         return None
-    dt = float(np.diff(trace.run.t).max())
-    dt = max(dt, min(T / _SAMPLES, 2 * np.pi / max(rhythm.waves, default=np.finfo(float).tiny) / _SAMPLES_A_CYCLE))
+    shortest_cycle = min((2 * np.pi / frequency for frequency in _forcing(bd, trace).frequencies), default=np.inf)
+    dt = max(float(np.diff(trace.run.t).max()), min(T / _RERUN_SAMPLES, shortest_cycle / SAMPLES_A_CYCLE))
     try:
         return Trace(run_diagram(bd, T, dt, progress=setup.progress), trace.problem)
     except DivergenceError:
@@ -126,30 +153,33 @@ def next_change(trace: Trace) -> float:
     return float(np.min(trace.run.changes, where=trace.run.changes >= (1 - SAME) * trace.run.t[-1], initial=np.inf))
 
 
-def _longer(trace: Trace, poles: Array | None, until: float, rhythm: Rhythm) -> float | None:
-    """The end of a longer run that passes `until`, if one is cheap, and would meet the same signals."""
+def _later_end(trace: Trace, poles: Array | None, until: float, forcing: ForcingFrequencies) -> float | None:
+    """The end of a longer exact run that passes `until`, if one is cheap, and would meet the same signals."""
     motion = trace.motion
-    if motion is None or trace.run.noisy:
-        return None
-    span = max(_LONGER * trace.span, _WORTHWHILE * (until - trace.change))
+    assert motion is not None
+    span = max(_LENGTHENING * trace.span, _LEAST_LENGTHENING * (until - trace.change))
     if poles is not None and poles.size:
-        span = max(span, _TIME_CONSTANTS / -poles.real.max())
-    stretches = sum(len(group.starts) for group in motion.groups)
-    kinds = sum(len(np.unique(group.durations)) for group in motion.groups)
+        span = max(span, TIME_CONSTANTS_A_RUN / -poles.real.max())
+    # Each interval costs a product, and each distinct duration, which a switch brings, a matrix exponential.
+    intervals = sum(len(group.starts) for group in motion.groups)
+    durations = sum(len(np.unique(group.durations)) for group in motion.groups)
     late = sum(np.count_nonzero(group.starts > motion.T / 2) for group in motion.groups)
-    cheap = motion.T * min(_MOST_TICKS / stretches, _MOST_SWITCHES / max(min(kinds, 2 * late), SAME))
-    if until and rhythm.waves:  # from then on a wave may switch four times in a cycle
-        cheap = min(cheap, _MOST_SWITCHES / 4 * 2 * np.pi / max(rhythm.waves))
-    T = min(trace.change + span, cheap, _before(next_change(trace)))
-    return T if T - trace.change > _WORTHWHILE * trace.span and until < T else None
+    switches = max(min(durations, 2 * late), SAME)
+    affordable = motion.T * min(_MOST_INTERVALS / intervals, _MOST_SWITCHES / switches)
+    if until and forcing.frequencies:  # from then on a wave may switch four times in a cycle
+        affordable = min(affordable, _MOST_SWITCHES / 4 * 2 * np.pi / max(forcing.frequencies))
+    T = min(trace.change + span, affordable, _before(next_change(trace)))
+    return T if T - trace.change > _LEAST_LENGTHENING * trace.span and until < T else None
 
 
-def _rhythm(bd: Diagram, problem: Problem | None) -> Rhythm:
-    """A diagram with no source of waves may make the problem's within a block."""
+def _forcing(bd: Diagram, trace: Trace) -> ForcingFrequencies:
+    """What forces the diagram. One with no source of waves may make the problem's within a block."""
     matrices = [block.S for block in bd.blocklist if isinstance(block, Exosystem)]
-    waves = [each.freq * (2 * np.pi if each.unit == "Hz" else 1) for each in bd.blocklist if each.type == "waveform"]
-    if problem is not None and not matrices and not waves:
-        matrices = [problem.S]
-    waves += [mode.value.imag for S in matrices for mode in modes(S) if mode.value.imag > 0 and mode.value.real >= 0]
-    ticks = [block.period for block in bd.blocklist if isinstance(block, Jumping) and block.period]
-    return Rhythm(waves, [*ticks, *(clock.T for clock in bd.clocklist)])
+    waves = [block for block in bd.blocklist if isinstance(block, WaveForm)]
+    if trace.problem is not None and not matrices and not waves:
+        matrices = [trace.problem.S]
+    rates = [mode.value for S in matrices for mode in modes(S)]
+    frequencies = [2 * np.pi * wave.freq if wave.unit == "Hz" else wave.freq for wave in waves]
+    frequencies += [rate.imag for rate in rates if rate.imag > 0 and rate.real >= 0]
+    periods = [block.period for block in bd.blocklist if isinstance(block, Jumping) and block.period]
+    return ForcingFrequencies(frequencies, [*periods, *(clock.T for clock in bd.clocklist)])

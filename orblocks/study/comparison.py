@@ -14,13 +14,14 @@ from orblocks.hints import MatrixLike
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.simulation.run import Run
-from orblocks.study.case import Case, run_case
+from orblocks.study.case import Cases, run_case
 from orblocks.study.defaults import set_up
 from orblocks.study.metrics import Row
-from orblocks.study.plots import FIGURES, drawable, trajectories
-from orblocks.study.report import write_report
-from orblocks.study.settings import Wire, named
-from orblocks.study.style import as_formats, save_figure
+from orblocks.study.report.page import write_report
+from orblocks.study.report.plots import FIGURES, drawable, trajectories
+from orblocks.study.report.style import as_formats, save_figure
+from orblocks.study.scenario import Scenario
+from orblocks.study.settings import StudyDesign, StudyPlant, Wire, named
 from orblocks.study.table import Table
 
 
@@ -31,7 +32,7 @@ class Study(Table):
     runs: dict[tuple[str, str], Run]
     problem: Problem | None
     """The source of the signals' names."""
-    _cases: dict[tuple[str, str], Case]
+    _cases: Cases
     _designs: dict[str, Design]
 
     def __getitem__(self, case: tuple[str, str]) -> Row:
@@ -61,8 +62,8 @@ class Study(Table):
         Args:
             path: The file. It is returned.
         """
-        file, figures = as_path(path), {kind: self.figure(kind) for kind in drawable(self._cases)}
-        write_report(file, self, figures, self._cases, self._designs, self.problem)
+        file = as_path(path)
+        write_report(file, self, self._figures(), self._cases, self._designs, self.problem)
         return file
 
     @guarded
@@ -76,18 +77,21 @@ class Study(Table):
         formats, folder = as_formats(formats), as_path(folder)
         paths = [Path(folder, "table.csv")]
         self.to_csv(paths[0])
-        figures = {kind: self.figure(kind) for kind in drawable(self._cases)}
+        figures = self._figures()
         for kind, figure in figures.items():
             paths += [save_figure(figure, Path(folder, f"{kind}.{ending}")) for ending in formats]
         paths.append(Path(folder, "report.html"))
         write_report(paths[-1], self, figures, self._cases, self._designs, self.problem)
         return paths
 
+    def _figures(self) -> dict[str, Figure]:
+        return {kind: self.figure(kind) for kind in drawable(self._cases)}
+
 
 @guarded
 def compare(
-    designs: Mapping[str, object],
-    plants: Mapping[str, object] | Problem | NonlinearPlant | None = None,
+    designs: Mapping[str, StudyDesign],
+    plants: Mapping[str, StudyPlant] | Problem | NonlinearPlant | None = None,
     *,
     T: float | None = None,
     dt: float | None = None,
@@ -118,7 +122,9 @@ def compare(
         plants = {"nominal": plants or own[0]}
     plants = named("plants", plants)
     setup = set_up(designs, list(plants.values()), T, dt, Qx, Ru, wire, method)
-    cases = {(d, p): run_case(design, plant, setup) for d, design in designs.items() for p, plant in plants.items()}
+    cases = {
+        (d, p): run_case(Scenario(design, plant, setup)) for d, design in designs.items() for p, plant in plants.items()
+    }
     rows = [{"design": design, "plant": plant, **case.row} for (design, plant), case in cases.items()]
     runs = {key: case.run for key, case in cases.items() if case.run is not None}
     problems = [case.problem for case in cases.values() if case.problem] + own

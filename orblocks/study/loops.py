@@ -1,4 +1,8 @@
-"""What a case's diagram is made of: its plant's linear model, its controller and its limits."""
+"""The linear loop and the input limits of a case.
+
+`closed_loop` builds the loop of the plant and the design, so that loop is known. A user's own diagram may hold
+anything besides its controller. It is taken for that controller's loop only if it has the loop's poles.
+"""
 
 import contextlib
 from dataclasses import replace
@@ -13,20 +17,12 @@ from orblocks.hints import Array, Diagram
 from orblocks.laws.linear import Controller, as_controller
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits, as_limits, between
-from orblocks.problem.nonlinear_plant import NonlinearPlant
-from orblocks.problem.nonlinear_problem import NonlinearProblem
 from orblocks.simulation.ports import named_ports
+from orblocks.simulation.wiring import is_linear_system
+from orblocks.study.scenario import Scenario
 
-_ALIKE = 1e-6
-_ROUGHLY = 0.05  # more than rounding moves the poles of any usable loop
-
-
-def linear_problem(plant: object, signals: Problem | None) -> Problem | None:
-    """A Problem itself; or a nonlinear plant's linearisation, under the signals of another problem."""
-    if isinstance(plant, NonlinearPlant) and signals is not None:
-        with contextlib.suppress(ModelError):  # the case's own row will say what does not fit
-            return NonlinearProblem(plant, signals).linear
-    return plant if isinstance(plant, Problem) else None
+_ALIKE = 1e-6  # the relative difference within which two sets of poles, or two inputs, are the same
+_ROUGHLY_ALIKE = 0.05  # more than rounding moves the poles of any usable loop
 
 
 def input_limits(bd: Diagram, u: Array, problem: Problem | None) -> Limits | None:
@@ -41,37 +37,45 @@ def input_limits(bd: Diagram, u: Array, problem: Problem | None) -> Limits | Non
     return limits if np.allclose(np.clip(u, limits.lower, limits.upper), u, rtol=_ALIKE, atol=0) else None
 
 
-def linear_controller(
-    design: object, bd: Diagram, problem: Problem, poles: Array | None, plain: bool
-) -> Controller | None:
-    """The time-invariant controller whose loop on the problem the diagram is.
+def linear_controller(scenario: Scenario, bd: Diagram, poles: Array | None) -> Controller | None:
+    """The time-invariant controller whose loop on the scenario's problem the diagram is; or None.
 
-    The diagram must have that loop's poles. A `plain` one, made by `closed_loop` of a design or a system, is that
-    loop unless its poles say otherwise, as when an actuator has stuck.
+    Args:
+        scenario: What was run.
+        bd: Its diagram.
+        poles: Those of the diagram without its limits, where they are known.
     """
+    design, problem, standard = scenario.design, scenario.problem, scenario.setup.standard_wiring
+    if problem is None:
+        return None
     with contextlib.suppress(ModelError, DesignError, np.linalg.LinAlgError):
         if isinstance(design, Design):
             law = design.state_law()
             if law is not None and law.varying is not None:
                 return None
             controller = design._feedback()
-            if plain and not design._proviso():  # its block may have idle states, whose poles are not the loop's
+            if standard and (not design._proviso() or poles is None):  # a stuck actuator may change the loop
                 return controller
+            tolerance = _ROUGHLY_ALIKE if standard else _ALIKE
         else:
-            controller = as_controller(bd.blocknames.get("controller", design))
-            plain &= isinstance(design, Controller | tuple | list) or hasattr(design, "dt")
-        if poles is None:
-            return controller if plain else None
+            controller, tolerance = as_controller(bd.blocknames.get("controller", design)), _ALIKE
+            if standard and is_linear_system(design):
+                return controller
         forms = [controller]
-        if (own := controller.limited) is not None:  # wired by parts, the anti-windup's states count among the poles
-            forms.append(replace(controller, A=own.A, B=own.B, C=own.C, D=own.D))
-        if any(_has_poles(close(problem, form), poles, _ROUGHLY if plain else _ALIKE) for form in forms):
+        limited = controller.limited
+        if limited is not None:  # wired by parts, the anti-windup's states count among the poles
+            forms.append(replace(controller, A=limited.A, B=limited.B, C=limited.C, D=limited.D))
+        if poles is not None and any(_has_poles(close(problem, form), poles, tolerance) for form in forms):
             return controller
     return None
 
 
 def _has_poles(loop: Loop, found: Array, tolerance: float) -> bool:
-    """By the logarithmic derivative of the characteristic polynomial, which a split repeated pole does not move."""
+    """Whether the loop has the poles that were `found`.
+
+    The test compares sums of 1 / (s - pole), the logarithmic derivative of the characteristic polynomial, at points
+    away from the poles. Rounding splits a repeated pole widely, but hardly moves that sum.
+    """
     own, dt = as_rates(np.linalg.eigvals(loop.A), loop.dt), loop.dt
     if dt is None:
         points = np.abs(own) + _ALIKE * np.abs(own).max(initial=1e-300)

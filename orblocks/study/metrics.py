@@ -1,4 +1,12 @@
-"""The columns of a study, and the metrics that are read from the run itself."""
+"""The columns of a study, and the metrics that are read from the run itself.
+
+Over the time T from the last change of the signals to the end of the run,
+
+    RMS error = sqrt(1/T ∫ e'e dt),    input energy = ∫ u'Ru u dt,    cost = 1/2 ∫ x'Qx x + u'Ru u dt.
+
+These and the peaks are exact where the run is piecewise linear, and otherwise come from its samples. The metrics
+that depend on how the run would go on, such as the settling time, come with the verdict (classification.py).
+"""
 
 from typing import Any, TypeAlias
 
@@ -32,13 +40,14 @@ COLUMNS = {
 }
 """Each key of a row after its status, and its heading."""
 
-YIELDING = frozenset({"overshoot", "margin", "saturated_time"})
+RENAMABLE = frozenset({"overshoot", "margin", "saturated_time"})
 """A sweep's parameter may have one of these names. The metric is then "measured_margin", and so on."""
 
 OF_THE_RUN = frozenset({"peak_error", "rms_error", "peak_input", "input_energy", "cost"})
+"""The metrics that the samples of a run may fail to resolve."""
 
 _RESOLVED = 0.01  # samples resolve a metric that leaving out every other one changes by less than this
-_AT_LIMIT = 1e-9
+_AT_LIMIT = 1e-9  # the relative distance at which an input is at its limit
 
 
 def blank(status: str, *notes: str) -> Row:
@@ -53,45 +62,56 @@ def require_weights(problem: Problem, Qx: MatrixLike, Ru: MatrixLike) -> None:
 
 
 def _state_weight(Qx: MatrixLike, n: int, problem: Problem | None) -> Array:
-    """The states that stand for delays cost nothing, unless Qx has entries for them."""
-    own = len(problem.stated()["A"]) if problem and problem.n == n and np.shape(as_array("Qx", Qx))[:1] != (n,) else n
+    """Qx as an n x n matrix. The states of Padé approximants cost nothing, unless Qx has entries for them."""
+    own = n
+    if problem and problem.n == n and np.shape(as_array("Qx", Qx))[:1] != (n,):
+        own = len(problem.stated()["A"])
     return np.pad(as_weight("Qx", Qx, own), (0, n - own))
 
 
 def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None) -> dict[str, float]:
     """The metrics of the run. Errors are Euclidean norms, and the peak input is the largest entry.
 
-    One that the samples of an integrated run do not resolve is left out.
+    A metric that the samples of an integrated run do not resolve is left out.
+
+    Args:
+        trace: The run.
+        Qx, Ru: The weights of the state and the input: numbers, diagonals or square matrices.
+        limits: Those of the plant's input, if it has any.
     """
     weights = {"plant.e": np.eye(trace.width("plant.e")), trace.input: as_weight("Ru", Ru, trace.width(trace.input))}
     if "plant.x" in trace.run:
         weights["plant.x"] = _state_weight(Qx, trace.width("plant.x"), trace.problem)
     if trace.motion is not None:
-        return _of_motion(trace, weights, limits)
-    found = _of_samples(trace, weights, limits, trace.rows)
-    if trace.run.noisy:  # it is rough on every scale
+        return _exact_metrics(trace, weights, limits)
+    found = _sampled_metrics(trace, weights, limits, trace.rows)
+    if trace.run.noisy:  # no spacing of the samples resolves noise
         return found
+    # Measure again without every other sample, but with those on both sides of each jump.
     rows, j = trace.rows, trace.run.j[trace.rows]
     edges = (np.diff(j, prepend=-1) != 0) | (np.diff(j, append=-1) != 0)
-    rough = _of_samples(trace, weights, None, rows[edges | (np.arange(len(rows)) % 2 == 0)])
-    doubtful = {key for key in OF_THE_RUN if len(rows) < 9 or abs(rough[key] - found[key]) > _RESOLVED * found[key]}
-    doubtful -= {"peak_error", "rms_error"} if found["peak_error"] <= trace.accuracy else set()
-    return {key: value for key, value in found.items() if key not in doubtful}
+    coarse = _sampled_metrics(trace, weights, None, rows[edges | (np.arange(len(rows)) % 2 == 0)])
+    unresolved = {key for key in OF_THE_RUN if len(rows) < 9 or abs(coarse[key] - found[key]) > _RESOLVED * found[key]}
+    if found["peak_error"] <= trace.accuracy:
+        unresolved -= {"peak_error", "rms_error"}
+    return {key: value for key, value in found.items() if key not in unresolved}
 
 
-def _metrics(trace: Trace, integrals: dict[str, float], peaks: tuple[float, float]) -> dict[str, float]:
-    energy, silent = integrals[trace.input], peaks[0] <= trace.accuracy
+def _metrics(trace: Trace, integrals: dict[str, float], peak_error: float, peak_input: float) -> dict[str, float]:
+    """The columns, from the integral of each signal's weighted square, by the signal's name, and from the peaks."""
+    energy, no_error = integrals[trace.input], peak_error <= trace.accuracy
     squares = integrals["plant.e"] if integrals["plant.e"] < np.inf else np.nan  # they overflow before the error does
     return {
-        "peak_error": 0.0 if silent else peaks[0],
-        "rms_error": 0.0 if silent else float(np.sqrt(max(squares, 0.0) / trace.span)),
-        "peak_input": peaks[1],
+        "peak_error": 0.0 if no_error else peak_error,
+        "rms_error": 0.0 if no_error else float(np.sqrt(max(squares, 0.0) / trace.span)),
+        "peak_input": peak_input,
         "input_energy": energy,
         "cost": (integrals.get("plant.x", np.nan) + energy) / 2,
     }
 
 
-def _of_motion(trace: Trace, weights: dict[str, Array], limits: Limits | None) -> dict[str, float]:
+def _exact_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | None) -> dict[str, float]:
+    """The exact metrics of a piecewise-linear run. `weights` holds a square matrix for each signal's name."""
     assert trace.motion is not None
     stacked = trace.signal(*weights)
     factor = np.vstack([part.integral_factor() for part in stacked])
@@ -105,10 +125,11 @@ def _of_motion(trace: Trace, weights: dict[str, Array], limits: Limits | None) -
         largest = float(level) if abs(largest - level) <= _AT_LIMIT * largest else largest
     held = sum(part.durations.sum() for part, piece in zip(u, trace.pieces, strict=True) if piece.saturated)
     saturated = {"saturated_time": float(held) if trace.motion.limits else np.nan}
-    return _metrics(trace, integrals, (trace.peak_error, largest)) | saturated
+    return _metrics(trace, integrals, trace.peak_error, largest) | saturated
 
 
-def _of_samples(trace: Trace, weights: dict[str, Array], limits: Limits | None, rows: Array) -> dict[str, float]:
+def _sampled_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | None, rows: Array) -> dict[str, float]:
+    """The same metrics from the samples that have the indices `rows`."""
     run, t = trace.run, trace.run.t[rows]
     cuts = np.flatnonzero(np.diff(run.j[rows])) + 1
 
@@ -119,7 +140,7 @@ def _of_samples(trace: Trace, weights: dict[str, Array], limits: Limits | None, 
 
     e, u = run["plant.e"][rows], run[trace.input][rows]
     integrals = {name: integral(np.sum(run[name][rows] @ W * run[name][rows], axis=1)) for name, W in weights.items()}
-    found = _metrics(trace, integrals, (float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max())))
+    found = _metrics(trace, integrals, float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max()))
     if limits is None:
         return found | {"saturated_time": np.nan}
     slack = _AT_LIMIT * np.abs(u).max(axis=0)

@@ -1,4 +1,4 @@
-"""What the cases of a study share."""
+"""What the cases of a study have in common."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,6 +7,19 @@ from typing import Any, TypeAlias, TypeVar
 from orblocks.errors import ModelError
 from orblocks.hints import Diagram, MatrixLike
 from orblocks.problem import Problem
+from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.nonlinear_problem import NonlinearProblem
+from orblocks.simulation.wiring import ControllerLike, closed_loop
+
+TIME_CONSTANTS_A_RUN = 8
+"""A run that is to show a transient lasts this many time constants of the slowest pole, which leave 3e-4 of it."""
+
+SAMPLES_A_CYCLE = 40
+"""A run has at least this many samples in a cycle of its fastest signal."""
+
+StudyDesign: TypeAlias = ControllerLike
+StudyPlant: TypeAlias = Problem | NonlinearPlant | NonlinearProblem
+"""These are what `closed_loop` takes. A user's own `wire` may take anything else, which a study only hands on."""
 
 Wire: TypeAlias = Callable[[Any, Any], Diagram]
 """Makes the diagram of a plant and a design. What those are is between the user's function and the user."""
@@ -16,7 +29,7 @@ _Item = TypeVar("_Item")
 
 @dataclass(frozen=True)
 class Setup:
-    """What all cases of a study share."""
+    """The settings of a study: the arguments of `compare`, with their defaults filled in."""
 
     T: float
     dt: float
@@ -33,9 +46,14 @@ class Setup:
     guessed: bool = False
     """Whether T is a default, which a nonlinear loop may outlast."""
 
+    @property
+    def standard_wiring(self) -> bool:
+        """Whether the diagrams are those of `closed_loop`, and not the user's own."""
+        return self.wire is closed_loop
+
 
 def named(what: str, items: Mapping[str, _Item]) -> dict[str, _Item]:
-    """A mapping with text for keys."""
+    """The items with their names as text. `what` is the argument's name, for the message of a refusal."""
     if not isinstance(items, Mapping) or not items:
         raise ModelError(
             f'{what} must be a dict with at least one entry, such as {{"name": ...}}, but is {items!r:.60}'

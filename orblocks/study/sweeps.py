@@ -27,23 +27,24 @@ from orblocks.simulation.run import Run
 from orblocks.simulation.timeline import memory_budget
 from orblocks.study.case import Case, failed, run_case
 from orblocks.study.defaults import set_up
-from orblocks.study.maps import against_parameters
-from orblocks.study.metrics import COLUMNS, YIELDING
-from orblocks.study.settings import Setup, Wire, named
-from orblocks.study.style import as_formats, save_figure
+from orblocks.study.metrics import COLUMNS, RENAMABLE
+from orblocks.study.report.maps import against_parameters
+from orblocks.study.report.style import as_formats, save_figure
+from orblocks.study.scenario import Scenario
+from orblocks.study.settings import Setup, StudyDesign, StudyPlant, Wire, named
 from orblocks.study.table import Table
 
 MOST_CASES = 1_000_000  # hours on one core
 _BYTES_OF_ROW = 1500
 _TRIED_FOR_T = 10  # cases, for a plant that suggests T
-_BATCH = 32  # cases for each worker between two looks at the progress, where results come only in batches
+_CASES_A_BATCH = 32  # cases for each worker between two looks at the progress, where results come only in batches
 
 _Parameters = dict[str, object]
 _Task = Callable[[int, _Parameters], tuple[int, list[Case]]]
 
 
 class Distribution(Protocol):
-    """One of scipy.stats."""
+    """A frozen distribution of scipy.stats."""
 
     def rvs(self, *, size: int, random_state: np.random.Generator) -> Array: ...
 
@@ -78,8 +79,8 @@ class Sweep(Table):
 
 @guarded
 def sweep(
-    designs: Mapping[str, object],
-    plant: Callable[..., object],
+    designs: Mapping[str, StudyDesign],
+    plant: Callable[..., StudyPlant],
     *,
     grid: Mapping[str, Collection[object]] | None = None,
     random: Mapping[str, VectorLike | Distribution] | None = None,
@@ -103,7 +104,7 @@ def sweep(
         grid: Each parameter's values. Every combination is run.
         random: Each parameter's range (low, high), or its scipy.stats distribution.
         samples: How many draws of `random` are run.
-        seed: Of the draws. They are made before any work is shared out, so no result depends on `n_jobs`.
+        seed: Of the draws. They are made before any work is distributed, so no result depends on `n_jobs`.
         T, dt, Qx, Ru, wire, method: As for `compare`.
         n_jobs: The number of workers; -1 is one for each core. ``joblib.parallel_config`` chooses their kind.
         keep_runs: Whether to keep every run, in `runs`.
@@ -115,7 +116,8 @@ def sweep(
     if n_jobs is not None and not (isinstance(n_jobs, numbers.Integral) and n_jobs):
         raise ModelError(f"n_jobs must be a number of workers, or -1 for one on each core, but is {n_jobs!r:.60}")
     cases = _cases(grid, random, samples, seed, len(designs))
-    if clash := cases[0].keys() & {"design", "case", "status", *COLUMNS} - YIELDING:
+    clash = cases[0].keys() & ({"design", "case", "status", *COLUMNS} - RENAMABLE)
+    if clash:
         raise ModelError(f"the parameter {min(clash)!r} has the name of a column of the results; rename it")
     needs_plant = T is None or not any(isinstance(design, Design) for design in designs.values())
     setup = set_up(designs, _first_plant(plant, cases) if needs_plant else [], T, dt, Qx, Ru, wire, method)
@@ -125,7 +127,9 @@ def sweep(
     bar = Bar("sweep", max=len(cases), file=sys.stderr if progress else None, **look)
     finished: dict[int, list[Case]] = {}
     try:
-        with contextlib.closing(_shared_out(partial(_run, designs, plant, setup, keep_runs), cases, n_jobs)) as results:
+        with contextlib.closing(
+            _in_parallel(partial(_run, designs, plant, setup, keep_runs), cases, n_jobs)
+        ) as results:
             for k, results_of_k in results:
                 if keep_runs and not finished:
                     _require_room_for_runs(results_of_k, len(cases))
@@ -154,6 +158,7 @@ def _cases(
     seed: int,
     designs: int,
 ) -> list[_Parameters]:
+    """The parameters of each case. The arguments are those of `sweep`, but `designs` is their number."""
     if grid is not None and random is None and samples is None:
         grid = named("grid", grid)
         for name, values in grid.items():
@@ -171,11 +176,11 @@ def _cases(
     except (TypeError, ValueError):
         raise ModelError(f"seed must be a whole number, at least 0, but is {seed!r:.60}") from None
     draws = []
-    for (name, law), generator in zip(random.items(), generators, strict=True):
-        if hasattr(law, "rvs"):
-            draws.append(np.asarray(law.rvs(size=count, random_state=generator)).tolist())
+    for (name, distribution), generator in zip(random.items(), generators, strict=True):
+        if hasattr(distribution, "rvs"):
+            draws.append(np.asarray(distribution.rvs(size=count, random_state=generator)).tolist())
         else:
-            low, high = np.sort(as_vector(f"the range (low, high) of {name!r}", law, 2))
+            low, high = np.sort(as_vector(f"the range (low, high) of {name!r}", distribution, 2))
             draws.append(generator.uniform(low, high, count).tolist())
     return [dict(zip(random, values, strict=True)) for values in zip(*draws, strict=True)]
 
@@ -191,24 +196,26 @@ def _require_room(cases: int, designs: int) -> None:
 
 def _require_room_for_runs(first: list[Case], cases: int) -> None:
     needed = cases * sum(signal.nbytes for case in first if case.run is not None for signal in case.run.values())
-    if needed > (budget := memory_budget()):
+    budget = memory_budget()
+    if needed > budget:
         raise ModelError(
             f"the runs of this sweep need {needed / 1e9:.3g} GB of memory, and {budget / 1e9:.3g} GB are to be had; "
             "leave out keep_runs, or use a larger dt"
         )
 
 
-def _first_plant(make: Callable[..., object], cases: list[_Parameters]) -> list[object]:
+def _first_plant(make: Callable[..., StudyPlant], cases: list[_Parameters]) -> list[StudyPlant]:
+    """The first plant that can be made, in a list; or an empty list."""
     for parameters in cases[:_TRIED_FOR_T]:
         with contextlib.suppress(Exception):  # its row will say what is wrong
             return [make(**parameters)]
     return []
 
 
-def _shared_out(
+def _in_parallel(
     run: _Task, cases: list[_Parameters], n_jobs: int | None
 ) -> Generator[tuple[int, list[Case]], None, None]:
-    """The results as they come."""
+    """Run the cases on the workers, and yield each one's number and results as they come."""
     backend = joblib.parallel.get_active_backend()[0]
     if isinstance(backend, joblib.parallel.LokyBackend) and joblib.effective_n_jobs(n_jobs) > 1:
         run = partial(_in_folder, Path.cwd(), run)
@@ -217,7 +224,7 @@ def _shared_out(
         yield from joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks)
         return
     with joblib.Parallel(n_jobs) as workers:
-        while batch := list(itertools.islice(tasks, _BATCH * joblib.effective_n_jobs(n_jobs))):
+        while batch := list(itertools.islice(tasks, _CASES_A_BATCH * joblib.effective_n_jobs(n_jobs))):
             yield from workers(batch)
 
 
@@ -228,11 +235,17 @@ def _in_folder(folder: Path, run: _Task, k: int, case: _Parameters) -> tuple[int
 
 
 def _run(
-    designs: dict[str, object], make: Callable[..., object], setup: Setup, keep_runs: bool, k: int, case: _Parameters
+    designs: dict[str, StudyDesign],
+    make: Callable[..., StudyPlant],
+    setup: Setup,
+    keep_runs: bool,
+    k: int,
+    case: _Parameters,
 ) -> tuple[int, list[Case]]:
+    """Run every design on the plant of the case with the number k. Only what the sweep keeps is sent back."""
     try:
         plant = make(**case)
     except Exception as error:  # the user's function may raise anything
         return k, [Case(failed(error)) for _ in designs]
-    found = (run_case(design, plant, setup) for design in designs.values())
+    found = (run_case(Scenario(design, plant, setup)) for design in designs.values())
     return k, [Case(each.row, each.run if keep_runs else None, change=each.change) for each in found]

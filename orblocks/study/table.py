@@ -16,7 +16,7 @@ from orblocks.study.settings import Setup
 
 _MOST_SHOWN = 60
 _DIGITS = {"margin": 3, "overshoot": 4}
-_UNKNOWN = {  # why a stable case may lack a metric that its note does not speak of
+_WHY_UNKNOWN = {  # why a stable case may lack a metric that its note does not speak of
     "slowest_pole": "the loop is not known to be linear",
     "error_gain": "no linear, time-invariant law leads from an exosystem to the error",
     "cost": "the plant has no output x",
@@ -52,45 +52,43 @@ class Table:
         with writing(path) as stream:
             stream.write(text.getvalue().encode())
 
-    def _shown(self, most: int = _MOST_SHOWN) -> tuple[list[str], list[list[str]], list[str]]:
-        """(headings, cells, footnotes)."""
-        rows = self.rows[:most]
-        keys = [key for key in (rows[0] if rows else ()) if key not in ("stable", "note")]
-        if "saturated_time" in keys and all(_is_nan(row["saturated_time"]) for row in self.rows):
-            keys.remove("saturated_time")
-        notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
-        cells = []
-        for row in rows:
-            mark = f" [{notes.index(row['note']) + 1}]" if row["note"] else ""
-            status = "stable" if row["status"] == "ok" else row["status"].upper()
-            cells.append(
-                [status + mark if key == "status" else _text_cell(row[key], _DIGITS.get(key, 5)) for key in keys]
-            )
-        footnotes = [f"[{i + 1}] {note}" for i, note in enumerate(notes)]
-        for key, reason in _UNKNOWN.items():
-            if any(
-                row["stable"] and _is_nan(row[key]) and row["steady_error"] + row["rms_error"] < math.inf
-                for row in rows
-            ):
-                footnotes.append(f"{COLUMNS[key]} is - where {reason}")
-        if self._changed:
-            footnotes.append("times, peaks and integrals count from the last change of a signal")
-        if len(self.rows) > len(rows):
-            footnotes.append(f"{len(self.rows) - len(rows)} more rows are in .rows and .to_csv()")
-        setup = self.setup
-        footnotes.append(f"T = {setup.T:g}, dt = {setup.dt:g}; the weights of energy and cost are {setup.weights}")
-        return [COLUMNS.get(key, key) for key in keys], cells, footnotes
-
     def __repr__(self) -> str:
-        headings, cells, footnotes = self._shown()
+        headings, cells, footnotes = formatted(self)
         return "\n".join([text_table(headings, cells), *footnotes]) if cells else "no case has finished"
 
     def _repr_html_(self) -> str:
-        headings, cells, footnotes = self._shown()
+        headings, cells, footnotes = formatted(self)
         lines = [_html_row("th", headings), *(_html_row("td", line) for line in cells)]
         notes = "<br>".join(map(html.escape, footnotes))
         # The classes stop Jupyter from reading a pair of dollar signs as mathematics.
         return f'<div class="tex2jax_ignore mathjax_ignore"><table>{"".join(lines)}</table><p>{notes}</p></div>'
+
+
+def formatted(table: Table, most: int = _MOST_SHOWN) -> tuple[list[str], list[list[str]], list[str]]:
+    """The headings, the cells of the first `most` rows, and the footnotes, all as text."""
+    rows, setup = table.rows[:most], table.setup
+    keys = [key for key in (rows[0] if rows else ()) if key not in ("stable", "note")]
+    if "saturated_time" in keys and all(_is_nan(row["saturated_time"]) for row in table):
+        keys.remove("saturated_time")
+    notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
+    cells = []
+    for row in rows:
+        status = "stable" if row["status"] == "ok" else row["status"].upper()
+        if row["note"]:
+            status += f" [{notes.index(row['note']) + 1}]"
+        cells.append([status if key == "status" else _text_cell(row[key], _DIGITS.get(key, 5)) for key in keys])
+
+    footnotes = [f"[{i + 1}] {note}" for i, note in enumerate(notes)]
+    measured = [row for row in rows if row["stable"] and row["steady_error"] + row["rms_error"] < math.inf]
+    for key, reason in _WHY_UNKNOWN.items():
+        if any(_is_nan(row[key]) for row in measured):
+            footnotes.append(f"{COLUMNS[key]} is - where {reason}")
+    if table._changed:
+        footnotes.append("times, peaks and integrals count from the last change of a signal")
+    if len(table) > len(rows):
+        footnotes.append(f"{len(table) - len(rows)} more rows are in .rows and .to_csv()")
+    footnotes.append(f"T = {setup.T:g}, dt = {setup.dt:g}; the weights of energy and cost are {setup.weights}")
+    return [COLUMNS.get(key, key) for key in keys], cells, footnotes
 
 
 def text_table(headings: list[str], cells: list[list[str]]) -> str:
@@ -105,7 +103,7 @@ def text_table(headings: list[str], cells: list[list[str]]) -> str:
 
 
 def _plain(text: str) -> str:
-    """Without control characters, and without the << that ansitable takes for a colour."""
+    """The text without control characters, and without the << that ansitable takes for a colour."""
     return "".join(c if c.isprintable() else " " for c in text).replace("<<", "< <")
 
 

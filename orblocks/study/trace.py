@@ -1,4 +1,4 @@
-"""A run from the last change of its signals on, as a motion that can be searched between its samples."""
+"""A run from the last change of its signals on, as functions of continuous time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.modal import Modal
 from orblocks.problem import Problem
 from orblocks.simulation.motion import Motion, Piece
 from orblocks.simulation.ports import resolve
@@ -14,25 +13,25 @@ from orblocks.simulation.run import Run
 from orblocks.timeresp.peaks import peak, rounding
 from orblocks.timeresp.trajectory import SAME, PiecewiseExponential, values_at
 
-_CANCELLED = 1e-12  # of its terms: what a design's solves leave of an entry of e that they mean to be zero
-_INTEGRATED = 1e-7  # of a signal's terms: the stated accuracy of an integrated run
+_FEEDTHROUGH_RESIDUE = 1e-12  # of its terms: what a design's solves leave of an entry of e that they mean to be zero
+_INTEGRATOR_ACCURACY = 1e-7  # of a signal's terms: the stated accuracy of an integrated run
 
 
 def input_name(run: Run) -> str:
-    """What the plant receives, which is after any saturation; failing that, what the controller sends."""
+    """The name of what the plant receives, after any saturation; failing that, of what the controller sends."""
     return "plant.u" if "plant.u" in run else "controller.u"
 
 
 def matrix(piece: Piece, name: str) -> Array:
-    """The signal's matrix over z."""
+    """The matrix that gives the named signal from the diagram's state z, within one linear piece."""
     return piece.signals[resolve(name, piece.signals)]
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """Times count from `change`. The motion is the true one where the diagram is linear in pieces.
+    """The signals of a run, in a time that counts from `change`.
 
-    Otherwise it runs straight from each sample to the next.
+    They are exact between the samples where the diagram is piecewise linear. Otherwise they are interpolated.
     """
 
     run: Run
@@ -56,11 +55,12 @@ class Trace:
 
     @property
     def span(self) -> float:
+        """The time from the change to the end of the run."""
         return float(self.run.t[-1]) - self.change
 
     @cached_property
     def rows(self) -> Array:
-        """The samples from the change on."""
+        """The indices of the samples from the change on."""
         t = self.run.t
         at, after = np.searchsorted(t, self.change * np.array([1 - SAME, 1 + SAME]), side="right")
         return np.arange(max(at, after - 1) if self.change else 0, len(t))
@@ -83,14 +83,16 @@ class Trace:
             return rounding(self.error)
         if self.problem is None or "plant.x" not in self.run or self.width("plant.x") != self.problem.n:
             return 0.0
-        return _INTEGRATED * float(np.linalg.norm(np.abs(self.problem.C) @ np.abs(self.run["plant.x"]).max(axis=0)))
+        return _INTEGRATOR_ACCURACY * float(
+            np.linalg.norm(np.abs(self.problem.C) @ np.abs(self.run["plant.x"]).max(axis=0))
+        )
 
     @cached_property
-    def doubt(self) -> float:
-        """By what share of its peak the error differs between the run and its motion, each with its own rounding."""
+    def rounding_error(self) -> float:
+        """The fraction of its peak by which e differs between the samples and the exact signal, through rounding."""
         if self.run.method != "exact" or self.peak_error <= self.accuracy:
             return 0.0
-        rows = self.rows[1:]  # the first sample may be from before a tick
+        rows = self.rows[1:]  # the first sample may be from before a jump
         e = self.run["plant.e"][rows]
         k = np.abs(e).max(axis=1).argmax()
         time = self.run.t[rows[k : k + 1]] - self.change
@@ -99,7 +101,7 @@ class Trace:
 
     @cached_property
     def first_error(self) -> tuple[Array, Array | None]:
-        """e just after the change, and just before it. The latter is None where the run begins there."""
+        """The error just after the change, and just before it. The latter is None where the run begins there."""
         first = values_at(self.error, np.zeros(1))[0]
         if not self.change:
             return first, None
@@ -111,7 +113,7 @@ class Trace:
         return [piece for piece, _ in self._since_change]
 
     def error_matrix(self, piece: Piece) -> Array:
-        """That of e. Through feedthrough a law may cancel e outright, and what is left of that is rounding."""
+        """The matrix of e over z. Through feedthrough a law may cancel e outright, and what is left is rounding."""
         E, problem = matrix(piece, "plant.e"), self.problem
         if problem is None or not problem.D.any() or not all(f"plant.{name}" in self.run for name in "xuw"):
             return E
@@ -119,10 +121,10 @@ class Trace:
         signals = np.vstack([matrix(piece, f"plant.{name}") for name in "xuw"])
         if gains.shape != (len(E), len(signals)):
             return E
-        return np.where(np.abs(E) > _CANCELLED * np.abs(gains) @ np.abs(signals), E, 0.0)
+        return np.where(np.abs(E) > _FEEDTHROUGH_RESIDUE * np.abs(gains) @ np.abs(signals), E, 0.0)
 
     def signal(self, *names: str) -> list[PiecewiseExponential]:
-        """Signals, stacked, from the change on."""
+        """The named signals, stacked, from the change on."""
         if self.motion is None:
             return [part.after(self.change) for part in self.whole(*names)]
         return self._showing(self._since_change, names)
@@ -131,33 +133,25 @@ class Trace:
         """The same from 0, in the run's own time."""
         if self.motion is not None:
             return self._showing(self._groups, names)
-        t, values = self.run.t, np.hstack([self.run[name] for name in names])
-        rows, p = np.flatnonzero(np.diff(t) > 0), values.shape[1]
-        durations, link = np.diff(t)[rows], np.eye(2 * p, k=p, dtype=complex)
-        states = np.hstack([values[rows], np.diff(values, axis=0)[rows] / durations[:, None]])
-        flow = Modal(np.zeros(2 * p, dtype=complex), np.eye(2 * p), np.eye(2 * p), [(slice(0, 2 * p), link)])
-        return [PiecewiseExponential(flow, np.eye(p, 2 * p, dtype=complex), t[rows], durations, states.astype(complex))]
+        return [PiecewiseExponential.interpolating(self.run.t, np.hstack([self.run[name] for name in names]))]
 
     def state_at(self, time: float) -> Array:
-        """z of the true motion at a time of the run, after any jump there."""
+        """The diagram's exact state z at a time of the run, after any jump there."""
         assert self.motion is not None
-        begun = [np.searchsorted(group.starts - SAME * group.durations, time, "right") for group in self.motion.groups]
-        latest = [
-            (group.starts[k - 1], i) for i, (group, k) in enumerate(zip(self.motion.groups, begun, strict=True)) if k
-        ]
-        start, i = max(latest)
-        z, flow = self.motion.groups[i].states[begun[i] - 1], self._groups[i][1].flow
+        groups = self.motion.groups
+        # Find the last interval that has begun in each piece, and take the latest of those.
+        last = [np.searchsorted(group.starts - SAME * group.durations, time, "right") - 1 for group in groups]
+        start, i = max((groups[i].starts[k], i) for i, k in enumerate(last) if k >= 0)
+        z, flow = groups[i].states[last[i]], self._groups[i][1].flow
         return z if time <= start else (flow.V @ flow.advance((flow.W @ z)[None], time - start)[0]).real
 
     @cached_property
     def _groups(self) -> list[tuple[Piece, PiecewiseExponential]]:
+        """Each linear piece, with the states over the intervals spent in it. No output is chosen yet."""
         assert self.motion is not None
         return [
-            (
-                group.piece,
-                PiecewiseExponential.of(group.piece.A, group.piece.A[:0], group.states, group.durations, group.starts),
-            )
-            for group in self.motion.groups
+            (g.piece, PiecewiseExponential.of(g.piece.A, g.piece.A[:0], g.states, g.durations, g.starts))
+            for g in self.motion.groups
         ]
 
     @cached_property

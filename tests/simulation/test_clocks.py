@@ -81,9 +81,13 @@ def test_the_poles_of_a_sampled_loop_and_the_round_that_follows_the_run(latency)
     run = orb.simulate(bd, 1.013)
     wanted = as_rates(np.linalg.eigvals(close(problem, law).A), TICK)
     assert_allclose(np.poly(np.exp(run.poles * TICK))[:6], np.poly(np.exp(wanted * TICK))[:6], atol=1e-9)
-    regime = run.motion.outlook
-    assert regime.period == pytest.approx(TICK)
-    later = regime.legs[0].piece.signals["plant.e"] @ np.linalg.matrix_power(regime.around, 10) @ regime.start
+    extension = run.motion.extension
+    assert extension.period == pytest.approx(TICK)
+    later = (
+        extension.segments[0].piece.signals["plant.e"]
+        @ np.linalg.matrix_power(extension.monodromy, 10)
+        @ extension.start
+    )
     assert_close(later, orb.simulate(bd, 1.513)["plant.e"][-1], 1e-10)
 
 
@@ -133,7 +137,7 @@ def test_bdsim_s_composite_blocks_are_stepped_exactly(bd):
 def test_clocks_with_no_common_period_have_no_poles_and_any_sample_times(bd):
     bd.connect(bd.EXOSYSTEM(S=-1, w0=1, name="w"), bd.ZOH(bd.clock(0.01)), bd.ZOH(bd.clock(0.01 * np.pi), name="held"))
     run = orb.simulate(bd, 3, 0.01 * np.e)
-    assert run.poles is run.motion.outlook is None
+    assert run.poles is run.motion.extension is None
     assert_allclose(run["w"][:, 0], np.exp(-run.t), rtol=1e-12)
     assert_allclose(run["held"][2:, 0], np.exp(run.t % (0.01 * np.pi) - run.t)[2:], rtol=1e-12)
 

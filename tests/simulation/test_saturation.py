@@ -116,7 +116,7 @@ def test_a_loop_that_saturates_has_no_poles_of_its_own(bd):
     assert run.poles is None
     assert_allclose(motion.poles, [-1])
     assert sum(group.durations.sum() for group in motion.groups if group.piece.saturated) == pytest.approx(3)
-    assert motion.outlook.since == pytest.approx(5)
+    assert motion.extension.since == pytest.approx(5)
 
 
 def test_a_steady_state_exactly_at_the_limit_does_not_chatter():

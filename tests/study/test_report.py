@@ -10,7 +10,7 @@ import pytest
 
 import orblocks as orb
 from orblocks.models import overactuated, point_mass
-from orblocks.study.advice import advise
+from orblocks.study.report.advice import advise
 
 LAG = orb.Problem.tracking((-1, 1, 1), 1)
 MARKUP = '</td><script>document.title="ran"</script><img src=x>$\\bad{$ & é'

@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from orblocks.arrays import as_array, as_number, as_vector
-from orblocks.blocks._algebra import Algebra
+from orblocks.blocks.parts.algebra import Algebra
 from orblocks.errors import ModelError
 from orblocks.hints import Array, VectorLike
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from orblocks.blocks._equations import Jumping, Role, Stage
+from orblocks.blocks.parts.equations import Jumping, Role, Stage
 from orblocks.hints import Array
 from orblocks.laws.state_feedback import VaryingGains
 

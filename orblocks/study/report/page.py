@@ -16,12 +16,11 @@ from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem
-from orblocks.study.advice import RULE, advise
-from orblocks.study.case import Case
-from orblocks.study.drawing import picture
+from orblocks.study.case import Case, Cases
 from orblocks.study.margins import Margins
-from orblocks.study.plots import Cases
-from orblocks.study.table import Table
+from orblocks.study.report.advice import RULE, advise
+from orblocks.study.report.drawing import picture
+from orblocks.study.table import Table, formatted
 
 _MOST_ENTRIES = 2500  # of a matrix that is written out
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -44,7 +43,7 @@ def write_report(
 ) -> None:
     """The conclusion comes first, and what it rests on after it."""
     advice, reasons = advise(cases)
-    headings, cells, footnotes = table._shown(len(table))
+    headings, cells, footnotes = formatted(table, len(table))
     plants = {plant: case.problem for (_, plant), case in cases.items() if case.problem}
     sections = {
         "Which design to take": [_tag("p", advice, "advice"), _list(reasons), _tag("p", RULE, "note")],
@@ -160,9 +159,10 @@ def _controllers(cases: Cases, designs: Mapping[str, Design]) -> Iterator[str]:
         yield _tag("p", design.title if design else "A controller of your own")
         if design:
             yield _table([], [list(fact) for fact in design._facts().items()], "facts")
-        if wiring := next((case.wiring for case in own.values() if case.wiring), None):
+        topology = next((case.topology for case in own.values() if case.topology), None)
+        if topology:
             try:
-                yield _figure(picture(wiring), f"The loop of {name}, as it was simulated")
+                yield _figure(picture(topology), f"The loop of {name}, as it was simulated")
             except ModelError as error:
                 yield _tag("p", f"There is no block diagram: {error}.", "note")
         plant, case = next(((plant, case) for plant, case in own.items() if case.controller), ("", Case({})))
@@ -184,7 +184,7 @@ def _equations(design: Design | None, case: Case) -> Iterator[str]:
         yield _all_matrices({"K": law.K, "L": law.L, **schedule})
     elif c is not None:
         text = "z' = A z + B v,  u = C z + D v" if c.dt is None else "z[k+1] = A z[k] + B v[k],  u[k] = C z[k] + D v[k]"
-        clock = "" if c.dt is None else f", read every {c.dt:g}; u[k] acts from tick k + {c.latency}"
+        clock = "" if c.dt is None else f", read every {c.dt:g}; u[k] acts from sample k + {c.latency}"
         yield _tag("p", f"{text},  where v = ({', '.join(c.inputs)}){clock}")
         yield _all_matrices({"A": c.A, "B": c.B, "C": c.C, "D": c.D})
         if c.limited is not None:

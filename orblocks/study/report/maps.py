@@ -1,5 +1,6 @@
-"""The figure of a sweep."""
+"""The figure of a sweep: its metrics against each parameter and, over two parameters, a stability map."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Literal
@@ -12,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from orblocks.hints import Array
 from orblocks.study.metrics import Row
-from orblocks.study.style import add_legend, line_style, wrapped
+from orblocks.study.report.style import add_legend, line_style, wrapped
 
 _MARKERS = "os^Dv<>"
 _TROUBLE = {"unstable": ("x", "#D55E00"), "unsettled": ("^", "#E69F00"), "failed": ("s", "#999999")}
@@ -31,12 +32,15 @@ def against_parameters(rows: list[Row], parameters: Sequence[str]) -> Figure:
     varying = [name for name in parameters if len({str(row[name]) for row in rows}) > 1] or list(parameters)
     mapped = len(varying) == 2 and bool(rows)
     strip = not mapped and not all(row["stable"] for row in rows)
-    across = min(len(by_design), _MAPS_A_ROW) if mapped else 0
-    down = -(-len(by_design) // _MAPS_A_ROW) if mapped else 0
-    heights = [3.0 * down, 4.4 + strip * (0.4 + 0.2 * len(by_design))]
+    across, down, heights, ratios = 0, 0, [4.4], [2.0, 2.0]  # the heights are in inches
+    if mapped:
+        across, down = min(len(by_design), _MAPS_A_ROW), math.ceil(len(by_design) / _MAPS_A_ROW)
+        heights.insert(0, 3.0 * down)
+    if strip:
+        heights[-1] += 0.4 + 0.2 * len(by_design)
+        ratios.append(0.2 + 0.2 * len(by_design))
     figure = Figure(figsize=(max(6.4, 3.6 * len(varying), 3.2 * across + 1), sum(heights) + 0.6), layout="constrained")
-    whole = figure.add_gridspec(1 + mapped, 1, height_ratios=heights[not mapped :])
-    ratios = [2.0, 2.0, 0.2 + 0.2 * len(by_design)][: 2 + strip]
+    whole = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     grid = whole[-1].subgridspec(len(ratios), len(varying), height_ratios=ratios)
     axes = np.asarray(grid.subplots(squeeze=False, sharex="col", sharey="row"))
     size = 4.0 if len(rows) < 500 else 1.5
@@ -45,11 +49,9 @@ def against_parameters(rows: list[Row], parameters: Sequence[str]) -> Figure:
         for k, (design, own) in enumerate(by_design.items()):
             at, stable = _values(own, name), np.array([row["stable"] for row in own])
             style = line_style(k) | {"linestyle": "none", "markersize": size, "fillstyle": "none"}
-            for ax, key, shown in zip(
-                column, ("steady_error", "slowest_pole"), (stable, np.ones_like(stable)), strict=False
-            ):
-                values = np.array([row[key] for row in own])
-                (handles[design],) = ax.plot(at[shown], values[shown], marker=_MARKERS[k % len(_MARKERS)], **style)
+            marker = _MARKERS[k % len(_MARKERS)]
+            column[0].plot(at[stable], _values(own, "steady_error")[stable], marker=marker, **style)
+            (handles[design],) = column[1].plot(at, _values(own, "slowest_pole"), marker=marker, **style)
             if strip:
                 column[2].plot(at[~stable], np.full((~stable).sum(), -k), marker="x", **style)
                 column[2].set(yticks=[], ylim=(0.3 - len(by_design), 0.7))
@@ -67,7 +69,10 @@ def against_parameters(rows: list[Row], parameters: Sequence[str]) -> Figure:
 
 
 def _maps(axes: list[Axes], by_design: dict[str, list[Row]], names: list[str]) -> dict[str, Artist]:
-    """A mark for each case. Stable ones are coloured by their margin, where that is known."""
+    """Draw a map for each design, with a mark for each case.
+
+    Stable ones are coloured by their margin, where that is known. Returns the entries of the legend.
+    """
     key = "measured_margin" if "measured_margin" in next(iter(by_design.values()))[0] else "margin"
     margins = np.array([row[key] for own in by_design.values() for row in own if row["stable"]])
     top = np.max(margins, where=np.isfinite(margins), initial=0)
@@ -94,6 +99,7 @@ def _maps(axes: list[Axes], by_design: dict[str, list[Row]], names: list[str]) -
 
 
 def _values(rows: list[Row], name: str) -> Array:
+    """One column of the rows, as numbers or else as text."""
     if all(isinstance(row[name], numbers.Real) for row in rows):
         return np.array([row[name] for row in rows], dtype=float)
     return np.array([str(row[name]).replace("$", r"\$") for row in rows])
@@ -103,6 +109,6 @@ def _name_axis(ax: Axes, side: Literal["x", "y"], rows: list[Row], name: str) ->
     axis, values = ax.xaxis if side == "x" else ax.yaxis, _values(rows, name)
     axis.set_label_text(wrapped(name, 30), parse_math=False)
     if values.dtype.kind != "f":
-        ax.tick_params(side, labelrotation=30 * (side == "x"))
+        ax.tick_params(side, labelrotation=30 if side == "x" else 0)
     elif len(values) and 0 < _WIDE * values.min() <= values.max() and np.median(values) < values.max() / 5:
         ax.set(**{f"{side}scale": "log"})

@@ -2,7 +2,7 @@
 
 from bdsim.components import ContinuousBlock, FunctionBlock
 
-from orblocks.blocks._equations import Equations, Impulses, Kicked, Wires
+from orblocks.blocks.parts.equations import Equations, Impulses, Kicked, Wires
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
 

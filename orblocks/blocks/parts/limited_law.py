@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from orblocks.arrays import as_array, as_optional, as_vector
-from orblocks.blocks._equations import Equations, Role
+from orblocks.blocks.parts.equations import Equations, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.laws.linear import Controller

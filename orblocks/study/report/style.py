@@ -16,11 +16,11 @@ FORMATS = ("png", "svg", "pdf")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 _LETTERS_AN_INCH, _HANDLE = 11, 8  # of a legend's text; the letters that its sample of the line takes
-LINE = 0.2  # inches
+LINE = 0.2  # the height of a line of text, in inches
 
 
 def line_style(index: int) -> dict[str, Any]:
-    """Colour and dashes together tell 42 lines apart."""
+    """The style of the line with this number. Colour and dashes together tell 42 lines apart."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _DASHES[index % len(_DASHES)],
@@ -37,14 +37,19 @@ def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, Array]:
     return figure, axes
 
 
+def printable(text: str) -> str:
+    """The text with a space for each control character."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def wrapped(text: str, width: int, most_lines: int = 3) -> str:
-    """Text that fits a width in letters. Short text stays as typed."""
-    text = "".join(c if c.isprintable() else " " for c in text)
+    """The text, broken into lines of at most `width` letters. Short text stays as typed."""
+    text = printable(text)
     return text if len(text) <= width else "\n".join(textwrap.wrap(text, width, max_lines=most_lines, placeholder="…"))
 
 
 def add_legend(figure: Figure, handles: Mapping[str, Artist]) -> None:
-    """One legend above the panels. The names stay as typed, with a dollar sign or a leading underscore."""
+    """Put one legend above the panels. The names stay as typed, with a dollar sign or a leading underscore."""
     if handles:
         room = int(figure.get_figwidth() * _LETTERS_AN_INCH)
         names = [wrapped(name, room - _HANDLE) for name in handles]
@@ -52,18 +57,14 @@ def add_legend(figure: Figure, handles: Mapping[str, Artist]) -> None:
         lines = sum(name.count("\n") + 1 for name in names) / columns
         figure.set_figheight(figure.get_figheight() + LINE * max(lines - 1, 0))
         legend = figure.legend(
-            list(handles.values()),
-            ["?"] * len(handles),
-            loc="outside upper center",
-            ncols=columns,
-            frameon=False,
+            list(handles.values()), ["?"] * len(handles), loc="outside upper center", ncols=columns, frameon=False
         )
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=name, parse_math=False)
 
 
 def as_formats(formats: str | Sequence[str]) -> list[str]:
-    """One ending or several, once they have proved known."""
+    """The file endings as a list. An unknown one is refused."""
     endings = list(formats) if isinstance(formats, Iterable) and not isinstance(formats, str) else [formats]
     for ending in endings:
         if not isinstance(ending, str) or ending.lower() not in FORMATS:
@@ -72,7 +73,7 @@ def as_formats(formats: str | Sequence[str]) -> list[str]:
 
 
 def save_figure(figure: Figure, path: AnyPath) -> Path:
-    """Write by the file's ending."""
+    """Write the figure, in the format that the file's ending names."""
     (ending,) = as_formats(Path(path).suffix[1:].lower())
     with writing(path) as stream:
         figure.savefig(stream, format=ending, dpi=min(150, 8000 / max(figure.get_size_inches())))

@@ -7,8 +7,8 @@ from bdsim.blockdiagram import BlockDiagram
 from bdsim.blocks.connections import InPort, OutPort
 from bdsim.components import ContinuousBlock, FunctionBlock, SubsystemBlock
 
-from orblocks.blocks._equations import Equations, Parameters, Wires
-from orblocks.blocks._plant_parts import PlantOutput
+from orblocks.blocks.parts.equations import Equations, Parameters, Wires
+from orblocks.blocks.parts.plant import PlantOutput
 from orblocks.hints import Array, Block
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem

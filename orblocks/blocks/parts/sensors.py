@@ -7,7 +7,7 @@ import numpy as np
 from bdsim.components import ContinuousBlock, FunctionBlock
 
 from orblocks.arrays import as_nonnegative, as_positive
-from orblocks.blocks._equations import Equations, Jumping, Role, Stage, Wires
+from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage, Wires
 from orblocks.hints import Array
 
 # A run holds between this few draws, or the noise would be an offset, and this many, or it would be all the work.

@@ -1,6 +1,5 @@
 """The figures of a comparison: a column for each plant, a row for each signal, and a line for each design."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,29 +9,28 @@ from matplotlib.figure import Figure
 
 from orblocks.hints import Array
 from orblocks.problem import Problem
-from orblocks.study.case import Case
-from orblocks.study.style import LINE, add_legend, line_style, panels, wrapped
+from orblocks.simulation.run import Run
+from orblocks.study.case import Case, Cases
+from orblocks.study.report.style import LINE, add_legend, line_style, panels, wrapped
 from orblocks.study.trace import Trace, input_name
 from orblocks.timeresp.trajectory import values_at
 
 FIGURES = ("outputs", "errors", "inputs", "convergence")
 
-Cases = Mapping[tuple[str, str], Case]
-
 _MOST_PANELS = 8
-_MOST_POINTS = 20_000
+_MOST_POINTS = 20_000  # of a line
 _FLATTENS = 8.0  # a line that spans this many times more than the others would leave them a few millimetres
 _FLAT = 1e-6  # one that spans this much less is zero, and sets no scale
 _SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
-_DECADES = 8
+_DECADES = 8  # of the error's norm that the convergence shows
 _SQUASHED = 0.05  # of the run: the transient of a change this near its end would be a few millimetres wide
 _THINNEST, _THICKER = 1.2, 0.65  # points
-_LETTERS_AN_INCH = 10  # of a title
+_TITLE_LETTERS_AN_INCH = 10
 
 
 @dataclass(frozen=True)
 class _Signal:
-    """One design's lines. `references` and `limits` have a column for each, or no column."""
+    """One design's lines, with a column of `values` for each. `references` and `limits` have as many, or none."""
 
     design: str
     stable: bool
@@ -53,7 +51,13 @@ def drawable(cases: Cases) -> list[str]:
 
 
 def trajectories(cases: Cases, kind: str, problem: Problem | None) -> Figure:
-    """One of FIGURES. Past _MOST_PANELS entries, the last panel holds all the rest."""
+    """Draw one of FIGURES. Where a signal has more entries than there are panels, the last holds all the rest.
+
+    Args:
+        cases: Every design on every plant.
+        kind: Which figure.
+        problem: The source of the signals' names.
+    """
     designs, plants = (list(dict.fromkeys(key[i] for key in cases)) for i in (0, 1))
     columns = [{design: cases[design, plant] for design in designs} for plant in plants]
     signals = [[_signal(design, case, kind) for design, case in column.items() if case.run] for column in columns]
@@ -76,7 +80,7 @@ def trajectories(cases: Cases, kind: str, problem: Problem | None) -> Figure:
                 for values in each.values.T:
                     handles[each.design] = _draw(ax, each, values, designs, its_remarks)
         row[0].set_ylabel(labels[i], parse_math=False)
-    letters = int(_LETTERS_AN_INCH * (figure.get_figwidth() - 1) / len(plants))
+    letters = int(_TITLE_LETTERS_AN_INCH * (figure.get_figwidth() - 1) / len(plants))
     for panel, plant, its_remarks in zip(axes.T, plants, remarks, strict=True):
         said = [f"{wrapped(design, letters - len(remark) - 2, 1)}: {remark}" for design, remark in its_remarks.items()]
         panel[0].set_title("\n".join([wrapped(plant, letters), *said]), parse_math=False, fontsize="medium")
@@ -87,7 +91,7 @@ def trajectories(cases: Cases, kind: str, problem: Problem | None) -> Figure:
 
 
 def _reference_matrix(case: Case) -> Array | None:
-    """R, where the run holds the w that it acts on."""
+    """The matrix R of the reference R w; None unless the run holds the w that it acts on."""
     run, problem = case.run, case.problem
     if run is None or problem is None or "plant.w" not in run:
         return None
@@ -98,22 +102,8 @@ def _signal(design: str, case: Case, kind: str) -> _Signal:
     run, R = case.run, _reference_matrix(case) if kind == "outputs" else None
     assert run is not None
     names = [input_name(run) if kind == "inputs" else "plant.e", *(["plant.w"] if R is not None else [])]
-    t, values, width = run.t, np.hstack([run[name] for name in names]), run[names[0]].shape[1]
-    top = case.row["peak_input" if kind == "inputs" else "peak_error"]
-    if (span := t[-1] - case.change) < _SQUASHED * t[-1]:
-        kept = t >= (start := case.change - span / 5)
-        t, values = t[kept], values[kept]
-        if run.motion is not None:
-            t = np.linspace(start, t[-1], _MOST_POINTS // 4)
-            values = values_at(Trace(run, None).whole(*names), t)
-    if run.motion is not None and np.linalg.norm(values[:, :width], axis=1).max() < 0.95 * top:
-        # The samples step over the transient, so look closer just after the change.
-        more = case.change + np.geomspace(1e-10, 1, 2000)[:-1] * span
-        order = np.argsort(np.append(t, more), kind="stable")
-        t, values = (
-            np.append(t, more)[order],
-            np.vstack([values, values_at(Trace(run, None).whole(*names), more)])[order],
-        )
+    width = run[names[0]].shape[1]
+    t, values = _samples(run, names, case.change, case.row["peak_input" if kind == "inputs" else "peak_error"])
     references, limits = values[:, :0], np.zeros((2, 0))
     if R is not None:
         references = values[:, width:] @ R.T
@@ -123,6 +113,25 @@ def _signal(design: str, case: Case, kind: str) -> _Signal:
     elif kind == "inputs" and case.limits is not None:
         limits = np.array([case.limits.lower, case.limits.upper])
     return _Signal(design, case.row["stable"], t, values, references, limits)
+
+
+def _samples(run: Run, names: list[str], change: float, top: float) -> tuple[Array, Array]:
+    """The times to draw, and the named signals side by side. `top` is the first one's peak after the time `change`."""
+    t, values = run.t, np.hstack([run[name] for name in names])
+    trace, span = Trace(run, None), t[-1] - change
+    if span < _SQUASHED * t[-1]:  # leave out the long time before a late change
+        start = change - span / 5
+        t, values = t[t >= start], values[t >= start]
+        if trace.motion is not None:
+            t = np.linspace(start, t[-1], _MOST_POINTS // 4)
+            values = values_at(trace.whole(*names), t)
+    if trace.motion is not None and np.linalg.norm(values[:, : trace.width(names[0])], axis=1).max() < 0.95 * top:
+        # The samples step over the transient, so look closer just after the change.
+        more = change + np.geomspace(1e-10, 1, 2000)[:-1] * span
+        t, values = np.append(t, more), np.vstack([values, values_at(trace.whole(*names), more)])
+        order = np.argsort(t, kind="stable")
+        t, values = t[order], values[order]
+    return t, values
 
 
 def _labels(kind: str, width: int, problem: Problem | None) -> list[str]:
@@ -151,11 +160,13 @@ def _guides(ax: Axes, signals: list[_Signal], handles: dict[str, Artist]) -> tup
 
 
 def _range(signals: list[_Signal]) -> tuple[float, float]:
-    """That of the stable designs, without those that would flatten the others."""
-    lines = [np.hstack([each.values, each.references]) for each in [each for each in signals if each.stable] or signals]
+    """The range of the stable designs' lines, without those that would flatten the others."""
+    stable = [each for each in signals if each.stable] or signals
+    lines = [np.hstack([each.values, each.references]) for each in stable]
     ranked = sorted(([each.min(), each.max()] for each in lines if each.size), key=np.ptp)
     sizes = np.array([np.ptp(each) for each in ranked])
     first = np.count_nonzero(sizes < _FLAT * sizes.max(initial=0))
+    # Cut at the first wide gap in size, but keep at least half of the lines that are not flat.
     gaps = [k for k in range((first + len(sizes) + 1) // 2, len(sizes)) if sizes[k] > _FLATTENS * sizes[k - 1]]
     kept = np.concatenate(ranked[: min(gaps, default=None)] or [[0.0]])
     low, high = np.clip([kept.min(), kept.max()], -1e300, 1e300)
@@ -164,12 +175,16 @@ def _range(signals: list[_Signal]) -> tuple[float, float]:
 
 
 def _shared(ranges: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """One range for all the plants of a row, unless theirs differ too much."""
     low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
     return [(low, high)] * len(ranges) if high - low <= _SHARED * min(b - a for a, b in ranges) else ranges
 
 
 def _draw(ax: Axes, line: _Signal, values: Array, designs: list[str], remarks: dict[str, str]) -> Artist:
-    """Later lines are thinner, so that equal ones all show. One that runs away ends where it leaves the panel."""
+    """Draw one line, and add to `remarks` if it leaves the panel. One that runs away ends there.
+
+    Later designs' lines are thinner, so that equal ones all show.
+    """
     low, high = ax.get_ylim()
     floor = low if ax.get_yscale() == "linear" else 0.0
     outside = np.flatnonzero((values < floor) | (values > high))
@@ -186,7 +201,7 @@ def _draw(ax: Axes, line: _Signal, values: Array, designs: list[str], remarks: d
 
 
 def _thinned(t: Array, values: Array) -> tuple[Array, Array]:
-    """A long line by its highest and lowest point in each of many short spans, which looks the same."""
+    """Reduce a long line to its highest and lowest point in each of many short spans, which looks the same."""
     if len(t) <= _MOST_POINTS:
         return t, values
     size = -(-len(t) * 8 // _MOST_POINTS)

@@ -1,0 +1,125 @@
+"""Which design of a comparison to take, and why. Designs are ranked by their faults, in lexicographic order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.study.case import Case, Cases
+from orblocks.study.metrics import Row
+
+_FRAGILE, _ROBUST = 0.1, 0.5  # disk margins: a gain error of 10 % may be too much; the usual aim
+_REMAINS = 1e-3  # of the peak: a steady error that is more than a ripple, unless it is noise
+_NOT_STABLE = {"unstable": "is unstable", "unsettled": "is not seen to settle", "failed": "cannot be run"}
+
+RULE = (
+    f"Designs are ranked on their worst plant: by stability, then settling, a disk margin of {_FRAGILE}, no steady "
+    f"error, a margin of {_ROBUST}, the settling time, and the input energy."
+)
+
+
+@dataclass(frozen=True)
+class _Record:
+    """The cases of one design, by the plant's name."""
+
+    cases: dict[str, Case]
+
+    def worst(self, key: str, pick: Callable[..., float] = max) -> float:
+        """The worst of a metric over the stable cases; NaN if none has it."""
+        values = [case.row[key] for case in self.cases.values() if case.row["stable"]]
+        return pick((value for value in values if not np.isnan(value)), default=np.nan)
+
+    def where(self, fault: Callable[[Row], bool]) -> list[str]:
+        """The plants whose rows have the fault."""
+        return [plant for plant, case in self.cases.items() if fault(case.row)]
+
+    @property
+    def unmeasured(self) -> list[str]:
+        """The signals that the design reads besides the sensors and the reference."""
+        inputs = (name for case in self.cases.values() if case.controller for name in case.controller.inputs)
+        return sorted({"x", "w"}.intersection(inputs), reverse=True)
+
+    @cached_property
+    def faults(self) -> dict[str, tuple[float, str]]:
+        """For each criterion, the weightiest first: how badly it is missed, to two digits, and the same in words."""
+        not_stable = self.where(lambda row: not row["stable"])
+        never_settles = self.where(lambda row: bool(row["stable"] and np.isnan(row["settling_time"])))
+        offset = self.where(lambda row: row["steady_error"] > _REMAINS * row["peak_error"] and row["error_gain"] != 0)
+        margin, steady = self.worst("margin", min), self.worst("steady_error")
+        settling, energy = self.worst("settling_time"), self.worst("input_energy")
+        weak = "has no known margin" if np.isnan(margin) else f"has a disk margin of only {margin:.3g}"
+        verdicts = []
+        for status, words in _NOT_STABLE.items():
+            if plants := [plant for plant in not_stable if self.cases[plant].row["status"] == status]:
+                verdicts.append(f"{words} on {', '.join(plants)}")
+        error = f"a steady error of up to {steady:.3g}" if steady != np.inf else "an error that grows without bound"
+        found = {
+            "not stable": (len(not_stable), ", and ".join(verdicts)),
+            "never settles": (len(never_settles), f"never settles on {', '.join(never_settles)}, with {error}"),
+            "error left": (steady if never_settles else 0, f"never settles either, with {error}"),
+            "fragile": (margin < _FRAGILE, weak),
+            "offset": (len(offset), f"keeps {error}, on {', '.join(offset)}"),
+            "not robust": (not margin >= _ROBUST, weak),
+            "settling time": (settling, f"takes up to {settling:.3g} to settle"),
+            "energy": (energy, f"needs an input energy of up to {energy:.3g}"),
+        }
+        return {key: (np.inf if np.isnan(x) else float(f"{x:.2g}"), words) for key, (x, words) in found.items()}
+
+    def fault(self, criterion: str) -> str | None:
+        """The words for a criterion that the design misses; None where it meets it."""
+        size, words = self.faults[criterion]
+        return words if size else None
+
+    @property
+    def rank(self) -> list[float]:
+        return [size for size, _ in self.faults.values()]
+
+    @property
+    def usable(self) -> bool:
+        return not any(map(self.fault, ("not stable", "never settles", "fragile")))
+
+
+def advise(cases: Cases) -> tuple[str, list[str]]:
+    """The advice, and a list of sentences: one on each of the other designs, and then what to beware of."""
+    records: dict[str, _Record] = {}
+    for (design, plant), case in cases.items():
+        records.setdefault(design, _Record({})).cases[plant] = case
+    name, *others = sorted(records, key=lambda design: records[design].rank)
+    best = records[name]
+    if best.fault("not stable"):
+        faults = [f"“{design}” {record.fault('not stable')}." for design, record in records.items()]
+        return "Take none of these: no design is known to be stable on every plant.", faults
+    reasons = []
+    for other in others:
+        pairs = zip(records[other].faults.values(), best.rank, strict=True)
+        first_loss = next((words for (size, words), least in pairs if size > least), "does as well")
+        reasons.append(f"“{other}” {first_loss}.")
+    if best.worst("margin", min) < _ROBUST:
+        reasons.append(f"The margin of “{name}” is under {_ROBUST}, the usual aim; design_regulator designs for one.")
+    if "w" in best.unmeasured and len(best.cases) == 1:
+        reasons.append(f"The feedforward of “{name}” relies on the model, and no other plant was tried.")
+    if best.unmeasured:
+        plain = [other for other in others if records[other].usable and not records[other].unmeasured]
+        instead = f" With the sensors alone, take “{plain[0]}”." if plain else ""
+        reasons.append(f"“{name}” reads all of {' and '.join(best.unmeasured)}, which must then be measured.{instead}")
+    if best.fault("never settles"):
+        return f"No design settles on every plant; “{name}” comes nearest. {_merits(best)}", reasons
+    if best.fault("fragile"):
+        return f"No design that settles has a safe margin; “{name}” comes nearest. {_merits(best)}", reasons
+    return f"Take “{name}”. {_merits(best)}", reasons
+
+
+def _merits(record: _Record) -> str:
+    """A sentence on what a design that is stable on every plant achieves."""
+    single, margin, steady = len(record.cases) == 1, record.worst("margin", min), record.worst("steady_error")
+    never_settles = record.fault("never settles")
+    merits = ["is stable" if single else "is stable on every plant"]
+    if not never_settles:
+        merits.append(f"settles within {record.worst('settling_time'):.3g}")
+        if not np.isnan(steady):
+            merits.append(f"leaves a steady error of at most {steady:.3g}" if steady else "leaves no steady error")
+    if not np.isnan(margin):
+        merits.append(f"has a disk margin of {'' if single else 'at least '}{margin:.3g}")
+    listed = f"{', '.join(merits[:-1])} and {merits[-1]}" if len(merits) > 1 else merits[0]
+    return f"It {listed}, but {never_settles}." if never_settles else f"It {listed}."

@@ -1,0 +1,199 @@
+"""A picture of a block diagram, drawn from its wiring.
+
+The blocks stand in one row, in the order of the signal's way to the plant. A wire to the next block runs
+straight, one further on passes above the row, and feedback passes under it. Lengths are in inches.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from bdsim.blockdiagram import BlockDiagram
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyBboxPatch, Polygon
+
+from orblocks.errors import ModelError
+from orblocks.hints import Diagram
+from orblocks.simulation.compiling import compile_diagram
+from orblocks.study.report.style import printable
+from orblocks.study.topology import Node, Terminal, Topology, topology_of
+
+_PITCH, _CHANNEL, _LEAD = 0.22, 0.11, 0.3  # between ports and lanes; between upright wires; for an arrow or a label
+_LETTER = 0.075  # the width of one, at _FONT_SIZE
+_FONT_SIZE = 9
+_LONGEST_NAME = 28
+_MOST_BLOCKS = 60
+_FILL = {"plant": "#fde8d7", "controller": "#d9ebf7"}
+
+_Lanes = dict[tuple[Terminal, Terminal], int]
+"""The lane of each wire: 0 is straight, 1, 2, ... are above the row, and -1, -2, ... under it."""
+
+
+@dataclass
+class _Box:
+    """A block as it is drawn. Its place is filled in from left to right."""
+
+    lines: list[str]
+    fill: str
+    inputs: list[str]
+    outputs: list[str]
+    left: float = 0.0
+    right: float = 0.0
+    height: float = 0.0
+    """How far it reaches above the row's middle, and under it."""
+
+    @classmethod
+    def of(cls, node: Node) -> "_Box":
+        lines, inputs, outputs = (list(map(_short, texts)) for texts in (node.lines, node.inputs, node.outputs))
+        return cls(lines, _FILL.get(node.name.partition("/")[0], "#f2f2f2"), inputs, outputs)
+
+    @property
+    def label_widths(self) -> list[int]:
+        """The letters of the longest label of an input, and of an output."""
+        return [max(map(len, side), default=0) for side in (self.inputs, self.outputs)]
+
+
+def block_diagram(bd: Diagram) -> Figure:
+    """A matplotlib figure of a diagram's blocks and wires. A plant is one block, and other subsystems are opened.
+
+    Args:
+        bd: Any bdsim diagram, such as `closed_loop` makes. It is compiled if need be.
+    """
+    if not isinstance(bd, BlockDiagram):
+        raise ModelError(f"block_diagram takes a bdsim diagram, as from closed_loop(problem, design), not {bd!r:.60}")
+    if not bd.compiled:
+        compile_diagram(bd)
+    return picture(topology_of(bd))
+
+
+def picture(topology: Topology) -> Figure:
+    """The figure of a diagram that has been read."""
+    if not 0 < len(topology.nodes) <= _MOST_BLOCKS:
+        raise ModelError(f"a picture holds 1 to {_MOST_BLOCKS} blocks, but the diagram has {len(topology.nodes)}")
+    figure = Figure()
+    ax = figure.add_axes((0, 0, 1, 1))
+    _draw(ax, [_Box.of(node) for node in topology.nodes], _choose_lanes(topology.wires))
+    (left, bottom), (right, top) = ax.dataLim.padded(0.1).get_points()
+    ax.set(xlim=(left, right), ylim=(bottom, top))
+    ax.set_axis_off()
+    figure.set_size_inches(right - left, top - bottom)
+    return figure
+
+
+def _short(text: str) -> str:
+    text = printable(text)
+    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+
+
+def _choose_lanes(wires: list[tuple[Terminal, Terminal]]) -> _Lanes:
+    """The wires of one signal share a lane on each side. Short ones lie nearest to the row."""
+    straight: dict[int, tuple[Terminal, Terminal]] = {}
+    for wire in wires:
+        if wire[1][0] == wire[0][0] + 1:
+            straight.setdefault(wire[0][0], wire)
+    lanes = dict.fromkeys(straight.values(), 0)
+    for side in (1, -1):
+        own = [(a, b) for a, b in wires if (a, b) not in lanes and (b[0] > a[0]) == (side > 0)]
+        spans: dict[Terminal, tuple[int, int]] = {}  # the first and the last place that each signal reaches
+        for source, sink in own:
+            first, last = spans.get(source, (source[0], source[0]))
+            spans[source] = min(first, sink[0]), max(last, sink[0])
+        taken: dict[Terminal, int] = {}
+        for source, (first, last) in sorted(spans.items(), key=lambda item: item[1][1] - item[1][0]):
+            inner = [
+                lane for other, lane in taken.items() if spans[other][0] <= last + 1 and first <= spans[other][1] + 1
+            ]
+            taken[source] = 1 + max(inner, default=0)
+        lanes |= {(a, b): side * taken[a] for a, b in own}
+    return lanes
+
+
+def _ports(lanes: dict[int, list[int]]) -> Iterator[tuple[int, int, int]]:
+    """Arrange the ports of one side of a box, given the lanes of each one's wires, so that these do not cross.
+
+    Yields each port with its level, and with the distance of its upright wire from the box.
+    """
+    middle = [port for port, its in lanes.items() if 0 in its]
+    upper = sorted((port for port, its in lanes.items() if 0 not in its and max(its) > 0), key=lambda k: max(lanes[k]))
+    lower = sorted(lanes.keys() - {*middle, *upper}, key=lambda k: min(lanes[k]))
+    shift = 0 if middle else 1 if upper else -1
+    yield from ((port, 0, max(len(upper), len(lower))) for port in middle)
+    yield from ((port, k + 1 - (shift > 0), len(upper) - 1 - k) for k, port in enumerate(upper))
+    yield from ((port, -k - 1 + (shift < 0), len(lower) - 1 - k) for k, port in enumerate(lower))
+
+
+def _draw(ax: Axes, boxes: list[_Box], lanes: _Lanes) -> None:
+    # The error leaves the picture at its right.
+    error = (len(boxes) - 1, boxes[-1].outputs.index("e")) if "e" in boxes[-1].outputs else None
+    ends = _draw_boxes(ax, boxes, lanes, error)
+    clearance = max(box.height for box in boxes)
+    for (source, sink), lane in lanes.items():
+        (x0, x1, y0), (x3, x2, y1) = ends[True, source], ends[False, sink]
+        if not lane:
+            _arrow(ax, [x0, x3], [y0, y1])
+            continue
+        y = np.sign(lane) * clearance + lane * _PITCH * 0.8
+        _arrow(ax, [x0, x1, x1, x2, x2, x3], [y0, y0, y, y, y1, y1])
+        # A dot marks where the signal branches: as it leaves its box, or as it leaves its lane.
+        others = [(b, other) for (a, b), other in lanes.items() if a == source and b != sink]
+        if any(other != lane for _, other in others) or (y0 == 0 and source == error):
+            ax.plot(x1, y0, "ko", markersize=3.5)
+        if any(other == lane and abs(ends[False, b][1] - x1) > abs(x2 - x1) for b, other in others):
+            ax.plot(x2, y, "ko", markersize=3.5)
+
+
+def _draw_boxes(
+    ax: Axes, boxes: list[_Box], lanes: _Lanes, error: Terminal | None
+) -> dict[tuple[bool, Terminal], tuple[float, float, float]]:
+    """Place and draw the boxes with their ports.
+
+    Returns, by whether a port is an output and by the port, its x at the box, the x of its upright wire, and its y.
+    """
+    ends, x = {}, 0.0
+    for place, box in enumerate(boxes):
+        for leaving, names in ((False, box.inputs), (True, box.outputs)):
+            own: dict[int, list[int]] = {}
+            for (source, sink), lane in lanes.items():
+                block, port = source if leaving else sink
+                if block == place:
+                    own.setdefault(port, []).append(lane)
+            if leaving and error is not None and error[0] == place:
+                own.setdefault(error[1], []).append(0)
+            ports = list(_ports(own))
+            room = max((_LEAD + _CHANNEL * distance for _, _, distance in ports), default=0.0)
+            if not leaving:
+                box.left = x + room
+                box.right = box.left + _LETTER * (max(map(len, box.lines)) + sum(box.label_widths)) + 2 * _PITCH
+            edge, outward = (box.right, 1) if leaving else (box.left, -1)
+            for port, level, distance in ports:
+                upright = edge + outward * (_LEAD - _CHANNEL * (1 - distance))
+                ends[leaving, (place, port)] = edge, upright, level * _PITCH
+                box.height = max(box.height, (abs(level) + 0.8) * _PITCH)
+                _text(ax, edge - outward * 0.05, level * _PITCH, names[port], "right" if leaving else "left", "italic")
+                if leaving and (place, port) == error:
+                    _arrow(ax, [edge, edge + room + _LEAD], [0.0, 0.0])
+            x = box.right + room
+        _draw_box(ax, box)
+    return ends
+
+
+def _draw_box(ax: Axes, box: _Box) -> None:
+    box.height = max(box.height, (len(box.lines) + 1) * 0.4 * _PITCH, 1.3 * _PITCH)
+    corner, size = (box.left, -box.height), (box.right - box.left, 2 * box.height)
+    ax.add_patch(FancyBboxPatch(corner, *size, boxstyle="round,pad=0,rounding_size=0.04", fc=box.fill, ec="black"))
+    widest = box.label_widths
+    middle = (box.left + box.right + _LETTER * (widest[0] - widest[1])) / 2
+    for k, line in enumerate(box.lines):
+        _text(ax, middle, ((len(box.lines) - 1) / 2 - k) * 0.8 * _PITCH, line, "center", "normal", "#444" if k else "k")
+
+
+def _text(ax: Axes, x: float, y: float, text: str, side: str, style: str, colour: str = "k") -> None:
+    ax.text(x, y, text, ha=side, va="center", fontsize=_FONT_SIZE, fontstyle=style, color=colour, parse_math=False)
+
+
+def _arrow(ax: Axes, xs: list[float], ys: list[float]) -> None:
+    """Draw a wire that ends pointing to the right."""
+    x, y, head = xs[-1], ys[-1], 0.09
+    ax.plot([*xs[:-1], x - head], ys, color="black", linewidth=1.0, solid_joinstyle="miter")
+    ax.add_patch(Polygon([(x, y), (x - head, y + head / 2.6), (x - head, y - head / 2.6)], color="black", linewidth=0))
