@@ -64,9 +64,8 @@ class LinearController(LimitedLaw, ContinuousBlock):
                 f"{type(self).__name__} runs in continuous time, and this system has a dt; use SampledController"
             )
         else:
-            system = None if design is None else as_system(design)
-            matrices = as_state_space(A, B, C, D) if system is None else (system.A, system.B, system.C, system.D)
-            controller = Controller(*matrices, self.inlabels, (matrices[1].shape[1],))
+            system = as_state_space(A, B, C, D) if design is None else as_system(design)
+            controller = Controller(system.A, system.B, system.C, system.D, self.inlabels, (system.B.shape[1],))
         parameters = self.take_law(controller, x0, limits, W)
         ports = {"nin": len(controller.inputs), "inames": controller.inputs} | given(**blockargs)
         super().__init__(x0=parameters["x0"], feedthrough=bool(parameters["D"].any()), **ports)

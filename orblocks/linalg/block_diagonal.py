@@ -33,7 +33,8 @@ def block_diagonal(A: Array, condition: float) -> tuple[list[Array], Array, Arra
     blocks: list[Array] = []
     V, W, done = np.zeros(A.shape), np.zeros(A.shape), 0
     for group in coupled_groups(A != 0):
-        T, basis, parts = bavely_stewart(*scipy.linalg.schur(A[np.ix_(group, group)]), is_safe)
+        T, basis = scipy.linalg.schur(A[np.ix_(group, group)])
+        T, basis, parts = bavely_stewart(T, basis, is_safe)
         own = slice(done, done + len(group))
         V[group, own], W[own, group] = basis, np.linalg.inv(basis)
         blocks += [T[part, part] for part in parts]

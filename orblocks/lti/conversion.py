@@ -1,27 +1,14 @@
 """Read a plant from a tuple, a scipy.signal or python-control system, or anything else with A, B and C."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from orblocks.arrays import as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
-from orblocks.hints import Array
-from orblocks.lti.realisation.sections import StateSpace
 from orblocks.lti.realisation.transfer_function import Transfer, realize
-
-
-@dataclass(frozen=True)
-class System:
-    """Checked matrices, with the names that the source gave to states, inputs and outputs."""
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    names: dict[str, list[str]]
+from orblocks.lti.statespace import StateSpace
 
 
 def as_state_space(A: object, B: object, C: object, D: object = None) -> StateSpace:
@@ -32,14 +19,14 @@ def as_state_space(A: object, B: object, C: object, D: object = None) -> StateSp
     for name, matrix in (("B", B), ("C", C)):
         if not matrix.size:
             raise ModelError(f"{name} is empty")
-    return A, B, C, as_optional("D", D, len(C), B.shape[1])
+    return StateSpace(A, B, C, as_optional("D", D, len(C), B.shape[1]))
 
 
-def as_system(plant: Any) -> System:
+def as_system(plant: Any) -> StateSpace:
     """A continuous-time plant, in any of the forms that users have."""
     if isinstance(plant, tuple | list) and len(plant) in (2, 3, 4):
         matrices = realize(as_transfer_matrix(*plant)) if len(plant) == 2 else plant
-        return System(*as_state_space(*matrices), names={})
+        return as_state_space(*matrices)
     require_continuous(plant)
     if all(hasattr(plant, name) for name in "ABC"):
         matrices = plant.A, plant.B, plant.C, getattr(plant, "D", None)
@@ -58,7 +45,7 @@ def as_system(plant: Any) -> System:
             "the plant must be (A, B, C), (A, B, C, D), (numerator, denominator), or a scipy.signal or python-control "
             f"system, but is {plant!r:.60}"
         )
-    return System(*as_state_space(*matrices), names=names_of(plant))
+    return as_state_space(*matrices)
 
 
 def require_continuous(plant: object) -> None:

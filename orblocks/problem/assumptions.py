@@ -1,7 +1,14 @@
-"""The assumptions of output regulation: whether each holds, by what margin, and the mode at fault.
+"""The assumptions of output regulation: whether each holds, its distance to failure, and the mode at fault.
 
-Each takes a problem, or a bare balanced system. With a problem, a fault names the states, and a remedy is offered
-only once it has been tried.
+Each is a rank test at the modes s that do not decay (Francis, "The Linear Multivariable Regulator Problem", 1977):
+
+    stabilisable      [A - sI, B] has full row rank at the modes of A
+    detectable        [A - sI; C] has full column rank at the modes of A; likewise for the joint state (x, w) and y
+    well posed        [A - sI, B; C, D] has full row rank at the modes of S
+    solvable          Pi S = A Pi + B Gamma + P and 0 = C Pi + D Gamma + Q have a solution for this P and Q
+
+A *margin* is the least singular value of such a matrix after scaling. Each test takes a problem, or a bare scaled
+system. With a problem, a fault names the states, and a remedy is offered only once it has been tried.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,14 +21,14 @@ from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes, persistent_part, restricted
 from orblocks.linalg.tolerances import RANK, RESIDUAL
 from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations
-from orblocks.lti.controllability import unmoved_at
+from orblocks.lti.controllability import uncontrollable_directions
 from orblocks.lti.pencil import distance_to_zero, reach_margin, reach_margins
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.problem.assumption_report import Assumption, Report
 from orblocks.problem.joint_scaling import joint_dual
 
 _MOST_NAMED = 6
-_TAKES_PART = 1e-3  # the least share in a mode, of the largest, for which a state is named
+_LEAST_PARTICIPATION = 1e-3  # a state is named if it has this fraction of the largest entry of a mode's eigenvector
 
 _MINIMAL = "it takes no part in the regulation, so leave it out with problem.minimal()"
 
@@ -64,12 +71,15 @@ def stabilisable(plant: Stated | ScaledSystem) -> Assumption:
 
     def fault(failing: list[complex]) -> str:
         remedy = "add an actuator that does, or move the mode to the exosystem S if it is a signal"
+        if _passes_when_minimal(plant, _stabilisability):
+            remedy = _MINIMAL
+        states = _spell_states(plant, _system(plant), failing)
         return (
-            f"(A, B) is not stabilisable: the mode at {spell_modes(failing)}{_in(plant, _system(plant), failing)} "
-            f"does not decay and no input reaches it; {_MINIMAL if _cured(plant, _reach) else remedy}"
+            f"(A, B) is not stabilisable: the mode at {spell_modes(failing)}{states} "
+            f"does not decay and no input reaches it; {remedy}"
         )
 
-    return _verdict("stabilisable", _reach(plant), fault)
+    return _verdict("stabilisable", _stabilisability(plant), fault)
 
 
 def detectable_from_error(plant: Stated | ScaledSystem) -> Assumption:
@@ -77,14 +87,17 @@ def detectable_from_error(plant: Stated | ScaledSystem) -> Assumption:
 
     def fault(failing: list[complex]) -> str:
         remedy = "regulate an output that shows it, or measure it (Cm) and use design_observer_regulator"
-        if not isinstance(plant, ScaledSystem) and _failing(_reach(plant)):
+        if not isinstance(plant, ScaledSystem) and _failing(_stabilisability(plant)):
             remedy = "regulate an output that shows it, or leave it out of the model"
+        if _passes_when_minimal(plant, _detectability):
+            remedy = _MINIMAL
+        states = _spell_states(plant, _system(plant).dual(), failing)
         return (
-            f"(A, C) is not detectable: the mode at {spell_modes(failing)}{_in(plant, _system(plant).dual(), failing)} "
-            f"does not decay and does not show in e; {_MINIMAL if _cured(plant, _sight) else remedy}"
+            f"(A, C) is not detectable: the mode at {spell_modes(failing)}{states} "
+            f"does not decay and does not show in e; {remedy}"
         )
 
-    return _verdict("detectable from e", _sight(plant), fault)
+    return _verdict("detectable from e", _detectability(plant), fault)
 
 
 def detectable_with_exosystem(problem: Stated) -> Assumption:
@@ -92,26 +105,28 @@ def detectable_with_exosystem(problem: Stated) -> Assumption:
 
     def fault(failing: list[complex]) -> str:
         remedy = "measure more (Cm, Qm)"
-        if _cured(problem, _joint_sight):
+        robust_needs = _stabilisability, _detectability, _well_posedness
+        if _passes_when_minimal(problem, _joint_detectability):
             remedy = _MINIMAL
-        elif not any(_failing(margins(problem)) for margins in (_reach, _sight, _zeros)):
+        elif not any(_failing(margins(problem)) for margins in robust_needs):
             remedy += ", or use design_robust_regulator, which does not estimate w"
-        elif _cured(problem, _reach, _sight, _zeros):
+        elif _passes_when_minimal(problem, *robust_needs):
             remedy += ", or use design_robust_regulator, which does not estimate w, on problem.minimal()"
         if _only_sources_look_alike(problem):
             remedy += ". The observer and H2 regulators apply too: they estimate only what y tells apart"
+        states = _spell_states(problem, _joint(problem), failing)
         return (
             f"plant and exosystem together are not detectable from y: the mode at {spell_modes(failing)}"
-            f"{_in(problem, _joint(problem), failing)} does not decay, and y does not show it or cannot tell two "
+            f"{states} does not decay, and y does not show it or cannot tell two "
             f"sources of it apart (a reference from a disturbance, a step from an integrator); {remedy}"
         )
 
-    return _verdict("detectable from y, with w", _joint_sight(problem), fault)
+    return _verdict("detectable from y, with w", _joint_detectability(problem), fault)
 
 
 def well_posed(plant: Stated | ScaledSystem, margins: dict[complex, float]) -> Assumption:
     """Whether the regulator equations are solvable for every P and Q, from the margin at each mode of S."""
-    return _verdict("well posed", margins, lambda failing: _obstacle(plant, failing, _zeros))
+    return _verdict("well posed", margins, lambda failing: _obstacle(plant, failing, _well_posedness))
 
 
 def distances_to_zeros(plant: Stated | ScaledSystem, S: Array) -> dict[complex, float]:
@@ -150,7 +165,7 @@ def _joint(problem: Stated) -> ScaledSystem:
 
 
 def _solutions(problem: Stated) -> Solutions:
-    """Those for the signals that last: one that decays leaves no error in a stable loop."""
+    """Solve the regulator equations for the persistent signals. One that decays leaves no error in a stable loop."""
     V, W = persistent_part(problem.S)
     return solve_regulator_equations(problem.balanced, problem.P @ V, problem.Q @ V, restricted(problem.S, V, W))
 
@@ -160,24 +175,24 @@ def _only_sources_look_alike(problem: Stated) -> bool:
     system, y = problem.balanced, problem.with_exosystem()[2]
     dual = prescale(system.A.T, (y[:, : len(system.A)] * system.x).T)
     includes = all((y == row).all(axis=1).any() for row in np.hstack([problem.C, problem.Q]))
-    detectable = not _failing(_reach(dual))
-    return includes and detectable and not _failing(_reach(problem)) and not _solutions(problem).unsolvable
+    detectable = not _failing(_stabilisability(dual))
+    return includes and detectable and not _failing(_stabilisability(problem)) and not _solutions(problem).unsolvable
 
 
-def _reach(plant: Stated | ScaledSystem) -> dict[complex, float]:
+def _stabilisability(plant: Stated | ScaledSystem) -> dict[complex, float]:
     system = _system(plant)
     return reach_margins(system.A, system.B, system.size)
 
 
-def _sight(plant: Stated | ScaledSystem) -> dict[complex, float]:
-    return _reach(_system(plant).dual())
+def _detectability(plant: Stated | ScaledSystem) -> dict[complex, float]:
+    return _stabilisability(_system(plant).dual())
 
 
-def _joint_sight(problem: Stated) -> dict[complex, float]:
-    return _reach(_joint(problem))
+def _joint_detectability(problem: Stated) -> dict[complex, float]:
+    return _stabilisability(_joint(problem))
 
 
-def _zeros(problem: Stated) -> dict[complex, float]:
+def _well_posedness(problem: Stated) -> dict[complex, float]:
     return distances_to_zeros(problem, problem.S)
 
 
@@ -186,13 +201,14 @@ def _failing(margins: dict[complex, float]) -> list[complex]:
 
 
 def _verdict(name: str, margins: dict[complex, float], fault: Callable[[list[complex]], str]) -> Assumption:
-    if failing := _failing(margins):
+    failing = _failing(margins)
+    if failing:
         return Assumption(name, False, min(margins.values()), tuple(failing), fault(failing))
     weakest = tuple(sorted(margins, key=lambda s: margins[s])[:1])
     return Assumption(name, True, min(margins.values(), default=1.0), weakest, "")
 
 
-def _cured(plant: Stated | ScaledSystem, *tests: Margins) -> bool:
+def _passes_when_minimal(plant: Stated | ScaledSystem, *tests: Margins) -> bool:
     """Whether the minimal problem passes these tests."""
     try:
         smaller = None if isinstance(plant, ScaledSystem) else plant.minimal()
@@ -201,13 +217,19 @@ def _cured(plant: Stated | ScaledSystem, *tests: Margins) -> bool:
     return smaller is not None and smaller is not plant and not any(_failing(test(smaller)) for test in tests)
 
 
-def _in(plant: Stated | ScaledSystem, system: ScaledSystem, failing: Sequence[complex]) -> str:
+def _spell_states(plant: Stated | ScaledSystem, system: ScaledSystem, failing: Sequence[complex]) -> str:
     """Write `` (states a, b)`` for modes that the system's inputs do not reach. Its first states are x."""
     if isinstance(plant, ScaledSystem):
         return ""
-    shares = np.linalg.norm(np.hstack([unmoved_at(system.A, system.B, s, system.size) for s in failing]), axis=1)
-    names = [name for name, share in zip(plant.state_names, shares, strict=False) if share > _TAKES_PART * shares.max()]
+    directions = np.hstack([uncontrollable_directions(system.A, system.B, s, system.size) for s in failing])
+    weights = np.linalg.norm(directions, axis=1)
+    takes_part = weights > _LEAST_PARTICIPATION * weights.max()
+    names = [name for name, named in zip(plant.state_names, takes_part, strict=False) if named]
+    if not names:
+        return ""
+    noun = "state" if len(names) == 1 else "states"
     rest = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return f" ({noun} {', '.join(names[:_MOST_NAMED])}{rest})"
     return f" (state{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{rest})" if names else ""
 
 
@@ -222,14 +244,16 @@ def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margin
             f"signal at {where}; add an actuator or regulate fewer outputs"
         )
     if all(reach_margin(system.A, system.B, s, system.size) <= RANK for s in failing):
+        states = _spell_states(plant, system, failing)
+        remedy = _MINIMAL if _passes_when_minimal(plant, test) else "add an actuator that reaches it"
         return (
-            f"the plant has a mode at {where}{_in(plant, system, failing)}, a frequency of the exosystem, that no "
-            "input reaches (an uncontrollable mode is a zero too); "
-            + (_MINIMAL if _cured(plant, test) else "add an actuator that reaches it")
+            f"the plant has a mode at {where}{states}, a frequency of the exosystem, that no "
+            f"input reaches (an uncontrollable mode is a zero too); {remedy}"
         )
-    if _cured(plant, test):
+    if _passes_when_minimal(plant, test):
+        states = _spell_states(plant, system.dual(), failing)
         return (
-            f"the plant has a mode at {where}{_in(plant, system.dual(), failing)}, a frequency of the exosystem, "
+            f"the plant has a mode at {where}{states}, a frequency of the exosystem, "
             f"that e does not show (an unobservable mode is a zero too); {_MINIMAL}"
         )
     elsewhere = np.exp(1.1j) * system.size * np.array([1e-6, 1e-4, 1e-2, 1.0])

@@ -1,7 +1,6 @@
-"""A plant without the states that nothing moves or that nothing shows."""
+"""Remove the uncontrollable and unobservable states of a problem, so that the others keep their meaning."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -9,63 +8,60 @@ import scipy.linalg
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.tolerances import STAIRCASE
-from orblocks.lti.controllability import connected, lasting_unmoved, same_response, uncontrollable_subspace
-from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.controllability import (
+    same_response,
+    structurally_reachable,
+    uncontrollable_subspace,
+    unstabilisable_subspace,
+)
+from orblocks.lti.scaling import prescale
+from orblocks.lti.statespace import StateSpace
 from orblocks.problem.arguments import Arguments, as_names
 
 
-@dataclass(frozen=True)
-class _Plant:
-    """B stands for all that moves the states, and C for all that shows them."""
-
-    A: Array
-    B: Array
-    C: Array
-    names: tuple[str, ...]
-
-    def only(self, kept: Array) -> "_Plant":
-        return _Plant(self.A[np.ix_(kept, kept)], self.B[kept], self.C[:, kept], tuple(self.names[i] for i in kept))
-
-
-def minimal(stated: Arguments) -> Arguments:
+def without_hidden_states(stated: Arguments) -> Arguments:
     """The arguments that change when the hidden states go; none if there are no such states."""
     n = len(stated["A"])
-    moving = {name: stated[name].reshape(n, -1) for name in ("B", "P", "x0") if name in stated}
-    showing = {name: stated[name] for name in ("C", "Cm") if name in stated}
-    names = as_names("state_names", stated.get("state_names"), "x", n)
-    plant = _Plant(stated["A"], np.hstack([*moving.values()]), np.vstack([*showing.values()]), names)
-    plant = plant.only(np.flatnonzero(connected(plant.A, plant.B) & connected(plant.A.T, plant.C.T)))
-    plant = _without(plant, lambda b: lasting_unmoved(b.A, b.B, b.size))
+    inputs = {name: stated[name].reshape(n, -1) for name in ("B", "P", "x0") if name in stated}
+    outputs = {name: stated[name] for name in ("C", "Cm") if name in stated}
+    A, B, C = stated["A"], np.hstack([*inputs.values()]), np.vstack([*outputs.values()])
+    all_names = as_names("state_names", stated.get("state_names"), "x", n)
+    kept = np.flatnonzero(structurally_reachable(A, B) & structurally_reachable(A.T, C.T))
+    plant = StateSpace(A[np.ix_(kept, kept)], B[kept], C[:, kept], np.zeros((len(C), B.shape[1])))
+    plant, names = _without(plant, [all_names[i] for i in kept], unstabilisable_subspace)
     # A slow mode of a stiff plant can look hidden. Keeping one that decays does no harm, so the response decides.
-    smaller = _without(plant, lambda b: uncontrollable_subspace(b.A, b.B, b.size))
-    if len(smaller.A) < len(plant.A) and same_response((plant.A, plant.B, plant.C), (smaller.A, smaller.B, smaller.C)):
-        plant = smaller
-    if not len(plant.A):
+    smaller, fewer_names = _without(plant, names, uncontrollable_subspace)
+    if len(fewer_names) < len(names) and same_response(plant, smaller):
+        plant, names = smaller, fewer_names
+    if not names:
         raise ModelError("no state is both moved by an input and shown in an output; check B and C")
-    if len(plant.A) == n:
+    if len(names) == n:
         return {}
-    columns = np.hsplit(plant.B, np.cumsum([part.shape[1] for part in moving.values()]))
-    rows = np.vsplit(plant.C, np.cumsum([len(part) for part in showing.values()]))
-    parts = dict(zip(moving, columns, strict=False)) | dict(zip(showing, rows, strict=False))
-    return {"A": plant.A, "state_names": plant.names, **parts}
+    columns = np.hsplit(plant.B, np.cumsum([part.shape[1] for part in inputs.values()]))
+    rows = np.vsplit(plant.C, np.cumsum([len(part) for part in outputs.values()]))
+    parts = dict(zip(inputs, columns, strict=False)) | dict(zip(outputs, rows, strict=False))
+    return {"A": plant.A, "state_names": tuple(names), **parts}
 
 
-def _without(plant: _Plant, find: Callable[[ScaledSystem], Array]) -> _Plant:
-    """`find` gives the directions that a system's inputs do not move."""
-    if len(plant.A):  # What is not moved ties some states to the others, which keep their meaning.
-        b = prescale(plant.A, plant.B, plant.C)
-        kept, E = _solved(find(b), b.x)
-        plant = _Plant(plant.A[kept] @ E, plant.B[kept], plant.C @ E, tuple(plant.names[i] for i in kept))
-    if len(plant.A):  # What is not shown leaves the others counted from some states, as angles are from one rotor's.
-        b = prescale(plant.A, plant.B, plant.C).dual()
-        kept, E = _solved(find(b), b.x)
-        names = tuple(_relative(plant.names, i, weights) for i, weights in zip(kept, E.T, strict=True))
-        plant = _Plant(E.T @ plant.A[:, kept], E.T @ plant.B, plant.C[:, kept], names)
-    return plant
+def _without(
+    plant: StateSpace, names: list[str], uncontrollable: Callable[[Array, Array, float], Array]
+) -> tuple[StateSpace, list[str]]:
+    """Remove the subspace that `uncontrollable` finds in the plant, and then in its dual. Return the new names too."""
+    A, B, C, D = plant
+    if len(A):  # An uncontrollable subspace ties some states to the others, which keep their meaning.
+        scaled = prescale(A, B, C)
+        kept, E = _solved(uncontrollable(scaled.A, scaled.B, scaled.size), scaled.x)
+        A, B, C, names = A[kept] @ E, B[kept], C @ E, [names[i] for i in kept]
+    if len(A):  # An unobservable one leaves the others counted from some states, as angles are from one rotor's.
+        scaled = prescale(A, B, C).dual()
+        kept, E = _solved(uncontrollable(scaled.A, scaled.B, scaled.size), scaled.x)
+        names = [_relative(names, i, weights) for i, weights in zip(kept, E.T, strict=True)]
+        A, B, C = E.T @ A[:, kept], E.T @ B, C[:, kept]
+    return StateSpace(A, B, C, D), names
 
 
 def _solved(W: Array, units: Array) -> tuple[Array, Array]:
-    """(kept, E): the solutions of W'(x / units) = 0 are x = E x[kept]."""
+    """Return the indices `kept` and the matrix E for which the solutions of W'(x / units) = 0 are x = E x[kept]."""
     n, count = W.shape
     if not count:
         return np.arange(n), np.eye(n)

@@ -6,7 +6,7 @@ import numpy as np
 
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
-from orblocks.lti.delay.routing import SAME_TIME
+from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.problem import Problem

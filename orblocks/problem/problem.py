@@ -13,16 +13,18 @@ from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.transition import augment
-from orblocks.lti.conversion import as_system
-from orblocks.lti.delay.augmentation import spell_lags
+from orblocks.lti.conversion import as_system, names_of
 from orblocks.lti.delay.pade import PadeDelay
+from orblocks.lti.delay.system import DelaySystem
 from orblocks.lti.scaling import ScaledSystem, prescale
-from orblocks.problem import assumptions
-from orblocks.problem.arguments import Arguments, checked, with_lags, without_lags
+from orblocks.lti.timebase import CONTINUOUS, TimeBase
+from orblocks.problem import assumptions, delays
+from orblocks.problem.arguments import Arguments, checked
 from orblocks.problem.assumption_report import Report
+from orblocks.problem.augmented_changes import on_own_states
 from orblocks.problem.limits import Limits, LimitsLike
-from orblocks.problem.minimal import minimal
-from orblocks.signals.realisation import as_signals, realize_all
+from orblocks.problem.minimal import without_hidden_states
+from orblocks.signals.realisation import as_signals, joint_exosystem
 from orblocks.signals.signal import Changes, SignalsLike, spell_changes
 
 
@@ -46,7 +48,8 @@ class Problem:
         state_names, input_names, output_names: Lists of strings, for messages, tables and figures.
         limits: The largest size of every input, or of each; or ``between(lower, upper)``.
         noise: The standard deviation of the noise on every sensor.
-        delay: A number, one for each input, or a p x m matrix. It adds states after the plant's own: see `lags`.
+        delay: A number, one for each input, or a p x m matrix. The attributes A, B, C, ... then hold a Padé
+            approximant of each delay, in states after the plant's own: see `lags`.
         changes: Pairs (time, change of w): at that time, the change is added to w.
         R: The reference is r = R w; by default R = -Q.
     """
@@ -72,7 +75,7 @@ class Problem:
     changes: Changes
     R: Array
     lags: tuple[PadeDelay, ...]
-    """The approximants that stand for `delay` in the matrices, in the last states."""
+    """The Padé approximants that stand for `delay` in the matrices, in the last states."""
 
     def __init__(
         self,
@@ -103,7 +106,8 @@ class Problem:
         stated = {name: values[name] for name in _ARGUMENTS if given[name] is not None and values[name] is not None}
         if "delay" in stated:
             stated["delay"] = as_array("delay", delay)  # one number stays one when the plant changes its size
-            values = with_lags(values, own_sensors=Cm is not None)
+            values["exact_plant"] = delays.exact_plant(values, own_sensors=Cm is not None)
+            values |= delays.pade_augmented(values, values["exact_plant"])
         for value in (*values.values(), *stated.values()):
             if isinstance(value, np.ndarray):
                 frozen(value)
@@ -127,7 +131,7 @@ class Problem:
 
         Args:
             plant: (A, B, C[, D]), (numerator, denominator), a scipy.signal or python-control system, or a
-                NonlinearPlant. Of a Problem, its A, B, C, D, names, limits, noise and delay are taken.
+                NonlinearPlant. Of a Problem, all is taken but its signals, its sensors and x0.
             reference: One signal for each output. A number is a constant, and None is no signal.
             disturbance: One signal for each column of `Bd`; without `Bd`, one that adds to each input.
             Bd: How the disturbance enters x'.
@@ -143,26 +147,31 @@ class Problem:
             plant = plant.replace(delay=None)
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
-        if Bd is None:
-            Bd, Dd, each = system.B, system.D, "input"
+        at_input = Bd is None
+        if at_input:
+            Bd, Dd = system.B, system.D
         elif disturbance is None:
             raise ModelError("Bd is given, but no disturbance to go through it")
         else:
             Bd = as_matrix("Bd", Bd, rows=n)
-            Dd, each = np.zeros((p, Bd.shape[1])), "column of Bd"
+            Dd = np.zeros((p, Bd.shape[1]))
         references = as_signals("reference", reference, p, "output")
-        S, rows, w0, changes = realize_all(references + as_signals("disturbance", disturbance, Bd.shape[1], each))
-        r, d = rows[:p], rows[p:]
-        if each == "input" and more.get("Cm") is not None and more.get("Dm") is not None:
-            more.setdefault("Qm", as_matrix("Dm", more["Dm"], len(as_matrix("Cm", more["Cm"], columns=n)), m) @ d)
+        disturbances = as_signals("disturbance", disturbance, Bd.shape[1], "input" if at_input else "column of Bd")
+        S, rows, w0, changes = joint_exosystem(references + disturbances)
+        R, to_disturbance = rows[:p], rows[p:]
+        fed_through = Dd @ to_disturbance
+        if at_input and more.get("Cm") is not None and more.get("Dm") is not None:
+            sensors = len(as_matrix("Cm", more["Cm"], columns=n))
+            more.setdefault("Qm", as_matrix("Dm", more["Dm"], sensors, m) @ to_disturbance)
+        # What has its default value is left unstated, so that it follows later changes.
         arguments: Arguments = {
             **{"A": system.A, "B": system.B, "C": system.C, "D": system.D if system.D.any() else None},
-            **{"S": S, "P": Bd @ d, "Q": Dd @ d - r, "R": r if (Dd @ d).any() else None},
+            **{"S": S, "P": Bd @ to_disturbance, "Q": fed_through - R, "R": R if fed_through.any() else None},
             **{"w0": w0, "changes": changes or None},
         }
         conditions = {"limits": limits, "noise": noise, "delay": delay}
         given = {name: value for name, value in conditions.items() if value is not None}
-        return cls(**inherited | arguments | system.names | given | more)
+        return cls(**inherited | arguments | names_of(plant) | given | more)
 
     @property
     def n(self) -> int:
@@ -184,9 +193,23 @@ class Problem:
         """The number of exosystem states."""
         return len(self.S)
 
+    @property
+    def time_base(self) -> TimeBase:
+        """The plant's time base, which owns the test of stability."""
+        return CONTINUOUS
+
+    @cached_property
+    def exact_plant(self) -> DelaySystem:
+        """The plant with its exact delays, and no Padé approximant.
+
+        Its `system` is a delay-free PartitionedSystem with the inputs "u", "w" and "d" and the outputs "e", "y" and
+        "z", where d[i] is z[i] delayed by `times[i]`. The approximant `lags[i]` stands for that same delay.
+        """
+        return delays.exact_plant(vars(self), own_sensors=True)  # a problem with a delay got its own when it was made
+
     @cached_property
     def balanced(self) -> ScaledSystem:
-        """(A, B, C, D) in the units in which ranks are decided."""
+        """The matrices A, B, C and D, scaled to the units in which ranks are decided."""
         return prescale(self.A, self.B, self.C, self.D)
 
     def stated(self) -> Arguments:
@@ -205,11 +228,12 @@ class Problem:
         """
         _require_known(changes, " to replace")
         stated = self.stated()
-        arguments = stated | (without_lags(self.__dict__, stated, changes) if self.lags else changes)
+        arguments = stated | (on_own_states(changes, vars(self), stated) if self.lags else changes)
         if "R" in stated and "R" not in changes and changes.keys() & {"S", "C", "Q"}:
             # R differs from -Q where a disturbance feeds through. Elsewhere it follows Q, as by default.
-            R = checked(dict.fromkeys(_ARGUMENTS) | arguments | {"R": None})["R"]
-            arguments["R"] = np.where((self.R + self.Q).any(axis=0), self.R, R) if R.shape == self.R.shape else None
+            default = checked(dict.fromkeys(_ARGUMENTS) | arguments | {"R": None})["R"]
+            differs = (self.R + self.Q).any(axis=0)
+            arguments["R"] = np.where(differs, self.R, default) if default.shape == self.R.shape else None
         return Problem(**arguments)
 
     def derive(self, **changes: object) -> "Problem":
@@ -223,21 +247,21 @@ class Problem:
             changes: Arguments of Problem, on all n states. None resets one to its default.
         """
         _require_known(changes, " to change")
-        present = {name: getattr(self, name) for name in _ARGUMENTS if name != "delay"}
-        return Problem(**present | changes)
+        arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name != "delay"} | changes
+        return Problem(**arguments)
 
     @guarded
     def minimal(self) -> "Problem":
-        """The same problem without the states that nothing moves (B, P, x0) or that nothing shows (C, Cm).
+        """The same problem without its uncontrollable (by B, P and x0) and unobservable (by C and Cm) states.
 
-        Whole states go, and the others keep their names. Where only differences show, as of rotor angles, one
-        state goes and the others count from it, and are named so. With nothing to leave out it is the problem itself.
+        Whole states go, and the others keep their names. Where only differences are observable, as of rotor
+        angles, one state goes and the others count from it, and are named so. A minimal problem returns itself.
         """
         return self._minimal or self
 
     @cached_property
     def _minimal(self) -> "Problem | None":
-        changes = minimal(self.stated())
+        changes = without_hidden_states(self.stated())
         return Problem(**self.stated() | changes) if changes else None
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
@@ -247,7 +271,7 @@ class Problem:
 
     @guarded
     def check(self) -> Report:
-        """Each assumption: whether it holds, its margin, and the mode at fault."""
+        """Test each assumption: whether it holds, its distance to failure, and the mode at fault."""
         return assumptions.check(self)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -257,7 +281,7 @@ class Problem:
         facts = [
             f"{counted(self.n, 'state')}, {counted(self.m, 'input')}, {counted(self.p, 'regulated output')}",
             f"exosystem modes: {spell_modes(mode.value for mode in modes(self.S))}",
-            self.lags and spell_lags(self.lags),
+            self.lags and delays.spell_delays(self.lags),
             self.changes and spell_changes([time for time, _ in self.changes]),
             self.limits and f"limits {self.limits}",
             self.noise and f"noise {self.noise:g}",

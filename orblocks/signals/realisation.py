@@ -27,7 +27,7 @@ def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal
     return [one if one is None or isinstance(one, Signal) else constant(as_number(name, one)) for one in given]
 
 
-def realize_all(signals: Sequence[Signal | None]) -> tuple[Array, Array, Array, Changes]:
+def joint_exosystem(signals: Sequence[Signal | None]) -> tuple[Array, Array, Array, Changes]:
     """(S, rows, w0, changes) for independent signals: signal i is rows[i] @ w."""
     orders = [signal.order if signal else 0 for signal in signals]
     if (q := sum(orders)) > MOST_SIGNAL_STATES:

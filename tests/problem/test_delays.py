@@ -171,3 +171,30 @@ def test_changes_that_a_delay_cannot_follow_are_refused(change, message):
 def test_too_many_delays_are_refused():
     with pytest.raises(orb.ModelError, match="over the limit of 2000"):
         orb.Problem.tracking((-1, np.ones(401), 1), delay=np.arange(1, 402))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_exact_plant_has_the_response_of_the_stated_delays(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((4, 4)) - 4 * np.eye(4)
+    B, C, D = rng.standard_normal((4, 3)), rng.standard_normal((2, 4)), rng.standard_normal((2, 3)) * (seed % 2)
+    delay = [rng.integers(0, 4, (2, 3)) / 2, rng.random(3), rng.random((2, 1)) + rng.random(3), np.zeros(3)][seed // 2]
+    problem = orb.Problem.tracking((A, B, C, D), [1, 2], delay=delay)
+    frequencies = np.array([0.0, 0.7, 30.0, 400.0])  # the last two are far beyond any approximant
+    s = 1j * frequencies[:, None, None]
+    wanted = (C @ np.linalg.solve(s * np.eye(4) - A, B) + D) * np.exp(-s * delay)
+    exact = problem.exact_plant
+    found = exact.frequency_response(frequencies)
+    for output in "ey":
+        assert_allclose(found[:, exact.system.outputs[output], :3], wanted, atol=1e-10)
+    assert_allclose(found[:, :2, 3:], np.broadcast_to(problem.Q, (4, 2, 2)), atol=1e-12)
+    assert exact.times.tolist() == [pade.time for pade in problem.lags]
+    assert len(exact.system.A) == problem.n - sum(pade.order for pade in problem.lags)
+
+
+def test_a_copy_has_the_exact_plant_of_its_own_matrices():
+    problem = orb.Problem.tracking(([2], [3, 1]), 1, delay=0.5)
+    weaker = pickle.loads(pickle.dumps(problem.replace(B=0.8 * problem.B)))
+    found = weaker.exact_plant.frequency_response(np.array([50.0]))[0, 0, 0]
+    assert found == pytest.approx(1.6 / (150j + 1) * np.exp(-25j))
+    assert weaker.time_base.dt is None

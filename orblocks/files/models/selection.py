@@ -184,10 +184,10 @@ def _one_plant(workspace: Workspace, found: dict[str, Node], own: list[str]) -> 
 
 def _same(first: Arguments, second: Arguments) -> bool:
     """Whether two plants have the same transfer function and the same delay."""
-    (A1, B1, C1, D1), (A2, B2, C2, D2) = (as_state_space(*map(each.get, "ABCD")) for each in (first, second))
+    one, other = (as_state_space(*map(each.get, "ABCD")) for each in (first, second))
     return (
-        D1.shape == D2.shape
+        one.D.shape == other.D.shape
         and np.array_equal(first.get("delay", 0.0), second.get("delay", 0.0))
-        and np.allclose(D1, D2, 1e-9, 0)
-        and same_response((A1, B1, C1), (A2, B2, C2))
+        and np.allclose(one.D, other.D, 1e-9, 0)
+        and same_response(one, other)
     )

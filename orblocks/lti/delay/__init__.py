@@ -1,1 +1,1 @@
-"""Time delays, and the Padé approximants that stand for them in state-space matrices."""
+"""Systems with time delays, and the Padé approximants that stand for the delays in state-space matrices."""

@@ -1,4 +1,13 @@
-"""One delay as a few states."""
+"""The Padé approximant of a delay: a rational function that stands for exp(-s time) in a few states.
+
+The approximant of order n has n poles and n - 1 zeros, so it is strictly proper. With x = s time, it is the continued
+fraction of the exponential, cut off after the term 2 n - 1:
+
+    exp(-x) = 1 / (1 + x / (1 - x / (2 + x / (3 - x / (2 + x / (5 - ...))))))
+
+A companion form of it is ill conditioned at high orders. The realisation here is the Legendre delay system of Voelker,
+Kajić and Eliasmith, "Legendre Memory Units", NeurIPS 2019, in orthonormal states.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -8,6 +17,7 @@ import numpy as np
 from orblocks.arrays import frozen
 from orblocks.errors import ModelError, spell_mode
 from orblocks.hints import Array
+from orblocks.lti.timebase import CONTINUOUS
 
 LEAST_ORDER = 5
 """Within 0.2 % of the delay up to frequency * time = 4: past the bandwidth that a loop with this delay can have."""
@@ -15,15 +25,15 @@ LEAST_ORDER = 5
 MOST_ORDER = 40
 """Enough for a signal of which 9 cycles fit in the delay."""
 
-AT_SIGNALS = 1e-8
+ERROR_AT_SIGNALS = 1e-8
 """The relative error at a mode of S. A feedforward leaves this much of the signal on the exact delay."""
 
 
 @dataclass(frozen=True)
 class PadeDelay:
-    """The Padé approximant of exp(-s time) with `order` poles and one zero less, in `order` states from `state` on.
+    """The Padé approximant of exp(-s time) that occupies `order` states of a plant, from the index `state` on.
 
-    The first of them is the delayed signal, and no other acts on the rest of the plant.
+    The first of those states is the delayed signal, and no other acts on the rest of the plant.
     """
 
     state: int
@@ -32,11 +42,11 @@ class PadeDelay:
 
     @property
     def states(self) -> slice:
-        """Its place in x."""
+        """The place of its states in x."""
         return slice(self.state, self.state + self.order)
 
     def matrices(self) -> tuple[Array, Array]:
-        """(A, b) of z' = A z + b v, in which z[0] is v delayed."""
+        """The matrices (A, b) of z' = A z + b v, in which z[0] is v delayed."""
         A, b = _unit_delay(self.order)
         return A / self.time, b / self.time
 
@@ -50,19 +60,20 @@ class PadeDelay:
         return 1 / (1 + x / (1 + tail))
 
     def correction(self, s: complex | Array) -> Array:
-        """exp(-s time) over the approximant: the factor on the first state's effect that makes a response exact."""
+        """The ratio of exp(-s time) to the approximant. As a factor on the first state, it makes a response exact."""
         return np.exp(-np.asarray(s) * self.time) / self.response(s)
 
 
-def order_for(time: float, signals: Array) -> int:
-    """The least order that is accurate over a loop's bandwidth, and at the modes `signals`."""
-    lasting = signals[signals.real >= -1e-9 * np.abs(signals)]  # what decays leaves no steady error
+def pade_order(time: float, signal_poles: Array) -> int:
+    """The least order for a delay of `time` that is accurate over a loop's bandwidth, and at the signals' poles."""
+    # A signal that decays leaves no steady-state error. One that decays by a billionth for each radian still counts.
+    persistent = signal_poles[~CONTINUOUS.decays(signal_poles + 1e-9 * np.abs(signal_poles))]
     for order in range(LEAST_ORDER, MOST_ORDER + 1):
         with np.errstate(all="ignore"):
-            errors = np.abs(PadeDelay(0, order, time).correction(lasting) - 1)
-        if (errors <= AT_SIGNALS).all():
+            errors = np.abs(PadeDelay(0, order, time).correction(persistent) - 1)
+        if (errors <= ERROR_AT_SIGNALS).all():
             return order
-    s = lasting[np.argmax(np.abs(lasting))]
+    s = persistent[np.argmax(np.abs(persistent))]
     raise ModelError(
         f"the delay {time:g} is too long for the signal at {spell_mode(s)}: their product is {abs(s) * time:.3g}, and "
         f"an approximant of order {MOST_ORDER}, the limit, is accurate up to about 55; check that both are in the "
@@ -72,14 +83,14 @@ def order_for(time: float, signals: Array) -> int:
 
 @cache
 def _unit_delay(order: int) -> tuple[Array, Array]:
-    """The last unit of time of the input, in orthonormal Legendre polynomials, with upwind transport.
+    """The matrices (A, b) for a delay of 1.
 
-    That is the Padé approximant, in states that are all of the input's size. A reflection then makes the
-    value at the far end the first state.
+    The states hold the last unit of time of the input, as coefficients of orthonormal Legendre polynomials, so all are
+    of the input's size. A Householder reflection T then makes the value at the far end, the output, the first state.
     """
     k = np.arange(order)
-    far, sign = np.sqrt(2.0 * k + 1), (-1.0) ** k
-    A = -np.outer(far, far) * np.where(k[:, None] < k, 1.0, np.outer(sign, sign))
-    mirror = far + order * np.eye(order)[0]  # `order` is the length of `far`
-    T = 2 * np.outer(mirror, mirror) / (mirror @ mirror) - np.eye(order)
-    return frozen(T @ A @ T), frozen(order * T @ (far * sign))
+    at_far_end, sign = np.sqrt(2.0 * k + 1), (-1.0) ** k
+    A = -np.outer(at_far_end, at_far_end) * np.where(k[:, None] < k, 1.0, np.outer(sign, sign))
+    axis = at_far_end + order * np.eye(order)[0]  # `order` is the norm of `at_far_end`
+    T = 2 * np.outer(axis, axis) / (axis @ axis) - np.eye(order)
+    return frozen(T @ A @ T), frozen(order * T @ (at_far_end * sign))

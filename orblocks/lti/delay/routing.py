@@ -1,13 +1,15 @@
-"""Where a matrix of delays acts: on inputs, on outputs, and on as few copies of the plant's modes as can be.
+"""Turn a matrix of delays into delays on inputs and on outputs, with as few copies of the plant's modes as can be.
 
-Entry (i, j) of the plant is to be multiplied by exp(-s delay[i, j]). Outputs whose rows of delays differ by a
-constant share the plant's states: the common part goes before the inputs, and the rest behind each output.
-Outputs with unlike rows each need their own copy of the modes that they show. The same holds for the transposed
-plant, and each part of the plant takes the way that copies less. Only a mode that unlike paths share is ever copied.
+Entry (i, j) of the transfer matrix is to be multiplied by exp(-s delay[i, j]). Where delay[i, j] = a[i] + b[j], the
+delays b go before the inputs and the delays a behind the outputs, and the plant's states serve as they are.
+
+Otherwise the outputs are put in groups within which that holds. Each group gets a copy of the modes that are
+observable from it, driven with its own delays. The dual construction groups the inputs, and each decoupled part of the
+plant takes the one that adds fewer states. A mode is copied only if paths with unlike delays share it.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,63 +17,76 @@ import scipy.linalg
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import coupled_groups, persistent_modes
 from orblocks.linalg.subspaces import reachable
-from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.linalg.tolerances import SAME_TIME, STAIRCASE
 from orblocks.lti.scaling import prescale
 
-SAME_TIME = 1e-12
-"""Delays that differ by this much of the longest are one delay, computed in two ways."""
 
-Path = tuple[int, float, Array]
-"""(an input or an output, a delay, its column of B or row of C)."""
+class Path(NamedTuple):
+    """The input or output of number `channel`, delayed by `time`. The `vector` is its column of B, or its row of C."""
+
+    channel: int
+    time: float
+    vector: Array
 
 
-@dataclass(frozen=True)
-class Paths:
-    """x' = A x + sum of b u_j(t - time) over `drives`;  y_i = sum of c x(t - time) over `views`.
+class Paths(NamedTuple):
+    """A plant whose inputs and outputs may each have several paths::
 
-    The plant's own states come first. The others stay at zero, or do not show, when every time is 0.
+        x'  = A x + sum of vector u[channel](t - time)     over the paths in `inputs`
+        y_i = sum of vector x(t - time)                    over the paths in `outputs` whose channel is i
+
+    The plant's own states come first. When every time is 0, the others stay at zero or are unobservable.
     """
 
     A: Array
-    drives: list[Path]
-    views: list[Path]
+    inputs: list[Path]
+    outputs: list[Path]
 
 
 def route(A: Array, B: Array, C: Array, delay: Array) -> Paths:
-    """The paths that give each entry of C (sI - A)^-1 B its delay."""
-    if len(_alike(delay, np.abs(B).sum(axis=0) > 0, np.abs(C).sum(axis=1) > 0)) <= 1:
-        return _by_rows(A, B, C, delay, 0.0)
-    b = prescale(A, B, C)
+    """The paths that give each entry of the p x m matrix C (sI - A)^-1 B the same entry of `delay`."""
+    if len(_output_groups(delay, B.any(axis=0), C.any(axis=1))) <= 1:
+        return _by_output_groups(A, B, C, delay, 0.0)
+    scaled = prescale(A, B, C)
     parts = []
     for states in coupled_groups(A != 0):
         V = np.eye(len(A))[:, states]
-        parts.append((V * b.x[:, None], V.T / b.x, _route_part(V.T @ b.A @ V, V.T @ b.B, b.C @ V, delay, b.size)))
+        part = _route_part(V.T @ scaled.A @ V, V.T @ scaled.B, scaled.C @ V, delay, scaled.size)
+        parts.append((V * scaled.x[:, None], V.T / scaled.x, part))
     paths = _joined(A, parts)
-    drives = [(j, time, column / b.u[j]) for j, time, column in paths.drives]
-    return Paths(paths.A, drives, [(i, time, row * b.y[i]) for i, time, row in paths.views])
+    inputs = [Path(j, time, column / scaled.u[j]) for j, time, column in paths.inputs]
+    outputs = [Path(i, time, row * scaled.y[i]) for i, time, row in paths.outputs]
+    return Paths(paths.A, inputs, outputs)
 
 
 def _route_part(A: Array, B: Array, C: Array, delay: Array, size: float) -> Paths:
-    """A needless copy of a stable mode costs a state. That of any other could not be stabilised, so they go singly."""
+    """Route one decoupled part of a scaled plant whose matrices have the norm `size`.
+
+    A needless copy of a stable mode only costs a state, but that of any other mode could not be stabilised. So where
+    copies are needed, the modes that do not decay are routed one by one.
+    """
     tol = STAIRCASE * size
-    paths = _shorter(A, B, C, delay, tol)
+    paths = _with_fewer_copies(A, B, C, delay, tol)
     if len(paths.A) == len(A):
         return paths
-    return _joined(A, [(V, W, _shorter(W @ A @ V, W @ B, C @ V, delay, tol)) for V, W in _by_mode(A, size)])
+    parts = [(V, W, _with_fewer_copies(W @ A @ V, W @ B, C @ V, delay, tol)) for V, W in _modal_parts(A, size)]
+    return _joined(A, parts)
 
 
-def _shorter(A: Array, B: Array, C: Array, delay: Array, tol: float) -> Paths:
-    rows = _by_rows(A, B, C, delay, tol)
-    if len(rows.A) == len(A):
-        return rows
-    common = delay[np.linalg.norm(C, axis=1) > tol].min(axis=0)
-    dual = _by_rows(A.T, C.T, B.T, np.maximum(delay - common, 0.0).T, tol)
-    columns = Paths(dual.A.T, [(j, time + common[j], column) for j, time, column in dual.views], dual.drives)
-    return columns if len(columns.A) < len(rows.A) else rows
+def _with_fewer_copies(A: Array, B: Array, C: Array, delay: Array, tol: float) -> Paths:
+    """Group the outputs, or else the inputs if that needs fewer states."""
+    by_outputs = _by_output_groups(A, B, C, delay, tol)
+    if len(by_outputs.A) == len(A):
+        return by_outputs
+    common = delay[np.linalg.norm(C, axis=1) > tol].min(axis=0)  # this much stays on the inputs in any case
+    dual = _by_output_groups(A.T, C.T, B.T, np.maximum(delay - common, 0.0).T, tol)
+    if len(dual.A) >= len(by_outputs.A):
+        return by_outputs
+    return Paths(dual.A.T, [Path(j, time + common[j], column) for j, time, column in dual.outputs], dual.inputs)
 
 
-def _alike(delay: Array, inputs: Array, outputs: Array) -> list[list[int]]:
-    """The chosen outputs, grouped so that within a group the delays from the chosen inputs differ by constants."""
+def _output_groups(delay: Array, inputs: Array, outputs: Array) -> list[list[int]]:
+    """Group the outputs whose rows of delays differ by a constant. The masks say which inputs and outputs count."""
     groups: list[list[int]] = []
     for i in np.flatnonzero(outputs).tolist():
         for group in groups:
@@ -83,49 +98,55 @@ def _alike(delay: Array, inputs: Array, outputs: Array) -> list[list[int]]:
     return groups
 
 
-def _by_rows(A: Array, B: Array, C: Array, delay: Array, tol: float) -> Paths:
-    """Each group of alike outputs gets the states z_k = O_k x that it shows, driven with its own delays.
+def _by_output_groups(A: Array, B: Array, C: Array, delay: Array, tol: float) -> Paths:
+    """Give each group k of outputs its observable states z_k = O_k x, driven with that group's delays.
 
-    With O their stack, z = O x + N.T copies: x is the least-squares fit to z, and the copies are what is left of z.
+    With O the stack of the O_k and N its left null space, z = O x + N' copies. So the new x is the least-squares fit
+    to z, and the copies are what is left of z. Columns of B and rows of C that are smaller than `tol` count as zero.
     """
-    inputs, outputs = np.linalg.norm(B, axis=0) > tol, np.linalg.norm(C, axis=1) > tol
-    groups = _alike(delay, inputs, outputs)
-    soonest = (delay[outputs] if groups else delay).min(axis=0)
-    after: dict[int, float] = {}
+    acting, measured = np.linalg.norm(B, axis=0) > tol, np.linalg.norm(C, axis=1) > tol
+    groups = _output_groups(delay, acting, measured)
+    shortest = (delay[measured] if groups else delay).min(axis=0)
+    output_delay = {}
     for group in groups:
-        after |= {i: (delay[i] - delay[group].min(axis=0))[inputs].min() if inputs.any() else 0.0 for i in group}
+        for i in group:
+            output_delay[i] = (delay[i] - delay[group].min(axis=0))[acting].min() if acting.any() else 0.0
     if len(groups) <= 1:
-        return Paths(
-            A,
-            [(j, soonest[j], B[:, j]) for j in range(len(soonest)) if inputs[j]],
-            [(i, after[i], C[i]) for i in after],
-        )
-    shown = [reachable(A.T, C[group].T, tol).T for group in groups]
-    stack = np.vstack(shown)
+        inputs = [Path(j, time, B[:, j]) for j, time in enumerate(shortest) if acting[j]]
+        return Paths(A, inputs, [Path(i, time, C[i]) for i, time in output_delay.items()])
+
+    observable = [reachable(A.T, C[group].T, tol).T for group in groups]
+    stack = np.vstack(observable)
     U, sigma, Vh = np.linalg.svd(stack)
     rank = int((sigma > np.sqrt(STAIRCASE)).sum())  # between the error of these bases and their size, 1
     fit, N = Vh[:rank].T / sigma[:rank] @ U[:, :rank].T, U[:, rank:].T
     from_z, to_z = np.vstack([fit, N]), np.hstack([stack, N.T])
-    copied = from_z @ scipy.linalg.block_diag(*(Ok @ A @ Ok.T for Ok in shown)) @ N.T
-    unseen = np.pad(B - fit @ stack @ B, ((0, len(N)), (0, 0)))
-    drives, views, start = [(j, soonest[j], unseen[:, j]) for j in range(len(soonest))], [], 0
-    for group, Ok in zip(groups, shown, strict=True):
-        z, start = slice(start, start + len(Ok)), start + len(Ok)
-        drives += [(j, time, from_z[:, z] @ Ok @ B[:, j]) for j, time in enumerate(delay[group].min(axis=0))]
-        views += [(i, after[i], C[i] @ Ok.T @ to_z[z]) for i in group]
-    drives = [drive for drive in drives if np.linalg.norm(drive[2]) > tol]
-    return Paths(np.hstack([np.pad(A, ((0, len(N)), (0, 0))), copied]), drives, views)
+    from_copies = from_z @ scipy.linalg.block_diag(*(Ok @ A @ Ok.T for Ok in observable)) @ N.T
+
+    # What no output observes takes each input's shortest delay.
+    unobserved = np.pad(B - fit @ stack @ B, ((0, len(N)), (0, 0)))
+    inputs = [Path(j, time, unobserved[:, j]) for j, time in enumerate(shortest)]
+    outputs, start = [], 0
+    for group, Ok in zip(groups, observable, strict=True):
+        z = slice(start, start + len(Ok))
+        inputs += [Path(j, time, from_z[:, z] @ Ok @ B[:, j]) for j, time in enumerate(delay[group].min(axis=0))]
+        outputs += [Path(i, output_delay[i], C[i] @ Ok.T @ to_z[z]) for i in group]
+        start = z.stop
+    inputs = [path for path in inputs if np.linalg.norm(path.vector) > tol]
+    return Paths(np.hstack([np.pad(A, ((0, len(N)), (0, 0))), from_copies]), inputs, outputs)
 
 
-def _by_mode(A: Array, size: float) -> Iterator[tuple[Array, Array]]:
-    """(V, W) for each mode that does not decay, and for the rest: V W projects on it along the others."""
+def _modal_parts(A: Array, size: float) -> Iterator[tuple[Array, Array]]:
+    """Yield bases (V, W) for each mode that does not decay, and then for the rest. V W is the spectral projector."""
     V, W = np.eye(len(A)), np.eye(len(A))
     for mode in persistent_modes(A, size):
         count = mode.multiplicity * (2 if mode.value.imag else 1)
         if count >= len(A):
             break
+        # An ordered Schur form puts the `count` nearest eigenvalues first, and a Sylvester equation decouples them.
         values = np.linalg.eigvals(A)
-        radius = np.sort(np.abs(values.real + 1j * np.abs(values.imag) - mode.value))[count - 1 : count + 1].mean()
+        distances = np.sort(np.abs(values.real + 1j * np.abs(values.imag) - mode.value))
+        radius = distances[count - 1 : count + 1].mean()
         T, U, k = scipy.linalg.schur(A, sort=lambda x, y, s=mode.value, r=radius: abs(complex(x, abs(y)) - s) < r)
         X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:])
         yield V @ U[:, :k], (U[:, :k].T + X @ U[:, k:].T) @ W
@@ -134,17 +155,18 @@ def _by_mode(A: Array, size: float) -> Iterator[tuple[Array, Array]]:
 
 
 def _joined(A: Array, parts: list[tuple[Array, Array, Paths]]) -> Paths:
-    """The paths of a plant from those of its parts, whose states are W x, and add V times themselves to x."""
+    """Join the paths of a plant's parts. A part (V, W, paths) has the states W x, and adds V times them to x."""
     n = start = len(A)
     total = n + sum(len(paths.A) - len(W) for _, W, paths in parts)
-    whole, drives, views = np.pad(A, (0, total - n)), [], []
+    whole, inputs, outputs = np.pad(A, (0, total - n)), [], []
     for V, W, paths in parts:
-        k = len(W)
-        own, start = np.eye(len(paths.A) - k, total, start), start + len(paths.A) - k
-        into, out_of = np.hstack([np.pad(V, ((0, total - n), (0, 0))), own.T]), np.pad(W, ((0, 0), (0, total - n)))
-        out_of = np.vstack([out_of, own])
-        if len(own):
-            whole += into @ (paths.A - np.pad(paths.A[:k, :k], (0, len(own)))) @ out_of
-        drives += [(j, time, into @ column) for j, time, column in paths.drives]
-        views += [(i, time, row @ out_of) for i, time, row in paths.views]
-    return Paths(whole, drives, views)
+        k, count = len(W), len(paths.A) - len(W)
+        copies = np.eye(count, total, start)  # picks this part's copies from the whole state
+        start += count
+        to_whole = np.hstack([np.pad(V, ((0, total - n), (0, 0))), copies.T])
+        to_part = np.vstack([np.pad(W, ((0, 0), (0, total - n))), copies])
+        if count:
+            whole += to_whole @ (paths.A - np.pad(paths.A[:k, :k], (0, count))) @ to_part
+        inputs += [Path(j, time, to_whole @ column) for j, time, column in paths.inputs]
+        outputs += [Path(i, time, row @ to_part) for i, time, row in paths.outputs]
+    return Paths(whole, inputs, outputs)

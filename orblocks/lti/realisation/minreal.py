@@ -1,7 +1,8 @@
-"""One copy of the poles that the entries of a transfer matrix share, at any order.
+"""A minimal realisation of a transfer matrix of any order, in which a pole that several entries share appears once.
 
-A staircase on all states at once drowns in its own rounding. So each entry is split into partial fractions, one for
-each cluster of poles, and each cluster has a short staircase of its own, on the cluster's time scale.
+A staircase algorithm on all states at once loses its accuracy. So each entry is split into partial fractions, one for
+each cluster of poles, and each cluster has a short staircase of its own, on the cluster's time scale. For simple
+poles this is Gilbert's realisation.
 """
 
 from collections.abc import Mapping
@@ -12,19 +13,19 @@ from scipy.linalg import block_diag
 
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import coupled_groups
-from orblocks.linalg.subspaces import reachable
+from orblocks.lti.controllability import kalman_minimal
+from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.realisation.sections import Factored, cascade
+from orblocks.lti.statespace import StateSpace
 
 # Near poles in different clusters have large fractions that cancel. So the clusters widen until the response is kept.
 _RADII = (1e-4, 1e-2, 0.3, np.inf)
 _TOLERANCES = (1e-7, 1e-10)  # shared poles and residues agree only as well as the coefficients give them
-_SAME = 1e-6
-
-Triple = tuple[Array, Array, Array]
+_ACCURACY = 1e-6  # of the result's frequency response
 
 
 @dataclass(frozen=True)
-class _Matrix:
+class _TransferMatrix:
     entries: Mapping[tuple[int, int], Factored]
     D: Array
 
@@ -41,9 +42,23 @@ class _Matrix:
         return rows, np.where(G.any(axis=0), (G / rows[:, None]).max(axis=0), 1.0)
 
 
-def shared_once(entries: Mapping[tuple[int, int], Factored], D: Array) -> Triple | None:
-    """(A, B, C) for the nonzero entries; None if they share nothing, or if it cannot be had accurately."""
-    G = _Matrix(entries, D)
+def from_entries(entries: Mapping[tuple[int, int], StateSpace], p: int, m: int) -> StateSpace:
+    """The p x m system whose entry (i, j) is the single-input, single-output `entries[i, j]`, or else zero."""
+    A = block_diag(np.zeros((0, 0)), *(entry.A for entry in entries.values()))
+    B, C, D, start = np.zeros((len(A), m)), np.zeros((p, len(A))), np.zeros((p, m)), 0
+    for (i, j), entry in entries.items():
+        own = slice(start, start + len(entry.A))
+        B[own, j], C[i, own], D[i, j] = entry.B[:, 0], entry.C[0], entry.D.item()
+        start = own.stop
+    return StateSpace(A, B, C, D)
+
+
+def minimal_realisation(entries: Mapping[tuple[int, int], Factored], D: Array) -> StateSpace | None:
+    """Realise the nonzero `entries`, whose feedthrough is D (p, m).
+
+    Returns None if they share no pole, or if the result would not be accurate.
+    """
+    G = _TransferMatrix(entries, D)
     poles = np.concatenate([entry.poles for entry in entries.values()])
     poles = np.unique(poles.real + 1j * np.abs(poles.imag))
     sizes, decays = np.abs(poles), poles.real < 0
@@ -55,19 +70,22 @@ def shared_once(entries: Mapping[tuple[int, int], Factored], D: Array) -> Triple
         clusters = [poles[group] for group in coupled_groups(near | (np.outer(decays, decays) & np.isinf(radius)))]
         for tol in _TOLERANCES:
             with np.errstate(all="ignore"):
-                parts = [_cluster(G, cluster, np.abs(cluster).max() or slowest, tol) for cluster in clusters]
-            if sum(len(A) for A, _, _ in parts) == sum(len(entry.poles) for entry in entries.values()):
+                parts = [_partial_fraction(G, cluster, np.abs(cluster).max() or slowest, tol) for cluster in clusters]
+            if sum(len(part.A) for part in parts) == sum(len(entry.poles) for entry in entries.values()):
                 return None
             if _agrees(G, parts, points):
-                As, Bs, Cs = zip(*parts, strict=True)
-                return block_diag(*As), np.vstack(Bs), np.hstack(Cs)
+                As, Bs, Cs, _ = zip(*parts, strict=True)
+                return StateSpace(block_diag(*As), np.vstack(Bs), np.hstack(Cs), D)
     return None
 
 
-def _cluster(G: _Matrix, cluster: Array, rate: float, tol: float) -> Triple:
-    """The fraction of f(s) / d(s) at the roots of d is c f(A) (sI - A)^-1 b, where (A, b, c) realises 1 / d."""
-    (p, m), (rows, columns) = G.D.shape, G.scales(rate * np.exp(1.3j))
-    As, Bs, Cs = [np.zeros((0, 0))], [np.zeros((0, m))], [np.zeros((p, 0))]
+def _partial_fraction(G: _TransferMatrix, cluster: Array, rate: float, tol: float) -> StateSpace:
+    """The part of G that has the poles of `cluster`, whose time scale is 1 / rate. `tol` is the staircase's.
+
+    The partial fraction of f(s) / d(s) at the roots of d is c f(A) (sI - A)^-1 b, where (A, b, c) realises 1 / d.
+    """
+    rows, columns = G.scales(rate * np.exp(1.3j))
+    fractions = {}
     for (i, j), entry in G.entries.items():
         own = np.isin(entry.poles.real + 1j * np.abs(entry.poles.imag), cluster)
         if not own.any():
@@ -80,20 +98,18 @@ def _cluster(G: _Matrix, cluster: Array, rate: float, tol: float) -> Triple:
                 c = c @ factor if is_zero else np.linalg.solve(factor.T, c.T).T
                 size = np.abs(c).max() or 1.0
                 c, log_gain = c / size, log_gain + np.log(size)
-        As.append(A)
-        Bs.append(b / np.abs(b).max() * np.eye(m)[j])
-        Cs.append(np.eye(p)[:, [i]] * c.real * entry.sign * np.abs(b).max() * np.exp(log_gain) / (rows[i] * columns[j]))
-    A, B, C = block_diag(*As), np.vstack(Bs), np.hstack(Cs)
+        size = np.abs(b).max()
+        c = c.real * entry.sign * size * np.exp(log_gain) / (rows[i] * columns[j])
+        fractions[i, j] = StateSpace(A, b / size, c, np.zeros((1, 1)))
+    A, B, C, D = from_entries(fractions, *G.D.shape)
     if np.isfinite(C).all():
-        V = reachable(A, B, tol)
-        V = V @ reachable(V.T @ A.T @ V, V.T @ C.T, tol)
-        A, B, C = V.T @ A @ V, V.T @ B, C @ V
-    return rate * A, rate * B * columns, rows[:, None] * C
+        A, B, C = kalman_minimal(A, B, C, tol)
+    return StateSpace(rate * A, rate * B * columns, rows[:, None] * C, D)
 
 
-def _agrees(G: _Matrix, parts: list[Triple], points: Array) -> bool:
-    """Entry by entry. Far below an entry's neighbours in frequency, or in its row and column, rounding is allowed."""
+def _agrees(G: _TransferMatrix, parts: list[StateSpace], points: Array) -> bool:
+    """Whether the parts add up to G at the points. An entry far below its neighbours may have their rounding error."""
     wanted = np.array([G(s) for s in points])
-    found = np.array([sum(C @ np.linalg.solve(s * np.eye(len(A)) - A, B) for A, B, C in parts) + G.D for s in points])
+    found = sum((transfer_matrix(points, *part) for part in parts), G.D)
     floor = 1e-6 * np.abs(wanted[1:]).max(axis=0) + 1e-3 * np.array([np.outer(*G.scales(s)) for s in points])
-    return bool((np.abs(found - wanted) <= _SAME * (np.abs(wanted) + floor)).all())
+    return bool((np.abs(found - wanted) <= _ACCURACY * (np.abs(wanted) + floor)).all())

@@ -4,18 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from orblocks.arrays import as_array, as_number, as_vector
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_square
-from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.tolerances import RANK, STAIRCASE
-from orblocks.lti.controllability import same_response
-from orblocks.lti.realisation.minreal import shared_once
-from orblocks.lti.realisation.sections import Factored, StateSpace, cascade
+from orblocks.lti.controllability import kalman_minimal, same_response
+from orblocks.lti.realisation.minreal import from_entries, minimal_realisation
+from orblocks.lti.realisation.sections import Factored, cascade, companion_form
 from orblocks.lti.scaling import prescale
+from orblocks.lti.statespace import StateSpace
 
 MOST_POLES = 2000
 """Of all entries of a transfer matrix together."""
@@ -62,7 +61,7 @@ class Transfer:
         """Whether its companion form is small, with entries of moderate size."""
         if self.order > _LOW_ORDER or len(self.num) > len(self.den) or not (matrices := self._companion()):
             return False
-        sizes = np.abs(matrices[0][matrices[0] != 0])
+        sizes = np.abs(matrices.A[matrices.A != 0])
         return bool(((sizes < _TAME) & (sizes > 1 / _TAME)).all())
 
     def realize(self, companion: bool) -> StateSpace:
@@ -86,19 +85,18 @@ class Transfer:
             num, den = self.num, self.den
             if self.gain is not None:
                 num, den = self.gain * np.atleast_1d(np.poly(num)).real, np.atleast_1d(np.poly(den)).real
-            num, den = np.pad(num, (len(den) - len(num), 0)) / den[0], den / den[0]
+            num, den = num / den[0], den / den[0]
         sizes = np.abs(np.concatenate([num, den]))
         if not ((sizes == 0) | ((sizes < _MOST_COEFFICIENT) & (sizes > 1 / _MOST_COEFFICIENT))).all():
             return None
-        first = np.eye(self.order, 1)
-        A = np.eye(self.order, k=-1) - first * den[1:]
+        system = companion_form(num, den)
         if self.order > _LOW_ORDER:
-            Ab = balance_square(A)[0]
+            Ab = balance_square(system.A)[0]
             for rate in np.abs(np.linalg.eigvals(Ab)):
                 s = rate * (0.05 + 1j)  # beside the resonance, so that its own damping does not count
                 if np.linalg.svd(s * np.eye(self.order) - Ab, compute_uv=False)[-1] * _MOST_RESOLVENT < rate:
                     return None
-        return A, first, num[None, 1:] - num[0] * den[1:], num[None, :1]
+        return system
 
 
 def _paired(name: str, roots: object) -> Array:
@@ -129,35 +127,26 @@ def _roots(coefficients: Array) -> Array:
 
 
 def realize(entries: Sequence[Sequence[Transfer]]) -> StateSpace:
-    """A realisation of each entry, less the modes that entries share."""
+    """Realise a p x m transfer matrix, given as rows of entries. A mode that several entries share appears once."""
     p, m = len(entries), len(entries[0])
     if (poles := sum(entry.order for row in entries for entry in row)) > MOST_POLES:
         raise ModelError(
             f"the transfer function has {poles} poles in all, over the limit of {MOST_POLES}; give a state-space model"
         )
-    As, Bs, Cs, D = [], [], [], np.zeros((p, m))
-    plain = all(entry.is_zero or entry.is_tame for row in entries for entry in row)
-    for i, j in np.ndindex(p, m):
-        if not entries[i][j].is_zero:
-            A, B, C, direct = entries[i][j].realize(companion=plain or p == m == 1)
-            As.append(A)
-            Bs.append(B * np.eye(m)[j])
-            Cs.append(np.eye(p)[:, [i]] * C)
-            D[i, j] = direct.item()
-    if not sum(len(A) for A in As):
+    nonzero = {(i, j): entries[i][j] for i, j in np.ndindex(p, m) if not entries[i][j].is_zero}
+    low_order = all(entry.is_tame for entry in nonzero.values())
+    parts = {at: entry.realize(companion=low_order or p == m == 1) for at, entry in nonzero.items()}
+    system = from_entries(parts, p, m)
+    if not len(system.A):
         raise ModelError("the transfer function is a constant gain; the plant needs at least one state")
-    A, B, C = block_diag(*As), np.vstack(Bs), np.hstack(Cs)
     if p == m == 1:  # a factor that the user wrote twice is a hidden mode, and must be reported as one
-        return A, B, C, D
-    if plain:  # one staircase does for a few low orders
-        b = prescale(A, B, C, D)
-        V = reachable(b.A, b.B, STAIRCASE * b.size)
-        V = V @ reachable(V.T @ b.A.T @ V, V.T @ b.C.T, STAIRCASE * b.size)
-        if V.shape[1] == len(A):
-            return A, B, C, D
-        part = V.T @ b.A @ V, V.T @ b.B / b.u, b.y[:, None] * b.C @ V
-        if same_response((A, B, C), part):
-            return *part, D
-    nonzero = {(i, j): entries[i][j].factored() for i, j in np.ndindex(p, m) if not entries[i][j].is_zero}
-    A, B, C = shared_once(nonzero, D) or (A, B, C)
-    return A, B, C, D
+        return system
+    if low_order:  # one staircase is then accurate enough
+        scaled = prescale(*system)
+        A, B, C = kalman_minimal(scaled.A, scaled.B, scaled.C, STAIRCASE * scaled.size)
+        if len(A) == len(system.A):
+            return system
+        smaller = StateSpace(A, B / scaled.u, scaled.y[:, None] * C, system.D)
+        if same_response(system, smaller):
+            return smaller
+    return minimal_realisation({at: entry.factored() for at, entry in nonzero.items()}, system.D) or system

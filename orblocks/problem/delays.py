@@ -1,0 +1,98 @@
+"""A problem's delays: from the plant and the delays as stated, to the exact system and the Padé-augmented matrices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from orblocks.errors import ModelError, counted, spell_modes
+from orblocks.guard import guarded
+from orblocks.linalg.spectrum import modes
+from orblocks.lti.connection import PartitionedSystem
+from orblocks.lti.delay.pade import PadeDelay
+from orblocks.lti.delay.system import DelaySystem, cut_delays
+from orblocks.lti.pencil import unstabilisable_modes
+from orblocks.lti.scaling import prescale
+from orblocks.lti.statespace import StateSpace
+from orblocks.problem.arguments import Arguments
+
+
+@guarded
+def exact_plant(plant: Arguments, own_sensors: bool) -> DelaySystem:
+    """The system from (u, w) to (e, y), with its delays cut out.
+
+    Args:
+        plant: The attributes of the problem without its delay, and `delay`.
+        own_sensors: Whether Cm was given. Such sensors read x with no delay of their own, and their feedthrough comes
+            with each input's shortest delay. Otherwise y is delayed as e is.
+    """
+    (p, m), (n, q), sensors = plant["D"].shape, plant["P"].shape, len(plant["Cm"])
+    # Only e decides which modes are copied, so the rows of y hold no more than their feedthrough until that is done.
+    C, D = np.vstack([plant["C"], np.zeros((sensors, n))]), np.vstack([plant["D"], plant["Dm"]])
+    cut, delay = DelaySystem(StateSpace(plant["A"], plant["B"], C, D), ()), plant["delay"]
+    if delay is not None:
+        to_sensors = np.tile(delay.min(axis=0), (sensors, 1)) if own_sensors else delay
+        cut = cut_delays(cut.system, np.vstack([delay, to_sensors]))
+    A, B, C, D = cut.system
+    e, y, z = slice(p), slice(p, p + sensors), slice(p + sensors, None)
+    if own_sensors:
+        C[y, :n] = plant["Cm"]
+    else:
+        on_outputs = [m + i for i, each in enumerate(cut.delays) if each.side == "output"]
+        C[y], D[y, on_outputs] = C[e], D[e, on_outputs]
+    P, Q = np.zeros((len(A), q)), np.zeros((len(C), q))
+    P[:n], Q[e], Q[y] = plant["P"], plant["Q"], plant["Qm"]
+    rates, rows = np.hstack([A, B[:, :m], P, B[:, m:]]), np.hstack([C, D[:, :m], Q, D[:, m:]])
+    inputs, outputs = {"u": m, "w": q, "d": len(cut.delays)}, {"e": rows[e], "y": rows[y], "z": rows[z]}
+    return DelaySystem(PartitionedSystem.of(rates, inputs, outputs, None), cut.delays)
+
+
+@guarded
+def pade_augmented(plant: Arguments, exact: DelaySystem) -> Arguments:
+    """The attributes that change when Padé approximants stand for the delays.
+
+    Args:
+        plant: The attributes of the problem without its delay.
+        exact: The `exact_plant` of that problem.
+    """
+    (p, m), n = plant["D"].shape, len(plant["A"])
+    (A, B, C, D), approximants = exact.pade(np.array([mode.value for mode in modes(plant["S"])], dtype=complex))
+    copies = len(exact.system.A) - n
+    augmented = {"A": A, "B": B[:, :m], "P": B[:, m:], "C": C[:p], "Cm": C[p:], "D": D[:p, :m], "Dm": D[p:, :m]}
+    if copies:
+        _require_no_new_hidden_mode(plant, augmented)
+    x0, names = np.zeros(len(A)), [*plant["state_names"], *(f"copy {i + 1}" for i in range(copies))]
+    x0[:n] = plant["x0"]
+    for pade, delay in zip(approximants, exact.delays, strict=True):
+        # The plant has rested at x0, with no input before t = 0, so each approximant starts at its equilibrium.
+        x0[pade.states] = -np.linalg.solve(A[pade.states, pade.states], A[pade.states, :n] @ plant["x0"])
+        name = f"{plant[f'{delay.side}_names'][delay.channel]} delayed {delay.time:g}"
+        names += [name, *(f"{name} ({i + 1})" for i in range(1, pade.order))]
+    contiguous = {name: matrix.copy() for name, matrix in augmented.items()}
+    return contiguous | {"x0": x0, "state_names": tuple(names), "lags": approximants}
+
+
+def _require_no_new_hidden_mode(plant: Arguments, augmented: Arguments) -> None:
+    """Refuse delays that need a copy of a mode which does not decay, and which no controller could then stabilise."""
+
+    def hidden_modes(matrices: Arguments) -> list[complex]:
+        scaled = prescale(matrices["A"], matrices["B"], matrices["C"])
+        return [s for each in (scaled, scaled.dual()) for s in unstabilisable_modes(each.A, each.B, each.size)]
+
+    hidden = hidden_modes(augmented)
+    if hidden and not hidden_modes(plant):
+        raise ModelError(
+            f"several inputs and outputs share the mode at {spell_modes(hidden)}, which does not decay, but their "
+            "delays are not those of inputs plus those of outputs; no plant with delays on its signals is like that, "
+            "so give delays with delay[i, j] = a[i] + b[j] on the entries that have this mode"
+        )
+
+
+def spell_delays(approximants: Sequence[PadeDelay]) -> str:
+    """Write ``1 delay of 0.5 as a Padé approximant of order 5``."""
+
+    def span(values: list[float]) -> str:
+        return f"{min(values):.5g}" + (f" to {max(values):.5g}" if max(values) > min(values) else "")
+
+    what = "a Padé approximant" if len(approximants) == 1 else "Padé approximants"
+    times, orders = span([pade.time for pade in approximants]), span([pade.order for pade in approximants])
+    return f"{counted(len(approximants), 'delay')} of {times} as {what} of order {orders}"
