@@ -24,7 +24,7 @@ if TYPE_CHECKING:  # bdsim takes a second to import
     from orblocks.study.sweeps import Sweep
 
 _CHANGED_GAIN = 0.8  # of the inputs, in the second plant that `compare` runs by default
-_DRAWS = 100  # of a random sweep, by default
+_SWEEP_DRAWS = 100  # of a random sweep, by default
 
 
 def check(arguments: Namespace) -> None:
@@ -111,7 +111,7 @@ def sweep(arguments: Namespace) -> None:
     problem = problems.without_hidden_states(whole)
     made, refusals = designs.design_all(designs.makers(_excited(problem), arguments.method or ["auto"], arguments))
     designs.require_any(made, refusals)
-    draws = _DRAWS if arguments.samples is None else arguments.samples
+    draws = _SWEEP_DRAWS if arguments.samples is None else arguments.samples
     result = run_sweep(
         made,
         partial(_changed, arguments, problem is not whole),

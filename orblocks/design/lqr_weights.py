@@ -20,6 +20,7 @@ from scipy.linalg import block_diag
 from orblocks.hints import Array
 from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.spectrum import modes, persistent_modes
+from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.scaling import ScaledSystem
 
@@ -99,10 +100,8 @@ def natural_rates(system: ScaledSystem, S: Array) -> Rates:
 
 def _gain_collapses(system: ScaledSystem, growth: float, rate: float) -> bool:
     """Return whether an output has so much phase lag that its gain collapses between s = rate and s = 2 rate."""
-    gains = []
-    for s in (growth + rate, growth + 2 * rate):
-        response = np.linalg.solve(s * np.eye(len(system.A)) - system.A, system.B)
-        gains.append(np.linalg.norm(system.C @ response + system.D, axis=1))
+    points = growth + rate * np.array([1, 2])
+    gains = np.linalg.norm(transfer_matrix(points, system.A, system.B, system.C, system.D), axis=2)
     return bool((gains[1] < _COLLAPSE * gains[0]).any())
 
 
@@ -110,7 +109,7 @@ def outruns(system: ScaledSystem, rates: Rates) -> bool:
     """Return whether the rate is so far above the plant's that an output falls below the floors and has no weight."""
     if rates.plant < _FAR_ABOVE * system.size:
         return False
-    states = np.linalg.solve((rates.plant + rates.plant_growth) * np.eye(len(system.A)) - system.A, system.B)
+    states = transfer_matrix(rates.plant + rates.plant_growth, system.A, system.B)
     outputs = ((system.C @ states + system.D) ** 2).sum(axis=1) / system.size**2
     return bool((outputs < _STATE_VARIANCE_FLOOR * _OUTPUT_VARIANCE_FLOOR / _FAR_ABOVE * (states**2).max()).any())
 

@@ -296,7 +296,7 @@ def _alphas(problem: Problem, feedforward: Fractions, degrees: tuple[int, ...]) 
     entries = _for_each_output(problem, "feedforward", feedforward, degrees)
     for name, own, degree in zip(problem.output_names, entries, degrees, strict=True):
         if own.size == 1:
-            own = np.array([1.0] + [bool(own.item())] * degree)
+            own = np.ones(degree + 1) if own.item() else np.eye(degree + 1)[0]
         if own.shape != (degree + 1,):
             raise ModelError(
                 f"feedforward for the output {name} must be True, False, or {counted(degree + 1, 'fraction')}: for the "

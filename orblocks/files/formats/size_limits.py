@@ -3,11 +3,9 @@
 import math
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.endings import ENDINGS, ending_of  # noqa: F401  # TEMPORARY
-from orblocks.files.formats.nodes import Stored  # noqa: F401  # TEMPORARY
 
 MOST_BYTES = 512 * 2**20
-MOST_ORDER = 5000
+MOST_MODEL_ORDER = 5000
 """The most states, and so the most rows or columns of any matrix."""
 MOST_DEPTH = 32
 """The deepest nesting of brackets, cells or structs: far more than a model has, and far less than Python's stack."""
@@ -15,10 +13,10 @@ MOST_DEPTH = 32
 
 def require_order_limit(name: str, shape: tuple[int, ...]) -> None:
     """Refuse a matrix by its shape, before it takes memory."""
-    if max(shape, default=0) > MOST_ORDER or math.prod(shape) > MOST_ORDER**2:
+    if max(shape, default=0) > MOST_MODEL_ORDER or math.prod(shape) > MOST_MODEL_ORDER**2:
         raise ModelError(
-            f"{name} has shape {tuple(map(int, shape))}, too large for the limit of {MOST_ORDER} on a model's order; "
-            "reduce the model first"
+            f"{name} has shape {tuple(map(int, shape))}, too large for the limit of {MOST_MODEL_ORDER} on a model's "
+            "order; reduce the model first"
         )
 
 

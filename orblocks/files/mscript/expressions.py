@@ -126,7 +126,8 @@ class Expression:
         while isinstance(value, Signal) and self._at(".") and self._peek(1).text == "starting":
             self._position += 2
             arguments, keywords = self._arguments()
-            if len(times := [*arguments, *keywords.values()]) != 1:
+            times = [*arguments, *keywords.values()]
+            if len(times) != 1:
                 raise ModelError("starting takes one time")
             self._budget.spend(operations.signal_work(value))
             value = value.starting(number(times[0]))

@@ -102,7 +102,8 @@ def joined(budget: Budget, rows: list[list[Value]]) -> Value:
     if any(isinstance(value, System) for row in rows for value in row):
         budget.spend(10 * STEP * sum(map(len, rows)))
         return systems.side_by_side(rows)
-    parts = [full for row in rows if (full := [value for value in map(matrix, row) if value.size])]
+    parts = [[value for value in map(matrix, row) if value.size] for row in rows]
+    parts = [row for row in parts if row]  # As in MATLAB, empty matrices are left out.
     budget.make(sum(part.size for row in parts for part in row))
     widths = [sum(part.shape[1] for part in row) for row in parts]
     for count, (row, width) in enumerate(zip(parts, widths, strict=True), 1):

@@ -216,7 +216,8 @@ class _Script:
         if value is not None:
             self.variables[name] = value
             while "." in name:
-                self._fields.setdefault(owner := name.rpartition(".")[0], set()).add(name)
+                owner = name.rpartition(".")[0]
+                self._fields.setdefault(owner, set()).add(name)
                 name = owner
 
 
@@ -240,11 +241,11 @@ def _nodes(variables: Mapping[str, Value | _Lost], dataflow: DataFlow, prefix: s
 
 
 def _names(source: list[Token]) -> list[str]:
-    """Those in an expression, each with its fields."""
-    words = (" " * token.spaced + token.text if token.kind == "name" or token.text == "." else " " for token in source)
+    """The names in an expression, each with its fields, such as `motor.J`."""
+    words = (token.as_written() if token.kind == "name" or token.text == "." else " " for token in source)
     return "".join(words).split()
 
 
 def _shown(statement: list[Token]) -> str:
-    text = "".join(" " * token.spaced + token.text for token in statement[:40]).strip()
+    text = "".join(token.as_written() for token in statement[:40]).strip()
     return repr(text if len(text) <= 40 else text[:37] + "...")

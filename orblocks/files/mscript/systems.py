@@ -9,7 +9,7 @@ from orblocks.errors import ModelError
 from orblocks.files.mscript.values import System, Value, cell, matrix, number, spell, vector, whole
 from orblocks.hints import Array
 
-MOST_DEGREE = 200
+_MOST_TRANSFER_DEGREE = 200
 """Of a polynomial that a script multiplies out. Its roots are lost in rounding long before."""
 
 _DATA = {"ss": ("a", "b", "c", "d"), "dss": ("a", "b", "c", "d", "e"), "tf": ("num", "den"), "zpk": ("z", "p", "k")}
@@ -35,19 +35,26 @@ class Ratio:
     delay: float = 0.0
 
     def system(self) -> System:
-        if max(len(self.num), len(self.den)) > MOST_DEGREE + 1:
-            raise ModelError(f"the transfer function's degree is over the limit of {MOST_DEGREE}")
+        _require_degree(max(len(self.num), len(self.den)) - 1)
         return System("tf", {"num": self.num[None], "den": self.den[None], "iodelay": np.full((1, 1), self.delay)})
+
+
+def _require_degree(degree: int) -> None:
+    if degree > _MOST_TRANSFER_DEGREE:
+        raise ModelError(f"the transfer function's degree is over the limit of {_MOST_TRANSFER_DEGREE}")
 
 
 def construct(kind: str, arguments: list[Value]) -> System:
     """kind(data..., Ts, 'Property', value, ...)."""
-    if len(arguments) == 1 and isinstance(first := arguments[0], System | str):
-        if isinstance(first, str) and (first != "s" or kind not in ("tf", "zpk")):
-            raise ModelError(f"{kind}({first!r}) is not of continuous time")
-        return first if isinstance(first, System) else Ratio(np.array([1.0, 0.0]), np.ones(1)).system()
-    if len(arguments) == 1 and kind == "tf":
-        return ratio(arguments[0]).system()
+    match arguments:
+        case [System() as system]:
+            return system
+        case [str(variable)]:
+            if variable != "s" or kind not in ("tf", "zpk"):
+                raise ModelError(f"{kind}({variable!r}) is not of continuous time")
+            return Ratio(np.array([1.0, 0.0]), np.ones(1)).system()
+        case [gain] if kind == "tf":
+            return ratio(gain).system()
     names = _DATA[kind]
     if len(arguments) < len(names) or not all(isinstance(each, np.ndarray) for each in arguments[: len(names)]):
         raise ModelError(f"{kind} takes {', '.join(names)}")
@@ -85,8 +92,7 @@ def ratio(value: Value) -> Ratio:
         raise ModelError("only transfer functions of continuous time are combined")
     delay = sum(number(found[name]) for name in _DELAY_PROPERTIES if name in found)
     top, bottom = (vector(_only(found[name])) for name in _DATA[value.kind][:2])
-    if max(len(top), len(bottom)) > MOST_DEGREE + 1:
-        raise ModelError(f"the transfer function's degree is over the limit of {MOST_DEGREE}")
+    _require_degree(max(len(top), len(bottom)) - 1)
     if value.kind == "zpk":
         top, bottom = number(found["k"]) * np.atleast_1d(np.poly(top)), np.atleast_1d(np.poly(bottom))
     if not (top.size and bottom.any()):
@@ -110,8 +116,7 @@ def _combined(sign: str, left: Value, right: Value) -> System:
     a = ratio(left)
     if sign == "^":
         power = whole(abs(matrix(right)))
-        if power * max(len(a.num) - 1, len(a.den) - 1, 1) > MOST_DEGREE:
-            raise ModelError(f"the transfer function's degree is over the limit of {MOST_DEGREE}")
+        _require_degree(power * max(len(a.num) - 1, len(a.den) - 1, 1))
         num, den = (np.polynomial.polynomial.polypow(part[::-1], power, power)[::-1] for part in (a.num, a.den))
         result = Ratio(num, den, a.delay * power).system()
         return result if number(right) >= 0 else _combined("/", np.ones((1, 1)), result)

@@ -46,6 +46,10 @@ class Token(NamedTuple):
     line: int
     depth: int
 
+    def as_written(self) -> str:
+        """Its characters, after the space that precedes them, if one does."""
+        return f" {self.text}" if self.spaced else self.text
+
 
 class Unbalanced(ModelError):
     """Brackets or quotes do not pair up."""

@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.size_limits import MOST_ORDER
+from orblocks.files.formats.size_limits import MOST_MODEL_ORDER
 from orblocks.hints import Array
 from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal
@@ -55,7 +55,7 @@ class Budget:
 
     def make(self, *shape: float) -> None:
         """Pay for a matrix before it takes memory."""
-        if math.prod(shape) > MOST_ORDER**2 or max(shape) > MOST_ORDER**2:
+        if math.prod(shape) > MOST_MODEL_ORDER**2 or max(shape) > MOST_MODEL_ORDER**2:
             raise ModelError(f"a matrix of {' x '.join(f'{size:g}' for size in shape)} is over the limit on size")
         self.spend(math.prod(shape))
 
