@@ -18,7 +18,7 @@ from scipy.signal import cont2discrete
 
 import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
-from orblocks.analysis.closed_loop import close
+from orblocks.analysis.interconnection import close
 from orblocks.hints import Array, Diagram
 from orblocks.models import overactuated, point_mass
 from orblocks.simulation.compiling import compile_diagram

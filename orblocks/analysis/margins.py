@@ -9,12 +9,19 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import Seen
-from orblocks.analysis.sensitivity import SENSORS, Sensitivity
+from orblocks.analysis.interconnection import connect
+from orblocks.analysis.sensitivity import Sensitivity
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller
 from orblocks.linalg.mu import mu, quick_mu
+from orblocks.lti.connection import PartitionedSystem
 from orblocks.problem import Problem
+
+FRAGILE_MARGIN = 0.1
+"""Under this margin, a gain that is 10 % off may already make the loop unstable."""
+
+ADEQUATE_MARGIN = 0.5
+"""This margin allows gains from 0.6 to 1.67 times, or 28° of phase. It is the aim where none is asked for."""
 
 MOST_SENSORS = 40
 """Past this many the scaling takes minutes, and `sensors` is NaN unless `disk` needs it."""
@@ -25,18 +32,26 @@ _ZOOMS = 2  # each cuts the error of a peak 36-fold, from under 2 %
 
 
 class LoopMargins:
-    """How far the plant may differ from this one before the loop is unstable. All are 0 for an unstable loop."""
+    """How far the plant may differ from this one before the loop is unstable. All are 0 for an unstable loop.
+
+    Args:
+        problem: The plant.
+        controller: The controller.
+        loop: The two connected, where that has been done already.
+        coarse: Whether `coarse_disk` is all that will be asked for, as in a search.
+    """
 
     def __init__(
-        self, problem: Problem, controller: Controller, plant: Seen | None = None, rough: bool = False
+        self, problem: Problem, controller: Controller, loop: PartitionedSystem | None = None, coarse: bool = False
     ) -> None:
-        self.sensitivity = Sensitivity(problem, controller, plant, rough)
+        self.sensitivity = Sensitivity(problem, controller, loop or connect(problem, controller), coarse)
         y_is_e = np.array_equal(problem.Cm, problem.C) and np.array_equal(problem.Dm, problem.D)
-        fed_back = [name for name in controller.inputs if name in SENSORS]
+        fed_back = [name for name in controller.inputs if name in FEEDBACK_SIGNALS]
         both = fed_back == ["e"] or (fed_back == ["y"] and y_is_e)
         # With one input and one sensor the two cuts are alike.
         self._alike = problem.m == self.sensitivity.widths["sensors"] == 1
-        self._cuts = ("input", "sensors") if both and not self._alike else ("input",)
+        self.cuts = ("input", "sensors") if both and not self._alike else ("input",)
+        """The cuts of the loop that `disk` covers."""
         self._on_grid: dict[str, Array] = {}
         self._peaks: dict[tuple[str, float], tuple[float, float]] = {}
 
@@ -53,19 +68,19 @@ class LoopMargins:
     @property
     def sensors(self) -> float:
         """The disk margin against changes of what the controller feeds back."""
-        if "sensors" not in self._cuts and not 0 < self.sensitivity.widths["sensors"] <= MOST_SENSORS:
+        if "sensors" not in self.cuts and not 0 < self.sensitivity.widths["sensors"] <= MOST_SENSORS:
             return math.nan
         return self.input if self._alike else 1 / self._peak("sensors", 0.5)[0]
 
     @property
     def disk(self) -> float:
         """The smaller of the two for a controller that feeds back e alone; otherwise `input`."""
-        return 1 / max(self._peak(cut, 0.5) for cut in self._cuts)[0]
+        return 1 / max(self._peak(cut, 0.5) for cut in self.cuts)[0]
 
     @property
     def frequency(self) -> float:
         """Where the loop is nearest to instability, in rad/s."""
-        return max(self._peak(cut, 0.5) for cut in self._cuts)[1]
+        return max(self._peak(cut, 0.5) for cut in self.cuts)[1]
 
     @property
     def gain(self) -> tuple[float, float]:
@@ -81,7 +96,7 @@ class LoopMargins:
     @property
     def peak_sensitivity(self) -> float:
         """The largest gain of S at the cuts of `disk`, with the channels in the units that make it least."""
-        return max(self._peak(cut, 0.0) for cut in self._cuts)[0]
+        return max(self._peak(cut, 0.0) for cut in self.cuts)[0]
 
     @cached_property
     def delay(self) -> float:
@@ -105,22 +120,25 @@ class LoopMargins:
             low, high = points[each, k - 1], points[each, k]
         return float((np.angle(1 - 1 / found[each, k]) % (2 * np.pi) / high).min())
 
-    def rough_disk(self) -> float:
-        """`disk` to a few percent, in a fraction of the time: for a search."""
+    def coarse_disk(self) -> float:
+        """The margin `disk` to a few percent, in a fraction of the time."""
         if not self.stable:
             return 0.0
-        return 1 / max(float(quick_mu(_shifted(self._grid_values(cut), 0.5)).max()) for cut in self._cuts)
+        return 1 / max(float(quick_mu(_shifted(self._grid_values(cut), 0.5)).max()) for cut in self.cuts)
 
-    def reach(self) -> float:
-        """Up to which frequency the loop acts, and so relies on the model: where I - S stays under a half."""
+    def bandwidth(self) -> float:
+        """The frequency above which I - S stays under a half. Up to there the loop acts, and relies on the model."""
         grid, sizes = self.sensitivity.grid, quick_mu(_shifted(self._grid_values("input"), 1.0))
         last = np.flatnonzero(sizes > 0.5).max(initial=0)
         if last in (0, len(grid) - 1):
             return float(grid[max(last, 1)])
         return float(np.interp(-0.5, -sizes[last : last + 2], grid[last : last + 2]))
 
+    # The names under which these were released.
+    rough_disk, reach = coarse_disk, bandwidth
+
     def in_words(self) -> str:
-        """What `disk` means."""
+        """The margin `disk`, and the changes of gain and phase that it allows."""
         if not self.stable:
             return "none: the loop is not asymptotically stable"
         digits = max(2, 2 - math.floor(math.log10(self.disk)))
@@ -134,12 +152,13 @@ class LoopMargins:
         return self._on_grid[cut]
 
     def _peak(self, cut: str, shift: float) -> tuple[float, float]:
-        """(the largest mu(S - shift I), its frequency)."""
+        """Return the peak over frequency of mu(S - shift I) at the cut, and the frequency of that peak."""
         if (cut, shift) not in self._peaks:
             self._peaks[cut, shift] = self._find_peak(cut, shift) if self.stable else (math.inf, math.nan)
         return self._peaks[cut, shift]
 
     def _find_peak(self, cut: str, shift: float) -> tuple[float, float]:
+        """Find the highest local peaks on the grid, and zoom in on each."""
         grid, M = self.sensitivity.grid, _shifted(self._grid_values(cut), shift)
         floor = 0.0 if M.shape[1] < 3 else 0.97 * mu(M[[quick_mu(M).argmax()]])[0]  # nothing lower can be the peak
         sizes = mu(M, floor)

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import close
+from orblocks.analysis.interconnection import close
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.transition import StateTransition, augment

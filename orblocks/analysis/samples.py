@@ -5,7 +5,6 @@ import numpy as np
 from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.timeresp.changes import stepper, through_changes
-from orblocks.timeresp.changes import transition as transition  # TEMPORARY
 
 
 def stretch_starts(problem: Problem, joint: Array, dt: float | None) -> list[Array]:

@@ -1,92 +1,105 @@
-"""The sensitivity of a loop over frequency, at its inputs and at its sensors, with exact delays."""
+"""The sensitivity S = (I - loop gain)^-1 of a loop over frequency, at its inputs and at its sensors.
+
+Delays are exact. The loop is closed on their Padé approximants, which gives a transfer matrix M between the cut and
+the approximants' outputs. With E = diag(exp(-s time) / approximant - 1), which is what they miss,
+
+    S = M11 + M12 E (I - M22 E)^-1 M21.
+
+The loop is stable on the exact delays if it is so on the approximants, and det(I - M22 E) does not encircle the origin.
+"""
 
 from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import Seen, as_rates, seen_by, wire
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller
 from orblocks.linalg.threads import threads_for
+from orblocks.lti.connection import PartitionedSystem
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 
-SENSORS = ("e", "y", "x")
-"""What a controller feeds back. w and r are outside the loop."""
-
 _POINTS_A_TURN = 16  # of the longest delay's phase
-_MOST_TURNS = 1000
-_NEGLIGIBLE = 1e-4  # a loop gain through the delays below this moves no margin by more
-_ROUGHLY = 0.03  # the same, for a search
+_MOST_PHASE_TURNS = 1000
+_NEGLIGIBLE_LOOP_GAIN = 1e-4  # through the delays: a smaller one moves no margin by more than this
+_NEGLIGIBLE_IN_A_SEARCH = 0.03
 
 
 class Sensitivity:
-    """S = (I - loop gain)^-1 at two cuts: "input" is at u, and "sensors" at what the controller feeds back.
+    """The sensitivity at two cuts of the loop: "input" is at u, and "sensors" is at what the controller feeds back.
 
-    The loop is closed on the delays' approximants, and what they miss is then closed around it.
+    Args:
+        problem: The plant.
+        controller: The controller.
+        loop: The two connected, from `interconnection.connect`.
+        coarse: Whether to save time with a grid that is only good to a few percent, as a search may.
     """
 
-    def __init__(
-        self, problem: Problem, controller: Controller, plant: Seen | None = None, rough: bool = False
-    ) -> None:
-        self.loop = loop = wire(plant or seen_by(problem, controller), controller)
-        self.dt, self._lags = controller.dt, problem.lags
-        self._negligible = _ROUGHLY if rough else _NEGLIGIBLE
-        k, m = len(loop.rates), problem.m
-        f = k + problem.q + np.arange(len(self._lags))
-        du = k + problem.q + len(f) + np.arange(m)
-        fed_back = np.flatnonzero(np.repeat([name in SENSORS for name in controller.inputs], controller.widths))
-        delayed = np.eye(k, loop.rates.shape[1])[[lag.state for lag in self._lags]]
+    def __init__(self, problem: Problem, controller: Controller, loop: PartitionedSystem, coarse: bool = False) -> None:
+        self.loop, self.dt, self._delays = loop, loop.dt, problem.lags
+        self._negligible = _NEGLIGIBLE_IN_A_SEARCH if coarse else _NEGLIGIBLE_LOOP_GAIN
+        fed_back = controller.columns(*FEEDBACK_SIGNALS)
+        self.widths = {"input": problem.m, "sensors": int(fed_back.sum())}
         self._cuts = {
-            "input": (np.vstack([loop.u, delayed]), np.concatenate([du, f])),
-            "sensors": (np.vstack([loop.v[fed_back], delayed]), np.concatenate([du[-1] + 1 + fed_back, f])),
+            "input": self._cut(loop.inputs["u"], loop.outputs["u"]),
+            "sensors": self._cut(loop.inputs["v"][fed_back], loop.outputs["v"][fed_back]),
         }
-        with threads_for(k):
-            self._resolvent = Resolvent(loop.rates[:, :k])
-        self.poles = as_rates(self._resolvent.eigenvalues, self.dt)
-        self.widths = {"input": m, "sensors": len(fed_back)}
+        with threads_for(len(loop.A)):
+            self._resolvent = Resolvent(loop.A)
+        self.poles = loop.time_base.poles_of(self._resolvent.eigenvalues)
+
+    def _cut(self, columns: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """B, C and D of the matrix M, for the cut between these inputs and outputs of the loop."""
+        loop = self.loop
+        columns = np.concatenate([columns, loop.inputs["delay"]])
+        approximants = np.eye(len(loop.A))[[delay.state for delay in self._delays]]
+        D = np.vstack([loop.D[rows][:, columns], np.zeros((len(approximants), len(columns)))])
+        return loop.B[:, columns], np.vstack([loop.C[rows], approximants]), D
 
     def __call__(self, cut: str, frequencies: Array) -> Array:
-        """One matrix for each frequency."""
-        M, k = self._approximate(cut, frequencies), self.widths[cut]
-        if not self._lags:
+        """The sensitivity at the cut, as one square matrix for each frequency in rad/s."""
+        M, k = self._on_approximants(cut, frequencies), self.widths[cut]
+        if not self._delays:
             return M
-        missed = self._missed(frequencies)[:, None, :]
-        inner = np.eye(len(self._lags)) - M[:, k:, k:] * missed
+        missed = self._missed(frequencies)
+        inner = np.eye(len(self._delays)) - M[:, k:, k:] * missed
         return M[:, :k, :k] + M[:, :k, k:] * missed @ np.linalg.solve(inner, M[:, k:, :k])
 
-    def _approximate(self, cut: str, frequencies: Array) -> Array:
-        rows, columns = self._cuts[cut]
-        s = 1j * frequencies if self.dt is None else np.exp(1j * frequencies * self.dt)
-        k = len(self.loop.rates)
-        with threads_for(k):
-            return self._resolvent(rows[:, :k], self.loop.rates[:, columns], s) + rows[:, columns]
+    def _on_approximants(self, cut: str, frequencies: Array) -> Array:
+        B, C, D = self._cuts[cut]
+        with threads_for(len(B)):
+            return self._resolvent(C, B, self.loop.time_base.contour(frequencies)) + D
 
     def _missed(self, frequencies: Array) -> Array:
-        return np.column_stack([lag.correction(1j * frequencies) - 1 for lag in self._lags])
+        """The diagonal of E at each frequency, as a row."""
+        return np.column_stack([delay.correction(1j * frequencies) - 1 for delay in self._delays])[:, None, :]
 
     def _through_delays(self, frequencies: Array) -> Array:
+        """The loop gain M22 E."""
         k = self.widths["input"]
-        return self._approximate("input", frequencies)[:, k:, k:] * self._missed(frequencies)[:, None, :]
+        return self._on_approximants("input", frequencies)[:, k:, k:] * self._missed(frequencies)
 
     @cached_property
     def grid(self) -> Array:
         """Frequencies that show every peak, up to half the sampling rate."""
-        grid = frequency_grid(self.poles, np.pi / self.dt if self.dt else np.inf)
-        if not self._lags:
+        grid = frequency_grid(self.poles, self.loop.time_base.nyquist_frequency)
+        if not self._delays:
             return grid
-        M = np.abs(self._through_delays(grid))
-        felt = grid[np.sqrt(M * M.transpose(0, 2, 1)).sum(axis=(1, 2)) > self._negligible].max(initial=0)
-        turn = 2 * np.pi / max(lag.time for lag in self._lags)
-        return np.union1d(grid, np.arange(0, min(felt, _MOST_TURNS * turn), turn / _POINTS_A_TURN))
+        # A delay's phase keeps turning, so the points are evenly spaced as far up as the delays are felt.
+        gains = np.abs(self._through_delays(grid))
+        felt = np.sqrt(gains * gains.transpose(0, 2, 1)).sum(axis=(1, 2)) > self._negligible
+        turn = 2 * np.pi / max(delay.time for delay in self._delays)
+        highest = min(grid[felt].max(initial=0), _MOST_PHASE_TURNS * turn)
+        return np.union1d(grid, np.arange(0, highest, turn / _POINTS_A_TURN))
 
     @cached_property
     def stable(self) -> bool:
-        """By the poles; with delays, also by Nyquist's criterion on what their approximants miss."""
+        """Whether the loop is stable: by its poles, and with delays also by Nyquist's criterion."""
         if unstable_poles(self.poles).size:
             return False
-        if not self._lags:
+        if not self._delays:
             return True
-        winding = np.unwrap(np.angle(np.linalg.det(np.eye(len(self._lags)) - self._through_delays(self.grid))))
+        return_difference = np.linalg.det(np.eye(len(self._delays)) - self._through_delays(self.grid))
+        winding = np.unwrap(np.angle(return_difference))
         return bool(abs(winding[-1]) < np.pi)

@@ -1,30 +1,41 @@
-"""The motion that a loop settles to."""
+"""The motion that a stable loop settles to, and the inputs that it needs.
+
+Let w = V eta with eta' = S eta be the part of the exosystem that does not decay. The loop's state settles to Pi eta,
+where Pi solves a Sylvester equation. For a sampled loop the same Pi solves a continuous equation in the w-plane.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import seen_by, wire
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.linalg.transition import StateTransition
+from orblocks.lti.connection import PartitionedSystem
 from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.statespace import StateSpace
 from orblocks.lti.stationary import steady_state_map
 from orblocks.problem import Problem
 
-_ROUNDING = 1e-12
-_CYCLES, _A_CYCLE = 50, 64  # of each frequency: enough for the peaks of two signals to meet within 1 %
+_IDLE_INPUT = 1e-12  # of the state, in balanced units: an input this small is moved by rounding alone
+_CYCLES_SAMPLED, _SAMPLES_A_CYCLE = 50, 64  # of each frequency: enough for the peaks of two signals to meet within 1 %
 
 
 @dataclass(frozen=True)
-class Steady:
-    """With w = V eta and eta' = S eta for the signals that last, the state settles to `state` eta, and so do e and u.
+class SteadyState:
+    """The signals of a loop in its steady state, each as a matrix that multiplies eta, where eta' = S eta.
 
-    On a clock, this holds at the ticks: for e as it is read there, and for u as it is then held.
+    For a sampled loop this holds at the samples: for e as it is read there, and for u as it is then held.
+
+    Attributes:
+        state: The loop's state.
+        e: The error.
+        u: The input that the plant receives.
+        S: The dynamics of eta.
+        V: The exosystem's state, w = V eta.
+        W: The map back, eta = W w.
     """
 
     state: Array
@@ -33,67 +44,84 @@ class Steady:
     S: Array
     V: Array
     W: Array
-    """eta = W w."""
 
 
-def steady(problem: Problem, controller: Controller) -> Steady | None:
-    """None where the loop is not stable."""
-    loop, dt = wire(seen_by(problem, controller), controller), controller.dt
-    k, q = len(loop.rates), problem.q
+def steady_state(problem: Problem, loop: PartitionedSystem) -> SteadyState | None:
+    """The steady state of a loop that is closed around the problem's plant, or None where the loop is not stable."""
     V, W = persistent_part(problem.S)
-    S, A, P = restricted(problem.S, V, W), loop.rates[:, :k], loop.rates[:, k : k + q] @ V
-    R = S
-    if dt is not None:  # in the w-plane the same Pi solves a continuous equation
-        step = StateTransition(S).transition(dt) if S.size else S
-        R = inverse_tustin(StateSpace(step, step, step, step, dt=dt)).A
-        A, P, _, _ = inverse_tustin(StateSpace(A, P, A, P, dt=dt))
+    S = restricted(problem.S, V, W)
+    driven = loop.between("w", ("e_read", "applied"))
+    A, P, signal = driven.A, driven.B @ V, S
+    if loop.time_base.is_discrete:
+        step = loop.time_base.from_continuous(S)
+        signal = inverse_tustin(StateSpace(step, step, step, step, dt=loop.dt)).A
+        A, P, _, _ = inverse_tustin(StateSpace(A, P, A, P, dt=loop.dt))
         P = P @ np.linalg.inv(step + np.eye(len(S)))
     with threads_for(len(A)):
-        state = steady_state_map(A, P, R)[1]
+        _, state = steady_state_map(A, P, signal)
     if state is None:
         return None
-    e, u = (rows[:, : k + q] @ np.vstack([state, V]) for rows in (loop.e, loop.outputs[problem.p :]))
-    b = problem.balanced  # an input that only rounding moves must not seem to grow with a ramp
-    u[np.abs(u / b.u[:, None]) < _ROUNDING * np.abs(state[: problem.n] / b.x[:, None]).max(axis=0)] = 0.0
-    return Steady(state, e, u, S, V, W)
+    e, u = np.split(driven.C @ state + driven.D @ V, [problem.p])
+    # An input that only rounding moves must not seem to grow with a ramp.
+    units = problem.balanced
+    largest_state = np.abs(state[: problem.n] / units.x[:, None]).max(axis=0)
+    u[np.abs(u / units.u[:, None]) < _IDLE_INPUT * largest_state] = 0.0
+    return SteadyState(state, e, u, S, V, W)
+
+
+def relative_error(problem: Problem, motion: SteadyState) -> Array:
+    """The size of each entry of `motion.e`, relative to the reference or else to what the disturbances and u do."""
+    units = problem.balanced
+    size = np.abs(problem.Q @ motion.V / units.y[:, None]).max(initial=0)
+    if not size:
+        terms = (
+            problem.P @ motion.V / units.x[:, None],
+            units.size * motion.u / units.u[:, None],
+            units.size * motion.state[: problem.n] / units.x[:, None],
+        )
+        size = max(np.abs(term).max(initial=0) for term in terms)
+    return np.abs(motion.e) / (units.y[:, None] * size if size else 1.0)
 
 
 def signal_starts(problem: Problem) -> dict[float, Array]:
-    """w at t = 0, and just after each change, by the time."""
-    flow, starts, now = StateTransition(problem.S), {0.0: problem.w0}, 0.0
+    """The exosystem's state at t = 0 and just after each change of the signals, by the time."""
+    exosystem, starts, now = StateTransition(problem.S), {0.0: problem.w0}, 0.0
     for time, change in problem.changes:
-        starts[time], now = flow.transition(time - now) @ starts[now] + change, time
+        starts[time] = exosystem.transition(time - now) @ starts[now] + change
+        now = time
     return starts
 
 
-def input_range(motion: Steady, w: Array) -> tuple[Array, Array]:
-    """(least, greatest) of each input in the steady state that starts from w. An input that grows has no bound."""
+def input_range(motion: SteadyState, w: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest value of each input, in the steady state that starts from w.
+
+    They are found from samples over the slowest and the fastest cycle. An input that grows has an infinite bound.
+    """
     if not motion.S.size:
         return np.zeros(len(motion.u)), np.zeros(len(motion.u))
-    flow, eta = StateTransition(motion.S), motion.W @ w
+    exosystem, eta = StateTransition(motion.S), motion.W @ w
     speeds = np.abs(np.linalg.eigvals(motion.S))
     speeds = speeds[speeds > 1e-4 * np.abs(motion.S).max()]
     cycles = 2 * np.pi / np.array([speeds.min(), speeds.max()] if speeds.size else [np.abs(motion.S).max() or 1.0])
     with np.errstate(all="ignore"):
-        # An odd step, so that the samples do not return to the same phases.
-        runs = [flow.samples(eta, cycle / (_A_CYCLE + 0.37), _CYCLES * _A_CYCLE) @ motion.u.T for cycle in cycles]
-        late = flow.transition(1e3 * cycles[0]) @ eta
-        u, later = np.vstack(runs), flow.samples(late, cycles[0] / _A_CYCLE, _A_CYCLE) @ motion.u.T
-    far = 5 * np.abs(u).max(axis=0) + 1e-9 * np.abs(motion.u) @ np.abs(late)
-    low, high = ~(later.min(axis=0) >= -far), ~(later.max(axis=0) <= far)
-    return np.where(low, -np.inf, u.min(axis=0)), np.where(high, np.inf, u.max(axis=0))
+        steps = cycles / (_SAMPLES_A_CYCLE + 0.37)  # an odd step, so that the samples do not return to the same phases
+        u = np.vstack([exosystem.samples(eta, step, _CYCLES_SAMPLED * _SAMPLES_A_CYCLE) for step in steps]) @ motion.u.T
+        eta_later = exosystem.transition(1e3 * cycles[0]) @ eta
+        u_later = exosystem.samples(eta_later, cycles[0] / _SAMPLES_A_CYCLE, _SAMPLES_A_CYCLE) @ motion.u.T
+    bound = 5 * np.abs(u).max(axis=0) + 1e-9 * np.abs(motion.u) @ np.abs(eta_later)
+    falls, rises = ~(u_later.min(axis=0) >= -bound), ~(u_later.max(axis=0) <= bound)  # true after an overflow too
+    return np.where(falls, -np.inf, u.min(axis=0)), np.where(rises, np.inf, u.max(axis=0))
 
 
 def beyond_limits(problem: Problem, low: Array, high: Array) -> str:
-    """The inputs whose range passes the problem's limits, in words; empty where none does."""
+    """Say which inputs pass the problem's limits when they range from `low` to `high`. It is empty where none does."""
     assert problem.limits is not None
     found = []
-    for name, *ends, lower, upper in zip(
-        problem.input_names, low, high, problem.limits.lower, problem.limits.upper, strict=True
-    ):
-        over = lower - ends[0], ends[1] - upper
-        need, limit = (ends[0], lower) if over[0] > over[1] else (ends[1], upper)
-        if max(over) > STEADY_STATE * abs(limit):
-            needs = "grows without bound" if np.isinf(need) else f"must reach {need:.4g}"
+    for i, name in enumerate(problem.input_names):
+        lower, upper = problem.limits.lower[i], problem.limits.upper[i]
+        below, above = lower - low[i], high[i] - upper
+        needed, limit = (low[i], lower) if below > above else (high[i], upper)
+        if max(below, above) > STEADY_STATE * abs(limit):
+            needs = "grows without bound" if np.isinf(needed) else f"must reach {needed:.4g}"
             found.append(f"{name} {needs}, and its limit is {limit:g}")
     return "; ".join(found)

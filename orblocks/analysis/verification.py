@@ -1,8 +1,9 @@
-"""The check that every design passes before it is returned."""
+"""The check that every design passes before it is returned: the loop is stable, and leaves no steady error."""
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import Loop, close
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.interconnection import close
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
@@ -10,16 +11,18 @@ from orblocks.linalg.similarity import balance_exosystem, balance_square
 from orblocks.linalg.spectrum import coupled_groups, persistent_part, restricted
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, STEADY_STATE
-from orblocks.lti.stationary import steady_state_map, unstable_poles
+from orblocks.lti.statespace import StateSpace
+from orblocks.lti.stationary import steady_state_map
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 
-_REMEDY = "ask for less speed (a longer settling_time, slower poles or milder weights)"
+_LESS_SPEED = "ask for less speed (a longer settling_time, slower poles or milder weights)"
 
 
 def verify(
     problem: Problem, controller: Controller, regulated: Array | None = None, *, leaves: Array | None = None
 ) -> Array:
-    """The poles of a continuous loop, once it has proved stable and free of steady-state error.
+    """Return the poles of a continuous loop, once it has proved stable and free of steady-state error.
 
     Args:
         problem: The plant and its signals. The verdict holds for every w0, and in any units.
@@ -27,23 +30,32 @@ def verify(
         regulated: A mask of the outputs that must vanish: all, by default.
         leaves: The p x q matrix E, where e is meant to settle to E w and not to zero.
     """
-    if not all(np.isfinite(M).all() for M in (controller.A, controller.B, controller.C, controller.D)):
-        raise DesignError(f"the gains overflow; {_REMEDY}")
+    if not all(np.isfinite(M).all() for M in controller):
+        raise DesignError(f"the gains overflow; {_LESS_SPEED}")
     loop = close(problem, controller)
     with threads_for(len(loop.A)):
-        poles, E, doubt = _steady(problem, loop)
+        poles, E, rounding = _steady(problem, loop)
         rate = float(np.abs(poles).min())
         units = balance_exosystem(problem.S, rate)[1]
-        error = (np.abs(E if leaves is None else E - leaves) + doubt) * units
-        share = np.divide(error, _demand(problem, loop, rate, units), out=np.zeros_like(error), where=error != 0)
-    worst = np.where(True if regulated is None else regulated, share.max(axis=1, initial=0), 0.0)
+        error = (np.abs(E if leaves is None else E - leaves) + rounding) * units
+        fraction = np.divide(error, _demand(problem, loop, rate, units), out=np.zeros_like(error), where=error != 0)
+    worst = np.where(True if regulated is None else regulated, fraction.max(axis=1, initial=0), 0.0)
     if not worst.max() <= STEADY_STATE:
         raise DesignError(
             f"rounding leaves a steady-state error in {problem.output_names[worst.argmax()]} of {worst.max():.1e} "
             "times the signal, because terms that are far larger must cancel in it. If the gains are large, "
-            f"{_REMEDY}; if the input is, the plant all but blocks this signal, so ask for a simpler one"
+            f"{_LESS_SPEED}; if the input is, the plant all but blocks this signal, so ask for a simpler one"
         )
     return poles
+
+
+def require_stable_on_exact_delays(loop: ClosedLoop) -> None:
+    """Refuse a loop that is stable only on the approximants of its delays."""
+    if not loop.unstable_poles.size and not loop.stable:
+        raise DesignError(
+            "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them; "
+            f"{_LESS_SPEED}, or use design_regulator"
+        )
 
 
 def steady_error(problem: Problem, controller: Controller) -> Array:
@@ -51,20 +63,20 @@ def steady_error(problem: Problem, controller: Controller) -> Array:
     return _steady(problem, close(problem, controller))[1]
 
 
-def _steady(problem: Problem, loop: Loop) -> tuple[Array, Array, Array]:
-    """(the poles, E, the rounding in forming e from the terms that cancel in it)."""
+def _steady(problem: Problem, loop: StateSpace) -> tuple[Array, Array, Array]:
+    """Return the poles, the matrix E of `steady_error`, and the rounding in E from the terms that cancel in it."""
     V, W = persistent_part(problem.S)
     poles, Pi = steady_state_map(loop.A, loop.B @ V, restricted(problem.S, V, W))
     if Pi is None:
         raise DesignError(
             f"the closed loop is not stable: rounding leaves a pole at {spell_modes(unstable_poles(poles))}. "
-            f"The gains are too large for this plant; {_REMEDY}"
+            f"The gains are too large for this plant; {_LESS_SPEED}"
         )
     C, D = loop.C[: problem.p], loop.D[: problem.p]
     return poles, (C @ Pi + D @ V) @ W, np.finfo(float).eps * np.abs(C) @ np.abs(Pi @ W)
 
 
-def _demand(problem: Problem, loop: Loop, rate: float, units: Array) -> Array:
+def _demand(problem: Problem, loop: StateSpace, rate: float, units: Array) -> Array:
     """What each state of w, at the size `units`, asks of each output within the time 1 / rate.
 
     That is the size of its signal in the output's reference, or the disturbance that it makes there. An output

@@ -9,9 +9,9 @@ from bdsim.components import ContinuousBlock
 from orblocks.blocks.parts.algebra import Affine
 from orblocks.blocks.parts.arguments import problem_of
 from orblocks.blocks.parts.equations import Jumping, Role, Wires
-from orblocks.design.reallocation import Reallocation, Stuck
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike
+from orblocks.laws.allocated import Reallocation, Stuck
 from orblocks.laws.state_feedback import SAME_TIME
 from orblocks.linalg.active_set import ActiveSetAllocator, Face
 from orblocks.problem import Problem

@@ -3,16 +3,14 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from orblocks.analysis.response import response
-from orblocks.analysis.verification import steady_error
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.verification import require_stable_on_exact_delays, steady_error
 from orblocks.arrays import as_positive
-from orblocks.design.finalise import on_exact_delays
 from orblocks.design.lqr_weights import Rates, Spectra, natural_rates, outruns, plant_weight
-from orblocks.design.result import Design
 from orblocks.errors import DesignError
 from orblocks.guard import warn
 from orblocks.hints import Array
@@ -20,16 +18,24 @@ from orblocks.lti.scaling import ScaledSystem, prescale_at
 from orblocks.problem import Problem
 from orblocks.timeresp.step_info import SETTLING_BAND
 
-_Made = TypeVar("_Made", bound=Design)
+
+class _HasLoop(Protocol):
+    @property
+    def loop(self) -> ClosedLoop: ...
+
+
+_Made = TypeVar("_Made", bound=_HasLoop)
 
 SETTLING_TIME_CONSTANTS = -np.log(SETTLING_BAND)
-"""How many of them one lag takes to settle: about four."""
+"""The number of time constants that a first-order lag takes to settle: about four."""
 
-_AIM = 0.9  # of the time asked for: a little early, since a settling time jumps whenever a swing leaves the band
+_TARGET_FRACTION = (
+    0.9  # of the time asked for: a little early, since a settling time jumps whenever a swing leaves the band
+)
 _EARLIEST = 0.75  # earlier than this, a slower loop is worth another trial
 _LATEST = 3.0  # later than this, the time was no guide to the loop at all, and the user is told
 _MOST_TRIALS = 10  # two to cross the range of rates, and enough to halve what is left down to a few per cent
-_LONGEST_STEP = 4.0
+_LARGEST_FACTOR = 4.0
 _RANGE = 16.0  # of rates, either way: beyond it the time is set by something that the weights do not move
 _PRICE_OF_RATE = 0.2  # a rate that is 32 times off the first has to halve the miss to be preferred
 _PRICE_OF_LATENESS = 0.5  # a loop that is 40 % early is as good as one that is just late
@@ -47,12 +53,12 @@ class TargetBandwidth:
 
     @classmethod
     def natural(cls, problem: Problem) -> "TargetBandwidth":
-        """That of a design with no tuning."""
+        """The bandwidth of a design with no tuning argument."""
         return cls(problem.balanced, natural_rates(problem.balanced, problem.S))
 
     @classmethod
     def at(cls, problem: Problem, rates: Rates) -> "TargetBandwidth":
-        """One that no units affect."""
+        """The given rates, with the plant rescaled at them, so that the default weights do not depend on its units."""
         return cls(prescale_at(problem.balanced, rates.plant), rates, rescaled=True)
 
     def suited(self, other: ScaledSystem) -> ScaledSystem:
@@ -64,17 +70,12 @@ class TargetBandwidth:
         return plant_weight(self.system, self.rates, estimated=estimated)
 
 
-def settling_of(design: Design) -> float:
+def settling_of(loop: ClosedLoop) -> float:
     """When the transient of e has settled, as `compare` measures it; 0 where the problem's signals cause none."""
-    problem, controller = design.problem, design._feedback()
-    time = response(problem, controller).settling_time
-    if np.isinf(time) and not {"e", "y"} & set(controller.inputs):  # the design means to leave an error
-        rest = Problem(
-            **{name: getattr(problem, name) for name in ("A", "B", "C", "S", "D", "P", "x0", "w0")},
-            Q=problem.Q - steady_error(problem, controller),
-            changes=problem.changes or None,
-        )
-        time = response(rest, controller).settling_time
+    problem, controller, time = loop.problem, loop.controller, loop.response.settling_time
+    if np.isinf(time) and not controller.columns("e", "y").any():  # the design means to leave an error
+        without_error = problem.derive(Q=problem.Q - steady_error(problem, controller))
+        time = ClosedLoop(without_error, controller).response.settling_time
     return time if time < np.inf else 0.0  # the design is verified, so all that e then holds is rounding
 
 
@@ -82,23 +83,25 @@ def tuned(
     problem: Problem,
     settling_time: float | None,
     make: Callable[[TargetBandwidth], _Made],
-    measure: Callable[[_Made], float] = settling_of,
+    measure: Callable[[_Made], float] = lambda design: settling_of(design.loop),
     *,
     rate: float | None = None,
 ) -> _Made:
-    """The design that `make` gives at the pace that suits.
+    """The design that `make` gives at the bandwidth that suits.
 
-    Without a settling time that is the natural pace, which takes 1 rad/s as a hint. Where a delay defeats it, or
-    rounding in other units of time, paces that follow from the problem alone are tried. With a settling time, the
-    pace is adjusted until the loop has it. A `rate` is tried before the natural pace.
+    Without a settling time that is the natural bandwidth, which takes 1 rad/s as a hint. Where a delay defeats it, or
+    rounding in other units of time, bandwidths that follow from the problem alone are tried. With a settling time, the
+    bandwidth is adjusted until the loop has it. A `rate` is tried before the natural bandwidth.
 
     `make` is called several times, so it must not warn.
     """
     refusals: list[Exception] = []
 
-    def attempt(pace: Callable[[], TargetBandwidth]) -> _Made | None:
+    def attempt(bandwidth: Callable[[], TargetBandwidth]) -> _Made | None:
         try:
-            return on_exact_delays(make(pace()))
+            design = make(bandwidth())
+            require_stable_on_exact_delays(design.loop)
+            return design
         except (DesignError, np.linalg.LinAlgError) as refusal:
             refusals.append(refusal)
             return None
@@ -125,7 +128,7 @@ def tuned(
     if wanted is not None and (time := best.time if best else measure(design)) > _LATEST * wanted:
         warn(
             f"the loop settles in {time:.3g}, not in about settling_time={wanted:g}: a slow zero, pole or signal, or "
-            "a gain that is given, sets its pace, or faster weights drown in rounding; ask for that longer time, or "
+            "a gain that is given, sets its speed, or faster weights drown in rounding; ask for that longer time, or "
             "see what design_regulator(problem, settling_time=...) names as the obstacle"
         )
     return design
@@ -159,14 +162,14 @@ def _trials(
     too_slow, too_fast = 0.0, np.inf
     trials: list[_Trial[_Made]] = []
     for _ in range(_MOST_TRIALS):
-        design, step = make(rate), 1 / _LONGEST_STEP
+        design, step = make(rate), 1 / _LARGEST_FACTOR
         if design is not None:
             time = measure(design)
             if not time or _EARLIEST * wanted <= time <= wanted:
                 return [_Trial(design, time, -np.inf)]
             miss = abs(np.log(time / wanted)) + _PRICE_OF_LATENESS * (time > wanted)
             trials.append(_Trial(design, time, miss + _PRICE_OF_RATE * abs(np.log(rate / first))))
-            step = np.clip(time / (_AIM * wanted), step, _LONGEST_STEP)
+            step = np.clip(time / (_TARGET_FRACTION * wanted), step, _LARGEST_FACTOR)
         too_slow, too_fast = (rate, too_fast) if step > 1 else (too_slow, rate)
         last, rate = rate, float(np.clip(rate * step, first / _RANGE, first * _RANGE))
         if np.isclose(rate, last, rtol=1e-6, atol=0):  # the end of the range

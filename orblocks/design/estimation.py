@@ -55,16 +55,16 @@ class Estimable:
         Pi, Gamma = steady_motion(self.problem)
         return Pi @ self.project[n:, n:] - self.project[:n, n:], Gamma @ self.project[n:, n:]
 
-    def dual(self, pace: TargetBandwidth) -> ScaledSystem:
+    def dual(self, bandwidth: TargetBandwidth) -> ScaledSystem:
         """The balanced transpose of plant and exosystem together, from y back to u."""
-        return pace.suited(_dual(self.problem, as_stated=not pace.rescaled))
+        return bandwidth.suited(_dual(self.problem, as_stated=not bandwidth.rescaled))
 
-    def gain(self, pace: TargetBandwidth, G: MatrixLike | None, poles: PolesLike | None) -> Array:
+    def gain(self, bandwidth: TargetBandwidth, G: MatrixLike | None, poles: PolesLike | None) -> Array:
         """The observer's gain, on the reduced state. A given G is on the whole."""
-        dual = self.dual(pace)
+        dual = self.dual(bandwidth)
         if G is not None:
             G = self.project @ as_matrix("G", G, len(self.embed), len(self.problem.Cm))
-        return observer_gain(dual, G, poles, lambda: default_noise(dual, self.problem.n, pace.rates))
+        return observer_gain(dual, G, poles, lambda: default_noise(dual, self.problem.n, bandwidth.rates))
 
     def controller(self, K: Array, L: Array, G: Array) -> Controller:
         """u = -K x_hat + L w_hat, for an L on the whole of w and a G on the reduced state."""
@@ -113,9 +113,8 @@ def _reduced(problem: Problem) -> Estimable:
         return Estimable.whole(problem)
     w = kept[n:]
     driving = _cleaned(project @ A[:, w], np.abs(project) @ np.abs(A[:, w])) * units[kept, None] / units[w]
-    same = ("A", "B", "C", "D", "Cm", "Dm", "state_names", "input_names", "output_names")
-    plant = {name: getattr(problem, name) for name in same}
-    smaller = Problem(S=driving[n:], P=driving[:n], Q=problem.Q[:, w - n], Qm=problem.Qm[:, w - n], **plant)
+    signals = {"S": driving[n:], "P": driving[:n], "Q": problem.Q[:, w - n], "Qm": problem.Qm[:, w - n]}
+    smaller = problem.derive(**signals, R=None, w0=None, changes=None)
     return Estimable(smaller, project * units[kept, None] / units, np.eye(len(A))[:, kept])
 
 
@@ -146,13 +145,13 @@ def _pivots(M: Array, count: int) -> Array:
 
 
 def reduced_order_controller(
-    seen: Estimable, pace: TargetBandwidth, K: Array, L: Array, poles: PolesLike | None
+    part: Estimable, bandwidth: TargetBandwidth, K: Array, L: Array, poles: PolesLike | None
 ) -> Controller:
     """u = -K x_hat + L w_hat from Luenberger's observer, which takes y as it is and estimates only the rest.
 
     With z = (x, w) balanced, m = C z is measured and z = M m + N rest. The state of the observer is T z = rest - H m.
     """
-    problem, dual = seen.problem, seen.dual(pace)
+    problem, dual = part.problem, part.dual(bandwidth)
     n, A, B = problem.n, dual.A.T, problem.with_exosystem()[1] * dual.x[:, None]
     sensors = dual.B / np.where(dual.B.any(axis=0), np.linalg.norm(dual.B, axis=0), 1.0)
     used = _pivots(sensors, split_rows(sensors, STAIRCASE)[0].shape[1])  # a sensor that repeats others adds nothing
@@ -165,10 +164,10 @@ def reduced_order_controller(
     H = np.zeros((0, len(used)))
     if rest.size:
         own, shown = (_cleaned(rows @ A @ N, np.abs(rows) @ np.abs(A) @ np.abs(N)) for rows in (identity[rest], C))
-        inner = pace.suited(prescale(own.T, shown.T))
-        H = observer_gain(inner, None, poles, lambda: default_noise(inner, int((rest < n).sum()), pace.rates))
+        inner = bandwidth.suited(prescale(own.T, shown.T))
+        H = observer_gain(inner, None, poles, lambda: default_noise(inner, int((rest < n).sum()), bandwidth.rates))
     T = identity[rest] - H @ C
-    law = np.hstack([-K, L]) @ seen.embed / dual.x
+    law = np.hstack([-K, L]) @ part.embed / dual.x
     from_y = (M + N @ H) @ np.diag(dual.u)[used]  # z_hat = N state + from_y (y - Dm u)
     u = np.linalg.solve(np.eye(problem.m) + law @ from_y @ problem.Dm, law @ np.hstack([N, from_y]))
     rates = T @ (A @ (np.hstack([N, from_y]) - from_y @ problem.Dm @ u) + B @ u)

@@ -19,7 +19,7 @@ from orblocks.linalg.riccati import solve_riccati, square_root
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.placement import place, slack
 from orblocks.lti.scaling import ScaledSystem, prescale
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 
 # A pole of the loop may miss its place by this many times the tolerance of pole placement, since the loop's matrices
 # are rounded once more. That is 1 %, which changes no response.

@@ -29,7 +29,7 @@ from orblocks.linalg.subspaces import Nulling, complement, output_nulling, split
 from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.lti.conversion import as_state_space
 from orblocks.lti.scaling import ScaledSystem, prescale
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import assumptions
 
 

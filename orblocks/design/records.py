@@ -36,16 +36,13 @@ from orblocks.design.estimation import Estimable
 from orblocks.design.h2.generalised import GeneralisedPlant
 from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.lqr_weights import Rates
-from orblocks.design.observed import ObservedDesign
-from orblocks.design.pieces import Pieces
-from orblocks.design.plain import PlainDesign
-from orblocks.design.reallocated import ReallocatedDesign
-from orblocks.design.reallocation import Reallocation
 from orblocks.design.regulator_equations import RegulatorSolution
-from orblocks.design.result import Design
-from orblocks.design.sampled import SampledDesign
+from orblocks.design.result import Design, ObservedDesign, ReallocatedDesign, SampledDesign
 from orblocks.design.tuning.regulator import RegulatorDesign
 from orblocks.errors import ModelError
+from orblocks.hints import Array
+from orblocks.laws.allocated import Reallocation
+from orblocks.laws.gain_table import GainTable
 from orblocks.laws.linear import Controller, Limited
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.lti.constrained_sylvester import Solutions
@@ -117,6 +114,31 @@ class Kind:
         return build(**{self.renamed.get(name, name): part for name, part in fields.items()})
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PlainDesign(Design):
+    """What a file gives back of a design whose class was written outside the package: all that every design has."""
+
+    name: str
+    feedback: StateLaw | None
+    weights: tuple[Array, Array] | None
+
+    @classmethod
+    def of(cls, design: Design) -> "PlainDesign":
+        """Leave out what the design's own class adds."""
+        common: dict[str, Any] = {"problem": design.problem, "poles": design.poles, "controller": design.controller}
+        return cls(**common, name=design.title, feedback=design.state_law(), weights=design.cost_weights())
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return self.name
+
+    def state_law(self) -> StateLaw | None:
+        return self.feedback
+
+    def cost_weights(self) -> tuple[Array, Array] | None:
+        return self.weights
+
+
 def _design(name: str, cls: type, fields: str, **more: Any) -> Kind:
     """The row of a design, whose fields follow the three that every design has."""
     return Kind(name, cls, f"problem poles controller {fields}", **more)
@@ -156,7 +178,7 @@ SCHEMA = (
         "observed design",
         ObservedDesign,
         "K L G source seen lasting reaimed",
-        renamed={"seen": "_seen", "lasting": "_lasting", "reaimed": "_reaimed"},
+        renamed={"seen": "_part", "lasting": "_linear", "reaimed": "_new_steady_state"},
     ),
     _design("reallocated design", ReallocatedDesign, "commanding reallocation"),
     _design("sampled design", SampledDesign, "method law weights"),
@@ -169,7 +191,7 @@ SCHEMA = (
     Kind("state law", StateLaw, "K L schedule varying"),
     Kind("schedule", Schedule, "times thetas period w0 Pis Gammas later"),
     Kind("replan", Replan, "start w0 thetas"),
-    Kind("pieces", Pieces, "K Ls times period w0"),
+    Kind("pieces", GainTable, "K Ls times period w0"),
     Kind("finite horizon", FiniteHorizon, "horizon K L loop moved costate gramian to_input scale growth"),
     Kind("reallocation", Reallocation, "B limits stuck"),
     Kind("estimable part", Estimable, "problem project embed"),

@@ -18,7 +18,6 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.arrays import as_matrix, as_square, frozen
-from orblocks.design.result import require_signals
 from orblocks.errors import DesignError, spell_modes
 from orblocks.formatting import show, summary
 from orblocks.guard import guarded, warn
@@ -28,6 +27,7 @@ from orblocks.linalg.tolerances import DELICATE, RESIDUAL
 from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations, solve_sylvester
 from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.requirements import require_signals
 from orblocks.remedies import call
 
 

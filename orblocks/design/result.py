@@ -1,81 +1,77 @@
-"""What every design has in common."""
+"""`Design`, which every method returns, and the three designs that its stages make from another."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
-from orblocks.analysis.antiwindup import within_limits
-from orblocks.analysis.margins import LoopMargins
-from orblocks.analysis.response import response
-from orblocks.analysis.sampling import tick_error
-from orblocks.analysis.steady_state import beyond_limits, input_range, signal_starts, steady
-from orblocks.arrays import frozen
-from orblocks.design.reallocation import Stuck
-from orblocks.errors import DesignError, ModelError, counted, spell_modes
-from orblocks.formatting import in_words, show, summary
-from orblocks.guard import guarded
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.design.base import BaseDesign
+from orblocks.design.estimation import Estimable
+from orblocks.design.finalise import finalise
+from orblocks.design.stages.allocator import allocator_block, unmet_commands, warn_if_destabilised
+from orblocks.design.stages.observer import observe, observer_block
+from orblocks.design.stages.sampler import sample
+from orblocks.errors import counted, spell_modes
+from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
-from orblocks.laws.diagram import factory
-from orblocks.laws.linear import Controller
-from orblocks.laws.state_feedback import StateLaw
-from orblocks.linalg.tolerances import STEADY_STATE
-from orblocks.lti.stationary import unstable_poles
-from orblocks.problem import Problem
-
-Stored = Array | float | tuple[str, ...]
+from orblocks.laws.allocated import AllocatedLaw, Reallocation, Stuck
+from orblocks.laws.law import Law
+from orblocks.laws.linear import Controller, Stored
+from orblocks.laws.observed import ObservedLaw
+from orblocks.laws.state_feedback import ScheduledLaw, StateLaw
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Design:
-    """A verified regulator. `controller` is None where the law varies with time."""
+class Design(BaseDesign):
+    """A verified regulator: a `problem`, a `controller`, and the `poles` of their loop.
 
-    problem: Problem
-    poles: Array
-    """The poles of the closed loop, without the exosystem's."""
-    controller: Controller | None
-
-    title: ClassVar[str]
-    _block_type: ClassVar[str]
-    _shown: ClassVar[tuple[str, ...]] = ()
-
-    def __post_init__(self) -> None:
-        for value in self.arrays().values():
-            frozen(value)
-
-    def arrays(self) -> dict[str, Array]:
-        """The design's matrices, by name."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
-
-    def block(self, bd: Diagram, name: str = "controller") -> Block:
-        """Add this regulator to a bdsim diagram, as one block with the output u."""
-        clocked = self.controller is not None and self.controller.dt is not None
-        return factory(bd, "SAMPLEDCONTROLLER" if clocked else self._block_type)(self, name=name)
+    A subclass needs nothing but a `title` to be printed, wired into a diagram, compared, sampled and saved.
+    """
 
     @guarded
     def sampled(self, dt: float, latency: int = 0) -> "Design":
-        """This regulator on a clock, verified on the exactly sampled plant. An unstable loop is refused.
+        """This regulator at a sample time, verified on the exactly sampled plant. An unstable loop is refused.
 
         Args:
-            dt: The time between ticks.
-            latency: The number of ticks that pass before an input acts.
+            dt: The sample time.
+            latency: The number of samples that pass before an input acts.
         """
-        from orblocks.design.sampled import sampled  # builds on this class
+        loop, schedule = sample(self.control_law, self.loop, self.state_law(), dt, latency)
+        design = SampledDesign(
+            problem=self.problem,
+            poles=loop.poles,
+            controller=loop.controller,
+            method=self.title,
+            law=schedule,
+            weights=self.cost_weights(),
+        )
+        return finalise(design)
 
-        return sampled(self, dt, latency)
-
+    @guarded
     def observed(self, *, G: MatrixLike | None = None, observer_poles: PolesLike | None = None) -> "Design":
-        """This law of x and w, run on the estimates that a KalmanObserver makes from y.
+        """This state feedback, run on the estimates of x and w that a KalmanObserver makes from y.
 
         Args:
             G: The observer's gain, with the rows of x first. By default a Kalman gain.
             observer_poles: The observer's poles, in place of G.
         """
-        from orblocks.design.observed import observed  # builds on this class
-
-        return observed(self, G, observer_poles)
+        gains = self.state_law()
+        found = observe(self.control_law, self.loop, gains, G, observer_poles)
+        assert gains is not None
+        design = ObservedDesign(
+            problem=self.problem,
+            poles=found.loop.poles,
+            controller=None if self.controller is None else found.loop.controller,
+            K=gains.K,
+            L=found.L,
+            G=found.G,
+            source=self,
+            _part=found.part,
+            _linear=found.loop.controller,
+            _new_steady_state=found.new_steady_state,
+        )
+        return finalise(design)
 
     @guarded
     def reallocated(self, B: MatrixLike | None = None, stuck: Stuck | None = None) -> "Design":
@@ -85,112 +81,179 @@ class Design:
             B: The effects to keep, with a column for each input. By default the problem's B, and any feedthrough.
             stuck: {input: (time, value)}. An input is its number, counted from 0, or its name.
         """
-        from orblocks.design.reallocated import reallocated  # builds on this class
+        problem, reallocation = self.problem, Reallocation.of(self.problem, B, None, stuck)
+        design = ReallocatedDesign(
+            problem=problem, poles=self.poles, controller=self.controller, commanding=self, reallocation=reallocation
+        )
+        if not warn_if_destabilised(design.control_law, self.loop) and problem.limits and reallocation.stuck:
+            healthy = replace(design, reallocation=replace(reallocation, stuck={}))
+            if design.lasting_violation() and not healthy.lasting_violation():
+                warn(
+                    "with the stuck inputs, no u within the limits has the effect of the steady command, "
+                    "so e may not vanish"
+                )
+        return design
 
-        return reallocated(self, B, stuck)
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SampledDesign(Design):
+    """u[k] = C z[k] + D v[k] and z[k + 1] = A z[k] + B v[k]. `poles` are log(z) / dt of the sampled loop.
+
+    Attributes:
+        method: The title of the design that it was made from.
+        law: Its gains, where they follow a schedule. `controller` then holds the gains at theta = 0.
+        weights: The `cost_weights` of the design that it was made from.
+    """
+
+    controller: Controller
+    method: str
+    law: StateLaw | None
+    weights: tuple[Array, Array] | None = None
+
+    title = "Sampled regulator"
+
+    @property
+    def control_law(self) -> Law:
+        return self.controller if self.law is None else ScheduledLaw(self.law, self.controller)
 
     def state_law(self) -> StateLaw | None:
-        """The law on x and w, or on their estimates; None where the design has no such part."""
-        arrays = self.arrays()
-        return StateLaw(arrays["K"], arrays["L"]) if {"K", "L"} <= arrays.keys() else None
+        return self.law
 
     def cost_weights(self) -> tuple[Array, Array] | None:
-        """(Qx, Ru), where the design is meant to be judged by the cost 1/2 ∫ x'Qx x + u'Ru u dt."""
-        return None
+        return self.weights
+
+    def facts(self) -> dict[str, str]:
+        return {"made from": self.method, **super().facts()}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ObservedDesign(Design):
+    """u = -K x_hat + L w_hat, with the estimates from an observer of gain G. K and L may vary as `source` says.
+
+    G is zero in the rows of the states of w that y cannot tell from others, and that are not estimated.
+    """
+
+    K: Array
+    L: Array
+    G: Array
+    source: Design
+    _part: Estimable
+    _linear: Controller
+    _new_steady_state: bool
+
+    title = "State feedback on the estimates of an observer: exact for the model, not robust in general"
+    _shown = ("K", "L", "G")
+
+    @property
+    def control_law(self) -> Law:
+        return self.controller or ObservedLaw(self.source.control_law, self._linear)
+
+    def observed(self, *, G: MatrixLike | None = None, observer_poles: PolesLike | None = None) -> Design:
+        """See `Design.observed`. The new observer replaces this one."""
+        return self.source.observed(G=G, observer_poles=observer_poles)
+
+    def state_law(self) -> StateLaw | None:
+        return StateLaw(self.K, self.L) if self._new_steady_state else self.source.state_law()
+
+    def cost_weights(self) -> tuple[Array, Array] | None:
+        return self.source.cost_weights()
 
     def stored(self) -> dict[str, Stored]:
-        """What a file holds of the design, by name."""
-        variables: dict[str, Stored] = {name: array for name, array in self.arrays().items() if array.dtype.kind == "f"}
-        if (c := self.controller) is None:
-            return variables
-        return {"A": c.A, "B": c.B, "C": c.C, "D": c.D, "inputs": c.inputs, "widths": np.array(c.widths), **variables}
+        return super().stored() if self.controller is not None else {**self.source.stored(), "G": self.G}
 
-    def _feedback(self) -> Controller:
-        """The controller; of a law that varies with time, the feedback that it ends with."""
-        if self.controller is not None:
-            return self.controller
-        law = self.state_law()
-        assert law is not None
-        return Controller.static(law.K, law.L)
+    def block(self, bd: Diagram, name: str = "controller") -> Block:
+        """Add a subsystem from y to u, in which a KalmanObserver `observer` feeds the `law`.
+
+        Where the problem has limits it has a second input, u, for what the actuators apply.
+
+        Args:
+            bd: The diagram.
+            name: The subsystem's name.
+        """
+
+        def add_law(inner: Diagram, name: str) -> Block:
+            if self._new_steady_state or self.source.control_law.inputs[0] != "x":
+                return inner.REGULATORFF(K=self.K, L=self.L, name=name)
+            return self.source.block(inner, name)
+
+        return observer_block(bd, name, self.loop, self._part, self.G, add_law)
+
+    def facts(self) -> dict[str, str]:
+        facts = {"made from": self.source.title}
+        if self._part.dropped:
+            facts["not estimated"] = (
+                f"{counted(self._part.dropped, 'state')} of w that y cannot tell from others; the law acts on a signal "
+                "that looks the same, so spare inputs may settle elsewhere"
+            )
+        return facts | super().facts()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ReallocatedDesign(Design):
+    """`commanding` gives the command c, and an OnlineAllocator the input u. Its anti-windup acts on the effect missed.
+
+    `controller`, `poles` and the margin are those of `commanding`. They hold wherever the effect is met.
+    """
+
+    commanding: Design
+    reallocation: Reallocation
+
+    title = "Regulator with online allocation"
+
+    @property
+    def control_law(self) -> AllocatedLaw:
+        return AllocatedLaw(self.commanding.control_law, self.reallocation)
+
+    def sampled(self, dt: float, latency: int = 0) -> Design:
+        """See `Design.sampled`. The allocator stays, and acts on the held command."""
+        return self.commanding.sampled(dt, latency).reallocated(self.reallocation.B, self.reallocation.stuck)
+
+    def observed(self, *, G: MatrixLike | None = None, observer_poles: PolesLike | None = None) -> Design:
+        """See `Design.observed`. The allocator stays."""
+        observed = self.commanding.observed(G=G, observer_poles=observer_poles)
+        return observed.reallocated(self.reallocation.B, self.reallocation.stuck)
+
+    def reallocated(self, B: MatrixLike | None = None, stuck: Stuck | None = None) -> Design:
+        """See `Design.reallocated`. What is left out stays as it is."""
+        own = self.reallocation
+        return self.commanding.reallocated(own.B if B is None else B, own.stuck if stuck is None else stuck)
+
+    def state_law(self) -> StateLaw | None:
+        return self.commanding.state_law()
+
+    def cost_weights(self) -> tuple[Array, Array] | None:
+        return self.commanding.cost_weights()
+
+    def stored(self) -> dict[str, Stored]:
+        return self.commanding.stored() | self.reallocation.variables()
+
+    def block(self, bd: Diagram, name: str = "controller") -> Block:
+        """Add a subsystem of the commanding `law` and the OnlineAllocator `allocator`.
+
+        Args:
+            bd: The diagram.
+            name: The subsystem's name.
+        """
+        unclipped = replace(self.commanding, controller=self.controller and replace(self.controller, limited=None))
+        return allocator_block(bd, name, self.problem, self.control_law, unclipped.block)
 
     @cached_property
-    def _margins(self) -> LoopMargins:
-        return LoopMargins(self.problem, self._feedback())
+    def response_within_limits(self) -> tuple[float, float] | None:
+        """Always None: that simulation clips each input by itself, which an allocator does not do."""
+        return None
 
-    @cached_property
-    def _within_limits(self) -> tuple[float, float] | None:
-        """(settling time, overshoot) of the problem's own signals; None unless a limit is known to be reached."""
-        if self.controller is None or unstable_poles(self.poles).size:  # a pattern is not meant to settle
-            return None
-        with np.errstate(all="ignore"):
-            law = self.state_law()
-            return within_limits(self.problem, self.controller, None if law is None else law.K)
+    def limit_violations(self) -> dict[float, str]:
+        motion = None if self.controller is None else self.loop.steady_state
+        if motion is None or not motion.S.size:
+            return self.commanding.limit_violations()
+        return unmet_commands(self.problem, self.reallocation, motion)
 
-    def _proviso(self) -> str:
-        """What the margin presumes, to follow its words."""
-        return ""
-
-    def _least_margin(self) -> float:
-        """A margin below this draws a warning: at 0.1, a gain that is 10 % off may already be too much."""
-        return 0.1
-
-    def _beyond_limits(self) -> dict[float, str]:
-        """From the start and from each change on, the inputs whose steady state passes their limits."""
-        problem, law = self.problem, self.state_law()
-        scheduled = law is not None and law.schedule is not None and len(law.schedule.times) > 1
-        if problem.limits is None or scheduled or (motion := steady(problem, self._feedback())) is None:
-            return {0.0: ""}
-        return {time: beyond_limits(problem, *input_range(motion, w)) for time, w in signal_starts(problem).items()}
-
-    def _out_of_reach(self) -> str:
-        """The same for the last steady state, which lasts."""
-        return max(self._beyond_limits().items())[1]
-
-    def _cure(self) -> str:
-        """What to do about a small margin."""
-        return "design_regulator(problem) designs for a margin, and says what stands in its way"
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_margins"}
-
-    def _facts(self) -> dict[str, str]:
-        facts, problem, c = {}, self.problem, self.controller
-        if c is not None:
-            kind = f"of order {len(c.A)}" if len(c.A) else "static"
-            facts["controller"] = f"{kind}, from {' and '.join(c.inputs)} to u"
-        if c is not None and c.dt is not None:
-            facts["clock"] = f"dt = {c.dt:g} ({1 / c.dt:g} Hz), with a latency of {counted(c.latency, 'tick')}"
-            if self.state_law() is None and (at_ticks := tick_error(problem, c)) < np.inf:
-                ticks = "none" if at_ticks <= STEADY_STATE else f"{at_ticks:.2g} of the signals"
-                facts["steady error"] = f"{ticks} at the ticks; {response(problem, c).steady_error:.3g} between them"
-        if problem.lags:
-            order = max(lag.order for lag in problem.lags)
-            facts["delays"] = f"Padé approximants of order {order} in the poles; exact in the margin"
-        if problem.limits is not None:
-            added = len(c.limited.A) - len(c.A) if c is not None and c.limited is not None else 0
-            facts["limits"] = str(problem.limits) + f", with anti-windup of {counted(added, 'state')}" * bool(added)
-            if excess := [f"from t = {t:g}, {text}" for t, text in self._beyond_limits().items() if text]:
-                facts["out of reach"] = "\n".join(excess)
-            if self._within_limits is not None:
-                facts["within the limits"] = in_words(*self._within_limits) + ", by a rough run" * bool(
-                    np.isfinite(self._within_limits[0])
-                )
-        return {
-            **facts,
-            "closed-loop poles": spell_modes(self.poles),
-            "margin": self._margins.in_words() + self._proviso(),
-        }
-
-    def __repr__(self) -> str:
-        facts = self._facts() | {name: show(getattr(self, name)) for name in self._shown}
-        return summary(self.title, facts)
-
-
-def require_signals(problem: Problem) -> None:
-    """Refuse anything but a Problem with an exosystem."""
-    if not isinstance(problem, Problem):
-        raise ModelError(
-            f"expected a Problem, but got {problem!r:.60}; state one with Problem(...) or Problem.tracking(plant, ...)"
-        )
-    if not problem.q:
-        raise DesignError("the problem has no signals to track or reject; give a reference, a disturbance or S")
+    def facts(self) -> dict[str, str]:
+        problem, stuck = self.problem, self.reallocation.stuck
+        effects = counted(len(self.reallocation.B), "effect")
+        facts = {"made from": self.commanding.title, "allocation": f"{effects} by {counted(problem.m, 'input')}"}
+        if stuck:
+            lines = [f"{problem.input_names[i]} at {value:g} from t = {time:g}" for i, (time, value) in stuck.items()]
+            facts["stuck"] = "\n".join(lines)
+            facts["poles once stuck"] = spell_modes(ClosedLoop(problem, self.control_law.frozen_at(np.inf)).poles)
+        return facts | super().facts()

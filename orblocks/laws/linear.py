@@ -1,7 +1,8 @@
-"""A linear controller."""
+"""A linear time-invariant controller, and the form in which it runs within its actuators' limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,10 +10,17 @@ from orblocks.arrays import as_matrix, as_positive, frozen
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_system
+from orblocks.lti.statespace import StateSpace
+
+Stored: TypeAlias = Array | float | tuple[str, ...]
+"""A value that a file can hold under a name."""
+
+FEEDBACK_SIGNALS = ("e", "y", "x")
+"""The signals that a controller may feed back. The other two that it may read, w and r, are outside the loop."""
 
 
 @dataclass(frozen=True, eq=False)
-class Limited:
+class Limited(StateSpace):
     """A controller as it runs within its actuators' limits::
 
         c = C z + D v,    u = clip(c, lower, upper),    z' = A z + B v + W (u - c)
@@ -20,79 +28,127 @@ class Limited:
     z is the linear controller's state, then any states of the anti-windup. Those stay at zero while u = c.
     """
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
     W: Array
     lower: Array
     upper: Array
 
     def __post_init__(self) -> None:
-        for matrix in vars(self).values():
+        for matrix in (*self, self.W, self.lower, self.upper):
             frozen(matrix)
 
 
-@dataclass(frozen=True, eq=False)
-class Controller:
-    """z' = A z + B v,  u = C z + D v,  where v stacks the signals named in `inputs`, `widths` wide.
+@dataclass(frozen=True, eq=False, init=False)
+class Controller(StateSpace):
+    """z' = A z + B v and u = C z + D v, where v stacks the signals that the controller reads.
 
-    With `dt`, z[k + 1] stands for z', v[k] is read at t = k dt, and u[k] is held from tick k + `latency` on.
+    Attributes:
+        inputs: The names of those signals, out of "e", "y", "r", "x" and "w".
+        widths: The number of entries of each.
+        dt: The sample time, or None. With one, z[k + 1] stands in place of z', and v[k] is read at t = k dt.
+        latency: The number of samples that pass before u[k] acts. It is then held for one sample.
+        limited: The same law with its limits and anti-windup, where it was designed for a problem that has limits.
     """
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
     inputs: tuple[str, ...]
     widths: tuple[int, ...]
-    dt: float | None = None
     latency: int = 0
     limited: Limited | None = None
-    """The same law with its limits and anti-windup, where it was designed for a problem that has limits."""
 
-    def __post_init__(self) -> None:
-        for matrix in (self.A, self.B, self.C, self.D):
-            frozen(matrix)
+    def __init__(
+        self,
+        A: Array,
+        B: Array,
+        C: Array,
+        D: Array,
+        inputs: tuple[str, ...],
+        widths: tuple[int, ...],
+        dt: float | None = None,
+        latency: int = 0,
+        limited: Limited | None = None,
+    ) -> None:
+        super().__init__(frozen(A), frozen(B), frozen(C), frozen(D), dt=dt)
+        if limited is not None and limited.dt != dt:
+            limited = replace(limited, dt=dt)
+        vars(self).update(inputs=inputs, widths=widths, latency=latency, limited=limited)
 
     @classmethod
     def static(cls, K: Array, L: Array) -> "Controller":
-        """u = -K x + L w."""
-        D = np.hstack([-K, L])
-        inputs, widths = ("x", "w"), (K.shape[1], L.shape[1])
-        ports = 2 if L.size else 1
-        empty = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
-        return cls(*empty, D, inputs[:ports], widths[:ports])
+        """The state feedback u = -K x + L w, for an m x n matrix K and an m x q matrix L."""
+        A, B, C, D = StateSpace.gain(np.hstack([-K, L]))
+        if not L.size:
+            return cls(A, B, C, D, inputs=("x",), widths=(K.shape[1],))
+        return cls(A, B, C, D, inputs=("x", "w"), widths=(K.shape[1], L.shape[1]))
 
     @classmethod
     def dynamic(cls, A: Array, B: Array, C: Array, signal: str) -> "Controller":
-        """A strictly proper controller of one signal."""
+        """The controller z' = A z + B v and u = C z, where v is the one signal that is named."""
         return cls(A, B, C, np.zeros((len(C), B.shape[1])), (signal,), (B.shape[1],))
 
     @classmethod
     def observed(cls, A: Array, B: Array, Cm: Array, Dm: Array, K: Array, G: Array) -> "Controller":
-        """u = -K z with z' = A z + B u + G (y - Cm z - Dm u)."""
+        """The feedback u = -K z on the estimate z' = A z + B u + G (y - Cm z - Dm u) of the model (A, B, Cm, Dm)."""
         return cls.dynamic(A - G @ Cm - (B - G @ Dm) @ K, G, -K, "y")
+
+    def columns(self, *signals: str) -> Array:
+        """A mask of the columns of B and D that belong to the named signals."""
+        return np.repeat([name in signals for name in self.inputs], self.widths)
+
+    # The rest is the `Law` protocol.
+    time_invariant = True
+    horizon = None
+    caveat = None
+
+    def frozen(self) -> "Controller":
+        """The controller itself."""
+        return self
+
+    def gain_table(self) -> None:
+        """A linear controller follows no schedule."""
+
+    def equations(self) -> tuple[str, dict[str, Array]]:
+        """The controller's equations as text, and the matrices that the text names."""
+        reads = f"where v is {' above '.join(self.inputs)}"
+        if not len(self.A):
+            return f"u = D v, {reads}", {"D": self.D}
+        update = "z' = A z + B v" if self.dt is None else "z[k + 1] = A z[k] + B v[k]"
+        return f"{update} and u = C z + D v, {reads}", dict(zip("ABCD", self, strict=True))
+
+    def variables(self) -> dict[str, Stored]:
+        """What a file holds of the controller. As in MATLAB, dt = 0 means continuous time."""
+        return self.matrices() | self.timing()
+
+    def matrices(self) -> dict[str, Stored]:
+        """A, B, C and D, with the names and the widths of the signals that are read."""
+        return {**dict(zip("ABCD", self, strict=True)), "inputs": self.inputs, "widths": np.array(self.widths)}
+
+    def timing(self) -> dict[str, Stored]:
+        """The sample time and the latency, as a file holds them."""
+        return {"dt": self.dt or 0.0, "latency": self.latency}
 
 
 def as_controller(thing: object) -> Controller:
-    """A user's linear controller: a block that holds its matrices, or a system from e to u, which may be sampled."""
+    """Convert a user's linear controller: a block that holds its matrices, or a system from e to u.
+
+    The system may be continuous or discrete.
+    """
     own = getattr(thing, "controller", thing)
     if isinstance(own, Controller):
         return own
-    if (K := getattr(thing, "K", None)) is not None and (L := getattr(thing, "L", None)) is not None:
+    K, L = getattr(thing, "K", None), getattr(thing, "L", None)
+    if K is not None and L is not None:
         return Controller.static(np.array(K), np.array(L))
-    dt, inputs = getattr(thing, "dt", None), tuple(getattr(thing, "inlabels", None) or ("e",))
+    dt = getattr(thing, "dt", None)
     if dt is True:
         raise ModelError("the controller is a discrete-time system with no sample time; give it its dt")
-    A, B, C, D = _matrices(thing)
+    A, B, C, D = _realisation(thing)
+    inputs = tuple(getattr(thing, "inlabels", None) or ("e",))
     if inputs not in (("e",), ("y",)):
         raise ModelError(f"a controller of your own must read e or y, but this one reads {', '.join(inputs)}")
     return Controller(A, B, C, D, inputs, (D.shape[1],), as_positive("dt", dt) if dt else None)
 
 
-def _matrices(system: object) -> tuple[Array, Array, Array, Array]:
-    """Unlike a plant, a controller may be a plain gain, or have a clock."""
+def _realisation(system: object) -> StateSpace:
+    """The matrices of a controller, without its sample time. Unlike a plant, a controller may be a plain gain."""
     if hasattr(system, "to_ss") and hasattr(system, "to_zpk") and getattr(system, "dt", None):  # scipy's dlti
         system = system.to_ss()
     if hasattr(system, "noutputs") and hasattr(system, "num") and hasattr(system, "den"):  # python-control's tf
@@ -109,9 +165,8 @@ def _matrices(system: object) -> tuple[Array, Array, Array, Array]:
     if isinstance(system, tuple | list) and len(system) == 4 and not np.size(system[0]):
         return _gain(system[3])
     found = as_system(system)
-    return found.A, found.B, found.C, found.D
+    return StateSpace(found.A, found.B, found.C, found.D)
 
 
-def _gain(gain: object) -> tuple[Array, Array, Array, Array]:
-    D = as_matrix("the controller's gain", gain)
-    return np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D
+def _gain(gain: object) -> StateSpace:
+    return StateSpace.gain(as_matrix("the controller's gain", gain))

@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import as_rates
 from orblocks.blocks.parts.algebra import Saturation
 from orblocks.blocks.parts.equations import Jumping, Role
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import common_period
+from orblocks.lti.timebase import TimeBase
 from orblocks.simulation.events import Events, alike
 from orblocks.simulation.exact import PiecewiseAffineSolver
 from orblocks.simulation.modes import Action, Mode, Modes
@@ -54,7 +54,7 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
         return None
     _, period, monodromy = found
     monodromy = monodromy[loop][:, loop]
-    return as_rates(np.linalg.eigvals(monodromy), period) if np.isfinite(monodromy).all() else None
+    return TimeBase(period).poles_of(np.linalg.eigvals(monodromy)) if np.isfinite(monodromy).all() else None
 
 
 def _extension(

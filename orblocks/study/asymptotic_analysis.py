@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import close
+from orblocks.analysis.interconnection import close
 from orblocks.errors import spell_modes
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.transition import StateTransition, augment
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.simulation.motion import GuardedSegment, Piece
 from orblocks.study.trace import Trace, matrix

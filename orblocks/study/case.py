@@ -12,7 +12,7 @@ from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.laws.linear import Controller
 from orblocks.linalg.threads import threads_for
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 from orblocks.simulation.compiling import underlying_error

@@ -14,7 +14,7 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
 from orblocks.linalg.spectrum import modes
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.simulation.run import Run, require_method, run_diagram

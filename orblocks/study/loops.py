@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 from bdsim.blocks.functions import Clip
 
-from orblocks.analysis.closed_loop import Loop, as_rates, close
+from orblocks.analysis.interconnection import close
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.laws.linear import Controller, as_controller
+from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits, as_limits, between
 from orblocks.simulation.ports import named_ports
@@ -53,8 +54,8 @@ def linear_controller(scenario: Scenario, bd: Diagram, poles: Array | None) -> C
             law = design.state_law()
             if law is not None and law.varying is not None:
                 return None
-            controller = design._feedback()
-            if standard and (not design._proviso() or poles is None):  # a stuck actuator may change the loop
+            controller = design.control_law.frozen()
+            if standard and (not design.control_law.caveat or poles is None):  # a stuck actuator may change the loop
                 return controller
             tolerance = _ROUGHLY_ALIKE if standard else _ALIKE
         else:
@@ -70,13 +71,13 @@ def linear_controller(scenario: Scenario, bd: Diagram, poles: Array | None) -> C
     return None
 
 
-def _has_poles(loop: Loop, found: Array, tolerance: float) -> bool:
+def _has_poles(loop: StateSpace, found: Array, tolerance: float) -> bool:
     """Whether the loop has the poles that were `found`.
 
     The test compares sums of 1 / (s - pole), the logarithmic derivative of the characteristic polynomial, at points
     away from the poles. Rounding splits a repeated pole widely, but hardly moves that sum.
     """
-    own, dt = as_rates(np.linalg.eigvals(loop.A), loop.dt), loop.dt
+    own, dt = loop.poles(), loop.dt
     if dt is None:
         points = np.abs(own) + _ALIKE * np.abs(own).max(initial=1e-300)
         sums = [(points[:, None] / (points[:, None] * (2 + 1j) - each)).sum(axis=1) for each in (own, found)]

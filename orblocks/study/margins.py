@@ -69,13 +69,13 @@ class Margins(LoopMargins):
         figure, axes = panels(3, 1, sharex=True)
         sensitivity, gain, phase = axes[:, 0]
         handles, moving = {}, np.zeros(len(grid), dtype=bool)
-        for k, cut in enumerate(self._cuts):
+        for k, cut in enumerate(self.cuts):
             S = self.sensitivity(cut, grid)
             size, rest, half = (mu(S - shift * np.eye(S.shape[1])) for shift in (0.0, 1.0, 0.5))
             for curve in (size, rest):
                 moving |= (np.abs(curve - curve[0]) > _FLAT) & (np.abs(curve - curve[-1]) > _FLAT)
-            where, style = f" {_WHERE[cut]}" * (len(self._cuts) > 1), line_style(k) | {"linestyle": "-"}
-            style["linewidth"] = 1.2 + 1.6 * (len(self._cuts) - 1 - k)  # equal curves must not hide each other
+            where, style = f" {_WHERE[cut]}" * (len(self.cuts) > 1), line_style(k) | {"linestyle": "-"}
+            style["linewidth"] = 1.2 + 1.6 * (len(self.cuts) - 1 - k)  # equal curves must not hide each other
             (handles[f"S{where}"],) = sensitivity.semilogx(grid, _decibels(size), **style)
             (handles[f"I − S{where}"],) = sensitivity.semilogx(grid, _decibels(rest), **style | {"linestyle": "--"})
             gain.semilogx(grid, -_decibels((2 * half - 1) / (2 * half + 1)), **style)
@@ -105,7 +105,7 @@ def margins(design: Design | PlantLike | Block, problem: Problem | None = None) 
     if isinstance(design, Design):
         if (law := design.state_law()) is not None and law.varying is not None:
             raise DesignError('this law\'s feedback varies with time, so it has no margins; see freedom="optimal"')
-        controller, problem = design._feedback(), design.problem if problem is None else problem
+        controller, problem = design.control_law.frozen(), design.problem if problem is None else problem
     else:
         controller = as_controller(design)
     if not isinstance(problem, Problem):
@@ -113,4 +113,8 @@ def margins(design: Design | PlantLike | Block, problem: Problem | None = None) 
             f"margins needs the Problem to close the loop on as its second argument, but got {problem!r:.60}; "
             "Problem.tracking(plant) makes one"
         )
-    return Margins(problem, controller, design._proviso() if isinstance(design, Design) else "")
+    return Margins(
+        problem,
+        controller,
+        f"; {design.control_law.caveat}" if isinstance(design, Design) and design.control_law.caveat else "",
+    )

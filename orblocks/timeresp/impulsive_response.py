@@ -22,7 +22,7 @@ from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
 from orblocks.linalg.powers import DENSE, choice, powers
 from orblocks.linalg.transition import StateTransition
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 from orblocks.timeresp.forced_modes import DecayingMode, ForcedMode, continuous_poles, source_modes
 from orblocks.timeresp.multisine import multisine_peak
 from orblocks.timeresp.peaks import last_outside, peak

@@ -8,7 +8,7 @@ from hypothesis import given
 from scipy.optimize import minimize
 
 import orblocks as orb
-from orblocks.analysis.closed_loop import close
+from orblocks.analysis.interconnection import close
 from orblocks.laws.linear import Controller, as_controller
 from orblocks.linalg.mu import mu
 from orblocks.models import lynx, overactuated

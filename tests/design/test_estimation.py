@@ -155,7 +155,7 @@ def test_an_observed_law_can_be_sampled_and_compared():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: orb.design_robust_regulator(LOADED), "no law of x and w"),
+        (lambda: orb.design_robust_regulator(LOADED), "no state feedback"),
         (lambda: orb.design_feedforward(LOADED).sampled(0.01), r"observed\(\).sampled"),
         (lambda: orb.design_allocation(orb.Problem.tracking(WIDE, 1 + orb.harmonics(3, [1, 1])), pieces=4), "pieces=1"),
     ],

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from scipy.signal import dlti
 
 import orblocks as orb
-from orblocks.analysis.closed_loop import as_rates, close
+from orblocks.analysis.interconnection import close
 from orblocks.laws.linear import Controller, Limited
 from orblocks.models import overactuated
 from tests.support import assert_close, rotation, seeds
@@ -79,7 +79,7 @@ def test_the_poles_of_a_sampled_loop_and_the_round_that_follows_the_run(latency)
     problem, law = random_loop(5, latency)
     bd = orb.closed_loop(problem, law)
     run = orb.simulate(bd, 1.013)
-    wanted = as_rates(np.linalg.eigvals(close(problem, law).A), TICK)
+    wanted = close(problem, law).poles()
     assert_allclose(np.poly(np.exp(run.poles * TICK))[:6], np.poly(np.exp(wanted * TICK))[:6], atol=1e-9)
     extension = run.motion.extension
     assert extension.period == pytest.approx(TICK)

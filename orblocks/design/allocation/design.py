@@ -29,12 +29,12 @@ from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.geometry import structure
 from orblocks.design.regulator_equations import solve_regulator
-from orblocks.design.result import require_signals
 from orblocks.errors import DesignError, ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
+from orblocks.problem.requirements import require_signals
 from orblocks.remedies import method
 
 MOST_PIECES = 2000

@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.antiwindup import with_limits
 from orblocks.analysis.steady_state import beyond_limits
 from orblocks.analysis.verification import verify
 from orblocks.design.allocation.planning import Plan
@@ -15,11 +14,13 @@ from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import ModalLoop
 from orblocks.design.regulator_equations import RegulatorSolution
-from orblocks.design.result import Design, Stored
+from orblocks.design.result import Design
+from orblocks.design.stages.antiwindup import with_limits
 from orblocks.errors import DesignError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.diagram import factory, scheduled_block
+from orblocks.laws.linear import Stored
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.linalg.tolerances import RESIDUAL
 from orblocks.lti.constrained_sylvester import solve_regulator_equations
@@ -167,7 +168,7 @@ class AllocationDesign(Design):
 
         return scheduled_block(bd, name, add)
 
-    def _beyond_limits(self) -> dict[float, str]:
+    def limit_violations(self) -> dict[float, str]:
         if self.problem.limits is None:
             return {0.0: ""}
         ranges, verdicts = Ranges.of(self.problem.limits, self.problem.balanced.u), {}
@@ -178,7 +179,7 @@ class AllocationDesign(Design):
             verdicts[plan.start] = "" if within else beyond_limits(self.problem, -least, greatest)
         return verdicts
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         def spell(peak: float, digits: int) -> str:
             if not self._ranges.relative:
                 return f"{peak:.{digits}g}"
@@ -198,7 +199,7 @@ class AllocationDesign(Design):
         facts["steady-state peak"] = spell(self.peak, 7) + bound
         if not self.continuous:
             facts["  with the feedback"] = spell(self.input_peak, 7)
-        return {**facts, "peak from x0": spell(self.transient_peak, 4), **super()._facts()}
+        return {**facts, "peak from x0": spell(self.transient_peak, 4), **super().facts()}
 
 
 def steady_peak(plans: tuple[Plan, ...], edges: Array, ranges: Ranges) -> float:

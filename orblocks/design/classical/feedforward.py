@@ -10,20 +10,21 @@ Source: Lunze, "Linear Output Regulation - A Summary" (2021), equation (44) and 
 
 from dataclasses import dataclass
 
-from orblocks.analysis.response import response
 from orblocks.analysis.verification import verify
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.classical.least_squares import least_error_motion
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import feedback_gain, given, one_of, warn_if_moved
 from orblocks.design.regulator_equations import steady_motion
-from orblocks.design.result import Design, require_signals
+from orblocks.design.result import Design
 from orblocks.formatting import show
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.laws.linear import Controller
+from orblocks.laws.state_feedback import StateLaw
 from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.requirements import require_signals
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,12 +43,15 @@ class FeedforwardDesign(Design):
     _block_type = "REGULATORFF"
     _shown = ("K", "L")
 
-    def _facts(self) -> dict[str, str]:
+    def state_law(self) -> StateLaw:
+        return StateLaw(self.K, self.L)
+
+    def facts(self) -> dict[str, str]:
         if self.E is None:
-            return super()._facts()
-        steady = response(self.problem, self.controller).steady_error
+            return super().facts()
+        steady = self.loop.response.steady_error
         remains = f"the least in mean square: up to {steady:.4g} for these signals, and E w for any"
-        return {**super()._facts(), "error that remains": remains, "E": show(self.E)}
+        return {**super().facts(), "error that remains": remains, "E": show(self.E)}
 
 
 @guarded

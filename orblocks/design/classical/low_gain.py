@@ -18,14 +18,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import close
+from orblocks.analysis.interconnection import close
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_positive
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.internal_model import internal_model
-from orblocks.design.result import Design, require_signals
+from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array
@@ -36,6 +36,7 @@ from orblocks.linalg.tolerances import RANK
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.lti.stationary import steady_state_map
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.requirements import require_signals
 from orblocks.remedies import method
 
 _GAIN_MARGIN = 2.0  # the usual 6 dB

@@ -19,12 +19,14 @@ from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.estimation import estimable, reduced_order_controller
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import feedback_gain, given, one_of, warn_if_moved
-from orblocks.design.result import Design, require_signals
+from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.laws.linear import Controller
+from orblocks.laws.state_feedback import StateLaw
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.requirements import require_signals
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,6 +44,9 @@ class ObserverDesign(Design):
     title = "Observer-based regulator: one copy of the exosystem, not robust in general"
     _block_type = "LINEARCONTROLLER"
     _shown = ("K", "L", "G")
+
+    def state_law(self) -> StateLaw:
+        return StateLaw(self.K, self.L)
 
 
 @guarded

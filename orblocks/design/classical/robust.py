@@ -22,13 +22,14 @@ from orblocks.design.finalise import finalised
 from orblocks.design.gains import feedback_gain, given, observer_gain, one_of, warn_if_moved
 from orblocks.design.internal_model import internal_model
 from orblocks.design.lqr_weights import cascade_weight, plant_weight
-from orblocks.design.result import Design, require_signals
+from orblocks.design.result import Design
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import modes
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.requirements import require_signals
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,9 +46,9 @@ class RobustDesign(Design):
     _block_type = "INTERNALMODELCONTROLLER"
     _shown = ("K", "G")
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         p = self.problem.p
-        return {**super()._facts(), "internal model": f"{p} x order {len(self.Phi) // p}"}
+        return {**super().facts(), "internal model": f"{p} x order {len(self.Phi) // p}"}
 
 
 @guarded

@@ -37,7 +37,7 @@ from orblocks.design.decoupling.free_inputs import (
 from orblocks.design.decoupling.least_gain import least_gain
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import as_poles, given, one_of, scaled_weights
-from orblocks.design.result import Design, require_signals
+from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
@@ -47,6 +47,7 @@ from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.transition import augment
 from orblocks.lti.frequency_response import peak_gain
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.requirements import require_signals
 from orblocks.remedies import method
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
@@ -95,14 +96,14 @@ class DecouplingDesign(Design):
     def cost_weights(self) -> tuple[Array, Array]:
         return self.Qx, self.Ru
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         facts = {"freedom": self.freedom}
         if self.gains is not None:
             facts["freedom"] += f", up to t = {self.gains.horizon:g}"
         if self.hinf_gain is not None:
             facts["gain from w to u"] = f"{self.hinf_gain:.5g}"
         facts["relative degrees"] = ", ".join(map(str, self.relative_degrees))
-        return {**facts, **super()._facts(), "internal poles": spell_modes(self.internal_poles)}
+        return {**facts, **super().facts(), "internal poles": spell_modes(self.internal_poles)}
 
 
 @guarded

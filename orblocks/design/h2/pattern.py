@@ -34,7 +34,7 @@ from orblocks.linalg.subspaces import complement
 from orblocks.linalg.tolerances import RANK
 from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.lti.scaling import prescale_at
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.joint_scaling import joint_units
 

@@ -29,7 +29,6 @@ from orblocks.design.h2 import zero_dynamics
 from orblocks.design.h2.generalised import GeneralisedPlant
 from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.regulator_equations import steady_motion
-from orblocks.design.result import require_signals
 from orblocks.errors import DesignError, ModelError
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike
@@ -38,6 +37,7 @@ from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.tolerances import RESIDUAL
 from orblocks.lti.constrained_sylvester import backward_error
 from orblocks.problem import Problem, assumptions
+from orblocks.problem.requirements import require_signals
 
 NoiseLevels = tuple[MatrixLike | None, MatrixLike | None, MatrixLike | None]
 

@@ -71,12 +71,12 @@ class ZeroDynamicsDesign(Design):
     def block(self, bd: Diagram, name: str = "controller") -> Block:
         return factory(bd, "REGULATORFF" if self.G is None else "H2ZERODYNAMICSCONTROLLER")(self, name=name)
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         # Lam may be a computed part of S, in which rounding has split a repeated mode.
         own = len(self.plant.Lam) - persistent_part(self.problem.S)[0].shape[1]
         found = [*modes(self.plant.Lam[:own, :own]), *modes(self.problem.S)]
         kept = spell_modes(mode.value for mode in found if mode.value.real >= 0)
-        return {"H2 norm": f"{self.h2_norm:.7g}", "modes kept": kept, **super()._facts()}
+        return {"H2 norm": f"{self.h2_norm:.7g}", "modes kept": kept, **super().facts()}
 
 
 @guarded

@@ -30,7 +30,7 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
     if (delay := 0.0 if problem.delay is None else problem.delay.max()) * needed * _NEAR > 1:
         found.append(f"the delay of {delay:g} keeps the loop slower than about {1 / delay:.2g} rad/s")
     if wanted.dt is not None and (wait := wanted.dt * (wanted.latency + 0.5)) * needed * _NEAR > 1:
-        found.append(f"the clock acts {wait:g} late on average (take a shorter dt, or less latency)")
+        found.append(f"the sampled input acts {wait:g} late on average (take a shorter dt, or less latency)")
     if unstable.size:
         found.append(
             f"the unstable pole at {spell_modes(unstable)} needs a loop faster than about "

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.antiwindup import with_limits
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.response import response
-from orblocks.analysis.sampling import require_resolved, sampled_poles, tick_error
 from orblocks.analysis.verification import verify
 from orblocks.design.finalise import finalised
-from orblocks.design.result import Design, require_signals
+from orblocks.design.result import Design
+from orblocks.design.stages.antiwindup import with_limits
+from orblocks.design.stages.sampler import require_below_nyquist
 from orblocks.design.tuning.loop_shaping.ranking import MISSED, Candidate, Ranking
 from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
 from orblocks.design.tuning.loop_shaping.search import Search
@@ -27,6 +28,7 @@ from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.model_reduction import SMALL, reduced_problem
+from orblocks.problem.requirements import require_signals
 
 # (the least Hankel value kept, the most states) of a large plant's model. The second is tried where the first misleads.
 _MODELS = ((1e-6, 60), (1e-10, 120))
@@ -54,19 +56,20 @@ class RegulatorDesign(Design):
     title = "Robust regulator, shaped for its margin: e vanishes for every plant that the loop keeps stable"
     _block_type = "INTERNALMODELCONTROLLER"
 
-    def _facts(self) -> dict[str, str]:
-        facts = super()._facts()
+    def facts(self) -> dict[str, str]:
+        facts = super().facts()
         if self.settling_time:
             facts["settling time"] = f"{self.settling_time:.4g}"
         if not math.isnan(self.overshoot):
             facts["overshoot"] = f"{100 * self.overshoot:.3g} %"
         return facts | ({"obstacle": self.obstacle} if self.obstacle else {})
 
-    def _least_margin(self) -> float:
-        return self.least_margin
-
-    def _cure(self) -> str:
-        return f"It is the best that was found: {self.obstacle}"
+    def margin_warning(self) -> str | None:
+        if self.margin >= self.least_margin:
+            return None
+        return (
+            f"the loop's margin is only {self.loop.margins.in_words()}. It is the best that was found: {self.obstacle}"
+        )
 
 
 @guarded
@@ -89,14 +92,14 @@ def design_regulator(
         overshoot: The most that an output may pass its reference, such as 0.05. The regulator may then read r.
         margin: The least disk margin. Left out, 0.5 is the aim, and less draws a MarginWarning.
         order: The most states that the regulator may have, without those of its anti-windup.
-        dt: The time between the ticks of its clock. The margin is then that of the sampled loop.
-        latency: The number of ticks that pass before an input acts.
+        dt: The sample time. The margin is then that of the sampled loop.
+        latency: The number of samples that pass before an input acts.
     """
     require_signals(problem)
     wanted = Specification.checked(settling_time, overshoot, margin, order, dt, latency)
     inputs = _sensors(problem)
     if wanted.dt is not None:
-        require_resolved(problem.S, wanted.dt)
+        require_below_nyquist(problem.S, wanted.dt)
     if wanted.timed and not (problem.w0.any() or problem.x0.any() or problem.changes):  # nothing would move
         unit = _linear_design(problem.replace(w0=np.ones(problem.q)), inputs, wanted)
         return dataclasses.replace(unit, problem=problem)
@@ -112,9 +115,7 @@ def _sensors(problem: Problem) -> tuple[str, ...]:
     if "Cm" not in problem.stated() or same:
         assumptions.detectable_from_error(problem).require()
         return ("e",)
-    both = Problem(
-        problem.A, problem.B, np.vstack([problem.C, problem.Cm]), problem.S[:0, :0], state_names=problem.state_names
-    )
+    both = problem.derive(C=np.vstack([problem.C, problem.Cm]), D=None, Q=None, R=None, output_names=None)
     assumptions.detectable_from_error(both).require()
     return ("e", "y")
 
@@ -167,10 +168,10 @@ def _measured(problem: Problem, controller: Controller, wanted: Specification) -
     if not margins.stable:
         return None
     try:
-        poles = verify(problem, controller) if controller.dt is None else sampled_poles(problem, controller)
+        poles = verify(problem, controller) if controller.dt is None else ClosedLoop(problem, controller).poles
     except DesignError:
         return None
-    if controller.dt is not None and tick_error(problem, controller) > STEADY_STATE:
+    if controller.dt is not None and ClosedLoop(problem, controller).relative_steady_error > STEADY_STATE:
         return None
     found = response(problem, controller)
     return RegulatorDesign(
@@ -202,11 +203,11 @@ def _within_limits(design: RegulatorDesign, inputs: tuple[str, ...], wanted: Spe
             except DesignError:
                 break
         design = dataclasses.replace(design, controller=with_limits(problem, design.controller))
-        found = design._within_limits
+        found = design.response_within_limits
         if found is None or not wanted.late_or_over(_SIMULATED * found[0], found[1]):
             return design
         tried.append((design, found))
-        if design._out_of_reach() or found[1] == math.inf:
+        if design.lasting_violation() or found[1] == math.inf:
             return design  # it never settles, and `delivered` says why
         if found[0] > (wanted.settling_time or 0) / _HASTES[-1]:
             break

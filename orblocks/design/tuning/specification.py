@@ -3,8 +3,8 @@
 import dataclasses
 from dataclasses import dataclass
 
-from orblocks.analysis.sampling import as_clock
 from orblocks.arrays import as_count, as_nonnegative, as_positive
+from orblocks.design.stages.sampler import as_sampling
 from orblocks.errors import ModelError
 
 AIM = 0.5
@@ -36,11 +36,11 @@ class Specification:
     ) -> "Specification":
         """From the user's arguments."""
         if dt is not None:
-            dt, latency = as_clock(dt, latency)
+            dt, latency = as_sampling(dt, latency)
         elif latency:
-            raise ModelError("latency counts the ticks of a clock, so it needs dt=; a time is the problem's delay=")
+            raise ModelError("latency counts samples, so it needs dt=; a time is the problem's delay=")
         if overshoot is not None and (overshoot := max(as_nonnegative("overshoot", overshoot), _NO_OVERSHOOT)) >= 1:
-            raise ModelError(f"overshoot is a share of the step, such as 0.05 for 5 %, but is {overshoot:g}")
+            raise ModelError(f"overshoot is a fraction of the step, such as 0.05 for 5 %, but is {overshoot:g}")
         if margin is not None and (margin := as_positive("margin", margin)) >= 2:
             raise ModelError(
                 f"margin is a disk margin, under 2, but is {margin:g}; 0.5 allows 28° of phase or 4.4 dB, and 1 allows "

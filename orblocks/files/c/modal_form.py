@@ -18,10 +18,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from orblocks.analysis.sensitivity import SENSORS
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller, Limited
 from orblocks.linalg.block_diagonal import block_diagonal
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.lti.scaling import prescale
@@ -137,7 +136,7 @@ def _sensor_correction(controller: Controller, limited: Limited) -> Array:
     order, H = len(controller.A), np.zeros(limited.B.T.shape)
     if len(limited.A) == order:
         return H
-    sensed = np.isin(np.repeat(controller.inputs, controller.widths), SENSORS)
+    sensed = np.isin(np.repeat(controller.inputs, controller.widths), FEEDBACK_SIGNALS)
     B, A12, A21 = limited.B[:order, sensed], limited.A[:order, order:], limited.A[order:, :order]
 
     # Equilibrate B, so that the least-squares solution does not depend on the units.

@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.design.pieces import Pieces
-from orblocks.design.reallocated import ReallocatedDesign
-from orblocks.design.result import Design
+from orblocks.design.result import Design, ReallocatedDesign
 from orblocks.errors import DesignError, counted
 from orblocks.files.c.modal_form import ModalForm
 from orblocks.files.c.rounding import Precision, rounded_form
@@ -47,9 +45,8 @@ class Program:
                 "the C code has no online allocator, and without it this is another regulator; save the design that "
                 "reallocated() was called on, which clips each input by itself"
             )
-        controller = design.controller
-        law = design.state_law()
-        if controller is None and ((law and law.varying) or design._feedback().inputs[0] != "x"):
+        controller, law = design.controller, design.control_law
+        if not law.time_invariant and (law.gain_table() is None or law.inputs[0] != "x"):
             raise DesignError(
                 "this law varies with time, and not by a schedule on x and w, so it cannot be sampled; "
                 'design it with freedom="optimal", or as an allocation of one piece, and save design.sampled(dt)'
@@ -60,7 +57,8 @@ class Program:
                 f"design for the sampled loop with {call('design_regulator', dt='')}"
             )
         D, ends = controller.D[None], np.zeros(0)
-        if (pieces := Pieces.of(design)) is not None:
+        pieces = law.gain_table()
+        if pieces is not None:
             if changes := len(design.problem.changes):
                 raise DesignError(
                     f"the schedule is planned again at {counted(changes, 'change')} of the signals, and the C code "

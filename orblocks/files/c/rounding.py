@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
-from orblocks.analysis.sampling import sampled_poles, tick_error
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
 from orblocks.files.c.modal_form import ModalForm
@@ -104,10 +104,13 @@ def _verify(design: Design, exact: Controller, form: ModalForm) -> Verdict:
 
 def _verify_regulator(design: Design, exact: Controller, rounded: Controller) -> Verdict:
     """A loop that is meant to be stable must keep its margin and its steady error."""
-    margins, margin_before = LoopMargins(design.problem, rounded), design._margins.disk
+    margins, margin_before = LoopMargins(design.problem, rounded), design.loop.margins.disk
     if not margins.stable:
         return Verdict(np.inf, "the loop is unstable")
-    error, error_before = tick_error(design.problem, rounded), tick_error(design.problem, exact)
+    error, error_before = (
+        ClosedLoop(design.problem, rounded).relative_steady_error,
+        ClosedLoop(design.problem, exact).relative_steady_error,
+    )
     lost_margin = (1 - margins.disk / margin_before) / _MARGIN_ALLOWANCE
     added_error = abs(error - error_before) / _ERROR_ALLOWANCE
     figures = {"margin": margins.in_words(), "steady error": f"{error:.1e} of the signals, at the samples"}
@@ -119,7 +122,7 @@ def _verify_regulator(design: Design, exact: Controller, rounded: Controller) ->
 def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> Verdict:
     """A loop that is meant to keep modes on the unit circle has no margin. Those modes must stay where they are."""
     wanted = unstable_poles(design.poles)
-    poles = sampled_poles(design.problem, rounded)
+    poles = ClosedLoop(design.problem, rounded).poles
     kept, others = np.split(poles[np.argsort(-poles.real)], [len(wanted)])
     if (others.real >= 0).any():
         return Verdict(np.inf, "the loop is unstable")
@@ -128,7 +131,7 @@ def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> V
         return float(np.abs(kept[:, None] - targets).min(axis=1).max())
 
     # Sampling has moved the modes a little already. The header gives the whole, and rounding answers for its own part.
-    drift = distance_to(sampled_poles(design.problem, exact))
+    drift = distance_to(ClosedLoop(design.problem, exact).poles)
     slowest = -others.real.max() if others.size else np.abs(np.linalg.eigvals(design.problem.A)).max() or 1.0
     size = np.abs(wanted).max()
     rate = size if size > DELICATE * slowest else slowest

@@ -13,16 +13,16 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.atomic import AnyPath
-from orblocks.design.pieces import Pieces
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.designs.format_1 import controller_from
 from orblocks.files.designs.outline import Reader, Writer
 from orblocks.files.formats.nodes import Stored
 from orblocks.files.variables import ForeignFile, opened, read_variables
+from orblocks.laws.gain_table import GainTable
 from orblocks.laws.linear import Controller
 
-Saved: TypeAlias = Design | Controller | Pieces
+Saved: TypeAlias = Design | Controller | GainTable
 
 _OUTLINE, _CHECKSUMS = "orblocks_design", "orblocks_checksums"
 _MOST_EDITS_NAMED = 5
@@ -70,20 +70,18 @@ def with_checksums(variables: Mapping[str, Stored]) -> dict[str, Stored]:
 
 def plain_variables(design: Saved) -> dict[str, Stored]:
     """What a reader without orblocks needs. As in MATLAB, dt = 0 means continuous time."""
-    if isinstance(design, Pieces):
+    if isinstance(design, GainTable):
         return {**vars(design), "dt": 0.0, "latency": 0}
-    c = design if isinstance(design, Controller) else design._feedback()
-    clock: dict[str, Stored] = {"dt": c.dt or 0.0, "latency": c.latency}
     if isinstance(design, Controller):
-        return {"A": c.A, "B": c.B, "C": c.C, "D": c.D, "inputs": c.inputs, "widths": np.array(c.widths), **clock}
-    if (limits := design.problem.limits) is not None:
-        clock |= {"lower_limits": limits.lower, "upper_limits": limits.upper}
-    if (law := design.state_law()) is not None and law.varying is not None:
-        return {**Design.stored(design), "horizon": law.varying.horizon, **clock}
-    if (pieces := Pieces.of(design)) is not None:  # A, B, C and D could hold one piece at most
-        own = design.stored() if design.controller is None else {}
-        return {**own, **vars(pieces), **clock}
-    return {**design.stored(), **clock}
+        return dict(design.variables())
+    law, limits = design.control_law, design.problem.limits
+    # The law has the last word on A, B, C and D, which could hold one piece of a schedule at most.
+    linear_form = law.frozen().matrices()
+    own = design.stored() if law.horizon is None else Design.stored(design)
+    variables = {name: value for name, value in own.items() if name not in linear_form} | law.variables()
+    if limits is not None:
+        variables |= {"lower_limits": limits.lower, "upper_limits": limits.upper}
+    return dict(variables)
 
 
 def _checksum(value: Stored) -> str:

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from orblocks.arrays import as_array, as_count, as_matrix, as_positive, as_square, as_vector
-from orblocks.design.pieces import Pieces
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Stored
+from orblocks.laws.gain_table import GainTable
 from orblocks.laws.linear import Controller
 
 _READABLE_SIGNALS = ("e", "y", "x", "w")
 
 
-def controller_from(variables: Mapping[str, Stored]) -> Controller | Pieces:
+def controller_from(variables: Mapping[str, Stored]) -> Controller | GainTable:
     """Return the controller (A, B, C, D) as it stands in the file, or the schedule that stands in its place."""
     scheduled = "period" in variables and not variables.keys() & {*"ABCD"}
     needed = ("K", "times", "period", "Pis", "Gammas", "w0") if scheduled else (*"ABCD", "inputs", "widths")
@@ -38,7 +38,7 @@ def _linear(variables: Mapping[str, Stored]) -> Controller:
     return Controller(A, B, C, D, inputs, widths)
 
 
-def _schedule(variables: Mapping[str, Stored]) -> Pieces:
+def _schedule(variables: Mapping[str, Stored]) -> GainTable:
     """u = -K x + (Gammas[k] + K Pis[k]) w from times[k] of each period on."""
     K = as_matrix("K", variables["K"])
     times, w0 = as_vector("times", variables["times"]), as_vector("w0", variables["w0"])
@@ -46,4 +46,4 @@ def _schedule(variables: Mapping[str, Stored]) -> Pieces:
     for name, array, rows in (("Pis", Pis, K.shape[1]), ("Gammas", Gammas, len(K))):
         if array.shape != (len(times), rows, len(w0)):
             raise ModelError(f"{name} must have the shape {len(times), rows, len(w0)}, but has {array.shape}")
-    return Pieces(K, Gammas + K @ Pis, times, as_positive("period", np.ravel(variables["period"])[0]), w0)
+    return GainTable(K, Gammas + K @ Pis, times, as_positive("period", np.ravel(variables["period"])[0]), w0)

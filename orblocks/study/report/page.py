@@ -158,7 +158,7 @@ def _controllers(cases: Cases, designs: Mapping[str, Design]) -> Iterator[str]:
         design = designs.get(name)
         yield _tag("p", design.title if design else "A controller of your own")
         if design:
-            yield _table([], [list(fact) for fact in design._facts().items()], "facts")
+            yield _table([], [list(fact) for fact in design.facts().items()], "facts")
         topology = next((case.topology for case in own.values() if case.topology), None)
         if topology:
             try:

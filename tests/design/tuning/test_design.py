@@ -197,7 +197,7 @@ def test_a_margin_that_was_asked_for_draws_no_warning():
             "unstable zero at 1 ",
         ),
         (orb.Problem.tracking(1 / (s + 1), 1, delay=2), {"settling_time": 1}, "settles in.*the delay of 2 "),
-        (LAG, {"settling_time": 0.5, "dt": 0.5, "latency": 2}, "the clock acts 1.25 late"),
+        (LAG, {"settling_time": 0.5, "dt": 0.5, "latency": 2}, "the sampled input acts 1.25 late"),
         (orb.Problem.tracking(1 / (s + 1), 1 + orb.sinusoid(1)), {"order": 2}, "model alone has 3 states"),
         (orb.Problem.tracking(1 / (s + 1), orb.sinusoid(40)), {"dt": 0.1}, "±40j .* half the sampling rate"),
         (orb.Problem.tracking(1 / (s + 1), orb.harmonics(1, np.ones(101))), {}, "202 states.*up to 200"),
@@ -224,7 +224,7 @@ def test_nothing_is_returned_on_the_word_of_the_search(monkeypatch):
         ({"settling_time": 0}, "positive"),
         ({"order": 1.5}, "whole number"),
         ({"latency": 1}, "needs dt="),
-        ({"dt": 0.1, "latency": 0.05}, "whole ticks"),
+        ({"dt": 0.1, "latency": 0.05}, "whole samples"),
     ],
 )
 def test_a_malformed_specification_is_refused(asked, message):

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import Seen, Wired
-from orblocks.analysis.samples import stretch_starts, transition
+from orblocks.analysis.samples import stretch_starts
 from orblocks.hints import Array
 from orblocks.linalg.powers import doubled
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.transition import augment
+from orblocks.lti.connection import PartitionedSystem
+from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem
 
 _AN_OCTAVE = 32  # samples each time that t doubles
@@ -42,7 +43,7 @@ class TimeGrid:
 
     def follow(self, A: Array, starts: Array, outputs: Array) -> Array:
         """(time, start, output) of the motions from the rows of `starts`."""
-        block, leap = doubled(starts, transition(A, self.step, self.dt).T, 2 * _AN_OCTAVE)
+        block, leap = doubled(starts, TimeBase(self.dt).transition(A, self.step).T, 2 * _AN_OCTAVE)
         blocks = [block]
         for _ in range(self.octaves):
             block = block.reshape(_AN_OCTAVE, 2, -1)[:, 0].reshape(-1, len(A))
@@ -62,30 +63,30 @@ class Answer:
     """The peak input for a unit reference."""
 
 
-def answer(loop: Wired, clock: TimeGrid, values: Array, e_scale: Array, u_scale: Array) -> Answer:
+def answer(loop: PartitionedSystem, clock: TimeGrid, values: Array, e_scale: Array, u_scale: Array) -> Answer:
     """For a unit exp(value t) on each output, and on each input, in the given scales."""
-    k, p, m = len(loop.rates), len(e_scale), len(u_scale)
-    first = loop.rates.shape[1] - len(loop.v) - m
-    columns, sizes = np.r_[first + m : first + m + p, first : first + m], np.concatenate([1 / e_scale, u_scale])
+    k, p, m = len(loop.A), len(e_scale), len(u_scale)
+    columns, sizes = np.r_[loop.inputs["v"][:p], loop.inputs["u"]], np.concatenate([1 / e_scale, u_scale])
+    rows, scales = np.r_[loop.outputs["v"][:p], loop.outputs["u"]], np.r_[e_scale, 1 / u_scale][:, None]
     s = np.exp(values * clock.step) if clock.dt else values
     s = s if s.imag.any() else s.real
-    steady = np.linalg.solve(s[:, None, None] * np.eye(k) - loop.rates[:, :k], loop.rates[:, columns] * sizes)
-    outputs = np.vstack([e_scale[:, None] * loop.v[:p], loop.u / u_scale[:, None]])
+    steady = np.linalg.solve(s[:, None, None] * np.eye(k) - loop.A, loop.B[:, columns] * sizes)
+    outputs = scales * np.hstack([loop.C, loop.D[:, columns]])[rows]
     starts, t = -steady.transpose(0, 2, 1), clock.t
-    motion = clock.follow(loop.rates[:, :k], starts.reshape(-1, k), outputs[:, :k]).reshape(len(t), len(s), p + m, -1)
+    motion = clock.follow(loop.A, starts.reshape(-1, k), outputs[:, :k]).reshape(len(t), len(s), p + m, -1)
     errors = np.sqrt((np.abs(motion[..., :p]) ** 2).sum(axis=3))
     weights = np.gradient(t) * np.where(t > 0, 1.0, 0.5)
     squared, plain = (np.tensordot(weights, errors**power, axes=1) for power in (2, 1))
-    lasting = outputs[p:, columns[:p]].T * sizes[:p, None] - starts[:, :p] @ outputs[p:, :k].T
+    lasting = outputs[p:, k : k + p].T * sizes[:p, None] - starts[:, :p] @ outputs[p:, :k].T
     inputs = motion[:, :, :p, p:] + np.exp(1j * np.outer(t, values.imag))[:, :, None, None] * lasting
     load_time = plain[:, p:].sum() / errors[:, :, p:].max(axis=0).sum()
     time = np.sqrt(2 * squared[:, :p].mean() * np.sqrt(plain[:, :p].mean() * load_time))
     return Answer(float(time), float(load_time), float(np.abs(inputs).max()))
 
 
-def own_response(problem: Problem, plant: Seen, loop: Wired, clock: TimeGrid) -> Array:
+def own_response(problem: Problem, loop: PartitionedSystem, clock: TimeGrid) -> Array:
     """(time, e and u) after the last change of the problem's own signals."""
-    k, q = len(loop.rates), problem.q
-    A = augment(loop.rates[:, :k], loop.rates[:, k : k + q], plant.S)
+    driven = loop.between("w", ("e", "applied"))
+    A = augment(driven.A, driven.B, loop.time_base.from_continuous(problem.S))
     z = stretch_starts(problem, A, clock.dt)[-1]
-    return clock.follow(A, z[None], loop.outputs[:, : k + q])[:, 0]
+    return clock.follow(A, z[None], np.hstack([driven.C, driven.D]))[:, 0]

@@ -127,4 +127,6 @@ def as_controller(plant: ScaledPlant, shaped: Shaped) -> Controller:
         law = tustin(law, plant.dt)
         law.A[:k], law.B[:k] = np.pad(model.A, ((0, 0), (0, len(law.A) - k))), model.B  # free of the others' rounding
     p = plant.problem.p
-    return Controller(*law, plant.inputs, (p, law.B.shape[1] - p)[: len(plant.inputs)], plant.dt, plant.latency)
+    return Controller(
+        law.A, law.B, law.C, law.D, plant.inputs, (p, law.B.shape[1] - p)[: len(plant.inputs)], plant.dt, plant.latency
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from orblocks.design.tuning.loop_shaping.glover_mcfarlane import Shaped
 from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
 from orblocks.lti.balanced_truncation import balancing, gramians
+from orblocks.lti.connection import PartitionedSystem, lft
 from orblocks.lti.statespace import StateSpace
 
 
@@ -17,11 +18,9 @@ def by_importance(plant: ScaledPlant, shaped: Shaped) -> Shaped:
     """
     G, K, k = plant.system.scaled(shaped.rows, shaped.columns), shaped.law, shaped.model
     (n, m), order = G.B.shape, len(K.A)
-    x, z, du, dv = np.split(np.eye(n + order + m + len(G.C)), np.cumsum([n, order, m]))
-    u = np.linalg.solve(np.eye(m) - K.D @ G.D, K.C @ z + K.D @ (G.C @ x + dv) + du)
-    v = G.C @ x + G.D @ u + dv
-    A, B = np.split(np.vstack([G.A @ x + G.B @ u, K.A @ z + K.B @ v]), [n + order], axis=1)
-    reached, shown = (W[n:, n:] for W in gramians(A, B, np.vstack([u, v])[:, : n + order]))
+    around = PartitionedSystem(G.A, G.B, G.C, G.D, {"u": np.arange(m)}, {"v": np.arange(len(G.C))})
+    loop = lft(around, K).between(("u", "v"), ("u", "v"))
+    reached, shown = (W[n:, n:] for W in gramians(loop.A, loop.B, loop.C))
     # What the other states share with the internal model needs no state of its own.
     unit = np.sqrt(np.diag(reached)[:k])
     shared = reached[k:, :k] / unit @ np.linalg.pinv(reached[:k, :k] / np.outer(unit, unit), 1e-10) / unit

@@ -13,7 +13,7 @@ from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.tolerances import STAIRCASE
-from orblocks.linalg.transition import StateTransition, augment
+from orblocks.lti.discretisation import zero_order_hold
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
@@ -34,8 +34,7 @@ def with_prefilter(controller: Controller, values: list[complex], rate: float, s
     A, B, C, D = model_weight(values, [(rate + 2 * s.real) * np.eye(p) for s in values], p)
     # A - B C is the weight's inverse. On a clock, the zeros are at exp(s dt) whatever the gain C is.
     if dt is not None:
-        k = len(A)
-        A, B = np.split(StateTransition(augment(A, B, np.zeros((p, p)))).transition(dt)[:k], [k], axis=1)
+        A, B, C, D = zero_order_hold(StateSpace(A, B, C, D), dt)
     H = StateSpace(A - B @ C, B, -share * C, share * D)
     K = StateSpace(controller.A, controller.B, controller.C, controller.D)
     into_A, into_u = K.B[:, :p], K.D[:, :p]

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import wire
 from orblocks.analysis.margins import LoopMargins
 from orblocks.design.tuning.loop_shaping.coarse_response import TimeGrid, answer, own_response
 from orblocks.design.tuning.loop_shaping.glover_mcfarlane import Shaped, Weights, as_controller
@@ -14,6 +13,7 @@ from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import AIM, Specification
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
+from orblocks.lti.connection import lft
 from orblocks.timeresp.step_info import estimate_step_info
 
 # A score is a sum of logarithms, so that each weight is an exchange rate: at 0.3, ten times the input must buy a
@@ -60,13 +60,13 @@ class Ranking:
         """None for an unstable loop."""
         plant, wanted = self.plant, self.wanted
         controller = as_controller(plant, shaped)
-        margins = LoopMargins(plant.problem, controller, plant.seen, rough=True)
-        if not (margin := margins.rough_disk()):
+        margins = LoopMargins(plant.problem, controller, lft(plant.open_loop, controller), coarse=True)
+        if not (margin := margins.coarse_disk()):
             return None
         clock = TimeGrid.of(plant.problem, margins.sensitivity.poles, plant.dt)
         general = answer(margins.sensitivity.loop, clock, self._probes, self._e_scale, self._u_scale)
         score = _COMFORT * max(math.log(_COMFORTABLE / margin), 0.0)
-        score += max(math.log(margins.reach() / self._trusted), 0.0)
+        score += max(math.log(margins.bandwidth() / self._trusted), 0.0)
         if wanted.settling_time is None:
             score += math.log(general.time * plant.rate + _FAST_ENOUGH) + _EFFORT * math.log(general.effort + 0.5)
         else:  # other signals than the problem's own should not take for ever, nor noise be amplified without need
@@ -75,7 +75,7 @@ class Ranking:
         if wanted.timed:
             rate = plant.rate if wanted.settling_time else 1 / general.time
             clock = TimeGrid.of(plant.problem, np.append(margins.sensitivity.poles, -rate * _FILTER_RATES), plant.dt)
-            plain = own_response(plant.problem, plant.seen, margins.sensitivity.loop, clock)
+            plain = own_response(plant.problem, margins.sensitivity.loop, clock)
             more, missed, controller = self._best_filter(controller, clock, plain, rate)
             score += more
         guide = score + _SLOPE * FRAGILE * (short + missed / 2)
@@ -91,9 +91,8 @@ class Ranking:
         for filter_rate in rate * _FILTER_RATES if self.filtered else ():
             if filter_rate * (plant.dt or 0) * len(self.filtered) > 0.5:
                 continue  # too fast for the clock
-            seen = plant.seen_with_reference
-            loop = wire(seen, with_prefilter(controller, self.filtered, filter_rate, 1.0))
-            responses.append(plain + _SHARES[1:, None, None] * (own_response(plant.problem, seen, loop, clock) - plain))
+            loop = lft(plant.open_loop_with_reference, with_prefilter(controller, self.filtered, filter_rate, 1.0))
+            responses.append(plain + _SHARES[1:, None, None] * (own_response(plant.problem, loop, clock) - plain))
             choices += [(filter_rate, share) for share in _SHARES[1:]]
         scores, missed = self._timing(clock.t, np.concatenate(responses))
         best = (scores + _step(missed, MISSED)).argmin()

@@ -4,12 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import Seen, seen
+from orblocks.analysis.interconnection import open_loop
 from orblocks.design.tuning.specification import Specification
 from orblocks.hints import Array
 from orblocks.linalg.equilibration import equilibrate
 from orblocks.linalg.spectrum import Mode, modes
 from orblocks.linalg.tolerances import DELICATE, STAIRCASE
+from orblocks.lti.connection import PartitionedSystem
 from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.frequency_response import Resolvent
 from orblocks.lti.pencil import distance_to_zero
@@ -27,9 +28,8 @@ class ScaledPlant:
 
     def __init__(self, problem: Problem, inputs: tuple[str, ...], wanted: Specification) -> None:
         self.problem, self.inputs, self.dt, self.latency = problem, inputs, wanted.dt, wanted.latency
-        self.seen = seen(problem, inputs, wanted.dt, wanted.latency)
-        system = StateSpace(*self.seen.split(self.seen.rates)[:2], *self.seen.split(self.seen.reads)[:2], dt=self.dt)
-        b = prescale(*inverse_tustin(system))
+        self.open_loop = open_loop(problem, inputs, wanted.dt, wanted.latency)
+        b = prescale(*inverse_tustin(self.open_loop.between("u", "v")))
         self.system = StateSpace(b.A, b.B, b.C, b.D)
         self.units = b.y, b.u
         """Of what `system` puts out and takes."""
@@ -52,8 +52,8 @@ class ScaledPlant:
         return distance_to_zero(self.problem.balanced, s) > DELICATE and s.imag * (self.dt or 0) < np.pi
 
     @cached_property
-    def seen_with_reference(self) -> Seen:
-        return seen(self.problem, (*self.inputs, "r"), self.dt, self.latency)
+    def open_loop_with_reference(self) -> PartitionedSystem:
+        return open_loop(self.problem, (*self.inputs, "r"), self.dt, self.latency)
 
     def warped(self, mode: Mode) -> complex:
         """Where a mode of S lies for `system`, so that Tustin's rule takes it to exp(s dt) exactly."""

@@ -7,17 +7,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import as_rates, close, seen_by
-from orblocks.analysis.samples import stretch_starts, transition
-from orblocks.analysis.steady_state import input_range, signal_starts, steady
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.interconnection import open_loop_for
+from orblocks.analysis.samples import stretch_starts
+from orblocks.analysis.steady_state import input_range, signal_starts
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.powers import doubled
 from orblocks.linalg.riccati import solve_riccati
-from orblocks.linalg.transition import StateTransition, augment
+from orblocks.linalg.transition import augment
+from orblocks.lti.discretisation import zero_order_hold
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
-from orblocks.lti.stationary import unstable_poles
+from orblocks.lti.statespace import StateSpace
+from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.timeresp.step_info import estimate_step_info
 
@@ -29,7 +32,7 @@ _DAMPINGS = (0.0, 1.0, 6.0)  # weights on the rate of e: a saturated plant must 
 _RECOVERED = 0.01
 _ESCAPED = 1e4  # times the linear loop's peak error
 _MOST_STRETCHES = 4
-_LONGEST_STEP = 0.5  # in time constants of a gain's fastest pole: holding the input for longer changes the loop
+_LONGEST_HOLD = 0.5  # in time constants of a gain's fastest pole: holding the input for longer changes the loop
 
 
 class Recovery:
@@ -38,15 +41,19 @@ class Recovery:
     def __init__(self, problem: Problem, controller: Controller) -> None:
         assert problem.limits is not None
         self._problem, self._controller, self._limits = problem, controller, problem.limits
-        self._loop, plant = close(problem, controller), seen_by(problem, controller)
-        self._plant = plant.split(plant.rates)[:2]
-        self._joint = augment(self._loop.A, self._loop.B, plant.S)
+        loop, plant = ClosedLoop(problem, controller), open_loop_for(problem, controller).between("u", "v")
+        self._loop, self._plant, self._time_base = (
+            loop.system.between("w", ("e", "applied")),
+            (plant.A, plant.B),
+            plant.time_base,
+        )
+        self._joint = augment(self._loop.A, self._loop.B, self._time_base.from_continuous(problem.S))
         ranges, self._balanced = self._limits.upper - self._limits.lower, problem.balanced
         widest = (ranges / self._balanced.u)[np.isfinite(ranges)].max(initial=0) or 1.0
         self._ranges = np.where(np.isfinite(ranges), ranges, 10 * widest * self._balanced.u) / 2
         self._own_poles = np.linalg.eigvals(self._balanced.A)
         self._time = self._loop_time()
-        motion = steady(problem, controller)
+        motion = loop.steady_state
         needs = [input_range(motion, w) for w in signal_starts(problem).values()] if motion else []
         self._held = [(low >= self._limits.lower).all() and (high <= self._limits.upper).all() for low, high in needs]
 
@@ -54,7 +61,7 @@ class Recovery:
         """The time constant of the poles that show in the error; failing that, of the loop's middle pole."""
         values, vectors = np.linalg.eig(self._loop.A)
         moving = np.abs(values) > 1e-9 if self._loop.dt else np.ones(len(values), dtype=bool)
-        poles, p = as_rates(values[moving], self._loop.dt), self._problem.p
+        poles, p = self._time_base.poles_of(values[moving]), self._problem.p
         shown = np.linalg.norm(self._loop.C[:p] / self._balanced.y[:, None] @ vectors, axis=0)
         stirred = np.abs(np.linalg.lstsq(vectors, self._loop.B)[0]).sum(axis=1)
         decaying = poles.real < -1e-9 * np.abs(poles)
@@ -73,7 +80,7 @@ class Recovery:
             if left[scores.argmin()] < _RECOVERED:
                 break
             time *= 4
-        return self._on_clock(gains[scores.argmin()])
+        return self._with_prediction(gains[scores.argmin()])
 
     def transient(self, K: Array) -> tuple[float, float] | None:
         """(settling time, overshoot) after the last change under a gain from `best_gain`; None if nothing saturates.
@@ -92,7 +99,7 @@ class Recovery:
         wait = self._controller.latency * (self._controller.dt or 0.0)
         for time in self._time * 4.0 ** np.arange(_MOST_GROWTHS + 2):
             h, e, off = self._own_run(gain[None], time)
-            if not off.any() or rate * (h + wait) > _LONGEST_STEP:
+            if not off.any() or rate * (h + wait) > _LONGEST_HOLD:
                 return None
             if not np.abs(off).max() < _ESCAPED * np.abs(e).max() and self._own_poles.real.max() * h * _STEPS > 1:
                 return np.inf, np.inf
@@ -105,7 +112,7 @@ class Recovery:
         """x once the inputs under way have arrived."""
         return np.linalg.matrix_power(self._plant[0], self._controller.latency)[: self._problem.n]
 
-    def _on_clock(self, K: Array) -> Array:
+    def _with_prediction(self, K: Array) -> Array:
         return K @ self._prediction()
 
     def _gains(self, time: float) -> Iterator[Array]:
@@ -126,29 +133,28 @@ class Recovery:
                     K = self._ranges[:, None] * solve_riccati(b.A, B, Q, np.eye(problem.m))[0] / b.x
                 except DesignError:
                     continue
-                if self._is_safe(self._on_clock(K), stable):
+                if self._is_safe(self._with_prediction(K), stable):
                     found = True
                     yield K
         if not found:
             raise DesignError(
                 "no anti-windup stabilises this plant: a mode that does not decay is out of the inputs' reach, or too "
-                "fast for the clock; use problem.minimal(), a shorter dt, or leave the limits out"
+                "fast for the sample time; use problem.minimal(), a shorter dt, or leave the limits out"
             )
 
     def _is_safe(self, K: Array, from_anywhere: bool) -> bool:
         """Whether K stabilises; `from_anywhere` under any saturation too, by the circle criterion."""
-        (A, B), dt = self._plant, self._controller.dt
-        if unstable_poles(as_rates(np.linalg.eigvals(A - B @ K), dt)).size:
+        A, B = self._plant
+        if not self._time_base.is_stable(np.linalg.eigvals(A - B @ K)):
             return False
         if not from_anywhere:
             return True
-        grid = frequency_grid(self._own_poles, np.pi / dt if dt else np.inf)
-        s = np.exp(1j * grid * dt) if dt else 1j * grid
+        s = self._time_base.contour(frequency_grid(self._own_poles, self._time_base.nyquist_frequency))
         L = Resolvent(A)(K / self._ranges[:, None], B * self._ranges, s)
         return bool(np.linalg.eigvalsh(L + L.conj().transpose(0, 2, 1)).min() > -1.9)
 
     def _scores(self, gains: Array, time: float) -> tuple[Array, Array]:
-        """(the score of each gain, the share of its distance that is left at the end)."""
+        """(the score of each gain, the fraction of its distance that is left at the end)."""
         h, e, off = self._own_run(gains, time)
         # The problem's own signals may be small, or unreachable. So also: released after a while at the limits.
         pushed = np.tile(
@@ -176,7 +182,7 @@ class Recovery:
         to_e, to_c = np.split(np.hstack([self._loop.C, self._loop.D]), [problem.p])
         # c may kick and die out within one step, so a further state sums it.
         summing = augment(np.eye(problem.m) * bool(dt), to_c * (dt or 1.0), self._joint)
-        mean, leap = np.split(transition(summing, h, dt)[:, problem.m :], [problem.m])
+        mean, leap = np.split(self._time_base.transition(summing, h)[:, problem.m :], [problem.m])
         starts = stretch_starts(problem, self._joint, dt)[-_MOST_STRETCHES:]
         lengths = np.diff([0.0, *(time for time, _ in problem.changes), np.inf])[-_MOST_STRETCHES:]
         z = np.concatenate([doubled(start[None], leap.T, _STEPS)[0] for start in starts])
@@ -191,7 +197,8 @@ class Recovery:
         n, m = problem.n, problem.m
         xi, taken = np.zeros((len(c), len(gains), n)), np.zeros((len(c), len(gains), m))
         over = np.flatnonzero(((c < lower) | (c > upper)).any(axis=1))
-        A, B = np.split(StateTransition(augment(problem.A, problem.B, np.zeros((m, m)))).transition(h)[:n].T, [n])
+        held = zero_order_hold(StateSpace(problem.A, problem.B, problem.C, problem.D), h)
+        A, B = held.A.T, held.B.T
         for k in range(over[0], len(c) - 1) if over.size else ():
             taken[k] = np.minimum(np.maximum(c[k] - (gains @ xi[k, :, :, None])[..., 0], lower), upper) - c[k]
             xi[k + 1] = xi[k] @ A + taken[k] @ B

@@ -27,16 +27,16 @@ def inverter():
 
 @pytest.mark.parametrize("latency", [0, 2])
 @pytest.mark.parametrize("method", METHODS)
-def test_every_method_regulates_at_the_ticks(method, latency):
+def test_every_method_regulates_at_the_samples(method, latency):
     design = METHODS[method](WAVE).sampled(0.02, latency)
     T = 0.02 * round(35 / -design.poles.real.max() / 0.02)
     assert errors(design, T, 0.02) < 1e-8
-    between = float(re.search(r"none at the ticks; (\S+) between them", str(design))[1])
+    between = float(re.search(r"none at the samples; (\S+) between them", str(design))[1])
     assert between == pytest.approx(errors(design, T, 0.001), rel=0.02)
 
 
 @pytest.mark.parametrize("make", [orb.design_observer_regulator, lambda p: orb.design_feedforward(p).observed()])
-def test_an_observer_of_several_outputs_regulates_at_the_ticks(circle, make):
+def test_an_observer_of_several_outputs_regulates_at_the_samples(circle, make):
     assert errors(make(circle).sampled(0.05, 1), 150, 0.05) < 1e-8
 
 
@@ -85,13 +85,13 @@ def test_an_output_without_feedforward_keeps_the_error_that_it_was_designed_with
     assert errors(design.sampled(0.01), 20, 0.01) == pytest.approx(errors(design, 20, 0.01), rel=1e-6)
 
 
-def test_a_schedule_runs_on_ticks_that_hold_its_times():
+def test_a_schedule_runs_on_samples_that_hold_its_times():
     design = orb.design_allocation(overactuated.problem(), pieces=4)
     sampled = design.sampled(1e-3)
     run = orb.simulate(orb.closed_loop(design.problem, sampled), 15, 1e-3)
     assert np.abs(run["plant.u"][run.t > 14]).max() == pytest.approx(design.peak, rel=0.02)
     assert np.abs(run["plant.e"][run.t > 14]).max() < 0.01 * np.abs(run["plant.e"]).max()
-    with pytest.raises(orb.DesignError, match="between the ticks") as refusal:
+    with pytest.raises(orb.DesignError, match="between the samples") as refusal:
         design.sampled(0.003)
     assert design.sampled(float(str(refusal.value).split()[-1])).controller.dt == pytest.approx(0.003, rel=0.01)
     with pytest.raises(orb.DesignError, match="varies with time"):
@@ -102,9 +102,9 @@ def test_a_schedule_runs_on_ticks_that_hold_its_times():
     ("make", "error", "message"),
     [
         (lambda d: d.sampled(np.pi / 2), orb.DesignError, "±2j .* at or above half the sampling rate"),
-        (lambda d: d.sampled(0.1).sampled(0.1), orb.DesignError, "already runs on a clock"),
+        (lambda d: d.sampled(0.1).sampled(0.1), orb.DesignError, "already sampled"),
         (lambda d: d.sampled(0), orb.ModelError, "dt must be positive"),
-        (lambda d: d.sampled(0.1, -1), orb.ModelError, "whole ticks"),
+        (lambda d: d.sampled(0.1, -1), orb.ModelError, "whole samples"),
         (lambda d: lynx.slalom_example().designs["finite"]().sampled(0.01), orb.DesignError, "varies with time"),
     ],
 )
@@ -127,4 +127,4 @@ def test_with_feedthrough_the_error_vanishes_as_it_is_read(method, latency):
     clock = {"dt": 0.05, "latency": latency}
     design = orb.design_regulator(problem, **clock) if method == "auto" else METHODS[method](problem).sampled(**clock)
     assert errors(design, 100, 0.05) < 1e-8
-    assert "none at the ticks" in str(design)
+    assert "none at the samples" in str(design)

@@ -9,26 +9,26 @@ import dataclasses
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import seen_by
-from orblocks.analysis.recovery import Recovery
+from orblocks.analysis.interconnection import open_loop_for
+from orblocks.design.stages.recovery_gain import Recovery
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller, Limited
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import reduced_problem
 
-_MODEL_ERROR, _MOST_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
+_MODEL_ERROR, _MOST_MODEL_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
 
 
 def with_limits(problem: Problem, controller: Controller) -> Controller:
     """The controller, with the form in which it runs within the problem's limits."""
     if problem.limits is None:
         return controller
-    A, B, C, D = controller.A, controller.B, controller.C, controller.D
+    A, B, C, D = controller
     W = np.zeros((0, problem.m))
     if len(A):
         model = _model(problem, controller)
-        K, plant = Recovery(model, controller).best_gain(), seen_by(model, controller)
-        (Ap, Bp), (Vx, Vu) = plant.split(plant.rates)[:2], plant.split(plant.reads)[:2]
+        K = Recovery(model, controller).best_gain()
+        Ap, Bp, Vx, Vu = open_loop_for(model, controller).between("u", "v")
         hidden = Vx - Vu @ K  # what xi puts into the sensors
         A = np.block([[A, -B @ hidden], [np.zeros((len(Ap), len(A))), Ap - Bp @ K]])
         B, C, W = np.pad(B, ((0, len(Ap)), (0, 0))), np.hstack([C, -K - D @ hidden]), np.vstack([-B @ Vu, Bp])
@@ -36,14 +36,21 @@ def with_limits(problem: Problem, controller: Controller) -> Controller:
 
 
 def _model(problem: Problem, controller: Controller) -> Problem:
-    return problem if "x" in controller.inputs else reduced_problem(problem, _MODEL_ERROR, _MOST_STATES)
+    """The plant's model for the anti-windup: a reduced one, unless the controller reads the whole state."""
+    return problem if "x" in controller.inputs else reduced_problem(problem, _MODEL_ERROR, _MOST_MODEL_STATES)
 
 
 def within_limits(problem: Problem, controller: Controller, observed: Array | None) -> tuple[float, float] | None:
-    """(settling time, overshoot) of the problem's own signals, to a few percent; None where no limit is reached.
+    """Return the settling time and the overshoot within the limits, from an approximate simulation.
 
-    A law of x needs no anti-windup: its own gain leads the plant back, as does the gain `observed` of a law that runs
-    on an observer which is told the input. Where that gain is too fast for the rough run, the result is None too.
+    They are good to a few percent. The result is None where no limit is reached, and where the gain that leads the
+    plant back is too fast for the simulation's steps.
+
+    Args:
+        problem: The plant, its limits and its signals.
+        controller: The controller, from `with_limits`.
+        observed: The m x n gain K, if the controller is state feedback on an observer that is told the input. Like
+            plain state feedback, that needs no anti-windup, because its own gain leads the plant back.
     """
     limited, order = controller.limited, len(controller.A)
     if limited is None:
@@ -52,7 +59,6 @@ def within_limits(problem: Problem, controller: Controller, observed: Array | No
         K = -controller.D[:, : problem.n] if controller.inputs[0] == "x" else observed
         return None if K is None else Recovery(problem, controller).transient_under_law(K)
     model = _model(problem, controller)
-    plant = seen_by(model, controller)
-    Vx, Vu = plant.split(plant.reads)[:2]
+    _, _, Vx, Vu = open_loop_for(model, controller).between("u", "v")
     K = np.linalg.solve(np.eye(problem.m) - controller.D @ Vu, -limited.C[:, order:] - controller.D @ Vx)
     return Recovery(model, controller).transient(K)

@@ -1,10 +1,10 @@
 """A periodic schedule as a table of gains: the form in which files and C code hold it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from orblocks.design.result import Design
 from orblocks.formatting import show, summary
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.diagram import factory, scheduled_block
@@ -12,8 +12,11 @@ from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Pieces:
-    """u = -K x + Ls[k] w from times[k] of each period on, along any multiple of the signal that starts at w0."""
+class GainTable:
+    """u = -K x + Ls[k] w from times[k] of each period on, along any multiple of the signal that starts at w0.
+
+    K is m x n, and Ls holds an m x q matrix for each of the times.
+    """
 
     K: Array
     Ls: Array
@@ -21,22 +24,21 @@ class Pieces:
     period: float
     w0: Array
 
-    @classmethod
-    def of(cls, design: Design) -> "Pieces | None":
-        """The plan from t = 0 on; None where the design's gains do not jump."""
-        law = design.state_law()
-        if law is None or (schedule := law.schedule) is None or schedule.period is None:
-            return None
-        Ls = law.L + np.tensordot(schedule.thetas, schedule.Gammas + law.K @ schedule.Pis, axes=1)
-        return cls(law.K, Ls, schedule.times, schedule.period, schedule.w0)
+    @staticmethod
+    def of(design: Any) -> "GainTable | None":
+        """The table of a design, or None where its gains follow no schedule."""
+        return design.control_law.gain_table()
 
     @property
     def L(self) -> Array:
-        """That of the first piece."""
+        """The gain on w during the first piece."""
         return self.Ls[0]
 
     def __call__(self, bd: Diagram, name: str = "controller") -> Block:
-        """Add a subsystem from x and w to u. Its theta has an entry for each direction in which the gain moves."""
+        """Add a subsystem from x and w to u to the diagram `bd`, under the given name.
+
+        Its theta has an entry for each direction in which the gain moves.
+        """
         moves = (self.Ls - self.L).reshape(len(self.Ls), -1)
         units = np.where(moves.any(axis=0), np.abs(moves).max(axis=0), 1.0)
         U, sizes, Vt = np.linalg.svd(moves / units, full_matrices=False)
@@ -53,4 +55,4 @@ class Pieces:
 
     def __repr__(self) -> str:
         schedule = f"{len(self.times)} pieces in the period {self.period:.6g}, for any multiple of w0"
-        return summary("Scheduled law of x and w", {"schedule": schedule, "w0": show(self.w0), "K": show(self.K)})
+        return summary("Scheduled state feedback", {"schedule": schedule, "w0": show(self.w0), "K": show(self.K)})

@@ -1,0 +1,99 @@
+"""The plant as a controller meets it, and the one place where the loop is closed.
+
+The open loop has these signals, in continuous time or from sample to sample:
+
+    inputs    "u"          the controller's output
+              "w"          the state of the exosystem
+              "delay"      added to the output of each delay's Padé approximant, to make a frequency response exact
+    outputs   "v"          what the controller reads
+              "e"          the error
+              "applied"    u as the plant receives it, after any latency
+              "e_read"     the error as a controller would read it
+
+A sampled controller reads just before the input changes, while "e" and "applied" are taken just after. The state of
+a sampled open loop is x, and then the inputs that were sent and still matter, newest first.
+"""
+
+import numpy as np
+
+from orblocks.errors import ModelError
+from orblocks.hints import Array
+from orblocks.laws.linear import Controller
+from orblocks.lti.connection import PartitionedSystem, lft
+from orblocks.lti.discretisation import zero_order_hold
+from orblocks.lti.statespace import StateSpace
+from orblocks.problem import Problem
+
+
+def open_loop(
+    problem: Problem, inputs: tuple[str, ...], dt: float | None = None, latency: int = 0
+) -> PartitionedSystem:
+    """The plant for any controller that reads the named signals.
+
+    Args:
+        problem: The plant and its signals.
+        inputs: The signals that the controller reads, out of "e", "y", "r", "x" and "w".
+        dt: The controller's sample time, or None for a continuous one.
+        latency: The number of samples that pass before an input acts.
+    """
+    n, m, q = problem.n, problem.m, problem.q
+    delayed = [delay.state for delay in problem.lags]
+    feedthrough = problem.D.any() or ("y" in inputs and problem.Dm.any())
+    remembered = 0 if dt is None else latency + int(feedthrough)
+    # Each signal below is a matrix that acts on the stack of the state and the inputs.
+    stack = np.eye(n + (remembered + 1) * m + q + len(delayed))
+    x, past, u, w, correction = np.split(stack, np.cumsum([n, remembered * m, m, q]))
+    sent = [u, *(past[k * m : (k + 1) * m] for k in range(remembered))]
+    acting, before = sent[latency], sent[-1]
+
+    def sensor(C: Array, D: Array, Q: Array, applied: Array) -> Array:
+        return C @ x + D @ applied + Q @ w + C[:, delayed] @ correction
+
+    signals = {
+        "x": x,
+        "w": w,
+        "r": problem.R @ w,
+        "e": sensor(problem.C, problem.D, problem.Q, before),
+        "y": sensor(problem.Cm, problem.Dm, problem.Qm, before),
+    }
+    outputs = {
+        "v": np.vstack([signals[name] for name in inputs]),
+        "e": sensor(problem.C, problem.D, problem.Q, acting),
+        "applied": acting,
+        "e_read": signals["e"],
+    }
+    plant = _state_equation(problem, delayed, dt)
+    rates = np.vstack([plant.A @ x + plant.B @ np.vstack([acting, w, correction]), *sent[:-1]])
+    return PartitionedSystem.of(rates, {"u": m, "w": q, "delay": len(delayed)}, outputs, dt)
+
+
+def _state_equation(problem: Problem, delayed: list[int], dt: float | None) -> StateSpace:
+    """How x moves under u, w and the corrections of the `delayed` states. Between samples, u is held and w moves on."""
+    n, m, q = problem.n, problem.m, problem.q
+    of_the_plant = np.arange(n) < min(delayed, default=0)
+    B = np.hstack([problem.B, problem.P, problem.A[:, delayed] * of_the_plant[:, None]])
+    plant = StateSpace(problem.A, B, problem.A[:0], B[:0])
+    if dt is None:
+        return plant
+    input_dynamics = np.zeros((B.shape[1], B.shape[1]))
+    input_dynamics[m : m + q, m : m + q] = problem.S
+    return zero_order_hold(plant, dt, input_dynamics)
+
+
+def open_loop_for(problem: Problem, controller: Controller) -> PartitionedSystem:
+    """The plant for this controller, whose signals must have the plant's widths."""
+    expected = {"x": problem.n, "w": problem.q, "y": len(problem.Cm), "e": problem.p, "r": problem.p, "u": problem.m}
+    for name, width in dict(zip(controller.inputs, controller.widths, strict=True), u=len(controller.C)).items():
+        if expected[name] != width:
+            raise ModelError(f"the controller's {name} has width {width}, but the plant's has width {expected[name]}")
+    return open_loop(problem, controller.inputs, controller.dt, controller.latency)
+
+
+def connect(problem: Problem, controller: Controller) -> PartitionedSystem:
+    """The closed loop without limits, with all the signals of the open loop and those that `lft` adds."""
+    return lft(open_loop_for(problem, controller), controller)
+
+
+def close(problem: Problem, controller: Controller) -> StateSpace:
+    """The closed loop from w to the stack of e and the applied u. Its state is x, any inputs under way, then z."""
+    return connect(problem, controller).between("w", ("e", "applied"))

@@ -1,0 +1,172 @@
+"""What every design holds, and what it says of itself. `result.Design` adds the stages that can wrap it."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.margins import FRAGILE_MARGIN
+from orblocks.analysis.steady_state import beyond_limits, input_range, signal_starts
+from orblocks.arrays import frozen
+from orblocks.design.stages.antiwindup import within_limits
+from orblocks.errors import counted, spell_modes
+from orblocks.formatting import in_words, show, summary
+from orblocks.hints import Array, Block, Diagram
+from orblocks.laws.diagram import factory
+from orblocks.laws.law import Law
+from orblocks.laws.linear import Controller, Stored
+from orblocks.laws.state_feedback import StateLaw, varying_law
+from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.problem import Problem
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BaseDesign:
+    """A verified regulator.
+
+    Attributes:
+        problem: The plant and the signals that it was designed for.
+        poles: The poles of the closed loop, without the exosystem's.
+        controller: Its matrices. It is None where the law varies with time; `control_law` is there for every design.
+    """
+
+    problem: Problem
+    poles: Array
+    controller: Controller | None
+
+    title: ClassVar[str] = "Regulator"
+    _block_type: ClassVar[str | None] = None  # the bdsim block of a continuous design, where it has one of its own
+    _shown: ClassVar[tuple[str, ...]] = ()  # the matrices that the summary ends with
+
+    def __post_init__(self) -> None:
+        for value in self.arrays().values():
+            frozen(value)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "loop"}
+
+    @property
+    def control_law(self) -> Law:
+        """The rule that gives u, whether it is linear, scheduled or varies with time."""
+        if self.controller is not None:
+            return self.controller
+        gains = self.state_law()
+        assert gains is not None
+        return varying_law(gains)
+
+    @cached_property
+    def loop(self) -> ClosedLoop:
+        """The closed loop on the design's own problem, with its margins, steady state and response."""
+        return ClosedLoop(self.problem, self.control_law.frozen(), self.poles)
+
+    def state_law(self) -> StateLaw | None:
+        """The gains on x and w, or on their estimates. It is None where the design has no such part."""
+        return None
+
+    def cost_weights(self) -> tuple[Array, Array] | None:
+        """(Qx, Ru), where the design is meant to be judged by the cost 1/2 ∫ x'Qx x + u'Ru u dt."""
+        return None
+
+    def block(self, bd: Diagram, name: str = "controller") -> Block:
+        """Add this regulator to a bdsim diagram, as one block with the output u."""
+        c = self.controller
+        if c is not None and c.dt is not None:
+            return factory(bd, "SAMPLEDCONTROLLER")(self, name=name)
+        if self._block_type is not None or c is None:
+            return factory(bd, self._block_type or "REGULATORFF")(self, name=name)
+        if not len(c.A) and c.inputs == ("x", "w"):
+            return factory(bd, "REGULATORFF")(K=-c.D[:, c.columns("x")], L=c.D[:, c.columns("w")], name=name)
+        return factory(bd, "LINEARCONTROLLER")(c, name=name)
+
+    def arrays(self) -> dict[str, Array]:
+        """The design's matrices, by name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    def stored(self) -> dict[str, Stored]:
+        """What a file holds of the design, by name."""
+        variables: dict[str, Stored] = {name: array for name, array in self.arrays().items() if array.dtype.kind == "f"}
+        return variables if self.controller is None else self.controller.matrices() | variables
+
+    @cached_property
+    def response_within_limits(self) -> tuple[float, float] | None:
+        """The settling time and the overshoot within the limits, from an approximate simulation.
+
+        It is None unless the problem's own signals are known to reach a limit.
+        """
+        if self.controller is None or self.loop.unstable_poles.size:  # a pattern is not meant to settle
+            return None
+        gains = self.state_law()
+        with np.errstate(all="ignore"):
+            return within_limits(self.problem, self.controller, None if gains is None else gains.K)
+
+    def limit_violations(self) -> dict[float, str]:
+        """From the start and from each change on, the inputs whose steady state passes their limits, in words."""
+        problem = self.problem
+        if problem.limits is None or self.control_law.gain_table() is not None or self.loop.steady_state is None:
+            return {0.0: ""}
+        ranges = {time: input_range(self.loop.steady_state, w) for time, w in signal_starts(problem).items()}
+        return {time: beyond_limits(problem, low, high) for time, (low, high) in ranges.items()}
+
+    def lasting_violation(self) -> str:
+        """The last of `limit_violations`, which holds for ever. It is empty where that steady state is in reach."""
+        return max(self.limit_violations().items())[1]
+
+    def margin_warning(self) -> str | None:
+        """What the user must be told of the loop's margin, if it is too small."""
+        if self.loop.margins.disk >= FRAGILE_MARGIN:
+            return None
+        law = self.control_law.frozen()
+        remedy = "design_regulator(problem) designs for a margin, and says what stands in its way"
+        if law.dt is not None:
+            remedy = (
+                f"design_regulator(problem, dt={law.dt:g}, latency={law.latency}) designs for the sampled loop's margin"
+            )
+        return f"the loop's margin is only {self.loop.margins.in_words()}. {remedy}"
+
+    def facts(self) -> dict[str, str]:
+        """The lines of the design's summary, by their headings."""
+        facts = self._controller_facts()
+        if self.problem.lags:
+            order = max(delay.order for delay in self.problem.lags)
+            facts["delays"] = f"Padé approximants of order {order} in the poles; exact in the margin"
+        if self.problem.limits is not None:
+            facts |= self._limit_facts()
+        margin, caveat = self.loop.margins.in_words(), self.control_law.caveat
+        return facts | {
+            "closed-loop poles": spell_modes(self.poles),
+            "margin": f"{margin}; {caveat}" if caveat else margin,
+        }
+
+    def _controller_facts(self) -> dict[str, str]:
+        c = self.controller
+        if c is None:
+            return {}
+        kind = f"of order {len(c.A)}" if len(c.A) else "static"
+        facts = {"controller": f"{kind}, from {' and '.join(c.inputs)} to u"}
+        if c.dt is None:
+            return facts
+        facts["sample time"] = f"dt = {c.dt:g} ({1 / c.dt:g} Hz), with a latency of {counted(c.latency, 'sample')}"
+        error = self.loop.relative_steady_error if self.state_law() is None else np.inf
+        if error < np.inf:
+            at_samples = "none" if error <= STEADY_STATE else f"{error:.2g} of the signals"
+            facts["steady error"] = f"{at_samples} at the samples; {self.loop.response.steady_error:.3g} between them"
+        return facts
+
+    def _limit_facts(self) -> dict[str, str]:
+        c, facts = self.controller, {"limits": str(self.problem.limits)}
+        if c is not None and c.limited is not None and len(c.limited.A) > len(c.A):
+            facts["limits"] += f", with anti-windup of {counted(len(c.limited.A) - len(c.A), 'state')}"
+        violations = [f"from t = {time:g}, {text}" for time, text in self.limit_violations().items() if text]
+        if violations:
+            facts["out of reach"] = "\n".join(violations)
+        if self.response_within_limits is not None:
+            settling_time, overshoot = self.response_within_limits
+            source = ", by an approximate simulation" if np.isfinite(settling_time) else ""
+            facts["within the limits"] = in_words(settling_time, overshoot) + source
+        return facts
+
+    def __repr__(self) -> str:
+        return summary(self.title, self.facts() | {name: show(getattr(self, name)) for name in self._shown})

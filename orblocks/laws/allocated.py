@@ -1,0 +1,158 @@
+"""A law followed by an online control allocator.
+
+The inner law gives a command c. The allocator applies the input u that is nearest to c among those within the limits
+that have the same effect, B u = B c. Where there is none, it makes B u nearest to B c. An input may stick at a value
+from a given time on, and the others then make up for it.
+"""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias
+
+import numpy as np
+
+from orblocks.arrays import as_matrix, as_vector, frozen
+from orblocks.errors import ModelError, counted
+from orblocks.hints import Array, MatrixLike
+from orblocks.laws.law import Law, WrappedLaw
+from orblocks.laws.linear import Controller, Stored
+from orblocks.linalg.active_set import ActiveSetAllocator
+from orblocks.problem import Problem
+from orblocks.problem.limits import Limits, LimitsLike, as_limits
+
+Stuck: TypeAlias = Mapping[int, tuple[float, float]] | Mapping[str, tuple[float, float]]
+"""{input: (time, value)}. An input is its number, counted from 0, or its name in the problem."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reallocation:
+    """What the allocator is told: the effects B of the inputs, their limits, and {input: (time, value)} if stuck."""
+
+    B: Array
+    limits: Limits
+    stuck: dict[int, tuple[float, float]]
+
+    @classmethod
+    def of(
+        cls, problem: Problem | None, B: MatrixLike | None, limits: LimitsLike | None, stuck: Stuck | None
+    ) -> "Reallocation":
+        """Check the user's arguments.
+
+        Args:
+            problem: It supplies what is left out.
+            B: A row for each effect, and a column for each input. By default it is all that u does to the problem:
+                its B, above any feedthrough.
+            limits: The inputs' limits.
+            stuck: The inputs that stick.
+        """
+        if problem is None:
+            B, names = as_matrix("B", B), []
+        else:
+            B = as_matrix("B", _every_effect(problem) if B is None else B, columns=problem.m)
+            names = list(problem.input_names)
+            limits = problem.limits if limits is None else limits
+        if not B.size:
+            raise ModelError("B is empty; it needs a row for each effect, and a column for each input")
+        unlimited = np.full(B.shape[1], np.inf)
+        ranges = as_limits(limits, B.shape[1]) or Limits(-unlimited, unlimited)
+        return cls(frozen(B), ranges, _as_stuck(stuck, ranges, names))
+
+    @property
+    def times(self) -> Array:
+        """The times after t = 0 at which an input sticks."""
+        return np.array(sorted({time for time, _ in self.stuck.values() if time > 0}))
+
+    def at(self, time: float) -> ActiveSetAllocator:
+        """The solver for the inputs as they are at this time."""
+        return ActiveSetAllocator(self.B, *self.ranges(time))
+
+    def ranges(self, time: float) -> Array:
+        """The least and the greatest value of each input at this time, as a 2 x m array."""
+        ranges = np.array([self.limits.lower, self.limits.upper])
+        for i, (since, value) in self.stuck.items():
+            if since <= time:
+                ranges[:, i] = value
+        return ranges
+
+    def variables(self) -> dict[str, Stored]:
+        """What a file holds: the effects, and a row (input, time, value) for each input that sticks."""
+        return {"effect": self.B, "stuck": np.array([(i, *pair) for i, pair in self.stuck.items()]).reshape(-1, 3)}
+
+
+@dataclass(frozen=True, eq=False)
+class AllocatedLaw(WrappedLaw):
+    """The law `inner`, whose command passes through the allocator. Its anti-windup acts on the effect missed."""
+
+    inner: Law
+    reallocation: Reallocation
+
+    @property
+    def time_invariant(self) -> bool:
+        return self.inner.time_invariant and not self.reallocation.stuck
+
+    @property
+    def caveat(self) -> str | None:
+        return "with no input stuck" if self.reallocation.stuck else self.inner.caveat
+
+    def variables(self) -> dict[str, Stored]:
+        return self.inner.variables() | self.reallocation.variables()
+
+    def with_missed_input(self) -> Controller | None:
+        """The inner law without its clipping, and with one more input, "missed" = u - c, for its anti-windup.
+
+        It is None where nothing can wind up. What has no effect is kept from the anti-windup: a stuck input misses its
+        command for ever, though the others make up for it, and that must not bias the law.
+        """
+        linear = self.inner.frozen()
+        limited = linear.limited
+        if not self.inner.time_invariant or limited is None or not len(limited.A):
+            return None
+        m = len(limited.C)
+        B = np.hstack([limited.B, limited.W @ self.reallocation.at(0.0).without_idle()])
+        D = np.pad(limited.D, ((0, 0), (0, m)))
+        inputs, widths = (*linear.inputs, "missed"), (*linear.widths, m)
+        return Controller(limited.A, B, limited.C, D, inputs, widths, linear.dt, linear.latency)
+
+    def frozen_at(self, time: float) -> Controller:
+        """The linear form with the inputs that are stuck by this time, while the others are within their limits.
+
+        The allocator is then the affine map u = M c + b.
+        """
+        allocator = self.reallocation.at(time)
+        M = allocator.region(allocator.inside).M
+        law, informed, m = self.inner.frozen(), self.with_missed_input(), len(M)
+        if informed is not None:
+            missed = informed.B[:, -m:] @ (M - np.eye(m))
+            C, D = informed.C, informed.D[:, :-m]
+            law = replace(law, A=informed.A + missed @ C, B=informed.B[:, :-m] + missed @ D, C=C, D=D)
+        return replace(law, C=M @ law.C, D=M @ law.D, limited=None)
+
+
+def _every_effect(problem: Problem) -> Array:
+    """The problem's B, above the rows of D and Dm that are not zero."""
+    direct = problem.D if np.array_equal(problem.Dm, problem.D) else np.vstack([problem.D, problem.Dm])
+    return np.vstack([problem.B, direct[direct.any(axis=1)]])
+
+
+def _as_stuck(stuck: Stuck | None, limits: Limits, names: Sequence[str]) -> dict[int, tuple[float, float]]:
+    """Check the user's stuck inputs against the limits, and key them by number where `names` were used."""
+    if not isinstance(stuck, Mapping | None):
+        raise ModelError(f"stuck must be a mapping {{input: (time, value)}}, but is {stuck!r:.60}")
+    found: dict[int, tuple[float, float]] = {}
+    m = len(limits.lower)
+    for key, pair in (stuck or {}).items():
+        i = names.index(key) if key in names else key
+        if isinstance(i, bool) or not isinstance(i, numbers.Integral) or not 0 <= int(i) < m:
+            by_name = f", or named {', '.join(names)}" if names else ""
+            raise ModelError(f"stuck names the input {key!r}, but the {counted(m, 'input')} count from 0{by_name}")
+        if np.isscalar(pair) or pair is None or int(i) in found:
+            raise ModelError(f"stuck needs one pair (time, value) for the input {key!r}")
+        time, value = as_vector(f"the pair (time, value) of the stuck input {key!r}", pair, 2).tolist()
+        if time < 0:
+            raise ModelError(f"the input {key!r} cannot stick before the run starts, at t = {time:g}; give 0")
+        low, high = limits.lower[int(i)], limits.upper[int(i)]
+        if not low <= value <= high:
+            raise ModelError(f"the input {key!r} cannot stick at {value:g}, outside its limits of {low:g} to {high:g}")
+        found[int(i)] = time, value
+    return found
