@@ -112,7 +112,7 @@ def successive_signals(problem: Problem) -> dict[float, FourierSeries]:
 
 
 def fourier_series(S: Array, w0: Array, time: float = 0.0) -> FourierSeries:
-    """Return the solution of w' = S w with w(time) = w0. Constant signals are given the period 1."""
+    """Return the solution of w' = S w, for S (q x q) and w(time) = w0. Constant signals are given the period 1."""
     found = modes(S)
     for mode in found:
         where = spell_mode(mode.value)
@@ -134,7 +134,8 @@ def fourier_series(S: Array, w0: Array, time: float = 0.0) -> FourierSeries:
     spaces = [np.linalg.svd(Sb - mode.value * np.eye(len(S)))[2][-mode.multiplicity :].conj().T for mode in found]
     coordinates = np.linalg.solve(np.hstack(spaces), w0 / d)
     parts = np.split(coordinates, np.cumsum([mode.multiplicity for mode in found])[:-1])
-    parts = [part * (np.abs(part).max() > NEGLIGIBLE_ENTRY * np.abs(coordinates).max()) for part in parts]
+    rounding = NEGLIGIBLE_ENTRY * np.abs(coordinates).max()
+    parts = [part if np.abs(part).max() > rounding else np.zeros_like(part) for part in parts]
     frequencies = np.array([mode.value.imag for mode in found])
     amplitudes = np.column_stack([d * (space @ part) for space, part in zip(spaces, parts, strict=True)])
     amplitudes = amplitudes * np.exp(-1j * frequencies * time)

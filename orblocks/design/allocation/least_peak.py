@@ -26,7 +26,7 @@ from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.linalg.convex import solve_program
 from orblocks.linalg.subspaces import split_rows
-from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.linalg.tolerances import STAIRCASE, TINY
 
 GAP = 1e-5
 """The largest relative distance between the peak and its lower bound."""
@@ -161,9 +161,8 @@ class PeakProgram:
         s, pieces = len(self.Gammas), len(preconditioners)
         blocks = [csr_array((0, s * pieces))]
         for k, rows_at_jump in enumerate(continuity):
-            rows = np.linalg.qr(
-                np.hstack([-rows_at_jump @ preconditioners[k - 1], rows_at_jump @ preconditioners[k]]).T
-            )[0].T
+            difference = np.hstack([-rows_at_jump @ preconditioners[k - 1], rows_at_jump @ preconditioners[k]])
+            rows = np.linalg.qr(difference.T).Q.T
             columns = np.arange(s * (k - 1), s * (k + 1)) % (s * pieces)
             layout = (rows.ravel(), np.tile(columns, len(rows)), 2 * s * np.arange(len(rows) + 1))
             blocks.append(csr_array(layout, shape=(len(rows), s * pieces)))
@@ -186,7 +185,7 @@ class PeakProgram:
                 finite = np.flatnonzero(np.isfinite(bound))
                 if finite.size:
                     entries = matrix[finite]
-                    scale = sign / np.maximum(np.abs(bound[finite]), abs(entries).sum(axis=1) + np.finfo(float).tiny)
+                    scale = sign / np.maximum(np.abs(bound[finite]), abs(entries).sum(axis=1) + TINY)
                     constraints.append(scipy.sparse.diags_array(scale) @ entries @ phi <= scale * bound[finite])
         costs = []
         if self.penalty.size:

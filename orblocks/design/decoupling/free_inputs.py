@@ -137,7 +137,7 @@ def optimal_prefilter(law: Decoupled, V: Array, R: Array, Kz: Array, Ps: Array, 
 
 
 def require_detectable(law: Decoupled, V: Array, Q: Array) -> None:
-    """Refuse an unstable internal mode that the weight Q misses."""
+    """Refuse an unstable mode, among the internal states V (n x k), that the weight Q (n x n) misses."""
     if V.size and (unweighted := unweighted_modes(V.T @ law.A @ V, V.T @ Q @ V)):
         raise DesignError(
             f"the internal mode at {spell_modes(unweighted)} is unstable and costs nothing, so the finite-horizon "

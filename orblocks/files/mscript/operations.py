@@ -67,6 +67,7 @@ def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
 
 
 def _fits(sign: str, a: Array, b: Array) -> bool:
+    """Whether the shapes of a and b suit the matrix operator `sign`."""
     (rows, columns), (other_rows, other_columns) = a.shape, b.shape
     return {
         "*": columns == other_rows,
@@ -83,6 +84,7 @@ def signal_work(signal: Signal) -> float:
 
 
 def _solve(budget: Budget, a: Array, b: Array) -> Array:
+    """Solve a x = b, for a square a."""
     budget.spend(a.size + b.size + PRODUCT * a.size * (len(a) + b.shape[1]))
     try:
         return np.linalg.solve(a, b)
@@ -124,7 +126,7 @@ def spaced(budget: Budget, first: float, step: float, last: float) -> Array:
 
 
 def places(budget: Budget, shape: tuple[int, ...], indices: list[Value]) -> list[Array]:
-    """The rows and the columns that A(i, j), or v(i), names; counted from 0."""
+    """The rows and the columns, counted from 0, that the `indices` of A(i, j) or v(i) name in this `shape`."""
     if len(indices) == 1 and min(shape) <= 1:
         indices = [indices[0], np.ones((1, 1))] if shape[1] == 1 < shape[0] else [np.ones((1, 1)), indices[0]]
     if len(indices) != 2:
@@ -140,6 +142,7 @@ def places(budget: Budget, shape: tuple[int, ...], indices: list[Value]) -> list
 
 
 def _filled(make: Callable[[int, int], Array], budget: Budget, first: Value, second: Value | None = None) -> Array:
+    """zeros, ones or eye of (n), (rows, columns) or ([rows columns]). `make` builds it from its two sizes."""
     sizes = [first, second] if second is not None else [np.full((1, 1), size) for size in vector(first)[:3]]
     if len(sizes) not in (1, 2):
         raise ModelError("a matrix has two sizes")
@@ -149,6 +152,7 @@ def _filled(make: Callable[[int, int], Array], budget: Budget, first: Value, sec
 
 
 def _diagonal(budget: Budget, value: Value, offset: Value | None = None) -> Array:
+    """diag(value, offset): a diagonal of a matrix, or the matrix that has a vector on that diagonal."""
     a = matrix(value)
     k = 0 if offset is None else whole(abs(matrix(offset))) * int(np.sign(number(offset)))
     if min(a.shape) > 1:
@@ -164,16 +168,19 @@ def _blocks(budget: Budget, *values: Value) -> Array:
 
 
 def _convolved(budget: Budget, left: Value, right: Value) -> Array:
+    """conv(left, right): the product of two polynomials."""
     budget.spend(vector(left).size * vector(right).size)
     return np.convolve(vector(left), vector(right))[None]
 
 
 def _with_roots(budget: Budget, roots: Value) -> Array:
+    """poly(roots): the coefficients of the monic polynomial."""
     budget.spend(vector(roots).size * (STEP + vector(roots).size))
     return np.atleast_2d(np.poly(vector(roots)))
 
 
 def _shape(_: Budget, value: Value, axis: Value | None = None) -> Array:
+    """size(value) or size(value, axis)."""
     shape = np.array([matrix(value).shape], dtype=float)
     return shape if axis is None else shape[:, [(1, 2).index(whole(axis))]]
 
@@ -182,20 +189,26 @@ _OF_MATRICES: dict[str, Callable[..., Array]] = {
     "eye": partial(_filled, np.eye),
     "zeros": partial(_filled, lambda *shape: np.zeros(shape)),
     "ones": partial(_filled, lambda *shape: np.ones(shape)),
-    **{"diag": _diagonal, "blkdiag": _blocks, "inv": _inverse, "conv": _convolved, "poly": _with_roots, "size": _shape},
-    "length": lambda _, value: np.full((1, 1), float(max(matrix(value).shape) * bool(matrix(value).size))),
+    "diag": _diagonal,
+    "blkdiag": _blocks,
+    "inv": _inverse,
+    "conv": _convolved,
+    "poly": _with_roots,
+    "size": _shape,
+    "length": lambda _, value: np.full((1, 1), float(max(matrix(value).shape) if matrix(value).size else 0)),
     "atan2": lambda _, y, x: np.full((1, 1), np.arctan2(number(y), number(x))),
 }
 FUNCTIONS = (*_BY_ENTRY, *_OF_MATRICES, *_OF_ORBLOCKS, *systems.CONSTRUCTORS)
 
 
 def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, Value]) -> Value:
-    """One of FUNCTIONS."""
+    """Call the function `name` of FUNCTIONS, and charge its work to the budget."""
     budget.spend(0)
     try:
         if name in _OF_ORBLOCKS:
             budget.spend(STEP * min(sum(matrix(value).size for value in (*arguments, *keywords.values())), 2000) * 5)
-            return _OF_ORBLOCKS[name](*map(_bare, arguments), **{key: _bare(value) for key, value in keywords.items()})
+            named = {key: _squeezed(value) for key, value in keywords.items()}
+            return _OF_ORBLOCKS[name](*map(_squeezed, arguments), **named)
         if name in _OF_MATRICES and not keywords:
             return _OF_MATRICES[name](budget, *arguments)
         if name in systems.CONSTRUCTORS:
@@ -211,5 +224,5 @@ def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, 
         raise ModelError(f"{name} does not take {counted(len(arguments) + len(keywords), 'such argument')}") from None
 
 
-def _bare(value: Value) -> Array:
+def _squeezed(value: Value) -> Array:
     return matrix(value).squeeze()
