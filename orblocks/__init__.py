@@ -15,12 +15,14 @@ from orblocks.design.h2.pattern import design_pattern
 from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.h2.zero_dynamics import design_zero_dynamics
 from orblocks.design.regulator_equations import solve_regulator, stationary_response
+from orblocks.design.result import Design
 from orblocks.design.tuning.regulator import design_regulator
 from orblocks.errors import DesignError, DesignWarning, MarginWarning, ModelError
+from orblocks.laws.linear import Controller
 from orblocks.problem import Problem
 from orblocks.problem.limits import between
 from orblocks.problem.nonlinear_plant import NonlinearPlant
-from orblocks.signals.signal import constant, exponential, harmonics, polynomial, ramp, sinusoid
+from orblocks.signals.signal import Signal, constant, exponential, harmonics, polynomial, ramp, sinusoid
 
 if TYPE_CHECKING:
     from orblocks.blocks.allocator import HybridAllocator
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
     from orblocks.blocks.plant import Plant
     from orblocks.blocks.sampled import SampledController
     from orblocks.files import load, load_design, save
-    from orblocks.simulation.run import simulate
+    from orblocks.simulation.run import Run, simulate
     from orblocks.simulation.wiring import closed_loop, simulator
     from orblocks.study.comparison import compare
     from orblocks.study.margins import margins
@@ -47,7 +49,7 @@ __version__ = "0.1.0"
 
 # These load on first use: bdsim alone takes over a second to import.
 _LAZY = {
-    "block_diagram": "study.drawing",
+    "block_diagram": "study.report.drawing",
     "margins": "study.margins",
     "DecouplingLaw": "blocks.laws",
     "Exosystem": "blocks.exosystem",
@@ -59,6 +61,7 @@ _LAZY = {
     "OnlineAllocator": "blocks.online_allocator",
     "Plant": "blocks.plant",
     "RegulatorFF": "blocks.laws",
+    "Run": "simulation.run",
     "SampledController": "blocks.sampled",
     "closed_loop": "simulation.wiring",
     "compare": "study.comparison",
@@ -71,7 +74,9 @@ _LAZY = {
 }
 
 __all__ = [
+    "Controller",
     "DecouplingLaw",
+    "Design",
     "DesignError",
     "DesignWarning",
     "Exosystem",
@@ -87,7 +92,9 @@ __all__ = [
     "Plant",
     "Problem",
     "RegulatorFF",
+    "Run",
     "SampledController",
+    "Signal",
     "between",
     "block_diagram",
     "closed_loop",

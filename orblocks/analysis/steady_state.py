@@ -20,7 +20,7 @@ from orblocks.lti.stationary import steady_state_map
 from orblocks.problem import Problem
 
 _IDLE_INPUT = 1e-12  # of the state, in balanced units: an input this small is moved by rounding alone
-_CYCLES_SAMPLED, _SAMPLES_A_CYCLE = 50, 64  # of each frequency: enough for the peaks of two signals to meet within 1 %
+_CYCLES_SAMPLED, _POINTS_A_CYCLE = 50, 64  # of each frequency: enough for the peaks of two signals to meet within 1 %
 
 
 @dataclass(frozen=True)
@@ -104,10 +104,10 @@ def input_range(motion: SteadyState, w: Array) -> tuple[Array, Array]:
     speeds = speeds[speeds > 1e-4 * np.abs(motion.S).max()]
     cycles = 2 * np.pi / np.array([speeds.min(), speeds.max()] if speeds.size else [np.abs(motion.S).max() or 1.0])
     with np.errstate(all="ignore"):
-        steps = cycles / (_SAMPLES_A_CYCLE + 0.37)  # an odd step, so that the samples do not return to the same phases
-        u = np.vstack([exosystem.samples(eta, step, _CYCLES_SAMPLED * _SAMPLES_A_CYCLE) for step in steps]) @ motion.u.T
+        steps = cycles / (_POINTS_A_CYCLE + 0.37)  # an odd step, so that the samples do not return to the same phases
+        u = np.vstack([exosystem.samples(eta, step, _CYCLES_SAMPLED * _POINTS_A_CYCLE) for step in steps]) @ motion.u.T
         eta_later = exosystem.transition(1e3 * cycles[0]) @ eta
-        u_later = exosystem.samples(eta_later, cycles[0] / _SAMPLES_A_CYCLE, _SAMPLES_A_CYCLE) @ motion.u.T
+        u_later = exosystem.samples(eta_later, cycles[0] / _POINTS_A_CYCLE, _POINTS_A_CYCLE) @ motion.u.T
     bound = 5 * np.abs(u).max(axis=0) + 1e-9 * np.abs(motion.u) @ np.abs(eta_later)
     falls, rises = ~(u_later.min(axis=0) >= -bound), ~(u_later.max(axis=0) <= bound)  # true after an overflow too
     return np.where(falls, -np.inf, u.min(axis=0)), np.where(rises, np.inf, u.max(axis=0))

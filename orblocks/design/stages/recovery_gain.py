@@ -30,7 +30,7 @@ _MOST_GROWTHS = 4
 _RATES = 2.0 ** np.arange(-3, 5)  # of the gains, over the loop's own time
 _DAMPINGS = (0.0, 1.0, 6.0)  # weights on the rate of e: a saturated plant must brake earlier than a linear one
 _RECOVERED = 0.01
-_ESCAPED = 1e4  # times the linear loop's peak error
+_RUNAWAY = 1e4  # times the linear loop's peak error
 _MOST_STRETCHES = 4
 _LONGEST_HOLD = 0.5  # in time constants of a gain's fastest pole: holding the input for longer changes the loop
 
@@ -101,7 +101,7 @@ class Recovery:
             h, e, off = self._own_run(gain[None], time)
             if not off.any() or rate * (h + wait) > _LONGEST_HOLD:
                 return None
-            if not np.abs(off).max() < _ESCAPED * np.abs(e).max() and self._own_poles.real.max() * h * _STEPS > 1:
+            if not np.abs(off).max() < _RUNAWAY * np.abs(e).max() and self._own_poles.real.max() * h * _STEPS > 1:
                 return np.inf, np.inf
             (settling,), (overshoot,) = estimate_step_info(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
             if settling < 0.7 * h * _STEPS:

@@ -9,7 +9,7 @@ from orblocks.errors import spell_modes
 from orblocks.hints import Array
 from orblocks.lti.scaling import prescale
 
-_NEAR = 10.0  # a limit on the bandwidth within this factor of what the loop needs is felt
+_FELT_WITHIN = 10.0  # a limit on the bandwidth within this factor of what the loop needs is felt
 _STEEP = 2.5  # integrators' worth of slope; from three on, no moderate lead leaves a phase margin
 
 
@@ -22,14 +22,14 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
     needed = max(np.abs(unstable).max(initial=0), plant.rate if wanted.settling_time or not unstable.size else 0.0)
     found = []
     zeros = _unstable_zeros(plant)
-    if (slow := zeros[np.abs(zeros) < _NEAR * needed]).size:
+    if (slow := zeros[np.abs(zeros) < _FELT_WITHIN * needed]).size:
         found.append(
             f"the unstable zero at {spell_modes(slow)} keeps the loop slower than about {np.abs(slow).min() / 2:.2g} "
             "rad/s (another sensor, Cm, or another actuator may remove it)"
         )
-    if (delay := 0.0 if problem.delay is None else problem.delay.max()) * needed * _NEAR > 1:
+    if (delay := 0.0 if problem.delay is None else problem.delay.max()) * needed * _FELT_WITHIN > 1:
         found.append(f"the delay of {delay:g} keeps the loop slower than about {1 / delay:.2g} rad/s")
-    if wanted.dt is not None and (wait := wanted.dt * (wanted.latency + 0.5)) * needed * _NEAR > 1:
+    if wanted.dt is not None and (wait := wanted.dt * (wanted.latency + 0.5)) * needed * _FELT_WITHIN > 1:
         found.append(f"the sampled input acts {wait:g} late on average (take a shorter dt, or less latency)")
     if unstable.size:
         found.append(

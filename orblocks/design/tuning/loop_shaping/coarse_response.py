@@ -16,7 +16,7 @@ from orblocks.problem import Problem
 _AN_OCTAVE = 32  # samples each time that t doubles
 _MOST_OCTAVES = 40
 _LIFETIMES = 10.0  # of the slowest pole: what is left then is far inside any band
-_MOST_GROWTH = 15.0  # time constants of a growing signal; later, its rounding would look like an error
+_GROWTH_FOLLOWED = 15.0  # time constants of a growing signal; later, its rounding would look like an error
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class TimeGrid:
         step = dt or 0.25 / np.abs(poles).max()
         growth = np.linalg.eigvals(problem.S).real.max()
         end = _LIFETIMES / np.min(-poles.real, initial=1 / step)
-        if growth * end > _MOST_GROWTH and any(mode.value.real > 0 for mode in modes(problem.S)):
-            end = _MOST_GROWTH / growth
+        if growth * end > _GROWTH_FOLLOWED and any(mode.value.real > 0 for mode in modes(problem.S)):
+            end = _GROWTH_FOLLOWED / growth
         return cls(step, int(np.clip(np.ceil(np.log2(end / step / _AN_OCTAVE / 2)), 0, _MOST_OCTAVES)), dt)
 
     @property

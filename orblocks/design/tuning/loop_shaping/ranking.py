@@ -18,14 +18,17 @@ from orblocks.timeresp.step_info import estimate_step_info
 
 # A score is a sum of logarithms, so that each weight is an exchange rate: at 0.3, ten times the input must buy a
 # loop twice as fast. Missing the margin outweighs all of that, and missing what the user asked for outweighs it.
-MISSED, FRAGILE = 1000.0, 100.0
+MISSED, LOW_MARGIN = 1000.0, 100.0
 _SLOPE = 0.3  # a margin 3 % nearer to its aim is worth a loop 2.5 times slower
 _EFFORT = 0.3
 _COMFORTABLE, _COMFORT = 1.0, 1.2  # a margin is worth having up to the first, at the second's rate
 _FAST_ENOUGH = 1.5  # in time constants of the plant: a faster loop gains little
 _TRUSTED = 5.0  # times the plant's rate: a model says little about what lies far above its own poles
 _EARLY = 0.7  # of the settling time asked for: to settle sooner only costs input
-_TAIL, _TAIL_TIME = 0.002, 2.5  # an error should go on dying out once inside its band: tenfold in such settling times
+_TAIL_BAND, _TAIL_TIME = (
+    0.002,
+    2.5,
+)  # an error should go on dying out once inside its band: tenfold in such settling times
 _SAFETY = 1.02  # what the sketches may be off by
 _FILTER_RATES = 2.0 ** np.arange(-1, 3, 0.75)  # times the rate of the loop
 _SHARES = np.linspace(0, 1, 9)
@@ -78,8 +81,8 @@ class Ranking:
             plain = own_response(plant.problem, margins.sensitivity.loop, clock)
             more, missed, controller = self._best_filter(controller, clock, plain, rate)
             score += more
-        guide = score + _SLOPE * FRAGILE * (short + missed / 2)
-        score += _step(short, FRAGILE if wanted.margin is None else MISSED) + _step(missed, MISSED)
+        guide = score + _SLOPE * LOW_MARGIN * (short + missed / 2)
+        score += _step(short, LOW_MARGIN if wanted.margin is None else MISSED) + _step(missed, MISSED)
         return Candidate(float(score), shape, shaped, controller, margin, guide) if math.isfinite(score) else None
 
     def _best_filter(
@@ -112,7 +115,7 @@ class Ranking:
             peak *= np.abs(responses[..., :p] * self._e_scale).max(axis=(1, 2))  # of the input, times that of e
             late = np.log(_SAFETY * settling / wanted.settling_time)
             scores = np.log(np.maximum(peak, np.finfo(float).tiny)) / 2 + 2 * np.maximum(math.log(_EARLY) - late, 0.0)
-            tail = estimate_step_info(t, responses[..., :p], _TAIL)[0] / wanted.settling_time
+            tail = estimate_step_info(t, responses[..., :p], _TAIL_BAND)[0] / wanted.settling_time
             scores += np.log(np.maximum(tail / _TAIL_TIME, 1.0))
             missed = np.maximum(late, 0.0)
         if wanted.overshoot is None:

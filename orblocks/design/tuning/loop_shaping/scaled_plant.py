@@ -19,8 +19,10 @@ from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import pole_speeds
 
-_NEAR = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)  # about a frequency, and off the axis, where resonances would mislead
-_SWEEPS = 30
+_AROUND = np.array([0.5, 1.0, 2.0]) * np.exp(
+    1.3j
+)  # about a frequency, and off the axis, where resonances would mislead
+_SCALING_SWEEPS = 30
 
 
 class ScaledPlant:
@@ -89,13 +91,13 @@ class ScaledPlant:
         They start from the least-squares fit of the logarithms, so a change of units changes them by just as much.
         """
         if frequency not in self._scales:
-            W = (np.abs(self.response(frequency * _NEAR)) ** 2).mean(axis=0)
+            W = (np.abs(self.response(frequency * _AROUND)) ** 2).mean(axis=0)
             W[STAIRCASE**2 * np.sqrt(np.outer(W.max(axis=1), W.max(axis=0))) > W] = 0.0
             reads, m = W.shape
             rows, columns = equilibrate(W)
             if (ranges := self._ranges()) is not None:
                 columns = ranges**2
-            for _ in range(_SWEEPS):
+            for _ in range(_SCALING_SWEEPS):
                 if ranges is None:
                     columns = _inverse(rows @ W) * reads / m
                 rows = _inverse(W @ columns)

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from orblocks.design.tuning.loop_shaping.glover_mcfarlane import Weights, synthesise
 from orblocks.design.tuning.loop_shaping.order_reduction import by_importance, residualised, truncated
-from orblocks.design.tuning.loop_shaping.ranking import FRAGILE, MISSED, Candidate, Ranking
+from orblocks.design.tuning.loop_shaping.ranking import LOW_MARGIN, MISSED, Candidate, Ranking
 from orblocks.errors import DesignError, counted
 from orblocks.hints import Array
 
@@ -30,7 +30,7 @@ _VALLEYS, _RESTARTS, _SCATTERED = 3, 2, 30
 _HOPEFUL = 1.3  # missed by a factor of e: no restart makes up for more
 _MOST_WEIGHED = 4  # sensors that each get a weight from the start, as an inner and an outer loop need
 _WORTH = 0.005  # the least gain in score that moves the search, so that rounding cannot
-_DIGITS = 5  # of a score: equal loops in other units must rank alike
+_SCORE_DIGITS = 5  # of a score: equal loops in other units must rank alike
 _SIMPLEX_STEPS = 80
 _AS_GOOD = 0.02  # the loss in score for which a state is dropped
 
@@ -83,28 +83,30 @@ class Search:
         speeds = np.log2(np.append(plant.speeds, plant.rate) / plant.rate)
         wide = np.arange(2 * math.floor(speeds.min() / 2) - 4, speeds.max() + 5, 2.0)
         stages = [
-            (FRAGILE, lambda: self._scan(wide, _STARTS[1::2]), basic),
+            (LOW_MARGIN, lambda: self._scan(wide, _STARTS[1::2]), basic),
             (
-                FRAGILE,
+                LOW_MARGIN,
                 lambda: self._scan(_NEAR + 2, _STARTS[1:3], lead=5.0),
                 [LEAD, SLACK, *dict.fromkeys([*basic, *channels])],
             ),
             *[(MISSED, lambda: self._scatter(best, basic), basic)] * _RESTARTS,  # a refusal is worth more work
         ]
         for trouble, starts, free in stages:
-            if self._score(best) > trouble / 2 and (trouble == FRAGILE or self._score(best) < _HOPEFUL * MISSED):
+            if self._score(best) > trouble / 2 and (trouble == LOW_MARGIN or self._score(best) < _HOPEFUL * MISSED):
                 ends = [
                     self._descend(self._guide, start, free, (2.0, 1.0))
                     for start in (best, *starts()[: 2 if free is basic else 1])
                 ]
                 self._simplex(min(ends, key=self._guide), free)
                 best = self._descend(self._score, min(self.trials, key=self._score), free, (0.5, 0.25))
-        return sorted((trial for trial in self.trials.values() if trial), key=lambda trial: round(trial.score, _DIGITS))
+        return sorted(
+            (trial for trial in self.trials.values() if trial), key=lambda trial: round(trial.score, _SCORE_DIGITS)
+        )
 
     def smallest(self, trial: Candidate) -> Candidate:
         """The same shape at the least order that scores as well."""
         shaped = by_importance(self.judge.plant, trial.shaped) if self.order is None else trial.shaped
-        allowed = trial.score + _AS_GOOD * (1 if trial.score < FRAGILE / 2 else 10)
+        allowed = trial.score + _AS_GOOD * (1 if trial.score < LOW_MARGIN / 2 else 10)
         for order in range(shaped.model, len(shaped.law.A) + 1):
             found = self.judge(trial.shape, truncated(shaped, order))
             if found is not None and found.score <= allowed:
@@ -161,10 +163,10 @@ class Search:
         return self.trials[point]
 
     def _score(self, point: Point) -> float:
-        return round(trial.score, _DIGITS) if (trial := self._trial(point)) else math.inf
+        return round(trial.score, _SCORE_DIGITS) if (trial := self._trial(point)) else math.inf
 
     def _guide(self, point: Point) -> float:
-        return round(trial.guide, _DIGITS) if (trial := self._trial(point)) else math.inf
+        return round(trial.guide, _SCORE_DIGITS) if (trial := self._trial(point)) else math.inf
 
     def _try(self, point: Point) -> Candidate | None:
         plant = self.judge.plant
