@@ -41,8 +41,8 @@ if TYPE_CHECKING:
     from orblocks.simulation.run import Run, simulate
     from orblocks.simulation.wiring import closed_loop, simulator
     from orblocks.study.comparison import compare
+    from orblocks.study.drawing import block_diagram
     from orblocks.study.margins import margins
-    from orblocks.study.report.drawing import block_diagram
     from orblocks.study.sweeps import sweep
 
 __version__ = "0.1.0"

@@ -8,7 +8,7 @@ from bdsim.components import ContinuousBlock
 from orblocks.arrays import as_matrix, as_positive, as_vector
 from orblocks.blocks.parts.arguments import given, law_of
 from orblocks.blocks.parts.equations import Jumping, Role, SimState, Wires, require_gaps
-from orblocks.blocks.parts.signals import signals_into
+from orblocks.blocks.upstream import signals_into
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike

@@ -9,7 +9,7 @@ from orblocks.arrays import as_matrix, as_nonnegative, as_positive
 from orblocks.blocks.parts.arguments import given, law_of
 from orblocks.blocks.parts.equations import Jumping, Role, Stage, Wires
 from orblocks.blocks.parts.limited_law import LimitedLaw
-from orblocks.blocks.parts.signals import signals_into
+from orblocks.blocks.upstream import signals_into
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, LinearSystem, MatrixLike, VectorLike

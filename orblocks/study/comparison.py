@@ -19,9 +19,9 @@ from orblocks.study.defaults import set_up
 from orblocks.study.metrics import Row
 from orblocks.study.report.page import write_report
 from orblocks.study.report.plots import FIGURES, drawable, trajectories
-from orblocks.study.report.style import as_formats, save_figure
 from orblocks.study.scenario import Scenario
 from orblocks.study.settings import StudyDesign, StudyPlant, Wire, named
+from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Table
 
 

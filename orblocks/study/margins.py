@@ -58,7 +58,7 @@ class Margins(LoopMargins):
 
     def figure(self) -> "Figure":
         """A matplotlib figure: the sensitivities, and the gain and phase that the disk allows at each frequency."""
-        from orblocks.study.report.style import add_legend, line_style, panels  # matplotlib is slow to import
+        from orblocks.study.style import add_legend, line_style, panels  # matplotlib is slow to import
 
         if not self.stable:
             raise DesignError("the loop is not asymptotically stable, so it has no margins to draw")

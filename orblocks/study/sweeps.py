@@ -29,9 +29,9 @@ from orblocks.study.case import Case, failed, run_case
 from orblocks.study.defaults import set_up
 from orblocks.study.metrics import COLUMNS, RENAMABLE
 from orblocks.study.report.maps import against_parameters
-from orblocks.study.report.style import as_formats, save_figure
 from orblocks.study.scenario import Scenario
 from orblocks.study.settings import Setup, StudyDesign, StudyPlant, Wire, named
+from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Table
 
 MOST_CASES = 1_000_000  # hours on one core

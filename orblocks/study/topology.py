@@ -1,4 +1,4 @@
-"""The blocks and wires of a diagram, as plain data from which report/drawing.py draws it."""
+"""The blocks and wires of a diagram, as plain data from which drawing.py draws it."""
 
 from dataclasses import dataclass
 from typing import TypeAlias

@@ -4,7 +4,7 @@ from matplotlib.patches import FancyBboxPatch
 
 import orblocks as orb
 from orblocks.models import overactuated
-from orblocks.study.report.drawing import block_diagram
+from orblocks.study.drawing import block_diagram
 
 
 def connections(figure):

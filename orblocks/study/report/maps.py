@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 
 from orblocks.hints import Array
 from orblocks.study.metrics import Row
-from orblocks.study.report.style import add_legend, line_style, wrapped
+from orblocks.study.style import add_legend, line_style, wrapped
 
 _MARKERS = "os^Dv<>"
 _TROUBLE = {"unstable": ("x", "#D55E00"), "unsettled": ("^", "#E69F00"), "failed": ("s", "#999999")}

@@ -17,9 +17,9 @@ from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem
 from orblocks.study.case import Case, Cases
+from orblocks.study.drawing import picture
 from orblocks.study.margins import Margins
 from orblocks.study.report.advice import RULE, advise
-from orblocks.study.report.drawing import picture
 from orblocks.study.table import Table, formatted
 
 _MOST_ENTRIES = 2500  # of a matrix that is written out

@@ -11,7 +11,7 @@ from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.simulation.run import Run
 from orblocks.study.case import Case, Cases
-from orblocks.study.report.style import LINE, add_legend, line_style, panels, wrapped
+from orblocks.study.style import LINE, add_legend, line_style, panels, wrapped
 from orblocks.study.trace import Trace, input_name
 from orblocks.timeresp.trajectory import values_at
 

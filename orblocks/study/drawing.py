@@ -16,7 +16,7 @@ from matplotlib.patches import FancyBboxPatch, Polygon
 from orblocks.errors import ModelError
 from orblocks.hints import Diagram
 from orblocks.simulation.compiling import compile_diagram
-from orblocks.study.report.style import printable
+from orblocks.study.style import printable
 from orblocks.study.topology import Node, Terminal, Topology, topology_of
 
 _PITCH, _CHANNEL, _LEAD = 0.22, 0.11, 0.3  # between ports and lanes; between upright wires; for an arrow or a label
