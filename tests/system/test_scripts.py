@@ -88,3 +88,9 @@ def test_the_quickstart_takes_the_lynx(tmp_path, monkeypatch):
     exec(re.sub(r"^A, B, C = .*\n", "", fenced(ROOT / "README.md", "python")[0], count=1, flags=re.M), names)
     assert max(error(names, design) for design in ("auto", "feedforward")) < 1e-8
     assert error(names, "auto", "weak") < 1e-8 < 1e-3 < error(names, "feedforward", "weak")
+
+
+def test_every_file_that_the_architecture_names_exists():
+    table = [line for line in (ROOT / "docs" / "architecture.md").read_text().splitlines() if line.startswith("|")]
+    paths = re.findall(r"`([\w/.]+)`", "\n".join(table))
+    assert len(paths) > 50 and [path for path in paths if not (ROOT / "orblocks" / path).exists()] == []
