@@ -17,7 +17,7 @@ from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.linalg.eigenvalues import eigenvalues
 from orblocks.linalg.riccati import solve_riccati, square_root
 from orblocks.lti.pencil import unstabilisable_modes
-from orblocks.lti.placement import place, slack
+from orblocks.lti.placement import place, pole_tolerance
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import unstable_poles
 
@@ -165,7 +165,7 @@ def warn_if_moved(loop: Array, *placed: PolesLike | None) -> None:
     if any(len(poles) == 1 for poles in lists):
         return  # one number stands for a pole of any multiplicity, which rounding is known to split
     wanted = np.concatenate([[], *lists])
-    for s, allowed in zip(wanted, _LOOP_SLACK * slack(wanted), strict=True):
+    for s, allowed in zip(wanted, _LOOP_SLACK * pole_tolerance(wanted), strict=True):
         nearest = loop[np.abs(loop - s).argmin()]
         if abs(nearest - s) > allowed:
             warn(

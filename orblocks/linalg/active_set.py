@@ -20,7 +20,7 @@ from orblocks.linalg.tolerances import RANK, ROUNDING
 Face = tuple[int, ...]
 """For each entry: -1 if it is held at its lower bound, 1 at its upper, and 0 if it is free."""
 
-_MOST_KNOWN = 4096  # every choice of free entries among twelve
+_MOST_CACHED_FACES = 4096  # every choice of free entries among twelve
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class ActiveSetAllocator:
         return np.array(self.solve(c)[1])
 
     def solve(self, c: Array) -> tuple[Face, list[float]]:
-        """(the face of the box that holds the answer, the answer)."""
+        """Return the face of the box that holds the answer, and the answer."""
         wish, lower, upper, m = c.tolist(), self._lower, self._upper, len(c)
         outside = tuple(
             -1 if x < low or low == high else int(x > high) for x, low, high in zip(wish, lower, upper, strict=True)
@@ -126,7 +126,7 @@ class ActiveSetAllocator:
     def _maps(self, held: tuple[bool, ...]) -> tuple[Array, Array]:
         """The matrix from d to the best d and both slopes, stacked; and from the sizes in d to their rounding."""
         if held not in self._known:
-            if len(self._known) >= _MOST_KNOWN:
+            if len(self._known) >= _MOST_CACHED_FACES:
                 self._known.clear()
             steps, missed = self._best(np.array(held))
             maps = np.vstack([steps, missed.T @ missed, steps.T @ steps])

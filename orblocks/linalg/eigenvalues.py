@@ -15,7 +15,7 @@ from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_square
 
 _NEARLY_NORMAL = 100.0  # a matrix within this factor of its largest eigenvalue has nothing left to gain
-_MOST_REFINEMENTS = 5  # each gains some six digits, and `_exact_product` has no more than twenty-six
+_MOST_SCHUR_REFINEMENTS = 5  # each gains some six digits, and `_exact_product` has no more than twenty-six
 _CONVERGED = 1e-6  # a refinement that moves no real part by more than this fraction is the last
 
 
@@ -34,7 +34,7 @@ def refined_schur(A: Array, T: Array, U: Array) -> tuple[Array, Array, list[tupl
     steps, A = V T V^-1.
     """
     values, steps = np.linalg.eigvals(T), [(np.ones(len(A)), U)]
-    for _ in range(_MOST_REFINEMENTS):
+    for _ in range(_MOST_SCHUR_REFINEMENTS):
         if np.abs(T).max() <= _NEARLY_NORMAL * np.abs(values).max():
             break
         residual = _exact_product(np.hstack([A, -U]), np.vstack([U, T]))

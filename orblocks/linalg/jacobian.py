@@ -12,33 +12,33 @@ import numpy as np
 
 from orblocks.hints import Array
 
-_RUNG = 10**0.5  # not a power of two, so that rounding errors of neighbouring steps do not agree
+_STEP_RATIO = 10**0.5  # not a power of two, so that rounding errors of neighbouring steps do not agree
 _SHORTEST, _LONGEST = 1e-18, 1e4  # with the rounding below, this serves variables from 1e-10 to 1e8
 _LEVEL = (1e-3, 5e-2)  # how well neighbours agree on a plateau; the second serves a function with its own noise
 _EXACT = 1e-10  # as well as a smooth function allows
-_ABRUPT = 3e3  # curvature makes the error grow by 100 or 1000 from rung to rung; more is a term setting in
-_FELT = 1e-7  # a step that any term under 1e9 feels
+_ABRUPT = 3e3  # curvature makes the error grow by 100 or 1000 from step to step; more is a term setting in
+_ABOVE_ROUNDING = 1e-7  # a step that is not lost to rounding beside any term under 1e9
 
 
 @dataclass(frozen=True)
-class Slopes:
+class Jacobian:
     """`values[i, j]` is df_i / dz_j; NaN where f is not defined on both sides of z."""
 
     values: Array
     rounding: Array
     """For each f_i, a change that is well above its rounding."""
-    rough: list[tuple[int, int]]
+    singular: list[tuple[int, int]]
     """The entries at which f jumps, or has no finite slope."""
 
 
-def slopes(f: Callable[[Array], Array], z: Array) -> Slopes:
-    """The slopes of f at z. Where f is not defined it returns NaN."""
+def jacobian(f: Callable[[Array], Array], z: Array) -> Jacobian:
+    """The Jacobian at z (k,) of f, which returns a vector, with NaN where it is not defined."""
     count = len(f(z))
-    values, rounding, rough = np.zeros((count, len(z))), np.zeros(count), []
+    values, rounding, singular = np.zeros((count, len(z))), np.zeros(count), []
     for j, unit in enumerate(np.eye(len(z))):
         size = max(abs(z[j]), 1.0)
         shortest = max(_SHORTEST, 1e-13 * abs(z[j]))
-        steps = shortest * _RUNG ** np.arange(np.log(_LONGEST * size / shortest) // np.log(_RUNG) + 1)
+        steps = shortest * _STEP_RATIO ** np.arange(np.log(_LONGEST * size / shortest) // np.log(_STEP_RATIO) + 1)
         steps = (z[j] + steps) - z[j]
         with np.errstate(all="ignore"):
             ladder = np.array([(f(z + step * unit) - f(z - step * unit)) / (2 * step) for step in steps])
@@ -48,13 +48,13 @@ def slopes(f: Callable[[Array], Array], z: Array) -> Slopes:
                 rounding[i] += abs(values[i, j]) * steps[first]
                 ratios = D[1:9] / D[:8] if len(D) > 8 else np.ones(1)
                 if (ratios < 0.9).all() and np.ptp(ratios) < 1e-2:  # it grows without bound as the step shrinks
-                    rough.append((i, j))
-    return Slopes(values, rounding, rough)
+                    singular.append((i, j))
+    return Jacobian(values, rounding, singular)
 
 
 def _plateau(D: Array, steps: Array) -> tuple[float, int]:
-    """The slope that the differences D show, and the first rung on which it shows."""
-    R = D[:-1] + (D[:-1] - D[1:]) / (_RUNG**2 - 1)  # Richardson: the error in step² is gone
+    """The slope that the differences D show, and the first step at which it shows."""
+    R = D[:-1] + (D[:-1] - D[1:]) / (_STEP_RATIO**2 - 1)  # Richardson: the error in step² is gone
     gaps = np.abs(np.diff(R))
     errors = np.nan_to_num(np.maximum(gaps[:-1], gaps[1:]) / np.abs(R[1:-1]), nan=np.inf)
     errors[1:][errors[1:] > np.maximum(_ABRUPT * errors[:-1], 1e2 * _EXACT)] = np.inf
@@ -67,7 +67,7 @@ def _plateau(D: Array, steps: Array) -> tuple[float, int]:
     # A step that is lost beside a large term gives a false plateau. That ends abruptly, whereas curvature creeps in.
     creeps = np.pad((errors[2:] > 30 * errors[1:-1]) & (errors[1:-1] > 30 * errors[:-2]), (2, 0))
     creeps &= level & (errors > 1e2 * _EXACT)
-    true = [steps[end] >= _FELT or creeps[start:end].any() for start, end in zip(starts, ends, strict=True)]
+    true = [steps[end] >= _ABOVE_ROUNDING or creeps[start:end].any() for start, end in zip(starts, ends, strict=True)]
     start, end = starts[np.argmax(true)], ends[np.argmax(true)]
     end = next((k + 1 for k in range(start, end) if creeps[k]), end)
     run = errors[start:end]
@@ -81,7 +81,7 @@ def _is_flat(D: Array, steps: Array) -> bool:
     a dead zone. Rounding is too erratic to do either.
     """
     ratios = D[1:] / D[:-1]
-    power = (ratios[1:] > 0.8 * _RUNG) & (np.abs(ratios[1:] / ratios[:-1] - 1) < 0.02)
+    power = (ratios[1:] > 0.8 * _STEP_RATIO) & (np.abs(ratios[1:] / ratios[:-1] - 1) < 0.02)
     chords = np.diff(D * steps) / np.diff(steps)
     straight = (np.abs(chords[1:] / chords[:-1] - 1) < 1e-9) & (np.abs(ratios[1:] - 1) > 1e-2)
     return bool((power[1:] & power[:-1]).any() or (not D[0] and straight.any()))

@@ -18,11 +18,11 @@ from scipy.sparse.csgraph import connected_components
 from orblocks.hints import Array
 from orblocks.linalg.block_diagonal import bavely_stewart
 from orblocks.linalg.powers import doubled
-from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.similarity import balance_square, nearest_power_of_two
 
-_MOST_CANCELLATION = 1e4  # between modes; it leaves 12 digits
-_DRIFT = 4.0  # modes that drift this many radians apart within the horizon no longer cancel each other
-_DIGITS = 53
+_MOST_MODAL_CANCELLATION = 1e4  # between modes; it leaves 12 digits
+_PHASE_DRIFT = 4.0  # modes that drift this many radians apart within the horizon no longer cancel each other
+_TIME_BITS = 53
 _HUGE = 1e150  # stands for an infinite bound, and times zero is still zero
 
 
@@ -39,7 +39,8 @@ class Modal:
     def of(cls, A: Array, horizon: float, sizes: Array) -> "Modal":
         """The form of A for times up to the horizon, from states whose entries have about these sizes."""
         Ab, d = balance_square(A)
-        if (form := _diagonal(Ab)) is None:
+        form = _diagonal(Ab)
+        if form is None:
             more = _across_parts(Ab, horizon, sizes / d)
             form, d = _block_diagonal(Ab * more / more[:, None], horizon), d * more
         return replace(form, V=d[:, None] * form.V, W=form.W / d)
@@ -48,7 +49,8 @@ class Modal:
         """With more entries of y, which move by these triangular matrices and are no part of z."""
         rates, blocks = self.rates, list(self.blocks)
         for T in triangles:
-            blocks += [(slice(len(rates), len(rates) + len(T)), T)] if np.triu(T, 1).any() else []
+            if np.triu(T, 1).any():
+                blocks.append((slice(len(rates), len(rates) + len(T)), T))
             rates = np.append(rates, T.diagonal())
         return replace(self, rates=rates, blocks=blocks)
 
@@ -77,16 +79,17 @@ class Modal:
     def advance_each(self, Y: Array, times: Array) -> Array:
         """Each row of Y, its own time later."""
         later = Y * np.exp(np.outer(times, self.rates))
-        if not (longest := times.max(initial=0)):
+        longest = times.max(initial=0)
+        if not longest:
             return later
         for where, T in self.blocks:
-            if len(times) < _DIGITS or (T.diagonal() == T[0, 0]).all():
+            if len(times) < _TIME_BITS or (T.diagonal() == T[0, 0]).all():
                 later[:, where] = (_exponential(T, times[:, None, None]) @ Y[:, where, None])[..., 0]
                 continue
-            later[:, where], digits = Y[:, where], np.round(times / longest * 2.0 ** (_DIGITS - 1)).astype(np.int64)
-            for k in range(_DIGITS):  # one exponential for each binary digit, however many the rows
+            later[:, where], digits = Y[:, where], np.round(times / longest * 2.0 ** (_TIME_BITS - 1)).astype(np.int64)
+            for k in range(_TIME_BITS):  # one exponential for each binary digit, however many the rows
                 own = digits >> k & 1 == 1
-                later[own, where] = later[own, where] @ _exponential(T, longest * 2.0 ** (k + 1 - _DIGITS)).T
+                later[own, where] = later[own, where] @ _exponential(T, longest * 2.0 ** (k + 1 - _TIME_BITS)).T
         return later
 
     def samples(self, Y: Array, dt: float, count: int) -> Array:
@@ -133,7 +136,7 @@ def _diagonal(A: Array) -> Modal | None:
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         rates, V = np.linalg.eig(A)
         W = np.linalg.inv(V)
-        if (np.abs(V) @ np.abs(W).sum(axis=1)).max(initial=0) < _MOST_CANCELLATION:
+        if (np.abs(V) @ np.abs(W).sum(axis=1)).max(initial=0) < _MOST_MODAL_CANCELLATION:
             return Modal(rates.astype(complex), V.astype(complex), W.astype(complex), [])
     return None
 
@@ -155,10 +158,11 @@ def _across_parts(A: Array, horizon: float, sizes: Array) -> Array:
     idle = reached == 0
     reached[idle] = reached[~idle].min(initial=1.0)
     for _ in range(np.count_nonzero(idle)):  # what nothing moves must not outweigh what it drives
-        if not (heavy := idle[out_of] & (gains * reached[out_of] > 2 * reached[into])).any():
+        heavy = idle[out_of] & (gains * reached[out_of] > 2 * reached[into])
+        if not heavy.any():
             break
         np.minimum.at(reached, out_of[heavy], reached[into[heavy]] / gains[heavy])
-    return 2.0 ** np.round(np.log2(np.clip(reached / reached.max(), 1 / _HUGE, 1)))[part]
+    return nearest_power_of_two(np.clip(reached / reached.max(), 1 / _HUGE, 1))[part]
 
 
 def _block_diagonal(A: Array, horizon: float) -> Modal:
@@ -167,10 +171,10 @@ def _block_diagonal(A: Array, horizon: float) -> Modal:
     def distance(own: Array, rest: Array) -> Array:
         gaps = np.abs(own - rest)
         decay = np.maximum(-own.real, -rest.real)
-        return np.where(gaps > np.maximum(_DRIFT / horizon, decay / 2), np.inf, gaps)
+        return np.where(gaps > np.maximum(_PHASE_DRIFT / horizon, decay / 2), np.inf, gaps)
 
     def is_safe(_: Array, X: Array) -> bool:
-        return bool(np.abs(X).max() < _MOST_CANCELLATION)
+        return bool(np.abs(X).max() < _MOST_MODAL_CANCELLATION)
 
     T, V = scipy.linalg.rsf2csf(*scipy.linalg.schur(A))
     T, V, parts = bavely_stewart(T.astype(complex), V.astype(complex), is_safe, distance)

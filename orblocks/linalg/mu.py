@@ -8,15 +8,16 @@ The bound is mu itself up to three channels, and no change of the channels' unit
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.linalg.tolerances import TINY
 
-_SWEEPS = 6
-_MOST_STEPS = 80
-_FLAT = 1e-7  # a step that promises to lower the bound by less than this share ends the search
-_NEGLIGIBLE = 1e-18  # a squared entry this far below the invariant ones need not be scaled down further
+_OSBORNE_SWEEPS = 6
+_MOST_BFGS_STEPS = 80
+_LEAST_PROGRESS = 1e-7  # a step that promises to lower the bound by less than this fraction ends the search
+_NEGLIGIBLE_SQUARE = 1e-18  # a squared entry this far below the invariant ones need not be scaled down further
 
 
 def quick_mu(M: Array) -> Array:
-    """For a stack of matrices: the least bound up to two channels; beyond, a bound near it."""
+    """A bound for each matrix of M (count, k, k). It is the least for k <= 2, and near the least beyond."""
     if M.shape[1] == 1:
         return np.abs(M[:, 0, 0])
     if M.shape[1] == 2:  # D leaves the determinant alone, so the least Frobenius norm gives the least bound
@@ -28,10 +29,11 @@ def quick_mu(M: Array) -> Array:
 
 
 def mu(M: Array, floor: float = 0.0) -> Array:
-    """The least bound of each matrix, except that none is pursued below `floor`."""
+    """The least bound for each matrix of M (count, k, k). The search stops for one that is under `floor`."""
     bounds = quick_mu(M)
-    if M.shape[1] > 2 and (open_ := bounds > floor).any():
-        bounds[open_] = _descend(_least_frobenius(M[open_]), floor)
+    above = bounds > floor
+    if M.shape[1] > 2 and above.any():
+        bounds[above] = _minimised_bound(_least_frobenius(M[above]), floor)
     return bounds
 
 
@@ -39,10 +41,10 @@ def _least_frobenius(M: Array) -> Array:
     """Osborne's balancing."""
     k = M.shape[1]
     W = np.abs(M) ** 2
-    tiny = _NEGLIGIBLE * np.sqrt(W * W.transpose(0, 2, 1)).max(axis=(1, 2)) + np.finfo(float).tiny ** 0.25
+    tiny = _NEGLIGIBLE_SQUARE * np.sqrt(W * W.transpose(0, 2, 1)).max(axis=(1, 2)) + TINY**0.25
     W[:, np.arange(k), np.arange(k)] = 0.0
     squares = np.ones((len(M), k))
-    for i in np.tile(np.arange(k), _SWEEPS):
+    for i in np.tile(np.arange(k), _OSBORNE_SWEEPS):
         column, row = (W[:, :, i] * squares).sum(axis=1), (W[:, i] / squares).sum(axis=1)
         squares[:, i] = np.sqrt((column + tiny * squares[:, i]) / (row + tiny / squares[:, i]))
     d = np.sqrt(squares)
@@ -55,31 +57,31 @@ def _log_bound(M: Array, x: Array) -> tuple[Array, Array]:
     return np.log(sigma[:, 0]), np.abs(U[:, :, 0]) ** 2 - np.abs(Vh[:, 0]) ** 2
 
 
-def _descend(M: Array, floor: float) -> Array:
+def _minimised_bound(M: Array, floor: float) -> Array:
     """BFGS on all matrices at once, with a weak Wolfe search, which copes where singular values tie."""
     count, k = M.shape[:2]
     x, H = np.zeros((count, k)), np.tile(np.eye(k), (count, 1, 1))
-    value, slope = _log_bound(M, x)
+    value, gradient = _log_bound(M, x)
     best, step, low, high = value.copy(), np.ones(count), np.zeros(count), np.full(count, np.inf)
-    for _ in range(_MOST_STEPS):
-        way = -np.einsum("fij,fj->fi", H, slope)
-        promise = -(way * slope).sum(axis=1)
-        at = np.flatnonzero((promise * step > _FLAT) & (np.exp(best) > floor))
+    for _ in range(_MOST_BFGS_STEPS):
+        direction = -np.einsum("fij,fj->fi", H, gradient)
+        descent = -(direction * gradient).sum(axis=1)
+        at = np.flatnonzero((descent * step > _LEAST_PROGRESS) & (np.exp(best) > floor))
         if not at.size:
             break
-        move = np.clip(step[at, None] * way[at], -5, 5)
-        new, new_slope = _log_bound(M[at], x[at] + move)
+        move = np.clip(step[at, None] * direction[at], -5, 5)
+        new, new_gradient = _log_bound(M[at], x[at] + move)
         best[at] = np.minimum(best[at], new)
-        expected = (move * slope[at]).sum(axis=1)
+        expected = (move * gradient[at]).sum(axis=1)
         too_far = new > value[at] + 1e-4 * expected
-        too_short = ~too_far & ((move * new_slope).sum(axis=1) < 0.9 * expected)
+        too_short = ~too_far & ((move * new_gradient).sum(axis=1) < 0.9 * expected)
         high[at[too_far]], low[at[too_short]] = step[at[too_far]], step[at[too_short]]
         step[at] = np.where(np.isinf(high[at]), 2 * step[at], (low[at] + high[at]) / 2)
         taken = ~too_far & ~too_short
-        at, s, y = at[taken], move[taken], new_slope[taken] - slope[at[taken]]
+        at, s, y = at[taken], move[taken], new_gradient[taken] - gradient[at[taken]]
         curvature = np.maximum((s * y).sum(axis=1), 1e-30)[:, None, None]
-        turn = np.eye(k) - s[:, :, None] * y[:, None, :] / curvature
-        H[at] = turn @ H[at] @ turn.transpose(0, 2, 1) + s[:, :, None] * s[:, None, :] / curvature
-        x[at], value[at], slope[at] = x[at] + s, new[taken], new_slope[taken]
+        update = np.eye(k) - s[:, :, None] * y[:, None, :] / curvature
+        H[at] = update @ H[at] @ update.transpose(0, 2, 1) + s[:, :, None] * s[:, None, :] / curvature
+        x[at], value[at], gradient[at] = x[at] + s, new[taken], new_gradient[taken]
         step[at], low[at], high[at] = 1.0, 0.0, np.inf
     return np.exp(best)

@@ -21,52 +21,56 @@ def own_rates(A: Array) -> Array:
     return np.where(rates > ZERO_RATE, rates, 0.0)
 
 
-def without_dust(M: Array) -> Array:
+def without_negligible(M: Array) -> Array:
     """M with zeros for the entries that are too small, beside its largest, for any choice of units to explain."""
     return np.where(np.abs(M) > ZERO_ENTRY * np.abs(M).max(initial=0), M, 0.0)
 
 
 @dataclass(frozen=True)
-class Doubts:
-    """Masks over [A B; C 0]."""
+class NegligibleEntries:
+    """Boolean masks over [A B; C 0] of the entries that may be rounding error."""
 
-    drowned: Array
-    """Rounding beside the largest entry both of its row and of its column."""
-    faint: Array
-    """Rounding beside the system's rate, and on a cycle; or dust."""
-    dust: Array
+    below_neighbours: Array
+    """Negligible beside the largest entry both of its row and of its column."""
+    below_rate: Array
+    """Negligible beside the system's fastest rate, and either on a cycle of its graph or in `zero`."""
+    zero: Array
+    """Too small for any choice of units to explain."""
 
     @property
     def either(self) -> Array:
-        return self.drowned | self.faint
+        return self.below_neighbours | self.below_rate
 
-    def after(self, balanced: Array, size: float, n: int) -> "Doubts":
-        """The doubts that remain once [A B; C 0] has been balanced without those entries."""
+    def after(self, balanced: Array, size: float, n: int) -> "NegligibleEntries":
+        """The entries that are still negligible in `balanced`, which is [A B; C 0] scaled without regard to them."""
         sizes = np.abs(balanced) / size
-        kept = Doubts(self.drowned & (sizes < 1), self.faint & (sizes < NEGLIGIBLE_ENTRY), self.dust)
+        kept = NegligibleEntries(
+            self.below_neighbours & (sizes < 1), self.below_rate & (sizes < NEGLIGIBLE_ENTRY), self.zero
+        )
         edges = sizes > 0
-        if (_driven(edges & ~kept.either, n) != _driven(edges & ~self.dust, n)).any():
+        if (_driven(edges & ~kept.either, n) != _driven(edges & ~self.zero, n)).any():
             # All that drives some output is in doubt: that is a small gain, which is a matter of units.
-            return Doubts(kept.drowned & self.dust, kept.faint & self.dust, self.dust)
+            return NegligibleEntries(kept.below_neighbours & self.zero, kept.below_rate & self.zero, self.zero)
         return kept
 
 
-def doubts(A: Array, B: Array, C: Array) -> Doubts:
+def negligible_entries(A: Array, B: Array, C: Array) -> NegligibleEntries:
     """The entries that may be rounding. The units of time, inputs and outputs do not affect the result."""
     n = len(A)
     rate = own_rates(A).max(initial=0) or np.abs(A).max(initial=0) or 1.0
     M = np.abs(np.block([[A / rate, _unit_columns(B)], [_unit_columns(C.T).T, np.zeros((len(C), B.shape[1]))]]))
     entries = M > 0
     entries[range(n), range(n)] = False
-    drowned = entries & (NEGLIGIBLE_ENTRY * np.minimum.outer(M.max(axis=1, initial=0), M.max(axis=0, initial=0)) > M)
-    faint, dust = entries & (M < NEGLIGIBLE_ENTRY), entries & (M < ZERO_ENTRY)
-    if faint.any():
+    neighbours = np.minimum.outer(M.max(axis=1, initial=0), M.max(axis=0, initial=0))
+    below_neighbours = entries & (NEGLIGIBLE_ENTRY * neighbours > M)
+    below_rate, zero = entries & (M < NEGLIGIBLE_ENTRY), entries & (M < ZERO_ENTRY)
+    if below_rate.any():
         rows, columns = np.minimum(np.arange(len(M)), n), np.minimum(np.arange(M.shape[1]), n)
         graph = np.zeros((n + 1, n + 1), dtype=bool)  # with one node for the outside
         i, j = np.nonzero(entries)
         graph[rows[i], columns[j]] = True
-        faint &= on_cycles(graph)[np.ix_(rows, columns)] | dust
-    return Doubts(drowned, faint & ~drowned, dust)
+        below_rate &= on_cycles(graph)[np.ix_(rows, columns)] | zero
+    return NegligibleEntries(below_neighbours, below_rate & ~below_neighbours, zero)
 
 
 def _unit_columns(B: Array) -> Array:

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from orblocks.hints import Array
 from orblocks.linalg.threads import threads_for
 
-_MOST_STEPS = 100  # a damped step shrinks an edge at least e-fold, and no edge is e^100 out
+_MOST_BALANCING_STEPS = 100  # a damped step shrinks an edge at least e-fold, and no edge is e^100 out
 _EVEN = 0.2  # the iteration ends once no edge changes by a tenth; ranks and Schur forms need no more
 
 
@@ -24,7 +24,10 @@ def on_cycles(edges: Array) -> Array:
 
 
 def node_scales(W: Array, s: Array | None = None) -> Array:
-    """The s that minimises sum(W_ij exp(2 (s_j - s_i))) / 2 - sum over acyclic edges of (s_j - s_i), by Newton."""
+    """The logarithmic scales s (n,) of the nodes, for the squared edges W (n, n). A given `s` is the starting point.
+
+    Newton's method minimises sum(W_ij exp(2 (s_j - s_i))) / 2, less the sum of s_j - s_i over the edges on no cycle.
+    """
     edges = W > 0
     pull = np.zeros(len(W))
     if not (edges[-1, :-1].all() and edges[:-1, -1].all()):  # or every edge is on a cycle through the last node
@@ -34,7 +37,7 @@ def node_scales(W: Array, s: Array | None = None) -> Array:
         if s is None:
             logs = np.log(W, where=edges, out=np.zeros_like(W)) / 2
             s = _laplacian_solve(edges.astype(float), logs.sum(axis=1) - logs.sum(axis=0))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_BALANCING_STEPS):
             squares = np.exp(2 * (s - s.mean()))
             flow = W * squares / squares[:, None]
             step = _laplacian_solve(2 * flow, (flow - flow.T).sum(axis=1) + pull)

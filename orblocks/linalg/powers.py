@@ -10,7 +10,10 @@ DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after t
 
 
 def choice(first: int, end: int) -> Array:
-    """Numbers of cycles: all at first, then ever further apart. The gaps are odd, and unlike, so that no wave hides."""
+    """Step numbers from `first` up to `end`: DENSE consecutive ones, and then ever further apart.
+
+    The gaps are odd and all different, so that no oscillation is aliased by all of them.
+    """
     runs, gap = [np.arange(first, min(first + DENSE, end))], 3
     while runs[-1][-1] + gap < end:
         runs.append(np.arange(runs[-1][-1] + gap, min(runs[-1][-1] + gap * DENSE // 2, end), gap))
@@ -19,7 +22,10 @@ def choice(first: int, end: int) -> Array:
 
 
 def doubled(rows: Array, step: Array, count: int) -> tuple[Array, Array]:
-    """(rows, rows @ step, rows @ step², ..., `count` in all, one under another; step^count if that is a power of 2)."""
+    """Stack rows, rows @ step, rows @ step², ..., `count` in all, for rows (k, n) and step (n, n).
+
+    Returns the stack (count k, n) and the last square of `step`, which is step^count if count is a power of two.
+    """
     total = count * len(rows)
     while len(rows) < total:
         rows, step = np.concatenate([rows, rows[: total - len(rows)] @ step]), step @ step
@@ -27,7 +33,7 @@ def doubled(rows: Array, step: Array, count: int) -> tuple[Array, Array]:
 
 
 def powers(M: Array, z: Array, numbers: Array) -> Array:
-    """The rows M^k z, for increasing k."""
+    """The rows M^k z, for M (n, n), z (n,) and each k of the increasing `numbers`."""
     rows = np.empty((len(numbers), len(z)), dtype=M.dtype)
     gaps = np.diff(numbers, prepend=0)
     edges = [0, *(np.flatnonzero(np.diff(gaps)) + 1), len(gaps)]

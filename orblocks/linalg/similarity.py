@@ -1,34 +1,38 @@
-"""Diagonal similarities: the units in which one square matrix is best looked at."""
+"""Balancing: the diagonal similarity diag(d)^-1 A diag(d) that evens out the rows and columns of a square matrix."""
 
 import numpy as np
 from scipy.linalg import lapack
 
 from orblocks.hints import Array
-from orblocks.linalg.negligible import without_dust
+from orblocks.linalg.negligible import without_negligible
 from orblocks.linalg.osborne import node_scales, on_cycles
 from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, FEW_ROUNDINGS, NEGLIGIBLE_ENTRY, ZERO_RATE
 
-MODERATE = 1e3
-"""A link this near the other rates is left alone: it is far from the tolerance that tells Jordan blocks."""
+MODERATE_LINK = 1e3
+"""A link of a Jordan chain within this factor of the other rates is far above the rank tolerance."""
 
 
 def balance_square(A: Array) -> tuple[Array, Array]:
-    """(Ab, d) with A = diag(d) Ab diag(d)^-1. Dust does not steer d, unless it proves to be units."""
-    clean = without_dust(A)
+    """Return the balanced Ab and the scales d (n,) with A = diag(d) Ab diag(d)^-1.
+
+    Negligible entries do not steer d, unless they are no longer negligible once the others are balanced.
+    """
+    clean = without_negligible(A)
     d = _lapack_scales(clean)
-    if (clean != A).any() and np.abs((A - clean) * d / d[:, None]).max(initial=0) > NEGLIGIBLE_ENTRY * np.abs(
-        clean * d / d[:, None]
-    ).max(initial=0):
-        d = _lapack_scales(A)
+    if (clean != A).any():
+        scaled = np.abs(A * d / d[:, None])
+        if scaled[clean != A].max() > NEGLIGIBLE_ENTRY * scaled[clean == A].max(initial=0):
+            d = _lapack_scales(A)
     return A * d / d[:, None], d
 
 
 def balance_exosystem(S: Array, rate: float | None = None) -> tuple[Array, Array]:
-    """The same for a matrix whose Jordan structure matters: the links of its chains are neither lost nor dominant.
+    """As `balance_square`, for a matrix whose Jordan structure matters.
 
-    They are brought to `rate`; by default to the size of the modes, if they are far from it.
+    The links of its Jordan chains, which are the entries that join their states, are brought to `rate`. By default
+    they are brought to the size of the modes, if they are far from it.
     """
-    S = without_dust(S)
+    S = without_negligible(S)
     if not S.any():
         return S, np.ones(len(S))
     Sb, d = _balance_chains(S, rate)
@@ -46,15 +50,15 @@ def _balance_chains(S: Array, rate: float | None) -> tuple[Array, Array]:
     d = _lapack_scales(S * together)
     Sb = S * d / d[:, None]
     sizes = np.abs(Sb * together).max(axis=1)
-    still = (together * sizes).max(axis=1) < ZERO_RATE
-    if sizes[still].any():  # a cycle that rounding has closed: open it at its least entries
-        faint = together & still & (np.abs(S) < ZERO_RATE) & (S != 0)
-        if faint.any():
-            return _balance_chains(np.where(faint, 0.0, S), rate)
+    static = (together * sizes).max(axis=1) < ZERO_RATE
+    if sizes[static].any():  # a cycle that rounding has closed: open it at its least entries
+        negligible = together & static & (np.abs(S) < ZERO_RATE) & (S != 0)
+        if negligible.any():
+            return _balance_chains(np.where(negligible, 0.0, S), rate)
     i, j = np.nonzero(Sb * ~together)
     links = np.abs(Sb[i, j])
     target = rate or sizes.max() or links.max(initial=0)
-    if links.size and (rate or np.abs(np.log(links / target)).max() > np.log(MODERATE)):
+    if links.size and (rate or np.abs(np.log(links / target)).max() > np.log(MODERATE_LINK)):
         first, label = np.unique(together.argmax(axis=1), return_inverse=True)
         graph = np.zeros((len(first),) * 2)
         np.add.at(graph, (label[i], label[j]), (links / target) ** 2)

@@ -20,7 +20,7 @@ from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK
 
 MOST_CYCLES = 1000
 
-_DRIFT = 1e4  # a close neighbour may move the mean of a split eigenvalue by this many times the tolerance
+_MEAN_SHIFT = 1e4  # a close neighbour may move the mean of a split eigenvalue by this many times the tolerance
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def _find_modes(A: Array, size: float, persistent_only: bool) -> list[Mode]:
 def _as_one(A: Array, cluster: Array, size: float) -> Mode | None:
     """The one eigenvalue that rounding has split into the cluster, if there is one; on an axis, if it may be."""
     tol, k = RANK * size, len(cluster)
-    for s in dict.fromkeys(_snap(cluster.mean(), slack * tol) for slack in (_DRIFT, 1)):
+    for s in dict.fromkeys(_snap(cluster.mean(), slack * tol) for slack in (_MEAN_SHIFT, 1)):
         steps = _null_staircase(A, s, tol, k)[1]
         if sum(steps) == k and np.abs(cluster - s).max() <= size * RANK ** (1 / len(steps)):
             return Mode(s, k, len(steps))
@@ -129,7 +129,7 @@ def chain_levels(S: Array) -> Iterator[Array]:
 
 
 def triangular_form(S: Array) -> tuple[Array, Array, Array]:
-    """(T, V, V^-1) with S = V T V^-1: a complex Schur form with repeated eigenvalues exactly equal."""
+    """Return T, V and V^-1 with S = V T V^-1. T is a complex Schur form with exactly repeated eigenvalues."""
     Sb, d = balance_exosystem(S)
     size = float(np.linalg.norm(Sb))
     tol = RANK * size
@@ -167,7 +167,7 @@ def jordan_chain(s: complex, length: int, link: float = 1.0) -> Array:
 
 
 def persistent_part(S: Array) -> tuple[Array, Array]:
-    """(V, W): V spans the modes that do not decay, and V W projects on them along the others."""
+    """Return V (q, k), which spans the modes of S that do not decay, and W (k, q). V W is their spectral projector."""
     found = modes(S)
     decaying = [mode.value.real for mode in found if mode.value.real < 0]
     if not decaying:

@@ -56,13 +56,17 @@ def _fixed_directions(A: Array, B: Array, tol: float) -> Array:
 
 @dataclass(frozen=True)
 class Nulling:
-    """V* and R*, the first being [R, Z]; a friend of V*; and the inputs that stay in V* with e = 0."""
+    """The largest output-nulling subspace V* = [R, Z], in orthonormal bases."""
 
     R: Array
+    """R*, the part of V* in which the poles can be placed freely."""
     Z: Array
     K: Array
+    """A friend of V*: under u = -K x, a state in V* stays there with e = 0."""
     free: Array
+    """The directions of u that may be added to that."""
     zeros: Array
+    """The invariant zeros, which are the fixed poles on Z."""
 
     @property
     def V(self) -> Array:
@@ -88,13 +92,13 @@ def _output_nulling(A: Array, B: Array, C: Array, D: Array, tol: float) -> tuple
     V, outputs = np.eye(len(A)), len(C)
     while True:
         direct, indirect = split_rows(D.T, tol)
-        seen, unseen = split_rows(indirect.T @ C, tol)
+        observed, unobserved = split_rows(indirect.T @ C, tol)
         C, D = direct.T @ C, direct.T @ D
-        if not seen.size:
+        if not observed.size:
             break
         # The states that outputs without feedthrough see must stay zero, and so must their rates.
-        C, D = np.vstack([C, seen.T @ A]) @ unseen, np.vstack([D, seen.T @ B])
-        A, B, V = unseen.T @ A @ unseen, unseen.T @ B, V @ unseen
+        C, D = np.vstack([C, observed.T @ A]) @ unobserved, np.vstack([D, observed.T @ B])
+        A, B, V = unobserved.T @ A @ unobserved, unobserved.T @ B, V @ unobserved
     K = np.linalg.pinv(D, rcond=0) @ C
     free = complement(D.T)
     A = A - B @ K

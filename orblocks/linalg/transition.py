@@ -1,6 +1,6 @@
 """Exact samples of z' = A z."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
@@ -9,9 +9,9 @@ from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_square
 
 _BLOCK = 1024  # samples advanced by one matrix product; a power of two
-_SHORT = 4  # steps, over which a state has no time to swell
-_MOST_CANCELLATION = 100.0  # two digits may be lost in one squaring
-_MOST_KNOWN = 64  # durations: the powers of two of a few step sizes
+_FEW_STEPS = 4  # steps, over which a state has no time to swell
+_MOST_SQUARING_LOSS = 100.0  # two digits may be lost in one squaring
+_MOST_CACHED_TRANSITIONS = 64  # durations: the powers of two of a few step sizes
 
 
 def augment(A: Array, P: Array, S: Array) -> Array:
@@ -29,7 +29,7 @@ class StateTransition:
     def transition(self, duration: float) -> Array:
         """exp(A duration)."""
         if duration not in self._known:
-            if len(self._known) >= _MOST_KNOWN:
+            if len(self._known) >= _MOST_CACHED_TRANSITIONS:
                 self._known.clear()
             d = self._scale
             self._known[duration] = scipy.linalg.expm(self._A * duration) * d[:, None] / d
@@ -62,24 +62,13 @@ class StateTransition:
         if k > 1 and k * dt not in self._known:
             half = self._power(dt, k // 2)
             whole = half @ half
-            if k > 2 * _SHORT and self._cancels(half, whole):
-                whole, short = half, self._power(dt, _SHORT)
-                for _ in range(k // 2 // _SHORT):
+            if k > 2 * _FEW_STEPS and self._cancels(half, whole):
+                whole, short = half, self._power(dt, _FEW_STEPS)
+                for _ in range(k // 2 // _FEW_STEPS):
                     whole = short @ whole
             self._known[k * dt] = whole
         return self.transition(k * dt)
 
     def _cancels(self, half: Array, whole: Array) -> bool:
         units = self._scale / self._scale[:, None]
-        return bool(np.abs(half * units).max() ** 2 > _MOST_CANCELLATION * max(np.abs(whole * units).max(), 1.0))
-
-    def peak(self, z: Array, duration: float, count: int, size: Callable[[Array], Array]) -> float:
-        """The largest size(rows of z) over [0, duration]: `count` samples, refined about the best."""
-        dt = duration / (count - 1)
-        for _ in range(4):
-            rows = self.samples(z, dt, count)
-            sizes = size(rows)
-            best = int(sizes.argmax())
-            first, last = max(best - 1, 0), min(best + 1, count - 1)
-            z, dt, count = rows[first], dt * (last - first) / 32, 33
-        return float(sizes[best])
+        return bool(np.abs(half * units).max() ** 2 > _MOST_SQUARING_LOSS * max(np.abs(whole * units).max(), 1.0))

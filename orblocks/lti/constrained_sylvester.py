@@ -18,15 +18,17 @@ from functools import partial
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.negligible import without_dust
-from orblocks.linalg.similarity import MODERATE, balance_exosystem
+from orblocks.linalg.negligible import without_negligible
+from orblocks.linalg.similarity import MODERATE_LINK, balance_exosystem, nearest_power_of_two
 from orblocks.linalg.spectrum import coupled_groups, triangular_form
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, NEGLIGIBLE_ENTRY, RANK
 from orblocks.lti.pencil import Pencil
 from orblocks.lti.scaling import ScaledSystem, prescale
 
-_MOST_SWELLING = 1e4  # the digits that the least norm in the user's units may cost, beside that in balanced ones
+_MOST_MAGNIFICATION = (
+    1e4  # of a solution in scaled units, for the sake of the least norm in the user's; it costs 4 digits
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Solutions:
         return (Q * np.sign(np.diag(R))).T.reshape(self.dof, *shape)
 
 
-class _Columns:
+class _ColumnSolver:
     """Solves with the system matrix at each eigenvalue; keeps the last factors for a repeat or a conjugate."""
 
     def __init__(self, system: ScaledSystem) -> None:
@@ -71,7 +73,10 @@ class _Columns:
         self._last: tuple[complex, Pencil] | None = None
 
     def solve(self, s: complex, R: Array) -> tuple[Array, Array, Array, Array]:
-        """(Y, null, what of R is out of reach, the size of each column of R)."""
+        """Solve M(s) Y = R, for the system matrix M and R (n + p, k).
+
+        Returns Y, a basis of the kernel of M, the part of R outside the range of M, and the size of each column of R.
+        """
         upper = complex(s.real, abs(s.imag))
         if self._last is None or abs(self._last[0] - upper) > 0.1 * NEGLIGIBLE_ENTRY * abs(s):
             b, self._last = self.system, None
@@ -80,12 +85,12 @@ class _Columns:
         pencil = self._last[1]
         R = R.conj() if s.imag < 0 else R
         parts = pencil.solve(R), pencil.null, pencil.obstruction @ R
-        Y, null, missed = (part.conj() for part in parts) if s.imag < 0 else parts
-        return Y, null, missed, pencil.size_of(R)
+        Y, null, unmet = (part.conj() for part in parts) if s.imag < 0 else parts
+        return Y, null, unmet, pencil.size_of(R)
 
 
 def solve_regulator_equations(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
-    """Solve for a balanced system; P, Q and the results are in the original units."""
+    """Solve the equations for P (n, q), Q (p, q) and S (q, q). These and the results are in the original units."""
     with threads_for(len(P)):
         return _solve(system, P, Q, S)
 
@@ -99,17 +104,17 @@ def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
     units = np.concatenate([system.x, system.u])[:, None]
     lengths = np.linalg.norm(V_inverse, axis=1)
     overlap = np.abs(V_inverse @ V_inverse.conj().T) > NEGLIGIBLE_ENTRY * np.outer(lengths, lengths)
-    columns = _Columns(system)
+    columns = _ColumnSolver(system)
     X = np.zeros((len(units), q))
     free: list[tuple[Array, Array]] = []
     unsolvable = []
-    mirror, share = np.zeros((q, q)), X
+    last_conjugate, last_part = np.zeros((q, q)), X
     for group in coupled_groups((T != 0) | overlap):
         projector = V[:, group] @ V_inverse[group]
         if (
-            np.abs(projector - mirror).max() <= NEGLIGIBLE_ENTRY
+            np.abs(projector - last_conjugate).max() <= NEGLIGIBLE_ENTRY
         ):  # the conjugate of the last group, and so is its solution
-            X += share
+            X += last_part
             free.append((free[-1][0].conj(), free[-1][1].conj()))
             continue
         T_group = T[np.ix_(group, group)]
@@ -118,8 +123,8 @@ def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
         if not solvable:
             unsolvable += np.diag(T_group).tolist()
         particular, N = _least_in_units(Y, units, V_inverse[group])
-        mirror, share = projector.conj(), (units * particular.T @ V_inverse[group]).real
-        X += share
+        last_conjugate, last_part = projector.conj(), (units * particular.T @ V_inverse[group]).real
+        X += last_part
         free.append((units * N, V_inverse[group]))
     singular = [s for s, margin in columns.margins.items() if margin <= RANK]
     at_fault = [s for s in singular if any(abs(s - bad) <= RANK * abs(s) for bad in unsolvable)]
@@ -128,23 +133,27 @@ def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
 
 
 def _forcing(system: ScaledSystem, P: Array, Q: Array) -> Array:
-    return -np.vstack([without_dust(P) / system.x[:, None], without_dust(Q) / system.y[:, None]])
+    return -np.vstack([without_negligible(P) / system.x[:, None], without_negligible(Q) / system.y[:, None]])
 
 
 def _signal_units(S: Array, forcing: Array, size: float) -> tuple[Array, Array]:
     """S in units of w in which no signal is lost in another's rounding, and polynomials have the plant's rate."""
     Sb, w = balance_exosystem(S)
-    if Sb.any() and not np.linalg.eigvals(Sb).any() and abs(np.log(np.abs(Sb).max() / size)) > np.log(MODERATE):
+    if Sb.any() and not np.linalg.eigvals(Sb).any() and abs(np.log(np.abs(Sb).max() / size)) > np.log(MODERATE_LINK):
         Sb, w = balance_exosystem(S, size)
     effects = np.abs(forcing * w).max(axis=0, initial=0)
     for signal in coupled_groups(Sb != 0) if len(S) else []:
-        if 0 < effects[signal].max() < effects.max() / _MOST_SWELLING:
-            w[signal] *= np.exp2(np.round(np.log2(effects.max() / effects[signal].max())))
+        if 0 < effects[signal].max() < effects.max() / _MOST_MAGNIFICATION:
+            w[signal] *= nearest_power_of_two(effects.max() / effects[signal].max())
     return Sb, w
 
 
-def _solve_group(columns: _Columns, T: Array, forcing: Array, rounding: Array) -> tuple[Array, bool]:
-    """Y[j, :, 0] is a solution's column j, and Y[j, :, 1:] are those of the homogeneous solutions."""
+def _solve_group(columns: _ColumnSolver, T: Array, forcing: Array, rounding: Array) -> tuple[Array, bool]:
+    """Solve for k columns that the triangular T (k, k) couples. Return Y, and whether there is a solution.
+
+    `forcing` (n + p, k) is the right-hand side, and `rounding` bounds its error. Y[j, :, 0] is column j of a solution,
+    and Y[j, :, 1:] holds column j of each homogeneous solution.
+    """
     n, m = columns.system.B.shape
     Y = np.zeros((len(T), n + m, 1), dtype=complex)
     solvable = True
@@ -152,10 +161,10 @@ def _solve_group(columns: _Columns, T: Array, forcing: Array, rounding: Array) -
         R = np.zeros((len(forcing), Y.shape[2]), dtype=complex)
         R[:n] = np.tensordot(T[:j, j], Y[:j, :n], axes=1)
         R[:, 0] += forcing[:, j]
-        Y[j], null, missed, sizes = columns.solve(T[j, j], R)
-        if len(missed):
+        Y[j], null, unmet, sizes = columns.solve(T[j, j], R)
+        if len(unmet):
             sizes = np.maximum(sizes, np.abs(Y[: j + 1]).max(axis=(0, 1)) * 1e-3)
-            choice, left = _meet_constraints(missed, np.where(sizes > 0, sizes, 1.0))
+            choice, left = _meet_constraints(unmet, np.where(sizes > 0, sizes, 1.0))
             allowed = CONSISTENT * sizes[0] + np.linalg.norm(rounding[:, j]) / columns.system.size
             solvable &= bool(left <= allowed)
             Y = Y @ choice
@@ -168,12 +177,12 @@ def _solve_group(columns: _Columns, T: Array, forcing: Array, rounding: Array) -
     return Y, solvable
 
 
-def _meet_constraints(missed: Array, sizes: Array) -> tuple[Array, float]:
-    """The parameters [1; theta] with missed @ [1; theta] = 0, as an affine map, and what remains unmet."""
-    U, sigma, Vh = np.linalg.svd(missed[:, 1:] / sizes[1:])
+def _meet_constraints(unmet: Array, sizes: Array) -> tuple[Array, float]:
+    """The parameters [1; theta] with unmet @ [1; theta] = 0, as an affine map, and what remains unmet."""
+    U, sigma, Vh = np.linalg.svd(unmet[:, 1:] / sizes[1:])
     rank = int((sigma > CONSISTENT).sum())
-    demand = U.conj().T @ missed[:, 0]
-    choice = np.zeros((missed.shape[1], missed.shape[1] - rank), dtype=complex)
+    demand = U.conj().T @ unmet[:, 0]
+    choice = np.zeros((unmet.shape[1], unmet.shape[1] - rank), dtype=complex)
     choice[0, 0] = 1.0
     choice[1:, 0] = -Vh[:rank].conj().T @ (demand[:rank] / sigma[:rank])
     choice[1:, 1:] = Vh[rank:].conj().T
@@ -211,7 +220,7 @@ def _least_in_units(Y: Array, units: Array, rows: Array) -> tuple[Array, Array]:
             theta = np.tensordot(found, N.conj(), axes=2)  # a step along N stays a solution, whatever rounding did
             if (
                 np.abs(theta).max()
-                <= _MOST_SWELLING * np.abs(plain).max() + NEGLIGIBLE_ENTRY * np.abs(Y[:, :, 0]).max()
+                <= _MOST_MAGNIFICATION * np.abs(plain).max() + NEGLIGIBLE_ENTRY * np.abs(Y[:, :, 0]).max()
             ):
                 return plain + N @ theta, directions
     return plain, N

@@ -22,7 +22,7 @@ _POINTS_PER_DECADE = 20  # resolves a pole with more than _LIGHT_DAMPING to a fr
 _LIGHT_DAMPING = 0.3
 _ACROSS_RESONANCE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # offsets from it, in units of its decay rate
 _BEYOND_POLES = 100.0  # by this factor outside its poles, a response is within 1 % of its limit
-_MOST_ENTRIES = 2**22  # held at once in a sweep: 64 MB
+_MOST_SWEEP_ENTRIES = 2**22  # held at once in a sweep: 64 MB
 _MOST_PEAKS = 4  # the highest local maxima of the grid, each of which is refined
 _SUBDIVISION = np.linspace(0, 1, 13)  # narrows a bracket 6-fold, and so cuts the error of its peak 36-fold
 _FULL_REFINEMENT = 8  # subdivisions that take an error of 2 % to rounding
@@ -58,7 +58,7 @@ class Resolvent:
     def __call__(self, C: Array, B: Array, s: Array) -> Array:
         """The responses (k, p, m) for C (p, n), B (n, m) and the points s (k,)."""
         n, m = B.shape
-        if len(s) > 1 and len(s) * n * m > _MOST_ENTRIES:
+        if len(s) > 1 and len(s) * n * m > _MOST_SWEEP_ENTRIES:
             return np.concatenate([self(C, B, half) for half in np.array_split(s, 2)])
         X = np.repeat(self._inverse @ B, len(s), axis=1)  # a column for each input and point
         if n:

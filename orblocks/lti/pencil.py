@@ -1,4 +1,12 @@
-"""The system matrix [A - sI, B; C, D] at one point s: its rank, null spaces and solutions."""
+"""Rosenbrock's system matrix at one point s: its rank, its null spaces and the solutions of M X = R.
+
+    M = [A - sI  B]
+        [C       D]
+
+M loses row rank where s is a zero. Without C and D that is the Popov-Belevitch-Hautus test of controllability.
+M is equilibrated, and factored by LU if it is large and well conditioned, or else by a singular value decomposition.
+Throughout, A (n, n), B (n, m), C (p, n), D (p, m) and `size` are those of a `ScaledSystem`.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -9,7 +17,7 @@ from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import DELICATE, NEGLIGIBLE_ENTRY, RANK
 from orblocks.lti.scaling import ScaledSystem
 
-_SMALL = 40  # up to this many rows a singular value decomposition costs nothing
+_MOST_ROWS_FOR_SVD = 40  # up to this many rows a singular value decomposition costs nothing
 _MOST_KERNEL = 10.0  # the size of a kernel vector that the added rows take for a unit one
 _MOST_LIFT = 1e3  # equilibration lifts a row or column no further, or it would lift rounding too
 _CLEARLY = 100.0  # a margin that other scales raise by less, and leave delicate, was no artefact of the first
@@ -51,7 +59,7 @@ class Pencil:
         self._real *= columns.T
         self._shift = shift * rows[: len(shift)] * columns[: len(shift)]
         self._inverse: Array | None = None
-        if not (_SMALL < len(M) <= M.shape[1] and self._factor_by_lu()):
+        if not (_MOST_ROWS_FOR_SVD < len(M) <= M.shape[1] and self._factor_by_lu()):
             self._factor_by_svd()
 
     def _matrix(self, rows: int) -> Array:
@@ -117,7 +125,7 @@ class Pencil:
 
 
 def _graded_scales(M: Array, shift: Array, size: float) -> tuple[Array, Array] | None:
-    """The scales of rows and columns under which the matrix is best conditioned (Bauer); None if it is singular.
+    """The scales of rows and columns under which M - shift is best conditioned (Bauer, 1963); None if it is singular.
 
     An exact zero is taken as certain, and any other entry as no more certain than its largest neighbours are.
     Each row of those `terms` ends up with the sum 1, so no scaling here can make rounding look like rank.
@@ -143,8 +151,8 @@ def _graded_scales(M: Array, shift: Array, size: float) -> tuple[Array, Array] |
                 return None
             columns[basic] *= growth / growth.max()
             # The spare columns get as large as they can without outweighing the basic ones in any row.
-            share = (terms / (terms[:, basic] @ columns[basic])[:, None]).max(axis=0)
-            columns = np.where(np.isin(np.arange(len(columns)), basic) | (share == 0), columns, 1 / share)
+            fraction = (terms / (terms[:, basic] @ columns[basic])[:, None]).max(axis=0)
+            columns = np.where(np.isin(np.arange(len(columns)), basic) | (fraction == 0), columns, 1 / fraction)
             if not (np.isfinite(columns).all() and columns.all()):
                 return None
     return 1 / (terms @ columns)[:, None], columns[:, None]
@@ -155,17 +163,17 @@ def distance_to_zero(system: ScaledSystem, s: complex) -> float:
     return Pencil(system.A, system.B, system.C, system.D, s, system.size).margin
 
 
-def reach_margin(A: Array, B: Array, s: complex, size: float) -> float:
+def hautus_margin(A: Array, B: Array, s: complex, size: float) -> float:
     """The Hautus test at s: how far [A - sI, B] is from losing rank."""
     return Pencil(A, B, np.zeros((0, len(A))), np.zeros((0, B.shape[1])), s, size).margin
 
 
-def reach_margins(A: Array, B: Array, size: float) -> dict[complex, float]:
+def hautus_margins(A: Array, B: Array, size: float) -> dict[complex, float]:
     """The Hautus margin of each mode of a balanced A that does not decay."""
     with threads_for(len(A)):
-        return {mode.value: reach_margin(A, B, mode.value, size) for mode in persistent_modes(A, size)}
+        return {mode.value: hautus_margin(A, B, mode.value, size) for mode in persistent_modes(A, size)}
 
 
 def unstabilisable_modes(A: Array, B: Array, size: float, *, on_axis: bool = False) -> list[complex]:
     """The modes that do not decay (or those on the imaginary axis alone) and that B cannot move."""
-    return [s for s, margin in reach_margins(A, B, size).items() if margin <= RANK and not (on_axis and s.real)]
+    return [s for s, margin in hautus_margins(A, B, size).items() if margin <= RANK and not (on_axis and s.real)]

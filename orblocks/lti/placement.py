@@ -1,4 +1,9 @@
-"""Pole placement, with repeated poles and with modes that cannot be moved."""
+"""Pole placement, with repeated poles and with uncontrollable modes.
+
+The uncontrollable modes must be among the poles. The rest are placed by scipy's robust method (Tits and Yang, 1996),
+or else by deflation: a vector (v, u) with (A - sI) v + B u = 0 makes s an eigenvalue of A - BK if K v = -u. The gain
+is returned only if the eigenvalues of A - BK confirm it.
+"""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -13,13 +18,21 @@ _MOST_FOR_SCIPY = 30  # its iteration takes seconds beyond this order
 
 
 def place(A: Array, B: Array, poles: Array, size: float, name: str, verb: str) -> Array:
-    """K that gives A - BK the poles, for a balanced pair. `name` and `verb` word the refusals."""
+    """The gain K (m, n) that gives A - BK the poles.
+
+    Args:
+        A, B: (n, n) and (n, m), scaled.
+        poles: (n,), with the conjugate of each complex one.
+        size: That of the scaled system.
+        name: The user's argument that holds the poles, for messages.
+        verb: What cannot be done to an uncontrollable mode, for messages.
+    """
     tol = STAIRCASE * size
     R = reachable(A, B, tol)
     Z = complement(R)
     fixed = np.linalg.eigvals(Z.T @ A @ Z)
     rows, taken = linear_sum_assignment(np.abs(fixed[:, None] - poles))
-    missing = fixed[rows][np.abs(fixed[rows] - poles[taken]) > slack(poles)[taken]]
+    missing = fixed[rows][np.abs(fixed[rows] - poles[taken]) > pole_tolerance(poles)[taken]]
     if missing.size:
         raise DesignError(
             f"the mode at {spell_modes(missing)} cannot be {verb}, so it stays where it is; "
@@ -34,7 +47,7 @@ def place(A: Array, B: Array, poles: Array, size: float, name: str, verb: str) -
         if gain is not None and np.isfinite(gain).all():
             K = independent @ gain @ R.T
             distance = np.abs(poles[:, None] - np.concatenate([fixed, _placed(Ar, Br, independent.T @ K @ R)]))
-            excess = distance[linear_sum_assignment(distance)] / slack(poles)
+            excess = distance[linear_sum_assignment(distance)] / pole_tolerance(poles)
             if excess.max() <= 1:
                 return K
             worst = poles[excess.argmax()]
@@ -61,7 +74,7 @@ def _placed(A: Array, B: Array, K: Array) -> Array:
     return np.linalg.eigvals(np.triu(A, -m) - B @ K)
 
 
-def slack(poles: Array) -> Array:
+def pole_tolerance(poles: Array) -> Array:
     """How far rounding may move each pole: a k-fold one is sensitive to the k-th root."""
     multiplicity = (np.abs(poles[:, None] - poles) <= 1e-2 * np.abs(poles)).sum(axis=0)
     return np.abs(poles) * np.maximum(1e-3, 1e-8 ** (1 / multiplicity))

@@ -1,6 +1,8 @@
-"""Balance a system, so that what is decided about it does not depend on its units.
+"""Diagonal scaling of a system, so that rank decisions do not depend on its units.
 
-The system is a graph with a node for each state, and its nodes are scaled until its edges are even.
+With diagonal X, U and Y, the scaled system is (X^-1 A X, X^-1 B U, Y^-1 C X, Y^-1 D U). X comes from Osborne's
+balancing of the system's graph, which has a node for each state and one for all inputs and outputs. U and Y then give
+the columns of B and the rows of C the size of A. This is not a balanced realisation: see `balanced_truncation`.
 """
 
 from dataclasses import dataclass
@@ -8,17 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.negligible import doubts, own_rates, without_dust
+from orblocks.linalg.negligible import negligible_entries, own_rates, without_negligible
 from orblocks.linalg.osborne import node_scales
 from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, NEGLIGIBLE_ENTRY, ZERO_ENTRY, ZERO_RATE
 
-_MOST_PASSES = 3  # the first brings inputs and outputs near their units, and the others hardly move them
-_NEAR = 2  # in decades: units that are this near distort the states between them too little to matter
+_MOST_SCALING_PASSES = 3  # the first brings inputs and outputs near their units, and the others hardly move them
+_NEAR_DECADES = 2  # in decades: units that are this near distort the states between them too little to matter
 
 
 @dataclass(frozen=True)
 class ScaledSystem:
-    """A balanced system. The original state is `x * x_balanced`, and likewise for u and y."""
+    """A scaled system with its units. The original state is `x` times the scaled one, and likewise for u and y."""
 
     A: Array
     B: Array
@@ -44,24 +46,24 @@ class ScaledSystem:
 
 
 def prescale(A: Array, B: Array, C: Array | None = None, D: Array | None = None) -> ScaledSystem:
-    """Scale states, inputs and outputs by diagonal matrices. The states' units do not affect the result."""
+    """Scale A (n, n), B (n, m), C (p, n) and D (p, m). The units of the states do not affect the result."""
     n, m = B.shape
     C = np.zeros((0, n)) if C is None else C
     D = np.zeros((len(C), m)) if D is None else D
-    A, B, C = _without_still_rates(A), _without_dead_columns(B), _without_dead_columns(C.T).T
-    M, doubted = _stacked(A, B, C), doubts(A, B, C)
+    A, B, C = _without_zero_rates(A), _without_negligible_columns(B), _without_negligible_columns(C.T).T
+    M, suspects = _stacked(A, B, C), negligible_entries(A, B, C)
     while True:
-        steering = np.where(doubted.either, 0.0, M)
+        steering = np.where(suspects.either, 0.0, M)
         x, u, y, rate = _scales(steering, n)
         rows, columns = np.concatenate([x, y])[:, None], np.concatenate([x, u])
-        if not doubted.either.any():
+        if not suspects.either.any():
             break
         size = _size((steering * columns / rows)[:n, :n]) or rate
-        remaining = doubted.after(M * columns / rows, size, n)
-        if (remaining.either == doubted.either).all():
-            M = np.where(doubted.either & doubted.dust, 0.0, M)
+        remaining = suspects.after(M * columns / rows, size, n)
+        if (remaining.either == suspects.either).all():
+            M = np.where(suspects.either & suspects.zero, 0.0, M)
             break
-        doubted = remaining
+        suspects = remaining
     A, B, C = M[:n, :n] * x / x[:, None], M[:n, n:] / x[:, None], M[n:, :n] * x
     size = _size(A) or rate
     A[np.abs(A) < ZERO_ENTRY * size] = 0.0
@@ -102,20 +104,20 @@ def _stacked(A: Array, B: Array, C: Array) -> Array:
     return np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
 
 
-def _without_still_rates(A: Array) -> Array:
-    """Where A has no true rate, nothing in it shows that its entries are rounding but their own size."""
+def _without_zero_rates(A: Array) -> Array:
+    """A with zeros for the rates that are too slow to be anything but rounding error."""
     if np.abs(A).max(initial=0) < ZERO_ENTRY:
         return np.zeros(A.shape)
     return A - np.diag(np.where(np.abs(A.diagonal()) < ZERO_RATE, A.diagonal(), 0.0))
 
 
-def _without_dead_columns(B: Array) -> Array:
-    """An input whose whole column is dust is no input in other units."""
-    return B * without_dust(B).any(axis=0)
+def _without_negligible_columns(B: Array) -> Array:
+    """B with zeros for the columns that are too small for any unit of the input to explain."""
+    return B * without_negligible(B).any(axis=0)
 
 
 def _scales(M: Array, n: int) -> tuple[Array, Array, Array, float]:
-    """(x, u, y, a typical rate) for [A B; C 0], with one node for all that is outside."""
+    """Return the units x, u and y and a typical rate, for M = [A B; C 0] with n states."""
     A, B, C = M[:n, :n], M[:n, n:], M[n:, :n]
     rates = own_rates(A)
     rates = rates[rates > DOUBLE_EIGENVALUE * rates.max(initial=0)]  # a slower cycle may be closed by rounding error
@@ -124,7 +126,7 @@ def _scales(M: Array, n: int) -> tuple[Array, Array, Array, float]:
     log_x = None
     # Inputs and outputs in extreme units would distort the states between them, so they are brought
     # towards the size of A and the states are balanced again.
-    for _ in range(_MOST_PASSES):
+    for _ in range(_MOST_SCALING_PASSES):
         graph = np.block([[A**2, (B**2 @ u**2)[:, None]], [(y**-2 @ C**2)[None, :], np.zeros((1, 1))]])
         np.fill_diagonal(graph, 0.0)
         log_x = node_scales(graph / rate**2, log_x)
@@ -132,7 +134,7 @@ def _scales(M: Array, n: int) -> tuple[Array, Array, Array, float]:
         before = np.concatenate([u, y])
         u = _ratio(fastest, np.linalg.norm(B / x[:, None], axis=0))
         y = 1 / _ratio(fastest, np.linalg.norm(C * x, axis=1))
-        if np.abs(np.log10(np.concatenate([u, y]) / before)).max(initial=0) < _NEAR:
+        if np.abs(np.log10(np.concatenate([u, y]) / before)).max(initial=0) < _NEAR_DECADES:
             break
     return x, u, y, rate
 

@@ -10,9 +10,10 @@ import scipy.linalg
 from orblocks.hints import Array
 from orblocks.linalg.eigenvalues import eigenvalues
 from orblocks.linalg.similarity import balance_exosystem, balance_square
+from orblocks.linalg.tolerances import EPS
 from orblocks.lti.timebase import unstable_poles
 
-_MOST_PASSES = 6  # each gains the digits that the first found, so more would not help
+_MOST_SYLVESTER_SOLVES = 6  # each gains the digits that the first found, so more would not help
 
 
 def steady_state_map(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
@@ -34,13 +35,13 @@ def steady_state_map(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]
     if P.size:
         Sb, e = balance_exosystem(S, np.abs(poles).min())  # a larger link would drown that pole
         R, V = scipy.linalg.schur(Sb)
-        for _ in range(_MOST_PASSES):
+        for _ in range(_MOST_SYLVESTER_SOLVES):
             # With the residual in extended precision, even an entry far below the others gets all its digits.
             wide = Pi.astype(np.longdouble)
             left = (A @ wide + P - wide @ S).astype(float) / d[:, None] * e
             Y, scale, _ = scipy.linalg.lapack.dtrsyl(T, R, -U.T @ left @ V, isgn=-1)
             step = d[:, None] * (U @ Y @ V.T) / (scale * e)
             Pi += step
-            if np.abs(step / d[:, None] * e).max() <= np.finfo(float).eps * np.abs(Pi / d[:, None] * e).max():
+            if np.abs(step / d[:, None] * e).max() <= EPS * np.abs(Pi / d[:, None] * e).max():
                 break
     return poles, Pi

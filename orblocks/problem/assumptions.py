@@ -22,7 +22,7 @@ from orblocks.linalg.spectrum import modes, persistent_part, restricted
 from orblocks.linalg.tolerances import RANK, RESIDUAL
 from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations
 from orblocks.lti.controllability import uncontrollable_directions
-from orblocks.lti.pencil import distance_to_zero, reach_margin, reach_margins
+from orblocks.lti.pencil import distance_to_zero, hautus_margin, hautus_margins
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.problem.assumption_report import Assumption, Report
 from orblocks.problem.joint_scaling import joint_dual
@@ -181,7 +181,7 @@ def _only_sources_look_alike(problem: Stated) -> bool:
 
 def _stabilisability(plant: Stated | ScaledSystem) -> dict[complex, float]:
     system = _system(plant)
-    return reach_margins(system.A, system.B, system.size)
+    return hautus_margins(system.A, system.B, system.size)
 
 
 def _detectability(plant: Stated | ScaledSystem) -> dict[complex, float]:
@@ -243,7 +243,7 @@ def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margin
             f"the plant has {counted(m, 'input')} for {counted(p, 'regulated output')}, too few to hold the "
             f"signal at {where}; add an actuator or regulate fewer outputs"
         )
-    if all(reach_margin(system.A, system.B, s, system.size) <= RANK for s in failing):
+    if all(hautus_margin(system.A, system.B, s, system.size) <= RANK for s in failing):
         states = _spell_states(plant, system, failing)
         remedy = _MINIMAL if _passes_when_minimal(plant, test) else "add an actuator that reaches it"
         return (

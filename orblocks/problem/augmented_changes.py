@@ -55,7 +55,7 @@ def on_own_states(changes: Arguments, problem: Arguments, stated: Arguments) -> 
 
 def _own_plant(changes: Arguments, augmented: Arguments, problem: Arguments, stated: Arguments) -> Arguments:
     """The delay-free A, B, C and D that the `augmented` ones among the `changes` stand for."""
-    A, B, C = (augmented.get(name, problem[name]) for name in "ABC")
+    A, B, C = ((problem | augmented)[name] for name in "ABC")
     B, C = as_matrix("B", B, rows=len(A)), as_matrix("C", C, columns=len(A))
     shape = len(C), B.shape[1]
     resized = shape != problem["D"].shape

@@ -3,7 +3,7 @@
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.negligible import own_rates, without_dust
+from orblocks.linalg.negligible import own_rates, without_negligible
 from orblocks.linalg.similarity import balance_exosystem
 from orblocks.linalg.spectrum import coupled_groups
 from orblocks.linalg.tolerances import RANK
@@ -15,8 +15,8 @@ def joint_units(plant: ScaledSystem, A: Array, C: Array) -> Array:
     n = len(plant.A)
     S, w = balance_exosystem(A[n:, n:], plant.size)
     sensors = _sensor_units(plant, C)[:, None]
-    shown = np.divide(without_dust(C[:, n:]), sensors, out=np.zeros(C[:, n:].shape), where=sensors > 0)
-    effects = np.abs(np.vstack([without_dust(A[:n, n:]) / plant.x[:, None], shown]) * w).max(axis=0)
+    shown = np.divide(without_negligible(C[:, n:]), sensors, out=np.zeros(C[:, n:].shape), where=sensors > 0)
+    effects = np.abs(np.vstack([without_negligible(A[:n, n:]) / plant.x[:, None], shown]) * w).max(axis=0)
     for signal in coupled_groups(S != 0) if len(S) else []:
         w[signal] *= plant.size / (effects[signal].max() or plant.size)
     return np.concatenate([plant.x, w])
@@ -47,4 +47,4 @@ def joint_dual(plant: ScaledSystem, A: Array, B: Array, C: Array, *, as_stated: 
 
 def _sensor_units(plant: ScaledSystem, C: Array) -> Array:
     """Those in which each row on x has the plant's size; 0 for a sensor of w alone."""
-    return np.linalg.norm(without_dust(C[:, : len(plant.A)]) * plant.x, axis=1) / plant.size
+    return np.linalg.norm(without_negligible(C[:, : len(plant.A)]) * plant.x, axis=1) / plant.size

@@ -10,7 +10,7 @@ from orblocks.problem import Problem
 SMALL = 30
 """A plant of up to this many states is left as it is."""
 
-_WORTHWHILE = 0.5  # a model with more than this share of the states saves too little for its error
+_WORTHWHILE = 0.5  # a model with more than this fraction of the states saves too little for its error
 
 
 def reduced_problem(problem: Problem, tolerance: float, most: int) -> Problem:
@@ -20,9 +20,9 @@ def reduced_problem(problem: Problem, tolerance: float, most: int) -> Problem:
     b = problem.balanced
     P, x0, Cm = problem.P / b.x[:, None], problem.x0 / b.x, problem.Cm * b.x
     # The shift that makes the Gramians exist is as slow as the plant's slowest mode, so that this mode still counts.
-    rest = max(0.1 * pole_speeds(problem).min(initial=b.size), 1e-9 * b.size)
+    least_decay = max(0.1 * pole_speeds(problem).min(initial=b.size), 1e-9 * b.size)
     inputs, outputs = np.column_stack([b.B, P, x0]), np.vstack([b.C, Cm])
-    sigma, V, W = balancing(*gramians(b.A, _unit_rows(inputs.T).T, _unit_rows(outputs), rest))
+    sigma, V, W = balancing(*gramians(b.A, _unit_rows(inputs.T).T, _unit_rows(outputs), least_decay))
     k = min(int((sigma > tolerance * sigma[0]).sum()), most)
     if problem.n <= most and k > _WORTHWHILE * problem.n:
         return problem
@@ -38,7 +38,7 @@ def _unit_rows(M: Array) -> Array:
 
 def pole_speeds(problem: Problem) -> Array:
     """The sizes of the plant's poles, slowest first: without those at the origin, and the delays' approximants."""
-    b, n = problem.balanced, min((lag.state for lag in problem.lags), default=problem.n)
+    b, n = problem.balanced, min((pade.state for pade in problem.lags), default=problem.n)
     speeds = np.sort(np.abs(np.linalg.eigvals(b.A[:n, :n])))
     if speeds[0] > 1e-3 * b.size:  # far more than rounding makes of a multiple pole at the origin
         return speeds

@@ -11,7 +11,7 @@ from orblocks.arrays import as_vector, frozen
 from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, VectorLike
-from orblocks.linalg.jacobian import slopes
+from orblocks.linalg.jacobian import jacobian
 from orblocks.lti.conversion import names_of, require_continuous
 from orblocks.problem.arguments import as_names
 from orblocks.problem.trim import trim
@@ -94,7 +94,7 @@ class NonlinearPlant:
         """The equilibrium, and [A B; C D] there."""
         variables = (*self.state_names, *self.input_names)
         rows = (*(f"the rate of {name}" for name in self.state_names), *self.output_names)
-        found = slopes(self._both, guess)
+        found = jacobian(self._both, guess)
         if np.isfinite(found.values).all():
             z = trim(self._both, guess, self.n, found)
             if z is None:
@@ -104,13 +104,13 @@ class NonlinearPlant:
                     f"there is no equilibrium near the guess, at which {', '.join(moving)}; give an x and a u at which "
                     "f(x, u) is nearly zero, and leave out a state that keeps growing, such as a running shaft's angle"
                 )
-            guess, found = z, found if np.array_equal(z, guess) else slopes(self._both, z)
+            guess, found = z, found if np.array_equal(z, guess) else jacobian(self._both, z)
         for j in np.flatnonzero(~np.isfinite(found.values).all(axis=0))[:1]:
             raise ModelError(
                 f"f or h is not defined on both sides of {variables[j]} = {guess[j]:g}, so it has no slope there; "
                 "choose an operating point inside their range"
             )
-        for i, j in found.rough[:1]:
+        for i, j in found.singular[:1]:
             warn(
                 f"{rows[i]} has no finite slope at {variables[j]} = {guess[j]:g}, and the linearisation leaves that "
                 "term out; for a design, smooth it (tanh for sign) or move the operating point",

@@ -19,8 +19,8 @@ class NonlinearProblem:
         e  = h(x* + x, u* + v) - y* + Q w
 
     A column of the problem's P that is a column of its B is a disturbance at that input, and goes into Pu.
-    `linear` is the problem with this plant's linearisation. It has the same states, lags included, and so gives
-    the sizes, names, x0, limits, noise, signals and feedthrough.
+    `linear` is the problem with this plant's linearisation. It has the same states, with those of the delays, and
+    so gives the sizes, names, x0, limits, noise, signals and feedthrough.
     """
 
     def __init__(self, plant: NonlinearPlant, problem: Problem) -> None:
@@ -34,21 +34,10 @@ class NonlinearProblem:
         Pu = (equal & (equal.cumsum(axis=0) == 1)).astype(float)
         P, Q = own.P * ~equal.any(axis=0), own.Q - own.D @ Pu
         E = _placed(plant, own, needed=bool(P.any() or own.x0.any() or "Cm" in own.stated()))
-        arguments: Arguments = problem.stated() | {
-            **{
-                "A": plant.A,
-                "B": plant.B,
-                "C": plant.C,
-                "D": plant.D,
-                "P": E @ P + plant.B @ Pu,
-                "Q": Q + plant.D @ Pu,
-            },
-            **{
-                "R": problem.R,
-                "x0": E @ own.x0,
-                "state_names": own.state_names if own.n == plant.n else plant.state_names,
-            },
-        }
+        arguments: Arguments = problem.stated()
+        arguments.update(A=plant.A, B=plant.B, C=plant.C, D=plant.D, P=E @ P + plant.B @ Pu, Q=Q + plant.D @ Pu)
+        arguments.update(R=problem.R, x0=E @ own.x0)
+        arguments["state_names"] = own.state_names if own.n == plant.n else plant.state_names
         if "Cm" in arguments:
             arguments["Cm"] = own.Cm @ E.T
         self.plant, self.linear = plant, Problem(**arguments)
@@ -56,10 +45,10 @@ class NonlinearProblem:
             raise _unplaced(plant, own)
         self._Pu, self._P, self._Q = (M if M.any() else None for M in (Pu, E @ P, Q))
         self._stated = set(arguments)
-        self._delay(problem.delay)
+        self._locate_delays(problem.delay)
 
-    def _delay(self, delay: Array | None) -> None:
-        """Which lag's state stands for which input and output, and what feeds those on the outputs."""
+    def _locate_delays(self, delay: Array | None) -> None:
+        """Find the Padé state that stands for each delayed input and output, and what feeds those of the outputs."""
         plant, linear = self.plant, self.linear
         self._inputs, self._outputs = np.zeros((2, 0), dtype=int), np.zeros((2, 0), dtype=int)
         if delay is None:
@@ -67,7 +56,7 @@ class NonlinearProblem:
         before = delay.min(axis=0)
         after = (delay - before).min(axis=1)
         inputs, outputs = np.flatnonzero(before), np.flatnonzero(after > SAME_TIME * delay.max())
-        times = [lag.time for lag in linear.lags]
+        times = [pade.time for pade in linear.lags]
         if (
             np.abs(after[:, None] + before - delay).max() > SAME_TIME * delay.max()
             or len(times) != len(inputs) + len(outputs)
@@ -77,13 +66,13 @@ class NonlinearProblem:
                 "a nonlinear plant can have a delay on each input that acts on it, and on each output without "
                 "feedthrough, but none between them; give delay[i, j] = a[i] + b[j]"
             )
-        first = [lag.state for lag in linear.lags]
+        first = [pade.state for pade in linear.lags]
         self._inputs = np.array([inputs, first[: len(inputs)]], dtype=int)
         self._outputs = np.array([outputs, first[len(inputs) :]], dtype=int)
         self._A, self._B = linear.A[plant.n :, plant.n :], linear.B[plant.n :]
         self._from_outputs = np.zeros((linear.n, plant.p))
-        for i, lag in zip(outputs, linear.lags[len(inputs) :], strict=True):
-            self._from_outputs[lag.states, i] = lag.matrices()[1]
+        for i, pade in zip(outputs, linear.lags[len(inputs) :], strict=True):
+            self._from_outputs[pade.states, i] = pade.matrices()[1]
 
     def _absolute(self, x: Array, u: Array, w: Array) -> tuple[Array, Array]:
         plant = self.plant
@@ -95,7 +84,7 @@ class NonlinearProblem:
         return plant.x + x[: plant.n], v
 
     def rate(self, x: Array, u: Array, w: Array) -> Array:
-        """x'."""
+        """The derivative of the state x (n,), under the input u (m,) and the signals w (q,)."""
         plant = self.plant
         rate = plant.f(*self._absolute(x, u, w))
         if math.isnan(rate.dot(rate)):  # the quickest test, in the integrator's innermost loop
@@ -105,20 +94,20 @@ class NonlinearProblem:
             rate = rate + self._P @ w
         if len(x) == plant.n:
             return rate
-        lags = self._A @ x[plant.n :] + self._B @ u
+        delays = self._A @ x[plant.n :] + self._B @ u
         if self._outputs.size:
-            lags += self._from_outputs[plant.n :] @ (plant.h(*self._absolute(x, u, w)) - plant.y)
-        return np.concatenate([rate, lags])
+            delays += self._from_outputs[plant.n :] @ (plant.h(*self._absolute(x, u, w)) - plant.y)
+        return np.concatenate([rate, delays])
 
     def error(self, x: Array, u: Array, w: Array) -> Array:
-        """e."""
+        """The error e (p,), for the same arguments as `rate`."""
         e = self.plant.h(*self._absolute(x, u, w)) - self.plant.y
         if self._outputs.size:
             e[self._outputs[0]] = x[self._outputs[1]]
         return e if self._Q is None else e + self._Q @ w
 
     def measurement(self, x: Array, u: Array, w: Array) -> Array:
-        """y: e, or the linear sensors Cm."""
+        """The measurement y, which is e unless the problem has linear sensors Cm."""
         linear = self.linear
         if "Cm" in self._stated:
             return linear.Cm @ x + linear.Dm @ u + linear.Qm @ w

@@ -171,7 +171,8 @@ class Problem:
         }
         conditions = {"limits": limits, "noise": noise, "delay": delay}
         given = {name: value for name, value in conditions.items() if value is not None}
-        return cls(**inherited | arguments | names_of(plant) | given | more)
+        arguments.update(names_of(plant) | given | more)
+        return cls(**inherited | arguments)
 
     @property
     def n(self) -> int:

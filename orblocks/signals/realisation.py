@@ -28,7 +28,7 @@ def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal
 
 
 def joint_exosystem(signals: Sequence[Signal | None]) -> tuple[Array, Array, Array, Changes]:
-    """(S, rows, w0, changes) for independent signals: signal i is rows[i] @ w."""
+    """Return S, rows, w0 and the changes of w for independent signals. Signal i is rows[i] @ w, with w' = S w."""
     orders = [signal.order if signal else 0 for signal in signals]
     if (q := sum(orders)) > MOST_SIGNAL_STATES:
         raise ModelError(

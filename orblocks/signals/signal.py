@@ -13,7 +13,7 @@ from orblocks.errors import ModelError, spell_modes
 from orblocks.hints import Array, VectorLike
 from orblocks.linalg.spectrum import jordan_chain
 
-MOST_DEGREE = 20
+MOST_SIGNAL_DEGREE = 20
 """Of a polynomial. Trajectories use up to 7, and past 20 the factorials in w span more than a float's digits."""
 
 MOST_HARMONICS = 500
@@ -22,7 +22,7 @@ MOST_HARMONICS = 500
 Terms: TypeAlias = tuple[tuple[complex, tuple[complex, ...]], ...]
 Changes: TypeAlias = tuple[tuple[float, Array], ...]
 
-_SAME = 1e-12  # modes that differ by less are one mode, computed in two ways
+_SAME_MODE = 1e-12  # modes that differ by less are one mode, computed in two ways
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _merged(terms: Iterable[tuple[complex, tuple[complex, ...]]]) -> Terms:
     merged: dict[complex, tuple[complex, ...]] = {}
     for s, c in terms:
         if s not in merged:
-            s = next((known for known in merged if abs(known - s) <= _SAME * abs(s)), s)
+            s = next((known for known in merged if abs(known - s) <= _SAME_MODE * abs(s)), s)
         short, long = sorted((c, merged.get(s, ())), key=len)
         merged[s] = (*(a + b for a, b in zip(short, long, strict=False)), *long[len(short) :])
         if len(merged) > MOST_HARMONICS + 1:  # a constant may come on top
@@ -166,10 +166,10 @@ def polynomial(coefficients: VectorLike) -> Signal:
     c = as_vector("coefficients", coefficients)
     if not c.size:
         raise ModelError("coefficients is empty; a polynomial needs at least one")
-    if len(c) > MOST_DEGREE + 1:
+    if len(c) > MOST_SIGNAL_DEGREE + 1:
         raise ModelError(
-            f"the polynomial has degree {len(c) - 1}, over the limit of {MOST_DEGREE}; give its coefficients, not its "
-            "samples, or join pieces of low degree with .starting(t)"
+            f"the polynomial has degree {len(c) - 1}, over the limit of {MOST_SIGNAL_DEGREE}; give its coefficients, "
+            "not its samples, or join pieces of low degree with .starting(t)"
         )
     return Signal(((0j, tuple(complex(ck) for ck in c)),))
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import orblocks as orb
-from orblocks.linalg.jacobian import slopes
+from orblocks.linalg.jacobian import jacobian
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
 
@@ -62,14 +62,14 @@ def test_trimming_holds_the_output_and_linearises_in_any_units(seed):
     ],
 )
 def test_slopes_at_zero_where_nothing_tells_the_unit(f, slope, size):
-    found = slopes(lambda z: f(z / size), np.zeros(1))
+    found = jacobian(lambda z: f(z / size), np.zeros(1))
     assert found.values.item() * size == pytest.approx(slope, rel=1e-7, abs=1e-9)
-    assert not found.rough
+    assert not found.singular
 
 
 @pytest.mark.parametrize("size", [1e-10, 1e-4, 1.0, 1e4])
 def test_a_weak_term_beside_a_large_constant_counts(size):
-    found = slopes(lambda z: (1e3 + 0.1 * np.sin(z / size)) - 1e3 + 100 * z / size, np.zeros(1))
+    found = jacobian(lambda z: (1e3 + 0.1 * np.sin(z / size)) - 1e3 + 100 * z / size, np.zeros(1))
     assert found.values.item() * size == pytest.approx(100.1, rel=1e-8)
 
 

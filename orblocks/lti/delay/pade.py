@@ -19,10 +19,10 @@ from orblocks.errors import ModelError, spell_mode
 from orblocks.hints import Array
 from orblocks.lti.timebase import CONTINUOUS
 
-LEAST_ORDER = 5
+LEAST_PADE_ORDER = 5
 """Within 0.2 % of the delay up to frequency * time = 4: past the bandwidth that a loop with this delay can have."""
 
-MOST_ORDER = 40
+MOST_PADE_ORDER = 40
 """Enough for a signal of which 9 cycles fit in the delay."""
 
 ERROR_AT_SIGNALS = 1e-8
@@ -68,7 +68,7 @@ def pade_order(time: float, signal_poles: Array) -> int:
     """The least order for a delay of `time` that is accurate over a loop's bandwidth, and at the signals' poles."""
     # A signal that decays leaves no steady-state error. One that decays by a billionth for each radian still counts.
     persistent = signal_poles[~CONTINUOUS.decays(signal_poles + 1e-9 * np.abs(signal_poles))]
-    for order in range(LEAST_ORDER, MOST_ORDER + 1):
+    for order in range(LEAST_PADE_ORDER, MOST_PADE_ORDER + 1):
         with np.errstate(all="ignore"):
             errors = np.abs(PadeDelay(0, order, time).correction(persistent) - 1)
         if (errors <= ERROR_AT_SIGNALS).all():
@@ -76,7 +76,7 @@ def pade_order(time: float, signal_poles: Array) -> int:
     s = persistent[np.argmax(np.abs(persistent))]
     raise ModelError(
         f"the delay {time:g} is too long for the signal at {spell_mode(s)}: their product is {abs(s) * time:.3g}, and "
-        f"an approximant of order {MOST_ORDER}, the limit, is accurate up to about 55; check that both are in the "
+        f"an approximant of order {MOST_PADE_ORDER}, the limit, is accurate up to about 55; check that both are in the "
         "same unit of time, or leave that signal out"
     )
 

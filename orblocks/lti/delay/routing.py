@@ -45,7 +45,7 @@ class Paths(NamedTuple):
 
 def route(A: Array, B: Array, C: Array, delay: Array) -> Paths:
     """The paths that give each entry of the p x m matrix C (sI - A)^-1 B the same entry of `delay`."""
-    if len(_output_groups(delay, B.any(axis=0), C.any(axis=1))) <= 1:
+    if len(_output_groups(delay, np.asarray(B.any(axis=0)), np.asarray(C.any(axis=1)))) <= 1:
         return _by_output_groups(A, B, C, delay, 0.0)
     scaled = prescale(A, B, C)
     parts = []

@@ -1,4 +1,10 @@
-"""E x' = A x + B u as an ordinary plant."""
+"""A descriptor system E x' = A x + B u, y = C x as an ordinary state-space system.
+
+Where E is singular, the motions lie in one subspace V and the algebraic equations act in another, W. These are the
+limits of Wong's sequences (1974). On (V, W) the equations take the quasi-Weierstrass form, with a nilpotent N:
+
+    z' = J z + B1 u          N v' = v + B2 u
+"""
 
 import numpy as np
 import scipy.linalg
@@ -11,10 +17,9 @@ from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK, STAIRCASE
 
 
 def explicit(E: Array, A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array, Array | None]:
-    """(A, B, C, the feedthrough to add, the states that these are; None if they are mixtures).
+    """Return the ordinary A, B and C, the feedthrough to add to D, and the indices of the states that are kept.
 
-    Where E is singular, the motions lie in one subspace V and the algebraic equations act in another, W: the limits
-    of Wong's sequences. On (V, W) the equations part into z' = J z + B1 u and N v' = v + B2 u, with N nilpotent.
+    E and A are (n, n), B is (n, m) and C is (p, n). The indices are None if the new states are mixtures of the old.
     """
     n = len(A)
     rows = _inverse(np.abs(E).max(axis=1))
@@ -26,7 +31,7 @@ def explicit(E: Array, A: Array, B: Array, C: Array) -> tuple[Array, Array, Arra
     rows = rows / (np.linalg.norm(rows[:, None] * E * columns, 2) or 1.0)
     Es, As, Bs, Cs = rows[:, None] * E * columns, rows[:, None] * A * columns, rows[:, None] * B, C * columns
     size = np.linalg.norm(As, 2) or 1.0
-    V, W = _limit(As / size, Es, np.eye(n)), _limit(Es, As / size, np.zeros((n, 0)))
+    V, W = _wong_limit(As / size, Es, np.eye(n)), _wong_limit(Es, As / size, np.zeros((n, 0)))
     k = V.shape[1]
     if k + W.shape[1] != n or np.linalg.cond(np.hstack([Es @ V, As @ W / size])) > 1 / RANK:
         raise ModelError(
@@ -60,7 +65,7 @@ def _scales(E: Array, A: Array) -> tuple[Array, Array]:
     return equilibrate(*(sizes * present))
 
 
-def _limit(M: Array, N: Array, X: Array) -> Array:
+def _wong_limit(M: Array, N: Array, X: Array) -> Array:
     """The limit of X <- {x: M x lies in N X}, for M and N of size 1."""
     while True:
         outside = split_rows((N @ X).T, RANK)[1] if X.size else np.eye(len(M))
