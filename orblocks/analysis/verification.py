@@ -15,6 +15,7 @@ from orblocks.lti.statespace import StateSpace
 from orblocks.lti.stationary import steady_state_map
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
+from orblocks.remedies import method
 
 _LESS_SPEED = "ask for less speed (a longer settling_time, slower poles or milder weights)"
 
@@ -54,7 +55,7 @@ def require_stable_on_exact_delays(loop: ClosedLoop) -> None:
     if not loop.unstable_poles.size and not loop.stable:
         raise DesignError(
             "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them; "
-            f"{_LESS_SPEED}, or use design_regulator"
+            f"{_LESS_SPEED}, or use {method('design_regulator')}"
         )
 
 

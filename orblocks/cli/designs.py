@@ -1,7 +1,6 @@
 """From the flags to designs."""
 
 import inspect
-import re
 from argparse import Namespace
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
@@ -77,7 +76,7 @@ def design_all(wanted: Makers) -> tuple[dict[str, Design], dict[str, str]]:
             with telling_warnings(name):
                 designs[name] = make()
         except DesignError as error:
-            refusals[name] = re.sub(r"(?<!, )\bdt=", "--clock ", str(error))  # TEMPORARY: str(error)
+            refusals[name] = str(error)
     return designs, refusals
 
 

@@ -16,6 +16,7 @@ from orblocks.guard import warn
 from orblocks.hints import Array
 from orblocks.lti.scaling import ScaledSystem, prescale_at
 from orblocks.problem import Problem
+from orblocks.remedies import call
 from orblocks.timeresp.step_info import SETTLING_BAND
 
 
@@ -129,7 +130,7 @@ def tuned(
         warn(
             f"the loop settles in {time:.3g}, not in about settling_time={wanted:g}: a slow zero, pole or signal, or "
             "a gain that is given, sets its speed, or faster weights drown in rounding; ask for that longer time, or "
-            "see what design_regulator(problem, settling_time=...) names as the obstacle"
+            f"see what {call('design_regulator', settling_time='...')} names as the obstacle"
         )
     return design
 

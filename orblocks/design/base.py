@@ -20,6 +20,7 @@ from orblocks.laws.linear import Controller, Stored
 from orblocks.laws.state_feedback import StateLaw, varying_law
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
+from orblocks.remedies import call
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -119,11 +120,9 @@ class BaseDesign:
         if self.loop.margins.disk >= FRAGILE_MARGIN:
             return None
         law = self.control_law.frozen()
-        remedy = "design_regulator(problem) designs for a margin, and says what stands in its way"
+        remedy = f"{call('design_regulator')} designs for a margin, and says what stands in its way"
         if law.dt is not None:
-            remedy = (
-                f"design_regulator(problem, dt={law.dt:g}, latency={law.latency}) designs for the sampled loop's margin"
-            )
+            remedy = f"{call('design_regulator', dt=law.dt, latency=law.latency)} designs for the sampled loop's margin"
         return f"the loop's margin is only {self.loop.margins.in_words()}. {remedy}"
 
     def facts(self) -> dict[str, str]:

@@ -11,6 +11,7 @@ from orblocks.design.base import BaseDesign
 from orblocks.design.stages.antiwindup import with_limits
 from orblocks.errors import MarginWarning
 from orblocks.guard import warn
+from orblocks.remedies import call
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound=BaseDesign)
@@ -37,13 +38,13 @@ def finalise(design: Made) -> Made:
     violation = design.lasting_violation()
     if violation:
         if problem.m > problem.p:
-            violation += "; design_allocation(problem) may share it among the spare inputs"
+            violation += f"; {call('design_allocation')} may share it among the spare inputs"
         warn(f"the steady state needs more than the limits allow, so e may never vanish: {violation}")
     elif problem.limits is not None and design.response_within_limits == (math.inf, math.inf):
         warn(
             "within its limits the loop runs away: on the problem's own signals the unstable plant gets further than "
             "the inputs can bring it back from. Smaller signals are safe; these need wider limits, or a loop that "
-            "swings less, as from design_regulator(problem, overshoot=0.05)"
+            f"swings less, as from {call('design_regulator', overshoot=0.05)}"
         )
     weak_margin = design.margin_warning()
     if weak_margin is not None:

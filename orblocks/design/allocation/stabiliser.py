@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from orblocks.analysis.margins import disk_margin
+from orblocks.analysis.margins import FRAGILE_MARGIN, disk_margin
 from orblocks.arrays import as_weight
 from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.design.gains import feedback_gain, given
@@ -27,7 +27,6 @@ from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
 
 _FRIEND_PEAK_RATIO = 3.0  # where no limits are stated, a friend of R* is worth up to this many times the others' peak
-_LEAST_MARGIN = 0.1  # a friend with less rests on inputs that cancel each other, and would draw a warning
 _INPUT_WEIGHTS = (4.0, 16.0, 64.0, 256.0)  # factors on the inputs' weight; the last slows an integrator 16 times
 
 
@@ -83,8 +82,9 @@ class Stabiliser:
             return K
         with contextlib.suppress(DesignError):
             friend_peak, friend_K = friend()
+            # A friend with a fragile margin rests on inputs that cancel each other.
             cheap = friend_peak <= peak * (_FRIEND_PEAK_RATIO if self.widths is None else 1.0)
-            if cheap and disk_margin(problem, Controller.static(friend_K, np.zeros((problem.m, 0)))) >= _LEAST_MARGIN:
+            if cheap and disk_margin(problem, Controller.static(friend_K, np.zeros((problem.m, 0)))) >= FRAGILE_MARGIN:
                 peak, K = friend_peak, friend_K
         if self.widths is not None and steady_state_fits and peak > 1:
             for input_weight in _INPUT_WEIGHTS:  # a slower loop is taken only if it keeps within the limits

@@ -94,16 +94,16 @@ def design_pattern(
         )
     _require_held(problem, found.Pi, Lam)
     estimated_part = None if state_feedback else estimable(problem)
-    X, U = np.vstack([found.Pi, np.zeros((problem.q, len(Lam)))]), found.Gamma
+    X, U, target_modes = np.vstack([found.Pi, np.zeros((problem.q, len(Lam)))]), found.Gamma, Lam
     if problem.q:  # no input moves the disturbance's modes, so the target has to take them in
         Xd, Ud, Lam_d = persistent_motion(problem, *target_solution(problem, estimated_part, Pi, Gamma))
-        X, U, Lam = np.hstack([X, Xd]), np.hstack([U, Ud]), block_diag(Lam, Lam_d)
+        X, U, target_modes = np.hstack([X, Xd]), np.hstack([U, Ud]), block_diag(Lam, Lam_d)
     elif given(Pi, Gamma):
         raise ModelError("Pi and Gamma belong to a disturbance, but the plant has no exosystem")
 
     def make(bandwidth: TargetBandwidth) -> ZeroDynamicsDesign:
         C1, D1 = _performance(problem, bandwidth, X, U, weight)
-        plant = generalised_plant(problem, estimated_part, bandwidth, C1, D1, X, U, Lam, noise)
+        plant = generalised_plant(problem, estimated_part, bandwidth, C1, D1, X, U, target_modes, noise)
         return zero_dynamics.solve(problem, plant, bandwidth.system, estimated_part)
 
     return tuned(problem, settling_time, make, _forming_time)

@@ -19,6 +19,7 @@ from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller, Limited
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.problem import Problem
+from orblocks.remedies import method
 
 _OBSERVER_SPEED = 2.0  # over the law's: the low end of the usual two to six, since speed costs margin
 
@@ -60,7 +61,7 @@ def observe(
     if gains is None:
         raise DesignError(
             f"this design reads {' and '.join(law.inputs)}, and has no state feedback to run on estimates; "
-            "use it as it is, or observe one from design_feedforward"
+            f"use it as it is, or observe one from {method('design_feedforward')}"
         )
     K, L = gains.K, gains.L
     if law.time_invariant and law.inputs[0] == "x":

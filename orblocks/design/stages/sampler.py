@@ -25,6 +25,7 @@ from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.lti.discretisation import zero_order_hold
 from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem
+from orblocks.remedies import call, keyword
 
 MOST_LATENCY = 100
 """In samples. Each takes a state for each input, so a longer wait is better stated as the problem's delay."""
@@ -82,9 +83,9 @@ def sample(
     sampled = _sampled_loop(loop, motion, dt, latency)
     if not _as_stable(sampled, loop):
         raise DesignError(
-            f"the loop is unstable at dt={dt:g} with a latency of {latency}: it has a pole at "
+            f"the loop is unstable at {keyword('dt', dt)} with a latency of {latency}: it has a pole at "
             f"{spell_modes(sampled.unstable_poles)}. {_shorter_dt(loop, motion, dt, latency)}"
-            f"design_regulator(problem, dt={dt:g}, latency={latency}) designs for this sample time"
+            f"{call('design_regulator', dt=dt, latency=latency)} designs for this sample time"
         )
     if loop.unstable_poles.size:
         poles = sampled.poles
@@ -125,7 +126,7 @@ def _sampled_loop(loop: ClosedLoop, motion: _Motion, dt: float, latency: int) ->
     A, B, C, D = zero_order_hold(source, dt)
     held = Controller(A, B, C, D, source.inputs, source.widths, dt, latency)
     if not np.isfinite(held.A).all():
-        raise DesignError(f"dt={dt:g} is far too long: the controller's state overflows within one sample")
+        raise DesignError(f"{keyword('dt', dt)} is far too long: the controller's state overflows within one sample")
     sampled = ClosedLoop(problem, held)
     if sampled.relative_steady_error <= 1e-3 * STEADY_STATE and len(motion.S) <= problem.q:
         return sampled
@@ -148,9 +149,9 @@ def _shorter_dt(loop: ClosedLoop, motion: _Motion, dt: float, latency: int) -> s
         if not _as_stable(sampled, loop):
             continue
         if loop.unstable_poles.size:
-            return f"dt={shorter:g} works; or "
+            return f"{keyword('dt', shorter)} works; or "
         if sampled.margins.disk >= loop.margins.disk / 2:
-            return f"dt={shorter:g} works, with a margin of {sampled.margins.disk:.2g}; or "
+            return f"{keyword('dt', shorter)} works, with a margin of {sampled.margins.disk:.2g}; or "
     return ""
 
 
@@ -199,9 +200,10 @@ def _sampled_schedule(problem: Problem, gains: StateLaw, controller: Controller,
     samples = np.append(schedule.times, schedule.period) / dt
     if (np.abs(samples - samples.round()) > _ON_A_SAMPLE * np.maximum(samples, 1)).any():
         pieces = len(schedule.times)
+        aligned = schedule.period / pieces / np.ceil(samples[-1] / pieces)
         raise DesignError(
-            f"the schedule jumps between the samples of dt={dt:g}; with equal pieces, take dt as the period over "
-            f"a multiple of {pieces}, such as {schedule.period / pieces / np.ceil(samples[-1] / pieces):.12g}"
+            f"the schedule jumps between the samples of {keyword('dt', dt)}; with equal pieces, take dt as "
+            f"the period over a multiple of {pieces}, such as {aligned:.12g}"
         )
     Gammas = []
     for Pi, Gamma in zip(schedule.Pis, schedule.Gammas, strict=True):

@@ -11,6 +11,7 @@ from orblocks.design.tuning.loop_shaping.order_reduction import by_importance, r
 from orblocks.design.tuning.loop_shaping.ranking import LOW_MARGIN, MISSED, Candidate, Ranking
 from orblocks.errors import DesignError, counted
 from orblocks.hints import Array
+from orblocks.remedies import method
 
 Point = tuple[float, ...]
 """Base-2 logarithms: crossover / rate, level, decay / crossover, sensors, lead, slack / 0.1, then the channels."""
@@ -48,8 +49,8 @@ class Search:
         p = plant.problem.p
         if p * degree > MOST_MODEL:
             raise DesignError(
-                f"the internal model has {p * degree} states, and design_regulator searches up to {MOST_MODEL}; leave "
-                "out the weakest harmonics, or use design_robust_regulator"
+                f"the internal model has {p * degree} states, and {method('design_regulator')} searches up to "
+                f"{MOST_MODEL}; leave out the weakest harmonics, or use {method('design_robust_regulator')}"
             )
         if self.order is not None:
             filtered = sum(2 if s.imag else 1 for s in judge.filtered)
