@@ -12,7 +12,8 @@ from orblocks.blocks.upstream import signals_into
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
-from orblocks.laws.state_feedback import SAME_TIME, Schedule
+from orblocks.laws.state_feedback import Schedule
+from orblocks.linalg.tolerances import SAME_TIME
 
 
 class HybridAllocator(Jumping, ContinuousBlock):

@@ -12,8 +12,8 @@ from orblocks.blocks.parts.equations import Jumping, Role, Wires
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike
 from orblocks.laws.allocated import Reallocation, Stuck
-from orblocks.laws.state_feedback import SAME_TIME
 from orblocks.linalg.active_set import ActiveSetAllocator, Face
+from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.problem import Problem
 from orblocks.problem.limits import LimitsLike
 
@@ -82,15 +82,15 @@ class OnlineAllocator(Jumping, ContinuousBlock):
 class _Regions:
     """The solver as a function that is affine on each face of the limits, so that it can be stepped exactly."""
 
-    def __init__(self, nearest: ActiveSetAllocator) -> None:
-        self._nearest, self.free, self.width = nearest, nearest.inside, len(nearest.inside)
+    def __init__(self, allocator: ActiveSetAllocator) -> None:
+        self._allocator, self.free, self.width = allocator, allocator.inside, len(allocator.inside)
 
     def __call__(self, c: Array) -> Array:
-        return self._nearest(c)
+        return self._allocator(c)
 
     def piece(self, region: Hashable) -> Affine:
-        found = self._nearest.region(cast(Face, region))
+        found = self._allocator.region(cast(Face, region))
         return found.M, found.b, -found.G, -found.h
 
     def region(self, c: Array, last: Hashable) -> Hashable:
-        return self._nearest.solve(c)[0]
+        return self._allocator.solve(c)[0]

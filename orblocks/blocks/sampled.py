@@ -1,4 +1,4 @@
-"""A controller that runs on a clock."""
+"""A controller in discrete time, between a sampler and a zero-order hold."""
 
 from dataclasses import replace
 
@@ -17,15 +17,15 @@ from orblocks.laws.linear import Controller, as_controller
 from orblocks.laws.state_feedback import Schedule
 from orblocks.problem.limits import LimitsLike
 
-_LONGEST_LATENCY = 1000  # each tick of it is a state for each input, in dense matrices
+_LONGEST_LATENCY = 1000  # each sample of it is a state for each input, in dense matrices
 
 
 class SampledController(LimitedLaw, Jumping, ContinuousBlock):
     """c[k] = C z[k] + D v[k],  u[k] = clip(c[k]),  z[k+1] = A z[k] + B v[k] + W (u[k] - c[k]).
 
-    v[k] is read at t = k dt, from t = 0 on, and u[k] is held from tick k + latency. The block keeps its own
-    clock, because bdsim's have no tick at t = 0 and fail inside a subsystem. Its state is z, then the commands
-    under way, newest first, then the theta of the next tick if it follows a schedule.
+    v[k] is read at t = k dt, from t = 0 on, and u[k] is held from sample k + latency. The block times itself,
+    because a bdsim Clock has no sample at t = 0 and fails inside a subsystem. Its state is z, then the commands
+    under way, newest first, then the theta of the next sample if it follows a schedule.
     """
 
     nin = 1
@@ -33,7 +33,7 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
     inlabels = ("e",)
     outlabels = ("u",)
     linear = True
-    stage = Stage.TICK
+    stage = Stage.SAMPLE
 
     def __init__(
         self,
@@ -60,9 +60,9 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         :type C: array_like
         :param D: feedthrough; alone, it is a sampled gain
         :type D: array_like
-        :param dt: time between ticks
+        :param dt: sample time
         :type dt: float
-        :param latency: ticks that pass before a command acts
+        :param latency: samples that pass before a command acts
         :type latency: int
         :param x0: initial z
         :type x0: array_like
@@ -137,13 +137,13 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
 
 
 class _Table:
-    """A periodic schedule, by ticks. theta adds sum_i theta_i Ls[i] to the gain on w."""
+    """A periodic schedule, by samples. theta adds sum_i theta_i Ls[i] to the gain on w."""
 
     def __init__(self, schedule: Schedule, K: Array, dt: float) -> None:
-        ticks = np.append(schedule.times, schedule.period or 0.0) / dt
-        if np.abs(ticks - ticks.round()).max() > 1e-6:
+        samples = np.append(schedule.times, schedule.period or 0.0) / dt
+        if np.abs(samples - samples.round()).max() > 1e-6:
             raise ModelError(
-                f"the schedule changes between the ticks of dt = {dt:g}; "
+                f"the schedule changes between the samples of dt = {dt:g}; "
                 "design it with times=, and a period, that are multiples of dt"
             )
         self.schedule, self.dt, self.Ls = schedule, dt, schedule.Gammas + K @ schedule.Pis
@@ -183,7 +183,7 @@ def _from_matrices(
 
 
 def _as_latency(value: int) -> int:
-    ticks = as_nonnegative("latency", value)
-    if ticks != int(ticks) or ticks > _LONGEST_LATENCY:
-        raise ModelError(f"latency must be a whole number of ticks, at most {_LONGEST_LATENCY}, but is {ticks:g}")
-    return int(ticks)
+    samples = as_nonnegative("latency", value)
+    if samples != int(samples) or samples > _LONGEST_LATENCY:
+        raise ModelError(f"latency must be a whole number of samples, at most {_LONGEST_LATENCY}, but is {samples:g}")
+    return int(samples)

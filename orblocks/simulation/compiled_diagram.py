@@ -5,18 +5,21 @@ Every signal is a matrix over v = (z, unknowns), found by passing matrices throu
 of evaluation. Nothing is kept between runs, so a changed parameter always takes effect.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.blocks.parts.algebra import Algebra, Saturation, Switched
 from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.hints import Array, Block, Diagram
-from orblocks.simulation.loops import Tear
+from orblocks.simulation.events import Events
+from orblocks.simulation.loops import Tear, require_well_posed
 from orblocks.simulation.ports import Port
 from orblocks.simulation.stock import NotLinear, equations_of
+from orblocks.simulation.timeline import Timeline
 
 _T = TypeVar("_T")
 
@@ -35,7 +38,7 @@ class Unknown:
     """Whose jump it belongs to. None if it matters between the jumps."""
 
 
-class Model:
+class DiagramModel:
     """The blocks' equations, and where their states lie in z. Raises NotLinear unless every block has some."""
 
     def __init__(self, bd: Diagram) -> None:
@@ -56,7 +59,7 @@ class Model:
             self.first = CompiledDiagram(self, self.z0, self.first.wanted)
         self._join_driven_signals()
         self.frozen = np.flatnonzero(self.first.frozen)
-        self._readings = {self.z0[self.frozen].tobytes(): self.first}
+        self._compiled = {self.z0[self.frozen].tobytes(): self.first}
 
     def _join_driven_signals(self) -> None:
         """An exosystem that the loop drives, through its input n, is part of the loop."""
@@ -66,17 +69,21 @@ class Model:
             if self.first.A[where][:, inner].any():
                 self.roles[where] = Role.LOOP
 
-    def reading(self, z: Array) -> "CompiledDiagram":
+    def matrices_at(self, z: Array) -> "CompiledDiagram":
         """The matrices that hold at z. A periodic schedule's pieces are read once each."""
         key = z[self.frozen].tobytes()
-        if key not in self._readings:
-            self._readings[key] = CompiledDiagram(self, z, self.first.width - len(z))
-        return self._readings[key]
+        if key not in self._compiled:
+            self._compiled[key] = CompiledDiagram(self, z, self.first.width - len(z))
+        return self._compiled[key]
+
+    def events(self, line: Timeline) -> Events:
+        """Every jump of a run with these samples."""
+        return Events.gather({actor: actor.times_until(line.t[-1]) for actor in self.actors}, line.snap)
 
     def confine(self, port: Port, log: Array) -> None:
         """Put the log of a clipped signal within its limits, in place. Rounding may have left it just beyond."""
         for row, column in enumerate(log.T if self.first.unknowns else ()):
-            lower, upper = zip(*(reading.range_of(port, row) for reading in self._readings.values()), strict=True)
+            lower, upper = zip(*(compiled.range_of(port, row) for compiled in self._compiled.values()), strict=True)
             if np.isfinite([min(lower), max(upper)]).any():
                 np.clip(column, min(lower), max(upper), out=column)
 
@@ -90,7 +97,8 @@ class Model:
 class CompiledDiagram(Algebra):
     """z' = A v, the signals, and each actor's state after its jump. They hold while z[frozen] stays as it is."""
 
-    def __init__(self, model: Model, z: Array, spare: int) -> None:
+    def __init__(self, model: DiagramModel, z: Array, spare: int) -> None:
+        """Read the model at the state z, with room in v for `spare` entries of unknowns."""
         self._model, self._z, self.width = model, z, len(z) + spare
         self._identity = np.eye(self.width)
         self._actor: Equations | None = None
@@ -105,7 +113,8 @@ class CompiledDiagram(Algebra):
         stateful = {block: part for block, part in model.equations.items() if part.nstates}
         for block, part in stateful.items():
             self.A[model.slices[part]] = self._through(block, part.rates, self.inputs(block))
-        self.flowing = len(self.unknowns)
+        self.flow_unknowns = len(self.unknowns)
+        """How many of the unknowns matter between the jumps. They come first."""
         for block, part in stateful.items():
             if isinstance(part, Jumping) and part in model.actors:
                 self._actor = part
@@ -139,19 +148,47 @@ class CompiledDiagram(Algebra):
             return matrices
         return [matrix[: block.check_width(port, len(matrix))] for port, matrix in enumerate(matrices)]
 
+    def fold(self, regions: Mapping[Unknown, Hashable]) -> tuple[Array, list[Array]]:
+        """Eliminate the piecewise-affine unknowns, each of which is M c + b of its argument c in the given region.
+
+        Returns:
+            The matrix `lift`, of shape (width, width), for which v = lift @ v. Its columns for those unknowns are
+            zero. And for each of them the guards, over v: the region holds while guards @ v <= 0.
+        """
+        lift, one = np.eye(self.width), len(self._z) - 1
+        if not regions:
+            return lift, []
+        pieces = {unknown: unknown.switched.piece(region) for unknown, region in regions.items() if unknown.switched}
+        affine, folded = np.zeros_like(lift), np.zeros(self.width, dtype=bool)
+        for unknown, (M, b, _, _) in pieces.items():
+            affine[unknown.columns] = M @ unknown.argument
+            affine[unknown.columns, one] += b
+            folded[unknown.columns] = True
+        coupling, right = (lift - affine)[folded][:, folded], affine[folded] * ~folded
+        if self.torn:
+            require_well_posed(coupling, self.unknowns[0].block.title())
+            lift[folded] = np.linalg.solve(coupling, right)
+        else:  # each unknown follows from the earlier ones, and what is zero stays exactly so
+            lift[folded] = scipy.linalg.solve_triangular(coupling, right, lower=True, check_finite=False)
+        guards = []
+        for unknown, (_, _, G, h) in pieces.items():
+            guards.append(G @ (unknown.argument @ lift))
+            guards[-1][:, one] += h
+        return lift, guards
+
     def range_of(self, port: Port, row: int) -> tuple[float, float]:
         """The limits of an entry of a signal, where it is the output of a clip."""
         matrix = self.signals[port][row]
-        if len(used := np.flatnonzero(matrix)) == 1 and matrix[used[0]] == 1:
+        used = np.flatnonzero(matrix)
+        if len(used) == 1 and matrix[used[0]] == 1:
             for unknown in self.unknowns:
-                if (
-                    isinstance(clip := unknown.switched, Saturation)
-                    and 0 <= (i := used[0] - unknown.columns.start) < clip.width
-                ):
+                clip, i = unknown.switched, used[0] - unknown.columns.start
+                if isinstance(clip, Saturation) and 0 <= i < clip.width:
                     return clip.limits.lower[i], clip.limits.upper[i]
         return -np.inf, np.inf
 
     def _through(self, block: Block, method: Callable[[Array, list[Array]], _T], inputs: list[Array]) -> _T:
+        """Call one of the block's equations on matrices over v, with this object as its algebra."""
         part = self._model.equations[block]
         self._block = block
         vars(part)["algebra"] = self

@@ -5,23 +5,24 @@ how far they can bulge between two samples, and each cell where that could matte
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.simulation.modes import ROUNDING, ModeDynamics
+from orblocks.linalg.tolerances import ROUNDING
+from orblocks.simulation.modes import ModeDynamics
+from orblocks.simulation.solver import OnProgress
 
-_TURN = 0.5  # radians, or time constants, of the fastest living mode from one sample to the next
-_DEAD = 40.0  # time constants after which a mode is below rounding
-_FEWEST_CELLS = 8  # in a stretch, for the sake of polynomials, which have no rate
-_MOST_CELLS = 1024  # at a time
+_PHASE_STEP = 0.5  # radians, or time constants, of the fastest living mode from one sample to the next
+_DECAYED = 40.0  # time constants after which a mode is below rounding
+_FEWEST_CELLS = 8  # in an interval, for the sake of polynomials, which have no rate
+_MOST_CELLS_AT_ONCE = 1024  # at a time
 _SPLIT, _DEPTH = 64, 3  # the finest cell is 2e-6 radians, over which a parabola is right to rounding
 
 
-def cells_for(flowing: ModeDynamics, duration: float) -> int:
-    """How many equal cells resolve a stretch of this duration."""
-    return max(_FEWEST_CELLS, math.ceil(duration * np.abs(flowing.poles).max() / _TURN))
+def cells_for(dynamics: ModeDynamics, duration: float) -> int:
+    """How many equal cells resolve an interval of this duration."""
+    return max(_FEWEST_CELLS, math.ceil(duration * np.abs(dynamics.poles).max() / _PHASE_STEP))
 
 
 def suspect(values: Array, rounding: Array) -> Array:
@@ -38,49 +39,58 @@ def suspect(values: Array, rounding: Array) -> Array:
 
 
 def first_crossing(
-    flowing: ModeDynamics, z: Array, t: float, duration: float, passed: Callable[[float], None]
+    dynamics: ModeDynamics, z: Array, t: float, duration: float, progress: OnProgress
 ) -> tuple[float, Array] | None:
-    """(the time from t on, the state just beyond the guard), or None if there is no crossing within the duration."""
-    rates, decays = np.abs(flowing.poles), -flowing.poles.real
+    """The time until the first crossing, and the state just beyond it; or None if there is none within the duration.
+
+    Args:
+        dynamics: The flow and its guards.
+        z: The state at the start, of shape (n,).
+        t: The time of the start.
+        duration: How far to look.
+        progress: It is told each time that is reached.
+    """
+    rates, decays = np.abs(dynamics.poles), -dynamics.poles.real
     elapsed, cells, start = 0.0, _SPLIT, z
     while elapsed < duration:
-        fastest = max(rates[decays * elapsed < _DEAD].max(initial=0), _TURN * _FEWEST_CELLS / duration)
-        step = 2.0 ** math.floor(math.log2(_TURN / fastest))  # few sizes, so that their matrices are known
+        fastest = max(rates[decays * elapsed < _DECAYED].max(initial=0), _PHASE_STEP * _FEWEST_CELLS / duration)
+        step = 2.0 ** math.floor(math.log2(_PHASE_STEP / fastest))  # few sizes, so that their matrices are known
         count = max(4, min(cells, math.ceil((duration - elapsed) / step)))
-        rows = flowing.flow.samples(z, step, count + 1)
-        if (found := _search(flowing, rows, step, _DEPTH)) is not None:
+        rows = dynamics.flow.samples(z, step, count + 1)
+        if (found := _search(dynamics, rows, step, _DEPTH)) is not None:
             time, z = found
-            z[flowing.still] = start[flowing.still]
+            z[dynamics.still] = start[dynamics.still]
             return (elapsed + time, z) if elapsed + time < duration else None
-        z, elapsed, cells = rows[-1], elapsed + count * step, min(2 * cells, _MOST_CELLS - 1)
+        z, elapsed, cells = rows[-1], elapsed + count * step, min(2 * cells, _MOST_CELLS_AT_ONCE - 1)
         if not np.isfinite(z).all():
             return None
-        passed(t + elapsed)
+        progress(t + elapsed)
     return None
 
 
-def _search(flowing: ModeDynamics, rows: Array, step: float, depth: int) -> tuple[float, Array] | None:
-    values = rows @ flowing.moving.T
-    rounding = np.abs(rows[1:]) @ (ROUNDING * np.abs(flowing.moving.T))
+def _search(dynamics: ModeDynamics, rows: Array, step: float, depth: int) -> tuple[float, Array] | None:
+    """The first crossing among the states `rows`, which are `step` apart. Cells are split `depth` more times."""
+    values = rows @ dynamics.moving.T
+    rounding = np.abs(rows[1:]) @ (ROUNDING * np.abs(dynamics.moving.T))
     if depth:
         for cell in np.flatnonzero(suspect(values, rounding)).tolist():
-            finer = flowing.flow.samples(rows[cell], step / _SPLIT, _SPLIT + 1)
-            if (found := _search(flowing, finer, step / _SPLIT, depth - 1)) is not None:
+            finer = dynamics.flow.samples(rows[cell], step / _SPLIT, _SPLIT + 1)
+            if (found := _search(dynamics, finer, step / _SPLIT, depth - 1)) is not None:
                 return cell * step + found[0], found[1]
         return None
     violated = values[1:] > rounding
     cell = int(violated.argmax()) // violated.shape[1]
     middle = max(cell, 1)
     rise, bend = rows[cell + 1] - rows[cell], rows[middle + 1] - 2 * rows[middle] + rows[middle - 1]
-    guards = (values[cell], values[cell + 1], flowing.moving @ bend, rounding[cell])
-    shares = [_share(*guard) for guard in zip(*(each.tolist() for each in guards), strict=True) if guard[1] > guard[3]]
-    if not shares:
+    guards = (values[cell], values[cell + 1], dynamics.moving @ bend, rounding[cell])
+    fractions = [_fraction(*guard) for guard in np.array(guards).T[violated[cell]].tolist()]
+    if not fractions:
         return None
-    share = min(shares)
-    return (cell + share) * step, rows[cell] + share * (rise + (share - 1) / 2 * bend)
+    fraction = min(fractions)
+    return (cell + fraction) * step, rows[cell] + fraction * (rise + (fraction - 1) / 2 * bend)
 
 
-def _share(before: float, after: float, bend: float, rounding: float) -> float:
+def _fraction(before: float, after: float, bend: float, rounding: float) -> float:
     """How far into a cell the parabola through the guard's samples is just beyond rounding."""
     if before > rounding:
         return 1.0

@@ -42,7 +42,7 @@ class Events:
         return cls(instants[ordered // (most * len(Stage))], action, actions, of)
 
     def kicks(self, start: int, stop: int, slices: Mapping[Equations, slice], size: int) -> tuple[Array, Array]:
-        """(what the events from `start` to `stop` add to the state, which of them add anything)."""
+        """What the events from `start` to `stop` add to the state, a row of `size` each; and a mask of those that add."""
         rows, kicked = np.zeros((stop - start, size)), np.zeros(stop - start, dtype=bool)
         for actor, events in self.of.items():
             first, last = np.searchsorted(events, [start, stop])
@@ -66,9 +66,9 @@ class Events:
 
 
 def alike(durations: Array, T: float) -> tuple[Array, Array]:
-    """(values, index) with durations = values[index], but for the rounding of times up to T.
+    """Distinct `values` and an `index`, with durations = values[index], but for the rounding of times up to T.
 
-    Each value is the mean of those that it stands for, so a million ticks do not drift.
+    Each value is the mean of those that it stands for, so a million samples do not drift.
     """
     if len(durations) < 2:
         return durations, np.zeros(len(durations), dtype=int)

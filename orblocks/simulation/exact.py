@@ -1,192 +1,41 @@
-"""Step a diagram by matrix exponentials, from event to event and from limit to limit.
+"""The solver for a diagram that is linear in pieces: it steps the diagram, samples its path and extends it past T."""
 
-Step k flows up to event k and makes its jump; the last one flows up to T. A step on its own finds every switch.
-Where the mode has stayed the same for a while, many steps are taken at once in that mode, and kept up to the first
-one that the guards cast doubt on.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from orblocks.errors import ModelError
-from orblocks.hints import Array
-from orblocks.simulation.crossing import cells_for, first_crossing, suspect
-from orblocks.simulation.events import Events, alike
-from orblocks.simulation.modes import ROUNDING, Action, Mode, Modes
-from orblocks.simulation.path import OVERFLOW, Path, require_finite
-
-_CHUNK = 8192  # steps whose kicks are laid out at a time; no batch is longer
-_SHORTEST_BATCH = 8  # a batch costs about as much as this many single steps
-_LONGEST_WAIT = 32  # single steps between batches that keep failing
-_MOST_KINDS = 32  # of step in one batch; each needs matrices of its own
-_MOST_CELLS = 128  # in which a batch looks at the guards of one step
-_POWERS = 32  # steps taken by one matrix product; built one by one, since squaring loses digits under high gain
-_MOST_SWITCHES_AT_ONCE = 1000
+from orblocks.errors import DivergenceError
+from orblocks.simulation.modes import Modes
+from orblocks.simulation.periodic_extension import loop_poles, motion_of
+from orblocks.simulation.piecewise_affine import PiecewiseAffineRun
+from orblocks.simulation.ports import Port
+from orblocks.simulation.solver import OnProgress, Solution, has_grown
+from orblocks.simulation.timeline import Timeline
 
 
-@dataclass(frozen=True, eq=False)
-class _Step:
-    """One kind of step in one mode, as matrices over the state that it starts from."""
+@dataclass(frozen=True)
+class ExactSolver:
+    """A `Solver` by matrix exponentials. The motion does not depend on the times of the samples."""
 
-    matrix: Array
-    guards: Array
-    """Those of the flow at the start, and those of the jump."""
-    along: Array
-    """The moving guards at equal times: (times, guards, states)."""
+    modes: Modes
 
-    @cached_property
-    def powers(self) -> Array:
-        powers = [self.matrix]
-        for _ in range(_POWERS - 1):
-            powers.append(self.matrix @ powers[-1])
-        return np.vstack(powers)
+    def memory(self, states: int, values: int) -> tuple[int, int]:
+        return 8 * values, 16 * states
 
-    def repeated(self, z: Array, count: int) -> Array:
-        """z, and the states after each of `count` steps."""
-        starts, stride = [z], self.powers[-len(z) :]
-        for _ in range((count - 1) // _POWERS):
-            starts.append(stride.dot(starts[-1]))
-        return np.vstack([z, (np.array(starts) @ self.powers.T).reshape(-1, len(z))[:count]])
-
-    def doubtful(self, states: Array) -> Array:
-        """Which of these starts may leave the mode."""
-        doubt = np.zeros(len(states), dtype=bool)
-        if len(self.guards) and (values := states @ self.guards.T).max() > 0:
-            doubt |= (values > np.abs(states) @ (ROUNDING * np.abs(self.guards.T))).any(axis=1)
-        if self.along.size:
-            rounding = np.abs(states) @ (ROUNDING * np.abs(self.along).max(axis=0).T)
-            doubt |= suspect(states @ self.along.transpose(0, 2, 1), rounding).any(axis=0)
-        return doubt
-
-
-class PiecewiseAffineSolver:
-    """Runs when it is made. `mode` is then that at T, and `switched` is the time of the last switch."""
-
-    def __init__(self, modes: Modes, events: Events, T: float, passed: Callable[[float], None]) -> None:
-        self._modes, self._model, self._events, self._passed = modes, modes.model, events, passed
-        self._starts = np.concatenate([[0.0], events.times])
-        self.lengths, self._length_of = alike(np.concatenate([events.times, [T]]) - self._starts, T)
-        self._kinds = self._length_of[:-1] * len(events.actions) + events.action
-        self._steps: dict[tuple[Mode, int], _Step | None] = {}
-        self._lasted: dict[Mode, int] = {}
-        self.z, self.switched = self._model.z0, 0.0
-        self.mode = modes.settle(modes.free(self._model.first), self.z)
-        self._model.check_start(self.mode.lift @ self.z)
-        count = len(events.times)
-        self.path = Path(count + 1 + (64 + count // 16 if self.mode.regions else 0), len(self.z))
-        for start in range(0, count, _CHUNK):
-            self._chunk(start, min(start + _CHUNK, count))
-        self._flow(count)
-        self.path.close()
-
-    def _chunk(self, start: int, stop: int) -> None:
-        kicks, kicked = self._events.kicks(start, stop, self._model.slices, len(self.z))
-        k, calm, wait = start, 0, 1
-        while k < stop:
-            if calm >= wait and stop - k >= _SHORTEST_BATCH:
-                taken, whole = self._batch(k, kicks[k - start :], kicked[k - start :])
-                k, wait = k + taken, 1 if taken >= _SHORTEST_BATCH else min(2 * wait, _LONGEST_WAIT)
-                calm = wait if whole else 0
-                continue
-            before = self.mode
-            if left := self._flow(k):
-                self.z = self.mode.flowing.transition(left).dot(self.z)
-                require_finite(self.mode.flowing, self.z, self._starts[k + 1])
-                self._passed(self._starts[k + 1])
-            self._jump(k, self._events.actions[self._events.action[k]], kicks[k - start])
-            k, calm = k + 1, calm + 1 if self.mode is before else 0
-
-    def _enter(self, mode: Mode, t: float) -> None:
-        if mode is not self.mode:
-            self.mode, self.switched = mode, t if mode.regions != self.mode.regions else self.switched
-
-    def _flow(self, k: int) -> float:
-        """Go to the start of step k's last stretch, and return its duration."""
-        t, left, at_once = float(self._starts[k]), float(self.lengths[self._length_of[k]]), 0
-        while True:
-            if self.mode.regions:
-                self._enter(self._modes.settle(self.mode, self.z), t)
-            flowing = self.mode.flowing
-            found = None
-            if left and len(flowing.moving):
-                found = first_crossing(flowing, self.z, t, left, self._passed)
-            self.path.add(t, left if found is None else found[0], self.z, k, flowing.number)
-            if found is None:
-                return left
-            at_once = at_once + 1 if t + found[0] == t else 0
-            if at_once > _MOST_SWITCHES_AT_ONCE:
-                raise ModelError(f"a limit is reached and left without end at t = {t:.6g}; put a lag before it")
-            t, left, self.z = t + found[0], left - found[0], found[1]
-            self._passed(t)
-
-    def _jump(self, k: int, action: Action, kick: Array) -> None:
-        if self.mode.regions:
-            self._enter(self._modes.settle(self.mode, self.z, action), self._starts[k + 1])
-        self.z = self.mode.jump(action, self._model).dot(self.z) + kick
-        self._enter(self._modes.reread(self.mode, self.z), self._starts[k + 1])
-
-    def _batch(self, k: int, kicks: Array, kicked: Array) -> tuple[int, bool]:
-        """Take steps from k on in the present mode: (how many, whether none was in doubt)."""
-        mode = self.mode
-        count = min(self._lasted.get(mode, 4 * _SHORTEST_BATCH), len(kicks))
-        kinds = self._kinds[k : k + count]
-        same = int((kinds != kinds[0]).argmax()) or count
-        if same >= 2 * _POWERS:
-            count, kinds = same, kinds[:same]
-        distinct = [int(kinds[0])] if same == count else np.unique(kinds).tolist()
-        steps = {kind: step for kind in distinct[:_MOST_KINDS] if (step := self._step(kind)) is not None}
-        if len(steps) < len(distinct):
-            self._lasted[mode] = _SHORTEST_BATCH
-            return 0, False
-        if same == count >= _POWERS and not kicked[0]:
-            states = steps[distinct[0]].repeated(self.z, count)
-        else:
-            states = np.vstack([self.z, kicks[:count]])
-            products, z = {kind: step.matrix.dot for kind, step in steps.items()}, self.z
-            for kind, row in zip(kinds.tolist(), states[1:], strict=True):
-                row += products[kind](z)
-                z = row
-        doubt = self._doubtful(states, kinds, steps)
-        taken = int(doubt.argmax()) if doubt.any() else count
-        self._lasted[mode] = min(4 * count, _CHUNK) if taken == count else taken + taken // 4 + _SHORTEST_BATCH
-        durations = self.lengths[self._length_of[k : k + taken]]
-        self.path.add(
-            self._starts[k : k + taken], durations, states[:taken], np.arange(k, k + taken), mode.flowing.number
-        )
-        self.z = states[taken]
-        self._enter(self._modes.reread(mode, self.z), self._starts[k + taken])
-        self._passed(self._starts[k + taken])
-        return taken, taken == count
-
-    def _doubtful(self, states: Array, kinds: Array, steps: dict[int, _Step]) -> Array:
-        doubt = np.zeros(len(kinds), dtype=bool)
-        if not np.abs(states[-1]).max() < OVERFLOW:
-            doubt |= ~(np.abs(states[1:]).max(axis=1) < OVERFLOW)
-        if len(frozen := self._model.frozen):
-            doubt |= (states[:-1, frozen] != self.z[frozen]).any(axis=1)
-        for kind, step in steps.items() if self.mode.regions else ():
-            rows = slice(len(kinds)) if len(steps) == 1 else np.flatnonzero(kinds == kind)
-            doubt[rows] |= step.doubtful(states[rows])
-        return doubt
-
-    def _step(self, kind: int) -> _Step | None:
-        """None where the guards would need too many samples."""
-        key = self.mode, kind
-        if key not in self._steps:
-            if len(self._steps) > _MOST_KINDS**2:
-                self._steps.clear()
-            mode, flowing = self.mode, self.mode.flowing
-            length, action = divmod(kind, len(self._events.actions))
-            duration, actors = float(self.lengths[length]), self._events.actions[action]
-            along = [flowing.moving]
-            cells = cells_for(flowing, duration) if duration and len(flowing.moving) else 0
-            for _ in range(cells if cells <= _MOST_CELLS else 0):
-                along.append(along[-1] @ flowing.transition(duration / cells))
-            transition = flowing.transition(duration)
-            guards = np.vstack([mode.checks(())[0], mode.checks(actors)[0] @ transition])
-            step = _Step(mode.jump(actors, self._model) @ transition, guards, np.array(along if cells else []))
-            self._steps[key] = step if cells <= _MOST_CELLS else None
-        return self._steps[key]
+    def solve(self, line: Timeline, ports: list[Port], progress: OnProgress) -> Solution:
+        modes, T, events = self.modes, float(line.t[-1]), self.modes.model.events(line)
+        try:
+            run = PiecewiseAffineRun(modes, events, T, progress)
+            logs = run.path.log(modes.pieces, events, line, ports) if ports else []
+            end = run.path.end(modes.pieces, T)
+        except DivergenceError as error:
+            error.poles = None if modes.limited else loop_poles(modes, modes.model.z0, 0.0)
+            raise
+        motion = motion_of(modes, run, end, T)
+        if not modes.limited:
+            return Solution(logs, "expm", motion.poles, motion, motion.poles)
+        middle = run.path.state_at(modes.pieces, T / 2)
+        if not has_grown(np.abs([middle, middle, end])[:, motion.loop].max(axis=1, initial=0)):
+            return Solution(logs, "expm", None, motion)
+        last = run.mode.dynamics
+        return Solution(logs, "expm", last.poles if last.piece.saturated else motion.poles, motion)

@@ -22,7 +22,7 @@ from orblocks.simulation import bdsim_internals
 
 _SINGULAR = 1e-12  # against the identity; a loop nearer to singular leaves its solution too few digits
 _SOLVED = 1e-14  # of the value
-_MOST_ITERATIONS, _MOST_HALVINGS = 50, 40
+_MOST_ITERATIONS, _MOST_NEWTON_HALVINGS = 50, 40
 
 
 class AlgebraicLoopError(ModelError):
@@ -110,7 +110,7 @@ def _newton(
             coupling = _coupling_at(residual, v, r)
             require_well_posed(coupling, where)
         step, size = np.linalg.solve(coupling, r), np.abs(r).max()
-        for fraction in 0.5 ** np.arange(_MOST_HALVINGS if fresh else 1):
+        for fraction in 0.5 ** np.arange(_MOST_NEWTON_HALVINGS if fresh else 1):
             tried = residual(v + fraction * step)
             left = np.abs(tried).max()
             if left < size:

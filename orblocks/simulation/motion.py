@@ -24,7 +24,7 @@ class Piece:
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """Every stretch of time that a run spent in one piece, in order: z(starts[k] + s) = exp(A s) states[k].
+    """Every interval that a run spent in one piece, in order: z(starts[k] + s) = exp(A s) states[k].
 
     Durations are positive, and those that differ only by the rounding of the times are one and the same number.
     """
@@ -63,7 +63,7 @@ class PeriodicExtension:
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """The groups' stretches tile the run, from 0 to T."""
+    """The groups' intervals tile the run, from 0 to T."""
 
     groups: tuple[Visits, ...]
     T: float

@@ -1,11 +1,11 @@
 """Run any diagram by evaluating its blocks.
 
-bdsim's `run` starts the blocks and serves the clocks, the declared events and the graphics. From one event to the
+bdsim's `run` starts the blocks and serves its Clocks, the declared events and the graphics. From one event to the
 next the motion is ours: bdsim's own way steps over pulses, sees a jump's far side too early, and loses a nanosecond
 at every crossing.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from bdsim.blocks.functions import Interpolate
@@ -19,14 +19,15 @@ from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.events import Events
-from orblocks.simulation.integrated import Integrated, growing_poles
 from orblocks.simulation.ports import Port, value_of
 from orblocks.simulation.smooth import require_numbers
+from orblocks.simulation.solver import OnProgress, Solution, Solver, has_grown
 from orblocks.simulation.stepper import Step, Stepper
 from orblocks.simulation.timeline import Timeline
 
 _DEFECT = 1e-7  # of a state's size, over one sample: what the rate at a sample may differ by from the step's slope
 _MOST_CROSSINGS_AT_ONCE = 100
+_BYTES_OF_OBJECT = 250  # a sink logs each value as an array of its own, and bdsim each sample of a Clock
 
 
 class _Queue(TimeQ):
@@ -46,20 +47,35 @@ class _Queue(TimeQ):
         return t, [*(each for each in (*sources, *(source for _, source in along)) if each is not None), None]
 
 
-def integrate(bd: Diagram, line: Timeline, ports: list[Port], passed: Callable[[float], None]) -> Integrated:
-    """The log ends early where a STOP block ends the run."""
-    driver = _Driver(bd, line, ports, passed)
-    options = {"quiet": True, "progress": False, "hold": False, "check": False}
-    try:
-        bdsim_internals.run_with(bd, driver.prepare, driver.interval, T=line.t[-1], dt=line.dt, **options)
-        return driver.finish()
-    finally:
-        if driver.started:
-            bd.done()
+@dataclass(frozen=True)
+class BlockSolver:
+    """A `Solver` for any diagram. `exact` is given where it could run the diagram too, for the poles and the motion."""
+
+    bd: Diagram
+    exact: Solver | None = None
+
+    def memory(self, states: int, values: int) -> tuple[int, int]:
+        sinks = sum(block.blockclass in ("sink", "graphics") for block in self.bd.blocklist)
+        for_sinks = 8 * states + _BYTES_OF_OBJECT * (sinks + 1) if sinks else 0
+        return 8 * (values + 1) + for_sinks, 16 * states + _BYTES_OF_OBJECT
+
+    def solve(self, line: Timeline, ports: list[Port], progress: OnProgress) -> Solution:
+        exact = None if self.exact is None else self.exact.solve(line, [], progress)
+        driver = _Driver(self.bd, line, ports, progress)
+        options = {"quiet": True, "progress": False, "hold": False, "check": False}
+        try:
+            bdsim_internals.run_with(self.bd, driver.prepare, driver.interval, T=line.t[-1], dt=line.dt, **options)
+            solution = driver.finish()
+        finally:
+            if driver.started:
+                self.bd.done()
+        return solution if exact is None else replace(exact, logs=solution.logs, solver=solution.solver)
 
 
 class _Driver:
-    def __init__(self, bd: Diagram, line: Timeline, ports: list[Port], passed: Callable[[float], None]) -> None:
+    """One run. bdsim calls `prepare` once, and then `interval` to get from each event to the next."""
+
+    def __init__(self, bd: Diagram, line: Timeline, ports: list[Port], progress: OnProgress) -> None:
         self.bd, self.line, self.ports, self.started = bd, line, ports, False
         self.slices: dict[Block, slice] = {}
         for block in bd.blocklist:
@@ -78,7 +94,7 @@ class _Driver:
         self.sizes = np.empty(len(line.t))
         self.inside, self.latest = (0.0, T), 0.0
         self.fired: list[int] = []
-        self.stepper = Stepper(self._rate_inside, self.x, self.loop, line, passed, smooth=False)
+        self.stepper = Stepper(self._rate_inside, self.x, self.loop, line, progress, smooth=False)
 
     def prepare(self, simstate: BDSimState) -> None:
         self.simstate, self.started = simstate, True
@@ -89,7 +105,8 @@ class _Driver:
 
     def _evaluate(self, t: float, x: Array) -> bdsim_internals.States:
         self.simstate.t = t
-        bdsim_internals.evaluate(self.bd, states := self.bd.state_map(x, self.simstate), t)
+        states = self.bd.state_map(x, self.simstate)
+        bdsim_internals.evaluate(self.bd, states, t)
         return states
 
     def _rate(self, t: float, x: Array) -> Array:
@@ -132,7 +149,7 @@ class _Driver:
             self._log(x)
 
     def _jump(self, t: float, x: Array) -> Array:
-        """Our blocks' jumps at t, which follow bdsim's ticks, and the samples around them."""
+        """Our blocks' jumps at t, which follow those of bdsim's Clocks, and the samples around them."""
         self._log_instant(t, x)
         while self.event < len(self.events.times) and self.events.times[self.event] <= t + self.line.snap:
             states, x = self._evaluate(max(t, self.latest), x), x.copy()
@@ -146,7 +163,7 @@ class _Driver:
         return x
 
     def interval(self, bd: Diagram, t0: float, t1: float, x: Array, simstate: BDSimState) -> tuple[Array, float]:
-        """(the state, the time) at t1, or at a crossing or a stop before it."""
+        """Go from x at t0 to t1, or to a crossing or a stop before it. Return the state and the time reached."""
         x = self._jump(t0, np.asarray(x, dtype=float))
         margin = min(16 * np.spacing(t1), (t1 - t0) / 4)  # a source that counts its own times is off by rounding
         self.inside = min(max(t0, self.latest) + margin, t1 - margin), t1 - margin
@@ -165,7 +182,8 @@ class _Driver:
                     break
                 self.t, self.x = end, step.x if end == step.end else step.at(np.array([end]))[0]
                 levels, self.fired = after, crossing
-                if crossed := bool(crossing):
+                crossed = bool(crossing)
+                if crossed:
                     break
         if crossed and simstate.stop is None:
             self._cross(t0)
@@ -173,7 +191,7 @@ class _Driver:
             self.t, self.latest, row = t1, min(simstate.eventq.latest, self.line.t[-1] + self.line.snap), self.row
             self._log_instant(t1, self.x)
             if row == self.row:
-                self._evaluate(max(t1, self.latest), self.x)  # for the clocks to read
+                self._evaluate(max(t1, self.latest), self.x)  # for bdsim's sampled blocks to read
                 if self.sinks:
                     bdsim_internals.serve_sinks(bd, simstate, t1, self.x)
         return self.x, self.t
@@ -187,9 +205,8 @@ class _Driver:
         states = step.at(times)
         if len(step.x) and step.end - step.start > 2 * self.line.dt:
             slopes = step.slopes(times)
-            allowed = 10 * self.stepper.allowance(_DEFECT / 10) / self.line.dt + 1e-6 * np.abs(
-                slopes
-            )  # the slopes' own error
+            slope_error = 1e-6 * np.abs(slopes)
+            allowed = 10 * self.stepper.allowance(_DEFECT / 10) / self.line.dt + slope_error
             for t, x, slope, most in zip(times.tolist(), states, slopes, allowed, strict=True):
                 if (np.abs(self._rate(t, x) - slope) > most).any():
                     self.row = first
@@ -213,6 +230,7 @@ class _Driver:
         ]
 
     def _crossed(self, before: list[float], after: list[float]) -> list[int]:
+        """The detectors that pass zero, in their direction, from the values `before` to those `after`."""
         crossed = []
         for k, (old, new) in enumerate(zip(before, after, strict=True)):
             direction = getattr(self.simstate.crossing_detectors[k][0], "direction", 0)
@@ -221,7 +239,10 @@ class _Driver:
         return crossed
 
     def _first_crossing(self, step: Step, before: list[float], after: list[float]) -> tuple[float, list[int]]:
-        """(the first time at which a detector has fired, those that have), by bisection, since they may jump."""
+        """The first time within the step at which a detector has fired, and the detectors that have.
+
+        `before` and `after` are their values at the step's ends. They may jump, so the time is found by bisection.
+        """
         low, high, crossed = step.start, step.end, self._crossed(before, after)
         while crossed and high - low > 2 * np.spacing(step.end):
             middle = (low + high) / 2
@@ -232,6 +253,7 @@ class _Driver:
         return high, crossed
 
     def _cross(self, t0: float) -> None:
+        """Tell the blocks whose detectors have fired, in the interval that began at t0. They may change the state."""
         self.at_once = self.at_once + 1 if self.t - t0 < 1e-9 * self.line.t[-1] else 0
         if self.at_once > _MOST_CROSSINGS_AT_ONCE:
             name = self.simstate.crossing_detectors[self.fired[0]][1].name
@@ -245,15 +267,16 @@ class _Driver:
             bdsim_internals.announce_crossing(self.bd, self.simstate, k, self.t, self.x, states)
         self.x = np.asarray(self.bd.continuous_state_vector(states), dtype=float)
 
-    def finish(self) -> Integrated:
+    def finish(self) -> Solution:
+        """Make the jumps at the end of the run, and check the logs."""
         self.sinks = False
         x = self._jump(self.t, self.x)
         logs = [log[: self.row] for log in self.logs]
         for (block, _), log in zip(self.ports, logs, strict=True):
             require_numbers(block.name, self.line.t, log)
         self.inside = self.t, self.t
-        growing = growing_poles(self.stepper, self.t, x, self.loop, self.sizes[: self.row])
-        return Integrated(logs, self.stepper.solver, growing)
+        poles = self.stepper.loop_poles(self.t, x) if has_grown(self.sizes[: self.row]) else None
+        return Solution(logs, self.stepper.solver, poles)
 
 
 def _is_threshold(detector: object, block: Block) -> bool:

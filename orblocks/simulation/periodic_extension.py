@@ -15,30 +15,31 @@ from orblocks.blocks.parts.algebra import Saturation
 from orblocks.blocks.parts.equations import Jumping, Role
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import common_period
+from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.lti.timebase import TimeBase
 from orblocks.simulation.events import Events, alike
-from orblocks.simulation.exact import PiecewiseAffineSolver
 from orblocks.simulation.modes import Action, Mode, Modes
 from orblocks.simulation.motion import GuardedSegment, Motion, PeriodicExtension
+from orblocks.simulation.piecewise_affine import PiecewiseAffineRun
 
 _MOST_SEGMENTS = 20_000  # each costs a product of matrices
 
 
-def motion_of(modes: Modes, solver: PiecewiseAffineSolver, z: Array, T: float) -> Motion:
+def motion_of(modes: Modes, run: PiecewiseAffineRun, z: Array, T: float) -> Motion:
     """All that is known of a run that has been stepped to z at T."""
     model = modes.model
-    changes = [float(t) for actor in model.actors for t in actor.changes() if t <= T * (1 + 1e-12)]
+    changes = [float(t) for actor in model.actors for t in actor.changes() if t <= T * (1 + SAME_TIME)]
     functions = (each.switched for each in model.first.unknowns)
     limits = dict.fromkeys(each.limits for each in functions if isinstance(each, Saturation))
     return Motion(
-        groups=solver.path.groups(modes.flowings),
+        groups=run.path.groups(modes.pieces),
         T=T,
         loop=(model.roles <= Role.WINDUP.value).nonzero()[0],
         sources=(model.roles > Role.WINDUP.value).nonzero()[0],
         w=(model.roles == Role.SIGNAL.value).nonzero()[0],
         limits=tuple((each.lower, each.upper) for each in limits if np.isfinite([each.lower, each.upper]).any()),
         poles=loop_poles(modes, z, T),
-        extension=_extension(modes, solver, z, T, min(max([float(solver.switched), *changes]), T)),
+        extension=_extension(modes, run, z, T, min(max([float(run.switched), *changes]), T)),
     )
 
 
@@ -46,10 +47,10 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
     """Those of the unsaturated loop at the end of a run. Schedules change only how w enters, and play no part."""
     model = modes.model
     loop = model.roles == Role.LOOP.value
-    mode = modes.free(model.reading(z))
+    mode = modes.free(model.matrices_at(z))
     sampled = {each: each.period for each in model.actors if each.period and (each.roles() == Role.LOOP).any()}
     if not sampled:
-        return np.linalg.eigvals(mode.flowing.piece.A[loop][:, loop]).astype(complex)
+        return np.linalg.eigvals(mode.dynamics.piece.A[loop][:, loop]).astype(complex)
     if (found := _cycle(modes, mode, z, max(T, *(each.jump_times[0] for each in sampled)), sampled)) is None:
         return None
     _, period, monodromy = found
@@ -57,18 +58,16 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
     return TimeBase(period).poles_of(np.linalg.eigvals(monodromy)) if np.isfinite(monodromy).all() else None
 
 
-def _extension(
-    modes: Modes, solver: PiecewiseAffineSolver, z: Array, T: float, since: float
-) -> PeriodicExtension | None:
+def _extension(modes: Modes, run: PiecewiseAffineRun, z: Array, T: float, since: float) -> PeriodicExtension | None:
     """How the diagram would go on from z at T."""
     model = modes.model
     z = np.where(model.roles == Role.NOISE.value, 0.0, z)
-    mode = modes.settle(solver.mode, z)
+    mode = modes.settle(run.mode, z)
     cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}
     if not cycles:
         return PeriodicExtension(z, (_segment(mode, (), np.inf, np.eye(len(z))),), None, None, since)
-    found = _cycle(modes, mode, z, T, cycles, solver.lengths)
-    if found is None or any(T * (1 + 1e-12) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
+    found = _cycle(modes, mode, z, T, cycles, run.lengths)
+    if found is None or any(T * (1 + SAME_TIME) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
         return None  # the cycle would hold a change of plan
     return PeriodicExtension(z, *found, since)
 
@@ -119,12 +118,12 @@ def _cycle(
             jump = jump.copy()
             jump[:, -1] += kicks[k]
         segments.append(_segment(mode, action, length, jump))
-        monodromy = jump @ (mode.flowing.transition(length) @ monodromy)
-        mode = modes.reread(mode, monodromy @ z)
+        monodromy = jump @ (mode.dynamics.transition(length) @ monodromy)
+        mode = modes.after_jump(mode, monodromy @ z)
     return tuple(segments), period, monodromy
 
 
 def _segment(mode: Mode, action: Action, duration: float, jump: Array) -> GuardedSegment:
-    piece = mode.flowing.piece
+    piece = mode.dynamics.piece
     guards = mode.checks(action)[0] if action else np.zeros((0, len(jump)))
     return GuardedSegment(piece.A, duration, J=jump, piece=piece, jump_guards=guards)

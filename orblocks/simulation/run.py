@@ -2,31 +2,30 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 from bdsim.blockdiagram import BlockDiagram
 
 from orblocks.arrays import as_positive
 from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
-from orblocks.errors import DivergenceError, ModelError, spell_modes
+from orblocks.errors import ModelError, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Diagram
-from orblocks.simulation.compiled_diagram import Model
+from orblocks.simulation.compiled_diagram import DiagramModel
 from orblocks.simulation.compiling import hold_windows, plain_errors, prepare
-from orblocks.simulation.events import Events
-from orblocks.simulation.exact import PiecewiseAffineSolver
-from orblocks.simulation.integrated import Integrated, has_grown, integrate_reading
+from orblocks.simulation.exact import ExactSolver
+from orblocks.simulation.integrated import CompiledSolver
 from orblocks.simulation.modes import Modes
 from orblocks.simulation.motion import Motion
-from orblocks.simulation.ode import integrate
-from orblocks.simulation.periodic_extension import loop_poles, motion_of
+from orblocks.simulation.ode import BlockSolver
 from orblocks.simulation.ports import Port, named_ports, resolve, value_of
 from orblocks.simulation.progress import Progress
+from orblocks.simulation.solver import Solver
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
 
-_BYTES_OF_OBJECT = 250  # a sink logs each value as an array of its own, and bdsim each tick
 _NOTICEABLE_GROWTH = 3.0  # time constants of an unstable pole within the run
 
 
@@ -49,9 +48,10 @@ class Run(Mapping[str, Array]):
     motion: Motion | None = None
     """The true motion, where the diagram is linear in pieces."""
     noisy: bool = False
+    """Whether the diagram has a source of noise."""
     changes: Array = field(default_factory=lambda: np.zeros(0))
     """The times of steps and impulses, those after the run included."""
-    _growing: Array | None = None
+    _suspect_poles: Array | None = None
     """The poles to blame, should the run have grown."""
 
     def __getitem__(self, name: str) -> Array:
@@ -81,12 +81,14 @@ def simulate(
         bd: The diagram, as from `closed_loop`. It is compiled if need be.
         T: The length of the run.
         dt: The time between samples; by default T / 1000. It does not change the motion.
-        method: "exact" steps known blocks by matrix exponentials, through limits and clocks too; "ode" integrates
-            any blocks; "auto" takes the first where it can.
+        method: "exact" steps known blocks by matrix exponentials, through limits and sampling too; "ode"
+            integrates any blocks; "auto" takes the first where it can.
         signals: What to log, as "plant.e"; by default, everything.
     """
     run = run_diagram(bd, T, dt, method=method, signals=signals)
-    if run._growing is not None and (growing := run._growing[run._growing.real * run.t[-1] > _NOTICEABLE_GROWTH]).size:
+    poles = np.zeros(0) if run._suspect_poles is None else run._suspect_poles
+    growing = poles[poles.real * run.t[-1] > _NOTICEABLE_GROWTH]
+    if growing.size:
         warn(f"the loop diverges: it has an unstable pole at {spell_modes(growing)}")
     hold_windows(bd)
     return run
@@ -110,62 +112,51 @@ def run_diagram(
     require_method(method)
     T = as_positive("T", T)
     dt = T / 1000 if dt is None else as_positive("dt", dt)
-    with plain_errors(), Progress(T, progress) as passed:
-        return _run(bd, T, dt, method, signals, passed)
+    with plain_errors(), Progress(T, progress) as report:
+        return _run(bd, T, dt, method, signals, report)
 
 
-def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] | None, passed: Progress) -> Run:
+def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] | None, progress: Progress) -> Run:
     prepare(bd, T)
     every = named_ports(bd)
     names = _chosen(every, signals)
     ports = list(dict.fromkeys(names.values()))
-    model, modes = _read(bd, every, insist=method == "exact")
+    solver, model = _choose_solver(bd, every, method)
     parts = _known_parts(bd) if model is None else list(model.slices)
     actors = [part for part in parts if isinstance(part, Jumping) and part.most_jumps(T)]
-    evaluated = method == "ode" or model is None
-    line = _timeline(bd, actors, T, dt, ports, evaluated, modes is not None)
-    motion = None
-    if modes is not None:  # under "ode" too, for the poles and the motion
-        motion, result = _step_exactly(modes, line, [] if evaluated else ports, passed)
-        if evaluated:
-            result = replace(integrate(bd, line, ports, passed), growing=result.growing)
-    elif model is not None and not evaluated:
-        result = integrate_reading(model, _events(model, line), line, ports, passed)
-    else:
-        result = integrate(bd, line, ports, passed)
-    poles = None if motion is None or modes is None or modes.limited else motion.poles
-    by_port, count = dict(zip(ports, result.logs, strict=True)), len(result.logs[0])
+    line = _timeline(bd, solver, actors, T, dt, ports)
+    solution = solver.solve(line, ports, progress)
+    by_port, count = dict(zip(ports, solution.logs, strict=True)), len(solution.logs[0])
     if model is not None:
         for port, log in by_port.items():
             model.confine(port, log)
     return Run(
         line.t[:count],
         line.j[:count],
-        "exact" if result.solver == "expm" else "ode",
-        result.solver,
-        poles,
+        "exact" if solution.solver == "expm" else "ode",
+        solution.solver,
+        solution.poles,
         {name: by_port[port] for name, port in names.items()},
-        motion,
+        solution.motion,
         any(part.role == Role.NOISE for part in parts),
         np.array(sorted({t for actor in actors for t in actor.changes().tolist()})),
-        result.growing,
+        solution.suspect_poles,
     )
 
 
-def _read(bd: Diagram, names: dict[str, Port], insist: bool) -> tuple[Model | None, Modes | None]:
-    """The diagram's equations if every block states some, and their modes if they are linear in pieces."""
+def _choose_solver(bd: Diagram, names: dict[str, Port], method: str) -> tuple[Solver, DiagramModel | None]:
+    """The best solver that `method` allows; and the diagram's equations, if every block states some."""
     model = None
     try:
-        model = Model(bd)
-        return model, Modes(model, names)
+        model = DiagramModel(bd)
+        exact = ExactSolver(Modes(model, names))
+        return BlockSolver(bd, exact) if method == "ode" else exact, model
     except NotLinear:
-        if insist:
+        if method == "exact":
             raise
-    return None if model is None or model.first.torn else model, None  # only a Tear solves a nonlinear algebraic loop
-
-
-def _events(model: Model, line: Timeline) -> Events:
-    return Events.gather({actor: actor.times_until(line.t[-1]) for actor in model.actors}, line.snap)
+    if model is None or model.first.torn:  # only a Tear, as a block, solves a nonlinear algebraic loop
+        return BlockSolver(bd), None
+    return BlockSolver(bd) if method == "ode" else CompiledSolver(model), model
 
 
 def _known_parts(bd: Diagram) -> list[Equations]:
@@ -177,41 +168,14 @@ def _known_parts(bd: Diagram) -> list[Equations]:
     return parts
 
 
-def _timeline(
-    bd: Diagram, actors: list[Jumping], T: float, dt: float, ports: list[Port], evaluated: bool, exact: bool
-) -> Timeline:
-    """The samples, once they have proved to fit in memory."""
+def _timeline(bd: Diagram, solver: Solver, actors: list[Jumping], T: float, dt: float, ports: list[Port]) -> Timeline:
+    """The times of the samples, once the run has proved to fit in memory. `actors` are the blocks that jump."""
     logged = [actor for actor in actors if actor.stage == Stage.JUMP]
-    states, values = bd.nstates + bd.ndstates + 1, sum(value_of(port).size for port in ports)
-    sinks = sum(block.blockclass in ("sink", "graphics") for block in bd.blocklist)
-    if evaluated:
-        sample = 8 * (values + 1) + bool(sinks) * (8 * states + _BYTES_OF_OBJECT * (sinks + 1))
-    else:
-        sample = 8 * values if exact else 16 * values + 32 * states
+    sample, event = solver.memory(bd.nstates + bd.ndstates + 1, sum(value_of(port).size for port in ports))
     events = sum(actor.most_jumps(T) for actor in actors)
     events = max([events, *(int(T / clock.T) for clock in bd.clocklist)])
-    event = 16 * states + evaluated * _BYTES_OF_OBJECT
     require_room(T, dt, sum(actor.most_jumps(T) for actor in logged), sample, events, event)
     return timeline(T, dt, np.concatenate([np.zeros(0), *(actor.times_until(T) for actor in logged)]))
-
-
-def _step_exactly(modes: Modes, line: Timeline, ports: list[Port], passed: Progress) -> tuple[Motion, Integrated]:
-    T, events = float(line.t[-1]), _events(modes.model, line)
-    try:
-        march = PiecewiseAffineSolver(modes, events, T, passed)
-        logs = march.path.log(modes.flowings, events, line, ports) if ports else []
-        end = march.path.end(modes.flowings, T)
-    except DivergenceError as error:
-        error.poles = None if modes.limited else loop_poles(modes, modes.model.z0, 0.0)
-        raise
-    motion = motion_of(modes, march, end, T)
-    growing = motion.poles
-    if modes.limited:
-        last = march.mode.flowing
-        states = march.path.state_at(modes.flowings, T / 2), end
-        grown = has_grown(np.array([np.abs(states[k][motion.loop]).max(initial=0) for k in (0, 0, 1)]))
-        growing = (last.poles if last.piece.saturated else growing) if grown else None
-    return motion, Integrated(logs, "expm", growing)
 
 
 def require_method(method: str) -> None:
@@ -221,12 +185,12 @@ def require_method(method: str) -> None:
 
 
 def _chosen(names: dict[str, Port], signals: Sequence[str] | None) -> dict[str, Port]:
+    """The ports to log, by their full names."""
     if signals is not None:
+        if isinstance(signals, str) or not np.iterable(signals):
+            signals = [cast(str, signals)]
         try:
-            wanted = [
-                resolve(name, names)
-                for name in ([signals] if isinstance(signals, str) or not np.iterable(signals) else signals)
-            ]
+            wanted = [resolve(name, names) for name in signals]
         except KeyError as error:
             raise ModelError(error.args[0]) from None
         names = {name: names[name] for name in wanted}

@@ -1,4 +1,4 @@
-"""The equations of a reading with nonlinear calls, as functions of z.
+"""The equations of a compiled diagram with nonlinear calls, as functions of z.
 
 An integrator is slow and unreliable across a kink. So each saturation is folded into the matrices as the affine
 piece that it is in, which makes the rate smooth, and the time at which it leaves that piece is searched for.
@@ -15,11 +15,16 @@ from orblocks.hints import Array
 from orblocks.simulation.bdsim_internals import block_failure
 from orblocks.simulation.compiled_diagram import CompiledDiagram, Unknown
 from orblocks.simulation.crossing import suspect
+from orblocks.simulation.modes import MOST_MOVES
 from orblocks.simulation.stepper import Rate, Step
 
-_CELLS = (8, 32, 32, 32)  # of a step, at each level: the rate is continuous, so 4e-6 of a step late costs 1e-11
-_ROUNDING = 1e-11  # of a guard's terms; less is within the integrator's own error
-_MOST_MOVES = 1000  # between regions, at one instant
+_CELLS_BY_LEVEL = (
+    8,
+    32,
+    32,
+    32,
+)  # of a step, at each level: the rate is continuous, so 4e-6 of a step late costs 1e-11
+_GUARD_SLACK = 1e-11  # of a guard's terms; less is within the integrator's own error
 
 
 class Product:
@@ -68,26 +73,22 @@ class Product:
 
 
 def require_numbers(block: str, times: Array, rows: Array) -> None:
-    if not (finite := np.isfinite(rows).all(axis=1)).all():
+    """Refuse the samples `rows` of a block, taken at these times, unless all are finite."""
+    finite = np.isfinite(rows).all(axis=1)
+    if not finite.all():
         raise ModelError(f"block '{block}' gives NaN or inf at t = {times[finite.argmin()]:.6g}")
 
 
 class Smooth:
-    """The rate and the guards of a reading, with each saturation in one region."""
+    """The rate and the guards of a compiled diagram, with each saturation in one region."""
 
-    def __init__(self, reading: CompiledDiagram, regions: dict[Unknown, Hashable]) -> None:
-        lift, one, calls, guards = np.eye(reading.width), len(reading.A) - 1, [], [np.zeros((0, reading.width))]
-        for unknown in reading.unknowns[: reading.flowing]:
-            argument = unknown.argument @ lift
-            if unknown.switched is None:
-                calls.append(replace(unknown, argument=argument))
-                continue
-            M, b, G, h = unknown.switched.piece(regions[unknown])
-            lift[unknown.columns] = M @ argument + np.outer(b, lift[one])
-            guards.append(G @ argument + np.outer(h, lift[one]))
-        self.rate = Product(reading.A @ lift, calls).function()
-        moving = np.append(np.abs(reading.A).sum(axis=1), np.ones(reading.width - one - 1))
-        rows = np.vstack(guards)
+    def __init__(self, compiled: CompiledDiagram, regions: dict[Unknown, Hashable]) -> None:
+        lift, guards = compiled.fold(regions)
+        nonlinear = [each for each in compiled.unknowns[: compiled.flow_unknowns] if each.switched is None]
+        calls = [replace(each, argument=each.argument @ lift) for each in nonlinear]
+        self.rate = Product(compiled.A @ lift, calls).function()
+        moving = np.append(np.abs(compiled.A).sum(axis=1), np.ones(compiled.width - len(compiled.A)))
+        rows = np.vstack([lift[:0], *guards])
         self._guards = Product(rows[np.abs(rows) @ moving > 0], calls)
 
     def leaves(self, step: Step) -> float | None:
@@ -95,10 +96,10 @@ class Smooth:
         return self._search(step, step.start, step.end, 0) if len(self._guards.matrix) else None
 
     def _search(self, step: Step, start: float, end: float, level: int) -> float | None:
-        times = start + (end - start) / _CELLS[level] * np.arange(_CELLS[level] + 1)
+        times = start + (end - start) / _CELLS_BY_LEVEL[level] * np.arange(_CELLS_BY_LEVEL[level] + 1)
         v, G = self._guards.completed(times, step.at(times)), self._guards.matrix
-        values, rounding = v @ G.T, _ROUNDING * np.abs(v[1:]) @ np.abs(G.T)
-        if level == len(_CELLS) - 1:
+        values, rounding = v @ G.T, _GUARD_SLACK * np.abs(v[1:]) @ np.abs(G.T)
+        if level == len(_CELLS_BY_LEVEL) - 1:
             violated = (values[1:] > rounding).any(axis=1)
             return min(float(times[1 + violated.argmax()]), end) if violated.any() else None
         for cell in np.flatnonzero(suspect(values, rounding)).tolist():
@@ -108,24 +109,28 @@ class Smooth:
 
 
 class SmoothPieces:
-    """The Smooth pieces of one reading, each worked out when a run first meets it."""
+    """The Smooth pieces of one compiled diagram, each worked out when a run first meets it."""
 
-    def __init__(self, reading: CompiledDiagram) -> None:
-        self.reading, self._known = reading, dict[tuple[Hashable, ...], Smooth]()
-        flowing = reading.unknowns[: reading.flowing]
+    def __init__(self, compiled: CompiledDiagram) -> None:
+        self.compiled, self._known = compiled, dict[tuple[Hashable, ...], Smooth]()
+        flow_unknowns = compiled.unknowns[: compiled.flow_unknowns]
         self._switches = [
-            (each, each.switched, Product(each.argument, flowing).function()) for each in flowing if each.switched
+            (each, each.switched, Product(each.argument, flow_unknowns).function())
+            for each in flow_unknowns
+            if each.switched
         ]
         self._regions = {unknown: function.free for unknown, function, _ in self._switches}
 
     def at(self, t: float, z: Array) -> Smooth:
+        """The piece that holds at z."""
         for unknown, function, argument in self._switches:
             c = argument(t, z)
-            for _ in range(_MOST_MOVES):
+            for _ in range(MOST_MOVES):
                 last = self._regions[unknown]
                 self._regions[unknown] = function.region(c, last)
                 if self._regions[unknown] == last:
                     break
-        if (key := tuple(self._regions.values())) not in self._known:
-            self._known[key] = Smooth(self.reading, self._regions)
+        key = tuple(self._regions.values())
+        if key not in self._known:
+            self._known[key] = Smooth(self.compiled, self._regions)
         return self._known[key]

@@ -1,4 +1,9 @@
-"""Integrate x' = rate(t, x) by scipy's solvers, with tolerances that follow the size of each state."""
+"""Integrate x' = rate(t, x) by scipy's solvers, with tolerances that follow the size of each state.
+
+The method is Dormand and Prince's explicit DOP853, or the implicit Radau IIA where the Jacobian shows the equations
+to be stiff. Each state's absolute tolerance is a fraction of its peak so far, plus the measured rounding of its
+rate, so that no result depends on the units.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -10,23 +15,24 @@ from scipy.integrate import DOP853, OdeSolver, Radau
 
 from orblocks.errors import DivergenceError, ModelError
 from orblocks.hints import Array
-from orblocks.simulation.divergence import STRIDE, Headway, escaped
+from orblocks.simulation.divergence import STRIDE, DivergenceMonitor, escaped
+from orblocks.simulation.solver import OnProgress
 from orblocks.simulation.timeline import Timeline
 
 Rate = Callable[[float, Array], Array]
 
 # (relative, of each state's size), to keep the samples within 1e-7. At a kink the error is underestimated.
 _SMOOTH = {DOP853: (1e-10, 1e-10), Radau: (1e-9, 1e-10)}
-_ROUGH = {DOP853: (1e-11, 1e-13), Radau: (1e-9, 1e-13)}
-_DRIFT = 5e-9  # an oscillation's error adds up, to some three times the tolerance for each radian that it lasts
+_NONSMOOTH = {DOP853: (1e-11, 1e-13), Radau: (1e-9, 1e-13)}
+_PHASE_DRIFT = 5e-9  # an oscillation's error adds up, to some three times the tolerance for each radian that it lasts
 _FINEST = 5e-14  # scipy takes no less than 100 roundings
 _STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
 _FIRST_REVIEW = 256  # steps after which the method is chosen again, and then at each doubling
 _FEWEST_STEPS = 100  # in a run, so that a diagram at rest still looks at its inputs
-_SHORT = 1.234567e-11  # relative: many roundings, and no round number
+_PROBE_SHIFT = 1.234567e-11  # relative: many roundings, and no round number
 _HOP = 64  # spacings of the floats at t; a solver gives up at 10
 _MOST_HOPS = 20  # in a row
-_ESCAPED = 1e150  # beyond it a product of two states overflows
+_LARGEST_STATE = 1e150  # beyond it a product of two states overflows
 
 
 @dataclass
@@ -41,11 +47,9 @@ class Step:
 
     @cached_property
     def _dense(self) -> Callable[[Array], Array]:
-        return (
-            (lambda s: np.multiply.outer(self.x, np.ones_like(s)))
-            if self._solver is None
-            else self._solver.dense_output()
-        )
+        if self._solver is None:
+            return lambda s: np.multiply.outer(self.x, np.ones_like(s))
+        return self._solver.dense_output()
 
     def at(self, times: Array) -> Array:
         """A row for each time."""
@@ -62,17 +66,26 @@ class Stepper:
     """One run's integrator. It keeps its step, its method and the states' sizes from one interval to the next."""
 
     def __init__(
-        self, rate: Rate, x: Array, loop: Array, line: Timeline, passed: Callable[[float], None], *, smooth: bool
+        self, rate: Rate, x: Array, loop: Array, line: Timeline, progress: OnProgress, *, smooth: bool
     ) -> None:
-        """`loop` picks the states whose growth is a runaway. A `smooth` rate hides no jump, kink or pulse."""
+        """Set up the integration of one run.
+
+        Args:
+            rate: The function of t and x.
+            x: The state at t = 0, of shape (n,).
+            loop: The indices of the states whose growth is a runaway.
+            line: The times of the samples.
+            progress: It is told each time that is reached.
+            smooth: Whether the rate is known to hide no jump, kink or pulse.
+        """
         T = float(line.t[-1])
-        self.function, self._loop, self._T, self._dt, self._passed = rate, loop, T, min(line.dt, T), passed
-        self._kinds, self._longest = (_SMOOTH, T) if smooth else (_ROUGH, T / _FEWEST_STEPS)
+        self.function, self._loop, self._T, self._dt, self._progress = rate, loop, T, min(line.dt, T), progress
+        self._tolerances, self._longest = (_SMOOTH, T) if smooth else (_NONSMOOTH, T / _FEWEST_STEPS)
         self.peaks, self.solver = np.abs(x), "DOP853"
-        self._floor, self._headway = np.zeros(len(x)), Headway(T, 0.0, self.peaks[loop])
+        self._floor, self._monitor = np.zeros(len(x)), DivergenceMonitor(T, 0.0, self.peaks[loop])
         self._count, self._review, self._step, self._failure = 0, 0, 0.0, list[ModelError]()
-        self._youth, self._woke = min(self._dt, T / _FEWEST_STEPS), np.full(len(x), np.inf)
-        self._rounding = np.full(len(x), 1 / _ESCAPED)
+        self._startup, self._first_moved = min(self._dt, T / _FEWEST_STEPS), np.full(len(x), np.inf)
+        self._rounding = np.full(len(x), 1 / _LARGEST_STATE)
         self._method: type[OdeSolver] = DOP853
 
     @property
@@ -80,9 +93,9 @@ class Stepper:
         """What each state's error is measured against: its peak, once it has moved for long enough to have one."""
         return np.maximum(self.peaks, self._floor)
 
-    def allowance(self, share: float) -> Array:
-        """An error of this share of each state's size, and what rounding adds to it."""
-        return share * self.sizes + self._rounding
+    def allowance(self, fraction: float) -> Array:
+        """An error of this fraction of each state's size, and what rounding adds to it."""
+        return fraction * self.sizes + self._rounding
 
     def rate(self, t: float, x: Array) -> Array:
         """A block may fail at a state that a step only tries. The step is then too long."""
@@ -94,12 +107,16 @@ class Stepper:
             self._failure[:] = [error]
             return np.full(len(x), np.nan)
 
-    def jacobian(self, t: float, x: Array, share: float = 1e-7) -> Array:
-        """By forward differences over this share of each size; zero where the diagram cannot be evaluated."""
+    def jacobian(self, t: float, x: Array, fraction: float = 1e-7) -> Array:
+        """By forward differences over this fraction of each size; zero where the diagram cannot be evaluated."""
         sizes, rate = np.maximum(self.sizes, np.abs(x)), self.rate(t, x)
-        steps = share * np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        steps = fraction * np.where(sizes > 0, sizes, sizes.max() or 1.0)
         J = np.array([(self.rate(t, x + h) - rate) / h.max() for h in np.diag(steps)]).T
         return np.where(np.isfinite(J), J, 0.0)
+
+    def loop_poles(self, t: float, x: Array) -> Array:
+        """The poles of the loop's linearisation at (t, x)."""
+        return np.linalg.eigvals(self.jacobian(t, x)[np.ix_(self._loop, self._loop)]).astype(complex)
 
     def _choose(self, t: float, x: Array) -> None:
         """An implicit method where fast modes die out long before the run ends; and how sizes spread."""
@@ -110,17 +127,17 @@ class Stepper:
         lasting = np.abs(poles[-poles.real * T < 100]).max(initial=0)
         self._method = Radau if fast.any() and np.abs(poles[fast]).max() > 100 * lasting else DOP853
         self.solver = "Radau" if self._method is Radau else self.solver
-        relative, absolute = self._kinds[self._method]
+        relative, absolute = self._tolerances[self._method]
         radians = (np.abs(poles.imag) / np.maximum(1 / T, np.abs(poles.real))).max()
-        if self._method is DOP853 and radians * relative > _DRIFT:
-            relative = max(_DRIFT / radians, _FINEST)
+        if self._method is DOP853 and radians * relative > _PHASE_DRIFT:
+            relative = max(_PHASE_DRIFT / radians, _FINEST)
         self._relative, self._absolute = relative, min(absolute, relative)
         self._review = max(_FIRST_REVIEW, 2 * self._count)
         # Within a time in which no loop of the gains can grow, x_i moves by at most (I - time gains)^-1 of the others.
         gains = np.abs(J)
         with contextlib.suppress(ModelError):  # a steep slope that soon levels off, as a relay's, moves nothing far
             gains = np.minimum(gains, np.abs(self.jacobian(t, x, 1e-2)))
-        self._soon = 1 / max(1 / self._youth, 2 * np.abs(np.linalg.eigvals(gains)).max())
+        self._soon = 1 / max(1 / self._startup, 2 * np.abs(np.linalg.eigvals(gains)).max())
         power = self._soon * gains
         self._spread = np.eye(len(x)) + power
         for _ in range(len(x).bit_length()):
@@ -134,7 +151,7 @@ class Stepper:
         Along a line far too short to bend, fourth differences of the rate are rounding alone. A true jump on the
         way spoils four of the nine, so the median counts.
         """
-        shifts = _SHORT * np.arange(13)
+        shifts = _PROBE_SHIFT * np.arange(13)
         rates = np.array([self.rate(t + shift * self._T, x * (1 + shift)) for shift in shifts])
         rounding = np.sort(np.abs(np.diff(rates, 4, axis=0)), axis=0)[4] * self._memory
         self._rounding = np.maximum(self._rounding, self._spread @ np.where(np.isfinite(rounding), rounding, 0.0))
@@ -142,17 +159,18 @@ class Stepper:
     def _resize(self, t: float, x: Array, rate: Array) -> None:
         """A state at rest, or just out of it, is given the size that its neighbours could soon bring it to."""
         self.peaks = np.maximum(self.peaks, np.abs(x))
-        self._woke = np.where(self.peaks > 0, np.minimum(self._woke, t), np.inf)
+        self._first_moved = np.where(self.peaks > 0, np.minimum(self._first_moved, t), np.inf)
         soon = self._spread @ (self.peaks + self._soon * np.where(np.isfinite(rate), np.abs(rate), 0.0))
-        self._floor = np.where(t < self._woke + self._youth, np.maximum(self._floor, soon), 0.0)
+        self._floor = np.where(t < self._first_moved + self._startup, np.maximum(self._floor, soon), 0.0)
 
     def steps(self, t: float, end: float, x: Array, longest: float = np.inf) -> Iterator[Step]:
         """The steps from t to the end."""
         hops = 0
         if not len(x):
             while t < end:
-                yield Step(t, t := min(t + self._dt, end), x)
-                self._passed(t)
+                start, t = t, min(t + self._dt, end)
+                yield Step(start, t, x)
+                self._progress(t)
         while t < end:
             origin, solver = t, self._start(t, end, x, min(longest, self._longest))
             while solver is not None and solver.status == "running" and self._count < self._review:
@@ -199,22 +217,22 @@ class Stepper:
         self._count += 1
         self._step = solver.h_abs if solver.status == "running" else max(self._step, solver.h_abs)
         self.peaks = np.maximum(self.peaks, np.abs(x))
-        if not self.peaks.max() < _ESCAPED:
+        if not self.peaks.max() < _LARGEST_STATE:
             raise escaped(t)
         if self._floor.any() or not self._count % STRIDE:
             self._resize(t, x, np.zeros(len(x)))
         if not self._count % STRIDE:
             self._measure_rounding(t, x)
-            self._headway.record(t, self.peaks[self._loop])
+            self._monitor.record(t, self.peaks[self._loop])
         solver.atol = self.allowance(self._absolute)
-        self._passed(t)
+        self._progress(t)
 
     def _hop(self, t: float, end: float, x: Array, hops: int) -> Step:
         """Cross a jump of the rate that no step is short enough for, at the rate of its far side."""
         later = min(t + _HOP * np.spacing(max(t, self._dt)), end)
         rate = self.rate(later, x + (later - t) * self.rate(t, x))
         if hops > _MOST_HOPS or not np.isfinite(rate).all():
-            error = self._headway.stuck(t)
+            error = self._monitor.stuck(t)
             if self._failure and isinstance(self._failure[0].__cause__, OverflowError):
                 error = escaped(t)
             raise self._failure[0] if self._failure and not isinstance(error, DivergenceError) else error

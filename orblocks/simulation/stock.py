@@ -137,7 +137,7 @@ class _Clip(_Stock):
 
 
 class _Clocked(_Stock, Jumping):
-    """bdsim's clocks tick at k T + offset, from k = 1 on."""
+    """bdsim's Clocks sample at k T + offset, from k = 1 on."""
 
     stage = Stage.CLOCK
 
@@ -145,7 +145,7 @@ class _Clocked(_Stock, Jumping):
         super().__init__(block)
         clock = bdsim_internals.clock_of(block)
         if clock.time(1) <= 0:
-            raise NotLinear(block, "its clock's first tick is not after t = 0")
+            raise NotLinear(block, "its Clock's first sample is not after t = 0")
         self.schedule(np.array([float(clock.time(1))]), float(clock.T))
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:

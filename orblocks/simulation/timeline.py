@@ -79,15 +79,22 @@ def _in_use(field: int) -> int:
 
 
 def require_room(T: float, dt: float, jumps: int, bytes_per_sample: int, events: int, bytes_per_event: int) -> None:
-    """Refuse a run that would not fit, and say what would. Each jump is two samples, and any event needs room."""
+    """Refuse a run that would not fit in memory, and say what would.
+
+    Args:
+        T, dt: The length of the run, and the time between its samples.
+        jumps: The number of jumps that are logged, as two samples each.
+        events: The number of all jumps, those of sampled blocks included.
+        bytes_per_sample, bytes_per_event: What the solver needs for each.
+    """
     samples, each = T / dt + 2 * jumps, bytes_per_sample + _BYTES_OF_TIME
     fixed = float(events) * (bytes_per_event + _BYTES_OF_EVENT)
     if samples * each + fixed < _SURELY_FITS or samples * each + fixed <= (budget := memory_budget()):
         return
     if fixed >= budget:
         raise ModelError(
-            f"the run has {events:.3g} ticks and jumps, which need {fixed / 1e9:.3g} GB of memory, and "
-            f"{budget / 1e9:.3g} GB are to be had; use T={0.5 * T * budget / fixed:.2g} or less, or a slower clock"
+            f"the run has {events:.3g} samples and jumps, which need {fixed / 1e9:.3g} GB of memory, and "
+            f"{budget / 1e9:.3g} GB are to be had; use T={0.5 * T * budget / fixed:.2g} or less, or a longer sample time"
         )
     budget -= fixed
     room = budget / each - 2 * jumps

@@ -18,11 +18,11 @@ from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.simulation.motion import GuardedSegment, Piece
 from orblocks.study.trace import Trace, matrix
-from orblocks.study.verdict import NEVER_SETTLES, TAIL, UNDER_NOISE, Verdict
+from orblocks.study.verdict import NEVER_SETTLES, TAIL_FRACTION, UNDER_NOISE, Verdict
 from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Outputs, Segment
 from orblocks.timeresp.peaks import peak
 from orblocks.timeresp.step_info import FiniteTrajectory, InfiniteTrajectory, StepInfo, step_info
-from orblocks.timeresp.trajectory import SAME
+from orblocks.timeresp.trajectory import TIME_RESOLUTION
 
 _GUARD_TOLERANCE = 1e-7  # of a guard's terms: a limit that is passed by less is only touched
 _SWAMPED = 1.001  # a run that is this far above the true peak has lost its digits
@@ -49,8 +49,8 @@ def from_extension(trace: Trace) -> Verdict | None:
     extension, cycle = motion.extension, motion.extension.segments
     start = max(extension.since, trace.change)
     if extension.period is not None:  # go back by whole cycles from T, where one begins
-        start = motion.T - np.floor((motion.T - start) / extension.period + SAME) * extension.period
-    z = extension.start if start >= (1 - SAME) * motion.T else trace.state_at(start)
+        start = motion.T - np.floor((motion.T - start) / extension.period + TIME_RESOLUTION) * extension.period
+    z = extension.start if start >= (1 - TIME_RESOLUTION) * motion.T else trace.state_at(start)
     if trace.run.noisy:
         z = np.where(_constant_states(cycle), extension.start, z)
     segments = _without_counters(cycle, motion.sources) if extension.period else [Segment(cycle[0].A)]
@@ -80,7 +80,7 @@ def next_switch(trace: Trace) -> float:
     if motion is None or not motion.limits or motion.extension is None:
         return np.inf
     extension = motion.extension
-    if extension.since > motion.T - TAIL * trace.span:
+    if extension.since > motion.T - TAIL_FRACTION * trace.span:
         return np.inf
     # Write every guard of one cycle, and the transition over it, in terms of the state at its start.
     step = extension.period or motion.T / _PROBES_A_DOUBLING
@@ -140,8 +140,8 @@ def _under_noise(
         noise_free: The figures of that response.
         gain: The gain from w to the steady error.
     """
-    tail = (1 - TAIL) * trace.span
-    if start > (1 - 2 * TAIL) * trace.span:
+    tail = (1 - TAIL_FRACTION) * trace.span
+    if start > (1 - 2 * TAIL_FRACTION) * trace.span:
         return None
     parts = [part.after(tail) for part in trace.error]
     steady = [

@@ -29,7 +29,7 @@ from orblocks.study.settings import SAMPLES_A_CYCLE, TIME_CONSTANTS_A_RUN, Setup
 from orblocks.study.steady_state_detection import ForcingFrequencies, detect_steady_state
 from orblocks.study.trace import Trace
 from orblocks.study.verdict import Verdict
-from orblocks.timeresp.trajectory import SAME
+from orblocks.timeresp.trajectory import TIME_RESOLUTION
 
 _LENGTHENING = 4.0  # from one run to the next
 _LEAST_LENGTHENING = 1.5  # less is not worth a run
@@ -145,12 +145,14 @@ def _longer_run(bd: Diagram, trace: Trace, setup: Setup) -> Trace | None:
 
 
 def _before(time: float) -> float:
-    return (1 - 1e3 * SAME) * time
+    return (1 - 1e3 * TIME_RESOLUTION) * time
 
 
 def next_change(trace: Trace) -> float:
     """The time of the first one-off event that the run has not seen."""
-    return float(np.min(trace.run.changes, where=trace.run.changes >= (1 - SAME) * trace.run.t[-1], initial=np.inf))
+    return float(
+        np.min(trace.run.changes, where=trace.run.changes >= (1 - TIME_RESOLUTION) * trace.run.t[-1], initial=np.inf)
+    )
 
 
 def _later_end(trace: Trace, poles: Array | None, until: float, forcing: ForcingFrequencies) -> float | None:
@@ -164,7 +166,7 @@ def _later_end(trace: Trace, poles: Array | None, until: float, forcing: Forcing
     intervals = sum(len(group.starts) for group in motion.groups)
     durations = sum(len(np.unique(group.durations)) for group in motion.groups)
     late = sum(np.count_nonzero(group.starts > motion.T / 2) for group in motion.groups)
-    switches = max(min(durations, 2 * late), SAME)
+    switches = max(min(durations, 2 * late), TIME_RESOLUTION)
     affordable = motion.T * min(_MOST_INTERVALS / intervals, _MOST_SWITCHES / switches)
     if until and forcing.frequencies:  # from then on a wave may switch four times in a cycle
         affordable = min(affordable, _MOST_SWITCHES / 4 * 2 * np.pi / max(forcing.frequencies))

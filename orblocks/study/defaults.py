@@ -28,7 +28,7 @@ _SETTLING_TIMES = (2.0, 3.0)  # a run lasts between these multiples of its settl
 _NONLINEAR_ALLOWANCE = 1.5  # for a plant that is slower than its linearisation
 _MOST_OVER_MEDIAN = 3  # times the median length: a design that takes longer must not squash the others' plots
 _CYCLES_SHOWN, _MOST_LENGTHENING = 2, 10  # of the slowest wave, unless they dwarf the transient by more than this
-_MOST_GROWTH = 16  # time constants of a growing signal: it takes 7 of the error's digits
+_MOST_SIGNAL_GROWTH = 16  # time constants of a growing signal: it takes 7 of the error's digits
 _FEWEST_SAMPLES, _MOST_FOR_POLES, _MOST_SAMPLES = 4000, 40_000, 200_000
 _PROBE_LENGTH = 1e-9  # a run this short holds too few samples of any controller to cost anything
 
@@ -62,7 +62,7 @@ def set_up(
     if T is None:
         change, length, poles = _transient(designs, plants, problems, setup)
         length = max([length, *(_CYCLES_SHOWN * c for c in cycles if _CYCLES_SHOWN * c <= _MOST_LENGTHENING * length)])
-        length = min([length, *(_MOST_GROWTH / s.real for s in rates if s.real > 0)])
+        length = min([length, *(_MOST_SIGNAL_GROWTH / s.real for s in rates if s.real > 0)])
         T = change + float(f"{length:.2g}")
     T = as_positive("T", T)
     if dt is None:

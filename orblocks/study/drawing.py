@@ -19,7 +19,11 @@ from orblocks.simulation.compiling import compile_diagram
 from orblocks.study.style import printable
 from orblocks.study.topology import Node, Terminal, Topology, topology_of
 
-_PITCH, _CHANNEL, _LEAD = 0.22, 0.11, 0.3  # between ports and lanes; between upright wires; for an arrow or a label
+_PITCH, _CHANNEL, _ARROW_LENGTH = (
+    0.22,
+    0.11,
+    0.3,
+)  # between ports and lanes; between upright wires; for an arrow or a label
 _LETTER = 0.075  # the width of one, at _FONT_SIZE
 _FONT_SIZE = 9
 _LONGEST_NAME = 28
@@ -161,18 +165,18 @@ def _draw_boxes(
             if leaving and error is not None and error[0] == place:
                 own.setdefault(error[1], []).append(0)
             ports = list(_ports(own))
-            room = max((_LEAD + _CHANNEL * distance for _, _, distance in ports), default=0.0)
+            room = max((_ARROW_LENGTH + _CHANNEL * distance for _, _, distance in ports), default=0.0)
             if not leaving:
                 box.left = x + room
                 box.right = box.left + _LETTER * (max(map(len, box.lines)) + sum(box.label_widths)) + 2 * _PITCH
             edge, outward = (box.right, 1) if leaving else (box.left, -1)
             for port, level, distance in ports:
-                upright = edge + outward * (_LEAD - _CHANNEL * (1 - distance))
+                upright = edge + outward * (_ARROW_LENGTH - _CHANNEL * (1 - distance))
                 ends[leaving, (place, port)] = edge, upright, level * _PITCH
                 box.height = max(box.height, (abs(level) + 0.8) * _PITCH)
                 _text(ax, edge - outward * 0.05, level * _PITCH, names[port], "right" if leaving else "left", "italic")
                 if leaving and (place, port) == error:
-                    _arrow(ax, [edge, edge + room + _LEAD], [0.0, 0.0])
+                    _arrow(ax, [edge, edge + room + _ARROW_LENGTH], [0.0, 0.0])
             x = box.right + room
         _draw_box(ax, box)
     return ends

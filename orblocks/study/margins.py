@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WHERE = {"input": "at the inputs", "sensors": "at the sensors"}
-_FLAT = 0.02  # the figure leaves out the frequencies at either end where every curve is within this of its limit
+_NEAR_ASYMPTOTE = (
+    0.02  # the figure leaves out the frequencies at either end where every curve is within this of its limit
+)
 _POINTS = 600
 _MOST_DECIBELS = 40.0
 
@@ -73,7 +75,7 @@ class Margins(LoopMargins):
             S = self.sensitivity(cut, grid)
             size, rest, half = (mu(S - shift * np.eye(S.shape[1])) for shift in (0.0, 1.0, 0.5))
             for curve in (size, rest):
-                moving |= (np.abs(curve - curve[0]) > _FLAT) & (np.abs(curve - curve[-1]) > _FLAT)
+                moving |= (np.abs(curve - curve[0]) > _NEAR_ASYMPTOTE) & (np.abs(curve - curve[-1]) > _NEAR_ASYMPTOTE)
             where, style = f" {_WHERE[cut]}" * (len(self.cuts) > 1), line_style(k) | {"linestyle": "-"}
             style["linewidth"] = 1.2 + 1.6 * (len(self.cuts) - 1 - k)  # equal curves must not hide each other
             (handles[f"S{where}"],) = sensitivity.semilogx(grid, _decibels(size), **style)

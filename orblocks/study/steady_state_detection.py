@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orblocks.study.trace import Trace
-from orblocks.study.verdict import TAIL, UNDER_NOISE, Verdict
+from orblocks.study.verdict import TAIL_FRACTION, UNDER_NOISE, Verdict
 from orblocks.timeresp.peaks import peak
 from orblocks.timeresp.step_info import SETTLING_BAND, FiniteTrajectory, step_info
 from orblocks.timeresp.trajectory import PiecewiseExponential, values_at
@@ -75,7 +75,7 @@ def detect_steady_state(trace: Trace, forcing: ForcingFrequencies, noise_free: V
     if noise_free is not None:
         if noise_free.status != "ok":
             return Verdict(noise_free.status, tuple(f"even without noise, {note}" for note in noise_free.notes))
-        if noise_free.values.get("settling_time", 0.0) > (1 - TAIL) * span:
+        if noise_free.values.get("settling_time", 0.0) > (1 - TAIL_FRACTION) * span:
             note = "settling time and overshoot are those without noise; the steady error needs a longer T"
             return Verdict("ok", (note,), noise_free.values)
 
@@ -97,8 +97,10 @@ def detect_steady_state(trace: Trace, forcing: ForcingFrequencies, noise_free: V
 
 def _last_fifths(signal: Sequence[PiecewiseExponential], span: float) -> tuple[float, float]:
     """The peaks of the last fifth, and of the one before."""
-    late = [part.after((1 - 2 * TAIL) * span) for part in signal]
-    return peak([part.after(TAIL * span) for part in late]), peak([part.before(TAIL * span) for part in late])
+    late = [part.after((1 - 2 * TAIL_FRACTION) * span) for part in signal]
+    return peak([part.after(TAIL_FRACTION * span) for part in late]), peak(
+        [part.before(TAIL_FRACTION * span) for part in late]
+    )
 
 
 def _growing_signal(trace: Trace) -> str | None:
@@ -107,8 +109,8 @@ def _growing_signal(trace: Trace) -> str | None:
 
     def growth(name: str) -> float:
         size = np.abs(run[name]).max(axis=1, initial=0)
-        earlier = size[t < 1 - TAIL].max()
-        return float(size[t >= 1 - TAIL].max() / earlier) if earlier else 1.0
+        earlier = size[t < 1 - TAIL_FRACTION].max()
+        return float(size[t >= 1 - TAIL_FRACTION].max() / earlier) if earlier else 1.0
 
     allowed = _MOST_RISE * max(growth("plant.w") if "plant.w" in run else 1.0, 1.0)
     watched = {trace.input: "the input", "plant.x": "the state"}
@@ -120,7 +122,7 @@ def _unwinding(trace: Trace) -> bool:
     run = trace.run
     if "controller.u" not in run or run["controller.u"].shape != run[trace.input].shape:
         return False
-    tail = run.t >= run.t[-1] - TAIL * trace.span
+    tail = run.t >= run.t[-1] - TAIL_FRACTION * trace.span
     u = run[trace.input][tail]
     halves = np.array_split(np.abs(run["controller.u"][tail] - u), 2)
     earlier, later = (half.max(axis=0, initial=0) for half in halves)
@@ -133,7 +135,7 @@ def _repeats(trace: Trace, forcing: ForcingFrequencies, size: float, before: flo
     `size` and `before` are the peaks of the last fifth and of the one before.
     """
     exact = trace.motion is not None
-    shift, mismatch = forcing.almost_period(TAIL * trace.span)
+    shift, mismatch = forcing.almost_period(TAIL_FRACTION * trace.span)
     if mismatch > _MOST_MISMATCH:
         return False
     times = trace.span - shift * (
@@ -155,7 +157,7 @@ def _repeats(trace: Trace, forcing: ForcingFrequencies, size: float, before: flo
 
 def _stationary(trace: Trace) -> bool:
     """Whether the error goes to and fro, or stays, with the same strength in each of the last three fifths."""
-    times = trace.span * (1 - TAIL * np.linspace(3, 0, 9 * _TAIL_SAMPLES))
+    times = trace.span * (1 - TAIL_FRACTION * np.linspace(3, 0, 9 * _TAIL_SAMPLES))
     fifths = values_at(trace.error, times).reshape(3, 3 * _TAIL_SAMPLES, -1)
     strengths = np.sqrt((fifths**2).sum(axis=2).mean(axis=1))
     drift, swing = np.abs(fifths[2].mean(axis=0) - fifths[0].mean(axis=0)).max(), np.ptp(fifths[2], axis=0).max()

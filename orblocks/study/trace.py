@@ -11,7 +11,7 @@ from orblocks.simulation.motion import Motion, Piece
 from orblocks.simulation.ports import resolve
 from orblocks.simulation.run import Run
 from orblocks.timeresp.peaks import peak, rounding
-from orblocks.timeresp.trajectory import SAME, PiecewiseExponential, values_at
+from orblocks.timeresp.trajectory import TIME_RESOLUTION, PiecewiseExponential, values_at
 
 _FEEDTHROUGH_RESIDUE = 1e-12  # of its terms: what a design's solves leave of an entry of e that they mean to be zero
 _INTEGRATOR_ACCURACY = 1e-7  # of a signal's terms: the stated accuracy of an integrated run
@@ -50,8 +50,8 @@ class Trace:
     def change(self) -> float:
         """The last of the problem's changes that took place in the run; or 0."""
         times = [time for time, _ in self.problem.changes] if self.problem else []
-        happened = (t for t in times if np.isclose(t, self.run.changes, rtol=SAME, atol=0).any())
-        return max((t for t in happened if t < (1 - SAME) * self.run.t[-1]), default=0.0)
+        happened = (t for t in times if np.isclose(t, self.run.changes, rtol=TIME_RESOLUTION, atol=0).any())
+        return max((t for t in happened if t < (1 - TIME_RESOLUTION) * self.run.t[-1]), default=0.0)
 
     @property
     def span(self) -> float:
@@ -62,7 +62,7 @@ class Trace:
     def rows(self) -> Array:
         """The indices of the samples from the change on."""
         t = self.run.t
-        at, after = np.searchsorted(t, self.change * np.array([1 - SAME, 1 + SAME]), side="right")
+        at, after = np.searchsorted(t, self.change * np.array([1 - TIME_RESOLUTION, 1 + TIME_RESOLUTION]), side="right")
         return np.arange(max(at, after - 1) if self.change else 0, len(t))
 
     def width(self, name: str) -> int:
@@ -140,7 +140,9 @@ class Trace:
         assert self.motion is not None
         groups = self.motion.groups
         # Find the last interval that has begun in each piece, and take the latest of those.
-        last = [np.searchsorted(group.starts - SAME * group.durations, time, "right") - 1 for group in groups]
+        last = [
+            np.searchsorted(group.starts - TIME_RESOLUTION * group.durations, time, "right") - 1 for group in groups
+        ]
         start, i = max((groups[i].starts[k], i) for i, k in enumerate(last) if k >= 0)
         z, flow = groups[i].states[last[i]], self._groups[i][1].flow
         return z if time <= start else (flow.V @ flow.advance((flow.W @ z)[None], time - start)[0]).real

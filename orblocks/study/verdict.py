@@ -6,7 +6,7 @@ import numpy as np
 
 from orblocks.timeresp.step_info import StepInfo
 
-TAIL = 0.2
+TAIL_FRACTION = 0.2
 """The fraction of a run that stands for its steady state, where that is not known exactly."""
 
 UNDER_NOISE = "under noise, the steady error is the largest in the last fifth of the run"

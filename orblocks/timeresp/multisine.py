@@ -12,9 +12,9 @@ from orblocks.hints import Array
 from orblocks.linalg.spectrum import common_period, coupled_groups
 
 _PHASES = 128  # tried in a cycle of the fastest tone: the best of them is within 3e-4 of the top
-_DRAWS = 2**17  # where there is no period: they cover three free phases to 0.1 rad
+_RANDOM_PHASES = 2**17  # where there is no period: they cover three free phases to 0.1 rad
 _LEAST_DRAWS = 2**13  # of the samples of a periodic multisine
-_LONG = 1e9  # radians of the fastest tone; a phase is then still right to 1e-7
+_LONG_TIME = 1e9  # radians of the fastest tone; a phase is then still right to 1e-7
 _TIED = 1e-12  # the relative mismatch of frequencies that count as tied
 _MULTIPLES = (1, 2, 3)  # in a tie of three tones; higher ones hardly restrict the phases
 _DIRECTIONS, _ROUNDS = 16, 12  # random starts of the ascent to the largest norm, and its steps
@@ -96,8 +96,8 @@ def _families(frequencies: Array) -> list[Array]:
 def _times(frequencies: Array, dt: float | None) -> Array:
     """Times at which a family shows every shape that it can take."""
     period, fastest = common_period(frequencies.tolist()), frequencies.max()
-    count = _DRAWS if period is None else _PHASES * round(period * fastest / (2 * np.pi))
+    count = _RANDOM_PHASES if period is None else _PHASES * round(period * fastest / (2 * np.pi))
     if period is not None and dt is None:
         return np.arange(count) * period / count
-    times = np.random.default_rng(0).uniform(0, _LONG / fastest, max(count, _LEAST_DRAWS))
+    times = np.random.default_rng(0).uniform(0, _LONG_TIME / fastest, max(count, _LEAST_DRAWS))
     return times if dt is None else np.round(times / dt) * dt

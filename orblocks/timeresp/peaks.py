@@ -17,7 +17,7 @@ import numpy as np
 
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
-from orblocks.timeresp.trajectory import SAME, PiecewiseExponential
+from orblocks.timeresp.trajectory import TIME_RESOLUTION, PiecewiseExponential
 
 _FINE, _COARSE = 1e-6, 1e-4  # the relative accuracy sought, among few cells and among a crowd
 _CROWD = 256  # cells
@@ -155,8 +155,8 @@ def _cut(cells: _Cells, signed: bool) -> tuple[_Cells, Array, Array]:
         bounds += (flow.reach(amplitudes, dt) @ np.abs(states).T).reshape(bounds.shape)
 
     times, left = cells.starts + offsets, cells.left - offsets
-    values[left < -SAME * cells.width] = -np.inf
-    left[left < SAME * dt] = 0.0
+    values[left < -TIME_RESOLUTION * cells.width] = -np.inf
+    left[left < TIME_RESOLUTION * dt] = 0.0
     arrays = times[:-1].ravel(), left[:-1].ravel(), states, bounds.max(axis=0).ravel()
     return _Cells(cells.signal, dt, *arrays, np.maximum(values[:-1], values[1:]).ravel()), times, values
 

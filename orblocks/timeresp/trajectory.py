@@ -15,11 +15,11 @@ import numpy as np
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
 
-SAME = 1e-9
+TIME_RESOLUTION = 1e-9
 """Two times or durations that differ by less than this fraction differ only by rounding."""
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_RADIANS = 2.0  # of the fastest mode in a piece on which those 8 nodes are right to 1e-12
+_RADIANS_A_CELL = 2.0  # of the fastest mode in a piece on which those 8 nodes are right to 1e-12
 _FEW_ROWS = 64  # fewer are not worth a QR factorisation
 
 
@@ -70,7 +70,7 @@ class PiecewiseExponential:
 
     def after(self, time: float) -> "PiecewiseExponential":
         """The signal from `time` on, with that time as 0."""
-        kept = self.starts + self.durations * (1 - SAME) > time
+        kept = self.starts + self.durations * (1 - TIME_RESOLUTION) > time
         starts, durations, states = self.starts[kept] - time, self.durations[kept], self.states[kept]
         for k in np.flatnonzero(starts < 0):
             states[k] = self.flow.advance(states[k : k + 1], -starts[k])[0]
@@ -79,7 +79,7 @@ class PiecewiseExponential:
 
     def before(self, time: float) -> "PiecewiseExponential":
         """The signal up to `time`."""
-        kept = self.starts + SAME * self.durations < time
+        kept = self.starts + TIME_RESOLUTION * self.durations < time
         durations = np.minimum(self.durations[kept], time - self.starts[kept])
         return PiecewiseExponential(self.flow, self.C, self.starts[kept], durations, self.states[kept])
 
@@ -94,10 +94,10 @@ class PiecewiseExponential:
         if not len(Y):
             return np.zeros((0, len(self.C)))
         usual = np.sort(left)[len(left) // 2]
-        width = usual * 2.0 ** np.floor(np.log2(left.max() / usual) + SAME)
+        width = usual * 2.0 ** np.floor(np.log2(left.max() / usual) + TIME_RESOLUTION)
         chain = max((len(T) for _, T in flow.blocks), default=0)  # its polynomials need short pieces too
-        short = min(_RADIANS / max(flow.speeds.max(initial=0), 1 / width), width / (1 + chain // 4))
-        pieces, negligible = Y[:0], SAME * left
+        short = min(_RADIANS_A_CELL / max(flow.speeds.max(initial=0), 1 / width), width / (1 + chain // 4))
+        pieces, negligible = Y[:0], TIME_RESOLUTION * left
         while True:
             fits = left >= width - negligible  # the binary digits of each duration
             pieces = _fewest(np.vstack([pieces, Y[fits]]))
@@ -121,7 +121,9 @@ def values_at(signal: Sequence[PiecewiseExponential], times: Array, *, just_befo
     At a jump the value is the one after it, unless `just_before` is set.
     """
     starts = np.concatenate([part.starts for part in signal])
-    edges = starts + (SAME if just_before else -SAME) * np.concatenate([part.durations for part in signal])
+    edges = starts + (TIME_RESOLUTION if just_before else -TIME_RESOLUTION) * np.concatenate(
+        [part.durations for part in signal]
+    )
     order = np.argsort(starts, kind="stable")
     found = order[np.maximum(np.searchsorted(np.maximum.accumulate(edges[order]), times) - 1, 0)]
     values = np.empty((len(times), len(signal[0].C)))

@@ -183,7 +183,7 @@ def test_a_schedule_runs_on_ticks(method):
     gains = law.L + np.tensordot(law.schedule.thetas, law.schedule.Gammas + law.K @ law.schedule.Pis, axes=1)
     wanted = np.einsum("kij,kj->ki", gains[piece], w) - x @ law.K.T
     assert_close(run["controller.u"][1:], wanted, 1e-10)
-    with pytest.raises(orb.ModelError, match="between the ticks"):
+    with pytest.raises(orb.ModelError, match="between the samples"):
         orb.SampledController(replace(clocked, controller=replace(clocked.controller, dt=0.03)))
     with pytest.raises(orb.ModelError, match="made for w0"):
         orb.simulate(orb.closed_loop(problem.replace(w0=problem.w0[::-1]), orb.SampledController(clocked)), 1)
@@ -191,7 +191,7 @@ def test_a_schedule_runs_on_ticks(method):
 
 def test_more_ticks_than_fit_are_refused_at_once():
     bd = orb.closed_loop(orb.Problem.tracking((0, 1, 1), 0), orb.SampledController(D=-1, dt=1e-9))
-    with pytest.raises(orb.ModelError, match=r"1e\+12 ticks.* use T="):
+    with pytest.raises(orb.ModelError, match=r"1e\+12 samples.* use T="):
         orb.simulate(bd, 1000)
     with pytest.raises(RuntimeError) as failure:
         bd.runtime.run(bd, T=1e-7)

@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 import orblocks as orb
 from orblocks.errors import DivergenceError
-from orblocks.simulation import compiling, progress
-from orblocks.simulation import divergence as headway
+from orblocks.simulation import compiling, divergence, progress
 from tests.support import assert_close, rotation
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])
@@ -126,9 +125,9 @@ def test_a_runaway_ends_early(bd):
 
 
 def paced(time_of, size_of, T, steps):
-    judge = headway.Headway(T, 0.0, np.ones(1))
-    for count in range(headway.STRIDE, steps, headway.STRIDE):
-        judge.record(time_of(count), np.array([size_of(count)]))
+    monitor = divergence.DivergenceMonitor(T, 0.0, np.ones(1))
+    for count in range(divergence.STRIDE, steps, divergence.STRIDE):
+        monitor.record(time_of(count), np.array([size_of(count)]))
     return count
 
 

@@ -11,6 +11,7 @@ from orblocks.arrays import as_array, as_number, as_vector
 from orblocks.blocks.parts.algebra import Algebra
 from orblocks.errors import ModelError
 from orblocks.hints import Array, VectorLike
+from orblocks.linalg.tolerances import SAME_TIME
 
 LEAST_JUMP_GAP = 2e-6  # bdsim merges events that are less than 1e-6 apart
 _INSTANT = 2e-12  # bdsim evaluates the diagram anew only for an event more than 1e-12 after the last
@@ -36,9 +37,9 @@ class Stage(IntEnum):
     """The order of what happens at one instant. Blocks of one stage act together, on the same inputs."""
 
     TIME = 0  # STEP and its like, which have their new value at the instant itself
-    CLOCK = 1  # bdsim's clocks
+    CLOCK = 1  # the blocks on bdsim's Clocks
     JUMP = 2  # impulses and schedules; the log holds both sides
-    TICK = 3  # our own clocks, which so read a change of set point that falls on a tick
+    SAMPLE = 3  # our own sampled blocks, which so read a change of set point that falls on a sample
 
 
 class SimState(Protocol):
@@ -179,7 +180,7 @@ class Jumping(Equations):
         return mapped if kicks is None else mapped + kicks[0]
 
     def schedule(self, times: Array, period: float | None = None) -> None:
-        """Set the jump times, which lie in (0, period]. A clock that ticks at t = 0 has the one time 0."""
+        """Set the jump times, which lie in (0, period]. A block that samples from t = 0 on has the one time 0."""
         if self.stage == Stage.JUMP:
             require_gaps(times, "use fewer jumps, or a smaller unit of time")
         self.jump_times, self.period = times, period
@@ -198,7 +199,7 @@ class Jumping(Equations):
         if not len(self.jump_times):
             return self.jump_times
         times = self.time_of(np.arange(self.most_jumps(T)))
-        return np.minimum(times[times <= T * (1 + 1e-12)], T)
+        return np.minimum(times[times <= T * (1 + SAME_TIME)], T)
 
     def reset(self) -> None:
         self.jump_sum = np.zeros(self.nstates)
@@ -222,7 +223,7 @@ class Jumping(Equations):
             if j < len(times) and times[j] == 0:  # bdsim drops events at t = 0
                 after_the_others(0.0, None)
             elif j < len(times):
-                simstate.declare_event(after_the_others if self.stage == Stage.TICK else jump, float(times[j]))
+                simstate.declare_event(after_the_others if self.stage == Stage.SAMPLE else jump, float(times[j]))
 
         declare(0)
 

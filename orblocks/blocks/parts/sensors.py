@@ -47,7 +47,7 @@ class NoisySensor(Jumping, ContinuousBlock):
     outlabels = ("reading",)
     linear = True
     role = Role.NOISE
-    stage = Stage.TICK
+    stage = Stage.SAMPLE
 
     def __init__(self, channels: Sequence[int], sigma: float, natural: float, **blockargs: object) -> None:
         super().__init__(x0=np.zeros(len(channels)), feedthrough=True, **blockargs)

@@ -10,8 +10,8 @@ from orblocks.laws.state_feedback import VaryingGains
 _ORDERS = np.arange(17)
 _NODES = chebyshev.chebpts1(len(_ORDERS))
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _ORDERS[-1]))
-_RESOLVED = 1e-11  # the last terms of a series, against the largest gain on the same state
-_MOST_PANELS = 400  # gains that need more are rough with rounding, and are then computed at every call
+_SERIES_TOLERANCE = 1e-11  # the last terms of a series, against the largest gain on the same state
+_MOST_SERIES = 400  # gains that need more are rough with rounding, and are then computed at every call
 
 
 class Tabulated:
@@ -41,7 +41,7 @@ class Tabulated:
 
     def _fit(self, middle: float, half: float) -> bool:
         """Note the panel's series, or None if it must be halved. False if there is no room for another."""
-        if len(self._panels) >= _MOST_PANELS:
+        if len(self._panels) >= _MOST_SERIES:
             return False
         values = np.array([self._exact(middle + half * node) for node in _NODES])
         series = np.tensordot(_TO_SERIES, values, axes=1)
@@ -49,7 +49,7 @@ class Tabulated:
         miss = np.abs(series.sum(axis=0) - self._exact(min(middle + half, self._gains.horizon)))
         error = np.maximum(np.abs(series[-2:]).max(axis=0), miss / len(_ORDERS))
         sizes = np.abs(values).max(axis=(0, 1))
-        resolved = (error <= _RESOLVED * sizes + 1e-14 * sizes.max()).all()
+        resolved = (error <= _SERIES_TOLERANCE * sizes + 1e-14 * sizes.max()).all()
         self._panels[middle, half] = series.reshape(len(_ORDERS), -1) if resolved else None
         return True
 

@@ -22,7 +22,7 @@ from orblocks.study.margins import Margins
 from orblocks.study.report.advice import RULE, advise
 from orblocks.study.table import Table, formatted
 
-_MOST_ENTRIES = 2500  # of a matrix that is written out
+_MOST_PRINTED_ENTRIES = 2500  # of a matrix that is written out
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CAPTIONS = {
     "outputs": "The outputs, against their references",
@@ -197,7 +197,7 @@ def _all_matrices(matrices: Mapping[str, Array]) -> str:
 
 
 def _matrix(name: str, M: Array) -> str:
-    if M.size > _MOST_ENTRIES:
+    if M.size > _MOST_PRINTED_ENTRIES:
         return _tag("p", f"{name} is {M.shape[0]} × {M.shape[1]}, too large to print; save() writes it.")
     rows = "".join("<tr>" + "".join(f"<td>{entry + 0.0:.6g}</td>" for entry in row) + "</tr>" for row in M)
     # In print nothing scrolls, so a wide matrix gets the type size at which it fits the page.

@@ -20,7 +20,7 @@ FIGURES = ("outputs", "errors", "inputs", "convergence")
 _MOST_PANELS = 8
 _MOST_POINTS = 20_000  # of a line
 _FLATTENS = 8.0  # a line that spans this many times more than the others would leave them a few millimetres
-_FLAT = 1e-6  # one that spans this much less is zero, and sets no scale
+_FLAT_SIGNAL = 1e-6  # one that spans this much less is zero, and sets no scale
 _SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
 _DECADES = 8  # of the error's norm that the convergence shows
 _SQUASHED = 0.05  # of the run: the transient of a change this near its end would be a few millimetres wide
@@ -165,7 +165,7 @@ def _range(signals: list[_Signal]) -> tuple[float, float]:
     lines = [np.hstack([each.values, each.references]) for each in stable]
     ranked = sorted(([each.min(), each.max()] for each in lines if each.size), key=np.ptp)
     sizes = np.array([np.ptp(each) for each in ranked])
-    first = np.count_nonzero(sizes < _FLAT * sizes.max(initial=0))
+    first = np.count_nonzero(sizes < _FLAT_SIGNAL * sizes.max(initial=0))
     # Cut at the first wide gap in size, but keep at least half of the lines that are not flat.
     gaps = [k for k in range((first + len(sizes) + 1) // 2, len(sizes)) if sizes[k] > _FLATTENS * sizes[k - 1]]
     kept = np.concatenate(ranked[: min(gaps, default=None)] or [[0.0]])
