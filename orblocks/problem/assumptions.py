@@ -26,6 +26,7 @@ from orblocks.lti.pencil import distance_to_zero, hautus_margin, hautus_margins
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.problem.assumption_report import Assumption, Report
 from orblocks.problem.joint_scaling import joint_dual
+from orblocks.remedies import method, with_flag
 
 _MOST_NAMED = 6
 _LEAST_PARTICIPATION = 1e-3  # a state is named if it has this fraction of the largest entry of a mode's eigenvector
@@ -86,7 +87,7 @@ def detectable_from_error(plant: Stated | ScaledSystem) -> Assumption:
     """Whether e shows every mode that does not decay."""
 
     def fault(failing: list[complex]) -> str:
-        remedy = "regulate an output that shows it, or measure it (Cm) and use design_observer_regulator"
+        remedy = f"regulate an output that shows it, or measure it (Cm) and use {method('design_observer_regulator')}"
         if not isinstance(plant, ScaledSystem) and _failing(_stabilisability(plant)):
             remedy = "regulate an output that shows it, or leave it out of the model"
         if _passes_when_minimal(plant, _detectability):
@@ -105,13 +106,14 @@ def detectable_with_exosystem(problem: Stated) -> Assumption:
 
     def fault(failing: list[complex]) -> str:
         remedy = "measure more (Cm, Qm)"
+        or_robust = f", or use {method('design_robust_regulator')}, which does not estimate w"
         robust_needs = _stabilisability, _detectability, _well_posedness
         if _passes_when_minimal(problem, _joint_detectability):
             remedy = _MINIMAL
         elif not any(_failing(margins(problem)) for margins in robust_needs):
-            remedy += ", or use design_robust_regulator, which does not estimate w"
+            remedy += or_robust
         elif _passes_when_minimal(problem, *robust_needs):
-            remedy += ", or use design_robust_regulator, which does not estimate w, on problem.minimal()"
+            remedy += f"{or_robust}, on problem.minimal()"
         if _only_sources_look_alike(problem):
             remedy += ". The observer and H2 regulators apply too: they estimate only what y tells apart"
         states = _spell_states(problem, _joint(problem), failing)
@@ -135,10 +137,12 @@ def distances_to_zeros(plant: Stated | ScaledSystem, S: Array) -> dict[complex, 
     return {s: distance_to_zero(_system(plant), s) for s in persistent}
 
 
-def solvable(plant: Stated | ScaledSystem, solutions: Solutions) -> Assumption:
-    """Whether the regulator equations are solvable for this P and Q."""
+def solvable(plant: Stated | ScaledSystem, solutions: Solutions, source: str = "exosystem") -> Assumption:
+    """Whether the regulator equations are solvable for this P and Q. `source` is what messages call S."""
     if solutions.unsolvable:
-        cause = _obstacle(plant, solutions.unsolvable, lambda other: dict.fromkeys(_solutions(other).unsolvable, 0.0))
+        cause = _obstacle(
+            plant, solutions.unsolvable, lambda other: dict.fromkeys(_solutions(other).unsolvable, 0.0), source
+        )
         fault = f"the regulator equations have no solution: {cause}"
         return Assumption("solvable", False, 0.0, tuple(solutions.unsolvable), fault)
     weakest = min(solutions.margins, key=lambda s: solutions.margins[s], default=0j)
@@ -233,36 +237,36 @@ def _spell_states(plant: Stated | ScaledSystem, system: ScaledSystem, failing: S
     return f" (state{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{rest})" if names else ""
 
 
-def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margins) -> str:
+def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margins, source: str = "exosystem") -> str:
     """Why the system matrix lacks row rank at these modes of S."""
     system = _system(plant)
     p, m = system.D.shape
-    where = spell_modes(failing)
+    where, fewer_outputs = spell_modes(failing), with_flag("regulate fewer outputs", "outputs")
     if m < p:
         return (
             f"the plant has {counted(m, 'input')} for {counted(p, 'regulated output')}, too few to hold the "
-            f"signal at {where}; add an actuator or regulate fewer outputs"
+            f"signal at {where}; add an actuator or {fewer_outputs}"
         )
     if all(hautus_margin(system.A, system.B, s, system.size) <= RANK for s in failing):
         states = _spell_states(plant, system, failing)
         remedy = _MINIMAL if _passes_when_minimal(plant, test) else "add an actuator that reaches it"
         return (
-            f"the plant has a mode at {where}{states}, a frequency of the exosystem, that no "
+            f"the plant has a mode at {where}{states}, a frequency of the {source}, that no "
             f"input reaches (an uncontrollable mode is a zero too); {remedy}"
         )
     if _passes_when_minimal(plant, test):
         states = _spell_states(plant, system.dual(), failing)
         return (
-            f"the plant has a mode at {where}{states}, a frequency of the exosystem, "
+            f"the plant has a mode at {where}{states}, a frequency of the {source}, "
             f"that e does not show (an unobservable mode is a zero too); {_MINIMAL}"
         )
     elsewhere = np.exp(1.1j) * system.size * np.array([1e-6, 1e-4, 1e-2, 1.0])
     if all(distance_to_zero(system, s) <= RANK for s in elsewhere):
         return (
             f"the inputs cannot move the {counted(p, 'regulated output')} independently at any frequency, "
-            f"so not at {where} either; an independent input is missing: add an actuator or regulate fewer outputs"
+            f"so not at {where} either; an independent input is missing: add an actuator or {fewer_outputs}"
         )
     return (
-        f"the plant has a zero at {where}, a frequency of the exosystem, so no input can hold that signal; "
+        f"the plant has a zero at {where}, a frequency of the {source}, so no input can hold that signal; "
         "change the frequency or add an actuator"
     )

@@ -87,11 +87,9 @@ def design_pattern(
     one_of(**{"weight with noise levels": fully_tuned, "settling_time": given(settling_time)})
     H, Lam = _as_pattern(problem.p, frequency, amplitudes, phases, H, Lam)
     found = solve_regulator_equations(problem.balanced, np.zeros((problem.n, len(Lam))), -H, Lam)
-    verdict = assumptions.solvable(problem.balanced, found)
+    verdict = assumptions.solvable(problem.balanced, found, source="pattern")
     if not verdict.holds:
-        raise DesignError(
-            f"the plant cannot hold this pattern: {verdict.fault.replace('the exosystem', 'the pattern')}"
-        )
+        raise DesignError(f"the plant cannot hold this pattern: {verdict.fault}")
     _require_held(problem, found.Pi, Lam)
     estimated_part = None if state_feedback else estimable(problem)
     X, U, target_modes = np.vstack([found.Pi, np.zeros((problem.q, len(Lam)))]), found.Gamma, Lam
