@@ -1,19 +1,19 @@
-"""A regulator on a clock: sampled afterwards, or designed for the clock.
+"""A digital regulator: sampled afterwards, or designed for its sample time.
 
-Both remove the error at the ticks, since each mode s of the internal model becomes exactly exp(s dt). Only the
+Both remove the error at the samples, since each mode s of the internal model becomes exactly exp(s dt). Only the
 second keeps its margin.
 """
 
 import orblocks as orb
 
-TICK = 0.1
+SAMPLE_TIME = 0.1
 problem = orb.Problem.tracking(([[0, 1], [-2, -3]], [0, 1], [1, 0]), reference=orb.constant(1) + orb.sinusoid(2))
 ideal = orb.design_regulator(problem, settling_time=8)
 designs = {
     "ideal": ideal,
-    "sampled": ideal.sampled(TICK, latency=1),
-    "designed for the clock": orb.design_regulator(problem, settling_time=8, dt=TICK, latency=1),
+    "sampled": ideal.sampled(SAMPLE_TIME, latency=1),
+    "designed for dt": orb.design_regulator(problem, settling_time=8, dt=SAMPLE_TIME, latency=1),
 }
 print(designs["sampled"])
 study = orb.compare(designs)
-print(study)  # the steady error that remains lies between the ticks
+print(study)  # the steady error that remains lies between the samples

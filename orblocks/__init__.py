@@ -49,7 +49,7 @@ __version__ = "0.1.0"
 
 # These load on first use: bdsim alone takes over a second to import.
 _LAZY = {
-    "block_diagram": "study.report.drawing",
+    "block_diagram": "study.drawing",
     "margins": "study.margins",
     "DecouplingLaw": "blocks.laws",
     "Exosystem": "blocks.exosystem",

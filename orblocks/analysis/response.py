@@ -18,7 +18,7 @@ from orblocks.problem import Problem
 from orblocks.timeresp.changes import through_changes
 from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Segment
 from orblocks.timeresp.step_info import InfiniteTrajectory, StepInfo, step_info
-from orblocks.timeresp.trajectory import SAME, PiecewiseExponential
+from orblocks.timeresp.trajectory import TIME_RESOLUTION, PiecewiseExponential
 
 
 def response(problem: Problem, controller: Controller) -> StepInfo:
@@ -42,8 +42,8 @@ def response(problem: Problem, controller: Controller) -> StepInfo:
     past, wait, first = [], 0.0, error @ z
     if segment.J is not None:  # a cycle begins just after a sample, so go on to the first that reads the change
         dt = segment.duration
-        wait = np.ceil(now / dt - SAME) * dt - now
-        if wait > SAME * dt:
+        wait = np.ceil(now / dt - TIME_RESOLUTION) * dt - now
+        if wait > TIME_RESOLUTION * dt:
             past = [PiecewiseExponential.of(segment.A, error, z, wait)]
             z = segment.J @ flow.transition(wait) @ z
         else:
@@ -82,7 +82,7 @@ def _advance(flow: StateTransition, segment: Segment, z: Array, start: float, en
     """The state at the time `end`, from z at `start`. A sample that falls on either time has yet to be taken."""
     if segment.J is not None:
         dt = segment.duration
-        first, last = (int(np.ceil(time / dt - SAME)) for time in (start, end))
+        first, last = (int(np.ceil(time / dt - TIME_RESOLUTION)) for time in (start, end))
         if last > first:
             z = segment.J @ flow.transition(first * dt - start) @ z
             z = np.linalg.matrix_power(segment.J @ flow.transition(dt), last - 1 - first) @ z

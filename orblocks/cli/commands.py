@@ -10,7 +10,6 @@ import numpy as np
 
 from orblocks.cli import designs, problems
 from orblocks.cli.console import say
-from orblocks.cli.remedies import in_flags
 from orblocks.design.registry import METHODS
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
@@ -30,11 +29,11 @@ _SWEEP_DRAWS = 100  # of a random sweep, by default
 def check(arguments: Namespace) -> None:
     """Test the assumptions, and say which methods apply."""
     problem = problems.without_hidden_states(_problem(arguments))
-    print(problem, in_flags(str(problem.check())), sep="\n\n", end="\n\n")
+    print(problem, problem.check(), sep="\n\n", end="\n\n")
     arguments.method = None
     made, refusals = designs.design_all(designs.makers(problem, METHODS, arguments))
     for name in METHODS:
-        print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {in_flags(refusals[name])}"))
+        print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {refusals[name]}"))
     designs.require_any(made, {})
 
 
@@ -163,7 +162,7 @@ def _present(result: "Study | Sweep", refusals: dict[str, str], arguments: Names
     """Print the table and the methods that were refused, and write the files that --out asks for."""
     print(result)
     for name, reason in refusals.items():
-        print(f"{name} does not apply: {in_flags(reason)}")
+        print(f"{name} does not apply: {reason}")
     if result.rows and all(row["status"] == "failed" for row in result):
         raise ModelError(f"no case could be run: {result.rows[0]['note']}")
     if arguments.out:

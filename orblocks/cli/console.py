@@ -5,13 +5,12 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from orblocks.cli.remedies import in_flags
 from orblocks.errors import DesignWarning, MarginWarning
 
 
 def say(kind: str, message: object) -> None:
     """Print a message to stderr. Its kind is "note", "warning" or "error"."""
-    print(f"orblocks: {kind}: {in_flags(str(message))}", file=sys.stderr)
+    print(f"orblocks: {kind}: {message}", file=sys.stderr)
 
 
 @contextlib.contextmanager

@@ -38,10 +38,10 @@ from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.lqr_weights import Rates
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.design.result import Design, ObservedDesign, ReallocatedDesign, SampledDesign
+from orblocks.design.stages.allocator import DesignedReallocation
 from orblocks.design.tuning.regulator import RegulatorDesign
 from orblocks.errors import ModelError
 from orblocks.hints import Array
-from orblocks.laws.allocated import Reallocation
 from orblocks.laws.gain_table import GainTable
 from orblocks.laws.linear import Controller, Limited
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
@@ -193,7 +193,7 @@ SCHEMA = (
     Kind("replan", Replan, "start w0 thetas"),
     Kind("pieces", GainTable, "K Ls times period w0"),
     Kind("finite horizon", FiniteHorizon, "horizon K L loop moved costate gramian to_input scale growth"),
-    Kind("reallocation", Reallocation, "B limits stuck"),
+    Kind("reallocation", DesignedReallocation, "B limits stuck"),
     Kind("estimable part", Estimable, "problem project embed"),
     # What an allocation keeps for its peaks and its baselines.
     Kind("plan", Plan, "start waves thetas Pis Gammas"),

@@ -9,13 +9,13 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.design.base import BaseDesign
 from orblocks.design.estimation import Estimable
 from orblocks.design.finalise import finalise
-from orblocks.design.stages.allocator import allocator_block, unmet_commands, warn_if_destabilised
+from orblocks.design.stages.allocator import DesignedReallocation, allocator_block, unmet_commands, warn_if_destabilised
 from orblocks.design.stages.observer import observe, observer_block
 from orblocks.design.stages.sampler import sample
 from orblocks.errors import counted, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
-from orblocks.laws.allocated import AllocatedLaw, Reallocation, Stuck
+from orblocks.laws.allocated import AllocatedLaw, Stuck
 from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller, Stored
 from orblocks.laws.observed import ObservedLaw
@@ -81,7 +81,7 @@ class Design(BaseDesign):
             B: The effects to keep, with a column for each input. By default the problem's B, and any feedthrough.
             stuck: {input: (time, value)}. An input is its number, counted from 0, or its name.
         """
-        problem, reallocation = self.problem, Reallocation.of(self.problem, B, None, stuck)
+        problem, reallocation = self.problem, DesignedReallocation.of(self.problem, B, None, stuck)
         design = ReallocatedDesign(
             problem=problem, poles=self.poles, controller=self.controller, commanding=self, reallocation=reallocation
         )
@@ -196,7 +196,7 @@ class ReallocatedDesign(Design):
     """
 
     commanding: Design
-    reallocation: Reallocation
+    reallocation: DesignedReallocation
 
     title = "Regulator with online allocation"
 

@@ -8,7 +8,7 @@ from a given time on, and the others then make up for it.
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -34,9 +34,7 @@ class Reallocation:
     stuck: dict[int, tuple[float, float]]
 
     @classmethod
-    def of(
-        cls, problem: Problem | None, B: MatrixLike | None, limits: LimitsLike | None, stuck: Stuck | None
-    ) -> "Reallocation":
+    def of(cls, problem: Problem | None, B: MatrixLike | None, limits: LimitsLike | None, stuck: Stuck | None) -> Self:
         """Check the user's arguments.
 
         Args:

@@ -12,7 +12,7 @@ from orblocks.simulation import bdsim_internals
 from orblocks.simulation.loops import AlgebraicLoopError, Tear, tear_a_loop
 from orblocks.simulation.stock import refuse_silent_faults
 
-_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+_ANSI_CODES = re.compile(r"\x1b\[[0-9;]*m")
 
 
 def underlying_error(error: BaseException) -> BaseException:
@@ -38,7 +38,7 @@ def plain_errors() -> Iterator[io.StringIO]:
 
 def _lines(printed: io.StringIO) -> list[str]:
     """What bdsim has printed, to be quoted, without its colours and its remarks on loose outputs."""
-    lines = _COLOURS.sub("", printed.getvalue()).splitlines()
+    lines = _ANSI_CODES.sub("", printed.getvalue()).splitlines()
     return [line.strip().removeprefix("ERROR: ") for line in lines if line.strip() and "INFORMATION" not in line]
 
 

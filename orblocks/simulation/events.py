@@ -42,7 +42,7 @@ class Events:
         return cls(instants[ordered // (most * len(Stage))], action, actions, of)
 
     def kicks(self, start: int, stop: int, slices: Mapping[Equations, slice], size: int) -> tuple[Array, Array]:
-        """What the events from `start` to `stop` add to the state, a row of `size` each; and a mask of those that add."""
+        """What the events from `start` to `stop` add to the state, a row of `size` each, and which of them add."""
         rows, kicked = np.zeros((stop - start, size)), np.zeros(stop - start, dtype=bool)
         for actor, events in self.of.items():
             first, last = np.searchsorted(events, [start, stop])

@@ -19,7 +19,7 @@ _MANTISSA_BITS = 52  # of a float
 
 
 class Path:
-    """Every interval of a run, in order. `steps` says which step each is part of, and `numbers` in which piece it lies."""
+    """Every interval of a run, in order. `steps` has the step of each, and `numbers` its piece."""
 
     def __init__(self, room: int, size: int) -> None:
         self.count = 0

@@ -24,7 +24,9 @@ Rate = Callable[[float, Array], Array]
 # (relative, of each state's size), to keep the samples within 1e-7. At a kink the error is underestimated.
 _SMOOTH = {DOP853: (1e-10, 1e-10), Radau: (1e-9, 1e-10)}
 _NONSMOOTH = {DOP853: (1e-11, 1e-13), Radau: (1e-9, 1e-13)}
-_PHASE_DRIFT = 5e-9  # an oscillation's error adds up, to some three times the tolerance for each radian that it lasts
+_MOST_PHASE_ERROR = (
+    5e-9  # an oscillation's error adds up, to some three times the tolerance for each radian that it lasts
+)
 _FINEST = 5e-14  # scipy takes no less than 100 roundings
 _STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
 _FIRST_REVIEW = 256  # steps after which the method is chosen again, and then at each doubling
@@ -129,8 +131,8 @@ class Stepper:
         self.solver = "Radau" if self._method is Radau else self.solver
         relative, absolute = self._tolerances[self._method]
         radians = (np.abs(poles.imag) / np.maximum(1 / T, np.abs(poles.real))).max()
-        if self._method is DOP853 and radians * relative > _PHASE_DRIFT:
-            relative = max(_PHASE_DRIFT / radians, _FINEST)
+        if self._method is DOP853 and radians * relative > _MOST_PHASE_ERROR:
+            relative = max(_MOST_PHASE_ERROR / radians, _FINEST)
         self._relative, self._absolute = relative, min(absolute, relative)
         self._review = max(_FIRST_REVIEW, 2 * self._count)
         # Within a time in which no loop of the gains can grow, x_i moves by at most (I - time gains)^-1 of the others.

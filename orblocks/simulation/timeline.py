@@ -94,7 +94,8 @@ def require_room(T: float, dt: float, jumps: int, bytes_per_sample: int, events:
     if fixed >= budget:
         raise ModelError(
             f"the run has {events:.3g} samples and jumps, which need {fixed / 1e9:.3g} GB of memory, and "
-            f"{budget / 1e9:.3g} GB are to be had; use T={0.5 * T * budget / fixed:.2g} or less, or a longer sample time"
+            f"{budget / 1e9:.3g} GB are to be had; use T={0.5 * T * budget / fixed:.2g} or less, "
+            "or a longer sample time"
         )
     budget -= fixed
     room = budget / each - 2 * jumps

@@ -16,7 +16,7 @@ from orblocks.timeresp.peaks import peak
 from orblocks.timeresp.step_info import SETTLING_BAND, FiniteTrajectory, step_info
 from orblocks.timeresp.trajectory import PiecewiseExponential, values_at
 
-_RUNAWAY = 10.0  # from the first half to the tail: more than a stable loop's error rises, short of t^4
+_RUNAWAY_GROWTH = 10.0  # from the first half to the tail: more than a stable loop's error rises, short of t^4
 _MOST_RISE = 2.0  # from one fifth to the next: more than an input or a state that follows a cubic
 _INTEGRATED_FLOOR = 1e-6  # of the peak: what an integrated run leaves of an error that vanishes
 _EXACT_FLOOR = 1e-8  # the same for a long exact one
@@ -65,7 +65,7 @@ def detect_steady_state(trace: Trace, forcing: ForcingFrequencies, noise_free: V
     tail, before = _last_fifths(trace.error, span)
     floor = max(trace.accuracy, (_EXACT_FLOOR if exact else _INTEGRATED_FLOOR) * top)
     first_half = peak([part.before(span / 2) for part in trace.error])
-    if tail > max(_RUNAWAY * first_half, before, floor):
+    if tail > max(_RUNAWAY_GROWTH * first_half, before, floor):
         return Verdict("unstable", ("the error grows along the run",), final=False)
     until = f"by t = {trace.run.t[-1]:.4g}"
     if (growing := _growing_signal(trace)) is not None:

@@ -28,9 +28,7 @@ CLAIMS = {
     ),
     "cart_pole": lambda n: error(n, "both sensors", "true") < 1e-3 and n["design"].margin >= 0.5,
     "own_controller": lambda n: error(n, "robust") < 1e-12 and error(n, "PI") == pytest.approx(0.1**0.5),
-    "sampled_regulator": lambda n: (
-        n["study"]["sampled", "nominal"]["margin"] < n["designs"]["designed for the clock"].margin
-    ),
+    "sampled_regulator": lambda n: n["study"]["sampled", "nominal"]["margin"] < n["designs"]["designed for dt"].margin,
     "sensor_noise": lambda n: 5 * n["study"].rows[0]["input_energy"] < n["study"].rows[1]["input_energy"],
     "stuck_elevon": lambda n: error(n, "reallocated") < 0.02 and error(n, "clipped") > 1,
     "wood_berry": lambda n: n["design"].margin >= 0.5 and n["design"].settling_time < 70,

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from orblocks.remedies import method
 from orblocks.study.case import Case, Cases
 from orblocks.study.metrics import Row
 
@@ -96,7 +97,9 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
         first_loss = next((words for (size, words), least in pairs if size > least), "does as well")
         reasons.append(f"“{other}” {first_loss}.")
     if best.worst("margin", min) < _ROBUST:
-        reasons.append(f"The margin of “{name}” is under {_ROBUST}, the usual aim; design_regulator designs for one.")
+        reasons.append(
+            f"The margin of “{name}” is under {_ROBUST}, the usual aim; {method('design_regulator')} designs for one."
+        )
     if "w" in best.unmeasured and len(best.cases) == 1:
         reasons.append(f"The feedforward of “{name}” relies on the model, and no other plant was tried.")
     if best.unmeasured:

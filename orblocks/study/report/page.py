@@ -184,8 +184,8 @@ def _equations(design: Design | None, case: Case) -> Iterator[str]:
         yield _all_matrices({"K": law.K, "L": law.L, **schedule})
     elif c is not None:
         text = "z' = A z + B v,  u = C z + D v" if c.dt is None else "z[k+1] = A z[k] + B v[k],  u[k] = C z[k] + D v[k]"
-        clock = "" if c.dt is None else f", read every {c.dt:g}; u[k] acts from sample k + {c.latency}"
-        yield _tag("p", f"{text},  where v = ({', '.join(c.inputs)}){clock}")
+        timing = "" if c.dt is None else f", read every {c.dt:g}; u[k] acts from sample k + {c.latency}"
+        yield _tag("p", f"{text},  where v = ({', '.join(c.inputs)}){timing}")
         yield _all_matrices({"A": c.A, "B": c.B, "C": c.C, "D": c.D})
         if c.limited is not None:
             yield _tag("p", "Within its limits, it adds W (u − C z − D v) to the equation of z, with these matrices:")
