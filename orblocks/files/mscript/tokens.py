@@ -12,7 +12,8 @@ from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import plain
 from orblocks.files.formats.size_limits import MOST_DEPTH
 
-_NUMBER = r"(?:\d++(?:\.(?![*/\\^']|\.\.)\d*+)?+|\.\d++)(?:[eE][+-]?\d++)?+"
+# An atomic group stands for a possessive one, which Python before 3.11.5 matches wrongly.
+_NUMBER = r"(?>(?:\d+(?:\.(?![*/\\^']|\.\.)\d*)?|\.\d+)(?:[eE][+-]?\d+)?)"
 _TOKEN = re.compile(
     rf"""(?P<space>[ \t\f]++|\.\.\.[^\n]*+\n?)
     |(?P<comment>[%\#][^\n]*+)
@@ -22,9 +23,9 @@ _TOKEN = re.compile(
     |(?P<sign>\.[*/\\^']|\*\*|[=~!<>]=|.)""",
     re.VERBOSE,
 )
-_QUOTED = {"'": re.compile(r"'(?:[^'\n]|'')*+'"), '"': re.compile(r'"(?:[^"\n]|"")*+"')}
+_QUOTED = {"'": re.compile(r"'(?>(?:[^'\n]|'')*)'"), '"': re.compile(r'"(?>(?:[^"\n]|"")*)"')}
 # A whole row of plain numbers is one token, so that a large matrix is read at the speed of float().
-_ROW = re.compile(rf"[ \t]*+[+-]?{_NUMBER}(?:(?:[ \t]*+,[ \t]++|[ \t]++)[+-]?{_NUMBER})++[ \t]*+(?=[;\n\]])")
+_ROW = re.compile(rf"[ \t]*+[+-]?{_NUMBER}(?>(?:(?:[ \t]*+,[ \t]++|[ \t]++)[+-]?{_NUMBER})+)[ \t]*+(?=[;\n\]])")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _CLOSING_BRACKET = {"(": ")", "[": "]", "{": "}"}
 
