@@ -16,12 +16,14 @@ from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.h2.zero_dynamics import design_zero_dynamics
 from orblocks.design.regulator_equations import solve_regulator, stationary_response
 from orblocks.design.result import Design
+from orblocks.design.tuning.pid import design_pid
 from orblocks.design.tuning.regulator import design_regulator
 from orblocks.errors import DesignError, DesignWarning, MarginWarning, ModelError
 from orblocks.laws.linear import Controller
 from orblocks.problem import Problem
 from orblocks.problem.limits import between
 from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.plant_set import PlantSet
 from orblocks.signals.signal import Signal, constant, exponential, harmonics, polynomial, ramp, sinusoid
 
 if TYPE_CHECKING:
@@ -90,6 +92,7 @@ __all__ = [
     "NonlinearPlant",
     "OnlineAllocator",
     "Plant",
+    "PlantSet",
     "Problem",
     "RegulatorFF",
     "Run",
@@ -108,6 +111,7 @@ __all__ = [
     "design_low_gain_regulator",
     "design_observer_regulator",
     "design_pattern",
+    "design_pid",
     "design_regulator",
     "design_robust_regulator",
     "design_zero_dynamics",

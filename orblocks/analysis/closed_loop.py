@@ -25,10 +25,13 @@ class ClosedLoop:
         problem: The plant and its signals.
         controller: It starts at rest.
         poles: The loop's poles, where a design has already found them.
+        coarse: Whether the margins may pass over the ripple that a delay makes at a loop gain under 3 %.
     """
 
-    def __init__(self, problem: Problem, controller: Controller, poles: Array | None = None) -> None:
-        self.problem, self.controller = problem, controller
+    def __init__(
+        self, problem: Problem, controller: Controller, poles: Array | None = None, coarse: bool = False
+    ) -> None:
+        self.problem, self.controller, self._coarse = problem, controller, coarse
         if poles is not None:
             self.poles = poles
 
@@ -55,7 +58,7 @@ class ClosedLoop:
     @cached_property
     def margins(self) -> LoopMargins:
         """The disk margins, on the exact delays."""
-        return LoopMargins(self.problem, self.controller, self.system)
+        return LoopMargins(self.problem, self.controller, self.system, self._coarse)
 
     @cached_property
     def steady_state(self) -> SteadyState | None:

@@ -13,8 +13,9 @@ from orblocks.analysis.interconnection import connect
 from orblocks.analysis.sensitivity import Sensitivity
 from orblocks.hints import Array
 from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller
-from orblocks.linalg.mu import mu, quick_mu
+from orblocks.linalg.mu import largest_gain, mu, quick_mu
 from orblocks.lti.connection import PartitionedSystem
+from orblocks.lti.frequency_response import peak_over_frequency
 from orblocks.problem import Problem
 
 FRAGILE_MARGIN = 0.1
@@ -38,7 +39,7 @@ class LoopMargins:
         problem: The plant.
         controller: The controller.
         loop: The two connected, where that has been done already.
-        coarse: Whether `coarse_disk` is all that will be asked for, as in a search.
+        coarse: Whether to pass over the ripple that a delay makes at a loop gain under 3 %, as a search may.
     """
 
     def __init__(
@@ -85,18 +86,30 @@ class LoopMargins:
     @property
     def gain(self) -> tuple[float, float]:
         """The factors (low, high) within which `disk` lets each channel's gain change."""
-        low = max((2 - self.disk) / (2 + self.disk), 0.0)
-        return low, 1 / low if low > 1e-9 else math.inf
+        return _gains(self.disk)
 
     @property
     def phase(self) -> float:
         """The change of each channel's phase that `disk` allows, in degrees."""
-        return math.degrees(2 * math.atan(self.disk / 2))
+        return _phase(self.disk)
 
     @property
     def peak_sensitivity(self) -> float:
         """The largest gain of S at the cuts of `disk`, with the channels in the units that make it least."""
         return max(self._peak(cut, 0.0) for cut in self.cuts)[0]
+
+    @cached_property
+    def noise_gain(self) -> float:
+        """The peak over frequency of the largest gain from the sensors that are fed back to u, in their own units."""
+        if not self.stable:
+            return math.inf
+        if not self.sensitivity.widths["sensors"]:
+            return 0.0
+
+        def gain(frequencies: Array) -> Array:
+            return largest_gain(self.sensitivity("noise", frequencies))
+
+        return peak_over_frequency(gain, self.sensitivity.grid)[0]
 
     @cached_property
     def delay(self) -> float:
@@ -139,12 +152,7 @@ class LoopMargins:
 
     def in_words(self) -> str:
         """The margin `disk`, and the changes of gain and phase that it allows."""
-        if not self.stable:
-            return "none: the loop is not asymptotically stable"
-        digits = max(2, 2 - math.floor(math.log10(self.disk)))
-        low, high = self.gain
-        gains = f"from {low:.{digits}f} to {high:.{digits}f} times" if low else "of any size"
-        return f"{self.disk:.3g}: stable for gains {gains}, or {self.phase:.3g}° of phase"
+        return margin_in_words(self.disk)
 
     def _grid_values(self, cut: str) -> Array:
         if cut not in self._on_grid:
@@ -174,6 +182,25 @@ class LoopMargins:
             k = sizes.argmax(axis=1)
             low, high = points[each, np.maximum(k - 1, 0)], points[each, np.minimum(k + 1, len(_ZOOM) - 1)]
         return best
+
+
+def _gains(disk: float) -> tuple[float, float]:
+    low = max((2 - disk) / (2 + disk), 0.0)
+    return low, 1 / low if low > 1e-9 else math.inf
+
+
+def _phase(disk: float) -> float:
+    return math.degrees(2 * math.atan(disk / 2))
+
+
+def margin_in_words(disk: float) -> str:
+    """A disk margin, and the changes of gain and phase that it allows."""
+    if not disk:
+        return "none: the loop is not asymptotically stable"
+    digits = max(2, 2 - math.floor(math.log10(disk)))
+    low, high = _gains(disk)
+    gains = f"from {low:.{digits}f} to {high:.{digits}f} times" if low else "of any size"
+    return f"{disk:.3g}: stable for gains {gains}, or {_phase(disk):.3g}° of phase"
 
 
 def _shifted(S: Array, shift: float) -> Array:

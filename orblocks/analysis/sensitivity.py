@@ -29,6 +29,8 @@ _NEGLIGIBLE_IN_A_SEARCH = 0.03
 class Sensitivity:
     """The sensitivity at two cuts of the loop: "input" is at u, and "sensors" is at what the controller feeds back.
 
+    The name "noise" stands likewise for the transfer matrix K S from those sensors to u.
+
     Args:
         problem: The plant.
         controller: The controller.
@@ -44,6 +46,7 @@ class Sensitivity:
         self._cuts = {
             "input": self._cut(loop.inputs["u"], loop.outputs["u"]),
             "sensors": self._cut(loop.inputs["v"][fed_back], loop.outputs["v"][fed_back]),
+            "noise": self._cut(loop.inputs["v"][fed_back], loop.outputs["u"]),
         }
         with threads_for(len(loop.A)):
             self._resolvent = Resolvent(loop.A)
@@ -58,8 +61,8 @@ class Sensitivity:
         return loop.B[:, columns], np.vstack([loop.C[rows], approximants]), D
 
     def __call__(self, cut: str, frequencies: Array) -> Array:
-        """The sensitivity at the cut, as one square matrix for each frequency in rad/s."""
-        M, k = self._on_approximants(cut, frequencies), self.widths[cut]
+        """The sensitivity at the cut, as one matrix for each frequency in rad/s."""
+        M, k = self._on_approximants(cut, frequencies), -len(self._delays)
         if not self._delays:
             return M
         missed = self._missed(frequencies)

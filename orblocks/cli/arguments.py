@@ -14,6 +14,7 @@ _EPILOG = """examples:
   orblocks compare point-mass --out out
   orblocks check plant.mat --step
   orblocks compare plant.mat --step 1,0 --limits 24 --settling-time 0.5 --out out
+  orblocks compare motor.m --step --range J=0.01:0.05 --noise-gain 200 --out out
   orblocks sweep motor.m --step --grid J=0.01:0.05:9 --out out
   orblocks design motor.m --step --limits 24 --dt 1e-3 --latency 1 --out regulator.c
 
@@ -24,7 +25,17 @@ exit codes: 0 done, 1 no design is possible, 2 bad input"""
 def flags_by_name() -> dict[str, str]:
     """The flag that a remedy names in place of each function and argument of the library. See orblocks.remedies."""
     flags = {function.__name__: f"--method {name}" for name, function in METHODS.items()}
-    for name in ("settling_time", "overshoot", "margin", "order", "latency", "outputs", "variable"):
+    for name in (
+        "settling_time",
+        "overshoot",
+        "margin",
+        "peak_sensitivity",
+        "noise_gain",
+        "order",
+        "latency",
+        "outputs",
+        "variable",
+    ):
         flags[name] = values.flag(name)
     flags["dt"] = "--clock"  # In a study, --dt is the time between the samples of a figure.
     flags["precision"] = "without --float"
@@ -60,8 +71,12 @@ def _add_tuning(command: argparse.ArgumentParser, *sample_time_flags: str) -> No
     """Add the flags that go to the design functions."""
     add = command.add_argument_group("the regulator").add_argument
     add("--settling-time", type=values.number, metavar="TIME", help="until the error stays within 2 %% of its peak")
-    add("--overshoot", type=values.fraction, metavar="FRACTION", help="the most, as 0.05 or 5%% (method auto)")
-    add("--margin", type=values.number, help="the least disk margin, such as 0.5 (method auto)")
+    add("--overshoot", type=values.fraction, metavar="FRACTION", help="the most, as 0.05 or 5%% (methods auto and pid)")
+    add("--margin", type=values.number, help="the least disk margin, such as 0.5 (auto and pid)")
+    add("--peak-sensitivity", type=values.number, metavar="GAIN", help="the most, such as 1.4 (auto and pid)")
+    add("--noise-gain", type=values.number, metavar="GAIN", help="the most from the sensors to u (auto and pid)")
+    add("--no-derivative", dest="derivative", action="store_false", default=None, help="a PI (method pid)")
+    add("--decentralised", action="store_true", default=None, help="input i follows output i alone (method pid)")
     add("--order", type=int, help="the most states (method auto)")
     add("--Qx", type=values.matrix, metavar="WEIGHT", help="on the states: one number, or one for each")
     add("--Ru", type=values.matrix, metavar="WEIGHT", help="on the inputs, likewise")
@@ -99,9 +114,22 @@ def parser() -> argparse.ArgumentParser:
     _add_tuning(design, "--dt", "--clock")
     for each in (check, compare, sweep):
         _add_tuning(each, "--clock")
+    for each in parsers:
+        each.add_argument(
+            "--range",
+            type=values.span,
+            action="append",
+            default=[],
+            metavar="NAME=LOW:HIGH",
+            help="design for every value of this parameter of the model's file (methods auto and pid); repeatable",
+        )
 
     add = design.add_argument
-    add("--method", choices=METHODS, help="default: auto with a specification, a delay or --dt; otherwise robust")
+    add(
+        "--method",
+        choices=METHODS,
+        help="default: auto with a specification, a range, a delay or --dt; otherwise robust",
+    )
     add("--out", metavar="FILE", help="write the design to a .mat, .npz, .json or .toml file, or C code to a .c file")
     add("--float", action="store_true", help="write the C code in single precision")
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from orblocks.cli import designs, problems
 from orblocks.cli.console import say
-from orblocks.design.registry import METHODS
+from orblocks.design.registry import FOR_A_SET, METHODS
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
 from orblocks.files.formats.endings import ending_of
 from orblocks.files.saving import DESIGN_ENDINGS
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
+from orblocks.problem.plant_set import PlantSet
 
 if TYPE_CHECKING:  # bdsim takes a second to import
     from orblocks.study.comparison import Study
@@ -28,10 +29,11 @@ _SWEEP_DRAWS = 100  # of a random sweep, by default
 
 def check(arguments: Namespace) -> None:
     """Test the assumptions, and say which methods apply."""
-    problem = problems.without_hidden_states(_problem(arguments))
+    whole = _problem(arguments)
+    problem = problems.without_hidden_states(whole)
     print(problem, problem.check(), sep="\n\n", end="\n\n")
     arguments.method = None
-    made, refusals = designs.design_all(designs.makers(problem, METHODS, arguments))
+    made, refusals = designs.design_all(designs.makers(_plants(arguments, problem, whole), METHODS, arguments))
     for name in METHODS:
         print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {refusals[name]}"))
     designs.require_any(made, {})
@@ -43,7 +45,7 @@ def design(arguments: Namespace) -> None:
     problem, paper = _problem(arguments), _as_in_its_paper(arguments)
     method = designs.preferred(arguments, problem)
     designs.require_taken([method], arguments)
-    make = designs.makers(problem, [method], arguments)[method]
+    make = designs.makers(_plants(arguments, problem, problem), [method], arguments)[method]
     if paper is not None:
         make = paper.designs.get(method, make)
     try:
@@ -52,7 +54,7 @@ def design(arguments: Namespace) -> None:
         smaller = problems.without_hidden_states(problem)
         if smaller is problem:
             raise
-        result = designs.makers(smaller, [method], arguments)[method]()
+        result = designs.makers(_plants(arguments, smaller, problem), [method], arguments)[method]()
     print(result)
     if arguments.out:
         save(result, arguments.out, precision="float" if arguments.float else "double")
@@ -69,6 +71,8 @@ def compare(arguments: Namespace) -> None:
     _require_folder(arguments)
     designs.require_taken(arguments.method or METHODS, arguments, table=True)
     example = _as_in_its_paper(arguments)
+    if arguments.range:
+        return _compare_over_ranges(arguments)
     if example is None:
         problem = _excited(problems.without_hidden_states(_problem(arguments)))
         example = Example(problem, designs.makers(problem, arguments.method or METHODS, arguments))
@@ -89,6 +93,21 @@ def compare(arguments: Namespace) -> None:
     _present(run_study(made, plants, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru), refusals, arguments)
 
 
+def _compare_over_ranges(arguments: Namespace) -> None:
+    from orblocks.study.comparison import compare as run_study
+
+    if arguments.gain:
+        raise ModelError("--gain does not go with --range; make the gain a parameter of the model, and give it a range")
+    whole = _problem(arguments)
+    problem = problems.without_hidden_states(whole)
+    _excited(problem)  # for its note
+    plants = _plants(arguments, problem, whole, excited=True)
+    made, refusals = designs.design_all(designs.makers(plants, arguments.method or FOR_A_SET, arguments))
+    designs.require_any(made, refusals)
+    study = run_study(made, plants, T=arguments.T, dt=arguments.dt, Qx=arguments.Qx, Ru=arguments.Ru)
+    _present(study, refusals, arguments)
+
+
 def sweep(arguments: Namespace) -> None:
     """Design for the model, and run that on the plants that other values of its parameters give."""
     from orblocks.study.sweeps import sweep as run_sweep
@@ -101,14 +120,12 @@ def sweep(arguments: Namespace) -> None:
     if twice:
         raise ModelError(f"{twice[0]} is swept twice; give all its values in one flag")
     designs.require_taken(arguments.method or ["auto"], arguments, table=True)
-    varied, known = dict(arguments.grid or arguments.random), problems.model_of(arguments).parameters
-    unknown = varied.keys() - known.keys()
-    if unknown:
-        has = f"it has {', '.join(known)}" if known else "only a .m script, or a typed file with [parameters], has any"
-        raise ModelError(f"{arguments.model} has no parameter {min(unknown)}; {has}")
+    varied = dict(arguments.grid or arguments.random)
+    problems.parameters_of(arguments, varied)
     whole = _problem(arguments)
     problem = problems.without_hidden_states(whole)
-    made, refusals = designs.design_all(designs.makers(_excited(problem), arguments.method or ["auto"], arguments))
+    plants = _plants(arguments, problem, whole, excited=True) if arguments.range else _excited(problem)
+    made, refusals = designs.design_all(designs.makers(plants, arguments.method or ["auto"], arguments))
     designs.require_any(made, refusals)
     draws = _SWEEP_DRAWS if arguments.samples is None else arguments.samples
     result = run_sweep(
@@ -129,6 +146,23 @@ def sweep(arguments: Namespace) -> None:
         raise KeyboardInterrupt
 
 
+def _plants(arguments: Namespace, problem: Problem, whole: Problem, excited: bool = False) -> Problem | PlantSet:
+    """The problem, or with --range the set of plants around it. Each is made minimal if `problem` is not `whole`."""
+    if not arguments.range:
+        return problem
+    ranges = dict(arguments.range)
+    if len(ranges) < len(arguments.range):
+        names = [name for name, _ in arguments.range]
+        raise ModelError(f"{max(names, key=names.count)} has two ranges; give one that covers both")
+
+    def build(**parameters: float) -> Problem:
+        member = problems.problem_of(problems.model_of(arguments, parameters), arguments)
+        member = member if problem is whole else member.minimal()
+        return _excited(member, quietly=True) if excited else member
+
+    return PlantSet(partial(build, **problems.parameters_of(arguments, ranges)), **ranges)
+
+
 def _changed(arguments: Namespace, minimal: bool, /, **parameters: float) -> Problem:
     """One case of a sweep: the problem with these parameters, made minimal if the nominal one was."""
     problem = problems.problem_of(problems.model_of(arguments, parameters), arguments)
@@ -145,7 +179,9 @@ def _problem(arguments: Namespace) -> Problem:
 
 def _as_in_its_paper(arguments: Namespace) -> Example | None:
     """The built-in example, if the model is one and no flag changes it."""
-    changed = problems.restates(arguments) or designs.tuning(arguments) or arguments.clock is not None
+    changed = (
+        problems.restates(arguments) or designs.tuning(arguments) or arguments.clock is not None or arguments.range
+    )
     return EXAMPLES[arguments.model]() if arguments.model in EXAMPLES and not changed else None
 
 

@@ -7,20 +7,26 @@ from functools import partial
 
 from orblocks.cli.console import telling_warnings
 from orblocks.cli.values import flag
-from orblocks.design.registry import METHODS
+from orblocks.design.registry import FOR_A_SET, METHODS
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.problem import Problem
+from orblocks.problem.plant_set import PlantSet
 
 Makers = Mapping[str, Callable[[], Design]]
 """For the name of each method, a function that makes its design."""
 
-_SPECIFICATION = ("settling_time", "overshoot", "margin", "order")
+_SPECIFICATION = ("settling_time", "overshoot", "margin", "peak_sensitivity", "noise_gain", "order")
+_OF_A_PID = {"derivative": "--no-derivative", "decentralised": "--decentralised"}
 
 
 def tuning(arguments: Namespace) -> dict[str, object]:
     """The arguments for a design function that the flags give."""
-    return {name: value for name in (*_SPECIFICATION, "Qx", "Ru") if (value := getattr(arguments, name)) is not None}
+    return {
+        name: value
+        for name in (*_SPECIFICATION, *_OF_A_PID, "Qx", "Ru")
+        if (value := getattr(arguments, name)) is not None
+    }
 
 
 def preferred(arguments: Namespace, problem: Problem) -> str:
@@ -28,7 +34,9 @@ def preferred(arguments: Namespace, problem: Problem) -> str:
     if arguments.method:
         return str(arguments.method)
     given = tuning(arguments)
-    if given.keys() & set(_SPECIFICATION):
+    if given.keys() & _OF_A_PID.keys():
+        return "pid"
+    if given.keys() & set(_SPECIFICATION) or arguments.range:
         return "auto"
     sampled_or_delayed = arguments.clock is not None or problem.delay is not None
     return "auto" if sampled_or_delayed and not given else "robust"
@@ -38,11 +46,15 @@ def require_taken(methods: Collection[str], arguments: Namespace, *, table: bool
     """Refuse a flag that all the methods would ignore. With `table`, the weights are taken too, for its cost."""
     taken = {"Qx", "Ru"} if table else set()
     taken = taken.union(*map(_taken, methods))
+    if arguments.range and not table and not set(methods) & set(FOR_A_SET):
+        raise ModelError(f"the method {' or '.join(methods)} takes no --range; these do: {', '.join(FOR_A_SET)}")
     ignored = tuning(arguments).keys() - taken
     if ignored:
         name = min(ignored)
         able = ", ".join(other for other in METHODS if name in _taken(other))
-        raise ModelError(f"the method {' or '.join(methods)} takes no {flag(name)}; these do: {able}")
+        raise ModelError(
+            f"the method {' or '.join(methods)} takes no {_OF_A_PID.get(name, flag(name))}; these do: {able}"
+        )
 
 
 def _taken(method: str) -> set[str]:
@@ -50,12 +62,16 @@ def _taken(method: str) -> set[str]:
     return set(inspect.signature(METHODS[method]).parameters)
 
 
-def makers(problem: Problem, methods: Iterable[str], arguments: Namespace) -> Makers:
-    """Give each method the flags that it takes. Where there are weights, they replace the settling time."""
+def makers(plants: Problem | PlantSet, methods: Iterable[str], arguments: Namespace) -> Makers:
+    """Give each method the flags that it takes. Where there are weights, they replace the settling time.
+
+    A method that takes no set of plants designs for the nominal one.
+    """
     if arguments.latency and arguments.clock is None:
         raise ModelError("--latency counts samples, so it needs --clock (for design: --dt)")
 
     def make(method: str) -> Design:
+        problem = plants.nominal if isinstance(plants, PlantSet) and method not in FOR_A_SET else plants
         options = {name: value for name, value in tuning(arguments).items() if name in _taken(method)}
         if options.keys() & {"Qx", "Ru"} and arguments.method != method:
             options.pop("settling_time", None)

@@ -1,7 +1,7 @@
 """From the flags to a problem."""
 
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,22 @@ def model_of(arguments: Namespace, parameters: Mapping[str, object] | None = Non
         raise ModelError(f"{arguments.model!r} is neither a file nor one of the examples: {', '.join(EXAMPLES)}")
     changed = {**dict(arguments.set), **(parameters or {})}
     return read_model(arguments.model, arguments.outputs, variable=arguments.variable, parameters=changed)
+
+
+def parameters_of(arguments: Namespace, names: Iterable[str]) -> dict[str, float]:
+    """The values that these parameters have in the model's file, after --set."""
+    known, found = model_of(arguments).parameters, {}
+    for name in names:
+        if name not in known:
+            has = (
+                f"it has {', '.join(known)}"
+                if known
+                else "only a .m script, or a typed file with [parameters], has any"
+            )
+            raise ModelError(f"{arguments.model} has no parameter {name}; {has}")
+        if np.size(known[name]) == 1:
+            found[name] = float(np.ravel(known[name])[0])
+    return found
 
 
 def problem_of(model: Model, arguments: Namespace) -> Problem:

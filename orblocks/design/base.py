@@ -20,6 +20,7 @@ from orblocks.laws.linear import Controller, Stored
 from orblocks.laws.state_feedback import StateLaw, varying_law
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
+from orblocks.problem.plant_set import NOMINAL
 from orblocks.remedies import call
 
 
@@ -61,6 +62,10 @@ class BaseDesign:
     def loop(self) -> ClosedLoop:
         """The closed loop on the design's own problem, with its margins, steady state and response."""
         return ClosedLoop(self.problem, self.control_law.frozen(), self.poles)
+
+    def plants(self) -> dict[str, Problem]:
+        """The plants that it was designed for, by name: `problem`, and for a set also its corners and worst cases."""
+        return {NOMINAL: self.problem}
 
     def state_law(self) -> StateLaw | None:
         """The gains on x and w, or on their estimates. It is None where the design has no such part."""

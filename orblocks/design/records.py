@@ -39,7 +39,9 @@ from orblocks.design.lqr_weights import Rates
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.design.result import Design, ObservedDesign, ReallocatedDesign, SampledDesign
 from orblocks.design.stages.allocator import DesignedReallocation
+from orblocks.design.tuning.pid import PidDesign
 from orblocks.design.tuning.regulator import RegulatorDesign
+from orblocks.design.tuning.result import SetSummary
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.laws.gain_table import GainTable
@@ -144,6 +146,12 @@ def _design(name: str, cls: type, fields: str, **more: Any) -> Kind:
     return Kind(name, cls, f"problem poles controller {fields}", **more)
 
 
+def _tuned(name: str, cls: type, fields: str = "") -> Kind:
+    """The row of a design from a specification."""
+    figures = "margin settling_time overshoot obstacle least_margin"
+    return _design(name, cls, f"{figures} {fields}", optional="set", renamed={"set": "_set"})
+
+
 _PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R"
 
 
@@ -170,7 +178,8 @@ SCHEMA = (
     _design("low-gain design", LowGainDesign, "K Phi Psi decay"),
     _design("observer design", ObserverDesign, "K L Pi Gamma G"),
     _design("plain design", PlainDesign, "title law weights", renamed={"title": "name", "law": "feedback"}),
-    _design("regulator design", RegulatorDesign, "margin settling_time overshoot obstacle least_margin"),
+    _tuned("PID design", PidDesign, "kp ki kd tf b frequencies kr kq"),
+    _tuned("regulator design", RegulatorDesign),
     _design("robust design", RobustDesign, "K G Phi Psi"),
     _design("zero-dynamics design", ZeroDynamicsDesign, "K G h2_norm riccati covariance plant"),
     # Designs that are made from another.
@@ -185,6 +194,7 @@ SCHEMA = (
     # The problem.
     Kind("problem", Problem, "A B C S", optional=_PROBLEM_OPTIONS, write=_as_stated),
     Kind("limits", Limits, "lower upper"),
+    Kind("set of plants", SetSummary, "description figures values places names problems"),
     # Control laws.
     Kind("controller", Controller, "A B C D inputs widths dt latency limited"),
     Kind("limited controller", Limited, "A B C D W lower upper"),

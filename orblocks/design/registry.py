@@ -10,6 +10,7 @@ from orblocks.design.classical.robust import design_robust_regulator
 from orblocks.design.decoupling.design import design_decoupling
 from orblocks.design.h2.regulator import design_h2_regulator
 from orblocks.design.result import Design
+from orblocks.design.tuning.pid import design_pid
 from orblocks.design.tuning.regulator import design_regulator
 
 METHODS: dict[str, Callable[..., Design]] = {
@@ -21,4 +22,8 @@ METHODS: dict[str, Callable[..., Design]] = {
     "allocation": design_allocation,
     "decoupling": design_decoupling,
     "h2": design_h2_regulator,
+    "pid": design_pid,
 }
+
+FOR_A_SET = ("auto", "pid")
+"""The methods that take a set of plants. The others design for its nominal one."""

@@ -27,7 +27,7 @@ from orblocks.files.formats.npz import read_npz, write_npz
 from orblocks.files.formats.size_limits import MOST_BYTES, require_size_limit
 from orblocks.files.keys import HEADER
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
 TEXT_READERS = {".json": read_json, ".toml": read_toml}
 _WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": write_toml}

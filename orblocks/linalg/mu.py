@@ -24,8 +24,7 @@ def quick_mu(M: Array) -> Array:
         a, b, c, d = M[:, 0, 0], M[:, 0, 1], M[:, 1, 0], M[:, 1, 1]
         half = (np.abs(a) ** 2 + np.abs(d) ** 2) / 2 + np.abs(b * c)
         return np.sqrt(half + np.sqrt(np.maximum(half**2 - np.abs(a * d - b * c) ** 2, 0.0)))
-    M = _least_frobenius(M)
-    return np.sqrt(np.linalg.eigvalsh(M.conj().transpose(0, 2, 1) @ M)[:, -1])
+    return largest_gain(_least_frobenius(M))
 
 
 def mu(M: Array, floor: float = 0.0) -> Array:
@@ -37,18 +36,34 @@ def mu(M: Array, floor: float = 0.0) -> Array:
     return bounds
 
 
+def largest_gain(M: Array) -> Array:
+    """The largest singular value of each matrix of M (..., rows, columns)."""
+    if M.shape[-2] > M.shape[-1]:
+        M = M.swapaxes(-1, -2)
+    squares = (M.real**2 + M.imag**2).sum(axis=-1)
+    if M.shape[-2] == 1:
+        return np.sqrt(squares[..., 0])
+    if M.shape[-2] == 2:
+        product = np.abs((M[..., 0, :] * M[..., 1, :].conj()).sum(axis=-1))
+        return np.sqrt(squares.mean(axis=-1) + np.hypot((squares[..., 0] - squares[..., 1]) / 2, product))
+    return np.sqrt(np.linalg.eigvalsh(M @ M.conj().swapaxes(-1, -2))[..., -1])
+
+
 def _least_frobenius(M: Array) -> Array:
-    """Osborne's balancing."""
-    k = M.shape[1]
-    W = np.abs(M) ** 2
+    d = osborne_scales(np.abs(M) ** 2)
+    return d[:, :, None] * M / d[:, None, :]
+
+
+def osborne_scales(squared: Array) -> Array:
+    """The diagonals (count, k) of the D that give D M D^-1 the least Frobenius norm, from |M|² by entries."""
+    W, k = squared.copy(), squared.shape[1]
     tiny = _NEGLIGIBLE_SQUARE * np.sqrt(W * W.transpose(0, 2, 1)).max(axis=(1, 2)) + TINY**0.25
     W[:, np.arange(k), np.arange(k)] = 0.0
-    squares = np.ones((len(M), k))
+    squares = np.ones((len(W), k))
     for i in np.tile(np.arange(k), _OSBORNE_SWEEPS):
         column, row = (W[:, :, i] * squares).sum(axis=1), (W[:, i] / squares).sum(axis=1)
         squares[:, i] = np.sqrt((column + tiny * squares[:, i]) / (row + tiny / squares[:, i]))
-    d = np.sqrt(squares)
-    return d[:, :, None] * M / d[:, None, :]
+    return np.sqrt(squares)
 
 
 def _log_bound(M: Array, x: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
 from orblocks.errors import ModelError, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Diagram
+from orblocks.progress import Progress
 from orblocks.simulation.compiled_diagram import DiagramModel
 from orblocks.simulation.compiling import hold_windows, plain_errors, prepare
 from orblocks.simulation.exact import ExactSolver
@@ -21,7 +22,6 @@ from orblocks.simulation.modes import Modes
 from orblocks.simulation.motion import Motion
 from orblocks.simulation.ode import BlockSolver
 from orblocks.simulation.ports import Port, named_ports, resolve, value_of
-from orblocks.simulation.progress import Progress
 from orblocks.simulation.solver import Solver
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
@@ -112,7 +112,7 @@ def run_diagram(
     require_method(method)
     T = as_positive("T", T)
     dt = T / 1000 if dt is None else as_positive("dt", dt)
-    with plain_errors(), Progress(T, progress) as report:
+    with plain_errors(), Progress(lambda t: f"simulating, t = {t:<9.4g} of {T:g} ({t / T:.0%})", progress) as report:
         return _run(bd, T, dt, method, signals, report)
 
 

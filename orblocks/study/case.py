@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from orblocks.analysis.margins import disk_margin
+from orblocks.analysis.margins import LoopMargins
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.laws.linear import Controller
@@ -152,10 +152,13 @@ def _with_margin(case: Case, problem: Problem, controller: Controller) -> Case:
     """The margin alone takes the delays exactly, and so has the last word on a loop that has some."""
     row = case.row
     with contextlib.suppress(DesignError, np.linalg.LinAlgError):
-        margin = disk_margin(problem, controller)
+        margins = LoopMargins(problem, controller)
+        margin = margins.disk
         if not margin and problem.lags and row["stable"]:
             row = blank("unstable", "stable on the approximants of the delays, but not on the exact delays")
         elif not margin and row["stable"]:
             row = _noted(row, "this run settles, but the linearised loop is unstable", ())
         row = row | {"margin": margin}
+        if margin:
+            row |= {"peak_sensitivity": margins.peak_sensitivity, "noise_gain": margins.noise_gain}
     return replace(case, row=row, controller=controller)

@@ -13,6 +13,7 @@ from orblocks.guard import guarded
 from orblocks.hints import MatrixLike
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
+from orblocks.problem.plant_set import PlantSet, as_plant_set
 from orblocks.simulation.run import Run
 from orblocks.study.case import Cases, run_case
 from orblocks.study.defaults import set_up
@@ -20,6 +21,7 @@ from orblocks.study.metrics import Row
 from orblocks.study.report.page import write_report
 from orblocks.study.report.plots import FIGURES, drawable, trajectories
 from orblocks.study.scenario import Scenario
+from orblocks.study.sets import SetStudy, worst_rows
 from orblocks.study.settings import StudyDesign, StudyPlant, Wire, named
 from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Table
@@ -34,6 +36,15 @@ class Study(Table):
     """The source of the signals' names."""
     _cases: Cases
     _designs: dict[str, Design]
+    _on_a_set: SetStudy | None = None
+
+    @property
+    def worst(self) -> dict[str, dict[str, tuple[float, str]]]:
+        """For each design and each of five figures: its worst value over the rows, and the plant's name."""
+        return worst_rows(self.rows)
+
+    def remarks(self) -> list[str]:
+        return [] if self._on_a_set is None else self._on_a_set.remarks(self.rows)
 
     def __getitem__(self, case: tuple[str, str]) -> Row:
         return {(row["design"], row["plant"]): row for row in self.rows}[case]
@@ -91,7 +102,7 @@ class Study(Table):
 @guarded
 def compare(
     designs: Mapping[str, StudyDesign],
-    plants: Mapping[str, StudyPlant] | Problem | NonlinearPlant | None = None,
+    plants: Mapping[str, StudyPlant] | Problem | NonlinearPlant | PlantSet | list[Problem] | None = None,
     *,
     T: float | None = None,
     dt: float | None = None,
@@ -104,7 +115,8 @@ def compare(
 
     Args:
         designs: By name: anything that `closed_loop` takes as a controller.
-        plants: One Problem or NonlinearPlant, or several by name; by default the first design's problem.
+        plants: One Problem or NonlinearPlant, or several by name; by default the first design's problem. Of a
+            PlantSet, the rows have the nominal plant, the corners, and the plants on which each design is worst.
         T: The length of each run; by default long enough to show the transient.
         dt: The time between samples. The metrics of a piecewise-linear loop do not depend on it.
         Qx: The weight of the state in the cost.
@@ -120,6 +132,10 @@ def compare(
         raise ModelError("plants is missing, and there is no design whose problem could stand in")
     if plants is None or isinstance(plants, Problem | NonlinearPlant):
         plants = {"nominal": plants or own[0]}
+    on_a_set = None
+    if isinstance(plants, PlantSet | list):
+        on_a_set = SetStudy(as_plant_set(plants), designs)
+        plants = on_a_set.plants
     plants = named("plants", plants)
     setup = set_up(designs, list(plants.values()), T, dt, Qx, Ru, wire, method)
     cases = {
@@ -129,4 +145,4 @@ def compare(
     runs = {key: case.run for key, case in cases.items() if case.run is not None}
     problems = [case.problem for case in cases.values() if case.problem] + own
     changed = any(case.change for case in cases.values())
-    return Study(rows, setup, changed, runs, problems[0] if problems else None, cases, ours)
+    return Study(rows, setup, changed, runs, problems[0] if problems else None, cases, ours, on_a_set)

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from orblocks.analysis.margins import LoopMargins
+from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.formatting import summary
@@ -14,14 +16,21 @@ from orblocks.hints import Block, PlantLike
 from orblocks.laws.linear import Controller, as_controller
 from orblocks.linalg.mu import mu
 from orblocks.problem import Problem
+from orblocks.problem.plant_set import PlantSet, PlantsLike, as_plant_set
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WHERE = {"input": "at the inputs", "sensors": "at the sensors"}
-_NEAR_ASYMPTOTE = (
-    0.02  # the figure leaves out the frequencies at either end where every curve is within this of its limit
-)
+_HEADINGS = {
+    "margin": "margin",
+    **_WHERE,
+    "delay": "further delay",
+    "peak_sensitivity": "peak sensitivity",
+    "noise_gain": "noise gain",
+}
+# The figure leaves out the frequencies at either end where every curve is within this of its limit.
+_NEAR_ASYMPTOTE = 0.02
 _POINTS = 600
 _MOST_DECIBELS = 40.0
 
@@ -37,6 +46,7 @@ class Margins(LoopMargins):
         phase: The change of phase that `disk` guarantees, in degrees.
         delay: The least further delay of all inputs together that makes the loop unstable.
         peak_sensitivity: The largest gain of the sensitivity.
+        noise_gain: The largest gain from the sensors to u.
         frequency: Where the loop is nearest to instability, in rad/s.
     """
 
@@ -45,18 +55,22 @@ class Margins(LoopMargins):
         self._problem, self._controller, self._proviso = problem, controller, proviso
 
     def __repr__(self) -> str:
+        return summary("Disk margins", self._facts())
+
+    def _facts(self) -> dict[str, str]:
         facts = {"margin": self.in_words() + self._proviso}
         if not self.stable:
             c = self._controller
             if LoopMargins(self._problem, dataclasses.replace(c, C=-c.C, D=-c.D)).stable:
                 facts["sign"] = "the opposite sign is stable: u = C(s) e, and e is output minus reference"
-            return summary("Disk margins", facts)
+            return facts
         facts["in decibels"] = f"±{20 * math.log10(self.gain[1]):.3g} dB"
         facts |= {where: f"{getattr(self, cut):.3g}" for cut, where in _WHERE.items() if getattr(self, cut) > 0}
         facts["weakest at"] = f"{self.frequency:.4g} rad/s"
         facts["further delay"] = "any" if math.isinf(self.delay) else f"up to {self.delay:.3g}"
         facts["peak sensitivity"] = f"{self.peak_sensitivity:.3g} ({20 * math.log10(self.peak_sensitivity):.3g} dB)"
-        return summary("Disk margins", facts)
+        facts["noise gain"] = f"{self.noise_gain:.4g}"
+        return facts
 
     def figure(self) -> "Figure":
         """A matplotlib figure: the sensitivities, and the gain and phase that the disk allows at each frequency."""
@@ -97,26 +111,68 @@ def _decibels(sizes: np.ndarray) -> np.ndarray:
     return 20 * np.log10(np.maximum(sizes, 1e-15))
 
 
-def margins(design: Design | PlantLike | Block, problem: Problem | None = None) -> Margins:
+def _worst_over_the_set(figure: str) -> property:
+    def value(margins: "SetMargins") -> float:
+        return margins.cases[figure].value
+
+    return property(value, doc=f"The worst `{figure}` over the set.")
+
+
+class SetMargins(Margins):
+    """The same over a set of plants. Each figure is the worst one, and `figure()` draws the plant of the least margin.
+
+    Attributes:
+        worst: For each figure, the name of the plant at which it is worst.
+        problem: The plant that has the least margin.
+    """
+
+    def __init__(self, plants: PlantSet, controller: Controller, proviso: str = "") -> None:
+        self.cases = WorstCases(plants, controller)
+        self.problem = self.cases["margin"].problem
+        super().__init__(self.problem, controller, proviso)
+
+    input = _worst_over_the_set("input")
+    sensors = _worst_over_the_set("sensors")
+    delay = _worst_over_the_set("delay")
+    peak_sensitivity = _worst_over_the_set("peak_sensitivity")
+    noise_gain = _worst_over_the_set("noise_gain")
+
+    @property
+    def worst(self) -> dict[str, str]:
+        figures = ("margin", "input", "sensors", "delay", "peak_sensitivity", "noise_gain")
+        return {figure: self.cases[figure].where for figure in figures}
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts()
+        for figure, heading in _HEADINGS.items():
+            if heading in facts:
+                facts[heading] += f"; worst at {self.cases[figure].where}"
+        return {"plants": f"{self.cases.plants.describe()}; {self.cases.method()}"} | facts
+
+
+def margins(design: Design | PlantLike | Block, problem: "PlantsLike | None" = None) -> Margins:
     """How wrong the model may be before the loop is unstable. Limits are left out, and delays are exact.
 
     Args:
         design: A design, or your own linear controller: a system from e to u, or a block that holds its matrices.
-        problem: The plant to close the loop on; by default the design's own.
+        problem: The plant to close the loop on; by default the design's own. For a PlantSet, or a list or dict of
+            problems, each figure is the worst over the set.
     """
+    proviso = ""
     if isinstance(design, Design):
         if (law := design.state_law()) is not None and law.varying is not None:
             raise DesignError('this law\'s feedback varies with time, so it has no margins; see freedom="optimal"')
         controller, problem = design.control_law.frozen(), design.problem if problem is None else problem
+        proviso = f"; {design.control_law.caveat}" if design.control_law.caveat else ""
     else:
         controller = as_controller(design)
-    if not isinstance(problem, Problem):
+    if isinstance(problem, Problem):
+        return Margins(problem, controller, proviso)
+    if not isinstance(problem, PlantSet | Mapping | list) and not (
+        isinstance(problem, tuple) and Problem in map(type, problem)
+    ):
         raise ModelError(
             f"margins needs the Problem to close the loop on as its second argument, but got {problem!r:.60}; "
             "Problem.tracking(plant) makes one"
         )
-    return Margins(
-        problem,
-        controller,
-        f"; {design.control_law.caveat}" if isinstance(design, Design) and design.control_law.caveat else "",
-    )
+    return SetMargins(as_plant_set(problem), controller, proviso)

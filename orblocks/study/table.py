@@ -15,7 +15,7 @@ from orblocks.study.metrics import COLUMNS, Row
 from orblocks.study.settings import Setup
 
 _MOST_SHOWN = 60
-_DIGITS = {"margin": 3, "overshoot": 4}
+_DIGITS = {"margin": 3, "overshoot": 4, "peak_sensitivity": 3, "noise_gain": 3}
 _WHY_UNKNOWN = {  # why a stable case may lack a metric that its note does not speak of
     "slowest_pole": "the loop is not known to be linear",
     "error_gain": "no linear, time-invariant law leads from an exosystem to the error",
@@ -39,6 +39,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def remarks(self) -> list[str]:
+        """Further lines to go under the table."""
+        return []
 
     def to_csv(self, path: AnyPath) -> None:
         """Write every row in full precision. Text that a spreadsheet would run as a formula gets an apostrophe.
@@ -87,6 +91,7 @@ def formatted(table: Table, most: int = _MOST_SHOWN) -> tuple[list[str], list[li
         footnotes.append("times, peaks and integrals count from the last change of a signal")
     if len(table) > len(rows):
         footnotes.append(f"{len(table) - len(rows)} more rows are in .rows and .to_csv()")
+    footnotes += table.remarks()
     footnotes.append(f"T = {setup.T:g}, dt = {setup.dt:g}; the weights of energy and cost are {setup.weights}")
     return [COLUMNS.get(key, key) for key in keys], cells, footnotes
 

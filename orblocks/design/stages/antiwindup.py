@@ -9,7 +9,7 @@ import dataclasses
 
 import numpy as np
 
-from orblocks.analysis.interconnection import open_loop_for
+from orblocks.analysis.interconnection import connect, open_loop_for
 from orblocks.design.stages.recovery_gain import Recovery
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller, Limited
@@ -17,6 +17,7 @@ from orblocks.problem import Problem
 from orblocks.problem.model_reduction import reduced_problem
 
 _MODEL_ERROR, _MOST_MODEL_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
+_FASTEST_TRACKING = 20.0  # times the rate of the loop
 
 
 def with_limits(problem: Problem, controller: Controller) -> Controller:
@@ -32,6 +33,37 @@ def with_limits(problem: Problem, controller: Controller) -> Controller:
         hidden = Vx - Vu @ K  # what xi puts into the sensors
         A = np.block([[A, -B @ hidden], [np.zeros((len(Ap), len(A))), Ap - Bp @ K]])
         B, C, W = np.pad(B, ((0, len(Ap)), (0, 0))), np.hstack([C, -K - D @ hidden]), np.vstack([-B @ Vu, Bp])
+    return dataclasses.replace(controller, limited=Limited(A, B, C, D, W, problem.limits.lower, problem.limits.upper))
+
+
+def with_back_calculation(problem: Problem, controller: Controller, model: int, kp: Array | float) -> Controller:
+    """The same for a PID, with no further state: what the limits take away is fed back to its integrators.
+
+    The gain is that of the conditioning technique (Hanus, Kinnaert and Henrotte, Automatica 23, 1987): the integrators
+    follow the error that would have given the applied input. For one loop the tracking time is then Ti = kp / ki.
+    Where that would not settle, or not within a sample, it is a Kalman gain on the integrators.
+
+    Args:
+        problem: It supplies the limits.
+        controller: The PID. It reads e first.
+        model: The number of its first states that are integrators and resonant terms.
+        kp: Its proportional gain, m x p.
+    """
+    if problem.limits is None:
+        return controller
+    A, B, C, D = controller
+    Phi, Psi, to_u, time_base = A[:model, :model], B[:model, : problem.p], C[:, :model], controller.time_base
+    b = problem.balanced
+    W = -Psi @ (b.y[:, None] * np.linalg.pinv(np.atleast_2d(kp) * b.y / b.u[:, None]) / b.u)
+    values = np.linalg.eigvals(Phi - W @ to_u)
+    # The loop's poles say how fast it is; a kp near zero would make the tracking far faster.
+    rate = float(np.median(np.abs(connect(problem, controller).poles())))
+    too_fast = values.real.min() < 0 if controller.dt else np.abs(values).max() > _FASTEST_TRACKING * rate
+    if too_fast or not time_base.is_stable(values):
+        to_u = to_u / b.u[:, None]
+        noise = np.diag(1 / (to_u**2).sum(axis=0).clip(np.finfo(float).tiny)) * (rate * (controller.dt or 1.0)) ** 2
+        W = time_base.solve_riccati(Phi.T, to_u.T, noise, np.eye(problem.m))[0].T / b.u
+    W = np.pad(W, ((0, len(A) - model), (0, 0)))
     return dataclasses.replace(controller, limited=Limited(A, B, C, D, W, problem.limits.lower, problem.limits.upper))
 
 

@@ -1,16 +1,42 @@
-"""Why a specification cannot be met: what the plant forbids any controller."""
+"""What stands in the way of a specification: what proves it impossible, and what makes it hard."""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from orblocks.design.geometry import structure
-from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
+from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
-from orblocks.errors import spell_modes
+from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
 from orblocks.lti.scaling import prescale
+from orblocks.problem import Problem
+from orblocks.problem.model_reduction import SMALL
+from orblocks.remedies import keyword
 
 _FELT_WITHIN = 10.0  # a limit on the bandwidth within this factor of what the loop needs is felt
 _STEEP = 2.5  # integrators' worth of slope; from three on, no moderate lead leaves a phase margin
+
+
+def require_possible(
+    problem: Problem, wanted: Specification, scaled: Callable[[Problem, Specification], ScaledPlant]
+) -> None:
+    """Refuse a specification that no controller can meet. `scaled` gives the plant with the controller's sensors."""
+    if wanted.noise_gain is not None and problem.n <= SMALL:
+        least = scaled(problem, wanted).least_noise_gain
+        if wanted.missed({"noise_gain": least}):
+            raise DesignError(
+                f"{keyword('noise_gain', wanted.noise_gain)} is impossible: to hold the signals, the loop must invert "
+                f"the plant at their frequencies, and that takes a gain of {least:.5g}; allow more than that"
+            )
+    # Until the input acts, a plant at rest keeps the whole error of a step.
+    dead_time = (0.0 if problem.delay is None else problem.delay.min()) + (wanted.dt or 0.0) * wanted.latency
+    only_a_step = not (problem.S.any() or problem.P.any() or problem.x0.any() or problem.changes)
+    if only_a_step and (problem.Q @ problem.w0).any() and (wanted.settling_time or np.inf) < dead_time:
+        raise DesignError(
+            f"{keyword('settling_time', wanted.settling_time)} is impossible: no input acts before the delay of "
+            f"{dead_time:g} is over; allow more time than that"
+        )
 
 
 def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
@@ -42,13 +68,15 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
             f"near {needed:.2g} rad/s the plant lags like {slope:.0f} integrators in a row, which {sensed} cannot make "
             "up for: a sensor is missing (measure a state between input and output, with Cm)"
         )
+    if wanted.noise_gain is not None:
+        found.append(f"a noise gain of {wanted.noise_gain:g} may be too little")
     if wanted.order is not None:
         found.append(f"an order of {wanted.order} may be too low (leave order out)")
     return "; ".join(found) or "no single obstacle stands out: the plant's resonances or its coupling limit the loop"
 
 
 def _unstable_zeros(plant: ScaledPlant) -> Array:
-    """Those of the plant itself, from u to e: not those of its delays' approximants, nor of the clock."""
+    """Those of the plant itself, from u to e: not those of its delays' approximants, nor of the sampling."""
     own = plant.problem.replace(delay=None) if plant.problem.lags else plant.problem
     b = prescale(own.A, own.B, own.C, own.D)
     zeros = structure(b).zeros

@@ -3,63 +3,85 @@
 import dataclasses
 from dataclasses import dataclass
 
+from orblocks.analysis.margins import ADEQUATE_MARGIN
 from orblocks.arrays import as_count, as_nonnegative, as_positive
 from orblocks.design.stages.sampler import as_sampling
 from orblocks.errors import ModelError
 
-AIM = 0.5
-"""The margin aimed at where none is asked for: gains from 0.6 to 1.67 times, or 28° of phase."""
-
 _NO_OVERSHOOT = 1e-4  # what overshoot=0 allows: a tail that far past the reference shows in no figure
+_AT_THE_BOUND = 1e-4  # a noise gain may pass its bound by this fraction, since a steady state may need the bound itself
 
 
 @dataclass(frozen=True)
 class Specification:
-    """None is not asked for."""
+    """The arguments of `design_regulator` and `design_pid`. None is not asked for."""
 
-    settling_time: float | None
-    overshoot: float | None
-    margin: float | None
-    order: int | None
-    dt: float | None
-    latency: int
+    settling_time: float | None = None
+    overshoot: float | None = None
+    margin: float | None = None
+    peak_sensitivity: float | None = None
+    noise_gain: float | None = None
+    order: int | None = None
+    dt: float | None = None
+    latency: int = 0
 
-    @classmethod
-    def checked(
-        cls,
-        settling_time: float | None,
-        overshoot: float | None,
-        margin: float | None,
-        order: int | None,
-        dt: float | None,
-        latency: int,
-    ) -> "Specification":
-        """From the user's arguments."""
-        if dt is not None:
-            dt, latency = as_sampling(dt, latency)
-        elif latency:
+    def checked(self) -> "Specification":
+        """The same with plain numbers, once the user's arguments have proved to make sense."""
+        values = {name: value for name, value in vars(self).items() if value is not None}
+        if self.dt is not None:
+            values["dt"], values["latency"] = as_sampling(self.dt, self.latency)
+        elif self.latency:
             raise ModelError("latency counts samples, so it needs dt=; a time is the problem's delay=")
-        if overshoot is not None and (overshoot := max(as_nonnegative("overshoot", overshoot), _NO_OVERSHOOT)) >= 1:
-            raise ModelError(f"overshoot is a fraction of the step, such as 0.05 for 5 %, but is {overshoot:g}")
-        if margin is not None and (margin := as_positive("margin", margin)) >= 2:
+        for name in ("settling_time", "margin", "peak_sensitivity", "noise_gain"):
+            if name in values:
+                values[name] = as_positive(name, values[name])
+        if self.order is not None:
+            values["order"] = as_count("order", self.order)
+        if self.overshoot is not None:
+            values["overshoot"] = max(as_nonnegative("overshoot", self.overshoot), _NO_OVERSHOOT)
+        if values.get("overshoot", 0) >= 1:
+            raise ModelError(f"overshoot is a fraction of the step, such as 0.05 for 5 %, but is {self.overshoot:g}")
+        if values.get("margin", 0) >= 2:
             raise ModelError(
-                f"margin is a disk margin, under 2, but is {margin:g}; 0.5 allows 28° of phase or 4.4 dB, and 1 allows "
-                "53° or 9.5 dB"
+                f"margin is a disk margin, under 2, but is {self.margin:g}; 0.5 allows 28° of phase or 4.4 dB, and 1 "
+                "allows 53° or 9.5 dB"
             )
-        settling_time = None if settling_time is None else as_positive("settling_time", settling_time)
-        return cls(settling_time, overshoot, margin, None if order is None else as_count("order", order), dt, latency)
+        if values.get("peak_sensitivity", 2) <= 1:
+            raise ModelError(
+                f"peak_sensitivity is a gain above 1, such as 1.4 or 2, but is {self.peak_sensitivity:g}; the "
+                "sensitivity tends to 1 at high frequency"
+            )
+        return Specification(**values)
 
-    def late_or_over(self, settling_time: float, overshoot: float) -> list[str]:
-        """The arguments that a response with these figures misses."""
-        asked = {"settling_time": (self.settling_time, settling_time), "overshoot": (self.overshoot, overshoot)}
-        return [f"{name}={most:g}" for name, (most, found) in asked.items() if most is not None and found > most]
+    @property
+    def bounds(self) -> dict[str, float]:
+        """The bounds that are asked for, by the names of `analysis.worst_case.FIGURES`."""
+        names = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-    def hastened(self, share: float) -> "Specification":
-        """With a share of the settling time, and the margin aimed at as a condition."""
-        assert self.settling_time is not None
-        return dataclasses.replace(self, settling_time=share * self.settling_time, margin=self.margin or AIM)
+    def missed(self, figures: dict[str, float]) -> list[str]:
+        """The names of those of the figures that miss their bounds."""
+
+        def misses(name: str, bound: float) -> bool:
+            if name == "margin":
+                return figures[name] < bound
+            return figures[name] > bound * (1 + _AT_THE_BOUND if name == "noise_gain" else 1)
+
+        return [name for name, bound in self.bounds.items() if name in figures and misses(name, bound)]
+
+    @property
+    def least_margin(self) -> float:
+        """The margin that is asked for, or else aimed at. A bound on the sensitivity replaces that aim."""
+        if self.margin is None and self.peak_sensitivity is not None:
+            return min(ADEQUATE_MARGIN, 1 / (self.peak_sensitivity + 0.5))
+        return self.margin or ADEQUATE_MARGIN
 
     @property
     def timed(self) -> bool:
         """Whether the response to the problem's own signals matters."""
         return self.settling_time is not None or self.overshoot is not None
+
+    def faster(self, fraction: float) -> "Specification":
+        """With a fraction of the settling time, and the margin aimed at as a condition."""
+        assert self.settling_time is not None
+        return dataclasses.replace(self, settling_time=fraction * self.settling_time, margin=self.least_margin)

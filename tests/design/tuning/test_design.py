@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from orblocks.design.tuning import regulator as module
+from orblocks.analysis import closed_loop as module
 from orblocks.timeresp.step_info import StepInfo
 from tests.support import ROOT, assert_close, error_gain, orthogonal, rotation, seeds
 

@@ -3,14 +3,14 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from orblocks.analysis.interconnection import open_loop
 from orblocks.design.tuning.specification import Specification
 from orblocks.hints import Array
 from orblocks.linalg.equilibration import equilibrate
-from orblocks.linalg.spectrum import Mode, modes
+from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import DELICATE, STAIRCASE
-from orblocks.lti.connection import PartitionedSystem
 from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.frequency_response import Resolvent
 from orblocks.lti.pencil import distance_to_zero
@@ -19,19 +19,26 @@ from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import pole_speeds
 
-_AROUND = np.array([0.5, 1.0, 2.0]) * np.exp(
-    1.3j
-)  # about a frequency, and off the axis, where resonances would mislead
+# Points about a frequency. They lie off the axis, where resonances would mislead.
+_AROUND = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)
 _SCALING_SWEEPS = 30
 
 
 class ScaledPlant:
-    """From u to what the regulator reads: e, then y where there is one. A sampled plant stands in the w-plane."""
+    """From u to what the regulator reads: e, then y where there is one. A sampled plant stands in the w-plane.
 
-    def __init__(self, problem: Problem, inputs: tuple[str, ...], wanted: Specification) -> None:
+    Args:
+        problem: The nominal plant.
+        inputs: The names of the signals that are fed back.
+        wanted: The specification.
+        model_modes: The modes of the internal model; by default those of the signals that last.
+    """
+
+    def __init__(
+        self, problem: Problem, inputs: tuple[str, ...], wanted: Specification, model_modes: list[complex] | None = None
+    ) -> None:
         self.problem, self.inputs, self.dt, self.latency = problem, inputs, wanted.dt, wanted.latency
-        self.open_loop = open_loop(problem, inputs, wanted.dt, wanted.latency)
-        b = prescale(*inverse_tustin(self.open_loop.between("u", "v")))
+        b = prescale(*inverse_tustin(open_loop(problem, inputs, wanted.dt, wanted.latency).between("u", "v")))
         self.system = StateSpace(b.A, b.B, b.C, b.D)
         self.units = b.y, b.u
         """Of what `system` puts out and takes."""
@@ -42,27 +49,55 @@ class ScaledPlant:
         """What it takes to stabilise the plant."""
         self.rate = self._natural_rate() if wanted.settling_time is None else 4 / wanted.settling_time
         """About how fast the loop is meant to be, in 1/s."""
-        # A signal that decays needs no model, unless it outlasts the loop's own transient.
-        self.modes = [
-            mode
-            for mode in modes(problem.S)
+        self.model_modes = self._lasting_modes() if model_modes is None else model_modes
+        """The modes of the internal model: one of each conjugate pair, as often as each is repeated."""
+        rows, columns = self.scales(self.rate)
+        self.sensor_scales, self.input_scales = b.y / rows, b.u * columns
+        """The sizes of the sensors and of the inputs, in the user's units, that go together at that rate."""
+
+    def _lasting_modes(self) -> list[complex]:
+        """A signal that decays needs no model, unless it outlasts the loop's own transient."""
+        return [
+            mode.value
+            for mode in modes(self.problem.S)
             if mode.value.imag >= 0
             and (mode.value.real >= 0 or (-mode.value.real < 2 * self.rate and self._can_hold(mode.value)))
+            for _ in range(mode.index)
         ]
 
     def _can_hold(self, s: complex) -> bool:
         return distance_to_zero(self.problem.balanced, s) > DELICATE and s.imag * (self.dt or 0) < np.pi
 
-    @cached_property
-    def open_loop_with_reference(self) -> PartitionedSystem:
-        return open_loop(self.problem, (*self.inputs, "r"), self.dt, self.latency)
-
-    def warped(self, mode: Mode) -> complex:
+    def warped(self, mode: complex) -> complex:
         """Where a mode of S lies for `system`, so that Tustin's rule takes it to exp(s dt) exactly."""
         if self.dt is None:
-            return mode.value
-        s = 2 / self.dt * np.tanh(mode.value * self.dt / 2)
-        return complex(s.real if mode.value.real else 0.0, s.imag)
+            return mode
+        s = 2 / self.dt * np.tanh(mode * self.dt / 2)
+        return complex(s.real if mode.real else 0.0, s.imag)
+
+    @cached_property
+    def least_effort(self) -> float:
+        """The inverse of the plant's least gain to e, in its own scales: at its rate, or at a signal."""
+        s = np.array([self.rate * np.exp(1.3j), *(self.warped(mode) + 0.05 * self.rate for mode in self.model_modes)])
+        rows, columns = self.scales(self.rate)
+        G = (rows[:, None] * self.response(s) * columns)[:, : self.problem.p]
+        return float(max(1 / np.linalg.svd(G, compute_uv=False).min(), 1.0))
+
+    @cached_property
+    def least_noise_gain(self) -> float:
+        """No regulator has less: at the frequency of a signal, u must undo an error of the sensor through the plant.
+
+        It is 0 where that does not follow, as with further sensors.
+        """
+        least, (A, B, C, D), p = 0.0, self.system, self.problem.p
+        for mode in self.model_modes:
+            if not mode.real and len(self.inputs) == 1 and (not mode or not self.problem.lags or self.dt is None):
+                # The steady states (x, u) that give each unit e, and those that give none. A may have the mode too.
+                pencil = np.block([[A - self.warped(mode) * np.eye(len(A)), B], [C, D]])
+                u = self.units[1][:, None] * np.linalg.pinv(pencil)[len(A) :, -p:] / self.units[0]
+                free = self.units[1][:, None] * null_space(pencil)[len(A) :]
+                least = max(least, float(np.linalg.norm(u - free @ np.linalg.pinv(free) @ u, 2)))
+        return least
 
     def response(self, s: Array) -> Array:
         return self._resolvent(self.system.C, self.system.B, s) + self.system.D

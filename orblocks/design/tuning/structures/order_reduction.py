@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from orblocks.design.tuning.loop_shaping.glover_mcfarlane import Shaped
-from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
+from orblocks.design.tuning.scaled_plant import ScaledPlant
+from orblocks.design.tuning.structures.loop_shaping import Shaped
 from orblocks.lti.balanced_truncation import balancing, gramians
 from orblocks.lti.connection import PartitionedSystem, lft
 from orblocks.lti.statespace import StateSpace

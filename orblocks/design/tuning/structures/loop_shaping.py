@@ -1,25 +1,35 @@
-"""From a shape to a controller: weigh the plant with the internal model, and stabilise that robustly.
+"""Starting points for the tuner: weigh the plant with the internal model, and stabilise that robustly.
 
-McFarlane and Glover, "A Loop Shaping Design Procedure Using H-infinity Synthesis", IEEE TAC 37, 1992.
+For the weighted plant G = (A, B, C, D), with X and Z the solutions of its control and filter Riccati equations, no
+controller tolerates a larger change of the normalised coprime factors than 1 / gamma, where
+
+    gamma² = 1 + the spectral radius of X Z.
+
+The controller for a slightly larger gamma is an observer with a state feedback. See McFarlane and Glover, "A Loop
+Shaping Design Procedure Using H-infinity Synthesis", IEEE TAC 37, 1992.
 """
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.design.tuning.loop_shaping.scaled_plant import ScaledPlant
+from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
 from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.spectrum import jordan_chain
-from orblocks.lti.discretisation import tustin
 from orblocks.lti.statespace import StateSpace
 
 _ROLL_OFF = 10.0  # times the crossover: costs 6° of phase there
 _ASIDE = 0.25 * np.exp(0.3j)  # times the decay: where the plant's gain at a mode is read, so as to miss its poles
 _MOST_BOOST = 10.0  # of a mode's strength where the plant is weak; more would move the crossover
+_SLACK = 0.1  # how far gamma lies above its least value, which would need infinite gain
+_NEAR = np.arange(-4.0, 3, 2)  # crossovers, in octaves from the plant's rate
+_SHAPES = ((1.0, 0.35), (1.0, 0.1), (0.18, 0.35))  # (level, decay / crossover); the last is nearly integral alone
+_LEAD = 32.0
 
 
 @dataclass(frozen=True)
@@ -31,24 +41,19 @@ class Weights:
     level: float
     decay: float
     """The rate at which the error of each mode of S is to die out."""
-    sensors: float = 1.0
-    """The weight of y, against that of e."""
     lead: float = 1.0
     """The ratio of pole to zero of a lead about the crossover."""
-    slack: float = 0.1
-    """How far gamma lies above its least value, which would need infinite gain."""
-    channels: tuple[float, ...] = ()
-    """Further weights on each output, then on each input."""
 
 
 @dataclass(frozen=True)
 class Shaped:
-    """A regulator for `WorkingPlant.system` scaled by `rows` and `columns`; its first `model` states are the model."""
+    """A regulator for `ScaledPlant.system` scaled by `rows` and `columns`; its first `model` states are the model."""
 
     law: StateSpace
     model: int
     rows: Array
     columns: Array
+    crossover: float
 
 
 def model_weight(values: list[complex], strengths: list[Array], p: int) -> StateSpace:
@@ -108,25 +113,30 @@ def synthesise(plant: ScaledPlant, shape: Weights) -> Shaped:
     """The regulator of this shape."""
     p, reads = plant.problem.p, len(plant.system.C)
     rows, columns = plant.scales(shape.crossover)
-    rows = rows * np.where(np.arange(reads) < p, shape.level, shape.sensors)
-    if shape.channels:
-        rows, columns = rows * shape.channels[:reads], columns * shape.channels[reads:]
-    values = np.array([plant.warped(mode) for mode in plant.modes for _ in range(mode.index)], dtype=complex)
+    rows = rows * np.where(np.arange(reads) < p, shape.level, 1.0)
+    values = np.array([plant.warped(mode) for mode in plant.model_modes], dtype=complex)
     model = model_weight(values.tolist(), _strengths(plant, values, shape, rows, columns), p)
     after, before = model.append(StateSpace.gain(np.eye(reads - p))), _input_weight(plant, shape)
-    stabiliser = glover_mcfarlane(before.series(plant.system.scaled(rows, columns)).series(after), shape.slack)
-    return Shaped(after.series(stabiliser).series(before), len(model.A), rows, columns)
+    stabiliser = glover_mcfarlane(before.series(plant.system.scaled(rows, columns)).series(after), _SLACK)
+    return Shaped(after.series(stabiliser).series(before), len(model.A), rows, columns, shape.crossover)
 
 
-def as_controller(plant: ScaledPlant, shaped: Shaped) -> Controller:
-    """In the user's units, and on the user's clock."""
-    law = shaped.law.scaled(shaped.columns * plant.units[1], shaped.rows / plant.units[0])
-    if plant.dt is not None:
-        k = shaped.model
-        model = tustin(StateSpace(law.A[:k, :k], law.B[:k], law.C[:, :k], law.D), plant.dt)
-        law = tustin(law, plant.dt)
-        law.A[:k], law.B[:k] = np.pad(model.A, ((0, 0), (0, len(law.A) - k))), model.B  # free of the others' rounding
-    p = plant.problem.p
-    return Controller(
-        law.A, law.B, law.C, law.D, plant.inputs, (p, law.B.shape[1] - p)[: len(plant.inputs)], plant.dt, plant.latency
-    )
+def in_own_units(plant: ScaledPlant, shaped: Shaped) -> StateSpace:
+    """The regulator in the user's units. That of a sampled plant stays in the w-plane."""
+    return shaped.law.scaled(shaped.columns * plant.units[1], shaped.rows / plant.units[0])
+
+
+def loop_shapes(plant: ScaledPlant) -> Iterator[list[Shaped]]:
+    """Groups of regulators: with crossovers near the plant's rate; then with a lead; then over all its poles."""
+    speeds = np.log2(np.append(plant.speeds, plant.rate) / plant.rate)
+    wide = np.arange(2 * np.floor(speeds.min() / 2) - 5, speeds.max() + 4, 2.0)
+    degree = max(sum(2 if mode.imag else 1 for mode in plant.model_modes), 1)
+    groups = [(_NEAR, _SHAPES, 1.0), (_NEAR + 1, _SHAPES[:2], _LEAD), (wide, _SHAPES[1:], 1.0)]
+    for octaves, shapes, lead in groups:
+        found = []
+        for crossover in plant.rate * 2.0**octaves:
+            for level, decay in shapes:
+                # A shape may be so far off that its equations are singular.
+                with contextlib.suppress(DesignError, ValueError):
+                    found.append(synthesise(plant, Weights(crossover, level, decay * crossover / degree, lead)))
+        yield found

@@ -1,0 +1,316 @@
+"""The figures of a controller on some plants, and their gradients, all from frequency responses.
+
+With G the plant from u to v and u = K v, the sensitivities are Si = (I - K G)^-1 and So = I + G Si K. A small change
+dK of the controller moves them, and the gain Si K from v to u, by
+
+    dSi = Si dK G Si,        dSo = G Si dK So,        d(Si K) = Si dK So.
+
+Each has the form X dK Y. So the largest singular value, with the singular vectors a and b, moves by Re(a* X dK Y b).
+An error in time is a linear map of its spectrum (`inverse_fourier`), and that spectrum is So times the open loop's.
+Finally dK = L dT R for the matrix T of the `Structure`, where L and R are resolvents of the controller.
+
+G is computed once, on the exact delays and for the exactly sampled plant. The cost of an evaluation therefore does
+not depend on the plant's order.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.design.tuning.loop_data import LoopData
+from orblocks.hints import Array
+from orblocks.linalg.mu import largest_gain, osborne_scales
+from orblocks.timeresp.step_info import SETTLING_BAND
+
+_BAND = 5  # neighbouring frequencies or times, of which the optimiser is told only the worst
+_LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
+_STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
+
+
+@dataclass(frozen=True, eq=False)
+class Figure:
+    """A figure is the largest of its `values`. `gradient(indices)` has a row for each, by the entries of T."""
+
+    values: Array
+    gradient: Callable[[Array], Array]
+
+
+class Loops:
+    """The closed loops at one value of the parameters. Arrays have the shape (plants, frequencies, rows, columns).
+
+    Args:
+        data: The plants' responses.
+        theta: The parameters; by default those of `data.structure`.
+        start: The loops at those default parameters, where `theta` is given.
+    """
+
+    def __init__(self, data: LoopData, theta: Array | None = None, start: "Loops | None" = None) -> None:
+        self.data, self._start = data, start
+        self.theta = theta = data.structure.theta if theta is None else theta
+        self._scalings: dict[tuple[str, float], Array] = {}
+        T, n = data.structure.matrix(theta[None])[0], data.structure.states
+        self._resolvent, self._C = np.linalg.inv(data.s[:, None, None] * np.eye(n) - T[:n, :n]), T[n:, :n]
+        self._R = np.concatenate([self._resolvent @ (T[:n, n:] @ data.inputs), data.inputs], axis=1)
+        self.K = T[n:] @ self._R
+        difference = np.eye(len(self._C)) - _product(self.K, data.G)
+        single = len(self._C) == 1
+        self.determinant = difference[..., 0, 0] if single else np.linalg.det(difference)
+        self.Si = 1 / difference if single else np.linalg.inv(difference)
+        self.GS, self.KS = _product(data.G, self.Si), _product(self.Si, self.K)
+        self.So = np.eye(data.G.shape[2]) + _product(data.G, self.KS)
+        self._figures: dict[str, Figure] = {}
+
+    @property
+    def start(self) -> "Loops":
+        """The loops that the grids were made for."""
+        return self._start or self
+
+    @cached_property
+    def _noise_weights(self) -> Array:
+        """The factors (plants, frequencies, 1) that leave `Objective.noise_room`."""
+        size = np.abs(self.determinant[: self.data.count, :, None])
+        return 1 + self.data.objective.noise_room / np.maximum(size, 1) ** 2
+
+    @cached_property
+    def _L(self) -> Array:
+        unit = np.broadcast_to(np.eye(len(self._C)), (len(self.K), len(self._C), len(self._C)))
+        return np.concatenate([self._C @ self._resolvent, unit], axis=2)
+
+    @cached_property
+    def distance(self) -> float:
+        """How far the loops are from those at the start, as the largest |log| of the ratio of their det(I - K G).
+
+        It is infinite where they are unstable. By Nyquist's criterion they are stable, like those at the start, if the
+        ratio does not encircle the origin: the two controllers have equally many unstable poles.
+        """
+        ratio = self.determinant / self.start.determinant
+        turns = np.angle(ratio[:, 1:] / ratio[:, :-1])
+        first = np.angle(ratio[:, 0])
+        ends = np.concatenate([first, first + turns.sum(axis=1)])
+        if not (np.abs(ends).max() < np.pi / 2 and np.abs(turns).max() < 0.75 * np.pi):
+            return np.inf
+        return float(np.abs(np.log(np.abs(ratio))).max())
+
+    def metric(self) -> tuple[Array, Array]:
+        """The matrix H for which dT' H dT is the mean square of the relative change of the loops that dT makes.
+
+        With it comes the size of each signal that T reads.
+        """
+        objective, KS = self.data.objective, self.KS[..., : self.data.sensors]
+        u = objective.input_scales
+        v = np.append(objective.sensor_scales, objective.sensor_scales[: self.So.shape[2] - self.data.sensors])
+        effort = largest_gain(KS * objective.sensor_scales / u[:, None]).max()
+        X = self.Si / u[:, None] @ self._L
+        Y = self._R @ np.concatenate([self.data.G * u, self.So * v / effort], axis=3)
+        left, right = X.conj().swapaxes(2, 3) @ X, Y.conj() @ Y.swapaxes(2, 3)
+        rows, columns, count = left.shape[2], right.shape[2], left.shape[0] * left.shape[1]
+        H = (left.reshape(count, -1).T @ right.reshape(count, -1)).real / count
+        sizes = np.sqrt(np.einsum("pfii,pfjj->j", left, right).real)
+        return H.reshape(rows, rows, columns, columns).swapaxes(1, 2).reshape(rows * columns, -1), sizes
+
+    def worst(self, name: str) -> float:
+        """The value of a figure."""
+        return float(self[name].values.max())
+
+    def __getitem__(self, name: str) -> Figure:
+        """One of the figures that `objective` lists."""
+        if name not in self._figures:
+            self._figures[name] = self._figure(name)
+        return self._figures[name]
+
+    def _figure(self, name: str) -> Figure:
+        data, own = self.data, slice(0, self.data.count)
+        if name in ("margin", "peak_sensitivity"):
+            return self._sensitivity(own, 0.5 if name == "margin" else 0.0)
+        if name == "shifted margin":
+            return self._sensitivity(slice(data.count, None), 0.5)
+        if name == "noise_gain":
+            return self._input_gain(np.ones(data.sensors), np.ones(len(self._C)), self.start._noise_weights)
+        if name == "effort":
+            return self._input_gain(data.objective.sensor_scales, data.objective.input_scales)
+        if name in ("load", "tracking"):
+            in_own_units = name == "load" and data.objective.in_own_units
+            scales = np.ones(data.p) if in_own_units else data.objective.sensor_scales[: data.p]
+            return self._integral(data.load if name == "load" else data.tracking, scales)
+        return self._settling() if name == "settling_time" else self._overshoot()
+
+    # Peaks over frequency.
+
+    def _sensitivity(self, plants: slice, shift: float) -> Figure:
+        """The bound of mu(S - shift I), at the cuts that `LoopMargins.disk` covers."""
+        data, k, scales = self.data, self.data.sensors, self.data.objective
+        cuts = [("input", self.Si, self.Si, self.GS, scales.input_scales)]
+        if k == data.p and (k > 1 or len(self._C) > 1):
+            cuts.append(("sensors", self.So[..., :k, :k], self.GS[..., :k, :], self.So[..., :k], scales.sensor_scales))
+        parts = []
+        for cut, S, X, Y, units in cuts:
+            M = S[plants] - shift * np.eye(len(units))
+            d = self._scaling((f"{cut} {plants.start}", shift), M * units / units[:, None]) / units
+            parts.append(self._peak(M, X[plants], Y[plants], d, 1 / d))
+        return _joined(parts)
+
+    def _scaling(self, key: tuple[str, float], M: Array) -> Array:
+        """The diagonal of mu's scaling. It is the best for two channels. For more, it stays that of the start."""
+        if M.shape[2] == 1:
+            return np.ones(M.shape[:3])
+        if M.shape[2] == 2:
+            ratio = np.sqrt((np.abs(M[..., 1, 0]) + 1e-9) / (np.abs(M[..., 0, 1]) + 1e-9))
+            return np.stack([ratio, np.ones_like(ratio)], axis=-1)
+        if key not in self.start._scalings:
+            squared = np.abs(M.reshape(-1, *M.shape[2:])) ** 2
+            self.start._scalings[key] = osborne_scales(squared + _LEAST_COUPLING).reshape(M.shape[:3])
+        return self.start._scalings[key]
+
+    def _input_gain(self, sensor_scales: Array, input_scales: Array, weights: Array | float = 1.0) -> Figure:
+        """The gain from the sensors to u. That from the reference counts too, or a filter on it would cost nothing."""
+        data, own = self.data, slice(0, self.data.count)
+        directions = [np.eye(self.So.shape[2], data.sensors) * sensor_scales]
+        if "r" in data.structure.inputs:
+            directions.append(data.reference * sensor_scales[: data.p])
+        rows = np.broadcast_to(weights / input_scales, self.Si[own].shape[:3])
+        parts = []
+        for into in directions:
+            columns = np.ones((*rows.shape[:2], into.shape[1]))
+            parts.append(self._peak(self.KS[own] @ into, self.Si[own], self.So[own] @ into, rows, columns))
+        return _joined(parts)
+
+    def _peak(self, M: Array, X: Array, Y: Array, rows: Array, columns: Array) -> Figure:
+        """The largest singular value of diag(rows) M diag(columns), where dM = X dK Y."""
+        M = rows[..., None] * M * columns[..., None, :]
+
+        def gradient(plant: Array, frequency: Array) -> Array:
+            at = plant, frequency
+            U, _, Vh = np.linalg.svd(M[at])
+            left = (U[:, :, 0].conj() * rows[at])[:, None, :] @ X[at] @ self._L[at[1]]
+            right = self._R[at[1]] @ (Y[at] @ (Vh[:, 0].conj() * columns[at])[:, :, None])
+            return (left[:, 0, :, None] * right[:, None, :, 0]).real.reshape(len(plant), -1)
+
+        return _peaks(largest_gain(M), gradient)
+
+    # Errors in time.
+
+    def _in_time(self, signals: Array) -> tuple[Array, Callable[[int, Array], Array]]:
+        """The errors e (plants, times, p, signals) for the open loop's v in `signals`, and a function for gradients.
+
+        That takes a plant's index and weights (count, frequencies, p, signals), which are sums of rows of `to_time`.
+        It returns the gradient of each of the same sums of e.
+        """
+        data = self.data
+        v = _product(self.So[: data.count], signals)
+        spectra = v[:, :, : data.p].real
+        e = (data.to_time @ spectra.reshape(*spectra.shape[:2], -1)).reshape(data.count, -1, *spectra.shape[2:])
+
+        def gradient(plant: int, weights: Array) -> Array:
+            left, right = self.GS[plant, :, : data.p] @ self._L, self._R @ v[plant]
+            weighted = weights.transpose(1, 3, 0, 2).reshape(len(left), -1, data.p) @ left
+            products = weighted.reshape(-1, len(weights) * left.shape[2]).T @ right.swapaxes(1, 2).reshape(
+                -1, right.shape[1]
+            )
+            return products.real.reshape(len(weights), -1)
+
+        return e, gradient
+
+    def _integral(self, signals: Array, scales: Array) -> Figure:
+        """The integral of |e| / scales, summed over the outputs and the signals: one value for each plant."""
+        e, gradient = self._in_time(signals)
+        widths = np.gradient(self.data.times)
+        widths[0] /= 2
+        weights = np.sign(e) * widths[:, None, None] / scales[:, None]
+
+        def gradients(plants: Array) -> Array:
+            return np.vstack([gradient(i, np.tensordot(self.data.to_time.T, weights[i], 1)[None]) for i in plants])
+
+        return Figure((weights * e).sum(axis=(1, 2, 3)), gradients)
+
+    @cached_property
+    def _own_errors(self) -> tuple[Array, Callable[[int, Array], Array]]:
+        return self._in_time(self.data.own)
+
+    def _at_times(self, plant: Array, time: Array, directions: Array) -> Array:
+        """The gradients of directions @ e, for the problem's own signals, on these plants and at these times."""
+        rows = [np.zeros(0)] * len(plant)
+        for i in np.unique(plant):
+            own = np.flatnonzero(plant == i)
+            weights = self.data.to_time[time[own], :, None, None] * directions[own, None, :, None]
+            for place, row in zip(own, self._own_errors[1](i, weights), strict=True):
+                rows[place] = row
+        return np.array(rows)
+
+    def _settling(self) -> Figure:
+        """The norm of e from the settling time on, over the band that it is to stay in."""
+        e = self._own_errors[0][..., 0]
+        sizes = np.linalg.norm(e, axis=2) + np.finfo(float).tiny
+        assert self.data.objective.settling_time is not None
+        first = np.searchsorted(self.data.times, self.data.objective.settling_time * (1 + 1e-9)) - 1
+        each, top = np.arange(len(e)), sizes.argmax(axis=1)
+        peaks, directions = sizes[each, top], e / sizes[..., None]
+        ratios = sizes[:, first:] / (SETTLING_BAND * peaks[:, None])
+
+        def gradient(i: Array, later: Array) -> Array:
+            t = first + later
+            of_error, of_peak = self._at_times(i, t, directions[i, t]), self._at_times(each, top, directions[each, top])
+            return (of_error / SETTLING_BAND - ratios[i, later, None] * of_peak[i]) / peaks[i, None]
+
+        return _peaks(ratios, gradient, smooth=self.data.dt is None)
+
+    def _overshoot(self) -> Figure:
+        """1 plus the overshoot."""
+        first = np.array([member.first_error for member in self.data.members])
+        stepped = np.abs(first) > _STEPPED * np.abs(first).max(axis=1, keepdims=True)
+        factors = -1 / np.where(stepped, first, np.inf)
+        past = np.where(stepped[:, None], self._own_errors[0][..., 0] * factors[:, None], -1.0)
+
+        def gradient(i: Array, t: Array) -> Array:
+            return self._at_times(i, t, np.eye(self.data.p)[past[i, t].argmax(axis=1)] * factors[i])
+
+        return _peaks(1 + past.max(axis=2), gradient, smooth=self.data.dt is None)
+
+
+def _product(A: Array, B: Array) -> Array:
+    """A @ B for stacks of matrices. Numpy's own is slow for the smallest ones."""
+    if A.shape[-1] > 2:
+        return A @ B
+    first = A[..., :, :1] * B[..., :1, :]
+    return first if A.shape[-1] == 1 else first + A[..., :, 1:] * B[..., 1:, :]
+
+
+def _peaks(samples: Array, gradient: Callable[[Array, Array], Array], smooth: bool = True) -> Figure:
+    """The figure whose values are the largest of each `_BAND` neighbours.
+
+    Args:
+        samples: A row for each plant, over frequency or over time.
+        gradient: It gives the gradients of some samples, from their rows and their columns.
+        smooth: Whether a parabola through a local peak and its two neighbours shows what lies between them.
+    """
+    rows, count = samples.shape
+    padded = np.full((rows, -(-count // _BAND) * _BAND), -np.inf)
+    padded[:, :count] = samples
+    columns = (padded.reshape(rows, -1, _BAND).argmax(axis=2) + np.arange(0, count, _BAND)).ravel()
+    plants = np.repeat(np.arange(rows), len(columns) // rows)
+    around = np.clip(columns[:, None] + [-1, 0, 1], 0, count - 1)
+    three = samples[plants[:, None], around]
+    rise, fall = three[:, 1] - three[:, 0], three[:, 1] - three[:, 2]
+    top = smooth & (rise > 0) & (fall > 0)
+    x = np.divide(rise - fall, 2 * (rise + fall), out=np.zeros(len(top)), where=top)
+    weights = np.column_stack([x * (x - 1) / 2, 1 - x**2, x * (x + 1) / 2])
+
+    def gradients(indices: Array) -> Array:
+        which, place = np.nonzero(weights[indices])
+        at = indices[which]
+        parts = weights[at, place, None] * gradient(plants[at], around[at, place])
+        return np.add.reduceat(parts, np.searchsorted(which, np.arange(len(indices))))
+
+    return Figure((weights * three).sum(axis=1), gradients)
+
+
+def _joined(parts: list[Figure]) -> Figure:
+    """The largest of several figures that have equally many values."""
+    size = len(parts[0].values)
+
+    def gradient(indices: Array) -> Array:  # the indices are in increasing order
+        chosen = [(part, indices[indices // size == i] % size) for i, part in enumerate(parts)]
+        return np.vstack([part.gradient(own) for part, own in chosen if own.size])
+
+    return Figure(np.concatenate([part.values for part in parts]), gradient)

@@ -1,0 +1,161 @@
+"""One run of sequential quadratic programming on the tuner's cost, by scipy's SLSQP (Kraft, 1988).
+
+The cost has kinks, since a figure is the largest of many values. Further variables make it smooth: a level t for each
+figure, and a slack s for each term that has a threshold::
+
+    minimise     Σ weight t  +  Σ weight s
+    subject to   each value of a figure <= exp(t),    s >= t - log(threshold),    s >= 0.
+
+SLSQP starts from a unit Hessian, so the parameters are first transformed: theta = start + basis @ x, where a unit of x
+in any direction changes the loop by about as much. That also removes the units of the plant.
+"""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import minimize
+
+from orblocks.design.tuning.figures import Loops
+from orblocks.design.tuning.structures.structure import Structure
+from orblocks.guard import muted
+from orblocks.hints import Array
+
+_UNIT = 0.3  # the relative change of the loop for a unit of x
+_REGULARISATION = 1e-4  # of the metric, for the directions in which parameters cancel each other
+_NEARLY_ACTIVE = 0.3  # a value under this fraction of its figure is given no gradient
+_FARTHEST = 2.0  # a `Loops.distance` beyond which the grids no longer suit the loop
+_TOLERANCE = 1e-6  # of the cost
+_RESTORING = 4  # iterations
+_FAR_OUTSIDE = 100.0  # by how much an unstable loop is said to violate each constraint
+
+
+class Finished(Exception):
+    """Ends a run of SLSQP from within one of its functions."""
+
+
+def search_basis(loops: Loops) -> Array:
+    """The matrix (parameters, parameters) that turns x into a change of theta."""
+    structure = loops.data.structure
+    jacobian = structure.jacobian(structure.theta)
+    metric, signal_sizes = loops.metric()
+    H = jacobian.T @ metric @ jacobian + np.diag((_UNIT * structure.step_scales(signal_sizes)) ** 2)
+    sizes = np.sqrt(np.diag(H))
+    scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+    values, vectors = np.linalg.eigh(scales[:, None] * H * scales)
+    return _UNIT * scales[:, None] * (vectors / np.sqrt(np.maximum(values, 0) + _REGULARISATION)) @ vectors.T
+
+
+def linear_bounds(structure: Structure, basis: Array) -> tuple[Array, Array]:
+    """The structure's bounds as room + rows @ x >= 0. One that the start violates only must not get worse."""
+    G, h = structure.bounds()
+    rows = -G @ basis
+    sizes = np.linalg.norm(rows, axis=1) + np.finfo(float).tiny
+    return rows / sizes[:, None], np.minimum(np.maximum(h - G @ structure.theta, 0) / sizes, 1e3)
+
+
+def slsqp(
+    weights: Array,
+    start: Array,
+    constraints: Callable[[Array], Array],
+    jacobian: Callable[[Array], Array],
+    iterations: int,
+) -> None:
+    """Minimise weights @ y subject to constraints(y) >= 0. The functions keep what they need of the points."""
+    with contextlib.suppress(Finished), muted(RuntimeWarning):
+        minimize(
+            lambda y: weights @ y,
+            start,
+            jac=lambda _: weights.copy(),
+            method="SLSQP",
+            constraints={"type": "ineq", "fun": constraints, "jac": jacobian},
+            options={"maxiter": iterations, "ftol": _TOLERANCE},
+        )
+
+
+class Program:
+    """The smooth program for the controllers near one of them. Its variables y are x, the levels and the slacks.
+
+    Args:
+        first: The loops of that controller.
+        on_progress: It is called at each evaluation.
+    """
+
+    def __init__(self, first: Loops, on_progress: Callable[[], None]) -> None:
+        data = self.data = first.data
+        self._first, self._on_progress = first, on_progress
+        self._basis = search_basis(first)
+        terms, n = data.objective.terms, len(self._basis)
+        self._names = list(dict.fromkeys(term.figure for term in terms))
+        self._levels = slice(n, n + len(self._names))
+        self.best = self._cost(first), data.structure.theta
+        """The least cost so far, and its parameters."""
+        self._last: tuple[bytes, Loops | None] = np.zeros(n).tobytes(), first
+
+        levels = np.log([first.worst(name) for name in self._names])
+        slacks = [term for term in terms if term.threshold is not None]
+        unit = np.eye(n + len(levels) + len(slacks))
+        level_of = {name: unit[n + i] for i, name in enumerate(self._names)}
+        slack_rows = unit[self._levels.stop :]
+        self.weights = np.zeros(len(unit))
+        for term in terms:
+            self.weights += term.weight * (slack_rows[slacks.index(term)] if term in slacks else level_of[term.figure])
+        hinges = slack_rows - np.reshape([level_of[term.figure] for term in slacks], slack_rows.shape)
+        thresholds = np.log([term.threshold or 1.0 for term in slacks])
+        self.start = np.concatenate([np.zeros(n), levels, np.zeros(len(slacks))])
+        self.start[self._levels.stop :] = np.maximum(-hinges @ self.start - thresholds, 0)
+        self._accepted = self.start
+        rows, room = linear_bounds(data.structure, self._basis)
+        self._linear = np.vstack([rows @ unit[:n], hinges, slack_rows])
+        self._room = np.concatenate([room, thresholds, np.zeros(len(slacks))])
+        self._count = sum(len(first[name].values) for name in self._names)
+
+    def solve(self, iterations: int) -> Array:
+        """Return the best parameters that this many iterations find."""
+        slsqp(self.weights, self.start, self.constraints, self.jacobian, iterations)
+        # The iterates keep slightly outside curved bounds. A few steps with hardly any other weight lead back inside.
+        last = self.loops(self._accepted)
+        if last is not None and self.data.objective.excess(last.worst, forgiving=False) > _TOLERANCE:
+            weights = np.where(self.weights >= self.data.objective.penalty, 1.0, 1e-4 * self.weights)
+            slsqp(weights, self._accepted, self.constraints, self.jacobian, _RESTORING)
+        return self.best[1]
+
+    def _cost(self, loops: Loops) -> float:
+        return self.data.objective.cost(loops.worst)
+
+    def loops(self, y: Array) -> Loops | None:
+        """The loops at this point, or None where they are unstable."""
+        x = y[: len(self._basis)]
+        if x.tobytes() != self._last[0]:
+            self._on_progress()
+            self._last = x.tobytes(), None
+            with contextlib.suppress(np.linalg.LinAlgError):
+                loops = Loops(self.data, self.data.structure.theta + self._basis @ x, self._first)
+                if loops.distance < 2 * _FARTHEST:
+                    self._last = x.tobytes(), loops
+                    self.best = min(self.best, (self._cost(loops), loops.theta), key=lambda pair: pair[0])
+        return self._last[1]
+
+    def constraints(self, y: Array) -> Array:
+        """The constraints, which hold where they are not negative."""
+        loops, linear = self.loops(y), self._room + self._linear @ y
+        if loops is None:
+            return np.concatenate([np.full(self._count, -_FAR_OUTSIDE), linear])
+        pairs = zip(self._names, np.exp(-y[self._levels]), strict=True)
+        return np.concatenate([*(1 - loops[name].values * factor for name, factor in pairs), linear])
+
+    def jacobian(self, y: Array) -> Array:
+        """Their derivatives. SLSQP asks for these only at the points that it accepts."""
+        loops = self.loops(y)
+        if loops is None or loops.distance > _FARTHEST:
+            raise Finished
+        n, blocks, self._accepted = len(self._basis), [], y.copy()
+        to_x = self.data.structure.jacobian(loops.theta) @ self._basis
+        for i, name in enumerate(self._names):
+            figure, factor = loops[name], np.exp(-y[n + i])
+            block = np.zeros((len(figure.values), len(y)))
+            active = np.flatnonzero(figure.values >= _NEARLY_ACTIVE * figure.values.max())
+            block[active, :n] = -factor * figure.gradient(active) @ to_x
+            block[:, n + i] = factor * figure.values
+            blocks.append(block)
+        return np.vstack([*blocks, self._linear])

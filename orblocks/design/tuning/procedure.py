@@ -1,0 +1,229 @@
+"""The steps that `design_regulator` and `design_pid` share: from the specification to a checked design."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.margins import ADEQUATE_MARGIN
+from orblocks.analysis.verification import verify
+from orblocks.design.stages.sampler import require_below_nyquist
+from orblocks.design.tuning.objective import Objective
+from orblocks.design.tuning.obstacles import obstacles, require_possible
+from orblocks.design.tuning.result import SetSummary, TunedDesign
+from orblocks.design.tuning.scaled_plant import ScaledPlant
+from orblocks.design.tuning.specification import Specification
+from orblocks.design.tuning.structures.structure import Structure
+from orblocks.design.tuning.tuner import Family, Outcome, Tuner
+from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.formatting import in_words
+from orblocks.guard import warn
+from orblocks.linalg.spectrum import modes
+from orblocks.linalg.threads import threads_for
+from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.problem import Problem
+from orblocks.problem.model_reduction import SMALL, reduced_problem
+from orblocks.problem.plant_set import PlantSet
+from orblocks.problem.requirements import require_signals
+from orblocks.progress import Progress
+from orblocks.remedies import keyword
+
+Made = TypeVar("Made", bound=TunedDesign)
+Made_co = TypeVar("Made_co", bound=TunedDesign, covariant=True)
+
+# (the least Hankel value kept, the most states) of a large plant's model. The second is tried where the first misleads.
+_MODELS = ((1e-6, 60), (1e-10, 120))
+_LIGHT_DAMPING = 0.1
+_RESONANCE_SHIFT = 1.15  # the factor by which light resonances are moved, up and down
+_SPEEDUPS = (0.7, 0.5)  # of the settling time: where the limits slow the loop, a faster linear one leans on them harder
+_SIMULATED = 1.03  # how far the approximate simulation within the limits may be off
+_SHOWN = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
+
+
+class Method(Protocol[Made_co]):
+    """What differs between the design functions."""
+
+    @property
+    def noun(self) -> str:
+        """What messages call the controller."""
+
+    def require(self, problem: Problem) -> None:
+        """Refuse a plant that fails the method's assumptions."""
+
+    def plant(self, model: Problem, wanted: Specification) -> ScaledPlant:
+        """The nominal model with the method's sensors and internal model."""
+
+    def family(self, plant: ScaledPlant, wanted: Specification) -> Family:
+        """The controllers to choose from."""
+
+    def design(self, structure: Structure, **fields: Any) -> Made_co:
+        """The design, with its anti-windup, from the tuned controller and the fields of `TunedDesign`."""
+
+
+def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) -> Made:
+    """Tune a controller of the method for all the plants, and check it against the specification."""
+    for name, member in plants.members.items():
+        try:
+            require_signals(member)
+            _require_same_signals(member, plants.nominal)
+            method.require(member)
+            if wanted.dt is not None:
+                require_below_nyquist(member.S, wanted.dt)
+            require_possible(member, wanted, method.plant)
+        except (DesignError, ModelError) as error:
+            if len(plants.members) == 1:
+                raise
+            raise type(error)(f"at {name}, {error}") from None
+    nominal = plants.nominal
+    with Progress(lambda count: f"tuning the {method.noun} on {counted(int(count), 'plant')}") as progress:
+        if wanted.timed and not (nominal.w0.any() or nominal.x0.any() or nominal.changes):  # nothing would move
+            moving = plants.mapped(lambda member: member.replace(w0=np.ones(member.q)))
+            return dataclasses.replace(_linear_design(method, moving, wanted, progress), problem=nominal)
+        design = _linear_design(method, plants, wanted, progress)
+        if nominal.limits is None or not wanted.timed:
+            return design
+        return _within_limits(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
+
+
+def _require_same_signals(member: Problem, nominal: Problem) -> None:
+    own, first = (
+        [mode.value for mode in modes(each.S) if mode.value.real >= 0 for _ in range(mode.index)]
+        for each in (member, nominal)
+    )
+    if len(own) != len(first) or not np.allclose(np.sort(own), np.sort(first), rtol=1e-9, atol=0):
+        raise ModelError(
+            f"the signals have the modes {spell_modes(own)}, but the nominal ones have {spell_modes(first)}; one "
+            "internal model needs the same modes in every plant, so give each the sum of all the signals"
+        )
+
+
+def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification, progress: Progress) -> Made:
+    """The best design that the tuner finds. It is refused if it misses a bound."""
+    best: Outcome | None = None
+    for plant, tuner in _tuners(method, plants, wanted, progress):
+        with threads_for(plant.problem.n):
+            found = tuner.run()
+        if found is not None and (best is None or found.rank < best.rank):
+            best = found
+        if best is not None and not best.missed and best.worst["margin"].value >= wanted.least_margin:
+            break
+    if best is None:
+        where = " on every plant of the set" if len(plants.members) > 1 else ""
+        raise DesignError(f"no {method.noun} was found that keeps the loop stable{where}: {obstacles(plant, wanted)}")
+    figures = {name: best.worst[name].value for name in _SHOWN}
+    if best.missed:
+        raise DesignError(_refusal(method.noun, best, wanted, obstacles(plant, wanted)))
+    nominal, controller = plants.nominal, best.worst.controller
+    loop = ClosedLoop(nominal, controller)
+    poles = verify(nominal, controller) if wanted.dt is None else loop.poles
+    if wanted.dt is not None and loop.relative_steady_error > STEADY_STATE:
+        raise DesignError("rounding leaves a steady-state error at the samples; take a longer dt, or fewer signals")
+    return method.design(
+        best.structure,
+        problem=nominal,
+        poles=poles,
+        controller=controller,
+        margin=figures["margin"],
+        settling_time=figures["settling_time"],
+        overshoot=figures["overshoot"],
+        obstacle=obstacles(plant, wanted) if figures["margin"] < ADEQUATE_MARGIN else "",
+        least_margin=wanted.least_margin,
+        _set=_summary(best) if len(plants.members) > 1 else None,
+    )
+
+
+def _tuners(
+    method: Method[Made], plants: PlantSet, wanted: Specification, progress: Progress
+) -> Iterator[tuple[ScaledPlant, Tuner]]:
+    """The tuners to try in turn: first with any light resonances moved, and last on a finer model of a large plant."""
+    large = max(member.n for member in plants.members.values()) > SMALL
+    for number, (tolerance, most) in enumerate(_MODELS[: 1 + large]):
+        model = partial(reduced_problem, tolerance=tolerance, most=most)
+        plant = method.plant(model(plants.nominal), wanted)
+        if number and plant.problem.n == plants.nominal.n == reduced_problem(plants.nominal, *_MODELS[0]).n:
+            return
+        nominal = plant.problem
+        first_error = (
+            nominal.Q @ nominal.changes[-1][1] if nominal.changes else nominal.C @ nominal.x0 + nominal.Q @ nominal.w0
+        )
+        objective = Objective.of(wanted, plant, bool(first_error.any()), bool(plants.ranges))
+        shifted = _with_shifted_resonances(nominal) if len(plants.members) == 1 and not number else []
+        for others in ([shifted] if shifted else []) + [[]]:
+            yield plant, Tuner(plants, model, others, wanted, objective, method.family(plant, wanted), progress)
+
+
+def _with_shifted_resonances(problem: Problem) -> list[Problem]:
+    """The plant a little faster and a little slower, if it has a light resonance that a controller could cancel."""
+    stated = problem.stated()
+    A, B = np.asarray(stated["A"]), np.asarray(stated["B"])
+    poles = np.linalg.eigvals(A)
+    light = (np.abs(poles.real) < _LIGHT_DAMPING * poles.imag) & (poles.imag > 1e-4 * np.abs(poles).max())
+    if not light.any():
+        return []
+    return [problem.replace(A=factor * A, B=factor * B) for factor in (1 / _RESONANCE_SHIFT, _RESONANCE_SHIFT)]
+
+
+def _summary(outcome: Outcome) -> SetSummary:
+    worst = outcome.worst
+    cases = [worst[name] for name in _SHOWN]
+    problems = dict(worst.plants.members)
+    for case in cases:
+        if case.problem not in problems.values():
+            problems[case.where] = case.problem
+    return SetSummary(
+        description=f"{worst.plants.describe()}; {worst.method()}",
+        figures=_SHOWN,
+        values=tuple(case.value for case in cases),
+        places=tuple(case.where for case in cases),
+        names=tuple(problems),
+        problems=tuple(problems.values()),
+    )
+
+
+def _refusal(noun: str, best: Outcome, wanted: Specification, in_the_way: str) -> str:
+    worst, several = best.worst, len(best.worst.plants.members) > 1
+    missed = [
+        keyword(name, wanted.bounds[name]) + (f" at {worst[name].where}" if several else "") for name in best.missed
+    ]
+    gains = "".join(
+        f"a {name.replace('_', ' ')} of {worst[name].value:.4g}, "
+        for name in ("peak_sensitivity", "noise_gain")
+        if name in wanted.bounds
+    )
+    return (
+        f"a {noun} that meets the specification was not found: the best one misses {' and '.join(missed)}. It has "
+        f"a margin of {worst['margin'].value:.3g}, {gains}and the order {best.structure.order}, and it "
+        f"{in_words(worst['settling_time'].value, worst['overshoot'].value)}. What may be in the way: {in_the_way}"
+    )
+
+
+def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Specification], Made]) -> Made:
+    """The design if it meets the specification within the limits too; else a faster one that does; else a warning."""
+
+    def missed(each: Made) -> list[str]:
+        found = each.response_within_limits
+        return [] if found is None else wanted.missed({"settling_time": _SIMULATED * found[0], "overshoot": found[1]})
+
+    found = design.response_within_limits
+    if found is None or not missed(design):
+        return design
+    if design.lasting_violation() or found[1] == math.inf:
+        return design  # it never settles, and `finalise` says why
+    if wanted.settling_time is not None and found[0] < wanted.settling_time / _SPEEDUPS[-1]:
+        for fraction in _SPEEDUPS:
+            try:
+                faster = redesign(wanted.faster(fraction))
+            except DesignError:
+                break
+            if not missed(faster):
+                return faster
+    bounds = " and ".join(keyword(name, wanted.bounds[name]) for name in missed(design))
+    warn(
+        f"the limits keep the loop from {bounds}: within them it {in_words(*found)}. Smaller signals meet the "
+        "specification; these need wider limits, or more time"
+    )
+    return design

@@ -1,0 +1,115 @@
+"""What a tuned design holds: its figures, which for a set of plants are the worst over the set."""
+
+import math
+from dataclasses import dataclass
+
+from orblocks.analysis.margins import margin_in_words
+from orblocks.analysis.worst_case import WorstCases
+from orblocks.design.result import Design
+from orblocks.errors import DesignError, MarginWarning
+from orblocks.guard import warn
+from orblocks.laws.linear import Controller
+from orblocks.problem import Problem
+from orblocks.problem.plant_set import PlantSet
+from orblocks.remedies import keyword
+
+_KEPT_IN_SAMPLING = 0.9  # of the margin that was asked for; less draws a warning
+
+
+@dataclass(frozen=True, eq=False)
+class SetSummary:
+    """What a design knows of the set of plants that it was tuned for.
+
+    Attributes:
+        description: The set in words, and whether its worst cases are certain or were searched for.
+        figures, values, places: The name of each figure, its worst value, and the name of the plant that has it.
+        names, problems: The members of the set and those worst plants, with the nominal one first.
+    """
+
+    description: str
+    figures: tuple[str, ...]
+    values: tuple[float, ...]
+    places: tuple[str, ...]
+    names: tuple[str, ...]
+    problems: tuple[Problem, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TunedDesign(Design):
+    """A design from a specification. For a set of plants, `problem` and `poles` are those of the nominal one."""
+
+    controller: Controller
+    margin: float
+    """The loop's disk margin."""
+    settling_time: float
+    """Of the linear loop, for the problem's own signals, as `compare` measures it."""
+    overshoot: float
+    """The same; NaN where no output starts with an error."""
+    obstacle: str
+    """What keeps the margin under 0.5; empty where it is not."""
+    least_margin: float
+    """The margin asked for, or else aimed at."""
+    _set: SetSummary | None = None
+
+    @property
+    def peak_sensitivity(self) -> float:
+        """The peak over frequency of the sensitivity."""
+        return self._worst("peak_sensitivity")
+
+    @property
+    def noise_gain(self) -> float:
+        """The peak over frequency of the gain from the sensors to u."""
+        return self._worst("noise_gain")
+
+    def _worst(self, figure: str) -> float:
+        if self._set is None:
+            return float(getattr(self.loop.margins, figure))
+        return self._set.values[self._set.figures.index(figure)]
+
+    @property
+    def worst(self) -> dict[str, str]:
+        """For each figure, the name of the plant at which it is worst. It is empty for a single plant."""
+        return {} if self._set is None else dict(zip(self._set.figures, self._set.places, strict=True))
+
+    def plants(self) -> dict[str, Problem]:
+        return super().plants() if self._set is None else dict(zip(self._set.names, self._set.problems, strict=True))
+
+    def sampled(self, dt: float, latency: int = 0) -> Design:
+        """See `Design.sampled`. The sampled loop is checked on each of `plants` too."""
+        design = super().sampled(dt, latency)
+        if self._set is not None:
+            worst = WorstCases(PlantSet(self.plants()), design.control_law.frozen())["margin"]
+            remedy = f"design for the sampled loop, with {keyword('dt', dt)}"
+            if not worst.value:
+                raise DesignError(f"the sampled loop is unstable at {worst.where}; {remedy}")
+            if worst.value < _KEPT_IN_SAMPLING * self.least_margin:
+                warn(f"sampling leaves a margin of only {worst.value:.3g}, at {worst.where}; {remedy}", MarginWarning)
+        return design
+
+    def facts(self) -> dict[str, str]:
+        facts = super().facts()
+        if self._set is not None:
+            facts = {"plants": self._set.description} | facts
+            facts["nominal poles"] = facts.pop("closed-loop poles")
+            facts["nominal margin"] = facts.pop("margin")
+            facts["margin"] = margin_in_words(self.margin)
+        facts["peak sensitivity"] = f"{self.peak_sensitivity:.3g}"
+        facts["noise gain"] = f"{self.noise_gain:.4g}"
+        if self.settling_time:
+            facts["settling time"] = f"{self.settling_time:.4g}"
+        if not math.isnan(self.overshoot):
+            facts["overshoot"] = f"{100 * self.overshoot:.3g} %"
+        for figure, place in self.worst.items():
+            heading = figure.replace("_", " ")
+            if heading in facts:
+                facts[heading] += f"; worst at {place}"
+        return facts | ({"obstacle": self.obstacle} if self.obstacle else {})
+
+    def margin_warning(self) -> str | None:
+        if self.margin >= self.least_margin:
+            return None
+        where = f", at {self.worst['margin']}" if self.worst else ""
+        return (
+            f"the loop's margin is only {margin_in_words(self.margin)}{where}. It is the best that was found: "
+            f"{self.obstacle}"
+        )

@@ -1,0 +1,187 @@
+"""A controller of a given order, in which every entry is free.
+
+Beside the internal model, its state matrix is block diagonal. A section of two states has the characteristic
+polynomial s² + a s + a c, and one of a single state has s + a. The parameters are the logarithms of |a| and |c|, and
+then the other entries of T. So a section can pass from two real poles to a complex pair, but no pole crosses the
+imaginary axis: a controller that starts stable stays so. Its damping ratio is sqrt(a / c) / 2, which is bounded below.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.design.tuning.structures.structure import Structure
+from orblocks.hints import Array
+from orblocks.lti.statespace import StateSpace
+
+_LEAST_DAMPING = 0.2  # of the controller's own poles, unless it starts with less
+_DISTINCT = 1.05  # the least ratio of two real poles that share a section
+_SLOWEST = 1e-7  # of the fastest pole allowed
+_FAINT = 1e-4  # the gain with which a new section starts, in the plant's scales
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FixedOrder(Structure):
+    """See the module.
+
+    Attributes:
+        sections: The signs of a, and of c if it has two states, for each section.
+        m: The number of inputs of the plant.
+        feedthrough: Whether u may follow the sensors at once.
+        fastest: The bound on |a| and |c|, in 1/s.
+    """
+
+    sections: tuple[tuple[float, ...], ...]
+    m: int
+    feedthrough: bool
+    fastest: float
+
+    @classmethod
+    def of(
+        cls,
+        law: StateSpace,
+        model: int,
+        signals: dict[str, int],
+        input_scales: Array,
+        feedthrough: bool,
+        fastest: float,
+    ) -> "FixedOrder":
+        """Bring a controller to this form.
+
+        Args:
+            law: The controller. It need not read the last of `signals`.
+            model: The number of its first states that are the internal model.
+            signals: The width of each signal that the result reads.
+            input_scales: The size of each input u.
+            feedthrough: See the class. Without it, the D of `law` from the sensors is dropped.
+            fastest: See the class.
+        """
+        unread = ((0, 0), (0, sum(signals.values()) - law.B.shape[1]))
+        B = np.hstack([law.A[model:, :model], np.pad(law.B[model:], unread)])
+        D = np.hstack([law.C[:, :model], np.pad(law.D, unread)])
+        poles, vectors = np.linalg.eig(law.A[model:, model:])
+        # Each mode gets the size and the phase that make its largest scaled effect on u equal to 1.
+        effects = law.C[:, model:] @ vectors / input_scales[:, None]
+        largest = effects[np.abs(effects).argmax(axis=0), np.arange(len(poles))]
+        vectors = vectors / np.where(largest == 0, 1.0, largest)
+        coefficients, bases = [], [np.zeros((len(poles), 0))]
+        for group in _groups(poles):
+            own = poles[group]
+            if len(group) == 1:
+                coefficients.append(-own.real)
+                bases.append(vectors[:, group].real)
+            else:
+                a, product = -own.sum().real, own.prod().real
+                coefficients.append(np.array([a, product / a]))
+                bases.append((vectors[:, group] @ np.linalg.inv([[1, 1], own / np.sqrt(abs(product))])).real)
+        basis = np.hstack(bases)
+        empty = cls(
+            Phi=law.A[:model, :model],
+            Psi=law.B[:model, : signals["e"]],
+            inputs=tuple(signals),
+            widths=tuple(signals.values()),
+            theta=np.zeros(0),
+            sections=(),
+            m=len(D),
+            feedthrough=feedthrough,
+            fastest=fastest,
+        )
+        return empty._holding(coefficients, np.linalg.solve(basis, B), law.C[:, model:] @ basis, D)
+
+    def _holding(self, coefficients: list[Array], B: Array, C: Array, D: Array) -> "FixedOrder":
+        """The form with these sections, each given as (a) or (a, c), and with these other blocks of T."""
+        form = replace(self, sections=tuple(tuple(np.sign(each)) for each in coefficients))
+        logarithms = np.log(np.abs(np.concatenate([np.zeros(0), *coefficients])))
+        entries = np.block([[np.zeros((len(B), len(B))), B / form._speeds(logarithms)[:, None]], [C, D]])
+        return replace(form, theta=np.concatenate([logarithms, entries[form._free]]))
+
+    def grown(self, speed: float, states: int, sensor_scales: Array, input_scales: Array) -> "FixedOrder":
+        """Nearly the same controller, with a further section that the tuner can put to use.
+
+        Args:
+            speed: The size of the new poles, in 1/s.
+            states: 1 or 2.
+            sensor_scales: The size of each signal that is fed back.
+            input_scales: The size of each input u.
+        """
+        T, n, k = self.matrix(self.theta[None])[0], self.states, len(self.Phi)
+        sizes = np.split(np.exp(self.theta[:n]), self._firsts[1:])
+        coefficients = [np.array(signs) * size for signs, size in zip(self.sections, sizes, strict=False)]
+        coefficients.append(speed * np.array([1.4, 1 / 1.4] if states == 2 else [1.0]))
+        draws = np.random.default_rng(n)  # the same on every run
+        B = np.zeros((states, T.shape[1] - n))
+        B[:, k : k + len(sensor_scales)] = speed * draws.normal(size=(states, len(sensor_scales))) / sensor_scales
+        C = _FAINT * input_scales[:, None] * draws.normal(size=(self.m, states))
+        return self._holding(coefficients, np.vstack([T[:n, n:], B]), np.hstack([T[n:, :n], C]), T[n:, n:])
+
+    @cached_property
+    def states(self) -> int:
+        return sum(map(len, self.sections))
+
+    @cached_property
+    def _firsts(self) -> Array:
+        """The first state of each section."""
+        return np.cumsum([0, *map(len, self.sections)])[:-1]
+
+    @cached_property
+    def _pairs(self) -> Array:
+        """The first state of each section that has two."""
+        return self._firsts[[len(signs) == 2 for signs in self.sections]]
+
+    @cached_property
+    def _free(self) -> Array:
+        """A mask of the entries of T that are parameters themselves."""
+        n, k = self.states, len(self.Phi)
+        free = np.ones((n + self.m, n + k + sum(self.widths)), dtype=bool)
+        free[:n, :n] = False
+        free[n:, n + k :] = self.feedthrough | (np.repeat(self.inputs, self.widths) == "r")
+        return free
+
+    def step_scales(self, sizes: Array) -> Array:
+        n, i = self.states, self._pairs
+        entries = np.zeros(self._free.shape)
+        entries[self._free] = self.theta[n:]
+        squares = ((entries[:n] * sizes) ** 2).sum(axis=1)  # of what drives each state
+        squares[i] = squares[i + 1] = squares[i] + squares[i + 1]
+        entries[:n], entries[n:] = sizes / np.sqrt(np.where(squares > 0, squares, np.inf))[:, None], 0.0
+        return np.concatenate([np.ones(n), entries[self._free]])
+
+    def _speeds(self, logarithms: Array) -> Array:
+        """The natural frequency of each state's section. B is scaled by it, so a pole moves at a constant gain."""
+        means, i = logarithms.copy(), self._pairs
+        means[..., i] = means[..., i + 1] = (logarithms[..., i] + logarithms[..., i + 1]) / 2
+        return np.exp(means)
+
+    def matrix(self, theta: Array) -> Array:
+        n, i = self.states, self._pairs
+        T = np.zeros((len(theta), *self._free.shape), dtype=theta.dtype)
+        T[:, self._free] = theta[:, n:]
+        signs, speeds = np.concatenate([np.zeros(0), *self.sections]), self._speeds(theta[:, :n])
+        T[:, :n] *= speeds[:, :, None]
+        last = self._firsts + np.isin(self._firsts, i)
+        T[:, last, last] = -signs[self._firsts] * np.exp(theta[:, self._firsts])
+        T[:, i, i + 1] = speeds[:, i]
+        T[:, i + 1, i] = -signs[i] * signs[i + 1] * speeds[:, i]
+        return T
+
+    def bounds(self) -> tuple[Array, Array]:
+        rows, i, top = np.eye(self.states, len(self.theta)), self._pairs, np.log(self.fastest)
+        limits = [top, -top - np.log(_SLOWEST), -2 * np.log(2 * _LEAST_DAMPING)]
+        return np.vstack([rows, -rows, rows[i + 1] - rows[i]]), np.repeat(limits, [len(rows), len(rows), len(i)])
+
+
+def _groups(poles: Array) -> list[list[int]]:
+    """The indices of the poles that share a section: a conjugate pair, or two stable real neighbours that differ."""
+    groups: list[list[int]] = []
+    single: list[int] = []  # the last real pole, while it is alone
+    for i in np.argsort(np.abs(poles), kind="stable"):
+        if poles[i].imag > 0:
+            groups.append([i, i + 1])  # LAPACK puts the conjugate next
+        elif poles[i].imag == 0 and single and poles[i].real < _DISTINCT * poles[single[0]].real < 0:
+            single.append(i)
+            single = []
+        elif poles[i].imag == 0:
+            single = [i]
+            groups.append(single)
+    return groups
