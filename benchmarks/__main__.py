@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import allocation, design, regulator, simulation, studies
+from benchmarks import allocation, design, pid, regulator, sets, simulation, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -23,6 +23,9 @@ BENCHMARKS = {
         allocation.online_allocation,
         regulator.compleib,
         regulator.hot_plate,
+        sets.sets,
+        sets.finite_differences,
+        pid.pid,
         studies.case,
         studies.sweep,
     )

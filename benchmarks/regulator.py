@@ -4,16 +4,16 @@ import json
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import control
 import numpy as np
 import scipy.linalg
 
 import orblocks as orb
+from benchmarks.plant_sets import DATA
 from benchmarks.timing import Line, timed
 
-COMPLEIB = Path(__file__).parents[2] / "shared" / "benchmark" / "compleib.json"
+COMPLEIB = DATA / "compleib.json"
 
 Maker = Callable[[orb.Problem, float], control.StateSpace]
 """From a problem and its frequency, or 0, to the controller from e to u."""

@@ -217,3 +217,33 @@ def test_too_many_outputs_point_to_the_flag_that_picks_them(run, tmp_path):
     output = run("check two.toml --step")[1]
     assert "regulate fewer outputs (--outputs)" in output
     assert "in Python, design_feedforward(problem, least_squares=True)" in output
+
+
+def test_a_script_with_a_range_goes_to_a_report_and_to_c(run, tmp_path):
+    (tmp_path / "oven.m").write_text("K = 2; T = 5;\nA = [-1/T K/T; 0 -1]; B = [0; 1]; C = [1 0];\n")
+    flags = "oven.m --step --range K=1:4 --peak-sensitivity 1.5 --noise-gain 3"
+    code, output, _ = run(f"compare {flags} --out out")
+    table = pd.read_csv(tmp_path / "out" / "table.csv")
+    assert code == 0
+    assert set(table.design) == {"auto", "pid"}
+    assert {"nominal", "K=1", "K=4"} <= set(table.plant)
+    assert table.peak_sensitivity.max() <= 1.5
+    assert table.noise_gain.max() <= 3.001
+    assert "K from 1 to 4" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+    code, output, _ = run(f"design {flags} --no-derivative --dt 0.1 --out pi.c")
+    assert code == 0
+    assert "parallel form" in output
+    assert "kd" not in output
+    assert "worst at K=" in output
+    assert (tmp_path / "pi.h").is_file()
+
+    for wrong, message in {
+        "--range K=4:1": "K",
+        "--range J=1:4": "no parameter J; it has",
+        "--range K=1:2 --range K=3:4": "K has two ranges",
+        "--range K=1:2 --method h2": "takes no --range; these do: auto, pid",
+    }.items():
+        code, _, errors = run(f"design oven.m --step {wrong}")
+        assert code == 2
+        assert message in errors

@@ -1,0 +1,131 @@
+"""One regulator for a set of plants. The figures are checked with python-control, between the members too."""
+
+import itertools
+
+import control
+import numpy as np
+import pytest
+
+import orblocks as orb
+from benchmarks.plant_sets import SETS, drive, puma
+from tests.files.compiled import Compiled, close_loop
+from tests.support import shared
+
+s = control.tf("s")
+
+
+def lag(gain=1.0, **more):
+    return orb.Problem.tracking(gain / ((s + 1) * (0.2 * s + 1)), **{"reference": 1} | more)
+
+
+def figures(design, problem, T):
+    """(disk margin at the input, noise gain, settling time) of a design that reads e, by python-control."""
+    G, K = control.ss(problem.A, problem.B, problem.C, problem.D), orb.to_control(design)
+    frequencies, t = np.geomspace(0.1, 2000, 1500) / T, np.linspace(0, 3 * T, 3001)
+    noise = control.singular_values_response(control.feedback(K, G, sign=1), frequencies).magnitude.max()
+    S = control.feedback(control.ss([], [], [], np.eye(problem.p)), G * K, sign=1)
+    assert S.poles().real.max() < 0
+    size = np.linalg.norm(control.step_response(S[:, 0], t, squeeze=False).outputs[:, 0], axis=0)
+    return control.disk_margins(-K * G, frequencies)[0], noise, t[size > 0.02 * size.max()][-1]
+
+
+# The margins to beat are those of a direct search on the members alone, with finite differences and random starts.
+@pytest.mark.parametrize(("name", "beaten"), [("drive", 1.44), ("carts", 0.75), ("servo", 1.01), ("column", 0.89)])
+def test_the_specification_holds_all_over_the_box(name, beaten):
+    build, ranges, asked = SETS[name]
+    design = orb.design_regulator(orb.PlantSet(build, **ranges), **asked)
+    assert design.margin > beaten
+    low, high = np.array(list(ranges.values())).T
+    inside = np.random.default_rng(1).uniform(low, high, (6, len(ranges)))
+    for values in (*itertools.product(*ranges.values()), *inside):
+        margin, noise, settling = figures(design, build(*values), asked["settling_time"])
+        assert margin >= 0.998 * design.margin
+        assert noise <= 1.001 * asked["noise_gain"]
+        assert settling <= asked["settling_time"]
+    assert "searched for among" in str(design)
+    assert "not proved" in str(design)
+
+
+def test_one_regulator_holds_the_puma_at_every_speed():
+    shared("benchmark/puma.json")
+    design = orb.design_regulator(puma())
+    margins = {name: orb.margins(design, problem).disk for name, problem in puma().items()}
+    assert design.margin == min(margins.values()) >= 0.9
+    assert design.worst["margin"] == min(margins, key=margins.get)
+    assert "the worst cases are certain" in str(design)
+
+
+def resonant(frequency=10.0):
+    return orb.Problem.tracking(frequency**2 / ((s + 1) * (s**2 + 0.1 * frequency * s + frequency**2)), 1)
+
+
+def test_a_worst_case_between_the_corners_is_found():
+    peaked = -(0.5 + 0.5 / s) * (s**2 + 8 * s + 169) / (s**2 + 2 * s + 169)
+    plants = orb.PlantSet(resonant, frequency=(6, 40))
+    found = orb.margins(peaked, plants)
+    scan = {frequency: orb.margins(peaked, resonant(frequency)).disk for frequency in np.geomspace(6, 40, 150)}
+    assert found.disk <= min(scan.values()) * 1.001
+    assert found.disk < 0.9 * min(orb.margins(peaked, member).disk for member in plants.members.values())
+    assert float(found.worst["margin"].removeprefix("frequency=")) == pytest.approx(min(scan, key=scan.get), rel=0.02)
+
+
+def test_a_resonance_is_not_notched_at_the_members_alone():
+    design = orb.design_regulator(orb.PlantSet(resonant, frequency=(6, 40)), settling_time=4, margin=0.6)
+    assert min(orb.margins(design, resonant(frequency)).disk for frequency in np.geomspace(6, 40, 80)) >= 0.6
+
+
+@pytest.mark.parametrize("factor", [0.8, 1.25])
+def test_untuned_it_does_not_rest_on_cancelling_a_resonance(factor):
+    assert orb.margins(orb.design_regulator(drive()), drive(2e-3 * factor)).disk > 0.3
+
+
+@pytest.mark.parametrize("method", [orb.design_regulator, orb.design_pid])
+def test_a_set_with_a_delay_limits_a_sinusoid_and_a_sample_time_goes_to_a_file_and_to_c(method, tmp_path):
+    def build(gain=1.0):
+        return lag(gain, disturbance=orb.sinusoid(1, amplitude=0.2), delay=0.1, limits=2)
+
+    design = method(orb.PlantSet(build, gain=(0.7, 2)), dt=0.05, latency=1, margin=0.6)
+    orb.save(design, tmp_path / "design.json")
+    loaded = orb.load_design(tmp_path / "design.json")
+    assert (repr(loaded), loaded.worst) == (repr(design), design.worst)
+    for gain in (0.7, 2):
+        errors, inputs = close_loop(build(gain), loaded.controller, Compiled(loaded, tmp_path), 1500)
+        assert np.abs(errors[-200:]).max() < 1e-5
+        assert np.abs(inputs).max() <= 2
+
+
+def test_members_may_differ_in_their_orders_and_delays():
+    plants = {"quick": lag(), "late": lag(delay=0.5), "soft": orb.Problem.tracking(2 / (s + 1) ** 3, 1)}
+    design = orb.design_regulator(plants, peak_sensitivity=1.5)
+    peaks = [orb.margins(design, problem).peak_sensitivity for problem in plants.values()]
+    assert design.peak_sensitivity == max(peaks) <= 1.5
+
+
+def test_compare_runs_the_members_and_names_the_worst():
+    plants = orb.PlantSet(lag, gain=(0.5, 30))
+    designs = {"set": orb.design_pid(plants), "integral": -1 / s}  # 1 / s is stable up to a gain of 6
+    study = orb.compare(designs, plants)
+    assert study.worst["set"]["margin"] == (pytest.approx(designs["set"].margin), designs["set"].worst["margin"])
+    assert study["integral", "nominal"]["stable"]
+    assert "integral, at its worst: not stable at gain=30" in str(study)
+    assert "not proved" in str(study)
+
+
+def test_sampling_afterwards_is_checked_on_the_whole_set():
+    design = orb.design_pid(orb.PlantSet(lag, gain=(1, 40)))
+    with pytest.raises(orb.DesignError, match=r"sampled loop is unstable at gain=40.*dt="):
+        design.sampled(0.3, latency=1)
+
+
+@pytest.mark.parametrize(
+    ("plants", "error", "message"),
+    [
+        ({"a": lag(), "b": lag(reference=orb.sinusoid(1))}, orb.ModelError, "at b, the signals have the modes"),
+        ({"a": lag(), "b": orb.Problem.tracking(s / (s + 1) ** 2, 1)}, orb.DesignError, "at b, .*zero at 0"),
+        ([lag(), lag(-1)], orb.DesignError, "no PID was found that keeps the loop stable on every plant"),
+        ((-1, 1, 1), orb.ModelError, "Problem.tracking"),
+    ],
+)
+def test_a_set_that_cannot_be_regulated_is_refused(plants, error, message):
+    with pytest.raises(error, match=message):
+        orb.design_pid(plants)
