@@ -106,6 +106,7 @@ def loop(problem, controller):
         "w": (np.zeros((p.q, p.n)), np.zeros((p.q, p.m)), np.eye(p.q)),
         "y": (p.Cm, p.Dm, p.Qm),
         "e": (p.C, p.D, p.Q),
+        "r": (np.zeros((p.p, p.n)), np.zeros((p.p, p.m)), p.R),
     }
     Vx, Vu, Vw = (np.vstack([parts[name][i] for name in controller.inputs]) for i in range(3))
     around = np.eye(p.m) - controller.D @ Vu

@@ -101,11 +101,11 @@ def table(folder):
     [
         ("", "Robust regulator: "),
         ("--Qx 1,0", "Robust regulator: "),
-        ("--settling-time 2", "shaped for its margin"),
-        ("--overshoot 5%", "shaped for its margin"),
-        ("--margin 1.2", "shaped for its margin"),
+        ("--settling-time 2", "tuned to a specification"),
+        ("--overshoot 5%", "tuned to a specification"),
+        ("--margin 1.2", "tuned to a specification"),
         ("--delay 0.3", "exact in the margin"),
-        ("--dt 0.1 --latency 1", "shaped for its margin"),
+        ("--dt 0.1 --latency 1", "tuned to a specification"),
         ("--method feedforward --dt 0.1", "made from          Feedforward"),
     ],
 )

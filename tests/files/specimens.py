@@ -41,6 +41,8 @@ MAKERS = {
     "h2": lambda: orb.design_h2_regulator(random_problem(2)),
     "regulator": lambda: orb.design_regulator(motor(), overshoot=0.02),
     "clocked regulator": lambda: orb.design_regulator(motor(), settling_time=0.05, dt=5e-4, latency=1),
+    "PID": lambda: orb.design_pid(motor(), dt=5e-4),
+    "resonant PI for a set": lambda: orb.design_pid([spare(), spare(delay=0.05)], derivative=False),
     "decoupling": lambda: orb.design_decoupling(spare()),
     "finite horizon": lambda: orb.design_decoupling(spare(), freedom="finite", horizon=2.0),
     "observed finite horizon": lambda: specimen("finite horizon").observed(),

@@ -17,6 +17,7 @@ import scipy.io
 import orblocks as orb
 from orblocks.design import records
 from orblocks.design.result import Design
+from orblocks.design.tuning.result import TunedDesign
 from orblocks.files.designs import design_file
 from orblocks.files.designs.outline import Reader, Writer
 from orblocks.files.variables import FORMAT_VERSION, read_variables, write_variables
@@ -85,7 +86,8 @@ def test_a_loaded_design_compares_samples_and_exports(tmp_path):
 def test_every_class_of_design_has_a_name_in_files():
     for module in pkgutil.walk_packages(importlib.import_module("orblocks.design").__path__, "orblocks.design."):
         importlib.import_module(module.name)
-    ours = {cls for cls in Design.__subclasses__() if cls.__module__.startswith("orblocks.")}
+    classes = [*Design.__subclasses__(), *TunedDesign.__subclasses__()]
+    ours = {cls for cls in classes if cls.__module__.startswith("orblocks.")} - {TunedDesign}  # it is only a base
     assert ours <= {kind.cls for kind in records.SCHEMA}, "add the class to design/records.py"
 
 
@@ -139,7 +141,7 @@ def test_classes_can_be_reshaped_and_merged_without_a_change_of_the_file(monkeyp
 
 def test_the_manual_lists_the_schema():
     page = (ROOT / "docs" / "reference" / "design-files.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| ([a-z -]+) \| (`.*) \|$", page, re.MULTILINE)
+    rows = re.findall(r"^\| ([A-Za-z -]+) \| (`.*) \|$", page, re.MULTILINE)
     listed = {name: re.findall(r"`(\w+)`", fields) for name, fields in rows}
     assert listed == {
         kind.name: kind.names[3:] if "poles controller" in kind.fields else kind.names for kind in records.SCHEMA

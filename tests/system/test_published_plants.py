@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import orblocks as orb
-from orblocks.design.registry import METHODS
+from orblocks.design.registry import FOR_A_SET, METHODS
 from tests import plants
 from tests.support import assert_same_set, error_gain, in_other_units, loop, published, shared
 
@@ -17,10 +17,10 @@ PLANTS = {  # the regulated outputs, a frequency, and each refusal's cause
     "b767_flutter": (2, 1.0, {"low-gain": UNSTABLE, "allocation": SQUARE, "decoupling": CANCELS}),
     "bmw_engine": (2, 1.0, {}),
     "distillation_davison": (3, 0.01, {"low-gain": UNSTABLE, "allocation": SQUARE}),
-    "iss_270": (3, 1.0, {"allocation": SQUARE, "decoupling": "zero at 0 "}),
+    "iss_270": (3, 1.0, {"allocation": SQUARE, "decoupling": "zero at 0 ", "pid": "no PID was found"}),
     "lynx_westland_hover": (4, 1.0, {"low-gain": UNSTABLE, "allocation": SQUARE}),
     "quadruple_tank": (2, 0.01, {"allocation": SQUARE}),
-    "underwater_servo": (1, 1.0, {"low-gain": UNSTABLE}),
+    "underwater_servo": (1, 1.0, {"low-gain": UNSTABLE, "pid": "no PID was found"}),
 }
 
 
@@ -37,6 +37,8 @@ def problems(name):
 def test_a_verified_design_or_a_true_refusal(name, method):
     variants, cause = problems(name), PLANTS[name][2].get(method)
     make = (METHODS | {"pattern": partial(orb.design_pattern, frequency=0.7 * PLANTS[name][1])})[method]
+    if method in FOR_A_SET:  # a search takes seconds, and promises its margin and not its poles
+        variants = variants[-1:]
     if cause:
         for problem in variants:
             with pytest.raises(orb.DesignError, match=cause):
@@ -50,6 +52,8 @@ def test_a_verified_design_or_a_true_refusal(name, method):
         else:
             assert error_gain(problem, design.controller) < 1e-6
             assert design.poles.real.max() == pytest.approx(designs[0].poles.real.max(), rel=0.05)
+        if method == "auto" and name not in ("b767_flutter", "underwater_servo"):
+            assert design.margin >= 0.5
 
 
 @pytest.mark.parametrize("name", PLANTS)

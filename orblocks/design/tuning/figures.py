@@ -26,6 +26,8 @@ from orblocks.timeresp.step_info import SETTLING_BAND
 
 _BAND = 5  # neighbouring frequencies or times, of which the optimiser is told only the worst
 _LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
+# An error counts once more for every 3 time constants of the loop that have passed, up to 10 times. That shortens tails.
+_LATE, _MOST_LATENESS = 3.0, 10.0
 _STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
 
 
@@ -130,10 +132,11 @@ class Loops:
             return self._input_gain(np.ones(data.sensors), np.ones(len(self._C)), self.start._noise_weights)
         if name == "effort":
             return self._input_gain(data.objective.sensor_scales, data.objective.input_scales)
-        if name in ("load", "tracking"):
-            in_own_units = name == "load" and data.objective.in_own_units
-            scales = np.ones(data.p) if in_own_units else data.objective.sensor_scales[: data.p]
-            return self._integral(data.load if name == "load" else data.tracking, scales)
+        if name in ("load", "pulse", "tracking"):
+            if name == "load" and data.objective.in_own_units:
+                return self._integral(data.load, np.ones(data.p), 1.0)
+            lateness = np.minimum(1 + data.objective.rate * data.times / _LATE, _MOST_LATENESS)
+            return self._integral(getattr(data, name), data.objective.sensor_scales[: data.p], lateness)
         return self._settling() if name == "settling_time" else self._overshoot()
 
     # Peaks over frequency.
@@ -212,10 +215,10 @@ class Loops:
 
         return e, gradient
 
-    def _integral(self, signals: Array, scales: Array) -> Figure:
-        """The integral of |e| / scales, summed over the outputs and the signals: one value for each plant."""
+    def _integral(self, signals: Array, scales: Array, lateness: Array | float) -> Figure:
+        """The integral of lateness × |e| / scales, summed over the outputs and the signals: one value for each plant."""
         e, gradient = self._in_time(signals)
-        widths = np.gradient(self.data.times)
+        widths = np.gradient(self.data.times) * lateness
         widths[0] /= 2
         weights = np.sign(e) * widths[:, None, None] / scales[:, None]
 

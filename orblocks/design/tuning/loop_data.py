@@ -75,6 +75,11 @@ class LoopData:
         return self.G[: self.count] * self._spectrum([0j] if 0 in objective.modes else objective.modes)
 
     @cached_property
+    def pulse(self) -> Array:
+        """The same for exp(-rate t) at each input."""
+        return self.G[: self.count] * self.objective.input_scales * self._spectrum([complex(-self.objective.rate)])
+
+    @cached_property
     def tracking(self) -> Array:
         """The same for a reference on each output."""
         return self.reference * self.objective.sensor_scales[: self.p] * self._spectrum(self.objective.modes)[None]

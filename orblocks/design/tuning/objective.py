@@ -10,7 +10,10 @@ worst over the plants, and less is better:
     "effort"            the same in the plant's own scales, in which the plant has unit gain at the loop's rate
     "settling_time"     the largest error after that time, over the band that it is to stay in
     "overshoot"         1 plus the overshoot
-    "load", "tracking"  the integral of |e| after a load, and after a reference
+    "load", "tracking"  the integral of |e| after a load, and after a reference. A late error counts more, except in
+                        the "load" of a design with a noise gain, which is the plain IAE
+    "pulse"             the same after a pulse at the input, where the load has no constant part. Without it, a
+                        controller could cancel the plant's integrator, and the loop would drift
     "shifted margin"    1 over the disk margin, with the plant's light resonances moved up and down
 
 A bound of the specification is a term with a large weight, which is an exact penalty (Nocedal and Wright, "Numerical
@@ -49,6 +52,9 @@ class Term(NamedTuple):
     figure: str
     weight: float
     threshold: float | None = None
+
+
+_PULSE = Term("pulse", 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +106,7 @@ class Objective:
             bounds.pop("overshoot", None)
         robustness_is_given = wanted.margin is not None or wanted.peak_sensitivity is not None
         return cls(
-            preferences=_preferences(wanted, plant, overshoots),
+            preferences=_preferences(wanted, plant, overshoots) + (() if 0 in plant.model_modes else (_PULSE,)),
             aims={} if robustness_is_given else {"margin": _threshold("margin", wanted.least_margin)},
             bounds=bounds,
             sensor_scales=plant.sensor_scales,
@@ -167,7 +173,7 @@ def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) ->
     terms = []
     if wanted.peak_sensitivity is None:
         terms.append(Term("margin", 2.5 if wanted.settling_time is None else 1.3, 1 / _COMFORTABLE_MARGIN))
-    if overshoots and wanted.overshoot is None:
+    if overshoots and wanted.overshoot is None and 0 in plant.model_modes:  # it matters to a set point
         terms.append(Term("overshoot", 2.0, 1 + _MODEST_OVERSHOOT))
     if wanted.settling_time is not None:
         spare_time = Term("margin", 1.2, 1 / _AMPLE_MARGIN)  # is spent on robustness

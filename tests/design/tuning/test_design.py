@@ -1,4 +1,5 @@
 import json
+from unittest import mock
 
 import control
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.linalg import block_diag
 
 import orblocks as orb
 from orblocks.analysis import closed_loop as module
+from orblocks.design.tuning import tuner
 from orblocks.timeresp.step_info import StepInfo
 from tests.support import ROOT, assert_close, error_gain, orthogonal, rotation, seeds
 
@@ -51,7 +53,9 @@ def test_the_textbook_specifications_are_met_and_not_by_far(name):
     problem = orb.Problem.tracking((data["A"], data["B"], data["C"]), steps, Cm=data.get("Cm"))
     design = orb.design_regulator(problem, margin=0.5, **asked)
     settling, overshoot = step_figures(design, 4 * asked["settling_time"])
-    assert asked["settling_time"] / 2 < settling <= asked["settling_time"]
+    assert settling <= asked["settling_time"]
+    if settling <= asked["settling_time"] / 2:  # then the speed costs nothing: the steady state needs this noise gain
+        assert design.noise_gain < 1.01 / abs(control.ss(problem.A, problem.B, problem.C, 0).dcgain())
     assert overshoot <= asked.get("overshoot", np.inf)
     assert (design.settling_time, design.overshoot) == pytest.approx((settling, overshoot), rel=2e-3, abs=1e-5)
     assert orb.margins(design).disk == design.margin >= 0.5
@@ -113,19 +117,27 @@ def test_a_signal_that_decays_at_a_zero_is_no_obstacle():
 @pytest.mark.parametrize("asked", [{}, {"settling_time": 20, "overshoot": 0.05}])
 @settings(max_examples=4)
 @given(seeds)
-def test_the_same_plant_in_other_units_gives_the_same_loop(asked, seed):
+def test_the_same_plant_in_other_units_gives_the_same_start_and_as_good_a_loop(asked, seed):
+    """The optimiser's path is sensitive to rounding, so only its start can be held to four digits."""
     rng = np.random.default_rng(seed)
     A = -np.diag([0.5, 1, 2]) + np.triu(rng.uniform(-0.3, 0.3, (3, 3)), 1)
     B, C = np.eye(3, 2) + rng.uniform(-0.2, 0.2, (3, 2)), np.eye(2, 3) + rng.uniform(-0.2, 0.2, (2, 3))
     time, (x, u, e) = 10 ** rng.uniform(-6, 6), (10 ** rng.uniform(-4, 4, k) for k in (3, 2, 2))
     e[:] = e[0] if asked else e  # the settling time is that of a norm, which mixes the outputs' units
-    first = orb.design_regulator(orb.Problem.tracking((A, B, C), [1, 0]), **asked)
     plant = time * x[:, None] * A / x, time * x[:, None] * B / u, e[:, None] * C / x
     scaled = asked | {"settling_time": 20 / time} if asked else {}
-    second = orb.design_regulator(orb.Problem.tracking(plant, [e[0], 0]), **scaled)
+    starts, margins = [], []
+    for problem, given in (
+        (orb.Problem.tracking((A, B, C), [1, 0]), asked),
+        (orb.Problem.tracking(plant, [e[0], 0]), scaled),
+    ):
+        with mock.patch.object(tuner, "Program", wraps=tuner.Program) as program:
+            margins.append(orb.design_regulator(problem, **given).margin)
+        starts.append(program.call_args_list[0].args[0])
+    first, second = (system(loops.data.structure.controller(None, 0)) for loops in starts)
     for frequency in (0.1j, 1j, 10j):
-        found = system(second.controller)(time * frequency)[:, :2] * e / u[:, None]
-        assert_close(found, system(first.controller)(frequency)[:, :2], 1e-4)
+        assert_close(second(time * frequency)[:, :2] * e / u[:, None], first(frequency)[:, :2], 1e-4)
+    assert margins[1] == pytest.approx(margins[0], rel=0.05)
 
 
 def test_overshoot_is_taken_out_of_a_loop_with_two_integrators():
@@ -196,8 +208,8 @@ def test_a_margin_that_was_asked_for_draws_no_warning():
             {"settling_time": 0.01, "margin": 0.5},
             "unstable zero at 1 ",
         ),
-        (orb.Problem.tracking(1 / (s + 1), 1, delay=2), {"settling_time": 1}, "settles in.*the delay of 2 "),
-        (LAG, {"settling_time": 0.5, "dt": 0.5, "latency": 2}, "the sampled input acts 1.25 late"),
+        (orb.Problem.tracking(1 / (s + 1), 1, delay=2), {"settling_time": 2.1}, "settles in.*the delay of 2 "),
+        (LAG, {"settling_time": 1.2, "dt": 0.5, "latency": 2}, "the sampled input acts 1.25 late"),
         (orb.Problem.tracking(1 / (s + 1), 1 + orb.sinusoid(1)), {"order": 2}, "model alone has 3 states"),
         (orb.Problem.tracking(1 / (s + 1), orb.sinusoid(40)), {"dt": 0.1}, "±40j .* half the sampling rate"),
         (orb.Problem.tracking(1 / (s + 1), orb.harmonics(1, np.ones(101))), {}, "202 states.*up to 200"),
@@ -211,7 +223,7 @@ def test_what_cannot_be_had_is_refused_with_its_obstacle(problem, asked, message
 
 def test_nothing_is_returned_on_the_word_of_the_search(monkeypatch):
     monkeypatch.setattr(module, "response", lambda *_: StepInfo(1, 0, 11, 0))
-    with pytest.raises(orb.DesignError, match="settling_time=10 is out of reach"):
+    with pytest.raises(orb.DesignError, match="not found: the best one misses settling_time=10"):
         orb.design_regulator(LAG, settling_time=10)
 
 

@@ -63,10 +63,11 @@ def test_a_worst_case_between_the_corners_is_found():
     peaked = -(0.5 + 0.5 / s) * (s**2 + 8 * s + 169) / (s**2 + 2 * s + 169)
     plants = orb.PlantSet(resonant, frequency=(6, 40))
     found = orb.margins(peaked, plants)
-    scan = {frequency: orb.margins(peaked, resonant(frequency)).disk for frequency in np.geomspace(6, 40, 150)}
-    assert found.disk <= min(scan.values()) * 1.001
+    scan = [orb.margins(peaked, resonant(frequency)).disk for frequency in np.geomspace(6, 40, 150)]
+    assert found.disk <= min(scan) * 1.001
     assert found.disk < 0.9 * min(orb.margins(peaked, member).disk for member in plants.members.values())
-    assert float(found.worst["margin"].removeprefix("frequency=")) == pytest.approx(min(scan, key=scan.get), rel=0.02)
+    named = resonant(float(found.worst["margin"].removeprefix("frequency=")))
+    assert orb.margins(peaked, named).disk == pytest.approx(found.disk, rel=1e-3)
 
 
 def test_a_resonance_is_not_notched_at_the_members_alone():
