@@ -3,7 +3,7 @@
 MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd")
 POLYNOMIALS = ("num", "den")
 CONDITIONS = ("limits", "lower_limits", "upper_limits", "noise", "delay")
-SIGNALS = ("reference", "disturbance")
+SIGNAL_KEYS = ("reference", "disturbance")
 
 TYPED_ONLY = ("R", "changes", "change_times")
 """These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
@@ -19,4 +19,4 @@ HEADER = ("orblocks_format", "orblocks_kind", "orblocks_layout")
 MODEL_TYPE = ("Ts", "dt", "E")
 """The marks of a discrete-time or descriptor model."""
 
-KEYS = (*MATRICES, *POLYNOMIALS, *CONDITIONS, *SIGNALS, *TYPED_ONLY, *NAMES, *NAMES.values(), *HEADER, *MODEL_TYPE)
+KEYS = (*MATRICES, *POLYNOMIALS, *CONDITIONS, *SIGNAL_KEYS, *TYPED_ONLY, *NAMES, *NAMES.values(), *HEADER, *MODEL_TYPE)

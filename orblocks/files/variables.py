@@ -7,14 +7,10 @@ kind of content. This module also opens files for all other readers, and turns t
 import contextlib
 import math
 import re
-import struct
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 
 from orblocks.arrays import as_count
 from orblocks.atomic import AnyPath, as_path, writing
@@ -26,16 +22,12 @@ from orblocks.files.formats.nodes import Node, Stored
 from orblocks.files.formats.npz import read_npz, write_npz
 from orblocks.files.formats.size_limits import MOST_BYTES, require_size_limit
 from orblocks.files.keys import HEADER
+from orblocks.hints import Array
 
 FORMAT_VERSION = 3
 BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
 TEXT_READERS = {".json": read_json, ".toml": read_toml}
 _WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": write_toml}
-_DAMAGE = (
-    *(ValueError, TypeError, KeyError, IndexError, EOFError, OSError, RuntimeError, ArithmeticError, AttributeError),
-    *(StopIteration, UnboundLocalError, MemoryError, struct.error, zlib.error, zipfile.BadZipFile),
-    scipy.io.matlab.MatReadError,
-)
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")  # what MATLAB takes for a variable's name
 _TYPES = {"bool": bool, "int": int, "float": float, "complex": complex}
 _TYPE_OF = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
@@ -89,6 +81,8 @@ def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
             raise ForeignFile("orblocks did not write it: it has no orblocks_format")
         entries = str(nodes["orblocks_layout"].texts()[0]).split(",") if "orblocks_layout" in nodes else []
         layout = {name: (type_, tuple(map(int, shape))) for name, type_, *shape in map(str.split, entries)}
+        shapes = [layout[name][1] if name in layout else node.shape for name, node in nodes.items()]
+        require_size_limit("the file", 8 * sum(map(math.prod, shapes)))  # small integers are widened to 8 bytes
         found = {
             name: _restored(name, node, layout.get(name), ending) for name, node in nodes.items() if name not in HEADER
         }
@@ -107,17 +101,30 @@ def _restored(name: str, node: Node, layout: tuple[str, tuple[int, ...]] | None,
     if type_ == "text":
         texts = tuple(map(str, node.texts()))
         return texts if shape else "".join(texts)
-    require_size_limit(name, 8 * math.prod(shape))
     array = np.asarray(node.value, dtype=object if ending in TEXT_READERS else None)
     if array.size != math.prod(shape):
         raise ModelError(f"{name} has {array.size} entries, but was saved with the shape {shape}")
-    array = array.astype(_TYPES[type_]).reshape(shape).copy()
+    if ending in TEXT_READERS:
+        _require_type(name, array, type_)
+    array = array.astype(_TYPES[type_], order="C").reshape(shape)
     return array if shape else array.item()
+
+
+def _require_type(name: str, entries: Array, type_: str) -> None:
+    """Refuse an entry of a text file that `write_variables` would not have written for this type."""
+    allowed = {"bool": (bool,), "int": (int,)}.get(type_, (int, float, str))
+    for entry in entries.flat:
+        is_quoted_number = type(entry) is str and type_ == "float" and entry not in ("inf", "-inf", "nan")
+        if type(entry) not in allowed or is_quoted_number:
+            raise ModelError(f"{name} holds values of the type {type_}, but has the entry {entry!r:.40}")
 
 
 def kind_of(nodes: Mapping[str, Node]) -> str:
     """Return what a file says that it holds, and refuse a newer format."""
-    version = as_count("orblocks_format", nodes["orblocks_format"].value) if "orblocks_format" in nodes else 1
+    stated = nodes["orblocks_format"].value if "orblocks_format" in nodes else 1
+    if isinstance(stated, bool):
+        raise ModelError(f"orblocks_format must be a whole number, but is {stated}")
+    version = as_count("orblocks_format", stated)
     if version > FORMAT_VERSION:
         raise ModelError(f"its format version is {version}, newer than {FORMAT_VERSION}; upgrade orblocks to read it")
     return " ".join(map(str, nodes["orblocks_kind"].texts())) if "orblocks_kind" in nodes else "problem"
@@ -153,5 +160,5 @@ def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Pa
             yield file, ending
         except ModelError:
             raise
-        except _DAMAGE as error:
+        except Exception as error:  # each library has errors of its own for what it cannot follow
             raise ModelError(f"this is not a readable {ending} file: {error!s:.200}") from None

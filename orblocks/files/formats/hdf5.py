@@ -5,8 +5,6 @@ references to other datasets. Sizes are checked before data is read, and no link
 """
 
 import re
-from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -27,36 +25,25 @@ _NUMERIC_CLASS = re.compile(r"|double|single|logical|canonical empty|u?int\d+")
 _OPAQUE_DECODING = 3  # the value of MATLAB_object_decode for today's objects
 
 
-def read(path: Path, stack: ExitStack) -> tuple[dict[str, Node], Callable[[], None]]:
-    """Return the variables, and a check to call before the whole file goes to a library that checks nothing.
-
-    The file stays open until `stack` closes, since values are read when they are asked for.
-    """
-    try:
-        h5py = require("h5py", "hdf5", "a MATLAB v7.3 file")
-    except ImportError as error:
-        raise ModelError(f"{error}; or in MATLAB, save it again with '-v7'") from None
-    file = stack.enter_context(h5py.File(path, "r"))
-    return _members(file), partial(_require_self_contained, file)
-
-
-def _linked(group: Item) -> dict[str, Item]:
-    """The members that are stored in the group itself, unlike soft and external links."""
-    return {name: group[name] for name in group if type(group.get(name, getlink=True)).__name__ == "HardLink"}
+def read(path: Path) -> dict[str, Node]:
+    """Return the variables. Call this through `read_isolated`: the file stays open until the process ends."""
+    file = require("h5py", "hdf5", "a MATLAB v7.3 file").File(path, "r")
+    _require_self_contained(file)
+    return _members(file)
 
 
 def _members(group: Item) -> dict[str, Node]:
     """The variables or fields. Left out are #refs# and #subsystem#, which hold the contents of cells and objects."""
-    return {name: _node(name, item) for name, item in _linked(group).items() if not name.startswith("#")}
+    return {name: _node(item) for name, item in group.items() if not name.startswith("#")}
 
 
-def _node(name: str, item: Item) -> Node:
+def _node(item: Item) -> Node:
     is_group = hasattr(item, "keys")
     kind = item.attrs.get("MATLAB_class", "struct" if is_group else "")
     kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
     if "MATLAB_sparse" in item.attrs:
-        shape = int(item.attrs["MATLAB_sparse"]), len(_linked(item)["jc"]) - 1
-        return Node("numbers", shape, partial(_sparse, name, _linked(item), shape))
+        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+        return Node("numbers", shape, partial(_sparse, item, shape))
     if item.attrs.get("MATLAB_empty"):
         return Node.holding("text", [], (0, 0)) if kind == "char" else Node.holding("numbers", np.zeros((0, 0)), (0, 0))
     if is_group and item.attrs.get("MATLAB_object_decode") != _OPAQUE_DECODING:
@@ -65,35 +52,26 @@ def _node(name: str, item: Item) -> Node:
         return Node(kind, (1, 1), dict, opaque=True)
     shape = item.shape[::-1]  # MATLAB stores columns first
     if kind == "char":
-        return Node("text", shape, partial(_text, name, item))
+        return Node("text", shape, partial(_text, item))
     if item.dtype.kind == "O":
-        return Node(
-            "cell", shape, lambda: array_of([_node(name, item.file[at]) for at in _data(name, item).flat], shape)
-        )
-    return Node("numbers", shape, lambda: _data(name, item).T)
+        return Node("cell", shape, lambda: array_of([_node(item.file[at]) for at in _data(item).flat], shape))
+    return Node("numbers", shape, lambda: _data(item).T)
 
 
-def _sparse(name: str, parts: dict[str, Item], shape: tuple[int, int]) -> object:
+def _sparse(parts: Item, shape: tuple[int, int]) -> object:
     if "data" not in parts:
         return scipy.sparse.coo_array(shape)
-    return scipy.sparse.csc_array(tuple(_data(name, parts[part]).ravel() for part in ("data", "ir", "jc")), shape=shape)
+    return scipy.sparse.csc_array(tuple(_data(parts[part]).ravel() for part in ("data", "ir", "jc")), shape=shape)
 
 
-def _text(name: str, item: Item) -> list[str]:
-    rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(_data(name, item).T)]
+def _text(item: Item) -> list[str]:
+    rows = [row.astype("<u2").tobytes().decode("utf-16-le", "replace") for row in np.atleast_2d(_data(item).T)]
     return unpadded(rows)
 
 
-def _data(name: str, item: Item) -> Array:
-    require_size_limit(name, item.size * item.dtype.itemsize)
-    _require_inside(name, item)
+def _data(item: Item) -> Array:
     data = np.asarray(item[()])
     return data["real"] + 1j * data["imag"] if data.dtype.names else data
-
-
-def _require_inside(name: str, item: Item) -> None:
-    if item.external or item.is_virtual:
-        raise ModelError(f"{name} is stored in another file, which MATLAB never does")
 
 
 def _require_self_contained(file: Item) -> None:
@@ -102,8 +80,9 @@ def _require_self_contained(file: Item) -> None:
     file.visititems(lambda _, item: items.append(item))
     for item in items:
         if not hasattr(item, "keys"):
-            _require_inside(item.name, item)
+            if item.external or item.is_virtual:
+                raise ModelError(f"{item.name} is stored in another file, which MATLAB never does")
             total += item.size * item.dtype.itemsize
-        elif len(_linked(item)) < len(item):
+        elif any(type(item.get(name, getlink=True)).__name__ != "HardLink" for name in item):
             raise ModelError(f"{item.name} has a link that may lead to another file, which MATLAB never writes")
     require_size_limit("the file", total)

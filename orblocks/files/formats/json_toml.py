@@ -12,6 +12,7 @@ import numpy as np
 from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import decode, is_undecoded, plain
 from orblocks.files.formats.nodes import Stored
+from orblocks.files.formats.size_limits import require_size_limit
 
 _HINT = 'write a matrix as [[0, 1], [-2, -3]], and an expression in quotes, as "[0 1; -k/m -3]"'
 # tomllib's time grows with the square of the dots in a key.
@@ -38,6 +39,7 @@ def read_toml(path: Path) -> dict[str, object]:
 
 def _parsed(text: str, parse: Callable[[str], object]) -> object:
     """Parse the text as it is, so that a no-break space within a name stays. Failing that, parse it in plain signs."""
+    require_size_limit("the file", 8 * text.count(",") + 64 * (text.count("[") + text.count("{")))  # in Python's lists
     try:
         return parse(text)
     except (json.JSONDecodeError, tomllib.TOMLDecodeError):

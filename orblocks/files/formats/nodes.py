@@ -18,6 +18,9 @@ from orblocks.hints import Array
 Stored: TypeAlias = Array | bool | int | float | complex | str | tuple[str, ...]
 """What `save` can write under a name."""
 
+SYSTEMS = ("ss", "tf", "zpk")
+"""The classes of system that are read."""
+
 _MOST_ELEMENTS = 100  # of a cell or struct array that is searched for models; a longer one is data
 _MOST_LISTED = 30
 _LEAVES = ("numbers", "text", "typed", "unknown", "function")
@@ -48,20 +51,19 @@ class Node:
     @classmethod
     def holding(cls, kind: str, value: object, shape: tuple[int, ...] = (1, 1)) -> "Node":
         """A node whose value is at hand."""
-        return cls(kind, shape, lambda: value)
+        return cls(kind, shape, partial(_same, value))
 
     @classmethod
     def failing(cls, kind: str, error: ModelError, shape: tuple[int, ...] = ()) -> "Node":
         """A node that is an error only if it is read."""
-
-        def fail() -> object:
-            raise error.with_traceback(None)
-
-        return cls(kind, shape, fail)
+        return cls(kind, shape, partial(_fail, error))
 
     @cached_property
     def value(self) -> object:
-        return self.read()
+        value = self.read()
+        if scipy.sparse.issparse(value) and hasattr(value, "check_format"):
+            value.check_format()  # an index out of range would crash scipy's compiled code
+        return value
 
     @property
     def is_data(self) -> bool:
@@ -102,6 +104,14 @@ class Node:
         return {"numbers": size, "cell": f"{size} cell"}.get(self.kind, self.kind)
 
 
+def _same(value: object) -> object:
+    return value  # unlike a lambda, this can be pickled
+
+
+def _fail(error: ModelError) -> object:
+    raise error.with_traceback(None)
+
+
 @dataclass(frozen=True)
 class Workspace:
     """A file's variables, and what its reader found out about them.
@@ -120,8 +130,8 @@ class Workspace:
     notes: tuple[str, ...] = ()
     passed_over: tuple[str, ...] = ()
     """A script's lines that were not understood, and that make a loop of its plant, or else the plant itself."""
-    reopen: Callable[[str], Node] | None = None
-    """Reads a variable again, with its opaque objects."""
+    reopen: Callable[[], Mapping[str, Node]] | None = None
+    """Reads the systems, structs and cells again, with the properties of their opaque objects."""
 
 
 def listing(nodes: Mapping[str, Node]) -> str:

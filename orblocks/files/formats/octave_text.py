@@ -21,6 +21,7 @@ import scipy.sparse
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, array_of, unpadded
+from orblocks.files.formats.ranges import range_entries, range_length
 from orblocks.files.formats.size_limits import MOST_BYTES, MOST_DEPTH, require_order_limit, require_size_limit
 from orblocks.hints import Array
 
@@ -41,6 +42,7 @@ def read(path: Path) -> dict[str, Node]:
     """Return the variables of a file in the text format, which may be zipped."""
     data = path.read_bytes()
     if data.startswith(_GZIP):
+        require_size_limit("the file", int.from_bytes(data[-4:], "little"))  # as it states it, which may be false
         with gzip.open(path) as stream:
             data = stream.read(MOST_BYTES + 1)
         require_size_limit("the file", len(data))
@@ -154,9 +156,8 @@ def _numbers(text: bytes) -> Array:
 
 def _range(name: str, text: bytes) -> Array:
     first, last, step = _numbers(text)[:3].tolist()
-    count = max(math.floor((last - first) / step * (1 + 1e-15)) + 1, 0) if step else 0
-    require_order_limit(name, (count,))
-    return first + step * np.arange(count)[None]
+    require_order_limit(name, (int(range_length(first, step, last)),))
+    return range_entries(first, step, last)
 
 
 def _matrix(name: str, form: str, shape: tuple[int, ...], by_rows: bool, text: bytes) -> object:

@@ -11,10 +11,14 @@ MOST_DEPTH = 32
 """The deepest nesting of brackets, cells or structs: far more than a model has, and far less than Python's stack."""
 
 
+class TooLarge(ModelError):
+    """A variable may be sound, but is over a limit."""
+
+
 def require_order_limit(name: str, shape: tuple[int, ...]) -> None:
     """Refuse a matrix by its shape, before it takes memory."""
     if max(shape, default=0) > MOST_MODEL_ORDER or math.prod(shape) > MOST_MODEL_ORDER**2:
-        raise ModelError(
+        raise TooLarge(
             f"{name} has shape {tuple(map(int, shape))}, too large for the limit of {MOST_MODEL_ORDER} on a model's "
             "order; reduce the model first"
         )
@@ -23,4 +27,4 @@ def require_order_limit(name: str, shape: tuple[int, ...]) -> None:
 def require_size_limit(name: str, unpacked: float) -> None:
     """Refuse a variable, or a whole file, by the bytes that it would take."""
     if unpacked > MOST_BYTES:
-        raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES // 2**20} MB")
+        raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES >> 20} MB; save the model on its own")

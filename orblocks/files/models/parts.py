@@ -70,11 +70,6 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
     value = node.value if _is_filled(node) else np.zeros(0)
     if isinstance(value, Limits) and name == "limits":
         return value
-    if scipy.sparse.issparse(value) and hasattr(value, "check_format"):
-        try:
-            value.check_format()
-        except ValueError as error:
-            raise ModelError(f"{name} is a damaged sparse matrix: {error}") from None
     if node.kind == "cell":
         raise ModelError(f"{name} must hold numbers, but is a cell array")
     array = as_array(name, value, allow_infinite=name.endswith("limits"))

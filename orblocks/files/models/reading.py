@@ -19,8 +19,9 @@ from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
 from orblocks.files.formats.endings import ENDINGS
 from orblocks.files.formats.nodes import Node, Workspace, listing
-from orblocks.files.keys import EXOSYSTEM, SIGNALS
-from orblocks.files.models.model import Model, with_outputs
+from orblocks.files.keys import EXOSYSTEM, SIGNAL_KEYS
+from orblocks.files.models.model import Model
+from orblocks.files.models.outputs import with_outputs
 from orblocks.files.models.parts import arrays, plant_variables
 from orblocks.files.models.roles import CHOOSE, Choice, Selection
 from orblocks.files.models.selection import choose
@@ -48,7 +49,7 @@ def load(
         path: A .mat file of MATLAB's or Octave's, a .m script of assignments, or a .npz, .json or .toml file.
         reference: As in `Problem.tracking`, in place of the file's. A file with a plant alone needs it or the next.
         disturbance: Likewise. It enters through the file's Bd, or at the input.
-        outputs: The rows of C to regulate, counted from 0; in a file without C, the states.
+        outputs: The rows of C to regulate, counted from 0; the others stay as sensors. Without a C, the states.
         variable: Which of a workspace's models, as "sys" or "data.plant"; or which variable plays which part, as
             "A=Abare, B=B2" or a dict. "E=" passes over a variable that means something else.
         parameters: New values for a typed file's parameters, or for the numbers that a script assigns.
@@ -78,10 +79,11 @@ def read_model(
         try:
             variables = plant_variables(chosen)
             signals, faults = _signals(chosen, workspace, variables)
-            variables = with_outputs(variables | signals, outputs)
+            notes = _notes(workspace, chosen, variable)
+            model = Model(str(path), variables | signals, workspace.parameters, notes, holds, faults)
+            return with_outputs(model, outputs)
         except ModelError as error:
             raise ModelError(f"{error}. {holds}" if holds else str(error)) from None
-        return Model(str(path), variables, workspace.parameters, _notes(workspace, chosen, variable), holds, faults)
 
 
 def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters: Mapping[str, object]) -> Workspace:
@@ -114,7 +116,7 @@ def _signals(chosen: Selection, workspace: Workspace, plant: Arguments) -> tuple
     """Return the file's exosystem or signals, and by key the reason why any of them cannot be read."""
     found: Arguments = {}
     faults = {}
-    for name in (name for name in ("S", *SIGNALS) if name in chosen.parts):
+    for name in (name for name in ("S", *SIGNAL_KEYS) if name in chosen.parts):
         try:
             if name == "S":
                 found |= _exosystem(chosen, workspace, len(as_square("A", plant["A"])))
@@ -124,7 +126,7 @@ def _signals(chosen: Selection, workspace: Workspace, plant: Arguments) -> tuple
         except ModelError as error:
             if name != "reference" or "S" not in found:  # beside S, a reference is a citation
                 faults[name] = str(error)
-    if workspace.style == "typed" and "S" in found and found.keys() & set(SIGNALS):
+    if workspace.style == "typed" and "S" in found and found.keys() & set(SIGNAL_KEYS):
         faults |= dict.fromkeys(found.keys() - EXOSYSTEM, "it has both S and a reference or disturbance; keep one form")
     return found, faults
 

@@ -11,14 +11,14 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.nodes import Node, Workspace, listing
-from orblocks.files.keys import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNALS
+from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace, listing
+from orblocks.files.formats.size_limits import TooLarge
+from orblocks.files.keys import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNAL_KEYS
 
 Choice: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
 """A model's name; "A=Abare" or {"A": "Abare"} to give a variable a part; "E=" or {"E": None} to pass one over."""
 
 CHOOSE = "choose with variable= (on the command line, --variable)"
-SYSTEMS = ("ss", "tf", "zpk")
 _OTHER_SYSTEMS = ("idss", "idtf", "idpoly", "idproc", "genss", "uss", "sparss", "mechss")
 DELAYS = ("InputDelay", "OutputDelay", "ioDelay", "InternalDelay")
 
@@ -88,7 +88,7 @@ def walk(nodes: Mapping[str, Node]) -> Iterator[tuple[str, Node]]:
 def _children(node: Node) -> list[tuple[str, Node]]:
     try:
         return list(node.children())
-    except ModelError:  # too large to be a model
+    except TooLarge:  # it is data; a damaged variable, though, might have been the plant
         return []
 
 
@@ -134,7 +134,7 @@ def of_variables(nodes: Mapping[str, Node], style: str, form: str = "A") -> Sele
     """
     known = KEYS if style == "typed" else (*MATRICES, *NAMES, "Ts", "E")  # a workspace's dt is a step for simulation
     if style == "script":
-        known = (*known, *CONDITIONS, *SIGNALS)
+        known = (*known, *CONDITIONS, *SIGNAL_KEYS)
     data = {name: node for name, node in nodes.items() if node.is_data}
     parts = {name: node for name, node in data.items() if name in known}
     if form == "a":
@@ -171,7 +171,7 @@ def of_model(workspace: Workspace, name: str, node: Node) -> Selection:
     Of the variables around it in the workspace, only signals and conditions join it.
     """
     around = of_variables(workspace.nodes, workspace.style).parts
-    joining = [*CONDITIONS, *SIGNALS, *(EXOSYSTEM if node.kind == "struct" or workspace.style == "script" else ())]
+    joining = [*CONDITIONS, *SIGNAL_KEYS, *(EXOSYSTEM if node.kind == "struct" or workspace.style == "script" else ())]
     if node.kind == "struct" and node.fields():
         own = of_variables(node.fields(), workspace.style, [*forms(node.fields()), "A"][0])
         joining = [part for part in (*joining, "Ts", "E") if not ("S" in own.parts and part in EXOSYSTEM)]
@@ -194,7 +194,9 @@ def _system_parts(workspace: Workspace, name: str, node: Node) -> dict[str, Node
     kind, reason = node.kind, "orblocks cannot read this one"
     try:
         if node.opaque and workspace.reopen and kind in SYSTEMS:
-            node = find(Workspace({_top(name): workspace.reopen(_top(name))}, "saved"), name)
+            reopened = workspace.reopen()
+            reopened[_top(name)].read()  # raises if mat-io could not follow it
+            node = find(Workspace(reopened, "saved"), name)
         parts = _properties(node.fields(), _PARTS) if kind in SYSTEMS else {}
         if any(parts.keys() >= set(needed) for needed in ("ABC", POLYNOMIALS, "zpk")):
             return parts

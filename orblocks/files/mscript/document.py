@@ -9,22 +9,24 @@ The parameters are evaluated at once, and each key when the model asks for it.
 """
 
 import difflib
+import json
 import re
 from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
+from orblocks.arrays import as_number
 from orblocks.errors import ModelError
 from orblocks.files.formats.json_toml import without_repeats
 from orblocks.files.formats.nodes import Node, Workspace
 from orblocks.files.formats.size_limits import MOST_DEPTH, require_order_limit
-from orblocks.files.keys import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SIGNALS
+from orblocks.files.keys import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SIGNAL_KEYS
 from orblocks.files.mscript import operations
 from orblocks.files.mscript.expressions import Expression
 from orblocks.files.mscript.parameters import as_overrides, require_known
 from orblocks.files.mscript.tokens import tokens
-from orblocks.files.mscript.values import Budget, Value, matrix, number
+from orblocks.files.mscript.values import Budget, System, Value, matrix, number, spell
 from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal
 
@@ -47,13 +49,16 @@ def read_document(document: Mapping[str, object], parameters: Mapping[str, objec
             table = value
         elif key == "limits" and isinstance(value, dict) and value.keys() <= {"lower", "upper"}:
             pairs += [(f"{side}_limits", limit) for side, limit in value.items()]
-        elif isinstance(value, dict) and key not in (*MATRICES, *_TEXT_KEYS, *_REMARK_KEYS):
+        elif isinstance(value, dict) and key not in _REMARK_KEYS and _is_section(key, value):
             pairs += value.items()
         else:
             pairs.append((key, value))
     require_known(parameters, table)
     keys = {key: value for key, value in without_repeats(pairs).items() if _is_key(key, value, table)}
     scope = _Scope(table, keys, as_overrides(parameters))
+    for key in keys.keys() & {"Ts", "dt"}:
+        if keys[key] is not None:
+            as_number(key, scope.key(key))
     values = {name: scope.lookup(name) for name in table}
     numbers = {
         name: number(value)
@@ -62,7 +67,9 @@ def read_document(document: Mapping[str, object], parameters: Mapping[str, objec
     }
     nodes = {key: Node("typed", (), partial(scope.key, key)) for key, value in keys.items() if value is not None}
     # Beside S, a reference in words is a book. Any other remark under such a key may be a failed try at a value.
-    remarks = [key for key, value in pairs if key in (*SIGNALS, *CONDITIONS) and key not in keys and value != "none"]
+    remarks = [
+        key for key, value in pairs if key in (*SIGNAL_KEYS, *CONDITIONS) and key not in keys and value != "none"
+    ]
     notes = [
         f"{key} is in words, so it is taken for a remark" for key in remarks if key != "reference" or "S" not in keys
     ]
@@ -75,11 +82,18 @@ def _is_the_model(table: Mapping[str, object], document: Mapping[str, object]) -
     return {"A", "B"} <= table.keys() and not any(other.keys() & {"A", "num"} for other in others)
 
 
+def _is_section(key: str, table: Mapping[str, object]) -> bool:
+    """Whether a table only groups keys. One that is named like a key, such as [disturbance], must hold some."""
+    return key not in KEYS or (key not in (*MATRICES, *_TEXT_KEYS) and not table.keys().isdisjoint(KEYS))
+
+
 def _is_key(key: str, value: object, parameters: Mapping[str, object]) -> bool:
     """Whether the pair is part of the model, unlike a remark. What is neither is refused."""
     prose = isinstance(value, str) and not _LOOKS_NUMERIC.match(value.strip())
-    if key in (*SIGNALS, *CONDITIONS) and prose:
+    if key in (*SIGNAL_KEYS, *CONDITIONS) and prose:
         return _is_expression(str(value), parameters)
+    if key == "parameters" and not prose:
+        raise ModelError(f"parameters must be a table of names and values, but is {value!r:.40}")
     if key in KEYS or key in _REMARK_KEYS or (prose and len(key) > 3):
         return key in KEYS
     close = [known for known in KEYS if known.lower() == key.strip().lower()]
@@ -136,7 +150,7 @@ class _Scope:
         value = self._keys[key]
         if isinstance(value, list) and value:
             require_order_limit(key, (len(value), len(value[0]) if isinstance(value[0], list) else 1))
-        return value if key in _TEXT_KEYS else self._entry(key, value, key not in SIGNALS)
+        return value if key in _TEXT_KEYS else self._entry(key, value, key not in SIGNAL_KEYS)
 
     def _entry(self, name: str, value: object, rows: bool, depth: int = 0) -> object:
         """Evaluate the expressions in a value. Lists keep their nesting.
@@ -149,11 +163,12 @@ class _Scope:
         """
         if isinstance(value, list) and depth < 4:
             return [each if isinstance(each, float) else self._entry(name, each, False, depth + 1) for each in value]
-        if isinstance(value, dict) and name.startswith("the parameter"):
-            raise _Located(f"{name} is a table; give a number or an expression")
         if not isinstance(value, str):
-            return value
-        if name in SIGNALS and value.strip().lower() == "none":
+            if type(value) in (int, float) or (value is None and name in SIGNAL_KEYS):
+                return value
+            found_type = "a table" if isinstance(value, dict) else f"{json.dumps(value, default=str):.40}"
+            raise _Located(f"{name} {'has the entry' if depth else 'is'} {found_type}; give a number or an expression")
+        if name in SIGNAL_KEYS and value.strip().lower() == "none":
             return None
         if not value.strip():
             raise _Located(f"{name} is blank; give its entries, or leave the key out")
@@ -161,6 +176,8 @@ class _Scope:
             words = list(tokens(f"[{value}\n]" if rows else f"({value.strip().rstrip(';')}\n)"))
             words = words if rows else [word for word in words if word.text != "\n" or word.depth > 1]
             found = Expression(words, self.lookup, self._parameters, self._budget, strict=True).value()
+            if isinstance(found, str | System):
+                raise ModelError(f"numbers are needed, but {spell(found)} is given")
             if not isinstance(found, np.ndarray):
                 return found
             if np.isnan(matrix(found)).any():

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.errors import ModelError, counted
+from orblocks.files.formats.ranges import range_entries, range_length
 from orblocks.files.mscript import systems
 from orblocks.files.mscript.values import PRODUCT, STEP, Budget, System, Value, matrix, number, spell, vector, whole
 from orblocks.hints import Array
@@ -118,11 +119,8 @@ def joined(budget: Budget, rows: list[list[Value]]) -> Value:
 
 def spaced(budget: Budget, first: float, step: float, last: float) -> Array:
     """first:step:last."""
-    count = np.floor((last - first) / step * (1 + 4 * np.finfo(float).eps)) + 1 if step else 0.0
-    if np.isnan(count):
-        raise ModelError("a range needs finite numbers")
-    budget.make(max(count, 0.0))
-    return first + step * np.arange(max(count, 0.0))[None]
+    budget.make(range_length(first, step, last))
+    return range_entries(first, step, last)
 
 
 def places(budget: Budget, shape: tuple[int, ...], indices: list[Value]) -> list[Array]:

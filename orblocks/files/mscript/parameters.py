@@ -15,6 +15,8 @@ def as_overrides(parameters: Mapping[str, object]) -> dict[str, Value]:
     """Turn each given value into a matrix. It may be a number, a matrix, or an expression such as "2*pi"."""
     values: dict[str, Value] = {}
     for name, given in parameters.items():
+        if isinstance(given, bool | np.bool_):
+            raise ModelError(f"the parameter {name} must be a number or a matrix, but is {given}")
         if isinstance(given, str):
             try:
                 given = Expression(list(tokens(given)), lambda _: None, (), Budget()).value()
