@@ -48,6 +48,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     command.add_argument("model", metavar="MODEL", help=f"a .mat, .m, .npz, .json or .toml file, or one of: {examples}")
     add = command.add_argument_group("the plant").add_argument
     add("--outputs", type=values.outputs, metavar="I,J", help="the rows of C to regulate, from 1 (without C: states)")
+    add("--octave", action="store_true", help="execute the .m script in GNU Octave, and read its variables")
     add("--variable", action="append", metavar="NAME", help="which model of a workspace: sys, or A=Abare; repeatable")
     add("--set", type=values.assignment, action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     add("--limits", type=values.limits, metavar="LIMIT", help="of every input, or of each: 24, or 0:1, or 24,0:1")

@@ -8,7 +8,8 @@ import numpy as np
 
 from orblocks.cli.console import say
 from orblocks.errors import ModelError, counted
-from orblocks.files.models.model import Model, with_outputs
+from orblocks.files.models.model import Model
+from orblocks.files.models.outputs import with_outputs
 from orblocks.files.models.reading import read_model
 from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
@@ -27,13 +28,17 @@ def restates(arguments: Namespace) -> bool:
 def model_of(arguments: Namespace, parameters: Mapping[str, object] | None = None) -> Model:
     """A built-in example, or the file with --set and then `parameters` put in."""
     if arguments.model in EXAMPLES:
-        if arguments.set or arguments.variable:
-            raise ModelError(f"--set and --variable are for files, and {arguments.model} is a built-in example")
-        return Model(arguments.model, with_outputs(EXAMPLES[arguments.model]().problem.stated(), arguments.outputs))
+        if arguments.set or arguments.variable or arguments.octave:
+            raise ModelError(
+                f"--set, --variable and --octave are for files, and {arguments.model} is a built-in example"
+            )
+        return with_outputs(Model(arguments.model, EXAMPLES[arguments.model]().problem.stated()), arguments.outputs)
     if not (Path(arguments.model).suffix or Path(arguments.model).exists()):
         raise ModelError(f"{arguments.model!r} is neither a file nor one of the examples: {', '.join(EXAMPLES)}")
     changed = {**dict(arguments.set), **(parameters or {})}
-    return read_model(arguments.model, arguments.outputs, variable=arguments.variable, parameters=changed)
+    return read_model(
+        arguments.model, arguments.outputs, variable=arguments.variable, parameters=changed, octave=arguments.octave
+    )
 
 
 def parameters_of(arguments: Namespace, names: Iterable[str]) -> dict[str, float]:

@@ -414,3 +414,79 @@ def test_random_arithmetic_agrees_with_python(value):
     for _ in range(100):
         (a, x), (b, y) = term(3), term(2)
         assert_allclose(value(f"{a} -{b}"), [x, -y], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        "G = tf(gain, [8 1]);",
+        "[b, a] = mine(1); G = tf(b, a);",
+        "if 1, G = tf(1, [8 1]); end",
+        "G{1} = ss(a, b, c, d);",
+    ],
+)
+@pytest.mark.parametrize("order", ["{plant} {weight}", "{weight} {plant}"])
+def test_a_weight_is_not_taken_for_a_plant_that_was_not_understood(load, plant, order):
+    text = order.format(plant=plant, weight="W = tf([1 2], [1 20]);")
+    with pytest.raises(orb.ModelError, match=r'line 1\b.*as in "W".*executes the script'):
+        load(text)
+    assert load(text, variable="W").A == -20
+
+
+@pytest.mark.parametrize("line", ["G = make_plant(3);", "G = from_another_file;"])
+def test_a_line_that_may_make_the_plant_elsewhere_is_pointed_out(load, line):
+    with pytest.warns(UserWarning, match="line 1 may make G a system"):
+        load(f"{line}\nW = tf([1 2], [1 20]); t = linspace(0, 1);")
+
+
+def test_a_script_goes_on_after_a_local_function(load):
+    function = "function y = twice(x)\n if x(end), A = 5; else if x, y = 0; end, end\nend\n"
+    assert load(f"1;\n{function}A = -1; B = 1; C = 1;\n{function}A = -7;\n").A == -7
+    with pytest.raises(orb.ModelError, match="line 2 gives sqrt another meaning"):
+        load("A = -sqrt(4); B = 1; C = 1;\nfunction y = sqrt(x)\n y = x;\nend\n")
+
+
+@pytest.mark.parametrize(
+    "line", ["try setup, end", "if b setup, end", "if 0, else clear A, end", "k = --J;", "k = J++;"]
+)
+def test_a_statement_does_not_hide_within_another(load, line):
+    with pytest.raises(orb.ModelError, match="line 14 could change the model"):
+        load(SCRIPT + line)
+
+
+def test_only_the_choices_that_work_are_offered(load):
+    text = "A = [-2 1; -1 -6]; B = [0; 3]; C = [1 0]; [num, den] = ss2tf(A, B, C, 0); G = tf(num, den); C = pid(5, 2);"
+    with pytest.raises(orb.ModelError, match=r'as in "G" or "num=num"$'):
+        load(text)
+    for choice in ("G", "num=num"):
+        assert response(load(text, variable=choice), 1j).item() == pytest.approx(3 / (12 + 8j))
+
+
+def test_nothing_runs_without_the_request_and_octave_takes_only_scripts(load, monkeypatch):
+    with pytest.raises(orb.ModelError, match=r"runs a \.m script, and this is a \.toml file"):
+        load(MOTOR, ".toml", octave=True)
+    monkeypatch.setenv("PATH", "")
+    assert load(SCRIPT).n == 2
+    with pytest.raises(orb.ModelError, match="Octave was not found"):
+        load(SCRIPT, octave=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"A": True}, "A is true"),
+        ({"B": [False]}, "B has the entry false"),
+        ({"C": {"value": 1}}, "C is a table"),
+        ({"dt": "'fast'"}, "dt"),
+        ({"parameters": [1]}, "parameters must be a table"),
+        ({"limits": True}, "limits is true"),
+    ],
+)
+def test_a_value_of_the_wrong_type_is_never_converted(load, change, message):
+    with pytest.raises(orb.ModelError, match=message):
+        load(json.dumps({"A": -1, "B": 1, "C": 1, "reference": 1} | change), ".json")
+
+
+def test_the_outputs_that_are_not_regulated_stay_as_sensors(load):
+    problem = load("A = [0 1; 4 0]; B = [0; 1]; C = [1 0; 0 2];", outputs=[1])
+    assert (problem.C.tolist(), problem.Cm.tolist(), problem.Qm.tolist()) == ([[0, 2]], [[1, 0], [0, 2]], [[0], [-1]])

@@ -124,7 +124,7 @@ class Workspace:
     style: Literal["typed", "script", "saved"]
     parameters: Mapping[str, float] = field(default_factory=dict)
     doubts: tuple[tuple[ModelError, bool], ...] = ()
-    """A script's lines that make a system and were not understood, and whether each builds on an earlier one."""
+    """A script's lines that make a system and were not understood, and whether each counts beside another system."""
     minor: frozenset[str] = frozenset()
     """The systems of a script that only serve to build others."""
     notes: tuple[str, ...] = ()

@@ -8,7 +8,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,12 +26,16 @@ from orblocks.files.models.parts import arrays, plant_variables
 from orblocks.files.models.roles import CHOOSE, Choice, Selection
 from orblocks.files.models.selection import choose
 from orblocks.files.mscript.document import read_document
+from orblocks.files.mscript.octave import run_script
 from orblocks.files.mscript.parameters import require_known
 from orblocks.files.mscript.script import read_script
+from orblocks.files.mscript.values import NotUnderstood
 from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, opened
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.signals.signal import SignalsLike
+
+_OCTAVE = "octave=True (on the command line, --octave)"
 
 
 def load(
@@ -42,8 +46,9 @@ def load(
     outputs: Sequence[int] | None = None,
     variable: Choice | None = None,
     parameters: Mapping[str, object] | None = None,
+    octave: bool = False,
 ) -> Problem:
-    """Read a problem from a file. Nothing in the file is executed.
+    """Read a problem from a file. Nothing in the file is executed, unless you ask for `octave`.
 
     Args:
         path: A .mat file of MATLAB's or Octave's, a .m script of assignments, or a .npz, .json or .toml file.
@@ -53,8 +58,10 @@ def load(
         variable: Which of a workspace's models, as "sys" or "data.plant"; or which variable plays which part, as
             "A=Abare, B=B2" or a dict. "E=" passes over a variable that means something else.
         parameters: New values for a typed file's parameters, or for the numbers that a script assigns.
+        octave: Whether to execute a .m script in GNU Octave, and read the variables that it leaves. The script can
+            then do all that you can, so use this only for one that you trust.
     """
-    model = read_model(path, outputs, variable=variable, parameters=parameters)
+    model = read_model(path, outputs, variable=variable, parameters=parameters, octave=octave)
     for note in model.notes:
         warnings.warn(f"{model.source}: {note}", UserWarning, stacklevel=2)
     return model.problem() if reference is None and disturbance is None else model.tracking(reference, disturbance)
@@ -66,12 +73,19 @@ def read_model(
     *,
     variable: Choice | None = None,
     parameters: Mapping[str, object] | None = None,
+    octave: bool = False,
 ) -> Model:
     """Read a file, and refuse what is not a continuous-time model within the limits. The arguments are `load`'s."""
     if parameters is not None and not isinstance(parameters, Mapping):
         raise ModelError(f'parameters must be a dict, such as {{"m": 2.5}}, but is {parameters!r:.60}')
+    if not isinstance(octave, bool | np.bool_):
+        raise ModelError(f"octave must be True or False, but is {octave!r:.60}")
     with opened(path, (*ENDINGS, ".m")) as (file, ending), contextlib.ExitStack() as stack:
-        workspace = _workspace(file, ending, stack, parameters or {})
+        if octave and ending != ".m":
+            raise ModelError(f"{_OCTAVE} runs a .m script, and this is a {ending} file; leave it out")
+        if ending == ".m" and not octave:
+            stack.enter_context(_offering_octave())
+        workspace = run_script(file, parameters or {}) if octave else _workspace(file, ending, stack, parameters or {})
         chosen = choose(workspace, variable)
         holds = ""
         if workspace.style != "typed" and not chosen.name:
@@ -83,7 +97,18 @@ def read_model(
             model = Model(str(path), variables | signals, workspace.parameters, notes, holds, faults)
             return with_outputs(model, outputs)
         except ModelError as error:
-            raise ModelError(f"{error}. {holds}" if holds else str(error)) from None
+            if isinstance(error, NotUnderstood) or not holds:
+                raise
+            raise ModelError(f"{error}. {holds}") from None
+
+
+@contextlib.contextmanager
+def _offering_octave() -> Iterator[None]:
+    """Add the offer to run a script to the refusal of one of its lines."""
+    try:
+        yield
+    except NotUnderstood as error:
+        raise ModelError(f"{error}. Or use {_OCTAVE}, which executes the script in GNU Octave") from None
 
 
 def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters: Mapping[str, object]) -> Workspace:

@@ -1,5 +1,7 @@
 """The one model of a workspace, or the user's choice among several. Nothing is guessed."""
 
+import itertools
+
 import numpy as np
 
 from orblocks.errors import ModelError
@@ -18,6 +20,7 @@ from orblocks.files.models.roles import (
     of_variables,
     parse_choice,
 )
+from orblocks.files.mscript.values import NotUnderstood
 from orblocks.lti.controllability import same_response
 from orblocks.lti.conversion import as_state_space
 from orblocks.problem.arguments import Arguments
@@ -94,7 +97,8 @@ def _only(workspace: Workspace) -> Selection:
         return _loose(workspace, "A")
     found = {name: node for name, node in models(workspace).items() if name not in workspace.minor}
     for doubt in (doubt for doubt, remade in workspace.doubts if remade or not found):
-        raise ModelError(f"{doubt}; if the plant is another variable, {CHOOSE}")
+        offer = _offer(workspace, found, own)
+        raise NotUnderstood(f"{doubt}; if the plant is another variable, {offer}" if offer else str(doubt))
     if "a" in own and nodes["a"].shape in ((), (1, 1)) and (script or found or len(own) > 1):
         own.remove("a")  # three numbers
     if "num" in own and not script and [node.kind for node in found.values()] == ["struct"]:
@@ -113,9 +117,24 @@ def _only(workspace: Workspace) -> Selection:
     if len(found) <= _MOST_COMPARED and (one := _one_plant(workspace, found, own)):
         return one
     names = [*sorted(found)[:_MOST_COMPARED], *own]
-    choices = [f'"{name}"' for name in sorted(found)[:1]] + [f'"{form.replace("a", "A")}={form}"' for form in own]
     others = " and others" if len(found) > _MOST_COMPARED else ""
-    raise ModelError(f"{', '.join(names)}{others} each hold a model; {CHOOSE}, as in {' or '.join(choices)}")
+    remedy = _offer(workspace, found, own) or "none of them can be read; choose one to learn why"
+    raise ModelError(f"{', '.join(names)}{others} each hold a model; {remedy}")
+
+
+def _offer(workspace: Workspace, found: dict[str, Node], own: list[str]) -> str:
+    """Advise the first system and the loose variables that can be read. The advice is empty if none can."""
+
+    def works(choice: str) -> bool:
+        try:
+            plant_variables(choose(workspace, choice))
+        except ModelError:
+            return False
+        return True
+
+    system = itertools.islice(filter(works, sorted(found)[:_MOST_COMPARED]), 1)
+    choices = [*system, *filter(works, (f"{form.replace('a', 'A')}={form}" for form in own))]
+    return f"{CHOOSE}, as in " + " or ".join(f'"{choice}"' for choice in choices) if choices else ""
 
 
 def _named(workspace: Workspace, name: str, node: Node) -> Selection:

@@ -16,15 +16,16 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.mscript import operations
+from orblocks.files.mscript import commands, operations
 from orblocks.files.mscript.tokens import Token
-from orblocks.files.mscript.values import Budget, Value, cell, matrix, number, spell
+from orblocks.files.mscript.values import Budget, Value, cell, matrix, number
 from orblocks.signals.signal import Signal
 
 Lookup = Callable[[str], Value | None]
 """The value of a name, or None where there is no such name."""
 
 _END = Token("end", "", False, 0, 0)
+_LIKENESS = {"name": 0.6, "function": 0.75}  # of a suggestion; an unknown function is rarely a slip of the pen
 _MINUS_ONE = np.full((1, 1), -1.0)
 
 
@@ -166,11 +167,7 @@ class Expression:
         if (value := self._lookup(name)) is not None:
             if not called:
                 return value
-            array = matrix(value)
-            rows, columns = operations.places(self._budget, array.shape, self._arguments()[0])
-            if rows.max(initial=-1) >= len(array) or columns.max(initial=-1) >= array.shape[1]:
-                raise ModelError(f"an index is outside {name}, which is {spell(array)}")
-            return array[np.ix_(rows, columns)]
+            return operations.indexed(self._budget, name, matrix(value), self._arguments()[0])
         if called and name in operations.FUNCTIONS:
             return operations.call(self._budget, name, *self._arguments())
         if not called and name in operations.CONSTANTS:
@@ -232,7 +229,10 @@ class UnknownName(ModelError):
         self.name, self._kind, self._known = name[:60], kind, known
 
     def __str__(self) -> str:
-        close = difflib.get_close_matches(self.name, [name[:60] for name in self._known if name != self.name], n=1)
+        if self.name in commands.KNOWN:
+            return f"orblocks does not compute {self.name}"
+        known = [name[:60] for name in self._known if name != self.name]
+        close = difflib.get_close_matches(self.name, known, n=1, cutoff=_LIKENESS[self._kind])
         return f"the {self._kind} {self.name!r} is not known" + (f"; did you mean {close[0]!r}?" if close else "")
 
 

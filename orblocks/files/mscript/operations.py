@@ -22,9 +22,9 @@ _BY_ENTRY: dict[str, Callable[[Array], Array]] = {
     **{name: getattr(np, name) for name in ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign")},
     **{name: getattr(np.emath, name) for name in ("sqrt", "log", "log10", "log2")},
     **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "deg2rad": np.deg2rad, "rad2deg": np.rad2deg},
-    "sind": lambda x: np.sin(np.deg2rad(x)),
-    "cosd": lambda x: np.cos(np.deg2rad(x)),
-    "tand": lambda x: np.tan(np.deg2rad(x)),
+    "sind": lambda x: np.where(x % 180, np.sin(np.deg2rad(x)), 0.0),
+    "cosd": lambda x: np.where((x + 90) % 180, np.cos(np.deg2rad(x)), 0.0),
+    "tand": lambda x: _BY_ENTRY["sind"](x) / _BY_ENTRY["cosd"](x),
 }
 _FUNCTION_COST = 10  # what a sine costs, in entries
 _OF_ORBLOCKS: dict[str, Callable[..., Value]] = {
@@ -37,8 +37,9 @@ _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ope
 def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
     """left sign right, with MATLAB's meaning."""
     if isinstance(left, System) or isinstance(right, System):
-        budget.spend(10 * STEP)
-        return systems.combined(sign, left, right)
+        result = systems.combined(sign, left, right)
+        budget.spend(10 * STEP * np.size(result.properties["iodelay"]) ** 1.5)
+        return result
     if isinstance(left, Signal) or isinstance(right, Signal):
         if sign not in _ARITHMETIC or (sign == "/" and isinstance(right, Signal)):
             raise ModelError(f"{sign} is not defined for a signal")
@@ -55,7 +56,13 @@ def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
         raise ModelError(f"{sign} cannot combine {spell(a)} and {spell(b)}")
     if by_entry:
         budget.spend(max(a.size, b.size) * (_FUNCTION_COST if "^" in sign else 1))
-        return a**b if "^" in sign else _ARITHMETIC[sign[-1]](a, b)
+        return (
+            np.emath.power(a, b)
+            if "^" in sign and (b != np.round(b)).any()
+            else a**b
+            if "^" in sign
+            else _ARITHMETIC[sign[-1]](a, b)
+        )
     if sign == "*":
         budget.make(len(a), b.shape[1])
         budget.spend(PRODUCT * a.size * b.shape[1])
@@ -139,6 +146,19 @@ def places(budget: Budget, shape: tuple[int, ...], indices: list[Value]) -> list
     return found
 
 
+def indexed(budget: Budget, name: str, array: Array, indices: list[Value]) -> Array:
+    """array(indices), where `name` is what the script calls the array."""
+    if len(indices) == 1 and isinstance(indices[0], str) and indices[0] == ":":
+        return array.reshape(-1, 1, order="F")
+    rows, columns = places(budget, array.shape, indices)
+    if rows.max(initial=-1) >= len(array) or columns.max(initial=-1) >= array.shape[1]:
+        raise ModelError(f"an index is outside {name}, which is {spell(array)}")
+    found = array[np.ix_(rows, columns)]
+    if len(indices) == 1 and (array.size == 1 or matrix(indices[0]).shape == (0, 0)):
+        return found.reshape(matrix(indices[0]).shape)
+    return found
+
+
 def _filled(make: Callable[[int, int], Array], budget: Budget, first: Value, second: Value | None = None) -> Array:
     """zeros, ones or eye of (n), (rows, columns) or ([rows columns]). `make` builds it from its two sizes."""
     sizes = [first, second] if second is not None else [np.full((1, 1), size) for size in vector(first)[:3]]
@@ -168,7 +188,11 @@ def _blocks(budget: Budget, *values: Value) -> Array:
 def _convolved(budget: Budget, left: Value, right: Value) -> Array:
     """conv(left, right): the product of two polynomials."""
     budget.spend(vector(left).size * vector(right).size)
-    return np.convolve(vector(left), vector(right))[None]
+    product = np.convolve(vector(left), vector(right))
+    rows = [len(matrix(side)) == 1 for side in (left, right) if matrix(side).size > 1]
+    if len(set(rows)) > 1:  # MATLAB and Octave differ
+        raise ModelError("conv takes two rows or two columns")
+    return product[None] if all(rows) else product[:, None]
 
 
 def _with_roots(budget: Budget, roots: Value) -> Array:

@@ -1,7 +1,8 @@
 """ss, tf and zpk in a script, and the arithmetic of transfer functions."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from orblocks.hints import Array
 
 _MOST_TRANSFER_DEGREE = 200
 """Of a polynomial that a script multiplies out. Its roots are lost in rounding long before."""
+
+_MOST_PRODUCTS = 1000  # of transfer functions, in one operation on transfer matrices
 
 _DATA = {"ss": ("a", "b", "c", "d"), "dss": ("a", "b", "c", "d", "e"), "tf": ("num", "den"), "zpk": ("z", "p", "k")}
 _DELAY_PROPERTIES = ("inputdelay", "outputdelay", "iodelay")
@@ -107,9 +110,69 @@ def _only(value: Value) -> Value:
 
 def combined(sign: str, left: Value, right: Value) -> System:
     """left sign right, where at least one is a system."""
-    return replace(
-        _combined(sign, left, right), parts=tuple(side for side in (left, right) if isinstance(side, System))
-    )
+    parts = tuple(side for side in (left, right) if isinstance(side, System))
+    a, b = _entries_of(left), _entries_of(right)
+    if a.size == b.size == 1:
+        return replace(_combined(sign, left, right), parts=parts)
+    if max(a.size, b.size, len(a) * b.size) > _MOST_PRODUCTS or not (a.size and b.size):
+        raise ModelError(f"a transfer matrix is empty, or takes more than the limit of {_MOST_PRODUCTS} products")
+    if (
+        (sign == "*" and 1 in (a.size, b.size))
+        or (sign == "/" and b.size == 1)
+        or (sign in "+-" and a.shape == b.shape)
+    ):
+        a, b = np.broadcast_arrays(a, b)
+        rows = [[_combined(sign, *pair) for pair in zip(*pairs, strict=True)] for pairs in zip(a, b, strict=True)]
+    elif sign == "*" and a.shape[1] == len(b):
+        rows = [[_inner_product(row, column) for column in b.T] for row in a]
+    else:
+        raise ModelError(
+            f"{sign} cannot combine a {len(a)} x {a.shape[1]} and a {len(b)} x {b.shape[1]} transfer matrix"
+        )
+    # A lag that was only multiplied by a gain matrix is no plant of its own. A transfer matrix may be one.
+    return replace(side_by_side(rows), parts=tuple(part for part in parts if _entries_of(part).size == 1))
+
+
+def _entries_of(value: Value) -> Array:
+    """A matrix or a transfer matrix, as an array that holds a value for each entry."""
+    if not isinstance(value, System):
+        if matrix(value).size > _MOST_PRODUCTS:
+            raise ModelError(f"{spell(value)} is over the limit on the size of a transfer matrix")
+        return cell([[np.full((1, 1), entry) for entry in row] for row in matrix(value)])
+    num, den = (value.properties.get(name) for name in ("num", "den"))
+    if not (isinstance(num, np.ndarray) and isinstance(den, np.ndarray) and num.dtype == den.dtype == object):
+        return cell([[value]])
+    if num.size == 1 or num.shape != den.shape or not value.properties.keys() <= {"num", "den", "iodelay"}:
+        return cell([[value]])
+    delays = matrix(value.properties.get("iodelay", np.zeros((1, 1))))
+    if delays.shape not in (num.shape, (1, 1)):
+        raise ModelError("ioDelay needs an entry for each input and output")
+    rows = zip(num, den, np.broadcast_to(delays, num.shape), strict=True)
+    return cell([[Ratio(vector(n), vector(d), t).system() for n, d, t in zip(*row, strict=True)] for row in rows])
+
+
+def _inner_product(row: Array, column: Array) -> System:
+    terms = [_combined("*", *pair) for pair in zip(row, column, strict=True)]
+    return reduce(partial(_combined, "+"), [term for term in terms if ratio(term).num.any()] or terms[:1])
+
+
+def transfer_function(arguments: list[Value]) -> tuple[Array, Array]:
+    """The numerator and the denominator that ss2tf(A, B, C, D) gives, for one input and one output."""
+    A, B, C, D = map(matrix, arguments) if len(arguments) == 4 else np.zeros((4, 0, 0))
+    n = len(A)
+    if not n or (A.shape, B.shape, C.shape, D.shape) != ((n, n), (n, 1), (1, n), (1, 1)):
+        raise ModelError("ss2tf is read for A, B, C, D with one input and one output")
+    _require_degree(n)
+    if not all(np.isfinite(each).all() for each in (A, B, C, D)):
+        raise ModelError("ss2tf needs finite numbers")
+    # det(s I - A + k B C) = den + k num, and k is chosen so that neither drowns the other.
+    den, k = np.poly(A), (np.abs(A).max() or 1.0) / (np.abs(B @ C).max() or 1.0)
+    num = (np.poly(A - k * B @ C) - den) / k
+    for power in range(n):  # the leading coefficients that are exactly zero
+        if (C @ np.linalg.matrix_power(A, power) @ B).any():
+            break
+        num[power + 1] = 0
+    return (num + D.item() * den)[None], den[None]
 
 
 def _combined(sign: str, left: Value, right: Value) -> System:
@@ -144,7 +207,7 @@ def delay_of(exponent: System) -> System:
     return Ratio(np.ones(1), np.ones(1), -float(num[0] / den[0].real) if num.size else 0.0).system()
 
 
-def side_by_side(rows: list[list[Value]]) -> System:
+def side_by_side(rows: Sequence[Sequence[Value]]) -> System:
     """A transfer matrix from its entries."""
     entries = [[ratio(value) for value in row] for row in rows]
     num, den = (cell([[getattr(entry, part)[None] for entry in row] for row in entries]) for part in ("num", "den"))

@@ -25,6 +25,10 @@ PRODUCT = 0.01
 """What one multiplication within a matrix product costs, in entries."""
 
 
+class NotUnderstood(ModelError):
+    """A line of a script is beyond the reader, though Octave may run it."""
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """What ss, tf or zpk returns, with the properties under MATLAB's names in lower case."""

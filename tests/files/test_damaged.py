@@ -1,0 +1,87 @@
+"""Damaged files, in a process of their own: each gives a result or a ModelError, and none ends the interpreter."""
+
+import subprocess
+import sys
+import tracemalloc
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+import orblocks as orb
+from orblocks.files.formats import size_limits
+
+READ = """
+import pathlib, sys, warnings, orblocks as orb
+warnings.simplefilter("ignore")
+for path in sorted(pathlib.Path(sys.argv[1]).glob("damaged*")):
+    print(path.name, flush=True)
+    try:
+        orb.load_design(path) if sys.argv[2] == "design" else orb.load(path, reference=1)
+    except orb.ModelError:
+        print("refused")
+"""
+PLANT = {"A": -np.eye(3), "B": np.ones((3, 1)), "C": np.ones((1, 3))}
+WORKSPACE = {
+    "plant": PLANT | {"A": scipy.sparse.csc_array(PLANT["A"]), "state_names": np.array(["a", "b", "c"], dtype=object)},
+    "title": "a plant",
+    "z": np.array([1j]),
+}
+
+
+def hdf5(path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in PLANT.items():
+            file.create_dataset(name, data=value.T, compression="gzip").attrs["MATLAB_class"] = np.bytes_("double")
+    with open(path, "r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def design(path):
+    orb.save(orb.design_robust_regulator(orb.Problem.tracking((-1, 1, 1), 1, limits=2)), path)
+
+
+WRITERS = {  # how to write it, its ending, and the number of damaged copies
+    "version 4": (lambda path: scipy.io.savemat(path, PLANT, format="4"), ".mat", 150),
+    "version 5": (lambda path: scipy.io.savemat(path, PLANT), ".mat", 300),
+    "version 5, a struct": (lambda path: scipy.io.savemat(path, WORKSPACE), ".mat", 600),
+    "version 7": (lambda path: scipy.io.savemat(path, WORKSPACE, do_compression=True), ".mat", 150),
+    "version 7.3": (hdf5, ".mat", 8),
+    "npz": (lambda path: np.savez(path, **PLANT), ".npz", 150),
+    **{f"design{ending}": (design, ending, 100) for ending in (".mat", ".npz", ".json", ".toml")},
+}
+
+
+@pytest.mark.parametrize("kind", WRITERS)
+def test_a_damaged_file_is_a_model_error(kind, tmp_path):
+    write, ending, count = WRITERS[kind]
+    write(tmp_path / f"sound{ending}")
+    sound, rng = np.fromfile(tmp_path / f"sound{ending}", np.uint8), np.random.default_rng(0)
+    for number in range(count):
+        data, places = sound.copy(), rng.integers(len(sound), size=rng.integers(1, 5))
+        data[places] = rng.choice([0, 1, 5, 14, 15, 127, 255, *rng.integers(256, size=7)], len(places))
+        data[: places[0] + 1 if number % 8 == 0 else None].tofile(tmp_path / f"damaged{number}{ending}")
+    command = [sys.executable, "-c", READ, tmp_path, kind.partition(".")[0]]
+    run = subprocess.run(command, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout[-30:] + run.stderr
+    assert run.stdout.count("damaged") == count
+    assert "refused" in run.stdout
+
+
+@pytest.mark.parametrize("ending", [".mat", ".npz"])
+@pytest.mark.parametrize("read", [orb.load, orb.load_design])
+def test_the_size_limit_holds_for_the_whole_file_before_it_is_unpacked(ending, read, tmp_path, monkeypatch):
+    path, parts = tmp_path / f"large{ending}", {f"log{k}": np.zeros((500, 500)) for k in range(20)}
+    scipy.io.savemat(path, parts, do_compression=True) if ending == ".mat" else np.savez_compressed(path, **parts)
+    assert zipfile.is_zipfile(path) == (ending == ".npz")
+    monkeypatch.setattr(size_limits, "MOST_BYTES", 10 << 20)
+    tracemalloc.start()
+    try:
+        with pytest.raises(orb.ModelError, match=r"the file.*limit"):
+            read(path)
+        assert tracemalloc.get_traced_memory()[1] < 10 << 20
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,119 @@
+"""Scripts against GNU Octave itself. The tests skip where it is absent."""
+
+import os
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import scipy.io
+
+import orblocks as orb
+from orblocks.cli import main
+from orblocks.files.mscript import octave
+from orblocks.files.mscript.script import read_script
+from tests.files.generated_scripts import Generator
+
+pytestmark = pytest.mark.skipif(shutil.which("octave-cli") is None, reason="GNU Octave is not installed")
+
+COUNT = int(os.environ.get("ORBLOCKS_SCRIPTS", "3000"))
+RUN_ALL = """1;
+function x = result(text), eval(text); x = double(full(x)); end
+warning('off', 'all'); load('scripts.mat'); results = cell(size(scripts));
+for k = 1:numel(scripts), try, results{k} = result(scripts{k}); catch, results{k} = 'refused'; end, end
+save('-v7', 'results.mat', 'results');
+"""
+
+
+def agree(ours, theirs):
+    if theirs.dtype.kind == "U" or ours.shape != theirs.shape:
+        return False
+    finite = np.isfinite(ours)  # no model takes the others
+    return np.allclose(ours[finite], theirs[finite], rtol=1e-9, atol=1e-12)
+
+
+def test_a_generated_script_is_read_as_octave_reads_it_or_refused(tmp_path):
+    read = {}
+    for script in (Generator(seed).script() for seed in range(COUNT)):
+        (tmp_path / "one.m").write_text(script)
+        try:
+            read[script] = read_script(tmp_path / "one.m", {}).nodes["x"].value
+        except orb.ModelError as error:
+            assert "line " in str(error)
+    assert len(read) > COUNT / 4
+    scipy.io.savemat(tmp_path / "scripts.mat", {"scripts": np.array(list(read), dtype=object)})
+    (tmp_path / "run_all.m").write_text(RUN_ALL)
+    subprocess.run(["octave-cli", "--norc", "--quiet", "run_all.m"], cwd=tmp_path, check=True, capture_output=True)
+    results = scipy.io.loadmat(tmp_path / "results.mat")["results"].ravel()
+    wrong = [
+        f"{script.partition(chr(10))[2]!r}: {ours!r}, and not {theirs!r}"
+        for (script, ours), theirs in zip(read.items(), results, strict=True)
+        if not (isinstance(ours, np.ndarray) and agree(ours, theirs))
+    ]
+    assert not wrong, "\n".join(wrong)
+
+
+@pytest.fixture
+def script(tmp_path):
+    def write(text):
+        (tmp_path / "my model.m").write_text(text)
+        return tmp_path / "my model.m"
+
+    return write
+
+
+def gain(problem, s=1j):
+    return problem.C @ np.linalg.solve(s * np.eye(problem.n) - problem.A, problem.B) + problem.D
+
+
+LOOPED = """clear all; close all; clc
+n = 3; time = 2;
+s = tf('s'); G = 1;
+for k = 1:n, G = G / (time * k * s + 1); end
+G = G * beside();
+figure; step(G); grid on; [y, t] = step(G); plot(t, y); set(gca, 'FontSize', 9); pidTuner(G)
+limits = 2 * max(y) / max(y);
+"""
+
+
+def test_the_refusal_offers_octave_and_octave_then_runs_it(script, tmp_path, capsys):
+    (tmp_path / "beside.m").write_text("function k = beside()\n k = 5;\nend\n")
+    path = script(LOOPED)
+    with pytest.raises(orb.ModelError, match=r"line 4.*octave=True .*--octave.*executes the script"):
+        orb.load(path, reference=1)
+    problem = orb.load(path, reference=1, octave=True, parameters={"time": 1})
+    assert gain(problem).item() == pytest.approx(5 / ((1 + 1j) * (1 + 2j) * (1 + 3j)))
+    assert problem.limits.upper == 2
+    assert main(["design", str(path), "--octave", "--step", "--set", "n=1"]) == 0
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["beside.m", "my model.m"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "s = tf('s'); G = 1/(8*s + 1) * [3 1; 2 -1];",
+        "s = tf('s'); G = [1 2; 0 1] * [1/(s+1) 0; 2/(s+3) 1/(s+2)] * [1 1; 0 3] / (s + 4) - [1 0; 0 2] / (s + 5);",
+        "G = tf({1, 2; 0, [1 2]}, {[1 1], [1 3]; 1, [1 2 3]}) * tf(2, [1 7]);",
+    ],
+)
+def test_transfer_matrices_are_those_of_the_control_package(script, text):
+    ours, theirs = (orb.load(script(text), reference=[1, 0], octave=flag) for flag in (False, True))
+    assert np.allclose(gain(ours), gain(theirs), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "more", "message"),
+    [
+        ("A = -1;\nB = 1;\nC = missing(2);\n", {}, "Octave stopped at line 3: 'missing' undefined"),
+        ("A = -1; B = 1; C = 1; exit", {}, "ended before the script did"),
+        ("while true, end", {}, "did not finish it within"),
+        ("D = 3; A = [0 1; -2 -D]; B = [0; 1]; C = [1 0];", {}, "computed from D"),
+        ("k = 1; k = 2; A = -k; B = 1; C = 1;", {"parameters": {"k": 5}}, "would undo"),
+        ("k = 1; A = -k; B = 1; C = 1;", {"parameters": {"m": 5}}, "no parameter 'm'"),
+    ],
+)
+def test_what_octave_cannot_give_is_refused(script, monkeypatch, text, more, message):
+    if "while" in text:
+        monkeypatch.setattr(octave, "TIME_LIMIT", 1.0)
+    with pytest.raises(orb.ModelError, match=message):
+        orb.load(script(text), reference=1, octave=True, **more)
