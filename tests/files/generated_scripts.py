@@ -3,7 +3,8 @@
 import random
 
 NUMBERS = ["0", "1", "2", "3", "0.5", ".25", "2.", "1e-1", "1.5E+1", "4", "180", "90", "2i", "pi", "0.1", "1.9"]
-FUNCTIONS = ["exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign", "sqrt", "log", "log10", "log2", "asin", "acos", "atan", "sind", "cosd", "tand", "deg2rad"]
+FUNCTIONS = ["exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "abs", "sign", "sqrt", "log", "log10", "log2"]
+FUNCTIONS += ["asin", "acos", "atan", "sind", "cosd", "tand", "deg2rad"]
 OF_MATRICES = ["diag", "inv", "poly", "size", "length"]
 OPERATORS = ["+", "-", "-", "*", "*", "/", "\\", "^", ".*", "./", ".^"]
 START = "a = 2; v = [1 -2 3]; c = [4; 0.5; -6]; M = [2 1 0; -1 3 1; 0.5 0 -2]; z = [];"

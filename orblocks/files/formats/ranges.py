@@ -18,6 +18,8 @@ def range_length(first: float, step: float, last: float) -> float:
         raise ModelError("a range needs finite numbers")
     if not step or (last - first) * np.sign(step) < 0:
         return 0.0
+    if (last - (first + step)) * np.sign(step) < 0:
+        return 1.0  # for the second entry, Octave allows for no rounding
     count = np.floor((last - first + step) / step * (1 + _END_ROUNDING))
     beyond = first + count * step
     ends_there = abs(beyond - last) < _END_ROUNDING * max(abs(beyond), abs(last))

@@ -229,8 +229,8 @@ class UnknownName(ModelError):
         self.name, self._kind, self._known = name[:60], kind, known
 
     def __str__(self) -> str:
-        if self.name in commands.KNOWN:
-            return f"orblocks does not compute {self.name}"
+        if self.name in commands.KNOWN:  # it is spelled correctly
+            return f"the {self._kind} {self.name!r} is not known to orblocks"
         known = [name[:60] for name in self._known if name != self.name]
         close = difflib.get_close_matches(self.name, known, n=1, cutoff=_LIKENESS[self._kind])
         return f"the {self._kind} {self.name!r} is not known" + (f"; did you mean {close[0]!r}?" if close else "")

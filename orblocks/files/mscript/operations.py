@@ -94,6 +94,8 @@ def signal_work(signal: Signal) -> float:
 def _solve(budget: Budget, a: Array, b: Array) -> Array:
     """Solve a x = b, for a square a."""
     budget.spend(a.size + b.size + PRODUCT * a.size * (len(a) + b.shape[1]))
+    if not np.isfinite(a).all():
+        raise ModelError(f"{spell(a)} has entries that are not finite, and so no inverse")
     try:
         return np.linalg.solve(a, b)
     except np.linalg.LinAlgError:
@@ -112,8 +114,8 @@ def joined(budget: Budget, rows: list[list[Value]]) -> Value:
     if any(isinstance(value, System) for row in rows for value in row):
         budget.spend(10 * STEP * sum(map(len, rows)))
         return systems.side_by_side(rows)
-    parts = [[value for value in map(matrix, row) if value.size] for row in rows]
-    parts = [row for row in parts if row]  # As in MATLAB, empty matrices are left out.
+    parts = [[value for value in map(matrix, row) if value.shape != (0, 0)] for row in rows]
+    parts = [row for row in parts if row]  # As in MATLAB, [] is left out.
     budget.make(sum(part.size for row in parts for part in row))
     widths = [sum(part.shape[1] for part in row) for row in parts]
     for count, (row, width) in enumerate(zip(parts, widths, strict=True), 1):
@@ -127,6 +129,8 @@ def joined(budget: Budget, rows: list[list[Value]]) -> Value:
 def spaced(budget: Budget, first: float, step: float, last: float) -> Array:
     """first:step:last."""
     budget.make(range_length(first, step, last))
+    if range_length(first, step, last) == 1 and np.isclose(first + step, last, rtol=1e-15, atol=0):
+        raise ModelError(f"MATLAB and Octave differ on whether this range reaches {last:g}; write out its entries")
     return range_entries(first, step, last)
 
 
@@ -172,6 +176,8 @@ def _filled(make: Callable[[int, int], Array], budget: Budget, first: Value, sec
 def _diagonal(budget: Budget, value: Value, offset: Value | None = None) -> Array:
     """diag(value, offset): a diagonal of a matrix, or the matrix that has a vector on that diagonal."""
     a = matrix(value)
+    if not a.size:
+        raise ModelError("diag needs entries")
     k = 0 if offset is None else whole(abs(matrix(offset))) * int(np.sign(number(offset)))
     if min(a.shape) > 1:
         return np.diag(a, k)[:, None]

@@ -70,13 +70,8 @@ def holds_another(statement: Statement) -> bool:
 
 
 def increments(statement: Statement) -> bool:
-    """Whether it has ++ or -- beside a name, which changes that variable in Octave and not in MATLAB."""
-    padded = [statement[0], *statement, statement[-1]]
-    return any(
-        first.text == second.text in ("+", "-") and not second.spaced and first is not second
-        and (after.kind == "name" or before.kind == "name" or before.text == ")")
-        for before, first, second, after in zip(padded, padded[1:], padded[2:], padded[3:], strict=False)
-    )  # fmt: skip
+    """Whether it has ++ or --. In Octave these change a variable, and in MATLAB they are two signs."""
+    return any(first.text == second.text in ("+", "-") and not second.spaced for first, second in pairwise(statement))
 
 
 def shown(statement: Statement) -> str:
