@@ -1,7 +1,9 @@
 """Sets of plants from the literature, each with a unit step on its first output."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,21 +13,21 @@ DATA = Path(__file__).parents[2] / "shared" / "benchmark"
 """The folder of the data that is not ours to distribute."""
 
 
-def drive(inertia: float = 2e-3, **more: object) -> orb.Problem:
+def drive(inertia: float = 2e-3) -> orb.Problem:
     """A motor with a torque loop, an elastic shaft and a load. The output is the motor's speed."""
     motor, stiffness, damping = 1e-3, 300.0, 0.02
-    A = [
+    A: list[list[float]] = [
         [-damping / motor, damping / motor, -stiffness / motor, 1 / motor],
         [damping / inertia, -damping / inertia, stiffness / inertia, 0],
         [1, -1, 0, 0],
         [0, 0, 0, -3000],
     ]
-    return orb.Problem.tracking((A, [0, 0, 0, 3000], [1, 0, 0, 0]), 1, **more)
+    return orb.Problem.tracking((A, [0, 0, 0, 3000], [1, 0, 0, 0]), 1)
 
 
 def carts(stiffness: float = 1.0) -> orb.Problem:
     """Two unit masses and a spring (Wie and Bernstein, J. Guidance, Control, and Dynamics 15, 1992)."""
-    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-stiffness, stiffness, 0, 0], [stiffness, -stiffness, 0, 0]]
+    A: list[list[float]] = [[0, 0, 1, 0], [0, 0, 0, 1], [-stiffness, stiffness, 0, 0], [stiffness, -stiffness, 0, 0]]
     return orb.Problem.tracking((A, [0, 0, 1, 0], [0, 1, 0, 0]), 1)
 
 
@@ -50,7 +52,7 @@ def puma() -> dict[str, orb.Problem]:
     }
 
 
-SETS = {
+SETS: dict[str, tuple[Callable[..., orb.Problem], dict[str, tuple[float, float]], dict[str, Any]]] = {
     "drive": (drive, {"inertia": (1e-3, 5e-3)}, {"settling_time": 0.05, "noise_gain": 5}),
     "carts": (carts, {"stiffness": (0.5, 2)}, {"settling_time": 40, "noise_gain": 20}),
     "servo": (servo, {"gain": (1, 10), "pole": (1, 10)}, {"settling_time": 2.5, "noise_gain": 300}),

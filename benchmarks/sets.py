@@ -24,7 +24,7 @@ def _worst_margin(design: Callable[[], orb.Design], plants: orb.PlantSet) -> str
     return f"{margin:.2f}" if margin else "unstable"
 
 
-def _line(name: str, plants: orb.PlantSet, asked: dict[str, float]) -> Line:
+def _line(name: str, plants: orb.PlantSet, asked: dict[str, Any]) -> Line:
     seconds, design = timed(lambda: orb.design_regulator(plants, **asked), seconds=0, least=1)
     nominal = _worst_margin(lambda: orb.design_regulator(plants.nominal, **asked), plants)
     pid = _worst_margin(lambda: orb.design_pid(plants, **asked), plants)
@@ -45,7 +45,7 @@ def sets() -> Iterator[Line]:
         yield _line("Puma", orb.PlantSet(puma()), {})
 
 
-def _timed_design(plants: orb.PlantSet, asked: dict[str, float], gradients: bool) -> tuple[float, float, float]:
+def _timed_design(plants: orb.PlantSet, asked: dict[str, Any], gradients: bool) -> tuple[float, float, float]:
     """(the seconds in all, those in SLSQP, the worst margin). Without `gradients`, SLSQP takes finite differences."""
     in_slsqp = 0.0
 

@@ -168,7 +168,7 @@ def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) ->
     """Of speed, noise and robustness, make the most of the one that the specification leaves open."""
     if wanted.noise_gain is not None:
         if wanted.settling_time is not None and wanted.margin is None and wanted.peak_sensitivity is None:
-            return Term("margin", 1.0), Term("load", 0.1), Term("tracking", 0.02)
+            return Term("margin", 1.0), Term("load", 0.06), Term("tracking", 0.02)
         return Term("load", 1.0), Term("tracking", 0.01)
     terms = []
     if wanted.peak_sensitivity is None:

@@ -123,7 +123,7 @@ def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification
     if wanted.dt is not None and loop.relative_steady_error > STEADY_STATE:
         raise DesignError("rounding leaves a steady-state error at the samples; take a longer dt, or fewer signals")
     return method.design(
-        best.structure,
+        best.trial.structure,
         problem=nominal,
         poles=poles,
         controller=controller,
@@ -196,7 +196,7 @@ def _refusal(noun: str, best: Outcome, wanted: Specification, in_the_way: str) -
     )
     return (
         f"a {noun} that meets the specification was not found: the best one misses {' and '.join(missed)}. It has "
-        f"a margin of {worst['margin'].value:.3g}, {gains}and the order {best.structure.order}, and it "
+        f"a margin of {worst['margin'].value:.3g}, {gains}and the order {best.trial.structure.order}, and it "
         f"{in_words(worst['settling_time'].value, worst['overshoot'].value)}. What may be in the way: {in_the_way}"
     )
 

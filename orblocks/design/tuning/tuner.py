@@ -5,7 +5,7 @@
 3. The result is measured by `analysis`, which shares no grid and no response with the optimiser. The worst plants of
    a box join those that are tuned on (Apkarian, Dao and Noll, "Parametric Robust Structured Control Design", IEEE TAC
    60, 2015), and a bound that the grids let slip is tightened. Then step 2 is repeated.
-4. While a bound or an aim is missed, further starts are tried.
+4. While a bound or an aim is missed, or most of the allowed noise gain is unused, further starts are tried.
 """
 
 import contextlib
@@ -39,6 +39,7 @@ _MOST_STABILISED = 4  # starts, where too few are stable
 _WORTH_A_STATE = 0.03  # of the cost
 _PATIENCE = 3  # runs in a row that may fail to lower it
 _BETTER = 1.1
+_USED_NOISE = 0.3  # of the bound on the noise gain
 _SLIGHT = 0.02  # an excess that a brief tuning removes
 _NARROWER_BAND = 0.95
 _MOST_CHECKS = 10
@@ -98,7 +99,7 @@ class Trial:
 class Outcome:
     """A controller that is stable on every plant that was tried, its exact worst cases, and the bounds it misses."""
 
-    structure: Structure
+    trial: Trial
     worst: WorstCases
     missed: list[str]
     rank: tuple[float, ...]
@@ -156,9 +157,12 @@ class Tuner:
                     break
             if not trials:
                 continue
-            for outcome in self._checked(min(trials, key=_rounded_cost)):
-                best = outcome if best is None or outcome.rank <= best.rank else best
-            if best is not None and not any(best.rank):
+            # Of equal ranks the last counts, since it was tuned on the most plants.
+            outcomes = list(self._checked(min(trials, key=_rounded_cost)))[::-1]
+            found = min(outcomes, key=lambda outcome: outcome.rank, default=None)
+            if found is not None and (best is None or (found.rank, found.trial.cost) < (best.rank, best.trial.cost)):
+                best = found
+            if best is not None and not any(best.rank) and self._uses_the_noise_gain(best.trial):
                 break
             # A refusal is worth every start. A small margin is not, once two groups of starts have ended alike.
             if before is not None and best is not None and not best.missed and not before.missed:
@@ -166,6 +170,10 @@ class Tuner:
                 if margins[1] < _BETTER * margins[0]:
                     break
         return best
+
+    def _uses_the_noise_gain(self, trial: Trial) -> bool:
+        """A controller that leaves most of a bound on the noise gain unused may be a local optimum of low gain."""
+        return not self._wanted.noise_gain or trial.figure("noise_gain") > _USED_NOISE * self._wanted.noise_gain
 
     def trial(self, structure: Structure) -> Trial | None:
         """Evaluate a controller on grids of its own. The result is None where a loop is unstable."""
@@ -246,7 +254,8 @@ class Tuner:
             if not larger:
                 break
             larger = self.tuned(larger)
-            if larger.cost > trial.cost - _WORTH_A_STATE * trial.scale:
+            worth = _WORTH_A_STATE if self._uses_the_noise_gain(trial) else _CONVERGED
+            if larger.cost > trial.cost - worth * trial.scale:
                 trial = larger if larger.suffices and not trial.suffices else trial
                 break
             trial = larger
@@ -285,7 +294,7 @@ class Tuner:
         missed = self._wanted.missed({name: worst[name].value for name in bounds})
         excess = sum(min(abs(math.log(worst[name].value / bounds[name])), 10.0) for name in missed)
         shortfall = max(self._wanted.least_margin - worst["margin"].value, 0.0)
-        return Outcome(trial.structure, worst, missed, (excess, shortfall, trial.excess(aims=True)))
+        return Outcome(trial, worst, missed, (excess, shortfall, trial.excess(aims=True)))
 
     def _correct(self, name: str, worst: WorstCases, trial: Trial) -> bool:
         """Teach the tuner of a figure that is worse than it thought. Returns whether anything has changed."""

@@ -39,7 +39,7 @@ def with_outputs(model: Model, outputs: Sequence[int] | None) -> Model:
     chosen = _only_rows(whole, rows, p)
     if len(rows) == p or "C" not in model.variables or "Cm" in whole:
         return replace(model, variables=chosen)
-    if np.ndim(whole.get("delay")) == 2 and np.ptp(whole["delay"], axis=0).any():
+    if np.ndim(whole.get("delay", 0)) == 2 and np.ptp(whole["delay"], axis=0).any():
         note = "the other rows of C are not kept as sensors, since the outputs differ in their delays"
         return replace(model, variables=chosen, notes=(*model.notes, note))
     sensors = {f"{name}m": whole[name] for name in "CDQ" if name in whole}
@@ -72,7 +72,7 @@ def _only_rows(variables: Arguments, rows: list[int], p: int) -> Arguments:
     """The variables with only these rows of whatever has one for each of the p outputs."""
     chosen = dict(variables)
     for name in ("C", "D", "delay", "Q", "R"):
-        if np.ndim(variables.get(name)) == 2 and len(variables[name]) == p:
+        if np.ndim(variables.get(name, 0)) == 2 and len(variables[name]) == p:
             chosen[name] = variables[name][rows]
     for name in ("output_names", "reference"):
         if isinstance(variables.get(name), list | tuple) and len(variables[name]) == p:

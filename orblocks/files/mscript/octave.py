@@ -175,6 +175,6 @@ def _numbers(nodes: Mapping[str, Node], assignments: list[tuple[str, Statement]]
         node = nodes.get(top)
         for field in fields:
             node = node and node.fields().get(field)
-        if node and node.kind == "numbers" and node.shape == (1, 1) and np.isrealobj(node.value):
+        if node and node.kind == "numbers" and node.shape == (1, 1) and np.isrealobj(np.asarray(node.value)):
             found[name] = float(np.asarray(node.value).item())
     return found

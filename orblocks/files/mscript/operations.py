@@ -38,7 +38,7 @@ def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
     """left sign right, with MATLAB's meaning."""
     if isinstance(left, System) or isinstance(right, System):
         result = systems.combined(sign, left, right)
-        budget.spend(10 * STEP * np.size(result.properties["iodelay"]) ** 1.5)
+        budget.spend(10 * STEP * matrix(result.properties["iodelay"]).size ** 1.5)
         return result
     if isinstance(left, Signal) or isinstance(right, Signal):
         if sign not in _ARITHMETIC or (sign == "/" and isinstance(right, Signal)):
