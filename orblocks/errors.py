@@ -9,6 +9,10 @@ class ModelError(ValueError):
     """The input is malformed: a wrong shape, a NaN, an unreadable file."""
 
 
+class ImproperError(ModelError):
+    """A transfer function has more zeros than poles."""
+
+
 class DesignError(ValueError):
     """The input is well formed, but an assumption of the method fails."""
 

@@ -1,5 +1,6 @@
 """The closed loop of a plant and a linear controller, and all that can be asked of it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from orblocks.analysis.interconnection import connect
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.response import response
 from orblocks.analysis.steady_state import SteadyState, relative_error, steady_state
+from orblocks.analysis.stepped_response import SteppedResponse
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.lti.connection import PartitionedSystem
@@ -17,7 +19,7 @@ from orblocks.timeresp.step_info import StepInfo
 
 
 class ClosedLoop:
-    """A problem's plant under a linear controller, continuous or sampled. Limits and noise are left out.
+    """A problem's plant under a linear controller, continuous or sampled. Noise is left out.
 
     Each result is computed when it is first asked for.
 
@@ -25,7 +27,8 @@ class ClosedLoop:
         problem: The plant and its signals.
         controller: It starts at rest.
         poles: The loop's poles, where a design has already found them.
-        coarse: Whether the margins may pass over the ripple that a delay makes at a loop gain under 3 %.
+        coarse: Whether a search will do with less accuracy on a delay. The margins then pass over the ripple that it
+            makes at a loop gain under 3 %, and the response takes long steps.
     """
 
     def __init__(
@@ -74,5 +77,32 @@ class ClosedLoop:
 
     @cached_property
     def response(self) -> StepInfo:
-        """The peak, overshoot, settling time and steady error after the last change of the problem's own signals."""
+        """The peak, overshoot, settling time and steady error after the last change of the problem's own signals.
+
+        They hold on the exact delays.
+        """
+        linear = self._response_on_approximants
+        if not self.problem.lags or not 0 < linear.peak_error < np.inf:
+            return linear
+        if not self.margins.stable:
+            return StepInfo(np.inf, np.inf, np.inf, np.inf)
+        return self.stepped(limited=False).step_info() or linear
+
+    @cached_property
+    def response_within_limits(self) -> StepInfo | None:
+        """The same within the problem's limits. It is None unless they are known to be reached."""
+        if self.problem.limits is None or not 0 < self._response_on_approximants.settling_time < np.inf:
+            return None
+        stepped = self.stepped(limited=True)
+        first = replace(stepped, coarse=True).run(2 * self._response_on_approximants.settling_time)
+        return stepped.step_info() if first is not None and first.saturates else None
+
+    def stepped(self, limited: bool, changes: int | None = None) -> SteppedResponse:
+        """The runs of the loop on its exact delays, with or without the limits, through all or some of its changes."""
+        changes = len(self.problem.changes) if changes is None else changes
+        linear, bandwidth = self._response_on_approximants, self.margins.bandwidth()
+        return SteppedResponse(self.problem, self.controller, linear, bandwidth, limited, changes, self._coarse)
+
+    @cached_property
+    def _response_on_approximants(self) -> StepInfo:
         return response(self.problem, self.controller)

@@ -2,13 +2,14 @@
 
 import numpy as np
 from bdsim.blockdiagram import BlockDiagram
-from bdsim.blocks.connections import InPort, OutPort
+from bdsim.blocks.connections import InPort
 from bdsim.components import SubsystemBlock
 
 from orblocks.arrays import as_matrix, as_optional, as_vector
 from orblocks.blocks.parts.arguments import given, problem_from
 from orblocks.blocks.parts.equations import Impulses, Parameters
 from orblocks.blocks.parts.plant import PlantOutput, PlantState
+from orblocks.blocks.parts.subsystem import Outputs
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.problem import Problem
@@ -83,7 +84,7 @@ class Plant(Parameters, SubsystemBlock):
         ports = ("u", "w", "n") if noisy else ("u", "w")
 
         inner = BlockDiagram()
-        entry, exit_ = InPort(len(ports), bd=inner), OutPort(3, bd=inner)
+        entry = InPort(len(ports), bd=inner)
         terms = {"u": "B", "w": "P"} | ({"n": "Bn"} if noisy else {})
         state = PlantState(self, terms, model.x0.copy(), impulses, name="state", bd=inner)
         terms = {"x": "C", "w": "Q"} | ({"u": "D"} if model.D.any() else {})
@@ -92,10 +93,10 @@ class Plant(Parameters, SubsystemBlock):
         measurement = PlantOutput(self, terms, "Dm", name="measurement", bd=inner)
         sources = {"x": state[0]} | {port: entry[i] for i, port in enumerate(ports)}
         parts: list[PlantOutput | PlantState] = [error, state, measurement]
-        for i, part in enumerate(parts):
+        for part in parts:
             for k, port in enumerate(part.terms):
                 inner.connect(sources[port], part[k])
-            inner.connect(part[0], exit_[i])
+        Outputs(parts, inner)
 
         super().__init__(subsystem=inner, nin=len(ports), inames=ports, **blockargs)
         self._state = state

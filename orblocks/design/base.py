@@ -10,7 +10,6 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import FRAGILE_MARGIN
 from orblocks.analysis.steady_state import beyond_limits, input_range, signal_starts
 from orblocks.arrays import frozen
-from orblocks.design.stages.antiwindup import within_limits
 from orblocks.errors import counted, spell_modes
 from orblocks.formatting import in_words, show, summary
 from orblocks.hints import Array, Block, Diagram
@@ -98,15 +97,14 @@ class BaseDesign:
 
     @cached_property
     def response_within_limits(self) -> tuple[float, float] | None:
-        """The settling time and the overshoot within the limits, from an approximate simulation.
+        """The settling time and the overshoot within the limits, from a simulation.
 
         It is None unless the problem's own signals are known to reach a limit.
         """
         if self.controller is None or self.loop.unstable_poles.size:  # a pattern is not meant to settle
             return None
-        gains = self.state_law()
-        with np.errstate(all="ignore"):
-            return within_limits(self.problem, self.controller, None if gains is None else gains.K)
+        found = self.loop.response_within_limits
+        return found and (found.settling_time, found.overshoot)
 
     def limit_violations(self) -> dict[float, str]:
         """From the start and from each change on, the inputs whose steady state passes their limits, in words."""
@@ -135,7 +133,7 @@ class BaseDesign:
         facts = self._controller_facts()
         if self.problem.lags:
             order = max(delay.order for delay in self.problem.lags)
-            facts["delays"] = f"Padé approximants of order {order} in the poles; exact in the margin"
+            facts["delays"] = f"Padé approximants of order {order} in the poles; exact in all other figures"
         if self.problem.limits is not None:
             facts |= self._limit_facts()
         margin, caveat = self.loop.margins.in_words(), self.control_law.caveat
@@ -168,8 +166,7 @@ class BaseDesign:
             facts["out of reach"] = "\n".join(violations)
         if self.response_within_limits is not None:
             settling_time, overshoot = self.response_within_limits
-            source = ", by an approximate simulation" if np.isfinite(settling_time) else ""
-            facts["within the limits"] = in_words(settling_time, overshoot) + source
+            facts["within the limits"] = in_words(settling_time, overshoot)
         return facts
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.arrays import as_matrix, as_positive, frozen
-from orblocks.errors import ModelError
+from orblocks.errors import ImproperError, ModelError
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_system
 from orblocks.lti.statespace import StateSpace
@@ -164,7 +164,13 @@ def _realisation(system: object) -> StateSpace:
         )
     if isinstance(system, tuple | list) and len(system) == 4 and not np.size(system[0]):
         return _gain(system[3])
-    found = as_system(system)
+    try:
+        found = as_system(system)
+    except ImproperError:
+        raise ImproperError(
+            "the controller has more zeros than poles, so it cannot be simulated or run; add a filter to its "
+            "derivative, as in kd s / (tf s + 1)"
+        ) from None
     return StateSpace(found.A, found.B, found.C, found.D)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.lti.statespace import StateSpace
 
@@ -42,7 +43,8 @@ def inverse_tustin(system: StateSpace) -> StateSpace:
     if system.dt is None:
         return system
     (A, B, C, D), dt = system, system.dt
-    identity = np.eye(len(A))
-    inverse = np.linalg.inv(A + identity)
+    identity, (balanced, scales) = np.eye(len(A)), balance_square(A)  # so that the units of the states cost no digits
+    inverse, units = np.linalg.inv(balanced + identity), scales[:, None] / scales
+    A, inverse = inverse @ (balanced - identity) * units, inverse * units
     C = C @ inverse
-    return StateSpace(2 / dt * inverse @ (A - identity), 4 / dt * inverse @ B, C, D - C @ B)
+    return StateSpace(2 / dt * A, 4 / dt * inverse @ B, C, D - C @ B)

@@ -34,7 +34,7 @@ def checked(given: Arguments) -> Arguments:
         Dm = D if Dm is None else Dm
         Qm = Q if Qm is None else Qm
     Cm = as_matrix("Cm", Cm, columns=n)
-    if not Cm.size:
+    if not len(Cm):
         raise ModelError("Cm is empty")
     values: Arguments = {
         **{"A": A, "B": B, "C": C, "S": S, "D": D, "Q": Q, "Cm": Cm},
@@ -53,6 +53,8 @@ def checked(given: Arguments) -> Arguments:
         "changes": as_changes(given["changes"], q),
         "lags": (),
     }
+    if not n and (values["delay"] is None or not values["delay"][D != 0].any()):
+        raise ModelError("the plant is a constant gain; it needs at least one state, or a delay")
     for name, value in values.items():
         if isinstance(value, np.ndarray) and value.size and max(value.max(), -value.min()) > _LARGEST_ENTRY:
             raise ModelError(

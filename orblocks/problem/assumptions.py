@@ -15,6 +15,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.errors import ModelError, counted, spell_mode, spell_modes
 from orblocks.hints import Array
@@ -30,6 +31,7 @@ from orblocks.remedies import method, with_flag
 
 _MOST_NAMED = 6
 _LEAST_PARTICIPATION = 1e-3  # a state is named if it has this fraction of the largest entry of a mode's eigenvector
+_NEARLY = 0.01  # a mode this near a zero, relative to their size or to the next mode, is nearly cancelled
 
 _MINIMAL = "it takes no part in the regulation, so leave it out with problem.minimal()"
 
@@ -234,7 +236,6 @@ def _spell_states(plant: Stated | ScaledSystem, system: ScaledSystem, failing: S
     noun = "state" if len(names) == 1 else "states"
     rest = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return f" ({noun} {', '.join(names[:_MOST_NAMED])}{rest})"
-    return f" (state{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMED])}{rest})" if names else ""
 
 
 def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margins, source: str = "exosystem") -> str:
@@ -266,7 +267,27 @@ def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margin
             f"the inputs cannot move the {counted(p, 'regulated output')} independently at any frequency, "
             f"so not at {where} either; an independent input is missing: add an actuator or {fewer_outputs}"
         )
-    return (
-        f"the plant has a zero at {where}, a frequency of the {source}, so no input can hold that signal; "
-        "change the frequency or add an actuator"
-    )
+    remedy = _nearly_cancelled(plant, failing[0]) or "change the frequency or add an actuator"
+    return f"the plant has a zero at {where}, a frequency of the {source}, so no input can hold that signal; {remedy}"
+
+
+def _nearly_cancelled(plant: Stated | ScaledSystem, zero: complex) -> str:
+    """The cause and the cure where this zero nearly cancels a mode of the plant; or else an empty text."""
+    system = _system(plant)
+    poles, left, right = scipy.linalg.eig(system.A, left=True)
+    distances = np.abs(poles - zero)
+    near = distances <= max(_NEARLY * abs(zero), distances.min())
+    next_mode = 0.0 if near.all() else distances[~near].min()
+    if distances.min() > _NEARLY * (abs(zero) or next_mode):
+        return ""
+    mode = spell_modes(poles[near])
+    # Participation factors do not depend on the units of the states.
+    participation = np.abs(left[:, near] * right[:, near])
+    idle = (participation > 0.1 * participation.max(axis=0)).any(axis=1)
+    cause = f"that zero nearly cancels the mode at {mode}"
+    if not isinstance(plant, ScaledSystem) and not idle.all():
+        rest = prescale(system.A[~idle][:, ~idle], system.B[~idle], system.C[:, ~idle], system.D)
+        if distance_to_zero(rest, zero) > RANK:
+            names = ", ".join(np.array(plant.state_names)[idle][:_MOST_NAMED])
+            return f"{cause}, in which only {names} takes part; if that hardly acts on the plant, leave the state out"
+    return f"{cause}; if they are meant to cancel, take both out of the model"

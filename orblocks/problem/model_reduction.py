@@ -40,6 +40,6 @@ def pole_speeds(problem: Problem) -> Array:
     """The sizes of the plant's poles, slowest first: without those at the origin, and the delays' approximants."""
     b, n = problem.balanced, min((pade.state for pade in problem.lags), default=problem.n)
     speeds = np.sort(np.abs(np.linalg.eigvals(b.A[:n, :n])))
-    if speeds[0] > 1e-3 * b.size:  # far more than rounding makes of a multiple pole at the origin
+    if not n or speeds[0] > 1e-3 * b.size:  # far more than rounding makes of a multiple pole at the origin
         return speeds
     return speeds[sum(mode.multiplicity for mode in persistent_modes(b.A[:n, :n], b.size) if not mode.value) :]

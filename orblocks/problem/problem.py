@@ -144,7 +144,7 @@ class Problem:
         inherited: Arguments = {}
         if isinstance(plant, Problem):
             inherited = {name: value for name, value in plant.stated().items() if name not in _NOT_INHERITED}
-            plant = plant.replace(delay=None)
+            plant = tuple(plant.stated().get(name) for name in "ABCD")
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
         at_input = Bd is None

@@ -1,13 +1,16 @@
 """One design on one plant: wire it, run it, measure it and judge it, whatever goes wrong."""
 
 import contextlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
+from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
 from orblocks.laws.linear import Controller
@@ -19,7 +22,7 @@ from orblocks.simulation.compiling import underlying_error
 from orblocks.simulation.run import Run, run_diagram
 from orblocks.study.classification import classify, next_change
 from orblocks.study.loops import input_limits, linear_controller
-from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure
+from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure, on_exact_delays
 from orblocks.study.scenario import Scenario
 from orblocks.study.topology import Topology, topology_of
 from orblocks.study.trace import Trace
@@ -70,7 +73,9 @@ def run_case(scenario: Scenario) -> Case:
                 case, poles = replace(case, row=_diverged(error)), error.poles
             case = replace(case, row=case.row | _slowest(poles), topology=topology_of(bd))
             controller = linear_controller(scenario, bd, poles)
-            return case if problem is None or controller is None else _with_margin(case, problem, controller)
+            if problem is None or controller is None:
+                return _on_approximants(case)
+            return _with_exact_delays(_with_margin(case, problem, controller), scenario)
         except Exception as error:  # a user's block or wiring may raise anything
             return replace(case, row=failed(error))
 
@@ -149,7 +154,7 @@ def _slowest(poles: Array | None) -> Row:
 
 
 def _with_margin(case: Case, problem: Problem, controller: Controller) -> Case:
-    """The margin alone takes the delays exactly, and so has the last word on a loop that has some."""
+    """The margin takes the delays exactly, and so has the last word on a loop that has some."""
     row = case.row
     with contextlib.suppress(DesignError, np.linalg.LinAlgError):
         margins = LoopMargins(problem, controller)
@@ -162,3 +167,27 @@ def _with_margin(case: Case, problem: Problem, controller: Controller) -> Case:
         if margin:
             row |= {"peak_sensitivity": margins.peak_sensitivity, "noise_gain": margins.noise_gain}
     return replace(case, row=row, controller=controller)
+
+
+def _with_exact_delays(case: Case, scenario: Scenario) -> Case:
+    """The run is on the Padé approximants of the delays. Take the metrics from one on the exact delays instead."""
+    problem, setup, design = scenario.problem, scenario.setup, scenario.design
+    if problem is None or case.controller is None or not problem.lags or not case.row["stable"]:
+        return case
+    varies = isinstance(design, Design) and bool(design.control_law.caveat or design.controller is None)
+    if varies or problem.noise or not setup.standard_wiring or not isinstance(scenario.plant, Problem):
+        return _on_approximants(case)
+    changes = sum(time <= case.change for time, _ in problem.changes)
+    values = on_exact_delays(ClosedLoop(problem, case.controller), changes, setup.T - case.change, setup.Qx, setup.Ru)
+    if values is None:
+        return _on_approximants(case)
+    if not math.isfinite(case.row["settling_time"]):  # the steady error is too large, on any delays
+        del values["settling_time"]
+    return replace(case, row=case.row | values)
+
+
+def _on_approximants(case: Case) -> Case:
+    """Say so where the metrics of a plant with delays could not be had on the exact ones."""
+    if case.problem is None or not case.problem.lags or not case.row["stable"]:
+        return case
+    return replace(case, row=_noted(case.row, "the run's metrics are those of the delays' Padé approximants", ()))

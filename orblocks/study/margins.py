@@ -2,19 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.result import Design
-from orblocks.errors import DesignError, ModelError
+from orblocks.errors import DesignError, ImproperError, ModelError
 from orblocks.formatting import summary
 from orblocks.hints import Block, PlantLike
 from orblocks.laws.linear import Controller, as_controller
 from orblocks.linalg.mu import mu
+from orblocks.lti.conversion import as_transfer_matrix
+from orblocks.lti.realisation.transfer_function import Transfer, realize
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet, PlantsLike, as_plant_set
 
@@ -31,6 +34,7 @@ _HEADINGS = {
 }
 # The figure leaves out the frequencies at either end where every curve is within this of its limit.
 _NEAR_ASYMPTOTE = 0.02
+_FILTER_RATIO = 1e4  # of the filter that stands for none, to the fastest pole or zero of the loop
 _POINTS = 600
 _MOST_DECIBELS = 40.0
 
@@ -50,9 +54,18 @@ class Margins(LoopMargins):
         frequency: Where the loop is nearest to instability, in rad/s.
     """
 
+    _ideal_derivative = False
+
     def __init__(self, problem: Problem, controller: Controller, proviso: str = "") -> None:
         super().__init__(problem, controller)
         self._problem, self._controller, self._proviso = problem, controller, proviso
+
+    @cached_property
+    def noise_gain(self) -> float:
+        return math.inf if self._ideal_derivative else self._finite_noise_gain()
+
+    def _finite_noise_gain(self) -> float:
+        return super().noise_gain
 
     def __repr__(self) -> str:
         return summary("Disk margins", self._facts())
@@ -135,7 +148,9 @@ class SetMargins(Margins):
     sensors = _worst_over_the_set("sensors")
     delay = _worst_over_the_set("delay")
     peak_sensitivity = _worst_over_the_set("peak_sensitivity")
-    noise_gain = _worst_over_the_set("noise_gain")
+
+    def _finite_noise_gain(self) -> float:
+        return self.cases["noise_gain"].value
 
     @property
     def worst(self) -> dict[str, str]:
@@ -164,15 +179,46 @@ def margins(design: Design | PlantLike | Block, problem: "PlantsLike | None" = N
             raise DesignError('this law\'s feedback varies with time, so it has no margins; see freedom="optimal"')
         controller, problem = design.control_law.frozen(), design.problem if problem is None else problem
         proviso = f"; {design.control_law.caveat}" if design.control_law.caveat else ""
-    else:
-        controller = as_controller(design)
-    if isinstance(problem, Problem):
-        return Margins(problem, controller, proviso)
-    if not isinstance(problem, PlantSet | Mapping | list) and not (
+    if not isinstance(problem, Problem | PlantSet | Mapping | list) and not (
         isinstance(problem, tuple) and Problem in map(type, problem)
     ):
         raise ModelError(
             f"margins needs the Problem to close the loop on as its second argument, but got {problem!r:.60}; "
             "Problem.tracking(plant) makes one"
         )
-    return SetMargins(as_plant_set(problem), controller, proviso)
+    plants = as_plant_set(problem)
+
+    def margins_of(controller: Controller) -> Margins:
+        if isinstance(problem, Problem):
+            return Margins(problem, controller, proviso)
+        return SetMargins(plants, controller, proviso)
+
+    if isinstance(design, Design):
+        return margins_of(controller)
+    try:
+        return margins_of(as_controller(design))
+    except ImproperError:
+        proviso = "; the derivative has no filter, so the noise gain has no bound"
+        return _with_ideal_derivative(design, plants.nominal, margins_of)
+
+
+def _with_ideal_derivative(design: Any, problem: Problem, margins_of: Callable[[Controller], Margins]) -> Margins:
+    """The margins of a controller such as an ideal PID, as the limit for a filter far faster than the loop."""
+    if hasattr(design, "to_tf") and not hasattr(design, "noutputs"):  # scipy's
+        design = design.to_tf()
+    entries = as_transfer_matrix(*(design if isinstance(design, tuple | list) else (design.num, design.den)))
+    roots = [np.roots(part) for row in entries for entry in row for part in (entry.num, entry.den)]
+    own = min((delay.state for delay in problem.lags), default=problem.n)
+    fastest = np.abs(np.concatenate([*roots, np.linalg.eigvals(problem.A[:own, :own])])).max(initial=0) or 1.0
+
+    def filtered(entry: Transfer) -> Transfer:
+        lags = np.ones(max(len(entry.num) - len(entry.den), 0)) * _FILTER_RATIO * fastest
+        return Transfer(entry.num, np.polymul(entry.den, np.poly(-lags) / lags.prod()))
+
+    for _ in range(2):  # a high gain makes the loop faster than any of those roots
+        found = margins_of(as_controller(realize([[filtered(entry) for entry in row] for row in entries])))
+        if not found.stable or not fastest < found.bandwidth() < 0.01 * _FILTER_RATIO * fastest:
+            break
+        fastest = found.bandwidth()
+    found._ideal_derivative = True
+    return found

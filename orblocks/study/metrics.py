@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.integrate import simpson
 
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.arrays import as_array, as_weight
 from orblocks.hints import Array, MatrixLike
 from orblocks.problem import Problem
@@ -99,6 +100,47 @@ def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None)
     return {key: value for key, value in found.items() if key not in unresolved}
 
 
+def on_exact_delays(loop: ClosedLoop, changes: int, span: float, Qx: MatrixLike, Ru: MatrixLike) -> Row | None:
+    """The metrics that depend on how the delays are modelled, or None where they cannot be had.
+
+    Args:
+        loop: The loop, which has delays.
+        changes, span: The number of its changes that take place, and the time from the last of them to the end.
+        Qx, Ru: The weights of the state and the input.
+    """
+    problem, stepped = loop.problem, loop.stepped(limited=True, changes=changes)
+    if not stepped.linear.peak_error:
+        return {"settling_time": 0.0}
+    run, response = stepped.run(span), stepped.step_info()
+    if run is None or response is None:
+        return None
+
+    def integral(signal: Array, weight: Array) -> float:
+        """Exact for a signal that is straight within each step."""
+        start, end = signal[::2], signal[1::2]
+        return float(np.sum(start @ weight * (start + end) + end @ weight * end) * run.t[1] / 3)
+
+    energy = integral(run.u, as_weight("Ru", Ru, problem.m))
+    found = {
+        "settling_time": response.settling_time,
+        "overshoot": response.overshoot,
+        "peak_error": float(np.linalg.norm(run.e, axis=1).max()),
+        "rms_error": float(np.sqrt(integral(run.e, np.eye(problem.p)) / run.t[-1])),
+        "peak_input": float(np.abs(run.u).max()),
+        "input_energy": energy,
+        "cost": (integral(run.x, _state_weight(Qx, problem.n, problem)) + energy) / 2,
+    }
+    if problem.limits is None:
+        return found
+    return found | {"saturated_time": _saturated_time(run.t, run.u, problem.limits)}
+
+
+def _saturated_time(t: Array, u: Array, limits: Limits) -> float:
+    slack = _AT_LIMIT * np.abs(u).max(axis=0)
+    held = ((u <= limits.lower + slack) | (u >= limits.upper - slack)).any(axis=1)
+    return float(np.trapezoid(held.astype(float), t))
+
+
 def _metrics(trace: Trace, integrals: dict[str, float], peak_error: float, peak_input: float) -> dict[str, float]:
     """The columns, from the integral of each signal's weighted square, by the signal's name, and from the peaks."""
     energy, no_error = integrals[trace.input], peak_error <= trace.accuracy
@@ -143,8 +185,4 @@ def _sampled_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | N
     e, u = run["plant.e"][rows], run[trace.input][rows]
     integrals = {name: integral(np.sum(run[name][rows] @ W * run[name][rows], axis=1)) for name, W in weights.items()}
     found = _metrics(trace, integrals, float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max()))
-    if limits is None:
-        return found | {"saturated_time": np.nan}
-    slack = _AT_LIMIT * np.abs(u).max(axis=0)
-    held = ((u <= limits.lower + slack) | (u >= limits.upper - slack)).any(axis=1)
-    return found | {"saturated_time": float(np.trapezoid(held.astype(float), t))}
+    return found | {"saturated_time": np.nan if limits is None else _saturated_time(t, u, limits)}

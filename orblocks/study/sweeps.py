@@ -4,15 +4,13 @@ import contextlib
 import itertools
 import math
 import numbers
-import os
 import sys
-from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Protocol
 
-import joblib
 import numpy as np
 from matplotlib.figure import Figure
 from progress.bar import Bar
@@ -27,20 +25,20 @@ from orblocks.simulation.run import Run
 from orblocks.simulation.timeline import memory_budget
 from orblocks.study.case import Case, failed, run_case
 from orblocks.study.defaults import set_up
-from orblocks.study.metrics import COLUMNS, RENAMABLE
+from orblocks.study.metrics import COLUMNS, RENAMABLE, blank
 from orblocks.study.report.maps import against_parameters
 from orblocks.study.scenario import Scenario
 from orblocks.study.settings import Setup, StudyDesign, StudyPlant, Wire, named
 from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Table
+from orblocks.study.workers import NoWorkers, in_parallel
 
 MOST_CASES = 1_000_000  # hours on one core
 _BYTES_OF_ROW = 1500
 _TRIED_FOR_T = 10  # cases, for a plant that suggests T
-_CASES_A_BATCH = 32  # cases for each worker between two looks at the progress, where results come only in batches
+_KILLED = "this case killed its worker, also when it ran alone; it may need too much memory, or crash a library"
 
 _Parameters = dict[str, object]
-_Task = Callable[[int, _Parameters], tuple[int, list[Case]]]
 
 
 class Distribution(Protocol):
@@ -96,7 +94,7 @@ def sweep(
     keep_runs: bool = False,
     progress: bool = True,
 ) -> Sweep:
-    """Compare the designs on many plants. Ctrl-C returns the cases that have finished.
+    """Compare the designs on many plants. Ctrl-C returns the cases that have finished, and no dead worker loses any.
 
     Args:
         designs: By name, as for `compare`.
@@ -127,17 +125,17 @@ def sweep(
     bar = Bar("sweep", max=len(cases), file=sys.stderr if progress else None, **look)
     finished: dict[int, list[Case]] = {}
     try:
-        with contextlib.closing(
-            _in_parallel(partial(_run, designs, plant, setup, keep_runs), cases, n_jobs)
-        ) as results:
+        with contextlib.closing(in_parallel(partial(_run, designs, plant, setup, keep_runs), cases, n_jobs)) as results:
             for k, results_of_k in results:
+                results_of_k = results_of_k or [Case(blank("failed", _KILLED))] * len(designs)
                 if keep_runs and not finished:
                     _require_room_for_runs(results_of_k, len(cases))
                 finished[k] = results_of_k
                 if len(finished) % (len(cases) // 100 + 1) == 0:
                     bar.goto(len(finished))
-    except KeyboardInterrupt:
-        warn(f"the sweep was interrupted; it holds {len(finished)} of {len(cases)} cases", UserWarning)
+    except (KeyboardInterrupt, NoWorkers) as cause:
+        reason = f", since {cause}" if isinstance(cause, NoWorkers) else ""
+        warn(f"the sweep was interrupted{reason}; it holds {len(finished)} of {len(cases)} cases", UserWarning)
     finally:
         bar.goto(len(finished))
         bar.finish()
@@ -212,40 +210,17 @@ def _first_plant(make: Callable[..., StudyPlant], cases: list[_Parameters]) -> l
     return []
 
 
-def _in_parallel(
-    run: _Task, cases: list[_Parameters], n_jobs: int | None
-) -> Generator[tuple[int, list[Case]], None, None]:
-    """Run the cases on the workers, and yield each one's number and results as they come."""
-    backend = joblib.parallel.get_active_backend()[0]
-    if isinstance(backend, joblib.parallel.LokyBackend) and joblib.effective_n_jobs(n_jobs) > 1:
-        run = partial(_in_folder, Path.cwd(), run)
-    tasks = itertools.starmap(joblib.delayed(run), enumerate(cases))
-    if backend.supports_return_generator:
-        yield from joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks)
-        return
-    with joblib.Parallel(n_jobs) as workers:
-        while batch := list(itertools.islice(tasks, _CASES_A_BATCH * joblib.effective_n_jobs(n_jobs))):
-            yield from workers(batch)
-
-
-def _in_folder(folder: Path, run: _Task, k: int, case: _Parameters) -> tuple[int, list[Case]]:
-    """Workers outlive a sweep, and would read a plant's files from the folder in which they were started."""
-    os.chdir(folder)
-    return run(k, case)
-
-
 def _run(
     designs: dict[str, StudyDesign],
     make: Callable[..., StudyPlant],
     setup: Setup,
     keep_runs: bool,
-    k: int,
     case: _Parameters,
-) -> tuple[int, list[Case]]:
-    """Run every design on the plant of the case with the number k. Only what the sweep keeps is sent back."""
+) -> list[Case]:
+    """Run every design on the plant of one case. Only what the sweep keeps is sent back."""
     try:
         plant = make(**case)
     except Exception as error:  # the user's function may raise anything
-        return k, [Case(failed(error)) for _ in designs]
+        return [Case(failed(error)) for _ in designs]
     found = (run_case(Scenario(design, plant, setup)) for design in designs.values())
-    return k, [Case(each.row, each.run if keep_runs else None, change=each.change) for each in found]
+    return [Case(each.row, each.run if keep_runs else None, change=each.change) for each in found]

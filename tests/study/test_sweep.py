@@ -1,3 +1,6 @@
+import os
+import time
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -122,3 +125,37 @@ def test_workers_read_files_from_the_folder_of_each_sweep(tmp_path, monkeypatch)
         monkeypatch.chdir(folder)
         result = orb.sweep({"PI": (0, 1, -1, -1)}, plant, grid={"k": [1, 2]}, T=1, n_jobs=2, progress=False)
         assert [row["peak_error"] for row in result] == pytest.approx([step, step])
+
+
+def fatal_at_five(k):
+    if k == 5:
+        os._exit(1)
+    return orb.Problem.tracking((-1 - k / 100, 1, 1), 1)
+
+
+def assert_only_the_fatal_case_is_lost():
+    designs = {"robust": orb.design_robust_regulator(fatal_at_five(0))}
+    result = orb.sweep(designs, fatal_at_five, grid={"k": range(9)}, T=10, n_jobs=2, progress=False)
+    assert [row["status"] for row in result] == ["ok"] * 5 + ["failed"] + ["ok"] * 3
+    assert "killed its worker" in result.rows[5]["note"]
+    assert not result.interrupted
+
+
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
+def test_a_case_that_kills_its_worker_becomes_a_row(backend):
+    with joblib.parallel_config(backend=backend):
+        assert_only_the_fatal_case_is_lost()
+
+
+def test_a_dask_cluster_loses_only_the_fatal_case_and_is_not_waited_for_without_workers(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"allowed_failures": 0}}
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **options)
+    with cluster, distributed.Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        assert_only_the_fatal_case_is_lost()
+        cluster.scale(0)
+        while client.nthreads():
+            time.sleep(0.1)
+        monkeypatch.setattr(workers, "WITHOUT_WORKERS", 0.5)
+        with pytest.warns(UserWarning, match="has had no worker"):
+            assert orb.sweep({"I": (0, 1, -1, 0)}, fatal_at_five, grid={"k": [1]}, T=10, progress=False).interrupted

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 from bdsim.blockdiagram import BlockDiagram
-from bdsim.blocks.connections import InPort, OutPort
+from bdsim.blocks.connections import InPort
 from bdsim.components import ContinuousBlock, FunctionBlock, SubsystemBlock
 
 from orblocks.blocks.parts.equations import Equations, Parameters, Wires
 from orblocks.blocks.parts.plant import PlantOutput
+from orblocks.blocks.parts.subsystem import Outputs
 from orblocks.hints import Array, Block
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
@@ -91,7 +92,7 @@ class DrivenPlant(Parameters, SubsystemBlock):
 
     def __init__(self, driven: NonlinearProblem, **blockargs: object) -> None:
         inner, problem = BlockDiagram(), driven.linear
-        entry, exit_ = InPort(2, bd=inner), OutPort(3, bd=inner)
+        entry = InPort(2, bd=inner)
         state, direct = NonlinearState(self, driven, name="state", bd=inner), _has_feedthrough(driven.plant)
         error = NonlinearOutput(self, driven, driven.error, direct, name="error", bd=inner)
         measurement: Block = error
@@ -106,8 +107,7 @@ class DrivenPlant(Parameters, SubsystemBlock):
         for part in dict.fromkeys(parts):
             for port in range(part.nin):
                 inner.connect(sources[part.inport_name(port)], part[port])
-        for port, part in enumerate(parts):
-            inner.connect(part[0], exit_[port])
+        Outputs(parts, inner)
         super().__init__(subsystem=inner, nin=2, nout=3, **blockargs)
         if "Cm" in problem.stated():
             self.hold(Cm=problem.Cm, Dm=problem.Dm, Qm=problem.Qm)

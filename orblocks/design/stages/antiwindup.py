@@ -70,27 +70,3 @@ def with_back_calculation(problem: Problem, controller: Controller, model: int, 
 def _model(problem: Problem, controller: Controller) -> Problem:
     """The plant's model for the anti-windup: a reduced one, unless the controller reads the whole state."""
     return problem if "x" in controller.inputs else reduced_problem(problem, _MODEL_ERROR, _MOST_MODEL_STATES)
-
-
-def within_limits(problem: Problem, controller: Controller, observed: Array | None) -> tuple[float, float] | None:
-    """Return the settling time and the overshoot within the limits, from an approximate simulation.
-
-    They are good to a few percent. The result is None where no limit is reached, and where the gain that leads the
-    plant back is too fast for the simulation's steps.
-
-    Args:
-        problem: The plant, its limits and its signals.
-        controller: The controller, from `with_limits`.
-        observed: The m x n gain K, if the controller is state feedback on an observer that is told the input. Like
-            plain state feedback, that needs no anti-windup, because its own gain leads the plant back.
-    """
-    limited, order = controller.limited, len(controller.A)
-    if limited is None:
-        return None
-    if len(limited.A) == order:
-        K = -controller.D[:, : problem.n] if controller.inputs[0] == "x" else observed
-        return None if K is None else Recovery(problem, controller).transient_under_law(K)
-    model = _model(problem, controller)
-    _, _, Vx, Vu = open_loop_for(model, controller).between("u", "v")
-    K = np.linalg.solve(np.eye(problem.m) - controller.D @ Vu, -limited.C[:, order:] - controller.D @ Vx)
-    return Recovery(model, controller).transient(K)

@@ -30,9 +30,7 @@ _MOST_GROWTHS = 4
 _RATES = 2.0 ** np.arange(-3, 5)  # of the gains, over the loop's own time
 _DAMPINGS = (0.0, 1.0, 6.0)  # weights on the rate of e: a saturated plant must brake earlier than a linear one
 _RECOVERED = 0.01
-_RUNAWAY = 1e4  # times the linear loop's peak error
 _MOST_STRETCHES = 4
-_LONGEST_HOLD = 0.5  # in time constants of a gain's fastest pole: holding the input for longer changes the loop
 
 
 class Recovery:
@@ -81,32 +79,6 @@ class Recovery:
                 break
             time *= 4
         return self._with_prediction(gains[scores.argmin()])
-
-    def transient(self, K: Array) -> tuple[float, float] | None:
-        """(settling time, overshoot) after the last change under a gain from `best_gain`; None if nothing saturates.
-
-        Both are infinite where the plant escapes.
-        """
-        n = self._problem.n
-        return self._transient(np.linalg.lstsq(self._prediction()[:, :n].T, K[:, :n].T)[0].T, 0.0)
-
-    def transient_under_law(self, K: Array) -> tuple[float, float] | None:
-        """The same under a law's own gain on x. None too where its steps, or the latency, are too long for that."""
-        rate = np.abs(np.linalg.eigvals(self._problem.A - self._problem.B @ K)).max()
-        return self._transient(K, rate)
-
-    def _transient(self, gain: Array, rate: float) -> tuple[float, float] | None:
-        wait = self._controller.latency * (self._controller.dt or 0.0)
-        for time in self._time * 4.0 ** np.arange(_MOST_GROWTHS + 2):
-            h, e, off = self._own_run(gain[None], time)
-            if not off.any() or rate * (h + wait) > _LONGEST_HOLD:
-                return None
-            if not np.abs(off).max() < _RUNAWAY * np.abs(e).max() and self._own_poles.real.max() * h * _STEPS > 1:
-                return np.inf, np.inf
-            (settling,), (overshoot,) = estimate_step_info(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
-            if settling < 0.7 * h * _STEPS:
-                return float(settling), float(overshoot)
-        return np.inf, float(overshoot)
 
     def _prediction(self) -> Array:
         """x once the inputs under way have arrived."""

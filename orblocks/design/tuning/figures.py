@@ -26,7 +26,7 @@ from orblocks.timeresp.step_info import SETTLING_BAND
 
 _BAND = 5  # neighbouring frequencies or times, of which the optimiser is told only the worst
 _LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
-# An error counts once more for every 3 time constants of the loop that have passed, up to 10 times. That shortens tails.
+# To shorten tails, an error counts once more for every 3 time constants of the loop that have passed, up to 10 times.
 _LATE, _MOST_LATENESS = 3.0, 10.0
 _STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
 
@@ -216,7 +216,7 @@ class Loops:
         return e, gradient
 
     def _integral(self, signals: Array, scales: Array, lateness: Array | float) -> Figure:
-        """The integral of lateness × |e| / scales, summed over the outputs and the signals: one value for each plant."""
+        """The integral of lateness × |e| / scales, summed over outputs and signals: one value for each plant."""
         e, gradient = self._in_time(signals)
         widths = np.gradient(self.data.times) * lateness
         widths[0] /= 2

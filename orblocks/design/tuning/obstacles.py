@@ -9,6 +9,7 @@ from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
+from orblocks.lti.conversion import as_state_space
 from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import SMALL
@@ -44,7 +45,7 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
     problem = plant.problem
     n = min((lag.state for lag in problem.lags), default=problem.n)
     poles = np.linalg.eigvals(problem.balanced.A[:n, :n])
-    unstable = poles[poles.real > 1e-6 * np.abs(poles).max()]
+    unstable = poles[poles.real > 1e-6 * np.abs(poles).max(initial=0)]
     needed = max(np.abs(unstable).max(initial=0), plant.rate if wanted.settling_time or not unstable.size else 0.0)
     found = []
     zeros = _unstable_zeros(plant)
@@ -77,8 +78,10 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
 
 def _unstable_zeros(plant: ScaledPlant) -> Array:
     """Those of the plant itself, from u to e: not those of its delays' approximants, nor of the sampling."""
-    own = plant.problem.replace(delay=None) if plant.problem.lags else plant.problem
-    b = prescale(own.A, own.B, own.C, own.D)
+    own = as_state_space(*map(plant.problem.stated().get, "ABCD"))
+    if not len(own.A):
+        return np.zeros(0, dtype=complex)
+    b = prescale(*own)
     zeros = structure(b).zeros
     return zeros[zeros.real > 1e-6 * np.abs(zeros)]
 

@@ -2,12 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from orblocks.analysis.saturated_response import saturated_response
 from orblocks.design.finalise import finalised
 from orblocks.design.stages.antiwindup import with_back_calculation
 from orblocks.design.tuning.procedure import tuned_design
@@ -55,11 +53,6 @@ class PidDesign(TunedDesign):
 
     title = "PID controller, tuned to a specification"
     _block_type = "INTERNALMODELCONTROLLER"
-
-    @cached_property
-    def response_within_limits(self) -> tuple[float, float] | None:
-        with np.errstate(all="ignore"):
-            return saturated_response(self.loop)
 
     def stored(self) -> dict[str, Stored]:
         return super().stored() | {name: getattr(self, name) for name in ("kp", "ki", "kd", "tf", "b")}

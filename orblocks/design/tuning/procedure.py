@@ -40,7 +40,6 @@ _MODELS = ((1e-6, 60), (1e-10, 120))
 _LIGHT_DAMPING = 0.1
 _RESONANCE_SHIFT = 1.15  # the factor by which light resonances are moved, up and down
 _SPEEDUPS = (0.7, 0.5)  # of the settling time: where the limits slow the loop, a faster linear one leans on them harder
-_SIMULATED = 1.03  # how far the approximate simulation within the limits may be off
 _SHOWN = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
 
 
@@ -161,7 +160,7 @@ def _with_shifted_resonances(problem: Problem) -> list[Problem]:
     stated = problem.stated()
     A, B = np.asarray(stated["A"]), np.asarray(stated["B"])
     poles = np.linalg.eigvals(A)
-    light = (np.abs(poles.real) < _LIGHT_DAMPING * poles.imag) & (poles.imag > 1e-4 * np.abs(poles).max())
+    light = (np.abs(poles.real) < _LIGHT_DAMPING * poles.imag) & (poles.imag > 1e-4 * np.abs(poles).max(initial=0))
     if not light.any():
         return []
     return [problem.replace(A=factor * A, B=factor * B) for factor in (1 / _RESONANCE_SHIFT, _RESONANCE_SHIFT)]
@@ -206,7 +205,7 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
 
     def missed(each: Made) -> list[str]:
         found = each.response_within_limits
-        return [] if found is None else wanted.missed({"settling_time": _SIMULATED * found[0], "overshoot": found[1]})
+        return [] if found is None else wanted.missed({"settling_time": found[0], "overshoot": found[1]})
 
     found = design.response_within_limits
     if found is None or not missed(design):

@@ -132,7 +132,6 @@ class Tuner:
         self._plants, self._model, self._wanted, self._family = plants, model, wanted, family
         between = [plants.inside(np.array([fraction]))[1] for fraction in _BETWEEN] if len(plants.ranges) == 1 else []
         self._members = {problem: self._member(model(problem)) for problem in (*plants.members.values(), *between)}
-        self._approximated: dict[Problem, Problem] = {}
         self._shifted = [self._member(problem) for problem in shifted]
         self._first_objective = self.objective = objective.with_shifted(len(shifted))
         self._on_progress = lambda: on_progress(len(self._members))
@@ -300,9 +299,6 @@ class Tuner:
         """Teach the tuner of a figure that is worse than it thought. Returns whether anything has changed."""
         case, wanted = worst[name], self._wanted
         problem = case.problem
-        if problem in self._members and problem.lags and name in ("settling_time", "overshoot"):
-            # `analysis` takes these two from the Padé approximants, so they must hold there as well.
-            problem = self._approximated.setdefault(problem, problem.derive())
         if problem not in self._members:
             self._members[problem] = self._member(self._model(problem))
             return True

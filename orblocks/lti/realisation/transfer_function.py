@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.arrays import as_array, as_number, as_vector
-from orblocks.errors import ModelError
+from orblocks.errors import ImproperError, ModelError
 from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.tolerances import RANK, STAIRCASE
@@ -67,7 +67,7 @@ class Transfer:
     def realize(self, companion: bool) -> StateSpace:
         """The companion form, which users expect, if it is allowed and sound; otherwise a cascade."""
         if len(self.num) > len(self.den):
-            raise ModelError("the transfer function is improper: it has more zeros than poles")
+            raise ImproperError("the transfer function is improper: it has more zeros than poles")
         if companion and self.order <= _MOST_COMPANION and (matrices := self._companion()):
             return matrices
         return cascade(self.factored())
@@ -138,7 +138,7 @@ def realize(entries: Sequence[Sequence[Transfer]]) -> StateSpace:
     parts = {at: entry.realize(companion=low_order or p == m == 1) for at, entry in nonzero.items()}
     system = from_entries(parts, p, m)
     if not len(system.A):
-        raise ModelError("the transfer function is a constant gain; the plant needs at least one state")
+        return system
     if p == m == 1:  # a factor that the user wrote twice is a hidden mode, and must be reported as one
         return system
     if low_order:  # one staircase is then accurate enough

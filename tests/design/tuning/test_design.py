@@ -127,12 +127,12 @@ def test_the_same_plant_in_other_units_gives_the_same_start_and_as_good_a_loop(a
     plant = time * x[:, None] * A / x, time * x[:, None] * B / u, e[:, None] * C / x
     scaled = asked | {"settling_time": 20 / time} if asked else {}
     starts, margins = [], []
-    for problem, given in (
+    for problem, bounds in (
         (orb.Problem.tracking((A, B, C), [1, 0]), asked),
         (orb.Problem.tracking(plant, [e[0], 0]), scaled),
     ):
         with mock.patch.object(tuner, "Program", wraps=tuner.Program) as program:
-            margins.append(orb.design_regulator(problem, **given).margin)
+            margins.append(orb.design_regulator(problem, **bounds).margin)
         starts.append(program.call_args_list[0].args[0])
     first, second = (system(loops.data.structure.controller(None, 0)) for loops in starts)
     for frequency in (0.1j, 1j, 10j):

@@ -1,0 +1,188 @@
+"""A loop in fixed steps of time, on its exact delays and within its limits.
+
+Without its delays and its limits the loop is linear, so each step is a matrix product. Two signals close it again:
+
+    d(t) = z(t - time)       the output of each delay, from the record of its input z
+    m = clip(c) - c          what the limits take from the controller's command c; W m drives its anti-windup
+
+Both are taken as straight lines within a step. A line may jump from one step to the next, so a jump passes a delay of
+whole steps exactly. The error falls with the square of the step.
+"""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.hints import Array
+from orblocks.laws.linear import Controller
+from orblocks.linalg.transition import StateTransition, augment
+from orblocks.lti.delay.pade import PadeDelay
+from orblocks.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class SteppedRun:
+    """The loop from the last change of its signals on, with a row for the start and for the end of each step.
+
+    Attributes:
+        t: The times, from that change.
+        e, u, x: The error, the input as the plant receives it, and the plant's state.
+        before: The error just before the change, or None where there was none.
+        saturates: Whether a limit was reached, also before the change.
+    """
+
+    t: Array
+    e: Array
+    u: Array
+    x: Array
+    before: Array | None
+    saturates: bool
+
+
+class SteppedLoop:
+    """A problem's plant under a controller. A delay shorter than the step keeps its Padé approximant.
+
+    Args:
+        problem: The plant and its signals.
+        controller: It starts at rest.
+        step: The length of a step. It must divide the controller's sample time.
+        limited: Whether the problem's limits act.
+    """
+
+    def __init__(self, problem: Problem, controller: Controller, step: float, limited: bool) -> None:
+        self._problem, self._controller, self._step = problem, controller, step
+        self._limits = problem.limits if limited else None
+        delays = [delay for delay in problem.lags if delay.time >= step * (1 - 1e-9)]
+        in_steps = np.array([delay.time / step for delay in delays])
+        self._whole = np.floor(in_steps + 1e-9).astype(int)
+        self._fraction = np.maximum(in_steps - self._whole, 0.0)
+        anti_windup = controller.limited if self._limits else None
+        self._law = law = anti_windup or controller
+        self._W = np.zeros((len(law.A), problem.m)) if anti_windup is None else anti_windup.W
+
+        # The state is (x, w, the controller's state), or (x, w, u) if that is sampled. After it come d and m.
+        sampled, k = controller.dt is not None, len(delays)
+        sizes = [problem.n, problem.q, problem.m if sampled else len(law.A), k, 0 if sampled else problem.m]
+        x, w, own, d, m = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        self._states = sum(sizes[:3])
+        delayed = x.copy()  # x as the plant and its sensors meet it
+        delayed[[delay.state for delay in delays]] = d
+
+        def signals(u: Array) -> dict[str, Array]:
+            e = problem.C @ delayed + problem.D @ u + problem.Q @ w
+            y = problem.Cm @ delayed + problem.Dm @ u + problem.Qm @ w
+            return {"x": x, "w": w, "r": problem.R @ w, "e": e, "y": y}
+
+        def read(u: Array) -> Array:
+            return np.vstack([signals(u)[name] for name in controller.inputs])
+
+        if sampled:
+            u, own_rate = own, 0 * own
+        else:
+            from_u = law.D @ (read(m) - read(0 * m)) @ m.T
+            u = np.linalg.solve(np.eye(problem.m) - from_u, law.C @ own + law.D @ read(0 * m) + m)
+            own_rate = law.A @ own + law.B @ read(u) + self._W @ m
+            if self._limits and from_u.any():
+                raise ValueError("the command depends at once on what the limits take from it")
+        rate = problem.A @ x + problem.B @ u + problem.P @ w
+        plant_rows = slice(min((delay.state for delay in problem.lags), default=problem.n))
+        rate[plant_rows] += problem.A[plant_rows] @ (delayed - x)
+        self._z = np.reshape([_input_of(delay, rate, x) for delay in delays], (k, x.shape[1]))
+        self._v, self._u, self._logged = read(u), u, np.vstack([signals(u)["e"], u, x])
+
+        # Over one step the inputs (d, m) move from their values at its start to those at its end.
+        rates, inputs = np.vstack([rate, problem.S @ w, own_rate]), sum(sizes[3:])
+        joint = augment(
+            rates[:, : self._states],
+            np.pad(rates[:, self._states :], ((0, 0), (0, inputs))),
+            np.eye(2 * inputs, k=inputs) / step,
+        )
+        transition = StateTransition(joint).transition(step)[: self._states]
+        self._from_start, self._from_end = np.hsplit(transition, [self._states + inputs])
+        self._from_start[:, self._states :] -= self._from_end
+
+    def run(self, span: float, changes: int, longest_gap: float = np.inf) -> SteppedRun:
+        """Step the loop from t = 0.
+
+        Args:
+            span: The time to go on for after the last change.
+            changes: The number of the problem's changes that take place.
+            longest_gap: A longer time between two changes is shortened to this, since the loop has settled by then.
+        """
+        problem, dt, h = self._problem, self._controller.dt, self._step
+        a_sample = 1 if dt is None else round(dt / h)
+        starts = np.round(np.array([0.0, *(time for time, _ in problem.changes[:changes])]) / h).astype(int)
+        counts = np.append(np.diff(starts), max(round(span / h), 2))
+        skipped = np.append(np.maximum(np.diff(starts) - min(longest_gap / h, starts[-1]), 0), 0) // a_sample * a_sample
+        counts -= skipped.astype(int)
+
+        now = np.zeros(self._from_start.shape[1])  # the state, and then d and m
+        now[: problem.n], w = problem.x0, slice(problem.n, problem.n + problem.q)
+        # Before t = 0 each delay's input has rested at the value at which its approximant starts.
+        resting = [problem.x0[delay.state] for delay in problem.lags if delay.time >= h * (1 - 1e-9)]
+        self._record = np.tile(resting, (self._whole.max(initial=0) + 1 + counts.sum(), 2, 1))
+        self._count, self._saturates = 0, False
+        self._memory = np.zeros(len(self._law.A))
+        self._sent = deque([self._clipped(np.zeros(problem.m))] * self._controller.latency)
+        if dt is not None:
+            now[self._states - problem.m : self._states] = self._clipped(np.zeros(problem.m))
+            now[self._states :] = resting
+        jumps = [problem.w0, *(change for _, change in problem.changes[:changes])]
+        for jump, count, skip in zip(jumps, counts, skipped, strict=True):
+            before = self._logged[: problem.p] @ now
+            now[w] = StateTransition(problem.S).transition(skip * h) @ (now[w] + jump) if problem.q else now[w]
+            rows = np.empty((count, 2, len(now)))
+            for row in rows:
+                self._advance(now, row, dt is not None and self._count % a_sample == 0)
+        e, u, x = np.hsplit(rows.reshape(-1, len(now)) @ self._logged.T, [problem.p, problem.p + problem.m])
+        t = h * ((np.arange(len(e)) + 1) // 2)
+        return SteppedRun(t, e, u, x, before if changes else None, self._saturates)
+
+    def _advance(self, now: Array, row: Array, samples: bool) -> None:
+        """Take one step. `row` receives `now` as it is at the start of the step, and at its end."""
+        n, k = self._states, len(self._whole)
+        if samples:  # the controller reads just before its output changes
+            law, v = self._law, self._v @ now
+            c = law.C @ self._memory + law.D @ v
+            self._sent.append(self._clipped(c))
+            self._memory = law.A @ self._memory + law.B @ v + self._W @ (self._sent[-1] - c)
+            now[n - len(c) : n] = self._sent.popleft()
+        index, each = len(self._record) - 1 - self._count, np.arange(k)  # the record runs backwards
+        index -= self._whole.max(initial=0) + 1
+        newer, older = self._record[index + self._whole, :, each], self._record[index + self._whole + 1, :, each]
+        d = newer + self._fraction[:, None] * (older - newer)
+        now[n : n + k] = d[:, 0]
+        clips = self._limits is not None and self._controller.dt is None
+        if clips:
+            self._clip(now)
+        row[0] = now
+        free = self._from_start @ now
+        now[n : n + k] = d[:, 1]
+        now[:n] = free + self._from_end @ now[n:]
+        if clips:  # m at the end of the step was a guess
+            self._clip(now)
+            now[:n] = free + self._from_end @ now[n:]
+            self._clip(now)
+        row[1] = now
+        self._record[index] = row @ self._z.T
+        self._count += 1
+
+    def _clip(self, now: Array) -> None:
+        """Set m, for a continuous controller."""
+        now[-self._problem.m :] = 0
+        c = self._u @ now
+        now[-self._problem.m :] = self._clipped(c) - c
+
+    def _clipped(self, c: Array) -> Array:
+        if self._limits is None:
+            return c
+        u = np.minimum(np.maximum(c, self._limits.lower), self._limits.upper)
+        self._saturates = self._saturates or bool((u != c).any())
+        return u
+
+
+def _input_of(delay: PadeDelay, rate: Array, x: Array) -> Array:
+    """The signal z that drives a delay's approximant, from the equation of that: rate = A x + b z."""
+    A, b = delay.matrices()
+    return b @ (rate[delay.states] - A @ x[delay.states]) / (b @ b)
