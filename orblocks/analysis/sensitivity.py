@@ -6,12 +6,18 @@ the approximants' outputs. With E = diag(exp(-s time) / approximant - 1), which 
     S = M11 + M12 E (I - M22 E)^-1 M21.
 
 The loop is stable on the exact delays if it is so on the approximants, and det(I - M22 E) does not encircle the origin.
+
+Under a sampled controller, what the approximants miss is aliased. E is then the difference between the exact and the
+approximate response of the sampled plant, from u to the readings. A law that reads the approximants' own states as a
+part of x has no such response, and keeps the first form.
 """
 
 from functools import cached_property
 
 import numpy as np
 
+from orblocks.analysis.interconnection import open_loop_for
+from orblocks.analysis.sampled_delays import SampledDelays
 from orblocks.hints import Array
 from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller
 from orblocks.linalg.threads import threads_for
@@ -24,6 +30,7 @@ _POINTS_A_TURN = 16  # of the longest delay's phase
 _MOST_PHASE_TURNS = 1000
 _NEGLIGIBLE_LOOP_GAIN = 1e-4  # through the delays: a smaller one moves no margin by more than this
 _NEGLIGIBLE_IN_A_SEARCH = 0.03
+_OFF_THE_CIRCLE = 1e-7  # where the plant may have poles
 
 
 class Sensitivity:
@@ -43,6 +50,14 @@ class Sensitivity:
         self._negligible = _NEGLIGIBLE_IN_A_SEARCH if coarse else _NEGLIGIBLE_LOOP_GAIN
         fed_back = controller.columns(*FEEDBACK_SIGNALS)
         self.widths = {"input": problem.m, "sensors": int(fed_back.sum())}
+        self._exact: SampledDelays | None = None
+        approximants = np.eye(len(loop.A), len(loop.A) + loop.B.shape[1])[[delay.state for delay in self._delays]]
+        self._into, self._out_of = loop.inputs["delay"], approximants  # E acts between these two
+        if self._delays and loop.dt is not None and "x" not in controller.inputs:
+            self._exact = SampledDelays(problem, controller.inputs, loop.dt, controller.latency)
+            self._approximate = open_loop_for(problem, controller).between("u", "v")
+            self._open_resolvent = Resolvent(self._approximate.A)
+            self._into, self._out_of = loop.inputs["v"], np.hstack([loop.C, loop.D])[loop.outputs["u"]]
         self._cuts = {
             "input": self._cut(loop.inputs["u"], loop.outputs["u"]),
             "sensors": self._cut(loop.inputs["v"][fed_back], loop.outputs["v"][fed_back]),
@@ -54,20 +69,18 @@ class Sensitivity:
 
     def _cut(self, columns: Array, rows: Array) -> tuple[Array, Array, Array]:
         """B, C and D of the matrix M, for the cut between these inputs and outputs of the loop."""
-        loop = self.loop
-        columns = np.concatenate([columns, loop.inputs["delay"]])
-        approximants = np.eye(len(loop.A))[[delay.state for delay in self._delays]]
-        D = np.vstack([loop.D[rows][:, columns], np.zeros((len(approximants), len(columns)))])
-        return loop.B[:, columns], np.vstack([loop.C[rows], approximants]), D
+        loop, columns = self.loop, np.concatenate([columns, self._into])
+        C, D = np.hsplit(np.vstack([np.hstack([loop.C, loop.D])[rows], self._out_of]), [len(loop.A)])
+        return loop.B[:, columns], C, D[:, columns]
 
     def __call__(self, cut: str, frequencies: Array) -> Array:
         """The sensitivity at the cut, as one matrix for each frequency in rad/s."""
-        M, k = self._on_approximants(cut, frequencies), -len(self._delays)
+        M, i, j = self._on_approximants(cut, frequencies), -len(self._out_of), -len(self._into)
         if not self._delays:
             return M
         missed = self._missed(frequencies)
-        inner = np.eye(len(self._delays)) - M[:, k:, k:] * missed
-        return M[:, :k, :k] + M[:, :k, k:] * missed @ np.linalg.solve(inner, M[:, k:, :k])
+        inner = np.eye(len(self._out_of)) - M[:, i:, j:] @ missed
+        return M[:, :i, :j] + M[:, :i, j:] @ missed @ np.linalg.solve(inner, M[:, i:, :j])
 
     def _on_approximants(self, cut: str, frequencies: Array) -> Array:
         B, C, D = self._cuts[cut]
@@ -75,13 +88,18 @@ class Sensitivity:
             return self._resolvent(C, B, self.loop.time_base.contour(frequencies)) + D
 
     def _missed(self, frequencies: Array) -> Array:
-        """The diagonal of E at each frequency, as a row."""
-        return np.column_stack([delay.correction(1j * frequencies) - 1 for delay in self._delays])[:, None, :]
+        """The matrix E at each frequency."""
+        if self._exact is None:
+            diagonal = np.column_stack([delay.correction(1j * frequencies) - 1 for delay in self._delays])
+            return diagonal[:, None, :] * np.eye(len(self._delays))
+        _, B, C, D = self._approximate
+        points = self.loop.time_base.contour(frequencies) * (1 + _OFF_THE_CIRCLE)
+        return self._exact(points) - self._open_resolvent(C, B, points) - D
 
     def _through_delays(self, frequencies: Array) -> Array:
         """The loop gain M22 E."""
         k = self.widths["input"]
-        return self._on_approximants("input", frequencies)[:, k:, k:] * self._missed(frequencies)
+        return self._on_approximants("input", frequencies)[:, k:, k:] @ self._missed(frequencies)
 
     @cached_property
     def grid(self) -> Array:
@@ -103,6 +121,6 @@ class Sensitivity:
             return False
         if not self._delays:
             return True
-        return_difference = np.linalg.det(np.eye(len(self._delays)) - self._through_delays(self.grid))
+        return_difference = np.linalg.det(np.eye(len(self._out_of)) - self._through_delays(self.grid))
         winding = np.unwrap(np.angle(return_difference))
         return bool(abs(winding[-1]) < np.pi)

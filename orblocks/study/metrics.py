@@ -69,7 +69,7 @@ def _state_weight(Qx: MatrixLike, n: int, problem: Problem | None) -> Array:
     own = n
     if problem and problem.n == n and np.shape(as_array("Qx", Qx))[:1] != (n,):
         own = len(problem.stated()["A"])
-    return np.pad(as_weight("Qx", Qx, own), (0, n - own))
+    return np.pad(as_weight("Qx", Qx, own), (0, n - own)) if own else np.zeros((n, n))
 
 
 def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None) -> dict[str, float]:

@@ -115,3 +115,17 @@ def test_an_ideal_pid_gets_its_margin(form, den, delay):
     assert found.disk == pytest.approx(1 / np.abs(1 / (1 + loop) - 0.5).max(), rel=1e-3)
     assert found.noise_gain == np.inf
     assert "add a filter" in orb.compare({"ideal": form([-8, -90, -150], [1, 0])}, problem, T=1).rows[0]["note"]
+
+
+@pytest.mark.parametrize("delay", [[[1.0, 0.25], [0.55, 0.3]], [[0.2, 0.75], [0.45, 1.0]]])
+def test_a_sampled_loop_has_the_margin_of_the_exactly_sampled_delays(delay):
+    """Each entry is a fast lag, whose samples after a pulse are known in closed form."""
+    gains, lags, dt = np.array([[1, 0.4], [-0.3, 1]]), np.array([[0.05, 0.1], [0.2, 0.03]]), 0.3
+    problem = orb.Problem.tracking((gains.tolist(), [[[T, 1] for T in row] for row in lags]), [1, 0], delay=delay)
+    t = dt * np.arange(60)[:, None, None] - delay
+    pulse = np.diff(gains * -np.expm1(-np.maximum(t, 0) / lags), axis=0, prepend=0)
+    z = np.exp(1j * np.linspace(1e-3, np.pi, 4000))
+    G, K = np.tensordot(z[:, None] ** -np.arange(60.0), pulse, 1), -(0.4 + 0.1 / (z - 1))[:, None, None] * np.eye(2)
+    noise = np.linalg.norm(K @ np.linalg.inv(np.eye(2) - G @ K), 2, axis=(1, 2)).max()
+    pi = control.ss(np.eye(2), np.eye(2), -0.1 * np.eye(2), -0.4 * np.eye(2), dt)
+    assert orb.margins(pi, problem).noise_gain == pytest.approx(noise, rel=1e-4)

@@ -14,7 +14,7 @@ def test_an_idle_angle_is_named_and_leaving_it_out_cures(leak, method, seed):
     plant = [[0, 1], [-leak, -0.2]], [0, -3.4], [0, 412.2]
     problem = orb.Problem.tracking(plant, disturbance=1, state_names=["azimuth", "speed"])
     with pytest.raises(orb.DesignError, match=r"azimuth.*leave (it|the state) out") as refusal:
-        method(in_any_units(problem, seed, time=10.0 ** (seed - 1)).replace(state_names=problem.state_names))
+        method(in_any_units(problem, seed, time=10.0 ** (seed - 1))[0].replace(state_names=problem.state_names))
     assert "actuator" not in str(refusal.value)
     assert method(orb.Problem.tracking((-0.2, -3.4, 412.2), disturbance=1)).loop.stable
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.stats
 
 import orblocks as orb
+from orblocks.study import workers
 
 LAG = orb.Problem.tracking((-1, 1, 1), 1)
 DESIGNS = {"feedforward": orb.design_feedforward(LAG, K=1), "robust": orb.design_robust_regulator(LAG)}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from orblocks.analysis.interconnection import open_loop
+from orblocks.analysis.sampled_delays import SampledDelays
 from orblocks.hints import Array
 from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.frequency_response import Resolvent, transfer_matrix
@@ -31,6 +32,7 @@ class Member:
         self.problem, self.dt = problem, dt
         self._plant = plant = open_loop(problem, inputs, dt, latency)
         self._resolvent = Resolvent(plant.A)
+        self._sampled_delays = SampledDelays(problem, inputs, dt, latency) if problem.lags and dt else None
         self.system = inverse_tustin(plant.between("u", "v"))
         self._x0 = np.pad(problem.x0, (0, len(plant.A) - problem.n)) * (not problem.changes)
         self._w0 = problem.changes[-1][1] if problem.changes else problem.w0
@@ -60,7 +62,8 @@ class Member:
         scale = 1.0 if self.dt is None else self.dt * points[:, None, None]
         w = transfer_matrix(points, plant.time_base.from_continuous(problem.S), np.column_stack([self._w0, self.loads]))
         forced = scale * M[:, :, plant.inputs["w"]] @ w
-        return M[:, :, plant.inputs["u"]], forced[:, :, :1] + scale * M[:, :, -1:], forced[:, :, 1:]
+        G = M[:, :, plant.inputs["u"]] if self._sampled_delays is None else self._sampled_delays(points)
+        return G, forced[:, :, :1] + scale * M[:, :, -1:], forced[:, :, 1:]
 
     def references(self, frequencies: Array) -> Array:
         """The part (frequencies, p, loads) of r in the last of `responses`, which is no disturbance."""

@@ -27,7 +27,7 @@ def with_outputs(model: Model, outputs: Sequence[int] | None) -> Model:
         if "C" not in whole:
             raise ModelError("C is missing; add it, or pick states to regulate with --outputs (in Python: outputs=)")
         return model
-    n = len(as_square("A", whole["A"]))
+    n = len(as_square("A", whole["A"], allow_empty=True))
     if "C" not in whole:
         whole["C"] = np.eye(n)
         if "state_names" in whole:

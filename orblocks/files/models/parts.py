@@ -20,6 +20,7 @@ from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
 from orblocks.lti.realisation.descriptor import explicit
 from orblocks.lti.realisation.transfer_function import Transfer, realize
+from orblocks.lti.statespace import StateSpace
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import Limits
 
@@ -36,6 +37,8 @@ def plant_variables(chosen: Selection) -> Arguments:
         variables |= {"A": A, "B": B, "C": C}
         if D.any():
             variables["D"] = D
+    if "D" in variables and all(name in parts and name not in variables for name in "ABC"):  # a pure dead time
+        variables |= dict(zip("ABCD", StateSpace.gain(as_matrix("D", parts["D"].value)), strict=True))
     for name in "AB":
         if name not in variables:
             raise ModelError(f"{name} is missing; the file has {', '.join(variables) or 'none of A, B, C, num, den'}")
@@ -127,7 +130,7 @@ def _cells(node: Node) -> list[list[object]]:
 
 def _without_e(variables: Arguments, chosen: Selection) -> Arguments:
     """Turn a descriptor model E x' = A x + B u into an explicit one. Where E is singular, that has fewer states."""
-    n = len(as_square("A", variables["A"]))
+    n = len(as_square("A", variables["A"], allow_empty=True))
     node = chosen.parts.get("E")
     certain = "E" in chosen.certain
     if node is None or not (certain or node.shape in ((), (n, n))):
@@ -172,7 +175,7 @@ def _with_delays(variables: Arguments, parts: Mapping[str, Node]) -> Arguments:
         return variables
     if "delay" in variables:
         raise ModelError(f'it has both delay and {", ".join(found)}; pass one over, as with "delay="')
-    n = len(as_square("A", variables["A"]))
+    n = len(as_square("A", variables["A"], allow_empty=True))
     m = as_matrix("B", variables["B"], rows=n).shape[1]
     p = len(as_matrix("C", variables.get("C", np.eye(n)), columns=n))
     shapes = {"InputDelay": (1, m), "OutputDelay": (p, 1), "ioDelay": (p, m)}

@@ -144,7 +144,7 @@ def _signals(chosen: Selection, workspace: Workspace, plant: Arguments) -> tuple
     for name in (name for name in ("S", *SIGNAL_KEYS) if name in chosen.parts):
         try:
             if name == "S":
-                found |= _exosystem(chosen, workspace, len(as_square("A", plant["A"])))
+                found |= _exosystem(chosen, workspace, len(as_square("A", plant["A"], allow_empty=True)))
             else:
                 value = chosen.parts[name].value
                 found[name] = value.ravel().tolist() if isinstance(value, np.ndarray) else value
