@@ -17,6 +17,7 @@ from orblocks.timeresp.trajectory import PiecewiseExponential
 _FIRST_STEPS, _MOST_STEPS = 400, 50_000  # of a run
 _STEP_AT_BANDWIDTH = 0.2  # radians
 _ACCURATE, _USABLE = 5e-4, 0.01  # by how much halving the step may move the error, as a fraction of its peak
+# A table takes the metrics of a loop with delays from these runs, so they must be accurate. A summary needs less.
 _SPANS = (2, 8, 32)  # of the run, in settling times of the linear loop on the approximants; the first that suffices
 _RUNAWAY = 1e4  # times that loop's peak error
 
@@ -64,7 +65,7 @@ class SteppedResponse:
                 # The middle of each longer step is compared, since that shows a kink within it too.
                 middles = rough.e.reshape(-1, 2, self.problem.p).mean(axis=1)[: len(run.e) // 4]
                 change = np.abs(middles - run.e[1::4][: len(middles)]).max() / np.abs(run.e).max()
-                if not change > _ACCURATE:
+                if not change > (_ACCURATE if self.problem.lags else _USABLE):
                     break
                 if 2 * total > _MOST_STEPS * step:
                     return run if change < _USABLE or self._jumps else None

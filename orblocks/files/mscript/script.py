@@ -56,6 +56,8 @@ def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     made = {name: value for name, value in script.variables.items() if isinstance(value, System)}
     inner = systems.entries(made.values())
     minor = frozenset(name for name, system in made.items() if system in inner or not systems.has_poles(system))
+    if len(minor) == len(made) and not script.variables.keys() & {"A", "num"}:  # the plant may be a pure dead time
+        minor = frozenset(name for name in minor if not systems.has_delay(made[name]))
     nodes, doubts = _nodes(script.variables, script.dataflow), tuple(script.doubts.refusals)
     return Workspace(nodes, "script", script.parameters, doubts, minor, passed_over=tuple(script.doubts.warnings))
 

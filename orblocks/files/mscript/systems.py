@@ -230,3 +230,8 @@ def has_poles(system: System) -> bool:
     """Whether it is more than s, a gain or a pure delay."""
     den = system.properties.get("den")
     return not isinstance(den, np.ndarray) or den.dtype == object or np.trim_zeros(den.ravel(), "f").size > 1
+
+
+def has_delay(system: System) -> bool:
+    """Whether any of its delays is not zero."""
+    return any(matrix(system.properties[name]).any() for name in _DELAY_PROPERTIES if name in system.properties)
