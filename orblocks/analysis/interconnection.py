@@ -11,12 +11,15 @@ The open loop has these signals, in continuous time or from sample to sample:
               "e_read"     the error as a controller would read it
 
 A sampled controller reads just before the input changes, while "e" and "applied" are taken just after. The state of
-a sampled open loop is x, and then the inputs that were sent and still matter, newest first.
+a sampled open loop is x, and then the inputs that were sent and still matter, newest first. A discrete-time plant
+has no "just before": what is read at a sample includes the input that acts from that sample on.
 """
+
+import math
 
 import numpy as np
 
-from orblocks.errors import ModelError
+from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.lti.connection import PartitionedSystem, lft
@@ -38,7 +41,10 @@ def open_loop(
     """
     n, m, q = problem.n, problem.m, problem.q
     delayed = [delay.state for delay in problem.lags]
-    feedthrough = problem.D.any() or ("y" in inputs and problem.Dm.any())
+    if problem.dt is not None and not (dt and math.isclose(dt, problem.dt)):
+        has = "is continuous" if dt is None else f"has dt = {dt:g}"
+        raise ModelError(f"the plant is discrete, with dt = {problem.dt:g}, but the controller {has}; give it that dt")
+    feedthrough = problem.dt is None and (problem.D.any() or ("y" in inputs and problem.Dm.any()))
     remembered = 0 if dt is None else latency + int(feedthrough)
     # Each signal below is a matrix that acts on the stack of the state and the inputs.
     stack = np.eye(n + (remembered + 1) * m + q + len(delayed))
@@ -73,7 +79,7 @@ def _state_equation(problem: Problem, delayed: list[int], dt: float | None) -> S
     of_the_plant = np.arange(n) < min(delayed, default=0)
     B = np.hstack([problem.B, problem.P, problem.A[:, delayed] * of_the_plant[:, None]])
     plant = StateSpace(problem.A, B, problem.A[:0], B[:0])
-    if dt is None:
+    if dt is None or problem.dt is not None:
         return plant
     input_dynamics = np.zeros((B.shape[1], B.shape[1]))
     input_dynamics[m : m + q, m : m + q] = problem.S
@@ -97,3 +103,24 @@ def connect(problem: Problem, controller: Controller) -> PartitionedSystem:
 def close(problem: Problem, controller: Controller) -> StateSpace:
     """The closed loop from w to the stack of e and the applied u. Its state is x, any inputs under way, then z."""
     return connect(problem, controller).between("w", ("e", "applied"))
+
+
+def reads_own_input(problem: Problem, inputs: tuple[str, ...]) -> bool:
+    """Whether a controller that reads these signals of a discrete plant reads u[k] through its feedthrough.
+
+    It cannot then compute u[k] from that reading, so it needs a latency of at least one sample.
+    """
+    return problem.dt is not None and (("e" in inputs and problem.D.any()) or ("y" in inputs and problem.Dm.any()))
+
+
+def runnable(problem: Problem, controller: Controller) -> Controller:
+    """The same law, in a form that can run on the plant: one sample ahead with a latency of 1, where that is needed."""
+    if controller.latency or not reads_own_input(problem, controller.inputs):
+        return controller
+    A, B, C, D = controller
+    if D.any():
+        raise DesignError(
+            "the discrete plant and the controller both pass their input straight on, which is an algebraic loop; "
+            "use a controller with no feedthrough, or with a latency of one sample"
+        )
+    return Controller(A, B, C @ A, C @ B, controller.inputs, controller.widths, controller.dt, latency=1)

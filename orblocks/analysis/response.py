@@ -15,7 +15,7 @@ from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.problem import Problem
-from orblocks.timeresp.changes import through_changes
+from orblocks.timeresp.changes import Advance, stepper, through_changes
 from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Segment
 from orblocks.timeresp.step_info import InfiniteTrajectory, StepInfo, step_info
 from orblocks.timeresp.trajectory import TIME_RESOLUTION, PiecewiseExponential
@@ -33,14 +33,18 @@ def response(problem: Problem, controller: Controller) -> StepInfo:
         return StepInfo(np.inf, np.inf, np.inf, np.inf)
     (segment,) = free.segments
     flow = StateTransition(segment.A)
-    z = through_changes(free.z, problem.changes, partial(_advance, flow, segment))[-1]
+    advance: Advance = partial(_advance, flow, segment)
+    if problem.dt is not None and segment.J is not None:
+        advance = stepper(segment.J, problem.dt)
+    z = through_changes(free.z, problem.changes, advance)[-1]
     now, before = 0.0, None
     if problem.changes:
         now, change = problem.changes[-1]
         before = error @ z - error[:, -problem.q :] @ change
 
     past, wait, first = [], 0.0, error @ z
-    if segment.J is not None:  # a cycle begins just after a sample, so go on to the first that reads the change
+    # A cycle begins just after a sample, so go on to the first that reads the change.
+    if segment.J is not None and problem.dt is None:
         dt = segment.duration
         wait = np.ceil(now / dt - TIME_RESOLUTION) * dt - now
         if wait > TIME_RESOLUTION * dt:
@@ -55,7 +59,7 @@ def response(problem: Problem, controller: Controller) -> StepInfo:
 def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveResponse, Array]:
     """The loop with its exosystem, from the problem's initial state; and the matrix that gives e from its state.
 
-    The state is (x, z, w), or (x, z, u, w) under a sampled controller, where u is the held input. z is the rest of
+    The state is (x, z, w), or (x, z, u, w) for a sampled continuous plant, where u is the held input. z is the rest of
     the loop: any inputs under way, and the controller's state.
     """
     n, p, q = problem.n, problem.p, problem.q
@@ -64,6 +68,9 @@ def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveRe
     if controller.dt is None:
         segment = Segment(augment(loop.A, loop.B, problem.S))
         error = np.hstack([loop.C, loop.D])[:p]
+    elif problem.dt is not None:  # nothing moves between the samples
+        J = augment(loop.A, loop.B, problem.time_base.from_continuous(problem.S))
+        segment, error = Segment(0 * J, problem.dt, J), np.hstack([loop.C, loop.D])[:p]
     else:
         x, z, u, w = np.split(np.eye(order + problem.m + q), [n, order, order + problem.m])
         xz = np.vstack([x, z])
@@ -73,7 +80,9 @@ def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveRe
         error = problem.C @ x + problem.D @ u + problem.Q @ w
     k = len(segment.A) - q
     cancelled = np.zeros(segment.A.shape)
-    cancelled[:n, k:] = np.abs(problem.P)  # a feedforward cancels the disturbances' part in x'
+    cancelled[:n, k:] = np.abs(
+        problem.time_base.per_time(problem.P)
+    )  # a feedforward cancels the disturbances' part in x'
     start = np.concatenate([problem.x0, np.zeros(k - n), problem.w0])
     return ImpulsiveResponse([segment], start, np.arange(k), cancelled), error
 

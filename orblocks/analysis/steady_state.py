@@ -75,7 +75,7 @@ def relative_error(problem: Problem, motion: SteadyState) -> Array:
     size = np.abs(problem.Q @ motion.V / units.y[:, None]).max(initial=0)
     if not size:
         terms = (
-            problem.P @ motion.V / units.x[:, None],
+            problem.time_base.per_time(problem.P) @ motion.V / units.x[:, None],
             units.size * motion.u / units.u[:, None],
             units.size * motion.state[: problem.n] / units.x[:, None],
         )

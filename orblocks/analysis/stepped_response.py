@@ -51,7 +51,7 @@ class SteppedResponse:
         step = max(min(span / _FIRST_STEPS, _STEP_AT_BANDWIDTH / self.bandwidth), 4 * total / _MOST_STEPS)
         delays = [delay.time for delay in self.problem.lags if delay.time > 4 * total / _MOST_STEPS]
         unit = self.controller.dt or min(delays, default=step)
-        step = unit / np.ceil(unit / min([step, *delays]))
+        step = self.problem.dt or unit / np.ceil(unit / min([step, *delays]))
         if 2 * total > _MOST_STEPS * step * (1 + 2 * (self.controller.dt is not None)):
             return None
         with np.errstate(all="ignore"), contextlib.suppress(ValueError):

@@ -46,7 +46,7 @@ class SteppedLoop:
     Args:
         problem: The plant and its signals.
         controller: It starts at rest.
-        step: The length of a step. It must divide the controller's sample time.
+        step: The length of a step. It must divide the controller's sample time, and be that of a discrete plant.
         limited: Whether the problem's limits act.
     """
 
@@ -85,7 +85,7 @@ class SteppedLoop:
             own_rate = law.A @ own + law.B @ read(u) + self._W @ m
             if self._limits and from_u.any():
                 raise ValueError("the command depends at once on what the limits take from it")
-        rate = problem.A @ x + problem.B @ u + problem.P @ w
+        rate = problem.A @ x + problem.B @ u + problem.P @ w  # of a discrete plant, the next state
         plant_rows = slice(min((delay.state for delay in problem.lags), default=problem.n))
         rate[plant_rows] += problem.A[plant_rows] @ (delayed - x)
         self._z = np.reshape([_input_of(delay, rate, x) for delay in delays], (k, x.shape[1]))
@@ -99,6 +99,8 @@ class SteppedLoop:
             np.eye(2 * inputs, k=inputs) / step,
         )
         transition = StateTransition(joint).transition(step)[: self._states]
+        if problem.dt is not None:
+            transition = np.vstack([rate, problem.time_base.from_continuous(problem.S) @ w, u])
         self._from_start, self._from_end = np.hsplit(transition, [self._states + inputs])
         self._from_start[:, self._states :] -= self._from_end
 
@@ -142,7 +144,10 @@ class SteppedLoop:
     def _advance(self, now: Array, row: Array, samples: bool) -> None:
         """Take one step. `row` receives `now` as it is at the start of the step, and at its end."""
         n, k = self._states, len(self._whole)
-        if samples:  # the controller reads just before its output changes
+        discrete = self._problem.dt is not None
+        if discrete and self._controller.latency:
+            now[n - self._problem.m : n] = self._sent[0]
+        if samples:  # on a continuous plant, the controller reads just before its output changes
             law, v = self._law, self._v @ now
             c = law.C @ self._memory + law.D @ v
             self._sent.append(self._clipped(c))
@@ -164,7 +169,7 @@ class SteppedLoop:
             self._clip(now)
             now[:n] = free + self._from_end @ now[n:]
             self._clip(now)
-        row[1] = now
+        row[1] = row[0] if discrete else now
         self._record[index] = row @ self._z.T
         self._count += 1
 

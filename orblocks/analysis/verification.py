@@ -23,7 +23,7 @@ _LESS_SPEED = "ask for less speed (a longer settling_time, slower poles or milde
 def verify(
     problem: Problem, controller: Controller, regulated: Array | None = None, *, leaves: Array | None = None
 ) -> Array:
-    """Return the poles of a continuous loop, once it has proved stable and free of steady-state error.
+    """Return the poles of a loop in the plant's time base, once it has proved stable and free of steady-state error.
 
     Args:
         problem: The plant and its signals. The verdict holds for every w0, and in any units.
@@ -36,7 +36,7 @@ def verify(
     loop = close(problem, controller)
     with threads_for(len(loop.A)):
         poles, E, rounding = _steady(problem, loop)
-        rate = float(np.abs(poles).min())
+        rate = float(np.abs(poles).min(initial=problem.time_base.nyquist_frequency))
         units = balance_exosystem(problem.S, rate)[1]
         error = (np.abs(E if leaves is None else E - leaves) + rounding) * units
         fraction = np.divide(error, _demand(problem, loop, rate, units), out=np.zeros_like(error), where=error != 0)
@@ -60,15 +60,18 @@ def require_stable_on_exact_delays(loop: ClosedLoop) -> None:
 
 
 def steady_error(problem: Problem, controller: Controller) -> Array:
-    """The p x q matrix E such that e settles to E w, in a continuous loop that must be stable."""
+    """The p x q matrix E such that e settles to E w, in a loop of one time base that must be stable."""
     return _steady(problem, close(problem, controller))[1]
 
 
 def _steady(problem: Problem, loop: StateSpace) -> tuple[Array, Array, Array]:
     """Return the poles, the matrix E of `steady_error`, and the rounding in E from the terms that cancel in it."""
     V, W = persistent_part(problem.S)
-    poles, Pi = steady_state_map(loop.A, loop.B @ V, restricted(problem.S, V, W))
-    if Pi is None:
+    time_base = problem.time_base
+    signals = time_base.delta_of_signals(restricted(problem.S, V, W))
+    poles, Pi = steady_state_map(time_base.delta(loop.A), time_base.per_time(loop.B @ V), signals)
+    poles = loop.poles() if time_base.is_discrete else poles
+    if Pi is None or unstable_poles(poles).size:
         raise DesignError(
             f"the closed loop is not stable: rounding leaves a pole at {spell_modes(unstable_poles(poles))}. "
             f"The gains are too large for this plant; {_LESS_SPEED}"
@@ -83,12 +86,12 @@ def _demand(problem: Problem, loop: StateSpace, rate: float, units: Array) -> Ar
     That is the size of its signal in the output's reference, or the disturbance that it makes there. An output
     that the signal does not concern is judged like the one that it concerns most, in balanced units.
     """
-    b, n = problem.balanced, problem.n
-    A, d = balance_square(loop.A)
-    disturbed = np.linalg.solve(rate * np.eye(len(A)) - A, np.eye(len(A), n) @ problem.P / d[:, None])
+    b, n, P = problem.balanced, problem.n, problem.time_base.per_time(problem.P)
+    A, d = balance_square(problem.time_base.delta(loop.A))
+    disturbed = np.linalg.solve(rate * np.eye(len(A)) - A, np.eye(len(A), n) @ P / d[:, None])
     direct = np.maximum(np.abs(problem.R), np.abs(problem.Q))
     sizes = np.maximum(direct, np.abs(loop.C[: problem.p] * d @ disturbed)) * units / b.y[:, None]
-    pushes = np.abs(problem.P * units / b.x[:, None]).max(axis=0)
+    pushes = np.abs(P * units / b.x[:, None]).max(axis=0)
     demand = np.ones(sizes.shape)
     for signal in coupled_groups(balance_exosystem(problem.S)[0] != 0):
         own = sizes[:, signal].max(axis=1)

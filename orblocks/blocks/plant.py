@@ -8,16 +8,18 @@ from bdsim.components import SubsystemBlock
 from orblocks.arrays import as_matrix, as_optional, as_vector
 from orblocks.blocks.parts.arguments import given, problem_from
 from orblocks.blocks.parts.equations import Impulses, Parameters
-from orblocks.blocks.parts.plant import PlantOutput, PlantState
+from orblocks.blocks.parts.plant import NextState, PlantOutput, PlantState, PresentState
 from orblocks.blocks.parts.subsystem import Outputs
 from orblocks.design.result import Design
-from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.errors import ModelError
+from orblocks.hints import Array, Block, MatrixLike, VectorLike
 from orblocks.problem import Problem
 
 
 class Plant(Parameters, SubsystemBlock):
     """x' = A x + B u + P w + Bn n,  e = C x + D u + Q w,  y = Cm x + Dm u + Qm w + Dn n.
 
+    With a sample time dt, x[k + 1] stands in place of x', and x and w are held between the samples.
     The noise input n exists only when Bn or Dn is given. Without P, Q and Qm the input w is ignored.
 
     bdsim knows feedthrough only for whole blocks, so this is a subsystem: a block for the state, and
@@ -46,6 +48,7 @@ class Plant(Parameters, SubsystemBlock):
         Bn: MatrixLike | None = None,
         Dn: MatrixLike | None = None,
         impulses: Impulses | None = None,
+        dt: float | None = None,
         **blockargs: object,
     ) -> None:
         """Made from a Problem or a design, or from matrices, which take precedence.
@@ -72,8 +75,11 @@ class Plant(Parameters, SubsystemBlock):
         :type x0: array_like
         :param impulses: pairs of a time and a change of x
         :type impulses: list
+        :param dt: sample time of a discrete-time plant
+        :type dt: float
         """
-        model = problem_from(problem, "Plant", given(A=A, B=B, C=C, D=D, P=P, Q=Q, Cm=Cm, Dm=Dm, Qm=Qm, x0=x0))
+        matrices = given(A=A, B=B, C=C, D=D, P=P, Q=Q, Cm=Cm, Dm=Dm, Qm=Qm, x0=x0, dt=dt)
+        model = problem_from(problem, "Plant", matrices)
         n, measured = model.n, len(model.Cm)
         noisy = Bn is not None or Dn is not None
         if Bn is not None:
@@ -86,17 +92,28 @@ class Plant(Parameters, SubsystemBlock):
         inner = BlockDiagram()
         entry = InPort(len(ports), bd=inner)
         terms = {"u": "B", "w": "P"} | ({"n": "Bn"} if noisy else {})
-        state = PlantState(self, terms, model.x0.copy(), impulses, name="state", bd=inner)
+        sources = {port: entry[i] for i, port in enumerate(ports)}
+        state: Block
+        shown: Block
+        if model.dt is None:
+            state = shown = PlantState(self, terms, model.x0.copy(), impulses, name="state", bd=inner)
+        elif impulses is not None:
+            raise ModelError("a discrete-time Plant takes no impulses; add them to its input")
+        else:
+            state = NextState(self, {"x": "A"} | terms, model.x0.copy(), model.dt, name="state", bd=inner)
+            shown = PresentState(self, model.x0, model.q, model.dt, name="present", bd=inner)
+            inner.connect(state[0], shown[0])
+            inner.connect(sources["w"], shown[1])
+            sources["w"] = shown[1]
+        sources["x"] = shown[0]
         terms = {"x": "C", "w": "Q"} | ({"u": "D"} if model.D.any() else {})
         error = PlantOutput(self, terms, "D", name="error", bd=inner)
         terms = {"x": "Cm", "w": "Qm"} | ({"u": "Dm"} if model.Dm.any() else {}) | ({"n": "Dn"} if noisy else {})
         measurement = PlantOutput(self, terms, "Dm", name="measurement", bd=inner)
-        sources = {"x": state[0]} | {port: entry[i] for i, port in enumerate(ports)}
-        parts: list[PlantOutput | PlantState] = [error, state, measurement]
-        for part in parts:
+        for part in (error, state, measurement):
             for k, port in enumerate(part.terms):
                 inner.connect(sources[port], part[k])
-        Outputs(parts, inner)
+        Outputs([error, shown, measurement], inner)
 
         super().__init__(subsystem=inner, nin=len(ports), inames=ports, **blockargs)
         self._state = state

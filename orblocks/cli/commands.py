@@ -214,7 +214,7 @@ def _require_writable(arguments: Namespace) -> None:
     """Check --out and --float before the design, which may take a while."""
     out, model = Path(arguments.out or ""), Path(arguments.model)
     if out.suffix.lower() == ".c":
-        if arguments.clock is None:
+        if arguments.clock is None and problems.model_of(arguments).variables.get("dt") is None:
             raise ModelError("C code needs a sample time; give it with --dt")
     elif arguments.float:
         raise ModelError("--float is for C code, as in --out regulator.c")

@@ -38,7 +38,7 @@ def preferred(arguments: Namespace, problem: Problem) -> str:
         return "pid"
     if given.keys() & set(_SPECIFICATION) or arguments.range:
         return "auto"
-    sampled_or_delayed = arguments.clock is not None or problem.delay is not None
+    sampled_or_delayed = arguments.clock is not None or problem.delay is not None or problem.dt is not None
     return "auto" if sampled_or_delayed and not given else "robust"
 
 
@@ -67,7 +67,9 @@ def makers(plants: Problem | PlantSet, methods: Iterable[str], arguments: Namesp
 
     A method that takes no set of plants designs for the nominal one.
     """
-    if arguments.latency and arguments.clock is None:
+    own_dt = (plants.nominal if isinstance(plants, PlantSet) else plants).dt
+    dt = own_dt if arguments.clock is None else arguments.clock
+    if arguments.latency and dt is None:
         raise ModelError("--latency counts samples, so it needs --clock (for design: --dt)")
 
     def make(method: str) -> Design:
@@ -75,11 +77,13 @@ def makers(plants: Problem | PlantSet, methods: Iterable[str], arguments: Namesp
         options = {name: value for name, value in tuning(arguments).items() if name in _taken(method)}
         if options.keys() & {"Qx", "Ru"} and arguments.method != method:
             options.pop("settling_time", None)
-        if arguments.clock is None:
+        if dt == own_dt and not arguments.latency:
             return METHODS[method](problem, **options)
         if "dt" in _taken(method):
-            return METHODS[method](problem, **options, dt=arguments.clock, latency=arguments.latency)
-        return METHODS[method](problem, **options).sampled(arguments.clock, arguments.latency)
+            return METHODS[method](problem, **options, dt=dt, latency=arguments.latency)
+        if own_dt is not None:
+            raise DesignError(f"it takes the plant's dt = {own_dt:g}, with no latency; state a wait as --delay")
+        return METHODS[method](problem, **options).sampled(dt, arguments.latency)
 
     return {method: partial(make, method) for method in methods}
 

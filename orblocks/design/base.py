@@ -7,13 +7,14 @@ from typing import ClassVar
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.interconnection import reads_own_input
 from orblocks.analysis.margins import FRAGILE_MARGIN
 from orblocks.analysis.steady_state import beyond_limits, input_range, signal_starts
 from orblocks.arrays import frozen
 from orblocks.errors import counted, spell_modes
 from orblocks.formatting import in_words, show, summary
 from orblocks.hints import Array, Block, Diagram
-from orblocks.laws.diagram import factory
+from orblocks.laws.diagram import early_block, factory
 from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller, Stored
 from orblocks.laws.state_feedback import StateLaw, varying_law
@@ -77,6 +78,8 @@ class BaseDesign:
     def block(self, bd: Diagram, name: str = "controller") -> Block:
         """Add this regulator to a bdsim diagram, as one block with the output u."""
         c = self.controller
+        if c is not None and reads_own_input(self.problem, c.inputs):
+            return early_block(bd, name, c)
         if c is not None and c.dt is not None:
             return factory(bd, "SAMPLEDCONTROLLER")(self, name=name)
         if self._block_type is not None or c is None:
@@ -154,7 +157,8 @@ class BaseDesign:
         error = self.loop.relative_steady_error if self.state_law() is None else np.inf
         if error < np.inf:
             at_samples = "none" if error <= STEADY_STATE else f"{error:.2g} of the signals"
-            facts["steady error"] = f"{at_samples} at the samples; {self.loop.response.steady_error:.3g} between them"
+            between = "" if self.problem.dt else f"; {self.loop.response.steady_error:.3g} between them"
+            facts["steady error"] = f"{at_samples} at the samples{between}"
         return facts
 
     def _limit_facts(self) -> dict[str, str]:

@@ -64,16 +64,20 @@ class Estimable:
         dual = self.dual(bandwidth)
         if G is not None:
             G = self.project @ as_matrix("G", G, len(self.embed), len(self.problem.Cm))
-        return observer_gain(dual, G, poles, lambda: default_noise(dual, self.problem.n, bandwidth.rates))
+        found = observer_gain(dual, G, poles, lambda: default_noise(dual, self.problem.n, bandwidth.rates))
+        return dual.time_base.per_sample(found)
 
     def controller(self, K: Array, L: Array, G: Array) -> Controller:
         """u = -K x_hat + L w_hat, for an L on the whole of w and a G on the reduced state."""
-        return Controller.observed(*self.problem.with_exosystem(), self.problem.Dm, np.hstack([K, -L]) @ self.embed, G)
+        problem, gain = self.problem, np.hstack([K, -L]) @ self.embed
+        return Controller.observed(*problem.with_exosystem(), problem.Dm, gain, G, problem.dt)
 
 
 def default_noise(dual: ScaledSystem, n: int, rates: Rates) -> Array:
     """The default noise intensity on the balanced (x, w), of which n are x, beside the identity on the balanced y."""
-    plant = ScaledSystem(dual.A[:n, :n], dual.B[:n], dual.C[:, :n], dual.D, dual.x[:n], dual.u, dual.y, dual.size)
+    plant = ScaledSystem(
+        dual.A[:n, :n], dual.B[:n], dual.C[:, :n], dual.D, dual.x[:n], dual.u, dual.y, dual.size, dual.dt
+    )
     return cascade_weight(plant, dual.A, dual.B, rates)
 
 
@@ -89,8 +93,8 @@ def _dual(problem: Problem, as_stated: bool = False) -> ScaledSystem:
 
 
 def _plant_is_detectable(problem: Problem) -> bool:
-    dual = prescale(problem.A.T, problem.Cm.T, problem.B.T)
-    return not unstabilisable_modes(dual.A, dual.B, dual.size)
+    dual = prescale(problem.time_base.delta(problem.A).T, problem.Cm.T, problem.B.T)
+    return not unstabilisable_modes(dual.A, dual.B, dual.size, problem.dt)
 
 
 def _reduced(problem: Problem) -> Estimable:
@@ -104,7 +108,8 @@ def _reduced(problem: Problem) -> Estimable:
     preference = np.concatenate([np.zeros(n), np.where(problem.P.any(axis=0), 1.0, _PREFERENCE)])
     kept, project = np.arange(len(A)), np.eye(len(A))
     for s in (mode.value for mode in modes(problem.S) if mode.value.real >= 0 and mode.value.imag >= 0):
-        while len(kept) > n and (motions := _unseen(project @ A[:, kept], C[:, kept], s, dual.size)).size:
+        value = problem.time_base.delta_of_pole(s)
+        while len(kept) > n and (motions := _unseen(project @ A[:, kept], C[:, kept], value, dual.size)).size:
             _require_unneeded(problem, error[:, kept], motions, s)
             dropped = _pivots(motions.T * preference[kept], motions.shape[1])
             project = _cleaned(project - motions @ np.linalg.solve(motions[dropped], project[dropped]), 1.0)
@@ -113,7 +118,11 @@ def _reduced(problem: Problem) -> Estimable:
         return Estimable.whole(problem)
     w = kept[n:]
     driving = _cleaned(project @ A[:, w], np.abs(project) @ np.abs(A[:, w])) * units[kept, None] / units[w]
-    signals = {"S": driving[n:], "P": driving[:n], "Q": problem.Q[:, w - n], "Qm": problem.Qm[:, w - n]}
+    S, P = driving[n:], problem.time_base.per_sample(driving[:n])
+    if problem.dt is not None:  # the exosystem stays in continuous time
+        to_kept = project[n:, n:] * units[w, None] / units[n:]
+        S = _cleaned(to_kept @ problem.S[:, w - n], np.abs(to_kept) @ np.abs(problem.S[:, w - n]))
+    signals = {"S": S, "P": P, "Q": problem.Q[:, w - n], "Qm": problem.Qm[:, w - n]}
     smaller = problem.derive(**signals, R=None, w0=None, changes=None)
     return Estimable(smaller, project * units[kept, None] / units, np.eye(len(A))[:, kept])
 
@@ -152,7 +161,8 @@ def reduced_order_controller(
     With z = (x, w) balanced, m = C z is measured and z = M m + N rest. The state of the observer is T z = rest - H m.
     """
     problem, dual = part.problem, part.dual(bandwidth)
-    n, A, B = problem.n, dual.A.T, problem.with_exosystem()[1] * dual.x[:, None]
+    time_base = problem.time_base
+    n, A, B = problem.n, dual.A.T, time_base.per_time(problem.with_exosystem()[1]) * dual.x[:, None]
     sensors = dual.B / np.where(dual.B.any(axis=0), np.linalg.norm(dual.B, axis=0), 1.0)
     used = _pivots(sensors, split_rows(sensors, STAIRCASE)[0].shape[1])  # a sensor that repeats others adds nothing
     C, identity = dual.B.T[used], np.eye(len(A))
@@ -164,7 +174,7 @@ def reduced_order_controller(
     H = np.zeros((0, len(used)))
     if rest.size:
         own, shown = (_cleaned(rows @ A @ N, np.abs(rows) @ np.abs(A) @ np.abs(N)) for rows in (identity[rest], C))
-        inner = bandwidth.suited(prescale(own.T, shown.T))
+        inner = bandwidth.suited(prescale(own.T, shown.T, dt=problem.dt))
         H = observer_gain(inner, None, poles, lambda: default_noise(inner, int((rest < n).sum()), bandwidth.rates))
     T = identity[rest] - H @ C
     law = np.hstack([-K, L]) @ part.embed / dual.x
@@ -172,4 +182,5 @@ def reduced_order_controller(
     u = np.linalg.solve(np.eye(problem.m) + law @ from_y @ problem.Dm, law @ np.hstack([N, from_y]))
     rates = T @ (A @ (np.hstack([N, from_y]) - from_y @ problem.Dm @ u) + B @ u)
     k = len(rest)
-    return Controller(rates[:, :k], rates[:, k:], u[:, :k], u[:, k:], ("y",), (len(problem.Cm),))
+    A, B = time_base.from_delta(rates[:, :k]), time_base.per_sample(rates[:, k:])
+    return Controller(A, B, u[:, :k], u[:, k:], ("y",), (len(problem.Cm),), problem.dt)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
+from orblocks.analysis.interconnection import runnable
 from orblocks.analysis.verification import require_stable_on_exact_delays
 from orblocks.design.base import BaseDesign
 from orblocks.design.stages.antiwindup import with_limits
@@ -30,6 +31,9 @@ def finalised(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
 def finalise(design: Made) -> Made:
     """Give the design an anti-windup for its problem's limits, check it on the exact delays, and warn of weaknesses."""
     problem, controller = design.problem, design.controller
+    if controller is not None and runnable(problem, controller) is not controller:
+        controller = runnable(problem, controller)
+        design = dataclasses.replace(design, controller=controller)
     if problem.limits is not None and controller is not None and controller.limited is None:
         design = dataclasses.replace(design, controller=with_limits(problem, controller))
     if design.loop.unstable_poles.size:

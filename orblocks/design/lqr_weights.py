@@ -31,6 +31,7 @@ _ESTIMATED_STATE_WEIGHT = 1e-3
 
 _USUAL_RATE = 1.0  # models are mostly stated in a unit of time near that of their loop
 _MOST_SPEED_UP = 3.0  # beyond a few times its fastest pole, a plant follows only under high gain
+_RATE_AT_A_DELAY = 0.3  # over the delay of a discrete plant
 _FAR_ABOVE = 100.0  # two decades
 _COLLAPSE = 1 / 32  # the fall of five lags in a row, over an octave: 450° of phase, which no feedback makes up
 
@@ -92,6 +93,9 @@ def natural_rates(system: ScaledSystem, S: Array) -> Rates:
         rate = max(speeds[0], min(rate, _MOST_SPEED_UP * speeds[-1]))
         while rate > 2 * speeds[0] and _gain_collapses(system, spectra.growth, rate):
             rate /= 2
+    if system.dt is not None:  # each pole near z = 0 delays by a sample
+        delay = system.dt * (1 + (np.abs(1 + system.dt * np.linalg.eigvals(system.A)) < 0.5).sum())
+        rate = min(rate, _RATE_AT_A_DELAY / delay)
     # A loop that is slower than half a signal's frequency would take several of its periods to settle.
     rate = float(max(rate, spectra.growth, spectra.signal_growth, *spectra.frequencies[:1] / 2))
     # Signals closer together than the rate can only be told apart that fast by high gain.
@@ -134,7 +138,7 @@ def plant_weight(system: ScaledSystem, rates: Rates, *, estimated: bool) -> Arra
     moved = output_variances > 0
     C = system.C[moved] / np.sqrt(output_variances[moved, None])
     # An unstable mode that the outputs miss has only the states' weight to move it.
-    gentle = estimated and not unstabilisable_modes(system.A.T, system.C.T, system.size)
+    gentle = estimated and not unstabilisable_modes(system.A.T, system.C.T, system.size, system.dt)
     state_weight = _ESTIMATED_STATE_WEIGHT if gentle else _STATE_WEIGHT
     return _weight_factor(rates.plant, shift) * (C.T @ C + state_weight * np.diag(1 / state_variances) / len(W))
 

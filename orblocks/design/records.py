@@ -152,7 +152,7 @@ def _tuned(name: str, cls: type, fields: str = "") -> Kind:
     return _design(name, cls, f"{figures} {fields}", optional="set", renamed={"set": "_set"})
 
 
-_PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R"
+_PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R dt"
 
 
 def _as_stated(problem: Problem) -> dict[str, object]:
@@ -212,7 +212,7 @@ SCHEMA = (
     Kind("stabiliser", Stabiliser, "problem widths K poles Qx Ru pace", renamed={"pace": "bandwidth"}),
     Kind("pace", TargetBandwidth, "system rates rescaled"),
     Kind("rates", Rates, "plant signals plant_growth signal_growth every_mode"),
-    Kind("balanced system", ScaledSystem, "A B C D x u y size"),
+    Kind("balanced system", ScaledSystem, "A B C D x u y size", optional="dt"),
     Kind(
         "regulator solution",
         RegulatorSolution,

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from orblocks.errors import ModelError
 from orblocks.hints import Block, Diagram
+from orblocks.laws.linear import Controller
 
 
 def factory(bd: Diagram, block_type: str) -> Callable[..., Block]:
@@ -25,6 +28,23 @@ def scheduled_block(bd: Diagram, name: str, add: Callable[[Diagram], tuple[Block
     inner.connect(allocator.theta, law.theta)
     inner.connect(law.u, inner.OUTPORT(1))
     return subsystem(bd, inner, name, ("x", "w"))
+
+
+def early_block(bd: Diagram, name: str, controller: Controller) -> Block:
+    """A sampled controller whose u[k] is out before it reads, as a discrete plant with feedthrough needs it.
+
+    One sample of its latency is a unit delay, which is a discrete Plant and so steps together with the real one.
+    """
+    inner, unit = bd.runtime.blockdiagram(), np.eye(len(controller.C))
+    ports = inner.INPORT(len(controller.inputs))
+    law = factory(inner, "SAMPLEDCONTROLLER")(controller, latency=controller.latency - 1, name="law")
+    at_rest = None if controller.limited is None else np.clip(0.0, controller.limited.lower, controller.limited.upper)
+    delay = inner.PLANT(A=0 * unit, B=unit, C=unit, x0=at_rest, dt=controller.dt, name="latency")
+    for port in range(len(controller.inputs)):
+        inner.connect(ports[port], law[port])
+    inner.connect(law[0], delay.u, delay.w)  # w is ignored
+    inner.connect(delay.e, inner.OUTPORT(1))
+    return subsystem(bd, inner, name, controller.inputs)
 
 
 def subsystem(bd: Diagram, inner: Diagram, name: str, inputs: Sequence[str]) -> Block:

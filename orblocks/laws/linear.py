@@ -72,22 +72,24 @@ class Controller(StateSpace):
         vars(self).update(inputs=inputs, widths=widths, latency=latency, limited=limited)
 
     @classmethod
-    def static(cls, K: Array, L: Array) -> "Controller":
+    def static(cls, K: Array, L: Array, dt: float | None = None) -> "Controller":
         """The state feedback u = -K x + L w, for an m x n matrix K and an m x q matrix L."""
         A, B, C, D = StateSpace.gain(np.hstack([-K, L]))
         if not L.size:
-            return cls(A, B, C, D, inputs=("x",), widths=(K.shape[1],))
-        return cls(A, B, C, D, inputs=("x", "w"), widths=(K.shape[1], L.shape[1]))
+            return cls(A, B, C, D, inputs=("x",), widths=(K.shape[1],), dt=dt)
+        return cls(A, B, C, D, inputs=("x", "w"), widths=(K.shape[1], L.shape[1]), dt=dt)
 
     @classmethod
-    def dynamic(cls, A: Array, B: Array, C: Array, signal: str) -> "Controller":
+    def dynamic(cls, A: Array, B: Array, C: Array, signal: str, dt: float | None = None) -> "Controller":
         """The controller z' = A z + B v and u = C z, where v is the one signal that is named."""
-        return cls(A, B, C, np.zeros((len(C), B.shape[1])), (signal,), (B.shape[1],))
+        return cls(A, B, C, np.zeros((len(C), B.shape[1])), (signal,), (B.shape[1],), dt)
 
     @classmethod
-    def observed(cls, A: Array, B: Array, Cm: Array, Dm: Array, K: Array, G: Array) -> "Controller":
+    def observed(
+        cls, A: Array, B: Array, Cm: Array, Dm: Array, K: Array, G: Array, dt: float | None = None
+    ) -> "Controller":
         """The feedback u = -K z on the estimate z' = A z + B u + G (y - Cm z - Dm u) of the model (A, B, Cm, Dm)."""
-        return cls.dynamic(A - G @ Cm - (B - G @ Dm) @ K, G, -K, "y")
+        return cls.dynamic(A - G @ Cm - (B - G @ Dm) @ K, G, -K, "y", dt)
 
     def columns(self, *signals: str) -> Array:
         """A mask of the columns of B and D that belong to the named signals."""

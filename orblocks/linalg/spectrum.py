@@ -38,10 +38,19 @@ def modes(S: Array) -> list[Mode]:
     return _find_modes(Sb, float(np.linalg.norm(Sb)), persistent_only=False)
 
 
-def persistent_modes(A: Array, size: float) -> list[Mode]:
-    """The distinct eigenvalues of a balanced A that do not decay, one of each conjugate pair."""
-    found = _find_modes(A, size, persistent_only=True)
-    return [mode for mode in found if mode.value.real >= 0 and mode.value.imag >= 0]
+def persistent_modes(A: Array, size: float, dt: float | None = None) -> list[Mode]:
+    """The distinct eigenvalues of a balanced A that do not decay, one of each conjugate pair.
+
+    With a step dt, the motion is x <- x + dt A x.
+    """
+    found = _find_modes(A, size, persistent_only=True, dt=dt)
+    least = -RANK * size if dt else 0.0  # without a step, real parts have been snapped to zero
+    return [mode for mode in found if _growth(np.array(mode.value), dt) >= least and mode.value.imag >= 0]
+
+
+def _growth(values: Array, dt: float | None) -> Array:
+    """The real parts; or with a step, (|1 + dt value|² - 1) / (2 dt), which has the same meaning."""
+    return values.real + dt / 2 * np.abs(values) ** 2 if dt else values.real
 
 
 def abscissa(A: Array) -> float:
@@ -54,13 +63,13 @@ def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
 
 
-def _find_modes(A: Array, size: float, persistent_only: bool) -> list[Mode]:
+def _find_modes(A: Array, size: float, persistent_only: bool, dt: float | None = None) -> list[Mode]:
     tol = RANK * size
     found = []
     pending = [np.linalg.eigvals(A).astype(complex)] if A.size else []
     while pending:
         cluster = pending.pop()
-        if persistent_only and cluster.real.max() < -tol:
+        if persistent_only and _growth(cluster, dt).max() < -tol:
             continue
         k, mean = len(cluster), _snap(cluster.mean(), tol)
         if k == 1 or not np.ptp(cluster.real) + np.ptp(cluster.imag):

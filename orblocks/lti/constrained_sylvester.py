@@ -12,7 +12,7 @@ Sylvester equation, with its singular cases told apart.
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -90,9 +90,15 @@ class _ColumnSolver:
 
 
 def solve_regulator_equations(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
-    """Solve the equations for P (n, q), Q (p, q) and S (q, q). These and the results are in the original units."""
+    """Solve the equations for P (n, q), Q (p, q) and S (q, q). These and the results are in the original units.
+
+    For a discrete system they are Pi exp(S dt) = A Pi + B Gamma + P, which are the same equations in delta form.
+    """
+    time_base = system.time_base
     with threads_for(len(P)):
-        return _solve(system, P, Q, S)
+        found = _solve(system, time_base.per_time(P), Q, time_base.delta_of_signals(S))
+    margins = {time_base.pole_of_delta(value): margin for value, margin in found.margins.items()}
+    return replace(found, margins=margins, unsolvable=[*map(time_base.pole_of_delta, found.unsolvable)])
 
 
 def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:

@@ -1,11 +1,12 @@
 """Read a plant from a tuple, a scipy.signal or python-control system, or anything else with A, B and C."""
 
+import math
 import re
 from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import as_matrix, as_optional, as_square
+from orblocks.arrays import as_matrix, as_nonnegative, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.lti.realisation.transfer_function import Transfer, realize
 from orblocks.lti.statespace import StateSpace
@@ -25,11 +26,10 @@ def as_state_space(A: object, B: object, C: object, D: object = None) -> StateSp
 
 
 def as_system(plant: Any) -> StateSpace:
-    """A continuous-time plant, in any of the forms that users have."""
+    """The matrices of a plant, in any of the forms that users have. `sample_time` reads its dt."""
     if isinstance(plant, tuple | list) and len(plant) in (2, 3, 4):
         matrices = realize(as_transfer_matrix(*plant)) if len(plant) == 2 else plant
         return as_state_space(*matrices)
-    require_continuous(plant)
     if all(hasattr(plant, name) for name in "ABC"):
         matrices = plant.A, plant.B, plant.C, getattr(plant, "D", None)
     elif hasattr(plant, "noutputs") and hasattr(plant, "num"):  # python-control
@@ -50,13 +50,29 @@ def as_system(plant: Any) -> StateSpace:
     return as_state_space(*matrices)
 
 
-def require_continuous(plant: object) -> None:
-    """Refuse a system that has a sample time."""
-    if dt := getattr(plant, "dt", None):
+def sample_time(plant: object, dt: object = None) -> float | None:
+    """The sample time that a system has, or else the `dt` that is given with it. It is None in continuous time."""
+    own = getattr(plant, "dt", None)
+    given = None if dt is None else as_sample_time(dt)
+    if own is True:
+        if given is None:
+            raise ModelError("the plant is a discrete-time system with no sample time; give it one, with dt=")
+        return given
+    continuous = own == 0 or (own is None and hasattr(plant, "to_zpk"))  # as python-control and scipy say it
+    if given is not None and (continuous or (own and not math.isclose(own, given))):
+        has = "is continuous" if continuous else f"has the sample time {own:g}"
         raise ModelError(
-            f"the plant is a discrete-time model (dt = {dt}); orblocks designs in continuous time, "
-            "so give the continuous-time model"
+            f"dt={given:g} states a discrete-time plant, but this system {has}; leave dt out here. The sample time "
+            "of a controller is an argument of its design"
         )
+    return as_sample_time(own) if own else given
+
+
+def as_sample_time(dt: object) -> float | None:
+    """A user's dt. As in MATLAB and python-control, 0 means continuous time."""
+    if isinstance(dt, bool | np.bool_):
+        raise ModelError(f"dt must be the sample time itself, but is {dt}")
+    return as_nonnegative("dt", dt) or None
 
 
 def names_of(plant: object) -> dict[str, list[str]]:

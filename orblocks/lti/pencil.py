@@ -16,6 +16,7 @@ from orblocks.linalg.spectrum import persistent_modes
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import DELICATE, NEGLIGIBLE_ENTRY, RANK
 from orblocks.lti.scaling import ScaledSystem
+from orblocks.lti.timebase import TimeBase
 
 _MOST_ROWS_FOR_SVD = 40  # up to this many rows a singular value decomposition costs nothing
 _MOST_KERNEL = 10.0  # the size of a kernel vector that the added rows take for a unit one
@@ -160,7 +161,7 @@ def _graded_scales(M: Array, shift: Array, size: float) -> tuple[Array, Array] |
 
 def distance_to_zero(system: ScaledSystem, s: complex) -> float:
     """How far s is from being a zero, or the system from having too few independent inputs."""
-    return Pencil(system.A, system.B, system.C, system.D, s, system.size).margin
+    return Pencil(system.A, system.B, system.C, system.D, system.time_base.delta_of_pole(s), system.size).margin
 
 
 def hautus_margin(A: Array, B: Array, s: complex, size: float) -> float:
@@ -168,12 +169,15 @@ def hautus_margin(A: Array, B: Array, s: complex, size: float) -> float:
     return Pencil(A, B, np.zeros((0, len(A))), np.zeros((0, B.shape[1])), s, size).margin
 
 
-def hautus_margins(A: Array, B: Array, size: float) -> dict[complex, float]:
-    """The Hautus margin of each mode of a balanced A that does not decay."""
+def hautus_margins(A: Array, B: Array, size: float, dt: float | None = None) -> dict[complex, float]:
+    """The Hautus margin of each pole of a balanced A that does not decay. With dt, A and B are in delta form."""
     with threads_for(len(A)):
-        return {mode.value: hautus_margin(A, B, mode.value, size) for mode in persistent_modes(A, size)}
+        values = [mode.value for mode in persistent_modes(A, size, dt)]
+        return {TimeBase(dt).pole_of_delta(value): hautus_margin(A, B, value, size) for value in values}
 
 
-def unstabilisable_modes(A: Array, B: Array, size: float, *, on_axis: bool = False) -> list[complex]:
+def unstabilisable_modes(
+    A: Array, B: Array, size: float, dt: float | None = None, *, on_axis: bool = False
+) -> list[complex]:
     """The modes that do not decay (or those on the imaginary axis alone) and that B cannot move."""
-    return [s for s, margin in hautus_margins(A, B, size).items() if margin <= RANK and not (on_axis and s.real)]
+    return [s for s, margin in hautus_margins(A, B, size, dt).items() if margin <= RANK and not (on_axis and s.real)]

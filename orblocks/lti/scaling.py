@@ -13,6 +13,7 @@ from orblocks.hints import Array
 from orblocks.linalg.negligible import negligible_entries, own_rates, without_negligible
 from orblocks.linalg.osborne import node_scales
 from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, NEGLIGIBLE_ENTRY, ZERO_ENTRY, ZERO_RATE
+from orblocks.lti.timebase import TimeBase
 
 _MOST_SCALING_PASSES = 3  # the first brings inputs and outputs near their units, and the others hardly move them
 _NEAR_DECADES = 2  # in decades: units that are this near distort the states between them too little to matter
@@ -31,10 +32,18 @@ class ScaledSystem:
     y: Array
     size: float
     """The size of A, which is also that of the columns of B and the rows of C."""
+    dt: float | None = None
+    """The sample time of a discrete system. A and B are then in delta form."""
+
+    @property
+    def time_base(self) -> TimeBase:
+        return TimeBase(self.dt)
 
     def dual(self) -> "ScaledSystem":
         """The transposed system."""
-        return ScaledSystem(self.A.T, self.C.T, self.B.T, self.D.T, 1 / self.x, 1 / self.y, 1 / self.u, self.size)
+        return ScaledSystem(
+            self.A.T, self.C.T, self.B.T, self.D.T, 1 / self.x, 1 / self.y, 1 / self.u, self.size, self.dt
+        )
 
     def gain(self, K: Array) -> Array:
         """A state feedback for the balanced system, in the original units."""
@@ -45,8 +54,13 @@ class ScaledSystem:
         return K * self.x / self.u[:, None]
 
 
-def prescale(A: Array, B: Array, C: Array | None = None, D: Array | None = None) -> ScaledSystem:
-    """Scale A (n, n), B (n, m), C (p, n) and D (p, m). The units of the states do not affect the result."""
+def prescale(
+    A: Array, B: Array, C: Array | None = None, D: Array | None = None, dt: float | None = None
+) -> ScaledSystem:
+    """Scale A (n, n), B (n, m), C (p, n) and D (p, m). The units of the states do not affect the result.
+
+    With a sample time dt, A and B are those of the delta form.
+    """
     n, m = B.shape
     C = np.zeros((0, n)) if C is None else C
     D = np.zeros((len(C), m)) if D is None else D
@@ -73,7 +87,7 @@ def prescale(A: Array, B: Array, C: Array | None = None, D: Array | None = None)
     if D.any():  # it may outweigh B and C, or be all there is
         y = 1 / _ratio(size, np.linalg.norm(np.hstack([C, D * u]), axis=1))
         u = _ratio(size, np.linalg.norm(np.vstack([B, D / y[:, None]]), axis=0))
-    return ScaledSystem(A, B * u, C / y[:, None], D * u / y[:, None], x, u, y, size)
+    return ScaledSystem(A, B * u, C / y[:, None], D * u / y[:, None], x, u, y, size, dt)
 
 
 def prescale_at(system: ScaledSystem, rate: float) -> ScaledSystem:
@@ -97,7 +111,7 @@ def prescale_at(system: ScaledSystem, rate: float) -> ScaledSystem:
     outputs = size / (np.linalg.norm(np.hstack([C, system.D * u * inputs / y[:, None]]), axis=1).max(initial=0) or size)
     u, y = u * inputs, y / outputs
     D = system.D * u / y[:, None]
-    return ScaledSystem(A, B * inputs, C * outputs, D, system.x * x, system.u * u, system.y * y, size)
+    return ScaledSystem(A, B * inputs, C * outputs, D, system.x * x, system.u * u, system.y * y, size, system.dt)
 
 
 def _stacked(A: Array, B: Array, C: Array) -> Array:

@@ -10,6 +10,11 @@ All that differs between the two is decided here, so that other code does not br
     response at s = j omega     response at z = exp(j omega dt), up to omega = pi / dt
 
 Throughout the package a *pole* is a rate s in 1/s, for a discrete system too. An *eigenvalue* is that of A.
+
+The algebra of regulation, such as ranks, zeros and the regulator equations, is the same in both once a discrete system
+is in *delta form*: (x[k + 1] - x[k]) / dt stands in place of x', and (z - 1) / dt in place of s (Middleton and Goodwin,
+"Digital Control and Estimation", 1990). That is only another way to write the same difference equation, and it stays
+well scaled however short dt is. A continuous system is its own delta form.
 """
 
 from dataclasses import dataclass
@@ -20,7 +25,7 @@ from orblocks.hints import Array
 from orblocks.linalg.lyapunov import solve_discrete_lyapunov, solve_lyapunov
 from orblocks.linalg.riccati import solve_discrete_riccati, solve_riccati
 from orblocks.linalg.tolerances import FEW_ROUNDINGS, RANK
-from orblocks.linalg.transition import StateTransition
+from orblocks.linalg.transition import StateTransition, augment
 
 _ON_AXIS = 0.1 * RANK  # a real part under this fraction of the fastest pole is zero
 
@@ -105,6 +110,50 @@ class TimeBase:
         if self.dt is None:
             return StateTransition(A).transition(duration)
         return np.linalg.matrix_power(A, round(duration / self.dt))
+
+    def delta(self, A: Array) -> Array:
+        """The delta form of a state matrix: A itself, or (A - I) / dt."""
+        return A if self.dt is None else (A - np.eye(len(A))) / self.dt
+
+    def from_delta(self, A: Array) -> Array:
+        """The inverse of `delta`."""
+        return A if self.dt is None else np.eye(len(A)) + self.dt * A
+
+    def per_time(self, B: Array) -> Array:
+        """The delta form of an input matrix: B itself, or B / dt."""
+        return B if self.dt is None else B / self.dt
+
+    def per_sample(self, B: Array) -> Array:
+        """The inverse of `per_time`."""
+        return B if self.dt is None else B * self.dt
+
+    def delta_of_signals(self, S: Array) -> Array:
+        """The delta form of the motion w' = S w."""
+        if self.dt is None or not S.size:
+            return S
+        mean = StateTransition(augment(S, np.eye(len(S)), 0 * S)).transition(self.dt)[: len(S), len(S) :] / self.dt
+        return S @ mean  # no digits cancel, as they would in exp(S dt) - I
+
+    def delta_of_pole(self, s: complex) -> complex:
+        """The eigenvalue that the delta form has for a pole."""
+        return s if self.dt is None else complex(np.expm1(s * self.dt) / self.dt)
+
+    def pole_of_delta(self, value: complex) -> complex:
+        """The inverse of `delta_of_pole`. A real part that is only rounding is returned as zero."""
+        if self.dt is None:
+            return value
+        z = complex(1 + value * self.dt)
+        s = complex(np.log(z)) / self.dt if z else complex(-np.inf)
+        return complex(0.0 if abs(s.real) < RANK * abs(value) else s.real, s.imag)
+
+    def poles_of_delta(self, A: Array) -> Array:
+        """The poles of a system whose state matrix has the delta form A."""
+        values = np.linalg.eigvals(A)
+        return self.poles_of(values if self.dt is None else 1 + self.dt * values)
+
+    def delta_gain(self, A: Array, B: Array, Q: Array, R: Array) -> Array:
+        """The gain K of `solve_riccati`, for A and B in delta form."""
+        return self.solve_riccati(self.from_delta(A), self.per_sample(B), Q, R)[0]
 
     def from_continuous(self, S: Array) -> Array:
         """The matrix that has, on this time base, the free motion of w' = S w: S itself, or exp(S dt)."""

@@ -1,5 +1,6 @@
 """Check the arguments of a Problem, and fill in their defaults."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,9 +9,12 @@ import numpy as np
 from orblocks.arrays import as_array, as_matrix, as_nonnegative, as_optional, as_square, as_vector
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
-from orblocks.lti.conversion import as_state_space
+from orblocks.linalg.tolerances import SAME_TIME
+from orblocks.linalg.transition import StateTransition
+from orblocks.lti.conversion import as_sample_time, as_state_space
 from orblocks.problem.limits import as_limits
 from orblocks.signals.realisation import as_changes
+from orblocks.signals.signal import Changes
 
 Arguments = dict[str, Any]
 """Arguments or attributes of a Problem, by name."""
@@ -52,7 +56,16 @@ def checked(given: Arguments) -> Arguments:
         "delay": as_delay(given["delay"], p, m),
         "changes": as_changes(given["changes"], q),
         "lags": (),
+        "dt": None if given["dt"] is None else as_sample_time(given["dt"]),
     }
+    if values["dt"] is not None and values["delay"] is not None and (values["delay"] % 1).any():
+        odd = values["delay"][values["delay"] % 1 > 0][0]
+        raise ModelError(
+            f"the delay of a discrete-time plant counts whole samples, but is {odd:g}; a time of {odd:g} is "
+            f"{odd / values['dt']:.4g} samples"
+        )
+    if values["dt"] is not None:
+        values["changes"] = _at_samples(values["changes"], S, values["dt"])
     if not n and (values["delay"] is None or not values["delay"][D != 0].any()):
         raise ModelError("the plant is a constant gain; it needs at least one state, or a delay")
     for name, value in values.items():
@@ -61,6 +74,15 @@ def checked(given: Arguments) -> Arguments:
                 f"{name} has an entry over {_LARGEST_ENTRY:g}, too large to compute with; choose other units"
             )
     return values
+
+
+def _at_samples(changes: Changes, S: Array, dt: float) -> Changes:
+    """A discrete plant meets each change at its next sample, by which time the signal has moved on."""
+    moved = []
+    for time, change in changes:
+        sample = dt * math.ceil(time / dt - SAME_TIME * max(time / dt, 1))
+        moved.append((sample, StateTransition(S).transition(sample - time) @ change if sample > time else change))
+    return as_changes(moved, len(S))
 
 
 def as_names(argument: str, names: object, letter: str, count: int) -> tuple[str, ...]:

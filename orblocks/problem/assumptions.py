@@ -179,7 +179,7 @@ def _solutions(problem: Stated) -> Solutions:
 def _only_sources_look_alike(problem: Stated) -> bool:
     """Whether an observer can do without what y does not show: the plant is detectable, and y includes e."""
     system, y = problem.balanced, problem.with_exosystem()[2]
-    dual = prescale(system.A.T, (y[:, : len(system.A)] * system.x).T)
+    dual = prescale(system.A.T, (y[:, : len(system.A)] * system.x).T, dt=system.dt)
     includes = all((y == row).all(axis=1).any() for row in np.hstack([problem.C, problem.Q]))
     detectable = not _failing(_stabilisability(dual))
     return includes and detectable and not _failing(_stabilisability(problem)) and not _solutions(problem).unsolvable
@@ -187,7 +187,7 @@ def _only_sources_look_alike(problem: Stated) -> bool:
 
 def _stabilisability(plant: Stated | ScaledSystem) -> dict[complex, float]:
     system = _system(plant)
-    return hautus_margins(system.A, system.B, system.size)
+    return hautus_margins(system.A, system.B, system.size, system.dt)
 
 
 def _detectability(plant: Stated | ScaledSystem) -> dict[complex, float]:
@@ -227,7 +227,8 @@ def _spell_states(plant: Stated | ScaledSystem, system: ScaledSystem, failing: S
     """Write `` (states a, b)`` for modes that the system's inputs do not reach. Its first states are x."""
     if isinstance(plant, ScaledSystem):
         return ""
-    directions = np.hstack([uncontrollable_directions(system.A, system.B, s, system.size) for s in failing])
+    values = map(system.time_base.delta_of_pole, failing)
+    directions = np.hstack([uncontrollable_directions(system.A, system.B, value, system.size) for value in values])
     weights = np.linalg.norm(directions, axis=1)
     takes_part = weights > _LEAST_PARTICIPATION * weights.max()
     names = [name for name, named in zip(plant.state_names, takes_part, strict=False) if named]
@@ -248,7 +249,8 @@ def _obstacle(plant: Stated | ScaledSystem, failing: list[complex], test: Margin
             f"the plant has {counted(m, 'input')} for {counted(p, 'regulated output')}, too few to hold the "
             f"signal at {where}; add an actuator or {fewer_outputs}"
         )
-    if all(hautus_margin(system.A, system.B, s, system.size) <= RANK for s in failing):
+    values = map(system.time_base.delta_of_pole, failing)
+    if all(hautus_margin(system.A, system.B, value, system.size) <= RANK for value in values):
         states = _spell_states(plant, system, failing)
         remedy = _MINIMAL if _passes_when_minimal(plant, test) else "add an actuator that reaches it"
         return (
@@ -275,18 +277,18 @@ def _nearly_cancelled(plant: Stated | ScaledSystem, zero: complex) -> str:
     """The cause and the cure where this zero nearly cancels a mode of the plant; or else an empty text."""
     system = _system(plant)
     poles, left, right = scipy.linalg.eig(system.A, left=True)
-    distances = np.abs(poles - zero)
+    distances = np.abs(poles - system.time_base.delta_of_pole(zero))
     near = distances <= max(_NEARLY * abs(zero), distances.min())
     next_mode = 0.0 if near.all() else distances[~near].min()
     if distances.min() > _NEARLY * (abs(zero) or next_mode):
         return ""
-    mode = spell_modes(poles[near])
+    mode = spell_modes(map(system.time_base.pole_of_delta, poles[near]))
     # Participation factors do not depend on the units of the states.
     participation = np.abs(left[:, near] * right[:, near])
     idle = (participation > 0.1 * participation.max(axis=0)).any(axis=1)
     cause = f"that zero nearly cancels the mode at {mode}"
     if not isinstance(plant, ScaledSystem) and not idle.all():
-        rest = prescale(system.A[~idle][:, ~idle], system.B[~idle], system.C[:, ~idle], system.D)
+        rest = prescale(system.A[~idle][:, ~idle], system.B[~idle], system.C[:, ~idle], system.D, system.dt)
         if distance_to_zero(rest, zero) > RANK:
             names = ", ".join(np.array(plant.state_names)[idle][:_MOST_NAMED])
             return f"{cause}, in which only {names} takes part; if that hardly acts on the plant, leave the state out"

@@ -11,6 +11,7 @@ from orblocks.arrays import as_array, as_matrix, as_square
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
 from orblocks.lti.delay.pade import PadeDelay
+from orblocks.lti.delay.shift_register import ShiftRegister
 from orblocks.lti.delay.system import cut_delays
 from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.scaling import prescale
@@ -74,7 +75,7 @@ def _own_plant(changes: Arguments, augmented: Arguments, problem: Arguments, sta
     if is_Dm_delayed and changes.get("Dm") is not None and not as_array("Dm", changes["Dm"]).any():
         raise ModelError('problem.Dm is zero where the feedthrough is delayed; change problem.stated()["Dm"] instead')
     delay = None if "delay" in changes else as_delay(stated["delay"], *shape)
-    plant = _residualised(StateSpace(A, B, C, D), problem["lags"], len(stated["A"]), delay)
+    plant = _residualised(StateSpace(A, B, C, D), problem["_delay_states"], len(stated["A"]), delay)
     result: Arguments = {}
     for name, matrix in zip("ABCD", plant, strict=True):
         if name not in delay_free:
@@ -93,22 +94,24 @@ def _residualised(
         f"the change reaches into the states that stand for the delay (from state {n + 1} on); make it on the plant "
         f"without them, problem.replace(delay=None), whose matrices have {counted(n, 'state')}, and give delay= again"
     )
-    first = approximants[0].state
+    first, discrete = approximants[0].state, isinstance(approximants[0], ShiftRegister)
     try:
-        steady = np.linalg.solve(A[first:, first:], np.hstack([A[first:, :n], B[first:]]))
+        steady = np.linalg.solve(
+            A[first:, first:] - discrete * np.eye(len(A) - first), np.hstack([A[first:, :n], B[first:]])
+        )
     except np.linalg.LinAlgError:
         raise refusal from None
     M = np.block([[A[:n, :n], B[:n]], [C[:, :n], D]]) - np.vstack([A[:n, first:], C[:, first:]]) @ steady
     plant = StateSpace(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
     # A factor on all of A is meant for the plant's own A, since the delay stays as stated.
-    factor = A[first, first] / approximants[0].matrices()[0][0, 0]
+    factor = 1.0 if discrete else A[first, first] / approximants[0].matrices()[0][0, 0]
     blocks = [(A[pade.states, pade.states], pade.matrices()[0]) for pade in approximants]
     is_scaled = all(np.allclose(given, factor * own, 1e-9, 0) for given, own in blocks)
     if delay is None or (is_scaled and 0 < factor != 1):
         return plant
-    s = (0.3 + 1j) / delay.max()
+    s = (0.3 + 1j) / delay.max() + discrete
     wanted, sizes = _response(augmented, s)
-    found, _ = _response(cut_delays(plant, delay).pade(np.zeros(0))[0], s)
+    found, _ = _response(cut_delays(plant, delay).pade(np.zeros(0), discrete)[0], s)
     if (np.abs(found - wanted) > _SAME_PLANT * sizes).any():
         raise refusal
     return plant

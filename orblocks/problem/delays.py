@@ -13,6 +13,7 @@ from orblocks.lti.delay.system import DelaySystem, cut_delays
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
+from orblocks.lti.timebase import TimeBase
 from orblocks.problem.arguments import Arguments
 
 
@@ -55,7 +56,8 @@ def pade_augmented(plant: Arguments, exact: DelaySystem) -> Arguments:
         exact: The `exact_plant` of that problem.
     """
     (p, m), n = plant["D"].shape, len(plant["A"])
-    (A, B, C, D), approximants = exact.pade(np.array([mode.value for mode in modes(plant["S"])], dtype=complex))
+    time_base, signals = TimeBase(plant["dt"]), np.array([mode.value for mode in modes(plant["S"])], dtype=complex)
+    (A, B, C, D), approximants = exact.pade(signals, time_base.is_discrete)
     copies = len(exact.system.A) - n
     augmented = {"A": A, "B": B[:, :m], "P": B[:, m:], "C": C[:p], "Cm": C[p:], "D": D[:p, :m], "Dm": D[p:, :m]}
     if copies:
@@ -64,19 +66,21 @@ def pade_augmented(plant: Arguments, exact: DelaySystem) -> Arguments:
     x0[:n] = plant["x0"]
     for pade, delay in zip(approximants, exact.delays, strict=True):
         # The plant has rested at x0, with no input before t = 0, so each approximant starts at its equilibrium.
-        x0[pade.states] = -np.linalg.solve(A[pade.states, pade.states], A[pade.states, :n] @ plant["x0"])
+        rate = time_base.per_time(A[pade.states, :n] @ plant["x0"])
+        x0[pade.states] = -np.linalg.solve(time_base.delta(A[pade.states, pade.states]), rate)
         name = f"{plant[f'{delay.side}_names'][delay.channel]} delayed {delay.time:g}"
         names += [name, *(f"{name} ({i + 1})" for i in range(1, pade.order))]
     contiguous = {name: matrix.copy() for name, matrix in augmented.items()}
-    return contiguous | {"x0": x0, "state_names": tuple(names), "lags": approximants}
+    lags = () if time_base.is_discrete else approximants  # a shift register is exact, so nothing corrects it
+    return contiguous | {"x0": x0, "state_names": tuple(names), "lags": lags, "_delay_states": approximants}
 
 
 def _require_no_new_hidden_mode(plant: Arguments, augmented: Arguments) -> None:
     """Refuse delays that need a copy of a mode which does not decay, and which no controller could then stabilise."""
 
     def hidden_modes(matrices: Arguments) -> list[complex]:
-        scaled = prescale(matrices["A"], matrices["B"], matrices["C"])
-        return [s for each in (scaled, scaled.dual()) for s in unstabilisable_modes(each.A, each.B, each.size)]
+        scaled = prescale(TimeBase(plant["dt"]).delta(matrices["A"]), matrices["B"], matrices["C"], dt=plant["dt"])
+        return [s for each in (scaled, scaled.dual()) for s in unstabilisable_modes(each.A, each.B, each.size, each.dt)]
 
     hidden = hidden_modes(augmented)
     if hidden and not hidden_modes(plant):

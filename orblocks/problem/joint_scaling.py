@@ -23,11 +23,12 @@ def joint_units(plant: ScaledSystem, A: Array, C: Array) -> Array:
 
 
 def joint_dual(plant: ScaledSystem, A: Array, B: Array, C: Array, *, as_stated: bool = False) -> ScaledSystem:
-    """The balanced (A', C', B').
+    """The balanced (A', C', B'), in delta form.
 
     The units of w are arbitrary, so a signal whose effect looks like rounding is scaled up before that is judged.
     No units affect the result, unless the balancing is to start from sensors and inputs `as_stated`.
     """
+    A, B = plant.time_base.delta(A), plant.time_base.per_time(B)
     n, z = len(plant.A), joint_units(plant, A, C)
     joint = A * z / z[:, None]
     joint[:n, :n] = plant.A
@@ -37,7 +38,7 @@ def joint_dual(plant: ScaledSystem, A: Array, B: Array, C: Array, *, as_stated: 
         y, u = _sensor_units(plant, C), plant.u
         y = np.where(y > 0, y, np.abs(C * z).max(axis=1) / plant.size + ~C.any(axis=1))
     dual = prescale(joint.T, (C * z / y[:, None]).T, (B * u / z[:, None]).T)
-    dual = ScaledSystem(dual.A, dual.B, dual.C, dual.D, dual.x / z, dual.u / y, dual.y / u, dual.size)
+    dual = ScaledSystem(dual.A, dual.B, dual.C, dual.D, dual.x / z, dual.u / y, dual.y / u, dual.size, plant.dt)
     if as_stated:
         return dual
     rates = own_rates(dual.A)

@@ -24,7 +24,8 @@ def without_hidden_states(stated: Arguments) -> Arguments:
     n = len(stated["A"])
     inputs = {name: stated[name].reshape(n, -1) for name in ("B", "P", "x0") if name in stated}
     outputs = {name: stated[name] for name in ("C", "Cm") if name in stated}
-    A, B, C = stated["A"], np.hstack([*inputs.values()]), np.vstack([*outputs.values()])
+    shift = 1.0 if stated.get("dt") else 0.0  # the ranks of a discrete plant are those of A - I
+    A, B, C = stated["A"] - shift * np.eye(n), np.hstack([*inputs.values()]), np.vstack([*outputs.values()])
     all_names = as_names("state_names", stated.get("state_names"), "x", n)
     kept = np.flatnonzero(structurally_reachable(A, B) & structurally_reachable(A.T, C.T))
     plant = StateSpace(A[np.ix_(kept, kept)], B[kept], C[:, kept], np.zeros((len(C), B.shape[1])))
@@ -40,7 +41,7 @@ def without_hidden_states(stated: Arguments) -> Arguments:
     columns = np.hsplit(plant.B, np.cumsum([part.shape[1] for part in inputs.values()]))
     rows = np.vsplit(plant.C, np.cumsum([len(part) for part in outputs.values()]))
     parts = dict(zip(inputs, columns, strict=False)) | dict(zip(outputs, rows, strict=False))
-    return {"A": plant.A, "state_names": tuple(names), **parts}
+    return {"A": plant.A + shift * np.eye(len(names)), "state_names": tuple(names), **parts}
 
 
 def _without(

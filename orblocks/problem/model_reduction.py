@@ -15,7 +15,7 @@ _WORTHWHILE = 0.5  # a model with more than this fraction of the states saves to
 
 def reduced_problem(problem: Problem, tolerance: float, most: int) -> Problem:
     """The problem on the states whose Hankel values exceed `tolerance` times the largest, `most` at most."""
-    if problem.n <= SMALL:
+    if problem.n <= SMALL or problem.dt is not None:  # the states of a discrete plant are mostly those of its delays
         return problem
     b = problem.balanced
     P, x0, Cm = problem.P / b.x[:, None], problem.x0 / b.x, problem.Cm * b.x
@@ -39,7 +39,16 @@ def _unit_rows(M: Array) -> Array:
 def pole_speeds(problem: Problem) -> Array:
     """The sizes of the plant's poles, slowest first: without those at the origin, and the delays' approximants."""
     b, n = problem.balanced, min((pade.state for pade in problem.lags), default=problem.n)
-    speeds = np.sort(np.abs(np.linalg.eigvals(b.A[:n, :n])))
-    if not n or speeds[0] > 1e-3 * b.size:  # far more than rounding makes of a multiple pole at the origin
+    speeds = np.sort(np.abs(b.time_base.poles_of_delta(b.A[:n, :n])))
+    if not speeds.size or speeds[0] > 1e-3 * b.size:  # far more than rounding makes of a multiple pole at the origin
         return speeds
     return speeds[sum(mode.multiplicity for mode in persistent_modes(b.A[:n, :n], b.size) if not mode.value) :]
+
+
+def longest_delay(problem: Problem) -> float:
+    """The longest delay, as a time. In a discrete plant, each pole at z = 0 counts as a sample of an input's delay."""
+    if problem.dt is None:
+        return max((pade.time for pade in problem.lags), default=0.0)
+    own = problem.stated()["A"]
+    at_zero = len(own) - len(problem.time_base.poles_of(np.linalg.eigvals(own)))
+    return problem.dt * (at_zero / problem.m + (0.0 if problem.delay is None else float(problem.delay.max())))

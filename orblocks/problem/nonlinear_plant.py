@@ -12,7 +12,7 @@ from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, VectorLike
 from orblocks.linalg.jacobian import jacobian
-from orblocks.lti.conversion import names_of, require_continuous
+from orblocks.lti.conversion import names_of
 from orblocks.problem.arguments import as_names
 from orblocks.problem.trim import trim
 
@@ -57,7 +57,8 @@ class NonlinearPlant:
         input_names: Iterable[str] | None = None,
         output_names: Iterable[str] | None = None,
     ) -> None:
-        require_continuous(f)
+        if dt := getattr(f, "dt", None):
+            raise ModelError(f"a NonlinearPlant is in continuous time, but this is a discrete-time model (dt = {dt})")
         x, u = _guess("x", x, getattr(f, "nstates", None)), _guess("u", u, getattr(f, "ninputs", None))
         known = names_of(f)
         if h is None and not (isinstance(f, NonlinearSystem) and getattr(f, "outfcn", True)):

@@ -126,6 +126,9 @@ class PlantSet:
                 f"the member {name} of the set has {_sizes(member)}, but the nominal one has {_sizes(self.nominal)}; "
                 "one regulator needs the same of all"
             )
+        if self.members and member.dt != self.nominal.dt:
+            own, first = (f"has dt = {each.dt:g}" if each.dt else "is continuous" for each in (member, self.nominal))
+            raise ModelError(f"the member {name} of the set {own}, but the nominal one {first}; they must be alike")
         return member
 
     def describe(self) -> str:

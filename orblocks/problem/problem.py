@@ -13,11 +13,11 @@ from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.transition import augment
-from orblocks.lti.conversion import as_system, names_of
+from orblocks.lti.conversion import as_system, names_of, sample_time
 from orblocks.lti.delay.pade import PadeDelay
 from orblocks.lti.delay.system import DelaySystem
 from orblocks.lti.scaling import ScaledSystem, prescale
-from orblocks.lti.timebase import CONTINUOUS, TimeBase
+from orblocks.lti.timebase import TimeBase
 from orblocks.problem import assumptions, delays
 from orblocks.problem.arguments import Arguments, checked
 from orblocks.problem.assumption_report import Report
@@ -37,6 +37,7 @@ class Problem:
         e  = C x + D u + Q w         error to regulate, p outputs
         y  = Cm x + Dm u + Qm w      measurement
 
+    With a sample time dt the plant is discrete: x[k + 1] stands in place of x', and w[k] is w at the time k dt.
     What is left out is zero, except that y follows e until Cm is given. The arrays are read-only.
 
     Args:
@@ -52,6 +53,8 @@ class Problem:
             approximant of each delay, in states after the plant's own: see `lags`.
         changes: Pairs (time, change of w): at that time, the change is added to w.
         R: The reference is r = R w; by default R = -Q.
+        dt: The sample time of a discrete-time plant. Its `delay` counts whole samples. S and `changes` stay in time,
+            and a change takes effect at the next sample.
     """
 
     A: Array
@@ -74,6 +77,7 @@ class Problem:
     delay: Array | None
     changes: Changes
     R: Array
+    dt: float | None
     lags: tuple[PadeDelay, ...]
     """The Padé approximants that stand for `delay` in the matrices, in the last states."""
 
@@ -100,6 +104,7 @@ class Problem:
         delay: MatrixLike | None = None,
         changes: Iterable[tuple[float, VectorLike]] | None = None,
         R: MatrixLike | None = None,
+        dt: float | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
@@ -125,6 +130,7 @@ class Problem:
         limits: LimitsLike | None = None,
         noise: float | None = None,
         delay: MatrixLike | None = None,
+        dt: float | None = None,
         **more: object,
     ) -> "Problem":
         """Make the plant's outputs follow `reference`, against `disturbance`: e = output - reference.
@@ -137,14 +143,15 @@ class Problem:
             Bd: How the disturbance enters x'.
             limits: The largest size of every input, or of each; or ``between(lower, upper)``.
             noise: The standard deviation of the noise on every sensor.
-            delay: A number, one for each input, or a p x m matrix.
+            delay: A number, one for each input, or a p x m matrix. For a discrete plant it counts samples.
+            dt: The sample time of a discrete-time plant. A numerator and a denominator are then in powers of z.
             more: Further arguments of Problem, such as `x0` or `Cm`.
         """
         _require_known(more, "")
         inherited: Arguments = {}
         if isinstance(plant, Problem):
             inherited = {name: value for name, value in plant.stated().items() if name not in _NOT_INHERITED}
-            plant = tuple(plant.stated().get(name) for name in "ABCD")
+            dt, plant = plant.dt if dt is None else dt, tuple(plant.stated().get(name) for name in "ABCD")
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
         at_input = Bd is None
@@ -169,7 +176,7 @@ class Problem:
             **{"S": S, "P": Bd @ to_disturbance, "Q": fed_through - R, "R": R if fed_through.any() else None},
             **{"w0": w0, "changes": changes or None},
         }
-        conditions = {"limits": limits, "noise": noise, "delay": delay}
+        conditions = {"limits": limits, "noise": noise, "delay": delay, "dt": sample_time(plant, dt)}
         given = {name: value for name, value in conditions.items() if value is not None}
         arguments.update(names_of(plant) | given | more)
         return cls(**inherited | arguments)
@@ -197,7 +204,7 @@ class Problem:
     @property
     def time_base(self) -> TimeBase:
         """The plant's time base, which owns the test of stability."""
-        return CONTINUOUS
+        return TimeBase(self.dt)
 
     @cached_property
     def exact_plant(self) -> DelaySystem:
@@ -210,8 +217,8 @@ class Problem:
 
     @cached_property
     def balanced(self) -> ScaledSystem:
-        """The matrices A, B, C and D, scaled to the units in which ranks are decided."""
-        return prescale(self.A, self.B, self.C, self.D)
+        """The matrices A, B, C and D, scaled to the units in which ranks are decided, and in delta form."""
+        return prescale(self.time_base.delta(self.A), self.time_base.per_time(self.B), self.C, self.D, self.dt)
 
     def stated(self) -> Arguments:
         """The arguments that were given, without the defaults. They hold the plant without the states of a delay."""
@@ -229,7 +236,7 @@ class Problem:
         """
         _require_known(changes, " to replace")
         stated = self.stated()
-        arguments = stated | (on_own_states(changes, vars(self), stated) if self.lags else changes)
+        arguments = stated | (on_own_states(changes, vars(self), stated) if self.delay is not None else changes)
         if "R" in stated and "R" not in changes and changes.keys() & {"S", "C", "Q"}:
             # R differs from -Q where a disturbance feeds through. Elsewhere it follows Q, as by default.
             default = checked(dict.fromkeys(_ARGUMENTS) | arguments | {"R": None})["R"]
@@ -266,8 +273,8 @@ class Problem:
         return Problem(**self.stated() | changes) if changes else None
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
-        """The matrices A, B and Cm on the joint state (x, w)."""
-        A = augment(self.A, self.P, self.S)
+        """The matrices A, B and Cm on the joint state (x, w), in the plant's time base."""
+        A = augment(self.A, self.P, self.time_base.from_continuous(self.S))
         return A, np.vstack([self.B, np.zeros((self.q, self.m))]), np.hstack([self.Cm, self.Qm])
 
     @guarded
@@ -282,6 +289,8 @@ class Problem:
         facts = [
             f"{counted(self.n, 'state')}, {counted(self.m, 'input')}, {counted(self.p, 'regulated output')}",
             f"exosystem modes: {spell_modes(mode.value for mode in modes(self.S))}",
+            self.dt and f"discrete, with dt = {self.dt:g}",
+            self.dt and self.delay is not None and f"delays of up to {counted(int(self.delay.max()), 'sample')}",
             self.lags and delays.spell_delays(self.lags),
             self.changes and spell_changes([time for time, _ in self.changes]),
             self.limits and f"limits {self.limits}",

@@ -9,6 +9,7 @@ from bdsim.blocks.functions import Clip
 from bdsim.components import Block
 from bdsim.connect import Plug
 
+from orblocks.analysis.interconnection import open_loop_for, reads_own_input, runnable
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.parts.nonlinear_plant import DrivenPlant
@@ -19,6 +20,7 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Diagram, PlantLike
+from orblocks.laws.diagram import early_block
 from orblocks.laws.linear import Controller, as_controller
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
@@ -88,7 +90,7 @@ def closed_loop(
     bd = sim.blockdiagram()
     exosystem = Exosystem(problem, name="exosystem", bd=bd)
     plant = Plant(problem, name="plant", bd=bd) if driven is None else DrivenPlant(driven, name="plant", bd=bd)
-    controller = _add_controller(bd, design)
+    controller = _add_controller(bd, design) if problem.dt is None else _add_to_discrete(bd, design, problem)
     u = _limited(bd, _command_of(controller), problem)
     bd.connect(u, plant.u)
     bd.connect(exosystem.w, plant.w)
@@ -162,6 +164,8 @@ def _noise_interval(problem: Problem) -> float:
 
     It is a power of ten, so that a small change of the plant leaves it alone, and a controller's samples fall on it.
     """
+    if problem.dt is not None:
+        return problem.dt
     A = problem.stated()["A"]  # without the fast poles of a delay's approximant, which would thin the noise out
     rates = np.abs(np.concatenate([np.linalg.eigvals(A), np.linalg.eigvals(problem.S)]))
     rates = rates[rates > 1e-7 * rates.max()]  # rounding moves a double integrator's poles by the root of its size
@@ -173,6 +177,17 @@ def _noise_interval(problem: Problem) -> float:
 def is_linear_system(design: ControllerLike) -> bool:
     """Whether a user's controller is given as matrices, or as a system of scipy.signal or python-control."""
     return isinstance(design, Controller | tuple | list) or hasattr(design, "dt")
+
+
+def _add_to_discrete(bd: Diagram, design: ControllerLike, problem: Problem) -> Block:
+    """The same for a discrete plant. A linear controller must have its sample time, and must be able to run on it."""
+    if not is_linear_system(design) and not (isinstance(design, Design) and design.controller is not None):
+        return _add_controller(bd, design)
+    controller = as_controller(design)
+    open_loop_for(problem, controller)  # it refuses another time base
+    if reads_own_input(problem, controller.inputs):
+        return early_block(bd, "controller", runnable(problem, controller))
+    return _add_controller(bd, design)
 
 
 def _add_controller(bd: Diagram, design: ControllerLike) -> Block:

@@ -39,7 +39,9 @@ class Stage(IntEnum):
     TIME = 0  # STEP and its like, which have their new value at the instant itself
     CLOCK = 1  # the blocks on bdsim's Clocks
     JUMP = 2  # impulses and schedules; the log holds both sides
-    SAMPLE = 3  # our own sampled blocks, which so read a change of set point that falls on a sample
+    STEP = 3  # a discrete plant takes on its next state
+    SAMPLE = 4  # our own sampled blocks, which so read a change of set point that falls on a sample
+    LATCH = 5  # a discrete plant reads the input that it has been given
 
 
 class SimState(Protocol):
@@ -217,13 +219,16 @@ class Jumping(Equations):
                 self.jump_sum = self.jumped(j, x, self.read(self.inport_values)) - self._latest
                 declare(j + 1)
 
-            def after_the_others(t: float, _: object) -> None:
-                simstate.declare_event(jump, t + max(_INSTANT, 4 * np.spacing(t)))
+            def after(stages: int, t: float, _: object) -> None:
+                """Wait an instant for each earlier stage. bdsim would merge events that were declared together."""
+                then = partial(after, stages - 1) if stages > 1 else jump
+                simstate.declare_event(then, t + max(_INSTANT, 4 * np.spacing(t)))
 
+            waits = max(self.stage - Stage.JUMP, 0)
             if j < len(times) and times[j] == 0:  # bdsim drops events at t = 0
-                after_the_others(0.0, None)
+                after(waits, 0.0, None)
             elif j < len(times):
-                simstate.declare_event(after_the_others if self.stage == Stage.SAMPLE else jump, float(times[j]))
+                simstate.declare_event(partial(after, waits) if waits else jump, float(times[j]))
 
         declare(0)
 

@@ -1,8 +1,9 @@
 """The blocks inside a Plant. They hold no matrices of their own, so a change to the Plant's takes effect."""
 
+import numpy as np
 from bdsim.components import ContinuousBlock, FunctionBlock
 
-from orblocks.blocks.parts.equations import Equations, Impulses, Kicked, Wires
+from orblocks.blocks.parts.equations import Equations, Impulses, Jumping, Kicked, Stage, Wires
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
 
@@ -65,3 +66,53 @@ class PlantOutput(_Part, FunctionBlock):
 
     def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
         return self.outputs(x, self.read(inputs))
+
+
+class NextState(_Part, Jumping, ContinuousBlock):
+    """A x + B u + P w + Bn n, of a discrete plant. It is taken once all other blocks have acted at a sample."""
+
+    linear = True
+    stage = Stage.LATCH
+
+    def __init__(self, plant: Block, terms: dict[str, str], x0: Array, dt: float, **blockargs: object) -> None:
+        super().__init__(x0=x0, inames=tuple(terms), onames=("x",), **blockargs)
+        self.plant, self.terms = plant, terms
+        self.schedule(np.zeros(1), dt)
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [x]
+
+    def rates(self, x: Array, inputs: list[Array]) -> Array:
+        return np.zeros_like(x)
+
+    def jump_map(self, x: Array, inputs: list[Array]) -> Array:
+        return self.total(inputs)
+
+
+class PresentState(Jumping, ContinuousBlock):
+    """x[k] and w[k] of a discrete plant, which are held from the sample k on."""
+
+    linear = True
+    hidden = True
+    stage = Stage.STEP
+
+    def __init__(self, plant: Block, x0: Array, q: int, dt: float, **blockargs: object) -> None:
+        super().__init__(x0=np.append(x0, np.zeros(q)), inames=("x", "w"), onames=("x", "w"), **blockargs)
+        self.plant, self._widths = plant, (len(x0), q)
+        self.schedule(np.zeros(1), dt)
+
+    def title(self) -> str:
+        return str(self.plant.name)
+
+    def widths(self) -> tuple[int, ...]:
+        return self._widths
+
+    def rates(self, x: Array, inputs: list[Array]) -> Array:
+        return np.zeros_like(x)
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        n, q = self._widths
+        return [x[:n], x[n:] if q else x[:1]]  # bdsim has no wire of width 0, and a port of that width takes any
+
+    def jump_map(self, x: Array, inputs: list[Array]) -> Array:
+        return np.concatenate(inputs)

@@ -34,7 +34,7 @@ from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
-from orblocks.problem.requirements import require_signals
+from orblocks.problem.requirements import require_continuous, require_signals
 from orblocks.remedies import method
 
 MOST_PIECES = 2000
@@ -80,6 +80,7 @@ def design_allocation(
         Ru: The LQR weight on the inputs.
         settling_time: About when e is to have settled. It sets the time scale of the default weights.
     """
+    require_continuous(problem, "input allocation", "design_feedforward")
     require_signals(problem)
     one_of(**{"K, poles, Qx or Ru": given(K, poles, Qx, Ru), "settling_time": given(settling_time)})
     signals = successive_signals(problem)

@@ -90,14 +90,14 @@ def design_feedforward(
     def make(bandwidth: TargetBandwidth) -> FeedforwardDesign:
         gain = feedback_gain(bandwidth.system, K, poles, Qx, Ru, bandwidth.state_weight)
         L = Gamma + gain @ Pi
-        controller = Controller.static(gain, L)
+        controller = Controller.static(gain, L, problem.dt)
         loop = verify(problem, controller, leaves=E)
         return FeedforwardDesign(
             problem=problem, poles=loop, controller=controller, K=gain, L=L, Pi=Pi, Gamma=Gamma, E=E
         )
 
     design = tuned(problem, settling_time, make)
-    warn_if_moved(design.poles, poles)
+    warn_if_moved(design.poles, poles, dt=problem.dt)
     return design
 
 

@@ -29,7 +29,7 @@ def least_error_motion(problem: Problem) -> tuple[Array, Array, Array]:
     B = np.hstack([plant.B, np.zeros((n, p))])
     D = np.hstack([plant.D, -plant.size * np.eye(p)])
     P, Q = problem.P @ V / plant.x[:, None], problem.Q @ V / plant.y[:, None]
-    found = solve_regulator_equations(prescale(plant.A, B, plant.C, D), P, Q, S)
+    found = solve_regulator_equations(prescale(plant.A, B, plant.C, D, plant.dt), P, Q, S)
 
     # X stacks Pi, Gamma and E. Any combination of the matrices in `free` may be added to it.
     X, free = np.vstack([found.Pi, found.Gamma]), found.basis()

@@ -30,11 +30,11 @@ from orblocks.errors import DesignError, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
-from orblocks.linalg.lyapunov import solve_lyapunov
-from orblocks.linalg.spectrum import Mode, abscissa, modes, persistent_modes
+from orblocks.linalg.spectrum import Mode, modes, persistent_modes
 from orblocks.linalg.tolerances import RANK
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.lti.stationary import steady_state_map
+from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals
 from orblocks.remedies import method
@@ -73,7 +73,7 @@ def design_low_gain_regulator(
     require_signals(problem)
     one_of(decay=given(decay), settling_time=given(settling_time))
     plant = problem.balanced
-    unstable = [mode.value for mode in persistent_modes(plant.A, plant.size)]
+    unstable = [plant.time_base.pole_of_delta(mode.value) for mode in persistent_modes(plant.A, plant.size, plant.dt)]
     # What would stop the robust regulator too comes first, so that pointing to that one is good advice.
     assumptions.stabilisable(problem).require()
     assumptions.detectable_from_error(problem).require()
@@ -93,7 +93,7 @@ def design_low_gain_regulator(
 
     def make(bandwidth: TargetBandwidth) -> LowGainDesign:
         if decay is None:
-            start = bandwidth.rates.signals if given(settling_time) else -abscissa(plant.A)
+            start = bandwidth.rates.signals if given(settling_time) else _decay(problem, problem.A)
             rate, controller = _search(problem, bandwidth.system, persistent, start)
         else:
             rate = as_positive("decay", decay)
@@ -126,23 +126,40 @@ def _controller(problem: Problem, plant: ScaledSystem, persistent: list[Mode], d
         decay: How far to move those modes to the left, in 1/s.
     """
     Phi, Psi = internal_model(persistent, problem.p, decay)
-    M_transposed = steady_state_map(plant.A.T, (Psi @ plant.C).T, Phi.T)[1]
+    time_base = problem.time_base
+    M_transposed = steady_state_map(plant.A.T, (Psi @ plant.C).T, time_base.delta_of_signals(Phi).T)[1]
     if M_transposed is None:
         return None
     B_xi = M_transposed.T @ plant.B + Psi @ plant.D
-    W = solve_lyapunov(-Phi - decay / 2 * np.eye(len(Phi)), B_xi @ B_xi.T)
     try:
-        K = np.linalg.solve(W, B_xi).T
+        K = _mirroring_gain(time_base, Phi + decay / 2 * np.eye(len(Phi)), B_xi, decay)
     except np.linalg.LinAlgError:
         return None
+    Phi, Psi = time_base.from_continuous(Phi), time_base.per_sample(Psi)
     eta_units = np.repeat(plant.y, len(Phi) // problem.p)
-    return Controller.dynamic(Phi, Psi, -plant.u[:, None] * K / eta_units, "e")
+    return Controller.dynamic(Phi, Psi, -plant.u[:, None] * K / eta_units, "e", problem.dt)
+
+
+def _mirroring_gain(time_base: TimeBase, shifted: Array, B_xi: Array, decay: float) -> Array:
+    """The gain of least energy that stabilises the shifted model. It mirrors each mode in the limit of stability."""
+    backwards = time_base.from_continuous(-shifted)
+    if time_base.dt is None:
+        return np.linalg.solve(time_base.solve_lyapunov(backwards, B_xi @ B_xi.T), B_xi).T
+    B = np.exp(decay / 2 * time_base.dt) * time_base.per_sample(B_xi)
+    W = time_base.solve_lyapunov(backwards, B @ B.T)
+    return np.linalg.solve(W, B).T @ time_base.from_continuous(shifted)
 
 
 def _loop_decay(problem: Problem, controller: Controller, gain: float = 1.0) -> float:
     """Return the decay rate of the slowest closed-loop pole, with the controller's output multiplied by `gain`."""
-    scaled = Controller.dynamic(controller.A, controller.B, gain * controller.C, "e")
-    return -abscissa(close(problem, scaled).A)
+    scaled = Controller.dynamic(controller.A, controller.B, gain * controller.C, "e", problem.dt)
+    return _decay(problem, close(problem, scaled).A)
+
+
+def _decay(problem: Problem, A: Array) -> float:
+    """The decay rate of the slowest mode of A. Modes that are gone after one sample count like the fastest others."""
+    poles = problem.time_base.poles_of(np.linalg.eigvals(A))
+    return float((-poles.real).min(initial=problem.time_base.nyquist_frequency))
 
 
 def _search(problem: Problem, plant: ScaledSystem, persistent: list[Mode], decay: float) -> tuple[float, Controller]:

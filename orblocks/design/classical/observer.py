@@ -100,5 +100,5 @@ def design_observer_regulator(
         )
 
     design = tuned(problem, settling_time, make)
-    warn_if_moved(design.poles, poles, observer_poles)
+    warn_if_moved(design.poles, poles, observer_poles, dt=problem.dt)
     return design

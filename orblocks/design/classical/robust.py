@@ -84,24 +84,29 @@ def design_robust_regulator(
     assumptions.stabilisable(problem).require()
     assumptions.detectable_from_error(problem).require()
     assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
-    n, signals = problem.n, modes(problem.S)
+    n, signals, time_base = problem.n, modes(problem.S), problem.time_base
     if Qx is not None and as_array("Qx", Qx).shape[:1] == (n,):
         Qx = block_diag(as_weight("Qx", Qx, n), np.eye(problem.p * sum(mode.index for mode in signals)))
 
     def make(bandwidth: TargetBandwidth) -> RobustDesign:
         plant, rates, dual = bandwidth.system, bandwidth.rates, bandwidth.system.dual()
         Phi, Psi = internal_model(signals, problem.p, rates.signals)
-        cascade = _cascade(plant, Phi, Psi, rates.signals)
+        cascade = _cascade(plant, time_base.delta_of_signals(Phi), Psi, rates.signals)
         gain = feedback_gain(cascade, K, poles, Qx, Ru, lambda: cascade_weight(plant, cascade.A, cascade.B, rates))
         correction = observer_gain(dual, G, observer_poles, lambda: plant_weight(dual, rates, estimated=True))
+        Phi, Psi, correction = (
+            time_base.from_continuous(Phi),
+            time_base.per_sample(Psi),
+            time_base.per_sample(correction),
+        )
         A = block_diag(problem.A - correction @ problem.C, Phi)
         A[:n] -= (problem.B - correction @ problem.D) @ gain
-        controller = Controller.dynamic(A, np.vstack([correction, Psi]), -gain, "e")
+        controller = Controller.dynamic(A, np.vstack([correction, Psi]), -gain, "e", problem.dt)
         loop = verify(problem, controller)
         return RobustDesign(problem=problem, poles=loop, controller=controller, K=gain, G=correction, Phi=Phi, Psi=Psi)
 
     design = tuned(problem, settling_time, make)
-    warn_if_moved(design.poles, poles, observer_poles)
+    warn_if_moved(design.poles, poles, observer_poles, dt=problem.dt)
     return design
 
 
@@ -115,4 +120,4 @@ def _cascade(plant: ScaledSystem, Phi: Array, Psi: Array, rate: float) -> Scaled
     B = np.vstack([plant.B, drive @ plant.D])
     eta_units = np.repeat(plant.y, len(Phi) // len(plant.y)) * plant.size / rate
     C = np.hstack([plant.C, np.zeros((len(plant.C), len(Phi)))])
-    return ScaledSystem(A, B, C, plant.D, np.concatenate([plant.x, eta_units]), plant.u, plant.y, plant.size)
+    return ScaledSystem(A, B, C, plant.D, np.concatenate([plant.x, eta_units]), plant.u, plant.y, plant.size, plant.dt)

@@ -47,7 +47,7 @@ from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.transition import augment
 from orblocks.lti.frequency_response import peak_gain
 from orblocks.problem import Problem, assumptions
-from orblocks.problem.requirements import require_signals
+from orblocks.problem.requirements import require_continuous, require_signals
 from orblocks.remedies import method
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
@@ -135,6 +135,7 @@ def design_decoupling(
             gives the fraction (the paper's alpha) of each derivative, from the 0th up to the relative degree.
         settling_time: About when e is to have settled. It sets the default poles, and the default weights.
     """
+    require_continuous(problem, "optimal decoupling", "design_feedforward")
     require_signals(problem)
     one_of(poles=given(poles), settling_time=given(settling_time))
     horizon = _as_horizon(freedom, horizon)

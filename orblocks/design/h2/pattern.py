@@ -37,6 +37,7 @@ from orblocks.lti.scaling import prescale_at
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.joint_scaling import joint_units
+from orblocks.problem.requirements import require_continuous
 
 
 @guarded
@@ -82,6 +83,7 @@ def design_pattern(
         settling_time: About when the pattern is to have formed. It sets the time scale of the default weight and noise.
     """
     problem = plant if isinstance(plant, Problem) else Problem.tracking(plant)
+    require_continuous(problem, "the design of a pattern", "design_regulator")
     noise = process_noise, exosystem_noise, sensor_noise
     fully_tuned = given(weight) and (state_feedback or given(*noise))
     one_of(**{"weight with noise levels": fully_tuned, "settling_time": given(settling_time)})

@@ -37,7 +37,7 @@ from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.tolerances import RESIDUAL
 from orblocks.lti.constrained_sylvester import backward_error
 from orblocks.problem import Problem, assumptions
-from orblocks.problem.requirements import require_signals
+from orblocks.problem.requirements import require_continuous, require_signals
 
 NoiseLevels = tuple[MatrixLike | None, MatrixLike | None, MatrixLike | None]
 
@@ -76,6 +76,7 @@ def design_h2_regulator(
         state_feedback: Feed back x and w themselves, and not their estimates.
         settling_time: About when e is to have settled. It sets the time scale of the default weights and noise.
     """
+    require_continuous(problem, "the H2 regulator", "design_observer_regulator")
     require_signals(problem)
     noise = process_noise, exosystem_noise, sensor_noise
     fully_tuned = given(Qx, Ru, Cz, Dz) and (state_feedback or given(*noise))

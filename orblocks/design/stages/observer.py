@@ -56,6 +56,10 @@ def observe(
         observer_poles: The user's observer poles, or None.
     """
     problem = loop.problem
+    if problem.dt is not None:
+        raise DesignError(
+            f"this observer is continuous, and the plant is not; use {method('design_observer_regulator')}"
+        )
     if law.dt is not None:
         raise DesignError("this design is sampled, and the observer is not; write design.observed().sampled(dt)")
     if gains is None:

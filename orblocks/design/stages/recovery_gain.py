@@ -15,11 +15,8 @@ from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.linalg.powers import doubled
-from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.transition import augment
-from orblocks.lti.discretisation import zero_order_hold
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
-from orblocks.lti.statespace import StateSpace
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.timeresp.step_info import estimate_step_info
@@ -49,7 +46,7 @@ class Recovery:
         ranges, self._balanced = self._limits.upper - self._limits.lower, problem.balanced
         widest = (ranges / self._balanced.u)[np.isfinite(ranges)].max(initial=0) or 1.0
         self._ranges = np.where(np.isfinite(ranges), ranges, 10 * widest * self._balanced.u) / 2
-        self._own_poles = np.linalg.eigvals(self._balanced.A)
+        self._own_poles = problem.time_base.poles_of_delta(self._balanced.A)
         self._time = self._loop_time()
         motion = loop.steady_state
         needs = [input_range(motion, w) for w in signal_starts(problem).values()] if motion else []
@@ -102,7 +99,7 @@ class Recovery:
             for damping in _DAMPINGS:
                 Q = C.T @ C + damping / rate**2 * (C @ b.A).T @ (C @ b.A) + rest
                 try:
-                    K = self._ranges[:, None] * solve_riccati(b.A, B, Q, np.eye(problem.m))[0] / b.x
+                    K = self._ranges[:, None] * problem.time_base.delta_gain(b.A, B, Q, np.eye(problem.m)) / b.x
                 except DesignError:
                     continue
                 if self._is_safe(self._with_prediction(K), stable):
@@ -132,7 +129,7 @@ class Recovery:
         pushed = np.tile(
             np.clip(0.0, self._limits.lower + self._ranges / 2, self._limits.upper - self._ranges / 2), (_STEPS, 1)
         )
-        growth = max(self._own_poles.real.max(), 0.0)
+        growth = max(self._own_poles.real.max(initial=0), 0.0)
         pushed[: int(np.clip(self._time / (1 + 4 * growth * self._time) / h, 1, _STEPS / 4))] += 2 * self._ranges
         runs = [(0.5, self._run(gains, pushed, h))]
         scores = np.zeros(len(gains))
@@ -169,8 +166,8 @@ class Recovery:
         n, m = problem.n, problem.m
         xi, taken = np.zeros((len(c), len(gains), n)), np.zeros((len(c), len(gains), m))
         over = np.flatnonzero(((c < lower) | (c > upper)).any(axis=1))
-        held = zero_order_hold(StateSpace(problem.A, problem.B, problem.C, problem.D), h)
-        A, B = held.A.T, held.B.T
+        held = problem.time_base.from_continuous(np.zeros((m, m)))
+        A, B = np.vsplit(problem.time_base.transition(augment(problem.A, problem.B, held), h)[:n].T, [n])
         for k in range(over[0], len(c) - 1) if over.size else ():
             taken[k] = np.minimum(np.maximum(c[k] - (gains @ xi[k, :, :, None])[..., 0], lower), upper) - c[k]
             xi[k + 1] = xi[k] @ A + taken[k] @ B

@@ -18,13 +18,14 @@ from orblocks.hints import Array
 from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller
 from orblocks.laws.state_feedback import StateLaw
-from orblocks.linalg.spectrum import modes, persistent_part, restricted
+from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.tolerances import RESIDUAL, STEADY_STATE
 from orblocks.linalg.transition import augment
 from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.lti.discretisation import zero_order_hold
 from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem
+from orblocks.problem.requirements import require_below_nyquist
 from orblocks.remedies import call, keyword
 
 MOST_LATENCY = 100
@@ -44,18 +45,6 @@ def as_sampling(dt: float, latency: int) -> tuple[float, int]:
             "a time is the problem's delay="
         )
     return as_positive("dt", dt), int(samples)
-
-
-def require_below_nyquist(S: Array, dt: float) -> None:
-    """Refuse an exosystem with a lasting signal at or above half the sampling rate."""
-    fast = [mode.value for mode in modes(S) if mode.value.real >= 0 and mode.value.imag * dt >= np.pi * (1 - 1e-9)]
-    if fast:
-        highest = max(s.imag for s in fast)
-        raise DesignError(
-            f"the signal at {spell_modes(fast)} ({highest / 2 / np.pi:.5g} Hz) is at or above half the sampling rate, "
-            f"{np.pi / dt:.5g} rad/s, so the samples cannot tell it from a slower one; leave that signal out, or take "
-            f"dt well under {np.pi / highest:.3g}"
-        )
 
 
 def sample(

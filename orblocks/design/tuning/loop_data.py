@@ -12,6 +12,7 @@ from orblocks.design.tuning.structures.structure import Structure
 from orblocks.hints import Array
 from orblocks.lti.frequency_response import Resolvent
 from orblocks.lti.timebase import TimeBase
+from orblocks.problem.model_reduction import longest_delay
 from orblocks.timeresp.inverse_fourier import inverse_fourier
 
 _GROWTH_FOLLOWED = 15.0  # time constants of a growing signal
@@ -31,7 +32,7 @@ class LoopData:
         self.structure, self.objective = structure, objective
         self.count, dt, self.p = len(members) - objective.shifted, members[0].dt, structure.widths[0]
         self.members = members[: self.count]
-        delay = max((delay.time for member in members for delay in member.problem.lags), default=0.0)
+        delay = max(longest_delay(member.problem) for member in members)
         self.frequencies = tuning_frequencies(poles, TimeBase(dt).nyquist_frequency, delay)
         self.s = 1j * (self.frequencies if dt is None else 2 / dt * np.tan(self.frequencies * dt / 2 * (1 - 1e-9)))
         self._responses = [member.responses(self.frequencies) for member in members]

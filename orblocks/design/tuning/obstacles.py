@@ -31,7 +31,8 @@ def require_possible(
                 f"the plant at their frequencies, and that takes a gain of {least:.5g}; allow more than that"
             )
     # Until the input acts, a plant at rest keeps the whole error of a step.
-    dead_time = (0.0 if problem.delay is None else problem.delay.min()) + (wanted.dt or 0.0) * wanted.latency
+    dead_time = (0.0 if problem.delay is None else problem.delay.min()) * (problem.dt or 1.0)
+    dead_time += (wanted.dt or 0.0) * wanted.latency
     only_a_step = not (problem.S.any() or problem.P.any() or problem.x0.any() or problem.changes)
     if only_a_step and (problem.Q @ problem.w0).any() and (wanted.settling_time or np.inf) < dead_time:
         raise DesignError(
@@ -44,7 +45,7 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
     """Each cause that applies, with its remedy."""
     problem = plant.problem
     n = min((lag.state for lag in problem.lags), default=problem.n)
-    poles = np.linalg.eigvals(problem.balanced.A[:n, :n])
+    poles = problem.time_base.poles_of_delta(problem.balanced.A[:n, :n])
     unstable = poles[poles.real > 1e-6 * np.abs(poles).max(initial=0)]
     needed = max(np.abs(unstable).max(initial=0), plant.rate if wanted.settling_time or not unstable.size else 0.0)
     found = []
@@ -54,7 +55,8 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
             f"the unstable zero at {spell_modes(slow)} keeps the loop slower than about {np.abs(slow).min() / 2:.2g} "
             "rad/s (another sensor, Cm, or another actuator may remove it)"
         )
-    if (delay := 0.0 if problem.delay is None else problem.delay.max()) * needed * _FELT_WITHIN > 1:
+    delay = (0.0 if problem.delay is None else problem.delay.max()) * (problem.dt or 1.0)
+    if delay * needed * _FELT_WITHIN > 1:
         found.append(f"the delay of {delay:g} keeps the loop slower than about {1 / delay:.2g} rad/s")
     if wanted.dt is not None and (wait := wanted.dt * (wanted.latency + 0.5)) * needed * _FELT_WITHIN > 1:
         found.append(f"the sampled input acts {wait:g} late on average (take a shorter dt, or less latency)")
@@ -82,7 +84,7 @@ def _unstable_zeros(plant: ScaledPlant) -> Array:
     if not len(own.A):
         return np.zeros(0, dtype=complex)
     b = prescale(*own)
-    zeros = structure(b).zeros
+    zeros = plant.problem.time_base.poles_of(structure(b).zeros)
     return zeros[zeros.real > 1e-6 * np.abs(zeros)]
 
 

@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.interconnection import reads_own_input
 from orblocks.analysis.margins import ADEQUATE_MARGIN
 from orblocks.analysis.verification import verify
-from orblocks.design.stages.sampler import require_below_nyquist
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.obstacles import obstacles, require_possible
 from orblocks.design.tuning.result import SetSummary, TunedDesign
@@ -28,7 +29,7 @@ from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import SMALL, reduced_problem
 from orblocks.problem.plant_set import PlantSet
-from orblocks.problem.requirements import require_signals
+from orblocks.problem.requirements import require_below_nyquist, require_signals
 from orblocks.progress import Progress
 from orblocks.remedies import keyword
 
@@ -37,6 +38,7 @@ Made_co = TypeVar("Made_co", bound=TunedDesign, covariant=True)
 
 # (the least Hankel value kept, the most states) of a large plant's model. The second is tried where the first misleads.
 _MODELS = ((1e-6, 60), (1e-10, 120))
+_NEAR_MINUS_ONE = 1e-5
 _LIGHT_DAMPING = 0.1
 _RESONANCE_SHIFT = 1.15  # the factor by which light resonances are moved, up and down
 _SPEEDUPS = (0.7, 0.5)  # of the settling time: where the limits slow the loop, a faster linear one leans on them harder
@@ -65,6 +67,7 @@ class Method(Protocol[Made_co]):
 
 def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) -> Made:
     """Tune a controller of the method for all the plants, and check it against the specification."""
+    wanted = _in_the_time_base(plants, wanted)
     for name, member in plants.members.items():
         try:
             require_signals(member)
@@ -86,6 +89,22 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
         if nominal.limits is None or not wanted.timed:
             return design
         return _within_limits(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
+
+
+def _in_the_time_base(plants: PlantSet, wanted: Specification) -> Specification:
+    """A discrete plant sets the sample time, and with feedthrough also a latency."""
+    dt = plants.nominal.dt
+    if dt is None:
+        if wanted.latency and wanted.dt is None:
+            raise ModelError("latency counts samples, so it needs dt=; a time is the problem's delay=")
+        return wanted
+    if wanted.dt is not None and not math.isclose(wanted.dt, dt):
+        raise ModelError(
+            f"the plant is discrete, with dt = {dt:g}, so its controller cannot have {keyword('dt', wanted.dt)}; "
+            "leave that out, or state the plant at that sample time"
+        )
+    direct = any(reads_own_input(member, ("e", "y")) for member in plants.members.values())
+    return dataclasses.replace(wanted, dt=dt, latency=max(wanted.latency, int(direct)))
 
 
 def _require_same_signals(member: Problem, nominal: Problem) -> None:
@@ -139,9 +158,9 @@ def _tuners(
     method: Method[Made], plants: PlantSet, wanted: Specification, progress: Progress
 ) -> Iterator[tuple[ScaledPlant, Tuner]]:
     """The tuners to try in turn: first with any light resonances moved, and last on a finer model of a large plant."""
-    large = max(member.n for member in plants.members.values()) > SMALL
+    large = plants.nominal.dt is None and max(member.n for member in plants.members.values()) > SMALL
     for number, (tolerance, most) in enumerate(_MODELS[: 1 + large]):
-        model = partial(reduced_problem, tolerance=tolerance, most=most)
+        model = partial(_model, tolerance=tolerance, most=most)
         plant = method.plant(model(plants.nominal), wanted)
         if number and plant.problem.n == plants.nominal.n == reduced_problem(plants.nominal, *_MODELS[0]).n:
             return
@@ -155,15 +174,29 @@ def _tuners(
             yield plant, Tuner(plants, model, others, wanted, objective, method.family(plant, wanted), progress)
 
 
+def _model(problem: Problem, tolerance: float, most: int) -> Problem:
+    """The plant that the tuner works on: a large one is reduced, and a pole at z = -1 is moved into the w-plane."""
+    if problem.dt is not None and np.abs(np.linalg.eigvals(problem.A) + 1).min() < _NEAR_MINUS_ONE:
+        return problem.derive(A=(1 - 10 * _NEAR_MINUS_ONE) * problem.A)
+    return reduced_problem(problem, tolerance, most)
+
+
 def _with_shifted_resonances(problem: Problem) -> list[Problem]:
     """The plant a little faster and a little slower, if it has a light resonance that a controller could cancel."""
-    stated = problem.stated()
+    stated, factors = problem.stated(), (1 / _RESONANCE_SHIFT, _RESONANCE_SHIFT)
     A, B = np.asarray(stated["A"]), np.asarray(stated["B"])
-    poles = np.linalg.eigvals(A)
-    light = (np.abs(poles.real) < _LIGHT_DAMPING * poles.imag) & (poles.imag > 1e-4 * np.abs(poles).max(initial=0))
+    values, left, right = scipy.linalg.eig(A, left=True)
+    poles = values if problem.dt is None else np.log(np.where(values, values, 0.5))
+    sizes = np.abs(poles.imag) * (values.imag != 0)
+    light = (np.abs(poles.real) < _LIGHT_DAMPING * sizes) & (sizes > 1e-4 * np.abs(poles).max(initial=0))
     if not light.any():
         return []
-    return [problem.replace(A=factor * A, B=factor * B) for factor in (1 / _RESONANCE_SHIFT, _RESONANCE_SHIFT)]
+    if problem.dt is None:
+        return [problem.replace(A=factor * A, B=factor * B) for factor in factors]
+    z, V, W = values[light], right[:, light], left[:, light].conj().T
+    W = np.linalg.solve(W @ V, W)
+    moved = [z**factor - z for factor in factors]  # with B moved in proportion, the steady-state gain stays
+    return [problem.replace(A=A + (V * by @ W).real, B=B + (V * (by / (z - 1)) @ W @ B).real) for by in moved]
 
 
 def _summary(outcome: Outcome) -> SetSummary:

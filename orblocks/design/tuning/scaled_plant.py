@@ -17,7 +17,7 @@ from orblocks.lti.pencil import distance_to_zero
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
-from orblocks.problem.model_reduction import pole_speeds
+from orblocks.problem.model_reduction import longest_delay, pole_speeds
 
 # Points about a frequency. They lie off the axis, where resonances would mislead.
 _AROUND = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)
@@ -45,7 +45,8 @@ class ScaledPlant:
         self._resolvent = Resolvent(b.A)
         self._scales: dict[float, tuple[Array, Array]] = {}
         self.speeds = pole_speeds(problem)
-        self.least_rate = 2 * max(np.linalg.eigvals(problem.balanced.A).real.max(), 0.0) * bool(self.speeds.size)
+        growth = problem.time_base.poles_of_delta(problem.balanced.A).real.max(initial=0)
+        self.least_rate = 2 * growth * bool(self.speeds.size)
         """What it takes to stabilise the plant."""
         self.rate = self._natural_rate() if wanted.settling_time is None else 4 / wanted.settling_time
         """About how fast the loop is meant to be, in 1/s."""
@@ -108,10 +109,10 @@ class ScaledPlant:
         signals = np.array([abs(mode.value) for mode in modes(problem.S) if mode.value and mode.value.real >= 0])
         own = [self.speeds[(len(self.speeds) - 1) // 2]] if self.speeds.size else []
         rates = [*own, *np.sort(signals)[:1], self.least_rate]
-        lag = max((lag.time for lag in problem.lags), default=0.0) + (self.dt or 0.0) * (self.latency + 0.5)
+        lag = longest_delay(problem) + (self.dt or 0.0) * (self.latency + 0.5)
         if max(rates) > 0:
             return float(min(max(rates), 1 / lag if lag else np.inf))
-        if problem.lags:
+        if problem.lags or problem.dt is not None:
             return 0.3 / lag
         # Integrators alone have no time of their own. Take that at which a unit input moves the output by one.
         sizes = [

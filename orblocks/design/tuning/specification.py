@@ -30,8 +30,8 @@ class Specification:
         values = {name: value for name, value in vars(self).items() if value is not None}
         if self.dt is not None:
             values["dt"], values["latency"] = as_sampling(self.dt, self.latency)
-        elif self.latency:
-            raise ModelError("latency counts samples, so it needs dt=; a time is the problem's delay=")
+        else:
+            values["latency"] = as_sampling(1.0, self.latency)[1]
         for name in ("settling_time", "margin", "peak_sensitivity", "noise_gain"):
             if name in values:
                 values[name] = as_positive(name, values[name])

@@ -94,6 +94,8 @@ class Model:
 def problem_variables(problem: Problem) -> dict[str, Stored]:
     """What a file holds of a problem: what was stated, so the plant without the states of its delay."""
     variables = problem.stated()
+    if dt := variables.pop("dt", None):
+        variables["Ts"] = dt
     if limits := variables.pop("limits", None):
         variables |= {"lower_limits": limits.lower, "upper_limits": limits.upper}
     if changes := variables.pop("changes", None):
@@ -104,6 +106,8 @@ def problem_variables(problem: Problem) -> dict[str, Stored]:
 def problem_from(variables: Mapping[str, object]) -> Problem:
     """The inverse of `problem_variables`."""
     arguments: Arguments = {name: value for name, value in variables.items() if name not in ("Bd", *SIGNAL_KEYS)}
+    if "Ts" in arguments:
+        arguments["dt"] = arguments.pop("Ts")
     if arguments.keys() & {"lower_limits", "upper_limits"}:
         if "limits" in arguments:
             raise ModelError("it has both limits and lower or upper limits; keep one form")

@@ -26,10 +26,11 @@ from orblocks.problem.limits import Limits
 
 
 def plant_variables(chosen: Selection) -> Arguments:
-    """Return the arguments of a Problem other than its signals, with the plant as A, B, C, D in continuous time."""
+    """Return the arguments of a Problem other than its signals, with the plant as A, B, C, D."""
     parts = chosen.parts
-    _require_continuous(chosen)
-    variables = arrays(parts, [name for name in (*MATRICES, *CONDITIONS) if name not in EXOSYSTEM])
+    variables = _sample_time(chosen) | arrays(
+        parts, [name for name in (*MATRICES, *CONDITIONS) if name not in EXOSYSTEM]
+    )
     if parts.keys() & {*POLYNOMIALS, "z"}:
         if both := variables.keys() & set("ABCD"):
             raise ModelError(f"it has both a transfer function and {', '.join(sorted(both))}; keep one form")
@@ -82,18 +83,24 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
     return array.squeeze() if array.ndim == 2 else array
 
 
-def _require_continuous(chosen: Selection) -> None:
+def _sample_time(chosen: Selection) -> Arguments:
+    """The argument dt of a discrete-time model, or nothing."""
     for name in ("Ts", "dt"):
         node = chosen.parts.get(name)
         if node is None or node.kind in ("text", "cell") or np.prod(node.shape) != 1:
             continue
         value = np.asarray(node.value)
-        if value.size == 1 and value.dtype.kind in "biuf" and value.item():
-            otherwise = "" if name in chosen.certain else f'; if {name} means something else, {CHOOSE}: "{name}="'
+        if value.size != 1 or value.dtype.kind not in "biuf" or not value.item():
+            continue
+        if name not in chosen.certain:
             raise ModelError(
-                f"{name} = {value.item():g} marks {chosen.name or 'it'} as a discrete-time model, and orblocks designs "
-                f"in continuous time; convert it (d2c){otherwise}"
+                f"{name} = {value.item():g} may mark {chosen.name or 'it'} as a discrete-time model; {CHOOSE}: "
+                f'"{name}={node.name or name}" if it does, or "{name}=" if it means something else'
             )
+        if value.item() < 0:
+            raise ModelError(f"{chosen.name or 'it'} is a discrete-time model with no sample time; set its {name}")
+        return {"dt": float(value.item())}
+    return {}
 
 
 def _entries(parts: Mapping[str, Node]) -> list[list[Transfer]]:

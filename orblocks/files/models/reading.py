@@ -75,7 +75,7 @@ def read_model(
     parameters: Mapping[str, object] | None = None,
     octave: bool = False,
 ) -> Model:
-    """Read a file, and refuse what is not a continuous-time model within the limits. The arguments are `load`'s."""
+    """Read a file, and refuse what is not a model within the limits. The arguments are `load`'s."""
     if parameters is not None and not isinstance(parameters, Mapping):
         raise ModelError(f'parameters must be a dict, such as {{"m": 2.5}}, but is {parameters!r:.60}')
     if not isinstance(octave, bool | np.bool_):

@@ -57,7 +57,23 @@ def choose(workspace: Workspace, choice: Choice | None) -> Selection:
             chosen.parts[part] = find(workspace, variable)
         chosen.certain.add(part)
     _require_no_parameter(chosen)
+    if workspace.style == "typed" or _holds_nothing_else(workspace, chosen):
+        chosen.certain |= {"Ts", "dt"}
     return chosen
+
+
+def _holds_nothing_else(workspace: Workspace, chosen: Selection) -> bool:
+    """Whether Ts can only be the model's own, since nothing else is there. Elsewhere it may be a controller's."""
+    nodes = find(workspace, chosen.name).fields() if chosen.name else workspace.nodes
+    parts = list(chosen.parts.values())
+    if workspace.style == "script" or not all(node in parts for node in nodes.values()):
+        return False
+    try:  # the matrices of a continuous plant would mostly be far from stable as those of a discrete one
+        found = arrays(chosen.parts, ("A", "den"))
+        poles = np.linalg.eigvals(np.atleast_2d(found["A"])) if "A" in found else np.roots(found["den"])
+    except (ModelError, KeyError, ValueError):
+        return False
+    return chosen.parts.get("Ts") in nodes.values() and bool(np.abs(poles).max() < 1.2 and poles.real.max() > 0)
 
 
 def _require_no_parameter(chosen: Selection) -> None:

@@ -31,7 +31,7 @@ CONSTRUCTORS = tuple(_DATA)
 
 @dataclass(frozen=True)
 class Ratio:
-    """num(s) / den(s) exp(-s delay)."""
+    """num(s) / den(s) exp(-s delay). The sample time of one in z is kept by the System around it."""
 
     num: Array
     den: Array
@@ -54,8 +54,10 @@ def construct(kind: str, arguments: list[Value]) -> System:
             return system
         case [str(variable)]:
             if variable != "s" or kind not in ("tf", "zpk"):
-                raise ModelError(f"{kind}({variable!r}) is not of continuous time")
+                raise ModelError(f"{kind}({variable!r}) needs a sample time, as in tf('z', 0.1)")
             return Ratio(np.array([1.0, 0.0]), np.ones(1)).system()
+        case ["z", np.ndarray() as ts] if kind in ("tf", "zpk"):
+            return with_property(Ratio(np.array([1.0, 0.0]), np.ones(1)).system(), "Ts", ts)
         case [gain] if kind == "tf":
             return ratio(gain).system()
     names = _DATA[kind]
@@ -91,8 +93,8 @@ def ratio(value: Value) -> Ratio:
     if not isinstance(value, System):
         return Ratio(np.array([number(value)]), np.ones(1))
     found = value.properties
-    if value.kind == "ss" or number(found.get("ts", np.zeros((1, 1)))):
-        raise ModelError("only transfer functions of continuous time are combined")
+    if value.kind == "ss":
+        raise ModelError("only transfer functions are combined, and no state-space systems")
     delay = sum(number(found[name]) for name in _DELAY_PROPERTIES if name in found)
     top, bottom = (vector(_only(found[name])) for name in _DATA[value.kind][:2])
     _require_degree(max(len(top), len(bottom)) - 1)
@@ -110,6 +112,18 @@ def _only(value: Value) -> Value:
 
 def combined(sign: str, left: Value, right: Value) -> System:
     """left sign right, where at least one is a system."""
+    return _in_the_time_base_of([left, right], _combined_matrices(sign, left, right))
+
+
+def _in_the_time_base_of(parts: Iterable[Value], system: System) -> System:
+    """The system with the sample time of those that it was computed from."""
+    times = {number(part.properties.get("ts", np.zeros((1, 1)))) for part in parts if isinstance(part, System)}
+    if len(times) > 1:
+        raise ModelError("systems with different sample times are combined")
+    return with_property(system, "Ts", np.full((1, 1), times.pop())) if any(times) else system
+
+
+def _combined_matrices(sign: str, left: Value, right: Value) -> System:
     parts = tuple(side for side in (left, right) if isinstance(side, System))
     a, b = _entries_of(left), _entries_of(right)
     if a.size == b.size == 1:
@@ -142,7 +156,7 @@ def _entries_of(value: Value) -> Array:
     num, den = (value.properties.get(name) for name in ("num", "den"))
     if not (isinstance(num, np.ndarray) and isinstance(den, np.ndarray) and num.dtype == den.dtype == object):
         return cell([[value]])
-    if num.size == 1 or num.shape != den.shape or not value.properties.keys() <= {"num", "den", "iodelay"}:
+    if num.size == 1 or num.shape != den.shape or not value.properties.keys() <= {"num", "den", "iodelay", "ts"}:
         return cell([[value]])
     delays = matrix(value.properties.get("iodelay", np.zeros((1, 1))))
     if delays.shape not in (num.shape, (1, 1)):
@@ -202,7 +216,12 @@ def delay_of(exponent: System) -> System:
     """exp(-time * s)."""
     found = ratio(exponent)
     num, den = np.trim_zeros(found.num, "f"), np.trim_zeros(found.den, "f")
-    if found.delay or len(den) != 1 or (num.size and (len(num) != 2 or num[1] or np.iscomplexobj(num))):
+    if (
+        "ts" in exponent.properties
+        or found.delay
+        or len(den) != 1
+        or (num.size and (len(num) != 2 or num[1] or np.iscomplexobj(num)))
+    ):
         raise ModelError(f"exp takes -time * s, but is given another transfer function ({spell(exponent)})")
     return Ratio(np.ones(1), np.ones(1), -float(num[0] / den[0].real) if num.size else 0.0).system()
 
@@ -213,7 +232,7 @@ def side_by_side(rows: Sequence[Sequence[Value]]) -> System:
     num, den = (cell([[getattr(entry, part)[None] for entry in row] for row in entries]) for part in ("num", "den"))
     delays = np.array([[entry.delay for entry in row] for row in entries])
     parts = tuple(value for row in rows for value in row if isinstance(value, System))
-    return System("tf", {"num": num, "den": den, "iodelay": delays}, parts, gathered=True)
+    return _in_the_time_base_of(parts, System("tf", {"num": num, "den": den, "iodelay": delays}, parts, gathered=True))
 
 
 def entries(systems: Iterable[System]) -> set[System]:

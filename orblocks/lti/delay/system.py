@@ -18,6 +18,7 @@ from orblocks.hints import Array
 from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.lti.delay.pade import PadeDelay, pade_order
 from orblocks.lti.delay.routing import Path, route
+from orblocks.lti.delay.shift_register import ShiftRegister
 from orblocks.lti.statespace import StateSpace
 
 MOST_PADE_STATES = 2000
@@ -55,15 +56,16 @@ class DelaySystem:
         z = np.linalg.solve(np.eye(len(self.delays)) - G[:, p:, m:], G[:, p:, :m])
         return G[:, :p, :m] + G[:, :p, m:] @ z
 
-    def pade(self, signal_poles: Array) -> tuple[StateSpace, tuple[PadeDelay, ...]]:
+    def pade(self, signal_poles: Array, discrete: bool = False) -> tuple[StateSpace, tuple[PadeDelay, ...]]:
         """Replace each delay by a Padé approximant. Return the system from u to y, and the approximants.
 
         The approximants' states follow those of `system`, in the order of `delays`.
 
         Args:
             signal_poles: The poles of the signals, at which the approximants must be accurate.
+            discrete: Whether the system is in discrete time, with its delays in samples. They become shift registers.
         """
-        orders = [pade_order(delay.time, signal_poles) for delay in self.delays]
+        orders = [round(each.time) if discrete else pade_order(each.time, signal_poles) for each in self.delays]
         added = sum(orders)
         if added > MOST_PADE_STATES:
             raise ModelError(
@@ -76,7 +78,7 @@ class DelaySystem:
         A[:n, :n], B[:n], C[:, :n] = free.A, free.B[:, :m], free.C[:p]
         approximants = []
         for i, delay in enumerate(self.delays):
-            pade = PadeDelay(n + sum(orders[:i]), orders[i], delay.time)
+            pade = (ShiftRegister if discrete else PadeDelay)(n + sum(orders[:i]), orders[i], delay.time)
             # The signal z_i drives the approximant, whose first state is d_i.
             A[pade.states, pade.states], b = pade.matrices()
             A[pade.states, :n], B[pade.states] = np.outer(b, free.C[p + i]), np.outer(b, free.D[p + i, :m])
