@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from orblocks.blocks.plant import Plant
     from orblocks.blocks.sampled import SampledController
     from orblocks.files import load, load_design, save
+    from orblocks.identification.identify import identify
     from orblocks.simulation.run import Run, simulate
     from orblocks.simulation.wiring import closed_loop, simulator
     from orblocks.study.comparison import compare
@@ -67,6 +68,7 @@ _LAZY = {
     "SampledController": "blocks.sampled",
     "closed_loop": "simulation.wiring",
     "compare": "study.comparison",
+    "identify": "identification.identify",
     "load": "files",
     "load_design": "files",
     "save": "files",
@@ -117,6 +119,7 @@ __all__ = [
     "design_zero_dynamics",
     "exponential",
     "harmonics",
+    "identify",
     "invariant_zeros",
     "load",
     "load_design",

@@ -12,6 +12,7 @@ from orblocks.models import EXAMPLES
 
 _EPILOG = """examples:
   orblocks compare point-mass --out out
+  orblocks identify log.csv --inputs heater --outputs temperature --out oven.toml
   orblocks check plant.mat --step
   orblocks compare plant.mat --step 1,0 --limits 24 --settling-time 0.5 --out out
   orblocks compare motor.m --step --range J=0.01:0.05 --noise-gain 200 --out out
@@ -150,4 +151,17 @@ def parser() -> argparse.ArgumentParser:
     add("--samples", type=int, metavar="N", help="the number of draws (default: 100)")
     add("--seed", type=int, default=0, help="of the draws")
     add("--jobs", type=int, metavar="N", help="the number of processes; -1 is one for each core")
+    _add_identify(choices.add_parser("identify", help=commands.identify.__doc__, description=commands.identify.__doc__))
     return top
+
+
+def _add_identify(command: argparse.ArgumentParser) -> None:
+    command.set_defaults(command=commands.identify)
+    add = command.add_argument
+    add("log", metavar="LOG", help="a text file with a column for each signal, such as a CSV")
+    add("--inputs", nargs="+", required=True, metavar="NAME", help="their columns")
+    add("--outputs", nargs="+", required=True, metavar="NAME", help='their columns; one may add a unit: "T1 [°C]"')
+    add("--time", metavar="NAME", help="the column of times, where its name does not say so")
+    add("--dt", type=values.number, metavar="TIME", help="the seconds between two rows, where no column has them")
+    add("--order", type=int, help="the number of poles for each output (default: chosen from the data)")
+    add("--out", metavar="FILE", help="write the model to a .toml, .json, .mat or .npz file, and a .png beside it")

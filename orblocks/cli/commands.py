@@ -13,7 +13,7 @@ from orblocks.cli.console import say
 from orblocks.design.registry import FOR_A_SET, METHODS
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
-from orblocks.files.formats.endings import ending_of
+from orblocks.files.formats.endings import ENDINGS, ending_of
 from orblocks.files.saving import DESIGN_ENDINGS
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
@@ -144,6 +144,24 @@ def sweep(arguments: Namespace) -> None:
     _present(result, refusals, arguments)
     if result.interrupted:
         raise KeyboardInterrupt
+
+
+def identify(arguments: Namespace) -> None:
+    """Fit a model to a log, and write it for the other commands."""
+    from orblocks.identification.identify import identify as fit
+    from orblocks.study.style import save_figure
+
+    out = Path(arguments.out or "")
+    if arguments.out:
+        ending_of(out, ENDINGS)
+    inputs, outputs = (
+        [name.strip() for each in names for name in each.split(",")] for names in (arguments.inputs, arguments.outputs)
+    )
+    plant = fit(arguments.log, inputs, outputs, time=arguments.time, dt=arguments.dt, order=arguments.order)
+    print(plant)
+    if arguments.out:
+        save(Problem.tracking(plant), out)
+        print(f"wrote {out} {save_figure(plant.figure(), out.with_suffix('.png'))}")
 
 
 def _plants(arguments: Namespace, problem: Problem, whole: Problem, excited: bool = False) -> Problem | PlantSet:

@@ -1,7 +1,7 @@
 """Check the arguments of a Problem, and fill in their defaults."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ Arguments = dict[str, Any]
 
 STATE_AXIS = {"A": 0, "B": 0, "C": -1, "P": 0, "Cm": -1, "x0": 0}
 """The arrays that have an entry for each state, and the axis along which the states run."""
+
+OPERATING_POINT = ("operating_u", "operating_y", "operating_x")
 
 _LARGEST_ENTRY = 1e150  # its square is still a float
 _SHORTEST_DELAY = 1e-100  # the square of an approximant's poles is still a float
@@ -56,6 +58,11 @@ def checked(given: Arguments) -> Arguments:
         "delay": as_delay(given["delay"], p, m),
         "changes": as_changes(given["changes"], q),
         "lags": (),
+        "operating_u": as_vector("operating_u", given["operating_u"], m),
+        "operating_y": as_vector("operating_y", given["operating_y"], p),
+        "operating_x": as_vector("operating_x", given["operating_x"], n),
+        "origin": _as_text("origin", given["origin"], ""),
+        "time_unit": _as_text("time_unit", given["time_unit"], "s"),
         "dt": None if given["dt"] is None else as_sample_time(given["dt"]),
     }
     if values["dt"] is not None and values["delay"] is not None and (values["delay"] % 1).any():
@@ -74,6 +81,22 @@ def checked(given: Arguments) -> Arguments:
                 f"{name} has an entry over {_LARGEST_ENTRY:g}, too large to compute with; choose other units"
             )
     return values
+
+
+def _as_text(name: str, value: object, default: str) -> str:
+    if not isinstance(value, str | None):
+        raise ModelError(f"{name} must be a text, but is {value!r:.60}")
+    return default if value is None else value
+
+
+def without_stale_point(arguments: Arguments, changes: Mapping[str, object]) -> Arguments:
+    """The arguments of a copy, without the parts of an operating point that its changed matrices leave no place for."""
+    if not changes.keys() & set("ABC") or all(arguments.get(name) is None for name in OPERATING_POINT):
+        return arguments
+    _, B, C, _ = as_state_space(*map(arguments.get, "ABC"), arguments.get("D") if not np.size(arguments["A"]) else None)
+    sizes = dict(zip(OPERATING_POINT, (B.shape[1], len(C), len(B)), strict=True))
+    stale = [name for name, size in sizes.items() if name not in changes and np.size(arguments.get(name, 0)) != size]
+    return arguments | dict.fromkeys(stale)
 
 
 def _at_samples(changes: Changes, S: Array, dt: float) -> Changes:

@@ -72,6 +72,7 @@ def pade_augmented(plant: Arguments, exact: DelaySystem) -> Arguments:
         names += [name, *(f"{name} ({i + 1})" for i in range(1, pade.order))]
     contiguous = {name: matrix.copy() for name, matrix in augmented.items()}
     lags = () if time_base.is_discrete else approximants  # a shift register is exact, so nothing corrects it
+    contiguous["operating_x"] = np.pad(plant["operating_x"], (0, len(A) - n))
     return contiguous | {"x0": x0, "state_names": tuple(names), "lags": lags, "_delay_states": approximants}
 
 

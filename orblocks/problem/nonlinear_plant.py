@@ -82,6 +82,12 @@ class NonlinearPlant:
         self.x, self.u, self.y = (frozen(part.copy()) for part in (z[:n], z[n:], self._both(z)[n:]))
         self.A, self.B, self.C, self.D = (frozen(part.copy()) for part in (M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]))
 
+    @property
+    def problem_arguments(self) -> dict[str, object]:
+        """What a Problem takes over from it, beside its matrices and its names."""
+        point = {"operating_u": self.u, "operating_y": self.y, "operating_x": self.x}
+        return {**point, "origin": "the linearisation of a nonlinear plant"}
+
     def _both(self, z: Array) -> Array:
         """f and h, stacked. The search for slopes strays far, where the user's functions may fail in any way."""
         try:

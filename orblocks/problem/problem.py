@@ -19,7 +19,7 @@ from orblocks.lti.delay.system import DelaySystem
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import assumptions, delays
-from orblocks.problem.arguments import Arguments, checked
+from orblocks.problem.arguments import Arguments, checked, without_stale_point
 from orblocks.problem.assumption_report import Report
 from orblocks.problem.augmented_changes import on_own_states
 from orblocks.problem.limits import Limits, LimitsLike
@@ -55,6 +55,10 @@ class Problem:
         R: The reference is r = R w; by default R = -Q.
         dt: The sample time of a discrete-time plant. Its `delay` counts whole samples. S and `changes` stay in time,
             and a change takes effect at the next sample.
+        operating_u, operating_y, operating_x: The inputs, outputs and states from which all signals and limits count.
+            No design depends on them. Figures add them, and C code can.
+        origin: Where the model comes from, in a few words for the report.
+        time_unit: The name of the unit of time, for figures and tables. Nothing is converted.
     """
 
     A: Array
@@ -78,6 +82,11 @@ class Problem:
     changes: Changes
     R: Array
     dt: float | None
+    operating_u: Array
+    operating_y: Array
+    operating_x: Array
+    origin: str
+    time_unit: str
     lags: tuple[PadeDelay, ...]
     """The Padé approximants that stand for `delay` in the matrices, in the last states."""
 
@@ -105,6 +114,11 @@ class Problem:
         changes: Iterable[tuple[float, VectorLike]] | None = None,
         R: MatrixLike | None = None,
         dt: float | None = None,
+        operating_u: VectorLike | None = None,
+        operating_y: VectorLike | None = None,
+        operating_x: VectorLike | None = None,
+        origin: str | None = None,
+        time_unit: str | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
@@ -136,8 +150,9 @@ class Problem:
         """Make the plant's outputs follow `reference`, against `disturbance`: e = output - reference.
 
         Args:
-            plant: (A, B, C[, D]), (numerator, denominator), a scipy.signal or python-control system, or a
-                NonlinearPlant. Of a Problem, all is taken but its signals, its sensors and x0.
+            plant: (A, B, C[, D]), (numerator, denominator), a scipy.signal or python-control system, a
+                NonlinearPlant, or what `identify` returns.
+                Of a Problem, all is taken but its signals, its sensors and x0.
             reference: One signal for each output. A number is a constant, and None is no signal.
             disturbance: One signal for each column of `Bd`; without `Bd`, one that adds to each input.
             Bd: How the disturbance enters x'.
@@ -178,7 +193,7 @@ class Problem:
         }
         conditions = {"limits": limits, "noise": noise, "delay": delay, "dt": sample_time(plant, dt)}
         given = {name: value for name, value in conditions.items() if value is not None}
-        arguments.update(names_of(plant) | given | more)
+        arguments.update(names_of(plant) | getattr(plant, "problem_arguments", {}) | given | more)
         return cls(**inherited | arguments)
 
     @property
@@ -242,7 +257,7 @@ class Problem:
             default = checked(dict.fromkeys(_ARGUMENTS) | arguments | {"R": None})["R"]
             differs = (self.R + self.Q).any(axis=0)
             arguments["R"] = np.where(differs, self.R, default) if default.shape == self.R.shape else None
-        return Problem(**arguments)
+        return Problem(**without_stale_point(arguments, changes))
 
     def derive(self, **changes: object) -> "Problem":
         """A copy for use inside a design, in which every field that is not named keeps its present value.
@@ -256,7 +271,7 @@ class Problem:
         """
         _require_known(changes, " to change")
         arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name != "delay"} | changes
-        return Problem(**arguments)
+        return Problem(**without_stale_point(arguments, changes))
 
     @guarded
     def minimal(self) -> "Problem":
@@ -270,7 +285,7 @@ class Problem:
     @cached_property
     def _minimal(self) -> "Problem | None":
         changes = without_hidden_states(self.stated())
-        return Problem(**self.stated() | changes) if changes else None
+        return Problem(**without_stale_point(self.stated() | changes, changes)) if changes else None
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w), in the plant's time base."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
@@ -16,6 +17,7 @@ FORMATS = ("png", "svg", "pdf")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 _LETTERS_AN_INCH, _HANDLE = 11, 8  # of a legend's text; the letters that its sample of the line takes
+MOST_POINTS = 20_000  # of a line
 LINE = 0.2  # the height of a line of text, in inches
 
 
@@ -35,6 +37,17 @@ def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, Array]:
     for ax in axes.flat:
         ax.grid(alpha=0.3)
     return figure, axes
+
+
+def thinned(t: Array, values: Array) -> tuple[Array, Array]:
+    """Reduce a long line to its highest and lowest point in each of many short spans, which looks the same."""
+    if len(t) <= MOST_POINTS:
+        return t, values
+    size = -(-len(t) * 8 // MOST_POINTS)
+    spans = np.pad(values, (0, -len(t) % size), mode="edge").reshape(-1, size)
+    picks = size * np.arange(len(spans)) + np.array([spans.argmin(axis=1), spans.argmax(axis=1)])
+    kept = np.unique(np.minimum([0, *picks.ravel(), len(t)], len(t) - 1))
+    return t[kept], values[kept]
 
 
 def printable(text: str) -> str:

@@ -38,11 +38,12 @@ def in_parallel(
     function: Callable[[Any], Result], arguments: Iterable[Any], n_jobs: int | None
 ) -> Generator[tuple[int, Result | None], None, None]:
     """Yield the number and the result of each call as it finishes. The result is None if the call kills its worker."""
-    backend, workers = get_active_backend()[0], joblib.effective_n_jobs(n_jobs)
+    backend = get_active_backend()[0]
     run: Callable[[Iterator[Task]], Iterator[tuple[int, Result]]]
     if hasattr(backend, "client") and n_jobs != 1:  # joblib's own use of dask never learns of a task that was given up
         run = partial(_on_dask, backend.client, function)
-    elif isinstance(backend, LokyBackend | MultiprocessingBackend) and workers > 1:  # nor does multiprocessing's pool
+    elif isinstance(backend, LokyBackend | MultiprocessingBackend) and (workers := joblib.effective_n_jobs(n_jobs)) > 1:
+        # Nor does the pool of multiprocessing, so loky stands in for it.
         parallel = partial(joblib.Parallel, workers, backend="loky", batch_size=1)
         run = partial(_as_they_come, parallel, partial(_in_folder, Path.cwd(), function))
     elif backend.supports_return_generator:

@@ -76,7 +76,7 @@ def test_matlab_spellings(tmp_path, text):
         ({"A": [[0, float("nan")], [1, 1]]}, "A must be finite"),
         ({"S": None}, "S is missing.*--step"),
         ({"C": None}, "C is missing"),
-        ({"Ts": 0.1}, "discrete-time"),
+        ({"Ts": -1}, "discrete-time model with no sample time"),
         ({"E": [[2, 0], [0, 1]]}, "descriptor"),
         ({"orblocks_format": 4, "new": 1}, "format version is 4"),
     ],

@@ -168,7 +168,7 @@ def test_wood_berry_typed(load):
         ({"parameters": {"a": [1, [2]]}}, "must be a number"),
         ({"m": 2}, r"\[parameters\]"),
         ({"limits": 1, "lower_limits": 0}, "both limits and"),
-        ({"Ts": "1/100"}, "discrete-time"),
+        ({"Ts": "-1"}, "discrete-time model with no sample time"),
     ],
 )
 def test_mistakes_in_typed_models(load, change, message):
@@ -359,8 +359,8 @@ def test_a_transfer_matrix_from_its_entries_and_a_choice_among_systems(load):
     with pytest.raises(orb.ModelError, match="C, L, P each hold a model"):
         load(two)
     assert load(two, variable="P").A == -1
-    with pytest.raises(orb.ModelError, match="discrete-time"):
-        load("G = tf(1, [1 -0.5], 0.1);")
+    with pytest.raises(orb.ModelError, match="different sample times"):
+        load("G = tf(1, [1 -0.5], 0.1) * tf(1, [1 1]);")
 
 
 @pytest.mark.parametrize(

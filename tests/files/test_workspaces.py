@@ -80,7 +80,8 @@ def test_todays_objects_alone_and_in_structs(tmp_path, version):
         problem = orb.load(path, reference=1, variable=name)
         assert response(problem, 1j).item() == pytest.approx(value)
         assert (problem.input_names, problem.x0.any()) == (("volts",), False)
-    refusals = {None: "G, Z, data.plant, inside, slow, ticks each hold", "ticks": "discrete-time", "inside": "internal"}
+    assert orb.load(path, reference=1, variable="ticks").dt > 0
+    refusals = {None: "G, Z, data.plant, inside, slow, ticks each hold", "inside": "internal"}
     for name, message in refusals.items():
         with pytest.raises(orb.ModelError, match=message):
             orb.load(path, reference=1, variable=name)
@@ -138,8 +139,8 @@ def test_what_octave_writes(tmp_path):
             problem = orb.load(path, reference=1, variable=name)
             assert_allclose(response(problem, 1j), [value])
         assert (problem.state_names, problem.input_names, problem.output_names) == (("pos", "vel"), ("force",), ("e1",))
-        with pytest.raises(orb.ModelError, match=r"Ts = 0\.1 marks ticks"):
-            orb.load(path, reference=1, variable="ticks")
+        sampled = orb.load(path, reference=1, variable="ticks")
+        assert_allclose([sampled.dt, *np.sort(np.linalg.eigvals(sampled.A))], [0.1, np.exp(-0.2), np.exp(-0.1)])
 
 
 def test_octaves_text_whole_and_damaged(tmp_path):

@@ -12,7 +12,7 @@ import orblocks as orb
 from orblocks.problem.model_reduction import reduced_problem
 
 FIELDS = set(inspect.signature(orb.Problem).parameters)
-ON_STATES = {"A", "B", "C", "P", "Cm", "x0", "state_names"}
+ON_STATES = {"A", "B", "C", "P", "Cm", "x0", "state_names", "operating_x"}
 ON_SIGNALS = {"S", "P", "Q", "Qm", "R", "w0", "changes"}
 
 N = 40
@@ -39,7 +39,13 @@ EVERY_FIELD = {
     "delay": 0.2,
     "changes": [(1, 2)],
     "R": 10,
+    "operating_u": 11,
+    "operating_y": 12,
+    "operating_x": np.arange(N),
+    "origin": "a data sheet",
+    "time_unit": "min",
 }
+DISCRETE = EVERY_FIELD | {"dt": 0.5, "delay": 2}
 
 
 def assert_kept(problem, other, named):
@@ -48,10 +54,10 @@ def assert_kept(problem, other, named):
 
 
 def test_the_sample_gives_every_field_a_value():
-    assert EVERY_FIELD.keys() == FIELDS == orb.Problem(**EVERY_FIELD).stated().keys()
+    assert DISCRETE.keys() == FIELDS == orb.Problem(**DISCRETE).stated().keys()
 
 
-@pytest.mark.parametrize("delay", [None, 0.2])
+@pytest.mark.parametrize("fields", [EVERY_FIELD | {"delay": None}, EVERY_FIELD, DISCRETE])
 @pytest.mark.parametrize(
     ("make", "named"),
     [
@@ -68,10 +74,10 @@ def test_the_sample_gives_every_field_a_value():
         (lambda p: reduced_problem(p, 1e-3, 10), ON_STATES | {"delay"}),
     ],
 )
-def test_a_copy_keeps_every_field_that_it_does_not_name(make, named, delay):
-    problem = orb.Problem(**EVERY_FIELD | {"delay": delay})
+def test_a_copy_keeps_every_field_that_it_does_not_name(make, named, fields):
+    problem = orb.Problem(**fields)
     other = make(problem)
-    assert other is not problem
+    assert other is not problem or problem.dt  # a discrete plant is not reduced
     assert_kept(problem, other, named)
 
 

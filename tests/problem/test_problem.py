@@ -126,7 +126,6 @@ def test_a_transfer_matrix_is_realised_minimally_and_keeps_its_names():
 @pytest.mark.parametrize(
     ("system", "message"),
     [
-        (control.tf([1], [1, 0.5], 0.1), "discrete-time"),
         (scipy.signal.dlti([1], [1, 0.5]), "discrete-time"),
         (control.tf([1, 0, 0], [1, 1]), "improper"),
         (np.eye(3), "must be"),

@@ -77,4 +77,6 @@ def _only_rows(variables: Arguments, rows: list[int], p: int) -> Arguments:
     for name in ("output_names", "reference"):
         if isinstance(variables.get(name), list | tuple) and len(variables[name]) == p:
             chosen[name] = [variables[name][row] for row in rows]
+    if np.size(variables.get("operating_y", ())) == p:
+        chosen["operating_y"] = np.ravel(variables["operating_y"])[rows]
     return chosen

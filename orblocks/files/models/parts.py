@@ -14,7 +14,7 @@ from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import require_decoded
 from orblocks.files.formats.nodes import Node
 from orblocks.files.formats.size_limits import require_order_limit
-from orblocks.files.keys import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS
+from orblocks.files.keys import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, TEXTS
 from orblocks.files.models.roles import CHOOSE, DELAYS, Selection
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
@@ -50,6 +50,10 @@ def plant_variables(chosen: Selection) -> Arguments:
             variables[key] = [
                 f"{letter}{k}" if name == "" and key in chosen.certain else name for k, name in enumerate(names, 1)
             ]
+    for key, node in ((key, parts.get(key)) for key in (*TEXTS, "TimeUnit")):
+        text = node.texts()[0] if node and node.kind in ("text", "typed") and node.texts() else ""
+        if text not in ("", "seconds"):
+            variables[key.replace("TimeUnit", "time_unit")] = text
     return _with_delays(_without_e(variables, chosen), parts)
 
 

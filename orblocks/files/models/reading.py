@@ -181,7 +181,7 @@ def _notes(workspace: Workspace, chosen: Selection, variable: Choice | None) -> 
     if unit and unit.kind == "text" and unit.texts() not in ([], [""], ["seconds"]):
         notes.append(
             f"its unit of time is {unit.texts()[0]:.20}, and nothing is converted: every time that you give or are "
-            "told counts in that unit, dt too, though figures and summaries say seconds"
+            "told counts in that unit, dt too"
         )
     # A saved workspace may use these names for anything, so they are read only when they are chosen.
     for name in ("delay", "limits") if workspace.style == "saved" else ():

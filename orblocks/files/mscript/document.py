@@ -21,7 +21,7 @@ from orblocks.errors import ModelError
 from orblocks.files.formats.json_toml import without_repeats
 from orblocks.files.formats.nodes import Node, Workspace
 from orblocks.files.formats.size_limits import MOST_DEPTH, require_order_limit
-from orblocks.files.keys import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SIGNAL_KEYS
+from orblocks.files.keys import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SIGNAL_KEYS, TEXTS
 from orblocks.files.mscript import operations
 from orblocks.files.mscript.expressions import Expression
 from orblocks.files.mscript.parameters import as_overrides, require_known
@@ -31,7 +31,7 @@ from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal
 
 _REMARK_KEYS = ("name", "title", "description", "source", "comment", "notes", "units", "disturbances")
-_TEXT_KEYS = (*NAMES, *NAMES.values(), *HEADER)
+_TEXT_KEYS = (*TEXTS, *NAMES, *NAMES.values(), *HEADER)
 _LOOKS_NUMERIC = re.compile(r"\[|[-+.\d\s,;eE]++$|-?\w++\([\d\s,]*+\)$")
 
 

@@ -56,7 +56,7 @@ def construct(kind: str, arguments: list[Value]) -> System:
             if variable != "s" or kind not in ("tf", "zpk"):
                 raise ModelError(f"{kind}({variable!r}) needs a sample time, as in tf('z', 0.1)")
             return Ratio(np.array([1.0, 0.0]), np.ones(1)).system()
-        case ["z", np.ndarray() as ts] if kind in ("tf", "zpk"):
+        case [str("z"), np.ndarray() as ts] if kind in ("tf", "zpk"):
             return with_property(Ratio(np.array([1.0, 0.0]), np.ones(1)).system(), "Ts", ts)
         case [gain] if kind == "tf":
             return ratio(gain).system()

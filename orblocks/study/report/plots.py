@@ -11,14 +11,13 @@ from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.simulation.run import Run
 from orblocks.study.case import Case, Cases
-from orblocks.study.style import LINE, add_legend, line_style, panels, wrapped
+from orblocks.study.style import LINE, MOST_POINTS, add_legend, line_style, panels, thinned, wrapped
 from orblocks.study.trace import Trace, input_name
 from orblocks.timeresp.trajectory import values_at
 
 FIGURES = ("outputs", "errors", "inputs", "convergence")
 
 _MOST_PANELS = 8
-_MOST_POINTS = 20_000  # of a line
 _FLATTENS = 8.0  # a line that spans this many times more than the others would leave them a few millimetres
 _FLAT_SIGNAL = 1e-6  # one that spans this much less is zero, and sets no scale
 _SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
@@ -123,7 +122,7 @@ def _samples(run: Run, names: list[str], change: float, top: float) -> tuple[Arr
         start = change - span / 5
         t, values = t[t >= start], values[t >= start]
         if trace.motion is not None:
-            t = np.linspace(start, t[-1], _MOST_POINTS // 4)
+            t = np.linspace(start, t[-1], MOST_POINTS // 4)
             values = values_at(trace.whole(*names), t)
     if trace.motion is not None and np.linalg.norm(values[:, : trace.width(names[0])], axis=1).max() < 0.95 * top:
         # The samples step over the transient, so look closer just after the change.
@@ -150,7 +149,7 @@ def _guides(ax: Axes, signals: list[_Signal], handles: dict[str, Artist]) -> tup
     """Draw the references and the limits. Returns the range to show, with the limits unless they are far off."""
     for each in signals[:1]:
         for values in each.references.T:
-            (handles["reference"],) = ax.plot(*_thinned(each.t, values), color="black", linewidth=0.9, dashes=(4, 2))
+            (handles["reference"],) = ax.plot(*thinned(each.t, values), color="black", linewidth=0.9, dashes=(4, 2))
     low, high = _range(signals)
     for level in sorted({float(level) for each in signals for level in each.limits.flat if np.isfinite(level)}):
         handles["limits"] = ax.axhline(level, color="black", linewidth=0.9, linestyle=":")
@@ -193,19 +192,8 @@ def _draw(ax: Axes, line: _Signal, values: Array, designs: list[str], remarks: d
     far = outside[np.abs(values[outside] - (low + high) / 2) > 2 * (high - low)]
     end = far[0] + 1 if far.size and not line.stable else None
     k = designs.index(line.design)
-    (drawn,) = ax.plot(*_thinned(line.t[:end], values[:end]), **line_style(k))
+    (drawn,) = ax.plot(*thinned(line.t[:end], values[:end]), **line_style(k))
     drawn.set_linewidth(np.linspace(_THINNEST + _THICKER * min(len(designs) - 1, 3), _THINNEST, len(designs))[k])
     if not line.stable:
         drawn.set(linewidth=_THINNEST, alpha=0.6, zorder=1.8)  # behind the others
     return drawn
-
-
-def _thinned(t: Array, values: Array) -> tuple[Array, Array]:
-    """Reduce a long line to its highest and lowest point in each of many short spans, which looks the same."""
-    if len(t) <= _MOST_POINTS:
-        return t, values
-    size = -(-len(t) * 8 // _MOST_POINTS)
-    spans = np.pad(values, (0, -len(t) % size), mode="edge").reshape(-1, size)
-    picks = size * np.arange(len(spans)) + np.array([spans.argmin(axis=1), spans.argmax(axis=1)])
-    kept = np.unique(np.minimum([0, *picks.ravel(), len(t)], len(t) - 1))
-    return t[kept], values[kept]

@@ -1,0 +1,187 @@
+"""One output as a linear system of the inputs, fitted by its simulation error (Ljung, "System Identification", 1999)::
+
+    y[k] = offset + Σ_j B_j(z) / F(z) u_j[k - delay_j] + the response to the initial state
+
+For given poles and delays, y is linear in all the rest, which linear least squares then finds. So scipy's nonlinear
+least squares searches only for those (variable projection: Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
+
+F is a product of factors s + a and s² + a s + b in s = 2 (z - 1) / (z + 1), with a and b positive. Those are all the
+stable denominators. Time counts in samples, and a delay between two whole samples is interpolated.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.signal
+
+from orblocks.hints import Array
+from orblocks.lti.statespace import StateSpace
+
+_SLOWEST, _FASTEST = 1e-3, 100.0  # of a factor's roots: over the length of the record, and in samples
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The inputs `u` (samples, m), counted from their values `before` the record; and one output `y`, or NaN."""
+
+    u: Array
+    y: Array
+    before: Array
+
+
+class Start(Enum):
+    """The state of the plant when the record begins."""
+
+    AT_REST = "at rest, under the inputs before the record"
+    FROM_ZERO = "at rest, under inputs of zero: the record begins as they are switched on"
+    FITTED = "whatever fits best"
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """What the output does not depend on linearly.
+
+    Attributes:
+        factors: log a and log b for each factor of second order, and then log a for any of first order.
+        delays: One for each input, in samples.
+        start: The initial state.
+        direct: Whether the inputs feed through.
+    """
+
+    factors: Array
+    delays: Array
+    start: Start
+    direct: bool = False
+
+    @property
+    def order(self) -> int:
+        return len(self.factors)
+
+    def roots(self) -> Array:
+        """The roots in s."""
+        return np.concatenate([np.roots([1, *each]) for each in self._coefficients()]).astype(complex)
+
+    def with_roots(self, roots: Array) -> "Form":
+        """The same with these stable roots, which come in conjugate pairs."""
+        real = np.sort(-roots[roots.imag == 0].real)
+        pairs = [(-2 * root.real, abs(root) ** 2) for root in roots[roots.imag > 0]]
+        pairs += [(real[k] + real[k + 1], real[k] * real[k + 1]) for k in range(0, len(real) - 1, 2)]
+        coefficients = [*np.ravel(pairs), *real[len(real) - len(real) % 2 :]]
+        return replace(self, factors=np.log(np.maximum(coefficients, 1e-30)))
+
+    def _coefficients(self) -> list[Array]:
+        return [np.exp(self.factors[k : k + 2]) for k in range(0, self.order, 2)]
+
+    def sections(self) -> Iterator[tuple[float, Array, float]]:
+        """For each factor, a section gain / den(z) with a steady-state gain of 1, and its speed."""
+        for each in self._coefficients():
+            if len(each) == 1:
+                lead, den = 2 + each[0], [each[0] - 2]
+                yield 2 * each[0] / lead, np.array([lead, *den]) / lead, min(each[0], 1.0)
+            else:
+                a, b = each
+                lead = 4 + 2 * a + b
+                yield 4 * b / lead, np.array([lead, 2 * b - 8, 4 - 2 * a + b]) / lead, min(np.sqrt(b), 1.0)
+
+    def states(self, v: Array) -> Array:
+        """The states (order, signals, samples) of the sections in series, for each row of v as their input."""
+        found = []
+        for gain, den, speed in self.sections():
+            ahead = scipy.signal.lfilter([*[0] * (len(den) - 2), gain], den, v)  # the section's output, a sample early
+            v = np.concatenate([np.zeros((len(v), 1)), ahead[:, :-1]], axis=1)
+            found += [v, (ahead - v) / speed][: len(den) - 1]
+        return np.array(found)
+
+    def realisation(self) -> tuple[Array, Array]:
+        """The matrices A and b of those states."""
+        # The last column is that of the input.
+        M, source, k = np.zeros((self.order, self.order + 1)), self.order, 0
+        for gain, den, speed in self.sections():
+            if len(den) == 2:
+                M[k, k], M[k, source] = 1 - gain, gain
+            else:
+                M[k, k : k + 2], M[k + 1, k : k + 2] = (1, speed), (-gain / speed, den[2] - gain)
+                M[k + 1, source] = gain / speed
+            source, k = k, k + len(den) - 1
+        return M[:, :-1], M[:, -1]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A form with its linear `coefficients`, and the output that they give."""
+
+    form: Form
+    coefficients: Array
+    simulated: Array
+
+    def system(self) -> StateSpace:
+        """The model without its delays and its offset, in discrete time with dt = 1."""
+        (A, b), n, m = self.form.realisation(), self.form.order, len(self.form.delays)
+        D = self.coefficients[1 + n * m : 1 + n * m + m] if self.form.direct else np.zeros(m)
+        return StateSpace(A.T, self.coefficients[1 : 1 + n * m].reshape(n, m), b[None], D[None], dt=1.0)
+
+    @property
+    def gains(self) -> Array:
+        """The steady-state gain from each input."""
+        A, B, C, D = self.system()
+        return np.asarray(D + C @ np.linalg.solve(np.eye(len(A)) - A, B))[0]
+
+    @property
+    def offset(self) -> float:
+        """The steady output for the inputs that `start` names; if it is fitted, for those before the record."""
+        return float(self.coefficients[0])
+
+
+def solved(form: Form, data: Data, used: Array) -> Fit:
+    """The best fit of this form to the samples of the mask `used`. It is simulated through all samples."""
+    count, samples = len(data.y), np.arange(len(data.y))
+    moves = data.u + data.before if form.start is Start.FROM_ZERO else data.u
+    inputs = [
+        np.interp(samples - delay, np.arange(-1, count), np.append(0, u))
+        for delay, u in zip(form.delays, moves.T, strict=True)
+    ]
+    X = [np.ones((1, count)), form.states(np.array(inputs)).reshape(-1, count)]
+    if form.direct:
+        X.append(np.array(inputs))
+    if form.start is Start.FITTED:
+        pulse = np.eye(1, count + 1) + 1e-100  # or its response would end in subnormal numbers, which are slow
+        X.append(form.states(pulse)[:, 0, 1:])
+    regressors = np.vstack(X)
+    known = regressors[:, used]
+    sizes = np.linalg.norm(known, axis=1) + np.finfo(float).tiny
+    coefficients = (
+        scipy.linalg.lstsq(known.T / sizes, data.y[used], 1e-9, check_finite=False, lapack_driver="gelsy")[0] / sizes
+    )
+    return Fit(form, coefficients, coefficients @ regressors)
+
+
+def error_of(fit: Fit, data: Data, used: Array) -> float:
+    """The root mean square of the simulation error, over the samples of a mask."""
+    return float(np.sqrt(np.mean((data.y[used] - fit.simulated[used]) ** 2)))
+
+
+def refined(form: Form, data: Data, used: Array, evaluations: int, *, delays: bool = True) -> Fit:
+    """Tune the poles, and on request the delays, for at most this many steps."""
+    n, count, free = form.order, len(data.y), len(form.delays) * (delays and not form.direct)
+    powers = 1 + np.arange(n) % 2
+    lower = np.append(powers * np.log(_SLOWEST / count), np.zeros(free))
+    upper = np.append(powers * np.log(_FASTEST), np.full(free, count / 2))
+    scale, speed = np.std(data.y[used]), min(np.abs(form.roots()).min(), 1.0)
+
+    def at(x: Array) -> Form:
+        return replace(form, factors=x[:n], delays=x[n:] if free else form.delays)
+
+    found = scipy.optimize.least_squares(
+        lambda x: (solved(at(x), data, used).simulated[used] - data.y[used]) / scale,
+        np.clip(np.append(form.factors, form.delays[:free]), lower + 1e-3, upper - 1e-3),
+        bounds=(lower, upper),
+        x_scale=np.append(np.ones(n), np.full(free, min(max(0.3 / speed, 1.0), count / 20))),
+        ftol=1e-4,
+        gtol=1e-12,
+        max_nfev=evaluations,
+    )
+    return solved(at(found.x), data, used)

@@ -1,0 +1,125 @@
+"""A log on an even grid of times, with the inputs held from each row to the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orblocks.errors import ModelError, counted
+from orblocks.files.logs import Columns
+from orblocks.hints import Array
+
+_JITTER = 0.35  # of a sample: rows that are no further from an even spacing are taken to be evenly spaced
+_GAP = 2.5  # samples
+_MOST_GROWTH = 10  # of the number of samples, by the gaps
+_FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The samples of one experiment.
+
+    Attributes:
+        dt: The time between two samples, in seconds.
+        u, y: The inputs and the outputs, with a row for each sample. An output is NaN where it was not measured.
+        before: The inputs just before the first sample.
+        notes: What the user should know of how the log was read.
+    """
+
+    dt: float
+    u: Array
+    y: Array
+    before: Array
+    notes: tuple[str, ...] = ()
+
+
+def record_of(
+    columns: Columns, inputs: Sequence[str], outputs: Sequence[str], time: str | None, dt: float | None
+) -> Record:
+    """Put these columns on an even grid. Its step is `dt` if that is given, and else the usual one of the rows."""
+    rows, notes = np.asarray(columns.rows), list[str]()
+    u, y = (np.column_stack([columns.numbers(name) for name in names]) for names in (inputs, outputs))
+    if len(rows) < _FEWEST_ROWS:
+        raise ModelError(f"the log has only {counted(len(rows), 'row')}; a model needs at least {_FEWEST_ROWS}")
+    for name, column in zip(inputs, u.T, strict=True):
+        _fill(name, column, rows)
+    for name, column in zip(outputs, y.T, strict=True):
+        missing = rows[np.isnan(column)]
+        if len(rows) - len(missing) < _FEWEST_ROWS:
+            raise ModelError(f"{name} has a number in only {counted(len(rows) - len(missing), 'row')}")
+        if missing.size:
+            notes.append(f"{name} is missing in {counted(len(missing), 'row')}, first in row {missing[0]}")
+    if time is None:
+        if dt is None:
+            raise ModelError(
+                "no column is known to hold the time; name it with time= (on the command line, --time), or give the "
+                "time between two rows with dt= (--dt)"
+            )
+        return Record(dt, u, y, u[0], tuple(notes))
+
+    t = columns.seconds(time)
+    if np.median(np.diff(t)) < 0:  # the newest row comes first
+        t, u, y, rows = t[::-1], u[::-1], y[::-1], rows[::-1]
+    for k in np.flatnonzero(np.diff(t) < 0)[:1]:
+        raise ModelError(f"row {rows[k + 1]}: the time goes back, by {t[k] - t[k + 1]:g} s; sort or split the log")
+    before, t = u[0], _spread(t - t[0], np.hstack([u, y]))
+    last = np.append(np.diff(t) > 0, True)  # of rows with one time, the last counts
+    t, u, y, rows = t[last], u[last], y[last], rows[last]
+    if len(t) < _FEWEST_ROWS:
+        raise ModelError(f"{time} has only {counted(len(t), 'different time')}")
+    usual = float(np.median(np.diff(t)))
+    steps = np.diff(t) / usual
+    if t[-1] > _MOST_GROWTH * len(t) * min(usual, dt or usual):
+        cause = f"row {rows[steps.argmax() + 1]} follows a gap of {np.diff(t).max():g} s; split the log there"
+        raise ModelError(cause if t[-1] > _MOST_GROWTH * len(t) * usual else f"dt={dt:g} is far shorter than the rows'")
+    for k in np.flatnonzero((steps > _GAP) & np.diff(u, axis=0).any(axis=1))[:1]:
+        notes.append(f"an input changes within the gap before row {rows[k + 1]}, and is taken to change at its end")
+    whole = np.round(steps)
+    if whole.min() >= 1 and np.abs(steps - whole).max() < _JITTER:
+        usual = t[-1] / whole.sum()
+        usual = float(f"{usual:.4g}")
+        t = usual * np.append(0, np.cumsum(whole))
+    return Record(dt or usual, *_resampled(t, u, y, dt or usual, _GAP * usual), before, tuple(notes))
+
+
+def _fill(name: str, values: Array, rows: Array) -> None:
+    """Fill in an input's missing entries where those around them agree."""
+    known, missing = np.flatnonzero(~np.isnan(values)), np.flatnonzero(np.isnan(values))
+    if not known.size:
+        raise ModelError(f"{name} has no numbers")
+    after = np.searchsorted(known, missing)
+    earlier, later = values[known[np.maximum(after - 1, 0)]], values[known[np.minimum(after, len(known) - 1)]]
+    for k in missing[(earlier != later) | (after == 0)][:1]:
+        raise ModelError(f"row {rows[k]}: the input {name} is missing, and the rows around it do not tell what it was")
+    values[missing] = earlier
+
+
+def _spread(t: Array, values: Array) -> Array:
+    """The times of a log whose clock is coarser than its rows, spread evenly between the clock's steps."""
+    starts = np.append(0, np.flatnonzero(np.diff(t)) + 1)
+    differing = (np.diff(t) == 0) & np.nan_to_num(np.diff(values, axis=0)).any(axis=1)
+    if len(starts) < 3 or differing.sum() < 0.2 * len(starts) or len(starts) > 0.7 * len(t):
+        return t
+    step = (t[starts[-1]] - t[starts[1]]) / (starts[-1] - starts[1])
+    rows = np.concatenate([[0], starts[1:], [len(t)]])
+    ends = [t[starts[1]] - step * starts[1]], t[starts[1:]], [t[-1] + step * (len(t) - starts[-1])]
+    spread = np.interp(np.arange(len(t)), rows, np.concatenate(ends))
+    return np.asarray(spread - spread[0])
+
+
+def _resampled(t: Array, u: Array, y: Array, dt: float, gap: float) -> tuple[Array, Array]:
+    """The mean of each input over each step, and the outputs between their rows, but not within a `gap`."""
+    grid = dt * np.arange(int(t[-1] / dt + 1e-6) + 1)
+    places = np.interp(grid, t, np.arange(len(t)))
+    rows = np.round(places).astype(int)
+    on_a_row = np.abs(places - rows) < 1e-6
+    if on_a_row.all() and len(grid) == len(t):
+        return u, y
+    ends, times = np.append(grid, grid[-1] + dt), np.append(t, t[-1] + dt)
+    integrals = np.vstack([0 * u[0], np.cumsum((u - u[0]) * np.diff(times)[:, None], axis=0)])
+    means = u[0] + np.column_stack([np.diff(np.interp(ends, times, each)) / dt for each in integrals.T])
+    outputs = np.column_stack([np.interp(grid, t, each) for each in y.T])
+    outputs[on_a_row] = y[rows[on_a_row]]
+    spacing = np.diff(t)[np.minimum(places.astype(int), len(t) - 2)]
+    outputs[~on_a_row & (spacing > gap)] = np.nan
+    return means, outputs

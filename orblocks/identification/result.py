@@ -1,0 +1,135 @@
+"""A plant that was fitted to a log."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from orblocks.errors import counted
+from orblocks.formatting import summary
+from orblocks.guard import guarded
+from orblocks.hints import Array
+from orblocks.identification.record import Record
+from orblocks.lti.statespace import StateSpace
+from orblocks.problem import Problem
+from orblocks.problem.plant_set import PlantSet
+from orblocks.signals.signal import SignalsLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class IdentifiedPlant:
+    """A linear model about the operating point `u`, `y`. Give it to `Problem.tracking` as the plant.
+
+    Attributes:
+        A, B, C, D: Its matrices, without the delay.
+        dt: None for a continuous model. It is discrete where a pole at z <= 0 has no continuous counterpart.
+        delay: A p x m matrix, in seconds; for a discrete model, in samples.
+        u, y: The inputs and the outputs at the operating point.
+        fit: For each output, 100 (1 - |y - simulated| / |y - mean|), in percent.
+        validation_fit: The same by cross-validation: each part of the log is simulated by a fit to the other parts.
+        simulated: The model's outputs at the samples of the log.
+        alternatives: Models of another order or delay whose fit is within a point of this one's.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    dt: float | None
+    delay: Array
+    u: Array
+    y: Array
+    fit: Array
+    validation_fit: Array
+    simulated: Array
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    alternatives: tuple["IdentifiedPlant", ...]
+    _record: Record
+    _source: str
+
+    @property
+    def problem_arguments(self) -> dict[str, object]:
+        """What a Problem takes over from it, beside its matrices and its names."""
+        fits = ", ".join(f"{fit:.1f} %" for fit in self.fit)
+        return {
+            "delay": self.delay if self.delay.any() else None,
+            "operating_u": self.u,
+            "operating_y": self.y,
+            "origin": f"identified from {self._source or 'a log'}, with a fit of {fits}",
+        }
+
+    @property
+    def gains(self) -> Array:
+        """The p x m steady-state gains."""
+        rates = self.A if self.dt is None else self.A - np.eye(len(self.A))
+        return np.asarray(self.D - self.C @ np.linalg.solve(rates, self.B))
+
+    def poles(self, output: int) -> Array:
+        """The poles of one output's model, in 1/s.
+
+        Args:
+            output: Its number, from 0.
+        """
+        shown = self.C[output] != 0
+        for _ in self.A:
+            shown |= self.A[shown].any(axis=0)
+        return StateSpace(self.A[shown][:, shown], self.B[shown], self.C[:, shown], self.D, dt=self.dt).poles()
+
+    def plant_set(
+        self, reference: SignalsLike | None = None, disturbance: SignalsLike | None = None, **more: object
+    ) -> PlantSet:
+        """This model and its `alternatives` as a set, so that a design can hold on all that the log allows.
+
+        Args:
+            reference, disturbance, more: As in `Problem.tracking`.
+        """
+        models = {"best fit": self} | {f"alternative {k}": each for k, each in enumerate(self.alternatives, 1)}
+        return PlantSet({name: Problem.tracking(each, reference, disturbance, **more) for name, each in models.items()})  # type: ignore[arg-type]
+
+    @guarded
+    def figure(self) -> "Figure":
+        """A matplotlib figure: each output as it was logged and as the model simulates it, and the inputs."""
+        from orblocks.study.style import add_legend, line_style, panels, thinned, wrapped  # matplotlib is slow
+
+        record, names = self._record, (*self.output_names, *self.input_names)
+        figure, axes = panels(len(names), 1, sharex=True)
+        t, handles = record.dt * np.arange(len(record.u)), {}
+        for ax, logged, simulated, fit in zip(axes[:, 0], record.y.T, self.simulated.T, self.fit, strict=False):
+            known = ~np.isnan(logged)
+            (handles["log"],) = ax.plot(*thinned(t[known], logged[known]), color="0.65", linewidth=2.2)
+            (handles["model"],) = ax.plot(*thinned(t, simulated), **line_style(0))
+            ax.set_title(f"fit {fit:.1f} %", fontsize="medium")
+        for ax, u, before in zip(axes[len(self.fit) :, 0], record.u.T, record.before, strict=True):
+            ax.plot(*thinned(np.append(0, t), np.append(before, u)), drawstyle="steps-post", color="0.2", linewidth=1)
+        for ax, name in zip(axes[:, 0], names, strict=True):
+            ax.set_ylabel(wrapped(name, 18), parse_math=False)
+        axes[-1, 0].set_xlabel("time [s]")
+        add_legend(figure, handles)
+        return figure
+
+    def __repr__(self) -> str:
+        record, unit = self._record, self.dt or 1.0
+        point = zip((*self.input_names, *self.output_names), (*self.u, *self.y), strict=True)
+        facts = {
+            "log": f"{counted(len(record.u), 'sample')}, {record.dt:g} s apart",
+            "operating point": ", ".join(f"{name} = {value:.5g}" for name, value in point),
+        }
+        for i, output in enumerate(self.output_names):
+            poles = self.poles(i)
+            lines = [f"fit {self.fit[i]:.1f} %; {self.validation_fit[i]:.1f} % by cross-validation"]
+            lines += [
+                f"from {name}: gain {gain:.4g}, delay {unit * delay:.4g} s"
+                for name, gain, delay in zip(self.input_names, self.gains[i], self.delay[i], strict=True)
+            ]
+            if times := sorted((-1 / s.real for s in poles if not s.imag), reverse=True):
+                lines.append(f"time constant{'s' * (len(times) > 1)} " + ", ".join(f"{time:.4g} s" for time in times))
+            lines += [f"a mode at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}" for s in poles if s.imag > 0]
+            facts[output] = "\n".join(lines)
+        if self.alternatives:
+            facts["alternatives"] = f"{len(self.alternatives)} fit about as well; plant_set() holds them all"
+        kind = "Continuous" if self.dt is None else "Discrete"
+        return summary(f"{kind} plant of order {len(self.A)}, identified from {self._source or 'a log'}", facts)

@@ -1,0 +1,241 @@
+"""Choosing the order, the delays and the initial state of one output's model, on samples that it was not fitted to.
+
+The choice is by cross-validation. The record is cut into blocks, which are dealt out to four folds. Each candidate is
+fitted four times, each time without one fold, and is judged by its simulation error on that fold. The simplest one
+that does about as well as any is taken. One whose steady-state gain changes much from fold to fold has usually fitted a
+drift, so it must do far better. A long record is first averaged and cut, and only the last fit takes all of it.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.signal
+
+from orblocks.hints import Array
+from orblocks.identification.output_error import Data, Fit, Form, Start, error_of, refined, solved
+
+MOST_ORDER = 8
+"""Of a model whose order is not given."""
+
+_BLOCKS, _FOLDS, _MOST_SAMPLES = 12, 4, 5000  # of the record that the choice is made on
+_BRIEF, _THOROUGH = 8, 40  # steps of a fit
+# A more complex model must lower the error by this factor, and by this fraction of the output's standard deviation.
+_NOTABLY_LESS, _NEGLIGIBLE = 0.9, 0.002
+_UNSURE_GAIN = 0.15  # by which a gain may move from fold to fold
+_PRICE_OF_DOUBT, _PRICE_OF_A_STATE = 2.5, 1.6
+_TIME_CONSTANTS = 2.5  # a record that is shorter leaves the gain in doubt too
+_ALIKE = 0.01  # of that deviation: a model that is no worse than this fits about as well
+_FAST = 0.7  # per sample: with a faster pole, a delay is not interpolated
+_PATIENCE = 2  # orders in a row that bring nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The `best` fit, `others` that do about as well, and its cross-validated error as a fraction of y's deviation."""
+
+    best: Fit
+    others: list[Fit]
+    validation_error: float
+    sure: bool
+    """Whether the log determines the steady-state gain."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """A `fit` to all samples, its cross-validated `error` relative to y's deviation, and the `doubt` about its gain.
+
+    That is the fraction by which the gain moves from fold to fold, or 1 where the record is too short to show it.
+    """
+
+    fit: Fit
+    error: float
+    doubt: float
+
+    @classmethod
+    def of(cls, fit: Fit, data: Data) -> "_Candidate":
+        known, form = ~np.isnan(data.y), fit.form
+        folds = np.cumsum(known) * _BLOCKS // (known.sum() + 1) % _FOLDS
+        first = np.arange(len(known)) <= 2 * form.order  # only these show the initial state of a fast mode
+        errors, gains = np.zeros(len(known)), []
+        for fold in range(_FOLDS):
+            without = refined(form, data, known & ((folds != fold) | first), _BRIEF, delays=False)
+            errors[folds == fold] = (data.y - without.simulated)[folds == fold]
+            gains.append(without.gains)
+        effects, deviation = np.std(np.vstack([0 * data.u[0], data.u]), axis=0), np.nanstd(data.y)
+        moves = np.abs((gains - fit.gains) * effects).max() / max(np.abs(fit.gains * effects).max(), deviation)
+        doubt = moves if np.abs(form.roots()).min() * len(known) > _TIME_CONSTANTS else 1.0
+        return cls(fit, float(np.sqrt(np.nanmean(errors**2)) / deviation), float(doubt))
+
+    def beats(self, simpler: "_Candidate") -> bool:
+        more = max(self.fit.form.order - simpler.fit.form.order, 1)
+        own = self.error * np.maximum(self._prices / simpler._prices, 1.0).prod()
+        return bool(own < min(_NOTABLY_LESS**more * simpler.error, simpler.error - _NEGLIGIBLE))
+
+    @property
+    def sure(self) -> bool:
+        return self.doubt < _UNSURE_GAIN
+
+    @property
+    def _prices(self) -> Array:
+        """The factors by which its error counts more. A fitted initial state can stand in for much of a step."""
+        of_doubt = np.interp(self.doubt, [_UNSURE_GAIN, 1.0], [1.0, _PRICE_OF_DOUBT])
+        return np.array([of_doubt, _PRICE_OF_A_STATE if self.fit.form.start is Start.FITTED else 1.0])
+
+
+def chosen(data: Data, order: int | None) -> Choice:
+    """The model of one output, of this order or else of the order that suits."""
+    small, factor = _condensed(data)
+    known = ~np.isnan(small.y)
+    candidates: list[_Candidate] = []
+    # For each kind of start, the best fit of each order.
+    possible = {Start.AT_REST: True, Start.FROM_ZERO: small.before.any(), Start.FITTED: np.ptp(small.u, axis=0).all()}
+    chains: dict[Start, list[Fit]] = {start: [] for start in Start if possible[start]}
+    best = None
+    for n in range(1, (order or min(MOST_ORDER, known.sum() // (10 + 5 * small.u.shape[1]) + 1)) + 1):
+        for start, fits in chains.items():
+            starts = [refined(form, small, known, _BRIEF) for form in _starts(n, start, fits, small, known)]
+            fits.append(refined(min(starts, key=lambda fit: error_of(fit, small, known)).form, small, known, _THOROUGH))
+            if order in (None, n):
+                candidates.append(_best_variant(fits[-1], small, known))
+                best = candidates[-1] if best is None or candidates[-1].beats(best) else best
+        if best is not None and n >= best.fit.form.order + _PATIENCE:
+            break
+    assert best is not None
+    form, allowed = best.fit.form, error_of(best.fit, small, known) + _ALIKE * np.nanstd(small.y)
+    near = [each.fit for each in candidates if each.sure and abs(each.fit.form.order - form.order) == 1]
+    others = [fit for fit in near if fit.form.start is form.start and error_of(fit, small, known) <= allowed]
+    others += _with_other_delays(best.fit, small, known, allowed)
+    whole = ~np.isnan(data.y)
+    fit = best.fit if small is data else refined(_at_the_full_rate(form, factor), data, whole, _BRIEF)
+    others = [solved(_at_the_full_rate(each.form, factor), data, whole) for each in others]
+    return Choice(_rounded(fit, data, whole), others, best.error, best.sure)
+
+
+def _condensed(data: Data) -> tuple[Data, int]:
+    """A record of a size to choose on, and the number of samples that each of its own is the mean of.
+
+    That number is the largest that leaves the output smooth. Of what is then too long, the liveliest part is taken.
+    """
+    if len(data.y) <= _MOST_SAMPLES:
+        return data, 1
+
+    def means(values: Array, factor: int) -> Array:
+        return np.asarray(values[: len(values) // factor * factor].reshape(-1, factor, *values.shape[1:]).mean(axis=1))
+
+    factors = 2 ** np.arange(np.ceil(np.log2(len(data.y) / _MOST_SAMPLES)) + 1).astype(int)
+    filled = np.interp(np.arange(len(data.y)), np.flatnonzero(~np.isnan(data.y)), data.y[~np.isnan(data.y)])
+    roughness = np.array([np.var(np.diff(y, 2)) / np.var(np.diff(y)) for y in (means(filled, k) for k in factors)])
+    factor = int(factors[roughness <= max(roughness.min(), 0.3)].max())
+    u, y = means(data.u, factor), means(filled, factor)
+    activity = np.cumsum(
+        np.append(
+            0, np.sqrt(np.abs(np.diff(u, axis=0, prepend=0 * u[:1]) / np.ptp(u, axis=0).clip(1e-300))).sum(axis=1)
+        )
+    )
+    windows = activity[_MOST_SAMPLES:] - activity[:-_MOST_SAMPLES]
+    start = (
+        0 if not windows.size or windows[0] > 0.5 * windows.max() else max(windows.argmax() - _MOST_SAMPLES // 20, 0)
+    )
+    return Data(u[start : start + _MOST_SAMPLES], y[start : start + _MOST_SAMPLES], data.before), factor
+
+
+def _at_the_full_rate(form: Form, factor: int) -> Form:
+    return form if factor == 1 else replace(form.with_roots(form.roots() / factor), delays=form.delays * factor)
+
+
+def _starts(order: int, start: Start, lower: list[Fit], data: Data, used: Array) -> Iterator[Form]:
+    """Forms of this order to tune from. `lower` has the best fit of each lower order."""
+    if not lower:
+        yield from _first_order(start, data, used)
+        return
+    last, roots = lower[-1].form, lower[-1].form.roots()
+    # A further lag takes over a part of the delay.
+    lag = max(last.delays.min() / 2, 0.05 / np.abs(roots).max(), 1.0)
+    yield replace(last.with_roots(np.append(roots, -1 / lag)), delays=np.maximum(last.delays - lag, 0))
+    yield last.with_roots(np.append(roots, -np.abs(roots).min() / 4))
+    base = lower[-2] if order > 2 else lower[-1]
+    residual = np.where(used, data.y - base.simulated, 0.0) if order > 2 else np.where(used, data.y - base.offset, 0.0)
+    spectrum = np.abs(np.fft.rfft(np.diff(residual) if order == 2 else residual))[2:-1]
+    frequency = 2 * np.tan(np.pi * (spectrum.argmax() + 2) / len(residual))
+    pair = frequency * np.array([-0.1 + 1j, -0.1 - 1j])
+    yield base.form.with_roots(np.append(base.form.roots(), pair) if order > 2 else pair)
+    for delays in {tuple(np.floor(last.delays)), tuple(0 * last.delays)}:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            form = replace(last, delays=np.array(delays))
+            yield form.with_roots(_steiglitz_mcbride(order, form, data))
+
+
+def _first_order(start: Start, data: Data, used: Array) -> Iterator[Form]:
+    """The best lag and delays on a grid, one input after the other; and that lag with no delay."""
+    count, m = data.u.shape
+    lags = [Form(np.log([1 / time]), np.zeros(m), start) for time in np.geomspace(0.5, count, 10)]
+    slopes = np.nan_to_num(np.diff(data.y))
+
+    def best(forms: list[Form]) -> Form:
+        return min(forms, key=lambda form: error_of(solved(form, data, used), data, used))
+
+    form = best(lags)
+    yield form
+    for j, u in enumerate(data.u.T):
+        echo = scipy.signal.correlate(np.diff(slopes), np.diff(u)[:-1], method="fft")[
+            count - 3 : count - 3 + count // 3
+        ]
+        delays = {0, int(np.abs(echo).argmax()), *np.geomspace(1, count / 3, 16).round()}
+        near = [form.factors + step for step in (-1.5, -0.7, 0, 0.7, 1.5)]
+        form = best(
+            [Form(each, np.where(np.arange(m) == j, d, form.delays), start) for each in near for d in sorted(delays)]
+        )
+    yield form
+
+
+def _steiglitz_mcbride(order: int, form: Form, data: Data) -> Array:
+    """Stable roots in s, from least squares on the equation error of data that the last estimate has filtered."""
+    known = np.flatnonzero(~np.isnan(data.y))
+    y = np.interp(np.arange(len(data.y)), known, data.y[known] - data.y[known].mean())
+    inputs = [np.pad(u, (int(delay), 0))[: len(y)] for u, delay in zip(data.u.T, form.delays, strict=True)]
+    signals, z = np.array([y, *(u - u.mean() for u in inputs), np.ones(len(y))]), np.zeros(order, dtype=complex)
+    for _ in range(6):
+        filtered = scipy.signal.lfilter([1], np.poly(z).real, signals)
+        past = np.hstack([filtered[:-1, order - k : len(y) - k].T for k in range(1, order + 1)])
+        found = np.linalg.lstsq(np.column_stack([past, filtered[-1, order:]]), filtered[0, order:])[0]
+        z = np.roots([1, *-found[: past.shape[1] : len(signals) - 1]]).astype(complex)
+        z *= np.minimum(1, 0.999 / np.maximum(np.abs(z), 1e-9) ** np.where(np.abs(z) > 1, 2, 1))
+    return np.asarray(2 * (z - 1) / (z + 1))
+
+
+def _best_variant(fit: Fit, data: Data, used: Array) -> _Candidate:
+    """The fit with one delay for all inputs, unless their own matter; and with feedthrough, if that matters."""
+    best, form = _Candidate.of(fit, data), fit.form
+    if np.ptp(form.delays) >= 1:
+        alike = replace(form, delays=np.full(len(form.delays), form.delays.min()))
+        simpler = _Candidate.of(refined(alike, data, used, _THOROUGH, delays=False), data)
+        best = best if best.beats(simpler) else simpler
+    if form.delays.min() < 1:
+        direct = refined(replace(form, direct=True, delays=np.floor(best.fit.form.delays)), data, used, _THOROUGH)
+        if error_of(direct, data, used) < _NOTABLY_LESS * error_of(best.fit, data, used):
+            passing = _Candidate.of(direct, data)
+            best = passing if passing.beats(best) else best
+    return best
+
+
+def _with_other_delays(fit: Fit, data: Data, used: Array, allowed: float) -> Iterator[Fit]:
+    """The fits with the longest and the shortest delays that are still within the allowed error."""
+    for sign in (1, -1):
+        found, step = fit, 1.0
+        while not fit.form.direct and step < len(data.y) / 4 and (sign > 0 or found.form.delays.any()):
+            delays = np.maximum(np.round(fit.form.delays) + sign * step, 0)
+            trial = refined(replace(found.form, delays=delays), data, used, _BRIEF, delays=False)
+            if error_of(trial, data, used) > allowed:
+                break
+            found, step = trial, 2 * step
+        if found is not fit:
+            yield found
+
+
+def _rounded(fit: Fit, data: Data, used: Array) -> Fit:
+    """The fit with delays of whole samples, unless the fractions matter and the poles are slow enough for them."""
+    whole = refined(replace(fit.form, delays=np.round(fit.form.delays)), data, used, _BRIEF, delays=False)
+    matters = error_of(fit, data, used) < _NOTABLY_LESS * error_of(whole, data, used)
+    return fit if matters and np.abs(fit.form.roots()).max() < _FAST else whole
