@@ -266,7 +266,7 @@ def _labels(above: list[list[str]], width: int) -> list[str]:
     if not headers:
         return [str(number) for number in range(1, width + 1)]
     last = [cell.strip("[]()") for cell in headers[-1]]
-    are_units = all(cell[:1] in "[(" for cell in headers[-1]) or any(cell in _SECONDS for cell in last if cell)
+    are_units = all(cell[:1] in "[(-" for cell in headers[-1]) or any(cell in _SECONDS for cell in last if cell)
     if len(headers) > 1 and are_units:
         return [f"{name} [{unit}]" if unit.strip("-") else name for name, unit in zip(headers[-2], last, strict=True)]
     return headers[-1]

@@ -13,10 +13,10 @@ from orblocks.files.logs import Columns, LogLike, as_columns
 from orblocks.files.variables import naming
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array
-from orblocks.identification.output_error import Data, Fit, Start, solved
+from orblocks.identification.output_error import Data, Fit, Start
 from orblocks.identification.record import Record, record_of
 from orblocks.identification.result import IdentifiedPlant
-from orblocks.identification.selection import chosen
+from orblocks.identification.selection import chosen, with_whole_delays
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.transition import augment
 from orblocks.lti.statespace import StateSpace
@@ -73,7 +73,7 @@ def identify(
 
     def plant(fits: list[Fit], alternatives: tuple[IdentifiedPlant, ...] = ()) -> IdentifiedPlant:
         if discrete:
-            fits = [_with_whole_delays(fit, each) for fit, each in zip(fits, data, strict=True)]
+            fits = [with_whole_delays(fit, each, ~np.isnan(each.y)) for fit, each in zip(fits, data, strict=True)]
         return _assembled(fits, record, discrete, np.array(validation), names, alternatives, source)
 
     others = [
@@ -110,10 +110,6 @@ def _require_excitation(record: Record, inputs: list[str], outputs: list[str]) -
 def _has_continuous_form(fit: Fit) -> bool:
     z = np.linalg.eigvals(fit.system().A)
     return not ((np.abs(z.imag) < _NEAR_ZERO) & (z.real < _NEAR_ZERO)).any()
-
-
-def _with_whole_delays(fit: Fit, data: Data) -> Fit:
-    return solved(replace(fit.form, delays=np.round(fit.form.delays)), data, ~np.isnan(data.y))
 
 
 def _continuous(system: StateSpace, dt: float) -> StateSpace:

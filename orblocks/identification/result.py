@@ -127,7 +127,11 @@ class IdentifiedPlant:
             ]
             if times := sorted((-1 / s.real for s in poles if not s.imag), reverse=True):
                 lines.append(f"time constant{'s' * (len(times) > 1)} " + ", ".join(f"{time:.4g} s" for time in times))
-            lines += [f"a mode at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}" for s in poles if s.imag > 0]
+            for s in poles[poles.imag > 0]:
+                if self.dt and np.isclose(s.imag * self.dt, np.pi):
+                    lines.append(f"a pole at z = {np.exp(s * self.dt).real:.4g}")
+                else:
+                    lines.append(f"a mode at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}")
             facts[output] = "\n".join(lines)
         if self.alternatives:
             facts["alternatives"] = f"{len(self.alternatives)} fit about as well; plant_set() holds them all"

@@ -234,8 +234,17 @@ def _with_other_delays(fit: Fit, data: Data, used: Array, allowed: float) -> Ite
             yield found
 
 
+def with_whole_delays(fit: Fit, data: Data, used: Array) -> Fit:
+    """The best fit whose delays are those of this one, rounded."""
+    choices = {tuple(rounding(fit.form.delays)) for rounding in (np.round, np.floor, np.ceil)}
+    fits = [
+        refined(replace(fit.form, delays=np.array(each)), data, used, _BRIEF, delays=False) for each in sorted(choices)
+    ]
+    return min(fits, key=lambda each: error_of(each, data, used))
+
+
 def _rounded(fit: Fit, data: Data, used: Array) -> Fit:
     """The fit with delays of whole samples, unless the fractions matter and the poles are slow enough for them."""
-    whole = refined(replace(fit.form, delays=np.round(fit.form.delays)), data, used, _BRIEF, delays=False)
+    whole = with_whole_delays(fit, data, used)
     matters = error_of(fit, data, used) < _NOTABLY_LESS * error_of(whole, data, used)
     return fit if matters and np.abs(fit.form.roots()).max() < _FAST else whole

@@ -177,7 +177,7 @@ def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) ->
         terms.append(Term("overshoot", 2.0, 1 + _MODEST_OVERSHOOT))
     if wanted.settling_time is not None:
         spare_time = Term("margin", 0.4, 1 / _AMPLE_MARGIN)  # is spent on robustness
-        return *terms, spare_time, Term("effort", 1.0), Term("load", 0.5), Term("tracking", 0.05)
+        return *terms, spare_time, Term("effort", 1.0), Term("load", 0.35), Term("tracking", 0.05)
     effort = plant.least_effort * (_EFFORT if wanted.peak_sensitivity is None else _EFFORT_AT_A_SENSITIVITY)
     return *terms, Term("load", 0.5), Term("tracking", 0.5), Term("effort", 0.1), Term("effort", 2.0, effort)
 
