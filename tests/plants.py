@@ -6,6 +6,8 @@ Tutorials for MATLAB and Simulink.
 
 import numpy as np
 
+import orblocks as orb
+
 
 def ammonia_reactor():
     """Patnaik et al., 1980, as CTDSX example 1.5."""
@@ -106,6 +108,33 @@ def inverted_pendulum():
 def ball_and_beam():
     """CTMS. It is a chain of four integrators."""
     return np.diag([1, 7, 1], k=1), np.eye(4)[:, [3]], np.eye(1, 4)
+
+
+def rate_limited_aircraft():
+    """A problem: ADMIRE at Mach 0.22 (report FOI-R--1624--SE), with actuator lags of 50 ms, in a rolling pull-up."""
+    A = [
+        [-0.7311, 0.0113, 0, 0.9698, 0],
+        [0, -0.1702, 0.1615, 0, -0.9739],
+        [0, -13.0346, -1.3769, 0, 0.6423],
+        [3.962, -0.0046, 0, -0.713, 0],
+        [0, 0.6218, -0.104, 0, -0.304],
+    ]
+    B = [
+        [0.0018, 0.0018, -0.0495, -0.0786, -0.0786, -0.0495, 0.0004],
+        [-0.007, 0.007, 0.0034, 0.0137, -0.0137, -0.0034, 0.0403],
+        [0.7073, -0.7073, -3.4956, -3.0013, 3.0013, 3.4956, 2.1103],
+        [1.1204, 1.1204, -0.7919, -1.2614, -1.2614, -0.7919, 0.0035],
+        [-0.3309, 0.3309, -0.1507, -0.3088, 0.3088, 0.1507, -1.268],
+    ]
+    lags = np.block([[np.array(A), np.array(B)], [np.zeros((7, 5)), -20 * np.eye(7)]])
+    roll = orb.constant(1.5).starting(3) + orb.constant(-1.5).starting(7)
+    return orb.Problem.tracking(
+        (lags, 20 * np.eye(12)[:, 5:], np.eye(12)[:3]),
+        [0.15, 0, roll],
+        Cm=np.eye(12)[:5],
+        limits=orb.between(np.radians([-55] * 2 + [-30] * 5), np.radians([25] * 2 + [30] * 5)),
+        rate_limits=np.radians([50] * 2 + [150] * 4 + [100]),
+    )
 
 
 PUBLISHED = {

@@ -91,7 +91,7 @@ class ClosedLoop:
     @cached_property
     def response_within_limits(self) -> StepInfo | None:
         """The same within the problem's limits. It is None unless they are known to be reached."""
-        if self.problem.limits is None or not 0 < self._response_on_approximants.settling_time < np.inf:
+        if self.problem.bounds is None or not 0 < self._response_on_approximants.settling_time < np.inf:
             return None
         stepped = self.stepped(limited=True)
         first = replace(stepped, coarse=True).run(2 * self._response_on_approximants.settling_time)

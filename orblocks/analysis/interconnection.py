@@ -110,7 +110,8 @@ def reads_own_input(problem: Problem, inputs: tuple[str, ...]) -> bool:
 
     It cannot then compute u[k] from that reading, so it needs a latency of at least one sample.
     """
-    return problem.dt is not None and (("e" in inputs and problem.D.any()) or ("y" in inputs and problem.Dm.any()))
+    direct = ("e" in inputs and problem.D.any()) or ("y" in inputs and problem.Dm.any())
+    return problem.dt is not None and bool(direct)
 
 
 def runnable(problem: Problem, controller: Controller) -> Controller:

@@ -4,7 +4,8 @@ Let w = V eta with eta' = S eta be the part of the exosystem that does not decay
 where Pi solves a Sylvester equation. For a sampled loop the same Pi solves a continuous equation in the w-plane.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.statespace import StateSpace
 from orblocks.lti.stationary import steady_state_map
 from orblocks.problem import Problem
+from orblocks.problem.limits import Limits
 
 _IDLE_INPUT = 1e-12  # of the state, in balanced units: an input this small is moved by rounding alone
 _CYCLES_SAMPLED, _POINTS_A_CYCLE = 50, 64  # of each frequency: enough for the peaks of two signals to meet within 1 %
@@ -113,15 +115,24 @@ def input_range(motion: SteadyState, w: Array) -> tuple[Array, Array]:
     return np.where(falls, -np.inf, u.min(axis=0)), np.where(rises, np.inf, u.max(axis=0))
 
 
-def beyond_limits(problem: Problem, low: Array, high: Array) -> str:
-    """Say which inputs pass the problem's limits when they range from `low` to `high`. It is empty where none does."""
-    assert problem.limits is not None
+def beyond_limits(problem: Problem, motion: SteadyState, w: Array) -> str:
+    """Say which inputs pass the problem's limits, or their rates, in the steady state from w. It may be empty."""
+    found = (
+        [] if problem.limits is None else inputs_beyond(problem.input_names, problem.limits, *input_range(motion, w))
+    )
+    if problem.rate_limits is not None:
+        slopes = input_range(replace(motion, u=motion.u @ motion.S), w)
+        found += inputs_beyond([f"the rate of {name}" for name in problem.input_names], problem.rate_limits, *slopes)
+    return "; ".join(found)
+
+
+def inputs_beyond(names: Sequence[str], limits: Limits, least: Array, greatest: Array) -> list[str]:
+    """A phrase for each signal that passes its limits as it ranges from `least` to `greatest`."""
     found = []
-    for i, name in enumerate(problem.input_names):
-        lower, upper = problem.limits.lower[i], problem.limits.upper[i]
-        below, above = lower - low[i], high[i] - upper
-        needed, limit = (low[i], lower) if below > above else (high[i], upper)
+    for name, low, high, lower, upper in zip(names, least, greatest, limits.lower, limits.upper, strict=True):
+        below, above = lower - low, high - upper
+        needed, limit = (low, lower) if below > above else (high, upper)
         if max(below, above) > STEADY_STATE * abs(limit):
             needs = "grows without bound" if np.isinf(needed) else f"must reach {needed:.4g}"
             found.append(f"{name} {needs}, and its limit is {limit:g}")
-    return "; ".join(found)
+    return found

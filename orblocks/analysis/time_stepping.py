@@ -15,10 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.laws.limiter import Limiter
 from orblocks.laws.linear import Controller
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.lti.delay.pade import PadeDelay
 from orblocks.problem import Problem
+from orblocks.problem.limits import Limits
+
+_ROUNDING = 1e-12  # of the last input, which a rate limit adds and subtracts
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +56,12 @@ class SteppedLoop:
 
     def __init__(self, problem: Problem, controller: Controller, step: float, limited: bool) -> None:
         self._problem, self._controller, self._step = problem, controller, step
-        self._limits = problem.limits if limited else None
+        self._limiter = _limiter_of(problem, controller, step) if limited else None
         delays = [delay for delay in problem.lags if delay.time >= step * (1 - 1e-9)]
         in_steps = np.array([delay.time / step for delay in delays])
         self._whole = np.floor(in_steps + 1e-9).astype(int)
         self._fraction = np.maximum(in_steps - self._whole, 0.0)
-        anti_windup = controller.limited if self._limits else None
+        anti_windup = controller.limited if self._limiter else None
         self._law = law = anti_windup or controller
         self._W = np.zeros((len(law.A), problem.m)) if anti_windup is None else anti_windup.W
 
@@ -83,7 +87,7 @@ class SteppedLoop:
             from_u = law.D @ (read(m) - read(0 * m)) @ m.T
             u = np.linalg.solve(np.eye(problem.m) - from_u, law.C @ own + law.D @ read(0 * m) + m)
             own_rate = law.A @ own + law.B @ read(u) + self._W @ m
-            if self._limits and from_u.any():
+            if self._limiter and from_u.any():
                 raise ValueError("the command depends at once on what the limits take from it")
         rate = problem.A @ x + problem.B @ u + problem.P @ w  # of a discrete plant, the next state
         plant_rows = slice(min((delay.state for delay in problem.lags), default=problem.n))
@@ -124,11 +128,13 @@ class SteppedLoop:
         # Before t = 0 each delay's input has rested at the value at which its approximant starts.
         resting = [problem.x0[delay.state] for delay in problem.lags if delay.time >= h * (1 - 1e-9)]
         self._record = np.tile(resting, (self._whole.max(initial=0) + 1 + counts.sum(), 2, 1))
-        self._count, self._saturates = 0, False
+        self._count = 0
         self._memory = np.zeros(len(self._law.A))
-        self._sent = deque([self._clipped(np.zeros(problem.m))] * self._controller.latency)
+        self._previous = np.zeros(problem.m) if self._limiter is None else self._limiter.at_rest
+        self._saturates = bool(self._controller.latency and self._previous.any())  # the limits exclude zero
+        self._sent = deque([self._previous] * self._controller.latency)
         if dt is not None:
-            now[self._states - problem.m : self._states] = self._clipped(np.zeros(problem.m))
+            now[self._states - problem.m : self._states] = self._previous
             now[self._states :] = resting
         jumps = [problem.w0, *(change for _, change in problem.changes[:changes])]
         for jump, count, skip in zip(jumps, counts, skipped, strict=True):
@@ -150,7 +156,8 @@ class SteppedLoop:
         if samples:  # on a continuous plant, the controller reads just before its output changes
             law, v = self._law, self._v @ now
             c = law.C @ self._memory + law.D @ v
-            self._sent.append(self._clipped(c))
+            self._previous = self._clipped(c)
+            self._sent.append(self._previous)
             self._memory = law.A @ self._memory + law.B @ v + self._W @ (self._sent[-1] - c)
             now[n - len(c) : n] = self._sent.popleft()
         index, each = len(self._record) - 1 - self._count, np.arange(k)  # the record runs backwards
@@ -158,8 +165,10 @@ class SteppedLoop:
         newer, older = self._record[index + self._whole, :, each], self._record[index + self._whole + 1, :, each]
         d = newer + self._fraction[:, None] * (older - newer)
         now[n : n + k] = d[:, 0]
-        clips = self._limits is not None and self._controller.dt is None
-        if clips:
+        clips = self._limiter is not None and self._controller.dt is None
+        if clips and self._limiter and self._limiter.increments:  # the input starts where it was
+            now[-self._problem.m :] += self._previous - self._u @ now
+        elif clips:
             self._clip(now)
         row[0] = now
         free = self._from_start @ now
@@ -169,6 +178,7 @@ class SteppedLoop:
             self._clip(now)
             now[:n] = free + self._from_end @ now[n:]
             self._clip(now)
+            self._previous = self._u @ now
         row[1] = row[0] if discrete else now
         self._record[index] = row @ self._z.T
         self._count += 1
@@ -180,11 +190,27 @@ class SteppedLoop:
         now[-self._problem.m :] = self._clipped(c) - c
 
     def _clipped(self, c: Array) -> Array:
-        if self._limits is None:
+        if self._limiter is None:
             return c
-        u = np.minimum(np.maximum(c, self._limits.lower), self._limits.upper)
-        self._saturates = self._saturates or bool((u != c).any())
+        u = self._limiter(c, self._previous)
+        self._saturates = self._saturates or bool((np.abs(u - c) > _ROUNDING * np.abs(self._previous)).any())
         return u
+
+
+def _limiter_of(problem: Problem, controller: Controller, step: float) -> Limiter | None:
+    """The limits of the plant and of the controller together. The rates count over a sample, or else over a step."""
+    own = controller.limited
+    limits = [each for each in (problem.bounds, own and Limits(own.lower, own.upper)) if each]
+    rates = [each for each in (problem.rate_limits, own and own.rates) if each]
+
+    def tightest(ranges: list[Limits], factor: float) -> Limits:
+        lower, upper = zip(*((each.lower, each.upper) for each in ranges), strict=True)
+        return Limits(factor * np.max(lower, axis=0), factor * np.min(upper, axis=0))
+
+    if not limits:
+        return None
+    increments = tightest(rates, controller.dt or step) if rates else None
+    return Limiter(tightest(limits, 1.0), increments, own.effect if own else None)
 
 
 def _input_of(delay: PadeDelay, rate: Array, x: Array) -> Array:

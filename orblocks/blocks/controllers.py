@@ -1,9 +1,10 @@
 """Dynamic controllers in continuous time."""
 
+import numpy as np
 from bdsim.components import ContinuousBlock
 
 from orblocks.blocks.parts.arguments import given
-from orblocks.blocks.parts.equations import Wires
+from orblocks.blocks.parts.equations import Role, Wires
 from orblocks.blocks.parts.limited_law import LimitedLaw
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
@@ -67,6 +68,8 @@ class LinearController(LimitedLaw, ContinuousBlock):
             system = as_state_space(A, B, C, D) if design is None else as_system(design)
             controller = Controller(system.A, system.B, system.C, system.D, self.inlabels, (system.B.shape[1],))
         parameters = self.take_law(controller, x0, limits, W)
+        if self.limiter is not None and self.limits_rates:  # the last states follow u with a short lag
+            parameters["x0"] = np.append(parameters["x0"], self.limiter.at_rest)
         ports = {"nin": len(controller.inputs), "inames": controller.inputs} | given(**blockargs)
         super().__init__(x0=parameters["x0"], feedthrough=bool(parameters["D"].any()), **ports)
         self.hold_law(parameters)
@@ -88,10 +91,21 @@ class LinearController(LimitedLaw, ContinuousBlock):
             raise ModelError(f"block '{self.name}': D was zero when the block was made; make a new one with this D")
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [self.algebra.clip(self.command(x, inputs), self.limits)]
+        z, previous = x[: len(self.A)], x[len(self.A) :]
+        return [self.within_limits(self.command(z, inputs), previous)]
+
+    def roles(self) -> Array:
+        roles = super().roles()
+        roles[len(self.A) :] = Role.WINDUP
+        return roles
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return self.update(x, inputs, self.command(x, inputs if self.feedthrough else []))
+        z, previous = x[: len(self.A)], x[len(self.A) :]
+        c = self.command(z, inputs if self.feedthrough else [])
+        u = self.within_limits(c, previous)
+        if self._limited is None or self._limited.rate_step is None:
+            return self.update(z, inputs, u - c)
+        return np.concatenate([self.update(z, inputs, u - c), (u - previous) / self._limited.rate_step])
 
     def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
         return self.outputs(self.x0 if x is None else x, self.read(inputs) if self.feedthrough else [])

@@ -1,18 +1,14 @@
 """Control allocation at each instant, within limits and around stuck actuators."""
 
-from collections.abc import Hashable
-from typing import cast
-
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.blocks.parts.algebra import Affine
+from orblocks.blocks.parts.algebra import Allocation
 from orblocks.blocks.parts.arguments import problem_of
 from orblocks.blocks.parts.equations import Jumping, Role, Wires
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike
 from orblocks.laws.allocated import Reallocation, Stuck
-from orblocks.linalg.active_set import ActiveSetAllocator, Face
 from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.problem import Problem
 from orblocks.problem.limits import LimitsLike
@@ -57,7 +53,7 @@ class OnlineAllocator(Jumping, ContinuousBlock):
         self.reallocation = Reallocation.of(source, B, limits, stuck)
         super().__init__(x0=np.zeros(1), feedthrough=True, **blockargs)
         self.jump_times = self.reallocation.times
-        self._stages = [_Regions(self.reallocation.at(time)) for time in (0.0, *self.jump_times)]
+        self._stages = [Allocation(self.reallocation.at(time)) for time in (0.0, *self.jump_times)]
         self.reset()
 
     def widths(self) -> tuple[int, ...]:
@@ -77,20 +73,3 @@ class OnlineAllocator(Jumping, ContinuousBlock):
 
     def kicks(self, j: Array) -> Array:
         return np.ones((len(j), 1))
-
-
-class _Regions:
-    """The solver as a function that is affine on each face of the limits, so that it can be stepped exactly."""
-
-    def __init__(self, allocator: ActiveSetAllocator) -> None:
-        self._allocator, self.free, self.width = allocator, allocator.inside, len(allocator.inside)
-
-    def __call__(self, c: Array) -> Array:
-        return self._allocator(c)
-
-    def piece(self, region: Hashable) -> Affine:
-        found = self._allocator.region(cast(Face, region))
-        return found.M, found.b, -found.G, -found.h
-
-    def region(self, c: Array, last: Hashable) -> Hashable:
-        return self._allocator.solve(c)[0]

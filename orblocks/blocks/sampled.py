@@ -15,7 +15,8 @@ from orblocks.errors import ModelError
 from orblocks.hints import Array, LinearSystem, MatrixLike, VectorLike
 from orblocks.laws.linear import Controller, as_controller
 from orblocks.laws.state_feedback import Schedule
-from orblocks.problem.limits import LimitsLike
+from orblocks.laws.tracking import Tracking
+from orblocks.problem.limits import Limits, LimitsLike
 
 _LONGEST_LATENCY = 1000  # each sample of it is a state for each input, in dense matrices
 
@@ -26,6 +27,10 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
     v[k] is read at t = k dt, from t = 0 on, and u[k] is held from sample k + latency. The block times itself,
     because a bdsim Clock has no sample at t = 0 and fails inside a subsystem. Its state is z, then the commands
     under way, newest first, then the theta of the next sample if it follows a schedule.
+
+    Two options do what `track` and `set_limits` do in the C code. `tracking` adds the ports `manual` and `applied`:
+    while `manual` is not zero, u is `applied`, and the state follows so that the controller can take over at any time.
+    `variable_limits` adds the ports `lower` and `upper`, which replace the limits.
     """
 
     nin = 1
@@ -48,6 +53,8 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         x0: VectorLike | None = None,
         limits: LimitsLike | None = None,
         W: MatrixLike | None = None,
+        tracking: bool = False,
+        variable_limits: bool = False,
         **blockargs: object,
     ) -> None:
         """Made from a sampled design, from a discrete-time system, or from matrices and dt.
@@ -70,6 +77,10 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         :type limits: array_like
         :param W: anti-windup gain, from u - c to the state
         :type W: array_like
+        :param tracking: whether it has the ports manual and applied
+        :type tracking: bool
+        :param variable_limits: whether it has the ports lower and upper
+        :type variable_limits: bool
         """
         if design is None:
             controller, dt = _from_matrices(A, B, C, D), as_positive("dt", dt)
@@ -85,9 +96,15 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         parameters = self.take_law(controller, x0, limits, W)
         self._table = _Table.of(design, controller, dt)
         theta = np.zeros(0) if self._table is None else self._table.at(np.zeros(1, dtype=int))[0]
-        start = np.concatenate([parameters["x0"], np.zeros((self.latency + 1) * len(controller.C)), theta])
+        at_rest = np.zeros(len(controller.C)) if self.limiter is None else self.limiter.at_rest
+        start = np.concatenate([parameters["x0"], np.tile(at_rest, self.latency + 1), theta])
+        if variable_limits and self.limits is None:
+            raise ModelError("variable_limits needs the anti-windup of a design for a problem with limits")
+        self._tracking = Tracking.of(controller, getattr(design, "problem", None)) if tracking else None
+        self._further = ("manual", "applied") * bool(tracking) + ("lower", "upper") * bool(variable_limits)
+        names = (*controller.inputs, *self._further)
         self._end = len(start) - len(theta)
-        ports = {"nin": len(controller.inputs), "inames": controller.inputs} | given(**blockargs)
+        ports = {"nin": len(names), "inames": names} | given(**blockargs)
         super().__init__(x0=start, **ports)
         self.hold_law(parameters | {"x0": start})
         self.schedule(np.zeros(1), dt)
@@ -95,6 +112,12 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
     @property
     def dt(self) -> float | None:
         return self.period
+
+    def widths(self) -> tuple[int, ...]:
+        return (*super().widths(), *(1 if name == "manual" else len(self.C) for name in self._further))
+
+    def nonlinearity(self) -> str:
+        return f"what it does depends on its input {self._further[0]}" if self._further else ""
 
     def roles(self) -> Array:
         roles = super().roles()
@@ -112,7 +135,7 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
             self._table.schedule.require_signal(self.name, signals_into(self, inputs[1]))
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [self.algebra.clip(x[self._end - len(self.C) : self._end], self.limits)]
+        return [x[self._end - len(self.C) : self._end]]
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
         return np.zeros_like(x)
@@ -122,10 +145,32 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
 
     def jump_map(self, x: Array, inputs: list[Array]) -> Array:
         z, under_way, theta = x[: len(self.A)], x[len(self.A) : self._end - len(self.C)], x[self._end :]
+        previous, further = (
+            x[len(z) : len(z) + len(self.C)],
+            dict(zip(self._further, inputs[len(self._widths) :], strict=True)),
+        )
+        inputs = inputs[: len(self._widths)]
+        if self._tracking is not None and further["manual"][0]:
+            tracked = self._tracking(
+                self.controller, z[: self._linear_order], np.concatenate(inputs), further["applied"]
+            )
+            return np.concatenate([tracked, 0 * z[len(tracked) :], further["applied"], under_way, 0 * theta])
         c = self.command(z, inputs)
         if self._table is not None:
             c = c + np.tensordot(self.algebra.held(theta), self._table.Ls, axes=1) @ inputs[1]
-        return np.concatenate([self.update(z, inputs, c) if len(z) else z, c, under_way, np.zeros_like(theta)])
+        u = self._within_present_limits(c, previous, further) if further else self.within_limits(c, previous)
+        return np.concatenate([self.update(z, inputs, u - c) if len(z) else z, u, under_way, np.zeros_like(theta)])
+
+    def _within_present_limits(self, c: Array, previous: Array, further: dict[str, Array]) -> Array:
+        """The input for a command, where the last one may be beyond the limits as they are now."""
+        limiter = self.limiter
+        if limiter is None:
+            return c
+        if "lower" in further:
+            if not (further["lower"] <= further["upper"]).all():
+                raise ModelError(f"block '{self.name}': its input lower is above its input upper")
+            limiter = replace(limiter, limits=Limits(further["lower"].copy(), further["upper"].copy()))
+        return limiter(c, np.clip(previous, limiter.limits.lower, limiter.limits.upper))
 
     def kicks(self, j: Array) -> Array | None:
         return None if self._table is None else np.hstack([np.zeros((len(j), self._end)), self._table.at(j + 1)])

@@ -53,6 +53,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--variable", action="append", metavar="NAME", help="which model of a workspace: sys, or A=Abare; repeatable")
     add("--set", type=values.assignment, action="append", default=[], metavar="NAME=VALUE", help="change a parameter")
     add("--limits", type=values.limits, metavar="LIMIT", help="of every input, or of each: 24, or 0:1, or 24,0:1")
+    add("--rate-limits", type=values.limits, metavar="LIMIT", help="of the inputs' slopes, likewise")
     add("--noise", type=values.number, metavar="SIZE", help="the standard deviation of each sensor's noise")
     add("--delay", type=values.matrix, metavar="TIME", help='of every input, of each (1,3), or a matrix ("1 3; 7 3")')
     add = command.add_argument_group("signals", "They add up, and replace the model's own.").add_argument
@@ -134,6 +135,8 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--out", metavar="FILE", help="write the design to a .mat, .npz, .json or .toml file, or C code to a .c file")
     add("--float", action="store_true", help="write the C code in single precision")
+    add("--absolute", action="store_true", help="let the C code take and give values that include the operating point")
+    add("--self-test", action="store_true", help="also write NAME_test.c, which checks the C code on your target")
 
     _add_study(compare, "all that apply", "the report, the table and the figures")
     compare.add_argument(

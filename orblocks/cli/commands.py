@@ -57,10 +57,13 @@ def design(arguments: Namespace) -> None:
         result = designs.makers(_plants(arguments, smaller, problem), [method], arguments)[method]()
     print(result)
     if arguments.out:
-        save(result, arguments.out, precision="float" if arguments.float else "double")
+        precision = "float" if arguments.float else "double"
+        save(result, arguments.out, precision=precision, absolute=arguments.absolute, self_test=arguments.self_test)
         written = [arguments.out]
         if Path(arguments.out).suffix.lower() == ".c":
             written.append(Path(arguments.out).with_suffix(".h"))
+        if arguments.self_test:
+            written.append(Path(arguments.out).with_stem(f"{Path(arguments.out).stem}_test"))
         print("wrote", *written)
 
 
@@ -234,8 +237,8 @@ def _require_writable(arguments: Namespace) -> None:
     if out.suffix.lower() == ".c":
         if arguments.clock is None and problems.model_of(arguments).variables.get("dt") is None:
             raise ModelError("C code needs a sample time; give it with --dt")
-    elif arguments.float:
-        raise ModelError("--float is for C code, as in --out regulator.c")
+    elif flags := [name for name in ("float", "absolute", "self_test") if getattr(arguments, name)]:
+        raise ModelError(f"--{flags[0].replace('_', '-')} is for C code, as in --out regulator.c")
     elif arguments.out:
         ending_of(out, DESIGN_ENDINGS)
         if out.exists() and model.exists() and out.samefile(model):

@@ -77,7 +77,7 @@ def makers(plants: Problem | PlantSet, methods: Iterable[str], arguments: Namesp
         options = {name: value for name, value in tuning(arguments).items() if name in _taken(method)}
         if options.keys() & {"Qx", "Ru"} and arguments.method != method:
             options.pop("settling_time", None)
-        if dt == own_dt and not arguments.latency:
+        if dt is None or (dt == own_dt and not arguments.latency):
             return METHODS[method](problem, **options)
         if "dt" in _taken(method):
             return METHODS[method](problem, **options, dt=dt, latency=arguments.latency)

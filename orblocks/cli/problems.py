@@ -15,7 +15,7 @@ from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid
 
-_OF_THE_PLANT = ("limits", "noise", "delay")
+_OF_THE_PLANT = ("limits", "rate_limits", "noise", "delay")
 _MOST_STATES_NAMED = 8  # in the note on a minimal model
 
 

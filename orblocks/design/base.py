@@ -9,8 +9,9 @@ import numpy as np
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import reads_own_input
 from orblocks.analysis.margins import FRAGILE_MARGIN
-from orblocks.analysis.steady_state import beyond_limits, input_range, signal_starts
+from orblocks.analysis.steady_state import beyond_limits, signal_starts
 from orblocks.arrays import frozen
+from orblocks.design.stages.allocator import DesignedReallocation
 from orblocks.errors import counted, spell_modes
 from orblocks.formatting import in_words, show, summary
 from orblocks.hints import Array, Block, Diagram
@@ -107,15 +108,20 @@ class BaseDesign:
         if self.controller is None or self.loop.unstable_poles.size:  # a pattern is not meant to settle
             return None
         found = self.loop.response_within_limits
-        return found and (found.settling_time, found.overshoot)
+        return None if found is None else (found.settling_time, found.overshoot)
 
     def limit_violations(self) -> dict[float, str]:
         """From the start and from each change on, the inputs whose steady state passes their limits, in words."""
         problem = self.problem
-        if problem.limits is None or self.control_law.gain_table() is not None or self.loop.steady_state is None:
+        if problem.bounds is None or self.control_law.gain_table() is not None or self.loop.steady_state is None:
             return {0.0: ""}
-        ranges = {time: input_range(self.loop.steady_state, w) for time, w in signal_starts(problem).items()}
-        return {time: beyond_limits(problem, low, high) for time, (low, high) in ranges.items()}
+        limited, motion, spare = self.controller.limited if self.controller else None, self.loop.steady_state, None
+        if limited is not None and limited.effect is not None:
+            spare = DesignedReallocation(limited.effect, problem.bounds, {})
+        return {
+            time: "" if spare and motion.S.size and spare.meets(motion, w, time) else beyond_limits(problem, motion, w)
+            for time, w in signal_starts(problem).items()
+        }
 
     def lasting_violation(self) -> str:
         """The last of `limit_violations`, which holds for ever. It is empty where that steady state is in reach."""
@@ -137,7 +143,7 @@ class BaseDesign:
         if self.problem.lags:
             order = max(delay.order for delay in self.problem.lags)
             facts["delays"] = f"Padé approximants of order {order} in the poles; exact in all other figures"
-        if self.problem.limits is not None:
+        if self.problem.bounds is not None:
             facts |= self._limit_facts()
         margin, caveat = self.loop.margins.in_words(), self.control_law.caveat
         return facts | {
@@ -162,7 +168,11 @@ class BaseDesign:
         return facts
 
     def _limit_facts(self) -> dict[str, str]:
-        c, facts = self.controller, {"limits": str(self.problem.limits)}
+        c, facts = self.controller, {"limits": str(self.problem.limits or "none")}
+        if self.problem.rate_limits is not None:
+            facts["limits"] += f"; rates {self.problem.rate_limits}"
+        if c is not None and c.limited is not None and c.limited.effect is not None:
+            facts["limits"] += ", shared among the spare inputs"
         if c is not None and c.limited is not None and len(c.limited.A) > len(c.A):
             facts["limits"] += f", with anti-windup of {counted(len(c.limited.A) - len(c.A), 'state')}"
         violations = [f"from t = {time:g}, {text}" for time, text in self.limit_violations().items() if text]

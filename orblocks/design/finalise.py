@@ -34,7 +34,7 @@ def finalise(design: Made) -> Made:
     if controller is not None and runnable(problem, controller) is not controller:
         controller = runnable(problem, controller)
         design = dataclasses.replace(design, controller=controller)
-    if problem.limits is not None and controller is not None and controller.limited is None:
+    if problem.bounds is not None and controller is not None and controller.limited is None:
         design = dataclasses.replace(design, controller=with_limits(problem, controller))
     if design.loop.unstable_poles.size:
         return design  # a pattern keeps its modes on the axis by design
@@ -44,7 +44,7 @@ def finalise(design: Made) -> Made:
         if problem.m > problem.p:
             violation += f"; {call('design_allocation')} may share it among the spare inputs"
         warn(f"the steady state needs more than the limits allow, so e may never vanish: {violation}")
-    elif problem.limits is not None and design.response_within_limits == (math.inf, math.inf):
+    elif problem.bounds is not None and design.response_within_limits == (math.inf, math.inf):
         warn(
             "within its limits the loop runs away: on the problem's own signals the unstable plant gets further than "
             "the inputs can bring it back from. Smaller signals are safe; these need wider limits, or a loop that "

@@ -153,7 +153,7 @@ def _tuned(name: str, cls: type, fields: str = "") -> Kind:
 
 
 _PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R dt"
-_PROBLEM_OPTIONS += " operating_u operating_y operating_x origin time_unit"
+_PROBLEM_OPTIONS += " operating_u operating_y operating_x origin time_unit rate_limits"
 
 
 def _as_stated(problem: Problem) -> dict[str, object]:
@@ -198,7 +198,7 @@ SCHEMA = (
     Kind("set of plants", SetSummary, "description figures values places names problems"),
     # Control laws.
     Kind("controller", Controller, "A B C D inputs widths dt latency limited"),
-    Kind("limited controller", Limited, "A B C D W lower upper"),
+    Kind("limited controller", Limited, "A B C D W lower upper", optional="rates rate_step effect"),
     Kind("state law", StateLaw, "K L schedule varying"),
     Kind("schedule", Schedule, "times thetas period w0 Pis Gammas later"),
     Kind("replan", Replan, "start w0 thetas"),

@@ -4,7 +4,8 @@ from orblocks.problem.arguments import OPERATING_POINT
 
 MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd")
 POLYNOMIALS = ("num", "den")
-CONDITIONS = ("limits", "lower_limits", "upper_limits", "noise", "delay", *OPERATING_POINT)
+RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
+CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT)
 SIGNAL_KEYS = ("reference", "disturbance")
 
 TYPED_ONLY = ("R", "changes", "change_times")

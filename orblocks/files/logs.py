@@ -205,7 +205,8 @@ def _read(path: Path) -> Columns:
     separator, width = _layout(lines[:_LINES_LOOKED_AT])
     above: list[list[str]] = []
     cells: list[list[str]] = [[] for _ in range(width)]
-    rows, stray = [], None
+    rows: list[int] = []
+    stray = None
     for number, row in _rows(lines, separator):
         if not rows and not (len(row) == width and _is_data(row)):
             above.append(row)

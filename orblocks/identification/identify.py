@@ -141,7 +141,7 @@ def _assembled(
         [each.offset + each.gains @ (u - record.before) * (each.form.start is not Start.FROM_ZERO) for each in fits]
     )
     plant = IdentifiedPlant(
-        A, B, C, D, dt, delay, u, y, fit, validation, simulated, *names, alternatives, record, source
+        A, B, C, D, dt, delay, u, y, fit, validation, simulated, names[0], names[1], alternatives, record, source
     )
     if starts != {Start.FITTED}:
         return plant

@@ -128,7 +128,9 @@ class AllocatedLaw(WrappedLaw):
 
 
 def _every_effect(problem: Problem) -> Array:
-    """The problem's B, above the rows of D and Dm that are not zero."""
+    """The problem's B, above the rows of D and Dm that are not zero. A delay changes no effect, but only its time."""
+    if problem.delay is not None and problem.stated()["A"].size:
+        problem = problem.replace(delay=None)
     direct = problem.D if np.array_equal(problem.Dm, problem.D) else np.vstack([problem.D, problem.Dm])
     return np.vstack([problem.B, direct[direct.any(axis=1)]])
 

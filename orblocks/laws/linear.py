@@ -1,6 +1,7 @@
 """A linear time-invariant controller, and the form in which it runs within its actuators' limits."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import TypeAlias
 
@@ -9,8 +10,10 @@ import numpy as np
 from orblocks.arrays import as_matrix, as_positive, frozen
 from orblocks.errors import ImproperError, ModelError
 from orblocks.hints import Array
+from orblocks.laws.limiter import Limiter
 from orblocks.lti.conversion import as_system
 from orblocks.lti.statespace import StateSpace
+from orblocks.problem.limits import Limits
 
 Stored: TypeAlias = Array | float | tuple[str, ...]
 """A value that a file can hold under a name."""
@@ -26,11 +29,26 @@ class Limited(StateSpace):
         c = C z + D v,    u = clip(c, lower, upper),    z' = A z + B v + W (u - c)
 
     z is the linear controller's state, then any states of the anti-windup. Those stay at zero while u = c.
+
+    Attributes:
+        rates: The limits of the slope of u, or None.
+        rate_step: The time over which a continuous controller keeps to them. A sampled one takes its sample time.
+        effect: Where there are spare inputs, an allocator that keeps effect @ u takes the place of the clip.
     """
 
     W: Array
     lower: Array
     upper: Array
+    rates: Limits | None = None
+    rate_step: float | None = None
+    effect: Array | None = None
+
+    @cached_property
+    def limiter(self) -> Limiter:
+        """What gives u from c."""
+        step = self.dt or self.rate_step or 0.0
+        increments = self.rates and Limits(step * self.rates.lower, step * self.rates.upper)
+        return Limiter(Limits(self.lower, self.upper), increments, self.effect)
 
     def __post_init__(self) -> None:
         for matrix in (*self, self.W, self.lower, self.upper):

@@ -14,7 +14,7 @@ from orblocks.lti.statespace import StateSpace
 
 def as_state_space(A: object, B: object, C: object, D: object = None) -> StateSpace:
     """Four matrices whose shapes agree. With an A of shape (0, 0), the system is the gain D."""
-    if isinstance(A, np.ndarray) and A.shape == (0, 0) and D is not None and np.size(D):
+    if isinstance(A, np.ndarray) and A.shape == (0, 0) and D is not None and np.asarray(D).size:
         return StateSpace.gain(as_matrix("D", D))
     A = as_square("A", A)
     B = as_matrix("B", B, rows=len(A))

@@ -12,7 +12,7 @@ from orblocks.hints import Array
 from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.linalg.transition import StateTransition
 from orblocks.lti.conversion import as_sample_time, as_state_space
-from orblocks.problem.limits import as_limits
+from orblocks.problem.limits import as_limits, as_rate_limits
 from orblocks.signals.realisation import as_changes
 from orblocks.signals.signal import Changes
 
@@ -54,6 +54,7 @@ def checked(given: Arguments) -> Arguments:
         "input_names": as_names("input_names", given["input_names"], "u", m),
         "output_names": as_names("output_names", given["output_names"], "e", p),
         "limits": as_limits(given["limits"], m),
+        "rate_limits": as_rate_limits(given["rate_limits"], m),
         "noise": 0.0 if given["noise"] is None else as_nonnegative("noise", given["noise"]),
         "delay": as_delay(given["delay"], p, m),
         "changes": as_changes(given["changes"], q),
@@ -93,7 +94,8 @@ def without_stale_point(arguments: Arguments, changes: Mapping[str, object]) -> 
     """The arguments of a copy, without the parts of an operating point that its changed matrices leave no place for."""
     if not changes.keys() & set("ABC") or all(arguments.get(name) is None for name in OPERATING_POINT):
         return arguments
-    _, B, C, _ = as_state_space(*map(arguments.get, "ABC"), arguments.get("D") if not np.size(arguments["A"]) else None)
+    gain = None if np.size(arguments["A"]) else arguments.get("D")
+    _, B, C, _ = as_state_space(arguments["A"], arguments.get("B"), arguments.get("C"), gain)
     sizes = dict(zip(OPERATING_POINT, (B.shape[1], len(C), len(B)), strict=True))
     stale = [name for name, size in sizes.items() if name not in changes and np.size(arguments.get(name, 0)) != size]
     return arguments | dict.fromkeys(stale)

@@ -83,6 +83,17 @@ def as_limits(limits: LimitsLike | None, m: int) -> Limits | None:
     return between(np.resize(limits.lower, m), np.resize(limits.upper, m))
 
 
+def as_rate_limits(limits: LimitsLike | None, m: int) -> Limits | None:
+    """The limits of the slopes of m inputs; None where no input has any."""
+    try:
+        found = as_limits(limits, m)
+    except ModelError as error:
+        raise ModelError(f"in rate_limits, {error}") from None
+    if found is not None and ((found.lower >= 0) | (found.upper <= 0)).any():
+        raise ModelError(f"rate_limits must let each input rise and fall, but are {found}")
+    return found
+
+
 def _none_as(infinity: float, value: object) -> object:
     if isinstance(value, list | tuple):
         return [infinity if entry is None else entry for entry in value]

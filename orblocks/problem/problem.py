@@ -48,6 +48,7 @@ class Problem:
         x0, w0: The states at t = 0.
         state_names, input_names, output_names: Lists of strings, for messages, tables and figures.
         limits: The largest size of every input, or of each; or ``between(lower, upper)``.
+        rate_limits: The same for the slope of u.
         noise: The standard deviation of the noise on every sensor.
         delay: A number, one for each input, or a p x m matrix. The attributes A, B, C, ... then hold a Padé
             approximant of each delay, in states after the plant's own: see `lags`.
@@ -77,6 +78,7 @@ class Problem:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     limits: Limits | None
+    rate_limits: Limits | None
     noise: float
     delay: Array | None
     changes: Changes
@@ -119,6 +121,7 @@ class Problem:
         operating_x: VectorLike | None = None,
         origin: str | None = None,
         time_unit: str | None = None,
+        rate_limits: LimitsLike | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
@@ -160,13 +163,14 @@ class Problem:
             noise: The standard deviation of the noise on every sensor.
             delay: A number, one for each input, or a p x m matrix. For a discrete plant it counts samples.
             dt: The sample time of a discrete-time plant. A numerator and a denominator are then in powers of z.
-            more: Further arguments of Problem, such as `x0` or `Cm`.
+            more: Further arguments of Problem, such as `x0`, `Cm` or `rate_limits`.
         """
         _require_known(more, "")
         inherited: Arguments = {}
         if isinstance(plant, Problem):
-            inherited = {name: value for name, value in plant.stated().items() if name not in _NOT_INHERITED}
-            dt, plant = plant.dt if dt is None else dt, tuple(plant.stated().get(name) for name in "ABCD")
+            stated = plant.stated()
+            inherited = {name: value for name, value in stated.items() if name not in _NOT_INHERITED}
+            dt, plant = plant.dt if dt is None else dt, tuple(stated[name] for name in "ABCD" if name in stated)
         system = as_system(plant)
         (n, m), p = system.B.shape, len(system.C)
         at_input = Bd is None
@@ -215,6 +219,13 @@ class Problem:
     def q(self) -> int:
         """The number of exosystem states."""
         return len(self.S)
+
+    @property
+    def bounds(self) -> Limits | None:
+        """The `limits`, which are infinite where only the rates have any. It is None where nothing limits u."""
+        if self.limits is None and self.rate_limits is not None:
+            return Limits(np.full(self.m, -np.inf), np.full(self.m, np.inf))
+        return self.limits
 
     @property
     def time_base(self) -> TimeBase:
@@ -309,6 +320,7 @@ class Problem:
             self.lags and delays.spell_delays(self.lags),
             self.changes and spell_changes([time for time, _ in self.changes]),
             self.limits and f"limits {self.limits}",
+            self.rate_limits and f"rate limits {self.rate_limits}",
             self.noise and f"noise {self.noise:g}",
         ]
         return f"<Problem: {'; '.join(str(fact) for fact in facts if fact)}>"

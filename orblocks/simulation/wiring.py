@@ -12,6 +12,7 @@ from bdsim.connect import Plug
 from orblocks.analysis.interconnection import open_loop_for, reads_own_input, runnable
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
+from orblocks.blocks.parts.limited_law import LimitedLaw
 from orblocks.blocks.parts.nonlinear_plant import DrivenPlant
 from orblocks.blocks.parts.sensors import NoisySensor, Reference
 from orblocks.blocks.plant import Plant
@@ -21,7 +22,8 @@ from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Diagram, PlantLike
 from orblocks.laws.diagram import early_block
-from orblocks.laws.linear import Controller, as_controller
+from orblocks.laws.linear import Controller, Limited, as_controller
+from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
@@ -59,8 +61,9 @@ def closed_loop(
 ) -> Diagram:
     """A compiled diagram of the blocks `exosystem`, `plant` and `controller`.
 
-    The problem's limits add a CLIP `limits` before the plant, and its noise a block such as `e_sensor` for each
-    sensor that the controller reads. `plant.e` is always the true error.
+    The problem's limits add a CLIP `limits` before the plant, its rate limits a block `rate_limits` unless the design
+    keeps to them, and its noise a block such as `e_sensor` for each sensor that the controller reads.
+    `plant.e` is always the true error.
 
     Args:
         problem: The plant and its signals; or a NonlinearPlant, which takes signals, sensors, limits and noise
@@ -91,7 +94,7 @@ def closed_loop(
     exosystem = Exosystem(problem, name="exosystem", bd=bd)
     plant = Plant(problem, name="plant", bd=bd) if driven is None else DrivenPlant(driven, name="plant", bd=bd)
     controller = _add_controller(bd, design) if problem.dt is None else _add_to_discrete(bd, design, problem)
-    u = _limited(bd, _command_of(controller), problem)
+    u = _limited(bd, _rate_limited(bd, controller, problem, design), problem)
     bd.connect(u, plant.u)
     bd.connect(exosystem.w, plant.w)
     wired = {(wire.end.block, wire.end.port) for wire in bd.wirelist}
@@ -131,6 +134,26 @@ def _command_of(controller: Block) -> Plug:
     if "u" not in outputs and len(outputs) != 1:
         raise ModelError(f"the controller needs an output named u, but has {outputs}; set its outlabels")
     return controller[outputs.index("u") if "u" in outputs else 0]
+
+
+def _rate_limited(bd: Diagram, controller: Block, problem: Problem, design: ControllerLike) -> Plug:
+    """The input within the problem's rate limits. A design that keeps to them by itself needs no further block."""
+    u, rates, m = _command_of(controller), problem.rate_limits, problem.m
+    law = (
+        design.controller if isinstance(design, Design) else as_controller(design) if is_linear_system(design) else None
+    )
+    has_limiter = isinstance(controller, LimitedLaw) or (law is not None and reads_own_input(problem, law.inputs))
+    own = law.limited.rates if has_limiter and law and law.limited else None
+    if rates is None or (own is not None and (own.lower >= rates.lower).all() and (own.upper <= rates.upper).all()):
+        return u
+    # A sampled command moves in steps, and one that is within the rate over a sample is to pass unchanged.
+    step = (law and law.dt) or problem.dt or _noise_interval(problem) / _DRAWS_A_TIME_CONSTANT
+    bounds, (A, B, C, D) = problem.bounds, StateSpace.gain(np.eye(m))
+    assert bounds is not None
+    limited = Limited(A, B, C, D, np.zeros((0, m)), bounds.lower, bounds.upper, rates=rates, rate_step=step)
+    limiter = LinearController(Controller(A, B, C, D, ("u",), (m,), limited=limited), name="rate_limits", bd=bd)
+    bd.connect(u, limiter[0])
+    return limiter[0]
 
 
 def _limited(bd: Diagram, u: Plug, problem: Problem) -> Plug:

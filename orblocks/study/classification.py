@@ -57,7 +57,7 @@ def classify(
         poles = np.linalg.eigvals(problem.A - problem.B @ law.K).astype(complex)
     if poles is not None and (verdict := from_poles(poles)):
         return verdict, poles
-    if law and law.varying and problem and problem.limits is None and not problem.noise:
+    if law and law.varying and problem and problem.bounds is None and not problem.noise:
         horizon = law.varying.horizon
         if trace.run.t[-1] < horizon < next_change(trace):
             trace = Trace(run_diagram(bd, horizon, trace.run.t[1]), problem)

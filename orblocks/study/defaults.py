@@ -144,7 +144,7 @@ def _length(design: StudyDesign, poles: Array, plants: Sequence[StudyPlant], set
     slowest = np.min(rates, where=rates > 1e-9 * np.abs(poles), initial=np.inf)
     length = float(TIME_CONSTANTS_A_RUN / slowest) or 10.0
     problem = linear_problem(plants[0], setup.signals) if plants else None
-    if isinstance(design, Design) and (problem is None or problem.limits is None):
+    if isinstance(design, Design) and (problem is None or problem.bounds is None):
         if design.controller is None:
             return length
         settling = response(design.problem, design.controller).settling_time

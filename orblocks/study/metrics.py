@@ -168,6 +168,11 @@ def _exact_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | Non
     for level in np.abs([*limits.lower, *limits.upper]) if limits else ():
         largest = float(level) if abs(largest - level) <= _AT_LIMIT * largest else largest
     held = sum(part.durations.sum() for part, piece in zip(u, trace.pieces, strict=True) if piece.saturated)
+    # A sampled controller keeps to its limits by itself, so that nothing is clipped between its samples.
+    if not held and trace.problem and trace.problem.rate_limits:
+        held = np.nan
+    elif not held and limits:
+        held = _saturated_time(trace.run.t[trace.rows], trace.run[trace.input][trace.rows], limits)
     saturated = {"saturated_time": float(held) if trace.motion.limits else np.nan}
     return _metrics(trace, integrals, trace.peak_error, largest) | saturated
 

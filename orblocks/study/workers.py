@@ -102,7 +102,8 @@ def _on_dask(client: Any, function: Callable[[Any], Result], tasks: Iterator[Tas
     from distributed import KilledWorker
 
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    pending, killed, last_worker = set(), False, time.monotonic()
+    pending: set[Any] = set()
+    killed, last_worker = False, time.monotonic()
     try:
         while True:
             threads = sum(client.nthreads().values())

@@ -60,6 +60,11 @@ def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, 
     design = orb.load_design(tmp_path / "design.json")
     c, samples = design.controller, 1500
     assert c.dt == design.problem.dt == DT
+    if "x" in c.inputs and problem.delay is not None:
+        with pytest.raises(orb.DesignError, match=r"no sensor.*observed\(\)"):
+            Compiled(design, tmp_path)
+        design = design.observed()
+        c = design.controller
     e, u = by_recursion(problem, Compiled(design, tmp_path), samples, c.latency, c.inputs)
     assert np.abs(e[-50:]).max() < 1e-4
 
@@ -68,7 +73,8 @@ def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, 
     assert run.method == "exact"
     assert np.allclose(run["plant.e"][between], e[:200], atol=1e-9)
 
-    row, start = orb.compare({"d": design}).rows[0], 3.1 if problem.changes else 0.0
+    study = orb.compare({"d": design})
+    row, start = study.rows[0], 3.1 if problem.changes else 0.0
     sizes = np.linalg.norm(e, axis=1)[round(start / DT) :]
     settled = (np.flatnonzero(sizes > 0.02 * sizes.max()).max() + 1) * DT
     assert (row["status"], row["steady_error"]) == ("ok", 0)
@@ -77,7 +83,7 @@ def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, 
     stated = design.response_within_limits or [design.loop.response.settling_time]
     assert stated[0] == pytest.approx(row["settling_time"], abs=1e-6)
     assert row["margin"] == pytest.approx(orb.margins(design).disk)
-    assert row["peak_input"] == pytest.approx(np.abs(u[round(start / DT) :]).max(), rel=2e-3)
+    assert row["peak_input"] == pytest.approx(np.abs(u[round(start / DT) : int(study.T / DT) + 1]).max(), rel=2e-3)
 
 
 def test_a_late_set_point_has_the_same_overshoot_as_one_at_the_start():

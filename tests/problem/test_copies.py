@@ -35,6 +35,7 @@ EVERY_FIELD = {
     "input_names": ["valve"],
     "output_names": ["level"],
     "limits": 9,
+    "rate_limits": 13,
     "noise": 0.1,
     "delay": 0.2,
     "changes": [(1, 2)],

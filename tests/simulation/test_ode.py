@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import orblocks as orb
+from orblocks import progress
 from orblocks.errors import DivergenceError
-from orblocks.simulation import compiling, divergence, progress
+from orblocks.simulation import compiling, divergence
 from tests.support import assert_close, rotation
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])

@@ -62,16 +62,30 @@ def fenced(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+EXAMPLE = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+NUMBER = r"(-?\d+\.?\d*(?:e[-+]?\d+)?)"
+
+
+def assert_same_output(printed, shown):
+    """The words are the same. An optimiser's numbers vary a little from one machine to the next."""
+    printed, shown = (re.split(NUMBER, re.sub(r"[\s─━-]{2,}", " ", text.strip())) for text in (printed, shown))
+    assert printed[::2] == shown[::2]
+    assert np.array(printed[1::2], dtype=float) == pytest.approx(np.array(shown[1::2], dtype=float), rel=0.1, abs=0.01)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_the_manual_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for text in fenced(page, "toml"):
         (tmp_path / "plant.toml").write_text(text, encoding="utf-8")
     for text in fenced(page, "matlab")[:1]:
         (tmp_path / "motor.m").write_text(text, encoding="utf-8")
     names = {}
-    for code in fenced(page, "python"):
+    for code, shown in re.findall(EXAMPLE, page.read_text(encoding="utf-8"), re.S | re.M):
+        capsys.readouterr()
         exec(code, names)
+        if shown:
+            assert_same_output(capsys.readouterr().out, shown)
     for line in "".join(fenced(page, "sh")).splitlines():
         if line.startswith("orblocks ") and "plant.mat" not in line:
             assert main(shlex.split(line, comments=True)[1:]) == 0, line

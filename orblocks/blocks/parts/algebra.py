@@ -7,6 +7,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.linalg.active_set import ActiveSetAllocator, Face
 from orblocks.problem.limits import Limits
 
 Affine = tuple[Array, Array, Array, Array]
@@ -67,6 +68,31 @@ class Saturation:
         return tuple(sides)
 
 
+@dataclass(frozen=True)
+class Allocation:
+    """The solver as a function that is affine on each face of the limits, so that it can be stepped exactly."""
+
+    allocator: ActiveSetAllocator
+
+    @property
+    def width(self) -> int:
+        return len(self.allocator.inside)
+
+    @property
+    def free(self) -> Hashable:
+        return self.allocator.inside
+
+    def __call__(self, c: Array) -> Array:
+        return self.allocator(c)
+
+    def piece(self, region: Hashable) -> Affine:
+        found = self.allocator.region(cast(Face, region))
+        return found.M, found.b, -found.G, -found.h
+
+    def region(self, c: Array, last: Hashable) -> Hashable:
+        return self.allocator.solve(c)[0]
+
+
 class Algebra:
     """This one acts on vectors. While the simulator reads a block it lends it another, which acts on matrices."""
 
@@ -85,6 +111,10 @@ class Algebra:
     def call(self, function: Callable[[Array], Array], argument: Array, width: int) -> Array:
         """function(argument) for any other function, of this width. The diagram is then integrated."""
         return function(argument)
+
+    def allocate(self, command: Array, allocator: ActiveSetAllocator) -> Array:
+        """The input within the allocator's limits that has the command's effect."""
+        return self.switched(Allocation(allocator), command)
 
     def clip(self, signal: Array, limits: Limits | None) -> Array:
         """The signal within its limits."""

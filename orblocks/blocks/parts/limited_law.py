@@ -1,5 +1,6 @@
 """The equations of a linear controller within limits, which the continuous and the sampled block share."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,12 +9,16 @@ from orblocks.arrays import as_array, as_optional, as_vector
 from orblocks.blocks.parts.equations import Equations, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.laws.limiter import Limiter
 from orblocks.laws.linear import Controller
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 
 
 class LimitedLaw(Equations):
-    """c = C z + D v,  and the update A z + B v + W (clip(c) - c),  where v stacks the inputs."""
+    """c = C z + D v,  and the update A z + B v + W (clip(c) - c),  where v stacks the inputs.
+
+    A design's rate limits and spare inputs make the clip a `Limiter`.
+    """
 
     A: Array
     B: Array
@@ -21,6 +26,7 @@ class LimitedLaw(Equations):
     D: Array
     W: Array
     limits: Limits | None
+    _limiter: Limiter | None
 
     def take_law(
         self, controller: Controller, x0: VectorLike | None, limits: LimitsLike | None, W: MatrixLike | None
@@ -36,7 +42,9 @@ class LimitedLaw(Equations):
             )
         if W is not None and limits is None:
             raise ModelError("W acts on what the limits cut off, but there are none; give limits= too")
-        self.limits = as_limits(limits, m)
+        # Infinite limits are kept where there are rate limits, which the same limiter applies.
+        self.limits = _checked_limits(m, limits) if limited and limited.rates else as_limits(limits, m)
+        self._limited, self._limiter = limited, None if limited is None else limited.limiter
         self._widths, self._linear_order = controller.widths, len(controller.A)
         start = np.zeros(order)
         size = order if x0 is None or as_array("x0", x0).size == order else self._linear_order
@@ -67,10 +75,31 @@ class LimitedLaw(Equations):
         """c. With no inputs given, D is taken as zero."""
         return self.C @ z + self.D @ np.concatenate(inputs) if inputs else self.C @ z
 
-    def update(self, z: Array, inputs: list[Array], c: Array) -> Array:
-        """The rate of z, or its next value."""
+    @property
+    def limiter(self) -> Limiter | None:
+        """That of the design, with the limits as they are now."""
+        if self.limits is None:
+            return None
+        if self._limiter is None or self._limiter.limits != self.limits:
+            self._limiter = (
+                Limiter(self.limits) if self._limiter is None else replace(self._limiter, limits=self.limits)
+            )
+        return self._limiter
+
+    @property
+    def limits_rates(self) -> bool:
+        """Whether u depends on what it was before."""
+        return self._limited is not None and self._limited.rates is not None
+
+    def within_limits(self, c: Array, previous: Array) -> Array:
+        """u, for the command c."""
+        limiter = self.limiter
+        return c if limiter is None else limiter(c, previous, self.algebra.clip, self.algebra.allocate)
+
+    def update(self, z: Array, inputs: list[Array], missed: Array) -> Array:
+        """The rate of z, or its next value. `missed` is u - c."""
         linear = self.A @ z + self.B @ np.concatenate(inputs)
-        return linear if self.limits is None else linear + self.W @ (self.algebra.clip(c, self.limits) - c)
+        return linear if self.limits is None else linear + self.W @ missed
 
 
 def _checked_limits(m: int, limits: LimitsLike | None) -> Limits | None:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.steady_state import beyond_limits
+from orblocks.analysis.steady_state import inputs_beyond
 from orblocks.analysis.verification import verify
 from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
@@ -176,7 +176,8 @@ class AllocationDesign(Design):
         for plan in self.plans:
             least, greatest = np.split(plan.waves.tops(sides @ plan.Gammas, self._edges), 2)
             within = ranges.within(plan.tops(self._edges, ranges))
-            verdicts[plan.start] = "" if within else beyond_limits(self.problem, -least, greatest)
+            beyond = inputs_beyond(self.problem.input_names, self.problem.limits, -least, greatest)
+            verdicts[plan.start] = "" if within else "; ".join(beyond)
         return verdicts
 
     def facts(self) -> dict[str, str]:

@@ -3,37 +3,87 @@
 A model of the plant, with the state xi, is driven by what the limits take away from the linear law's input. The
 law reads its sensors less the model's, so it sees the loop that it was designed for, and has nothing to wind up on.
 A feedback -K xi then leads the plant back to that loop. Within the limits, xi stays at zero.
+
+Several inputs need more. Spare ones are reallocated, so that a set point within reach is reached. In a square plant,
+further states steer the other inputs, so that an input at its limit costs only the output that it serves.
 """
 
-import dataclasses
+import itertools
 
 import numpy as np
 
 from orblocks.analysis.interconnection import connect, open_loop_for
+from orblocks.design.stages.limited_form import limited_form
 from orblocks.design.stages.recovery_gain import Recovery
+from orblocks.design.stages.spare_inputs import effect_of, half_ranges, low_frequency_gain, pairing
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.linear import Controller
+from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import reduced_problem
 
 _MODEL_ERROR, _MOST_MODEL_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
 _FASTEST_TRACKING = 20.0  # times the rate of the loop
+_STEERING_RATES = (0.5, 0.15, 0.05)  # times the rate of the loop; the first with which every saturation is stable
+_MOST_STEERED = 6  # inputs, since each set of saturated ones is checked
 
 
 def with_limits(problem: Problem, controller: Controller) -> Controller:
-    """The controller, with the form in which it runs within the problem's limits."""
-    if problem.limits is None:
+    """The controller, with an anti-windup for the problem's limits if it has states."""
+    if problem.bounds is None:
         return controller
     A, B, C, D = controller
-    W = np.zeros((0, problem.m))
-    if len(A):
-        model = _model(problem, controller)
-        K = Recovery(model, controller).best_gain()
-        Ap, Bp, Vx, Vu = open_loop_for(model, controller).between("u", "v")
-        hidden = Vx - Vu @ K  # what xi puts into the sensors
-        A = np.block([[A, -B @ hidden], [np.zeros((len(Ap), len(A))), Ap - Bp @ K]])
-        B, C, W = np.pad(B, ((0, len(Ap)), (0, 0))), np.hstack([C, -K - D @ hidden]), np.vstack([-B @ Vu, Bp])
-    return dataclasses.replace(controller, limited=Limited(A, B, C, D, W, problem.limits.lower, problem.limits.upper))
+    if not len(A):
+        return limited_form(problem, controller, controller, np.zeros((0, problem.m)))
+    model = problem if "x" in controller.inputs else reduced_problem(problem, _MODEL_ERROR, _MOST_MODEL_STATES)
+    effect = effect_of(model)
+    recovery = Recovery(model, controller, effect)
+    K, plant = recovery.best_gain(), open_loop_for(model, controller)
+    Ap, Bp, Vx, Vu = plant.between("u", "v")
+    closed, into = Ap - Bp @ K, Bp
+    steering = _steering(model, plant.between("u", "e"), K, 1 / recovery.time)
+    if steering is not None:  # its states theta add to the command
+        closed = np.block([[closed, Bp], [np.zeros(Bp.T.shape), steering.A]])
+        into, K, Vx = np.vstack([Bp, steering.B]), np.hstack([K, -np.eye(problem.m)]), np.hstack([Vx, 0 * Vu])
+    hidden = Vx - Vu @ K  # what xi puts into the sensors
+    A = np.block([[A, -B @ hidden], [np.zeros((len(closed), len(A))), closed]])
+    law = StateSpace(A, np.pad(B, ((0, len(closed)), (0, 0))), np.hstack([C, -K - D @ hidden]), D)
+    return limited_form(problem, controller, law, np.vstack([-B @ Vu, into]), effect)
+
+
+def _steering(problem: Problem, plant: StateSpace, K: Array, rate: float) -> StateSpace | None:
+    """A lag from q = u - c to further commands, with which a steady q_j moves only the output that input j serves.
+
+    The other outputs are then held, as separate loops would hold them. It is None where that is not safe.
+    """
+    m, time_base = problem.m, plant.time_base
+    if not 1 < m == problem.p <= _MOST_STEERED or problem.S.any():
+        return None
+    served = pairing(low_frequency_gain(problem))
+    if served is None:
+        return None
+    A, B, C, D = plant
+    closed = A - B @ K
+    steady = D - (C - D @ K) @ np.linalg.solve(time_base.delta(closed), time_base.per_time(B))  # from q to e
+    columns = np.linalg.inv(steady)[:, served]
+    if not np.diag(columns).all():
+        return None
+    T = columns / np.diag(columns) - np.eye(m)
+    if np.abs(T * half_ranges(problem) / half_ranges(problem)[:, None]).max() < 1e-3:
+        return None  # the loops do not interact
+    if np.linalg.det(np.eye(m) + T) <= 0:
+        return None
+    # A saturated input j has q_j = (K xi - theta)_j, apart from a constant. What is stable without theta must stay so.
+    patterns = [np.diag(each) for each in itertools.product((0.0, 1.0), repeat=m)]
+    patterns = [held for held in patterns if time_base.is_stable(np.linalg.eigvals(closed + B @ held @ K))]
+    for fraction in _STEERING_RATES:
+        pole = min(fraction * rate, 0.15 * time_base.nyquist_frequency)
+        lag = StateSpace(time_base.from_delta(-pole * np.eye(m)), time_base.per_sample(pole * T), np.eye(m), 0 * T)
+        joint, into = np.block([[closed, B], [np.zeros(B.T.shape), lag.A]]), np.vstack([B, lag.B])
+        loops = (joint + into @ held @ np.hstack([K, -np.eye(m)]) for held in patterns)
+        if all(time_base.is_stable(np.linalg.eigvals(loop)) for loop in loops):
+            return lag
+    return None
 
 
 def with_back_calculation(problem: Problem, controller: Controller, model: int, kp: Array | float) -> Controller:
@@ -49,24 +99,31 @@ def with_back_calculation(problem: Problem, controller: Controller, model: int, 
         model: The number of its first states that are integrators and resonant terms.
         kp: Its proportional gain, m x p.
     """
-    if problem.limits is None:
+    if problem.bounds is None:
         return controller
-    A, B, C, D = controller
+    A, B, C, _ = controller
     Phi, Psi, to_u, time_base = A[:model, :model], B[:model, : problem.p], C[:, :model], controller.time_base
-    b = problem.balanced
-    W = -Psi @ (b.y[:, None] * np.linalg.pinv(np.atleast_2d(kp) * b.y / b.u[:, None]) / b.u)
-    values = np.linalg.eigvals(Phi - W @ to_u)
+    b, effect = problem.balanced, effect_of(problem)
+    # What spare inputs make up for is not missed.
+    missed = np.diag(1 / b.u) if effect is None else effect
+    to_error = b.y[:, None] * np.linalg.pinv(missed @ np.atleast_2d(kp) * b.y) @ missed
     # The loop's poles say how fast it is; a kp near zero would make the tracking far faster.
     rate = float(np.median(np.abs(connect(problem, controller).poles())))
-    too_fast = values.real.min() < 0 if controller.dt else np.abs(values).max() > _FASTEST_TRACKING * rate
-    if too_fast or not time_base.is_stable(values):
-        to_u = to_u / b.u[:, None]
-        noise = np.diag(1 / (to_u**2).sum(axis=0).clip(np.finfo(float).tiny)) * (rate * (controller.dt or 1.0)) ** 2
-        W = time_base.solve_riccati(Phi.T, to_u.T, noise, np.eye(problem.m))[0].T / b.u
-    W = np.pad(W, ((0, len(A) - model), (0, 0)))
-    return dataclasses.replace(controller, limited=Limited(A, B, C, D, W, problem.limits.lower, problem.limits.upper))
 
+    def settles(W: Array) -> bool:
+        values = np.linalg.eigvals(Phi - W @ to_u)
+        too_fast = values.real.min() < 0 if controller.dt else np.abs(values).max() > _FASTEST_TRACKING * rate
+        return not too_fast and time_base.is_stable(values)
 
-def _model(problem: Problem, controller: Controller) -> Problem:
-    """The plant's model for the anti-windup: a reduced one, unless the controller reads the whole state."""
-    return problem if "x" in controller.inputs else reduced_problem(problem, _MODEL_ERROR, _MOST_MODEL_STATES)
+    candidates = [-Psi @ to_error]
+    served = pairing(low_frequency_gain(problem)) if 1 < problem.m == problem.p else None
+    if served is not None:  # an input at its limit then leaves an error only in the output that it serves
+        gains = np.atleast_2d(kp)[np.arange(problem.m), served]
+        own = np.eye(problem.p)[:, served] / np.where(gains, gains, np.inf)
+        candidates[:0] = [-Psi @ own * fraction for fraction in (1.0, 0.3, 0.1)]
+    W = next(filter(settles, candidates), None)
+    if W is None:
+        shown = missed @ to_u
+        noise = np.diag(1 / (shown**2).sum(axis=0).clip(np.finfo(float).tiny)) * (rate * (controller.dt or 1.0)) ** 2
+        W = time_base.solve_riccati(Phi.T, shown.T, noise, np.eye(len(shown)))[0].T @ missed
+    return limited_form(problem, controller, controller, np.pad(W, ((0, len(A) - model), (0, 0))), effect)

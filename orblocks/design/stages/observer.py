@@ -4,7 +4,7 @@ The observer knows the input, so its error dies out whatever the law does, even 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.verification import steady_error, verify
 from orblocks.design.bandwidth import SETTLING_TIME_CONSTANTS, TargetBandwidth, settling_of, tuned
 from orblocks.design.estimation import Estimable, estimable
+from orblocks.design.stages.limited_form import limited_form
 from orblocks.errors import DesignError
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.laws.diagram import factory, subsystem
 from orblocks.laws.law import Law
-from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.linear import Controller
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.problem import Problem
 from orblocks.remedies import method
@@ -88,12 +89,9 @@ def observe(
             poles = np.sort_complex(np.concatenate(separate))
         else:
             poles = verify(problem, controller, leaves=error)
-        if problem.limits is not None:  # the observer is told the input that is applied
+        if problem.bounds is not None:  # the observer is told the input that is applied
             W = B - gain @ problem.Dm
-            limited = Limited(
-                controller.A, controller.B, controller.C, controller.D, W, problem.limits.lower, problem.limits.upper
-            )
-            controller = replace(controller, limited=limited)
+            controller = limited_form(problem, controller, controller, W)
         return Observed(ClosedLoop(problem, controller, poles), L, part.embed @ gain, part, new_steady_state)
 
     rate = None if error is None else _OBSERVER_SPEED * SETTLING_TIME_CONSTANTS / _time_scale(loop)
@@ -127,7 +125,7 @@ def observer_block(
         G: The observer's gain.
         add_law: Adds the block from x and w to u to a diagram, under a name.
     """
-    inputs = ("y",) if loop.problem.limits is None else ("y", "u")
+    inputs = ("y",) if loop.problem.bounds is None else ("y", "u")
     inner = bd.runtime.blockdiagram()
     ports = inner.INPORT(len(inputs))
     model = _whole_model(loop.problem, part, np.abs(loop.poles).max())

@@ -4,6 +4,7 @@ With c the linear loop's input, the plant's distance from that loop obeys xi' = 
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import open_loop_for
 from orblocks.analysis.samples import stretch_starts
 from orblocks.analysis.steady_state import input_range, signal_starts
+from orblocks.design.stages.spare_inputs import half_ranges, idle_motions
 from orblocks.errors import DesignError
 from orblocks.hints import Array
+from orblocks.laws.limiter import Limiter
 from orblocks.laws.linear import Controller
 from orblocks.linalg.powers import doubled
+from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.linalg.transition import augment
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
 from orblocks.lti.timebase import unstable_poles
@@ -27,15 +31,17 @@ _MOST_GROWTHS = 4
 _RATES = 2.0 ** np.arange(-3, 5)  # of the gains, over the loop's own time
 _DAMPINGS = (0.0, 1.0, 6.0)  # weights on the rate of e: a saturated plant must brake earlier than a linear one
 _RECOVERED = 0.01
+_NOTABLE_STEP = 0.1  # of the largest
+_ROUNDS = 3
 _MOST_STRETCHES = 4
 
 
 class Recovery:
-    """For one loop whose problem has limits."""
+    """For one loop whose problem has limits. Any spare inputs are reallocated so as to keep `effect` @ u."""
 
-    def __init__(self, problem: Problem, controller: Controller) -> None:
-        assert problem.limits is not None
-        self._problem, self._controller, self._limits = problem, controller, problem.limits
+    def __init__(self, problem: Problem, controller: Controller, effect: Array | None) -> None:
+        assert problem.bounds is not None
+        self._problem, self._controller, self._limits = problem, controller, problem.bounds
         loop, plant = ClosedLoop(problem, controller), open_loop_for(problem, controller).between("u", "v")
         self._loop, self._plant, self._time_base = (
             loop.system.between("w", ("e", "applied")),
@@ -43,14 +49,26 @@ class Recovery:
             plant.time_base,
         )
         self._joint = augment(self._loop.A, self._loop.B, self._time_base.from_continuous(problem.S))
-        ranges, self._balanced = self._limits.upper - self._limits.lower, problem.balanced
-        widest = (ranges / self._balanced.u)[np.isfinite(ranges)].max(initial=0) or 1.0
-        self._ranges = np.where(np.isfinite(ranges), ranges, 10 * widest * self._balanced.u) / 2
+        self._balanced, self._ranges, self._effect = problem.balanced, half_ranges(problem), effect
         self._own_poles = problem.time_base.poles_of_delta(self._balanced.A)
-        self._time = self._loop_time()
+        self.time = self._loop_time()
+        """The time constant of the linear loop."""
+        if problem.rate_limits is not None:  # an input is no wider than it can move in that time
+            rates = np.minimum(-problem.rate_limits.lower, problem.rate_limits.upper)
+            self._ranges = np.minimum(self._ranges, rates * self.time)
+        # The gain must not act on a steady state that the spare inputs leave behind, or it would move e.
+        idle, sizes, _ = np.linalg.svd(idle_motions(problem)[0] / self._balanced.x[:, None], full_matrices=False)
+        idle = idle[:, (sizes > STAIRCASE) & (effect is not None)]
+        self._not_idle = np.eye(problem.n) - idle @ idle.T
         motion = loop.steady_state
         needs = [input_range(motion, w) for w in signal_starts(problem).values()] if motion else []
-        self._held = [(low >= self._limits.lower).all() and (high <= self._limits.upper).all() for low, high in needs]
+        self._held = [self._can_hold(low) and self._can_hold(high) for low, high in needs]
+
+    def _can_hold(self, c: Array) -> bool:
+        if not np.isfinite(c).all():
+            return bool(((c >= self._limits.lower) & (c <= self._limits.upper)).all())
+        u = Limiter(self._limits, effect=self._effect)(c, c)
+        return bool((u == c).all() if self._effect is None else np.allclose(self._effect @ (u - c), 0))
 
     def _loop_time(self) -> float:
         """The time constant of the poles that show in the error; failing that, of the loop's middle pole."""
@@ -68,7 +86,7 @@ class Recovery:
 
     def best_gain(self) -> Array:
         """K on the state of the plant as the controller meets it."""
-        time = self._time
+        time = self.time
         for _ in range(_MOST_GROWTHS):
             gains = np.array(list(self._gains(time)))
             scores, left = self._scores(gains, time)
@@ -99,7 +117,12 @@ class Recovery:
             for damping in _DAMPINGS:
                 Q = C.T @ C + damping / rate**2 * (C @ b.A).T @ (C @ b.A) + rest
                 try:
-                    K = self._ranges[:, None] * problem.time_base.delta_gain(b.A, B, Q, np.eye(problem.m)) / b.x
+                    K = (
+                        self._ranges[:, None]
+                        * problem.time_base.delta_gain(b.A, B, Q, np.eye(problem.m))
+                        @ self._not_idle
+                        / b.x
+                    )
                 except DesignError:
                     continue
                 if self._is_safe(self._with_prediction(K), stable):
@@ -130,12 +153,19 @@ class Recovery:
             np.clip(0.0, self._limits.lower + self._ranges / 2, self._limits.upper - self._ranges / 2), (_STEPS, 1)
         )
         growth = max(self._own_poles.real.max(initial=0), 0.0)
-        pushed[: int(np.clip(self._time / (1 + 4 * growth * self._time) / h, 1, _STEPS / 4))] += 2 * self._ranges
+        pushed[: int(np.clip(self.time / (1 + 4 * growth * self.time) / h, 1, _STEPS / 4))] += 2 * self._ranges
         runs = [(0.5, self._run(gains, pushed, h))]
         scores = np.zeros(len(gains))
         if off.any() and self._held[-1:] == [True]:
-            runs.append((0.5, off[:, np.repeat(self._held[-off.shape[1] // _STEPS :], _STEPS)]))
-            settling, overshoot = estimate_step_info(h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:])
+            # Each stretch counts by itself, so that a large manoeuvre does not hide what a gain does to a small one.
+            stretches = np.split(off, off.shape[1] // _STEPS, axis=1)
+            held = self._held[-len(stretches) :]
+            runs += [(0.5, run) for run, reachable in zip(stretches, held, strict=True) if reachable and run.any()]
+            t, errors = h * np.arange(_STEPS), e[:, -_STEPS:] + off[:, -_STEPS:]
+            # What is left of an earlier transient is no step, and has no overshoot.
+            steps = np.abs(e[0, -_STEPS]) / self._balanced.y
+            settling = estimate_step_info(t, errors)[0]
+            overshoot = estimate_step_info(t, errors * (steps >= _NOTABLE_STEP * steps.max()))[1].clip(max=1.0)
             scores += np.log(settling + h) + 2 * overshoot
         left = np.zeros(len(gains))
         for weight, run in runs:
@@ -160,15 +190,34 @@ class Recovery:
         off[:, lasts] = self._run(gains, z[lasts] @ mean.T / h, h)
         return h, (z @ to_e.T)[None], off
 
+    @cached_property
+    def _redistribution(self) -> Array:
+        assert self._effect is not None
+        return np.asarray(np.linalg.pinv(self._effect) @ self._effect)
+
+    def _within(self, commands: Array, lower: Array, upper: Array) -> Array:
+        """The inputs for rows of commands. A few rounds of handing on what is missed stand for the allocator."""
+        u = np.minimum(np.maximum(commands, lower), upper)
+        for _ in range(0 if self._effect is None else _ROUNDS):
+            u = np.minimum(np.maximum(u + 1.5 * (commands - u) @ self._redistribution, lower), upper)
+        return u
+
     def _run(self, gains: Array, c: Array, h: float) -> Array:
         """(gain, step, output): what xi adds to e, with the input held over each step."""
-        problem, (lower, upper) = self._problem, (self._limits.lower, self._limits.upper)
+        problem, lower, upper, rates = self._problem, self._limits.lower, self._limits.upper, self._problem.rate_limits
         n, m = problem.n, problem.m
         xi, taken = np.zeros((len(c), len(gains), n)), np.zeros((len(c), len(gains), m))
         over = np.flatnonzero(((c < lower) | (c > upper)).any(axis=1))
         held = problem.time_base.from_continuous(np.zeros((m, m)))
         A, B = np.vsplit(problem.time_base.transition(augment(problem.A, problem.B, held), h)[:n].T, [n])
-        for k in range(over[0], len(c) - 1) if over.size else ():
-            taken[k] = np.minimum(np.maximum(c[k] - (gains @ xi[k, :, :, None])[..., 0], lower), upper) - c[k]
+        u = np.tile(np.clip(0.0, lower, upper), (len(gains), 1))
+        for k in range(0 if rates else over[0] if over.size else len(c), len(c) - 1):
+            box = (
+                (lower, upper)
+                if rates is None
+                else (np.maximum(lower, u + h * rates.lower), np.minimum(upper, u + h * rates.upper))
+            )
+            u = self._within(c[k] - (gains @ xi[k, :, :, None])[..., 0], *box)
+            taken[k] = u - c[k]
             xi[k + 1] = xi[k] @ A + taken[k] @ B
         return (xi @ problem.C.T + taken @ problem.D.T).transpose(1, 0, 2)

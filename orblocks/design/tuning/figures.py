@@ -132,6 +132,8 @@ class Loops:
             return self._input_gain(np.ones(data.sensors), np.ones(len(self._C)), self.start._noise_weights)
         if name == "effort":
             return self._input_gain(data.objective.sensor_scales, data.objective.input_scales)
+        if name == "steady effort":
+            return self._steady_effort()
         if name in ("load", "pulse", "tracking"):
             if name == "load" and data.objective.in_own_units:
                 return self._integral(data.load, np.ones(data.p), 1.0)
@@ -178,6 +180,22 @@ class Loops:
             columns = np.ones((*rows.shape[:2], into.shape[1]))
             parts.append(self._peak(self.KS[own] @ into, self.Si[own], self.So[own] @ into, rows, columns))
         return _joined(parts)
+
+    def _steady_effort(self) -> Figure:
+        """The Frobenius norm of the gain from the reference to u, at the frequencies nearest to the signals'."""
+        data, objective = self.data, self.data.objective
+        at = np.unique([np.abs(data.frequencies - mode.imag).argmin() for mode in objective.modes])
+        into, own = data.reference * objective.sensor_scales[: data.p], slice(0, data.count)
+        rows = 1 / objective.input_scales[:, None]
+        M = rows * self.KS[own, at] @ into
+        sizes = np.sqrt((np.abs(M) ** 2).sum(axis=(1, 2, 3)))
+
+        def gradient(plants: Array) -> Array:
+            left, right = rows * self.Si[plants][:, at] @ self._L[at], self._R[at] @ self.So[plants][:, at] @ into
+            products = np.einsum("pfij,pfia,pfbj->pab", M[plants].conj(), left, right).real
+            return np.asarray(products.reshape(len(plants), -1) / sizes[plants, None])
+
+        return Figure(sizes, gradient)
 
     def _peak(self, M: Array, X: Array, Y: Array, rows: Array, columns: Array) -> Figure:
         """The largest singular value of diag(rows) M diag(columns), where dM = X dK Y."""

@@ -8,6 +8,8 @@ worst over the plants, and less is better:
     "peak_sensitivity"  the peak of the sensitivity
     "noise_gain"        the peak gain from the sensors to u
     "effort"            the same in the plant's own scales, in which the plant has unit gain at the loop's rate
+    "steady effort"     the size of u that holds a reference, in those scales. It keeps spare inputs from opposing
+                        each other
     "settling_time"     the largest error after that time, over the band that it is to stay in
     "overshoot"         1 plus the overshoot
     "load", "tracking"  the integral of |e| after a load, and after a reference. A late error counts more, except in
@@ -22,7 +24,7 @@ widens the choice.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -35,6 +37,7 @@ _AIM = 8.0  # the weight of the margin that is aimed at where none is asked for
 _OVERSHOOT_RATE = 4.0  # a point of overshoot counts like this many percent of another figure
 _COMFORTABLE_MARGIN, _AMPLE_MARGIN = 1.0, 1.8  # a margin is worth much up to the first, and little past the second
 _SHIFTED_MARGIN = 0.3  # is aimed at with the resonances moved
+_PROMPT_LOAD = 3.0  # over the rate: the "load" of a loop that rejects one about as fast as it settles
 _MODEST_OVERSHOOT = 0.1
 _EFFORT, _EFFORT_AT_A_SENSITIVITY = 3.0, 10.0  # times the plant's inverse gain: the noise gain where none is given
 
@@ -52,9 +55,6 @@ class Term(NamedTuple):
     figure: str
     weight: float
     threshold: float | None = None
-
-
-_PULSE = Term("pulse", 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Objective:
             bounds.pop("overshoot", None)
         robustness_is_given = wanted.margin is not None or wanted.peak_sensitivity is not None
         return cls(
-            preferences=_preferences(wanted, plant, overshoots) + (() if 0 in plant.model_modes else (_PULSE,)),
+            preferences=(*_preferences(wanted, plant, overshoots), *_safeguards(plant)),
             aims={} if robustness_is_given else {"margin": _threshold("margin", wanted.least_margin)},
             bounds=bounds,
             sensor_scales=plant.sensor_scales,
@@ -142,13 +142,13 @@ class Objective:
             if threshold is None:
                 cost += weight * math.log(figure(name))
             else:
-                cost += weight * _excess(name, figure(name) / threshold, forgiving and weight >= _AIM)
+                cost += weight * _excess(name, figure(name), threshold, forgiving and weight >= _AIM)
         return cost
 
     def excess(self, figure: Callable[[str], float], aims: bool = False, forgiving: bool = True) -> float:
         """By how much the bounds are missed, or else the aims, as a sum of logarithms."""
         thresholds = self.aims if aims else self.bounds
-        return sum(_excess(name, figure(name) / most, forgiving) for name, most in thresholds.items())
+        return sum(_excess(name, figure(name), most, forgiving) for name, most in thresholds.items())
 
     def with_shifted(self, count: int) -> "Objective":
         """The same for this many plants with moved resonances."""
@@ -177,9 +177,18 @@ def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) ->
         terms.append(Term("overshoot", 2.0, 1 + _MODEST_OVERSHOOT))
     if wanted.settling_time is not None:
         spare_time = Term("margin", 0.4, 1 / _AMPLE_MARGIN)  # is spent on robustness
-        return *terms, spare_time, Term("effort", 1.0), Term("load", 0.35), Term("tracking", 0.05)
+        load = Term("load", 0.4, _PROMPT_LOAD / plant.rate)
+        return *terms, spare_time, Term("effort", 1.0), load, Term("load", 0.1), Term("tracking", 0.05)
     effort = plant.least_effort * (_EFFORT if wanted.peak_sensitivity is None else _EFFORT_AT_A_SENSITIVITY)
     return *terms, Term("load", 0.5), Term("tracking", 0.5), Term("effort", 0.1), Term("effort", 2.0, effort)
+
+
+def _safeguards(plant: ScaledPlant) -> Iterator[Term]:
+    """The terms against what no other figure would notice."""
+    if 0 not in plant.model_modes:
+        yield Term("pulse", 0.1)
+    if plant.problem.m > plant.problem.p:
+        yield Term("steady effort", 2.0)
 
 
 def _threshold(name: str, bound: float) -> float:
@@ -192,6 +201,8 @@ def _threshold(name: str, bound: float) -> float:
     )
 
 
-def _excess(name: str, ratio: float, forgiving: bool) -> float:
-    forgiven = _FORGIVEN.get(name, _LEAST_FORGIVEN) if forgiving else 0.0
-    return max(math.log(ratio) - forgiven, 0.0)
+def _excess(name: str, value: float, threshold: float, forgiving: bool) -> float:
+    forgiven = _FORGIVEN.get(name, _LEAST_FORGIVEN)
+    if name == "overshoot":  # a bound may be far smaller than that
+        forgiven = min(forgiven, _ROOM[name] * abs(threshold - 1))
+    return max(math.log(value / threshold) - (forgiven if forgiving else 0.0), 0.0)

@@ -86,7 +86,7 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
             moving = plants.mapped(lambda member: member.replace(w0=np.ones(member.q)))
             return dataclasses.replace(_linear_design(method, moving, wanted, progress), problem=nominal)
         design = _linear_design(method, plants, wanted, progress)
-        if nominal.limits is None or not wanted.timed:
+        if nominal.bounds is None or not wanted.timed:
             return design
         return _within_limits(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
 

@@ -22,6 +22,8 @@ from orblocks.problem.model_reduction import longest_delay, pole_speeds
 # Points about a frequency. They lie off the axis, where resonances would mislead.
 _AROUND = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)
 _SCALING_SWEEPS = 30
+_OVERDRIVE = 1.5  # times the rate limits: the slope that a step may ask of an untuned loop
+_SLOWING, _MOST_SLOWINGS = 0.8, 12
 
 
 class ScaledPlant:
@@ -48,7 +50,7 @@ class ScaledPlant:
         growth = problem.time_base.poles_of_delta(problem.balanced.A).real.max(initial=0)
         self.least_rate = 2 * growth * bool(self.speeds.size)
         """What it takes to stabilise the plant."""
-        self.rate = self._natural_rate() if wanted.settling_time is None else 4 / wanted.settling_time
+        self.rate = 4 / wanted.settling_time if wanted.settling_time else self._within_rate_limits(self._natural_rate())
         """About how fast the loop is meant to be, in 1/s."""
         self.model_modes = self._lasting_modes() if model_modes is None else model_modes
         """The modes of the internal model: one of each conjugate pair, as often as each is repeated."""
@@ -121,6 +123,22 @@ class ScaledPlant:
         rate = sizes[0] ** (1 / np.log2(sizes[0] / sizes[1])) if sizes[0] > 1.5 * sizes[1] > 0 else 1.0
         return float(min(rate, 0.1 / lag if lag else np.inf))
 
+    def _within_rate_limits(self, rate: float) -> float:
+        """The rate, or a lower one at which the inputs can about follow the problem's own steps."""
+        problem, limits = self.problem, self.problem.rate_limits
+        if limits is None:
+            return rate
+        steps = problem.Q @ np.array([problem.w0, *(change for _, change in problem.changes)]).T
+        slopes = np.minimum(-limits.lower, limits.upper) / self.units[1]
+        slopes = np.minimum(slopes, 1e3 * slopes[np.isfinite(slopes)].max(initial=1.0))
+        for _ in range(_MOST_SLOWINGS):
+            G = self.response(rate * _AROUND[1:2])[0, : problem.p] * slopes
+            needed = rate * np.abs(np.linalg.pinv(G) @ (steps / self.units[0][: problem.p, None])).max()
+            if needed < _OVERDRIVE or _SLOWING * rate < self.least_rate:
+                break
+            rate *= _SLOWING
+        return rate
+
     def scales(self, frequency: float) -> tuple[Array, Array]:
         """(rows, columns): factors that give each output unit gain near the frequency, from inputs that share alike.
 
@@ -142,10 +160,13 @@ class ScaledPlant:
 
     def _ranges(self) -> Array | None:
         """Spare actuators share the work in proportion to their limits."""
-        limits = self.problem.limits
-        if limits is None or self.problem.m <= self.problem.p or not np.isfinite(limits.upper - limits.lower).all():
+        limits = self.problem.bounds
+        if limits is None or self.problem.m <= self.problem.p:
             return None
-        return (limits.upper - limits.lower) / self.units[1]
+        ranges, rates = limits.upper - limits.lower, self.problem.rate_limits
+        if rates is not None:  # an input is no wider than it can swing at the loop's rate
+            ranges = np.minimum(ranges, (rates.upper - rates.lower) / self.rate)
+        return ranges / self.units[1] if np.isfinite(ranges).all() else None
 
 
 def _inverse(values: Array) -> Array:

@@ -96,8 +96,9 @@ def problem_variables(problem: Problem) -> dict[str, Stored]:
     variables = problem.stated()
     if dt := variables.pop("dt", None):
         variables["Ts"] = dt
-    if limits := variables.pop("limits", None):
-        variables |= {"lower_limits": limits.lower, "upper_limits": limits.upper}
+    for name in ("limits", "rate_limits"):
+        if limits := variables.pop(name, None):
+            variables |= {f"lower_{name}": limits.lower, f"upper_{name}": limits.upper}
     if changes := variables.pop("changes", None):
         variables |= {"change_times": np.array([t for t, _ in changes]), "changes": np.array([w for _, w in changes])}
     return variables
@@ -108,10 +109,11 @@ def problem_from(variables: Mapping[str, object]) -> Problem:
     arguments: Arguments = {name: value for name, value in variables.items() if name not in ("Bd", *SIGNAL_KEYS)}
     if "Ts" in arguments:
         arguments["dt"] = arguments.pop("Ts")
-    if arguments.keys() & {"lower_limits", "upper_limits"}:
-        if "limits" in arguments:
-            raise ModelError("it has both limits and lower or upper limits; keep one form")
-        arguments["limits"] = between(arguments.pop("lower_limits", None), arguments.pop("upper_limits", None))
+    for name in ("limits", "rate_limits"):
+        if arguments.keys() & {f"lower_{name}", f"upper_{name}"}:
+            if name in arguments:
+                raise ModelError(f"it has both {name} and lower or upper {name}; keep one form")
+            arguments[name] = between(arguments.pop(f"lower_{name}", None), arguments.pop(f"upper_{name}", None))
     if "change_times" in arguments or isinstance(arguments.get("changes"), np.ndarray):
         times = as_vector("change_times", arguments.pop("change_times", None))
         jumps = as_matrix("changes", arguments.get("changes"), len(times), len(np.atleast_1d(arguments["S"])))

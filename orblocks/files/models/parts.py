@@ -76,7 +76,7 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
         node = node.elements().item()
     require_order_limit(name, node.shape)
     value = node.value if _is_filled(node) else np.zeros(0)
-    if isinstance(value, Limits) and name == "limits":
+    if isinstance(value, Limits) and name in ("limits", "rate_limits"):
         return value
     if node.kind == "cell":
         raise ModelError(f"{name} must hold numbers, but is a cell array")

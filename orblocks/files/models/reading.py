@@ -184,7 +184,7 @@ def _notes(workspace: Workspace, chosen: Selection, variable: Choice | None) -> 
             "told counts in that unit, dt too"
         )
     # A saved workspace may use these names for anything, so they are read only when they are chosen.
-    for name in ("delay", "limits") if workspace.style == "saved" else ():
+    for name in ("delay", "limits", "rate_limits") if workspace.style == "saved" else ():
         node = workspace.nodes.get(name)
         # A long one is a log, and no property of the plant.
         if name not in chosen.certain and node and node.kind == "numbers" and max(node.shape, default=1) <= 10:

@@ -47,8 +47,8 @@ def read_document(document: Mapping[str, object], parameters: Mapping[str, objec
     for key, value in document.items():
         if key == "parameters" and isinstance(value, dict) and not _is_the_model(value, document):
             table = value
-        elif key == "limits" and isinstance(value, dict) and value.keys() <= {"lower", "upper"}:
-            pairs += [(f"{side}_limits", limit) for side, limit in value.items()]
+        elif key in ("limits", "rate_limits") and isinstance(value, dict) and value.keys() <= {"lower", "upper"}:
+            pairs += [(f"{side}_{key}", limit) for side, limit in value.items()]
         elif isinstance(value, dict) and key not in _REMARK_KEYS and _is_section(key, value):
             pairs += value.items()
         else:

@@ -119,6 +119,7 @@ def _facts(problem: Problem) -> dict[str, str]:
         "sample time": f"{problem.dt:g}; the plant is discrete" if problem.dt else "",
         "modes of the signals": spell_modes((mode.value for mode in modes(problem.S)), most=12),
         "limits": str(problem.limits or ""),
+        "rate limits": str(problem.rate_limits or ""),
         "sensor noise": f"standard deviation {problem.noise:g}" if problem.noise else "",
         "delays": f"stood for by {problem.n - own} more states; margins take them exactly" if problem.lags else "",
         "signals change at": ", ".join(f"t = {time:g}" for time, _ in problem.changes),

@@ -48,7 +48,7 @@ def test_the_plant_cannot_tell_that_an_input_is_stuck(name, limits):
 def tight(dt=None, latency=0):
     """A set point that is out of reach until t = 5, and a law that leans on the smallest actuator."""
     problem = orb.Problem.tracking((A, B, C), 4 + orb.constant(-3.5).starting(5), limits=[3, 0.2, 1])
-    design = orb.design_regulator(problem, settling_time=3)
+    design = orb.design_robust_regulator(problem, settling_time=3)
     return design if dt is None else design.sampled(dt, latency)
 
 

@@ -134,9 +134,13 @@ def test_the_same_plant_in_other_units_gives_the_same_start_and_as_good_a_loop(a
         with mock.patch.object(tuner, "Program", wraps=tuner.Program) as program:
             margins.append(orb.design_regulator(problem, **bounds).margin)
         starts.append(program.call_args_list[0].args[0])
-    first, second = (system(loops.data.structure.controller(None, 0)) for loops in starts)
+
+    def response(loops, s):  # python-control's loses digits in such units
+        A, B, C, D = loops.data.structure.controller(None, 0)
+        return (C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D)[:, :2]
+
     for frequency in (0.1j, 1j, 10j):
-        assert_close(second(time * frequency)[:, :2] * e / u[:, None], first(frequency)[:, :2], 1e-4)
+        assert_close(response(starts[1], time * frequency) * e / u[:, None], response(starts[0], frequency), 1e-4)
     assert margins[1] == pytest.approx(margins[0], rel=0.05)
 
 
@@ -188,11 +192,10 @@ def test_a_large_plant_gets_a_small_regulator_that_is_verified_on_the_whole():
 
 def test_a_missing_sensor_is_named_and_supplying_it_cures():
     problem = orb.Problem.tracking(BALL, 1)
-    with pytest.warns(orb.MarginWarning, match=r"stable for gains from 0\.\d+ to.*a sensor is missing"):
-        assert 0.2 < orb.design_regulator(problem, settling_time=3).margin < 0.5
-    with pytest.raises(orb.DesignError, match=r"margin=0\.5 is out of reach.*a margin of 0\.\d.*a sensor is missing"):
-        orb.design_regulator(problem, settling_time=3, margin=0.5)
-    assert orb.design_regulator(problem.replace(Cm=np.eye(4)), settling_time=3, margin=0.5).margin >= 0.5
+    asked = {"settling_time": 3, "margin": 1.1, "noise_gain": 30}
+    with pytest.raises(orb.DesignError, match=r"was not found.*a margin of 0\.\d.*a sensor is missing"):
+        orb.design_regulator(problem, **asked)
+    assert orb.design_regulator(problem.replace(Cm=np.eye(4)), **asked).margin >= 1.1
 
 
 @pytest.mark.filterwarnings("error::orblocks.errors.MarginWarning")

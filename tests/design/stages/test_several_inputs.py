@@ -1,0 +1,88 @@
+"""Limits on several inputs, and on their rates, beside what an engineer would do without the package."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+
+import orblocks as orb
+from tests.support import seeds
+
+METHODS = pytest.mark.parametrize("method", [orb.design_robust_regulator, orb.design_regulator, orb.design_pid])
+few = settings(max_examples=4, deadline=None)
+
+
+def lags(rng, m, p):
+    """A stable plant whose output i is mostly driven by input i, and its steady-state gain."""
+    gain = np.eye(p, m) + rng.uniform(-0.4, 0.4, (p, m))
+    rates = np.diag(rng.uniform(0.5, 2, p))
+    return (-rates, rates @ gain, np.eye(p)), gain
+
+
+def final(problem, design):
+    run = orb.simulate(orb.closed_loop(problem, design), 300, 1)
+    return run["plant.e"][-1], run["plant.u"][-1]
+
+
+def steepest(run):
+    """The greatest slope of u. A continuous limiter may lead by a small step at first, which is left out."""
+    after = (np.diff(run.t, append=np.inf) > 0) & (run.t > 0)
+    return np.abs(np.diff(run["plant.u"][after, 0]) / np.diff(run.t[after])).max()
+
+
+@METHODS
+@pytest.mark.filterwarnings("ignore:the limits keep")
+@few
+@given(seeds)
+def test_a_set_point_within_reach_is_reached(method, seed):
+    rng = np.random.default_rng(seed)
+    m = rng.integers(2, 5)
+    (plant, gain), limits = lags(rng, m, 2), rng.uniform(0.3, 2, m)
+    reference = gain @ (0.95 * limits * rng.choice([-1, 1], m))  # near a corner of the limits
+    problem = orb.Problem.tracking(plant, list(reference), limits=limits, delay=0.2 * (seed % 2) or None)
+    assert np.abs(final(problem, method(problem))[0]).max() < 1e-4
+
+
+@METHODS
+@few
+@given(seeds)
+def test_an_output_out_of_reach_leaves_the_other_where_clamped_pi_loops_do(method, seed):
+    """Separate PI loops end with input 0 at its limit, and with no error in output 1."""
+    plant, gain = lags(np.random.default_rng(seed), 2, 2)
+    problem = orb.Problem.tracking(plant, list(gain @ [2, 0.1]), limits=[1, 5])
+    with pytest.warns(orb.DesignWarning, match="more than the limits allow"):
+        design = method(problem)
+    e, u = final(problem, design)
+    assert u[0] == pytest.approx(1) and abs(e[1]) < 1e-4
+
+
+@METHODS
+@pytest.mark.parametrize("delay", [None, 0.3])
+def test_twin_actuators_share_the_work(method, delay):
+    problem = orb.Problem.tracking((-1, [[1, 1]], 1), 1.5, limits=1, delay=delay)
+    assert final(problem, method(problem))[1] == pytest.approx([0.75, 0.75], abs=1e-3)
+
+
+@pytest.mark.parametrize("dt", [None, 0.02])
+def test_a_stated_settling_time_holds_within_the_rate_limits(dt):
+    problem = orb.Problem.tracking(([1], [1, 3, 2]), 1, rate_limits=1)
+    design = orb.design_regulator(problem, settling_time=6, dt=dt)
+    run = orb.simulate(orb.closed_loop(problem, design), 20, 0.02)
+    assert steepest(run) == pytest.approx(1)
+    assert np.abs(run["plant.e"][run.t > 6]).max() <= 0.02
+
+
+@pytest.mark.parametrize(("observed", "dt"), [(False, None), (True, None), (False, 0.02)])
+def test_a_block_without_a_limiter_gets_one_before_the_plant(observed, dt):
+    plant = (-1, 1, 1) if dt is None else (0.98, 0.02, 1)
+    problem = orb.Problem.tracking(plant, 1, rate_limits=1, dt=dt)
+    design = orb.design_feedforward(problem)
+    run = orb.simulate(orb.closed_loop(problem, design.observed() if observed else design), 20, 0.02)
+    assert run["plant.u"][run.t < 0.5].max() < 0.55 and steepest(run) < 1.05
+
+
+def test_a_sampled_controller_has_its_time_at_the_limit():
+    problem = orb.Problem.tracking((-1, 1, 1), 0.9, limits=1)
+    design = orb.design_feedforward(problem, K=50)
+    rows = orb.compare({"continuous": design, "sampled": design.sampled(0.002)}, T=5).rows
+    assert rows[1]["saturated_time"] == pytest.approx(rows[0]["saturated_time"], abs=0.02)
+    assert rows[0]["saturated_time"] > 2
