@@ -13,13 +13,22 @@ from orblocks.problem import Problem
 DESIGN_ENDINGS = (*ENDINGS, ".c")
 
 
-def save(problem: Problem | Saved, path: AnyPath, *, precision: str = "double") -> None:
+def save(
+    problem: Problem | Saved,
+    path: AnyPath,
+    *,
+    precision: str = "double",
+    absolute: bool = False,
+    self_test: bool = False,
+) -> None:
     """Write a problem or a design. An existing file is replaced only once the new one is complete.
 
     Args:
         problem: A Problem, with its limits, noise, delay and changes; or a design, which `load_design` reads again.
         path: A .mat, .npz, .json or .toml file; or, for a sampled design, a .c file, which gets a .h beside it.
         precision: The floating type of C code: "double" or "float".
+        absolute: Whether the C code takes and gives absolute values, and allows for the operating point itself.
+        self_test: Whether to write NAME_test.c too, which checks the C code on your own target.
     """
     if not isinstance(problem, Problem | Saved):
         raise ModelError(f"save takes a Problem or a design first, and the path second, but got {problem!r:.60}")
@@ -29,9 +38,11 @@ def save(problem: Problem | Saved, path: AnyPath, *, precision: str = "double") 
                 "C code is made from a sampled design, which is verified on its problem; save "
                 "design_regulator(problem, dt=) or design.sampled(dt)"
             )
-        write_c(problem, path, precision)
+        write_c(problem, path, precision, bool(absolute), bool(self_test))
     elif precision != "double":
         raise ModelError(f"precision={precision!r:.40} is for C code; other files keep every digit, so leave it out")
+    elif absolute or self_test:
+        raise ModelError(f"{'absolute' if absolute else 'self_test'}=True is for C code, as in regulator.c")
     elif isinstance(problem, Problem):
         write_variables(path, "problem", problem_variables(problem))
     else:

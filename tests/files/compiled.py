@@ -17,20 +17,20 @@ WARNINGS = ["-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-
 WARNINGS += ["-Wfloat-equal", "-Wundef"]
 
 
-def cc(*arguments):
-    if CC is None:
-        pytest.skip("no C compiler was found")
-    command = [CC, "-std=c99", *WARNINGS, "-Wmissing-prototypes", "-O2", *map(str, arguments)]
+def cc(*arguments, compiler=CC):
+    if compiler is None or not shutil.which(compiler):
+        pytest.skip(f"{compiler or 'a C compiler'} was not found")
+    command = [compiler, "-std=c99", *WARNINGS, "-Wmissing-prototypes", "-O2", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True)
 
 
 class Compiled:
     """Call it with v for u."""
 
-    def __init__(self, design, folder, precision="double", name="regulator", prefix="regulator"):
+    def __init__(self, design, folder, precision="double", name="regulator", prefix="regulator", **options):
         folder = Path(tempfile.mkdtemp(dir=folder))  # a library is loaded only once from one path
         self.path = folder / f"{name}.c"
-        orb.save(design, self.path, precision=precision)
+        orb.save(design, self.path, precision=precision, **options)
         done = cc("-shared", "-fPIC", self.path, "-o", folder / "code.so")
         assert done.returncode == 0, done.stderr
         library = ctypes.CDLL(str(folder / "code.so"))
@@ -39,6 +39,16 @@ class Compiled:
         self.state = ctypes.create_string_buffer(b"\xff" * 2**16)  # NaN, wherever init forgets something
         self._step, self._m = library[f"{prefix}_step"], design.problem.m
         library[f"{prefix}_init"](self.state)
+        self.function = lambda name: library[f"{prefix}_{name}"]
+
+    def call(self, name, *vectors):
+        """The status that a function of the state and of these vectors returns."""
+        arrays = [np.array(vector, dtype=self.kind) for vector in vectors]
+        return self.function(name)(self.state, *(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+
+    def set_failed(self, index, failed, value):
+        real = np.ctypeslib.as_ctypes_type(self.kind)
+        return self.function("set_failed")(self.state, index, failed, real(value))
 
     def __call__(self, v):
         v, u = np.array(v, dtype=self.kind), np.empty(self._m, dtype=self.kind)
@@ -54,7 +64,9 @@ def close_loop(problem, controller, step, samples):
     state = np.concatenate([problem.x0, problem.w0])
     u = np.zeros(m) if problem.limits is None else np.clip(0, problem.limits.lower, problem.limits.upper)
     waiting, errors, inputs = [u] * controller.latency, [], []
-    for _ in range(samples):
+    changes = {round(time / controller.dt): jump for time, jump in problem.changes}
+    for k in range(samples):
+        state[problem.n :] += changes.get(k, 0.0)
         x, w = state[: problem.n], state[problem.n :]
         e, y = problem.C @ x + problem.D @ u + problem.Q @ w, problem.Cm @ x + problem.Dm @ u + problem.Qm @ w
         errors.append(e)

@@ -5,26 +5,37 @@ from collections.abc import Sequence
 import numpy as np
 
 from orblocks.errors import counted
+from orblocks.files.c.allocator import ITERATIONS_PER_INPUT
 from orblocks.files.c.program import Program
-from orblocks.files.c.text import comment, constants, signed_terms
-from orblocks.hints import Array
-from orblocks.problem import Problem
+from orblocks.files.c.text import GENERATED, comment, constants
 from orblocks.problem.limits import Limits
 
-_MOST_TERMS = 6  # of a formula that describes a signal
+_PURPOSES = {
+    "init": "Puts the regulator at rest. Call it before the first step.",
+    "step": "One sample: reads v[{macro}_READINGS] and writes u[{macro}_COMMANDS]. Returns 0; or 1 where a reading "
+    "that it uses is NaN or infinite, or the arithmetic overflows. Then u repeats the last command, and z is left as "
+    "it was, except that oscillators keep time. If that goes on, stop the plant, and call {name}_track meanwhile.",
+    "track": "Call it at each sample in place of the step, while something else drives the plant or the drive is off. "
+    "`applied` is the input that the plant really gets. The next step then takes over as if the loop had settled "
+    "there. Returns 0, or 1 for a bad value, as the step does.",
+    "set_limits": "Replaces the limits of u from the next step on, and the anti-windup follows. Returns 0; or 1, and "
+    "changes nothing, where a limit is NaN or the lower is above the upper. It must not interrupt a step.",
+    "set_failed": "Marks an input as stuck at `value`, so that the others make up for it; with failed = 0, as working "
+    "again from that value. Returns 0; or 1, and changes nothing, for an unknown input or a value that is not finite.",
+    "self_test": "Defined in the file that ends in _test.c. Returns 0, or the first sample, from 1, that is wrong.",
+}
 
 
-def header(program: Program, stamp: str) -> str:
+def header(program: Program, stamp: str, self_test: bool) -> str:
     """The text of the header. `stamp` is the checksum that ties it to its source file."""
-    name, macro, real = program.prefix, program.prefix.upper(), program.precision.name
-    problem = program.design.problem
-    readings = [pair for signal in program.controller.inputs for pair in _signals(problem, signal)]
-    step = (
-        f"One sample: reads v[{macro}_READINGS] and writes u[{macro}_COMMANDS]. Returns 0; or 1 where a reading that "
-        "it uses is NaN or infinite, or the arithmetic overflows. Then z is left as it was, and u repeats the last "
-        f"command. If that goes on, stop the plant, and call {name}_init before starting again."
+    name, macro = program.prefix, program.prefix.upper()
+    problem, readings = program.design.problem, program.readings
+    signatures = program.signatures | ({"self_test": f"int {name}_self_test(void)"} if self_test else {})
+    functions = "\n\n".join(
+        f"{comment(_PURPOSES[function].format(name=name, macro=macro))}\n{signature};"
+        for function, signature in signatures.items()
     )
-    return f"""{_overview(program, [meaning for _, meaning in readings])}
+    return f"""{_overview(program)}
 
 #ifndef ORBLOCKS_{macro}_H
 #define ORBLOCKS_{macro}_H {stamp}
@@ -39,7 +50,7 @@ extern "C" {{
 #define {macro}_COMMANDS {problem.m} /* entries of u */
 #define {macro}_ORDER {len(program.form.F)} /* entries of z */
 
-{_indices("v", f"{macro}_V", [label for label, _ in readings])}
+{_indices("v", f"{macro}_V", [entry.label for entry in readings])}
 
 {_indices("u", f"{macro}_U", problem.input_names)}
 
@@ -48,11 +59,7 @@ typedef struct {name}_state {{
 {_members(program)}
 }} {name}_state;
 
-/* Puts the regulator at rest. Call it before the first step. */
-void {name}_init({name}_state *state);
-
-{comment(step)}
-int {name}_step({name}_state *state, const {real} *v, {real} *u);
+{functions}
 
 #ifdef __cplusplus
 }}
@@ -62,7 +69,7 @@ int {name}_step({name}_state *state, const {real} *v, {real} *u);
 """
 
 
-def _overview(program: Program, readings: list[str]) -> str:
+def _overview(program: Program) -> str:
     """The opening comment: the timing, the meaning of each signal, and the figures of the loop."""
     form, latency, dt = program.form, program.controller.latency, program.dt
     step = f"{program.prefix}_step"
@@ -71,11 +78,14 @@ def _overview(program: Program, readings: list[str]) -> str:
         timing = (
             f"{step} does NOT delay u: the caller applies it {counted(latency, 'sample')} later, at "
             f"t = (k + {latency}) dt, and holds it for one sample time. The time that converting and computing take "
-            "is part of that latency. Until the first u is due, apply 0, or the limit nearest to it."
+            "is part of that latency. Until the first u is due, apply the state's member u, as init sets it."
         )
-    signals = {f"v[{i}]": meaning for i, meaning in enumerate(readings)}
+    signals = {f"v[{i}]": entry.meaning for i, entry in enumerate(program.readings)}
     for i, name in enumerate(program.design.problem.input_names):
         signals[f"u[{i}]"] = f"{name}, within {Limits(form.lower[[i]], form.upper[[i]])}" if form.limited[i] else name
+        rates = program.design.problem.rate_limits
+        if rates is not None and np.isfinite([rates.lower[i], rates.upper[i]]).any():
+            signals[f"u[{i}]"] += f", with a slope within {Limits(rates.lower[[i]], rates.upper[[i]])}"
     schedule = ""
     if program.ends:
         schedule = (
@@ -91,44 +101,32 @@ def _overview(program: Program, readings: list[str]) -> str:
         "states": f"{form.order}, and {added} of anti-windup" if added else f"{form.order}",
         "cost": f"at most {counted(form.products, 'multiplication')} a step",
     }
+    if program.effect is not None:
+        iterations = ITERATIONS_PER_INPUT * len(form.C) * (1 if program.increments is None else 2)
+        figures["cost"] += f", and at a limit up to {iterations} iterations of the allocator"
     return comment(
-        f"{program.prefix}: generated by orblocks. Do not edit; save the design again.",
+        f"{program.prefix}: {GENERATED}. Do not edit; save the design again.",
         f"{getattr(program.design, 'method', program.design.title)}.",
         f"At each sample t = k dt, read v and call {step}. {timing}",
         signals,
         schedule,
-        "Signals are in the model's units; for a linearised model, they count from its operating point. There is no "
-        f"sign to add. These figures are for the model's loop, with the coefficients as {program.precision.name} "
-        "holds them:",
+        f"{_units(program)} There is no sign to add. These figures are for the model's loop, with the coefficients as "
+        f"{program.precision.name} holds them:",
         figures,
     )
 
 
-def _signals(problem: Problem, signal: str) -> list[tuple[str, str]]:
-    """A short name and the meaning of each entry of a signal, which is "x", "w", "r", "e" or "y"."""
-    w = [f"w[{i}]" for i in range(problem.q)]
-    if signal == "x":
-        return [(f"x {name}", f"x: the state {name}") for name in problem.state_names]
-    if signal == "w":
-        return [
-            (f"w {i}", f"{w[i]}: a state of the exosystem, from {start:g} at t = 0, with the rate {_formula(row, w)}")
-            for i, (start, row) in enumerate(zip(problem.w0, problem.S, strict=True))
-        ]
-    if signal == "r":
-        return [(f"r {name}", f"r: the reference for {name}") for name in problem.output_names]
-    sensors = np.hstack([problem.Cm, problem.Dm, problem.Qm])
-    if signal == "e" or np.array_equal(sensors, np.hstack([problem.C, problem.D, problem.Q])):
-        return [(f"{signal} {name}", f"{signal}: {name}, measured MINUS reference") for name in problem.output_names]
-    names = [*problem.state_names, *problem.input_names, *w]
-    return [(f"y {i}", f"y[{i}]: the measurement {_formula(row, names)}") for i, row in enumerate(sensors)]
-
-
-def _formula(row: Array, names: Sequence[str]) -> str:
-    """Write row @ names for a comment, such as "2 speed - current"."""
-    terms = signed_terms(row, names, "{:g}".format)
-    if len(terms) > _MOST_TERMS:
-        terms[_MOST_TERMS:] = ["+ ..."]
-    return " ".join(terms).removeprefix("+ ") or "0"
+def _units(program: Program) -> str:
+    """What the signals count from."""
+    problem = program.design.problem
+    names = [*problem.input_names, *problem.output_names]
+    values = np.concatenate([problem.operating_u, problem.operating_y])
+    point = ", ".join(f"{name} = {value:.7g}" for name, value in zip(names, values, strict=True))
+    if not values.any():
+        return "Signals are in the model's units; for a linearised model, they count from its operating point."
+    if program.absolute:
+        return f"Signals and limits are absolute values. The code allows for the operating point, {point}."
+    return f"Signals and limits count from the operating point, {point}. Subtract it from v, and add it to u."
 
 
 def _indices(vector: str, prefix: str, names: Sequence[str]) -> str:
@@ -146,6 +144,10 @@ def _members(program: Program) -> str:
         if program.precision.compensated:
             members.append(f"{real} carry[{macro}_ORDER]; /* what rounding took from z */")
     members.append(f"{real} u[{macro}_COMMANDS]; /* the last command */")
+    if program.clips:
+        members += [f"{real} lower[{macro}_COMMANDS];", f"{real} upper[{macro}_COMMANDS];"]
+    if program.effect is not None:
+        members.append(f"int failed[{macro}_COMMANDS];")
     if program.ends:
         members += ["unsigned long tick; /* samples since the schedule's period began */", "unsigned int piece;"]
     return "\n".join(f"    {member}" for member in members)

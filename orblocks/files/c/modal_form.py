@@ -3,7 +3,7 @@
 With v the readings and z the state, one sample is::
 
     c  = C z + D v                          the command
-    u  = clip(c, lower, upper)
+    u  = c, within the limits
     z += F z + B (v + H z) + W (u - c)
 
 F = A - I keeps the digits of a slow mode, which A spends on its leading 1 (the delta operator of Middleton and
@@ -21,6 +21,7 @@ import scipy.linalg
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller, Limited
+from orblocks.laws.tracking import Tracking
 from orblocks.linalg.block_diagonal import block_diagonal
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.lti.scaling import prescale
@@ -43,6 +44,7 @@ class ModalForm:
         lower, upper: The m limits, infinite where there is none.
         sizes: The size of each block of F.
         order: The number of states of the linear controller. The others rest at zero while u is within its limits.
+        tracking: How those states follow an input that something else applies.
     """
 
     F: Array
@@ -55,14 +57,16 @@ class ModalForm:
     upper: Array
     sizes: tuple[int, ...]
     order: int
+    tracking: Tracking
 
     @classmethod
-    def of(cls, controller: Controller, D: Array, condition: float) -> "ModalForm":
+    def of(cls, controller: Controller, D: Array, tracking: Tracking, condition: float) -> "ModalForm":
         """Change the coordinates of the controller's states, and apart from them those of its anti-windup.
 
         Args:
             controller: A discrete-time controller.
             D: pieces x m x r, in place of the controller's own D.
+            tracking: The controller's, in its own coordinates.
             condition: About the largest condition number that the change of coordinates may have.
         """
         limited, order = controller.limited or _without_limits(controller), len(controller.A)
@@ -70,19 +74,20 @@ class ModalForm:
         inputs = np.hstack([limited.B, limited.W])
         outputs = np.vstack([limited.C, _sensor_correction(controller, limited)])
 
-        linear = _modal(F[:order, :order], inputs[:order], outputs[:, :order], condition)
+        blocks, B, C, to_modal = modal(F[:order, :order], inputs[:order], outputs[:, :order], condition)
+        tracking = replace(tracking, B=to_modal @ tracking.B, L=to_modal @ tracking.L)
         as_given = [F[order:, order:]], inputs[order:], outputs[:, order:]
-        anti_windup = _modal(F[order:, order:], inputs[order:], outputs[:, order:], condition)
+        anti_windup = modal(F[order:, order:], inputs[order:], outputs[:, order:], condition)[:3]
         if 2 * _nonzeros(*as_given) < _nonzeros(*anti_windup):
             # A long latency is a sparse shift register as it stands, and a full triangle in Schur form.
             anti_windup = as_given
 
-        blocks = linear[0] + anti_windup[0]
-        B, W = np.hsplit(np.vstack([linear[1], anti_windup[1]]), [limited.B.shape[1]])
-        C, H = np.vsplit(np.hstack([linear[2], anti_windup[2]]), [len(limited.C)])
+        blocks = blocks + anti_windup[0]
+        B, W = np.hsplit(np.vstack([B, anti_windup[1]]), [limited.B.shape[1]])
+        C, H = np.vsplit(np.hstack([C, anti_windup[2]]), [len(limited.C)])
         F = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
         F[np.diag(np.abs(F.diagonal()) < _INTEGRATOR_TOLERANCE)] = 0.0
-        return cls(F, B, C, D, H, W, limited.lower, limited.upper, tuple(map(len, blocks)), order)
+        return cls(F, B, C, D, H, W, limited.lower, limited.upper, tuple(map(len, blocks)), order, tracking)
 
     def rounded(self, dtype: type[np.floating]) -> "ModalForm":
         """Round every number to this type. The limits round inwards, so that u never passes the true ones."""
@@ -95,7 +100,8 @@ class ModalForm:
         upper = np.where(upper > self.upper, np.nextafter(upper, lower), upper)
         arrays = (*map(nearest, self.matrices), lower, upper)
         F, B, C, D, H, W, lower, upper = (array.astype(float) for array in arrays)
-        return ModalForm(F, B, C, D, H, W, lower, upper, self.sizes, self.order)
+        tracking = replace(self.tracking, B=nearest(self.tracking.B), L=nearest(self.tracking.L))
+        return ModalForm(F, B, C, D, H, W, lower, upper, self.sizes, self.order, tracking)
 
     def linear(self, like: Controller) -> Controller:
         """The controller while u is within its limits, with the signals and the sample time of `like`.
@@ -153,22 +159,22 @@ def _sensor_correction(controller: Controller, limited: Limited) -> Array:
     return H
 
 
-def _modal(F: Array, B: Array, C: Array, condition: float) -> tuple[list[Array], Array, Array]:
-    """Block-diagonalise the system (F, B, C), and return the blocks of F with the new B and C.
+def modal(F: Array, B: Array, C: Array, condition: float) -> tuple[list[Array], Array, Array, Array]:
+    """Block-diagonalise the system (F, B, C), and return the blocks of F, the new B and C, and the map of the states.
 
     The states of each block get the units of the output that they move most: their largest entry of C is 1.
     """
     if not F.size:
-        return [], B, C
+        return [], B, C, F
     units = prescale(F, B, C).x
     blocks, V, V_inverse = block_diagonal(F * units / units[:, None], condition)
-    B = V_inverse @ (B / units[:, None])
+    to_modal = V_inverse / units
     C = (C * units) @ V
     for states in block_states(tuple(map(len, blocks))):
         size = C[:, states].flat[np.abs(C[:, states]).argmax()] or 1.0
-        B[states] *= size
+        to_modal[states] *= size
         C[:, states] /= size
-    return blocks, B, C
+    return blocks, to_modal @ B, C, to_modal
 
 
 def _nonzeros(blocks: list[Array], B: Array, C: Array) -> int:

@@ -1,14 +1,19 @@
 """What the header and the source file are made from, and which designs C code cannot hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orblocks.design.result import Design, ReallocatedDesign
 from orblocks.errors import DesignError, counted
+from orblocks.files.c.allocator import independent_effects
 from orblocks.files.c.modal_form import ModalForm
 from orblocks.files.c.rounding import Precision, rounded_form
+from orblocks.files.c.signals import Reading, readings_of
+from orblocks.files.c.statements import Statements
+from orblocks.hints import Array
 from orblocks.laws.linear import Controller
+from orblocks.problem.limits import Limits
 from orblocks.remedies import call
 
 _LARGEST_UNSIGNED_LONG = 2**32 - 1  # that every C compiler holds
@@ -26,6 +31,8 @@ class Program:
         ends: The sample of the period at which each piece of a schedule ends. Without a schedule it is empty.
         precision: The floating type.
         prefix: What every name in the code begins with.
+        effect: What an allocator keeps, with independent rows. It is None where each input is clipped by itself.
+        absolute: Whether the signals include the operating point. The limits of `form` then include it too.
     """
 
     design: Design
@@ -36,16 +43,14 @@ class Program:
     ends: tuple[int, ...]
     precision: Precision
     prefix: str
+    effect: Array | None
+    absolute: bool
 
     @classmethod
-    def of(cls, design: Design, precision: Precision, prefix: str) -> "Program":
+    def of(cls, design: Design, precision: Precision, prefix: str, absolute: bool) -> "Program":
         """Make the program. A design of which the code would leave something out is refused."""
-        if isinstance(design, ReallocatedDesign):
-            raise DesignError(
-                "the C code has no online allocator, and without it this is another regulator; save the design that "
-                "reallocated() was called on, which clips each input by itself"
-            )
-        controller, law = design.controller, design.control_law
+        commanding = design.commanding if isinstance(design, ReallocatedDesign) else design
+        controller, law, problem = design.controller, commanding.control_law, design.problem
         if not law.time_invariant and (law.gain_table() is None or law.inputs[0] != "x"):
             raise DesignError(
                 "this law varies with time, and not by a schedule on x and w, so it cannot be sampled; "
@@ -56,6 +61,20 @@ class Program:
                 "C code needs a sample time, and this design is continuous; save design.sampled(dt, latency), or "
                 f"design for the sampled loop with {call('design_regulator', dt='')}"
             )
+        if "x" in controller.inputs and problem.n > len(problem.stated()["A"]):
+            raise DesignError(
+                "this law reads the whole state, of which a part only stands for the plant's delay, and no sensor "
+                "measures that; save design.observed().sampled(dt), which estimates it"
+            )
+        limited = controller.limited
+        effect = limited.effect if limited else None
+        if isinstance(design, ReallocatedDesign):
+            effect = design.reallocation.B
+            limited = limited and replace(limited, W=limited.W @ design.reallocation.at(0.0).without_idle())
+        if limited is not None:
+            offsets = problem.operating_u if absolute else 0.0
+            limited = replace(limited, lower=limited.lower + offsets, upper=limited.upper + offsets)
+            controller = replace(controller, limited=limited)
         D, ends = controller.D[None], np.zeros(0)
         pieces = law.gain_table()
         if pieces is not None:
@@ -69,4 +88,53 @@ class Program:
             if ends[-1] > _LARGEST_UNSIGNED_LONG:
                 raise DesignError(f"the schedule's period is {ends[-1]:.3g} samples, too many to count; raise dt")
         form, verdict = rounded_form(design, controller, D, precision)
-        return cls(design, controller, controller.dt, form, verdict.figures, tuple(map(int, ends)), precision, prefix)
+        assert controller.dt is not None
+        effect = None if effect is None else independent_effects(effect, precision)
+        samples = tuple(map(int, ends))
+        return cls(
+            design, controller, controller.dt, form, verdict.figures, samples, precision, prefix, effect, absolute
+        )
+
+    @property
+    def statements(self) -> Statements:
+        return Statements(self.prefix, self.precision)
+
+    @property
+    def readings(self) -> list[Reading]:
+        """The entries of v."""
+        return [entry for signal in self.controller.inputs for entry in readings_of(self.design.problem, signal)]
+
+    @property
+    def reading_offsets(self) -> Array:
+        """What the code subtracts from v."""
+        return np.array([entry.operating_point if self.absolute else 0.0 for entry in self.readings])
+
+    @property
+    def input_offsets(self) -> Array:
+        """What the code adds to u."""
+        return self.design.problem.operating_u if self.absolute else np.zeros(self.design.problem.m)
+
+    @property
+    def clips(self) -> bool:
+        """Whether the state holds limits."""
+        return self.controller.limited is not None or self.effect is not None
+
+    @property
+    def increments(self) -> Limits | None:
+        """The limits of the change of u in one sample."""
+        return None if self.controller.limited is None else self.controller.limited.limiter.increments
+
+    @property
+    def signatures(self) -> dict[str, str]:
+        """The public functions. set_limits needs an anti-windup, and set_failed an allocator."""
+        name, real = self.prefix, self.precision.name
+        parameters = {"init": "", "step": f", const {real} *v, {real} *u"}
+        parameters["track"] = f", const {real} *v, const {real} *applied"
+        if self.controller.limited is not None:
+            parameters["set_limits"] = f", const {real} *lower, const {real} *upper"
+        if self.effect is not None:
+            parameters["set_failed"] = f", int input, int failed, {real} value"
+        return {
+            function: f"{'int' if rest else 'void'} {name}_{function}({name}_state *state{rest})"
+            for function, rest in parameters.items()
+        }

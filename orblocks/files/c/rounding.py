@@ -15,6 +15,7 @@ from orblocks.errors import DesignError, spell_modes
 from orblocks.files.c.modal_form import ModalForm
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
+from orblocks.laws.tracking import Tracking
 from orblocks.linalg.tolerances import DELICATE
 from orblocks.lti.timebase import unstable_poles
 from orblocks.remedies import call, with_flag
@@ -74,8 +75,9 @@ def rounded_form(design: Design, exact: Controller, D: Array, precision: Precisi
         precision: The type to round to.
     """
     trials: dict[tuple[int, ...], tuple[ModalForm, Verdict]] = {}  # by the sizes of the blocks
+    tracking = Tracking.of(exact, design.problem)
     for condition in precision.conditions:
-        form = ModalForm.of(exact, D, condition).rounded(precision.dtype)
+        form = ModalForm.of(exact, D, tracking, condition).rounded(precision.dtype)
         if form.sizes not in trials:
             trials[form.sizes] = form, _verify(design, exact, form)
         if trials[form.sizes][1].damage <= _HARMLESS_DAMAGE:
