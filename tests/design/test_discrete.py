@@ -61,9 +61,9 @@ def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, 
     c, samples = design.controller, 1500
     assert c.dt == design.problem.dt == DT
     if "x" in c.inputs and problem.delay is not None:
-        with pytest.raises(orb.DesignError, match=r"no sensor.*observed\(\)"):
+        with pytest.raises(orb.DesignError, match=r"no sensor.*design_observer_regulator"):
             Compiled(design, tmp_path)
-        design = design.observed()
+        design = orb.design_observer_regulator(problem)
         c = design.controller
     e, u = by_recursion(problem, Compiled(design, tmp_path), samples, c.latency, c.inputs)
     assert np.abs(e[-50:]).max() < 1e-4
@@ -83,7 +83,7 @@ def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, 
     stated = design.response_within_limits or [design.loop.response.settling_time]
     assert stated[0] == pytest.approx(row["settling_time"], abs=1e-6)
     assert row["margin"] == pytest.approx(orb.margins(design).disk)
-    assert row["peak_input"] == pytest.approx(np.abs(u[round(start / DT) : int(study.T / DT) + 1]).max(), rel=2e-3)
+    assert row["peak_input"] == pytest.approx(np.abs(u[round(start / DT) : int(study.setup.T / DT) + 1]).max(), rel=2e-3)
 
 
 def test_a_late_set_point_has_the_same_overshoot_as_one_at_the_start():

@@ -153,6 +153,8 @@ def design_pid(
 class _PidMethod:
     """See `procedure.Method`."""
 
+    has_free_outputs = False
+
     def __init__(self, derivative: bool, pattern: Array) -> None:
         self.noun = "PID" if derivative else "PI"
         self._derivative, self._pattern = derivative, pattern

@@ -13,6 +13,7 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import reads_own_input
 from orblocks.analysis.margins import ADEQUATE_MARGIN
 from orblocks.analysis.verification import verify
+from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.obstacles import obstacles, require_possible
 from orblocks.design.tuning.result import SetSummary, TunedDesign
@@ -23,9 +24,10 @@ from orblocks.design.tuning.tuner import Family, Outcome, Tuner
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.formatting import in_words
 from orblocks.guard import warn
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.threads import threads_for
-from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.linalg.tolerances import RANK, STEADY_STATE
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import SMALL, reduced_problem
 from orblocks.problem.plant_set import PlantSet
@@ -51,6 +53,9 @@ class Method(Protocol[Made_co]):
     @property
     def noun(self) -> str:
         """What messages call the controller."""
+
+    has_free_outputs: bool
+    """Whether any mix of the controller's outputs is again a controller of the method."""
 
     def require(self, problem: Problem) -> None:
         """Refuse a plant that fails the method's assumptions."""
@@ -132,9 +137,11 @@ def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification
     if best is None:
         where = " on every plant of the set" if len(plants.members) > 1 else ""
         raise DesignError(f"no {method.noun} was found that keeps the loop stable{where}: {obstacles(plant, wanted)}")
-    figures = {name: best.worst[name].value for name in _SHOWN}
     if best.missed:
         raise DesignError(_refusal(method.noun, best, wanted, obstacles(plant, wanted)))
+    if method.has_free_outputs:
+        best = _without_idle_commands(best, plant.input_scales, wanted)
+    figures = {name: best.worst[name].value for name in _SHOWN}
     nominal, controller = plants.nominal, best.worst.controller
     loop = ClosedLoop(nominal, controller)
     poles = verify(nominal, controller) if wanted.dt is None else loop.poles
@@ -152,6 +159,25 @@ def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification
         least_margin=wanted.least_margin,
         _set=_summary(best) if len(plants.members) > 1 else None,
     )
+
+
+def _without_idle_commands(found: Outcome, scales: Array, wanted: Specification) -> Outcome:
+    """Take out the commands that no plant feels, such as those of twin actuators that oppose each other.
+
+    They hardly change the cost, so the optimiser leaves a trace of them. `scales` holds the size of each input.
+    """
+    plants, controller = found.worst.plants, found.worst.controller
+    effects = np.vstack([matrix for each in plants.members.values() for matrix in (each.B, each.D, each.Dm)]) * scales
+    effects = effects[effects.any(axis=1)]
+    idle = scipy.linalg.null_space(effects / np.abs(effects).max(axis=1, keepdims=True), RANK)
+    if not idle.size:
+        return found
+    kept = np.eye(len(scales)) - scales[:, None] * (idle @ idle.T) / scales
+    worst = WorstCases(plants, dataclasses.replace(controller, C=kept @ controller.C, D=kept @ controller.D))
+    weaker = worst["margin"].value < min(found.worst["margin"].value, wanted.least_margin)
+    if weaker or wanted.missed({name: worst[name].value for name in wanted.bounds}):
+        return found
+    return dataclasses.replace(found, worst=worst)
 
 
 def _tuners(

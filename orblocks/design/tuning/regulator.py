@@ -65,6 +65,7 @@ class _RegulatorMethod:
     """See `procedure.Method`."""
 
     noun = "regulator"
+    has_free_outputs = True
 
     def __init__(self, nominal: Problem) -> None:
         y_is_e = np.array_equal(nominal.Cm, nominal.C) and np.array_equal(nominal.Dm, nominal.D)

@@ -62,9 +62,10 @@ class Program:
                 f"design for the sampled loop with {call('design_regulator', dt='')}"
             )
         if "x" in controller.inputs and problem.n > len(problem.stated()["A"]):
+            cure = call("design_observer_regulator") if problem.dt else "design.observed().sampled(dt)"
             raise DesignError(
                 "this law reads the whole state, of which a part only stands for the plant's delay, and no sensor "
-                "measures that; save design.observed().sampled(dt), which estimates it"
+                f"measures that; save {cure}, which estimates it"
             )
         limited = controller.limited
         effect = limited.effect if limited else None
