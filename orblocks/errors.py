@@ -1,8 +1,10 @@
 """What orblocks raises, and how its messages spell modes."""
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
-import numpy as np
+if TYPE_CHECKING:  # the command line's help does without numpy
+    import numpy as np
 
 
 class ModelError(ValueError):
@@ -20,7 +22,7 @@ class DesignError(ValueError):
 class DivergenceError(DesignError):
     """A simulated loop grew until it could not be followed any further."""
 
-    def __init__(self, message: str, poles: np.ndarray | None = None) -> None:
+    def __init__(self, message: str, poles: "np.ndarray | None" = None) -> None:
         super().__init__(message)
         self.poles = poles
 

@@ -5,6 +5,7 @@ import textwrap
 
 import numpy as np
 
+from orblocks.errors import counted
 from orblocks.hints import Array
 
 _MOST_ENTRIES_SHOWN = 60
@@ -25,6 +26,16 @@ def show(matrix: Array | None) -> str:
         return f"{' x '.join(map(str, matrix.shape))}, largest entry {np.abs(matrix).max():.4g}"
     clean = np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(initial=0), matrix, 0.0)
     return np.array2string(clean, formatter={"float_kind": "{:9.4g}".format}, max_line_width=130)
+
+
+def spell_frequency(frequency: float) -> str:
+    """Write ``314.16 rad/s (50 Hz)``."""
+    return f"{frequency:.5g} rad/s ({frequency / (2 * math.pi):.5g} Hz)"
+
+
+def spell_sampling(dt: float, latency: int) -> str:
+    """Write a sample time and a latency."""
+    return f"dt = {dt:g} ({1 / dt:g} Hz), with a latency of {counted(latency, 'sample')}"
 
 
 def in_words(settling_time: float, overshoot: float) -> str:

@@ -33,6 +33,8 @@ def method(function: str) -> str:
 def keyword(name: str, value: object = "") -> str:
     """Give an argument its value: ``dt=0.1``, or ``--clock 0.1``. Without a value, ``dt=`` or ``--clock``."""
     flags = _FLAGS.get({})
+    if value is True and name in flags:
+        return flags[name]
     return f"{flags[name]} {_text(value)}".strip() if name in flags else f"{name}={_text(value)}"
 
 

@@ -137,6 +137,20 @@ def rate_limited_aircraft():
     )
 
 
+def grid_inverter(grid=2e-3, hertz=50.0):
+    """A problem: an inverter with an LCL filter is to feed 20 A into a distorted grid of this inductance."""
+    L1, C, damping, L2, R, w = 2e-3, 20e-6, 4, 1e-3 + grid, 0.1, 2 * np.pi * hertz
+    A = [[-(R + damping) / L1, -1 / L1, damping / L1], [1 / C, 0, -1 / C], [damping / L2, 1 / L2, -(R + damping) / L2]]
+    voltage = orb.harmonics(w, {1: 325, 5: 13, 7: 10, 11: 6, 13: 5})
+    return orb.Problem.tracking((A, [1 / L1, 0, 0], [0, 0, 1]), orb.sinusoid(w, 20), voltage, [0, 0, -1 / L2])
+
+
+def positioning_stage(reference, mass=2.0, **more):
+    """A problem: a mass with friction, and a mode at 300 Hz that is damped by 2 %."""
+    w = 2 * np.pi * 300
+    return orb.Problem.tracking(([w**2], np.polymul([mass, 20, 0], [1, 0.04 * w, w**2])), reference, **more)
+
+
 PUBLISHED = {
     plant.__name__: plant for plant in (ammonia_reactor, underwater_servo, lynx_westland_hover, quadruple_tank)
 }

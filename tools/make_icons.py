@@ -17,6 +17,8 @@ LABELS = {
     "internalmodelcontroller": (r"$I_p \otimes S$", "robust"),
     "linearcontroller": (r"$C(s)$", "control"),
     "sampledcontroller": (r"$C(z)$", "sampled"),
+    "adaptiveregulator": (r"$\hat\omega$", "adaptive"),
+    "plannedmove": (r"$r(t+\tau)$", "preview"),
 }
 
 for name, (symbol, word) in LABELS.items():

@@ -3,7 +3,7 @@
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.blocks.parts.arguments import given
+from orblocks.blocks.parts.arguments import given, require_no_feedforward
 from orblocks.blocks.parts.equations import Role, Wires
 from orblocks.blocks.parts.limited_law import LimitedLaw
 from orblocks.design.result import Design
@@ -68,7 +68,7 @@ class LinearController(LimitedLaw, ContinuousBlock):
             system = as_state_space(A, B, C, D) if design is None else as_system(design)
             controller = Controller(system.A, system.B, system.C, system.D, self.inlabels, (system.B.shape[1],))
         parameters = self.take_law(controller, x0, limits, W)
-        if self.limiter is not None and self.limits_rates:  # the last states follow u with a short lag
+        if self.limiter is not None and self.rate_limits:  # the last states follow u with a short lag
             parameters["x0"] = np.append(parameters["x0"], self.limiter.at_rest)
         ports = {"nin": len(controller.inputs), "inames": controller.inputs} | given(**blockargs)
         super().__init__(x0=parameters["x0"], feedthrough=bool(parameters["D"].any()), **ports)
@@ -77,6 +77,7 @@ class LinearController(LimitedLaw, ContinuousBlock):
     def _controller_of(self, design: Design | Controller) -> Controller:
         controller = design if isinstance(design, Controller) else design.controller
         block, signal = type(self).__name__, self.inlabels[0]
+        require_no_feedforward(design, block)
         if controller is None or (isinstance(design, Design) and not {signal, "r"} & set(controller.inputs)):
             raise ModelError(
                 f"{block} is a linear controller of {signal}, and this design is not; "

@@ -7,12 +7,20 @@ from orblocks.arrays import as_matrix, as_square, as_vector
 from orblocks.blocks.parts.arguments import problem_of
 from orblocks.blocks.parts.equations import Impulses, Kicked, Role
 from orblocks.design.result import Design
+from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.problem import Problem
+from orblocks.signals.tables import Tables
+
+_MOST_SAMPLES = 1e7
 
 
 class Exosystem(Kicked, ContinuousBlock):
-    """w' = S w + Bn n. The noise input n exists only when Bn is given."""
+    """w' = S w + Bn n. The noise input n exists only when Bn is given.
+
+    Made from a problem, it adds that problem's tables to w. Their slopes are then the last states.
+    """
 
     nin = 0
     nout = 1
@@ -41,30 +49,78 @@ class Exosystem(Kicked, ContinuousBlock):
         :param impulses: pairs of a time and a change of w; by default the problem's changes
         :type impulses: list
         """
+        self._tables: Tables = ()
         if problem is not None:
             problem = problem_of(problem, "Exosystem")
+            self._tables = problem.tables if S is None else ()
             S, w0 = problem.S if S is None else S, problem.w0 if w0 is None else w0
             impulses = problem.changes if impulses is None else impulses
         S = as_square("S", S, allow_empty=True)
         noise = np.zeros((len(S), 0)) if Bn is None else as_matrix("Bn", Bn, rows=len(S))
         ports = () if Bn is None else ("n",)
-        super().__init__(x0=as_vector("w0", w0, len(S)), nin=len(ports), inames=ports, **blockargs)
-        self.hold(S=S, Bn=noise, w0=self.x0)
-        self.take_impulses(impulses)
+        start = np.pad(as_vector("w0", w0, len(S)), (0, len(self._tables)))
+        super().__init__(x0=start, nin=len(ports), inames=ports, **blockargs)
+        self.hold(S=S, Bn=noise, w0=start[: len(S)])
+        self.take_impulses(impulses, len(S))
+        self._impulses = self.jump_times, self._kicks
+        self._to_w = np.eye(len(S))[:, [index for index, _ in self._tables]]
+        self.repeats = not any(table.periodic for _, table in self._tables)
+        self.plan(0.0)
 
     @property
     def w0(self) -> Array:
-        return self.x0
+        return self.x0[: len(self.S)]
 
     @w0.setter
     def w0(self, value: VectorLike) -> None:
-        self.x0: Array = as_vector("w0", value, self.nstates)
+        self.x0: Array = np.pad(as_vector("w0", value, len(self.S)), (0, len(self._tables)))
 
     def widths(self) -> tuple[int, ...]:
         return (self.Bn.shape[1],) * self.nin
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [x]
+        return [x[: len(self.S)]]
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return self.S @ x + self.Bn @ inputs[0] if inputs else self.S @ x
+        w, slopes = x[: len(self.S)], x[len(self.S) :]
+        rate = self.S @ w + self.Bn @ inputs[0] if inputs else self.S @ w
+        return np.concatenate([rate + self._to_w @ slopes, 0 * slopes]) if self._tables else rate
+
+    def roles(self) -> Array:
+        roles = super().roles()
+        roles[len(self.S) :] = Role.SOURCE
+        return roles
+
+    def plan(self, T: float) -> None:
+        """Join the impulses and the tables' samples up to T into one list of jumps, each of which sets the slopes."""
+        if not self._tables:
+            return
+        tables, (times, impulses) = [table for _, table in self._tables], self._impulses
+        count = sum(len(table.times) * (1 + table.periodic * T / table.period) for table in tables)
+        if count > _MOST_SAMPLES:
+            raise ModelError(f"the run would pass {count:.3g} samples of the tables, too many to hold; shorten T")
+        jumps = np.sort(np.concatenate([[0.0], times, *(table.times_until(T) for table in tables)]))
+        jumps = jumps[np.diff(jumps, prepend=-np.inf) > SAME_TIME * jumps]
+        between = (jumps + np.append(jumps[1:], jumps[-1] + min(np.diff(each.times).min() for each in tables))) / 2
+        self._kicks = np.zeros((len(jumps), self.nstates))
+        np.add.at(self._kicks, np.searchsorted(jumps, np.append(0.0, times), "right") - 1, impulses)
+        for number, (index, table) in enumerate(self._tables):
+            self._kicks[:, len(self.S) + number] = table.slopes(between)
+            if table.periodic:  # it goes back to its first value
+                periods = np.floor((between - table.times[0]) / table.period).clip(0)
+                self._kicks[1:, index] -= table.values[-1] * np.diff(periods)
+        self.jump_times = jumps[1:]
+
+    def changes(self) -> Array:
+        if not self._tables:
+            return self.jump_times
+        once = [table.times[:1] if table.periodic else table.times for _, table in self._tables]
+        times = np.concatenate([self._impulses[0], *once])
+        return times[times > 0]
+
+    def jump_map(self, x: Array, inputs: list[Array]) -> Array:
+        return np.concatenate([x[: len(self.S)], 0 * x[len(self.S) :]]) if self._tables else x
+
+    def periods(self) -> list[float]:
+        """Those of its periodic tables."""
+        return [table.period for _, table in self._tables if table.periodic]

@@ -1,12 +1,13 @@
 """A controller in discrete time, between a sampler and a zero-order hold."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_matrix, as_nonnegative, as_positive
-from orblocks.blocks.parts.arguments import given, law_of
+from orblocks.blocks.parts.arguments import given, law_of, require_no_feedforward
 from orblocks.blocks.parts.equations import Jumping, Role, Stage, Wires
 from orblocks.blocks.parts.limited_law import LimitedLaw
 from orblocks.blocks.upstream import signals_into
@@ -36,7 +37,7 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
     nin = 1
     nout = 1
     inlabels = ("e",)
-    outlabels = ("u",)
+    outlabels: tuple[str, ...] = ("u",)
     linear = True
     stage = Stage.SAMPLE
 
@@ -95,15 +96,15 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         self.latency = _as_latency(controller.latency if latency is None else latency)
         parameters = self.take_law(controller, x0, limits, W)
         self._table = _Table.of(design, controller, dt)
-        theta = np.zeros(0) if self._table is None else self._table.at(np.zeros(1, dtype=int))[0]
+        own = self.own_start()
         at_rest = np.zeros(len(controller.C)) if self.limiter is None else self.limiter.at_rest
-        start = np.concatenate([parameters["x0"], np.tile(at_rest, self.latency + 1), theta])
+        start = np.concatenate([parameters["x0"], np.tile(at_rest, self.latency + 1), own])
         if variable_limits and self.limits is None:
             raise ModelError("variable_limits needs the anti-windup of a design for a problem with limits")
         self._tracking = Tracking.of(controller, getattr(design, "problem", None)) if tracking else None
         self._further = ("manual", "applied") * bool(tracking) + ("lower", "upper") * bool(variable_limits)
-        names = (*controller.inputs, *self._further)
-        self._end = len(start) - len(theta)
+        names = (*controller.inputs, *self.own_ports(), *self._further)
+        self._end = len(start) - len(own)
         ports = {"nin": len(names), "inames": names} | given(**blockargs)
         super().__init__(x0=start, **ports)
         self.hold_law(parameters | {"x0": start})
@@ -114,14 +115,33 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         return self.period
 
     def widths(self) -> tuple[int, ...]:
-        return (*super().widths(), *(1 if name == "manual" else len(self.C) for name in self._further))
+        further = (1 if name == "manual" else len(self.C) for name in self._further)
+        return (*super().widths(), *self.own_ports().values(), *further)
 
-    def nonlinearity(self) -> str:
-        return f"what it does depends on its input {self._further[0]}" if self._further else ""
+    # A subclass that adds to the linear command has states of its own, and overrides these four methods.
+    def own_ports(self) -> dict[str, int]:
+        """The width of each input that the linear controller does not read."""
+        return {}
+
+    def own_start(self) -> Array:
+        """The first value of those states."""
+        return np.zeros(0) if self._table is None else self._table.at(np.zeros(1, dtype=int))[0]
+
+    def addition(self, own: Array, inputs: list[Array]) -> tuple[Array | float, Callable[[Array], Array]]:
+        """What adds to the command, and the function that gives the next states from u - c."""
+        if self._table is None:
+            return 0.0, lambda missed: own
+        gain = np.tensordot(self.algebra.held(own), self._table.Ls, axes=1)
+        return gain @ inputs[1], lambda missed: np.zeros_like(own)  # the next theta comes as a kick
+
+    def own_in_manual(self, own: Array) -> Array:
+        """The next states under manual operation."""
+        return np.zeros_like(own)
 
     def roles(self) -> Array:
         roles = super().roles()
-        roles[self._end :] = Role.SOURCE
+        if self._table is not None:
+            roles[self._end :] = Role.SOURCE
         return roles
 
     def changes(self) -> Array:
@@ -144,22 +164,29 @@ class SampledController(LimitedLaw, Jumping, ContinuousBlock):
         return np.zeros(len(x))
 
     def jump_map(self, x: Array, inputs: list[Array]) -> Array:
-        z, under_way, theta = x[: len(self.A)], x[len(self.A) : self._end - len(self.C)], x[self._end :]
-        previous, further = (
-            x[len(z) : len(z) + len(self.C)],
-            dict(zip(self._further, inputs[len(self._widths) :], strict=True)),
-        )
-        inputs = inputs[: len(self._widths)]
+        if not self._further:
+            return self._sample(x, inputs, {})
+        edges, count = np.cumsum([len(x), *self.widths()[:-1]]), len(inputs) - len(self._further)
+
+        def sample(stack: Array) -> Array:
+            state, *signals = np.split(stack, edges)
+            return self._sample(state, signals[:count], dict(zip(self._further, signals[count:], strict=True)))
+
+        return self.algebra.call(sample, np.concatenate([x, *inputs]), len(x))
+
+    def _sample(self, x: Array, inputs: list[Array], further: dict[str, Array]) -> Array:
+        """The next state. `further` holds the inputs of the two options, by name."""
+        z, commands, own = x[: len(self.A)], x[len(self.A) : self._end], x[self._end :]
+        previous, under_way, read = commands[: len(self.C)], commands[: -len(self.C)], inputs[: len(self._widths)]
         if self._tracking is not None and further["manual"][0]:
-            tracked = self._tracking(
-                self.controller, z[: self._linear_order], np.concatenate(inputs), further["applied"]
+            tracked = self._tracking(self.controller, z[: self._linear_order], np.concatenate(read), further["applied"])
+            return np.concatenate(
+                [tracked, 0 * z[len(tracked) :], further["applied"], under_way, self.own_in_manual(own)]
             )
-            return np.concatenate([tracked, 0 * z[len(tracked) :], further["applied"], under_way, 0 * theta])
-        c = self.command(z, inputs)
-        if self._table is not None:
-            c = c + np.tensordot(self.algebra.held(theta), self._table.Ls, axes=1) @ inputs[1]
+        added, next_own = self.addition(own, inputs)
+        c = self.command(z, read) + added
         u = self._within_present_limits(c, previous, further) if further else self.within_limits(c, previous)
-        return np.concatenate([self.update(z, inputs, u - c) if len(z) else z, u, under_way, np.zeros_like(theta)])
+        return np.concatenate([self.update(z, read, u - c) if len(z) else z, u, under_way, next_own(u - c)])
 
     def _within_present_limits(self, c: Array, previous: Array, further: dict[str, Array]) -> Array:
         """The input for a command, where the last one may be beyond the limits as they are now."""
@@ -209,7 +236,12 @@ class _Table:
 def _controller_of(design: object) -> Controller:
     """Of a schedule, the law with theta = 0."""
     if isinstance(design, Design) and design.controller is None:
+        if design.control_law.dt is not None:
+            raise ModelError(
+                "SampledController runs a linear design, and this is not; design.block(bd) makes its block"
+            )
         raise ModelError("SampledController needs a design in discrete time, and this is not; use design.sampled(dt)")
+    require_no_feedforward(design, "SampledController")
     controller, law = as_controller(design), law_of(design)
     if law is None or law.schedule is None or law.schedule.period is None or controller.inputs != ("x", "w"):
         return controller

@@ -4,9 +4,8 @@ import io
 import sys
 from collections.abc import Sequence
 
-from orblocks.cli.arguments import flags_by_name, parser
+from orblocks.cli.arguments import parser, with_negatives_attached
 from orblocks.cli.console import say, telling_warnings
-from orblocks.cli.values import with_negatives_attached
 from orblocks.errors import DesignError, ModelError
 from orblocks.remedies import spelled_as
 
@@ -17,10 +16,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± must not end the run
             stream.reconfigure(errors="replace")
     arguments = parser().parse_args(with_negatives_attached(sys.argv[1:] if argv is None else argv))
-    with spelled_as(flags_by_name()):
+    from orblocks.cli import commands, designs  # only now, since they load numpy
+
+    with spelled_as(designs.flags_by_name()):
         try:
             with telling_warnings():
-                arguments.command(arguments)
+                getattr(commands, arguments.command)(arguments)
         except (DesignError, ModelError, OSError, MemoryError, ImportError) as error:
             say("error", str(error) or "out of memory")
             return 1 if isinstance(error, DesignError) else 2

@@ -10,7 +10,6 @@ import numpy as np
 
 from orblocks.cli import designs, problems
 from orblocks.cli.console import say
-from orblocks.design.registry import FOR_A_SET, METHODS
 from orblocks.errors import DesignError, ModelError
 from orblocks.files import save
 from orblocks.files.formats.endings import ENDINGS, ending_of
@@ -24,6 +23,7 @@ if TYPE_CHECKING:  # bdsim takes a second to import
     from orblocks.study.sweeps import Sweep
 
 _CHANGED_GAIN = 0.8  # of the inputs, in the second plant that `compare` runs by default
+_OF_C_CODE = ("absolute", "self_test", "streamed")
 _SWEEP_DRAWS = 100  # of a random sweep, by default
 
 
@@ -33,8 +33,9 @@ def check(arguments: Namespace) -> None:
     problem = problems.without_hidden_states(whole)
     print(problem, problem.check(), sep="\n\n", end="\n\n")
     arguments.method = None
-    made, refusals = designs.design_all(designs.makers(_plants(arguments, problem, whole), METHODS, arguments))
-    for name in METHODS:
+    methods = designs.applicable(arguments)
+    made, refusals = designs.design_all(designs.makers(_plants(arguments, problem, whole), methods, arguments))
+    for name in methods:
         print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {refusals[name]}"))
     designs.require_any(made, {})
 
@@ -58,7 +59,7 @@ def design(arguments: Namespace) -> None:
     print(result)
     if arguments.out:
         precision = "float" if arguments.float else "double"
-        save(result, arguments.out, precision=precision, absolute=arguments.absolute, self_test=arguments.self_test)
+        save(result, arguments.out, precision=precision, **{name: getattr(arguments, name) for name in _OF_C_CODE})
         written = [arguments.out]
         if Path(arguments.out).suffix.lower() == ".c":
             written.append(Path(arguments.out).with_suffix(".h"))
@@ -72,13 +73,15 @@ def compare(arguments: Namespace) -> None:
     from orblocks.study.comparison import compare as run_study
 
     _require_folder(arguments)
-    designs.require_taken(arguments.method or METHODS, arguments, table=True)
+    designs.require_taken(arguments.method or designs.applicable(arguments), arguments, table=True)
     example = _as_in_its_paper(arguments)
     if arguments.range:
         return _compare_over_ranges(arguments)
     if example is None:
         problem = _excited(problems.without_hidden_states(_problem(arguments)))
-        example = Example(problem, designs.makers(problem, arguments.method or METHODS, arguments))
+        example = Example(
+            problem, designs.makers(problem, arguments.method or designs.applicable(arguments), arguments)
+        )
     elif arguments.method:
         wanted = designs.makers(example.problem, arguments.method, arguments)
         example = dataclasses.replace(
@@ -105,7 +108,9 @@ def _compare_over_ranges(arguments: Namespace) -> None:
     problem = problems.without_hidden_states(whole)
     _excited(problem)  # for its note
     plants = _plants(arguments, problem, whole, excited=True)
-    made, refusals = designs.design_all(designs.makers(plants, arguments.method or FOR_A_SET, arguments))
+    made, refusals = designs.design_all(
+        designs.makers(plants, arguments.method or designs.applicable(arguments, to_a_set=True), arguments)
+    )
     designs.require_any(made, refusals)
     study = run_study(made, plants, T=arguments.T, dt=arguments.dt, Qx=arguments.Qx, Ru=arguments.Ru)
     _present(study, refusals, arguments)
@@ -122,13 +127,15 @@ def sweep(arguments: Namespace) -> None:
     twice = [name for name in names if names.count(name) > 1]
     if twice:
         raise ModelError(f"{twice[0]} is swept twice; give all its values in one flag")
-    designs.require_taken(arguments.method or ["auto"], arguments, table=True)
+    designs.require_taken(arguments.method or ["adaptive" if arguments.band else "auto"], arguments, table=True)
     varied = dict(arguments.grid or arguments.random)
     problems.parameters_of(arguments, varied)
     whole = _problem(arguments)
     problem = problems.without_hidden_states(whole)
     plants = _plants(arguments, problem, whole, excited=True) if arguments.range else _excited(problem)
-    made, refusals = designs.design_all(designs.makers(plants, arguments.method or ["auto"], arguments))
+    made, refusals = designs.design_all(
+        designs.makers(plants, arguments.method or ["adaptive" if arguments.band else "auto"], arguments)
+    )
     designs.require_any(made, refusals)
     draws = _SWEEP_DRAWS if arguments.samples is None else arguments.samples
     result = run_sweep(
@@ -208,7 +215,7 @@ def _as_in_its_paper(arguments: Namespace) -> Example | None:
 
 def _excited(problem: Problem, quietly: bool = False) -> Problem:
     """Start the exosystem from ones where it would otherwise rest, so that a run shows something."""
-    if problem.w0.any() or problem.changes:
+    if problem.w0.any() or problem.changes or problem.tables:
         return problem
     if not quietly:
         say("note", "the model has no w0, so the runs start from w0 = 1 in every entry")
@@ -237,7 +244,7 @@ def _require_writable(arguments: Namespace) -> None:
     if out.suffix.lower() == ".c":
         if arguments.clock is None and problems.model_of(arguments).variables.get("dt") is None:
             raise ModelError("C code needs a sample time; give it with --dt")
-    elif flags := [name for name in ("float", "absolute", "self_test") if getattr(arguments, name)]:
+    elif flags := [name for name in ("float", *_OF_C_CODE) if getattr(arguments, name)]:
         raise ModelError(f"--{flags[0].replace('_', '-')} is for C code, as in --out regulator.c")
     elif arguments.out:
         ending_of(out, DESIGN_ENDINGS)

@@ -5,9 +5,9 @@ from argparse import Namespace
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 
+from orblocks.cli.arguments import flag
 from orblocks.cli.console import telling_warnings
-from orblocks.cli.values import flag
-from orblocks.design.registry import FOR_A_SET, METHODS
+from orblocks.design.registry import FOR_A_SET, METHODS, WITH_A_BAND
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.problem import Problem
@@ -17,14 +17,25 @@ Makers = Mapping[str, Callable[[], Design]]
 """For the name of each method, a function that makes its design."""
 
 _SPECIFICATION = ("settling_time", "overshoot", "margin", "peak_sensitivity", "noise_gain", "order")
+_ADAPTIVE = ("band", "tones", "measured")
+_FUNCTIONS = METHODS | WITH_A_BAND
 _OF_A_PID = {"derivative": "--no-derivative", "decentralised": "--decentralised"}
+
+
+def flags_by_name() -> dict[str, str]:
+    """The flag that a remedy names in place of each function and argument of the library. See orblocks.remedies."""
+    flags = {function.__name__: f"--method {name}" for name, function in _FUNCTIONS.items()}
+    flags |= {name: flag(name) for name in (*_SPECIFICATION, "latency", "outputs", "variable", "streamed")}
+    flags["dt"] = "--clock"  # In a study, --dt is the time between the samples of a figure.
+    flags["precision"] = "without --float"
+    return flags
 
 
 def tuning(arguments: Namespace) -> dict[str, object]:
     """The arguments for a design function that the flags give."""
     return {
         name: value
-        for name in (*_SPECIFICATION, *_OF_A_PID, "Qx", "Ru")
+        for name in (*_SPECIFICATION, *_OF_A_PID, *_ADAPTIVE, "Qx", "Ru")
         if (value := getattr(arguments, name)) is not None
     }
 
@@ -34,6 +45,8 @@ def preferred(arguments: Namespace, problem: Problem) -> str:
     if arguments.method:
         return str(arguments.method)
     given = tuning(arguments)
+    if given.keys() & set(_ADAPTIVE):
+        return "adaptive"
     if given.keys() & _OF_A_PID.keys():
         return "pid"
     if given.keys() & set(_SPECIFICATION) or arguments.range:
@@ -42,16 +55,24 @@ def preferred(arguments: Namespace, problem: Problem) -> str:
     return "auto" if sampled_or_delayed and not given else "robust"
 
 
+def applicable(arguments: Namespace, to_a_set: bool = False) -> list[str]:
+    """The methods that are run where none is named."""
+    names = [*METHODS, *(WITH_A_BAND if arguments.band else ())]
+    return [name for name in names if name in FOR_A_SET or not to_a_set]
+
+
 def require_taken(methods: Collection[str], arguments: Namespace, *, table: bool = False) -> None:
     """Refuse a flag that all the methods would ignore. With `table`, the weights are taken too, for its cost."""
     taken = {"Qx", "Ru"} if table else set()
     taken = taken.union(*map(_taken, methods))
     if arguments.range and not table and not set(methods) & set(FOR_A_SET):
         raise ModelError(f"the method {' or '.join(methods)} takes no --range; these do: {', '.join(FOR_A_SET)}")
+    if set(methods) & WITH_A_BAND.keys() and not arguments.band:
+        raise ModelError("the method adaptive needs --band LOW:HIGH, in rad/s")
     ignored = tuning(arguments).keys() - taken
     if ignored:
         name = min(ignored)
-        able = ", ".join(other for other in METHODS if name in _taken(other))
+        able = ", ".join(other for other in _FUNCTIONS if name in _taken(other))
         raise ModelError(
             f"the method {' or '.join(methods)} takes no {_OF_A_PID.get(name, flag(name))}; these do: {able}"
         )
@@ -59,7 +80,7 @@ def require_taken(methods: Collection[str], arguments: Namespace, *, table: bool
 
 def _taken(method: str) -> set[str]:
     """The names of the arguments of a method's design function."""
-    return set(inspect.signature(METHODS[method]).parameters)
+    return set(inspect.signature(_FUNCTIONS[method]).parameters)
 
 
 def makers(plants: Problem | PlantSet, methods: Iterable[str], arguments: Namespace) -> Makers:
@@ -78,12 +99,12 @@ def makers(plants: Problem | PlantSet, methods: Iterable[str], arguments: Namesp
         if options.keys() & {"Qx", "Ru"} and arguments.method != method:
             options.pop("settling_time", None)
         if dt is None or (dt == own_dt and not arguments.latency):
-            return METHODS[method](problem, **options)
+            return _FUNCTIONS[method](problem, **options)
         if "dt" in _taken(method):
-            return METHODS[method](problem, **options, dt=dt, latency=arguments.latency)
+            return _FUNCTIONS[method](problem, **options, dt=dt, latency=arguments.latency)
         if own_dt is not None:
             raise DesignError(f"it takes the plant's dt = {own_dt:g}, with no latency; state a wait as --delay")
-        return METHODS[method](problem, **options).sampled(dt, arguments.latency)
+        return _FUNCTIONS[method](problem, **options).sampled(dt, arguments.latency)
 
     return {method: partial(make, method) for method in methods}
 

@@ -11,6 +11,7 @@ from orblocks.errors import ModelError, counted
 from orblocks.files.models.model import Model
 from orblocks.files.models.outputs import with_outputs
 from orblocks.files.models.reading import read_model
+from orblocks.files.tables import table
 from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid
@@ -21,8 +22,8 @@ _MOST_STATES_NAMED = 8  # in the note on a minimal model
 
 def restates(arguments: Namespace) -> bool:
     """Whether any flag changes the model or its signals."""
-    lists = arguments.sine or arguments.disturbance or arguments.outputs or arguments.set or arguments.variable
-    return bool(lists) or any(getattr(arguments, name) is not None for name in ("step", "ramp", *_OF_THE_PLANT))
+    lists = any(getattr(arguments, name) for name in ("table", "sine", "disturbance", "outputs", "set", "variable"))
+    return lists or any(getattr(arguments, name) is not None for name in ("step", "ramp", *_OF_THE_PLANT))
 
 
 def model_of(arguments: Namespace, parameters: Mapping[str, object] | None = None) -> Model:
@@ -67,8 +68,14 @@ def problem_of(model: Model, arguments: Namespace) -> Problem:
 
 
 def _reference(arguments: Namespace, p: int) -> list[Signal] | None:
-    """For each of the p outputs, the sum of --step, --ramp and --sine. None where none of them is given."""
+    """For each of the p outputs, the sum of --step, --ramp, --sine and --table. None where none of them is given."""
     parts = [[sinusoid(frequency)] * p for frequency in arguments.sine]
+    if arguments.table:
+        if len(arguments.table) not in (1, p):
+            raise ModelError(f"give one --table, or one for each of the {p} regulated outputs")
+        parts.append([_table(text, arguments.periodic) for text in arguments.table] * (p // len(arguments.table)))
+    elif arguments.periodic:
+        raise ModelError("--periodic repeats a --table, and there is none")
     for flag, make in (("ramp", ramp), ("step", constant)):
         sizes = getattr(arguments, flag)
         if sizes is not None:
@@ -76,6 +83,12 @@ def _reference(arguments: Namespace, p: int) -> list[Signal] | None:
                 raise ModelError(f"--{flag} has {counted(sizes.size, 'size')}, for {counted(p, 'regulated output')}")
             parts.insert(0, [make(size) for size in np.broadcast_to(sizes, p)])
     return [sum(signals[1:], signals[0]) for signals in zip(*parts, strict=True)] or None
+
+
+def _table(text: str, periodic: bool) -> Signal:
+    """The signal of FILE, or of FILE:COLUMN."""
+    path, _, column = text.rpartition(":")
+    return table(text, None, periodic) if Path(text).exists() or not path else table(path, column, periodic)
 
 
 def without_hidden_states(problem: Problem) -> Problem:

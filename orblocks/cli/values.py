@@ -1,8 +1,6 @@
 """The values of flags. A number may be an expression, such as 2*pi*50."""
 
 import argparse
-import re
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,22 +11,6 @@ from orblocks.problem.limits import LimitsLike, between
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid
 
 _MOST_VALUES = 100_000  # of one parameter: far more than a sweep can run
-
-
-def flag(name: str) -> str:
-    """The flag for an argument of this name: settling_time gives --settling-time."""
-    return "--" + name.replace("_", "-")
-
-
-def with_negatives_attached(argv: Sequence[str]) -> list[str]:
-    """Write `--step -2e-3` as `--step=-2e-3`. Otherwise argparse takes a value such as -2e-3 or -1,1 for a flag."""
-    words: list[str] = []
-    for word in argv:
-        if words and re.fullmatch(r"--?[A-Za-z][\w-]*", words[-1]) and re.match(r"-(\.?\d|pi|inf|sqrt|\()", word):
-            words[-1] += f"={word}"
-        else:
-            words.append(word)
-    return words
 
 
 def matrix(text: str) -> Array:
@@ -117,7 +99,14 @@ def grid(text: str) -> tuple[str, list[float]]:
 def span(text: str) -> tuple[str, tuple[float, float]]:
     """The name and the two ends of NAME=LOW:HIGH."""
     name, values = assignment(text)
-    ends = values.split(":")
-    if len(ends) != 2:
+    if values.count(":") != 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=LOW:HIGH")
-    return name, (number(ends[0]), number(ends[1]))
+    return name, band(values)
+
+
+def band(text: str) -> tuple[float, float]:
+    """The two ends of LOW:HIGH."""
+    ends = text.split(":")
+    if len(ends) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW:HIGH")
+    return number(ends[0]), number(ends[1])

@@ -13,9 +13,10 @@ from orblocks.analysis.steady_state import beyond_limits, signal_starts
 from orblocks.arrays import frozen
 from orblocks.design.stages.allocator import DesignedReallocation
 from orblocks.errors import counted, spell_modes
-from orblocks.formatting import in_words, show, summary
+from orblocks.formatting import in_words, show, spell_sampling, summary
 from orblocks.hints import Array, Block, Diagram
-from orblocks.laws.diagram import early_block, factory
+from orblocks.laws.diagram import early_block, factory, planned_block
+from orblocks.laws.feedforward import Feedforward, FeedforwardLaw
 from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller, Stored
 from orblocks.laws.state_feedback import StateLaw, varying_law
@@ -33,11 +34,13 @@ class BaseDesign:
         problem: The plant and the signals that it was designed for.
         poles: The poles of the closed loop, without the exosystem's.
         controller: Its matrices. It is None where the law varies with time; `control_law` is there for every design.
+        feedforward: What adds to the controller's output for a table in the reference, if anything does.
     """
 
     problem: Problem
     poles: Array
     controller: Controller | None
+    feedforward: Feedforward | None = None
 
     title: ClassVar[str] = "Regulator"
     _block_type: ClassVar[str | None] = None  # the bdsim block of a continuous design, where it has one of its own
@@ -54,7 +57,7 @@ class BaseDesign:
     def control_law(self) -> Law:
         """The rule that gives u, whether it is linear, scheduled or varies with time."""
         if self.controller is not None:
-            return self.controller
+            return FeedforwardLaw(self.controller, self.feedforward) if self.feedforward else self.controller
         gains = self.state_law()
         assert gains is not None
         return varying_law(gains)
@@ -79,6 +82,9 @@ class BaseDesign:
     def block(self, bd: Diagram, name: str = "controller") -> Block:
         """Add this regulator to a bdsim diagram, as one block with the output u."""
         c = self.controller
+        if isinstance(law := self.control_law, FeedforwardLaw):
+            early = reads_own_input(self.problem, law.inputs)
+            return planned_block(bd, name, self, law.with_plan_input(), early)
         if c is not None and reads_own_input(self.problem, c.inputs):
             return early_block(bd, name, c)
         if c is not None and c.dt is not None:
@@ -157,9 +163,14 @@ class BaseDesign:
             return {}
         kind = f"of order {len(c.A)}" if len(c.A) else "static"
         facts = {"controller": f"{kind}, from {' and '.join(c.inputs)} to u"}
+        if self.feedforward is not None:
+            ahead = self.feedforward.preview * self.feedforward.dt
+            facts["feedforward"] = (
+                f"from a model of order {len(self.feedforward.A)}; it reads the table {ahead:.3g} ahead"
+            )
         if c.dt is None:
             return facts
-        facts["sample time"] = f"dt = {c.dt:g} ({1 / c.dt:g} Hz), with a latency of {counted(c.latency, 'sample')}"
+        facts["sample time"] = spell_sampling(c.dt, c.latency)
         error = self.loop.relative_steady_error if self.state_law() is None else np.inf
         if error < np.inf:
             at_samples = "none" if error <= STEADY_STATE else f"{error:.2g} of the signals"

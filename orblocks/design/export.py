@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 def to_control(design: Design, problem: Problem | None = None) -> "control.StateSpace":
     """The design's controller or, given a problem, the loop that it closes there, from w to e and u.
 
-    Signals are named ``e[0]``, ``u[0]`` and so on, so that `control.interconnect` can wire them. Limits are left
-    out. A sampled design gives discrete-time systems: the loop holds the latency, and the controller alone does not.
+    Signals are named ``e[0]``, ``u[0]`` and so on, so that `control.interconnect` can wire them. Limits and the
+    feedforward of a table are left out. A sampled design gives discrete-time systems: the loop holds the latency, and
+    the controller alone does not.
 
     Args:
         design: A design whose law does not vary with time.

@@ -20,6 +20,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from orblocks.design.adaptive.design import AdaptiveDesign
 from orblocks.design.allocation.fourier_series import FourierSeries
 from orblocks.design.allocation.planning import Plan
 from orblocks.design.allocation.ranges import Ranges
@@ -44,13 +45,17 @@ from orblocks.design.tuning.regulator import RegulatorDesign
 from orblocks.design.tuning.result import SetSummary
 from orblocks.errors import ModelError
 from orblocks.hints import Array
+from orblocks.laws.adaptive import AdaptiveLaw
+from orblocks.laws.feedforward import Feedforward
 from orblocks.laws.gain_table import GainTable
 from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.resonators import Resonators
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.lti.constrained_sylvester import Solutions
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
+from orblocks.signals.tables import Table
 
 
 class Record(NamedTuple):
@@ -143,6 +148,7 @@ class PlainDesign(Design):
 
 def _design(name: str, cls: type, fields: str, **more: Any) -> Kind:
     """The row of a design, whose fields follow the three that every design has."""
+    more["optional"] = f"feedforward {more.get('optional', '')}"
     return Kind(name, cls, f"problem poles controller {fields}", **more)
 
 
@@ -153,7 +159,7 @@ def _tuned(name: str, cls: type, fields: str = "") -> Kind:
 
 
 _PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R dt"
-_PROBLEM_OPTIONS += " operating_u operating_y operating_x origin time_unit rate_limits"
+_PROBLEM_OPTIONS += " operating_u operating_y operating_x origin time_unit rate_limits tables"
 
 
 def _as_stated(problem: Problem) -> dict[str, object]:
@@ -163,6 +169,7 @@ def _as_stated(problem: Problem) -> dict[str, object]:
 
 SCHEMA = (
     # Designs.
+    _design("adaptive design", AdaptiveDesign, "law margin least_margin where description names problems"),
     _design(
         "allocation design",
         AllocationDesign,
@@ -195,10 +202,14 @@ SCHEMA = (
     # The problem.
     Kind("problem", Problem, "A B C S", optional=_PROBLEM_OPTIONS, write=_as_stated),
     Kind("limits", Limits, "lower upper"),
+    Kind("table", Table, "times values periodic"),
     Kind("set of plants", SetSummary, "description figures values places names problems"),
     # Control laws.
     Kind("controller", Controller, "A B C D inputs widths dt latency limited"),
     Kind("limited controller", Limited, "A B C D W lower upper", optional="rates rate_step effect"),
+    Kind("adaptive law", AdaptiveLaw, "base A B C W order K scales resonators nominal weakest"),
+    Kind("resonators", Resonators, "dt band multiples start measured rate gains locking"),
+    Kind("feedforward", Feedforward, "dt A B C Pi K G U V"),
     Kind("state law", StateLaw, "K L schedule varying"),
     Kind("schedule", Schedule, "times thetas period w0 Pis Gammas later"),
     Kind("replan", Replan, "start w0 thetas"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from orblocks.design.adaptive.design import design_adaptive_regulator
 from orblocks.design.allocation.design import design_allocation
 from orblocks.design.classical.feedforward import design_feedforward
 from orblocks.design.classical.low_gain import design_low_gain_regulator
@@ -25,5 +26,8 @@ METHODS: dict[str, Callable[..., Design]] = {
     "pid": design_pid,
 }
 
-FOR_A_SET = ("auto", "pid")
+WITH_A_BAND: dict[str, Callable[..., Design]] = {"adaptive": design_adaptive_regulator}
+"""The methods that also need a band of frequencies."""
+
+FOR_A_SET = ("auto", "pid", "adaptive")
 """The methods that take a set of plants. The others design for its nominal one."""

@@ -11,11 +11,14 @@ from orblocks.design.estimation import Estimable
 from orblocks.design.finalise import finalise
 from orblocks.design.stages.allocator import DesignedReallocation, allocator_block, unmet_commands, warn_if_destabilised
 from orblocks.design.stages.observer import observe, observer_block
+from orblocks.design.stages.preview import table_feedforward
 from orblocks.design.stages.sampler import sample
-from orblocks.errors import counted, spell_modes
+from orblocks.errors import DesignError, counted, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
+from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.allocated import AllocatedLaw, Stuck
+from orblocks.laws.feedforward import FeedforwardLaw
 from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller, Stored
 from orblocks.laws.observed import ObservedLaw
@@ -37,7 +40,8 @@ class Design(BaseDesign):
             dt: The sample time.
             latency: The number of samples that pass before an input acts.
         """
-        loop, schedule = sample(self.control_law, self.loop, self.state_law(), dt, latency)
+        law = self.controller if self.controller and self.feedforward else self.control_law
+        loop, schedule = sample(law, self.loop, self.state_law(), dt, latency)
         design = SampledDesign(
             problem=self.problem,
             poles=loop.poles,
@@ -45,6 +49,7 @@ class Design(BaseDesign):
             method=self.title,
             law=schedule,
             weights=self.cost_weights(),
+            feedforward=self.feedforward and table_feedforward(self.problem, loop.controller),
         )
         return finalise(design)
 
@@ -81,6 +86,10 @@ class Design(BaseDesign):
             B: The effects to keep, with a column for each input. By default the problem's B, and any feedthrough.
             stuck: {input: (time, value)}. An input is its number, counted from 0, or its name.
         """
+        if isinstance(self.control_law, AdaptiveLaw | FeedforwardLaw):
+            raise DesignError(
+                "no allocator can follow this law; its anti-windup already shares the work among spare inputs"
+            )
         problem, reallocation = self.problem, DesignedReallocation.of(self.problem, B, None, stuck)
         design = ReallocatedDesign(
             problem=problem, poles=self.poles, controller=self.controller, commanding=self, reallocation=reallocation
@@ -114,7 +123,7 @@ class SampledDesign(Design):
 
     @property
     def control_law(self) -> Law:
-        return self.controller if self.law is None else ScheduledLaw(self.law, self.controller)
+        return super().control_law if self.law is None else ScheduledLaw(self.law, self.controller)
 
     def state_law(self) -> StateLaw | None:
         return self.law

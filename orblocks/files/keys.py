@@ -8,7 +8,7 @@ RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
 CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT)
 SIGNAL_KEYS = ("reference", "disturbance")
 
-TYPED_ONLY = ("R", "changes", "change_times")
+TYPED_ONLY = ("R", "changes", "change_times", "tables")
 """These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
 
 EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *TYPED_ONLY)

@@ -20,6 +20,7 @@ def save(
     precision: str = "double",
     absolute: bool = False,
     self_test: bool = False,
+    streamed: bool = False,
 ) -> None:
     """Write a problem or a design. An existing file is replaced only once the new one is complete.
 
@@ -29,6 +30,7 @@ def save(
         precision: The floating type of C code: "double" or "float".
         absolute: Whether the C code takes and gives absolute values, and allows for the operating point itself.
         self_test: Whether to write NAME_test.c too, which checks the C code on your own target.
+        streamed: Whether the caller of the C code supplies the reference sample by sample, in place of the table.
     """
     if not isinstance(problem, Problem | Saved):
         raise ModelError(f"save takes a Problem or a design first, and the path second, but got {problem!r:.60}")
@@ -38,11 +40,12 @@ def save(
                 "C code is made from a sampled design, which is verified on its problem; save "
                 "design_regulator(problem, dt=) or design.sampled(dt)"
             )
-        write_c(problem, path, precision, bool(absolute), bool(self_test))
+        write_c(problem, path, precision, bool(absolute), bool(self_test), bool(streamed))
     elif precision != "double":
         raise ModelError(f"precision={precision!r:.40} is for C code; other files keep every digit, so leave it out")
-    elif absolute or self_test:
-        raise ModelError(f"{'absolute' if absolute else 'self_test'}=True is for C code, as in regulator.c")
+    elif absolute or self_test or streamed:
+        option = "absolute" if absolute else "self_test" if self_test else "streamed"
+        raise ModelError(f"{option}=True is for C code, as in regulator.c")
     elif isinstance(problem, Problem):
         write_variables(path, "problem", problem_variables(problem))
     else:

@@ -5,6 +5,8 @@
     TimeVaryingLaw    state_feedback.py    state feedback whose gains vary up to a horizon
     ObservedLaw       observed.py          one of those two, run on the estimates of an observer
     AllocatedLaw      allocated.py         any law, followed by an online control allocator
+    AdaptiveLaw       adaptive.py          a linear law, and resonators that follow unknown frequencies
+    FeedforwardLaw    feedforward.py       a linear law, and the input that makes a model follow a table
 
 Analysis, files and reports use this protocol, and do not test which kind they have.
 """
@@ -21,6 +23,10 @@ class Law(Protocol):
 
     def frozen(self) -> Controller:
         """The linear time-invariant form of the law. For one that varies, this is the feedback that it ends with."""
+
+    def frozen_forms(self) -> list[Controller]:
+        """Linear forms that stand for all the feedback that the law can be. Its margin is the least of theirs."""
+        return [self.frozen()]
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -70,6 +76,9 @@ class WrappedLaw(Law):
 
     def frozen(self) -> Controller:
         return self.inner.frozen()
+
+    def frozen_forms(self) -> list[Controller]:
+        return self.inner.frozen_forms()
 
     @property
     def time_invariant(self) -> bool:

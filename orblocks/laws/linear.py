@@ -122,6 +122,10 @@ class Controller(StateSpace):
         """The controller itself."""
         return self
 
+    def frozen_forms(self) -> list["Controller"]:
+        """The controller alone."""
+        return [self]
+
     def gain_table(self) -> None:
         """A linear controller follows no schedule."""
 

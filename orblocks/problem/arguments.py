@@ -15,6 +15,7 @@ from orblocks.lti.conversion import as_sample_time, as_state_space
 from orblocks.problem.limits import as_limits, as_rate_limits
 from orblocks.signals.realisation import as_changes
 from orblocks.signals.signal import Changes
+from orblocks.signals.tables import as_tables
 
 Arguments = dict[str, Any]
 """Arguments or attributes of a Problem, by name."""
@@ -58,6 +59,7 @@ def checked(given: Arguments) -> Arguments:
         "noise": 0.0 if given["noise"] is None else as_nonnegative("noise", given["noise"]),
         "delay": as_delay(given["delay"], p, m),
         "changes": as_changes(given["changes"], q),
+        "tables": as_tables(given["tables"], S),
         "lags": (),
         "operating_u": as_vector("operating_u", given["operating_u"], m),
         "operating_y": as_vector("operating_y", given["operating_y"], p),

@@ -16,6 +16,9 @@ from orblocks.lti.statespace import StateSpace
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem.arguments import Arguments
 
+# A table has no highest frequency. The approximants hold far above its usual one, or up to this phase lag.
+_OVER_A_TABLE, _MOST_TABLE_PHASE = 10.0, 8.0
+
 
 @guarded
 def exact_plant(plant: Arguments, own_sensors: bool) -> DelaySystem:
@@ -57,6 +60,9 @@ def pade_augmented(plant: Arguments, exact: DelaySystem) -> Arguments:
     """
     (p, m), n = plant["D"].shape, len(plant["A"])
     time_base, signals = TimeBase(plant["dt"]), np.array([mode.value for mode in modes(plant["S"])], dtype=complex)
+    if plant["tables"]:
+        fastest = _OVER_A_TABLE * max(table.frequency() for _, table in plant["tables"])
+        signals = np.append(signals, 1j * min(fastest, _MOST_TABLE_PHASE / plant["delay"].max()))
     (A, B, C, D), approximants = exact.pade(signals, time_base.is_discrete)
     copies = len(exact.system.A) - n
     augmented = {"A": A, "B": B[:, :m], "P": B[:, m:], "C": C[:p], "Cm": C[p:], "D": D[:p, :m], "Dm": D[p:, :m]}

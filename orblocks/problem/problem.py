@@ -26,6 +26,7 @@ from orblocks.problem.limits import Limits, LimitsLike
 from orblocks.problem.minimal import without_hidden_states
 from orblocks.signals.realisation import as_signals, joint_exosystem
 from orblocks.signals.signal import Changes, SignalsLike, spell_changes
+from orblocks.signals.tables import Table, Tables
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -53,6 +54,7 @@ class Problem:
         delay: A number, one for each input, or a p x m matrix. The attributes A, B, C, ... then hold a Padé
             approximant of each delay, in states after the plant's own: see `lags`.
         changes: Pairs (time, change of w): at that time, the change is added to w.
+        tables: The sampled signals that add to w, as `Problem.tracking` makes them from a `table`.
         R: The reference is r = R w; by default R = -Q.
         dt: The sample time of a discrete-time plant. Its `delay` counts whole samples. S and `changes` stay in time,
             and a change takes effect at the next sample.
@@ -89,6 +91,7 @@ class Problem:
     operating_x: Array
     origin: str
     time_unit: str
+    tables: Tables
     lags: tuple[PadeDelay, ...]
     """The Padé approximants that stand for `delay` in the matrices, in the last states."""
 
@@ -122,6 +125,7 @@ class Problem:
         origin: str | None = None,
         time_unit: str | None = None,
         rate_limits: LimitsLike | None = None,
+        tables: Tables | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
@@ -183,7 +187,7 @@ class Problem:
             Dd = np.zeros((p, Bd.shape[1]))
         references = as_signals("reference", reference, p, "output")
         disturbances = as_signals("disturbance", disturbance, Bd.shape[1], "input" if at_input else "column of Bd")
-        S, rows, w0, changes = joint_exosystem(references + disturbances)
+        S, rows, w0, changes, tables = joint_exosystem(references + disturbances)
         R, to_disturbance = rows[:p], rows[p:]
         fed_through = Dd @ to_disturbance
         if at_input and more.get("Cm") is not None and more.get("Dm") is not None:
@@ -193,7 +197,7 @@ class Problem:
         arguments: Arguments = {
             **{"A": system.A, "B": system.B, "C": system.C, "D": system.D if system.D.any() else None},
             **{"S": S, "P": Bd @ to_disturbance, "Q": fed_through - R, "R": R if fed_through.any() else None},
-            **{"w0": w0, "changes": changes or None},
+            **{"w0": w0, "changes": changes or None, "tables": tables or None},
         }
         conditions = {"limits": limits, "noise": noise, "delay": delay, "dt": sample_time(plant, dt)}
         given = {name: value for name, value in conditions.items() if value is not None}
@@ -226,6 +230,27 @@ class Problem:
         if self.limits is None and self.rate_limits is not None:
             return Limits(np.full(self.m, -np.inf), np.full(self.m, np.inf))
         return self.limits
+
+    @property
+    def frequencies(self) -> Array:
+        """Those of the steady sinusoids among the signals, in ascending order."""
+        return np.sort([mode.value.imag for mode in modes(self.S) if mode.value.imag > 0 and not mode.value.real])
+
+    @property
+    def reference_tables(self) -> list[Table]:
+        """Those of the `tables` that are part of the reference."""
+        return [table for index, table in self.tables if self.R[:, index].any()]
+
+    def table_values(self, t: Array) -> Array:
+        """What the tables add to w, with a row for each time.
+
+        Args:
+            t: The times.
+        """
+        added = np.zeros((len(t), self.q))
+        for index, table in self.tables:
+            added[:, index] += table(t)
+        return added
 
     @property
     def time_base(self) -> TimeBase:
@@ -281,7 +306,8 @@ class Problem:
             changes: Arguments of Problem, on all n states. None resets one to its default.
         """
         _require_known(changes, " to change")
-        arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name != "delay"} | changes
+        arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name != "delay"}
+        arguments |= ({"tables": None} if "S" in changes else {}) | changes  # they belong to the states of the old S
         return Problem(**without_stale_point(arguments, changes))
 
     @guarded
@@ -319,6 +345,7 @@ class Problem:
             self.dt and self.delay is not None and f"delays of up to {counted(int(self.delay.max()), 'sample')}",
             self.lags and delays.spell_delays(self.lags),
             self.changes and spell_changes([time for time, _ in self.changes]),
+            *(str(table) for _, table in self.tables),
             self.limits and f"limits {self.limits}",
             self.rate_limits and f"rate limits {self.rate_limits}",
             self.noise and f"noise {self.noise:g}",

@@ -8,9 +8,12 @@ from orblocks.arrays import as_number, as_positive, as_vector, frozen
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.signals.signal import Changes, Signal, constant
+from orblocks.signals.tables import Tables
 
 MOST_SIGNAL_STATES = 4000
 """Of all references and disturbances together. Checking such an exosystem takes minutes."""
+
+_MANY = 3  # more entries than signals: more than a miscount
 
 
 def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal | None]:
@@ -19,6 +22,11 @@ def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal
         return [None] * count
     listed = isinstance(signals, list | tuple | range) or getattr(signals, "ndim", 0) > 0
     given = list(signals) if listed and isinstance(signals, Iterable) else [signals]
+    if len(given) > count + _MANY:
+        raise ModelError(
+            f"{name} needs one signal for each {each} ({count}), but has {len(given)} entries; if those are samples, "
+            "give table(times, values)"
+        )
     if len(given) != count:
         raise ModelError(
             f"{name} needs one signal for each {each} ({count}), but has {len(given)}; "
@@ -27,8 +35,8 @@ def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal
     return [one if one is None or isinstance(one, Signal) else constant(as_number(name, one)) for one in given]
 
 
-def joint_exosystem(signals: Sequence[Signal | None]) -> tuple[Array, Array, Array, Changes]:
-    """Return S, rows, w0 and the changes of w for independent signals. Signal i is rows[i] @ w, with w' = S w."""
+def joint_exosystem(signals: Sequence[Signal | None]) -> tuple[Array, Array, Array, Changes, Tables]:
+    """Return S, rows, w0, and the changes and tables that add to w. Signal i is rows[i] @ w, with w' = S w."""
     orders = [signal.order if signal else 0 for signal in signals]
     if (q := sum(orders)) > MOST_SIGNAL_STATES:
         raise ModelError(
@@ -36,13 +44,15 @@ def joint_exosystem(signals: Sequence[Signal | None]) -> tuple[Array, Array, Arr
         )
     S, rows, w0 = np.zeros((q, q)), np.zeros((len(signals), q)), np.zeros(q)
     changes: dict[float, Array] = {}
+    tables: Tables = ()
     for signal, row, order, end in zip(signals, rows, orders, np.cumsum(orders), strict=True):
         if signal is not None:
             own = slice(end - order, end)
             S[own, own], row[own], w0[own] = signal.realize()
             for time, change in signal.changes():
                 changes.setdefault(time, np.zeros(q))[own] = change
-    return S, rows, w0, tuple(sorted(changes.items()))
+            tables += tuple((int(own.start) + signal.table_state(), table) for table in signal.tables)
+    return S, rows, w0, tuple(sorted(changes.items())), tables
 
 
 def as_changes(changes: object, q: int) -> Changes:

@@ -1,8 +1,9 @@
 """Scalar signals that an exosystem can generate. They add, subtract, scale, and may start late."""
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from orblocks.arrays import as_array, as_count, as_each, as_nonnegative, as_numb
 from orblocks.errors import ModelError, spell_modes
 from orblocks.hints import Array, VectorLike
 from orblocks.linalg.spectrum import jordan_chain
+from orblocks.signals.tables import Table, checked_samples
 
 MOST_SIGNAL_DEGREE = 20
 """Of a polynomial. Trajectories use up to 7, and past 20 the factorials in w span more than a float's digits."""
@@ -36,6 +38,8 @@ class Signal:
     terms: Terms
     later: tuple[tuple[float, Terms], ...] = ()
     """What is added from each time on, with t counted from that time."""
+    tables: tuple[Table, ...] = ()
+    """What is added by its samples. A table goes with a constant term, which holds its first value."""
 
     __array_ufunc__ = None  # so that numpy's scalars leave `2.0 * signal` to this class
 
@@ -45,7 +49,7 @@ class Signal:
         value = _value(self.terms, t)
         for time, terms in self.later:
             value = value + (t >= time) * _value(terms, np.maximum(t - time, 0.0))
-        return value
+        return sum((table(t) for table in self.tables), value)
 
     def starting(self, t: float) -> "Signal":
         """The same signal, begun later: zero before t, and then what it was from 0 on.
@@ -54,7 +58,8 @@ class Signal:
             t: The time at which it begins.
         """
         t = as_nonnegative("the starting time", t)
-        return _of_pieces((t + time, terms) for time, terms in self._pieces())
+        tables = (replace(table, times=t + table.times) for table in self.tables)
+        return _of_pieces(((t + time, terms) for time, terms in self._pieces()), tables)
 
     def _pieces(self) -> tuple[tuple[float, Terms], ...]:
         return ((0.0, self.terms), *self.later) if self.terms else self.later
@@ -62,15 +67,16 @@ class Signal:
     def __add__(self, other: "Signal | float") -> "Signal":
         if not isinstance(other, Signal):
             return self if as_number("a signal's offset", other) == 0 else self + constant(other)
-        return _of_pieces(self._pieces() + other._pieces())
+        return _of_pieces(self._pieces() + other._pieces(), self.tables + other.tables)
 
     def __mul__(self, factor: float) -> "Signal":
         if isinstance(factor, Signal):
             raise ModelError("signals add and scale, but do not multiply; write the product as a sum of sinusoids")
         factor = as_number("a signal's factor", factor)
-        return _of_pieces(
+        pieces = (
             (time, tuple((s, tuple(factor * ck for ck in c)) for s, c in terms)) for time, terms in self._pieces()
         )
+        return _of_pieces(pieces, (replace(table, values=factor * table.values) for table in self.tables))
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -91,7 +97,8 @@ class Signal:
 
     def __repr__(self) -> str:
         changes = f"; {spell_changes([time for time, _ in self.later])}" if self.later else ""
-        return f"<Signal with modes {spell_modes(s for s, _ in self._kinds())}{changes}>"
+        tables = "".join(f"; {table}" for table in self.tables)
+        return f"<Signal with modes {spell_modes(s for s, _ in self._kinds())}{changes}{tables}>"
 
     def _kinds(self) -> Terms:
         """Each mode that occurs at any time, to its highest degree, with no amplitude."""
@@ -100,7 +107,11 @@ class Signal:
     @property
     def order(self) -> int:
         """The number of states of its exosystem."""
-        return sum(len(c) * (2 if s.imag else 1) for s, c in self._kinds())
+        return _order(self._kinds())
+
+    def table_state(self) -> int:
+        """The index of the state of its exosystem that holds the constant term, and to which the tables add."""
+        return _order(itertools.takewhile(lambda term: term[0] != 0, self._kinds()))
 
     def realize(self) -> tuple[Array, Array, Array]:
         """(S, c, w0) such that the signal is c @ w with w' = S w, w(0) = w0, up to its first change."""
@@ -119,6 +130,10 @@ SignalsLike: TypeAlias = Signal | float | Sequence[Signal | float | None] | Arra
 """A signal for each channel. A number is a constant, and None is no signal."""
 
 
+def _order(terms: Iterable[tuple[complex, tuple[complex, ...]]]) -> int:
+    return sum(len(c) * (2 if s.imag else 1) for s, c in terms)
+
+
 def _value(terms: Terms, t: Array) -> Array:
     return np.real(sum((np.exp(s * t) * np.polyval(c[::-1], t) for s, c in terms), np.zeros(t.shape)))
 
@@ -135,11 +150,11 @@ def _merged(terms: Iterable[tuple[complex, tuple[complex, ...]]]) -> Terms:
     return tuple(merged.items())
 
 
-def _of_pieces(pieces: Iterable[tuple[float, Terms]]) -> Signal:
+def _of_pieces(pieces: Iterable[tuple[float, Terms]], tables: Iterable[Table]) -> Signal:
     by_time: dict[float, Terms] = {}
     for time, terms in pieces:
         by_time[time] = _merged(by_time[time] + terms) if time in by_time else terms
-    return Signal(by_time.pop(0.0, ()), tuple(sorted(by_time.items())))
+    return Signal(by_time.pop(0.0, ()), tuple(sorted(by_time.items())), tuple(tables))
 
 
 def _state(terms: Terms) -> Array:
@@ -172,6 +187,14 @@ def polynomial(coefficients: VectorLike) -> Signal:
             "not its samples, or join pieces of low degree with .starting(t)"
         )
     return Signal(((0j, tuple(complex(ck) for ck in c)),))
+
+
+def of_samples(times: object, values: object, periodic: object = False) -> Signal:
+    """The signal of `orblocks.table`, from two arrays."""
+    t, y = checked_samples(times, values)
+    if not isinstance(periodic, bool | np.bool_) and as_number("periodic", periodic) not in (0, 1):
+        raise ModelError(f"periodic must be True or False, but is {periodic!r:.40}; the times give the period")
+    return replace(constant(y[0]), tables=(Table(t, y - y[0], bool(periodic)),))
 
 
 def constant(value: float = 1.0) -> Signal:

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from orblocks.blocks.parts.equations import Equations, Jumping
 from orblocks.errors import ModelError
@@ -75,7 +75,7 @@ def _compiles(bd: Diagram) -> bool:
 
 def _adopt_clocks(bd: Diagram) -> None:
     """bdsim knows only the clocks that this very diagram made, and not those of subsystems or copied blocks."""
-    for block in _all_blocks(bd):
+    for block in all_blocks(bd.blocklist):
         if not block.isclocked:
             continue
         if (clock := bdsim_internals.clock_of(block)) not in bd.clocklist:
@@ -85,9 +85,10 @@ def _adopt_clocks(bd: Diagram) -> None:
             clock.blocklist.append(block)
 
 
-def _all_blocks(bd: Diagram) -> Iterator[Block]:
-    for block in bd.blocklist:
-        yield from _all_blocks(block.subsystem) if block.blockclass == "subsystem" else (block,)
+def all_blocks(blocks: Iterable[Block]) -> Iterator[Block]:
+    """The blocks, with those inside each subsystem in its place."""
+    for block in blocks:
+        yield from all_blocks(block.subsystem.blocklist) if block.blockclass == "subsystem" else (block,)
 
 
 def prepare(bd: Diagram, T: float) -> None:

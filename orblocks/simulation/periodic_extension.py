@@ -61,6 +61,8 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
 def _extension(modes: Modes, run: PiecewiseAffineRun, z: Array, T: float, since: float) -> PeriodicExtension | None:
     """How the diagram would go on from z at T."""
     model = modes.model
+    if not all(actor.repeats for actor in model.actors):
+        return None
     z = np.where(model.roles == Role.NOISE.value, 0.0, z)
     mode = modes.settle(run.mode, z)
     cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}

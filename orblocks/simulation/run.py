@@ -22,6 +22,7 @@ from orblocks.simulation.modes import Modes
 from orblocks.simulation.motion import Motion
 from orblocks.simulation.ode import BlockSolver
 from orblocks.simulation.ports import Port, named_ports, resolve, value_of
+from orblocks.simulation.sampled_data import SampledDataSolver
 from orblocks.simulation.solver import Solver
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
@@ -152,6 +153,8 @@ def _choose_solver(bd: Diagram, names: dict[str, Port], method: str) -> tuple[So
         exact = ExactSolver(Modes(model, names))
         return BlockSolver(bd, exact) if method == "ode" else exact, model
     except NotLinear:
+        if model is not None and method != "ode" and SampledDataSolver.suits(model):
+            return SampledDataSolver(model), model
         if method == "exact":
             raise
     if model is None or model.first.torn:  # only a Tear, as a block, solves a nonlinear algebraic loop

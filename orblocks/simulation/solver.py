@@ -1,6 +1,7 @@
 """What the solvers have in common. `simulate` takes the first of them that can run the diagram.
 
 ExactSolver       exact.py          matrix exponentials, for a diagram that is linear in pieces
+SampledDataSolver sampled_data.py   the same between the samples of nonlinear sampled blocks
 CompiledSolver    integrated.py     integration of the equations that the blocks state
 BlockSolver       ode.py            integration of any diagram, by evaluating its blocks
 """

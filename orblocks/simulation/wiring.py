@@ -1,19 +1,24 @@
 """The simulator, and the standard closed loop."""
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from bdsim import BDSim
 from bdsim.blocks.functions import Clip
+from bdsim.blocks.sources import Constant
 from bdsim.components import Block
 from bdsim.connect import Plug
 
 from orblocks.analysis.interconnection import open_loop_for, reads_own_input, runnable
+from orblocks.arrays import as_number
+from orblocks.blocks.adaptive import AdaptiveRegulator
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.parts.limited_law import LimitedLaw
 from orblocks.blocks.parts.nonlinear_plant import DrivenPlant
+from orblocks.blocks.parts.playback import Course, SweptExosystem
 from orblocks.blocks.parts.sensors import NoisySensor, Reference
 from orblocks.blocks.plant import Plant
 from orblocks.blocks.sampled import SampledController
@@ -21,14 +26,16 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Diagram, PlantLike
+from orblocks.laws.adaptive import MEASURED
 from orblocks.laws.diagram import early_block
 from orblocks.laws.linear import Controller, Limited, as_controller
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
+from orblocks.signals.signal import constant
 from orblocks.simulation import bdsim_internals
-from orblocks.simulation.compiling import compile_diagram
+from orblocks.simulation.compiling import all_blocks, compile_diagram
 
 ControllerLike: TypeAlias = Design | Controller | Block | type[Block] | Callable[[Diagram], Block] | PlantLike
 
@@ -57,7 +64,11 @@ def simulator(*, graphics: bool = False) -> BDSim:
 
 @guarded
 def closed_loop(
-    problem: Problem | NonlinearPlant | NonlinearProblem, design: ControllerLike, *, sim: BDSim | None = None
+    problem: Problem | NonlinearPlant | NonlinearProblem,
+    design: ControllerLike,
+    *,
+    sim: BDSim | None = None,
+    frequency: float | Course | Sequence[float | Course] | None = None,
 ) -> Diagram:
     """A compiled diagram of the blocks `exosystem`, `plant` and `controller`.
 
@@ -72,6 +83,8 @@ def closed_loop(
             function that adds one to the diagram that it is given. Inputs are wired by their names, out of x, w, y,
             e and r, and the output is u.
         sim: The simulator; by default a new `simulator()`.
+        frequency: A signal, such as a `table`, that gives the frequency of the problem's lowest sinusoid over time.
+            The others stay the same multiples of it. Or a list, with one for each sinusoid in ascending order.
     """
     if isinstance(problem, NonlinearPlant):
         if not isinstance(design, Design):
@@ -91,8 +104,10 @@ def closed_loop(
     else:
         raise ModelError(f"sim must be a BDSim, as from orblocks.simulator(), but is {sim!r:.60}")
     bd = sim.blockdiagram()
-    exosystem = Exosystem(problem, name="exosystem", bd=bd)
+    exosystem = _add_exosystem(bd, problem, design, frequency)
     plant = Plant(problem, name="plant", bd=bd) if driven is None else DrivenPlant(driven, name="plant", bd=bd)
+    if isinstance(design, Design) and design.feedforward is not None:
+        design = dataclasses.replace(design, problem=problem)  # the feedforward is to read this problem's table
     controller = _add_controller(bd, design) if problem.dt is None else _add_to_discrete(bd, design, problem)
     u = _limited(bd, _rate_limited(bd, controller, problem, design), problem)
     bd.connect(u, plant.u)
@@ -108,6 +123,8 @@ def closed_loop(
             reference = Reference(problem.R, name="reference", bd=bd)
             sources[name] = reference.r
             bd.connect(exosystem.w, reference.w)
+        elif name == MEASURED and name not in sources:
+            sources[name] = _frequencies(bd, exosystem, problem, block)
         elif name not in sources:
             raise ModelError(
                 f"block '{block.name}' has the input {name!r}, which closed_loop cannot wire; "
@@ -118,11 +135,40 @@ def closed_loop(
     return bd
 
 
+def _add_exosystem(
+    bd: Diagram, problem: Problem, design: ControllerLike, frequency: float | Course | Sequence[float | Course] | None
+) -> Block:
+    if frequency is None:
+        return Exosystem(problem, name="exosystem", bd=bd)
+    given = frequency if isinstance(frequency, list | tuple) else [frequency]
+    courses = [each if callable(each) else constant(as_number("frequency", each)) for each in given]
+    return SweptExosystem(problem, courses, _sample_time(design), name="exosystem", bd=bd)
+
+
+def _frequencies(bd: Diagram, exosystem: Block, problem: Problem, reader: Block) -> Plug:
+    """The lowest frequencies of the signals, as many as the block reads. If there are too few, the last is repeated."""
+    count = next(each for each in all_blocks([reader]) if isinstance(each, AdaptiveRegulator)).own_ports()[MEASURED]
+    if not problem.frequencies.size:
+        raise ModelError("the design measures a frequency, but the problem has no sinusoid that would give one")
+    pick = np.eye(len(problem.frequencies))[np.minimum(np.arange(count), len(problem.frequencies) - 1)]
+    if isinstance(exosystem, Exosystem):
+        return Constant(pick @ problem.frequencies, name="frequency", bd=bd)[0]
+    chosen = Reference(pick, name="frequency", bd=bd)
+    bd.connect(exosystem.frequency, chosen.w)
+    return chosen.r
+
+
+def _sample_time(design: ControllerLike) -> float | None:
+    if isinstance(design, Design):
+        return design.control_law.dt
+    return as_controller(design).dt if is_linear_system(design) else None
+
+
 def _require_same_states(design: ControllerLike, problem: Problem) -> None:
     """A delay's approximant is part of x, which the width of a wire would not tell the user."""
     if not isinstance(design, Design) or design.problem.n == problem.n or not (design.problem.lags or problem.lags):
         return
-    if design.controller is None or "x" in design.controller.inputs:
+    if "x" in design.control_law.inputs:
         raise ModelError(
             f"the design reads {counted(design.problem.n, 'state')}, and this plant has {problem.n}, as those of the "
             "delays count too; design for this plant's delay, or use design.observed(), which reads y alone"
@@ -139,15 +185,13 @@ def _command_of(controller: Block) -> Plug:
 def _rate_limited(bd: Diagram, controller: Block, problem: Problem, design: ControllerLike) -> Plug:
     """The input within the problem's rate limits. A design that keeps to them by itself needs no further block."""
     u, rates, m = _command_of(controller), problem.rate_limits, problem.m
-    law = (
-        design.controller if isinstance(design, Design) else as_controller(design) if is_linear_system(design) else None
-    )
-    has_limiter = isinstance(controller, LimitedLaw) or (law is not None and reads_own_input(problem, law.inputs))
-    own = law.limited.rates if has_limiter and law and law.limited else None
-    if rates is None or (own is not None and (own.lower >= rates.lower).all() and (own.upper <= rates.upper).all()):
+    own = [
+        block.rate_limits for block in all_blocks([controller]) if isinstance(block, LimitedLaw) and block.rate_limits
+    ]
+    if rates is None or any((each.lower >= rates.lower).all() and (each.upper <= rates.upper).all() for each in own):
         return u
     # A sampled command moves in steps, and one that is within the rate over a sample is to pass unchanged.
-    step = (law and law.dt) or problem.dt or _noise_interval(problem) / _DRAWS_A_TIME_CONSTANT
+    step = _sample_time(design) or problem.dt or _noise_interval(problem) / _DRAWS_A_TIME_CONSTANT
     bounds, (A, B, C, D) = problem.bounds, StateSpace.gain(np.eye(m))
     assert bounds is not None
     limited = Limited(A, B, C, D, np.zeros((0, m)), bounds.lower, bounds.upper, rates=rates, rate_step=step)
@@ -208,7 +252,7 @@ def _add_to_discrete(bd: Diagram, design: ControllerLike, problem: Problem) -> B
         return _add_controller(bd, design)
     controller = as_controller(design)
     open_loop_for(problem, controller)  # it refuses another time base
-    if reads_own_input(problem, controller.inputs):
+    if reads_own_input(problem, controller.inputs) and getattr(design, "feedforward", None) is None:
         return early_block(bd, "controller", runnable(problem, controller))
     return _add_controller(bd, design)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
+from orblocks.analysis.worst_case import weakest_form
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
@@ -75,7 +76,7 @@ def run_case(scenario: Scenario) -> Case:
             controller = linear_controller(scenario, bd, poles)
             if problem is None or controller is None:
                 return _on_approximants(case)
-            return _with_exact_delays(_with_margin(case, problem, controller), scenario)
+            return _with_exact_delays(_with_margin(case, problem, controller, scenario.design), scenario)
         except Exception as error:  # a user's block or wiring may raise anything
             return replace(case, row=failed(error))
 
@@ -153,10 +154,12 @@ def _slowest(poles: Array | None) -> Row:
     return {"slowest_pole": 0.0 if on_the_axis else slowest}
 
 
-def _with_margin(case: Case, problem: Problem, controller: Controller) -> Case:
+def _with_margin(case: Case, problem: Problem, controller: Controller, design: object) -> Case:
     """The margin takes the delays exactly, and so has the last word on a loop that has some."""
     row = case.row
     with contextlib.suppress(DesignError, np.linalg.LinAlgError):
+        if isinstance(design, Design):
+            controller = weakest_form(design.control_law, [problem])
         margins = LoopMargins(problem, controller)
         margin = margins.disk
         if not margin and problem.lags and row["stable"]:
@@ -175,7 +178,13 @@ def _with_exact_delays(case: Case, scenario: Scenario) -> Case:
     if problem is None or case.controller is None or not problem.lags or not case.row["stable"]:
         return case
     varies = isinstance(design, Design) and bool(design.control_law.caveat or design.controller is None)
-    if varies or problem.noise or not setup.standard_wiring or not isinstance(scenario.plant, Problem):
+    if (
+        varies
+        or problem.noise
+        or problem.tables
+        or not setup.standard_wiring
+        or not isinstance(scenario.plant, Problem)
+    ):
         return _on_approximants(case)
     changes = sum(time <= case.change for time, _ in problem.changes)
     values = on_exact_delays(ClosedLoop(problem, case.controller), changes, setup.T - case.change, setup.Qx, setup.Ru)

@@ -183,5 +183,7 @@ def _forcing(bd: Diagram, trace: Trace) -> ForcingFrequencies:
     rates = [mode.value for S in matrices for mode in modes(S)]
     frequencies = [2 * np.pi * wave.freq if wave.unit == "Hz" else wave.freq for wave in waves]
     frequencies += [rate.imag for rate in rates if rate.imag > 0 and rate.real >= 0]
+    tables = [period for block in bd.blocklist if isinstance(block, Exosystem) for period in block.periods()]
+    frequencies += [2 * np.pi / period for period in tables]
     periods = [block.period for block in bd.blocklist if isinstance(block, Jumping) and block.period]
     return ForcingFrequencies(frequencies, [*periods, *(clock.T for clock in bd.clocklist)])

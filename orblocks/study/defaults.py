@@ -13,6 +13,7 @@ from orblocks.arrays import as_positive
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
+from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.linalg.spectrum import modes
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
@@ -28,6 +29,7 @@ _SETTLING_TIMES = (2.0, 3.0)  # a run lasts between these multiples of its settl
 _NONLINEAR_ALLOWANCE = 1.5  # for a plant that is slower than its linearisation
 _MOST_OVER_MEDIAN = 3  # times the median length: a design that takes longer must not squash the others' plots
 _CYCLES_SHOWN, _MOST_LENGTHENING = 2, 10  # of the slowest wave, unless they dwarf the transient by more than this
+_TABLE_PERIODS = 15  # of a periodic table: each fifth of the run then shows whether the error repeats
 _MOST_SIGNAL_GROWTH = 16  # time constants of a growing signal: it takes 7 of the error's digits
 _FEWEST_SAMPLES, _MOST_FOR_POLES, _MOST_SAMPLES = 4000, 40_000, 200_000
 _PROBE_LENGTH = 1e-9  # a run this short holds too few samples of any controller to cost anything
@@ -63,6 +65,8 @@ def set_up(
         change, length, poles = _transient(designs, plants, problems, setup)
         length = max([length, *(_CYCLES_SHOWN * c for c in cycles if _CYCLES_SHOWN * c <= _MOST_LENGTHENING * length)])
         length = min([length, *(_MOST_SIGNAL_GROWTH / s.real for s in rates if s.real > 0)])
+        periods = [table.period for problem in problems for _, table in problem.tables if table.periodic]
+        length = max([length, *(_TABLE_PERIODS * period for period in periods)])
         T = change + float(f"{length:.2g}")
     T = as_positive("T", T)
     if dt is None:
@@ -144,6 +148,10 @@ def _length(design: StudyDesign, poles: Array, plants: Sequence[StudyPlant], set
     slowest = np.min(rates, where=rates > 1e-9 * np.abs(poles), initial=np.inf)
     length = float(TIME_CONSTANTS_A_RUN / slowest) or 10.0
     problem = linear_problem(plants[0], setup.signals) if plants else None
+    if isinstance(design, Design) and isinstance(law := design.control_law, AdaptiveLaw):
+        return max(length, law.resonators.settling_time)
+    if problem is not None and problem.tables:  # the move itself comes before `change`
+        return min(length, 5 * change) if change else 0.0
     if isinstance(design, Design) and (problem is None or problem.bounds is None):
         if design.controller is None:
             return length

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from orblocks.analysis.margins import LoopMargins
-from orblocks.analysis.worst_case import WorstCases
+from orblocks.analysis.worst_case import WorstCases, weakest_form
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ImproperError, ModelError
 from orblocks.formatting import summary
@@ -177,7 +177,7 @@ def margins(design: Design | PlantLike | Block, problem: "PlantsLike | None" = N
     if isinstance(design, Design):
         if (law := design.state_law()) is not None and law.varying is not None:
             raise DesignError('this law\'s feedback varies with time, so it has no margins; see freedom="optimal"')
-        controller, problem = design.control_law.frozen(), design.problem if problem is None else problem
+        problem = design.problem if problem is None else problem
         proviso = f"; {design.control_law.caveat}" if design.control_law.caveat else ""
     if not isinstance(problem, Problem | PlantSet | Mapping | list) and not (
         isinstance(problem, tuple) and Problem in map(type, problem)
@@ -194,7 +194,7 @@ def margins(design: Design | PlantLike | Block, problem: "PlantsLike | None" = N
         return SetMargins(plants, controller, proviso)
 
     if isinstance(design, Design):
-        return margins_of(controller)
+        return margins_of(weakest_form(design.control_law, plants.members.values()))
     try:
         return margins_of(as_controller(design))
     except ImproperError:

@@ -4,9 +4,10 @@ import contextlib
 import math
 from collections.abc import Mapping
 
-from orblocks.analysis.worst_case import FIGURES, WorstCases
+from orblocks.analysis.worst_case import FIGURES, WorstCases, weakest_form
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
+from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.linear import as_controller
 from orblocks.problem.plant_set import PlantSet
 from orblocks.study.metrics import COLUMNS, Row
@@ -33,9 +34,13 @@ class SetStudy:
                 if not isinstance(design, Design) or design.controller is not None:
                     self._add_worst(WorstCases(plants, as_controller(design)))
                     self._unsearched.remove(name)
+                elif isinstance(design.control_law, AdaptiveLaw):
+                    form = weakest_form(design.control_law, plants.members.values())
+                    self._add_worst(WorstCases(plants, form), ("margin",))
+                    self._unsearched.remove(name)
 
-    def _add_worst(self, worst: WorstCases) -> None:
-        for figure in _SEARCHED if worst["margin"].value else ("margin",):
+    def _add_worst(self, worst: WorstCases, figures: tuple[str, ...] = _SEARCHED) -> None:
+        for figure in figures if worst["margin"].value else ("margin",):
             if worst[figure].problem not in self.plants.values():
                 self.plants[worst[figure].where] = worst[figure].problem
 

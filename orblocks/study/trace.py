@@ -48,8 +48,8 @@ class Trace:
 
     @cached_property
     def change(self) -> float:
-        """The last of the problem's changes that took place in the run; or 0."""
-        times = [time for time, _ in self.problem.changes] if self.problem else []
+        """The last of the problem's changes that took place in the run; or 0. With a table, the whole run counts."""
+        times = [time for time, _ in self.problem.changes] if self.problem and not self.problem.tables else []
         happened = (t for t in times if np.isclose(t, self.run.changes, rtol=TIME_RESOLUTION, atol=0).any())
         return max((t for t in happened if t < (1 - TIME_RESOLUTION) * self.run.t[-1]), default=0.0)
 

@@ -83,7 +83,9 @@ def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, 
     stated = design.response_within_limits or [design.loop.response.settling_time]
     assert stated[0] == pytest.approx(row["settling_time"], abs=1e-6)
     assert row["margin"] == pytest.approx(orb.margins(design).disk)
-    assert row["peak_input"] == pytest.approx(np.abs(u[round(start / DT) : int(study.setup.T / DT) + 1]).max(), rel=2e-3)
+    assert row["peak_input"] == pytest.approx(
+        np.abs(u[round(start / DT) : int(study.setup.T / DT) + 1]).max(), rel=2e-3
+    )
 
 
 def test_a_late_set_point_has_the_same_overshoot_as_one_at_the_start():

@@ -2,6 +2,9 @@ import subprocess
 import sys
 
 import orblocks as orb
+from orblocks.cli import arguments
+from orblocks.design import registry
+from orblocks.models import EXAMPLES
 from tests.support import ROOT
 
 
@@ -30,3 +33,22 @@ def test_every_public_name_exists_and_is_in_the_reference():
     for name in orb.__all__:
         assert getattr(orb, name).__doc__
         assert f"`{name}" in reference
+
+
+def test_the_help_and_the_version_need_no_numpy(tmp_path):
+    script = """
+import contextlib, sys
+from orblocks.cli import main
+for argv in (["--version"], ["--help"], ["design", "--help"]):
+    with contextlib.suppress(SystemExit):
+        main(argv)
+print("numpy" in sys.modules)
+"""
+    printed = python(script, tmp_path)
+    assert printed.startswith(f"orblocks {orb.__version__}") and "--settling-time" in printed
+    assert printed.split()[-1] == "False"
+
+
+def test_the_help_lists_every_method_and_example():
+    assert (*registry.METHODS, *registry.WITH_A_BAND) == arguments.METHODS
+    assert tuple(EXAMPLES) == arguments.EXAMPLES

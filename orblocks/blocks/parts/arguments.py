@@ -58,3 +58,11 @@ def static_gains(design: object, block: str, K: MatrixLike | None, L: MatrixLike
         )
     K = as_matrix("K", K, rows=len(np.asarray(L)) if np.asarray(L).ndim == 2 else None)
     return K, np.zeros((len(K), 0)) if L is None else as_matrix("L", L, rows=len(K))
+
+
+def require_no_feedforward(design: object, block: str) -> None:
+    """Refuse a design of which a linear block would leave a part out."""
+    if isinstance(design, Design) and design.feedforward is not None:
+        raise ModelError(
+            f"{block} would leave out this design's feedforward; use design.block(bd), or give it design.controller"
+        )

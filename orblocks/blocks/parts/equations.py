@@ -153,6 +153,8 @@ class Jumping(Equations):
     """
 
     stage: ClassVar[Stage] = Stage.JUMP
+    repeats: bool = True
+    """Whether all that follows a run is in `changes` and `cycle`, so that a loop's future can be told."""
     feedthrough: bool
     jump_times: Array
     period: float | None = None
@@ -252,8 +254,9 @@ def require_gaps(times: Array, remedy: str) -> None:
 class Kicked(Jumping):
     """A block whose state takes impulses."""
 
-    def take_impulses(self, impulses: Impulses | None) -> None:
-        """`impulses` is a list of pairs (time, change of the state)."""
+    def take_impulses(self, impulses: Impulses | None, width: int | None = None) -> None:
+        """`impulses` is a list of pairs (time, change of the state), or of its first `width` entries."""
+        width = self.nstates if width is None else width
         try:
             pairs = [(time, change) for time, change in ([] if impulses is None else impulses)]
         except (TypeError, ValueError):
@@ -263,7 +266,9 @@ class Kicked(Jumping):
             time = as_number("an impulse's time", time)
             if time < 0:
                 raise ModelError(f"an impulse's time cannot be negative, but is {time:g}")
-            kicks[time] = kicks.get(time, 0.0) + as_vector("an impulse", change, self.nstates)
+            kicks[time] = kicks.get(time, 0.0) + np.pad(
+                as_vector("an impulse", change, width), (0, self.nstates - width)
+            )
         self._kicks = np.array([kicks[time] for time in sorted(kicks)])
         self.jump_times = np.array(sorted(kicks)[1:])
         self.reset()

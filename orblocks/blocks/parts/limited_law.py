@@ -87,9 +87,9 @@ class LimitedLaw(Equations):
         return self._limiter
 
     @property
-    def limits_rates(self) -> bool:
-        """Whether u depends on what it was before."""
-        return self._limited is not None and self._limited.rates is not None
+    def rate_limits(self) -> Limits | None:
+        """Those of the design. With them, u depends on what it was before."""
+        return None if self._limited is None else self._limited.rates
 
     def within_limits(self, c: Array, previous: Array) -> Array:
         """u, for the command c."""

@@ -72,7 +72,7 @@ class Method(Protocol[Made_co]):
 
 def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) -> Made:
     """Tune a controller of the method for all the plants, and check it against the specification."""
-    wanted = _in_the_time_base(plants, wanted)
+    wanted = in_the_time_base(plants, wanted)
     for name, member in plants.members.items():
         try:
             require_signals(member)
@@ -96,7 +96,7 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
         return _within_limits(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
 
 
-def _in_the_time_base(plants: PlantSet, wanted: Specification) -> Specification:
+def in_the_time_base(plants: PlantSet, wanted: Specification) -> Specification:
     """A discrete plant sets the sample time, and with feedthrough also a latency."""
     dt = plants.nominal.dt
     if dt is None:

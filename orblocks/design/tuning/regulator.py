@@ -1,5 +1,6 @@
 """A robust regulator from a specification, for one plant or for a set."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from orblocks.design.finalise import finalised
 from orblocks.design.stages.antiwindup import with_limits
+from orblocks.design.stages.preview import table_feedforward
 from orblocks.design.tuning.procedure import tuned_design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
@@ -58,7 +60,8 @@ def design_regulator(
     """
     plants = as_plant_set(problem)
     wanted = Specification(settling_time, overshoot, margin, peak_sensitivity, noise_gain, order, dt, latency)
-    return tuned_design(_RegulatorMethod(plants.nominal), plants, wanted.checked())
+    design = tuned_design(_RegulatorMethod(plants.nominal), plants, wanted.checked())
+    return dataclasses.replace(design, feedforward=table_feedforward(design.problem, design.controller))
 
 
 class _RegulatorMethod:

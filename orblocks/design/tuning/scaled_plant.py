@@ -23,6 +23,7 @@ from orblocks.problem.model_reduction import longest_delay, pole_speeds
 _AROUND = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)
 _SCALING_SWEEPS = 30
 _OVERDRIVE = 1.5  # times the rate limits: the slope that a step may ask of an untuned loop
+_OVER_A_TABLE = 10.0  # times a table's frequency: the rate at which a loop follows it closely
 _SLOWING, _MOST_SLOWINGS = 0.8, 12
 
 
@@ -110,7 +111,8 @@ class ScaledPlant:
         problem = self.problem
         signals = np.array([abs(mode.value) for mode in modes(problem.S) if mode.value and mode.value.real >= 0])
         own = [self.speeds[(len(self.speeds) - 1) // 2]] if self.speeds.size else []
-        rates = [*own, *np.sort(signals)[:1], self.least_rate]
+        tables = [_OVER_A_TABLE * table.frequency() for _, table in problem.tables]
+        rates = [*own, *np.sort(signals)[:1], *tables, self.least_rate]
         lag = longest_delay(problem) + (self.dt or 0.0) * (self.latency + 0.5)
         if max(rates) > 0:
             return float(min(max(rates), 1 / lag if lag else np.inf))

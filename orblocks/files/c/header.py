@@ -31,8 +31,13 @@ def header(program: Program, stamp: str, self_test: bool) -> str:
     name, macro = program.prefix, program.prefix.upper()
     problem, readings = program.design.problem, program.readings
     signatures = program.signatures | ({"self_test": f"int {name}_self_test(void)"} if self_test else {})
+    purposes = _PURPOSES | {function: own.purpose for function, own in program.addition.functions().items()}
+    macros = "".join(
+        f"\n#define {macro}_{ending} {value} /* {meaning} */"
+        for ending, (value, meaning) in program.addition.macros().items()
+    )
     functions = "\n\n".join(
-        f"{comment(_PURPOSES[function].format(name=name, macro=macro))}\n{signature};"
+        f"{comment(purposes[function].format(name=name, macro=macro))}\n{signature};"
         for function, signature in signatures.items()
     )
     return f"""{_overview(program)}
@@ -48,7 +53,7 @@ extern "C" {{
 #define {macro}_LATENCY {program.controller.latency} /* samples from reading v to applying u */
 #define {macro}_READINGS {len(readings)} /* entries of v */
 #define {macro}_COMMANDS {problem.m} /* entries of u */
-#define {macro}_ORDER {len(program.form.F)} /* entries of z */
+#define {macro}_ORDER {len(program.form.F)} /* entries of z */{macros}
 
 {_indices("v", f"{macro}_V", [entry.label for entry in readings])}
 
@@ -99,7 +104,7 @@ def _overview(program: Program) -> str:
         **program.figures,
         "rounding": f"each operation adds noise of up to {np.finfo(program.precision.dtype).eps / 2:.0e} of its result",
         "states": f"{form.order}, and {added} of anti-windup" if added else f"{form.order}",
-        "cost": f"at most {counted(form.products, 'multiplication')} a step",
+        "cost": f"at most {counted(form.products + program.addition.products(), 'multiplication')} a step",
     }
     if program.effect is not None:
         iterations = ITERATIONS_PER_INPUT * len(form.C) * (1 if program.increments is None else 2)
@@ -110,6 +115,7 @@ def _overview(program: Program) -> str:
         f"At each sample t = k dt, read v and call {step}. {timing}",
         signals,
         schedule,
+        program.addition.explanation(),
         f"{_units(program)} There is no sign to add. These figures are for the model's loop, with the coefficients as "
         f"{program.precision.name} holds them:",
         figures,
@@ -150,4 +156,4 @@ def _members(program: Program) -> str:
         members.append(f"int failed[{macro}_COMMANDS];")
     if program.ends:
         members += ["unsigned long tick; /* samples since the schedule's period began */", "unsigned int piece;"]
-    return "\n".join(f"    {member}" for member in members)
+    return "\n".join(f"    {member}" for member in members + program.addition.members())

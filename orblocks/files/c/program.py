@@ -4,17 +4,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.design.result import Design, ReallocatedDesign
-from orblocks.errors import DesignError, counted
+from orblocks.errors import DesignError, ModelError, counted
+from orblocks.files.c.adaptive import AdaptiveCode
+from orblocks.files.c.addition import Addition
 from orblocks.files.c.allocator import independent_effects
+from orblocks.files.c.feedforward import FeedforwardCode
 from orblocks.files.c.modal_form import ModalForm
 from orblocks.files.c.rounding import Precision, rounded_form
 from orblocks.files.c.signals import Reading, readings_of
 from orblocks.files.c.statements import Statements
 from orblocks.hints import Array
+from orblocks.laws.adaptive import AdaptiveLaw
+from orblocks.laws.feedforward import FeedforwardLaw
 from orblocks.laws.linear import Controller
 from orblocks.problem.limits import Limits
-from orblocks.remedies import call
+from orblocks.remedies import call, keyword
 
 _LARGEST_UNSIGNED_LONG = 2**32 - 1  # that every C compiler holds
 
@@ -33,6 +39,7 @@ class Program:
         prefix: What every name in the code begins with.
         effect: What an allocator keeps, with independent rows. It is None where each input is clipped by itself.
         absolute: Whether the signals include the operating point. The limits of `form` then include it too.
+        addition: What adds to the controller's command.
     """
 
     design: Design
@@ -45,13 +52,18 @@ class Program:
     prefix: str
     effect: Array | None
     absolute: bool
+    addition: Addition
 
     @classmethod
-    def of(cls, design: Design, precision: Precision, prefix: str, absolute: bool) -> "Program":
+    def of(cls, design: Design, precision: Precision, prefix: str, absolute: bool, streamed: bool) -> "Program":
         """Make the program. A design of which the code would leave something out is refused."""
         commanding = design.commanding if isinstance(design, ReallocatedDesign) else design
         controller, law, problem = design.controller, commanding.control_law, design.problem
-        if not law.time_invariant and (law.gain_table() is None or law.inputs[0] != "x"):
+        addition = _addition(design, Statements(prefix, precision), absolute, streamed)
+        if isinstance(law, AdaptiveLaw):
+            controller = law.base
+        varies = not law.time_invariant and not isinstance(law, AdaptiveLaw | FeedforwardLaw)
+        if varies and (law.gain_table() is None or law.inputs[0] != "x"):
             raise DesignError(
                 "this law varies with time, and not by a schedule on x and w, so it cannot be sampled; "
                 'design it with freedom="optimal", or as an allocation of one piece, and save design.sampled(dt)'
@@ -88,13 +100,15 @@ class Program:
             ends = np.round(np.append(pieces.times[1:], pieces.period) / controller.dt)
             if ends[-1] > _LARGEST_UNSIGNED_LONG:
                 raise DesignError(f"the schedule's period is {ends[-1]:.3g} samples, too many to count; raise dt")
-        form, verdict = rounded_form(design, controller, D, precision)
+        linear = design
+        if isinstance(law, AdaptiveLaw):  # its linear part is rounded and checked as a design of its own
+            linear = Design(problem=problem, poles=ClosedLoop(problem, controller).poles, controller=controller)
+        form, verdict = rounded_form(linear, controller, D, precision)
         assert controller.dt is not None
         effect = None if effect is None else independent_effects(effect, precision)
-        samples = tuple(map(int, ends))
-        return cls(
-            design, controller, controller.dt, form, verdict.figures, samples, precision, prefix, effect, absolute
-        )
+        samples, figures = tuple(map(int, ends)), verdict.figures | addition.figures()
+        dt = controller.dt
+        return cls(design, controller, dt, form, figures, samples, precision, prefix, effect, absolute, addition)
 
     @property
     def statements(self) -> Statements:
@@ -103,12 +117,14 @@ class Program:
     @property
     def readings(self) -> list[Reading]:
         """The entries of v."""
-        return [entry for signal in self.controller.inputs for entry in readings_of(self.design.problem, signal)]
+        linear = [entry for signal in self.controller.inputs for entry in readings_of(self.design.problem, signal)]
+        return linear + self.addition.readings()
 
     @property
     def reading_offsets(self) -> Array:
-        """What the code subtracts from v."""
-        return np.array([entry.operating_point if self.absolute else 0.0 for entry in self.readings])
+        """What the code subtracts from the linear controller's readings."""
+        linear = self.readings[: sum(self.controller.widths)]
+        return np.array([entry.operating_point if self.absolute else 0.0 for entry in linear])
 
     @property
     def input_offsets(self) -> Array:
@@ -135,7 +151,19 @@ class Program:
             parameters["set_limits"] = f", const {real} *lower, const {real} *upper"
         if self.effect is not None:
             parameters["set_failed"] = f", int input, int failed, {real} value"
-        return {
+        own = {
             function: f"{'int' if rest else 'void'} {name}_{function}({name}_state *state{rest})"
             for function, rest in parameters.items()
         }
+        return own | {function: self.addition.signature(function) for function in self.addition.functions()}
+
+
+def _addition(design: Design, statements: Statements, absolute: bool, streamed: bool) -> Addition:
+    law = design.control_law
+    if isinstance(law, FeedforwardLaw) and law.dt is not None:
+        return FeedforwardCode(statements, law.feedforward, design.problem, streamed, absolute)
+    if streamed and law.dt is not None:
+        raise ModelError(f"{keyword('streamed', True)} is for a design whose feedforward reads a table; leave it out")
+    if isinstance(law, AdaptiveLaw):
+        return AdaptiveCode(statements, design, law)
+    return Addition(statements)

@@ -54,7 +54,9 @@ class _Functions:
         self.z = [f"z[{i}]" for i in range(len(self.form.F))]
         self.inputs = range(len(self.form.C))
         offsets = program.reading_offsets
-        self.v = [f"v{i}" if offset else f"v[{i}]" for i, offset in enumerate(offsets)]
+        self.addition = program.addition
+        corrected = self.addition.corrects_readings
+        self.v = [f"v{i}" if offset or corrected else f"v[{i}]" for i, offset in enumerate(offsets)]
         self.scheduled = np.ptp(self.form.D, axis=0) > 0  # the entries of D that differ between the pieces
         self.oscillating = [
             i
@@ -69,6 +71,7 @@ class _Functions:
         signatures = self.program.signatures
         yield from self._helpers()
         yield from limiting.helpers(self.program)
+        yield from self.addition.definitions()
         yield function(signatures["init"], self._init())
         yield function(signatures["step"], self._step())
         yield function(signatures["track"], self._track())
@@ -134,6 +137,8 @@ if (state->tick == {name}_ends[state->piece]) {{
                 yield f"state->failed[{i}] = 0;"
         if program.ends:
             yield from ("state->tick = 0UL;", "state->piece = 0U;")
+        if self.addition.present:
+            yield f"{self.name}_restart(state);"
 
     def _set_states(self, values: list[str]) -> Iterator[str]:
         for i, value in enumerate(values):
@@ -142,10 +147,12 @@ if (state->tick == {name}_ends[state->piece]) {{
                 yield f"state->carry[{i}] = {self.c.literal(0)};"
 
     def _deviations(self, gains: Array) -> Iterator[str]:
-        """The readings that have a column in `gains`, as they count from the operating point."""
+        """The readings that have a column in `gains`, less the operating point and what a feedforward expects."""
         for i, offset in enumerate(self.program.reading_offsets):
-            if offset and gains[:, i].any():
-                yield self.c.sum(f"v{i}", [f"+ v[{i}]", self.c.constant(-offset)])
+            less = [self.c.constant(-offset)] if offset else []
+            less += [f"- expected[{i}]"] if self.addition.corrects_readings else []
+            if less and gains[:, i].any():
+                yield self.c.sum(f"v{i}", [f"+ v[{i}]", *less])
         if not gains.any():
             yield "(void)v;"
 
@@ -155,15 +162,27 @@ if (state->tick == {name}_ends[state->piece]) {{
             yield f"const {self.real} *const z = state->z;"
         if self.scheduled.any():
             yield f"const {self.real} *const gain = {self.name}_gains[state->piece];"
+        yield from self._prepared()
         yield from self._deviations(np.vstack([form.B, *form.D]))
         yield from self._commands()
         yield from limiting.limited_inputs(self.program)
         yield from self._changes()
         terms = [*(f"+ c{i}" for i in self.inputs), *(f"+ (z[{i}] + d{i})" for i in states)]
         kept = [f"{self.name}_add(state, {i}, d{i});" for i in states] + [f"state->u[{i}] = u{i};" for i in self.inputs]
-        yield from self._commit(terms, kept)
+        yield from self._commit(terms, kept, "usable && " if self.addition.present else "")
+        if self.addition.present:
+            cuts = (f"sound ? u{i} - c{i} : {self.c.literal(0)}" for i in self.inputs)
+            yield initialiser(f"const {self.real} cut[{len(self.inputs)}] = ", cuts) + ";"
+            yield f"{self.name}_advance(state, added, cut);"
         yield from (f"u[{i}] = state->u[{i}];" for i in self.inputs)
         yield "return sound ? 0 : 1;"
+
+    def _prepared(self) -> Iterator[str]:
+        """What the addition gives for this sample."""
+        if self.addition.present:
+            expected = self.addition.corrects_readings
+            yield f"{self.real} added[{len(self.inputs)}]{f', expected[{len(self.v)}]' if expected else ''};"
+            yield f"const int usable = {self.name}_prepare(state, v, added{', expected' if expected else ''});"
 
     def _commands(self) -> Iterator[str]:
         """c = C z + D v."""
@@ -173,6 +192,7 @@ if (state->tick == {name}_ends[state->piece]) {{
         for i, offset in enumerate(self.program.input_offsets):
             terms = c.terms(form.C[i], self.z) + c.terms(np.where(self.scheduled[i], 0.0, form.D[0, i]), self.v)
             terms += [f"+ gain[{gain_index[i, j]}] * {self.v[j]}" for j in np.flatnonzero(self.scheduled[i])]
+            terms += [f"+ added[{i}]"] if self.addition.present else []
             yield c.sum(f"c{i}", [*terms, c.constant(offset)] if offset else terms)
 
     def _changes(self) -> Iterator[str]:
@@ -197,11 +217,11 @@ if (state->tick == {name}_ends[state->piece]) {{
             for i in range(block.start, block.stop):
                 yield c.sum(f"d{i}", c.terms(np.concatenate([form.F[i], form.B[i], form.W[i]]), names))
 
-    def _commit(self, terms: list[str], kept: list[str]) -> Iterator[str]:
-        """Run the statements `kept` if all the terms are finite."""
+    def _commit(self, terms: list[str], kept: list[str], also: str = "") -> Iterator[str]:
+        """Run the statements `kept` if all the terms are finite. `also` is the start of that condition."""
         yield "\n/* One NaN or infinity spoils this sum, and then nothing is kept. */"
         yield self.c.sum("total", terms)
-        yield f"const int sound = {self.name}_finite(total);"
+        yield f"const int sound = {also}{self.name}_finite(total);"
         yield from ("if (sound) {", *indented(kept))
         if self.oscillating:
             yield from ("} else {", f"    {self.name}_coast(state);")
@@ -215,10 +235,17 @@ if (state->tick == {name}_ends[state->piece]) {{
         linear = range(form.order)
         if tracking.observes:
             yield f"const {self.real} *const z = state->z;"
+        planned = self.addition.corrects_readings
+        if planned:  # the feedback is to take over only what the feedforward does not supply
+            yield from self._prepared()
+            yield from ("(void)usable;", f"{self.name}_advance(state, added, added);")
+        elif self.addition.present:
+            yield f"{self.name}_stand_by(state);"
         yield from self._deviations(tracking.B)
         for i in np.flatnonzero(tracking.L.any(axis=0)).tolist():
             offset = self.program.input_offsets[i]
             terms = [f"+ applied[{i}]", c.constant(-offset)] if offset else [f"+ applied[{i}]"]
+            terms += [f"- added[{i}]"] if planned else []
             own = c.terms(-form.C[i, : form.order], self.z[: form.order]) if tracking.observes else []
             yield c.sum(f"a{i}", terms + own)
         for i in linear:

@@ -18,7 +18,7 @@ from orblocks.guard import guarded
 
 
 @guarded
-def write_c(design: Design, path: AnyPath, precision: str, absolute: bool, self_test: bool) -> None:
+def write_c(design: Design, path: AnyPath, precision: str, absolute: bool, self_test: bool, streamed: bool) -> None:
     """Write the design as C99. The file's name is the prefix of every name in it."""
     if not isinstance(precision, str) or precision not in PRECISIONS:
         raise ModelError(f'precision must be "double" or "float", but is {precision!r:.40}')
@@ -29,7 +29,7 @@ def write_c(design: Design, path: AnyPath, precision: str, absolute: bool, self_
     prefix = words(c_file.stem)
     if not prefix[:1].isalpha():
         prefix = words(f"regulator {prefix}")
-    program = Program.of(design, PRECISIONS[precision], prefix, absolute)
+    program = Program.of(design, PRECISIONS[precision], prefix, absolute, streamed)
     # Both files carry a checksum of their text, so that one does not compile with a stale copy of the other.
     unstamped = header(program, "", self_test) + source(program, "", "")
     stamp = f"0x{zlib.crc32(unstamped.encode()):08X}UL"

@@ -14,10 +14,12 @@ from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Stored
 from orblocks.files.keys import EXOSYSTEM, SIGNAL_KEYS
 from orblocks.files.variables import naming
+from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import between
 from orblocks.signals.signal import SignalsLike
+from orblocks.signals.tables import Table, checked_samples
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,12 @@ def problem_variables(problem: Problem) -> dict[str, Stored]:
             variables |= {f"lower_{name}": limits.lower, f"upper_{name}": limits.upper}
     if changes := variables.pop("changes", None):
         variables |= {"change_times": np.array([t for t, _ in changes]), "changes": np.array([w for _, w in changes])}
+    if tables := variables.pop("tables", None):  # a row for each sample: the table, its state, periodic, time, value
+        columns = (
+            np.broadcast_arrays(number, index, table.periodic, table.times, table.values)
+            for number, (index, table) in enumerate(tables)
+        )
+        variables["tables"] = np.hstack([np.array(each, dtype=float) for each in columns]).T
     return variables
 
 
@@ -118,4 +126,14 @@ def problem_from(variables: Mapping[str, object]) -> Problem:
         times = as_vector("change_times", arguments.pop("change_times", None))
         jumps = as_matrix("changes", arguments.get("changes"), len(times), len(np.atleast_1d(arguments["S"])))
         arguments["changes"] = list(zip(times, jumps, strict=True))
+    if isinstance(arguments.get("tables"), np.ndarray):
+        rows = as_matrix("tables", arguments["tables"], columns=5)
+        arguments["tables"] = [_table(rows[rows[:, 0] == number]) for number in np.unique(rows[:, 0])]
     return Problem(**arguments)
+
+
+def _table(rows: Array) -> tuple[int, Table]:
+    times, values = checked_samples(rows[:, 3], rows[:, 4])
+    if values[0] or np.ptp(rows[:, 1:3], axis=0).any() or rows[0, 1] % 1:
+        raise ModelError("tables is not as save wrote it; state the signal as reference = table(times, values)")
+    return int(rows[0, 1]), Table(times, values, bool(rows[0, 2]))

@@ -74,6 +74,8 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
     """Read one part, or return None where it is empty."""
     if node.kind == "cell" and node.shape == (1, 1):  # as in the ss objects of old
         node = node.elements().item()
+    if name == "tables" and node.kind != "cell":  # its rows are samples, and no order
+        return as_array(name, node.value) if _is_filled(node) else None
     require_order_limit(name, node.shape)
     value = node.value if _is_filled(node) else np.zeros(0)
     if isinstance(value, Limits) and name in ("limits", "rate_limits"):

@@ -148,7 +148,7 @@ class _Scope:
     def key(self, key: str) -> object:
         """Return the value of one of the model's keys."""
         value = self._keys[key]
-        if isinstance(value, list) and value:
+        if isinstance(value, list) and value and key != "tables":  # the rows of that one are samples
             require_order_limit(key, (len(value), len(value[0]) if isinstance(value[0], list) else 1))
         return value if key in _TEXT_KEYS else self._entry(key, value, key not in SIGNAL_KEYS)
 

@@ -29,7 +29,7 @@ _BY_ENTRY: dict[str, Callable[[Array], Array]] = {
 _FUNCTION_COST = 10  # what a sine costs, in entries
 _OF_ORBLOCKS: dict[str, Callable[..., Value]] = {
     **{name: getattr(signals, name) for name in ("constant", "ramp", "polynomial", "sinusoid", "exponential")},
-    **{"harmonics": signals.harmonics, "between": between},
+    **{"harmonics": signals.harmonics, "table": signals.of_samples, "between": between},
 }
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 
@@ -88,7 +88,9 @@ def _fits(sign: str, a: Array, b: Array) -> bool:
 def signal_work(signal: Signal) -> float:
     """The work of adding a signal: each of its modes is compared with the others."""
     counts = [len(signal.terms), *(len(terms) for _, terms in signal.later)]
-    return sum(STEP / 5 * (1 + count) + 10 * count**2 for count in counts)
+    return sum(STEP / 5 * (1 + count) + 10 * count**2 for count in counts) + sum(
+        STEP + len(table.times) for table in signal.tables
+    )
 
 
 def _solve(budget: Budget, a: Array, b: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Regulation against sinusoids whose frequencies are unknown, or measured while it runs."""

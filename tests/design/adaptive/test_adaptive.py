@@ -1,0 +1,264 @@
+"""The adaptive regulator: in simulation, in C, and on the benchmark's rig."""
+
+import functools
+import pickle
+import subprocess
+
+import control
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import orblocks as orb
+from orblocks.cli import main
+from tests.files.compiled import Compiled, cc, close_loop
+from tests.plants import grid_inverter
+from tests.support import shared
+
+HZ = 2 * np.pi
+BAND = (8, 14)
+LAG = [10], [1, 6, 10]
+COUPLED = -np.diag([3, 5, 8.0]), [[3, 1], [-1, 5], [4, 4]], [[1, 0, 0.3], [0, 1, -0.2]]
+
+
+def tone(frequency=10.0):
+    return orb.sinusoid(frequency, 1, 0.3)
+
+
+PROBLEMS = {
+    "a lag": lambda f: orb.Problem.tracking(LAG, disturbance=tone(f)),
+    "harmonics and a set point": lambda f: orb.Problem.tracking(LAG, 2, orb.harmonics(f, {1: 1, 3: 2})),
+    "unstable": lambda f: orb.Problem.tracking(([20], [1, 1, -6]), disturbance=tone(f)),
+    "a delay": lambda f: orb.Problem.tracking((-5, 5, 1), disturbance=tone(f), delay=0.13),
+    "discrete": lambda f: orb.Problem.tracking(([0.1, -0.12], [1, -1.6, 0.7]), disturbance=tone(f), dt=0.02),
+    "discrete with feedthrough": lambda f: orb.Problem.tracking((0.5, 1, 0.3, 1), disturbance=tone(f), dt=0.02),
+    "two loops": lambda f: orb.Problem.tracking(COUPLED, [tone(f), None], [None, tone(f)]),
+    "spare inputs": lambda f: orb.Problem.tracking((-4, [[1, 3]], 1), 0.1 * tone(f), limits=[0.1, 1], rate_limits=20),
+    "limits": lambda f: orb.Problem.tracking(([20], [1, 1, -6]), 1, tone(f), limits=3),
+}
+
+
+@functools.cache
+def designed(name="a lag", tones=None, measured=False):
+    return orb.design_adaptive_regulator(
+        PROBLEMS[name](10.0), BAND, tones, measured, dt=0.02 if "dis" in name else 0.005
+    )
+
+
+def late(run, name="plant.e", last=2.0):
+    return np.abs(run[name][run.t > run.t[-1] - last]).max()
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_finds_a_frequency_that_it_was_not_told(name):
+    design, problem = designed(name), PROBLEMS[name](12.5)
+    run = orb.simulate(orb.closed_loop(problem, design), 70, 0.02)
+    assert late(run) < 1e-3 * np.abs(run["plant.e"]).max()
+    assert run["law.frequency" if "feedthrough" in name else "controller.frequency"][-1] == pytest.approx(12.5, 1e-4)
+    assert design.margin >= 0.5
+
+
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if "discrete" not in name])
+def test_the_c_code_does_what_the_block_does(name, tmp_path):
+    design, problem = designed(name), PROBLEMS[name](12.5)
+    run = orb.simulate(orb.closed_loop(problem, design), 10, 0.005)
+    for precision, tolerance in (("double", 1e-7), ("float", 2e-3)):
+        e, _ = close_loop(problem, design.law.base, Compiled(design, tmp_path, precision), 2000)
+        assert np.abs(e - run["plant.e"][:2000]).max() < tolerance * np.abs(e).max()
+
+
+@pytest.mark.parametrize("options", [("a lag", 3), ("a lag", 2, True), ("limits",), ("spare inputs",), ("two loops",)])
+def test_its_code_passes_its_self_test_and_calls_no_library(options, tmp_path):
+    files = tmp_path / "r.c", tmp_path / "r_test.c"
+    orb.save(designed(*options), files[0], precision="float", self_test=True)
+    assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
+    assert subprocess.run([tmp_path / "test"]).returncode == 0
+    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
+    target = "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-Os", "-c"
+    assert cc(*target, files[0], "-o", tmp_path / "r.o", compiler="arm-none-eabi-gcc").stderr == ""
+    assert subprocess.check_output(["arm-none-eabi-nm", "-u", tmp_path / "r.o"]) == b""
+
+
+def test_a_bad_reading_is_reported_and_soon_forgotten(tmp_path):
+    design, count = designed("a lag", 2), iter(range(10**9))
+    code, statuses = Compiled(design, tmp_path, "float"), []
+
+    def step(v):
+        u = code({12000: [np.nan], 12100: [1e30]}.get(next(count), v))
+        statuses.append(code.status)
+        return u
+
+    e, _ = close_loop(PROBLEMS["a lag"](12.5), design.law.base, step, 13000)
+    assert np.flatnonzero(statuses).tolist() == [12000, 12100]
+    assert np.abs(e[12000:]).max() < 0.01 * np.abs(e).max()
+
+
+def test_exact_stepping_agrees_with_integration():
+    problem = PROBLEMS["limits"](12.5).replace(noise=0.01, changes=[(0.7013, [1, 0, 0])])
+    exact, integrated = (
+        orb.simulate(orb.closed_loop(problem, designed("limits")), 1.5, 0.0037, method=method)
+        for method in ("exact", "ode")
+    )
+    assert np.abs(exact["plant.u"]).max() == 3
+    for name in exact:
+        assert exact[name] == pytest.approx(integrated[name], abs=1e-5), name
+
+
+def test_the_margin_is_that_of_python_control_at_the_worst_frequency():
+    design = designed()
+    plant = control.tf(*LAG).sample(0.005)
+
+    def margin(frequency):
+        law = design.law.frozen_at((np.array([frequency]), design.law.resonators.first_rates))
+        z = np.exp(0.005j * np.arange(0.0013, 60, 0.005))
+        return 1 / np.abs(1 / (1 - plant(z) * control.ss(*law, 0.005)(z)) - 0.5).max()
+
+    assert design.margin == pytest.approx(min(map(margin, np.linspace(*BAND, 13))), rel=2e-3)
+    assert orb.margins(design).disk == pytest.approx(design.margin) and "frozen" in repr(orb.margins(design))
+    assert orb.design_adaptive_regulator(design.problem, BAND, margin=1.9).rate < design.rate
+
+
+def test_a_set_holds_between_its_corners():
+    def build(delay=0.1):
+        return orb.Problem.tracking((-5, 5, 1), disturbance=tone(), delay=delay)
+
+    alone = orb.design_adaptive_regulator(build(), BAND, dt=0.01)
+    design = orb.design_adaptive_regulator(orb.PlantSet(build, delay=(0.03, 0.17)), BAND, dt=0.01)
+    assert min(orb.margins(design, build(delay)).disk for delay in (0.03, 0.05, 0.15, 0.17)) >= design.margin >= 0.5
+    # A phase error of 64° leaves a margin under 0.5 at any rate, so that little is gained by slowing down.
+    with pytest.warns(orb.MarginWarning, match="margin is only"):
+        wide = orb.design_adaptive_regulator([build(0.1), build(0.18)], BAND, dt=0.01)
+    assert wide.rate > 0.3 * alone.rate
+    with pytest.raises(orb.DesignError, match=r"was not found.*90°"):
+        orb.design_adaptive_regulator([build(0.1), build(0.35)], BAND, dt=0.01)
+
+
+def test_the_estimate_locks_on_a_plant_that_is_weaker_and_later_than_the_model():
+    def build(gain, delay, frequency=10):
+        return orb.Problem.tracking((-5, 5 * gain, 1), disturbance=tone(frequency), delay=delay)
+
+    design = orb.design_adaptive_regulator([build(1, 0.02), build(0.25, 0.095)], BAND, dt=0.01)
+    run = orb.simulate(orb.closed_loop(build(0.25, 0.095, 13.8), design), 400, 0.05)
+    assert late(run, last=30) < 1e-3 * np.abs(run["plant.e"]).max()
+
+
+@pytest.mark.parametrize("measured", [False, True])
+def test_a_frequency_may_step_or_sweep(measured):
+    course = orb.table([0, 30, 30.001, 60, 100], [9, 9, 13, 13, 11])
+    design = designed("a lag", None, measured)
+    run = orb.simulate(orb.closed_loop(design.problem, design, frequency=course), 130, 0.01)
+    phase = np.append(0, np.cumsum(course(np.arange(0.0025, 130, 0.005)) * 0.005))[::2]
+    assert run["plant.w"][:, 0] == pytest.approx(np.sin(phase + 0.3), abs=1e-6)
+    assert np.interp([29, 59, 90, 130], run.t, run["controller.frequency"][:, 0]) == pytest.approx(
+        [9, 13, 11.5, 11], abs=0.1
+    )
+    assert late(run) < 1e-4
+
+
+@pytest.mark.parametrize("event", ["vanishes", "meet", "leaves"])
+def test_it_stays_bounded_and_quiet(event):
+    second = tone(13) - orb.sinusoid(13, 1, 0.3 + 13 * 100).starting(100) * (event == "vanishes")
+    problem = orb.Problem.tracking(LAG, disturbance=tone(9) + second, noise=1e-4)
+    course = orb.table([100, 140], [13, {"vanishes": 13, "meet": 9, "leaves": 20}[event]])
+    run = orb.simulate(orb.closed_loop(problem, designed("a lag", 2), frequency=[9, course]), 300, 0.02)
+    uncontrolled = abs(control.tf(*LAG)(20j))
+    assert late(run, last=20) < (1.5 * uncontrolled if event == "leaves" else 1e-3)
+    assert np.abs(run["plant.u"]).max() < 3
+
+
+def test_a_tone_beyond_the_limits_winds_nothing_up():
+    burst = 20 * (tone() - orb.sinusoid(10, 1, 0.3 + 10 * 60).starting(60))
+    problem = orb.Problem.tracking(LAG, disturbance=tone() + burst, limits=2)
+    run = orb.simulate(orb.closed_loop(problem, orb.design_adaptive_regulator(problem, BAND)), 100, 0.01)
+    assert np.abs(run["plant.u"]).max() == 2 and late(run, last=10) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("problem", "arguments", "message"),
+    [
+        (orb.Problem.tracking(([1, 0, 144], [1, 3, 3, 1]), tone()), {}, r"zero of the plant at 12 rad/s"),
+        (
+            orb.Problem.tracking(([1, 0, 729], [1, 3, 3, 1]), orb.harmonics(10, [1, 0, 1])),
+            {},
+            r"harmonic 2 .* 27 rad/s",
+        ),
+        (PROBLEMS["a lag"](10), {"dt": 0.25}, r"half the sampling rate, 12.566 rad/s"),
+        (PROBLEMS["a lag"](63), {}, r"63 rad/s .* outside the band .* in rad/s"),
+        (PROBLEMS["a lag"](10), {"band": (14, 8)}, r"0 < low < high"),
+        (PROBLEMS["a lag"](10), {"tones": 0}, r"tones"),
+    ],
+)
+def test_what_cannot_work_is_refused(problem, arguments, message):
+    with pytest.raises((orb.DesignError, orb.ModelError), match=message):
+        orb.design_adaptive_regulator(problem, **{"band": BAND} | arguments)
+
+
+@pytest.mark.parametrize("ending", [".mat", ".npz", ".json", ".toml"])
+def test_a_saved_design_is_the_same_regulator(ending, tmp_path):
+    design = designed("limits")
+    orb.save(design, tmp_path / f"d{ending}")
+    for copy in (orb.load_design(tmp_path / f"d{ending}"), pickle.loads(pickle.dumps(design))):
+        assert repr(copy) == repr(design)
+        first, second = (orb.simulate(orb.closed_loop(design.problem, each), 2)["plant.u"] for each in (design, copy))
+        assert np.array_equal(first, second)
+
+
+def test_it_is_a_row_beside_a_fixed_regulator_and_a_method_of_the_command_line(tmp_path, capsys):
+    design = designed()
+    study = orb.compare({"adaptive": design, "fixed": orb.design_regulator(design.problem)}, PROBLEMS["a lag"](12.5))
+    adaptive, fixed = study.rows
+    assert adaptive["status"] == "ok" and adaptive["steady_error"] < 1e-3 * fixed["steady_error"]
+    assert adaptive["margin"] == pytest.approx(design.margin)
+    assert "Adaptive regulator" in study.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert design.sampled(0.01, 1).law.base.latency == 1
+
+    orb.save(design.problem, tmp_path / "plant.toml")
+    flags = ["design", str(tmp_path / "plant.toml"), "--method", "adaptive", "--dt", "0.01"]
+    assert main([*flags, "--band", "8:14", "--tones", "2", "--measured", "--out", str(tmp_path / "r.c")]) == 0
+    assert "R_READINGS 3 " in (tmp_path / "r.h").read_text()
+    assert main(flags) == 2 and "needs --band" in capsys.readouterr().err
+
+
+def test_the_inverter_holds_its_current_on_any_grid():
+    plants = orb.PlantSet(grid_inverter, grid=(0, 5e-3))
+    design = orb.design_adaptive_regulator(plants, (49 * HZ, 51 * HZ), dt=1e-4, latency=1)
+    assert design.control_law.inputs == ("e",)
+    for grid, hertz in ((0, 49), (0, 51), (5e-3, 49), (5e-3, 51), (1.2e-3, 50.37)):
+        run = orb.simulate(orb.closed_loop(grid_inverter(grid, hertz), design), 0.8, 3e-5)
+        assert late(run, last=0.3) < 0.005 * 20
+
+
+def test_the_suspension_benchmark_through_the_compiled_code(tmp_path):
+    rig = shared("benchmark/suspension.json")
+    dt, noise, t = rig["dt"], np.array(rig["noise"]), rig["dt"] * np.arange(len(rig["noise"]))
+    problem = orb.Problem.tracking((rig["B"][1:], [*rig["A"], 0, 0, 0]), dt=dt)
+
+    @functools.cache
+    def design(tones, measured):
+        return orb.design_adaptive_regulator(problem, (50 * HZ, 95 * HZ), tones, measured)
+
+    def loop(d, gain, tones, measured=None):
+        code, y = Compiled(design(tones, measured is not None), tmp_path, "float"), d + noise
+        state, u = np.zeros(len(rig["B"]) - 2), [0.0]
+        for k in range(len(y)):
+            moved, state = lfilter(rig["B"][1:], rig["A"], u, zi=state)
+            y[k] += gain * moved[0]
+            u = code([y[k]] if measured is None else [y[k], measured[k]])
+        return y
+
+    for hertz, gain in (
+        ([95], 1.25),
+        ([50], 0.8),
+        ([55, 75], 1.25),
+        ([62, 66], 0.8),
+        ([50, 72, 95], 1.25),
+        ([60, 65, 70], 0.8),
+    ):
+        y = loop(lfilter(rig["Bp"], rig["Ap"], 0.1 * np.sin(HZ * np.outer(t, hertz)).sum(axis=1)), gain, len(hertz))
+        steady = np.mean(y[t >= 9] ** 2)
+        assert 10 * np.log10(steady / np.mean(noise[t >= 9] ** 2)) < 1, hertz
+        assert np.mean(y[(t >= 2) & (t < 5)] ** 2) < 1.21 * steady, hertz
+    sweep, during = HZ * np.clip(50 + 10 * (t - 2), 50, 95), (t > 2) & (t < 6.5)
+    d = lfilter(rig["Bp"], rig["Ap"], 0.1 * np.sin(np.cumsum(sweep) * dt))
+    for measured, decibels in ((None, 10), (sweep, 15)):
+        assert 10 * np.log10(np.mean(d[during] ** 2) / np.mean(loop(d, 0.8, 1, measured)[during] ** 2)) > decibels
