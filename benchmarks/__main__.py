@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import allocation, design, pid, regulator, sets, simulation, studies
+from benchmarks import adaptive, allocation, design, pid, regulator, sets, simulation, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -26,6 +26,8 @@ BENCHMARKS = {
         sets.sets,
         sets.finite_differences,
         pid.pid,
+        adaptive.suspension,
+        adaptive.adaptive_run,
         studies.case,
         studies.sweep,
     )

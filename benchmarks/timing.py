@@ -41,7 +41,9 @@ def peak_memory(call: Callable[[], Any]) -> float:
 
 
 def speedup(work: str, peer: str, ours: float, theirs: float, accuracy: str, goal: float | None = None) -> Line:
-    measured = f"{theirs / ours:.0f} times faster ({ours * 1e3:.3g} ms against {theirs * 1e3:.4g} ms)"
+    measured = (
+        f"{theirs / ours:.{int(theirs < 10 * ours)}f} times faster ({ours * 1e3:.3g} ms against {theirs * 1e3:.4g} ms)"
+    )
     if goal is None:
         return Line(work, peer, measured, accuracy)
     return Line(work, peer, measured, accuracy, f"{goal:g} times faster", theirs / ours >= goal)

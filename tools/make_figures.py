@@ -1,5 +1,6 @@
 """Redraw the plots of the manual. bdedit.png comes from `bdedit diagrams/point_mass.bd --print FILE`."""
 
+import runpy
 import shutil
 import subprocess
 import sys
@@ -18,5 +19,8 @@ SHOWN = (
 with tempfile.TemporaryDirectory() as folder:
     for command in (["diagrams"], ["orblocks", "compare", "point-mass"]):
         subprocess.run([sys.executable, "-m", *command, "--out", folder], cwd=ROOT, check=True)
+    for example in ("grid_inverter", "positioning_stage"):
+        study = runpy.run_path(str(ROOT / "examples" / f"{example}.py"))["study"]
+        study.figure("errors").savefig(ROOT / "docs" / "figures" / f"{example}.png", dpi=110)
     for name in SHOWN:
         shutil.copy(Path(folder, f"{name}.png"), ROOT / "docs" / "figures")

@@ -22,7 +22,8 @@ def error(names, design, plant="nominal"):
 
 CLAIMS = {
     "clipped_actuators": lambda n: error(n, "allocated") < 1e-6 and error(n, "least norm") > 0.05,
-    "grid_inverter": lambda n: error(n, "continuous", "1.3 mH") < 1e-9 and error(n, "10 kHz", "1.3 mH") < 0.01,
+    "grid_inverter": lambda n: error(n, "adaptive", "49 Hz, stiff") < 0.1 < 2 < error(n, "fixed", "49 Hz, stiff"),
+    "positioning_stage": lambda n: n["study"].rows[0]["peak_error"] < 4e-6 < 4e-5 < n["study"].rows[1]["peak_error"],
     "heated_rod": lambda n: (
         len(n["designs"]["auto"].controller.A) < 10 and error(n, "auto", "conducts 30 % more") < 1e-9
     ),

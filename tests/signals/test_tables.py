@@ -1,0 +1,217 @@
+"""Signals from samples, and the feedforward that follows them."""
+
+import functools
+import subprocess
+
+import control
+import numpy as np
+import pytest
+
+import orblocks as orb
+from orblocks.cli import main
+from tests.files.compiled import Compiled, cc
+from tests.plants import positioning_stage
+
+
+def smooth_move(duration, size=1.0, start=0.0):
+    s = np.linspace(0, 1, 501)
+    return orb.table(start + duration * s, size * s**3 * (10 - 15 * s + 6 * s**2))
+
+
+TRIANGLE = orb.table([0, 0.05, 0.15, 0.2], [0, 1e-3, -1e-3, 0], periodic=True)
+SAW = orb.table([0.3, 1.0, 1.55], [1, 2, -1], periodic=True)
+LAG = (-1, 1, 1)
+
+
+def test_a_table_is_linear_between_its_samples_and_then_held_or_repeated():
+    once = orb.table([1, 2, 4], [3, 5, 1])
+    assert once([0, 1.5, 3, 9]) == pytest.approx([3, 4, 3, 1])
+    assert (2 * once.starting(1) - orb.ramp(1))([0.5, 1, 2.5]) == pytest.approx([-0.5, 5, 5.5])
+    assert SAW([0, 0.65, 1.55, 1.9 + 12.5]) == pytest.approx([1, 1.5, 1, 1.5])
+
+
+@pytest.mark.parametrize("method", ["exact", "ode"])
+def test_a_run_has_the_signals_values(method):
+    reference = orb.sinusoid(3) + orb.table([0.2, 0.77, 2], [1, -1, 0.5]) + orb.ramp(0.1) + orb.constant(2).starting(1)
+    problem = orb.Problem.tracking(LAG, reference, SAW)
+    run = orb.simulate(orb.closed_loop(problem, control.tf(0, 1)), 5, 0.013, method=method)
+    after = np.diff(run.t, append=9) > 0
+    assert (run["plant.w"] @ problem.R.T)[after, 0] == pytest.approx(reference(run.t[after]), abs=1e-6)
+    assert (run["plant.w"] @ problem.P.T)[after, 0] == pytest.approx(SAW(run.t[after]), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("times", "values", "message"),
+    [
+        ([0, 1, 1], [0, 1, 2], "row 2 .* must increase"),
+        ([0, 1, 2], [0, np.nan, 2], "row 1 .* value is NaN"),
+        ([0, np.inf], [0, 1], "row 1 .* time is infinite"),
+        ([-1, 1], [0, 1], "row 0 .* before the start"),
+        ([0, 1], [0, 1, 2], "2 times and 3 values"),
+        ([0, 1], [[0, 1], [2, 3]], "one table for each signal"),
+    ],
+)
+def test_bad_samples_are_refused_by_their_row(times, values, message):
+    with pytest.raises(orb.ModelError, match=message):
+        orb.table(times, values)
+
+
+def test_samples_without_times_are_told_of_table():
+    with pytest.raises(orb.ModelError, match=r"table\(times, values\)"):
+        orb.Problem.tracking(LAG, np.linspace(0, 1, 100))
+
+
+def test_a_table_comes_from_a_csv_file_also_on_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "move.csv").write_text("time [ms];position;speed\n0;0;1\n500;0,5;1\n2000;2;0\n")
+    assert orb.table("move.csv", "position")([0.25, 3]) == pytest.approx([0.25, 2])
+    with pytest.raises(orb.ModelError, match="position, speed; name one"):
+        orb.table("move.csv")
+    (tmp_path / "bad.csv").write_text("t,r\n0,0\n1,1\n1,2\n")
+    with pytest.raises(orb.ModelError, match=r"bad.csv: row 4"):
+        orb.table("bad.csv")
+    (tmp_path / "plant.toml").write_text('num = [1]\nden = [1, 1]\nreference = "table([0 1 2], [0 1 0], periodic=1)"')
+    assert "period of 2" in repr(orb.load("plant.toml"))
+    flags = ["--table", "move.csv:position", "--dt", "0.01", "--streamed", "--out", "r.c"]
+    assert main(["design", "plant.toml", *flags]) == 0 and "r_look_ahead" in (tmp_path / "r.h").read_text()
+
+
+@pytest.mark.parametrize("ending", [".mat", ".npz", ".json", ".toml"])
+def test_files_keep_the_tables_and_the_feedforward(ending, tmp_path):
+    t = np.linspace(0, 3, 6001)
+    problem = orb.Problem.tracking(LAG, orb.table(t, np.sin(t)), SAW)
+    orb.save(problem, tmp_path / f"p{ending}")
+    assert np.array_equal(orb.load(tmp_path / f"p{ending}").table_values(t), problem.table_values(t))
+    design = orb.design_regulator(problem, dt=0.01)
+    orb.save(design, tmp_path / f"d{ending}")
+    copy = orb.load_design(tmp_path / f"d{ending}")
+    assert np.array_equal(copy.feedforward.plan(copy.problem, 300), design.feedforward.plan(design.problem, 300))
+
+
+def test_the_metrics_cover_the_whole_move():
+    """With no control, the error is the table: a triangle of height 1, from t = 1 to 3."""
+    problem = orb.Problem.tracking(LAG, orb.table([1, 2, 3], [0, 1, 0]) + orb.constant(0).starting(4))
+    row = orb.compare({"none": control.tf(0, 1)}, problem, T=6).rows[0]
+    assert (row["status"], row["peak_error"], row["steady_error"]) == ("ok", pytest.approx(1), 0)
+    assert (row["rms_error"], row["settling_time"]) == pytest.approx(((2 / 3 / 6) ** 0.5, 2.98))
+    periodic = orb.compare({"pid": orb.design_pid(problem)}, orb.Problem.tracking(LAG, SAW)).rows[0]
+    assert periodic["status"] == "ok" and periodic["steady_error"] > 1
+
+
+MOVE = smooth_move(4, start=6)
+PLANTS = {
+    "a lag": {"plant": ([2], [1, 3, 2])},
+    "an unstable zero": {"plant": ([-1, 2], [1, 3, 2])},
+    "a delay": {"plant": LAG, "delay": 0.73},
+    "unstable": {"plant": ([1], [1, 0, -1]), "Cm": np.eye(2)},
+    "spare inputs": {"plant": (-np.diag([1, 2]), np.eye(2), [1, 1]), "limits": [3, 1]},
+    "feedthrough": {"plant": (-1, 1, 1, 0.5)},
+}
+
+
+@functools.cache
+def designed(name, dt):
+    return orb.design_regulator(orb.Problem.tracking(reference=MOVE, **PLANTS[name]), dt=dt, latency=int(bool(dt)))
+
+
+def peak_error(problem, design):
+    return np.abs(orb.simulate(orb.closed_loop(problem, design), 16, 0.0047)["plant.e"]).max()
+
+
+@pytest.mark.parametrize("dt", [None, 0.01])
+@pytest.mark.parametrize("name", PLANTS)
+def test_the_feedforward_follows_where_feedback_alone_lags(name, dt):
+    design = designed(name, dt)
+    error = peak_error(design.problem, design)
+    if name == "feedthrough":  # a held input passes straight on, and lags by up to a sample at the steepest slope
+        assert error < 1.1 * design.feedforward.dt * 1.875 / 4
+    else:
+        assert error < min(3e-4, 0.1 * peak_error(design.problem, design.controller))
+
+
+@pytest.mark.parametrize("plant", [([1, -1.2], [1, -1.5, 0.56]), (0.9, 0.1, 1, 0.3)])
+def test_a_discrete_plant_follows_at_its_samples(plant):
+    problem = orb.Problem.tracking(plant, MOVE, dt=0.05, delay=3 * (len(plant) == 2))
+    run = orb.simulate(orb.closed_loop(problem, orb.design_regulator(problem)), 16, 0.025)
+    assert np.abs(run["plant.e"]).max() < 1e-3
+
+
+def test_it_follows_another_table_and_two_loops_and_survives_sampling():
+    other = orb.Problem.tracking(PLANTS["a lag"]["plant"], smooth_move(5, -2, 3))
+    assert peak_error(other, designed("a lag", None).sampled(0.005, 1)) < 3e-4
+    coupled = orb.Problem.tracking((-np.diag([1, 2]), [[1, 0.5], [-1, 2]], np.eye(2)), [MOVE, None])
+    assert peak_error(coupled, orb.design_regulator(coupled, overshoot=0.05)) < 1e-3
+
+
+def test_a_block_that_would_drop_the_feedforward_is_refused():
+    with pytest.raises(orb.ModelError, match="leave out this design's feedforward"):
+        orb.SampledController(designed("a lag", 0.01))
+
+
+def test_a_disturbance_is_not_assumed_to_be_known():
+    assert orb.design_regulator(orb.Problem.tracking(LAG, disturbance=MOVE)).feedforward is None
+
+
+def in_c(code, plant, reference, dt, samples, delay=1, before=lambda k: None):
+    """The error at the samples, on python-control's sampled plant behind a delay of whole samples."""
+    system, errors = control.ss(plant).sample(dt), []
+    x, waiting = np.zeros(system.nstates), [np.zeros(1)] * delay
+    for k, r in enumerate(reference(dt * np.arange(samples))):
+        before(k)
+        errors.append((system.C @ x)[0] - r)
+        waiting.append(code(errors[-1:]))
+        x = system.A @ x + system.B @ waiting.pop(0)
+    return np.array(errors)
+
+
+def test_the_c_code_follows_on_the_exact_delay(tmp_path):
+    assert (
+        np.abs(in_c(Compiled(designed("a delay", 0.01), tmp_path), control.tf(1, [1, 1]), MOVE, 0.01, 1600, 74)).max()
+        < 3e-4
+    )
+
+
+@pytest.mark.parametrize("reference", [SAW + MOVE, orb.table([0.013, 0.5, 1.7777], [2, 3, -1])])
+def test_compiled_in_and_streamed_are_the_same_as_the_block(reference, tmp_path):
+    problem, plant = orb.Problem.tracking(LAG, reference, limits=40), control.tf(1, [1, 1])
+    design = orb.design_regulator(problem, dt=0.01, latency=1)
+    run = orb.simulate(orb.closed_loop(problem, design), 15, 0.01)
+    expected = np.interp(0.01 * np.arange(1500), run.t, run["plant.x"][:, 0]) - reference(0.01 * np.arange(1500))
+    assert in_c(Compiled(design, tmp_path), plant, reference, 0.01, 1500) == pytest.approx(expected, abs=1e-7)
+    code, ahead = Compiled(design, tmp_path, streamed=True), design.feedforward.preview
+
+    def give(k):
+        for sample in range(k + ahead if k else 0, k + ahead + 1):
+            assert code.call("look_ahead", [reference(0.01 * sample)]) == 0
+
+    assert in_c(code, plant, reference, 0.01, 1500, before=give) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("name", ["unstable", "spare inputs"])
+def test_the_self_test_passes(name, streamed, tmp_path):
+    problem = orb.Problem.tracking(reference=smooth_move(4), **PLANTS[name])
+    files = tmp_path / "r.c", tmp_path / "r_test.c"
+    orb.save(orb.design_regulator(problem, dt=0.05), files[0], precision="float", self_test=True, streamed=streamed)
+    assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
+    assert subprocess.run([tmp_path / "test"]).returncode == 0
+    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
+
+
+def test_a_period_that_is_no_whole_number_of_samples_has_to_be_streamed(tmp_path):
+    design = orb.design_regulator(orb.Problem.tracking(LAG, SAW), dt=0.02)
+    with pytest.raises(orb.DesignError, match=r"62.5 samples.*streamed=True"):
+        orb.save(design, tmp_path / "r.c")
+    orb.save(design, tmp_path / "r.c", streamed=True)
+
+
+@pytest.mark.parametrize("mass", [1.9, 2.1])
+def test_the_stage_follows_within_micrometres_in_single_precision(mass, tmp_path):
+    def errors(reference):
+        design = orb.design_regulator(positioning_stage(reference), dt=2e-4, latency=1)
+        real = positioning_stage(reference, mass)
+        return in_c(Compiled(design, tmp_path, "float"), control.ss(real.A, real.B, real.C, 0), reference, 2e-4, 4000)
+
+    assert np.abs(errors(smooth_move(0.1, 0.01))).max() < 4e-6
+    flanks = errors(TRIANGLE)[1250:3750].reshape(-1, 500)[:, 50:450]
+    assert np.sqrt(np.mean(flanks**2)) < 1.5e-6
