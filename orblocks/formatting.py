@@ -33,9 +33,10 @@ def spell_frequency(frequency: float) -> str:
     return f"{frequency:.5g} rad/s ({frequency / (2 * math.pi):.5g} Hz)"
 
 
-def spell_sampling(dt: float, latency: int) -> str:
-    """Write a sample time and a latency."""
-    return f"dt = {dt:g} ({1 / dt:g} Hz), with a latency of {counted(latency, 'sample')}"
+def spell_sampling(dt: float, latency: int, unit: str) -> str:
+    """Write a sample time, which is in this unit of time, and a latency."""
+    in_other_words = f"({1 / dt:g} Hz)" if unit == "s" else unit
+    return f"dt = {dt:g} {in_other_words}, with a latency of {counted(latency, 'sample')}"
 
 
 def in_words(settling_time: float, overshoot: float) -> str:

@@ -49,7 +49,8 @@ class AdaptiveRegulator(SampledController, ContinuousBlock):  # bdsim finds a bl
             raise ModelError(f"AdaptiveRegulator needs a design from design_adaptive_regulator, not {design!r:.60}")
         self._law = law
         options: dict[str, Any] = {"latency": latency, "tracking": tracking, "variable_limits": variable_limits}
-        super().__init__(law.base, **options | blockargs)
+        options.update(blockargs)
+        super().__init__(law.base, **options)
 
     def own_ports(self) -> dict[str, int]:
         return {MEASURED: len(self._law.resonators.start)} if self._law.resonators.measured else {}

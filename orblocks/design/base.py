@@ -170,7 +170,7 @@ class BaseDesign:
             )
         if c.dt is None:
             return facts
-        facts["sample time"] = spell_sampling(c.dt, c.latency)
+        facts["sample time"] = spell_sampling(c.dt, c.latency, self.problem.time_unit)
         error = self.loop.relative_steady_error if self.state_law() is None else np.inf
         if error < np.inf:
             at_samples = "none" if error <= STEADY_STATE else f"{error:.2g} of the signals"

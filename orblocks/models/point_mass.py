@@ -10,6 +10,7 @@ import numpy as np
 from orblocks.design.classical.feedforward import design_feedforward
 from orblocks.design.classical.observer import design_observer_regulator
 from orblocks.design.classical.robust import design_robust_regulator
+from orblocks.design.tuning.regulator import design_regulator
 from orblocks.models.example import Example
 from orblocks.problem import Problem
 
@@ -45,16 +46,17 @@ def problem(mass_x: float = 10.0, mass_y: float = 10.0) -> Problem:
         x0=np.array([1, 0, -1, 0]) / np.sqrt(2),
         w0=[1, 0],
         input_names=["x force [N]", "y force [N]"],
-        output_names=["-x [m]", "-y [m]"],  # the outputs C x, of which e is output minus reference
+        output_names=["-x [m]", "-y [m]"],  # C x is minus the position; figures turn such a name round
     )
 
 
 def example() -> Example:
-    """The report's two regulators and the robust one, on the model and with other masses."""
+    """`design_regulator`, the report's two regulators and the robust one, on the model and with other masses."""
     nominal = problem()
     return Example(
         nominal,
         {
+            "auto": partial(design_regulator, nominal),
             "feedforward": partial(design_feedforward, nominal, K=K),
             "observer": partial(design_observer_regulator, nominal, K=K, G=G),
             "robust": partial(design_robust_regulator, nominal),

@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -19,6 +20,7 @@ from orblocks.linalg.threads import threads_for
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
+from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.simulation.compiling import underlying_error
 from orblocks.simulation.run import Run, run_diagram
 from orblocks.study.classification import classify, next_change
@@ -48,6 +50,13 @@ class Case:
     topology: Topology | None = None
     change: float = 0.0
     """The time from which the metrics count."""
+    nonlinear: bool = False
+    """Whether the plant that was run is nonlinear, so that `problem` is only its linearisation."""
+
+    @cached_property
+    def margins(self) -> LoopMargins | None:
+        """Those of the linear loop, where it is known."""
+        return LoopMargins(self.problem, self.controller) if self.problem and self.controller else None
 
 
 Cases: TypeAlias = Mapping[tuple[str, str], Case]
@@ -64,7 +73,8 @@ def failed(error: BaseException, status: str = "failed") -> Row:
 def run_case(scenario: Scenario) -> Case:
     """Run a scenario. The status of its row is "ok", "unstable", "unsettled" or "failed"."""
     problem = scenario.problem
-    case = Case({}, problem=problem)
+    nonlinear = isinstance(scenario.plant, NonlinearPlant)
+    case = Case({}, problem=problem, nonlinear=nonlinear)
     with np.errstate(all="ignore"), threads_for(problem.n if problem else 0):
         try:
             bd = scenario.diagram()
@@ -72,7 +82,7 @@ def run_case(scenario: Scenario) -> Case:
                 case, poles = _simulated(scenario, bd)
             except DivergenceError as error:
                 case, poles = replace(case, row=_diverged(error)), error.poles
-            case = replace(case, row=case.row | _slowest(poles), topology=topology_of(bd))
+            case = replace(case, row=case.row | _slowest(poles), topology=topology_of(bd), nonlinear=nonlinear)
             controller = linear_controller(scenario, bd, poles)
             if problem is None or controller is None:
                 return _on_approximants(case)

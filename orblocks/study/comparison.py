@@ -18,8 +18,12 @@ from orblocks.simulation.run import Run
 from orblocks.study.case import Cases, run_case
 from orblocks.study.defaults import set_up
 from orblocks.study.metrics import Row
+from orblocks.study.report.html import Image
+from orblocks.study.report.layout import Layout
+from orblocks.study.report.loop_plots import LOOP_FIGURES, has_loops
 from orblocks.study.report.page import write_report
 from orblocks.study.report.plots import FIGURES, drawable, trajectories
+from orblocks.study.report.units import unit_remarks
 from orblocks.study.scenario import Scenario
 from orblocks.study.sets import SetStudy, worst_rows
 from orblocks.study.settings import StudyDesign, StudyPlant, Wire, named
@@ -44,7 +48,7 @@ class Study(Table):
         return worst_rows(self.rows)
 
     def remarks(self) -> list[str]:
-        return [] if self._on_a_set is None else self._on_a_set.remarks(self.rows)
+        return [*(self._on_a_set.remarks(self.rows) if self._on_a_set else ()), *unit_remarks(self.problem)]
 
     def __getitem__(self, case: tuple[str, str]) -> Row:
         return {(row["design"], row["plant"]): row for row in self.rows}[case]
@@ -53,18 +57,26 @@ class Study(Table):
     def figure(self, kind: str = "errors") -> Figure:
         """A matplotlib figure, with a column for each plant and a line for each design.
 
+        For a set of plants it has a column for each design and a line for each plant, with the worst one marked.
+
         Args:
             kind: "outputs" against their references, "errors", "inputs" against their limits, or the
-                "convergence" of the norm of e on a log scale.
+                "convergence" of the norm of e on a log scale. Or, of the linear loop: the "bode" or "nyquist" plot,
+                the "sensitivities", or the "responses" to a set point, a load and noise.
         """
-        if kind not in FIGURES:
-            raise ModelError(f"the figure must be one of {', '.join(FIGURES)}, but is {kind!r}")
+        layout = Layout.of(self._cases, by_design=self._on_a_set is not None)
+        if kind not in (*FIGURES, *LOOP_FIGURES):
+            raise ModelError(f"the figure must be one of {', '.join([*FIGURES, *LOOP_FIGURES])}, but is {kind!r}")
+        if kind in LOOP_FIGURES:
+            if not has_loops(self._cases):
+                raise ModelError(f'no loop here is known to be linear, so there is no figure "{kind}"')
+            return LOOP_FIGURES[kind](layout, self.problem)
         if kind not in drawable(self._cases):
             raise ModelError(
                 'the references are not known: the plants must be Problems, and the block "plant" needs their '
                 'input w; figure("errors") needs neither'
             )
-        return trajectories(self._cases, kind, self.problem)
+        return trajectories(layout, kind, self.problem)
 
     @guarded
     def report(self, path: AnyPath) -> Path:
@@ -74,7 +86,8 @@ class Study(Table):
             path: The file. It is returned.
         """
         file = as_path(path)
-        write_report(file, self, self._figures(), self._cases, self._designs, self.problem)
+        images = {kind: Image.of(figure) for kind, figure in self._figures().items()}
+        write_report(file, self, images, self._cases, self._designs, self.problem)
         return file
 
     @guarded
@@ -88,15 +101,18 @@ class Study(Table):
         formats, folder = as_formats(formats), as_path(folder)
         paths = [Path(folder, "table.csv")]
         self.to_csv(paths[0])
-        figures = self._figures()
-        for kind, figure in figures.items():
-            paths += [save_figure(figure, Path(folder, f"{kind}.{ending}")) for ending in formats]
+        images = {}
+        for kind, figure in self._figures().items():
+            own = [save_figure(figure, Path(folder, f"{kind}.{ending}")) for ending in formats]
+            images[kind] = Image.of(figure, own)
+            paths += own
         paths.append(Path(folder, "report.html"))
-        write_report(paths[-1], self, figures, self._cases, self._designs, self.problem)
+        write_report(paths[-1], self, images, self._cases, self._designs, self.problem)
         return paths
 
     def _figures(self) -> dict[str, Figure]:
-        return {kind: self.figure(kind) for kind in drawable(self._cases)}
+        kinds = [*drawable(self._cases), *(LOOP_FIGURES if has_loops(self._cases) else ())]
+        return {kind: self.figure(kind) for kind in kinds}
 
 
 @guarded

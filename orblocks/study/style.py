@@ -1,5 +1,6 @@
 """The look of every figure: legible in print, in grey, and to the colour-blind."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,9 +16,11 @@ from orblocks.hints import Array
 
 FORMATS = ("png", "svg", "pdf")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
-_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
+_DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 _LETTERS_AN_INCH, _HANDLE = 11, 8  # of a legend's text; the letters that its sample of the line takes
 MOST_POINTS = 20_000  # of a line
+_DOTS_AN_INCH = 120
+_TICK_LABELS = 0.65  # inches
 LINE = 0.2  # the height of a line of text, in inches
 
 
@@ -61,8 +64,12 @@ def wrapped(text: str, width: int, most_lines: int = 3) -> str:
     return text if len(text) <= width else "\n".join(textwrap.wrap(text, width, max_lines=most_lines, placeholder="…"))
 
 
-def add_legend(figure: Figure, handles: Mapping[str, Artist]) -> None:
-    """Put one legend above the panels. The names stay as typed, with a dollar sign or a leading underscore."""
+def add_legend(figure: Figure, handles: Mapping[str, Artist]) -> int:
+    """Put one legend above the panels, and return its number of lines.
+
+    The names stay as typed, with a dollar sign or a leading underscore.
+    """
+    lines = 0.0
     if handles:
         room = int(figure.get_figwidth() * _LETTERS_AN_INCH)
         names = [wrapped(name, room - _HANDLE) for name in handles]
@@ -74,6 +81,31 @@ def add_legend(figure: Figure, handles: Mapping[str, Artist]) -> None:
         )
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=name, parse_math=False)
+    return math.ceil(lines)
+
+
+def fix_margins(figure: Figure, axes: Array, lines_above: int, title_lines: int) -> None:
+    """Place the panels by the number of lines of their texts. Measuring the texts takes longer than drawing them.
+
+    Args:
+        figure, axes: As from `panels`.
+        lines_above: Those of the legend.
+        title_lines: Those of the highest title.
+    """
+    (width, height), (rows, columns) = figure.get_size_inches(), axes.shape
+    label_lines = max(ax.get_ylabel().count("\n") + 1 for ax in axes[:, 0])
+    shared = columns > 1 and axes[0, 0].get_shared_y_axes().joined(axes[0, 0], axes[0, 1])
+    left, right, across = _TICK_LABELS + LINE * label_lines + 0.05, 0.25, 0.25 if shared else _TICK_LABELS + 0.1
+    top, bottom, down = 1.1 * LINE * lines_above + LINE * title_lines + 0.3, 0.55, 0.25
+    panel_width = (width - left - right - across * (columns - 1)) / columns
+    panel_height = (height - top - bottom - down * (rows - 1)) / rows
+    figure.set_layout_engine(None)
+    spaces = across / panel_width, down / panel_height
+    figure.subplots_adjust(left / width, bottom / height, 1 - right / width, 1 - top / height, *spaces)
+    for ax in axes.flat:
+        ax.yaxis.set_label_coords(-_TICK_LABELS / panel_width, 0.5)
+        ax.xaxis.set_label_coords(0.5, -0.3 / panel_height)
+        ax.set_title(ax.get_title(), y=1.0, parse_math=False, fontsize="medium")
 
 
 def as_formats(formats: str | Sequence[str]) -> list[str]:
@@ -89,6 +121,6 @@ def save_figure(figure: Figure, path: AnyPath) -> Path:
     """Write the figure, in the format that the file's ending names."""
     (ending,) = as_formats(Path(path).suffix[1:].lower())
     with writing(path) as stream:
-        figure.savefig(stream, format=ending, dpi=min(150, 8000 / max(figure.get_size_inches())))
-    figure.set_layout_engine("none")  # the layout is half of the work, and holds for the next format too
+        figure.savefig(stream, format=ending, dpi=min(_DOTS_AN_INCH, 8000 / max(figure.get_size_inches())))
+    figure.set_layout_engine(None)  # the layout is half of the work, and holds for the next format too
     return Path(path)

@@ -6,6 +6,8 @@ import subprocess
 from html import unescape
 from html.parser import HTMLParser
 
+import control
+import numpy as np
 import pytest
 
 import orblocks as orb
@@ -53,8 +55,6 @@ def test_it_holds_everything_and_needs_nothing(written):
 
 
 def test_schedules_clocks_and_failures_have_their_place(tmp_path):
-    import control
-
     problem = overactuated.problem()
     designs = {"schedule": orb.design_allocation(problem, 2), "broken": lambda bd: 1 / 0}
     text = "".join(Page(orb.compare(designs, T=1).report(tmp_path / "a.html")).text)
@@ -102,6 +102,65 @@ def test_the_advice_recommends_nothing_that_it_would_not_use():
     assert reasons[-1].endswith("which must then be measured.")
 
 
+def test_the_advice_weighs_overshoot_and_says_what_it_gives_up():
+    """Two PI controllers on an integrator: one settles a little sooner, with six times the overshoot."""
+    problem = orb.Problem.tracking(([1], [1, 0]), 1)
+    advice, (reason,) = advise(orb.compare({"lively": (0, 1, -9, -3), "calm": (0, 1, -0.45, -3)}, problem)._cases)
+    assert advice.startswith("Take “lively”.") and "“calm” has less overshoot (4 % against 30 %)" in advice
+    assert reason.startswith("“calm” takes up to")
+    advice, (reason,) = advise(orb.compare({"lively": (0, 1, -9, -3), "calm": (0, 1, -0.05, -2)}, problem)._cases)
+    assert advice.startswith("Take “calm”.")
+
+
+def lines(study, kind, row=0, column=0):
+    figure = study.figure(kind)
+    columns = figure.axes[0].get_gridspec().ncols
+    return figure.axes[row * columns + column].get_lines()
+
+
+def test_the_figures_of_the_loop_are_those_of_python_control():
+    G, K = control.tf(2, [1, 3, 2]), control.tf([3, 2], [1, 0])
+    study = orb.compare({"PI": -K}, orb.Problem.tracking(G, 1))
+    w, magnitude = lines(study, "bode")[0].get_data()
+    L = (G * K)(1j * w)
+    assert magnitude == pytest.approx(20 * np.log10(abs(L)), abs=1e-6)
+    assert lines(study, "bode", 1)[0].get_ydata() == pytest.approx(np.angle(L, deg=True), abs=1e-6)
+    assert (lines(study, "nyquist")[0].get_xydata() @ [1, 1j])[abs(L) < 5] == pytest.approx(L[abs(L) < 5])
+    for row, expected in enumerate([1 / (1 + L), L / (1 + L), K(1j * w) / (1 + L)]):
+        assert lines(study, "sensitivities", row)[0].get_ydata() == pytest.approx(20 * np.log10(abs(expected)))
+    for row, system in enumerate([control.feedback(G * K), control.feedback(G, K)]):
+        t, y = lines(study, "responses", row)[0].get_data()
+        assert y == pytest.approx(control.step_response(system, t).outputs, abs=1e-9)
+
+
+def test_a_set_has_every_member_in_one_panel_and_the_worst_is_marked():
+    plants = {f"gain {gain}": orb.Problem.tracking(([gain], [1, 2, 1]), 1) for gain in (1, 0.5, 3, 2)}
+    study = orb.compare({"PI": (0, 1, -1, -1)}, orb.PlantSet(plants))
+    assert study.figure("nyquist").axes[0].get_title() == "PI\nworst: gain 3"
+    for kind in ("errors", "sensitivities", "responses"):
+        widths = [line.get_linewidth() for line in lines(study, kind)]
+        assert len(widths) == 4 and np.argmax(widths) == 2
+
+
+def test_a_nonlinear_plant_is_shown_in_absolute_values_and_its_own_units(tmp_path):
+    tank = orb.NonlinearPlant(lambda x, u: [u[0] - 0.5 * np.sqrt(x[0])], lambda x: x[0], x=[12.25], u=1.75)
+    names = {"output_names": ["level [cm]"], "input_names": ["flow [l/min]"], "time_unit": "min"}
+    problem = orb.Problem.tracking(tank, -3.25, limits=orb.between(-1.75, 1), **names)
+    study = orb.compare({"robust": orb.design_robust_regulator(problem)}, {"true": tank}, T=300)
+    assert lines(study, "outputs")[-1].get_ydata()[[0, -1]] == pytest.approx([12.25, 9], abs=1e-3)
+    assert lines(study, "inputs")[-1].get_ydata()[-1] == pytest.approx(1.5, abs=1e-3)
+    assert study.figure("inputs").axes[0].get_xlabel() == "time [min]" and "unit of time is min" in repr(study)
+    text = Page(study.report(tmp_path / "report.html")).text
+    assert {"settling time [min]", "peak error [cm]", "input range [l/min]", "0 to 2.75"} <= set(text)
+    assert "flow = 1.75 l/min, level = 12.25 cm" in "".join(text) and "nonlinear plant" in "".join(text)
+
+
+def test_the_point_mass_is_drawn_as_x_and_y():
+    study = orb.compare({"robust": orb.design_robust_regulator(point_mass.problem())})
+    assert [ax.get_ylabel() for ax in study.figure("outputs").axes] == ["output\nx [m]", "output\ny [m]"]
+    assert lines(study, "outputs")[-1].get_ydata() == pytest.approx(study.runs["robust", "nominal"]["plant.x"][:, 0])
+
+
 # The report has no script, so a page around it takes the measures. Its frame may be narrower than a window can be.
 MEASURES = """<iframe src="report.html" style="width:WIDTHpx; height:800px; border:0" onload="
 const page = this.contentDocument, images = [...page.images];
@@ -126,6 +185,6 @@ def test_in_a_browser(written, width, tmp_path):
     frame = written[2].with_name("frame.html")
     frame.write_text(MEASURES.replace("WIDTH", str(width)))
     found = json.loads(unescape(re.search(r"\{.*\}", browse(tmp_path, "--dump-dom", frame.as_uri())).group()))
-    assert (found["title"], found["images"], found["broken"]) == ("Comparison of regulators", 8, 0)
+    assert (found["title"], found["images"], found["broken"]) == ("Comparison of regulators", 10, 0)
     assert not found["wider"]
     assert (found["scrolled"] > 0) == (width == 360)

@@ -131,7 +131,7 @@ class AdaptiveDesign(Design):
             "frequencies": adaptation,
             "linear feedback": linear,
             "model": f"of order {self.law.order}",
-            "sample time": spell_sampling(bank.dt, base.latency),
+            "sample time": spell_sampling(bank.dt, base.latency, self.problem.time_unit),
         }
         return (
             facts

@@ -1,8 +1,13 @@
-"""Which design of a comparison to take, and why. Designs are ranked by their faults, in lexicographic order."""
+"""Which design of a comparison to take, and why.
+
+Designs are first ranked by their faults, in lexicographic order. Among those that have the same faults, a weighted sum
+of five figures decides. Its terms are logarithms, so that each weight is an exchange rate whatever the units.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +21,30 @@ _NOT_STABLE = {"unstable": "is unstable", "unsettled": "is not seen to settle", 
 
 RULE = (
     f"Designs are ranked on their worst plant: by stability, then settling, a disk margin of {_FRAGILE}, no steady "
-    f"error, a margin of {_ROBUST}, the settling time, and the input energy."
+    f"error, and a margin of {_ROBUST}. Among equals, settling twice as fast is worth 23 points of overshoot, "
+    "a third less margin, 7 times the peak input, or 30 times the noise gain."
 )
+
+
+class _Figure(NamedTuple):
+    """One figure of the trade-off: what it costs, and how it is put when a design loses or wins by it."""
+
+    cost: Callable[[float], float]
+    loses: str
+    wins: str
+    spelled: str = "{:.3g}"
+
+
+_TRADE_OFF = {
+    "settling_time": _Figure(np.log, "takes up to {} to settle", "settles sooner"),
+    "overshoot": _Figure(
+        lambda fraction: 3 * min(fraction, 1), "overshoots by up to {}", "has less overshoot", "{:.0%}"
+    ),
+    "margin": _Figure(lambda disk: -1.7 * np.log(min(disk, 1.0)), "has a disk margin of {}", "has a larger margin"),
+    "peak_input": _Figure(lambda u: 0.35 * np.log(u), "needs a peak input of up to {}", "needs a smaller peak input"),
+    "noise_gain": _Figure(lambda gain: 0.2 * np.log(gain), "has a noise gain of up to {}", "passes on less noise"),
+}
+_NOTABLE = 0.05  # a smaller difference in a cost is not worth a word
 
 
 @dataclass(frozen=True)
@@ -48,7 +75,6 @@ class _Record:
         never_settles = self.where(lambda row: bool(row["stable"] and np.isnan(row["settling_time"])))
         offset = self.where(lambda row: row["steady_error"] > _REMAINS * row["peak_error"] and row["error_gain"] != 0)
         margin, steady = self.worst("margin", min), self.worst("steady_error")
-        settling, energy = self.worst("settling_time"), self.worst("input_energy")
         weak = "has no known margin" if np.isnan(margin) else f"has a disk margin of only {margin:.3g}"
         verdicts = []
         for status, words in _NOT_STABLE.items():
@@ -62,10 +88,27 @@ class _Record:
             "fragile": (margin < _FRAGILE, weak),
             "offset": (len(offset), f"keeps {error}, on {', '.join(offset)}"),
             "not robust": (not margin >= _ROBUST, weak),
-            "settling time": (settling, f"takes up to {settling:.3g} to settle"),
-            "energy": (energy, f"needs an input energy of up to {energy:.3g}"),
         }
         return {key: (np.inf if np.isnan(x) else float(f"{x:.2g}"), words) for key, (x, words) in found.items()}
+
+    def figure(self, key: str) -> float:
+        """The worst value of a figure of the trade-off."""
+        problems = [case.problem for case in self.cases.values() if case.problem]
+        if key == "overshoot" and any(problem.frequencies.size for problem in problems):
+            return np.nan  # an error that swings with a sinusoid is no overshoot of a set point
+        return self.worst(key, min if key == "margin" else max)
+
+    def spelled(self, key: str) -> str:
+        """That value as text."""
+        return _TRADE_OFF[key].spelled.format(self.figure(key)).replace("%", " %")
+
+    def excess(self, other: "_Record") -> dict[str, float]:
+        """By how much each figure costs more than another design's. It is 0 where that is not known."""
+        with np.errstate(all="ignore"):
+            costs = {
+                key: each.cost(self.figure(key)) - each.cost(other.figure(key)) for key, each in _TRADE_OFF.items()
+            }
+        return {key: float(cost) if np.isfinite(cost) else 0.0 for key, cost in costs.items()}
 
     def fault(self, criterion: str) -> str | None:
         """The words for a criterion that the design misses; None where it meets it."""
@@ -86,7 +129,12 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
     records: dict[str, _Record] = {}
     for (design, plant), case in cases.items():
         records.setdefault(design, _Record({})).cases[plant] = case
-    name, *others = sorted(records, key=lambda design: records[design].rank)
+
+    def rank(design: str) -> list[float]:
+        own = records[design]
+        return [*own.rank, round(sum(sum(own.excess(other).values()) for other in records.values()), 6)]
+
+    name, *others = sorted(records, key=rank)
     best = records[name]
     if best.fault("not stable"):
         faults = [f"“{design}” {record.fault('not stable')}." for design, record in records.items()]
@@ -94,8 +142,10 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
     reasons = []
     for other in others:
         pairs = zip(records[other].faults.values(), best.rank, strict=True)
-        first_loss = next((words for (size, words), least in pairs if size > least), "does as well")
-        reasons.append(f"“{other}” {first_loss}.")
+        key, excess = max(records[other].excess(best).items(), key=lambda item: item[1])
+        trade = f"{_TRADE_OFF[key].loses.format(records[other].spelled(key))}, against {best.spelled(key)}"
+        trade = trade if excess > _NOTABLE else "does as well"
+        reasons.append(f"“{other}” {next((words for (size, words), least in pairs if size > least), trade)}.")
     if best.worst("margin", min) < _ROBUST:
         reasons.append(
             f"The margin of “{name}” is under {_ROBUST}, the usual aim; {method('design_regulator')} designs for one."
@@ -110,7 +160,18 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
         return f"No design settles on every plant; “{name}” comes nearest. {_merits(best)}", reasons
     if best.fault("fragile"):
         return f"No design that settles has a safe margin; “{name}” comes nearest. {_merits(best)}", reasons
-    return f"Take “{name}”. {_merits(best)}", reasons
+    rivals = {other: records[other] for other in others if records[other].usable}
+    return f"Take “{name}”. {_merits(best)}{_given_up(best, rivals)}", reasons
+
+
+def _given_up(best: _Record, rivals: dict[str, _Record]) -> str:
+    """A sentence on each figure in which some other design is notably better; or nothing."""
+    clauses = []
+    for key, figure in _TRADE_OFF.items() if rivals else ():
+        name = max(rivals, key=lambda rival: best.excess(rivals[rival])[key])
+        if best.excess(rivals[name])[key] > _NOTABLE:
+            clauses.append(f"“{name}” {figure.wins} ({rivals[name].spelled(key)} against {best.spelled(key)})")
+    return f" What this choice gives up: {'; '.join(clauses)}." if clauses else ""
 
 
 def _merits(record: _Record) -> str:
@@ -122,6 +183,8 @@ def _merits(record: _Record) -> str:
         merits.append(f"settles within {record.worst('settling_time'):.3g}")
         if not np.isnan(steady):
             merits.append(f"leaves a steady error of at most {steady:.3g}" if steady else "leaves no steady error")
+    if record.figure("overshoot") >= 0.005:
+        merits.append(f"has an overshoot of {'' if single else 'at most '}{record.spelled('overshoot')}")
     if not np.isnan(margin):
         merits.append(f"has a disk margin of {'' if single else 'at least '}{margin:.3g}")
     listed = f"{', '.join(merits[:-1])} and {merits[-1]}" if len(merits) > 1 else merits[0]

@@ -1,34 +1,41 @@
 """A comparison as one HTML file, with no script and no outside resource. Every user's text in it is escaped."""
 
-import base64
-import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from html import escape
 from importlib import resources
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from orblocks.atomic import AnyPath, writing
 from orblocks.design.result import Design
-from orblocks.errors import DesignError, ModelError, spell_modes
+from orblocks.errors import ModelError, spell_modes
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
+from orblocks.linalg.tolerances import RANK
 from orblocks.problem import Problem
 from orblocks.study.case import Case, Cases
 from orblocks.study.drawing import picture
-from orblocks.study.margins import Margins
 from orblocks.study.report.advice import RULE, advise
+from orblocks.study.report.html import Image, figure_html, list_html, matrices_html, table_html, tag
+from orblocks.study.report.units import absolute_limits, drawn_name, operating_point, time_unit, with_units
 from orblocks.study.table import Table, formatted
 
-_MOST_PRINTED_ENTRIES = 2500  # of a matrix that is written out
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CAPTIONS = {
-    "outputs": "The outputs, against their references",
-    "errors": "The errors: output minus reference",
-    "inputs": "The inputs, as the plant receives them",
-    "convergence": "The norm of the error",
+    "Simulation": {
+        "outputs": "The outputs, against their references",
+        "errors": "The errors: output minus reference",
+        "inputs": "The inputs, as the plant receives them",
+        "convergence": "The norm of the error",
+    },
+    "The linear loop": {
+        "bode": "Bode plot of the loop, cut at the plant's input. With several inputs, the other loops stay closed",
+        "nyquist": "Nyquist plot of the same loop, for positive frequencies. The cross is the critical point, −1",
+        "sensitivities": "The sensitivity S and the complementary sensitivity T at the plant's input, and the gain "
+        "from the sensors to the input",
+        "responses": "Responses without the limits: to a unit step of the set point, to a unit step of load at the "
+        "first input, and to sensor noise of unit standard deviation",
+    },
 }
 _EQUATIONS = "w' = S w\nx' = A x + B u + P w\ne  = C x + D u + Q w\ny  = Cm x + Dm u + Qm w"
 
@@ -36,7 +43,7 @@ _EQUATIONS = "w' = S w\nx' = A x + B u + P w\ne  = C x + D u + Q w\ny  = Cm x + 
 def write_report(
     path: AnyPath,
     table: Table,
-    figures: Mapping[str, Figure],
+    images: Mapping[str, Image],
     cases: Cases,
     designs: Mapping[str, Design],
     problem: Problem | None,
@@ -44,13 +51,21 @@ def write_report(
     """The conclusion comes first, and what it rests on after it."""
     advice, reasons = advise(cases)
     headings, cells, footnotes = formatted(table, len(table))
-    plants = {plant: case.problem for (_, plant), case in cases.items() if case.problem}
+    headings, cells = with_units(headings, cells, list(cases.values()), problem)
+    plants = {plant: case for (_, plant), case in cases.items() if case.problem}
+    figures = {
+        title: [figure_html(images[kind], caption) for kind, caption in captions.items() if kind in images]
+        for title, captions in _CAPTIONS.items()
+    }
+    if figures["The linear loop"]:
+        caveats = {name: design.control_law.caveat for name, design in designs.items() if design.control_law.caveat}
+        figures["The linear loop"][:0] = [tag("p", f"For {name}: {caveat}.") for name, caveat in caveats.items()]
     sections = {
-        "Which design to take": [_tag("p", advice, "advice"), _list(reasons), _tag("p", RULE, "note")],
-        "Results": [_table(headings, cells), _list(footnotes, "note")],
-        "Margins": _margins(cases),
-        "Figures": [_figure(figure, _CAPTIONS[kind]) for kind, figure in figures.items()],
-        "Model": _models(plants or ({"as designed for": problem} if problem else {})),
+        "Which design to take": [tag("p", advice, "advice"), list_html(reasons), tag("p", RULE, "note")],
+        "Results": [table_html(headings, cells), list_html(footnotes, "note")],
+        "Margins": _margins(cases, time_unit(problem)),
+        **{title: parts for title, parts in figures.items() if parts},
+        "Model": _models(plants or ({"as designed for": Case({}, problem=problem)} if problem else {})),
         "Assumptions": _assumptions(problem),
         "Controllers": _controllers(cases, designs),
     }
@@ -61,21 +76,32 @@ def write_report(
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>Comparison of regulators</title>\n<style>\n{style}</style>\n</head>\n<body>",
         "<h1>Comparison of regulators</h1>",
-        *("\n".join(["<section>", _tag("h2", title), *parts, "</section>"]) for title, parts in sections.items()),
+        *(tag("p", text) for text in _introduction(plants)),
+        *("\n".join(["<section>", tag("h2", title), *parts, "</section>"]) for title, parts in sections.items()),
         "</body>\n</html>\n",
     ]
     with writing(path) as stream:
         stream.write("\n".join(page).encode(errors="replace"))
 
 
-def _margins(cases: Cases) -> Iterator[str]:
-    found = {
-        key: Margins(case.problem, case.controller) for key, case in cases.items() if case.problem and case.controller
-    }
+def _introduction(plants: Mapping[str, Case]) -> Iterator[str]:
+    """What kind of plant the report is about, where that is more than a linear model."""
+    nonlinear = [name for name, case in plants.items() if case.nonlinear]
+    first = next((case.problem for case in plants.values()), None)
+    if first is not None and first.origin:
+        yield f"The model is {first.origin}."
+    if nonlinear:
+        yield f"The runs on {', '.join(nonlinear)} are those of a nonlinear plant. Its margins are its linearisation's."
+    if first is not None and (point := operating_point(first)):
+        yield f"The operating point is {point}. The simulation's figures show absolute values."
+
+
+def _margins(cases: Cases, unit: str) -> Iterator[str]:
+    found = {key: case.margins for key, case in cases.items() if case.margins}
     if not found:
-        yield _tag("p", "No loop here is known to be linear and time-invariant, so no margin is known.")
+        yield tag("p", "No loop here is known to be linear and time-invariant, so no margin is known.")
         return
-    yield _tag("p", "Each loop stays stable when the gain or the phase of every channel changes within these bounds.")
+    yield tag("p", "Each loop stays stable when the gain or the phase of every channel changes within these bounds.")
     cells = []
     for key, m in found.items():
         (low, high), digits = m.gain, 3 if m.disk > 0.1 else 6
@@ -84,44 +110,50 @@ def _margins(cases: Cases) -> Iterator[str]:
         )
         more = [m.delay, m.peak_sensitivity, m.frequency] if m.stable else [math.nan] * 3
         cells.append([*key, f"{m.disk:.3g}", *figures, *("-" if math.isnan(x) else f"{x:.3g}" for x in more)])
-    yield _table(
-        ["design", "plant", "disk margin", "gain", "phase", "further delay", "peak sensitivity", "weakest at [rad/s]"],
-        cells,
-    )
+    headings = ["design", "plant", "disk margin", "gain", "phase", f"further delay [{unit}]", "peak sensitivity"]
+    yield table_html([*headings, f"weakest at [rad/{unit}]"], cells)
 
 
-def _models(plants: Mapping[str, Problem]) -> Iterator[str]:
+def _models(plants: Mapping[str, Case]) -> Iterator[str]:
     """The first plant in full, and of the others what differs."""
-    yield _tag("pre", _EQUATIONS) if plants else _tag("p", "The plants are diagrams of your own.")
+    yield tag("pre", _EQUATIONS) if plants else tag("p", "The plants are diagrams of your own.")
     first: tuple[dict[str, str], dict[str, Array]] = {}, {}
-    for name, problem in plants.items():
-        facts, matrices = _facts(problem), _matrices(problem)
+    for name, case in plants.items():
+        assert case.problem is not None
+        facts, matrices = _facts(case.problem), _matrices(case.problem)
+        if case.nonlinear:
+            facts["simulated as"] = "a nonlinear plant, of which the matrices are the linearisation"
         other_facts = [[key, text] for key, text in facts.items() if first[0].get(key) != text]
         other_facts += [[key, "none"] for key in first[0] if key not in facts]
         others = {key: M for key, M in matrices.items() if key not in first[1] or not np.array_equal(M, first[1][key])}
         others |= {key: 0 * M for key, M in first[1].items() if key not in matrices}
-        yield _tag("h3", name)
+        yield tag("h3", name)
         if first[0]:
             same = f"Its linear model is that of {next(iter(plants))}"
-            yield _tag("p", f"{same}, but for this." if others or other_facts else f"{same}.")
-        yield _table([], other_facts, "facts") + _all_matrices(others)
+            yield tag("p", f"{same}, but for this." if others or other_facts else f"{same}.")
+        yield table_html([], other_facts, "facts") + matrices_html(others)
         first = first if first[0] else (facts, matrices)
 
 
 def _facts(problem: Problem) -> dict[str, str]:
     stated = problem.stated()
     own = len(stated["A"])
+    poles = np.linalg.eigvals(stated["A"])
+    poles[np.abs(poles) < RANK * np.abs(poles).max(initial=0)] = 0.0
     facts = {
+        "origin": problem.origin,
+        "operating point": operating_point(problem, states=True),
         "states": _names(problem.state_names[:own]),
         "inputs": _names(problem.input_names),
-        "regulated outputs": _names(problem.output_names),
-        "poles": spell_modes(np.linalg.eigvals(stated["A"]), most=12) + (", in z" if problem.dt else ""),
+        "regulated outputs": _names([drawn_name(name) for name in problem.output_names]),
+        "poles": spell_modes(poles, most=12) + (", in z" if problem.dt else ""),
         "sample time": f"{problem.dt:g}; the plant is discrete" if problem.dt else "",
         "modes of the signals": spell_modes((mode.value for mode in modes(problem.S)), most=12),
-        "limits": str(problem.limits or ""),
+        "limits": absolute_limits(problem),
         "rate limits": str(problem.rate_limits or ""),
         "sensor noise": f"standard deviation {problem.noise:g}" if problem.noise else "",
         "delays": f"stood for by {problem.n - own} more states; margins take them exactly" if problem.lags else "",
+        "signals from samples": "; ".join(str(table) for _, table in problem.tables),
         "signals change at": ", ".join(f"t = {time:g}" for time, _ in problem.changes),
     }
     return {key: text for key, text in facts.items() if text}
@@ -142,38 +174,35 @@ def _matrices(problem: Problem) -> dict[str, Array]:
 
 def _assumptions(problem: Problem | None) -> Iterator[str]:
     if problem is None:
-        yield _tag("p", "There is no linear model to check.")
+        yield tag("p", "There is no linear model to check.")
         return
     cells = [
         [each.name, "barely" if each.delicate else "holds" if each.holds else "FAILS", f"{each.margin:.1e}", each.fault]
         for each in problem.check()
     ]
-    yield _table(["assumption", "verdict", "distance from failing", ""], cells, "wraps")
+    yield table_html(["assumption", "verdict", "distance to failure", ""], cells, "wraps")
 
 
 def _controllers(cases: Cases, designs: Mapping[str, Design]) -> Iterator[str]:
     by_design: dict[str, dict[str, Case]] = {}
     for (name, plant), case in cases.items():
         by_design.setdefault(name, {})[plant] = case
+    drawn: dict[str, str] = {}  # the first design that has each loop
     for name, own in by_design.items():
-        yield _tag("h3", name)
+        yield tag("h3", name)
         design = designs.get(name)
-        yield _tag("p", design.title if design else "A controller of your own")
+        yield tag("p", design.title if design else "A controller of your own")
         if design:
-            yield _table([], [list(fact) for fact in design.facts().items()], "facts")
+            yield table_html([], [list(fact) for fact in design.facts().items()], "facts")
         topology = next((case.topology for case in own.values() if case.topology), None)
-        if topology:
+        if topology and drawn.setdefault(repr(topology), name) != name:
+            yield tag("p", f"It is wired as {drawn[repr(topology)]} is.")
+        elif topology:
             try:
-                yield _figure(picture(topology), f"The loop of {name}, as it was simulated")
+                yield figure_html(Image.of(picture(topology)), f"The loop of {name}, as it was simulated")
             except ModelError as error:
-                yield _tag("p", f"There is no block diagram: {error}.", "note")
-        plant, case = next(((plant, case) for plant, case in own.items() if case.controller), ("", Case({})))
-        yield from _equations(design, case)
-        if case.problem and case.controller:
-            try:
-                yield _figure(Margins(case.problem, case.controller).figure(), f"The margins of {name} on {plant}")
-            except DesignError:
-                yield _tag("p", f"It is unstable on {plant}.")
+                yield tag("p", f"There is no block diagram: {error}.", "note")
+        yield from _equations(design, next((case for case in own.values() if case.controller), Case({})))
 
 
 def _equations(design: Design | None, case: Case) -> Iterator[str]:
@@ -181,51 +210,17 @@ def _equations(design: Design | None, case: Case) -> Iterator[str]:
     law = design.state_law() if design else None
     if law is not None and (c is None or (not len(c.A) and c.dt is None)):
         varies = "; they vary up to the horizon, and end as these" if law.varying else ""
-        yield _tag("p", f"u = −K x + L w{', and a schedule adds to L' * bool(law.schedule)}{varies}")
+        yield tag("p", f"u = −K x + L w{', and a schedule adds to L' if law.schedule else ''}{varies}")
         schedule = {"times": law.schedule.times[None], "thetas": law.schedule.thetas} if law.schedule else {}
-        yield _all_matrices({"K": law.K, "L": law.L, **schedule})
+        yield matrices_html({"K": law.K, "L": law.L, **schedule})
+    elif design is not None and c is None:
+        text, matrices = design.control_law.equations()
+        yield tag("p", text) + matrices_html(matrices)
     elif c is not None:
         text = "z' = A z + B v,  u = C z + D v" if c.dt is None else "z[k+1] = A z[k] + B v[k],  u[k] = C z[k] + D v[k]"
         timing = "" if c.dt is None else f", read every {c.dt:g}; u[k] acts from sample k + {c.latency}"
-        yield _tag("p", f"{text},  where v = ({', '.join(c.inputs)}){timing}")
-        yield _all_matrices({"A": c.A, "B": c.B, "C": c.C, "D": c.D})
+        yield tag("p", f"{text},  where v = ({', '.join(c.inputs)}){timing}")
+        yield matrices_html({"A": c.A, "B": c.B, "C": c.C, "D": c.D})
         if c.limited is not None:
-            yield _tag("p", "Within its limits, it adds W (u − C z − D v) to the equation of z, with these matrices:")
-            yield _all_matrices({key: getattr(c.limited, key) for key in "ABCDW"})
-
-
-def _all_matrices(matrices: Mapping[str, Array]) -> str:
-    return f'<div class="matrices">{"".join(_matrix(name, M) for name, M in matrices.items() if M.size)}</div>'
-
-
-def _matrix(name: str, M: Array) -> str:
-    if M.size > _MOST_PRINTED_ENTRIES:
-        return _tag("p", f"{name} is {M.shape[0]} × {M.shape[1]}, too large to print; save() writes it.")
-    rows = "".join("<tr>" + "".join(f"<td>{entry + 0.0:.6g}</td>" for entry in row) + "</tr>" for row in M)
-    # In print nothing scrolls, so a wide matrix gets the type size at which it fits the page.
-    letters = sum(max(len(f"{entry:.6g}") for entry in column) + 2 for column in M.T) + len(name) + 4
-    return f'<div class="matrix" style="--letters:{letters}">{_tag("span", f"{name} =")}<table>{rows}</table></div>'
-
-
-def _figure(figure: Figure, caption: str) -> str:
-    """As an image, in which no text can act."""
-    drawn = io.BytesIO()
-    figure.savefig(drawn, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    source, width = base64.b64encode(drawn.getvalue()).decode(), round(96 * figure.get_figwidth())
-    image = f'<img alt="{escape(caption)}" style="--width:{width}px" src="data:image/svg+xml;base64,{source}">'
-    return f'<figure><div class="scrolls">{image}</div>{_tag("figcaption", caption)}</figure>'
-
-
-def _table(headings: Sequence[str], cells: Sequence[Sequence[str]], kind: str = "numbers") -> str:
-    head = f"<thead><tr>{''.join(_tag('th', heading) for heading in headings)}</tr></thead>" if headings else ""
-    body = "".join(f"<tr>{''.join(_tag('td', cell) for cell in line)}</tr>" for line in cells)
-    return f'<div class="scrolls"><table class="{kind}">{head}<tbody>{body}</tbody></table></div>' if cells else ""
-
-
-def _list(items: Sequence[str], kind: str = "reasons") -> str:
-    return f'<ul class="{kind}">{"".join(_tag("li", item) for item in items)}</ul>' if items else ""
-
-
-def _tag(tag: str, text: str, kind: str = "") -> str:
-    opening = f'{tag} class="{kind}"' if kind else tag
-    return f"<{opening}>{escape(text)}</{tag}>"
+            yield tag("p", "Within its limits, it adds W (u − C z − D v) to the equation of z, with these matrices:")
+            yield matrices_html({key: getattr(c.limited, key) for key in "ABCDW"})

@@ -1,6 +1,7 @@
-"""The figures of a comparison: a column for each plant, a row for each signal, and a line for each design."""
+"""The figures of a comparison: the signals over time, with a row for each, in the user's absolute values."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,7 +12,9 @@ from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.simulation.run import Run
 from orblocks.study.case import Case, Cases
-from orblocks.study.style import LINE, MOST_POINTS, add_legend, line_style, panels, thinned, wrapped
+from orblocks.study.report.layout import THINNEST, Layout
+from orblocks.study.report.units import drawn_name, output_signs, time_unit
+from orblocks.study.style import MOST_POINTS, panels, thinned, wrapped
 from orblocks.study.trace import Trace, input_name
 from orblocks.timeresp.trajectory import values_at
 
@@ -23,15 +26,13 @@ _FLAT_SIGNAL = 1e-6  # one that spans this much less is zero, and sets no scale
 _SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
 _DECADES = 8  # of the error's norm that the convergence shows
 _SQUASHED = 0.05  # of the run: the transient of a change this near its end would be a few millimetres wide
-_THINNEST, _THICKER = 1.2, 0.65  # points
-_TITLE_LETTERS_AN_INCH = 10
 
 
 @dataclass(frozen=True)
 class _Signal:
-    """One design's lines, with a column of `values` for each. `references` and `limits` have as many, or none."""
+    """One case's lines, with a column of `values` for each. `references` and `limits` have as many, or none."""
 
-    design: str
+    name: str
     stable: bool
     t: Array
     values: Array
@@ -40,7 +41,7 @@ class _Signal:
 
     def part(self, entries: slice) -> "_Signal":
         arrays = (self.values, self.references, self.limits)
-        return _Signal(self.design, self.stable, self.t, *(array[:, entries] for array in arrays))
+        return _Signal(self.name, self.stable, self.t, *(array[:, entries] for array in arrays))
 
 
 def drawable(cases: Cases) -> list[str]:
@@ -49,19 +50,18 @@ def drawable(cases: Cases) -> list[str]:
     return [kind for kind in FIGURES if kind != "outputs" or all(_reference_matrix(case) is not None for case in runs)]
 
 
-def trajectories(cases: Cases, kind: str, problem: Problem | None) -> Figure:
+def trajectories(layout: Layout, kind: str, problem: Problem | None) -> Figure:
     """Draw one of FIGURES. Where a signal has more entries than there are panels, the last holds all the rest.
 
     Args:
-        cases: Every design on every plant.
+        layout: The cases, by column and line.
         kind: Which figure.
         problem: The source of the signals' names.
     """
-    designs, plants = (list(dict.fromkeys(key[i] for key in cases)) for i in (0, 1))
-    columns = [{design: cases[design, plant] for design in designs} for plant in plants]
-    signals = [[_signal(design, case, kind) for design, case in column.items() if case.run] for column in columns]
+    columns = list(layout.columns.values())
+    signals = [[_signal(name, case, kind) for name, case in column.items() if case.run] for column in columns]
     labels = _labels(kind, max((each.values.shape[1] for own in signals for each in own), default=1), problem)
-    figure, axes = panels(len(labels), len(plants), sharex=True)
+    figure, axes = panels(len(labels), len(columns), sharex=True)
     handles: dict[str, Artist] = {}
     remarks = [{d: case.row["status"] for d, case in column.items() if not case.row["stable"]} for column in columns]
     for i, row in enumerate(axes):
@@ -73,19 +73,14 @@ def trajectories(cases: Cases, kind: str, problem: Problem | None) -> Figure:
             ranges = [(top * 10.0**-_DECADES, 3 * top)] * len(ranges)
         else:
             ranges = _shared([(low - (high - low) / 20, high + (high - low) / 20) for low, high in ranges])
-        for ax, own, ylim, its_remarks in zip(row, shown, ranges, remarks, strict=True):
+        for ax, title, own, ylim, its_remarks in zip(row, layout.columns, shown, ranges, remarks, strict=True):
             ax.set(yscale="log" if kind == "convergence" else "linear", ylim=ylim)
             for each in own:
+                label, style = layout.line(title, each.name)
                 for values in each.values.T:
-                    handles[each.design] = _draw(ax, each, values, designs, its_remarks)
+                    handles[label] = _draw(ax, each, values, style, its_remarks)
         row[0].set_ylabel(labels[i], parse_math=False)
-    letters = int(_TITLE_LETTERS_AN_INCH * (figure.get_figwidth() - 1) / len(plants))
-    for panel, plant, its_remarks in zip(axes.T, plants, remarks, strict=True):
-        said = [f"{wrapped(design, letters - len(remark) - 2, 1)}: {remark}" for design, remark in its_remarks.items()]
-        panel[0].set_title("\n".join([wrapped(plant, letters), *said]), parse_math=False, fontsize="medium")
-        panel[-1].set_xlabel("time [s]")
-    figure.set_figheight(figure.get_figheight() + LINE * max(map(len, remarks)))
-    add_legend(figure, {name: handles[name] for name in (*designs, "reference", "limits") if name in handles})
+    layout.finish(figure, axes, f"time [{time_unit(problem)}]", handles, remarks)
     return figure
 
 
@@ -97,13 +92,13 @@ def _reference_matrix(case: Case) -> Array | None:
     return problem.R if problem.R.shape == (run["plant.e"].shape[1], run["plant.w"].shape[1]) else None
 
 
-def _signal(design: str, case: Case, kind: str) -> _Signal:
+def _signal(name: str, case: Case, kind: str) -> _Signal:
     run, R = case.run, _reference_matrix(case) if kind == "outputs" else None
     assert run is not None
     names = [input_name(run) if kind == "inputs" else "plant.e", *(["plant.w"] if R is not None else [])]
     width = run[names[0]].shape[1]
     t, values = _samples(run, names, case.change, case.row["peak_input" if kind == "inputs" else "peak_error"])
-    references, limits = values[:, :0], np.zeros((2, 0))
+    references, limits, problem = values[:, :0], np.zeros((2, 0)), case.problem
     if R is not None:
         references = values[:, width:] @ R.T
         values = values[:, :width] + references
@@ -111,7 +106,13 @@ def _signal(design: str, case: Case, kind: str) -> _Signal:
         values = np.hypot.reduce(values, axis=1, initial=0, keepdims=True)
     elif kind == "inputs" and case.limits is not None:
         limits = np.array([case.limits.lower, case.limits.upper])
-    return _Signal(design, case.row["stable"], t, values, references, limits)
+    if problem is not None and kind == "inputs" and width == problem.m:
+        values, limits = values + problem.operating_u, limits + problem.operating_u[: limits.shape[1]]
+    elif problem is not None and kind in ("outputs", "errors") and width == problem.p:
+        signs, point = output_signs(problem), problem.operating_y if kind == "outputs" else 0.0
+        values = signs * (values + point)
+        references = signs * (references + point) if references.size else references
+    return _Signal(name, case.row["stable"], t, values, references, limits)
 
 
 def _samples(run: Run, names: list[str], change: float, top: float) -> tuple[Array, Array]:
@@ -138,6 +139,7 @@ def _labels(kind: str, width: int, problem: Problem | None) -> list[str]:
         return ["norm of the error"]
     key = "input_names" if kind == "inputs" else "output_names"
     names = problem.stated().get(key, ()) if problem and kind == "outputs" else getattr(problem, key, ())
+    names = names if kind == "inputs" else [drawn_name(name) for name in names]
     endings = [f"\n{wrapped(names[i], 18)}" if len(names) == width else f" {i + 1}" for i in range(width)]
     labels = [kind[:-1] + ending for ending in endings]
     if width > _MOST_PANELS:
@@ -179,21 +181,16 @@ def _shared(ranges: list[tuple[float, float]]) -> list[tuple[float, float]]:
     return [(low, high)] * len(ranges) if high - low <= _SHARED * min(b - a for a, b in ranges) else ranges
 
 
-def _draw(ax: Axes, line: _Signal, values: Array, designs: list[str], remarks: dict[str, str]) -> Artist:
-    """Draw one line, and add to `remarks` if it leaves the panel. One that runs away ends there.
-
-    Later designs' lines are thinner, so that equal ones all show.
-    """
+def _draw(ax: Axes, line: _Signal, values: Array, style: dict[str, Any], remarks: dict[str, str]) -> Artist:
+    """Draw one line, and add to `remarks` if it leaves the panel. One that runs away ends there."""
     low, high = ax.get_ylim()
     floor = low if ax.get_yscale() == "linear" else 0.0
     outside = np.flatnonzero((values < floor) | (values > high))
     if outside.size:
-        remarks.setdefault(line.design, "off the scale")
+        remarks.setdefault(line.name, "off the scale")
     far = outside[np.abs(values[outside] - (low + high) / 2) > 2 * (high - low)]
     end = far[0] + 1 if far.size and not line.stable else None
-    k = designs.index(line.design)
-    (drawn,) = ax.plot(*thinned(line.t[:end], values[:end]), **line_style(k))
-    drawn.set_linewidth(np.linspace(_THINNEST + _THICKER * min(len(designs) - 1, 3), _THINNEST, len(designs))[k])
+    (drawn,) = ax.plot(*thinned(line.t[:end], values[:end]), **style)
     if not line.stable:
-        drawn.set(linewidth=_THINNEST, alpha=0.6, zorder=1.8)  # behind the others
+        drawn.set(linewidth=THINNEST, alpha=0.6, zorder=1.8)  # behind the others
     return drawn

@@ -1,0 +1,199 @@
+"""The figures of the linear loop: Bode and Nyquist plots, the sensitivities, and three standard responses.
+
+With S the sensitivity at the plant's inputs, the loop that is cut at input i, with the others closed, has the gain
+L_i = 1 / S_ii - 1. The frequency responses take the delays exactly.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+from orblocks.analysis.margins import LoopMargins
+from orblocks.analysis.standard_responses import standard_responses
+from orblocks.hints import Array
+from orblocks.linalg.mu import largest_gain, quick_mu
+from orblocks.problem import Problem
+from orblocks.study.case import Case, Cases
+from orblocks.study.report.layout import Layout
+from orblocks.study.report.units import drawn_name, output_signs, time_unit
+from orblocks.study.style import panels, wrapped
+
+_POINTS = 500
+_BELOW, _ABOVE = 100.0, 30.0  # how far the frequencies reach beyond the loops' bandwidths
+_MOST_LOOPS = 4  # that are drawn of one case
+_DECIBELS = 60.0  # that a magnitude is shown on either side of 0
+_NYQUIST_REACH = 1.8
+_BANDWIDTHS_SHOWN = 25.0, 300.0  # the least and the most length of a response, times the least bandwidth
+
+Curves = Callable[[Case, LoopMargins], Iterator[tuple[int, Array, Array]]]
+"""The lines of a case: the row of each, and its x and y."""
+
+
+def has_loops(cases: Cases) -> bool:
+    """Whether any case is known to be a linear loop."""
+    return any(case.controller is not None and case.problem is not None for case in cases.values())
+
+
+def bode(layout: Layout, problem: Problem | None) -> Figure:
+    """The magnitude and the phase of the loop."""
+    low, high = _frequency_range(layout)
+
+    def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
+        grid, loops = _loop_gains(margins, low, high)
+        for L in loops:
+            turns = np.angle(L[1:] / L[:-1], deg=True)
+            # The phase falls at a pole on the axis, and rises at a zero.
+            turns = np.where(np.abs(turns) > 150, turns % 360 - 360 * (np.abs(L[1:]) > 1), turns)
+            phase = np.angle(L[0], deg=True) + np.append(0.0, np.cumsum(np.nan_to_num(turns)))
+            crossover = np.flatnonzero(np.abs(L) >= min(1.0, np.abs(L).max()))[-1]
+            phase -= 360 * np.ceil(phase[crossover] / 360)  # so that it lies between -360° and 0 there
+            yield from ((0, grid, _decibels(L)), (1, grid, phase))
+
+    figure, axes = _drawn(layout, ["magnitude [dB]", "phase [°]"], _frequency_label(problem), curves)
+    _on_a_log_axis(axes, low, high)
+    for row, level, (least, most) in ((0, 0, (-_DECIBELS, _DECIBELS)), (1, -180, (-450, 180))):
+        bottom, top = axes[row, 0].get_ylim()
+        axes[row, 0].set_ylim(min(max(bottom, least), level - 10), max(min(top, most), level + 10))
+        for ax in axes[row]:
+            ax.axhline(level, color="black", linewidth=0.8)
+    axes[1, 0].yaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 1.8, 3, 4.5, 9, 10]))
+    return figure
+
+
+def nyquist(layout: Layout, problem: Problem | None) -> Figure:
+    """The loop in the complex plane, near the critical point."""
+    low, high = _frequency_range(layout)
+
+    def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
+        for L in _loop_gains(margins, low, high)[1]:
+            L = np.where(np.abs(L) < 10 * _NYQUIST_REACH, L, np.nan)  # no line may cross the plane at a pole
+            yield 0, L.real, L.imag
+
+    figure, axes = _drawn(layout, ["imaginary part"], "real part", curves)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 100))
+    for ax in axes.flat:
+        ax.plot(circle.real, circle.imag, color="black", linewidth=0.6, linestyle=":")
+        ax.plot(-1, 0, marker="+", color="black", markersize=11)
+        width, height = ax.get_position().size * figure.get_size_inches()
+        reach = _NYQUIST_REACH * width / height  # so that the circle is round
+        ax.set(xlim=(-reach - 0.5, reach - 0.5), ylim=(-_NYQUIST_REACH, _NYQUIST_REACH))
+    return figure
+
+
+def sensitivities(layout: Layout, problem: Problem | None) -> Figure:
+    """S, T and the gain from the sensors to u, of the loops that are stable."""
+    low, high = _frequency_range(layout)
+
+    def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
+        if margins.stable:
+            grid = _grid(margins, low, high)
+            S = margins.sensitivity("input", grid)
+            yield from ((0, grid, _decibels(quick_mu(S))), (1, grid, _decibels(quick_mu(np.eye(S.shape[1]) - S))))
+            if margins.sensitivity.widths["sensors"]:
+                yield 2, grid, _decibels(largest_gain(margins.sensitivity("noise", grid)))
+
+    figure, axes = _drawn(layout, ["S [dB]", "T [dB]", "noise gain [dB]"], _frequency_label(problem), curves)
+    _on_a_log_axis(axes, low, high)
+    for ax in axes[:, 0]:
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(max(bottom, top - _DECIBELS), top)
+    return figure
+
+
+def responses(layout: Layout, problem: Problem | None) -> Figure:
+    """The answers of the stable loops to a set point, a load and noise."""
+    settling = np.array([case.row["settling_time"] for column in layout.columns.values() for case in column.values()])
+    usual = 1.5 * np.median(settling[np.isfinite(settling)]) if np.isfinite(settling).any() else 0.0
+    duration = float(np.clip(usual, *np.divide(_BANDWIDTHS_SHOWN, min(_bandwidths(layout)))))
+    output = 0 if problem is None else int(problem.R.any(axis=1).argmax())
+
+    def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
+        if margins.stable and case.problem is not None and case.controller is not None:
+            own = min(output, case.problem.p - 1)
+            t, tracked, loaded, noisy = standard_responses(case.problem, case.controller, own, duration)
+            if tracked is not None:
+                yield 0, t, tracked
+            yield from ((1, t, output_signs(case.problem)[own] * loaded), (2, t, noisy))
+
+    y, u = ("e1", "u1") if problem is None else (drawn_name(problem.output_names[output]), problem.input_names[0])
+    labels = [f"set point:\n{wrapped(y, 18)}", f"load:\n{wrapped(y, 18)}", f"noise:\n{wrapped(u, 18)}"]
+    return _drawn(layout, labels, f"time [{time_unit(problem)}]", curves, thin_row=2)[0]
+
+
+LOOP_FIGURES = {"bode": bode, "nyquist": nyquist, "sensitivities": sensitivities, "responses": responses}
+
+
+def _drawn(
+    layout: Layout, labels: list[str], xlabel: str, curves: Curves, thin_row: int | None = None
+) -> tuple[Figure, Array]:
+    """A figure with a row for each label, and the curves of every case that is a linear loop."""
+    figure, axes = panels(len(labels), len(layout.columns), sharex=True, sharey="row")
+    handles: dict[str, Artist] = {}
+    remarks = []
+    for panel, (title, column) in zip(axes.T, layout.columns.items(), strict=True):
+        remarks.append({name: "not linear" for name, case in column.items() if case.margins is None})
+        for name, case in column.items():
+            if case.margins is None:
+                continue
+            if not case.margins.stable:
+                remarks[-1][name] = "unstable"
+            label, style = layout.line(title, name)
+            for row, x, y in curves(case, case.margins):
+                (line,) = panel[row].plot(x, y, **style | ({"linewidth": 0.7} if row == thin_row else {}))
+                handles.setdefault(label, line)
+    for ax, label in zip(axes[:, 0], labels, strict=True):
+        ax.set_ylabel(label, parse_math=False)
+    layout.finish(figure, axes, xlabel, handles, remarks)
+    return figure, axes
+
+
+def _bandwidths(layout: Layout) -> list[float]:
+    """Where each loop acts. One whose gain stays small acts at the frequency of its least margin."""
+    loops = [case.margins for column in layout.columns.values() for case in column.values() if case.margins]
+    found = [_bandwidth(margins) for margins in loops if margins.stable] or [_bandwidth(each) for each in loops]
+    return [each for each in found if 0 < each < np.inf] or [1.0]
+
+
+def _bandwidth(margins: LoopMargins) -> float:
+    bandwidth, grid = margins.bandwidth(), margins.sensitivity.grid
+    return bandwidth if grid[1] < bandwidth < grid[-1] else float(np.median(np.abs(margins.sensitivity.poles)))
+
+
+def _frequency_range(layout: Layout) -> tuple[float, float]:
+    loops = [case.margins for column in layout.columns.values() for case in column.values() if case.margins]
+    highest = max(margins.sensitivity.loop.time_base.nyquist_frequency for margins in loops)
+    return min(_bandwidths(layout)) / _BELOW, min(max(_bandwidths(layout)) * _ABOVE, highest)
+
+
+def _grid(margins: LoopMargins, low: float, high: float) -> Array:
+    """Evenly spaced frequencies on a log scale, and those near the loop's poles."""
+    own, high = margins.sensitivity.grid, min(high, margins.sensitivity.loop.time_base.nyquist_frequency)
+    return np.union1d(np.geomspace(low * 1.0001, high, _POINTS), own[(own > low) & (own < high)] * (1 - 1e-6))
+
+
+def _loop_gains(margins: LoopMargins, low: float, high: float) -> tuple[Array, Array]:
+    """The frequencies, and a row with L_i for each of the first inputs."""
+    grid = _grid(margins, low, high)
+    S = np.diagonal(margins.sensitivity("input", grid), axis1=1, axis2=2).T[:_MOST_LOOPS]
+    return grid, 1 / np.where(S == 0, 1e-300, S) - 1
+
+
+def _decibels(values: Array) -> Array:
+    return np.asarray(20 * np.log10(np.abs(values).clip(1e-10, 1e10)))
+
+
+def _frequency_label(problem: Problem | None) -> str:
+    return f"frequency [rad/{time_unit(problem)}]"
+
+
+def _on_a_log_axis(axes: Array, low: float, high: float) -> None:
+    """Plain labels and no minor ticks, which take most of the time to draw."""
+    ax: Axes = axes[0, 0]
+    ax.set(xscale="log", xlim=(low, high))
+    ax.xaxis.set_major_locator(LogLocator(numticks=6))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_minor_locator(NullLocator())
