@@ -162,7 +162,7 @@ def clocked_run() -> Iterator[Line]:
     ours, run = timed(lambda: orb.simulate(bd, T, DT))
     theirs, results = timed(lambda: bd.runtime.run(bd, T=T, dt=DT, watch=[bd["plant"].e]), least=1)
     accuracy = f"agrees to {np.abs(results.y[-1] - run['plant.e'][-1]).max():.0e}"
-    yield speedup("point mass, 4,000 ticks of a stock LTI_SS_S", "`sim.run`", ours, theirs, accuracy, 200)
+    yield speedup("point mass, 4,000 samples of a stock LTI_SS_S", "`sim.run`", ours, theirs, accuracy, 200)
 
 
 def sampled_and_clipped_run() -> Iterator[Line]:
@@ -177,17 +177,17 @@ def sampled_and_clipped_run() -> Iterator[Line]:
         kind = "in the transient" if limit == LIMIT else "in every period"
         measured = f"{20 * theirs / ours:.3g} times faster ({ours:.2g} s against {20 * theirs:.2g} s)"
         accuracy = f"agrees to {_relative(run['plant.x'][500], x):.0e}"
-        peer = "a numpy loop, from 50,000 ticks"
-        yield Line(f"point mass, a million ticks, saturating {kind}", peer, measured, accuracy, "under 5 s", ours < 5)
+        peer = "a numpy loop, from 50,000 samples"
+        yield Line(f"point mass, a million samples, saturating {kind}", peer, measured, accuracy, "under 5 s", ours < 5)
 
 
-def _tick_by_tick(problem: orb.Problem, controller: Any, ticks: int) -> Array:
-    """x after so many ticks, with a latency of one."""
+def _tick_by_tick(problem: orb.Problem, controller: Any, samples: int) -> Array:
+    """x after so many samples, with a latency of one."""
     A, B, _ = problem.with_exosystem()
     step = expm(np.block([[A, B], [np.zeros((2, 8))]]) * controller.dt)[:6]
     law, E = controller.limited, np.hstack([problem.C, problem.Q])
     x, z, waiting = np.concatenate([problem.x0, problem.w0]), np.zeros(len(law.A)), np.zeros(2)
-    for _ in range(ticks):
+    for _ in range(samples):
         e = E @ x
         u = np.clip(c := law.C @ z + law.D @ e, law.lower, law.upper)
         x, z, waiting = step @ np.concatenate([x, waiting]), law.A @ z + law.B @ e + law.W @ (u - c), u

@@ -9,6 +9,8 @@ QUICK_TESTS = 170
 SLOW = (
     "tests/cli/test_cli.py::test_every_example_compares",
     "tests/cli/test_cli.py::test_from_a_mat_file",
+    "tests/design/adaptive/test_adaptive.py::test_the_c_code",
+    "tests/design/stages/test_several_inputs.py::test_a_set_point",
     "tests/simulation/test_simulate.py::test_the_methods_agree",
     "tests/study/test_compare.py::test_unstable_and_failed_cases",
     "tests/study/test_report.py",

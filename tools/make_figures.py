@@ -1,15 +1,17 @@
 """Redraw the plots of the manual. bdedit.png comes from `bdedit diagrams/point_mass.bd --print FILE`."""
 
+import contextlib
+import re
 import runpy
 import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).parents[1]
 SHOWN = (
-    "convergence",
     *("lunze_example_2", "point_mass_one_mass", "point_mass_observer_loop"),
     *("allocation_fig_2", "allocation_loop"),
     *("lynx_fig_1", "lynx_loop"),
@@ -17,10 +19,18 @@ SHOWN = (
 )
 
 with tempfile.TemporaryDirectory() as folder:
-    for command in (["diagrams"], ["orblocks", "compare", "point-mass"]):
-        subprocess.run([sys.executable, "-m", *command, "--out", folder], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", "diagrams", "--out", folder], cwd=ROOT, check=True)
     for example in ("grid_inverter", "positioning_stage"):
         study = runpy.run_path(str(ROOT / "examples" / f"{example}.py"))["study"]
-        study.figure("errors").savefig(ROOT / "docs" / "figures" / f"{example}.png", dpi=110)
+        figure = study.figure("errors")
+        for ax in figure.axes:  # show the larger error in full too
+            ax.autoscale(axis="y")
+            ax.set_title(ax.get_title().partition("\n")[0], y=1.0, fontsize="medium")
+        figure.savefig(ROOT / "docs" / "figures" / f"{example}.png", dpi=110)
+    tutorial: dict[str, Any] = {}
+    with contextlib.chdir(folder):
+        page = (ROOT / "docs" / "tutorials" / "from-a-model.md").read_text(encoding="utf-8")
+        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), tutorial)
+    tutorial["study"].figure("outputs").savefig(ROOT / "docs" / "figures" / "motor_range.png", dpi=110)
     for name in SHOWN:
         shutil.copy(Path(folder, f"{name}.png"), ROOT / "docs" / "figures")

@@ -15,7 +15,7 @@ from orblocks.problem.limits import LimitsLike
 
 
 class OnlineAllocator(Jumping, ContinuousBlock):
-    """u = argmin |u - c| among the inputs within the limits that have the least |B (u - c)|, for the command c.
+    """u = argmin ‖u - c‖ among the inputs within the limits that have the least ‖B (u - c)‖, for the command c.
 
     A stuck input gives its stuck value, and the others make up for it. Both norms are Euclidean, so the size of a row
     of B is its priority where not all can be met. The block's one state counts the failures so far.

@@ -2,6 +2,7 @@
 
 import inspect
 from argparse import Namespace
+from collections import ChainMap
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 
@@ -18,7 +19,7 @@ Makers = Mapping[str, Callable[[], Design]]
 
 _SPECIFICATION = ("settling_time", "overshoot", "margin", "peak_sensitivity", "noise_gain", "order")
 _ADAPTIVE = ("band", "tones", "measured")
-_FUNCTIONS = METHODS | WITH_A_BAND
+_FUNCTIONS = ChainMap(WITH_A_BAND, METHODS)
 _OF_A_PID = {"derivative": "--no-derivative", "decentralised": "--decentralised"}
 
 

@@ -77,9 +77,6 @@ class WrappedLaw(Law):
     def frozen(self) -> Controller:
         return self.inner.frozen()
 
-    def frozen_forms(self) -> list[Controller]:
-        return self.inner.frozen_forms()
-
     @property
     def time_invariant(self) -> bool:
         return self.inner.time_invariant

@@ -30,14 +30,14 @@ class Assumption:
             raise DesignError(self.fault)
         if self.delicate:
             warn(
-                f"the problem is nearly unsolvable: '{self.name}' holds by a margin of only {self.margin:.1e}, "
+                f"the problem is nearly unsolvable: '{self.name}' has a distance to failure of only {self.margin:.1e}, "
                 f"at {spell_modes(self.modes)}; expect large gains and inputs",
             )
 
     def __str__(self) -> str:
         verdict = "FAILS" if not self.holds else "barely" if self.delicate else "holds"
         where = f" at {spell_modes(self.modes)}" if self.holds and self.modes else ""
-        line = f"{self.name:<28}{verdict:<8}margin {self.margin:.1e}{where}"
+        line = f"{self.name:<28}{verdict:<8}distance to failure {self.margin:.1e}{where}"
         return line + (f"\n    {self.fault}" if self.fault else "")
 
 

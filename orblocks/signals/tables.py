@@ -31,6 +31,12 @@ class Table:
         frozen(self.times)
         frozen(self.values)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Table) and all(map(np.array_equal, vars(self).values(), vars(other).values()))
+
+    def __hash__(self) -> int:
+        return hash((self.times.tobytes(), self.periodic))
+
     @property
     def period(self) -> float:
         """The time from the first sample to the last."""

@@ -178,7 +178,7 @@ def test_bdedit_finds_parameters_ports_and_icons():
     assert len(ours) >= 10
     for name, info in ours.items():
         assert all(kind for kind, _ in info["params"].values())
-        assert len(info["params"]) >= 2
+        assert len(info["params"]) >= 2 or name == "PLANNEDMOVE"  # a part of a design's block, made in Python
         assert info["nout"] == len(info["class"].outlabels)
         assert info["nin"] == len(info["class"].inlabels or ())
         assert Path(info["path"][0], "Icons", f"{name.lower()}.png").is_file()

@@ -13,7 +13,7 @@ from orblocks.problem.model_reduction import reduced_problem
 
 FIELDS = set(inspect.signature(orb.Problem).parameters)
 ON_STATES = {"A", "B", "C", "P", "Cm", "x0", "state_names", "operating_x"}
-ON_SIGNALS = {"S", "P", "Q", "Qm", "R", "w0", "changes"}
+ON_SIGNALS = {"S", "P", "Q", "Qm", "R", "w0", "changes", "tables"}
 
 N = 40
 ALL_BUT_LAST = np.append(np.ones(N - 1), 0)
@@ -22,7 +22,7 @@ EVERY_FIELD = {
     "A": np.diag(-1.0 - np.arange(N)),
     "B": ALL_BUT_LAST,
     "C": np.ones(N),
-    "S": -0.5,
+    "S": 0,
     "D": 2,
     "P": 3 * ALL_BUT_LAST,
     "Q": 4,
@@ -39,6 +39,7 @@ EVERY_FIELD = {
     "noise": 0.1,
     "delay": 0.2,
     "changes": [(1, 2)],
+    "tables": [(0, orb.table([0, 5], [0, 1]).tables[0])],
     "R": 10,
     "operating_u": 11,
     "operating_y": 12,

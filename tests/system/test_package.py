@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -30,9 +31,10 @@ def test_bdsim_finds_the_installed_blocks(tmp_path):
 
 def test_every_public_name_exists_and_is_in_the_reference():
     reference = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "reference").glob("*.md"))
+    documented = re.findall(r"^\.\. auto\w+:: (\w+)", reference, re.M)
+    assert sorted(documented) == sorted(orb.__all__)
     for name in orb.__all__:
         assert getattr(orb, name).__doc__
-        assert f"`{name}" in reference
 
 
 def test_the_help_and_the_version_need_no_numpy(tmp_path):
