@@ -103,13 +103,19 @@ def test_the_advice_recommends_nothing_that_it_would_not_use():
 
 
 def test_the_advice_weighs_overshoot_and_says_what_it_gives_up():
-    """Two PI controllers on an integrator: one settles a little sooner, with six times the overshoot."""
+    """PI controllers on an integrator. By the rule, 26 points of overshoot, the margin and the noise gain of the lively
+    one together weigh as much as a factor of 2.8 in settling time."""
     problem = orb.Problem.tracking(([1], [1, 0]), 1)
-    advice, (reason,) = advise(orb.compare({"lively": (0, 1, -9, -3), "calm": (0, 1, -0.45, -3)}, problem)._cases)
+
+    def advice_beside(calm):
+        return advise(orb.compare({"lively": (0, 1, -9, -3), "calm": calm}, problem)._cases)
+
+    advice, (reason,) = advice_beside((0, 1, -1, -3))  # 2.2 times slower
+    assert advice.startswith("Take “calm”.") and "gives up: “lively” settles sooner (2.5 against 5.62)" in advice
+    assert reason == "“lively” overshoots by up to 30 %, against 8 %."
+    advice, (reason,) = advice_beside((0, 1, -0.05, -1))  # 8 times slower
     assert advice.startswith("Take “lively”.") and "“calm” has less overshoot (4 % against 30 %)" in advice
     assert reason.startswith("“calm” takes up to")
-    advice, (reason,) = advise(orb.compare({"lively": (0, 1, -9, -3), "calm": (0, 1, -0.05, -2)}, problem)._cases)
-    assert advice.startswith("Take “calm”.")
 
 
 def lines(study, kind, row=0, column=0):
