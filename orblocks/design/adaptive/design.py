@@ -181,6 +181,8 @@ def design_adaptive_regulator(
             sinusoids.require_no_zero(member)
         except DesignError as error:
             raise DesignError(f"at {name}, {error}" if len(plants.members) > 1 else str(error)) from None
+    if not measured:
+        sinusoids.warn_of_harmonic_in_band()
 
     found: list[tuple[AdaptiveLaw, WorstCase, tuple[float, float]]] = []
     for base in _linear_controllers(plants, sinusoids, wanted):

@@ -9,6 +9,7 @@ from orblocks.arrays import as_array, as_count
 from orblocks.design.geometry import invariant_zeros
 from orblocks.errors import DesignError, ModelError
 from orblocks.formatting import spell_frequency
+from orblocks.guard import warn
 from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.remedies import keyword
@@ -82,6 +83,18 @@ class Tones:
                 f"{which} goes up to {spell_frequency(self.highest)}, and reaches half the sampling rate, "
                 f"{spell_frequency(np.pi / dt)}; narrow the band, or sample faster, as with "
                 f"{keyword('dt', self.sample_time())}"
+            )
+
+    def warn_of_harmonic_in_band(self) -> None:
+        """An estimate cannot tell the fundamental from a harmonic of it that lies in the band too."""
+        low, high = self.band
+        if len(self.harmonics) > 1 and low * self.harmonics[1] <= high:
+            multiple = self.harmonics[1]
+            warn(
+                f"harmonic {multiple:g} of a fundamental under {spell_frequency(high / multiple)} lies in the band, "
+                "and the estimate may lock on to it, which leaves the fundamental uncancelled; take a band whose ends "
+                f"differ by a factor of less than {multiple:g}, or measure the frequency, with "
+                f"{keyword('measured', True)}"
             )
 
     def require_no_zero(self, problem: Problem) -> None:

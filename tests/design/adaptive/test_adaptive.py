@@ -166,6 +166,16 @@ def test_it_stays_bounded_and_quiet(event):
     assert np.abs(run["plant.u"]).max() < 3
 
 
+def test_a_band_that_holds_a_harmonic_draws_a_warning_whose_remedies_work():
+    problem = orb.Problem.tracking(([50], [1, 50]), disturbance=orb.harmonics(20, {1: 1, 2: 0.3}))
+    with pytest.warns(orb.DesignWarning, match="harmonic 2 of a fundamental under 20 rad/s.*measured=True"):
+        orb.design_adaptive_regulator(problem, (10, 40))
+    for band, measured in [((10, 40), True), ((10.4, 20), False)]:
+        design = orb.design_adaptive_regulator(problem, band, measured=measured)
+        run = orb.simulate(orb.closed_loop(problem, design, frequency=10.5), T=60, dt=0.01)
+        assert abs(run["plant.e"][-500:]).max() < 1e-4
+
+
 def test_a_tone_beyond_the_limits_winds_nothing_up():
     burst = 20 * (tone() - orb.sinusoid(10, 1, 0.3 + 10 * 60).starting(60))
     problem = orb.Problem.tracking(LAG, disturbance=tone() + burst, limits=2)
