@@ -53,18 +53,19 @@ class ForcingFrequencies:
         return float(shifts[misses.argmin()]), float(misses.min())
 
 
-def detect_steady_state(trace: Trace, forcing: ForcingFrequencies, noise_free: Verdict | None = None) -> Verdict:
+def detect_steady_state(whole: Trace, forcing: ForcingFrequencies, noise_free: Verdict | None = None) -> Verdict:
     """Judge a run by its tail.
 
     Args:
-        trace: The run.
+        whole: The run.
         forcing: The frequencies with which a steady state may repeat.
         noise_free: The verdict on the same loop without its noise, which would hide a limit cycle.
     """
-    top, span, noisy, exact = trace.peak_error, trace.span, trace.run.noisy, trace.motion is not None
+    trace = whole.after_tables
+    top, span, noisy, exact = whole.peak_error, trace.span, trace.run.noisy, trace.motion is not None
     tail, before = _last_fifths(trace.error, span)
-    floor = max(trace.accuracy, (_EXACT_FLOOR if exact else _INTEGRATED_FLOOR) * top)
-    first_half = peak([part.before(span / 2) for part in trace.error])
+    floor = max(whole.accuracy, (_EXACT_FLOOR if exact else _INTEGRATED_FLOOR) * top)
+    first_half = peak([part.before(whole.span - span / 2) for part in whole.error])
     if tail > max(_RUNAWAY_GROWTH * first_half, before, floor):
         return Verdict("unstable", ("the error grows along the run",), final=False)
     until = f"by t = {trace.run.t[-1]:.4g}"
@@ -75,7 +76,7 @@ def detect_steady_state(trace: Trace, forcing: ForcingFrequencies, noise_free: V
     if noise_free is not None:
         if noise_free.status != "ok":
             return Verdict(noise_free.status, tuple(f"even without noise, {note}" for note in noise_free.notes))
-        if noise_free.values.get("settling_time", 0.0) > (1 - TAIL_FRACTION) * span:
+        if noise_free.values.get("settling_time", 0.0) > whole.span - TAIL_FRACTION * span:
             note = "settling time and overshoot are those without noise; the steady error needs a longer T"
             return Verdict("ok", (note,), noise_free.values)
 
@@ -91,8 +92,8 @@ def detect_steady_state(trace: Trace, forcing: ForcingFrequencies, noise_free: V
     note = UNDER_NOISE if noisy else "steady error read from the end of the run"
     if not noisy and not steady and _TREND * tail <= before:
         note += ", where it is still falling"
-    error = FiniteTrajectory(trace.error, top, tail if tail > floor else 0.0, trace.accuracy)
-    return replace(Verdict.stable(step_info(error, *trace.first_error), note), final=steady or top <= trace.accuracy)
+    error = FiniteTrajectory(whole.error, top, tail if tail > floor else 0.0, whole.accuracy)
+    return replace(Verdict.stable(step_info(error, *whole.first_error), note), final=steady or top <= whole.accuracy)
 
 
 def _last_fifths(signal: Sequence[PiecewiseExponential], span: float) -> tuple[float, float]:

@@ -20,7 +20,7 @@ _WHY_UNKNOWN = {  # why a stable case may lack a metric that its note does not s
     "slowest_pole": "the loop is not known to be linear",
     "error_gain": "no linear, time-invariant law leads from an exosystem to the error",
     "cost": "the plant has no output x",
-    "overshoot": "no output starts with an error, or owes most of it to the last change",
+    "overshoot": "the signal is a table, or no output starts with an error that it owes to the last change",
     "margin": "the loop is not known to be that of the plant's model and a linear, time-invariant controller",
 }
 

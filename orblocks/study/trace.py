@@ -1,6 +1,6 @@
 """A run from the last change of its signals on, as functions of continuous time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +37,8 @@ class Trace:
     run: Run
     problem: Problem | None
     """What the case is known or likely to be about. It gives scales, and the times that count as changes."""
+    start: float | None = None
+    """The time that stands for the change, where it is not the problem's own."""
 
     @property
     def motion(self) -> Motion | None:
@@ -49,9 +51,19 @@ class Trace:
     @cached_property
     def change(self) -> float:
         """The last of the problem's changes that took place in the run; or 0. With a table, the whole run counts."""
+        if self.start is not None:
+            return self.start
         times = [time for time, _ in self.problem.changes] if self.problem and not self.problem.tables else []
         happened = (t for t in times if np.isclose(t, self.run.changes, rtol=TIME_RESOLUTION, atol=0).any())
         return max((t for t in happened if t < (1 - TIME_RESOLUTION) * self.run.t[-1]), default=0.0)
+
+    @cached_property
+    def after_tables(self) -> "Trace":
+        """The part of the run in which a steady state can show: from the tables' end on, if the run gets that far."""
+        if self.problem is None or not self.problem.tables:
+            return self
+        end = float(self.run.changes.max(initial=0))
+        return replace(self, start=end) if 0 < end < (1 - TIME_RESOLUTION) * self.run.t[-1] else self
 
     @property
     def span(self) -> float:
@@ -101,7 +113,12 @@ class Trace:
 
     @cached_property
     def first_error(self) -> tuple[Array, Array | None]:
-        """The error just after the change, and just before it. The latter is None where the run begins there."""
+        """The error just after the change, and just before it. The latter is None where the run begins there.
+
+        A table is no step, so it has no first error that an overshoot could be measured by.
+        """
+        if self.problem and self.problem.tables:
+            return np.zeros(self.width("plant.e")), None
         first = values_at(self.error, np.zeros(1))[0]
         if not self.change:
             return first, None

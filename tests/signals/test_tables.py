@@ -98,6 +98,15 @@ def test_the_metrics_cover_the_whole_move():
     assert periodic["status"] == "ok" and periodic["steady_error"] > 1
 
 
+@pytest.mark.parametrize("method", ["exact", "ode"])
+def test_a_move_at_the_end_of_a_long_table_is_not_taken_for_growth(method):
+    """The table also starts a little off the plant's rest, which is no step to measure an overshoot by."""
+    problem = orb.Problem.tracking(([30], [1, 4, 30]), orb.table([0, 59, 60], [1e-5, 1e-5, 1]))
+    design = orb.design_regulator(problem, dt=0.05)
+    for row in orb.compare({"both": design, "feedback": design.controller}, problem, T=65, method=method):
+        assert row["status"] == "ok" and 59 < row["settling_time"] < 63 and np.isnan(row["overshoot"])
+
+
 MOVE = smooth_move(4, start=6)
 PLANTS = {
     "a lag": {"plant": ([2], [1, 3, 2])},
