@@ -7,7 +7,7 @@ corners. The result is a plant that has been found, and no proof that there is n
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
@@ -15,7 +15,6 @@ import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.hints import Array
-from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
@@ -106,12 +105,12 @@ class WorstCases:
         return replace(worst, value=read(self.loop(worst.problem)))
 
 
-def weakest_form(law: Law, problems: Iterable[Problem]) -> Controller:
-    """The one of the law's frozen forms that has the least margin on any of the plants."""
-    forms, plants = law.frozen_forms(), list(problems)
+def weakest_form(forms: Sequence[Controller], problems: Collection[Problem], figure: str = "margin") -> Controller:
+    """The one of a law's frozen forms for which that entry of `FIGURES` is worst, on any of the plants."""
     if len(forms) == 1:
         return forms[0]
-    return min(forms, key=lambda form: min(ClosedLoop(plant, form).margins.disk for plant in plants))
+    read, sign = FIGURES[figure]
+    return max(forms, key=lambda form: max(sign * read(ClosedLoop(plant, form)) for plant in problems))
 
 
 @cache

@@ -11,7 +11,6 @@ import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
-from orblocks.analysis.worst_case import weakest_form
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
@@ -168,17 +167,18 @@ def _with_margin(case: Case, problem: Problem, controller: Controller, design: o
     """The margin takes the delays exactly, and so has the last word on a loop that has some."""
     row = case.row
     with contextlib.suppress(DesignError, np.linalg.LinAlgError):
-        if isinstance(design, Design):
-            controller = weakest_form(design.control_law, [problem])
-        margins = LoopMargins(problem, controller)
-        margin = margins.disk
+        forms = design.control_law.frozen_forms() if isinstance(design, Design) else [controller]
+        loops = {form: LoopMargins(problem, form) for form in forms}
+        controller = min(forms, key=lambda form: loops[form].disk)
+        margin = loops[controller].disk
         if not margin and problem.lags and row["stable"]:
             row = blank("unstable", "stable on the approximants of the delays, but not on the exact delays")
         elif not margin and row["stable"]:
             row = _noted(row, "this run settles, but the linearised loop is unstable", ())
         row = row | {"margin": margin}
         if margin:
-            row |= {"peak_sensitivity": margins.peak_sensitivity, "noise_gain": margins.noise_gain}
+            row["peak_sensitivity"] = max(loop.peak_sensitivity for loop in loops.values())
+            row["noise_gain"] = max(loop.noise_gain for loop in loops.values())
     return replace(case, row=row, controller=controller)
 
 

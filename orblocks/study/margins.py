@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from orblocks.analysis.margins import LoopMargins
-from orblocks.analysis.worst_case import WorstCases, weakest_form
+from orblocks.analysis.worst_case import WorstCase, WorstCases, weakest_form
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ImproperError, ModelError
 from orblocks.formatting import summary
@@ -126,23 +126,32 @@ def _decibels(sizes: np.ndarray) -> np.ndarray:
 
 def _worst_over_the_set(figure: str) -> property:
     def value(margins: "SetMargins") -> float:
-        return margins.cases[figure].value
+        return margins._worst_case(figure).value
 
     return property(value, doc=f"The worst `{figure}` over the set.")
 
 
 class SetMargins(Margins):
-    """The same over a set of plants. Each figure is the worst one, and `figure()` draws the plant of the least margin.
+    """The same over a set of plants, and over the frozen forms of a law that varies.
+
+    Each figure is the worst one, and `figure()` draws the loop of the least margin.
 
     Attributes:
         worst: For each figure, the name of the plant at which it is worst.
         problem: The plant that has the least margin.
     """
 
-    def __init__(self, plants: PlantSet, controller: Controller, proviso: str = "") -> None:
-        self.cases = WorstCases(plants, controller)
-        self.problem = self.cases["margin"].problem
-        super().__init__(self.problem, controller, proviso)
+    def __init__(self, plants: PlantSet, forms: list[Controller], proviso: str = "") -> None:
+        self._plants = plants
+        self._searches = {form: WorstCases(plants, form) for form in forms}
+        self._forms: dict[str, Controller] = {}
+        self.problem = self._worst_case("margin").problem
+        super().__init__(self.problem, self._forms["margin"], proviso)
+
+    def _worst_case(self, figure: str) -> WorstCase:
+        if figure not in self._forms:
+            self._forms[figure] = weakest_form(list(self._searches), self._plants.members.values(), figure)
+        return self._searches[self._forms[figure]][figure]
 
     input = _worst_over_the_set("input")
     sensors = _worst_over_the_set("sensors")
@@ -150,19 +159,21 @@ class SetMargins(Margins):
     peak_sensitivity = _worst_over_the_set("peak_sensitivity")
 
     def _finite_noise_gain(self) -> float:
-        return self.cases["noise_gain"].value
+        return self._worst_case("noise_gain").value
 
     @property
     def worst(self) -> dict[str, str]:
         figures = ("margin", "input", "sensors", "delay", "peak_sensitivity", "noise_gain")
-        return {figure: self.cases[figure].where for figure in figures}
+        return {figure: self._worst_case(figure).where for figure in figures}
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
+        if len(self._plants.members) == 1 and not self._plants.ranges:
+            return facts
         for figure, heading in _HEADINGS.items():
             if heading in facts:
-                facts[heading] += f"; worst at {self.cases[figure].where}"
-        return {"plants": f"{self.cases.plants.describe()}; {self.cases.method()}"} | facts
+                facts[heading] += f"; worst at {self._worst_case(figure).where}"
+        return {"plants": f"{self._plants.describe()}; {self._searches[self._controller].method()}"} | facts
 
 
 def margins(design: Design | PlantLike | Block, problem: "PlantsLike | None" = None) -> Margins:
@@ -188,13 +199,13 @@ def margins(design: Design | PlantLike | Block, problem: "PlantsLike | None" = N
         )
     plants = as_plant_set(problem)
 
-    def margins_of(controller: Controller) -> Margins:
-        if isinstance(problem, Problem):
-            return Margins(problem, controller, proviso)
-        return SetMargins(plants, controller, proviso)
+    def margins_of(*forms: Controller) -> Margins:
+        if isinstance(problem, Problem) and len(forms) == 1:
+            return Margins(problem, forms[0], proviso)
+        return SetMargins(plants, list(forms), proviso)
 
     if isinstance(design, Design):
-        return margins_of(weakest_form(design.control_law, plants.members.values()))
+        return margins_of(*design.control_law.frozen_forms())
     try:
         return margins_of(as_controller(design))
     except ImproperError:

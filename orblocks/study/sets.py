@@ -35,7 +35,7 @@ class SetStudy:
                     self._add_worst(WorstCases(plants, as_controller(design)))
                     self._unsearched.remove(name)
                 elif isinstance(design.control_law, AdaptiveLaw):
-                    form = weakest_form(design.control_law, plants.members.values())
+                    form = weakest_form(design.control_law.frozen_forms(), plants.members.values())
                     self._add_worst(WorstCases(plants, form), ("margin",))
                     self._unsearched.remove(name)
 

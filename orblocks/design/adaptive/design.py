@@ -278,7 +278,7 @@ def _with_best_rate(law: AdaptiveLaw, plants: PlantSet, aim: float) -> tuple[Ada
                     margin, trial = at_rate(middle := (first + last) // 2)
                     first, last, best = (middle, last, best) if margin < aim else (first, middle, trial)
                 first = last
-            worst = WorstCases(plants, weakest_form(best, members))["margin"]
+            worst = WorstCases(plants, weakest_form(best.frozen_forms(), members))["margin"]
             if worst.value >= aim or first == len(rates) - 1:
                 break
             if worst.problem in members:  # the exact delays, or the margin at the sensors, leave less

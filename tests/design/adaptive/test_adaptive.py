@@ -118,6 +118,19 @@ def test_the_margin_is_that_of_python_control_at_the_worst_frequency():
     assert orb.design_adaptive_regulator(design.problem, BAND, margin=1.9).rate < design.rate
 
 
+def test_the_noise_gain_is_the_largest_over_the_band():
+    """Where a tone is cancelled, the gain from the sensor to the input is the plant's inverse."""
+    design = designed()
+    inverse = 1 / abs(control.tf(*LAG)(1j * BAND[1]))
+    row = orb.compare({"adaptive": design}, design.problem).rows[0]
+    assert inverse <= row["noise_gain"] == orb.margins(design).noise_gain
+    assert row["peak_sensitivity"] == orb.margins(design).peak_sensitivity
+    resonant = orb.Problem.tracking(([400], [1, 12, 400]), disturbance=orb.sinusoid(50))
+    design = orb.design_adaptive_regulator(resonant, (40, 70))  # its margin is least at the other end
+    assert orb.margins(design).noise_gain >= abs(400 - 70**2 + 12 * 70j) / 400
+    assert orb.compare({"adaptive": design}, resonant).rows[0]["noise_gain"] == orb.margins(design).noise_gain
+
+
 def test_a_set_holds_between_its_corners():
     def build(delay=0.1):
         return orb.Problem.tracking((-5, 5, 1), disturbance=tone(), delay=delay)
