@@ -98,13 +98,12 @@ def test_the_metrics_cover_the_whole_move():
     assert periodic["status"] == "ok" and periodic["steady_error"] > 1
 
 
-@pytest.mark.parametrize("method", ["exact", "ode"])
-def test_a_move_at_the_end_of_a_long_table_is_not_taken_for_growth(method):
+def test_a_move_at_the_end_of_a_long_table_is_not_taken_for_growth():
     """The table also starts a little off the plant's rest, which is no step to measure an overshoot by."""
-    problem = orb.Problem.tracking(([30], [1, 4, 30]), orb.table([0, 59, 60], [1e-5, 1e-5, 1]))
-    design = orb.design_regulator(problem, dt=0.05)
-    for row in orb.compare({"both": design, "feedback": design.controller}, problem, T=65, method=method):
-        assert row["status"] == "ok" and 59 < row["settling_time"] < 63 and np.isnan(row["overshoot"])
+    plant = orb.NonlinearPlant(lambda x, u: [u[0] - 2 * x[0] - x[0] ** 3], lambda x: x[0], x=[0], u=0)
+    problem = orb.Problem.tracking(plant, orb.table([0, 59, 60], [1e-5, 1e-5, 1]))
+    for row in orb.compare({"PI": orb.design_pid(problem, settling_time=1)}, {"linear": problem, "true": plant}, T=65):
+        assert row["status"] == "ok" and 60 < row["settling_time"] < 65 and np.isnan(row["overshoot"])
 
 
 MOVE = smooth_move(4, start=6)
