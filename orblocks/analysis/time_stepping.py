@@ -59,8 +59,8 @@ class SteppedLoop:
         self._limiter = _limiter_of(problem, controller, step) if limited else None
         delays = [delay for delay in problem.lags if delay.time >= step * (1 - 1e-9)]
         in_steps = np.array([delay.time / step for delay in delays])
-        self._whole = np.floor(in_steps + 1e-9).astype(int)
-        self._fraction = np.maximum(in_steps - self._whole, 0.0)
+        self._taps, self._weights = _delay_line(in_steps)
+        self._depth = int(in_steps.max(initial=0) + 1e-9) + 1  # the steps of the record that are read
         anti_windup = controller.limited if self._limiter else None
         self._law = law = anti_windup or controller
         self._W = np.zeros((len(law.A), problem.m)) if anti_windup is None else anti_windup.W
@@ -107,6 +107,7 @@ class SteppedLoop:
             transition = np.vstack([rate, problem.time_base.from_continuous(problem.S) @ w, u])
         self._from_start, self._from_end = np.hsplit(transition, [self._states + inputs])
         self._from_start[:, self._states :] -= self._from_end
+        self._from_start, self._from_end = self._from_start.copy(), self._from_end.copy()  # contiguous, for speed
 
     def run(self, span: float, changes: int, longest_gap: float = np.inf) -> SteppedRun:
         """Step the loop from t = 0.
@@ -127,8 +128,8 @@ class SteppedLoop:
         now[: problem.n], w = problem.x0, slice(problem.n, problem.n + problem.q)
         # Before t = 0 each delay's input has rested at the value at which its approximant starts.
         resting = [problem.x0[delay.state] for delay in problem.lags if delay.time >= h * (1 - 1e-9)]
-        self._record = np.tile(resting, (self._whole.max(initial=0) + 1 + counts.sum(), 2, 1))
-        self._count = 0
+        self._record = np.tile(resting, (self._depth + counts.sum(), 2, 1))
+        self._count, self._last = 0, int(counts.sum()) - 1
         self._memory = np.zeros(len(self._law.A))
         self._previous = np.zeros(problem.m) if self._limiter is None else self._limiter.at_rest
         self._saturates = bool(self._controller.latency and self._previous.any())  # the limits exclude zero
@@ -149,7 +150,7 @@ class SteppedLoop:
 
     def _advance(self, now: Array, row: Array, samples: bool) -> None:
         """Take one step. `row` receives `now` as it is at the start of the step, and at its end."""
-        n, k = self._states, len(self._whole)
+        n, k = self._states, len(self._z)
         discrete = self._problem.dt is not None
         if discrete and self._controller.latency:
             now[n - self._problem.m : n] = self._sent[0]
@@ -160,27 +161,25 @@ class SteppedLoop:
             self._sent.append(self._previous)
             self._memory = law.A @ self._memory + law.B @ v + self._W @ (self._sent[-1] - c)
             now[n - len(c) : n] = self._sent.popleft()
-        index, each = len(self._record) - 1 - self._count, np.arange(k)  # the record runs backwards
-        index -= self._whole.max(initial=0) + 1
-        newer, older = self._record[index + self._whole, :, each], self._record[index + self._whole + 1, :, each]
-        d = newer + self._fraction[:, None] * (older - newer)
-        now[n : n + k] = d[:, 0]
+        index = self._last - self._count  # the record runs backwards
+        d = self._weights.dot(self._record[index:].take(self._taps))
+        now[n : n + k] = d[:k]
         clips = self._limiter is not None and self._controller.dt is None
         if clips and self._limiter and self._limiter.increments:  # the input starts where it was
             now[-self._problem.m :] += self._previous - self._u @ now
         elif clips:
             self._clip(now)
         row[0] = now
-        free = self._from_start @ now
-        now[n : n + k] = d[:, 1]
-        now[:n] = free + self._from_end @ now[n:]
+        free = self._from_start.dot(now)  # at this size, dot is twice as fast as @
+        now[n : n + k] = d[k:]
+        now[:n] = free + self._from_end.dot(now[n:])
         if clips:  # m at the end of the step was a guess
             self._clip(now)
             now[:n] = free + self._from_end @ now[n:]
             self._clip(now)
             self._previous = self._u @ now
         row[1] = row[0] if discrete else now
-        self._record[index] = row @ self._z.T
+        self._record[index] = row.dot(self._z.T)
         self._count += 1
 
     def _clip(self, now: Array) -> None:
@@ -195,6 +194,22 @@ class SteppedLoop:
         u = self._limiter(c, self._previous)
         self._saturates = self._saturates or bool((np.abs(u - c) > _ROUNDING * np.abs(self._previous)).any())
         return u
+
+
+def _delay_line(in_steps: Array) -> tuple[Array, Array]:
+    """How to read k delays from a record of their inputs, of shape (steps, 2, k), that begins with the present step.
+
+    Args:
+        in_steps: The length of each delay in steps, at least 1.
+
+    Returns:
+        Flat indices into the record, and the (2k, 4k) matrix that interpolates between those entries. It gives the
+        delays' outputs at the start of the step, and then at its end.
+    """
+    k, whole = len(in_steps), np.floor(in_steps + 1e-9).astype(int)
+    fraction = np.tile(np.maximum(in_steps - whole, 0.0), 2)
+    newer = 2 * k * np.tile(whole, 2) + np.arange(2 * k)
+    return np.concatenate([newer, newer + 2 * k]), np.hstack([np.diag(1 - fraction), np.diag(fraction)])
 
 
 def _limiter_of(problem: Problem, controller: Controller, step: float) -> Limiter | None:
