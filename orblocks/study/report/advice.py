@@ -1,7 +1,7 @@
 """Which design of a comparison to take, and why.
 
 Designs are first ranked by their faults, in lexicographic order. Among those that have the same faults, a weighted sum
-of five figures decides. Its terms are logarithms, so that each weight is an exchange rate whatever the units.
+of six figures decides. Its terms are logarithms, so that each weight is an exchange rate whatever the units.
 """
 
 from collections.abc import Callable
@@ -21,8 +21,8 @@ _NOT_STABLE = {"unstable": "is unstable", "unsettled": "is not seen to settle", 
 
 RULE = (
     f"Designs are ranked on their worst plant: by stability, then settling, a disk margin of {_FRAGILE}, no steady "
-    f"error, and a margin of {_ROBUST}. Among equals, settling twice as fast is worth 23 points of overshoot, "
-    "a third less margin, 7 times the peak input, or 30 times the noise gain."
+    f"error, and a margin of {_ROBUST}. Among equals, settling twice as fast is worth twice the peak error, "
+    "23 points of overshoot, a third less margin, 7 times the peak input, or 30 times the noise gain."
 )
 
 
@@ -37,6 +37,7 @@ class _Figure(NamedTuple):
 
 _TRADE_OFF = {
     "settling_time": _Figure(np.log, "takes up to {} to settle", "settles sooner"),
+    "peak_error": _Figure(np.log, "has a peak error of up to {}", "has a smaller peak error"),
     "overshoot": _Figure(
         lambda fraction: 3 * min(fraction, 1), "overshoots by up to {}", "has less overshoot", "{:.0%}"
     ),
