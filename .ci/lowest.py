@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-_FOR_DEVELOPERS = ("test", "lint", "bench")
+_FOR_DEVELOPERS = ("test", "lint", "docs", "bench")
 _NEEDS_NEWER = ("matlab",)  # mat-io asks for a later numpy and scipy than orblocks does; its tests skip without it
 
 

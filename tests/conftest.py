@@ -35,4 +35,5 @@ def circle():
 
 @pytest.fixture(scope="session")
 def circle_designs():
-    return {name: make() for name, make in point_mass.example().designs.items()}
+    designs = point_mass.example().designs
+    return {name: designs[name]() for name in ("feedforward", "observer", "robust")}
