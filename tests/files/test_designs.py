@@ -380,6 +380,8 @@ def test_a_released_file_is_written_again_as_it_was(path):
     plain = design_file.plain_variables(design)
     assert {name for name in old if f'"array":"{name}"' not in old["orblocks_design"]} <= new.keys()
     assert plain.keys() <= old.keys()
+    if "Ls" in plain:  # it is computed anew from the records, and so its last bit is that of the installed libraries
+        assert plain.pop("Ls") == pytest.approx(old["Ls"], rel=0, abs=4 * np.spacing(np.abs(old["Ls"]).max()))
     assert all(np.array_equal(value, old[name]) for name, value in plain.items())
 
 
