@@ -13,30 +13,20 @@ G is computed once, on the exact delays and for the exactly sampled plant. The c
 not depend on the plant's order.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from orblocks.design.tuning.grid_peaks import Figure, joined, peaks, peaks_of_gain
 from orblocks.design.tuning.loop_data import LoopData
 from orblocks.hints import Array
 from orblocks.linalg.mu import largest_gain, osborne_scales
 from orblocks.timeresp.step_info import SETTLING_BAND
 
-_BAND = 5  # neighbouring frequencies or times, of which the optimiser is told only the worst
 _LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
 # To shorten tails, an error counts once more for every 3 time constants of the loop that have passed, up to 10 times.
 _LATE, _MOST_LATENESS = 3.0, 10.0
 _STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
-
-
-@dataclass(frozen=True, eq=False)
-class Figure:
-    """A figure is the largest of its `values`. `gradient(indices)` has a row for each, by the entries of T."""
-
-    values: Array
-    gradient: Callable[[Array], Array]
 
 
 class Loops:
@@ -154,7 +144,7 @@ class Loops:
             M = S[plants] - shift * np.eye(len(units))
             d = self._scaling((f"{cut} {plants.start}", shift), M * units / units[:, None]) / units
             parts.append(self._peak(M, X[plants], Y[plants], d, 1 / d))
-        return _joined(parts)
+        return joined(parts)
 
     def _scaling(self, key: tuple[str, float], M: Array) -> Array:
         """The diagonal of mu's scaling. It is the best for two channels. For more, it stays that of the start."""
@@ -179,7 +169,7 @@ class Loops:
         for into in directions:
             columns = np.ones((*rows.shape[:2], into.shape[1]))
             parts.append(self._peak(self.KS[own] @ into, self.Si[own], self.So[own] @ into, rows, columns))
-        return _joined(parts)
+        return joined(parts)
 
     def _steady_effort(self) -> Figure:
         """The Frobenius norm of the gain from the reference to u, at the frequencies nearest to the signals'."""
@@ -208,85 +198,83 @@ class Loops:
             right = self._R[at[1]] @ (Y[at] @ (Vh[:, 0].conj() * columns[at])[:, :, None])
             return (left[:, 0, :, None] * right[:, None, :, 0]).real.reshape(len(plant), -1)
 
-        return _peaks(largest_gain(M), gradient)
+        return peaks_of_gain(largest_gain(M), gradient, self.data.follows_delay)
 
     # Errors in time.
 
-    def _in_time(self, signals: Array) -> tuple[Array, Callable[[int, Array], Array]]:
-        """The errors e (plants, times, p, signals) for the open loop's v in `signals`, and a function for gradients.
-
-        That takes a plant's index and weights (count, frequencies, p, signals), which are sums of rows of `to_time`.
-        It returns the gradient of each of the same sums of e.
-        """
+    def _in_time(self, signals: Array) -> tuple[Array, Array]:
+        """The spectra of v, and the errors e (plants, times, p, signals), for the open loop's v in `signals`."""
         data = self.data
         v = _product(self.So[: data.count], signals)
         spectra = v[:, :, : data.p].real
         e = (data.to_time @ spectra.reshape(*spectra.shape[:2], -1)).reshape(data.count, -1, *spectra.shape[2:])
+        return v, e
 
-        def gradient(plant: int, weights: Array) -> Array:
-            left, right = self.GS[plant, :, : data.p] @ self._L, self._R @ v[plant]
-            weighted = weights.transpose(1, 3, 0, 2).reshape(len(left), -1, data.p) @ left
-            products = weighted.reshape(-1, len(weights) * left.shape[2]).T @ right.swapaxes(1, 2).reshape(
-                -1, right.shape[1]
-            )
-            return products.real.reshape(len(weights), -1)
-
-        return e, gradient
+    @cached_property
+    def _to_errors(self) -> Array:
+        """The factor X (plants, frequencies, p, rows of T) in the change X dT R v of the spectrum of e."""
+        return self.GS[: self.data.count, :, : self.data.p] @ self._L
 
     def _integral(self, signals: Array, scales: Array, lateness: Array | float) -> Figure:
         """The integral of lateness × |e| / scales, summed over outputs and signals: one value for each plant."""
-        e, gradient = self._in_time(signals)
+        v, e = self._in_time(signals)
         widths = np.gradient(self.data.times) * lateness
         widths[0] /= 2
         weights = np.sign(e) * widths[:, None, None] / scales[:, None]
 
-        def gradients(plants: Array) -> Array:
-            return np.vstack([gradient(i, np.tensordot(self.data.to_time.T, weights[i], 1)[None]) for i in plants])
+        def gradient(plant: int) -> Array:
+            on_spectra = np.tensordot(self.data.to_time.T, weights[plant], 1)
+            right = _product(on_spectra, v[plant].swapaxes(1, 2)) @ self._R.swapaxes(1, 2)
+            return np.tensordot(self._to_errors[plant], right, ([0, 1], [0, 1])).real.ravel()
 
-        return Figure((weights * e).sum(axis=(1, 2, 3)), gradients)
+        return Figure((weights * e).sum(axis=(1, 2, 3)), lambda plants: np.array([gradient(i) for i in plants]))
 
     @cached_property
-    def _own_errors(self) -> tuple[Array, Callable[[int, Array], Array]]:
+    def _own_response(self) -> tuple[Array, Array]:
         return self._in_time(self.data.own)
 
     def _at_times(self, plant: Array, time: Array, directions: Array) -> Array:
         """The gradients of directions @ e, for the problem's own signals, on these plants and at these times."""
-        rows = [np.zeros(0)] * len(plant)
+        rows = np.empty((len(plant), self._L.shape[2] * self._R.shape[1]))
         for i in np.unique(plant):
-            own = np.flatnonzero(plant == i)
-            weights = self.data.to_time[time[own], :, None, None] * directions[own, None, :, None]
-            for place, row in zip(own, self._own_errors[1](i, weights), strict=True):
-                rows[place] = row
-        return np.array(rows)
+            own = plant == i
+            left, right = self._to_errors[i], (self._R @ self._own_response[0][i])[:, None, :, 0]
+            # Re(a b) is the real product of (Re a, Im a) and (Re b, -Im b).
+            pairs = np.stack([left.real, left.imag], axis=-1).reshape(len(left), -1, 2)
+            of_spectra = pairs @ np.concatenate([right.real, -right.imag], axis=1)
+            weights = self.data.to_time[time[own], :, None] * directions[own, None, :]
+            rows[own] = weights.reshape(own.sum(), -1) @ of_spectra.reshape(-1, rows.shape[1])
+        return rows
 
     def _settling(self) -> Figure:
         """The norm of e from the settling time on, over the band that it is to stay in."""
-        e = self._own_errors[0][..., 0]
+        e = self._own_response[1][..., 0]
         sizes = np.linalg.norm(e, axis=2) + np.finfo(float).tiny
         assert self.data.objective.settling_time is not None
         first = np.searchsorted(self.data.times, self.data.objective.settling_time * (1 + 1e-9)) - 1
         each, top = np.arange(len(e)), sizes.argmax(axis=1)
-        peaks, directions = sizes[each, top], e / sizes[..., None]
-        ratios = sizes[:, first:] / (SETTLING_BAND * peaks[:, None])
+        largest, directions = sizes[each, top], e / sizes[..., None]
+        ratios = sizes[:, first:] / (SETTLING_BAND * largest[:, None])
 
         def gradient(i: Array, later: Array) -> Array:
             t = first + later
-            of_error, of_peak = self._at_times(i, t, directions[i, t]), self._at_times(each, top, directions[each, top])
-            return (of_error / SETTLING_BAND - ratios[i, later, None] * of_peak[i]) / peaks[i, None]
+            plants, times = np.append(i, each), np.append(t, top)
+            of_error, of_peak = np.split(self._at_times(plants, times, directions[plants, times]), [len(i)])
+            return (of_error / SETTLING_BAND - ratios[i, later, None] * of_peak[i]) / largest[i, None]
 
-        return _peaks(ratios, gradient, smooth=self.data.dt is None)
+        return peaks(ratios, gradient, smooth=self.data.dt is None)
 
     def _overshoot(self) -> Figure:
         """1 plus the overshoot."""
         first = np.array([member.first_error for member in self.data.members])
         stepped = np.abs(first) > _STEPPED * np.abs(first).max(axis=1, keepdims=True)
         factors = -1 / np.where(stepped, first, np.inf)
-        past = np.where(stepped[:, None], self._own_errors[0][..., 0] * factors[:, None], -1.0)
+        past = np.where(stepped[:, None], self._own_response[1][..., 0] * factors[:, None], -1.0)
 
         def gradient(i: Array, t: Array) -> Array:
             return self._at_times(i, t, np.eye(self.data.p)[past[i, t].argmax(axis=1)] * factors[i])
 
-        return _peaks(1 + past.max(axis=2), gradient, smooth=self.data.dt is None)
+        return peaks(1 + past.max(axis=2), gradient, smooth=self.data.dt is None)
 
 
 def _product(A: Array, B: Array) -> Array:
@@ -295,43 +283,3 @@ def _product(A: Array, B: Array) -> Array:
         return A @ B
     first = A[..., :, :1] * B[..., :1, :]
     return first if A.shape[-1] == 1 else first + A[..., :, 1:] * B[..., 1:, :]
-
-
-def _peaks(samples: Array, gradient: Callable[[Array, Array], Array], smooth: bool = True) -> Figure:
-    """The figure whose values are the largest of each `_BAND` neighbours.
-
-    Args:
-        samples: A row for each plant, over frequency or over time.
-        gradient: It gives the gradients of some samples, from their rows and their columns.
-        smooth: Whether a parabola through a local peak and its two neighbours shows what lies between them.
-    """
-    rows, count = samples.shape
-    padded = np.full((rows, -(-count // _BAND) * _BAND), -np.inf)
-    padded[:, :count] = samples
-    columns = (padded.reshape(rows, -1, _BAND).argmax(axis=2) + np.arange(0, count, _BAND)).ravel()
-    plants = np.repeat(np.arange(rows), len(columns) // rows)
-    around = np.clip(columns[:, None] + [-1, 0, 1], 0, count - 1)
-    three = samples[plants[:, None], around]
-    rise, fall = three[:, 1] - three[:, 0], three[:, 1] - three[:, 2]
-    top = smooth & (rise > 0) & (fall > 0)
-    x = np.divide(rise - fall, 2 * (rise + fall), out=np.zeros(len(top)), where=top)
-    weights = np.column_stack([x * (x - 1) / 2, 1 - x**2, x * (x + 1) / 2])
-
-    def gradients(indices: Array) -> Array:
-        which, place = np.nonzero(weights[indices])
-        at = indices[which]
-        parts = weights[at, place, None] * gradient(plants[at], around[at, place])
-        return np.add.reduceat(parts, np.searchsorted(which, np.arange(len(indices))))
-
-    return Figure((weights * three).sum(axis=1), gradients)
-
-
-def _joined(parts: list[Figure]) -> Figure:
-    """The largest of several figures that have equally many values."""
-    size = len(parts[0].values)
-
-    def gradient(indices: Array) -> Array:  # the indices are in increasing order
-        chosen = [(part, indices[indices // size == i] % size) for i, part in enumerate(parts)]
-        return np.vstack([part.gradient(own) for part, own in chosen if own.size])
-
-    return Figure(np.concatenate([part.values for part in parts]), gradient)

@@ -34,6 +34,8 @@ class LoopData:
         self.members = members[: self.count]
         delay = max(longest_delay(member.problem) for member in members)
         self.frequencies = tuning_frequencies(poles, TimeBase(dt).nyquist_frequency, delay)
+        self.follows_delay = np.gradient(self.frequencies) * delay < 1
+        """For each frequency, whether the grid is fine enough there to follow the ripple that the delay makes."""
         self.s = 1j * (self.frequencies if dt is None else 2 / dt * np.tan(self.frequencies * dt / 2 * (1 - 1e-9)))
         self._responses = [member.responses(self.frequencies) for member in members]
         self.G = np.array([responses[0] for responses in self._responses])

@@ -42,6 +42,7 @@ _BETTER = 1.1
 _USED_NOISE = 0.3  # of the bound on the noise gain
 _SLIGHT = 0.02  # an excess that a brief tuning removes
 _NARROWER_BAND = 0.95
+_LEAST_TIGHTENING = 0.9985  # of a threshold; the objective would forgive a smaller change
 _MOST_CHECKS = 10
 _BETWEEN = (0.25, 0.75)  # of a single range: its ends and its middle alone invite a notch at each
 _NOTABLY_WORSE = 1.01  # a plant joins those that are tuned on if its margin is worse than theirs by this factor
@@ -79,6 +80,11 @@ class Trial:
     def figure(self, name: str) -> float:
         """One of the objective's figures, on the tuner's grids."""
         return self.loops.worst(name)
+
+    @property
+    def preference(self) -> float:
+        """See `Objective.preference`."""
+        return self.loops.data.objective.preference(self.figure)
 
     def excess(self, aims: bool = False) -> float:
         """See `Objective.excess`."""
@@ -149,8 +155,8 @@ class Tuner:
         best = None
         for starts in self._family.starts():
             before, self.objective = best, self._first_objective
-            trials = []
-            for start in self._most_promising(starts):
+            trials, promising = [], self._most_promising(starts)
+            for start in promising:
                 trials.append(self.tuned(start, _BRIEF_RUNS))
                 if trials[-1].suffices and len(trials) > 1 and not self._wanted.noise_gain:
                     break
@@ -158,9 +164,12 @@ class Tuner:
                 continue
             # Of equal ranks the last counts, since it was tuned on the most plants.
             outcomes = list(self._checked(min(trials, key=_rounded_cost)))[::-1]
+            if best is None and all(outcome.missed for outcome in outcomes):
+                # The last tuning may have gone where the grids do not follow a delay. An earlier stage may still do.
+                earlier = [trial for trial in trials if trial.suffices] if outcomes else [*trials, *promising]
+                outcomes += self._stable_outcomes(earlier)
             found = min(outcomes, key=lambda outcome: outcome.rank, default=None)
-            if found is not None and (best is None or (found.rank, found.trial.cost) < (best.rank, best.trial.cost)):
-                best = found
+            best = min(filter(None, [best, found]), key=lambda each: (each.rank, each.trial.preference), default=None)
             if best is not None and not any(best.rank) and self._uses_the_noise_gain(best.trial):
                 break
             # A refusal is worth every start. A small margin is not, once two groups of starts have ended alike.
@@ -269,7 +278,7 @@ class Tuner:
         """Finish, measure exactly, and correct the tuner's plants and thresholds, until the two agree."""
         wanted, trial = self._wanted, self._finished(start)
         for _ in range(_MOST_CHECKS):
-            worst = WorstCases(self._plants, trial.structure.controller(wanted.dt, wanted.latency), self._on_progress)
+            worst = self._measured(trial)
             margin, suspects = worst["margin"].value, []
             if margin:
                 outcome = self._outcome(trial, worst)
@@ -287,6 +296,15 @@ class Tuner:
                 return
             trial = self.tuned(found, _BRIEF_RUNS if found.excess() < _SLIGHT else _MOST_RUNS)
             trial = trial if trial.suffices else self._finished(trial)
+
+    def _measured(self, trial: Trial) -> WorstCases:
+        controller = trial.structure.controller(self._wanted.dt, self._wanted.latency)
+        return WorstCases(self._plants, controller, self._on_progress)
+
+    def _stable_outcomes(self, trials: list[Trial]) -> list[Outcome]:
+        """The outcomes of those of the controllers that are stable on every plant, without any further tuning."""
+        measured = [(trial, self._measured(trial)) for trial in trials]
+        return [self._outcome(trial, worst) for trial, worst in measured if worst["margin"].value]
 
     def _outcome(self, trial: Trial, worst: WorstCases) -> Outcome:
         bounds = self._wanted.bounds
@@ -313,6 +331,8 @@ class Tuner:
             factor = _NARROWER_BAND if name == "settling_time" else wanted.bounds[name] / case.value
         if factor >= 1:
             return False
+        if name in ("margin", "peak_sensitivity"):
+            factor = min(factor, _LEAST_TIGHTENING)
         self.objective = self.objective.tightened(name, factor**1.5 * min(trial.figure(name) / threshold, 1.0))
         return True
 

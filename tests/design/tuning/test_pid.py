@@ -91,6 +91,13 @@ def test_a_looser_bound_never_rejects_a_load_worse(method):
     assert iae == sorted(iae, reverse=True)
 
 
+@pytest.mark.parametrize(("plant", "delay"), [(1 / (4 * s - 1), 0.5), (2 / (10 * s + 1), 2)], ids=["unstable", "lag"])
+def test_a_noise_gain_that_a_delay_leaves_unused_costs_no_load_rejection(plant, delay):
+    problem = orb.Problem.tracking(plant, 1, delay=delay)
+    tight, loose = (orb.design_regulator(problem, peak_sensitivity=1.8, noise_gain=gain) for gain in (20, 1000))
+    assert load_iae(plant, delay, orb.to_control(loose)[0, 0]) < load_iae(plant, delay, orb.to_control(tight)[0, 0])
+
+
 @pytest.mark.parametrize("derivative", [True, False])
 def test_the_anti_windup_adds_no_state_and_leaves_an_unreachable_set_point_at_once(derivative, tmp_path):
     problem = orb.Problem.tracking(2 / ((5 * s + 1) * (s + 1)), 5 + orb.constant(-4).starting(100), limits=1)
