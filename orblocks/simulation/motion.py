@@ -43,6 +43,8 @@ class GuardedSegment(Segment):
     piece: Piece
     jump_guards: Array
     """The jump is J where `jump_guards` @ z <= 0 just before it."""
+    saturated: bool
+    """Whether some signal is held at a limit, in the flow or in the jump."""
 
 
 @dataclass(frozen=True, eq=False)

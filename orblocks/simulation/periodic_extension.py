@@ -128,4 +128,5 @@ def _cycle(
 def _segment(mode: Mode, action: Action, duration: float, jump: Array) -> GuardedSegment:
     piece = mode.dynamics.piece
     guards = mode.checks(action)[0] if action else np.zeros((0, len(jump)))
-    return GuardedSegment(piece.A, duration, J=jump, piece=piece, jump_guards=guards)
+    saturated = any(region != each.free for region, each in zip(mode.regions, mode.functions, strict=True))
+    return GuardedSegment(piece.A, duration, J=jump, piece=piece, jump_guards=guards, saturated=saturated)

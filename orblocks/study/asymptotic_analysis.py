@@ -5,6 +5,7 @@ timeresp/impulsive_response.py gives that response for all later times. If no gu
 violated along it, no limit is reached or left again, so it is the true response, and its figures are exact.
 """
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -163,11 +164,11 @@ def _under_noise(
 
 
 def _time_invariant(cycle: _Cycle, loop: Array) -> bool:
-    """Whether the loop, whose states have these indices, is unsaturated, with one flow and at most one kind of jump."""
+    """Whether the loop, whose states have these indices, is unsaturated, with one flow and one sample time."""
     identity = np.eye(len(cycle[0].A))[loop]
-    jumps = [segment.J[loop] for segment in cycle if not np.array_equal(segment.J[loop], identity)]
-    one_flow = all(np.array_equal(segment.A, cycle[0].A) and not segment.piece.saturated for segment in cycle)
-    return one_flow and all(np.array_equal(jump, jumps[0]) for jump in jumps)
+    jumps = Counter((each.J[loop] + 0.0).tobytes() for each in cycle if not np.array_equal(each.J[loop], identity))
+    one_flow = all(np.array_equal(segment.A, cycle[0].A) and not segment.saturated for segment in cycle)
+    return one_flow and len(set(jumps.values())) <= 1
 
 
 def _without_counters(cycle: _Cycle, sources: Array) -> list[Segment]:

@@ -88,7 +88,7 @@ def _from_tail(bd: Diagram, trace: Trace, noise_free: Verdict | None = None) -> 
     if verdict.status != "ok" or trace.run.noisy or (switch := next_switch(trace)) == np.inf:
         return verdict
     extension = trace.motion and trace.motion.extension
-    saturated = extension and any(segment.piece.saturated for segment in extension.segments)
+    saturated = extension and any(segment.saturated for segment in extension.segments)
     note = f"the error looks steady, but a limit is {'left' if saturated else 'reached'} by t = {switch:.3g}"
     return Verdict("unsettled", (note,), final=False, until=switch)
 

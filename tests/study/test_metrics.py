@@ -262,3 +262,19 @@ def test_a_loop_that_rounding_moves_gets_a_note():
 def test_a_change_that_the_run_does_not_follow_does_not_count(T):
     problem = orb.Problem.tracking((-1, 1, 1), 1 + orb.constant(3).starting(9), limits=5)
     assert_row(row_of(orb.design_feedforward(LAG, K=1), problem, T=T), settling_time=np.log(50) / 2, peak_error=1)
+
+
+def test_the_error_gain_of_a_discrete_plant_is_that_of_its_steady_state():
+    """y[k + 1] = y[k] / 2 + u[k] has the gain 2. With 20 % more, the feedforward's error is 20 % of the reference."""
+    problem = orb.Problem.tracking(([1], [1, -0.5]), 1, dt=0.1)
+    designs = {"open": orb.design_feedforward(problem, K=[[0]]), "robust": orb.design_robust_regulator(problem)}
+    rows = orb.compare(designs, {"stronger": problem.replace(B=1.2 * problem.B)}).rows
+    assert [row["error_gain"] for row in rows] == pytest.approx([0.2, 0])
+
+
+def test_a_sampled_loop_that_ends_with_an_input_at_its_limit_has_no_error_gain():
+    problem = orb.Problem.tracking(([[-1]], [[1, 1]], [[1]]), 1, limits=[0.2, 2])
+    design = orb.design_robust_regulator(problem).reallocated().sampled(0.05)
+    (row,) = orb.compare({"shared": design}).rows
+    assert row["steady_error"] < 1e-9
+    assert np.isnan(row["error_gain"])
