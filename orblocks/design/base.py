@@ -51,7 +51,7 @@ class BaseDesign:
             frozen(value)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "loop"}
+        return {name: value for name, value in vars(self).items() if name not in ("loop", "loops")}
 
     @property
     def control_law(self) -> Law:
@@ -70,6 +70,12 @@ class BaseDesign:
     def plants(self) -> dict[str, Problem]:
         """The plants that it was designed for, by name: `problem`, and for a set also its corners and worst cases."""
         return {NOMINAL: self.problem}
+
+    @cached_property
+    def loops(self) -> dict[str, ClosedLoop]:
+        """The closed loop on each of `plants`."""
+        nominal, *others = self.plants().items()
+        return {nominal[0]: self.loop} | {name: ClosedLoop(problem, self.loop.controller) for name, problem in others}
 
     def state_law(self) -> StateLaw | None:
         """The gains on x and w, or on their estimates. It is None where the design has no such part."""
@@ -109,19 +115,43 @@ class BaseDesign:
     def response_within_limits(self) -> tuple[float, float] | None:
         """The settling time and the overshoot within the limits, from a simulation.
 
-        It is None unless the problem's own signals are known to reach a limit.
+        Each is the worst over `plants`. It is None unless the problem's own signals are known to reach a limit.
         """
         if self.controller is None or self.loop.unstable_poles.size:  # a pattern is not meant to settle
             return None
-        found = self.loop.response_within_limits
-        return None if found is None else (found.settling_time, found.overshoot)
+        if all(loop.response_within_limits is None for loop in self.loops.values()):
+            return None
+        found = [loop.response_within_limits or loop.response for loop in self.loops.values()]
+        return max(each.settling_time for each in found), float(np.fmax.reduce([each.overshoot for each in found]))
+
+    def slowest_within_limits(self) -> str:
+        """The words ", at NAME" for the one of `plants` that settles last. They are empty for a single plant."""
+        if len(self.loops) == 1:
+            return ""
+        responses = {name: loop.response_within_limits or loop.response for name, loop in self.loops.items()}
+        return f", at {max(responses, key=lambda name: responses[name].settling_time)}"
 
     def limit_violations(self) -> dict[float, str]:
-        """From the start and from each change on, the inputs whose steady state passes their limits, in words."""
-        problem = self.problem
-        if problem.bounds is None or self.control_law.gain_table() is not None or self.loop.steady_state is None:
+        """From the start and from each change on, the inputs whose steady state passes their limits, in words.
+
+        Of several `plants`, the first that passes them is named, and the others are counted.
+        """
+        by_plant = {name: self._limit_violations(loop) for name, loop in self.loops.items()}
+        if len(by_plant) == 1:
+            return next(iter(by_plant.values()))
+        violations = {}
+        for time in sorted(set().union(*by_plant.values())):
+            texts = {name: own[max(start for start in own if start <= time)] for name, own in by_plant.items()}
+            failing = [name for name, text in texts.items() if text]
+            others = f" (and at {len(failing) - 1} more of the plants)" if len(failing) > 1 else ""
+            violations[time] = f"at {failing[0]}, {texts[failing[0]]}{others}" if failing else ""
+        return violations
+
+    def _limit_violations(self, loop: ClosedLoop) -> dict[float, str]:
+        problem = loop.problem
+        if problem.bounds is None or self.control_law.gain_table() is not None or loop.steady_state is None:
             return {0.0: ""}
-        limited, motion, spare = self.controller.limited if self.controller else None, self.loop.steady_state, None
+        limited, motion, spare = self.controller.limited if self.controller else None, loop.steady_state, None
         if limited is not None and limited.effect is not None:
             spare = DesignedReallocation(limited.effect, problem.bounds, {})
         return {
@@ -191,7 +221,7 @@ class BaseDesign:
             facts["out of reach"] = "\n".join(violations)
         if self.response_within_limits is not None:
             settling_time, overshoot = self.response_within_limits
-            facts["within the limits"] = in_words(settling_time, overshoot)
+            facts["within the limits"] = in_words(settling_time, overshoot) + self.slowest_within_limits()
         return facts
 
     def __repr__(self) -> str:

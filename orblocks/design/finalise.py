@@ -41,16 +41,22 @@ def finalise(design: Made) -> Made:
     require_stable_on_exact_delays(design.loop)
     violation = design.lasting_violation()
     if violation:
-        if problem.m > problem.p:
+        if _allocation_may_help(design):
             violation += f"; {call('design_allocation')} may share it among the spare inputs"
         warn(f"the steady state needs more than the limits allow, so e may never vanish: {violation}")
     elif problem.bounds is not None and design.response_within_limits == (math.inf, math.inf):
         warn(
-            "within its limits the loop runs away: on the problem's own signals the unstable plant gets further than "
-            "the inputs can bring it back from. Smaller signals are safe; these need wider limits, or a loop that "
-            f"swings less, as from {call('design_regulator', overshoot=0.05)}"
+            f"within its limits the loop runs away{design.slowest_within_limits()}: on the problem's own signals the "
+            "unstable plant gets further than the inputs can bring it back from. Smaller signals are safe; these need "
+            f"wider limits, or a loop that swings less, as from {call('design_regulator', overshoot=0.05)}"
         )
     weak_margin = design.margin_warning()
     if weak_margin is not None:
         warn(weak_margin, MarginWarning)
     return design
+
+
+def _allocation_may_help(design: BaseDesign) -> bool:
+    """Whether there are spare inputs, and `design_allocation` applies: to one plant in continuous time."""
+    problem = design.problem
+    return problem.m > problem.p and problem.dt is None and len(design.plants()) == 1

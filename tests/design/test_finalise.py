@@ -45,3 +45,11 @@ def test_a_loop_that_holds_only_on_the_approximant_of_a_delay_is_refused():
     problem = orb.Problem.tracking(plant, 1, delay=129 * np.pi / 400)  # half a turn at the resonance
     with pytest.raises(orb.DesignError, match="not on the exact delays"):
         orb.design_feedforward(problem, K=0.5 * problem.C)
+
+
+@pytest.mark.parametrize("dt", [None, 0.5])
+def test_an_allocation_is_offered_only_where_it_can_be_designed(dt):
+    problem = orb.Problem.tracking(([[0.5 if dt else -0.5]], [[1, 1]], [[1]]), 10, limits=1, dt=dt)
+    with pytest.warns(orb.DesignWarning, match="more than the limits allow") as told:
+        orb.design_robust_regulator(problem)
+    assert ("design_allocation" in str(told[0].message)) == (dt is None)

@@ -194,7 +194,7 @@ class _PidMethod:
             ki=_plain(gains[1] * integral),
             kd=_plain(gains[-1] * tf),
             tf=tf,
-            b=float(np.clip(structure.theta[-1], 0, 1)),
+            b=round(float(np.clip(structure.theta[-1], 0, 1)), 10),  # the optimiser meets a bound only up to rounding
             frequencies=np.diag(structure.Phi[::p, ::p], -1)[integral::2].copy(),
             kr=resonant[::2],
             kq=resonant[1::2],

@@ -89,11 +89,20 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
     with Progress(lambda count: f"tuning the {method.noun} on {counted(int(count), 'plant')}") as progress:
         if wanted.timed and not (nominal.w0.any() or nominal.x0.any() or nominal.changes):  # nothing would move
             moving = plants.mapped(lambda member: member.replace(w0=np.ones(member.q)))
-            return dataclasses.replace(_linear_design(method, moving, wanted, progress), problem=nominal)
+            return _at_rest(_linear_design(method, moving, wanted, progress), nominal)
         design = _linear_design(method, plants, wanted, progress)
         if nominal.bounds is None or not wanted.timed:
             return design
         return _within_limits(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
+
+
+def _at_rest(design: Made, nominal: Problem) -> Made:
+    """The design for the user's own problems, in which w starts from zero."""
+    summary = design._set
+    if summary is not None:
+        others = (member.replace(w0=np.zeros(member.q)) for member in summary.problems[1:])
+        summary = dataclasses.replace(summary, problems=(nominal, *others))
+    return dataclasses.replace(design, problem=nominal, _set=summary)
 
 
 def in_the_time_base(plants: PlantSet, wanted: Specification) -> Specification:
@@ -281,7 +290,8 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
                 return faster
     bounds = " and ".join(keyword(name, wanted.bounds[name]) for name in missed(design))
     warn(
-        f"the limits keep the loop from {bounds}: within them it {in_words(*found)}. Smaller signals meet the "
-        "specification; these need wider limits, or more time"
+        f"the limits keep the loop from {bounds}: within them it {in_words(*found)}"
+        f"{design.slowest_within_limits()}. Smaller signals meet the specification; these need wider limits, or "
+        "more time"
     )
     return design

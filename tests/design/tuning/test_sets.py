@@ -130,3 +130,30 @@ def test_sampling_afterwards_is_checked_on_the_whole_set():
 def test_a_set_that_cannot_be_regulated_is_refused(plants, error, message):
     with pytest.raises(error, match=message):
         orb.design_pid(plants)
+
+
+def heater(gain=2.0, limit=1.0):
+    return orb.Problem.tracking(([gain], [5, 1]), 1, limits=limit)
+
+
+@pytest.mark.parametrize("method", [orb.design_regulator, orb.design_pid])
+def test_a_set_point_that_only_the_weakest_plant_cannot_reach_is_named(method):
+    with pytest.warns(orb.DesignWarning, match=r"at gain=0\.8, u1 must reach 1\.25, and its limit is 1"):
+        design = method(orb.PlantSet(heater, gain=(0.8, 3)))
+    assert "out of reach" in str(design)
+
+
+def test_a_settling_time_that_the_limits_deny_to_one_plant_is_said_to_be_missed():
+    """At full input, the weakest plant needs 5 ln(1.05 / 0.07) = 13.5 to come within 2 %."""
+    plants = orb.PlantSet(heater, gain=(1.05, 3))
+    with pytest.warns(orb.DesignWarning, match=r"limits keep the loop from settling_time=6.*at gain=1\.05"):
+        design = orb.design_pid(plants, False, settling_time=6)
+    slowest = max(row["settling_time"] for row in orb.compare({"PI": design}, plants).rows)
+    assert design.response_within_limits[0] == pytest.approx(slowest, rel=0.02)
+    assert slowest >= 5 * np.log(1.05 / 0.07) - 1e-6
+
+
+def test_signals_that_stand_in_for_none_draw_no_warning_of_the_limits():
+    plants = orb.PlantSet(lambda gain=2.0: heater(gain).replace(w0=[0.0]), gain=(0.5, 3))
+    design = orb.design_pid(plants, False, settling_time=10)
+    assert not any(problem.w0.any() for problem in design.plants().values())
