@@ -13,10 +13,10 @@ from orblocks.files.logs import Columns, LogLike, as_columns
 from orblocks.files.variables import naming
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array
-from orblocks.identification.output_error import Data, Fit, Start
+from orblocks.identification.output_error import SLOWEST, Data, Fit, Start
 from orblocks.identification.record import Record, record_of
 from orblocks.identification.result import IdentifiedPlant
-from orblocks.identification.selection import chosen, with_whole_delays
+from orblocks.identification.selection import Choice, chosen, with_whole_delays
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.transition import augment
 from orblocks.lti.statespace import StateSpace
@@ -38,7 +38,7 @@ def identify(
     dt: float | None = None,
     order: int | None = None,
 ) -> IdentifiedPlant:
-    """Fit a stable linear model to a log, by its simulation error. The log must be taken in open loop.
+    """Fit a stable or integrating linear model to a log, by its simulation error. The log must be taken in open loop.
 
     The order, the delays, the operating point and the initial state are found from the data.
 
@@ -84,7 +84,7 @@ def identify(
     ]
     found = plant(best)
     found = replace(found, alternatives=tuple(each for each in map(plant, others) if _is_plausible(each, found)))
-    for note in (*record.notes, *_doubts(found, record, [choice.sure for choice in choices])):
+    for note in (*record.notes, *_doubts(found, record, choices)):
         warn(f"{source}: {note}" if source else note, UserWarning)
     return found
 
@@ -141,11 +141,25 @@ def _assembled(
         [each.offset + each.gains @ (u - record.before) * (each.form.start is not Start.FROM_ZERO) for each in fits]
     )
     plant = IdentifiedPlant(
-        A, B, C, D, dt, delay, u, y, fit, validation, simulated, names[0], names[1], alternatives, record, source
+        A, B, C, D, dt, delay, u + 0.0, y, fit, validation, simulated, names[0], names[1], alternatives, record, source
     )
-    if starts != {Start.FITTED}:
-        return plant
-    # The plant never rested, so take the steady state that is nearest to the middle of the log.
+    plant = _about_the_middle(plant, record) if starts == {Start.FITTED} else plant
+    return replace(plant, A=scipy.linalg.block_diag(*(_with_integrator(each, record) for each in systems)))
+
+
+def _with_integrator(system: StateSpace, record: Record) -> Array:
+    """Its A, in which a pole that the record cannot tell from an integrator is one."""
+    rates = system.A if system.dt is None else system.A - np.eye(len(system.A))
+    values, left, right = scipy.linalg.eig(rates, left=True)
+    k, length = np.abs(values).argmin(), len(record.u) * (record.dt if system.dt is None else 1.0)
+    if values[k].imag or abs(values[k]) * length > 2 * SLOWEST:
+        return system.A
+    return np.asarray(system.A - (values[k] * np.outer(right[:, k], left[:, k]) / (left[:, k] @ right[:, k])).real)
+
+
+def _about_the_middle(plant: IdentifiedPlant, record: Record) -> IdentifiedPlant:
+    """A plant that never rested, about the steady state that is nearest to the middle of the log."""
+    u, y = plant.u, plant.y
     sizes = np.append(
         record.u.std(axis=0) + 1e-3 * np.ptp(np.vstack([record.u, u]), axis=0), np.nanstd(record.y, axis=0)
     )
@@ -156,27 +170,39 @@ def _assembled(
 
 def _is_plausible(other: IdentifiedPlant, best: IdentifiedPlant) -> bool:
     """An extra pole that is far slower than the log can give a model any gain, and tells nothing of the plant."""
-    return bool((np.abs(other.gains - best.gains) <= 0.5 * np.abs(best.gains).max(axis=1, keepdims=True)).all())
+    integrates = best.slopes.any(axis=1, keepdims=True)
+    own, wanted = (np.where(integrates, each.slopes, each.gains) for each in (other, best))
+    return bool((np.abs(own - wanted) <= 0.5 * np.abs(wanted).max(axis=1, keepdims=True)).all())
 
 
-def _doubts(plant: IdentifiedPlant, record: Record, sure: list[bool]) -> list[str]:
+def _doubts(plant: IdentifiedPlant, record: Record, choices: list[Choice]) -> list[str]:
     found = []
     first_move = int((record.u != record.before).any(axis=1).argmax())
     length = record.dt * (len(record.u) - first_move)
     for i, name in enumerate(plant.output_names):
-        slowest = 1 / np.abs(plant.poles(i)).min(initial=np.inf)
+        speed, drift = np.abs(plant.poles(i)).min(initial=np.inf), choices[i].best.drift
         fit = min(plant.fit[i], plant.validation_fit[i])
         if fit < _POOR_FIT:
             found.append(
-                f"the fit of {name} is poor, {fit:.0f} %: much of it is noise, a "
+                f"the fit of {name} is poor, {round(fit)} %: much of it is noise, a "
                 "disturbance or not linear; look at the figure, and design with a wide margin"
             )
-        if length < _TIME_CONSTANTS * slowest:
+        if drift:
+            found.append(
+                f"{name} drifts by {drift:.3g} over the log, whatever the inputs do. The drift counts in the fit, but "
+                "is no part of the model"
+            )
+        if plant.slopes[i].any():
+            found.append(
+                f"{name} shows no sign of settling in the {length:.3g} s from the first move, so the model integrates; "
+                "if the plant does settle in the end, the model holds only over shorter times"
+            )
+        elif length * speed < _TIME_CONSTANTS:
             found.append(
                 f"the log is too short to show where {name} settles: it lasts {length:.3g} s from the first move, and "
-                f"the slowest time constant is {slowest:.3g} s. Unless the plant integrates, its gain is a guess"
+                f"the slowest time constant is {1 / speed:.3g} s, so the gain is a guess"
             )
-        elif not sure[i]:
+        elif not choices[i].sure:
             found.append(
                 f"the log leaves the steady-state gain of {name} in doubt, as its parts give different ones; log for "
                 "longer, with steps that have time to settle"

@@ -1,6 +1,6 @@
 """One output as a linear system of the inputs, fitted by its simulation error (Ljung, "System Identification", 1999)::
 
-    y[k] = offset + Σ_j B_j(z) / F(z) u_j[k - delay_j] + the response to the initial state
+    y[k] = offset + Σ_j B_j(z) / F(z) u_j[k - delay_j] + the response to the initial state, or a drift
 
 For given poles and delays, y is linear in all the rest, which linear least squares then finds. So scipy's nonlinear
 least squares searches only for those (variable projection: Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
@@ -21,7 +21,10 @@ import scipy.signal
 from orblocks.hints import Array
 from orblocks.lti.statespace import StateSpace
 
-_SLOWEST, _FASTEST = 1e-3, 100.0  # of a factor's roots: over the length of the record, and in samples
+SLOWEST = 1e-3
+"""The slowest root, times the length of the record. The record cannot tell it from an integrator."""
+
+_FASTEST = 100.0  # the fastest root, in samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,7 @@ class Start(Enum):
 
     AT_REST = "at rest, under the inputs before the record"
     FROM_ZERO = "at rest, under inputs of zero: the record begins as they are switched on"
+    DRIFTING = "at rest, but for an output that drifts at a constant rate"
     FITTED = "whatever fits best"
 
 
@@ -135,6 +139,11 @@ class Fit:
         """The steady output for the inputs that `start` names; if it is fitted, for those before the record."""
         return float(self.coefficients[0])
 
+    @property
+    def drift(self) -> float:
+        """By how much the output moves over the whole record, whatever the inputs do."""
+        return float(self.coefficients[-1]) * len(self.simulated) if self.form.start is Start.DRIFTING else 0.0
+
 
 def solved(form: Form, data: Data, used: Array) -> Fit:
     """The best fit of this form to the samples of the mask `used`. It is simulated through all samples."""
@@ -150,6 +159,8 @@ def solved(form: Form, data: Data, used: Array) -> Fit:
     if form.start is Start.FITTED:
         pulse = np.eye(1, count + 1) + 1e-100  # or its response would end in subnormal numbers, which are slow
         X.append(form.states(pulse)[:, 0, 1:])
+    if form.start is Start.DRIFTING:
+        X.append(samples[None])
     regressors = np.vstack(X)
     known = regressors[:, used]
     sizes = np.linalg.norm(known, axis=1) + np.finfo(float).tiny
@@ -168,7 +179,7 @@ def refined(form: Form, data: Data, used: Array, evaluations: int, *, delays: bo
     """Tune the poles, and on request the delays, for at most this many steps."""
     n, count, free = form.order, len(data.y), len(form.delays) * (delays and not form.direct)
     powers = 1 + np.arange(n) % 2
-    lower = np.append(powers * np.log(_SLOWEST / count), np.zeros(free))
+    lower = np.append(powers * np.log(SLOWEST / count), np.zeros(free))
     upper = np.append(powers * np.log(_FASTEST), np.full(free, count / 2))
     scale, speed = np.std(data.y[used]), min(np.abs(form.roots()).min(), 1.0)
 

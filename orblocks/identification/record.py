@@ -8,6 +8,7 @@ import numpy as np
 from orblocks.errors import ModelError, counted
 from orblocks.files.logs import Columns
 from orblocks.hints import Array
+from orblocks.identification.outliers import outliers
 
 _JITTER = 0.35  # of a sample: rows that are no further from an even spacing are taken to be evenly spaced
 _GAP = 2.5  # samples
@@ -49,6 +50,13 @@ def record_of(
             raise ModelError(f"{name} has a number in only {counted(len(rows) - len(missing), 'row')}")
         if missing.size:
             notes.append(f"{name} is missing in {counted(len(missing), 'row')}, first in row {missing[0]}")
+        wild = np.flatnonzero(outliers(column, u))
+        if wild.size:
+            notes.append(
+                f"{name} jumps away from its neighbours in {counted(wild.size, 'row')}, first to {column[wild[0]]:g} "
+                f"in row {rows[wild[0]]}; such readings are taken for faults of the sensor, and are not fitted"
+            )
+            column[wild] = np.nan
     if time is None:
         if dt is None:
             raise ModelError(

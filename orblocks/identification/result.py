@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.errors import counted
 from orblocks.formatting import summary
@@ -17,6 +18,9 @@ from orblocks.signals.signal import SignalsLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_INTEGRATOR = 1e-6  # times 1 over the log's duration: what rounding leaves of a pole at the origin
+_SEEN_ZERO = 0.3  # per sample: a faster zero stands for a fraction of the delay
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,9 +68,42 @@ class IdentifiedPlant:
 
     @property
     def gains(self) -> Array:
-        """The p x m steady-state gains."""
-        rates = self.A if self.dt is None else self.A - np.eye(len(self.A))
-        return np.asarray(self.D - self.C @ np.linalg.solve(rates, self.B))
+        """The p x m steady-state gains. They are infinite for an output that integrates."""
+        gains = np.copysign(np.inf, self.slopes)
+        for i in np.flatnonzero(~self.slopes.any(axis=1)):
+            rates, B, C, D = self._rates(int(i))
+            gains[i] = D - C @ np.linalg.solve(rates, B)
+        return np.asarray(gains)
+
+    @property
+    def slopes(self) -> Array:
+        """The p x m rates, per second, at which unit inputs move the outputs that integrate; 0 for the others."""
+        slopes = np.zeros(self.D.shape)
+        for i in range(len(slopes)):
+            rates, B, C, _ = self._rates(i)
+            values, left, right = scipy.linalg.eig(rates, left=True)
+            for k in np.flatnonzero(np.abs(values) * self._duration < _INTEGRATOR):
+                slopes[i] = (C @ right[:, k] * (left[:, k] @ B) / (left[:, k] @ right[:, k])).real
+        return slopes
+
+    @property
+    def _duration(self) -> float:
+        return self._record.dt * len(self._record.u)
+
+    def _model(self, output: int) -> StateSpace:
+        """The model of one output."""
+        shown = self.C[output] != 0
+        for _ in self.A:
+            shown |= self.A[shown].any(axis=0)
+        A, C = self.A[shown][:, shown], self.C[[output]][:, shown]
+        return StateSpace(A, self.B[shown], C, self.D[[output]], dt=self.dt)
+
+    def _rates(self, output: int) -> StateSpace:
+        """The same with the change of x per second in place of its next value, where it is discrete."""
+        A, B, C, D = self._model(output)
+        if self.dt is None:
+            return StateSpace(A, B, C, D)
+        return StateSpace((A - np.eye(len(A))) / self.dt, B / self.dt, C, D)
 
     def poles(self, output: int) -> Array:
         """The poles of one output's model, in 1/s.
@@ -74,10 +111,8 @@ class IdentifiedPlant:
         Args:
             output: Its number, from 0.
         """
-        shown = self.C[output] != 0
-        for _ in self.A:
-            shown |= self.A[shown].any(axis=0)
-        return StateSpace(self.A[shown][:, shown], self.B[shown], self.C[:, shown], self.D, dt=self.dt).poles()
+        poles = self._model(output).poles()
+        return np.where(np.abs(poles) * self._duration < _INTEGRATOR, 0.0, poles)
 
     def plant_set(
         self, reference: SignalsLike | None = None, disturbance: SignalsLike | None = None, **more: object
@@ -112,28 +147,39 @@ class IdentifiedPlant:
         return figure
 
     def __repr__(self) -> str:
-        record, unit = self._record, self.dt or 1.0
+        record = self._record
         point = zip((*self.input_names, *self.output_names), (*self.u, *self.y), strict=True)
         facts = {
             "log": f"{counted(len(record.u), 'sample')}, {record.dt:g} s apart",
             "operating point": ", ".join(f"{name} = {value:.5g}" for name, value in point),
         }
         for i, output in enumerate(self.output_names):
-            poles = self.poles(i)
             lines = [f"fit {self.fit[i]:.1f} %; {self.validation_fit[i]:.1f} % by cross-validation"]
-            lines += [
-                f"from {name}: gain {gain:.4g}, delay {unit * delay:.4g} s"
-                for name, gain, delay in zip(self.input_names, self.gains[i], self.delay[i], strict=True)
-            ]
-            if times := sorted((-1 / s.real for s in poles if not s.imag), reverse=True):
-                lines.append(f"time constant{'s' * (len(times) > 1)} " + ", ".join(f"{time:.4g} s" for time in times))
-            for s in poles[poles.imag > 0]:
-                if self.dt and np.isclose(s.imag * self.dt, np.pi):
-                    lines.append(f"a pole at z = {np.exp(s * self.dt).real:.4g}")
-                else:
-                    lines.append(f"a mode at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}")
-            facts[output] = "\n".join(lines)
+            lines += [f"from {name}: {self._path_in_words(i, j)}" for j, name in enumerate(self.input_names)]
+            facts[output] = "\n".join(lines + self._poles_in_words(i))
         if self.alternatives:
-            facts["alternatives"] = f"{len(self.alternatives)} fit about as well; plant_set() holds them all"
+            facts["alternatives"] = f"{counted(len(self.alternatives), 'model')} with about this fit, in plant_set()"
         kind = "Continuous" if self.dt is None else "Discrete"
         return summary(f"{kind} plant of order {len(self.A)}, identified from {self._source or 'a log'}", facts)
+
+    def _path_in_words(self, output: int, source: int) -> str:
+        """The gain, the delay and any inverse response, from one input to one output."""
+        at = output, source
+        gain = f"integrator gain {self.slopes[at]:.4g} per s" if self.slopes[at] else f"gain {self.gains[at]:.4g}"
+        words = f"{gain}, delay {(self.dt or 1.0) * self.delay[at]:.4g} s"
+        rates, B, C, D = self._rates(output)
+        pencil = np.block([[rates, B[:, [source]]], [C, D[:, [source]]]])
+        zeros = scipy.linalg.eigvals(pencil, np.diag([*np.ones(len(rates)), 0.0]))
+        unstable = zeros.real[(zeros.imag == 0) & (zeros.real > 0) & (zeros.real * self._record.dt < _SEEN_ZERO)]
+        return words + "".join(f", inverse response from a zero at {zero:.4g} rad/s" for zero in unstable)
+
+    def _poles_in_words(self, output: int) -> list[str]:
+        poles, lines = self.poles(output), []
+        if times := sorted((-1 / s.real for s in poles if s and not s.imag), reverse=True):
+            lines.append(f"time constant{'s' if len(times) > 1 else ''} " + ", ".join(f"{t:.4g} s" for t in times))
+        for s in poles[poles.imag > 0]:
+            if self.dt and np.isclose(s.imag * self.dt, np.pi):
+                lines.append(f"a pole at z = {np.exp(s * self.dt).real:.4g}")
+            else:
+                lines.append(f"a mode at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}")
+        return lines

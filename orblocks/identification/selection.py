@@ -3,7 +3,8 @@
 The choice is by cross-validation. The record is cut into blocks, which are dealt out to four folds. Each candidate is
 fitted four times, each time without one fold, and is judged by its simulation error on that fold. The simplest one
 that does about as well as any is taken. One whose steady-state gain changes much from fold to fold has usually fitted a
-drift, so it must do far better. A long record is first averaged and cut, and only the last fit takes all of it.
+drift, so it must do far better. If it still wins, models with a drift of their own are tried. A long record is first
+averaged and cut, and only the last fit takes all of it.
 """
 
 import contextlib
@@ -14,15 +15,18 @@ import numpy as np
 import scipy.signal
 
 from orblocks.hints import Array
-from orblocks.identification.output_error import Data, Fit, Form, Start, error_of, refined, solved
+from orblocks.identification.output_error import SLOWEST, Data, Fit, Form, Start, error_of, refined, solved
 
 MOST_ORDER = 8
 """Of a model whose order is not given."""
 
 _BLOCKS, _FOLDS, _MOST_SAMPLES = 12, 4, 5000  # of the record that the choice is made on
+_MOST_IN_A_FOLD = 0.6  # of the output's movement: without it, the other folds would not show the dynamics
 _BRIEF, _THOROUGH = 8, 40  # steps of a fit
 # A more complex model must lower the error by this factor, and by this fraction of the output's standard deviation.
 _NOTABLY_LESS, _NEGLIGIBLE = 0.9, 0.002
+_NO_WORSE = 1.03  # a factor on the error that a simpler explanation may cost
+_AT_THE_START = 0.05  # of the record
 _UNSURE_GAIN = 0.15  # by which a gain may move from fold to fold
 _PRICE_OF_DOUBT, _PRICE_OF_A_STATE = 2.5, 1.6
 _TIME_CONSTANTS = 2.5  # a record that is shorter leaves the gain in doubt too
@@ -54,9 +58,8 @@ class _Candidate:
     doubt: float
 
     @classmethod
-    def of(cls, fit: Fit, data: Data) -> "_Candidate":
+    def of(cls, fit: Fit, data: Data, folds: Array) -> "_Candidate":
         known, form = ~np.isnan(data.y), fit.form
-        folds = np.cumsum(known) * _BLOCKS // (known.sum() + 1) % _FOLDS
         first = np.arange(len(known)) <= 2 * form.order  # only these show the initial state of a fast mode
         errors, gains = np.zeros(len(known)), []
         for fold in range(_FOLDS):
@@ -71,7 +74,14 @@ class _Candidate:
     def beats(self, simpler: "_Candidate") -> bool:
         more = max(self.fit.form.order - simpler.fit.form.order, 1)
         own = self.error * np.maximum(self._prices / simpler._prices, 1.0).prod()
+        if (self.fit.form.start, simpler.fit.form.start) == (Start.FROM_ZERO, Start.AT_REST):
+            own *= _PRICE_OF_A_STATE  # a supposed step at the start can stand in for a lag, with a wrong gain
         return bool(own < min(_NOTABLY_LESS**more * simpler.error, simpler.error - _NEGLIGIBLE))
+
+    def replaces(self, unsure: "_Candidate") -> bool:
+        """Whether this model with a drift is to be taken in place of one that leaves the gain in doubt."""
+        simpler = self.fit.form.order < unsure.fit.form.order or unsure.fit.form.start is Start.FITTED
+        return self.sure and self.error < (_NO_WORSE if simpler else _NOTABLY_LESS) * unsure.error
 
     @property
     def sure(self) -> bool:
@@ -88,21 +98,13 @@ def chosen(data: Data, order: int | None) -> Choice:
     """The model of one output, of this order or else of the order that suits."""
     small, factor = _condensed(data)
     known = ~np.isnan(small.y)
-    candidates: list[_Candidate] = []
-    # For each kind of start, the best fit of each order.
     possible = {Start.AT_REST: True, Start.FROM_ZERO: small.before.any(), Start.FITTED: np.ptp(small.u, axis=0).all()}
-    chains: dict[Start, list[Fit]] = {start: [] for start in Start if possible[start]}
-    best = None
-    for n in range(1, (order or min(MOST_ORDER, known.sum() // (10 + 5 * small.u.shape[1]) + 1)) + 1):
-        for start, fits in chains.items():
-            starts = [refined(form, small, known, _BRIEF) for form in _starts(n, start, fits, small, known)]
-            fits.append(refined(min(starts, key=lambda fit: error_of(fit, small, known)).form, small, known, _THOROUGH))
-            if order in (None, n):
-                candidates.append(_best_variant(fits[-1], small, known))
-                best = candidates[-1] if best is None or candidates[-1].beats(best) else best
-        if best is not None and n >= best.fit.form.order + _PATIENCE:
-            break
-    assert best is not None
+    best, candidates = _searched([start for start, can in possible.items() if can], small, order)
+    # After a single step at its very start, a log cannot tell a drift from an integrator.
+    if not best.sure and np.ptp(small.u[round(_AT_THE_START * len(known)) :], axis=0).any():
+        drifting, its_candidates = _searched([Start.DRIFTING], small, order)
+        if drifting.replaces(best):
+            best, candidates = drifting, its_candidates
     form, allowed = best.fit.form, error_of(best.fit, small, known) + _ALIKE * np.nanstd(small.y)
     near = [each.fit for each in candidates if each.sure and abs(each.fit.form.order - form.order) == 1]
     others = [fit for fit in near if fit.form.start is form.start and error_of(fit, small, known) <= allowed]
@@ -110,7 +112,53 @@ def chosen(data: Data, order: int | None) -> Choice:
     whole = ~np.isnan(data.y)
     fit = best.fit if small is data else refined(_at_the_full_rate(form, factor), data, whole, _BRIEF)
     others = [solved(_at_the_full_rate(each.form, factor), data, whole) for each in others]
-    return Choice(_rounded(fit, data, whole), others, best.error, best.sure)
+    fit, *others = (_integrating(each, data, whole) for each in (_rounded(fit, data, whole), *others))
+    # Averaging hides noise, so what cross-validation adds to the error is carried over to the whole record.
+    added = best.error**2 - (error_of(best.fit, small, known) / np.nanstd(small.y)) ** 2
+    error = best.error if small is data else np.sqrt((error_of(fit, data, whole) / np.nanstd(data.y)) ** 2 + abs(added))
+    return Choice(fit, others, float(error), best.sure)
+
+
+def _searched(starts: list[Start], data: Data, order: int | None) -> tuple[_Candidate, list[_Candidate]]:
+    """The best candidate with one of these initial states, and all that were tried."""
+    known = ~np.isnan(data.y)
+    chains: dict[Start, list[Fit]] = {start: [] for start in starts}  # the best fit of each order
+    best, candidates, folds = None, [], _folds(data)
+    for n in range(1, (order or min(MOST_ORDER, known.sum() // (10 + 5 * data.u.shape[1]) + 1)) + 1):
+        for start, fits in chains.items():
+            brief = [refined(form, data, known, _BRIEF) for form in _starts(n, start, fits, data, known)]
+            fits.append(refined(min(brief, key=lambda fit: error_of(fit, data, known)).form, data, known, _THOROUGH))
+            if order in (None, n):
+                candidates.append(_best_variant(fits[-1], data, known, folds))
+                best = candidates[-1] if best is None or candidates[-1].beats(best) else best
+        if best is not None and n >= best.fit.form.order + _PATIENCE:
+            break
+    assert best is not None
+    return best, candidates
+
+
+def _folds(data: Data) -> Array:
+    """The fold of each sample. Where one would hold most of the output's movement, the blocks shorten there."""
+    known = ~np.isnan(data.y)
+    *_, rough = _first_order(Start.AT_REST, data, known)
+    moves = np.abs(np.gradient(solved(rough, data, known).simulated)) * known
+    even = np.cumsum(known) * _BLOCKS // (known.sum() + 1) % _FOLDS
+    if np.bincount(even, moves).max() <= _MOST_IN_A_FOLD * moves.sum():
+        return np.asarray(even)
+    weights = known / known.sum() + moves / moves.sum()
+    return np.asarray(((np.cumsum(weights) - weights / 2) / weights.sum() * _BLOCKS).astype(int) % _FOLDS)
+
+
+def _integrating(fit: Fit, data: Data, used: Array) -> Fit:
+    """The fit with its slowest root at `SLOWEST`, if the record cannot tell that from the one that was found."""
+    roots, count = fit.form.roots(), len(data.y)
+    slowest = np.abs(roots).argmin()
+    if roots[slowest].imag or abs(roots[slowest]) * count > 1:
+        return fit
+    roots[slowest] = -SLOWEST / count
+    slower = solved(fit.form.with_roots(roots), data, used)
+    allowed = _NO_WORSE * error_of(fit, data, used) + SLOWEST * np.nanstd(data.y)
+    return slower if error_of(slower, data, used) < allowed else fit
 
 
 def _condensed(data: Data) -> tuple[Data, int]:
@@ -205,17 +253,17 @@ def _steiglitz_mcbride(order: int, form: Form, data: Data) -> Array:
     return np.asarray(2 * (z - 1) / (z + 1))
 
 
-def _best_variant(fit: Fit, data: Data, used: Array) -> _Candidate:
+def _best_variant(fit: Fit, data: Data, used: Array, folds: Array) -> _Candidate:
     """The fit with one delay for all inputs, unless their own matter; and with feedthrough, if that matters."""
-    best, form = _Candidate.of(fit, data), fit.form
+    best, form = _Candidate.of(fit, data, folds), fit.form
     if np.ptp(form.delays) >= 1:
         alike = replace(form, delays=np.full(len(form.delays), form.delays.min()))
-        simpler = _Candidate.of(refined(alike, data, used, _THOROUGH, delays=False), data)
+        simpler = _Candidate.of(refined(alike, data, used, _THOROUGH, delays=False), data, folds)
         best = best if best.beats(simpler) else simpler
     if form.delays.min() < 1:
         direct = refined(replace(form, direct=True, delays=np.floor(best.fit.form.delays)), data, used, _THOROUGH)
         if error_of(direct, data, used) < _NOTABLY_LESS * error_of(best.fit, data, used):
-            passing = _Candidate.of(direct, data)
+            passing = _Candidate.of(direct, data, folds)
             best = passing if passing.beats(best) else best
     return best
 

@@ -109,6 +109,69 @@ def step_test(count=300, lag=30.0):
     }
 
 
+@pytest.mark.parametrize(
+    ("num", "den"),
+    [([1], [4, 1.2, 1]), ([-6, 1], [12, 7, 1]), ([5, 1], [0.4, 1])],
+    ids=["resonant", "inverse response", "kick"],
+)
+@pytest.mark.parametrize("start", [60, 80, 400])
+def test_a_short_transient_in_a_long_log_is_followed(num, den, start):
+    u = 50.0 * (np.arange(900) >= start)
+    y = simulated(num, den, u, 1)
+    plant = orb.identify({"u": u, "y": noisy(y)}, "u", "y", dt=1)
+    assert np.abs(plant.simulated[:, 0] - y).max() < 1
+    assert ("inverse response from a zero at 0.16" in str(plant)) == (num[0] < 0)
+
+
+@pytest.mark.parametrize("reading", [850, -127, 0])
+def test_faults_of_the_sensor_are_named_and_not_fitted(reading):
+    log = step_test()
+    clean = orb.identify(log, "heater", "T")
+    log["T"][[12, 100, 101, 250]] = reading
+    with pytest.warns(UserWarning, match=f"T jumps away from its neighbours in 4 rows, first to {reading} in row 12"):
+        plant = orb.identify(log, "heater", "T")
+    assert plant.gains == pytest.approx(clean.gains, rel=1e-3)
+    assert plant.fit == pytest.approx(clean.fit, abs=0.05)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_single_counts_of_a_coarse_sensor_are_no_faults():
+    log = step_test()
+    assert orb.identify(log | {"T": np.round(log["T"])}, "heater", "T").gains == pytest.approx(0.7, rel=0.02)
+
+
+def test_the_input_before_an_early_step_is_not_taken_for_a_step_of_its_own():
+    u = np.repeat([20.0, 50], [32, 968])
+    y = noisy(simulated([0.7], np.poly([-1 / 30] * 3) * 30**3, u - 20, 1, 20), 0.03)
+    plant = orb.identify({"u": u, "y": y}, "u", "y", dt=1)
+    assert (plant.u[0], plant.gains.item()) == pytest.approx((20, 0.7), rel=0.01)
+
+
+THREE_STEPS = np.repeat([20.0, 50, 10, 40], [60, 290, 270, 280])
+
+
+@pytest.mark.parametrize("u", [THREE_STEPS, np.repeat([20.0, 70], [60, 840])], ids=["three steps", "one step"])
+@pytest.mark.parametrize("drift", [-9, 27])
+def test_a_drift_is_said_and_kept_out_of_the_model(u, drift):
+    y = 21 + noisy(simulated([0.7], [60, 1], u - 20, 1, 10)) + drift * np.arange(900) / 900
+    with pytest.warns(UserWarning, match=r"y drifts by (-9|-8\.9|27|26\.9)"):
+        plant = orb.identify({"u": u, "y": y}, "u", "y", dt=1)
+    assert (plant.gains.item(), plant.u[0], plant.y[0]) == pytest.approx((0.7, 20, 21), rel=0.01)
+    assert plant.poles(0) == pytest.approx([-1 / 60], rel=0.02)
+
+
+@pytest.mark.parametrize("den", [[1, 0], [40, 1, 0]], ids=["integrator", "with a lag"])
+@pytest.mark.parametrize("balance", [20, 30], ids=["at rest", "falling"])
+def test_a_tank_is_an_integrator_and_its_untuned_loop_is_faster_than_its_log(den, balance):
+    y = 5 + noisy(simulated([0.002], den, THREE_STEPS - balance, 1, 5))
+    with pytest.warns(UserWarning, match="the model integrates"):
+        plant = orb.identify({"u": THREE_STEPS, "y": y}, "u", "y", dt=1)
+    assert (plant.slopes.item(), plant.u[0]) == pytest.approx((0.002, balance), rel=0.02)
+    assert (plant.gains.item(), np.abs(plant.poles(0)).min()) == (np.inf, 0)
+    assert "integrator gain 0.00" in str(plant)
+    assert orb.design_pid(plant.plant_set(1)).settling_time < 900
+
+
 def test_one_design_holds_on_all_models_that_fit_about_as_well():
     plant = orb.identify(step_test(), "heater", "T")
     assert len(plant.alternatives) >= 2
