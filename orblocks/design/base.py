@@ -124,12 +124,12 @@ class BaseDesign:
         found = [loop.response_within_limits or loop.response for loop in self.loops.values()]
         return max(each.settling_time for each in found), float(np.fmax.reduce([each.overshoot for each in found]))
 
-    def slowest_within_limits(self) -> str:
-        """The words ", at NAME" for the one of `plants` that settles last. They are empty for a single plant."""
+    def slowest_plant(self, words: str = "; slowest at") -> str:
+        """The words, and the name of the one of `plants` that settles last within the limits. Empty for one plant."""
         if len(self.loops) == 1:
             return ""
         responses = {name: loop.response_within_limits or loop.response for name, loop in self.loops.items()}
-        return f", at {max(responses, key=lambda name: responses[name].settling_time)}"
+        return f"{words} {max(responses, key=lambda name: responses[name].settling_time)}"
 
     def limit_violations(self) -> dict[float, str]:
         """From the start and from each change on, the inputs whose steady state passes their limits, in words.
@@ -221,7 +221,7 @@ class BaseDesign:
             facts["out of reach"] = "\n".join(violations)
         if self.response_within_limits is not None:
             settling_time, overshoot = self.response_within_limits
-            facts["within the limits"] = in_words(settling_time, overshoot) + self.slowest_within_limits()
+            facts["within the limits"] = in_words(settling_time, overshoot) + self.slowest_plant()
         return facts
 
     def __repr__(self) -> str:

@@ -46,7 +46,7 @@ def finalise(design: Made) -> Made:
         warn(f"the steady state needs more than the limits allow, so e may never vanish: {violation}")
     elif problem.bounds is not None and design.response_within_limits == (math.inf, math.inf):
         warn(
-            f"within its limits the loop runs away{design.slowest_within_limits()}: on the problem's own signals the "
+            f"within its limits the loop runs away{design.slowest_plant(' at')}: on the problem's own signals the "
             "unstable plant gets further than the inputs can bring it back from. Smaller signals are safe; these need "
             f"wider limits, or a loop that swings less, as from {call('design_regulator', overshoot=0.05)}"
         )

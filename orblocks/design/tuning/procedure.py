@@ -291,7 +291,7 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
     bounds = " and ".join(keyword(name, wanted.bounds[name]) for name in missed(design))
     warn(
         f"the limits keep the loop from {bounds}: within them it {in_words(*found)}"
-        f"{design.slowest_within_limits()}. Smaller signals meet the specification; these need wider limits, or "
+        f"{design.slowest_plant()}. Smaller signals meet the specification; these need wider limits, or "
         "more time"
     )
     return design
