@@ -11,6 +11,7 @@ whole steps exactly. The error falls with the square of the step.
 
 from collections import deque
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from orblocks.lti.delay.pade import PadeDelay
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 
+_BLOCK = 32  # steps that are taken as one matrix product, where no limit acts
 _ROUNDING = 1e-12  # of the last input, which a rate limit adds and subtracts
 
 
@@ -142,11 +144,60 @@ class SteppedLoop:
             before = self._logged[: problem.p] @ now
             now[w] = StateTransition(problem.S).transition(skip * h) @ (now[w] + jump) if problem.q else now[w]
             rows = np.empty((count, 2, len(now)))
-            for row in rows:
-                self._advance(now, row, dt is not None and self._count % a_sample == 0)
+            done = 0
+            while done < count:
+                if dt is None and count - done >= _BLOCK and self._advance_block(now, rows[done : done + _BLOCK]):
+                    done += _BLOCK
+                    continue
+                for row in rows[done : done + _BLOCK]:
+                    self._advance(now, row, dt is not None and self._count % a_sample == 0)
+                done += _BLOCK
         e, u, x = np.hsplit(rows.reshape(-1, len(now)) @ self._logged.T, [problem.p, problem.p + problem.m])
         t = h * ((np.arange(len(e)) + 1) // 2)
         return SteppedRun(t, e, u, x, before if changes else None, self._saturates)
+
+    @cached_property
+    def _block(self) -> tuple[Array, Array]:
+        """`_BLOCK` steps under a continuous controller that meets no limit, as one linear map.
+
+        Returns:
+            The entries of the record that it reads, counted from its own last step; and the matrix that gives the rows
+            of the steps from the state and those entries.
+        """
+        n, k = self._states, len(self._z)
+        places = 2 * k * np.arange(_BLOCK)[::-1, None]  # of the steps in the record, which runs backwards
+        past = np.unique((places + self._taps)[places + self._taps >= 2 * k * _BLOCK])
+        unit = np.eye(n + len(past))
+        record = dict(zip(past, unit[n:], strict=True))
+        now, rows = np.pad(unit[:n], ((0, self._from_start.shape[1] - n), (0, 0))), []
+        for place in places:
+            d = self._weights @ np.reshape([record[tap] for tap in place + self._taps], (-1, len(unit)))
+            now[n : n + k] = d[:k]
+            start = now.copy()
+            now[n : n + k] = d[k:]
+            now[:n] = self._from_start @ start + self._from_end @ now[n:]
+            rows += [start, now.copy()]
+            record.update(zip(place + np.arange(2 * k), np.vstack([self._z @ start, self._z @ now]), strict=True))
+        return past, np.vstack(rows)
+
+    def _advance_block(self, now: Array, rows: Array) -> bool:
+        """Take `_BLOCK` steps at once, unless a limit would act in them. Returns whether they were taken."""
+        (past, matrix), index = self._block, self._last - self._count - (_BLOCK - 1)
+        rows[:] = (matrix @ np.append(now[: self._states], self._record[index:].take(past))).reshape(rows.shape)
+        if self._limiter is not None:
+            u, limits, increments = rows @ self._u.T, self._limiter.limits, self._limiter.increments
+            if not ((limits.lower <= u) & (u <= limits.upper)).all():
+                return False
+            if increments is not None:
+                moves, jumps = u[:, 1] - u[:, 0], u[:, 0] - np.vstack([self._previous, u[:-1, 1]])
+                within = (increments.lower <= moves) & (moves <= increments.upper)
+                if not (within & (np.abs(jumps) <= _ROUNDING * np.abs(u[:, 0]))).all():
+                    return False
+            self._previous = u[-1, 1]
+        now[:] = rows[-1, 1]
+        self._record[index : index + _BLOCK] = rows[::-1] @ self._z.T
+        self._count += _BLOCK
+        return True
 
     def _advance(self, now: Array, row: Array, samples: bool) -> None:
         """Take one step. `row` receives `now` as it is at the start of the step, and at its end."""

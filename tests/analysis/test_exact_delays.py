@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import lti
 
 import orblocks as orb
+from orblocks.analysis import time_stepping
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.cli import main
 from orblocks.laws.linear import as_controller
@@ -129,3 +130,20 @@ def test_a_sampled_loop_has_the_margin_of_the_exactly_sampled_delays(delay):
     noise = np.linalg.norm(K @ np.linalg.inv(np.eye(2) - G @ K), 2, axis=(1, 2)).max()
     pi = control.ss(np.eye(2), np.eye(2), -0.1 * np.eye(2), -0.4 * np.eye(2), dt)
     assert orb.margins(pi, problem).noise_gain == pytest.approx(noise, rel=1e-4)
+
+
+@pytest.mark.parametrize("delay", [None, 0.02, [0.13, 3.0]])
+@pytest.mark.parametrize("limits", [{}, {"limits": 1.5}, {"limits": 1.5, "rate_limits": 1}])
+def test_steps_in_blocks_are_the_single_steps(delay, limits, monkeypatch):
+    reference = 1 + orb.constant(-2).starting(12)
+    problem = orb.Problem.tracking(([[-1, 1], [0, -2]], np.eye(2), [[1, 0]]), reference, delay=delay, **limits)
+    controller = as_controller((0, 1, [[-0.3], [-0.1]], [[-1.6], [-0.1]]))
+
+    def run():
+        return time_stepping.SteppedLoop(problem, controller, 0.02, limited=True).run(20, 1)
+
+    in_blocks = run()
+    monkeypatch.setattr(time_stepping, "_BLOCK", 10**6)
+    singly = run()
+    assert in_blocks.saturates == singly.saturates == bool(limits)
+    assert np.hstack([in_blocks.e, in_blocks.u]) == pytest.approx(np.hstack([singly.e, singly.u]), abs=1e-10)
