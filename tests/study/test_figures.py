@@ -84,3 +84,10 @@ def test_a_very_late_step_fills_the_figure():
     t, e = ax.lines[0].get_data()
     assert 1e5 - 5 < ax.get_xlim()[0] < 1e5
     assert np.interp(1e5 + 2, t, e) == pytest.approx(-np.exp(-2), rel=1e-3)
+
+
+def test_a_noisy_design_does_not_push_a_quiet_one_out_of_view():
+    problem = orb.Problem.tracking(([1], [1, 1]), 1)
+    study = orb.compare({"quiet": (0, 1, -0.1, 0), "noisy": (0, 1, -1e4, -1e4)}, problem)
+    noise = study.figure("sensitivities").axes[2]
+    assert all(noise.get_ylim()[0] < line.get_ydata().max() < noise.get_ylim()[1] for line in noise.lines)

@@ -98,9 +98,10 @@ def sensitivities(layout: Layout, problem: Problem | None) -> Figure:
 
     figure, axes = _drawn(layout, ["S [dB]", "T [dB]", "noise gain [dB]"], _frequency_label(problem), curves)
     _on_a_log_axis(axes, low, high)
-    for ax in axes[:, 0]:
-        bottom, top = ax.get_ylim()
-        ax.set_ylim(max(bottom, top - _DECIBELS), top)
+    for row in axes:  # the peak of every curve stays in view
+        bottom, top = row[0].get_ylim()
+        lowest_peak = min((np.max(line.get_ydata()) for ax in row for line in ax.lines), default=top)
+        row[0].set_ylim(max(bottom, min(top - _DECIBELS, lowest_peak - _DECIBELS / 3)), top)
     return figure
 
 
