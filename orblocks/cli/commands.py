@@ -94,6 +94,8 @@ def compare(arguments: Namespace) -> None:
     for gain in arguments.gain or ([_CHANGED_GAIN] if example.T is None else []):
         scaled = {name: gain * matrix for name, matrix in problem.stated().items() if name in ("B", "D", "Dm")}
         plants[f"input gain {gain:g}"] = problem.replace(**scaled)
+    if arguments.band:
+        plants |= problems.at_the_ends_of(arguments.band, problem, independent=arguments.tones is not None)
     T, dt = (example.T, example.dt) if arguments.T is None else (arguments.T, None)
     dt = dt if arguments.dt is None else arguments.dt
     _present(run_study(made, plants, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru), refusals, arguments)

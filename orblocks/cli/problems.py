@@ -1,10 +1,11 @@
 """From the flags to a problem."""
 
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.cli.console import say
 from orblocks.errors import ModelError, counted
@@ -109,3 +110,20 @@ def without_hidden_states(problem: Problem) -> Problem:
     states = counted(problem.n - smaller.n, "uncontrollable or unobservable state")
     say("note", f"using the minimal model, without {states}{named}")
     return smaller
+
+
+def at_the_ends_of(band: Sequence[float], problem: Problem, independent: bool) -> dict[str, Problem]:
+    """The problem with its sinusoids moved to each end of a band, by name. Independent ones all stay within it."""
+    own = problem.frequencies
+    if not own.size:
+        return {}
+    values, left, right = scipy.linalg.eig(problem.S, left=True)
+    swings = np.abs(values.imag) > own[0] / 2
+    V, W = right[:, swings], left[:, swings].conj().T
+    of_sinusoids = (V * values[swings] @ np.linalg.solve(W @ V, W)).real
+    ends = {band[0]: band[0] / own[0], band[1]: band[1] / own[-1 if independent else 0]}
+    return {
+        f"frequency {end:g}": problem.replace(S=problem.S + (factor - 1) * of_sinusoids)
+        for end, factor in ends.items()
+        if not np.isclose(factor, 1)
+    }

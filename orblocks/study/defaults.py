@@ -113,6 +113,9 @@ def _transient(
     stable = [(design, poles) for design, poles in loops if not unstable_poles(poles).size]
     lengths = sorted(_length(design, poles, plants, setup, change) for design, poles in stable or loops)
     length = min(lengths[-1], _MOST_OVER_MEDIAN * statistics.median_low(lengths))
+    # A linear loop's figures follow from its poles, however short the run. An adaptive one's must be seen in it.
+    laws = [design.control_law for design, _ in stable if isinstance(design, Design)]
+    length = max([length, *(law.resonators.settling_time for law in laws if isinstance(law, AdaptiveLaw))])
     if any(isinstance(plant, NonlinearPlant) for plant in plants):
         length *= _NONLINEAR_ALLOWANCE
     return change, length, [poles for _, poles in loops]

@@ -247,3 +247,13 @@ def test_a_script_with_a_range_goes_to_a_report_and_to_c(run, tmp_path):
         code, _, errors = run(f"design oven.m --step {wrong}")
         assert code == 2
         assert message in errors
+
+
+@pytest.mark.parametrize("more", ["", "--measured", "--disturbance step", "--disturbance sine:2.3 --tones 2"])
+def test_a_band_is_compared_at_both_its_ends(run, tmp_path, more):
+    line = f"compare lag.toml --disturbance sine:2 --band 1.6:2.6 --method auto --method adaptive --out out {more}"
+    assert run(line)[0] == 0
+    errors = pd.read_csv(tmp_path / "out" / "table.csv").set_index(["plant", "design"]).steady_error
+    for end in ("frequency 1.6", "frequency 2.6"):
+        assert errors[end, "adaptive"] < 0.02 * errors[end, "auto"]
+    assert "Take “adaptive”" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
