@@ -39,6 +39,7 @@ _COMFORTABLE_MARGIN, _AMPLE_MARGIN = 1.0, 1.8  # a margin is worth much up to th
 _SHIFTED_MARGIN = 0.3  # is aimed at with the resonances moved
 _PROMPT_LOAD = 3.0  # over the rate: the "load" of a loop that rejects one about as fast as it settles
 _MODEST_OVERSHOOT = 0.1
+_SLIGHT_EFFORT = 0.3  # times the plant's inverse gain
 _EFFORT, _EFFORT_AT_A_SENSITIVITY = 3.0, 10.0  # times the plant's inverse gain: the noise gain where none is given
 
 _ROOM = {"margin": 0.003, "peak_sensitivity": 0.001, "noise_gain": 0.001, "settling_time": 0.05, "overshoot": 0.05}
@@ -175,6 +176,8 @@ def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) ->
             return Term("margin", 1.0), Term("load", 0.06), Term("tracking", 0.02)
         return Term("load", 1.0), Term("tracking", 0.01)
     terms = []
+    # Without an internal model the gain could fall to zero, and its logarithm without end.
+    slight = None if plant.model_modes else _SLIGHT_EFFORT
     if wanted.peak_sensitivity is None:
         terms.append(Term("margin", 2.5 if wanted.settling_time is None else 1.3, 1 / _COMFORTABLE_MARGIN))
     if overshoots and wanted.overshoot is None and 0 in plant.model_modes:  # it matters to a set point
@@ -182,9 +185,10 @@ def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) ->
     if wanted.settling_time is not None:
         spare_time = Term("margin", 0.4, 1 / _AMPLE_MARGIN)  # is spent on robustness
         load = Term("load", 0.4, _PROMPT_LOAD / plant.rate)
-        return *terms, spare_time, Term("effort", 1.0), load, Term("load", 0.1), Term("tracking", 0.05)
+        return *terms, spare_time, Term("effort", 1.0, slight), load, Term("load", 0.1), Term("tracking", 0.05)
     effort = plant.least_effort * (_EFFORT if wanted.peak_sensitivity is None else _EFFORT_AT_A_SENSITIVITY)
-    return *terms, Term("load", 0.5), Term("tracking", 0.5), Term("effort", 0.1), Term("effort", 2.0, effort)
+    terms += [Term("load", 0.5), Term("tracking", 0.5)]
+    return *terms, Term("effort", 0.1, slight), Term("effort", 2.0, effort)
 
 
 def _safeguards(plant: ScaledPlant) -> Iterator[Term]:

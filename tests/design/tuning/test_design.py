@@ -271,3 +271,11 @@ def test_a_signal_that_is_over_at_once_needs_no_internal_model():
     design = orb.design_regulator(orb.Problem.tracking(1 / (s + 1), orb.exponential(-50)))
     row = orb.compare({"d": design}).rows[0]
     assert (row["status"], row["steady_error"]) == ("ok", 0)
+
+
+@pytest.mark.parametrize("asked", [{}, {"dt": 0.005}, {"settling_time": 1}])
+def test_signals_that_die_out_by_themselves_do_not_leave_a_dead_controller_with_slow_poles(asked):
+    problem = orb.Problem(A=-10, B=20, C=1, S=-40, Q=-1, w0=1)
+    design = orb.design_regulator(problem, **asked)
+    assert design.noise_gain > 0.01
+    assert design.poles.real.max() < -1
