@@ -286,3 +286,9 @@ def test_descriptor_models_of_any_index_keep_their_response(seed):
 def test_descriptor_models_that_are_no_plant_are_refused(load, E, A, message):
     with pytest.raises(orb.ModelError, match=message):
         load({"A": A, "B": np.ones(3), "C": np.ones(3), "E": E}, variable="E=E")
+
+
+def test_the_variable_that_is_offered_is_the_likely_plant_and_not_the_controller(tmp_path):
+    (tmp_path / "loop.m").write_text("s = tf('s');\nP = 1/(s + 1);\nC = 3 + 1/s;\n")
+    with pytest.raises(orb.ModelError, match='as in "P"'):
+        orb.load(tmp_path / "loop.m", reference=1)

@@ -37,6 +37,7 @@ _MISTAKEN = {
     "delay": "further delay",
     "limits": "limit",
 }
+_NAMES_OF_PLANTS = ("g", "p", "sys")  # how they usually begin; it decides only which name a message offers
 _MOST_COMPARED = 20  # systems; more than that are never all one plant
 
 
@@ -148,7 +149,8 @@ def _offer(workspace: Workspace, found: dict[str, Node], own: list[str]) -> str:
             return False
         return True
 
-    system = itertools.islice(filter(works, sorted(found)[:_MOST_COMPARED]), 1)
+    likeliest_first = sorted(found, key=lambda name: (not name.lower().startswith(_NAMES_OF_PLANTS), name))
+    system = itertools.islice(filter(works, likeliest_first[:_MOST_COMPARED]), 1)
     choices = [*system, *filter(works, (f"{form.replace('a', 'A')}={form}" for form in own))]
     return f"{CHOOSE}, as in " + " or ".join(f'"{choice}"' for choice in choices) if choices else ""
 
