@@ -26,6 +26,8 @@ from orblocks.timeresp.step_info import SETTLING_BAND
 _LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
 # To shorten tails, an error counts once more for every 3 time constants of the loop that have passed, up to 10 times.
 _LATE, _MOST_LATENESS = 3.0, 10.0
+_FAR_ABOVE = 10.0  # times the loop's rate
+_SLIGHT = 1e-3  # a feedthrough, in the plant's scales
 _STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
 
 
@@ -122,6 +124,8 @@ class Loops:
             return self._input_gain(np.ones(data.sensors), np.ones(len(self._C)), self.start._noise_weights)
         if name == "effort":
             return self._input_gain(data.objective.sensor_scales, data.objective.input_scales)
+        if name == "fast gain":
+            return self._fast_gain()
         if name == "steady effort":
             return self._steady_effort()
         if name in ("load", "pulse", "tracking"):
@@ -170,6 +174,17 @@ class Loops:
             columns = np.ones((*rows.shape[:2], into.shape[1]))
             parts.append(self._peak(self.KS[own] @ into, self.Si[own], self.So[own] @ into, rows, columns))
         return joined(parts)
+
+    def _fast_gain(self) -> Figure:
+        """The gain of K G at frequencies far above the loop's rate and its signals. Lower ones are faded out."""
+        data, objective = self.data, self.data.objective
+        feedthrough = (np.abs(data.G[0, -1, : data.sensors] * objective.input_scales).T / objective.sensor_scales).max()
+        # A small feedthrough takes over only at a frequency that much higher.
+        far = _FAR_ABOVE * max(objective.rate, *np.abs(objective.modes)) / np.clip(feedthrough, _SLIGHT, 1.0)
+        G, fade = data.G[: data.count], np.minimum(data.frequencies / far, 1.0)[:, None] ** 4
+        M = _product(self.K, G)
+        scales, unit = np.broadcast_to(objective.input_scales, M.shape[:3]), np.eye(M.shape[2])
+        return self._peak(M, np.broadcast_to(unit, M.shape), G, fade / scales, scales)
 
     def _steady_effort(self) -> Figure:
         """The Frobenius norm of the gain from the reference to u, at the frequencies nearest to the signals'."""

@@ -16,6 +16,8 @@ worst over the plants, and less is better:
                         the "load" of a design with a noise gain, which is the plain IAE
     "pulse"             the same after a pulse at the input, where the load has no constant part. Without it, a
                         controller could cancel the plant's integrator, and the loop would drift
+    "fast gain"         the loop's gain far above its rate. A plant with feedthrough needs no more input however fast
+                        its loop is, so nothing else would bound that
     "shifted margin"    1 over the disk margin, with the plant's light resonances moved up and down
 
 A bound of the specification is a term with a large weight, which is an exact penalty (Nocedal and Wright, "Numerical
@@ -195,6 +197,8 @@ def _safeguards(plant: ScaledPlant) -> Iterator[Term]:
     """The terms against what no other figure would notice."""
     if 0 not in plant.model_modes:
         yield Term("pulse", 0.1)
+    if plant.problem.D.any():
+        yield Term("fast gain", 3.0, 1.0)
     if plant.problem.m > plant.problem.p:
         yield Term("steady effort", 2.0)
 

@@ -41,7 +41,7 @@ def test_the_gradients_are_those_of_central_differences(case):
     structure = loops.data.structure
     step = 1e-6 * np.random.default_rng(0).normal(size=len(loops.theta)) * (np.abs(loops.theta) + 1e-3)
     up, down = (Loops(loops.data, loops.theta + sign * step, loops) for sign in (1, -1))
-    for name in (*ASKED, "load", "tracking", "effort", "steady effort", "pulse"):
+    for name in (*ASKED, "load", "tracking", "effort", "steady effort", "pulse", "fast gain"):
         worst = loops[name].values.argmax()
         found = loops[name].gradient(np.array([worst]))[0] @ structure.jacobian(loops.theta) @ step
         assert found == pytest.approx((up[name].values[worst] - down[name].values[worst]) / 2, rel=1e-3), name
