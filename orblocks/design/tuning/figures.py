@@ -262,20 +262,27 @@ class Loops:
         return rows
 
     def _settling(self) -> Figure:
-        """The norm of e from the settling time on, over the band that it is to stay in."""
+        """The norm of e from the settling time on, over the band that it is to stay in.
+
+        The band is a fraction of the peak of e, but it does not grow with that during a run. Otherwise the optimiser
+        would widen it, by first driving the plant the wrong way.
+        """
         e = self._own_response[1][..., 0]
         sizes = np.linalg.norm(e, axis=2) + np.finfo(float).tiny
         assert self.data.objective.settling_time is not None
         first = np.searchsorted(self.data.times, self.data.objective.settling_time * (1 + 1e-9)) - 1
         each, top = np.arange(len(e)), sizes.argmax(axis=1)
-        largest, directions = sizes[each, top], e / sizes[..., None]
+        at_first = np.linalg.norm(self.start._own_response[1][..., 0], axis=2).max(axis=1) + np.finfo(float).tiny
+        largest, directions = np.minimum(sizes[each, top], at_first), e / sizes[..., None]
+        falling = largest < at_first
         ratios = sizes[:, first:] / (SETTLING_BAND * largest[:, None])
 
         def gradient(i: Array, later: Array) -> Array:
             t = first + later
             plants, times = np.append(i, each), np.append(t, top)
             of_error, of_peak = np.split(self._at_times(plants, times, directions[plants, times]), [len(i)])
-            return (of_error / SETTLING_BAND - ratios[i, later, None] * of_peak[i]) / largest[i, None]
+            narrowing = (falling[i] * ratios[i, later])[:, None] * of_peak[i]
+            return (of_error / SETTLING_BAND - narrowing) / largest[i, None]
 
         return peaks(ratios, gradient, smooth=self.data.dt is None)
 

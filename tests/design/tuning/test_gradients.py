@@ -53,3 +53,17 @@ def test_the_figures_on_the_tuners_grids_are_near_the_exact_ones(case):
     assert 1 / loops.worst("margin") == pytest.approx(exact.margins.disk, rel=2e-3)
     assert loops.worst("peak_sensitivity") == pytest.approx(exact.margins.peak_sensitivity, rel=2e-3)
     assert loops.worst("overshoot") - 1 == pytest.approx(exact.response.overshoot, abs=3e-3)
+
+
+@pytest.mark.parametrize("case", ["PID, sampled"], indirect=True)
+def test_driving_the_plant_the_wrong_way_does_not_widen_the_settling_band(case):
+    problem, sampling, loops = case
+    backwards = np.append(loops.theta[:-1], -20.0)  # the set-point weight
+    peaks = [
+        ClosedLoop(problem, loops.data.structure.at(theta).controller(**sampling)).response.peak_error
+        for theta in (loops.theta, backwards)
+    ]
+    assert peaks[1] > 2 * peaks[0]
+    in_its_own_band = Loops(loops.data, backwards).worst("settling_time")
+    in_the_run = Loops(loops.data, backwards, loops).worst("settling_time")
+    assert in_the_run == pytest.approx(in_its_own_band * peaks[1] / peaks[0], rel=0.01)
