@@ -11,6 +11,7 @@ import numpy as np
 from orblocks.analysis.response import response
 from orblocks.arrays import as_positive
 from orblocks.design.result import Design
+from orblocks.design.tuning.result import TunedDesign
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
 from orblocks.laws.adaptive import AdaptiveLaw
@@ -26,6 +27,7 @@ from orblocks.study.scenario import Scenario, linear_problem
 from orblocks.study.settings import SAMPLES_A_CYCLE, TIME_CONSTANTS_A_RUN, Setup, StudyDesign, StudyPlant, Wire
 
 _SETTLING_TIMES = (2.0, 3.0)  # a run lasts between these multiples of its settling time
+_PAST_THE_SLOWEST = 1.3  # times the settling time of the slowest plant of a design's set
 _NONLINEAR_ALLOWANCE = 1.5  # for a plant that is slower than its linearisation
 _MOST_OVER_MEDIAN = 3  # times the median length: a design that takes longer must not squash the others' plots
 _CYCLES_SHOWN, _MOST_LENGTHENING = 2, 10  # of the slowest wave, unless they dwarf the transient by more than this
@@ -116,6 +118,9 @@ def _transient(
     # A linear loop's figures follow from its poles, however short the run. An adaptive one's must be seen in it.
     laws = [design.control_law for design, _ in stable if isinstance(design, Design)]
     length = max([length, *(law.resonators.settling_time for law in laws if isinstance(law, AdaptiveLaw))])
+    for design, _ in stable if len(plants) > 1 else ():
+        if isinstance(design, TunedDesign) and design.worst and design.settling_time < np.inf:
+            length = max(length, _PAST_THE_SLOWEST * design.settling_time)
     if any(isinstance(plant, NonlinearPlant) for plant in plants):
         length *= _NONLINEAR_ALLOWANCE
     return change, length, [poles for _, poles in loops]

@@ -157,3 +157,11 @@ def test_signals_that_stand_in_for_none_draw_no_warning_of_the_limits():
     plants = orb.PlantSet(lambda gain=2.0: heater(gain).replace(w0=[0.0]), gain=(0.5, 3))
     design = orb.design_pid(plants, False, settling_time=10)
     assert not any(problem.w0.any() for problem in design.plants().values())
+
+
+def test_a_comparison_runs_until_the_slowest_plant_of_the_set_has_settled():
+    plants = orb.PlantSet(lambda gain=10.0: orb.Problem.tracking(([gain], [1, 1]), 1), gain=(0.5, 10))
+    design = orb.design_pid(plants, False)
+    study = orb.compare({"PI": design}, plants)
+    assert design.settling_time > 3 * study.rows[0]["settling_time"]
+    assert design.settling_time < study.figure("outputs").axes[0].lines[0].get_xdata()[-1]
