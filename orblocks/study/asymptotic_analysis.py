@@ -5,7 +5,6 @@ timeresp/impulsive_response.py gives that response for all later times. If no gu
 violated along it, no limit is reached or left again, so it is the true response, and its figures are exact.
 """
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -164,11 +163,14 @@ def _under_noise(
 
 
 def _time_invariant(cycle: _Cycle, loop: Array) -> bool:
-    """Whether the loop, whose states have these indices, is unsaturated, with one flow and one sample time."""
+    """Whether the loop, whose states have these indices, is unsaturated, and flows and jumps alike in each sample."""
     identity = np.eye(len(cycle[0].A))[loop]
-    jumps = Counter((each.J[loop] + 0.0).tobytes() for each in cycle if not np.array_equal(each.J[loop], identity))
+    ends = np.cumsum([segment.duration for segment in cycle])
+    jumps = [(end, each.J[loop]) for end, each in zip(ends, cycle, strict=True) if (each.J[loop] != identity).any()]
+    alike = all(np.array_equal(jump, jumps[0][1]) for _, jump in jumps)
+    at_one_time = len({end for end, _ in jumps}) == 1  # as those of a discrete plant and its controller are
     one_flow = all(np.array_equal(segment.A, cycle[0].A) and not segment.saturated for segment in cycle)
-    return one_flow and len(set(jumps.values())) <= 1
+    return one_flow and (alike or at_one_time)
 
 
 def _without_counters(cycle: _Cycle, sources: Array) -> list[Segment]:
