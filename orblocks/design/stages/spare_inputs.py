@@ -34,8 +34,10 @@ def effect_of(problem: Problem) -> Array | None:
     Its rows are the outputs' steady-state responses where there are such, each relative to how far it can be moved.
     """
     U = idle_motions(problem)[1] / problem.balanced.u[:, None]
+    if not U.size:
+        return None
     rows = null_space(U.T, STAIRCASE).T
-    if not U.size or len(rows) in (0, problem.m):
+    if len(rows) in (0, problem.m):
         return None
     if len(rows) == problem.p:
         rows = low_frequency_gain(problem) * problem.balanced.u @ rows.T @ rows
