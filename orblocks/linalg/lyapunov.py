@@ -24,6 +24,8 @@ _MOST_SOLVES = 5  # scipy loses digits to eigenvalues near both 1 and -1, and ea
 
 def solve_lyapunov(A: Array, Q: Array) -> Array:
     """The symmetric W with A W + W A' + Q = 0, for a stable A (n, n) and a symmetric Q (n, n)."""
+    if not A.size:
+        return np.zeros((0, 0))
     with threads_for(len(A)):
         T, U = scipy.linalg.schur(A)
         W = U @ triangular_sylvester(T, T, -U.T @ Q @ U) @ U.T

@@ -220,6 +220,8 @@ def _with_shifted_resonances(problem: Problem) -> list[Problem]:
     """The plant a little faster and a little slower, if it has a light resonance that a controller could cancel."""
     stated, factors = problem.stated(), (1 / _RESONANCE_SHIFT, _RESONANCE_SHIFT)
     A, B = np.asarray(stated["A"]), np.asarray(stated["B"])
+    if not A.size:  # a dead time alone
+        return []
     values, left, right = scipy.linalg.eig(A, left=True)
     poles = values if problem.dt is None else np.log(np.where(values, values, 0.5))
     sizes = np.abs(poles.imag) * (values.imag != 0)
