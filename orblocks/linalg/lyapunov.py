@@ -37,6 +37,8 @@ def solve_discrete_lyapunov(A: Array, Q: Array) -> Array:
 
     Raises DesignError unless all eigenvalues of A (n, n) lie inside the unit circle and W solves the equation.
     """
+    if not A.size:
+        return np.zeros((0, 0))
     A, d = balance_square(A)
     Q = Q / np.outer(d, d)
     W, residual, error = np.zeros(A.shape), Q, np.inf
