@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
-import scipy.linalg
 
 from orblocks.cli.console import say
 from orblocks.errors import ModelError, counted
@@ -13,6 +12,7 @@ from orblocks.files.models.model import Model
 from orblocks.files.models.outputs import with_outputs
 from orblocks.files.models.reading import read_model
 from orblocks.files.tables import table
+from orblocks.linalg.projector import spectral_projector
 from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid
@@ -117,10 +117,7 @@ def at_the_ends_of(band: Sequence[float], problem: Problem, independent: bool) -
     own = problem.frequencies
     if not own.size:
         return {}
-    values, left, right = scipy.linalg.eig(problem.S, left=True)
-    swings = np.abs(values.imag) > own[0] / 2
-    V, W = right[:, swings], left[:, swings].conj().T
-    of_sinusoids = (V * values[swings] @ np.linalg.solve(W @ V, W)).real
+    of_sinusoids = problem.S @ spectral_projector(problem.S, lambda values: np.abs(values.imag) > own[0] / 2)
     ends = {band[0]: band[0] / own[0], band[1]: band[1] / own[-1 if independent else 0]}
     return {
         f"frequency {end:g}": problem.replace(S=problem.S + (factor - 1) * of_sinusoids)

@@ -17,6 +17,7 @@ from orblocks.identification.output_error import SLOWEST, Data, Fit, Start
 from orblocks.identification.record import Record, record_of
 from orblocks.identification.result import IdentifiedPlant
 from orblocks.identification.selection import Choice, chosen, with_whole_delays
+from orblocks.linalg.projector import spectral_projector
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.transition import augment
 from orblocks.lti.statespace import StateSpace
@@ -148,13 +149,14 @@ def _assembled(
 
 
 def _with_integrator(system: StateSpace, record: Record) -> Array:
-    """Its A, in which a pole that the record cannot tell from an integrator is one."""
+    """The system's A, with its slowest pole made an integrator if the record cannot tell the two apart."""
     rates = system.A if system.dt is None else system.A - np.eye(len(system.A))
-    values, left, right = scipy.linalg.eig(rates, left=True)
+    values = np.linalg.eigvals(rates)
     k, length = np.abs(values).argmin(), len(record.u) * (record.dt if system.dt is None else 1.0)
     if values[k].imag or abs(values[k]) * length > 2 * SLOWEST:
         return system.A
-    return np.asarray(system.A - (values[k] * np.outer(right[:, k], left[:, k]) / (left[:, k] @ right[:, k])).real)
+    slowest = spectral_projector(rates, lambda each: np.arange(len(each)) == np.abs(each).argmin())
+    return np.asarray(system.A - values[k].real * slowest)
 
 
 def _about_the_middle(plant: IdentifiedPlant, record: Record) -> IdentifiedPlant:

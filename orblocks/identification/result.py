@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.linalg
 
+from orblocks.design.geometry import invariant_zeros
 from orblocks.errors import counted
 from orblocks.formatting import summary
 from orblocks.guard import guarded
 from orblocks.hints import Array
 from orblocks.identification.record import Record
+from orblocks.linalg.projector import spectral_projector
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
@@ -69,8 +70,9 @@ class IdentifiedPlant:
     @property
     def gains(self) -> Array:
         """The p x m steady-state gains. They are infinite for an output that integrates."""
-        gains = np.copysign(np.inf, self.slopes)
-        for i in np.flatnonzero(~self.slopes.any(axis=1)):
+        slopes = self.slopes
+        gains = np.copysign(np.inf, slopes)
+        for i in np.flatnonzero(~slopes.any(axis=1)):
             rates, B, C, D = self._rates(int(i))
             gains[i] = D - C @ np.linalg.solve(rates, B)
         return np.asarray(gains)
@@ -81,14 +83,12 @@ class IdentifiedPlant:
         slopes = np.zeros(self.D.shape)
         for i in range(len(slopes)):
             rates, B, C, _ = self._rates(i)
-            values, left, right = scipy.linalg.eig(rates, left=True)
-            for k in np.flatnonzero(np.abs(values) * self._duration < _INTEGRATOR):
-                slopes[i] = (C @ right[:, k] * (left[:, k] @ B) / (left[:, k] @ right[:, k])).real
+            slopes[i] = C @ spectral_projector(rates, self._at_the_origin) @ B
         return slopes
 
-    @property
-    def _duration(self) -> float:
-        return self._record.dt * len(self._record.u)
+    def _at_the_origin(self, poles: Array) -> Array:
+        """A mask of those of the poles, in 1/s, that are integrators."""
+        return np.abs(poles) * self._record.dt * len(self._record.u) < _INTEGRATOR
 
     def _model(self, output: int) -> StateSpace:
         """The model of one output."""
@@ -112,7 +112,7 @@ class IdentifiedPlant:
             output: Its number, from 0.
         """
         poles = self._model(output).poles()
-        return np.where(np.abs(poles) * self._duration < _INTEGRATOR, 0.0, poles)
+        return np.where(self._at_the_origin(poles), 0.0, poles)
 
     def plant_set(
         self, reference: SignalsLike | None = None, disturbance: SignalsLike | None = None, **more: object
@@ -165,11 +165,11 @@ class IdentifiedPlant:
     def _path_in_words(self, output: int, source: int) -> str:
         """The gain, the delay and any inverse response, from one input to one output."""
         at = output, source
-        gain = f"integrator gain {self.slopes[at]:.4g} per s" if self.slopes[at] else f"gain {self.gains[at]:.4g}"
+        slope = self.slopes[at]
+        gain = f"integrator gain {slope:.4g} per s" if slope else f"gain {self.gains[at]:.4g}"
         words = f"{gain}, delay {(self.dt or 1.0) * self.delay[at]:.4g} s"
         rates, B, C, D = self._rates(output)
-        pencil = np.block([[rates, B[:, [source]]], [C, D[:, [source]]]])
-        zeros = scipy.linalg.eigvals(pencil, np.diag([*np.ones(len(rates)), 0.0]))
+        zeros = invariant_zeros(rates, B[:, [source]], C, D[:, [source]])
         unstable = zeros.real[(zeros.imag == 0) & (zeros.real > 0) & (zeros.real * self._record.dt < _SEEN_ZERO)]
         return words + "".join(f", inverse response from a zero at {zero:.4g} rad/s" for zero in unstable)
 
