@@ -11,7 +11,6 @@ import numpy as np
 from orblocks.analysis.response import response
 from orblocks.arrays import as_positive
 from orblocks.design.result import Design
-from orblocks.design.tuning.result import TunedDesign
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
 from orblocks.laws.adaptive import AdaptiveLaw
@@ -118,12 +117,19 @@ def _transient(
     # A linear loop's figures follow from its poles, however short the run. An adaptive one's must be seen in it.
     laws = [design.control_law for design, _ in stable if isinstance(design, Design)]
     length = max([length, *(law.resonators.settling_time for law in laws if isinstance(law, AdaptiveLaw))])
-    for design, _ in stable if len(plants) > 1 else ():
-        if isinstance(design, TunedDesign) and design.worst and design.settling_time < np.inf:
-            length = max(length, _PAST_THE_SLOWEST * design.settling_time)
+    if len(plants) > 1:
+        length = max([length, *(_PAST_THE_SLOWEST * _slowest_of_its_set(design) for design, _ in stable)])
     if any(isinstance(plant, NonlinearPlant) for plant in plants):
         length *= _NONLINEAR_ALLOWANCE
     return change, length, [poles for _, poles in loops]
+
+
+def _slowest_of_its_set(design: StudyDesign) -> float:
+    """The longest settling time of a linear design on the set that it was made for; 0 if there is no such time."""
+    if not isinstance(design, Design) or design.controller is None or len(design.plants()) == 1:
+        return 0.0
+    slowest = max(loop.response.settling_time for loop in design.loops.values())
+    return slowest if slowest < np.inf else 0.0
 
 
 def _probe_run(scenario: Scenario) -> Run | None:
