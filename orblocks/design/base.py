@@ -124,6 +124,11 @@ class BaseDesign:
         found = [loop.response_within_limits or loop.response for loop in self.loops.values()]
         return max(each.settling_time for each in found), float(np.fmax.reduce([each.overshoot for each in found]))
 
+    def weakest_plant(self) -> tuple[str, float]:
+        """The name of the one of `plants` that leaves the least disk margin, and that margin."""
+        margins = {name: loop.margins.disk for name, loop in self.loops.items()}
+        return min(margins.items(), key=lambda pair: pair[1])
+
     def slowest_plant(self, words: str = "; slowest at") -> str:
         """The words, and the name of the one of `plants` that settles last within the limits. Empty for one plant."""
         if len(self.loops) == 1:

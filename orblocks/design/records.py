@@ -198,7 +198,13 @@ SCHEMA = (
         renamed={"seen": "_part", "lasting": "_linear", "reaimed": "_new_steady_state"},
     ),
     _design("reallocated design", ReallocatedDesign, "commanding reallocation"),
-    _design("sampled design", SampledDesign, "method law weights"),
+    _design(
+        "sampled design",
+        SampledDesign,
+        "method law weights",
+        optional="names others",
+        renamed={"names": "_names", "others": "_others"},
+    ),
     # The problem.
     Kind("problem", Problem, "A B C S", optional=_PROBLEM_OPTIONS, write=_as_stated),
     Kind("limits", Limits, "lower upper"),

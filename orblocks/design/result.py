@@ -6,13 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.margins import margin_in_words
 from orblocks.design.base import BaseDesign
 from orblocks.design.estimation import Estimable
 from orblocks.design.finalise import finalise
 from orblocks.design.stages.allocator import DesignedReallocation, allocator_block, unmet_commands, warn_if_destabilised
 from orblocks.design.stages.observer import observe, observer_block
 from orblocks.design.stages.preview import table_feedforward
-from orblocks.design.stages.sampler import sample
+from orblocks.design.stages.sampler import require_stable_on_others, sample
 from orblocks.errors import DesignError, counted, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
@@ -23,6 +24,7 @@ from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller, Stored
 from orblocks.laws.observed import ObservedLaw
 from orblocks.laws.state_feedback import ScheduledLaw, StateLaw
+from orblocks.problem import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,22 +38,32 @@ class Design(BaseDesign):
     def sampled(self, dt: float, latency: int = 0) -> "Design":
         """This regulator at a sample time, verified on the exactly sampled plant. An unstable loop is refused.
 
+        The result keeps the set of plants that the regulator was designed for, and is checked on each of `plants`.
+
         Args:
             dt: The sample time.
             latency: The number of samples that pass before an input acts.
         """
         law = self.controller if self.controller and self.feedforward else self.control_law
         loop, schedule = sample(law, self.loop, self.state_law(), dt, latency)
+        others = dict(list(self.plants().items())[1:])
+        require_stable_on_others(others, loop.controller)
         design = SampledDesign(
             problem=self.problem,
             poles=loop.poles,
-            controller=loop.controller,
+            controller=self._with_anti_windup(loop.controller),
             method=self.title,
             law=schedule,
             weights=self.cost_weights(),
             feedforward=self.feedforward and table_feedforward(self.problem, loop.controller),
+            _names=tuple(self.plants()) if others else None,
+            _others=tuple(others.values()) or None,
         )
         return finalise(design)
+
+    def _with_anti_windup(self, sampled: Controller) -> Controller:
+        """The sampled controller with the method's own anti-windup. Most have none, and take that of `finalise`."""
+        return sampled
 
     @guarded
     def observed(self, *, G: MatrixLike | None = None, observer_poles: PolesLike | None = None) -> "Design":
@@ -118,8 +130,15 @@ class SampledDesign(Design):
     method: str
     law: StateLaw | None
     weights: tuple[Array, Array] | None = None
+    _names: tuple[str, ...] | None = None  # of the plants of a set, with the nominal one first
+    _others: tuple[Problem, ...] | None = None  # those plants, without the nominal one
 
     title = "Sampled regulator"
+
+    def plants(self) -> dict[str, Problem]:
+        if self._names is None or self._others is None:
+            return super().plants()
+        return dict(zip(self._names, (self.problem, *self._others), strict=True))
 
     @property
     def control_law(self) -> Law:
@@ -132,7 +151,12 @@ class SampledDesign(Design):
         return self.weights
 
     def facts(self) -> dict[str, str]:
-        return {"made from": self.method, **super().facts()}
+        facts = {"made from": self.method, **super().facts()}
+        if len(self.loops) > 1:
+            facts["nominal poles"], facts["nominal margin"] = facts.pop("closed-loop poles"), facts.pop("margin")
+            name, margin = self.weakest_plant()
+            facts["margin"] = f"{margin_in_words(margin)}; worst at {name}, of the {len(self.loops)} plants checked"
+        return facts
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -227,6 +251,9 @@ class ReallocatedDesign(Design):
         own = self.reallocation
         return self.commanding.reallocated(own.B if B is None else B, own.stuck if stuck is None else stuck)
 
+    def plants(self) -> dict[str, Problem]:
+        return self.commanding.plants()
+
     def state_law(self) -> StateLaw | None:
         return self.commanding.state_law()
 
@@ -251,11 +278,11 @@ class ReallocatedDesign(Design):
         """Always None: that simulation clips each input by itself, which an allocator does not do."""
         return None
 
-    def limit_violations(self) -> dict[float, str]:
-        motion = None if self.controller is None else self.loop.steady_state
+    def _limit_violations(self, loop: ClosedLoop) -> dict[float, str]:
+        motion = None if self.controller is None else loop.steady_state
         if motion is None or not motion.S.size:
-            return self.commanding.limit_violations()
-        return unmet_commands(self.problem, self.reallocation, motion)
+            return super()._limit_violations(loop)
+        return unmet_commands(loop.problem, self.reallocation, motion)
 
     def facts(self) -> dict[str, str]:
         problem, stuck = self.problem, self.reallocation.stuck

@@ -19,7 +19,7 @@ from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.formatting import show
 from orblocks.guard import guarded
 from orblocks.hints import Array
-from orblocks.laws.linear import Stored
+from orblocks.laws.linear import Controller, Stored
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import DELICATE
 from orblocks.lti.pencil import distance_to_zero
@@ -56,6 +56,10 @@ class PidDesign(TunedDesign):
 
     def stored(self) -> dict[str, Stored]:
         return super().stored() | {name: getattr(self, name) for name in ("kp", "ki", "kd", "tf", "b")}
+
+    def _with_anti_windup(self, sampled: Controller) -> Controller:
+        filters = self.problem.p if self.tf else 0
+        return with_back_calculation(self.problem, sampled, len(sampled.A) - filters, self.kp)
 
     def facts(self) -> dict[str, str]:
         law = "u = kp (b r - y) + ki ∫(r - y)" + (" - kd s / (tf s + 1) y" if self.tf else "")

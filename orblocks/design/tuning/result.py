@@ -4,13 +4,11 @@ import math
 from dataclasses import dataclass
 
 from orblocks.analysis.margins import margin_in_words
-from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.result import Design
-from orblocks.errors import DesignError, MarginWarning
+from orblocks.errors import MarginWarning
 from orblocks.guard import warn
 from orblocks.laws.linear import Controller
 from orblocks.problem import Problem
-from orblocks.problem.plant_set import PlantSet
 from orblocks.remedies import keyword
 
 _KEPT_IN_SAMPLING = 0.9  # of the margin that was asked for; less draws a warning
@@ -75,15 +73,12 @@ class TunedDesign(Design):
         return super().plants() if self._set is None else dict(zip(self._set.names, self._set.problems, strict=True))
 
     def sampled(self, dt: float, latency: int = 0) -> Design:
-        """See `Design.sampled`. The sampled loop is checked on each of `plants` too."""
+        """See `Design.sampled`. It warns where sampling costs a set of plants the margin that was asked for."""
         design = super().sampled(dt, latency)
-        if self._set is not None:
-            worst = WorstCases(PlantSet(self.plants()), design.control_law.frozen())["margin"]
+        name, margin = design.weakest_plant()
+        if self._set is not None and margin < _KEPT_IN_SAMPLING * self.least_margin:
             remedy = f"design for the sampled loop, with {keyword('dt', dt)}"
-            if not worst.value:
-                raise DesignError(f"the sampled loop is unstable at {worst.where}; {remedy}")
-            if worst.value < _KEPT_IN_SAMPLING * self.least_margin:
-                warn(f"sampling leaves a margin of only {worst.value:.3g}, at {worst.where}; {remedy}", MarginWarning)
+            warn(f"sampling leaves a margin of only {margin:.3g}, at {name}; {remedy}", MarginWarning)
         return design
 
     def facts(self) -> dict[str, str]:

@@ -98,13 +98,15 @@ def test_a_noise_gain_that_a_delay_leaves_unused_costs_no_load_rejection(plant, 
     assert load_iae(plant, delay, orb.to_control(loose)[0, 0]) < load_iae(plant, delay, orb.to_control(tight)[0, 0])
 
 
+@pytest.mark.parametrize("afterwards", [False, True])
 @pytest.mark.parametrize("derivative", [True, False])
-def test_the_anti_windup_adds_no_state_and_leaves_an_unreachable_set_point_at_once(derivative, tmp_path):
+def test_the_anti_windup_adds_no_state_and_leaves_an_unreachable_set_point_at_once(derivative, afterwards, tmp_path):
     problem = orb.Problem.tracking(2 / ((5 * s + 1) * (s + 1)), 5 + orb.constant(-4).starting(100), limits=1)
-    pid = orb.design_pid(problem, derivative, dt=0.1)
+    tuned = orb.design_pid(problem, derivative, dt=None if afterwards else 0.1)
+    pid = tuned.sampled(0.1) if afterwards else tuned
     assert len(pid.controller.limited.A) == len(pid.controller.A) == 1 + derivative
     run = orb.compare({"PID": pid})
-    assert run.rows[0]["settling_time"] < 2 * pid.settling_time
+    assert run.rows[0]["settling_time"] < 2 * tuned.settling_time
     errors, inputs = close_loop(
         problem.replace(changes=None, w0=problem.w0 / 3), pid.controller, Compiled(pid, tmp_path), 900
     )

@@ -1,6 +1,7 @@
 """One regulator for a set of plants. The figures are checked with python-control, between the members too."""
 
 import itertools
+import re
 
 import control
 import numpy as np
@@ -116,6 +117,27 @@ def test_sampling_afterwards_is_checked_on_the_whole_set():
     design = orb.design_pid(orb.PlantSet(lag, gain=(1, 40)))
     with pytest.raises(orb.DesignError, match=r"sampled loop is unstable at gain=40.*dt="):
         design.sampled(0.3, latency=1)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".mat", ".npz", ".toml"])
+def test_a_design_that_is_sampled_afterwards_keeps_its_set(tmp_path, suffix):
+    plants = orb.PlantSet(lag, gain=(1, 4))
+    orb.save(orb.design_pid(plants).sampled(0.02, latency=1), tmp_path / f"pid{suffix}")
+    design = orb.load_design(tmp_path / f"pid{suffix}")
+    weakest = orb.margins(design, lag(4)).disk
+    assert weakest < 0.9 * orb.margins(design, plants.nominal).disk
+    assert re.search(rf"\n  margin +{weakest:.3g}: .*worst at gain=4", str(design))
+
+
+def test_the_limits_of_a_sampled_or_reallocated_design_are_checked_on_the_whole_set():
+    def twins(gain=1.0):
+        return orb.Problem.tracking((-1, [[gain, gain]], 1), 1, limits=1)
+
+    with pytest.warns(orb.DesignWarning, match="more than the limits allow.*at gain=0.4"):
+        design = orb.design_regulator(orb.PlantSet(twins, gain=(0.4, 1)))
+    with pytest.warns(orb.DesignWarning, match="more than the limits allow.*at gain=0.4"):
+        design.sampled(0.01)
+    assert re.search("out of reach .*at gain=0.4", str(design.reallocated()))
 
 
 @pytest.mark.parametrize(
