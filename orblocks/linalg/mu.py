@@ -8,6 +8,7 @@ The bound is mu itself up to three channels, and no change of the channels' unit
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.linalg.stacks import largest_gain
 from orblocks.linalg.tolerances import TINY
 
 _OSBORNE_SWEEPS = 6
@@ -34,19 +35,6 @@ def mu(M: Array, floor: float = 0.0) -> Array:
     if M.shape[1] > 2 and above.any():
         bounds[above] = _minimised_bound(_least_frobenius(M[above]), floor)
     return bounds
-
-
-def largest_gain(M: Array) -> Array:
-    """The largest singular value of each matrix of M (..., rows, columns)."""
-    if M.shape[-2] > M.shape[-1]:
-        M = M.swapaxes(-1, -2)
-    squares = (M.real**2 + M.imag**2).sum(axis=-1)
-    if M.shape[-2] == 1:
-        return np.sqrt(squares[..., 0])
-    if M.shape[-2] == 2:
-        product = np.abs((M[..., 0, :] * M[..., 1, :].conj()).sum(axis=-1))
-        return np.sqrt(squares.mean(axis=-1) + np.hypot((squares[..., 0] - squares[..., 1]) / 2, product))
-    return np.sqrt(np.linalg.eigvalsh(M @ M.conj().swapaxes(-1, -2))[..., -1])
 
 
 def _least_frobenius(M: Array) -> Array:

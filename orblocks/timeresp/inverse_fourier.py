@@ -45,18 +45,17 @@ def inverse_fourier(frequencies: Array, times: Array, dt: float | None = None) -
 
 def _moments(angle: Array) -> list[Array]:
     """The integrals over x from 0 to 1 of cos(angle x), x sin(angle x), x² cos(angle x) and x³ sin(angle x)."""
-    small, squared = angle < _SMALL_ANGLE, angle**2
+    small = angle < _SMALL_ANGLE
     a = np.where(small, 1.0, angle)
     sine, cosine = np.sin(a), np.cos(a)
     m0 = sine / a
     m1 = (m0 - cosine) / a
     m2 = (sine - 2 * m1) / a
     m3 = (3 * m2 - cosine) / a
-    moments = []
-    for k, formula in enumerate((m0, m1, m2, m3)):
+    moments, a, squared = [m0, m1, m2, m3], angle[small], angle[small] ** 2
+    for k, moment in enumerate(moments):
         if k % 2:
-            series = angle * (1 / (k + 2) - squared / 6 * (1 / (k + 4) - squared / 20 / (k + 6)))
+            moment[small] = a * (1 / (k + 2) - squared / 6 * (1 / (k + 4) - squared / 20 / (k + 6)))
         else:
-            series = 1 / (k + 1) - squared / 2 * (1 / (k + 3) - squared / 12 / (k + 5))
-        moments.append(np.where(small, series, formula))
+            moment[small] = 1 / (k + 1) - squared / 2 * (1 / (k + 3) - squared / 12 / (k + 5))
     return moments

@@ -20,7 +20,14 @@ import numpy as np
 from orblocks.design.tuning.grid_peaks import Figure, joined, peaks, peaks_of_gain
 from orblocks.design.tuning.loop_data import LoopData
 from orblocks.hints import Array
-from orblocks.linalg.mu import largest_gain, osborne_scales
+from orblocks.linalg.mu import osborne_scales
+from orblocks.linalg.stacks import (
+    block_resolvent,
+    inverse_and_determinant,
+    largest_gain,
+    leading_singular_vectors,
+    product,
+)
 from orblocks.timeresp.step_info import SETTLING_BAND
 
 _LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
@@ -45,15 +52,12 @@ class Loops:
         self.theta = theta = data.structure.theta if theta is None else theta
         self._scalings: dict[tuple[str, float], Array] = {}
         T, n = data.structure.matrix(theta[None])[0], data.structure.states
-        self._resolvent, self._C = np.linalg.inv(data.s[:, None, None] * np.eye(n) - T[:n, :n]), T[n:, :n]
+        self._resolvent, self._C = block_resolvent(T[:n, :n], data.s), T[n:, :n]
         self._R = np.concatenate([self._resolvent @ (T[:n, n:] @ data.inputs), data.inputs], axis=1)
         self.K = T[n:] @ self._R
-        difference = np.eye(len(self._C)) - _product(self.K, data.G)
-        single = len(self._C) == 1
-        self.determinant = difference[..., 0, 0] if single else np.linalg.det(difference)
-        self.Si = 1 / difference if single else np.linalg.inv(difference)
-        self.GS, self.KS = _product(data.G, self.Si), _product(self.Si, self.K)
-        self.So = np.eye(data.G.shape[2]) + _product(data.G, self.KS)
+        self.Si, self.determinant = inverse_and_determinant(np.eye(len(self._C)) - product(self.K, data.G))
+        self.GS, self.KS = product(data.G, self.Si), product(self.Si, self.K)
+        self.So = np.eye(data.G.shape[2]) + product(data.G, self.KS)
         self._figures: dict[str, Figure] = {}
 
     @property
@@ -182,7 +186,7 @@ class Loops:
         # A small feedthrough takes over only at a frequency that much higher.
         far = _FAR_ABOVE * max(objective.rate, *np.abs(objective.modes)) / np.clip(feedthrough, _SLIGHT, 1.0)
         G, fade = data.G[: data.count], np.minimum(data.frequencies / far, 1.0)[:, None] ** 4
-        M = _product(self.K, G)
+        M = product(self.K, G)
         scales, unit = np.broadcast_to(objective.input_scales, M.shape[:3]), np.eye(M.shape[2])
         return self._peak(M, np.broadcast_to(unit, M.shape), G, fade / scales, scales)
 
@@ -208,9 +212,9 @@ class Loops:
 
         def gradient(plant: Array, frequency: Array) -> Array:
             at = plant, frequency
-            U, _, Vh = np.linalg.svd(M[at])
-            left = (U[:, :, 0].conj() * rows[at])[:, None, :] @ X[at] @ self._L[at[1]]
-            right = self._R[at[1]] @ (Y[at] @ (Vh[:, 0].conj() * columns[at])[:, :, None])
+            a, b = leading_singular_vectors(M[at])
+            left = product(product((a.conj() * rows[at])[:, None, :], X[at]), self._L[frequency])
+            right = product(self._R[frequency], product(Y[at], (b * columns[at])[:, :, None]))
             return (left[:, 0, :, None] * right[:, None, :, 0]).real.reshape(len(plant), -1)
 
         return peaks_of_gain(largest_gain(M), gradient, self.data.follows_delay)
@@ -220,10 +224,9 @@ class Loops:
     def _in_time(self, signals: Array) -> tuple[Array, Array]:
         """The spectra of v, and the errors e (plants, times, p, signals), for the open loop's v in `signals`."""
         data = self.data
-        v = _product(self.So[: data.count], signals)
-        spectra = v[:, :, : data.p].real
-        e = (data.to_time @ spectra.reshape(*spectra.shape[:2], -1)).reshape(data.count, -1, *spectra.shape[2:])
-        return v, e
+        v = product(self.So[: data.count], signals)
+        e = np.tensordot(data.to_time, v[:, :, : data.p].real, (1, 1))
+        return v, np.ascontiguousarray(e.swapaxes(0, 1))
 
     @cached_property
     def _to_errors(self) -> Array:
@@ -233,16 +236,14 @@ class Loops:
     def _integral(self, signals: Array, scales: Array, lateness: Array | float) -> Figure:
         """The integral of lateness × |e| / scales, summed over outputs and signals: one value for each plant."""
         v, e = self._in_time(signals)
-        widths = np.gradient(self.data.times) * lateness
-        widths[0] /= 2
-        weights = np.sign(e) * widths[:, None, None] / scales[:, None]
+        weights = np.sign(e) * ((self.data.trapezoid_weights * lateness)[:, None] / scales)[:, :, None]
 
-        def gradient(plant: int) -> Array:
-            on_spectra = np.tensordot(self.data.to_time.T, weights[plant], 1)
-            right = _product(on_spectra, v[plant].swapaxes(1, 2)) @ self._R.swapaxes(1, 2)
-            return np.tensordot(self._to_errors[plant], right, ([0, 1], [0, 1])).real.ravel()
+        def gradient(plants: Array) -> Array:
+            on_spectra = np.tensordot(self.data.to_time, weights[plants], (0, 1)).swapaxes(0, 1)
+            on_K = product(self._to_errors[plants].swapaxes(2, 3), product(on_spectra, v[plants].swapaxes(2, 3)))
+            return np.tensordot(on_K, self._R, ([1, 3], [0, 2])).real.reshape(len(plants), -1)
 
-        return Figure((weights * e).sum(axis=(1, 2, 3)), lambda plants: np.array([gradient(i) for i in plants]))
+        return Figure((weights * e).sum(axis=(1, 2, 3)), gradient)
 
     @cached_property
     def _own_response(self) -> tuple[Array, Array]:
@@ -297,11 +298,3 @@ class Loops:
             return self._at_times(i, t, np.eye(self.data.p)[past[i, t].argmax(axis=1)] * factors[i])
 
         return peaks(1 + past.max(axis=2), gradient, smooth=self.data.dt is None)
-
-
-def _product(A: Array, B: Array) -> Array:
-    """A @ B for stacks of matrices. Numpy's own is slow for the smallest ones."""
-    if A.shape[-1] > 2:
-        return A @ B
-    first = A[..., :, :1] * B[..., :1, :]
-    return first if A.shape[-1] == 1 else first + A[..., :, 1:] * B[..., 1:, :]

@@ -40,7 +40,7 @@ def peaks(samples: Array, gradient: SampleGradient, smooth: bool | Array = True)
     padded[:, :count] = samples
     columns = (padded.reshape(rows, -1, _BAND).argmax(axis=2) + np.arange(0, count, _BAND)).ravel()
     plants = np.repeat(np.arange(rows), len(columns) // rows)
-    around = np.clip(columns[:, None] + [-1, 0, 1], 0, count - 1)
+    around = np.column_stack([np.maximum(columns - 1, 0), columns, np.minimum(columns + 1, count - 1)])
     three = samples[plants[:, None], around]
     rise, fall = three[:, 1] - three[:, 0], three[:, 1] - three[:, 2]
     top = np.broadcast_to(smooth, count)[columns] & (rise > 0) & (fall > 0)

@@ -56,7 +56,15 @@ class LoopData:
         return tuning_times(self._poles, self.dt, self.objective.settling_time, last)
 
     @cached_property
+    def trapezoid_weights(self) -> Array:
+        """The weight of each of `times` in an integral."""
+        weights = np.gradient(self.times)
+        weights[0] /= 2
+        return np.asarray(weights)
+
+    @cached_property
     def to_time(self) -> Array:
+        """The matrix that takes the real part of a spectrum to the signal at `times`."""
         return inverse_fourier(self.frequencies, self.times, self.dt)
 
     @cached_property

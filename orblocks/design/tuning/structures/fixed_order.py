@@ -125,6 +125,11 @@ class FixedOrder(Structure):
         return np.cumsum([0, *map(len, self.sections)])[:-1]
 
     @cached_property
+    def _lasts(self) -> Array:
+        """The last state of each section."""
+        return np.cumsum([0, *map(len, self.sections)])[1:] - 1
+
+    @cached_property
     def _pairs(self) -> Array:
         """The first state of each section that has two."""
         return self._firsts[[len(signs) == 2 for signs in self.sections]]
@@ -159,8 +164,7 @@ class FixedOrder(Structure):
         T[:, self._free] = theta[:, n:]
         signs, speeds = np.concatenate([np.zeros(0), *self.sections]), self._speeds(theta[:, :n])
         T[:, :n] *= speeds[:, :, None]
-        last = self._firsts + np.isin(self._firsts, i)
-        T[:, last, last] = -signs[self._firsts] * np.exp(theta[:, self._firsts])
+        T[:, self._lasts, self._lasts] = -signs[self._firsts] * np.exp(theta[:, self._firsts])
         T[:, i, i + 1] = speeds[:, i]
         T[:, i + 1, i] = -signs[i] * signs[i + 1] * speeds[:, i]
         return T

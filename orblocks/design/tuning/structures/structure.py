@@ -8,6 +8,7 @@ The controller reads v, which stacks e, and then y and r where it has them::
     [u ] = T(theta) @ [z]                   all the rest
                       [v]
 
+The block of T that takes x to x' is block diagonal, with blocks of one or two states.
 Whatever theta is, the controller holds the internal model, so every stable loop regulates. A sampled controller is
 stated in the w-plane, and Tustin's rule then gives it exactly.
 """
