@@ -142,7 +142,7 @@ def _add_exosystem(
         return Exosystem(problem, name="exosystem", bd=bd)
     given = frequency if isinstance(frequency, list | tuple) else [frequency]
     courses = [each if callable(each) else constant(as_number("frequency", each)) for each in given]
-    return SweptExosystem(problem, courses, _sample_time(design), name="exosystem", bd=bd)
+    return SweptExosystem(problem, courses, sample_time_of(design), name="exosystem", bd=bd)
 
 
 def _frequencies(bd: Diagram, exosystem: Block, problem: Problem, reader: Block) -> Plug:
@@ -158,7 +158,8 @@ def _frequencies(bd: Diagram, exosystem: Block, problem: Problem, reader: Block)
     return chosen.r
 
 
-def _sample_time(design: ControllerLike) -> float | None:
+def sample_time_of(design: ControllerLike) -> float | None:
+    """The sample time of a design or of a linear system. It is None for a continuous one, and for a block."""
     if isinstance(design, Design):
         return design.control_law.dt
     return as_controller(design).dt if is_linear_system(design) else None
@@ -191,7 +192,7 @@ def _rate_limited(bd: Diagram, controller: Block, problem: Problem, design: Cont
     if rates is None or any((each.lower >= rates.lower).all() and (each.upper <= rates.upper).all() for each in own):
         return u
     # A sampled command moves in steps, and one that is within the rate over a sample is to pass unchanged.
-    step = _sample_time(design) or problem.dt or _noise_interval(problem) / _DRAWS_A_TIME_CONSTANT
+    step = sample_time_of(design) or problem.dt or _noise_interval(problem) / _DRAWS_A_TIME_CONSTANT
     bounds, (A, B, C, D) = problem.bounds, StateSpace.gain(np.eye(m))
     assert bounds is not None
     limited = Limited(A, B, C, D, np.zeros((0, m)), bounds.lower, bounds.upper, rates=rates, rate_step=step)

@@ -22,9 +22,11 @@ from orblocks.problem.limits import Limits
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.simulation.compiling import underlying_error
 from orblocks.simulation.run import Run, run_diagram
+from orblocks.simulation.wiring import sample_time_of
 from orblocks.study.classification import classify, next_change
 from orblocks.study.loops import input_limits, linear_controller
 from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure, on_exact_delays
+from orblocks.study.saturation import Saturation
 from orblocks.study.scenario import Scenario
 from orblocks.study.topology import Topology, topology_of
 from orblocks.study.trace import Trace
@@ -107,11 +109,13 @@ def _simulated(scenario: Scenario, bd: Diagram) -> tuple[Case, Array | None]:
         T *= 1 - 2 * _AT_THE_END  # stop short of that change
         trace = simulate(T, setup.dt)
     limits = input_limits(bd, run[trace.input], scenario.problem)
-    values = measure(trace, setup.Qx, setup.Ru, limits)
+    rates = trace.problem.rate_limits if trace.problem and trace.problem.m == trace.width(trace.input) else None
+    saturation = Saturation(limits, rates, sample_time_of(scenario.design))
+    values = measure(trace, setup.Qx, setup.Ru, saturation)
     finer = max(setup.dt / _REFINEMENT, T / _MOST_REFINED_SAMPLES)
     if OF_THE_RUN - values.keys() and finer < setup.dt / 2:
         trace = simulate(T, finer)
-        values = measure(trace, setup.Qx, setup.Ru, limits)
+        values = measure(trace, setup.Qx, setup.Ru, saturation)
 
     verdict, poles = classify(scenario, bd, trace, lambda: _noise_free_verdict(scenario))
     row = blank(verdict.status, *verdict.notes) | values | verdict.values

@@ -17,7 +17,7 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.arrays import as_array, as_weight
 from orblocks.hints import Array, MatrixLike
 from orblocks.problem import Problem
-from orblocks.problem.limits import Limits
+from orblocks.study.saturation import AT_LIMIT, Saturation
 from orblocks.study.trace import Trace
 from orblocks.timeresp.peaks import peak, rounding
 
@@ -50,7 +50,6 @@ OF_THE_RUN = frozenset({"peak_error", "rms_error", "peak_input", "input_energy",
 """The metrics that the samples of a run may fail to resolve."""
 
 _RESOLVED = 0.01  # samples resolve a metric that leaving out every other one changes by less than this
-_AT_LIMIT = 1e-9  # the relative distance at which an input is at its limit
 
 
 def blank(status: str, *notes: str) -> Row:
@@ -72,7 +71,7 @@ def _state_weight(Qx: MatrixLike, n: int, problem: Problem | None) -> Array:
     return np.pad(as_weight("Qx", Qx, own), (0, n - own)) if own else np.zeros((n, n))
 
 
-def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None) -> dict[str, float]:
+def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, saturation: Saturation) -> dict[str, float]:
     """The metrics of the run. Errors are Euclidean norms, and the peak input is the largest entry.
 
     A metric that the samples of an integrated run do not resolve is left out.
@@ -80,20 +79,20 @@ def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, limits: Limits | None)
     Args:
         trace: The run.
         Qx, Ru: The weights of the state and the input: numbers, diagonals or square matrices.
-        limits: Those of the plant's input, if it has any.
+        saturation: What may hold the plant's input.
     """
     weights = {"plant.e": np.eye(trace.width("plant.e")), trace.input: as_weight("Ru", Ru, trace.width(trace.input))}
     if "plant.x" in trace.run:
         weights["plant.x"] = _state_weight(Qx, trace.width("plant.x"), trace.problem)
     if trace.motion is not None:
-        return _exact_metrics(trace, weights, limits)
-    found = _sampled_metrics(trace, weights, limits, trace.rows)
+        return _exact_metrics(trace, weights, saturation)
+    found = _sampled_metrics(trace, weights, saturation, trace.rows)
     if trace.run.noisy:  # no spacing of the samples resolves noise
         return found
     # Measure again without every other sample, but with those on both sides of each jump.
     rows, j = trace.rows, trace.run.j[trace.rows]
     edges = (np.diff(j, prepend=-1) != 0) | (np.diff(j, append=-1) != 0)
-    coarse = _sampled_metrics(trace, weights, None, rows[edges | (np.arange(len(rows)) % 2 == 0)])
+    coarse = _sampled_metrics(trace, weights, Saturation(), rows[edges | (np.arange(len(rows)) % 2 == 0)])
     unresolved = {key for key in OF_THE_RUN if len(rows) < 9 or abs(coarse[key] - found[key]) > _RESOLVED * found[key]}
     if found["peak_error"] <= trace.accuracy:
         unresolved -= {"peak_error", "rms_error"}
@@ -130,15 +129,8 @@ def on_exact_delays(loop: ClosedLoop, changes: int, span: float, Qx: MatrixLike,
         "input_energy": energy,
         "cost": (integral(run.x, _state_weight(Qx, problem.n, problem)) + energy) / 2,
     }
-    if problem.limits is None:
-        return found
-    return found | {"saturated_time": _saturated_time(run.t, run.u, problem.limits)}
-
-
-def _saturated_time(t: Array, u: Array, limits: Limits) -> float:
-    slack = _AT_LIMIT * np.abs(u).max(axis=0)
-    held = ((u <= limits.lower + slack) | (u >= limits.upper - slack)).any(axis=1)
-    return float(np.trapezoid(held.astype(float), t))
+    saturation = Saturation(problem.limits, problem.rate_limits, loop.controller.dt)
+    return found if problem.bounds is None else found | {"saturated_time": saturation.time_held(run.t, run.u)}
 
 
 def _metrics(trace: Trace, integrals: dict[str, float], peak_error: float, peak_input: float) -> dict[str, float]:
@@ -154,7 +146,7 @@ def _metrics(trace: Trace, integrals: dict[str, float], peak_error: float, peak_
     }
 
 
-def _exact_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | None) -> dict[str, float]:
+def _exact_metrics(trace: Trace, weights: dict[str, Array], saturation: Saturation) -> dict[str, float]:
     """The exact metrics of a piecewise-linear run. `weights` holds a square matrix for each signal's name."""
     assert trace.motion is not None
     stacked = trace.signal(*weights)
@@ -165,19 +157,18 @@ def _exact_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | Non
     largest = peak([part.mixed(np.vstack([identity, -identity])) for part in u], signed=True)
     if largest <= rounding(u):
         largest = integrals[trace.input] = 0.0
+    limits = saturation.limits
     for level in np.abs([*limits.lower, *limits.upper]) if limits else ():
-        largest = float(level) if abs(largest - level) <= _AT_LIMIT * largest else largest
+        largest = float(level) if abs(largest - level) <= AT_LIMIT * largest else largest
     held = sum(part.durations.sum() for part, piece in zip(u, trace.pieces, strict=True) if piece.saturated)
     # A sampled controller keeps to its limits by itself, so that nothing is clipped between its samples.
-    if not held and trace.problem and trace.problem.rate_limits:
-        held = np.nan
-    elif not held and limits:
-        held = _saturated_time(trace.run.t[trace.rows], trace.run[trace.input][trace.rows], limits)
-    saturated = {"saturated_time": float(held) if trace.motion.limits else np.nan}
+    if (saturation.rates and saturation.sample_time) or (limits and not held):
+        held = max(held, saturation.time_held(trace.run.t[trace.rows], trace.run[trace.input][trace.rows]))
+    saturated = {"saturated_time": float(held) if trace.motion.limits or saturation.rates else np.nan}
     return _metrics(trace, integrals, trace.peak_error, largest) | saturated
 
 
-def _sampled_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | None, rows: Array) -> dict[str, float]:
+def _sampled_metrics(trace: Trace, weights: dict[str, Array], saturation: Saturation, rows: Array) -> dict[str, float]:
     """The same metrics from the samples that have the indices `rows`."""
     run, t = trace.run, trace.run.t[rows]
     cuts = np.flatnonzero(np.diff(run.j[rows])) + 1
@@ -190,4 +181,4 @@ def _sampled_metrics(trace: Trace, weights: dict[str, Array], limits: Limits | N
     e, u = run["plant.e"][rows], run[trace.input][rows]
     integrals = {name: integral(np.sum(run[name][rows] @ W * run[name][rows], axis=1)) for name, W in weights.items()}
     found = _metrics(trace, integrals, float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max()))
-    return found | {"saturated_time": np.nan if limits is None else _saturated_time(t, u, limits)}
+    return found | {"saturated_time": saturation.time_held(t, u)}

@@ -282,9 +282,7 @@ def test_signals_that_die_out_by_themselves_do_not_leave_a_dead_controller_with_
 
 
 @pytest.mark.parametrize("method", [orb.design_regulator, orb.design_pid])
-@pytest.mark.parametrize(
-    "asked", [{}, {"dt": 1e-3}, {"settling_time": 2}, {"peak_sensitivity": 1.4, "noise_gain": 10}]
-)
+@pytest.mark.parametrize("asked", [{}, {"dt": 1e-3}, {"settling_time": 2}, {"peak_sensitivity": 1.4, "noise_gain": 10}])
 def test_feedthrough_does_not_lure_the_loop_to_an_infinite_bandwidth(method, asked):
     design = method(orb.Problem.tracking((s + 2) / (s + 1), 1), **asked)
     assert design.settling_time > 0.05

@@ -1,0 +1,32 @@
+"""The time at the limits, against a count of the samples of the compiled loop."""
+
+import numpy as np
+import pytest
+
+import orblocks as orb
+from tests.files.compiled import Compiled, close_loop
+
+RATE, DT = 0.25, 0.02
+
+
+def saturated_time(design, **more):
+    return orb.compare({"PI": design}, T=20, **more).rows[0]["saturated_time"]
+
+
+def pi(**more):
+    problem = orb.Problem.tracking((-1, 1, 1), 0.7, rate_limits=RATE, **more)
+    return orb.design_pid(problem, False, peak_sensitivity=1.3, noise_gain=3)
+
+
+@pytest.mark.parametrize("limit", [None, 0.8])
+@pytest.mark.parametrize("dt", [DT / 7, DT, 2 * DT])
+def test_a_sampled_controller_is_held_for_each_of_its_largest_steps(tmp_path, limit, dt):
+    design = pi(limits=limit).sampled(DT, latency=1)
+    _, u = close_loop(design.problem, design.controller, Compiled(design, tmp_path), 1000)
+    held = np.isclose(np.abs(np.diff(u[:, 0])), RATE * DT) | np.isclose(u[1:, 0], limit or np.inf)
+    assert held.sum() > 150
+    assert saturated_time(design, dt=dt) == pytest.approx(held.sum() * DT, abs=4 * max(dt, DT))
+
+
+def test_the_rate_limit_counts_on_an_exact_delay_too():
+    assert saturated_time(pi(limits=0.8, delay=0.05)) > 0.8 / RATE  # the time that u takes to reach its limit
