@@ -208,10 +208,18 @@ class ImpulsiveResponse:
 
     @cached_property
     def _flows(self) -> list[Modal]:
-        """The modal form of each segment's A. Equal matrices share one."""
-        sizes = np.abs(self._to_segment[-1]) @ np.abs(self.z) + np.abs(self.z)
+        """The modal form of each segment's A. Equal matrices share one.
+
+        It is scaled to the sizes that the states reach in the whole transient. Those at its start would mislead: an
+        input that waits out a latency is then zero but for rounding.
+        """
+        assert self.period is not None
+        monodromy, doublings = self._to_segment[-1], np.arange(np.log2(max(self._horizon / self.period, 1)))
+        cycles = np.union1d(np.arange(len(self.z)), 2**doublings).astype(int)
+        reached = np.abs(powers(monodromy, self.z, cycles)).max(axis=0)
+        sizes = np.abs(monodromy) @ reached + reached
         distinct = {segment.A.tobytes(): segment.A for segment in self.segments}
-        forms = {key: Modal.of(A, self.period or self._horizon, sizes) for key, A in distinct.items()}
+        forms = {key: Modal.of(A, self.period, sizes) for key, A in distinct.items()}
         return [forms[segment.A.tobytes()] for segment in self.segments]
 
     @cached_property
@@ -227,8 +235,10 @@ class ImpulsiveResponse:
     def _to_probes(self) -> list[Array]:
         """For each segment, the transition matrices from the start of a cycle to evenly spaced times in it."""
         stacks = []
-        for segment, flow, entry in zip(self.segments, self._flows, self._to_segment, strict=False):
-            half_turns = np.abs(flow.rates.imag).max() * segment.duration / np.pi
+        distinct = {segment.A.tobytes(): segment.A for segment in self.segments}
+        frequencies = {key: np.abs(np.linalg.eigvals(A).imag).max() for key, A in distinct.items()}
+        for segment, entry in zip(self.segments, self._to_segment, strict=False):
+            half_turns = frequencies[segment.A.tobytes()] * segment.duration / np.pi
             count = min(int(_PROBES * (1 + half_turns)), _MOST_PROBES)
             step = StateTransition(segment.A).transition(segment.duration / count)
             stack = [entry]

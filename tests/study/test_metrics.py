@@ -278,3 +278,16 @@ def test_a_sampled_loop_that_ends_with_an_input_at_its_limit_has_no_error_gain()
     (row,) = orb.compare({"shared": design}).rows
     assert row["steady_error"] < 1e-9
     assert np.isnan(row["error_gain"])
+
+
+@pytest.mark.parametrize("latency", [1, 2])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_load_on_a_sampled_servo_that_has_come_to_rest(seed, latency):
+    """The held input is then zero but for rounding, and stays so for the latency. That must not set its scale."""
+    rng, dt, late = np.random.default_rng(seed), 0.125, 250
+    plant = np.diag([0, -rng.uniform(0.5, 3)]), rng.normal(size=2), rng.normal(size=2)
+    problem = orb.Problem.tracking(plant, rng.uniform(1, 5), orb.constant(0.1).starting(late))
+    design = orb.design_robust_regulator(problem, settling_time=15).sampled(dt, latency)
+    run = orb.simulate(orb.closed_loop(problem, design), late + 60, dt / 16)
+    t, e = run.t[run.t >= late] - late, np.abs(run["plant.e"][run.t >= late, 0])
+    assert_row(row_of(design, T=late + 30), settling_time=t[e > 0.02 * e.max()][-1], peak_error=e.max())
