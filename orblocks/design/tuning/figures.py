@@ -35,6 +35,7 @@ _LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less
 _LATE, _MOST_LATENESS = 3.0, 10.0
 _FAR_ABOVE = 10.0  # times the loop's rate
 _SLIGHT = 1e-3  # a feedthrough, in the plant's scales
+_SMALL_LOAD = 0.1  # beside a unit reference, in those scales
 _STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
 
 
@@ -191,16 +192,24 @@ class Loops:
         return self._peak(M, np.broadcast_to(unit, M.shape), G, fade / scales, scales)
 
     def _steady_effort(self) -> Figure:
-        """The Frobenius norm of the gain from the reference to u, at the frequencies nearest to the signals'."""
+        """The Frobenius norm of the gain to u from the reference and from a load, at the signals' frequencies.
+
+        A plant that integrates holds a reference with no input at all. Without the load, the logarithm of this figure
+        would then fall for as long as the loop became slower.
+        """
         data, objective = self.data, self.data.objective
         at = np.unique([np.abs(data.frequencies - mode.imag).argmin() for mode in objective.modes])
-        into, own = data.reference * objective.sensor_scales[: data.p], slice(0, data.count)
+        own = slice(0, data.count)
+        load = _SMALL_LOAD * data.G[own, at] * objective.input_scales
+        reference = np.broadcast_to(data.reference * objective.sensor_scales[: data.p], (*load.shape[:3], data.p))
+        into = np.concatenate([reference, load], axis=3)
         rows = 1 / objective.input_scales[:, None]
         M = rows * self.KS[own, at] @ into
         sizes = np.sqrt((np.abs(M) ** 2).sum(axis=(1, 2, 3)))
 
         def gradient(plants: Array) -> Array:
-            left, right = rows * self.Si[plants][:, at] @ self._L[at], self._R[at] @ self.So[plants][:, at] @ into
+            left = rows * self.Si[plants][:, at] @ self._L[at]
+            right = self._R[at] @ self.So[plants][:, at] @ into[plants]
             products = np.einsum("pfij,pfia,pfbj->pab", M[plants].conj(), left, right).real
             return np.asarray(products.reshape(len(plants), -1) / sizes[plants, None])
 

@@ -8,8 +8,8 @@ worst over the plants, and less is better:
     "peak_sensitivity"  the peak of the sensitivity
     "noise_gain"        the peak gain from the sensors to u
     "effort"            the same in the plant's own scales, in which the plant has unit gain at the loop's rate
-    "steady effort"     the size of u that holds a reference, in those scales. It keeps spare inputs from opposing
-                        each other
+    "steady effort"     the size of u that holds a reference and a small load, in those scales. It keeps spare inputs
+                        from opposing each other
     "settling_time"     the largest error after that time, over the band that it is to stay in
     "overshoot"         1 plus the overshoot
     "load", "tracking"  the integral of |e| after a load, and after a reference. A late error counts more, except in
