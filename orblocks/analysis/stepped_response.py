@@ -18,8 +18,9 @@ _FIRST_STEPS, _MOST_STEPS = 400, 50_000  # of a run
 _STEP_AT_BANDWIDTH = 0.2  # radians
 _ACCURATE, _USABLE = 5e-4, 0.01  # by how much halving the step may move the error, as a fraction of its peak
 # A table takes the metrics of a loop with delays from these runs, so they must be accurate. A summary needs less.
-_SPANS = (2, 8, 32)  # of the run, in settling times of the linear loop on the approximants; the first that suffices
+_SPANS = (2, 8, 32, 128)  # of a run, in settling times of the linear loop on the approximants; the first that suffices
 _RUNAWAY = 1e4  # times that loop's peak error
+_GROWTH = 1.5  # from the first half of a run to the second
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,4 +108,6 @@ class SteppedResponse:
         )
 
     def _runs_away(self, run: SteppedRun) -> bool:
-        return not np.abs(run.e).max() < _RUNAWAY * self.linear.peak_error
+        """Whether the error is huge and still grows. Huge alone is no sign where the linear loop leaves next to none."""
+        earlier, later = (np.abs(half).max() for half in np.array_split(run.e, 2))
+        return not (later < _RUNAWAY * self.linear.peak_error or later < _GROWTH * earlier)

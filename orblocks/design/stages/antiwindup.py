@@ -12,6 +12,7 @@ import itertools
 
 import numpy as np
 
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import connect, open_loop_for
 from orblocks.design.stages.limited_form import limited_form
 from orblocks.design.stages.recovery_gain import Recovery
@@ -25,6 +26,7 @@ from orblocks.problem.model_reduction import reduced_problem
 _MODEL_ERROR, _MOST_MODEL_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
 _FASTEST_TRACKING = 20.0  # times the rate of the loop
 _STEERING_RATES = (0.5, 0.15, 0.05)  # times the rate of the loop; the first with which every saturation is stable
+_MUCH_SOONER = 3.0  # a ratio of settling times
 _MOST_STEERED = 6  # inputs, since each set of saturated ones is checked
 
 
@@ -93,6 +95,9 @@ def with_back_calculation(problem: Problem, controller: Controller, model: int, 
     follow the error that would have given the applied input. For one loop the tracking time is then Ti = kp / ki.
     Where that would not settle, or not within a sample, it is a Kalman gain on the integrators.
 
+    Spare inputs make up for one that is at its limit. Only their steady effect is the same, and a PID has no model of
+    the rest. So each input is limited by itself where the problem's own signals then settle much sooner.
+
     Args:
         problem: It supplies the limits.
         controller: The PID. It reads e first.
@@ -101,9 +106,23 @@ def with_back_calculation(problem: Problem, controller: Controller, model: int, 
     """
     if problem.bounds is None:
         return controller
+    effect = effect_of(problem)
+    shared = _back_calculated(problem, controller, model, kp, effect)
+    with_sharing = None if effect is None else ClosedLoop(problem, shared).response_within_limits
+    if with_sharing is None:
+        return shared
+    separate = _back_calculated(problem, controller, model, kp, None)
+    without = ClosedLoop(problem, separate).response_within_limits
+    return separate if without and _MUCH_SOONER * without.settling_time < with_sharing.settling_time else shared
+
+
+def _back_calculated(
+    problem: Problem, controller: Controller, model: int, kp: Array | float, effect: Array | None
+) -> Controller:
+    """`with_back_calculation`, where the inputs keep this `effect`, or else are limited each by itself."""
     A, B, C, _ = controller
     Phi, Psi, to_u, time_base = A[:model, :model], B[:model, : problem.p], C[:, :model], controller.time_base
-    b, effect = problem.balanced, effect_of(problem)
+    b = problem.balanced
     # What spare inputs make up for is not missed.
     missed = np.diag(1 / b.u) if effect is None else effect
     to_error = b.y[:, None] * np.linalg.pinv(missed @ np.atleast_2d(kp) * b.y) @ missed

@@ -280,7 +280,7 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
     found = design.response_within_limits
     if found is None or not missed(design):
         return design
-    if design.lasting_violation() or found[1] == math.inf:
+    if design.lasting_violation() or found[0] == math.inf:
         return design  # it never settles, and `finalise` says why
     if wanted.settling_time is not None and found[0] < wanted.settling_time / _SPEEDUPS[-1]:
         for fraction in _SPEEDUPS:

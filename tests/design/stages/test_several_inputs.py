@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import orblocks as orb
+from orblocks.design.stages.antiwindup import with_back_calculation
 from tests.support import seeds
 
 METHODS = pytest.mark.parametrize("method", [orb.design_robust_regulator, orb.design_regulator, orb.design_pid])
@@ -86,3 +87,34 @@ def test_a_sampled_controller_has_its_time_at_the_limit():
     rows = orb.compare({"continuous": design, "sampled": design.sampled(0.002)}, T=5).rows
     assert rows[1]["saturated_time"] == pytest.approx(rows[0]["saturated_time"], abs=0.02)
     assert rows[0]["saturated_time"] > 2
+
+
+def test_a_spare_input_does_not_slow_the_untuned_loop_of_a_plant_that_integrates():
+    A, B, C = np.diag([0, -2.17]), np.array([[-0.13, 0.64], [0.1, -0.54]]), [0.36, 1.3]
+    both, one = (orb.design_regulator(orb.Problem.tracking((A, inputs, C), 1), dt=0.02) for inputs in (B, B[:, 1:]))
+    assert both.settling_time < 2 * one.settling_time
+
+
+def test_a_pid_limits_each_input_by_itself_where_sharing_would_make_it_swing():
+    B = [[0.958, 0.07, 1.318], [0.386, 1.827, 0.032], [-0.516, 0.58, 0.432]]
+    plant = np.diag([0, -3.67, -3.59]), B, [[-0.357, -0.247, 0.719], [0.704, -0.494, -0.368]]
+    problem = orb.Problem.tracking(plant, [1, 0], limits=11.5, rate_limits=18.5)
+    kp, ki = np.array([[-25, 2.5], [-9, -12], [-4, 8.5]]), np.array([[-226, 22], [-66, -86], [-27, 62]])
+    pi = orb.Controller(np.eye(2), 0.02 * np.eye(2), -ki, -kp, ("e",), (2,), dt=0.02)
+    (row,) = orb.compare({"PI": with_back_calculation(problem, pi, 2, kp)}, problem, T=20)
+    assert row["settling_time"] < 1.5
+
+
+def test_a_loop_that_swings_within_its_rate_limit_draws_a_warning():
+    problem = orb.Problem.tracking(([1], [1, 0.2, 0.01]), 100, rate_limits=1)
+    with pytest.warns(orb.DesignWarning, match="did not settle, although the steady state is in reach"):
+        design = orb.design_feedforward(problem, poles=[-3, -4])
+    assert orb.compare({"fast": design}, T=300).rows[0]["status"] == "unsettled"
+
+
+def test_a_load_that_the_linear_loop_cancels_outright_is_not_said_to_run_away():
+    plant = np.diag([1, 0.936]), [-0.036, -0.005], [-0.033, -0.041]
+    problem = orb.Problem.tracking(plant, 0.01, orb.constant(0.1).starting(40), rate_limits=0.4, dt=0.1)
+    design = orb.design_feedforward(problem)
+    (row,) = orb.compare({"feedforward": design})
+    assert design.response_within_limits[0] == pytest.approx(row["settling_time"], abs=0.1)
