@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from orblocks.analysis.time_stepping import SteppedLoop, SteppedRun
+from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.problem import Problem
 from orblocks.timeresp.step_info import SETTLING_BAND, FiniteTrajectory, StepInfo, step_info
@@ -45,10 +46,28 @@ class SteppedResponse:
     coarse: bool = False
 
     def run(self, span: float) -> SteppedRun | None:
-        """The run over this time from the last change, or None if no step that can be afforded resolves it."""
-        gap = 2 * max(span, self._time_scale)
-        times = [0.0, *(time for time, _ in self.problem.changes[: self.changes])]
-        total = span + np.minimum(np.diff(times), gap).sum()
+        """The run over this time from the last change, or None if no step that can be afforded resolves it.
+
+        A long wait between two changes is shortened, but only so far that the error at the last one stays the same.
+        An earlier transient may be far larger or slower than the last.
+        """
+        longest_wait, expected = 2 * max(span, self._time_scale), np.zeros(self.problem.p)
+        while (run := self._run_with(span, longest_wait)) is not None:
+            if run.before is None or longest_wait >= self._waits.max() or self._runs_away(run):
+                break
+            if np.abs(run.before - expected).max() <= _ACCURATE * np.abs(run.e).max():
+                break
+            longest_wait, expected = 2 * longest_wait, run.before
+        return run
+
+    @property
+    def _waits(self) -> Array:
+        """The time before each change, since the start or the change before it."""
+        return np.diff([0.0, *(time for time, _ in self.problem.changes[: self.changes])])
+
+    def _run_with(self, span: float, gap: float) -> SteppedRun | None:
+        """`run`, with no wait longer than `gap`."""
+        total = span + np.minimum(self._waits, gap).sum()
         step = max(min(span / _FIRST_STEPS, _STEP_AT_BANDWIDTH / self.bandwidth), 4 * total / _MOST_STEPS)
         delays = [delay.time for delay in self.problem.lags if delay.time > 4 * total / _MOST_STEPS]
         unit = self.controller.dt or min(delays, default=step)
@@ -108,6 +127,6 @@ class SteppedResponse:
         )
 
     def _runs_away(self, run: SteppedRun) -> bool:
-        """Whether the error is huge and still grows. Huge alone is no sign where the linear loop leaves next to none."""
+        """Whether the error is huge and still grows. Its size is no sign where the linear loop has next to none."""
         earlier, later = (np.abs(half).max() for half in np.array_split(run.e, 2))
         return not (later < _RUNAWAY * self.linear.peak_error or later < _GROWTH * earlier)

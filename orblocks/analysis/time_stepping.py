@@ -117,7 +117,7 @@ class SteppedLoop:
         Args:
             span: The time to go on for after the last change.
             changes: The number of the problem's changes that take place.
-            longest_gap: A longer time between two changes is shortened to this, since the loop has settled by then.
+            longest_gap: A longer time between two changes is shortened to this. The loop must have settled by then.
         """
         problem, dt, h = self._problem, self._controller.dt, self._step
         a_sample = 1 if dt is None else round(dt / h)
