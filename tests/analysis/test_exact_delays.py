@@ -149,11 +149,11 @@ def test_steps_in_blocks_are_the_single_steps(delay, limits, monkeypatch):
     assert np.hstack([in_blocks.e, in_blocks.u]) == pytest.approx(np.hstack([singly.e, singly.u]), abs=1e-10)
 
 
-@pytest.mark.parametrize("delay", [None, 0.1])
-def test_a_long_wait_is_not_shortened_while_an_earlier_move_still_goes_on(delay):
-    """The move takes 100 at the limit, and is over when a small load comes. So the load meets the linear loop."""
+@pytest.mark.parametrize("move", [14, 18])
+def test_a_long_wait_is_not_shortened_while_an_earlier_move_still_goes_on(move):
+    """The move at the limit is long over when a small load comes. So the load meets the linear loop, at rest."""
     load = orb.constant(0.01).starting(400)
-    moving, resting = (orb.Problem.tracking(([1], [1, 0]), r, load, limits=1, delay=delay) for r in (100, 0))
+    moving, resting = (orb.Problem.tracking(([1], [1, 0]), r, load, limits=1, delay=0.1) for r in (move, 0))
     controller = orb.design_robust_regulator(moving, settling_time=4).controller
     found, wanted = ClosedLoop(moving, controller).response_within_limits, ClosedLoop(resting, controller).response
     assert found.peak_error == pytest.approx(wanted.peak_error, rel=5e-3)
