@@ -19,8 +19,9 @@ _FIRST_STEPS, _MOST_STEPS = 400, 50_000  # of a run
 _STEP_AT_BANDWIDTH = 0.2  # radians
 _ACCURATE, _USABLE = 5e-4, 0.01  # by how much halving the step may move the error, as a fraction of its peak
 # A table takes the metrics of a loop with delays from these runs, so they must be accurate. A summary needs less.
-_SPANS = (2, 8, 32, 128)  # of a run, in settling times of the linear loop on the approximants; the first that suffices
+_SPANS = (2, 4, 8, 32, 128)  # of a run, in settling times of the linear loop; the first that suffices
 _RUNAWAY = 1e4  # times that loop's peak error
+_NO_DECAY = 0.9  # of a swing, from the second quarter of a run to its second half
 _GROWTH = 1.5  # from the first half of a run to the second
 
 
@@ -93,7 +94,11 @@ class SteppedResponse:
         return None
 
     def step_info(self) -> StepInfo | None:
-        """The figures of the response, or None if the runs cannot tell. They are infinite where it runs away."""
+        """The figures of the response, or None if the runs cannot tell. They are infinite where it runs away.
+
+        The settling time is infinite too where the longest run ends outside the band. If the error then swings with
+        no sign of decay, the size of that swing is the steady error.
+        """
         found = None
         for span in self._time_scale * np.array(_SPANS):
             run = self.run(span)
@@ -110,7 +115,7 @@ class SteppedResponse:
                 late = self.linear.overshoot if self.linear.overshoot * peak <= last else 0.0
                 return replace(found, overshoot=max(found.overshoot, late))
             if last > SETTLING_BAND * peak:
-                found = replace(found, settling_time=np.inf)
+                found = replace(found, settling_time=np.inf, steady_error=last if _keeps_swinging(run) else steady)
         return found
 
     @property
@@ -130,3 +135,12 @@ class SteppedResponse:
         """Whether the error is huge and still grows. Its size is no sign where the linear loop has next to none."""
         earlier, later = (np.abs(half).max() for half in np.array_split(run.e, 2))
         return not (later < _RUNAWAY * self.linear.peak_error or later < _GROWTH * earlier)
+
+
+def _keeps_swinging(run: SteppedRun) -> bool:
+    """Whether the largest error passes zero both ways in the second half of the run, and is as large as just before."""
+    _, before, *later = np.array_split(run.e, 4)
+    sizes = np.abs(np.vstack(later)).max(axis=0)
+    output = sizes.argmax()
+    crossings = np.count_nonzero(np.diff(np.vstack(later)[:, output] > 0))
+    return bool(crossings >= 2 and sizes[output] > _NO_DECAY * np.abs(before[:, output]).max())

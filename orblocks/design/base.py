@@ -24,6 +24,7 @@ from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import NOMINAL
 from orblocks.remedies import call
+from orblocks.timeresp.step_info import SETTLING_BAND
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,6 +124,23 @@ class BaseDesign:
             return None
         found = [loop.response_within_limits or loop.response for loop in self.loops.values()]
         return max(each.settling_time for each in found), float(np.fmax.reduce([each.overshoot for each in found]))
+
+    @property
+    def swings_within_limits(self) -> bool:
+        """Whether the limits keep a loop swinging that settles without them, on one of `plants`."""
+        if self.response_within_limits is None:
+            return False
+        responses = (loop.response_within_limits for loop in self.loops.values())
+        return any(each and each.steady_error > SETTLING_BAND * each.peak_error for each in responses)
+
+    def within_limits_in_words(self) -> str:
+        """`response_within_limits`, which must be known, and the plant that is slowest."""
+        assert self.response_within_limits is not None
+        settling_time, overshoot = self.response_within_limits
+        words = in_words(settling_time, overshoot)
+        if settling_time == np.inf and overshoot != np.inf:
+            words = "keeps swinging" if self.swings_within_limits else "has not settled when the simulation ends"
+        return words + self.slowest_plant()
 
     def weakest_plant(self) -> tuple[str, float]:
         """The name of the one of `plants` that leaves the least disk margin, and that margin."""
@@ -225,8 +243,7 @@ class BaseDesign:
         if violations:
             facts["out of reach"] = "\n".join(violations)
         if self.response_within_limits is not None:
-            settling_time, overshoot = self.response_within_limits
-            facts["within the limits"] = in_words(settling_time, overshoot) + self.slowest_plant()
+            facts["within the limits"] = self.within_limits_in_words()
         return facts
 
     def __repr__(self) -> str:

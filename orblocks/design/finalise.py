@@ -50,11 +50,10 @@ def finalise(design: Made) -> Made:
             "unstable plant gets further than the inputs can bring it back from. Smaller signals are safe; these need "
             f"wider limits, or a loop that swings less, as from {call('design_regulator', overshoot=0.05)}"
         )
-    elif problem.bounds is not None and (design.response_within_limits or (0.0,))[0] == math.inf:
+    elif problem.bounds is not None and design.swings_within_limits:
         warn(
-            f"a simulation within the limits did not settle{design.slowest_plant(' at')}, although the steady state is "
-            "in reach: the loop keeps swinging, or creeps. Smaller signals are safe; these need wider limits, or a "
-            "slower loop"
+            f"within its limits the loop keeps swinging{design.slowest_plant(' at')}, although the steady state is in "
+            "reach. Smaller signals are safe; these need wider limits, or a slower loop"
         )
     weak_margin = design.margin_warning()
     if weak_margin is not None:

@@ -280,7 +280,7 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
     found = design.response_within_limits
     if found is None or not missed(design):
         return design
-    if design.lasting_violation() or found[0] == math.inf:
+    if design.lasting_violation() or found[1] == math.inf or design.swings_within_limits:
         return design  # it never settles, and `finalise` says why
     if wanted.settling_time is not None and found[0] < wanted.settling_time / _SPEEDUPS[-1]:
         for fraction in _SPEEDUPS:
@@ -292,8 +292,7 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
                 return faster
     bounds = " and ".join(keyword(name, wanted.bounds[name]) for name in missed(design))
     warn(
-        f"the limits keep the loop from {bounds}: within them it {in_words(*found)}"
-        f"{design.slowest_plant()}. Smaller signals meet the specification; these need wider limits, or "
-        "more time"
+        f"the limits keep the loop from {bounds}: within them it {design.within_limits_in_words()}. Smaller signals "
+        "meet the specification; these need wider limits, or more time"
     )
     return design

@@ -37,7 +37,10 @@ def settling(run, since=0.0):
 @pytest.mark.parametrize(("problem", "limit", "time"), [(point_mass.problem(), 12, 15), (drive(), 24, 0.4)])
 def test_loops_that_would_wind_up_settle(problem, limit, time, method):
     limited = problem.replace(limits=limit)
-    found = run(limited, METHODS[method](limited), 4 * time)
+    design = METHODS[method](limited)
+    found = run(limited, design, 4 * time)
+    stated = design.response_within_limits
+    assert stated is None or stated[0] == pytest.approx(settling(found), rel=0.05)
     assert np.abs(found["plant.u"]).max() == pytest.approx(limit)
     assert settling(found) < time
 
@@ -176,3 +179,8 @@ def test_a_gain_too_fast_for_the_rough_run_gets_no_verdict_from_it():
     design = orb.design_feedforward(problem, poles=[-1, -1e4])
     assert "within the limits" not in str(design)
     assert orb.compare({"fast": design}).rows[0]["stable"]
+
+
+def test_a_move_that_outlasts_the_simulation_is_not_said_to_swing():
+    design = orb.design_robust_regulator(orb.Problem.tracking(([1], [1, 0]), 1e4, limits=1), settling_time=1)
+    assert "has not settled when the simulation ends" in str(design)
