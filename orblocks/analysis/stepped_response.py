@@ -19,7 +19,7 @@ _FIRST_STEPS, _MOST_STEPS = 400, 50_000  # of a run
 _STEP_AT_BANDWIDTH = 0.2  # radians
 _ACCURATE, _USABLE = 5e-4, 0.01  # by how much halving the step may move the error, as a fraction of its peak
 # A table takes the metrics of a loop with delays from these runs, so they must be accurate. A summary needs less.
-_SPANS = (2, 4, 8, 32, 128)  # of a run, in settling times of the linear loop; the first that suffices
+_SPANS = (2, 8, 32, 128)  # of a run, in settling times of the linear loop; the first that suffices
 _RUNAWAY = 1e4  # times that loop's peak error
 _NO_DECAY = 0.9  # of a swing, from the second quarter of a run to its second half
 _GROWTH = 1.5  # from the first half of a run to the second
@@ -102,6 +102,9 @@ class SteppedResponse:
         found = None
         for span in self._time_scale * np.array(_SPANS):
             run = self.run(span)
+            if run is None and found is not None:  # half of it may still be afforded, and suffice
+                span /= 2
+                run = self.run(span)
             if run is None:
                 break
             if self._runs_away(run):
@@ -138,9 +141,8 @@ class SteppedResponse:
 
 
 def _keeps_swinging(run: SteppedRun) -> bool:
-    """Whether the largest error passes zero both ways in the second half of the run, and is as large as just before."""
-    _, before, *later = np.array_split(run.e, 4)
-    sizes = np.abs(np.vstack(later)).max(axis=0)
-    output = sizes.argmax()
-    crossings = np.count_nonzero(np.diff(np.vstack(later)[:, output] > 0))
-    return bool(crossings >= 2 and sizes[output] > _NO_DECAY * np.abs(before[:, output]).max())
+    """Whether the largest error passes zero both ways after the first quarter of the run, and does not decay."""
+    start, middle = len(run.e) // 4, len(run.e) // 2
+    error = run.e[:, np.abs(run.e[middle:]).max(axis=0).argmax()]
+    crossings = np.count_nonzero(np.diff(error[start:] > 0))
+    return bool(crossings >= 2 and np.abs(error[middle:]).max() > _NO_DECAY * np.abs(error[start:middle]).max())
