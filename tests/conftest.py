@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import orblocks as orb
+from orblocks import progress
 from orblocks.models import point_mass
 from tests import quick
 
@@ -21,6 +22,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid in chosen:
             item.add_marker(pytest.mark.quick)
+
+
+@pytest.fixture(autouse=True)
+def no_progress(monkeypatch):
+    """What a test finds on stderr must not depend on the machine's speed. The tests of progress set a short wait."""
+    monkeypatch.setattr(progress, "_PATIENCE", float("inf"))
 
 
 @pytest.fixture
