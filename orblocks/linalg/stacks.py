@@ -11,16 +11,14 @@ from orblocks.linalg.tolerances import TINY
 
 
 def product(A: Array, B: Array) -> Array:
-    """A @ B."""
-    if A.shape[-1] > 2 or A.shape[-2] * B.shape[-1] > 4:
+    """A @ B. It is written out for the long stacks of a whole grid; for a few matrices, use @ itself.
+
+    numpy 2.0 rounds a product of small complex arrays by where they lie in memory, so a search would not repeat.
+    """
+    if A.shape[-1] > 2:
         return A @ B
-    if A.shape[-1] == 1:
-        return A * B
-    stack = np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
-    result = np.empty((*stack, A.shape[-2], B.shape[-1]), dtype=np.result_type(A, B))
-    for i, j in np.ndindex(result.shape[-2:]):
-        result[..., i, j] = A[..., i, 0] * B[..., 0, j] + A[..., i, 1] * B[..., 1, j]
-    return result
+    first = A[..., :, :1] * B[..., :1, :]
+    return first if A.shape[-1] == 1 else first + A[..., :, 1:] * B[..., 1:, :]
 
 
 def inverse_and_determinant(M: Array) -> tuple[Array, Array]:
@@ -79,7 +77,7 @@ def leading_singular_vectors(M: Array) -> tuple[Array, Array]:
         a = np.stack([np.cos(angle), np.sin(angle) * np.exp(-1j * np.angle(coupling))], axis=-1)
     else:
         a = np.linalg.eigh(M @ M.conj().swapaxes(-1, -2))[1][..., -1]
-    b = product(a[..., None, :], M.conj())[..., 0, :]
+    b = (a[..., None, :] @ M.conj())[..., 0, :]
     return a, b / (np.sqrt(_inner(b, b).real)[..., None] + TINY)
 
 

@@ -222,8 +222,8 @@ class Loops:
         def gradient(plant: Array, frequency: Array) -> Array:
             at = plant, frequency
             a, b = leading_singular_vectors(M[at])
-            left = product(product((a.conj() * rows[at])[:, None, :], X[at]), self._L[frequency])
-            right = product(self._R[frequency], product(Y[at], (b * columns[at])[:, :, None]))
+            left = (a.conj() * rows[at])[:, None, :] @ X[at] @ self._L[frequency]
+            right = self._R[frequency] @ (Y[at] @ (b * columns[at])[:, :, None])
             return (left[:, 0, :, None] * right[:, None, :, 0]).real.reshape(len(plant), -1)
 
         return peaks_of_gain(largest_gain(M), gradient, self.data.follows_delay)
@@ -249,7 +249,7 @@ class Loops:
 
         def gradient(plants: Array) -> Array:
             on_spectra = np.tensordot(self.data.to_time, weights[plants], (0, 1)).swapaxes(0, 1)
-            on_K = product(self._to_errors[plants].swapaxes(2, 3), product(on_spectra, v[plants].swapaxes(2, 3)))
+            on_K = self._to_errors[plants].swapaxes(2, 3) @ product(on_spectra, v[plants].swapaxes(2, 3))
             return np.tensordot(on_K, self._R, ([1, 3], [0, 2])).real.reshape(len(plants), -1)
 
         return Figure((weights * e).sum(axis=(1, 2, 3)), gradient)
