@@ -1,5 +1,6 @@
 """Independent references, and seeded plants. Nothing here calls the solvers under test."""
 
+import dataclasses
 import json
 from pathlib import Path
 
@@ -142,3 +143,26 @@ def assert_close(found, wanted, relative):
     """Relative to the size of the whole signal."""
     assert np.shape(found) == np.shape(wanted)
     assert np.abs(found - wanted).max(initial=0) <= relative * np.abs(wanted).max(initial=0)
+
+
+def late_error(design, T, dt, problem=None):
+    """The largest error in the last fifth of a run."""
+    run = orb.simulate(orb.closed_loop(problem or design.problem, design), T, dt)
+    return np.abs(run["plant.e"][run.t > 0.8 * T]).max()
+
+
+def assert_equal(found, wanted):
+    """Field by field, to the last bit."""
+    if isinstance(wanted, np.ndarray) or hasattr(wanted, "toarray"):
+        wanted = wanted.toarray() if hasattr(wanted, "toarray") else wanted
+        assert found.dtype.kind == wanted.dtype.kind and np.array_equal(found, wanted, equal_nan=True)
+    elif dataclasses.is_dataclass(wanted):
+        assert type(found) is type(wanted)
+        for field in dataclasses.fields(wanted):
+            assert_equal(getattr(found, field.name), getattr(wanted, field.name))
+    elif isinstance(wanted, tuple | list):
+        assert type(found) is type(wanted)
+        for pair in zip(found, wanted, strict=True):
+            assert_equal(*pair)
+    else:
+        assert found == wanted or (np.isnan(found) and np.isnan(wanted))

@@ -1,27 +1,57 @@
-"""Run the Python examples of the given pages, and write what each prints into the text block that follows it."""
+"""Run the examples of the given pages, and write what each prints into the text block that follows it."""
 
 import contextlib
 import io
 import re
+import shlex
 import sys
 import tempfile
 from pathlib import Path
 
-EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.S | re.M)
+from orblocks.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLE = re.compile(r"^```(?P<language>python|sh)\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.S | re.M)
+
+_MODEL_FILES = {"toml": "plant.toml", "matlab": "motor.m"}  # the name under which a page's examples read its model
+
+
+def fenced(text: str, language: str) -> list[str]:
+    """The code blocks of a page that are in this language."""
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.S | re.M)
+
+
+def program_of(text: str) -> str:
+    """The page with nothing but its models and its Python code."""
+    return "".join(f"```{name}\n{code}```\n" for name in (*_MODEL_FILES, "python") for code in fenced(text, name))
 
 
 def refreshed(text: str) -> str:
-    """The page with its outputs. It runs in the current folder, where its TOML block is the file plant.toml."""
-    for model in re.findall(r"^```toml\n(.*?)^```", text, re.S | re.M):
-        Path("plant.toml").write_text(model, encoding="utf-8")
+    """The page with the outputs that its examples print now. They run in the current folder."""
+    for language, file in _MODEL_FILES.items():
+        for model in fenced(text, language)[:1]:
+            Path(file).write_text(model, encoding="utf-8")
     names: dict[str, object] = {}
 
     def run(example: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(example[1], names)
-        return example[0] if example[2] is None else f"```python\n{example[1]}```\n\n```text\n{printed.getvalue()}```"
+            if example["language"] == "python":
+                exec(example["code"], names)
+            else:
+                _run_commands(example["code"])
+        if example["shown"] is None:
+            return example[0]
+        return f"```{example['language']}\n{example['code']}```\n\n```text\n{printed.getvalue()}```"
 
     return EXAMPLE.sub(run, text)
+
+
+def _run_commands(script: str) -> None:
+    """Run the lines that call orblocks. The others install or build."""
+    for line in script.splitlines():
+        if line.startswith("orblocks ") and (code := main(shlex.split(line, comments=True)[1:])):
+            raise RuntimeError(f"{line} exits with {code}")
 
 
 if __name__ == "__main__":

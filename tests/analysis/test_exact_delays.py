@@ -12,6 +12,7 @@ from orblocks.analysis import time_stepping
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.cli import main
 from orblocks.laws.linear import as_controller
+from tests.tuned import saved
 
 s = control.tf("s")
 DEAD_TIME = orb.Problem.tracking(([1], [1]), 1, delay=1)
@@ -91,14 +92,16 @@ def test_a_row_that_is_measured_on_the_approximants_says_so():
 
 
 @pytest.mark.parametrize("ending", [".json", ".mat", ".npz", ".toml"])
-def test_a_dead_time_is_a_plant_in_files_and_on_the_command_line(ending, tmp_path):
+def test_a_dead_time_is_a_plant_in_files(ending, tmp_path):
     orb.save(DEAD_TIME, tmp_path / f"plant{ending}")
     assert np.array_equal(orb.load(tmp_path / f"plant{ending}").A, DEAD_TIME.A)
-    orb.save(orb.design_pid(DEAD_TIME), tmp_path / f"design{ending}")
+    orb.save(saved("PID for a dead time"), tmp_path / f"design{ending}")
     assert orb.load_design(tmp_path / f"design{ending}").margin >= 0.5
+
+
+def test_a_dead_time_is_a_plant_on_the_command_line(tmp_path):
     (tmp_path / "pipe.m").write_text("s = tf('s'); G = 2 * exp(-3 * s);")
-    if ending == ".json":
-        assert main(["compare", str(tmp_path / "pipe.m"), "--step", "--out", str(tmp_path / "out")]) == 0
+    assert main(["compare", str(tmp_path / "pipe.m"), "--step", "--out", str(tmp_path / "out")]) == 0
 
 
 def test_a_gain_without_a_delay_is_still_no_plant():

@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import control
 import numpy as np
 import pytest
 import scipy.linalg
@@ -15,6 +16,7 @@ import orblocks as orb
 CC = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
 WARNINGS = ["-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-Wconversion", "-Wshadow"]
 WARNINGS += ["-Wfloat-equal", "-Wundef"]
+CORTEX_M4F = "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"
 
 
 def cc(*arguments, compiler=CC):
@@ -76,3 +78,15 @@ def close_loop(problem, controller, step, samples):
         u = waiting.pop(0)
         state = hold @ np.concatenate([state, u])
     return np.array(errors), np.array(inputs)
+
+
+def in_c(code, plant, reference, dt, samples, delay=1, before=lambda k: None):
+    """The error at the samples, on python-control's sampled plant behind a delay of whole samples."""
+    system, errors = control.ss(plant).sample(dt), []
+    x, waiting = np.zeros(system.nstates), [np.zeros(1)] * delay
+    for k, r in enumerate(reference(dt * np.arange(samples))):
+        before(k)
+        errors.append((system.C @ x)[0] - r)
+        waiting.append(code(errors[-1:]))
+        x = system.A @ x + system.B @ waiting.pop(0)
+    return np.array(errors)

@@ -13,18 +13,12 @@ import scipy.linalg
 import orblocks as orb
 from orblocks.models import point_mass
 from tests.files.compiled import WARNINGS, Compiled, cc, close_loop
-from tests.files.specimens import SPARE, motor, spare, specimen
+from tests.problems import SPARE, delayed_lag, motor, spare
+from tests.specimens import specimen
 from tests.support import ROOT, orthogonal, rotation
+from tests.tuned import saved
 
 PRECISIONS = ("double", "float")
-GRID = 2 * np.pi * 50
-
-
-def inverter():
-    A = [[-50, -500, 0], [5e4, 0, -5e4], [0, 1e3, -100]]
-    grid = orb.harmonics(GRID, {1: 325, 5: 13, 7: 10, 11: 6, 13: 5})
-    problem = orb.Problem.tracking((A, [500, 0, 0], [0, 0, 1]), orb.sinusoid(GRID, amplitude=10), grid, [0, 0, -1e3])
-    return orb.design_regulator(problem, dt=1e-4, latency=1, settling_time=0.1)
 
 
 def chains():
@@ -39,21 +33,21 @@ def with_law(design, **changes):
 
 DESIGNS = {
     "saturating": lambda: specimen("clocked regulator"),
-    "e, y and r": lambda: orb.design_regulator(motor(Cm=np.eye(2)), overshoot=0.01, dt=1e-3),
+    "e, y and r": lambda: saved("regulator of e, y and r"),
     "observer": lambda: specimen("sampled"),
-    "static": lambda: specimen("feedforward").sampled(1e-4),
+    "static": lambda: specimen("sampled feedforward"),
     "observed": lambda: specimen("observed").sampled(2e-4, 1),
     "schedule": lambda: specimen("sampled schedule"),
     "one piece": lambda: specimen("one piece").sampled(0.02, 1),
     "delay, one limit": lambda: orb.design_robust_regulator(
         motor(disturbance=2, delay=0.002, limits=orb.between(1, np.inf))
     ).sampled(2e-4, 3),
-    "long latency": lambda: orb.design_regulator(motor(), dt=1e-4, latency=20),
+    "long latency": lambda: saved("regulator with a long latency"),
     "feedthrough": lambda: orb.design_robust_regulator(
         orb.Problem.tracking((-1, 1, 1, 0.5), 1, x0=-9, limits=1)
     ).sampled(0.01),
     "chains": chains,
-    "inverter": inverter,
+    "inverter": lambda: saved("regulator for the inverter"),
     "pattern": lambda: specimen("pattern").sampled(0.01),
     "zero dynamics": lambda: specimen("zero dynamics").sampled(0.01),
 }
@@ -74,7 +68,7 @@ def test_the_compiled_loop_is_the_simulated_one(name, tmp_path):
 
 
 def test_resonators_hold_their_harmonics_in_single_precision(tmp_path):
-    design = inverter()
+    design = saved("regulator for the inverter")
     e, _ = close_loop(design.problem, design.controller, code := Compiled(design, tmp_path, "float"), 10000)
     assert np.abs(e[-400:]).max() < 1e-4  # of 10 A, against 325 V
     assert 1e-10 < float(re.search(r"steady error +(\S+)", code.header)[1]) < 1e-5
@@ -307,10 +301,19 @@ def test_the_manuals_interrupt_handler_compiles_and_its_motor_is_regulated(tmp_p
     model, handler = (re.search(rf"```{language}\n(.*?)```", page, re.S)[1] for language in ("toml", "c"))
     (tmp_path / "plant.toml").write_text(model)
     problem = orb.load(tmp_path / "plant.toml", reference=300).replace(limits=24)
-    design = orb.design_regulator(problem, settling_time=0.05, dt=5e-4, latency=1)
+    design = saved("regulator of the manual")
     code = Compiled(design, tmp_path, "float")
     e, u = close_loop(problem, design.controller, code, 2000)
     assert u.max() == 24 and np.abs(e[100:]).max() < 0.02 * 300 and abs(e[-1, 0]) < 0.01
     board = "void set_voltage(float), report_fault(void), on_timer(void); float read_speed(void), set_point(void);\n"
     code.path.with_name("main.c").write_text(board + handler)
     assert cc("-fsyntax-only", code.path.with_name("main.c")).stderr == ""
+
+
+@pytest.mark.parametrize("name", ["regulator for a box", "clocked PID for a box"])
+def test_the_code_for_a_set_regulates_at_both_its_ends_within_the_limits(name, tmp_path):
+    design = saved(name)
+    for gain in (0.7, 2):
+        errors, inputs = close_loop(delayed_lag(gain), design.controller, Compiled(design, tmp_path), 1500)
+        assert np.abs(errors[-200:]).max() < 1e-5
+        assert np.abs(inputs).max() <= 2

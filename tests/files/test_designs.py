@@ -20,11 +20,11 @@ from orblocks.design.result import Design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.files.designs import design_file
 from orblocks.files.designs.outline import Reader, Writer
-from orblocks.files.variables import FORMAT_VERSION, read_variables, write_variables
-from orblocks.laws.linear import Controller
+from orblocks.files.variables import read_variables, write_variables
 from tests.files.compiled import Compiled, close_loop
-from tests.files.specimens import MAKERS, motor, spare, specimen
-from tests.support import ROOT
+from tests.problems import motor, spare
+from tests.specimens import MAKERS, PI, own_design, specimen
+from tests.support import ROOT, assert_equal
 
 ENDINGS = (".mat", ".npz", ".json", ".toml")
 DATA = ROOT / "tests" / "data"
@@ -33,23 +33,6 @@ DATA = ROOT / "tests" / "data"
 def again(design, path):
     orb.save(design, path)
     return orb.load_design(path)
-
-
-def assert_equal(found, wanted):
-    """Field by field, to the last bit."""
-    if isinstance(wanted, np.ndarray) or hasattr(wanted, "toarray"):
-        wanted = wanted.toarray() if hasattr(wanted, "toarray") else wanted
-        assert found.dtype.kind == wanted.dtype.kind and np.array_equal(found, wanted, equal_nan=True)
-    elif dataclasses.is_dataclass(wanted):
-        assert type(found) is type(wanted)
-        for field in dataclasses.fields(wanted):
-            assert_equal(getattr(found, field.name), getattr(wanted, field.name))
-    elif isinstance(wanted, tuple | list):
-        assert type(found) is type(wanted)
-        for pair in zip(found, wanted, strict=True):
-            assert_equal(*pair)
-    else:
-        assert found == wanted or (np.isnan(found) and np.isnan(wanted))
 
 
 def inputs(problem, design, T):
@@ -80,7 +63,8 @@ def test_a_loaded_design_compares_samples_and_exports(tmp_path):
     for folder, each in (("made", specimen("sampled")), ("loaded", again(specimen("sampled"), tmp_path / "d.npz"))):
         orb.save(each, tmp_path / folder / "r.c", precision="float")
     assert (tmp_path / "made" / "r.c").read_text() == (tmp_path / "loaded" / "r.c").read_text()
-    assert repr(again(specimen("schedule"), tmp_path / "d.toml").baselines()) == repr(specimen("schedule").baselines())
+    baselines = again(specimen("schedule"), tmp_path / "d.toml").baselines()
+    assert_equal(list(baselines.items()), list(specimen("schedule").baselines().items()))
 
 
 def test_every_class_of_design_has_a_name_in_files():
@@ -152,24 +136,6 @@ def test_the_manual_lists_the_schema():
     }
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PI(Design):
-    gains: np.ndarray
-    tuner: object = print
-
-    title = "My PI"
-
-
-def own_design(signal):
-    """On 1 / (s + 1), u = -4 e - 6 ∫e puts the poles at -2 and -3. So does u = -x + 2 w at -2."""
-    problem = orb.Problem.tracking((-1, 1, 1), 1)
-    if signal == "x":
-        controller, poles = Controller.static(np.eye(1), 2 * np.eye(1)), [-2.0]
-    else:
-        controller, poles = Controller(*np.reshape([0.0, 1, -6, -4], (4, 1, 1)), (signal,), (1,)), [-2.0, -3.0]
-    return PI(problem=problem, poles=np.array(poles), controller=controller, gains=np.array([4.0, 6.0]))
-
-
 @pytest.mark.parametrize(("signal", "ending"), [("e", ".mat"), ("e", ".toml"), ("y", ".npz"), ("x", ".json")])
 def test_a_design_of_an_outside_class_loads_as_a_plain_one(signal, ending, tmp_path):
     design = own_design(signal)
@@ -177,7 +143,7 @@ def test_a_design_of_an_outside_class_loads_as_a_plain_one(signal, ending, tmp_p
     assert not isinstance(loaded, PI) and loaded.title == "My PI" and repr(loaded) == repr(design)
     assert_equal(loaded.controller, design.controller)
     variables = read_variables(path)[1]
-    assert variables["gains"].tolist() == [4, 6] and "test_designs" not in variables["orblocks_design"]
+    assert variables["gains"].tolist() == [4, 6] and "specimens" not in variables["orblocks_design"]
     assert_equal(again(loaded, path), loaded)
 
     t = np.linspace(0, 3.1, 32)
@@ -340,7 +306,6 @@ def test_a_damaged_controller_of_format_1_is_refused(name, change, message, tmp_
 
 
 FIXTURES = sorted(DATA.glob("format_2_*"))
-RELEASED = sorted(DATA.glob("format_2/*.json"))
 
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.name)
@@ -349,54 +314,3 @@ def test_files_of_format_2_stay_readable(path):
     design, wanted = orb.load_design(path), json.loads((DATA / "inputs_of_format_2.json").read_text())[path.name]
     assert design.title in repr(design)
     assert inputs(design.problem, design, horizon(design))[[5, -1]] == pytest.approx(np.array(wanted), rel=1e-6)
-
-
-def unfolded(variables):
-    """The outline with every array and every repeated record put in its place."""
-    seen = {}
-
-    def unfold(node, place):
-        match node:
-            case {"array": name}:
-                return np.shape(variables[name]), np.asarray(variables[name]).tolist()
-            case {"same": earlier}:
-                return seen[earlier]
-            case {"class": kind, "fields": fields}:
-                seen[place] = kind, {name: unfold(part, f"{place}_{name}".lstrip("_")) for name, part in fields.items()}
-                return seen[place]
-            case {"tuple": items} | {"list": items} | {"dict": items}:
-                return *node, [unfold(item, f"{place}_{i}") for i, item in enumerate(items)]
-        return node
-
-    return unfold(json.loads(variables["orblocks_design"]), "")
-
-
-@pytest.mark.parametrize("path", RELEASED, ids=lambda path: path.stem)
-def test_a_released_file_is_written_again_as_it_was(path):
-    """Whatever becomes of the classes, the records stay, and so do the variables that other programs read."""
-    design = orb.load_design(path)
-    old, new = read_variables(path)[1], design_file.design_variables(design)
-    assert unfolded(new) == unfolded(old)
-    plain = design_file.plain_variables(design)
-    assert {name for name in old if f'"array":"{name}"' not in old["orblocks_design"]} <= new.keys()
-    assert plain.keys() <= old.keys()
-    if "Ls" in plain:  # it is computed anew from the records, and so its last bit is that of the installed libraries
-        assert plain.pop("Ls") == pytest.approx(old["Ls"], rel=0, abs=4 * np.spacing(np.abs(old["Ls"]).max()))
-    assert all(np.array_equal(value, old[name]) for name, value in plain.items())
-
-
-def test_a_kind_of_format_2_gains_no_field_within_that_format():
-    """The release that reads format 2 passes over a field that it does not know, and would load another design."""
-    found = {}
-
-    def note(node):
-        if "class" in node:
-            found.setdefault(node["class"], set()).update(node["fields"])
-        return node
-
-    for path in RELEASED:
-        json.loads(read_variables(path)[1]["orblocks_design"], object_hook=note)
-    found["problem"] |= {"D", "Cm", "Dm", "Qm", "x0", "R"}
-    for name, fields in found.items():
-        now = set(records.KINDS[name].names)
-        assert now >= fields and (now == fields or FORMAT_VERSION > 2), name

@@ -1,6 +1,5 @@
 """The C code on a real machine: taking over, limits that change, spare inputs, and the compilers that build it."""
 
-import re
 import subprocess
 
 import numpy as np
@@ -9,19 +8,18 @@ from hypothesis import HealthCheck, given, settings
 
 import orblocks as orb
 from orblocks.linalg.active_set import ActiveSetAllocator
-from tests.files.compiled import Compiled, cc, close_loop
-from tests.files.specimens import motor, specimen
-from tests.files.test_c import DESIGNS, PRECISIONS, inverter
-from tests.plants import rate_limited_aircraft
-from tests.support import ROOT, seeds
+from tests.files.compiled import CORTEX_M4F, Compiled, cc, close_loop
+from tests.files.test_c import DESIGNS, PRECISIONS
+from tests.problems import motor
+from tests.specimens import specimen
+from tests.support import seeds
+from tests.tuned import saved
 
-CORTEX_M4F = "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16"
-SPECIFICATION = {"settling_time": 0.05, "dt": 5e-4, "latency": 1}
 METHODS = {
-    "auto": lambda problem: orb.design_regulator(problem, **SPECIFICATION),
-    "pid": lambda problem: orb.design_pid(problem, **SPECIFICATION),
-    "robust": lambda problem: orb.design_robust_regulator(problem).sampled(2e-4, 1),
-    "observer": lambda problem: orb.design_observer_regulator(problem).sampled(2e-4, 1),
+    "auto": lambda: saved("clocked regulator"),
+    "pid": lambda: saved("clocked PID"),
+    "robust": lambda: orb.design_robust_regulator(motor()).sampled(2e-4, 1),
+    "observer": lambda: orb.design_observer_regulator(motor()).sampled(2e-4, 1),
 }
 
 
@@ -40,7 +38,7 @@ def in_manual(code, samples, applied):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_it_takes_over_a_running_motor_without_a_bump(method, tmp_path):
-    design = METHODS[method](motor())
+    design = METHODS[method]()
     problem, reference = design.problem, design.problem.R @ design.problem.w0
     holding = reference / (problem.C @ np.linalg.solve(-problem.A, problem.B))[0]
     e, _ = close_loop(problem, design.controller, in_manual(Compiled(design, tmp_path, "float"), 5000, holding), 7000)
@@ -49,14 +47,14 @@ def test_it_takes_over_a_running_motor_without_a_bump(method, tmp_path):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_start_after_a_long_stop_is_a_fresh_start(method, tmp_path):
-    design = METHODS[method](motor())
+    design = METHODS[method]()
     fresh, _ = close_loop(design.problem, design.controller, Compiled(design, tmp_path), 500)
     late, _ = close_loop(design.problem, design.controller, in_manual(Compiled(design, tmp_path), 999, [0]), 1499)
     assert late[999:] == pytest.approx(fresh, abs=1e-6)
 
 
 def test_oscillators_follow_the_applied_input_and_keep_time_through_a_bad_reading(tmp_path):
-    design = inverter()
+    design = saved("regulator for the inverter")
     leader, follower, count = Compiled(design, tmp_path), Compiled(design, tmp_path), iter(range(10**9))
 
     def step(v):
@@ -82,24 +80,9 @@ def test_bad_values_change_nothing(tmp_path):
     assert abused([np.nan]) == 5  # the repeated command keeps to the new limit
 
 
-def test_the_manuals_machine_does_the_same_in_bdsim_and_in_c(tmp_path, monkeypatch):
-    page = (ROOT / "docs" / "taking-over.md").read_text(encoding="utf-8")
-    monkeypatch.chdir(tmp_path)
-    script = {}
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), script)
-    (tmp_path / "main.c").write_text(re.search(r"```c\n(.*?)```", page, re.S)[1])
-    assert cc("main.c", "regulator.c", "-o", "loop").stderr == ""
-    t, speed, voltage = np.loadtxt(subprocess.check_output([tmp_path / "loop"], text=True).splitlines()).T
-    assert speed == pytest.approx(script["speed"][: len(t)], abs=0.05)
-    assert np.abs(speed[(t > 0.5) & (t < 0.7)] - 300).max() < 3
-    assert voltage[(t > 0.701) & (t < 1)].max() == 12 and speed[t > 1].max() < 1.05 * 300
-    assert np.abs(np.diff(voltage[t > 0.701])).max() == pytest.approx(script["design"].problem.rate_limits.upper * 5e-4)
-
-
 @pytest.mark.parametrize("precision", PRECISIONS)
 def test_absolute_values_differ_by_the_operating_point(precision, tmp_path):
-    point = {"operating_u": 6, "operating_y": 120, "operating_x": [120, 0.5]}
-    design = orb.design_regulator(motor(Cm=np.eye(2), **point), overshoot=0.01, dt=1e-3)
+    design = saved("regulator of e, y and r")  # Its operating point is u = 6, y = 120 and x = (120, 0.5).
     assert design.controller.inputs == ("e", "y", "r")
     relative, absolute = Compiled(design, tmp_path, precision), Compiled(design, tmp_path, precision, absolute=True)
     offsets = np.array([0, 120, 0.5, 120])
@@ -142,12 +125,10 @@ def test_effects_that_float_cannot_resolve_are_refused(tmp_path):
     orb.save(design, tmp_path / "r.c")
 
 
-def test_the_aircraft_flies_within_its_rate_limits_as_well_as_a_hand_tuned_lqi(tmp_path):
-    """The LQI has an IAE of 0.118 in the angle of attack, and 1.61 in the roll rate."""
-    problem = rate_limited_aircraft()
-    design = orb.design_regulator(problem, dt=0.01)
+def test_the_aircrafts_code_does_what_its_block_does_within_the_rate_limits(tmp_path):
+    design = saved("regulator for the aircraft")
+    problem = design.problem
     run = orb.simulate(orb.closed_loop(problem, design), 12, 0.01)
-    assert (np.trapezoid(np.abs(run["plant.e"]), run.t, axis=0)[[0, 2]] < [1.1 * 0.118, 1.1 * 1.61]).all()
     for precision in PRECISIONS:
         e, u = close_loop(problem, design.controller, Compiled(design, tmp_path, precision), 1200)
         assert e == pytest.approx(run["plant.e"][np.diff(run.t, append=13) > 0][:1200], abs=1e-3)
@@ -180,7 +161,7 @@ def test_the_self_test_finds_a_wrong_sign(tmp_path):
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_no_flag_stalls_an_integrator_and_states_reach_zero(compiler, tmp_path):
-    design = orb.design_regulator(orb.Problem.tracking((-0.01, 0.01, 1), 300, limits=900), settling_time=300, dt=1e-3)
+    design = saved("regulator for a slow lag")  # 0.01 / (s + 0.01) is to reach 300, with dt = 0.001.
     orb.save(design, tmp_path / "r.c", precision="float")
     (tmp_path / "main.c").write_text(
         '#include "r.h"\nint main(void) { r_state s; double y = 0; float e = 0, u; r_init(&s);\n'

@@ -1,3 +1,4 @@
+import contextlib
 import json
 
 import numpy as np
@@ -72,7 +73,8 @@ def test_a_problem_keeps_its_limits_noise_delay_changes_and_reference(tmp_path, 
             assert_array_equal(getattr(loaded, name), getattr(problem, name), name, strict=True)
         assert (loaded.limits, loaded.noise, loaded.lags) == (problem.limits, 0.1, problem.lags)
         assert [(t, w.tolist()) for t, w in loaded.changes] == [(t, w.tolist()) for t, w in problem.changes]
-    other = orb.load(tmp_path / f"p{ending}", reference=1, outputs=[p - 1])
+    with pytest.warns(UserWarning, match="differ in their delays") if p > 1 else contextlib.nullcontext():
+        other = orb.load(tmp_path / f"p{ending}", reference=1, outputs=[p - 1])
     assert (other.q, other.changes, other.limits) == (1, (), problem.limits)
     assert_array_equal(other.delay, problem.delay[-1:])
 

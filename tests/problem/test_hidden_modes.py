@@ -6,16 +6,22 @@ import pytest
 import orblocks as orb
 from tests.support import in_any_units
 
+METHODS = pytest.mark.parametrize("method", [orb.design_robust_regulator, orb.design_regulator, orb.design_pid])
+
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("method", [orb.design_robust_regulator, orb.design_regulator, orb.design_pid])
+@METHODS
 @pytest.mark.parametrize("leak", [0, 3e-6])
-def test_an_idle_angle_is_named_and_leaving_it_out_cures(leak, method, seed):
+def test_an_idle_angle_is_named(leak, method, seed):
     plant = [[0, 1], [-leak, -0.2]], [0, -3.4], [0, 412.2]
     problem = orb.Problem.tracking(plant, disturbance=1, state_names=["azimuth", "speed"])
     with pytest.raises(orb.DesignError, match=r"azimuth.*leave (it|the state) out") as refusal:
         method(in_any_units(problem, seed, time=10.0 ** (seed - 1))[0].replace(state_names=problem.state_names))
     assert "actuator" not in str(refusal.value)
+
+
+@METHODS
+def test_leaving_the_idle_angle_out_cures(method):
     assert method(orb.Problem.tracking((-0.2, -3.4, 412.2), disturbance=1)).loop.stable
 
 

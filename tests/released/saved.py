@@ -1,6 +1,9 @@
-"""What a saved design holds and does. saved_b27270f.json is this description of the files in data/format_2."""
+"""What the manual says that a saved design or problem holds and does.
 
-import inspect
+saved_COMMIT.json is this description of the files that a release wrote, as that release found them.
+"""
+
+import contextlib
 import re
 import warnings
 from pathlib import Path
@@ -8,26 +11,31 @@ from pathlib import Path
 import numpy as np
 
 import orblocks as orb
-from tests.released import designs, surface
+from tests.problems import spare
+from tests.released import documented, surface
+from tests.tuned import stem_of
 
 DATA = Path(__file__).parents[1] / "data"
 ENDINGS = (".mat", ".npz", ".json", ".toml")
 
-# A file of format 1 opens as a bare controller with no problem. Saved again, it is a file of format 2.
-BARE = {"bare_controller": "format_1_robust.mat", "bare_schedule": "format_1_schedule.npz"}
+FORMATS = {"b27270f": 2, "49ee222": 3}  # The files of format 1 are tested in tests/files.
 
-# These must be there, but their values are prose or working data.
-UNREAD = {"title", "method", "obstacle", "balanced", "waves"}
+# The documented attributes whose values are prose or working data, or are described as uses.
+UNREAD = {"title", "obstacle", "where", "control_law", "loop", "lags", "tables", "basis"}
 
 MARGINS = ("stable", "disk", "input", "sensors", "gain", "phase", "delay", "peak_sensitivity")
 PLAIN = {"dt", "latency", "lower_limits", "upper_limits", "horizon", "period", "times", "w0", "K", "L", "Ls", *"ABCD"}
 
 
-def path_of(name, ending):
-    return DATA / "format_2" / f"{name}{ending}"
+def folder_of(commit):
+    return DATA / f"format_{FORMATS[commit]}"
 
 
-def values(thing, unread=UNREAD):
+def path_of(commit, name, ending):
+    return folder_of(commit) / f"{stem_of(name)}{ending}"
+
+
+def values(thing):
     """The thing as JSON. Objects and dicts keep their names, so that a later version may add to them."""
     if isinstance(thing, np.ndarray):
         entries = np.append(thing.real, thing.imag) if np.iscomplexobj(thing) else thing.ravel()
@@ -37,19 +45,11 @@ def values(thing, unread=UNREAD):
     if thing is None or isinstance(thing, str | int | float):
         return thing
     if isinstance(thing, dict):
-        return {"items": [[key, values(item, unread)] for key, item in thing.items()]}
+        return {"items": [[key, values(item)] for key, item in thing.items()]}
     if isinstance(thing, tuple | list) and not hasattr(thing, "_fields"):
-        return [values(item, unread) for item in thing]
-    parts = {name: getattr(thing, name) for name in surface.public(thing)}
-    # A design within a design shares its problem, which is described once.
-    inner = unread | {"problem"}
-    return {
-        "attributes": {
-            name: {} if name in unread else values(part, inner)
-            for name, part in parts.items()
-            if not inspect.isroutine(part)
-        }
-    }
+        return [values(item) for item in thing]
+    names = [name for name in documented.names_on(thing) if name not in UNREAD and not surface.is_method(thing, name)]
+    return {"attributes": {name: values(getattr(thing, name)) for name in names}}
 
 
 def figures(text):
@@ -59,7 +59,7 @@ def figures(text):
 
 
 def problem_of(design):
-    return design.problem if hasattr(design, "problem") else designs.spare()
+    return design.problem if hasattr(design, "problem") else spare()
 
 
 def duration(design):
@@ -69,7 +69,6 @@ def duration(design):
 def simulated_input(design, folder):
     T = duration(design)
     run = orb.simulate(orb.closed_loop(problem_of(design), design), T, T / 31)
-    # These times fall between the samples of every sampled design, where the input does not jump.
     return np.array([run["plant.u"][np.abs(run.t - k * T / 31).argmin()] for k in (3, 7, 13, 29)])
 
 
@@ -88,7 +87,7 @@ def sampled(design, folder):
 
 
 def exported(design, folder):
-    return surface.c_declarations(design, folder, "double")
+    return surface.c_declarations(design, folder)
 
 
 def plain_variables(design, folder):
@@ -101,10 +100,9 @@ def plain_variables(design, folder):
 USES = {
     "simulated input": simulated_input,
     "margins": margins,
-    "state law": lambda design, folder: design.state_law(),
-    "cost weights": lambda design, folder: design.cost_weights(),
-    "arrays": lambda design, folder: {name: array.shape for name, array in design.arrays().items()},
-    "stored": lambda design, folder: {name: np.shape(value) for name, value in design.stored().items()},
+    "problem": lambda design, folder: contents(design.problem),
+    "plants": lambda design, folder: {name: contents(problem) for name, problem in design.plants().items()},
+    "finite-horizon gains": lambda design, folder: design.gains(1.0),
     "baselines": lambda design, folder: [each.peak for each in design.baselines().values()],
     "sampled": sampled,
     "observed": lambda design, folder: np.poly(design.observed().poles).real.tolist(),
@@ -118,18 +116,42 @@ USES = {
 def use(name, design, folder):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", orb.DesignWarning)
+        warnings.simplefilter("ignore", orb.MarginWarning)
         return USES[name](design, folder)
 
 
-def describe(design, folder):
+def uses_of(design):
+    """The names of the uses that apply to this kind of design."""
+    if not hasattr(design, "problem"):
+        return ["simulated input", "margins", "plain variables"]
+    applies = {
+        "problem": bool(design.problem.tables),  # The attributes have all the rest.
+        "plants": len(design.plants()) > 1,
+        "finite-horizon gains": getattr(design, "gains", None) is not None,
+        "baselines": hasattr(design, "baselines"),
+        "sampled": not hasattr(design, "band"),  # An adaptive regulator is tuned again for another sample time.
+    }
+    return [name for name in USES if applies.get(name, True)]
+
+
+def describe_design(design, folder):
     """The design's attributes, the figures in its summary, and the result of each use that it does not refuse."""
-    uses, bare = {}, not hasattr(design, "problem")
-    for name in ("simulated input", "margins", "plain variables") if bare else USES:
-        if name == "baselines" and not hasattr(design, name):
-            continue
-        try:
+    uses = {}
+    for name in uses_of(design):
+        with contextlib.suppress(orb.DesignError, orb.ModelError):
             uses[name] = values(use(name, design, folder))
-        except (orb.DesignError, orb.ModelError):
-            continue
-    summary = [] if bare else figures(repr(design))
+    summary = figures(repr(design)) if hasattr(design, "problem") else []
     return {"values": values(design), "summary": summary, "uses": uses}
+
+
+def contents(problem):
+    """The arguments that a problem was stated with, and the samples of its tables.
+
+    In a file an empty matrix is one that was left out, and a single delay is a number.
+    """
+    stated = {name: value for name, value in problem.stated().items() if getattr(value, "size", 1)}
+    if "delay" in stated and stated["delay"].size == 1:
+        stated["delay"] = stated["delay"].item()
+    if "tables" in stated:
+        stated["tables"] = [(state, table.times, table.values, table.periodic) for state, table in stated["tables"]]
+    return stated

@@ -1,6 +1,6 @@
-"""What a program can see of the package, found through its public names and its command line alone.
+"""What the manual lets a program see of the package, found through its public names and its command line alone.
 
-Each surface_COMMIT.json is this description of one release, and never changes.
+surface_49ee222.json is this description of the latest release, and never changes.
 """
 
 import contextlib
@@ -20,10 +20,13 @@ import numpy as np
 
 import orblocks as orb
 from orblocks import models
-from tests.released import designs
+from tests import problems, specimens
+from tests.released import documented
+from tests.specimens import specimen
 
 MODELS = (models.lynx, models.mass_spring, models.overactuated, models.point_mass)
 METHODS = ("feedforward", "observer_regulator", "robust_regulator", "low_gain_regulator", "h2_regulator", "decoupling")
+COMMANDS = ("check", "design", "compare", "sweep", "identify")
 
 # The other signals of a run belong to the inner wiring of a block, which may change.
 NAMED_SIGNAL = re.compile(r"(plant|exosystem|controller|controller/allocator|controller/observer)\.[a-z]+")
@@ -33,11 +36,10 @@ def public(thing):
     return sorted(name for name in dir(thing) if not name.startswith("_"))
 
 
-def methods(thing):
-    """The public methods that are written in Python, by name. No property is evaluated."""
-    functions = {name: getattr(type(thing), name, None) for name in public(thing)}
-    ours = (name for name, each in functions.items() if inspect.isfunction(each) or inspect.ismethod(each))
-    return {name: getattr(thing, name) for name in ours}
+def is_method(thing, name):
+    """No property is evaluated."""
+    function = getattr(type(thing), name, None)
+    return inspect.isfunction(function) or inspect.ismethod(function)
 
 
 def arguments(function):
@@ -48,76 +50,16 @@ def arguments(function):
     ]
 
 
-def results():
-    problem = orb.Problem.tracking(([[0, 1], [-2, -3]], [0, 1], [1, 0]), 1)
-    spare = orb.Problem.tracking(([[0, 1], [-2, -3]], np.eye(2), [1, 0]), orb.sinusoid(1))
-    design = orb.design_feedforward(problem)
-    return {
-        "problem": problem,
-        "report": problem.check(),
-        "assumption": next(iter(problem.check())),
-        "signal": orb.constant(1),
-        "solution": orb.solve_regulator(problem),
-        "decomposition": orb.decompose(spare.A, spare.B, spare.C),
-        "controller": design.controller,
-        "feedforward": design,
-        "observer": orb.design_observer_regulator(problem),
-        "robust": orb.design_robust_regulator(problem),
-        "low-gain": orb.design_low_gain_regulator(problem),
-        "allocation": orb.design_allocation(spare),
-        "decoupling": orb.design_decoupling(spare),
-        "h2": orb.design_h2_regulator(problem),
-        "run": orb.simulate(orb.closed_loop(problem, design), 1),
-        "study": orb.compare({"design": design}),
-        "sweep": orb.sweep({"design": design}, lambda k: problem, grid={"k": [1]}, progress=False),
-        "example": models.point_mass.example(),
-    }
-
-
-def further_results(found):
-    """Every kind of design, and the parts that the results hand out in turn."""
-    made = {f"{name} design": designs.design(name) for name in designs.MAKERS}
-    robust, allocation = designs.design("robust"), designs.design("replanned")
-    schedule, margins = allocation.state_law().schedule, orb.margins(robust)
-    return made | {
-        "baseline design": next(iter(designs.design("schedule").baselines().values())),
-        "bare schedule": orb.load_design(Path(__file__).parents[1] / "data" / "format_1_schedule.npz"),
-        "sampled controller": designs.design("sampled").controller,
-        "controller.limited": robust.controller.limited,
-        "delayed problem": robust.problem,
-        "problem.lags[0]": robust.problem.lags[0],
-        "problem.limits": robust.problem.limits,
-        "problem.balanced": robust.problem.balanced,
-        "between": orb.between(0, 1),
-        "nonlinear plant": designs.pendulum(),
-        "late signal": orb.sinusoid(1).starting(2) + 1,
-        "state law": allocation.state_law(),
-        "state law.schedule": schedule,
-        "state law.schedule.later[0]": schedule.later[0],
-        "state law.varying": designs.design("finite_horizon").state_law().varying,
-        "sampled_schedule design.law": designs.design("sampled_schedule").law,
-        "finite_horizon design.gains": designs.design("finite_horizon").gains,
-        "replanned design.plans[0]": allocation.plans[0],
-        "replanned design.solution": allocation.solution,
-        "h2 design.plant": designs.design("h2").plant,
-        "observed design.source": designs.design("observed").source,
-        "reallocated design.commanding": designs.design("reallocated").commanding,
-        "reallocated design.reallocation": designs.design("reallocated").reallocation,
-        "margins": margins,
-        "margins.sensitivity": margins.sensitivity,
-        "study.setup": found["study"].setup,
-        "study.runs[0]": found["study"].runs["design", "nominal"],
-    }
-
-
-def callables(found):
-    named = {name: getattr(orb, name) for name in orb.__all__}
-    named["models.Example"] = models.Example
+def callables():
+    """The public functions and classes, and the documented methods. The manual makes no result by its class."""
+    named = {name: getattr(orb, name) for name in orb.__all__ if name not in ("Design", "Run", "Signal")}
     for module in MODELS:
         own = (name for name in public(module) if getattr(getattr(module, name), "__module__", "") == module.__name__)
         named |= {f"{module.__name__}.{name}": getattr(module, name) for name in own}
-    for kind, result in found.items():
-        named |= {f"{kind}.{name}": method for name, method in methods(result).items()}
+    for kind in documented.KINDS:
+        result = documented.example_of(kind)
+        methods = (name for name in documented.names_of(kind) if is_method(result, name))
+        named |= {f"{kind}.{name}": getattr(result, name) for name in methods}
     return {name: each for name, each in named.items() if not (inspect.isclass(each) and issubclass(each, Exception))}
 
 
@@ -144,35 +86,40 @@ def flags_of(*command):
 
 
 def flags():
-    return {"": flags_of()} | {command: flags_of(command) for command in ("check", "design", "compare", "sweep")}
+    return {"": flags_of()} | {command: flags_of(command) for command in COMMANDS}
 
 
-def c_declarations(design, folder, precision):
+def c_declarations(design, folder, **options):
     """{name: its value or its signature}, of the macros, the enumerations and the functions in the header."""
-    orb.save(design, folder / "regulator.c", precision=precision)
+    orb.save(design, folder / "regulator.c", **options)
     code = re.sub(r"/\*.*?\*/", "", (folder / "regulator.h").read_text(encoding="utf-8"), flags=re.DOTALL)
     found = dict(re.findall(r"#define (REGULATOR_\w+) +(\S+)", code))
     found |= dict(re.findall(r"(REGULATOR_\w+) = (\d+)", code))
     for returned, name, parameters in re.findall(r"^(\w+) (regulator_\w+)\((.*?)\);", code, re.MULTILINE | re.DOTALL):
         found[name] = f"{returned} ({' '.join(parameters.split())})"
+    found.pop("REGULATOR_ORDER", None)  # The caller does not look into the state.
     return found
 
 
 def c_interfaces():
+    """Of the options of `save`. The descriptions of the saved designs have the interface without options."""
+    cases = {
+        "float": ("clocked regulator", {"precision": "float"}),
+        "absolute": ("regulator of e, y and r", {"absolute": True}),
+        "self-test": ("sampled schedule", {"self_test": True}),
+        "streamed": ("table of a saw", {"streamed": True}),
+    }
     with tempfile.TemporaryDirectory() as folder:
         return {
-            f"{name}, {precision}": c_declarations(designs.design(name), Path(folder), precision)
-            for name in ("sampled", "sampled_feedforward", "sampled_schedule", "discrete_regulator")
-            for precision in ("double", "float")
+            case: c_declarations(specimen(name), Path(folder), **options) for case, (name, options) in cases.items()
         }
 
 
 def block_ports():
     """The names of the inputs and outputs of each design's block."""
     ports, simulator = {}, orb.simulator()
-    for name in designs.MAKERS:
-        design = designs.design(name)
-        block = design.block(simulator.blockdiagram())
+    for name in specimens.MAKERS:
+        block = specimen(name).block(simulator.blockdiagram())
         inputs = [block.inport_name(i) for i in range(block.nin)]
         ports[f"{name} design"] = [inputs, [block.outport_name(i) for i in range(block.nout)]]
     return ports
@@ -181,8 +128,8 @@ def block_ports():
 def logged_signals():
     """The names by which a run of each design's closed loop is read."""
     names = {}
-    for name in designs.MAKERS:
-        design = designs.design(name)
+    for name in specimens.MAKERS:
+        design = specimen(name)
         run = orb.simulate(orb.closed_loop(design.problem, design), 1e-3, 1e-3)
         names[f"signals of {name}"] = sorted(signal for signal in run if NAMED_SIGNAL.fullmatch(signal))
     return names
@@ -193,8 +140,8 @@ def model_constants(module):
 
 
 def untuned():
-    """Every method but design_regulator, which promises its specification and not its gains."""
-    plants = {"motor": (designs.motor, 0.002, 24), "lags": (designs.lags, 0.2, 3), "spare": (designs.spare, 0.1, 4)}
+    """Every method but those of the tuner, which promises its specification and not its gains."""
+    plants = {"motor": (problems.motor, 0.002, 24), "lags": (problems.lags, 0.2, 3), "spare": (problems.spare, 0.1, 4)}
     made = {}
     for plant, (problem, delay, limit) in plants.items():
         variants = {
@@ -209,7 +156,10 @@ def untuned():
                     warnings.simplefilter("ignore", orb.DesignWarning)
                     warnings.simplefilter("ignore", orb.MarginWarning)
                     made[f"{plant}, {variant}, untuned: {method}"] = getattr(orb, f"design_{method}")(stated)
-    return made | {f"untuned: {name}": designs.design(name) for name in ("pattern", "zero_dynamics", "nonlinear")}
+    plant = {"A": [[-1, 0], [1, -1]], "B1": [[1, 0], [1, 0]], "B2": [[1], [0]], "C2": [[0, 1]], "D2": [[0, 1]]}
+    cost = {"C1": [[1, -1], [-1, 0]], "D1": [[0], [1]]}
+    made["untuned: zero_dynamics"] = orb.design_zero_dynamics(**plant, **cost, X=[[1], [1]], U=[[1]], Lam=[[0]])
+    return made | {f"untuned: {name}": specimen(name) for name in ("pattern", "nonlinear")}
 
 
 def gains_of(design):
@@ -230,6 +180,7 @@ def gains():
         f"{example}: {name}": make()
         for example, build in models.EXAMPLES.items()
         for name, make in build().designs.items()
+        if name != "auto"  # That one is tuned.
     }
     plain = {
         "point mass": models.point_mass.problem(),
@@ -243,21 +194,18 @@ def gains():
 
 
 def describe():
-    found = results()
-    found |= further_results(found)
     blocks = {name: block for name in orb.__all__ if hasattr(block := getattr(orb, name), "outlabels")}
     names = {"orblocks": sorted(orb.__all__), "models": sorted(models.__all__), "examples": list(models.EXAMPLES)}
     names |= {module.__name__: model_constants(module) for module in MODELS}
-    names["assumptions"] = [assumption.name for assumption in found["report"]]
+    names["assumptions"] = [assumption.name for assumption in documented.example_of("report")]
     names["diagram"] = [name for name in public(orb.simulator().blockdiagram()) if name in map(str.upper, blocks)]
     for error in ("DesignError", "ModelError", "DesignWarning", "MarginWarning"):
         names[f"bases of {error}"] = [base.__name__ for base in getattr(orb, error).__mro__[1:]]
     ports = {name: [list(block.inlabels or ()), list(block.outlabels)] for name, block in blocks.items()}
     return {
         "names": names | logged_signals(),
-        "arguments": {name: arguments(each) for name, each in callables(found).items()},
-        "attributes": {kind: public(result) for kind, result in found.items()},
-        "columns": {kind: list(found[kind].rows[0]) for kind in ("study", "sweep")},
+        "arguments": {name: arguments(each) for name, each in callables().items()},
+        "columns": {kind: list(documented.example_of(kind).rows[0]) for kind in ("study", "sweep")},
         "ports": ports | block_ports(),
         "flags": flags(),
         "C": c_interfaces(),

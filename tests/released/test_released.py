@@ -1,25 +1,24 @@
-"""Programs written against a release keep working: names may be added, and none may go."""
+"""Programs that follow the released manual keep working: names may be added, and none may go.
 
+tests/system/test_manual.py runs the programs of that manual too.
+"""
+
+import inspect
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.released import surface
+import orblocks as orb
+from orblocks.design.records import KINDS
+from orblocks.files.variables import FORMAT_VERSION
+from tests.released import documented, surface
 from tests.support import assert_close
+from tools.refresh_manual import PAGES
 
-RELEASES = ("30b6ecd", "b27270f")
-
-
-@pytest.fixture(scope="module", params=RELEASES)
-def released(request):
-    return json.loads(Path(__file__).with_name(f"surface_{request.param}.json").read_text(encoding="utf-8"))
-
-
-@pytest.fixture(scope="module")
-def gains():
-    return surface.gains()
+RELEASED = json.loads(Path(__file__).with_name("surface_49ee222.json").read_text(encoding="utf-8"))
 
 
 @pytest.fixture(scope="module")
@@ -27,14 +26,27 @@ def today():
     return surface.describe()
 
 
-@pytest.mark.parametrize("part", ["names", "attributes"])
-def test_no_name_is_gone(released, today, part):
-    for owner, names in released[part].items():
-        assert not set(names) - set(today[part][owner]), owner
+@pytest.mark.parametrize("kind", documented.KINDS)
+def test_no_attribute_is_gone(kind):
+    assert not set(documented.names_of(kind)) - set(dir(documented.example_of(kind)))
 
 
-def test_every_call_still_binds_as_it_did(released, today):
-    for function, old in released["arguments"].items():
+def test_only_attributes_that_the_manual_shows_are_pinned():
+    pages = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    code = re.findall(r"```python.*?```|`[^`\n]+`", pages, re.S)
+    docstrings = [inspect.getdoc(getattr(orb, name)) for name in orb.__all__]  # The API reference shows them.
+    arguments = re.findall(r"^    ([\w, ]+):", "\n".join(docstrings), re.M)
+    shown = set(re.findall(r"\w+", " ".join([*code, *arguments])))
+    assert {name for kind in documented.KINDS for name in documented.names_of(kind)} <= shown
+
+
+def test_no_name_is_gone(today):
+    for owner, names in RELEASED["names"].items():
+        assert not set(names) - set(today["names"][owner]), owner
+
+
+def test_every_call_still_binds_as_it_did(today):
+    for function, old in RELEASED["arguments"].items():
         new = today["arguments"][function]
         by_position = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(by_position)] == by_position, function
@@ -43,33 +55,36 @@ def test_every_call_still_binds_as_it_did(released, today):
         assert all(each in old for each in required), f"{function} needs a new argument"
 
 
-def test_new_columns_come_after_the_released_ones(released, today):
-    for table, columns in released["columns"].items():
+def test_new_columns_come_after_the_released_ones(today):
+    for table, columns in RELEASED["columns"].items():
         assert today["columns"][table][: len(columns)] == columns
 
 
-def test_blocks_keep_their_ports(released, today):
-    for block, sides in released["ports"].items():
+def test_blocks_keep_their_ports(today):
+    for block, sides in RELEASED["ports"].items():
         assert today["ports"][block] == sides, block
 
 
-def test_generated_c_keeps_its_functions_and_macros(released, today):
-    for design, declarations in released.get("C", {}).items():
-        # The order is that of the gains, which design_regulator does not promise.
-        free = {"REGULATOR_ORDER"} if "regulator" in design else set()
-        for name, declaration in declarations.items():
-            assert name in today["C"][design], (design, name)
-            assert name in free or today["C"][design][name] == declaration, (design, name)
+def test_generated_c_keeps_its_functions_and_macros(today):
+    for case, declarations in RELEASED["C"].items():
+        assert declarations.items() <= today["C"][case].items(), case
 
 
-def test_commands_keep_their_flags_and_choices(released, today):
-    for command, flags in released["flags"].items():
+def test_a_record_loses_no_field_and_gains_one_only_with_a_new_format():
+    for kind, fields in RELEASED["records"].items():
+        assert set(KINDS[kind].names) >= set(fields), kind
+        assert set(KINDS[kind].names) == set(fields) or FORMAT_VERSION > 3, kind
+
+
+def test_commands_keep_their_flags_and_choices(today):
+    for command, flags in RELEASED["flags"].items():
         for flag, choices in flags.items():
             assert set(choices) <= set(today["flags"][command][flag]), (command, flag)
 
 
-def test_the_examples_and_the_untuned_methods_keep_their_gains(released, gains):
-    for design, matrices in released["gains"].items():
+def test_the_examples_and_the_untuned_methods_keep_their_gains():
+    gains = surface.gains()
+    for design, matrices in RELEASED["gains"].items():
         # A convex solver stops within 1e-5 of its optimum.
         solved = "peak" in matrices
         for name, matrix in matrices.items():

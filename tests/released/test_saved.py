@@ -1,21 +1,27 @@
-"""A design that a release saved opens whole, from each kind of file. The files and their description never change."""
+"""What a release saved opens whole, from each type of file. The files and their descriptions never change."""
 
 import json
-import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import orblocks as orb
+from orblocks.files.variables import read_variables
 from tests.released import saved
 
-RELEASED = json.loads(Path(__file__).with_name("saved_b27270f.json").read_text(encoding="utf-8"))
 
-# The slower checks take the kinds of file in turn.
-IN_TURN = [(name, saved.ENDINGS[i % len(saved.ENDINGS)]) for i, name in enumerate(RELEASED)]
+def described(subject):
+    """{(commit, name): description}, of the designs or the problems that the releases saved."""
+    files = {commit: Path(__file__).with_name(f"{subject}_{commit}.json") for commit in saved.FORMATS}
+    parts = {commit: json.loads(file.read_text(encoding="utf-8")) for commit, file in files.items()}
+    return {(commit, name): entry for commit, entries in parts.items() for name, entry in entries.items()}
 
-CLASSES_OF_FORMAT_2 = 32
+
+DESIGNS, PROBLEMS = described("saved"), described("problems")
+
+# The slower checks take the types of file in turn.
+IN_TURN = [(*design, saved.ENDINGS[i % len(saved.ENDINGS)]) for i, design in enumerate(DESIGNS)]
 
 
 def assert_holds(found, wanted, tolerance, place):
@@ -36,8 +42,6 @@ def assert_holds(found, wanted, tolerance, place):
                 expected = expected[: len(entries) // 2] + 1j * expected[len(entries) // 2 :]
             size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
             np.testing.assert_allclose(np.ravel(found), expected, rtol=0, atol=tolerance * size + 1e-12, err_msg=place)
-        case {}:
-            pass  # Only the name is pinned.
         case list():
             assert len(found) == len(wanted), place
             for i, (part, item) in enumerate(zip(found, wanted, strict=True)):
@@ -48,35 +52,94 @@ def assert_holds(found, wanted, tolerance, place):
             assert found == wanted, place
 
 
+def unfolded(variables):
+    """The outline with every array and every repeated record put in its place."""
+    seen = {}
+
+    def unfold(node, place):
+        match node:
+            case {"array": name}:
+                return np.shape(variables[name]), np.asarray(variables[name]).tolist()
+            case {"same": earlier}:
+                return seen[earlier]
+            case {"class": kind, "fields": fields}:
+                seen[place] = kind, {name: unfold(part, f"{place}_{name}".lstrip("_")) for name, part in fields.items()}
+                return seen[place]
+            case {"tuple": items} | {"list": items} | {"dict": items}:
+                return *node, [unfold(item, f"{place}_{i}") for i, item in enumerate(items)]
+        return node
+
+    return unfold(json.loads(variables["orblocks_design"]), "")
+
+
 @pytest.mark.parametrize("ending", saved.ENDINGS)
-@pytest.mark.parametrize("name", RELEASED)
-def test_it_has_its_attributes_and_keeps_them_when_saved_again(name, ending, tmp_path):
-    design = orb.load_design(saved.path_of(name, ending))
-    assert_holds(design, RELEASED[name]["values"], 1e-9, "design")
-    orb.save(design, tmp_path / f"again{ending}")
-    assert_holds(orb.load_design(tmp_path / f"again{ending}"), RELEASED[name]["values"], 1e-9, "design saved again")
+@pytest.mark.parametrize(("commit", "name"), DESIGNS)
+def test_a_design_has_its_attributes_and_is_written_again_as_it_was(commit, name, ending, tmp_path):
+    """Whatever becomes of the classes, every record stays, and so do the variables that other programs read."""
+    path = saved.path_of(commit, name, ending)
+    design = orb.load_design(path)
+    assert_holds(design, DESIGNS[commit, name]["values"], 1e-9, "design")
+
+    orb.save(design, tmp_path / path.name)
+    old, new = read_variables(path)[1], read_variables(tmp_path / path.name)[1]
+    assert unfolded(new) == unfolded(old)
+    plain = {key for key in old if key in saved.PLAIN or f'"array":"{key}"' not in old["orblocks_design"]}
+    if name == "own class":  # The matrices that a user's class adds are no part of the loaded design.
+        plain.remove("gains")
+    for key in plain - {"orblocks_design", "orblocks_checksums", "Ls"}:
+        assert np.array_equal(new[key], old[key]), key
+    if "Ls" in plain:  # It is computed anew from the records, and so its last bit is that of the installed libraries.
+        assert new["Ls"] == pytest.approx(old["Ls"], rel=0, abs=4 * np.spacing(np.abs(old["Ls"]).max()))
 
 
-@pytest.mark.parametrize(("name", "ending"), [case for case in IN_TURN if RELEASED[case[0]]["summary"]])
-def test_its_summary_has_the_same_figures_in_whatever_words(name, ending):
-    summary = repr(orb.load_design(saved.path_of(name, ending)))
+@pytest.mark.parametrize(("commit", "name", "ending"), [case for case in IN_TURN if DESIGNS[case[:2]]["summary"]])
+def test_its_summary_has_the_same_figures_in_whatever_words(commit, name, ending):
+    summary = repr(orb.load_design(saved.path_of(commit, name, ending)))
     shown = np.array(saved.figures(summary))
-    missing = [size for size in RELEASED[name]["summary"] if not np.isclose(shown, size, rtol=5e-3, atol=0).any()]
+    missing = [size for size in DESIGNS[commit, name]["summary"] if not np.isclose(shown, size, 5e-3, 0).any()]
     # These two overshoots were of an error that has none, as the table said even then.
     missing = [size for size in missing if (name, size) not in (("robust", 7.41), ("sampled_delayed", 10.6))]
-    # The figures within the limits were those of a coarser simulation, which was good to a few percent.
+    # The figures within the limits come from a simulation in fixed steps, which is good to a few percent.
     within = saved.figures("".join(line for line in summary.splitlines() if "within the limits" in line))
     assert not [size for size in missing if not np.isclose(within, size, rtol=0.03, atol=0).any()], summary
 
 
-@pytest.mark.parametrize(("name", "ending"), IN_TURN)
-def test_it_runs_samples_and_exports_as_it_did(name, ending, tmp_path):
-    design = orb.load_design(saved.path_of(name, ending))
-    for use, wanted in RELEASED[name]["uses"].items():
+@pytest.mark.parametrize(("commit", "name", "ending"), IN_TURN)
+def test_it_runs_samples_and_exports_as_it_did(commit, name, ending, tmp_path):
+    design = orb.load_design(saved.path_of(commit, name, ending))
+    for use, wanted in DESIGNS[commit, name]["uses"].items():
         # A convex solver makes the baselines, and stops within 1e-5 of its optimum.
         assert_holds(saved.use(use, design, tmp_path), wanted, 1e-4 if use == "baselines" else 1e-5, use)
 
 
-def test_the_files_hold_every_class_of_format_2():
-    text = "".join(saved.path_of(name, ".json").read_text(encoding="utf-8") for name in RELEASED)
-    assert len(set(re.findall(r'\\"class\\":\\"([^\\]+)', text))) == CLASSES_OF_FORMAT_2
+@pytest.mark.parametrize("ending", saved.ENDINGS)
+@pytest.mark.parametrize(("commit", "name"), PROBLEMS)
+def test_a_problem_is_the_one_that_was_stated(commit, name, ending):
+    found = saved.contents(orb.load(saved.path_of(commit, f"problems/{name}", ending)))
+    wanted = PROBLEMS[commit, name]["stated"]
+    assert_holds(found, wanted, 1e-10, "problem")
+    assert found.keys() == {key for key, _ in wanted["items"]}
+
+
+@pytest.mark.parametrize(("commit", "version"), saved.FORMATS.items())
+def test_the_files_are_of_their_format(commit, version):
+    paths = list(saved.folder_of(commit).rglob("*.json"))
+    assert {json.loads(path.read_text(encoding="utf-8"))["orblocks_format"] for path in paths} == {version}
+    assert len(paths) == sum(each == commit for each, _ in (*DESIGNS, *PROBLEMS))
+
+
+def test_the_files_of_format_3_hold_every_field_of_every_record():
+    found = {}
+
+    def note(node):
+        if "class" in node:
+            found.setdefault(node["class"], set()).update(node["fields"])
+        return node
+
+    for path in saved.folder_of("49ee222").glob("*.json"):
+        json.loads(read_variables(path)[1]["orblocks_design"], object_hook=note)
+    records = json.loads(Path(__file__).with_name("surface_49ee222.json").read_text(encoding="utf-8"))["records"]
+    missing = {(kind, field) for kind, fields in records.items() for field in fields if field not in found[kind]}
+    # No method wrote these: only design_regulator adds a feedforward, and an allocation is never discrete.
+    assert {(kind, field) for kind, field in missing if field != "feedforward"} == {("balanced system", "dt")}
+    assert all("feedforward" in found[kind] for kind in ("regulator design", "sampled design"))

@@ -1,7 +1,6 @@
 """Signals from samples, and the feedforward that follows them."""
 
 import functools
-import subprocess
 
 import control
 import numpy as np
@@ -9,17 +8,12 @@ import pytest
 
 import orblocks as orb
 from orblocks.cli import main
-from tests.files.compiled import Compiled, cc
+from tests.files.compiled import Compiled, in_c
 from tests.plants import positioning_stage
-
-
-def smooth_move(duration, size=1.0, start=0.0):
-    s = np.linspace(0, 1, 501)
-    return orb.table(start + duration * s, size * s**3 * (10 - 15 * s + 6 * s**2))
-
+from tests.problems import FOLLOWERS, MOVE, SAW, smooth_move
+from tests.tuned import saved
 
 TRIANGLE = orb.table([0, 0.05, 0.15, 0.2], [0, 1e-3, -1e-3, 0], periodic=True)
-SAW = orb.table([0.3, 1.0, 1.55], [1, 2, -1], periodic=True)
 LAG = (-1, 1, 1)
 
 
@@ -82,7 +76,7 @@ def test_files_keep_the_tables_and_the_feedforward(ending, tmp_path):
     problem = orb.Problem.tracking(LAG, orb.table(t, np.sin(t)), SAW)
     orb.save(problem, tmp_path / f"p{ending}")
     assert np.array_equal(orb.load(tmp_path / f"p{ending}").table_values(t), problem.table_values(t))
-    design = orb.design_regulator(problem, dt=0.01)
+    design = saved("table of a saw and a move")
     orb.save(design, tmp_path / f"d{ending}")
     copy = orb.load_design(tmp_path / f"d{ending}")
     assert np.array_equal(copy.feedforward.plan(copy.problem, 300), design.feedforward.plan(design.problem, 300))
@@ -106,20 +100,9 @@ def test_a_move_at_the_end_of_a_long_table_is_not_taken_for_growth():
         assert row["status"] == "ok" and 60 < row["settling_time"] < 65 and np.isnan(row["overshoot"])
 
 
-MOVE = smooth_move(4, start=6)
-PLANTS = {
-    "a lag": {"plant": ([2], [1, 3, 2])},
-    "an unstable zero": {"plant": ([-1, 2], [1, 3, 2])},
-    "a delay": {"plant": LAG, "delay": 0.73},
-    "unstable": {"plant": ([1], [1, 0, -1]), "Cm": np.eye(2)},
-    "spare inputs": {"plant": (-np.diag([1, 2]), np.eye(2), [1, 1]), "limits": [3, 1]},
-    "feedthrough": {"plant": (-1, 1, 1, 0.5)},
-}
-
-
 @functools.cache
 def designed(name, dt):
-    return orb.design_regulator(orb.Problem.tracking(reference=MOVE, **PLANTS[name]), dt=dt, latency=int(bool(dt)))
+    return orb.design_regulator(orb.Problem.tracking(reference=MOVE, **FOLLOWERS[name]), dt=dt, latency=int(bool(dt)))
 
 
 def peak_error(problem, design):
@@ -127,7 +110,7 @@ def peak_error(problem, design):
 
 
 @pytest.mark.parametrize("dt", [None, 0.01])
-@pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.parametrize("name", FOLLOWERS)
 def test_the_feedforward_follows_where_feedback_alone_lags(name, dt):
     design = designed(name, dt)
     error = peak_error(design.problem, design)
@@ -145,7 +128,7 @@ def test_a_discrete_plant_follows_at_its_samples(plant):
 
 
 def test_it_follows_another_table_and_two_loops_and_survives_sampling():
-    other = orb.Problem.tracking(PLANTS["a lag"]["plant"], smooth_move(5, -2, 3))
+    other = orb.Problem.tracking(FOLLOWERS["a lag"]["plant"], smooth_move(5, -2, 3))
     assert peak_error(other, designed("a lag", None).sampled(0.005, 1)) < 3e-4
     coupled = orb.Problem.tracking((-np.diag([1, 2]), [[1, 0.5], [-1, 2]], np.eye(2)), [MOVE, None])
     assert peak_error(coupled, orb.design_regulator(coupled, overshoot=0.05)) < 1e-3
@@ -153,64 +136,11 @@ def test_it_follows_another_table_and_two_loops_and_survives_sampling():
 
 def test_a_block_that_would_drop_the_feedforward_is_refused():
     with pytest.raises(orb.ModelError, match="leave out this design's feedforward"):
-        orb.SampledController(designed("a lag", 0.01))
+        orb.SampledController(saved("table on a delay"))
 
 
 def test_a_disturbance_is_not_assumed_to_be_known():
     assert orb.design_regulator(orb.Problem.tracking(LAG, disturbance=MOVE)).feedforward is None
-
-
-def in_c(code, plant, reference, dt, samples, delay=1, before=lambda k: None):
-    """The error at the samples, on python-control's sampled plant behind a delay of whole samples."""
-    system, errors = control.ss(plant).sample(dt), []
-    x, waiting = np.zeros(system.nstates), [np.zeros(1)] * delay
-    for k, r in enumerate(reference(dt * np.arange(samples))):
-        before(k)
-        errors.append((system.C @ x)[0] - r)
-        waiting.append(code(errors[-1:]))
-        x = system.A @ x + system.B @ waiting.pop(0)
-    return np.array(errors)
-
-
-def test_the_c_code_follows_on_the_exact_delay(tmp_path):
-    assert (
-        np.abs(in_c(Compiled(designed("a delay", 0.01), tmp_path), control.tf(1, [1, 1]), MOVE, 0.01, 1600, 74)).max()
-        < 3e-4
-    )
-
-
-@pytest.mark.parametrize("reference", [SAW + MOVE, orb.table([0.013, 0.5, 1.7777], [2, 3, -1])])
-def test_compiled_in_and_streamed_are_the_same_as_the_block(reference, tmp_path):
-    problem, plant = orb.Problem.tracking(LAG, reference, limits=40), control.tf(1, [1, 1])
-    design = orb.design_regulator(problem, dt=0.01, latency=1)
-    run = orb.simulate(orb.closed_loop(problem, design), 15, 0.01)
-    expected = np.interp(0.01 * np.arange(1500), run.t, run["plant.x"][:, 0]) - reference(0.01 * np.arange(1500))
-    assert in_c(Compiled(design, tmp_path), plant, reference, 0.01, 1500) == pytest.approx(expected, abs=1e-7)
-    code, ahead = Compiled(design, tmp_path, streamed=True), design.feedforward.preview
-
-    def give(k):
-        for sample in range(k + ahead if k else 0, k + ahead + 1):
-            assert code.call("look_ahead", [reference(0.01 * sample)]) == 0
-
-    assert in_c(code, plant, reference, 0.01, 1500, before=give) == pytest.approx(expected, abs=1e-7)
-
-
-@pytest.mark.parametrize("streamed", [False, True])
-@pytest.mark.parametrize("name", ["unstable", "spare inputs"])
-def test_the_self_test_passes(name, streamed, tmp_path):
-    problem = orb.Problem.tracking(reference=smooth_move(4), **PLANTS[name])
-    files = tmp_path / "r.c", tmp_path / "r_test.c"
-    orb.save(orb.design_regulator(problem, dt=0.05), files[0], precision="float", self_test=True, streamed=streamed)
-    assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
-    assert subprocess.run([tmp_path / "test"]).returncode == 0
-    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
-
-
-def test_a_period_that_is_no_whole_number_of_samples_has_to_be_streamed(tmp_path):
-    design = orb.design_regulator(orb.Problem.tracking(LAG, SAW), dt=0.02)
-    with pytest.raises(orb.DesignError, match=r"62.5 samples.*streamed=True"):
-        orb.save(design, tmp_path / "r.c")
-    orb.save(design, tmp_path / "r.c", streamed=True)
 
 
 @pytest.mark.parametrize("mass", [1.9, 2.1])

@@ -13,6 +13,7 @@ import pytest
 import orblocks as orb
 from orblocks.models import overactuated, point_mass
 from orblocks.study.report.advice import advise
+from tests.tuned import saved
 
 LAG = orb.Problem.tracking((-1, 1, 1), 1)
 MARKUP = '</td><script>document.title="ran"</script><img src=x>$\\bad{$ & é'
@@ -120,8 +121,8 @@ def test_the_advice_weighs_overshoot_and_says_what_it_gives_up():
 
 def test_the_advice_weighs_the_size_of_the_error_which_a_settling_time_does_not_show():
     """Each error settles within 2 % of its own peak at about the table's end, but one peak is far smaller."""
-    problem = orb.Problem.tracking(([1], [1, 1]), orb.table([0, 5, 25], [0, 0, 1]))
-    design = orb.design_regulator(problem, dt=0.05)
+    design = saved("table of a ramp")
+    problem = design.problem
     study = orb.compare({"feedback": design.controller, "both": design}, problem.replace(B=1.1 * problem.B))
     advice, (reason,) = advise(study._cases)
     assert advice.startswith("Take “both”.") and reason.startswith("“feedback” has a peak error of up to")

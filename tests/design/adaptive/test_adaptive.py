@@ -2,7 +2,6 @@
 
 import functools
 import pickle
-import subprocess
 
 import control
 import numpy as np
@@ -11,37 +10,19 @@ from scipy.signal import lfilter
 
 import orblocks as orb
 from orblocks.cli import main
-from tests.files.compiled import Compiled, cc, close_loop
+from tests.files.compiled import Compiled
 from tests.plants import grid_inverter
+from tests.problems import BAND, SHAKEN_LAG, VIBRATIONS, tone
 from tests.support import shared
+from tests.tuned import saved
 
 HZ = 2 * np.pi
-BAND = (8, 14)
-LAG = [10], [1, 6, 10]
-COUPLED = -np.diag([3, 5, 8.0]), [[3, 1], [-1, 5], [4, 4]], [[1, 0, 0.3], [0, 1, -0.2]]
-
-
-def tone(frequency=10.0):
-    return orb.sinusoid(frequency, 1, 0.3)
-
-
-PROBLEMS = {
-    "a lag": lambda f: orb.Problem.tracking(LAG, disturbance=tone(f)),
-    "harmonics and a set point": lambda f: orb.Problem.tracking(LAG, 2, orb.harmonics(f, {1: 1, 3: 2})),
-    "unstable": lambda f: orb.Problem.tracking(([20], [1, 1, -6]), disturbance=tone(f)),
-    "a delay": lambda f: orb.Problem.tracking((-5, 5, 1), disturbance=tone(f), delay=0.13),
-    "discrete": lambda f: orb.Problem.tracking(([0.1, -0.12], [1, -1.6, 0.7]), disturbance=tone(f), dt=0.02),
-    "discrete with feedthrough": lambda f: orb.Problem.tracking((0.5, 1, 0.3, 1), disturbance=tone(f), dt=0.02),
-    "two loops": lambda f: orb.Problem.tracking(COUPLED, [tone(f), None], [None, tone(f)]),
-    "spare inputs": lambda f: orb.Problem.tracking((-4, [[1, 3]], 1), 0.1 * tone(f), limits=[0.1, 1], rate_limits=20),
-    "limits": lambda f: orb.Problem.tracking(([20], [1, 1, -6]), 1, tone(f), limits=3),
-}
 
 
 @functools.cache
-def designed(name="a lag", tones=None, measured=False):
+def designed(name, measured=False):
     return orb.design_adaptive_regulator(
-        PROBLEMS[name](10.0), BAND, tones, measured, dt=0.02 if "dis" in name else 0.005
+        VIBRATIONS[name](10.0), BAND, measured=measured, dt=0.02 if "dis" in name else 0.005
     )
 
 
@@ -49,54 +30,19 @@ def late(run, name="plant.e", last=2.0):
     return np.abs(run[name][run.t > run.t[-1] - last]).max()
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", VIBRATIONS)
 def test_it_finds_a_frequency_that_it_was_not_told(name):
-    design, problem = designed(name), PROBLEMS[name](12.5)
+    design, problem = designed(name), VIBRATIONS[name](12.5)
     run = orb.simulate(orb.closed_loop(problem, design), 70, 0.02)
     assert late(run) < 1e-3 * np.abs(run["plant.e"]).max()
     assert run["law.frequency" if "feedthrough" in name else "controller.frequency"][-1] == pytest.approx(12.5, 1e-4)
     assert design.margin >= 0.5
 
 
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if "discrete" not in name])
-def test_the_c_code_does_what_the_block_does(name, tmp_path):
-    design, problem = designed(name), PROBLEMS[name](12.5)
-    run = orb.simulate(orb.closed_loop(problem, design), 10, 0.005)
-    for precision, tolerance in (("double", 1e-7), ("float", 2e-3)):
-        e, _ = close_loop(problem, design.law.base, Compiled(design, tmp_path, precision), 2000)
-        assert np.abs(e - run["plant.e"][:2000]).max() < tolerance * np.abs(e).max()
-
-
-@pytest.mark.parametrize("options", [("a lag", 3), ("a lag", 2, True), ("limits",), ("spare inputs",), ("two loops",)])
-def test_its_code_passes_its_self_test_and_calls_no_library(options, tmp_path):
-    files = tmp_path / "r.c", tmp_path / "r_test.c"
-    orb.save(designed(*options), files[0], precision="float", self_test=True)
-    assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
-    assert subprocess.run([tmp_path / "test"]).returncode == 0
-    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
-    target = "-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16", "-Os", "-c"
-    assert cc(*target, files[0], "-o", tmp_path / "r.o", compiler="arm-none-eabi-gcc").stderr == ""
-    assert subprocess.check_output(["arm-none-eabi-nm", "-u", tmp_path / "r.o"]) == b""
-
-
-def test_a_bad_reading_is_reported_and_soon_forgotten(tmp_path):
-    design, count = designed("a lag", 2), iter(range(10**9))
-    code, statuses = Compiled(design, tmp_path, "float"), []
-
-    def step(v):
-        u = code({12000: [np.nan], 12100: [1e30]}.get(next(count), v))
-        statuses.append(code.status)
-        return u
-
-    e, _ = close_loop(PROBLEMS["a lag"](12.5), design.law.base, step, 13000)
-    assert np.flatnonzero(statuses).tolist() == [12000, 12100]
-    assert np.abs(e[12000:]).max() < 0.01 * np.abs(e).max()
-
-
 def test_exact_stepping_agrees_with_integration():
-    problem = PROBLEMS["limits"](12.5).replace(noise=0.01, changes=[(0.7013, [1, 0, 0])])
+    problem = VIBRATIONS["limits"](12.5).replace(noise=0.01, changes=[(0.7013, [1, 0, 0])])
     exact, integrated = (
-        orb.simulate(orb.closed_loop(problem, designed("limits")), 1.5, 0.0037, method=method)
+        orb.simulate(orb.closed_loop(problem, saved("adaptive, limits")), 1.5, 0.0037, method=method)
         for method in ("exact", "ode")
     )
     assert np.abs(exact["plant.u"]).max() == 3
@@ -105,8 +51,8 @@ def test_exact_stepping_agrees_with_integration():
 
 
 def test_the_margin_is_that_of_python_control_at_the_worst_frequency():
-    design = designed()
-    plant = control.tf(*LAG).sample(0.005)
+    design = designed("a lag")
+    plant = control.tf(*SHAKEN_LAG).sample(0.005)
 
     def margin(frequency):
         law = design.law.frozen_at((np.array([frequency]), design.law.resonators.first_rates))
@@ -120,8 +66,8 @@ def test_the_margin_is_that_of_python_control_at_the_worst_frequency():
 
 def test_the_noise_gain_is_the_largest_over_the_band():
     """Where a tone is cancelled, the gain from the sensor to the input is the plant's inverse."""
-    design = designed()
-    inverse = 1 / abs(control.tf(*LAG)(1j * BAND[1]))
+    design = designed("a lag")
+    inverse = 1 / abs(control.tf(*SHAKEN_LAG)(1j * BAND[1]))
     row = orb.compare({"adaptive": design}, design.problem).rows[0]
     assert inverse <= row["noise_gain"] == orb.margins(design).noise_gain
     assert row["peak_sensitivity"] == orb.margins(design).peak_sensitivity
@@ -158,7 +104,7 @@ def test_the_estimate_locks_on_a_plant_that_is_weaker_and_later_than_the_model()
 @pytest.mark.parametrize("measured", [False, True])
 def test_a_frequency_may_step_or_sweep(measured):
     course = orb.table([0, 30, 30.001, 60, 100], [9, 9, 13, 13, 11])
-    design = designed("a lag", None, measured)
+    design = designed("a lag", True) if measured else designed("a lag")
     run = orb.simulate(orb.closed_loop(design.problem, design, frequency=course), 130, 0.01)
     phase = np.append(0, np.cumsum(course(np.arange(0.0025, 130, 0.005)) * 0.005))[::2]
     assert run["plant.w"][:, 0] == pytest.approx(np.sin(phase + 0.3), abs=1e-6)
@@ -171,10 +117,10 @@ def test_a_frequency_may_step_or_sweep(measured):
 @pytest.mark.parametrize("event", ["vanishes", "meet", "leaves"])
 def test_it_stays_bounded_and_quiet(event):
     second = tone(13) - orb.sinusoid(13, 1, 0.3 + 13 * 100).starting(100) * (event == "vanishes")
-    problem = orb.Problem.tracking(LAG, disturbance=tone(9) + second, noise=1e-4)
+    problem = orb.Problem.tracking(SHAKEN_LAG, disturbance=tone(9) + second, noise=1e-4)
     course = orb.table([100, 140], [13, {"vanishes": 13, "meet": 9, "leaves": 20}[event]])
-    run = orb.simulate(orb.closed_loop(problem, designed("a lag", 2), frequency=[9, course]), 300, 0.02)
-    uncontrolled = abs(control.tf(*LAG)(20j))
+    run = orb.simulate(orb.closed_loop(problem, saved("adaptive, two tones"), frequency=[9, course]), 300, 0.02)
+    uncontrolled = abs(control.tf(*SHAKEN_LAG)(20j))
     assert late(run, last=20) < (1.5 * uncontrolled if event == "leaves" else 1e-3)
     assert np.abs(run["plant.u"]).max() < 3
 
@@ -191,7 +137,7 @@ def test_a_band_that_holds_a_harmonic_draws_a_warning_whose_remedies_work():
 
 def test_a_tone_beyond_the_limits_winds_nothing_up():
     burst = 20 * (tone() - orb.sinusoid(10, 1, 0.3 + 10 * 60).starting(60))
-    problem = orb.Problem.tracking(LAG, disturbance=tone() + burst, limits=2)
+    problem = orb.Problem.tracking(SHAKEN_LAG, disturbance=tone() + burst, limits=2)
     run = orb.simulate(orb.closed_loop(problem, orb.design_adaptive_regulator(problem, BAND)), 100, 0.01)
     assert np.abs(run["plant.u"]).max() == 2 and late(run, last=10) < 1e-3
 
@@ -205,10 +151,10 @@ def test_a_tone_beyond_the_limits_winds_nothing_up():
             {},
             r"harmonic 2 .* 27 rad/s",
         ),
-        (PROBLEMS["a lag"](10), {"dt": 0.25}, r"half the sampling rate, 12.566 rad/s"),
-        (PROBLEMS["a lag"](63), {}, r"63 rad/s .* outside the band .* in rad/s"),
-        (PROBLEMS["a lag"](10), {"band": (14, 8)}, r"0 < low < high"),
-        (PROBLEMS["a lag"](10), {"tones": 0}, r"tones"),
+        (VIBRATIONS["a lag"](10), {"dt": 0.25}, r"half the sampling rate, 12.566 rad/s"),
+        (VIBRATIONS["a lag"](63), {}, r"63 rad/s .* outside the band .* in rad/s"),
+        (VIBRATIONS["a lag"](10), {"band": (14, 8)}, r"0 < low < high"),
+        (VIBRATIONS["a lag"](10), {"tones": 0}, r"tones"),
     ],
 )
 def test_what_cannot_work_is_refused(problem, arguments, message):
@@ -218,7 +164,7 @@ def test_what_cannot_work_is_refused(problem, arguments, message):
 
 @pytest.mark.parametrize("ending", [".mat", ".npz", ".json", ".toml"])
 def test_a_saved_design_is_the_same_regulator(ending, tmp_path):
-    design = designed("limits")
+    design = saved("adaptive, limits")
     orb.save(design, tmp_path / f"d{ending}")
     for copy in (orb.load_design(tmp_path / f"d{ending}"), pickle.loads(pickle.dumps(design))):
         assert repr(copy) == repr(design)
@@ -227,8 +173,8 @@ def test_a_saved_design_is_the_same_regulator(ending, tmp_path):
 
 
 def test_it_is_a_row_beside_a_fixed_regulator_and_a_method_of_the_command_line(tmp_path, capsys):
-    design = designed()
-    study = orb.compare({"adaptive": design, "fixed": orb.design_regulator(design.problem)}, PROBLEMS["a lag"](12.5))
+    design = designed("a lag")
+    study = orb.compare({"adaptive": design, "fixed": orb.design_regulator(design.problem)}, VIBRATIONS["a lag"](12.5))
     adaptive, fixed = study.rows
     assert adaptive["status"] == "ok" and adaptive["steady_error"] < 1e-3 * fixed["steady_error"]
     assert adaptive["margin"] == pytest.approx(design.margin)

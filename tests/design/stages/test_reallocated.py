@@ -7,10 +7,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import orblocks as orb
+from tests.problems import triple
 from tests.support import assert_close
 
 A, B, C = np.array([[0, 1], [-2.0, -1]]), np.array([[0, 0, 0], [1, 2, -1.0]]), np.array([[1.0, 0]])
-ROOMY = orb.Problem.tracking((A, B, C), 1 + orb.sinusoid(1, 0.3), limits=50, input_names=["a", "b", "c"])
+ROOMY = triple(limits=50)  # Its plant is (A, B, C).
 DESIGNS = {
     "feedforward": orb.design_feedforward,
     "observer": orb.design_observer_regulator,

@@ -7,44 +7,34 @@ import pytest
 import orblocks as orb
 from orblocks.design.registry import METHODS
 from orblocks.models import lynx, overactuated
-from tests.support import assert_same_set
+from tests.problems import inverter, lag, wave
+from tests.support import assert_same_set, late_error
+from tests.tuned import saved
 
-PLANT = [[0, 1], [-2, -3]], [[0, 0.3], [1, 0]], [1, 0]
-WAVE = orb.Problem.tracking(PLANT, 1 + orb.sinusoid(2))
-
-
-def errors(design, T, dt, problem=None):
-    run = orb.simulate(orb.closed_loop(problem or design.problem, design), T, dt)
-    return np.abs(run["plant.e"][run.t > 0.8 * T]).max()
-
-
-def inverter():
-    grid, L1, C, R, L2 = 2 * np.pi * 50, 2e-3, 20e-6, 0.1, 1e-3
-    plant = [[-R / L1, -1 / L1, 0], [1 / C, 0, -1 / C], [0, 1 / L2, -R / L2]], [1 / L1, 0, 0], [0, 0, 1]
-    voltage = orb.harmonics(grid, {1: 325, 5: 13, 7: 10, 11: 6, 13: 5})
-    return orb.Problem.tracking(plant, orb.sinusoid(grid, 10), voltage, [0, 0, -1 / L2])
+WAVE = wave()
+TUNED = {"auto": "regulator for a wave", "pid": "PID for a wave"}
 
 
 @pytest.mark.parametrize("latency", [0, 2])
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_regulates_at_the_samples(method, latency):
-    design = METHODS[method](WAVE).sampled(0.02, latency)
+    design = (saved(TUNED[method]) if method in TUNED else METHODS[method](WAVE)).sampled(0.02, latency)
     T = 0.02 * round(35 / -design.poles.real.max() / 0.02)
-    assert errors(design, T, 0.02) < 1e-8
+    assert late_error(design, T, 0.02) < 1e-8
     between = float(re.search(r"none at the samples; (\S+) between them", str(design))[1])
-    assert between == pytest.approx(errors(design, T, 0.001), rel=0.02)
+    assert between == pytest.approx(late_error(design, T, 0.001), rel=0.02)
 
 
 @pytest.mark.parametrize("make", [orb.design_observer_regulator, lambda p: orb.design_feedforward(p).observed()])
 def test_an_observer_of_several_outputs_regulates_at_the_samples(circle, make):
-    assert errors(make(circle).sampled(0.05, 1), 150, 0.05) < 1e-8
+    assert late_error(make(circle).sampled(0.05, 1), 150, 0.05) < 1e-8
 
 
 def test_the_modes_map_exactly_so_a_changed_plant_is_regulated_too():
     design = orb.design_robust_regulator(WAVE).sampled(0.1)
     own = np.linalg.eigvals(design.controller.A)
     assert max(np.abs(own - np.exp(0.1 * s)).min() for s in (0, 2j)) < 1e-13
-    assert errors(design, 80, 0.1, WAVE.replace(B=1.2 * WAVE.B)) < 1e-8
+    assert late_error(design, 80, 0.1, WAVE.replace(B=1.2 * WAVE.B)) < 1e-8
 
 
 @pytest.mark.parametrize("latency", [0, 1, 3])
@@ -67,13 +57,6 @@ def test_an_unstable_loop_is_refused_with_a_dt_that_works():
     assert orb.margins(design.sampled(dt, 1)).disk >= orb.margins(design).disk / 2
 
 
-def test_the_inverter_holds_its_harmonics_at_ten_kilohertz():
-    design = orb.design_regulator(inverter(), dt=1e-4, latency=1, settling_time=0.1, margin=0.5)
-    assert errors(design, round(30 / -design.poles.real.max(), 2), 1e-4) < 1e-7
-    assert orb.compare({"10 kHz": design}).rows[0]["settling_time"] <= 0.1
-    assert orb.margins(design).disk >= 0.5
-
-
 def test_a_pattern_keeps_its_frequency():
     design = orb.design_pattern(([[0, 1], [-2, -3]], [0, 1], [1, 0]), frequency=2).sampled(0.05, 1)
     poles = orb.to_control(design, design.problem).poles()
@@ -82,7 +65,7 @@ def test_a_pattern_keeps_its_frequency():
 
 def test_an_output_without_feedforward_keeps_the_error_that_it_was_designed_with():
     design = orb.design_decoupling(WAVE, poles=-3, feedforward=False)
-    assert errors(design.sampled(0.01), 20, 0.01) == pytest.approx(errors(design, 20, 0.01), rel=1e-6)
+    assert late_error(design.sampled(0.01), 20, 0.01) == pytest.approx(late_error(design, 20, 0.01), rel=1e-6)
 
 
 def test_a_schedule_runs_on_samples_that_hold_its_times():
@@ -121,10 +104,23 @@ def test_spare_inputs_keep_the_shares_that_the_design_gave_them():
 
 
 @pytest.mark.parametrize("latency", [0, 1])
-@pytest.mark.parametrize("method", ["auto", "robust", "feedforward"])
+@pytest.mark.parametrize("method", ["robust", "feedforward"])
 def test_with_feedthrough_the_error_vanishes_as_it_is_read(method, latency):
-    problem = orb.Problem.tracking((*PLANT, [0.3, 0]), 1 + orb.sinusoid(2))
-    clock = {"dt": 0.05, "latency": latency}
-    design = orb.design_regulator(problem, **clock) if method == "auto" else METHODS[method](problem).sampled(**clock)
-    assert errors(design, 100, 0.05) < 1e-8
+    design = METHODS[method](wave(feedthrough=0.3)).sampled(0.05, latency)
+    assert late_error(design, 100, 0.05) < 1e-8
     assert "none at the samples" in str(design)
+
+
+def test_sampling_is_checked_on_the_whole_set():
+    design = saved("PID for a wide box")
+    with pytest.raises(orb.DesignError, match=r"sampled loop is unstable at gain=40.*dt="):
+        design.sampled(0.3, latency=1)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".mat", ".npz", ".toml"])
+def test_a_design_that_is_sampled_afterwards_keeps_its_set(tmp_path, suffix):
+    orb.save(saved("PID for a box").sampled(0.02, latency=1), tmp_path / f"pid{suffix}")
+    design = orb.load_design(tmp_path / f"pid{suffix}")
+    weakest = orb.margins(design, lag(4)).disk
+    assert weakest < 0.9 * orb.margins(design, lag()).disk
+    assert re.search(rf"\n  margin +{weakest:.3g}: .*worst at gain=4", str(design))

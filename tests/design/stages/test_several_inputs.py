@@ -6,6 +6,7 @@ from hypothesis import given, settings
 
 import orblocks as orb
 from orblocks.design.stages.antiwindup import with_back_calculation
+from tests.plants import rate_limited_aircraft
 from tests.support import seeds
 
 METHODS = pytest.mark.parametrize("method", [orb.design_robust_regulator, orb.design_regulator, orb.design_pid])
@@ -118,3 +119,10 @@ def test_a_load_that_the_linear_loop_cancels_outright_is_not_said_to_run_away():
     design = orb.design_feedforward(problem)
     (row,) = orb.compare({"feedforward": design})
     assert design.response_within_limits[0] == pytest.approx(row["settling_time"], abs=0.1)
+
+
+def test_the_aircraft_flies_within_its_rate_limits_as_well_as_a_hand_tuned_lqi():
+    """The LQI has an IAE of 0.118 in the angle of attack, and 1.61 in the roll rate."""
+    problem = rate_limited_aircraft()
+    run = orb.simulate(orb.closed_loop(problem, orb.design_regulator(problem, dt=0.01)), 12, 0.01)
+    assert (np.trapezoid(np.abs(run["plant.e"]), run.t, axis=0)[[0, 2]] < [1.1 * 0.118, 1.1 * 1.61]).all()

@@ -11,7 +11,9 @@ import orblocks as orb
 from orblocks.analysis import closed_loop as module
 from orblocks.design.tuning import tuner
 from orblocks.timeresp.step_info import StepInfo
-from tests.support import ROOT, assert_close, error_gain, orthogonal, rotation, seeds
+from tests.problems import inverter, wave
+from tests.support import ROOT, assert_close, assert_equal, error_gain, late_error, orthogonal, rotation, seeds
+from tests.tuned import RECIPES
 
 s = control.tf("s")
 LAG = orb.Problem.tracking(1 / ((s + 1) * (s + 2) * (0.1 * s + 1)), reference=1)
@@ -287,3 +289,28 @@ def test_feedthrough_does_not_lure_the_loop_to_an_infinite_bandwidth(method, ask
     design = method(orb.Problem.tracking((s + 2) / (s + 1), 1), **asked)
     assert design.settling_time > 0.05
     assert orb.margins(design).delay > 0.01
+
+
+def test_the_inverter_holds_its_harmonics_at_ten_kilohertz():
+    design = orb.design_regulator(inverter(), dt=1e-4, latency=1, settling_time=0.1, margin=0.5)
+    assert late_error(design, round(30 / -design.poles.real.max(), 2), 1e-4) < 1e-7
+    assert orb.compare({"10 kHz": design}).rows[0]["settling_time"] <= 0.1
+    assert orb.margins(design).disk >= 0.5
+
+
+@pytest.mark.parametrize("latency", [0, 1])
+def test_on_a_clock_and_with_feedthrough_the_error_vanishes_as_it_is_read(latency):
+    design = orb.design_regulator(wave(feedthrough=0.3), dt=0.05, latency=latency)
+    assert late_error(design, 100, 0.05) < 1e-8
+    assert "none at the samples" in str(design)
+
+
+@pytest.mark.parametrize(
+    "name", ["PID", "table of a saw", "adaptive, a set", "regulator for a box", "clocked PID for a box"]
+)
+def test_a_design_that_has_just_been_tuned_comes_back_from_its_file(name, tmp_path):
+    design = RECIPES[name]()
+    orb.save(design, tmp_path / "design.json")
+    loaded = orb.load_design(tmp_path / "design.json")
+    assert_equal(loaded, design)
+    assert repr(loaded) == repr(design)

@@ -9,14 +9,10 @@ import pytest
 
 import orblocks as orb
 from benchmarks.plant_sets import SETS, drive, puma
-from tests.files.compiled import Compiled, close_loop
+from tests.problems import lag
 from tests.support import shared
 
 s = control.tf("s")
-
-
-def lag(gain=1.0, **more):
-    return orb.Problem.tracking(gain / ((s + 1) * (0.2 * s + 1)), **{"reference": 1} | more)
 
 
 def figures(design, problem, T):
@@ -81,21 +77,6 @@ def test_untuned_it_does_not_rest_on_cancelling_a_resonance(factor):
     assert orb.margins(orb.design_regulator(drive()), drive(2e-3 * factor)).disk > 0.3
 
 
-@pytest.mark.parametrize("method", [orb.design_regulator, orb.design_pid])
-def test_a_set_with_a_delay_limits_a_sinusoid_and_a_sample_time_goes_to_a_file_and_to_c(method, tmp_path):
-    def build(gain=1.0):
-        return lag(gain, disturbance=orb.sinusoid(1, amplitude=0.2), delay=0.1, limits=2)
-
-    design = method(orb.PlantSet(build, gain=(0.7, 2)), dt=0.05, latency=1, margin=0.6)
-    orb.save(design, tmp_path / "design.json")
-    loaded = orb.load_design(tmp_path / "design.json")
-    assert (repr(loaded), loaded.worst) == (repr(design), design.worst)
-    for gain in (0.7, 2):
-        errors, inputs = close_loop(build(gain), loaded.controller, Compiled(loaded, tmp_path), 1500)
-        assert np.abs(errors[-200:]).max() < 1e-5
-        assert np.abs(inputs).max() <= 2
-
-
 def test_members_may_differ_in_their_orders_and_delays():
     plants = {"quick": lag(), "late": lag(delay=0.5), "soft": orb.Problem.tracking(2 / (s + 1) ** 3, 1)}
     design = orb.design_regulator(plants, peak_sensitivity=1.5)
@@ -111,22 +92,6 @@ def test_compare_runs_the_members_and_names_the_worst():
     assert study["integral", "nominal"]["stable"]
     assert "integral, at its worst: not stable at gain=30" in str(study)
     assert "not proved" in str(study)
-
-
-def test_sampling_afterwards_is_checked_on_the_whole_set():
-    design = orb.design_pid(orb.PlantSet(lag, gain=(1, 40)))
-    with pytest.raises(orb.DesignError, match=r"sampled loop is unstable at gain=40.*dt="):
-        design.sampled(0.3, latency=1)
-
-
-@pytest.mark.parametrize("suffix", [".json", ".mat", ".npz", ".toml"])
-def test_a_design_that_is_sampled_afterwards_keeps_its_set(tmp_path, suffix):
-    plants = orb.PlantSet(lag, gain=(1, 4))
-    orb.save(orb.design_pid(plants).sampled(0.02, latency=1), tmp_path / f"pid{suffix}")
-    design = orb.load_design(tmp_path / f"pid{suffix}")
-    weakest = orb.margins(design, lag(4)).disk
-    assert weakest < 0.9 * orb.margins(design, plants.nominal).disk
-    assert re.search(rf"\n  margin +{weakest:.3g}: .*worst at gain=4", str(design))
 
 
 def test_the_limits_of_a_sampled_or_reallocated_design_are_checked_on_the_whole_set():

@@ -1,0 +1,45 @@
+"""The C code of the adaptive regulator."""
+
+import subprocess
+
+import numpy as np
+import pytest
+
+import orblocks as orb
+from tests.files.compiled import CORTEX_M4F, Compiled, cc, close_loop
+from tests.problems import VIBRATIONS
+from tests.tuned import ADAPTIVE, saved
+
+
+@pytest.mark.parametrize("name", ADAPTIVE)
+def test_the_c_code_does_what_the_block_does(name, tmp_path):
+    design, problem = saved(f"adaptive, {name}"), VIBRATIONS[name](12.5)
+    run = orb.simulate(orb.closed_loop(problem, design), 10, 0.005)
+    for precision, tolerance in (("double", 1e-7), ("float", 2e-3)):
+        e, _ = close_loop(problem, design.law.base, Compiled(design, tmp_path, precision), 2000)
+        assert np.abs(e - run["plant.e"][:2000]).max() < tolerance * np.abs(e).max()
+
+
+@pytest.mark.parametrize("name", ["three tones", "measured", "limits", "spare inputs", "two loops"])
+def test_its_code_passes_its_self_test_and_calls_no_library(name, tmp_path):
+    files = tmp_path / "r.c", tmp_path / "r_test.c"
+    orb.save(saved(f"adaptive, {name}"), files[0], precision="float", self_test=True)
+    assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
+    assert subprocess.run([tmp_path / "test"]).returncode == 0
+    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
+    assert cc(*CORTEX_M4F, "-Os", "-c", files[0], "-o", tmp_path / "r.o", compiler="arm-none-eabi-gcc").stderr == ""
+    assert subprocess.check_output(["arm-none-eabi-nm", "-u", tmp_path / "r.o"]) == b""
+
+
+def test_a_bad_reading_is_reported_and_soon_forgotten(tmp_path):
+    design, count = saved("adaptive, two tones"), iter(range(10**9))
+    code, statuses = Compiled(design, tmp_path, "float"), []
+
+    def step(v):
+        u = code({12000: [np.nan], 12100: [1e30]}.get(next(count), v))
+        statuses.append(code.status)
+        return u
+
+    e, _ = close_loop(VIBRATIONS["a lag"](12.5), design.law.base, step, 13000)
+    assert np.flatnonzero(statuses).tolist() == [12000, 12100]
+    assert np.abs(e[12000:]).max() < 0.01 * np.abs(e).max()
