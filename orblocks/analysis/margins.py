@@ -134,12 +134,6 @@ class LoopMargins:
             low, high = points[each, k - 1], points[each, k]
         return float((np.angle(1 - 1 / found[each, k]) % (2 * np.pi) / high).min())
 
-    def coarse_disk(self) -> float:
-        """The margin `disk` to a few percent, in a fraction of the time."""
-        if not self.stable:
-            return 0.0
-        return 1 / max(float(quick_mu(_shifted(self._grid_values(cut), 0.5)).max()) for cut in self.cuts)
-
     def bandwidth(self) -> float:
         """The frequency above which I - S stays under a half. Up to there the loop acts, and relies on the model."""
         grid, sizes = self.sensitivity.grid, quick_mu(_shifted(self._grid_values("input"), 1.0))
@@ -147,9 +141,6 @@ class LoopMargins:
         if last in (0, len(grid) - 1):
             return float(grid[max(last, 1)])
         return float(np.interp(-0.5, -sizes[last : last + 2], grid[last : last + 2]))
-
-    # The names under which these were released.
-    rough_disk, reach = coarse_disk, bandwidth
 
     def in_words(self) -> str:
         """The margin `disk`, and the changes of gain and phase that it allows."""

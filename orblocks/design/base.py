@@ -11,10 +11,11 @@ from orblocks.analysis.interconnection import reads_own_input
 from orblocks.analysis.margins import FRAGILE_MARGIN
 from orblocks.analysis.steady_state import beyond_limits, signal_starts
 from orblocks.arrays import frozen
-from orblocks.design.stages.allocator import DesignedReallocation
+from orblocks.design.stages.allocator import effect_is_met
 from orblocks.errors import counted, spell_modes
 from orblocks.formatting import in_words, show, spell_sampling, summary
 from orblocks.hints import Array, Block, Diagram
+from orblocks.laws.allocated import Reallocation
 from orblocks.laws.diagram import early_block, factory, planned_block
 from orblocks.laws.feedforward import Feedforward, FeedforwardLaw
 from orblocks.laws.law import Law
@@ -176,11 +177,12 @@ class BaseDesign:
             return {0.0: ""}
         limited, motion, spare = self.controller.limited if self.controller else None, loop.steady_state, None
         if limited is not None and limited.effect is not None:
-            spare = DesignedReallocation(limited.effect, problem.bounds, {})
-        return {
-            time: "" if spare and motion.S.size and spare.meets(motion, w, time) else beyond_limits(problem, motion, w)
-            for time, w in signal_starts(problem).items()
-        }
+            spare = Reallocation(limited.effect, problem.bounds, {})
+        violations = {}
+        for time, w in signal_starts(problem).items():
+            shared = spare and motion.S.size and effect_is_met(spare, motion, w, time)
+            violations[time] = "" if shared else beyond_limits(problem, motion, w)
+        return violations
 
     def lasting_violation(self) -> str:
         """The last of `limit_violations`, which holds for ever. It is empty where that steady state is in reach."""

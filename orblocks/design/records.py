@@ -11,7 +11,7 @@ A class is split or reshaped    ``write=`` gives the fields that are no longer a
 A class is merged into another  Its kind gets the class None. The `write` of its owner gives ``Record(kind, fields)``,
                                 and the owner's `build` gets that back, or else what the kind's own `build` returns.
 A new field                     Add it to ``optional=``, and let it default to None. If the kind has been released,
-                                raise FORMAT_VERSION too: release 2 passes over a field that it does not know.
+                                raise FORMAT_VERSION too, so that an older orblocks names the cause of its refusal.
 A new kind of design            One more row.
 ==============================  ====================================================================================
 """
@@ -39,13 +39,13 @@ from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
 from orblocks.design.lqr_weights import Rates
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.design.result import Design, ObservedDesign, ReallocatedDesign, SampledDesign
-from orblocks.design.stages.allocator import DesignedReallocation
 from orblocks.design.tuning.pid import PidDesign
 from orblocks.design.tuning.regulator import RegulatorDesign
 from orblocks.design.tuning.result import SetSummary
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.laws.adaptive import AdaptiveLaw
+from orblocks.laws.allocated import Reallocation
 from orblocks.laws.feedforward import Feedforward
 from orblocks.laws.gain_table import GainTable
 from orblocks.laws.linear import Controller, Limited
@@ -221,7 +221,7 @@ SCHEMA = (
     Kind("replan", Replan, "start w0 thetas"),
     Kind("pieces", GainTable, "K Ls times period w0"),
     Kind("finite horizon", FiniteHorizon, "horizon K L loop moved costate gramian to_input scale growth"),
-    Kind("reallocation", DesignedReallocation, "B limits stuck"),
+    Kind("reallocation", Reallocation, "B limits stuck"),
     Kind("estimable part", Estimable, "problem project embed"),
     # What an allocation keeps for its peaks and its baselines.
     Kind("plan", Plan, "start waves thetas Pis Gammas"),

@@ -10,7 +10,7 @@ from orblocks.analysis.margins import margin_in_words
 from orblocks.design.base import BaseDesign
 from orblocks.design.estimation import Estimable
 from orblocks.design.finalise import finalise
-from orblocks.design.stages.allocator import DesignedReallocation, allocator_block, unmet_commands, warn_if_destabilised
+from orblocks.design.stages.allocator import allocator_block, unmet_commands, warn_if_destabilised
 from orblocks.design.stages.observer import observe, observer_block
 from orblocks.design.stages.preview import table_feedforward
 from orblocks.design.stages.sampler import require_stable_on_others, sample
@@ -18,7 +18,7 @@ from orblocks.errors import DesignError, counted, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.laws.adaptive import AdaptiveLaw
-from orblocks.laws.allocated import AllocatedLaw, Stuck
+from orblocks.laws.allocated import AllocatedLaw, Reallocation, Stuck
 from orblocks.laws.feedforward import FeedforwardLaw
 from orblocks.laws.law import Law
 from orblocks.laws.linear import Controller, Stored
@@ -102,7 +102,7 @@ class Design(BaseDesign):
             raise DesignError(
                 "no allocator can follow this law; its anti-windup already shares the work among spare inputs"
             )
-        problem, reallocation = self.problem, DesignedReallocation.of(self.problem, B, None, stuck)
+        problem, reallocation = self.problem, Reallocation.of(self.problem, B, None, stuck)
         design = ReallocatedDesign(
             problem=problem, poles=self.poles, controller=self.controller, commanding=self, reallocation=reallocation
         )
@@ -229,7 +229,7 @@ class ReallocatedDesign(Design):
     """
 
     commanding: Design
-    reallocation: DesignedReallocation
+    reallocation: Reallocation
 
     title = "Regulator with online allocation"
 

@@ -33,26 +33,23 @@ def warn_if_destabilised(law: AllocatedLaw, loop: ClosedLoop) -> bool:
     return False
 
 
-class DesignedReallocation(Reallocation):
-    """The allocator of a design, which can be checked against the steady state of its loop."""
-
-    def meets(self, motion: SteadyState, w: Array, time: float) -> bool:
-        """Whether the inputs, as they are at this time, can have the effect of the steady command that starts at w."""
-        B, unlimited = self.B, np.isinf(self.ranges(time))
-        effect = B @ motion.u
-        effect[np.abs(effect) <= STEADY_STATE * np.abs(B) @ np.abs(motion.u)] = 0.0  # where the inputs cancel
-        may_grow = (B > 0) @ unlimited.T | (B < 0) @ unlimited[::-1].T
-        if (np.isinf(input_range(replace(motion, u=effect), w)).T & ~may_grow).any():
-            return False
-        speeds = np.abs(np.linalg.eigvals(motion.S))
-        step = _RADIANS_TRIED / _COMMANDS_TRIED / speeds[speeds > 1e-4 * speeds.max()].min(initial=np.inf)
-        commands = StateTransition(motion.S).samples(motion.W @ w, step, _COMMANDS_TRIED if step else 1) @ motion.u.T
-        inputs = np.array(list(map(self.at(time), commands)))
-        sizes = np.abs(B) @ np.abs([*commands, *inputs]).max(axis=0)
-        return bool((np.abs((inputs - commands) @ B.T) <= STEADY_STATE * sizes).all())
+def effect_is_met(reallocation: Reallocation, motion: SteadyState, w: Array, time: float) -> bool:
+    """Whether the inputs, as they are at this time, can have the effect of the steady command that starts at w."""
+    B, unlimited = reallocation.B, np.isinf(reallocation.ranges(time))
+    effect = B @ motion.u
+    effect[np.abs(effect) <= STEADY_STATE * np.abs(B) @ np.abs(motion.u)] = 0.0  # where the inputs cancel
+    may_grow = (B > 0) @ unlimited.T | (B < 0) @ unlimited[::-1].T
+    if (np.isinf(input_range(replace(motion, u=effect), w)).T & ~may_grow).any():
+        return False
+    speeds = np.abs(np.linalg.eigvals(motion.S))
+    step = _RADIANS_TRIED / _COMMANDS_TRIED / speeds[speeds > 1e-4 * speeds.max()].min(initial=np.inf)
+    commands = StateTransition(motion.S).samples(motion.W @ w, step, _COMMANDS_TRIED if step else 1) @ motion.u.T
+    inputs = np.array(list(map(reallocation.at(time), commands)))
+    sizes = np.abs(B) @ np.abs([*commands, *inputs]).max(axis=0)
+    return bool((np.abs((inputs - commands) @ B.T) <= STEADY_STATE * sizes).all())
 
 
-def unmet_commands(problem: Problem, reallocation: DesignedReallocation, motion: SteadyState) -> dict[float, str]:
+def unmet_commands(problem: Problem, reallocation: Reallocation, motion: SteadyState) -> dict[float, str]:
     """From each change of the signals or of the inputs on, say whether the steady command is out of reach.
 
     The command may pass the limits, as long as inputs within them have its effect. The text is then empty.
@@ -60,7 +57,7 @@ def unmet_commands(problem: Problem, reallocation: DesignedReallocation, motion:
     starts, verdicts = signal_starts(problem), {}
     for time in sorted({*starts, *reallocation.times.tolist()}):
         w = starts[max(start for start in starts if start <= time)]
-        met = reallocation.meets(motion, w, time)
+        met = effect_is_met(reallocation, motion, w, time)
         verdicts[time] = "" if met else "no input within the limits has the effect of the steady command"
     return verdicts
 
