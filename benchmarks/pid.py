@@ -5,7 +5,8 @@ controller has, and the two are compared by their IAE after a unit step at the p
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import control
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 import orblocks as orb
 from benchmarks.plant_sets import DATA
 from benchmarks.timing import Line, timed
+from orblocks.linalg.transition import StateTransition
 
 _s = control.tf("s")
 _PADE_ORDER = 10
@@ -33,7 +35,9 @@ def _step_model(plant: control.TransferFunction, delay: float) -> tuple[float, f
         numerator, denominator = plant.num[0][0], plant.den[0][0][:-1]
         return numerator[-1] / denominator[-1], delay + denominator[-2] / denominator[-1], np.inf
     t = np.linspace(0, 5 / -plant.poles().real.max(), 100_001)
-    y = control.step_response(plant, t).outputs
+    A, B, C, D = control.ssdata(plant)  # python-control would take a second for so many samples
+    with_step = StateTransition(np.block([[A, B], [np.zeros((1, len(A) + 1))]]))
+    y = with_step.samples(np.eye(len(A) + 1)[-1], t[1], len(t)) @ np.append(C, D)
     slopes = np.gradient(y, t)
     steepest, gain = slopes.argmax(), float(plant.dcgain())
     apparent = t[steepest] - y[steepest] / slopes[steepest]
@@ -67,15 +71,33 @@ def _spread(ratios: list[float]) -> str:
     return f"IAE {np.median(ratios):.3f} times the peer's in the median, from {min(ratios):.3f} to {max(ratios):.3f}"
 
 
+def _cases() -> list[tuple[control.TransferFunction, float, orb.Problem, dict[str, Any]]]:
+    """For each process model: its transfer function, its delay, the problem, and its entry in the file."""
+    cases = []
+    for data in json.loads((DATA / "process.json").read_text(encoding="utf-8"))["plants"].values():
+        plant = control.tf(data["num"], data["den"])
+        cases.append((plant, data["delay"], orb.Problem.tracking(plant, 1, delay=data["delay"] or None), data))
+    return cases
+
+
+def against_rule(rule: Callable[[float, float, float], control.TransferFunction]) -> tuple[list[float], list[float]]:
+    """For each process model, the IAE of `design_pid` over that of the rule, and the rule's peak sensitivity."""
+    ratios, peaks = [], []
+    for plant, delay, problem, _ in _cases():
+        K = rule(*_step_model(plant, delay))
+        found = orb.margins(K, problem)
+        design = orb.design_pid(problem, peak_sensitivity=found.peak_sensitivity, noise_gain=found.noise_gain)
+        ratios.append(load_iae(plant, delay, _feedback(design)) / load_iae(plant, delay, K))
+        peaks.append(found.peak_sensitivity)
+    return ratios, peaks
+
+
 def pid() -> Iterator[Line]:
     """The IAE after a load, as a ratio to that of each peer."""
     if not DATA.is_dir():
         yield Line("process models", "", "skipped: the plants are not in ../shared/benchmark", "")
         return
-    cases = []
-    for data in json.loads((DATA / "process.json").read_text())["plants"].values():
-        plant = control.tf(data["num"], data["den"])
-        cases.append((plant, data["delay"], orb.Problem.tracking(plant, 1, delay=data["delay"] or None), data))
+    cases = _cases()
     for method in (orb.design_pid, orb.design_regulator):
         ratios, times = [], []
         for plant, delay, problem, data in cases:
@@ -92,13 +114,7 @@ def pid() -> Iterator[Line]:
             max(ratios) <= 1.03,
         )
     for rule in (simc, amigo):
-        ratios, peaks = [], []
-        for plant, delay, problem, _ in cases:
-            K = rule(*_step_model(plant, delay))
-            found = orb.margins(K, problem)
-            design = orb.design_pid(problem, peak_sensitivity=found.peak_sensitivity, noise_gain=found.noise_gain)
-            ratios.append(load_iae(plant, delay, _feedback(design)) / load_iae(plant, delay, K))
-            peaks.append(found.peak_sensitivity)
+        ratios, peaks = against_rule(rule)
         yield Line(
             f"`design_pid`, {len(cases)} process models",
             f"{rule.__name__.upper()}, at the rule's own peak sensitivity and noise gain",

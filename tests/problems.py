@@ -57,6 +57,18 @@ def pendulum():
     return orb.NonlinearPlant(rates, lambda x: x[:1], x=[0.5, 0], u=[0.5])
 
 
+def coupled_lags_in_two_units(seed, asked):
+    """A random problem, the same in other units, those units of (time, u, e), and the specification in them."""
+    rng = np.random.default_rng(seed)
+    A = -np.diag([0.5, 1, 2]) + np.triu(rng.uniform(-0.3, 0.3, (3, 3)), 1)
+    B, C = np.eye(3, 2) + rng.uniform(-0.2, 0.2, (3, 2)), np.eye(2, 3) + rng.uniform(-0.2, 0.2, (2, 3))
+    time, (x, u, e) = 10 ** rng.uniform(-6, 6), (10 ** rng.uniform(-4, 4, k) for k in (3, 2, 2))
+    e[:] = e[0] if asked else e  # the settling time is that of a norm, which mixes the outputs' units
+    plant = time * x[:, None] * A / x, time * x[:, None] * B / u, e[:, None] * C / x
+    scaled = asked | {"settling_time": 20 / time} if asked else {}
+    return orb.Problem.tracking((A, B, C), [1, 0]), orb.Problem.tracking(plant, [e[0], 0]), (time, u, e), scaled
+
+
 def smooth_move(duration, size=1.0, start=0.0):
     s = np.linspace(0, 1, 501)
     return orb.table(start + duration * s, size * s**3 * (10 - 15 * s + 6 * s**2))

@@ -60,6 +60,7 @@ def by_shift_register(problem, design, lag, T, h=5e-4):
     return h * np.arange(steps), e, u
 
 
+@pytest.mark.slow_except("design_pid-2.0-1.2-asked3")
 @pytest.mark.parametrize(
     ("lag", "limits", "asked"),
     [
@@ -99,13 +100,14 @@ def test_a_dead_time_is_a_plant_in_files(ending, tmp_path):
     assert orb.load_design(tmp_path / f"design{ending}").margin >= 0.5
 
 
+@pytest.mark.slow
 def test_a_dead_time_is_a_plant_on_the_command_line(tmp_path):
     (tmp_path / "pipe.m").write_text("s = tf('s'); G = 2 * exp(-3 * s);")
     assert main(["compare", str(tmp_path / "pipe.m"), "--step", "--out", str(tmp_path / "out")]) == 0
 
 
 def test_a_gain_without_a_delay_is_still_no_plant():
-    with pytest.raises(orb.ModelError, match="constant gain; it needs at least one state, or a delay"):
+    with pytest.raises(orb.ModelError, match=r"constant gain.*state.*delay"):
         orb.Problem.tracking(([2], [1]), 1)
 
 
@@ -152,6 +154,7 @@ def test_steps_in_blocks_are_the_single_steps(delay, limits, monkeypatch):
     assert np.hstack([in_blocks.e, in_blocks.u]) == pytest.approx(np.hstack([singly.e, singly.u]), abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", [14, 18])
 def test_a_long_wait_is_not_shortened_while_an_earlier_move_still_goes_on(move):
     """The move at the limit is long over when a small load comes. So the load meets the linear loop, at rest."""

@@ -62,6 +62,7 @@ def test_a_loop_gain_that_never_falls_below_one_survives_no_delay_and_a_small_on
     assert of(1 / (s + 1), control.tf(0.5, 1)).delay == np.inf
 
 
+@pytest.mark.slow_for("4")
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_several_channels_agree_with_python_control_in_any_units(size):
     rng = np.random.default_rng(size)
@@ -80,6 +81,7 @@ def test_several_channels_agree_with_python_control_in_any_units(size):
     assert scaled.delay == pytest.approx(found.delay / 1e5, rel=1e-6)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_mu_of_three_channels_is_the_largest_spectral_radius_under_phase_changes(seed):
     rng = np.random.default_rng(seed)

@@ -65,6 +65,7 @@ def test_the_last_change_counts_and_only_its_outputs_overshoot():
     assert np.isnan(pushed.overshoot)
 
 
+@pytest.mark.slow
 @quick
 @seeds
 def test_a_sampled_loop_against_a_plain_simulation(seed):
@@ -92,6 +93,7 @@ def test_a_sampled_loop_against_a_plain_simulation(seed):
     assert found.settling_time == pytest.approx(last if last < 300 else np.inf, abs=2 * dt / fine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damping", [1e-3, 0.5])
 def test_a_clock_far_faster_than_the_loop(damping):
     problem = orb.Problem.tracking((-2 * damping, 1, 1), 1)

@@ -53,6 +53,7 @@ def test_static_feedback_of_e_is_no_algebraic_loop_and_sees_no_stale_input(bd):
     assert_allclose(y[:, 0], np.where(t >= 1, -2 * np.exp(-3 * (t - 1)), 0), atol=1e-8)
 
 
+@pytest.mark.slow_except("design_observer_regulator-*")
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("design", [orb.design_observer_regulator, orb.design_h2_regulator])
 def test_observer_and_law_give_the_trajectories_of_the_single_block(bd, seed, design):
@@ -184,6 +185,7 @@ def test_bdedit_finds_parameters_ports_and_icons():
         assert Path(info["path"][0], "Icons", f"{name.lower()}.png").is_file()
 
 
+@pytest.mark.slow_except("1.0-*")
 @pytest.mark.parametrize("method", ["auto", "ode"])
 @pytest.mark.parametrize("horizon", [1.0, 40.0])
 def test_a_finite_horizon_law_runs_its_true_gains_up_to_the_horizon_and_static_ones_after(method, horizon):

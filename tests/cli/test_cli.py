@@ -22,6 +22,7 @@ def run(capsys, tmp_path, monkeypatch):
     return lambda line: (main(line.split()), *capsys.readouterr())
 
 
+@pytest.mark.slow_except("mass-spring")
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_every_example_compares(run, tmp_path, example):
     code, _, errors = run(f"compare {example} --out out -T 3")
@@ -38,6 +39,7 @@ def test_check_says_which_methods_apply(run):
     assert "not over-actuated" in verdicts["allocation"]
 
 
+@pytest.mark.slow_for("compare lag.toml --step -T*")
 @pytest.mark.parametrize(
     ("line", "code", "message"),
     [
@@ -74,10 +76,12 @@ def test_errors_go_to_stderr_with_an_exit_code(run, line, code, message):
     assert message in errors
 
 
+@pytest.mark.slow
 def test_from_a_mat_file_to_a_controller_that_regulates_in_python_control(run, tmp_path):
     A, B, C = published("lynx_westland_hover")
     scipy.io.savemat(tmp_path / "plant.mat", {"A": A, "B": B, "C": C, "D": np.zeros((6, 4))})
-    code, output, _ = run("compare plant.mat --outputs 1,2,3,4 --step --sine 0.5 --out out --format svg")
+    methods = "--method robust --method h2 --method low-gain"
+    code, output, _ = run(f"compare plant.mat --outputs 1,2,3,4 --step --sine 0.5 {methods} --out out --format svg")
     assert code == 0
     assert "low-gain does not apply" in output
     assert (tmp_path / "out" / "errors.svg").exists()
@@ -96,6 +100,7 @@ def table(folder):
     return pd.read_csv(folder / "out" / "table.csv").set_index("design")
 
 
+@pytest.mark.slow_for("--settling*", "--overshoot*", "--margin*", "--delay*", "--dt*")
 @pytest.mark.parametrize(
     ("flags", "title"),
     [
@@ -127,6 +132,7 @@ def test_the_flags_state_what_the_library_would(run, tmp_path):
     assert (loaded.problem.w0.tolist(), loaded.problem.noise) == (design.problem.w0.tolist(), 1e-3)
 
 
+@pytest.mark.slow
 def test_compare_meets_the_specification_within_the_limits_and_with_a_sample_time(run, tmp_path):
     (tmp_path / "motor.m").write_text(MOTOR)
     flags = "--set J=4e-5 --step 400 --limits 24 --settling-time 0.05 --clock 5e-4 --latency 1 --gain 1.1"
@@ -149,6 +155,7 @@ def test_sweep_runs_the_nominal_design_on_each_value_of_a_parameter(run, tmp_pat
     assert table(tmp_path).J.between(1e-5, 3e-5).sum() == 3
 
 
+@pytest.mark.slow_except("design")
 @pytest.mark.parametrize("command", ["check", "design", "compare"])
 def test_a_dead_state_is_dropped_and_named(run, tmp_path, command):
     (tmp_path / "dead.toml").write_text('A = "[-1 0; 0 0]"\nB = "[1; 0]"\nC = "[1 0]"\nstates = ["speed", "unused"]\n')
@@ -175,6 +182,7 @@ def test_a_malformed_value_is_named(run, capsys, flags):
     assert f"argument {flags.split()[0]}: " in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_remedy_is_given_as_flags_that_work(run):
     code, _, errors = run("design lag.toml --step --method robust --dt 3")
     assert code == 1
@@ -249,6 +257,7 @@ def test_a_script_with_a_range_goes_to_a_report_and_to_c(run, tmp_path):
         assert message in errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", ["", "--measured", "--disturbance step", "--disturbance sine:2.3 --tones 2"])
 def test_a_band_is_compared_at_both_its_ends(run, tmp_path, more):
     line = f"compare lag.toml --disturbance sine:2 --band 1.6:2.6 --method auto --method adaptive --out out {more}"

@@ -33,6 +33,7 @@ def test_the_loop_settles_in_about_that_time(method):
         assert 0.7 * time < settles_in(METHODS[method](MOTOR, settling_time=time), 4 * time) <= time
 
 
+@pytest.mark.slow_except("decoupling", "low-gain")
 @pytest.mark.parametrize("method", NAMES)
 @settings(max_examples=5)
 @given(seed=seeds, power=st.floats(-6, 8))
@@ -91,6 +92,7 @@ def test_it_is_refused_where_nothing_is_left_to_tune(method, tuning):
         METHODS[method](MOTOR, settling_time=0)
 
 
+@pytest.mark.slow_except("feedforward")
 @pytest.mark.parametrize("method", ["feedforward", "observer", "robust", "h2"])
 def test_untuned_weights_slow_down_for_the_exact_delays(method):
     """The column of Wood and Berry (Chemical Engineering Science 28, 1973)."""

@@ -52,6 +52,7 @@ def by_recursion(problem, step, samples, latency=0, reads=("e",)):
     return np.array(errors), np.array(inputs)
 
 
+@pytest.mark.slow_except("robust-poles at zero", "pid-limits")
 @pytest.mark.parametrize("plant", PLANTS)
 @pytest.mark.parametrize("method", DISCRETE)
 def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, tmp_path):
@@ -88,6 +89,7 @@ def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, 
     )
 
 
+@pytest.mark.slow
 def test_a_late_set_point_has_the_same_overshoot_as_one_at_the_start():
     design = orb.design_pid(LAG, peak_sensitivity=2.5)
     late = orb.Problem.tracking(ARX, orb.constant(1).starting(2.03), dt=DT)
@@ -152,6 +154,7 @@ def test_weights_give_the_discrete_lqr_and_poles_are_values_of_z():
     assert_same_set(np.linalg.eigvals(problem.A - problem.B @ placed.K), [0.5, -0.2])
 
 
+@pytest.mark.slow_for("*-auto")
 @pytest.mark.parametrize("method", ["feedforward", "observer", "robust", "auto"])
 @pytest.mark.parametrize("poles", [[-1, 0.5], [1, 1], [-1.1, 0.8], [0.999, 0.99]])
 def test_poles_on_and_outside_the_unit_circle_are_ordinary(poles, method):
@@ -171,6 +174,7 @@ def test_the_assumptions_are_judged_on_the_unit_circle():
         orb.design_robust_regulator(orb.Problem.tracking((zero, np.poly([0.1, 0.2, 0.3])), orb.sinusoid(2), dt=DT))
 
 
+@pytest.mark.slow
 def test_one_regulator_holds_landaus_flexible_transmission_at_its_three_loads():
     """Landau, Rey, Karimi, Voda and Franco, European Journal of Control 1 (1995). A direct search reached 1.23."""
     loads = [
@@ -239,9 +243,13 @@ def test_a_typed_file_states_a_discrete_plant(name, text, tmp_path):
     problem = orb.load(tmp_path / name, reference=1)
     assert problem.dt == DT
     assert_same_set(np.linalg.eigvals(problem.A), [0.9, -0.3])
-    if name == "p.toml":
-        assert main(["compare", str(tmp_path / name), "--step", "--out", str(tmp_path / "out")]) == 0
-        assert main(["design", str(tmp_path / name), "--step", "--out", str(tmp_path / "c.c")]) == 0
+
+
+@pytest.mark.slow
+def test_the_command_line_takes_a_discrete_plant(tmp_path):
+    (path := tmp_path / "p.toml").write_text(f"num = [0.1, 0.06]\nden = [1, -0.6, -0.27]\nTs = {DT}")
+    assert main(["compare", str(path), "--step", "--out", str(tmp_path / "out")]) == 0
+    assert main(["design", str(path), "--step", "--out", str(tmp_path / "c.c")]) == 0
 
 
 def test_a_loose_ts_counts_only_where_it_can_mean_nothing_else(tmp_path):

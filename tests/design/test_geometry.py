@@ -34,6 +34,7 @@ def hidden_structure(seed, wide, tall):
     return (T @ A @ T.T, T @ B @ G, M @ C @ T.T, M @ D @ G), right, np.linalg.eigvals(blocks[1][0])
 
 
+@pytest.mark.slow_except("0-0")
 @pytest.mark.parametrize(("wide", "tall"), [(0, 0), (1, 0), (2, 0), (0, 1), (1, 1)])
 @settings(max_examples=60)
 @given(seed=seeds, rescaled=st.booleans())

@@ -38,6 +38,7 @@ def test_point_mass(circle):
     assert (solution.dof, solution.well_posed, solution.basis[0].shape) == (0, True, (0, 4, 2))
 
 
+@pytest.mark.slow_except("S0")
 @pytest.mark.parametrize("S", EXOSYSTEMS)
 @given(seed=seeds, spare=st.integers(0, 2), n=st.sampled_from([3, 45]))
 def test_least_norm_solution_and_basis_agree_with_the_kronecker_form(S, seed, spare, n):

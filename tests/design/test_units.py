@@ -39,6 +39,7 @@ def regulates_in_other_units(method, problem, seed, time, decades=6):
     return error * np.clip(orb.margins(design).disk / 1e-3, 1e-2, 1) if error > 1e-6 else error
 
 
+@pytest.mark.slow_except("robust")
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=15)
 @given(seed=seeds, time=times)
@@ -48,6 +49,7 @@ def test_a_dense_plant_in_any_units(method, seed, time):
     assert designed(lambda _: regulates_in_other_units(METHODS[method], problem, seed, time), problem) < 1e-5
 
 
+@pytest.mark.slow_except("feedforward", "decoupling")
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=10)
 @given(seed=seeds, time=times, n=st.integers(1, 4))
@@ -70,6 +72,7 @@ def test_the_low_gain_regulator_in_any_units(seed, time):
     assert regulates_in_other_units(orb.design_low_gain_regulator, problem, seed, time) < 1e-6
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds, times)
 def test_a_pattern_and_a_friend_in_any_units(seed, time):
@@ -94,6 +97,7 @@ def test_rounding_does_not_split_a_ramp(S):
     assert [(mode.value, mode.index) for mode in modes(np.array(S))] == [(0, 2)]
 
 
+@pytest.mark.slow
 @given(seeds, st.sampled_from([1e-50, 1e-200]))
 def test_dust_in_a_sparse_model_changes_no_verdict(seed, size):
     rng = np.random.default_rng(seed)
@@ -139,6 +143,7 @@ def test_a_decaying_signal_may_sit_on_a_zero(method, reference):
         orb.solve_regulator(problem)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(seeds)
 def test_a_polynomial_beside_a_slow_decay_in_any_coordinates(seed):

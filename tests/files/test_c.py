@@ -53,6 +53,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.slow_except("saturating", "e, y and r", "static", "schedule", "observed")
 @pytest.mark.filterwarnings("ignore::orblocks.DesignWarning")
 @pytest.mark.parametrize("name", DESIGNS)
 def test_the_compiled_loop_is_the_simulated_one(name, tmp_path):
@@ -86,6 +87,7 @@ def test_an_integrator_does_not_stall_at_a_short_sample_time(tmp_path):
     assert start == pytest.approx(1) and u - start == pytest.approx(2e-5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_cost_is_linear_in_the_order_and_in_the_latency(tmp_path):
     def products(design):
         code = Compiled(design, tmp_path)

@@ -11,6 +11,7 @@ from tests.problems import VIBRATIONS
 from tests.tuned import ADAPTIVE, saved
 
 
+@pytest.mark.slow_except("a lag")
 @pytest.mark.parametrize("name", ADAPTIVE)
 def test_the_c_code_does_what_the_block_does(name, tmp_path):
     design, problem = saved(f"adaptive, {name}"), VIBRATIONS[name](12.5)
@@ -20,6 +21,7 @@ def test_the_c_code_does_what_the_block_does(name, tmp_path):
         assert np.abs(e - run["plant.e"][:2000]).max() < tolerance * np.abs(e).max()
 
 
+@pytest.mark.slow_except("measured")
 @pytest.mark.parametrize("name", ["three tones", "measured", "limits", "spare inputs", "two loops"])
 def test_its_code_passes_its_self_test_and_calls_no_library(name, tmp_path):
     files = tmp_path / "r.c", tmp_path / "r_test.c"

@@ -33,6 +33,7 @@ def test_compiled_in_and_streamed_are_the_same_as_the_block(name, tmp_path):
     assert in_c(code, plant, reference, 0.01, 1500, before=give) == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.slow_except("unstable-True")
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("name", ["unstable", "spare inputs"])
 def test_the_self_test_passes(name, streamed, tmp_path):

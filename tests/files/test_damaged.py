@@ -55,6 +55,7 @@ WRITERS = {  # how to write it, its ending, and the number of damaged copies
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_damaged_file_is_a_model_error(kind, tmp_path):
     write, ending, count = WRITERS[kind]

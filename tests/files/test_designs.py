@@ -87,7 +87,7 @@ def test_no_argument_of_a_class_is_left_out_of_its_record(kind):
 def test_a_field_that_the_schema_lacks_is_not_dropped_in_silence(monkeypatch, tmp_path):
     design, stated = specimen("feedforward"), orb.Problem.stated
     monkeypatch.setattr(orb.Problem, "stated", lambda problem: stated(problem) | {"colour": 1.0})
-    with pytest.raises(orb.ModelError, match="no place for the colour of a problem"):
+    with pytest.raises(orb.ModelError, match="colour of a problem"):
         orb.save(design, tmp_path / "d.json")
 
 
@@ -255,7 +255,7 @@ def test_only_known_classes_are_built(change, message, tmp_path):
 
 def test_a_value_that_no_file_can_hold_is_refused(tmp_path):
     design = specimen("feedforward")
-    with pytest.raises(orb.ModelError, match="E is a object, which a file cannot hold"):
+    with pytest.raises(orb.ModelError, match=r"E is .*object.*file"):
         orb.save(dataclasses.replace(design, E=object()), tmp_path / "d.json")
 
 

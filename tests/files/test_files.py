@@ -122,6 +122,7 @@ def test_version_4_and_version_7_3(tmp_path):
     assert_same(orb.load(tmp_path / "new.mat"))
 
 
+@pytest.mark.slow
 def test_an_ss_object_gets_the_line_that_exports_it(tmp_path):
     def element(kind, data):
         return np.uint32([kind, len(data)]).tobytes() + data.ljust(-(-len(data) // 8) * 8, b"\0")

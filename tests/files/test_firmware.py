@@ -36,6 +36,7 @@ def in_manual(code, samples, applied):
     return step
 
 
+@pytest.mark.slow_except("auto", "pid")
 @pytest.mark.parametrize("method", METHODS)
 def test_it_takes_over_a_running_motor_without_a_bump(method, tmp_path):
     design = METHODS[method]()
@@ -45,6 +46,7 @@ def test_it_takes_over_a_running_motor_without_a_bump(method, tmp_path):
     assert np.abs(e[5000:]).max() < 1e-3 * reference
 
 
+@pytest.mark.slow_except("pid")
 @pytest.mark.parametrize("method", METHODS)
 def test_a_start_after_a_long_stop_is_a_fresh_start(method, tmp_path):
     design = METHODS[method]()
@@ -53,6 +55,7 @@ def test_a_start_after_a_long_stop_is_a_fresh_start(method, tmp_path):
     assert late[999:] == pytest.approx(fresh, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_oscillators_follow_the_applied_input_and_keep_time_through_a_bad_reading(tmp_path):
     design = saved("regulator for the inverter")
     leader, follower, count = Compiled(design, tmp_path), Compiled(design, tmp_path), iter(range(10**9))
@@ -92,6 +95,7 @@ def test_absolute_values_differ_by_the_operating_point(precision, tmp_path):
         assert absolute(v + offsets) == pytest.approx(relative(v) + 6, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", PRECISIONS)
 @settings(max_examples=8, deadline=None, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seeds)
@@ -125,6 +129,7 @@ def test_effects_that_float_cannot_resolve_are_refused(tmp_path):
     orb.save(design, tmp_path / "r.c")
 
 
+@pytest.mark.slow
 def test_the_aircrafts_code_does_what_its_block_does_within_the_rate_limits(tmp_path):
     design = saved("regulator for the aircraft")
     problem = design.problem
@@ -138,6 +143,7 @@ def test_the_aircrafts_code_does_what_its_block_does_within_the_rate_limits(tmp_
 CODES = DESIGNS | {"allocator": lambda: specimen("sampled reallocated")}
 
 
+@pytest.mark.slow_except("saturating", "allocator")
 @pytest.mark.filterwarnings("ignore::orblocks.DesignWarning")
 @pytest.mark.parametrize("name", CODES)
 def test_the_self_test_passes_and_three_compilers_have_no_warning(name, tmp_path):
@@ -159,6 +165,7 @@ def test_the_self_test_finds_a_wrong_sign(tmp_path):
     assert subprocess.run([tmp_path / "test"]).returncode > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])
 def test_no_flag_stalls_an_integrator_and_states_reach_zero(compiler, tmp_path):
     design = saved("regulator for a slow lag")  # 0.01 / (s + 0.01) is to reach 300, with dt = 0.001.

@@ -32,6 +32,7 @@ def agree(ours, theirs):
     return np.allclose(ours[finite], theirs[finite], rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_generated_script_is_read_as_octave_reads_it_or_refused(tmp_path):
     read = {}
     for script in (Generator(seed).script() for seed in range(COUNT)):
@@ -88,6 +89,7 @@ def test_the_refusal_offers_octave_and_octave_then_runs_it(script, tmp_path, cap
     assert sorted(each.name for each in tmp_path.iterdir()) == ["beside.m", "my model.m"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text",
     [
@@ -101,6 +103,7 @@ def test_transfer_matrices_are_those_of_the_control_package(script, text):
     assert np.allclose(gain(ours), gain(theirs), rtol=1e-9)
 
 
+@pytest.mark.slow_for("while true*")
 @pytest.mark.parametrize(
     ("text", "more", "message"),
     [

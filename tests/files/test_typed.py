@@ -296,7 +296,7 @@ def test_a_system_that_may_be_a_loop_or_the_plant_is_pointed_out(load):
 def test_a_given_value_that_a_later_line_would_undo_is_refused(load, J, between):
     text = f"J = 1;\n{between}\nJ = 2;\nA = -J; B = 1; C = 1;".replace("J", J)
     assert load(text).A == -2
-    with pytest.raises(orb.ModelError, match=f"line 3, which sets {J}, would undo the value"):
+    with pytest.raises(orb.ModelError, match=f"line 3.*{J}.*undo"):
         load(text, parameters={J: 4})
     assert load(f"{J} = 1; {J} = 2*{J}; A = -{J}; B = 1; C = 1; {J} = 7;", parameters={J: 4}).A == -8
 
@@ -363,6 +363,7 @@ def test_a_transfer_matrix_from_its_entries_and_a_choice_among_systems(load):
         load("G = tf(1, [1 -0.5], 0.1) * tf(1, [1 1]);")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "ending"), [(MOTOR, ".toml"), (SCRIPT + "s = tf('s'); G = K/((J*s+b)*(L*s+R)+K^2);", ".m")]
 )

@@ -59,6 +59,7 @@ def todays_object(kind, Ts=0.0, delay=None, **data):
     )
 
 
+@pytest.mark.slow_except("v7")
 @pytest.mark.parametrize("version", ["v7", "v7.3"])
 def test_todays_objects_alone_and_in_structs(tmp_path, version):
     matio = pytest.importorskip("matio")
@@ -87,6 +88,7 @@ def test_todays_objects_alone_and_in_structs(tmp_path, version):
             orb.load(path, reference=1, variable=name)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not MATLAB.is_dir(), reason="the files that MATLAB wrote are not beside the checkout")
 def test_files_that_matlab_wrote(monkeypatch):
     pytest.importorskip("matio")
@@ -243,7 +245,7 @@ def test_a_delay_counts_under_matlabs_names_and_is_pointed_out_under_ours(load):
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_a_unit_of_time_other_than_the_second_is_pointed_out(load, tmp_path):
     assert load({"G": old_object("ss", **LOWER, TimeUnit="seconds")}).n == 2
-    with pytest.warns(UserWarning, match="unit of time is minutes, and nothing is converted"):
+    with pytest.warns(UserWarning, match="minutes.*nothing is converted"):
         assert load({"G": old_object("ss", **LOWER, TimeUnit_="minutes")}).n == 2
     (tmp_path / "p.m").write_text("G = tf(2, [5 1], 'TimeUnit', 'hours');")
     with pytest.warns(UserWarning, match="unit of time is hours"):

@@ -40,6 +40,7 @@ def least_peak_on_a_grid(problem, period, pieces, lower, upper, points=500):
     return program.fun
 
 
+@pytest.mark.slow_except("0-*")
 @pytest.mark.parametrize(
     ("seed", "pieces", "lower"), [(0, 1, -1), (1, 3, -1), (2, 2, [-0.3, -2, -1]), (3, 1, [0, -1, -2])]
 )

@@ -68,6 +68,7 @@ def test_a_long_chain_of_lags_is_not_hurried():
     assert np.linalg.norm(design.K) < 10
 
 
+@pytest.mark.slow_except("design_allocation")
 @pytest.mark.parametrize("design", [orb.design_regulator, orb.design_allocation])
 def test_twin_actuators_are_loaded_by_the_squares_of_their_ranges(design):
     """That is the least sum of squares of the shares of their ranges."""

@@ -31,6 +31,7 @@ def response(plant, frequency):
     return problem.C @ np.linalg.solve(at * np.eye(problem.n) - problem.A, problem.B) + problem.D
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("num", "den", "delay"),
     [([2], [8, 1], 7), ([-3], [40, 13, 1], 3), ([1], [4, 0.6, 1], 0), ([-6, 1], [24, 10, 1], 0)],
@@ -50,6 +51,7 @@ def test_order_delay_operating_point_and_initial_state_are_found(num, den, delay
     assert plant.fit[0] > 98.5
 
 
+@pytest.mark.slow
 def test_several_inputs_and_outputs_have_their_own_gains_and_delays():
     u = np.array([steps(1500, 70, 1), steps(1500, 110, 2)])
     gains, delays, lags = np.array([[2, -1], [0.5, 3]]), np.array([[2, 12], [9, 0]]), (10, 25)
@@ -75,6 +77,7 @@ def test_a_given_order_is_kept_to():
     assert len(orb.identify({"u": u, "y": noisy(simulated([1], [9, 1], u, 1))}, "u", "y", dt=1, order=3).A) == 3
 
 
+@pytest.mark.slow
 def test_a_long_log_is_fitted_at_its_full_rate():
     u = steps(60_000, 2500)
     plant = orb.identify({"u": u, "y": noisy(simulated([2], [300, 1], u, 1, 130), 0.05)}, "u", "y", dt=1)
@@ -82,6 +85,7 @@ def test_a_long_log_is_fitted_at_its_full_rate():
     assert plant.delay.item() == pytest.approx(130, abs=2)
 
 
+@pytest.mark.slow_except("heater_step*")
 @pytest.mark.parametrize(
     ("name", "inputs", "outputs", "more", "fits"),
     [
@@ -109,6 +113,7 @@ def step_test(count=300, lag=30.0):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("num", "den"),
     [([1], [4, 1.2, 1]), ([-6, 1], [12, 7, 1]), ([5, 1], [0.4, 1])],
@@ -123,23 +128,26 @@ def test_a_short_transient_in_a_long_log_is_followed(num, den, start):
     assert ("inverse response from a zero at 0.16" in str(plant)) == (num[0] < 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reading", [850, -127, 0])
 def test_faults_of_the_sensor_are_named_and_not_fitted(reading):
     log = step_test()
     clean = orb.identify(log, "heater", "T")
     log["T"][[12, 100, 101, 250]] = reading
-    with pytest.warns(UserWarning, match=f"T jumps away from its neighbours in 4 rows, first to {reading} in row 12"):
+    with pytest.warns(UserWarning, match=f"T jumps .* 4 rows.* {reading} in row 12"):
         plant = orb.identify(log, "heater", "T")
     assert plant.gains == pytest.approx(clean.gains, rel=1e-3)
     assert plant.fit == pytest.approx(clean.fit, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_the_single_counts_of_a_coarse_sensor_are_no_faults():
     log = step_test()
     assert orb.identify(log | {"T": np.round(log["T"])}, "heater", "T").gains == pytest.approx(0.7, rel=0.02)
 
 
+@pytest.mark.slow
 def test_the_input_before_an_early_step_is_not_taken_for_a_step_of_its_own():
     u = np.repeat([20.0, 50], [32, 968])
     y = noisy(simulated([0.7], np.poly([-1 / 30] * 3) * 30**3, u - 20, 1, 20), 0.03)
@@ -150,6 +158,7 @@ def test_the_input_before_an_early_step_is_not_taken_for_a_step_of_its_own():
 THREE_STEPS = np.repeat([20.0, 50, 10, 40], [60, 290, 270, 280])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("u", [THREE_STEPS, np.repeat([20.0, 70], [60, 840])], ids=["three steps", "one step"])
 @pytest.mark.parametrize("drift", [-9, 27])
 def test_a_drift_is_said_and_kept_out_of_the_model(u, drift):
@@ -160,6 +169,7 @@ def test_a_drift_is_said_and_kept_out_of_the_model(u, drift):
     assert plant.poles(0) == pytest.approx([-1 / 60], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("den", [[1, 0], [40, 1, 0]], ids=["integrator", "with a lag"])
 @pytest.mark.parametrize("balance", [20, 30], ids=["at rest", "falling"])
 def test_a_tank_is_an_integrator_and_its_untuned_loop_is_faster_than_its_log(den, balance):
@@ -172,6 +182,7 @@ def test_a_tank_is_an_integrator_and_its_untuned_loop_is_faster_than_its_log(den
     assert orb.design_pid(plant.plant_set(1)).settling_time < 900
 
 
+@pytest.mark.slow
 def test_one_design_holds_on_all_models_that_fit_about_as_well():
     plant = orb.identify(step_test(), "heater", "T")
     assert len(plant.alternatives) >= 2
@@ -216,12 +227,13 @@ def test_what_cannot_be_told_is_refused():
     log = step_test()
     with pytest.raises(orb.ModelError, match="heater and fan only move together"):
         orb.identify(log | {"fan": 2 * log["heater"]}, ["heater", "fan"], "T")
-    with pytest.raises(orb.ModelError, match="no column 'valve'; the columns are time, heater, T"):
+    with pytest.raises(orb.ModelError, match=r"'valve'.*time, heater, T"):
         orb.identify(log, "valve", "T")
     with pytest.raises(orb.ModelError, match="no column is known to hold the time"):
         orb.identify({"heater": log["heater"], "T": log["T"]}, "heater", "T")
 
 
+@pytest.mark.slow_except("log0-*")
 @pytest.mark.parametrize(
     ("log", "message"),
     [

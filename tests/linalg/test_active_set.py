@@ -42,6 +42,7 @@ def test_against_every_face_with_and_without_ties(seed):
         assert_allclose(ActiveSetAllocator(B, lower, upper)(c), wanted, atol=1e-9)
 
 
+@pytest.mark.slow_except("0", "1")
 @pytest.mark.parametrize("seed", range(10))
 def test_the_effect_is_met_exactly_where_a_linear_program_can_meet_it_in_any_units(seed):
     rng = np.random.default_rng(seed)

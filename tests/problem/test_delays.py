@@ -66,6 +66,7 @@ def test_wood_berry_needs_no_copy_of_a_state(plant):
     assert problem.check().ok
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.integers(1, 3), st.integers(1, 3), st.sampled_from(["number", "inputs", "matrix"]))
 def test_any_plant_gets_exactly_its_delays(seed, p, m, form):

@@ -20,6 +20,7 @@ def test_an_idle_angle_is_named(leak, method, seed):
     assert "actuator" not in str(refusal.value)
 
 
+@pytest.mark.slow_except("design_robust_regulator")
 @METHODS
 def test_leaving_the_idle_angle_out_cures(method):
     assert method(orb.Problem.tracking((-0.2, -3.4, 412.2), disturbance=1)).loop.stable
@@ -36,6 +37,7 @@ def test_a_factor_that_rounding_keeps_from_cancelling_is_named():
         orb.design_robust_regulator(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [1e-4, 1.0, 2e4])
 def test_a_stable_common_factor_is_no_obstacle_at_any_rate(rate):
     common = np.polymul(*[[1 / rate**2, 1 / rate, 1]] * 2)

@@ -82,6 +82,7 @@ def test_a_plant_with_nothing_left_is_refused():
         problem.minimal()
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32), st.sampled_from([0.0, 0.5, -2.0]), st.floats(-6, 8))
 def test_hidden_modes_go_in_any_coordinates_and_units(seed, mode, decade):

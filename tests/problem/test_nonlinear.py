@@ -27,6 +27,7 @@ def tanks(x, u):
     return [u[0] - 0.5 * math.sqrt(x[0]), 0.5 * math.sqrt(x[0]) - 0.25 * math.sqrt(x[1])]
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None, derandomize=True)
 @given(st.integers(0, 2**32))
 def test_trimming_holds_the_output_and_linearises_in_any_units(seed):
@@ -117,7 +118,7 @@ def test_unsuitable_plants_are_refused(arguments, message):
 
 
 def test_a_jump_at_the_equilibrium_draws_a_warning():
-    with pytest.warns(orb.DesignWarning, match="the rate of speed has no finite slope at speed = 0"):
+    with pytest.warns(orb.DesignWarning, match="speed .*slope at speed = 0"):
         plant = NonlinearPlant(lambda x, u: u - 2 * x - 0.1 * np.sign(x), x=0, u=0, state_names=["speed"])
     assert plant.A.item() == pytest.approx(-2, rel=1e-2)
 

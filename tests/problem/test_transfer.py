@@ -55,6 +55,7 @@ def test_zeros_poles_and_a_gain_of_any_size(seed, count, decade):
     assert_allclose([response(problem, s).item() for s in points], wanted, 1e-7, 1e-13 * np.abs(wanted).max())
 
 
+@pytest.mark.slow
 @quick
 @given(any_seed, st.integers(1, 12), st.floats(-4, 5.5))
 @example(2203848337, 8, 5.337513092997595)

@@ -82,6 +82,7 @@ def test_commands_keep_their_flags_and_choices(today):
             assert set(choices) <= set(today["flags"][command][flag]), (command, flag)
 
 
+@pytest.mark.slow
 def test_the_examples_and_the_untuned_methods_keep_their_gains():
     gains = surface.gains()
     for design, matrices in RELEASED["gains"].items():

@@ -88,10 +88,12 @@ def test_a_design_has_its_attributes_and_is_written_again_as_it_was(commit, name
         plain.remove("gains")
     for key in plain - {"orblocks_design", "orblocks_checksums", "Ls"}:
         assert np.array_equal(new[key], old[key]), key
-    if "Ls" in plain:  # It is computed anew from the records, and so its last bit is that of the installed libraries.
-        assert new["Ls"] == pytest.approx(old["Ls"], rel=0, abs=4 * np.spacing(np.abs(old["Ls"]).max()))
+    if "Ls" in plain:  # It is computed anew as Gammas + K Pis, and so has the rounding of those terms.
+        terms = np.abs(old["Gammas"]) + np.abs(old["K"]) @ np.abs(old["Pis"]) if "Pis" in old else np.abs(old["Ls"])
+        assert new["Ls"] == pytest.approx(old["Ls"], rel=0, abs=4 * np.spacing(terms.max()))
 
 
+@pytest.mark.slow_for("b27270f-*")
 @pytest.mark.parametrize(("commit", "name", "ending"), [case for case in IN_TURN if DESIGNS[case[:2]]["summary"]])
 def test_its_summary_has_the_same_figures_in_whatever_words(commit, name, ending):
     summary = repr(orb.load_design(saved.path_of(commit, name, ending)))
@@ -104,6 +106,7 @@ def test_its_summary_has_the_same_figures_in_whatever_words(commit, name, ending
     assert not [size for size in missing if not np.isclose(within, size, rtol=0.03, atol=0).any()], summary
 
 
+@pytest.mark.slow_for("b27270f-*")
 @pytest.mark.parametrize(("commit", "name", "ending"), IN_TURN)
 def test_it_runs_samples_and_exports_as_it_did(commit, name, ending, tmp_path):
     design = orb.load_design(saved.path_of(commit, name, ending))

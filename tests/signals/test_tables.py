@@ -92,6 +92,7 @@ def test_the_metrics_cover_the_whole_move():
     assert periodic["status"] == "ok" and periodic["steady_error"] > 1
 
 
+@pytest.mark.slow
 def test_a_move_at_the_end_of_a_long_table_is_not_taken_for_growth():
     """The table also starts a little off the plant's rest, which is no step to measure an overshoot by."""
     plant = orb.NonlinearPlant(lambda x, u: [u[0] - 2 * x[0] - x[0] ** 3], lambda x: x[0], x=[0], u=0)
@@ -109,6 +110,7 @@ def peak_error(problem, design):
     return np.abs(orb.simulate(orb.closed_loop(problem, design), 16, 0.0047)["plant.e"]).max()
 
 
+@pytest.mark.slow_except("a lag-None")
 @pytest.mark.parametrize("dt", [None, 0.01])
 @pytest.mark.parametrize("name", FOLLOWERS)
 def test_the_feedforward_follows_where_feedback_alone_lags(name, dt):
@@ -120,6 +122,7 @@ def test_the_feedforward_follows_where_feedback_alone_lags(name, dt):
         assert error < min(3e-4, 0.1 * peak_error(design.problem, design.controller))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", [([1, -1.2], [1, -1.5, 0.56]), (0.9, 0.1, 1, 0.3)])
 def test_a_discrete_plant_follows_at_its_samples(plant):
     problem = orb.Problem.tracking(plant, MOVE, dt=0.05, delay=3 * (len(plant) == 2))
@@ -127,6 +130,7 @@ def test_a_discrete_plant_follows_at_its_samples(plant):
     assert np.abs(run["plant.e"]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_it_follows_another_table_and_two_loops_and_survives_sampling():
     other = orb.Problem.tracking(FOLLOWERS["a lag"]["plant"], smooth_move(5, -2, 3))
     assert peak_error(other, designed("a lag", None).sampled(0.005, 1)) < 3e-4
@@ -139,10 +143,12 @@ def test_a_block_that_would_drop_the_feedforward_is_refused():
         orb.SampledController(saved("table on a delay"))
 
 
+@pytest.mark.slow
 def test_a_disturbance_is_not_assumed_to_be_known():
     assert orb.design_regulator(orb.Problem.tracking(LAG, disturbance=MOVE)).feedforward is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mass", [1.9, 2.1])
 def test_the_stage_follows_within_micrometres_in_single_precision(mass, tmp_path):
     def errors(reference):

@@ -13,6 +13,7 @@ from orblocks.simulation import bdsim_internals
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_blocks_are_registered_after_an_earlier_simulator_and_nothing_is_said():
     script = """
 import contextlib, io, sys, bdsim, orblocks as orb

@@ -108,6 +108,7 @@ def stock_diagram(bd, offset):
     return bd
 
 
+@pytest.mark.slow_except("0-0.1")
 @pytest.mark.parametrize(("offset", "dt"), [(0, 0.1), (0.04, 0.07), (0.01 * np.pi, 0.025)])
 def test_stock_clocked_blocks_are_stepped_exactly(bd, offset, dt):
     stock_diagram(bd, offset)

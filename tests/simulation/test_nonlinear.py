@@ -39,6 +39,7 @@ def test_signals_come_from_the_design_and_act_on_the_true_plant(method):
     assert_close(run["plant.e"], angle + angle**3 - PLANT.y - 0.7, 1e-12)
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("sampled", [False, True])
 def test_limits_noise_changes_and_ticks_agree_with_evaluating_the_blocks(sampled):
     problem = orb.Problem.tracking(PLANT, 0.1 + orb.constant(0.2).starting(0.4), limits=0.8, noise=0.01, Cm=np.eye(2))
@@ -73,6 +74,7 @@ def test_a_limit_on_the_true_plant_with_its_anti_windup():
     assert_close(run["plant.x"], truth, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_signal_of_many_cycles_does_not_drift():
     design = orb.design_feedforward(orb.Problem.tracking(PLANT, orb.sinusoid(1, amplitude=0.01)))
     run = orb.simulate(orb.closed_loop(PLANT, design), 800, 8)
@@ -96,6 +98,7 @@ def test_a_plant_that_leaves_its_range_is_named():
         orb.simulate(orb.closed_loop(tank, design), 50)
 
 
+@pytest.mark.slow
 def test_a_cart_pole_that_falls_is_given_up():
     def cart_pole(x, u):
         s, c = math.sin(x[2]), math.cos(x[2])
@@ -108,6 +111,7 @@ def test_a_cart_pole_that_falls_is_given_up():
         orb.simulate(orb.closed_loop(plant, design), 30)
 
 
+@pytest.mark.slow_except("auto")
 @pytest.mark.parametrize("method", ["auto", "ode"])
 def test_a_tank_that_runs_dry_names_the_state_at_which_f_is_not_defined(method):
     def tank(root):

@@ -47,6 +47,7 @@ def test_a_table_s_pulse_between_two_samples_counts(bd):
     assert orb.simulate(bd, 9, 3)["y"][-1, 0] == pytest.approx(1e-3)
 
 
+@pytest.mark.slow
 def test_a_long_chain_from_rest_and_states_of_any_size(bd):
     chain = bd.PLANT(A=np.diag(np.full(13, 1e-3), -1) - np.eye(14), B=np.eye(14)[0], C=np.eye(14)[-1], name="chain")
     bd.connect(bd.STEP(1.0, on=1.0), chain.u, chain.w)
@@ -101,6 +102,7 @@ def test_a_column_beside_a_number(bd):
     assert_allclose(orb.simulate(bd, 2)["y"][-1], [2, 6])
 
 
+@pytest.mark.slow
 def test_a_sliding_mode_is_no_divergence(bd):
     with pytest.raises(orb.DesignError, match=r"cannot be integrated past t = 1\b.*smooth it") as failure:
         orb.simulate(feeding_back(bd, lambda x: -float(np.sign(x)), 1.0), 2)
@@ -118,6 +120,7 @@ def spinning(acceleration):
     return lambda x: np.array([x[1], acceleration(x) - np.sin(x[0])])
 
 
+@pytest.mark.slow
 def test_a_runaway_ends_early(bd):
     calls = []
     with pytest.raises(DivergenceError, match="runs away"):

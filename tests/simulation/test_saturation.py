@@ -39,6 +39,7 @@ def random_loop(rng):
     return problem, random_law(rng, 2, 2)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds)
 def test_a_limited_controller_follows_its_equations(seed):

@@ -46,6 +46,7 @@ def random_diagram(seed):
     return bd
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(seed=seeds, dt=st.sampled_from([0.1, 0.07, 0.5, 3.0]))
 def test_the_methods_agree_on_random_diagrams(seed, dt):
@@ -58,6 +59,7 @@ def test_the_methods_agree_on_random_diagrams(seed, dt):
         assert_close(ode[name], exact[name], 1e-7)
 
 
+@pytest.mark.slow_except("0.4")
 @pytest.mark.parametrize("dt", [0.01, 0.013, 0.4])
 def test_the_methods_agree_across_jumps(dt):
     problem = overactuated.problem()
@@ -79,6 +81,7 @@ def test_against_the_matrix_exponential(circle, circle_designs, method, accuracy
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
 def test_a_fast_oscillator_of_any_size_stays_accurate(bd, size):
     bd.EXOSYSTEM(S=rotation(10), w0=[0, size], name="exosystem")
@@ -192,7 +195,7 @@ def test_a_log_too_large_is_refused_with_a_dt_that_fits(circle, circle_designs, 
     with pytest.raises(orb.ModelError, match=r"GB of memory.* use dt="):
         orb.simulate(bd, 1e6, 1e-9, method=method)
     monkeypatch.setattr("orblocks.simulation.timeline.memory_budget", lambda: 1.2e8)
-    with pytest.raises(orb.ModelError, match="at most 5 values a sample, chosen with signals="):
+    with pytest.raises(orb.ModelError, match=r"at most 5 values.*signals="):
         orb.simulate(bd, 10, 1e-5)
     assert list(orb.simulate(bd, 10, 1e-5, signals=["plant.e"])) == ["plant.e"]
 

@@ -57,6 +57,7 @@ def test_every_design_reads_the_same_noise_at_any_dt():
     assert abs(np.corrcoef(of_x.T)[0, 1]) < 0.1
 
 
+@pytest.mark.slow
 def test_a_noisy_limited_loop_agrees_with_plain_run_and_takes_another_seed():
     problem = orb.Problem.tracking(LAG, 1, noise=0.2, limits=2.5)
     bd = orb.closed_loop(problem, (0, 1, -1, -2))
@@ -68,6 +69,7 @@ def test_a_noisy_limited_loop_agrees_with_plain_run_and_takes_another_seed():
     assert np.abs(orb.simulate(bd, 1, 0.1)["plant.x"] - run["plant.x"]).max() > 1e-4
 
 
+@pytest.mark.slow_for("-*-ode")
 @METHODS
 @pytest.mark.parametrize("D", [-0.5, -40.0, 3.0])
 def test_feedthrough_in_plant_and_controller_is_solved(method, D):
@@ -78,6 +80,7 @@ def test_feedthrough_in_plant_and_controller_is_solved(method, D):
     assert_close(np.sort_complex(run.poles), np.sort_complex(loop.poles()), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_limit_inside_an_algebraic_loop_under_every_method():
     problem = orb.Problem.tracking((-1, 1, 1, 0.5), orb.sinusoid(2, amplitude=3), limits=1)
     bd = orb.closed_loop(problem, (0, 1, -1, -30))
@@ -130,6 +133,7 @@ def test_threads_leave_stdout_and_the_warning_filters_alone(capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the limit on the address space is Linux's")
 def test_the_process_s_memory_limit_is_respected():
     script = """

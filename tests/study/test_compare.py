@@ -33,6 +33,7 @@ def test_the_steady_error_of_a_schedule_is_exact(pieces, T):
     assert row["steady_error"] == pytest.approx(np.linalg.norm(late, axis=1).max(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_unstable_and_failed_cases_are_marked_rows(tmp_path):
     def broken(bd):
         raise KeyError("oops")
@@ -145,6 +146,7 @@ def test_a_design_made_from_a_decoupling_law_is_judged_by_the_same_cost(tmp_path
     assert [row["cost"] for row in orb.compare(made, T=5)] == pytest.approx([wanted] * 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_paths_that_are_returned_lead_to_the_files(tmp_path, monkeypatch):
     for name in ("HOME", "USERPROFILE"):
         monkeypatch.setenv(name, str(tmp_path))

@@ -66,6 +66,7 @@ def test_stiff_loops_in_any_unit_of_time(seed):
     assert_row(row, **of_samples(t, e, u) | {"settling_time": np.log(50 * fast / (fast - slow)) / slow})
 
 
+@pytest.mark.slow
 @quick
 @seeds
 def test_a_saturating_loop_with_a_change_against_solve_ivp(seed):
@@ -223,6 +224,7 @@ def test_a_signal_that_overflows_does_not_make_the_loop_unstable():
     assert_row(row_of(design), settling_time=np.log(50), peak_error=1, steady_error=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=30, deadline=None, derandomize=True)
 @seeds
 def test_a_robust_regulator_leaves_no_error_in_any_units(seed):
@@ -272,6 +274,7 @@ def test_the_error_gain_of_a_discrete_plant_is_that_of_its_steady_state():
     assert [row["error_gain"] for row in rows] == pytest.approx([0.2, 0])
 
 
+@pytest.mark.slow
 def test_a_sampled_loop_that_ends_with_an_input_at_its_limit_has_no_error_gain():
     problem = orb.Problem.tracking(([[-1]], [[1, 1]], [[1]]), 1, limits=[0.2, 2])
     design = orb.design_robust_regulator(problem).reallocated().sampled(0.05)

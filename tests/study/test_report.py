@@ -55,6 +55,7 @@ def test_it_holds_everything_and_needs_nothing(written):
     assert not re.search(r"https?:|url\(|@import", path.read_text(encoding="utf-8"))
 
 
+@pytest.mark.slow
 def test_schedules_clocks_and_failures_have_their_place(tmp_path):
     problem = overactuated.problem()
     designs = {"schedule": orb.design_allocation(problem, 2), "broken": lambda bd: 1 / 0}

@@ -14,6 +14,7 @@ def saturated_time(design, **more):
     return orb.compare({"PI": design}, T=20, **more).rows[0]["saturated_time"]
 
 
+@pytest.mark.slow_except("0.02-*")
 @pytest.mark.parametrize("limit", [None, 0.8])
 @pytest.mark.parametrize("dt", [DT / 7, DT, 2 * DT])
 def test_a_sampled_controller_is_held_for_each_of_its_largest_steps(tmp_path, limit, dt):

@@ -28,6 +28,7 @@ def test_a_grid_against_the_closed_form(capsys):
     assert "6/6" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_seed_and_not_on_the_workers():
     alone = frame()
     pd.testing.assert_frame_equal(frame(n_jobs=2), alone)
@@ -72,6 +73,7 @@ def test_runs_that_would_not_fit_are_refused(monkeypatch):
         frame(keep_runs=True)
 
 
+@pytest.mark.slow
 def test_a_parameter_may_be_called_margin(tmp_path):
     result = orb.sweep(DESIGNS, lambda margin, a: lag(a, margin), grid={"margin": [1, 2], "a": [-1, 5]}, progress=False)
     assert (result.rows[0]["margin"], result.rows[0]["measured_margin"]) == (1, pytest.approx(2, rel=1e-3))
@@ -79,6 +81,7 @@ def test_a_parameter_may_be_called_margin(tmp_path):
     assert [path.name for path in result.save(tmp_path)] == ["table.csv", "sweep.png"]
 
 
+@pytest.mark.slow
 def test_on_a_dask_cluster():
     distributed = pytest.importorskip("dask.distributed")
     cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=2, host="127.0.0.1", dashboard_address=None)
@@ -142,12 +145,14 @@ def assert_only_the_fatal_case_is_lost():
     assert not result.interrupted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing"])
 def test_a_case_that_kills_its_worker_becomes_a_row(backend):
     with joblib.parallel_config(backend=backend):
         assert_only_the_fatal_case_is_lost()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_loses_only_the_fatal_case_and_is_not_waited_for_without_workers(monkeypatch):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"allowed_failures": 0}}

@@ -76,6 +76,7 @@ def test_samples_that_miss_the_transient_are_not_believed():
     assert "smaller dt" in hopeless["note"]
 
 
+@pytest.mark.slow_except("0-0.5", "0.001-5")
 @pytest.mark.parametrize("T", [0.5, 5, 200])
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_a_limit_cycle_is_never_stable(T, noise):
@@ -142,6 +143,7 @@ def test_a_loop_that_only_the_approximant_of_its_delay_keeps_stable():
         assert row["stable"] == (np.sin(100 * delay + 0.1) > 0) == ("exact delays" not in row["note"])
 
 
+@pytest.mark.slow_except("0")
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_a_nonlinear_plant_stands_for_a_problem(noise):
     def spring(hardening):
@@ -233,6 +235,7 @@ def test_an_integrated_plateau_is_steady_only_if_the_controller_does_not_unwind(
         assert orb.compare({"robust": robust, "PI": PI}, plant, T=150)["PI", "nominal"]["status"] == status
 
 
+@pytest.mark.slow_for("reference1")
 @pytest.mark.filterwarnings("ignore::orblocks.DesignWarning")
 @pytest.mark.parametrize(
     "reference", [orb.ramp(), orb.sinusoid(10) - orb.sinusoid(10.01), orb.sinusoid(10) + orb.ramp(1e-3)]
@@ -276,6 +279,7 @@ def test_a_nonlinear_plant_takes_its_signals_from_a_problem_beside_it():
     assert true["settling_time"] == pytest.approx(linear["settling_time"], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("T", [None, 30])
 def test_the_ripple_between_ticks_does_not_unsettle_a_nonlinear_loop(T):
     plant = orb.NonlinearPlant(

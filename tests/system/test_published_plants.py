@@ -22,6 +22,8 @@ PLANTS = {  # the regulated outputs, a frequency, and each refusal's cause
     "quadruple_tank": (2, 0.01, {"allocation": SQUARE}),
     "underwater_servo": (1, 1.0, {"low-gain": UNSTABLE, "pid": "no PID was found"}),
 }
+# A search takes seconds. So it runs on one copy in other units, and only on these also as they were published.
+TUNED_TWICE = ("ammonia_reactor", "bmw_engine", "quadruple_tank")
 
 
 def problems(name):
@@ -32,13 +34,20 @@ def problems(name):
     return [problem] + [in_other_units(problem, seed) for seed in range(1 if len(A) > 100 else 3)]
 
 
+@pytest.mark.slow_except(
+    "quadruple_tank-feedforward",
+    "quadruple_tank-allocation",
+    "lynx_westland_hover-robust",
+    "lynx_westland_hover-decoupling",
+    "ammonia_reactor-h2",
+)
 @pytest.mark.parametrize("method", [*METHODS, "pattern"])
 @pytest.mark.parametrize("name", PLANTS)
 def test_a_verified_design_or_a_true_refusal(name, method):
     variants, cause = problems(name), PLANTS[name][2].get(method)
     make = (METHODS | {"pattern": partial(orb.design_pattern, frequency=0.7 * PLANTS[name][1])})[method]
-    if method in FOR_A_SET:  # a search takes seconds, and promises its margin and not its poles
-        variants = variants[-1:]
+    if method in FOR_A_SET:
+        variants = [variants[0], variants[-1]] if name in TUNED_TWICE else [variants[-1]]
     if cause:
         for problem in variants:
             with pytest.raises(orb.DesignError, match=cause):
@@ -51,11 +60,21 @@ def test_a_verified_design_or_a_true_refusal(name, method):
             assert_same_set(poles[poles.real > -1e-5], 0.7j * PLANTS[name][1] * np.array([1, -1]), 1e-5)
         else:
             assert error_gain(problem, design.controller) < 1e-6
-            assert design.poles.real.max() == pytest.approx(designs[0].poles.real.max(), rel=0.05)
+        if method in FOR_A_SET:  # The margin is what the tuner promises, so try the gains at the edge of it.
+            low = (2 - 0.98 * design.margin) / (2 + 0.98 * design.margin)
+            for gains in (np.resize([low, 1 / low], problem.m), np.resize([1 / low, low], problem.m)):
+                changed = loop(problem.replace(B=problem.B * gains), design.controller)[0]
+                assert np.linalg.eigvals(changed).real.max() < 0
         if method == "auto" and name not in ("b767_flutter", "underwater_servo"):
             assert design.margin >= 0.5
+    for design in designs[1:]:
+        if method in FOR_A_SET:
+            assert design.margin == pytest.approx(designs[0].margin, rel=0.05)
+        elif method != "pattern":
+            assert design.poles.real.max() == pytest.approx(designs[0].poles.real.max(), rel=0.05)
 
 
+@pytest.mark.slow_except("quadruple_tank")
 @pytest.mark.parametrize("name", PLANTS)
 def test_structure_and_verdicts_do_not_depend_on_units(name):
     first, *others = problems(name)

@@ -26,6 +26,7 @@ def disguised(rng, A, C, z):
     return T @ A @ np.linalg.inv(T), C @ np.linalg.inv(T), T @ z
 
 
+@pytest.mark.slow
 @quick
 @seeds
 def test_modes_far_apart_and_defective_against_their_closed_form(seed):
@@ -83,6 +84,7 @@ def test_a_resonance_that_rings_on_a_slow_hump(damping):
     assert last_outside(signal, 0.01) == pytest.approx(crossing, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_two_resonances_whose_amplitudes_never_add():
     # Each output has its own, so the bound is loose for a hundred million cycles.
     A = scipy.linalg.block_diag(jordan_chain(-1 + 1e8j, 1), jordan_chain(-1 + np.sqrt(2) * 1e8j, 1))

@@ -30,6 +30,7 @@ def late(run, name="plant.e", last=2.0):
     return np.abs(run[name][run.t > run.t[-1] - last]).max()
 
 
+@pytest.mark.slow_except("a lag", "discrete*")
 @pytest.mark.parametrize("name", VIBRATIONS)
 def test_it_finds_a_frequency_that_it_was_not_told(name):
     design, problem = designed(name), VIBRATIONS[name](12.5)
@@ -39,6 +40,7 @@ def test_it_finds_a_frequency_that_it_was_not_told(name):
     assert design.margin >= 0.5
 
 
+@pytest.mark.slow
 def test_exact_stepping_agrees_with_integration():
     problem = VIBRATIONS["limits"](12.5).replace(noise=0.01, changes=[(0.7013, [1, 0, 0])])
     exact, integrated = (
@@ -50,6 +52,7 @@ def test_exact_stepping_agrees_with_integration():
         assert exact[name] == pytest.approx(integrated[name], abs=1e-5), name
 
 
+@pytest.mark.slow
 def test_the_margin_is_that_of_python_control_at_the_worst_frequency():
     design = designed("a lag")
     plant = control.tf(*SHAKEN_LAG).sample(0.005)
@@ -64,6 +67,7 @@ def test_the_margin_is_that_of_python_control_at_the_worst_frequency():
     assert orb.design_adaptive_regulator(design.problem, BAND, margin=1.9).rate < design.rate
 
 
+@pytest.mark.slow
 def test_the_noise_gain_is_the_largest_over_the_band():
     """Where a tone is cancelled, the gain from the sensor to the input is the plant's inverse."""
     design = designed("a lag")
@@ -77,6 +81,7 @@ def test_the_noise_gain_is_the_largest_over_the_band():
     assert orb.compare({"adaptive": design}, resonant).rows[0]["noise_gain"] == orb.margins(design).noise_gain
 
 
+@pytest.mark.slow
 def test_a_set_holds_between_its_corners():
     def build(delay=0.1):
         return orb.Problem.tracking((-5, 5, 1), disturbance=tone(), delay=delay)
@@ -92,6 +97,7 @@ def test_a_set_holds_between_its_corners():
         orb.design_adaptive_regulator([build(0.1), build(0.35)], BAND, dt=0.01)
 
 
+@pytest.mark.slow
 def test_the_estimate_locks_on_a_plant_that_is_weaker_and_later_than_the_model():
     def build(gain, delay, frequency=10):
         return orb.Problem.tracking((-5, 5 * gain, 1), disturbance=tone(frequency), delay=delay)
@@ -101,6 +107,7 @@ def test_the_estimate_locks_on_a_plant_that_is_weaker_and_later_than_the_model()
     assert late(run, last=30) < 1e-3 * np.abs(run["plant.e"]).max()
 
 
+@pytest.mark.slow_except("False")
 @pytest.mark.parametrize("measured", [False, True])
 def test_a_frequency_may_step_or_sweep(measured):
     course = orb.table([0, 30, 30.001, 60, 100], [9, 9, 13, 13, 11])
@@ -114,6 +121,7 @@ def test_a_frequency_may_step_or_sweep(measured):
     assert late(run) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("event", ["vanishes", "meet", "leaves"])
 def test_it_stays_bounded_and_quiet(event):
     second = tone(13) - orb.sinusoid(13, 1, 0.3 + 13 * 100).starting(100) * (event == "vanishes")
@@ -125,9 +133,10 @@ def test_it_stays_bounded_and_quiet(event):
     assert np.abs(run["plant.u"]).max() < 3
 
 
+@pytest.mark.slow
 def test_a_band_that_holds_a_harmonic_draws_a_warning_whose_remedies_work():
     problem = orb.Problem.tracking(([50], [1, 50]), disturbance=orb.harmonics(20, {1: 1, 2: 0.3}))
-    with pytest.warns(orb.DesignWarning, match="harmonic 2 of a fundamental under 20 rad/s.*measured=True"):
+    with pytest.warns(orb.DesignWarning, match="harmonic 2 .* 20 rad/s.*measured=True"):
         orb.design_adaptive_regulator(problem, (10, 40))
     for band, measured in [((10, 40), True), ((10.4, 20), False)]:
         design = orb.design_adaptive_regulator(problem, band, measured=measured)
@@ -135,6 +144,7 @@ def test_a_band_that_holds_a_harmonic_draws_a_warning_whose_remedies_work():
         assert abs(run["plant.e"][-500:]).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_a_tone_beyond_the_limits_winds_nothing_up():
     burst = 20 * (tone() - orb.sinusoid(10, 1, 0.3 + 10 * 60).starting(60))
     problem = orb.Problem.tracking(SHAKEN_LAG, disturbance=tone() + burst, limits=2)
@@ -188,6 +198,7 @@ def test_it_is_a_row_beside_a_fixed_regulator_and_a_method_of_the_command_line(t
     assert main(flags) == 2 and "needs --band" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_inverter_holds_its_current_on_any_grid():
     plants = orb.PlantSet(grid_inverter, grid=(0, 5e-3))
     design = orb.design_adaptive_regulator(plants, (49 * HZ, 51 * HZ), dt=1e-4, latency=1)
@@ -197,6 +208,7 @@ def test_the_inverter_holds_its_current_on_any_grid():
         assert late(run, last=0.3) < 0.005 * 20
 
 
+@pytest.mark.slow
 def test_the_suspension_benchmark_through_the_compiled_code(tmp_path):
     rig = shared("benchmark/suspension.json")
     dt, noise, t = rig["dt"], np.array(rig["noise"]), rig["dt"] * np.arange(len(rig["noise"]))

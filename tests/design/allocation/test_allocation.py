@@ -37,6 +37,7 @@ def test_constant_theta_and_the_baselines():
     assert_allclose(baselines["without input 2"].Gammas[0, 1], 0, atol=1e-10)
 
 
+@pytest.mark.slow_except("10-*")
 @pytest.mark.parametrize(
     ("pieces", "bound", "low", "high"),
     [
@@ -59,6 +60,7 @@ def test_table_1(pieces, bound, low, high):
     assert np.abs(design.thetas).max() <= (bound or 5000)
 
 
+@pytest.mark.slow
 def test_without_continuity_the_actuator_sees_more_than_the_steady_state_input():
     design = orb.design_allocation(PAPER, 10, bound=100, continuous=False)
     assert design.peak == pytest.approx(102, rel=0.05)
@@ -88,6 +90,7 @@ def test_given_times_bounded_jumps_and_regularisation():
     assert orb.design_allocation(PAPER, 5, regularization=(0, 1e6)).peak == pytest.approx(164.71, abs=0.01)
 
 
+@pytest.mark.slow_except("0")
 @pytest.mark.parametrize("seed", range(6))
 def test_the_peak_does_not_depend_on_units(seed):
     problem = random_problem(seed, S=np.zeros((2, 2)) if seed < 3 else None)
@@ -95,6 +98,7 @@ def test_the_peak_does_not_depend_on_units(seed):
     assert peaks[1] == pytest.approx(peaks[0], rel=1e-5)
 
 
+@pytest.mark.slow_except("2", "3")
 @pytest.mark.parametrize("seed", range(8))
 def test_theorem_1_with_a_continuous_schedule_and_any_stabiliser(seed):
     problem = random_problem(seed, S=block_diag(0, rotation(2), rotation(4)))
@@ -105,6 +109,7 @@ def test_theorem_1_with_a_continuous_schedule_and_any_stabiliser(seed):
     assert np.abs(run["controller.u"]).max() == pytest.approx(design.peak, rel=1e-4)
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("seed", range(4))
 def test_theorem_1_with_arbitrary_flows_and_jumps(seed):
     problem = random_problem(seed)

@@ -28,6 +28,7 @@ def steady_input(design):
     return design.Gammas[0] @ design.problem.w0
 
 
+@pytest.mark.slow_except("lower0-*")
 @pytest.mark.parametrize(
     ("lower", "upper", "reference", "peak", "inputs"),
     [
@@ -69,6 +70,7 @@ def test_limits_of_one_sign_that_cannot_be_kept_are_refused():
         orb.design_allocation(problem, limits=orb.between(0, 1))
 
 
+@pytest.mark.slow
 def test_theta_keeps_within_bounds_that_differ_on_the_two_sides():
     design = orb.design_allocation(PAPER, 4, orb.between(-5, 60), jump_bound=orb.between(-1, 20))
     jumps = design.thetas - np.roll(design.thetas, 1, axis=0)
@@ -87,6 +89,7 @@ def test_the_aircraft_rolls_from_rest_within_its_limits(size):
     assert design.transient_peak < 0.85 * size
 
 
+@pytest.mark.slow_except("0")
 @pytest.mark.parametrize("seed", range(4))
 def test_the_stabiliser_does_not_lean_on_nearly_parallel_inputs(seed):
     rng = np.random.default_rng(seed)
@@ -104,6 +107,7 @@ def test_the_stabiliser_spares_a_small_actuator(continuous):
     assert asked(orb.design_allocation(problem, 2, continuous=continuous), 10) < 0.2
 
 
+@pytest.mark.slow
 def test_the_loop_is_slowed_only_if_that_keeps_it_within_the_limits():
     designs = [orb.design_allocation(orb.Problem.tracking((0, [1, 1], 1), 1, limits=size)) for size in (10, 0.2, 1e-4)]
     assert [design.transient_peak <= 1 for design in designs] == [True, True, False]
@@ -111,6 +115,7 @@ def test_the_loop_is_slowed_only_if_that_keeps_it_within_the_limits():
     assert designs[1].transient_peak > 0.5
 
 
+@pytest.mark.slow_except("0-*")
 @pytest.mark.parametrize(
     ("seed", "tuning"),
     [
@@ -138,6 +143,7 @@ def test_a_peak_that_comes_after_a_million_periods_is_found():
     assert (design.peak, design.transient_peak) == pytest.approx((1, 1.125), rel=1e-3)
 
 
+@pytest.mark.slow_except("exact")
 @pytest.mark.parametrize("method", ["exact", "ode"])
 def test_one_piece_suits_any_w0_and_a_schedule_any_multiple_of_its_own(method):
     problem = random_problem(0, S=WAVES)
@@ -156,6 +162,7 @@ def changing(time):
     return orb.Problem.tracking((plant.A, plant.B, plant.C), [first, second])
 
 
+@pytest.mark.slow_except("4.0-exact")
 @pytest.mark.parametrize(
     ("time", "method"), [(4.0, "exact"), (1.5 * np.pi, "exact"), (2 * np.pi, "exact"), (4.0, "ode")]
 )
@@ -202,6 +209,7 @@ def test_a_baseline_that_cannot_be_stabilised_is_left_out():
     assert list(orb.design_allocation(problem).baselines()) == ["least norm", "without input 1"]
 
 
+@pytest.mark.slow_except("3")
 @pytest.mark.parametrize("seed", range(12))
 def test_the_peak_is_the_same_in_any_units(seed):
     rng = np.random.default_rng(seed)
@@ -244,6 +252,7 @@ def test_a_steady_state_beyond_the_limits_draws_a_warning(pieces):
         assert "saturates" in repr(orb.design_allocation(problem, pieces))
 
 
+@pytest.mark.slow_except("0.5-*")
 @pytest.mark.parametrize("tuning", [{}, {"pieces": 3}, {"pieces": 3, "continuous": False}])
 @pytest.mark.parametrize("wanted", [0.5, 4])
 def test_a_settling_time_sets_the_pace(tuning, wanted):

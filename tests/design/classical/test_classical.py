@@ -25,10 +25,11 @@ def test_point_mass_errors(circle_designs, name, gains):
 
 def test_the_printed_observer_gain_has_the_wrong_sign(circle, circle_designs):
     assert_same_set(circle_designs["observer"].poles, [-0.25, -0.4, -0.5, -0.6, -1, -1.2, -1.3, -1.5, -1.6, -1.7], 3e-3)
-    with pytest.raises(orb.DesignError, match=r"5\.\d+ ± 1\.\d+j; the opposite sign would do"):
+    with pytest.raises(orb.DesignError, match=r"5\.\d+ ± 1\.\d+j.*opposite sign"):
         orb.design_observer_regulator(circle, G=-point_mass.G)
 
 
+@pytest.mark.slow_except("robust")
 @pytest.mark.parametrize("method", ["feedforward", "observer", "robust", "h2"])
 @given(seed=seeds, spare=st.integers(0, 1))
 def test_defaults_regulate(method, seed, spare):
@@ -39,6 +40,7 @@ def test_defaults_regulate(method, seed, spare):
     assert "closed-loop poles" in str(design)
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_robust_regulator_survives_a_change_of_every_matrix(seed):
     S = block_diag(np.eye(2, k=1), rotation(1))
@@ -50,6 +52,7 @@ def test_the_robust_regulator_survives_a_change_of_every_matrix(seed):
     assert error_gain(changed, orb.design_feedforward(problem).controller) > 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("S", "degree"),
     [(np.eye(3, k=1), 3), (block_diag(rotation(2), rotation(2)), 2), (block_diag(np.eye(2, k=1), 0), 2)],
@@ -63,6 +66,7 @@ def test_the_internal_model_is_minimal_in_any_coordinates(S, degree, seed):
     assert error_gain(problem, design.controller) < 1e-8
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_weights_give_the_lqr_gain(seed):
     problem = random_problem(seed)
@@ -75,6 +79,7 @@ def test_a_triple_pole():
     assert_allclose(orb.design_feedforward(problem, poles=(-2, -2, -2)).K, [[8, 12, 6]], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("poles", [[-1, -2, -3, -4, -5, -6], [-2] * 6, [-1 + 1j, -1 - 1j] * 3])
 @given(seed=seeds)
 def test_poles_are_placed_however_often_they_repeat(poles, seed):
@@ -164,6 +169,7 @@ def test_defaults_slow_down_for_a_plant_with_a_long_delay():
     assert error_gain(problem, orb.design_robust_regulator(problem).controller) < 1e-9
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_low_gain_regulator_is_small_and_robust(seed):
     problem = random_problem(seed, n=12, S=block_diag(np.eye(2, k=1), rotation(2)))

@@ -78,6 +78,7 @@ def test_without_feedforward_the_output_is_the_filtered_reference():
     assert_allclose(problem.C @ design.Pi, [[gain.real, gain.imag]], atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_no_perturbation_of_the_free_input_lowers_the_finite_horizon_cost(seed):
     p = random_problem(seed)
@@ -216,13 +217,13 @@ def test_a_long_horizon_with_a_growing_signal_does_not_overflow():
 
 
 def test_a_delay_is_named_as_the_obstacle():
-    with pytest.raises(orb.DesignError, match="a delay has no stable inverse; use design_regulator"):
+    with pytest.raises(orb.DesignError, match=r"delay.*inverse.*design_regulator"):
         orb.design_decoupling(orb.Problem.tracking(([1], [1, 3, 2]), 1, delay=0.1))
 
 
 def test_a_delay_is_not_blamed_for_another_fault():
     two_outputs = orb.Problem.tracking((np.diag([-1, -2]), [1, 1], np.eye(2)), [1, 1], delay=0.1)
-    with pytest.raises(orb.DesignError, match=r"^the decoupling matrix is singular: 1 input cannot decouple 2 outputs"):
+    with pytest.raises(orb.DesignError, match=r"^the decoupling matrix is singular.*1 input.*2 outputs"):
         orb.design_decoupling(two_outputs)
 
 

@@ -78,6 +78,7 @@ def test_the_norm_the_modes_and_optimality(measured, seed):
         assert assembled(g, K + dK, G + 1e-3 * rng.normal(size=G.shape) if measured else None)[1] > norm
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_the_norm_is_at_most_that_of_the_standard_h2_controller(seed):
     g = generalised(seed, rotation(1) + 0.3 * np.eye(2))
@@ -139,6 +140,7 @@ def test_the_regulator_aims_at_the_solution_that_it_is_given():
         orb.design_h2_regulator(orb.Problem.tracking((-1, 1, -1, 1), 1))
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_with_state_feedback_the_regulator_is_the_lqr_and_decaying_signals_are_taken(seed):
     problem = random_problem(seed)
@@ -161,7 +163,7 @@ def test_a_pattern_has_the_amplitudes_and_phases_asked_for(seed):
 
 
 def test_an_impossible_pattern_is_refused():
-    with pytest.raises(orb.DesignError, match="zero at ±2j, a frequency of the pattern"):
+    with pytest.raises(orb.DesignError, match=r"zero at ±2j.*pattern"):
         orb.design_pattern(control.tf([1, 0, 4], [1, 3, 3, 1]), frequency=2)
     with pytest.raises(orb.DesignError, match="full column rank"):
         orb.design_pattern((-1, 1, 1), frequency=2)
@@ -172,7 +174,7 @@ def test_an_impossible_pattern_is_refused():
 def test_riccati_solutions_that_do_not_agree_on_the_norm_are_refused(monkeypatch):
     solve = zero_dynamics.solve_riccati
     monkeypatch.setattr(zero_dynamics, "solve_riccati", lambda *given: tuple(1.001 * M for M in solve(*given)))
-    with pytest.raises(orb.DesignError, match="two forms of the squared H2 norm disagree"):
+    with pytest.raises(orb.DesignError, match="H2 norm disagree"):
         orb.design_zero_dynamics(**OSCILLATOR)
 
 

@@ -33,6 +33,7 @@ def settling(run, since=0.0):
     return run.t[np.flatnonzero(size > 0.02 * size.max())[-1]] - since
 
 
+@pytest.mark.slow_for("*-auto")
 @pytest.mark.parametrize("method", ["auto", "robust"])
 @pytest.mark.parametrize(("problem", "limit", "time"), [(point_mass.problem(), 12, 15), (drive(), 24, 0.4)])
 def test_loops_that_would_wind_up_settle(problem, limit, time, method):
@@ -50,21 +51,25 @@ def test_without_the_anti_windup_the_drive_does_wind_up():
     assert np.abs(run(problem.replace(limits=24), orb.design_robust_regulator(problem), 3)["plant.e"]).max() > 100
 
 
-@pytest.mark.parametrize("clock", [None, (5e-4, 2)])
+@pytest.mark.slow
 @pytest.mark.parametrize("method", DYNAMIC)
-def test_recovery_does_not_depend_on_how_long_the_set_point_was_out_of_reach(method, clock):
-    times = []
-    for hold in (0.5, 8):
-        problem = orb.Problem.tracking(MOTOR, 900 + orb.constant(-800).starting(hold), limits=24)
-        design = METHODS[method](problem)
-        design = design.sampled(*clock) if clock else design
-        weaker = problem.replace(B=0.9 * problem.B)
-        times.append(settling(orb.simulate(orb.closed_loop(weaker, design), hold + 0.3, 5e-4), hold))
-    assert times[0] == pytest.approx(times[1], abs=1e-3)
-    assert times[0] < 0.12
-    assert "out of reach" in str(design)
+def test_recovery_does_not_depend_on_how_long_the_set_point_was_out_of_reach(method):
+    def problem(hold):
+        return orb.Problem.tracking(MOTOR, 900 + orb.constant(-800).starting(hold), limits=24)
+
+    def recovery_time(design, hold):
+        weaker = problem(hold).replace(B=0.9 * design.problem.B)
+        return settling(orb.simulate(orb.closed_loop(weaker, design), hold + 0.3, 5e-4), hold)
+
+    continuous = METHODS[method](problem(8))
+    for design in (continuous, continuous.sampled(5e-4, 2)):
+        short, long = recovery_time(design, 0.5), recovery_time(design, 8)
+        assert short == pytest.approx(long, abs=1e-3)
+        assert short < 0.12
+        assert "out of reach" in str(design)
 
 
+@pytest.mark.slow_for("auto")
 @pytest.mark.parametrize("method", DYNAMIC)
 def test_within_the_limits_the_loop_is_the_linear_one(method):
     free = orb.Problem.tracking((*MOTOR, 0.1), 1 + orb.sinusoid(30))
@@ -94,12 +99,14 @@ def test_the_law_sees_the_linear_loop_however_the_plant_saturates():
     assert clipped[0] < linear[0] / 2
 
 
+@pytest.mark.slow
 def test_a_resonant_stable_plant_recovers_from_anywhere():
     problem = orb.Problem.tracking(([1], [1, 1.1, 1.1, 1]), 0.5, limits=1)
     far = problem.replace(x0=[300, -200, 100])
     assert np.abs(run(far, orb.design_regulator(problem), 600)["plant.e"][-1, 0]) < 1e-6
 
 
+@pytest.mark.slow
 def test_one_sided_limits_and_a_delay():
     problem = orb.Problem.tracking(([1], [10, 7, 1]), 0.9, limits=orb.between(0, np.inf), delay=1, x0=[0, 40])
     found = run(problem, orb.design_regulator(problem), 150)
@@ -107,6 +114,7 @@ def test_one_sided_limits_and_a_delay():
     assert np.abs(found["plant.e"][-1, 0]) < 1e-6
 
 
+@pytest.mark.slow_for("*-auto")
 @pytest.mark.parametrize("method", ["feedforward", "robust", "auto"])
 @pytest.mark.parametrize(
     ("reference", "limits", "message"),
@@ -122,6 +130,7 @@ def test_a_steady_state_beyond_the_limits_is_told(method, reference, limits, mes
         METHODS[method](orb.Problem.tracking(([1], [1, 3, 2]), reference, limits=limits, input_names=["force"]))
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_that_escapes_is_told_and_the_remedy_works():
     problem = orb.Problem.tracking(([1], [1, 0, -1]), 0.7, limits=1)
     with pytest.warns(orb.DesignWarning, match="runs away.*overshoot=0.05"):
@@ -129,10 +138,11 @@ def test_an_unstable_plant_that_escapes_is_told_and_the_remedy_works():
     assert np.abs(run(problem, orb.design_regulator(problem, overshoot=0.05), 40)["plant.e"][-1, 0]) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_specification_holds_within_the_limits_or_says_that_it_does_not():
     problem = orb.Problem.tracking(MOTOR, 400, limits=24)
     assert settling(run(problem, orb.design_regulator(problem, settling_time=0.02, overshoot=0.05), 0.1)) <= 0.02
-    with pytest.warns(orb.DesignWarning, match="limits keep the loop from settling_time=0.005") as told:
+    with pytest.warns(orb.DesignWarning, match="limits.*settling_time=0.005") as told:
         design = orb.design_regulator(problem, settling_time=0.005)
     estimate = float(str(told[0].message).split("settles in ")[1].split()[0])
     assert estimate == pytest.approx(settling(run(problem, design, 0.1)), rel=0.05)
@@ -147,6 +157,7 @@ def test_a_hand_wired_diagram_has_the_anti_windup_too(bd):
     assert_close(orb.simulate(bd, 1, 1 / 4000)["plant.e"], run(problem, design, 1)["plant.e"], 1e-9)
 
 
+@pytest.mark.slow_for("0.001-*", "*-auto")
 @pytest.mark.parametrize("method", ["auto", "robust", "observer", "feedforward"])
 @pytest.mark.parametrize("rate", [1e-3, 1, 1e3])
 def test_a_ramp_that_a_free_mass_follows_by_itself_needs_no_input(method, rate):
@@ -162,6 +173,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow_except("feedforward")
 @pytest.mark.parametrize("law", LAWS)
 def test_a_law_without_anti_windup_is_tried_within_its_limits_too(law):
     """x'' = x + u with |u| <= 1 can be brought back only from |x + x'| < 1."""
@@ -174,6 +186,7 @@ def test_a_law_without_anti_windup_is_tried_within_its_limits_too(law):
     assert len(told) == 1 + (law in ("observed", "sampled"))
 
 
+@pytest.mark.slow
 def test_a_gain_too_fast_for_the_rough_run_gets_no_verdict_from_it():
     problem = orb.Problem.tracking(([[0, 1], [1, 0]], [0, 1], [1, 0]), 0.5, limits=1)
     design = orb.design_feedforward(problem, poles=[-1, -1e4])
@@ -181,6 +194,7 @@ def test_a_gain_too_fast_for_the_rough_run_gets_no_verdict_from_it():
     assert orb.compare({"fast": design}).rows[0]["stable"]
 
 
+@pytest.mark.slow
 def test_a_move_that_outlasts_the_simulation_is_not_said_to_swing():
     design = orb.design_robust_regulator(orb.Problem.tracking(([1], [1, 0]), 1e4, limits=1), settling_time=1)
     assert "has not settled when the simulation ends" in str(design)

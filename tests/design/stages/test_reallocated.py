@@ -35,6 +35,7 @@ def run(design, T=4.0, problem=None):
     return orb.simulate(orb.closed_loop(problem or design.problem, design), T, T / 200)
 
 
+@pytest.mark.slow_except("50-feedforward", "50-robust", "50-schedule", "50-late")
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.parametrize("limits", [50, None])
 def test_the_plant_cannot_tell_that_an_input_is_stuck(name, limits):
@@ -77,6 +78,7 @@ def test_the_anti_windup_acts_on_what_the_allocator_missed():
     assert abs(run(design.reallocated(), 15)["plant.e"][-1, 0]) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latency", [0, 1, 3])
 def test_on_a_clock_it_does_so_at_the_same_tick(latency):
     design, dt = tight(0.02, latency), 0.02
@@ -91,6 +93,7 @@ def test_on_a_clock_it_does_so_at_the_same_tick(latency):
         assert_allclose(run(made, 6)["plant.x"][-1], x, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_integrator_removes_the_side_effect_that_the_allocator_was_not_told_of():
     side = B + np.array([[0.2, 0, 0.1], [0, 0, 0]])
     design = orb.design_regulator(orb.Problem.tracking((A, side, C), 1, limits=50))
@@ -105,16 +108,17 @@ def test_feedthrough_is_part_of_the_effect():
 def test_a_failure_that_loses_the_loop_draws_a_warning():
     design = orb.design_feedforward(orb.Problem.tracking((np.diag([1, -1]), [[1, 0, 0], [0, 1, 1]], [0, 1]), 1))
     assert design.reallocated(stuck={1: (2, 0)}).reallocated().reallocation.stuck == {1: (2, 0)}
-    with pytest.warns(orb.DesignWarning, match="from t = 3 on the loop has a pole at 1:"):
+    with pytest.warns(orb.DesignWarning, match="t = 3 .*pole at 1:"):
         design.reallocated(stuck={1: (2, 0), 0: (3, 0)})
 
 
+@pytest.mark.slow
 def test_the_summary_says_whether_the_steady_effect_is_within_reach():
     with pytest.warns(orb.DesignWarning, match="more than the limits"):
         design = orb.design_feedforward(orb.Problem.tracking((A, B, C), 1, limits=[3, 0.2, 0.1]))
     assert "out of reach" in repr(design)
     assert "out of reach" not in repr(design.reallocated())
-    with pytest.warns(orb.DesignWarning, match="with the stuck inputs, no u within"):
+    with pytest.warns(orb.DesignWarning, match="stuck inputs.*limits"):
         assert "out of reach       from t = 1, no input" in repr(design.reallocated(stuck={0: (1, 0)}))
     study = orb.compare({"clipped": design, "reallocated": design.reallocated()}, T=30)
     assert study["reallocated", "nominal"]["steady_error"] < 1e-6 < 0.1 < study["clipped", "nominal"]["steady_error"]

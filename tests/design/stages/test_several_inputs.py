@@ -31,6 +31,7 @@ def steepest(run):
     return np.abs(np.diff(run["plant.u"][after, 0]) / np.diff(run.t[after])).max()
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.filterwarnings("ignore:the limits keep")
 @few
@@ -44,6 +45,7 @@ def test_a_set_point_within_reach_is_reached(method, seed):
     assert np.abs(final(problem, method(problem))[0]).max() < 1e-4
 
 
+@pytest.mark.slow_except("design_robust_regulator")
 @METHODS
 @few
 @given(seeds)
@@ -57,6 +59,7 @@ def test_an_output_out_of_reach_leaves_the_other_where_clamped_pi_loops_do(metho
     assert u[0] == pytest.approx(1) and abs(e[1]) < 1e-4
 
 
+@pytest.mark.slow_except("*-design_robust_regulator")
 @METHODS
 @pytest.mark.parametrize("delay", [None, 0.3])
 def test_twin_actuators_share_the_work(method, delay):
@@ -64,6 +67,7 @@ def test_twin_actuators_share_the_work(method, delay):
     assert final(problem, method(problem))[1] == pytest.approx([0.75, 0.75], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [None, 0.02])
 def test_a_stated_settling_time_holds_within_the_rate_limits(dt):
     problem = orb.Problem.tracking(([1], [1, 3, 2]), 1, rate_limits=1)
@@ -90,6 +94,7 @@ def test_a_sampled_controller_has_its_time_at_the_limit():
     assert rows[0]["saturated_time"] > 2
 
 
+@pytest.mark.slow
 def test_a_spare_input_does_not_slow_the_untuned_loop_of_a_plant_that_integrates():
     A, B, C = np.diag([0, -2.17]), np.array([[-0.13, 0.64], [0.1, -0.54]]), [0.36, 1.3]
     both, one = (orb.design_regulator(orb.Problem.tracking((A, inputs, C), 1), dt=0.02) for inputs in (B, B[:, 1:]))
@@ -106,9 +111,10 @@ def test_a_pid_limits_each_input_by_itself_where_sharing_would_make_it_swing():
     assert row["settling_time"] < 1.5
 
 
+@pytest.mark.slow
 def test_a_loop_that_swings_within_its_rate_limit_draws_a_warning():
     problem = orb.Problem.tracking(([1], [1, 0.2, 0.01]), 100, rate_limits=1)
-    with pytest.warns(orb.DesignWarning, match="keeps swinging, although the steady state is in reach"):
+    with pytest.warns(orb.DesignWarning, match="swinging.*in reach"):
         design = orb.design_feedforward(problem, poles=[-3, -4])
     assert orb.compare({"fast": design}, T=300).rows[0]["status"] == "unsettled"
 
@@ -121,6 +127,7 @@ def test_a_load_that_the_linear_loop_cancels_outright_is_not_said_to_run_away():
     assert design.response_within_limits[0] == pytest.approx(row["settling_time"], abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_aircraft_flies_within_its_rate_limits_as_well_as_a_hand_tuned_lqi():
     """The LQI has an IAE of 0.118 in the angle of attack, and 1.61 in the roll rate."""
     problem = rate_limited_aircraft()

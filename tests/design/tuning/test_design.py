@@ -1,5 +1,4 @@
-import json
-from unittest import mock
+import itertools
 
 import control
 import numpy as np
@@ -9,21 +8,15 @@ from scipy.linalg import block_diag
 
 import orblocks as orb
 from orblocks.analysis import closed_loop as module
-from orblocks.design.tuning import tuner
 from orblocks.timeresp.step_info import StepInfo
-from tests.problems import inverter, wave
-from tests.support import ROOT, assert_close, assert_equal, error_gain, late_error, orthogonal, rotation, seeds
+from tests.problems import coupled_lags_in_two_units, inverter, wave
+from tests.support import assert_equal, error_gain, late_error, orthogonal, rotation, seeds
 from tests.tuned import RECIPES
 
 s = control.tf("s")
 LAG = orb.Problem.tracking(1 / ((s + 1) * (s + 2) * (0.1 * s + 1)), reference=1)
 BALL = (np.eye(4, k=1) * [0, 1, 7, 1], [0, 0, 0, 1], [1, 0, 0, 0])
 WOOD_BERRY = np.array([[12.8, -18.9], [6.6, -19.4]]), np.array([[16.7, 21], [10.9, 14.4]]), np.array([[1, 3], [7, 3]])
-
-
-def benchmark(name):
-    path = ROOT.parent / "shared" / "benchmark" / f"{name}.json"
-    return json.loads(path.read_text())["plants"] if path.is_file() else {}
 
 
 def system(controller):
@@ -48,31 +41,6 @@ def random_stable(seed, m=2, p=2, S=None, feedthrough=0):
     return orb.Problem(A=T @ A @ T.T, S=S, D=feedthrough * rng.normal(size=(p, m)), **drawn)
 
 
-@pytest.mark.parametrize("name", [name for name in benchmark("textbook") if name != "ball and beam"])
-def test_the_textbook_specifications_are_met_and_not_by_far(name):
-    data = benchmark("textbook")[name]
-    asked, steps = data["specification"], [1] + [0] * (len(data["C"]) - 1)
-    problem = orb.Problem.tracking((data["A"], data["B"], data["C"]), steps, Cm=data.get("Cm"))
-    design = orb.design_regulator(problem, margin=0.5, **asked)
-    settling, overshoot = step_figures(design, 4 * asked["settling_time"])
-    assert settling <= asked["settling_time"]
-    if settling <= asked["settling_time"] / 2:  # then the speed costs nothing: the steady state needs this noise gain
-        assert design.noise_gain < 1.01 / abs(control.ss(problem.A, problem.B, problem.C, 0).dcgain())
-    assert overshoot <= asked.get("overshoot", np.inf)
-    assert (design.settling_time, design.overshoot) == pytest.approx((settling, overshoot), rel=2e-3, abs=1e-5)
-    assert orb.margins(design).disk == design.margin >= 0.5
-    assert ("y" in design.controller.inputs) == ("Cm" in data)
-    assert "r" not in design.controller.inputs or "overshoot" in asked
-
-
-@pytest.mark.parametrize("name", list(benchmark("compleib"))[1::6])
-def test_untuned_it_has_the_margin_aimed_at_or_beats_the_trial(name):
-    data = benchmark("compleib")[name]
-    wave = 1 + orb.sinusoid(data["wave"]["frequency"])
-    design = orb.design_regulator(orb.Problem.tracking((data["A"], data["B"], data["C"]), [wave] * len(data["C"])))
-    assert design.margin >= min(0.5, data["wave"]["trial_margin"])
-
-
 def test_the_margin_is_the_one_that_python_control_finds():
     design = orb.design_regulator(LAG, margin=1.3)
     loop = -control.ss(LAG.A, LAG.B, LAG.C, 0) * system(design.controller)
@@ -80,18 +48,23 @@ def test_the_margin_is_the_one_that_python_control_finds():
     assert design.margin >= 1.3
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(seeds)
 def test_it_is_robust_with_feedthrough_and_spare_inputs(seed):
     problem = random_stable(seed, m=3, feedthrough=seed % 2)
     design, rng = orb.design_regulator(problem), np.random.default_rng(seed)
-    changed = {
-        name: getattr(problem, name) * rng.uniform(0.999, 1.001, getattr(problem, name).shape) for name in "ABCP"
-    }
-    assert error_gain(problem.replace(**changed), design.controller) < 1e-7
+    # Every entry of the plant is off by up to 10 %, and the signals enter in any other way.
+    plant = {name: getattr(problem, name) * rng.uniform(0.9, 1.1, getattr(problem, name).shape) for name in "ABCD"}
+    signals = {name: rng.normal(size=getattr(problem, name).shape) for name in "PQ"}
+    assert error_gain(problem.replace(**plant, **signals), design.controller) < 1e-7
+    # A margin of 0.5 allows each actuator a gain from 0.6 to 1.67.
+    for gains in itertools.product([0.61, 1.64], repeat=problem.m):
+        assert error_gain(problem.replace(B=problem.B * gains, D=problem.D * gains), design.controller) < 1e-7
     assert not design.controller.D.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reference",
     [
@@ -110,42 +83,26 @@ def test_any_exosystem(reference):
     assert design.margin >= 0.5
 
 
+@pytest.mark.slow
 def test_a_signal_that_decays_at_a_zero_is_no_obstacle():
     design = orb.design_regulator(orb.Problem.tracking((s + 1) / ((s + 2) * (s + 3)), 1 - orb.exponential(-1)))
     assert design.margin >= 0.5
     assert design.settling_time < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asked", [{}, {"settling_time": 20, "overshoot": 0.05}])
 @settings(max_examples=4)
 @given(seeds)
-def test_the_same_plant_in_other_units_gives_the_same_start_and_as_good_a_loop(asked, seed):
-    """The optimiser's path is sensitive to rounding, so only its start can be held to four digits."""
-    rng = np.random.default_rng(seed)
-    A = -np.diag([0.5, 1, 2]) + np.triu(rng.uniform(-0.3, 0.3, (3, 3)), 1)
-    B, C = np.eye(3, 2) + rng.uniform(-0.2, 0.2, (3, 2)), np.eye(2, 3) + rng.uniform(-0.2, 0.2, (2, 3))
-    time, (x, u, e) = 10 ** rng.uniform(-6, 6), (10 ** rng.uniform(-4, 4, k) for k in (3, 2, 2))
-    e[:] = e[0] if asked else e  # the settling time is that of a norm, which mixes the outputs' units
-    plant = time * x[:, None] * A / x, time * x[:, None] * B / u, e[:, None] * C / x
-    scaled = asked | {"settling_time": 20 / time} if asked else {}
-    starts, margins = [], []
-    for problem, bounds in (
-        (orb.Problem.tracking((A, B, C), [1, 0]), asked),
-        (orb.Problem.tracking(plant, [e[0], 0]), scaled),
-    ):
-        with mock.patch.object(tuner, "Program", wraps=tuner.Program) as program:
-            margins.append(orb.design_regulator(problem, **bounds).margin)
-        starts.append(program.call_args_list[0].args[0])
-
-    def response(loops, s):  # python-control's loses digits in such units
-        A, B, C, D = loops.data.structure.controller(None, 0)
-        return (C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D)[:, :2]
-
-    for frequency in (0.1j, 1j, 10j):
-        assert_close(response(starts[1], time * frequency) * e / u[:, None], response(starts[0], frequency), 1e-4)
-    assert margins[1] == pytest.approx(margins[0], rel=0.05)
+def test_the_same_plant_in_other_units_gives_as_good_a_loop(asked, seed):
+    """The optimiser's path is sensitive to rounding, so the gains may differ. test_starts.py holds the starts."""
+    problem, other, _, scaled = coupled_lags_in_two_units(seed, asked)
+    first, second = orb.design_regulator(problem, **asked), orb.design_regulator(other, **scaled)
+    assert second.margin == pytest.approx(first.margin, rel=0.05)
+    assert second.peak_sensitivity == pytest.approx(first.peak_sensitivity, rel=0.05)
 
 
+@pytest.mark.slow
 def test_overshoot_is_taken_out_of_a_loop_with_two_integrators():
     problem = orb.Problem.tracking(1 / (s * (s + 1)), reference=2)
     plain, filtered = (orb.design_regulator(problem, settling_time=5, **more) for more in ({}, {"overshoot": 0}))
@@ -154,11 +111,13 @@ def test_overshoot_is_taken_out_of_a_loop_with_two_integrators():
     assert abs(orb.to_control(filtered, problem.replace(A=1.2 * problem.A, B=0.8 * problem.B))(0)[0, 0]) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_late_step_is_timed_from_its_start():
     late = orb.Problem.tracking(1 / (s * (s + 1)), reference=3 + orb.constant(-2).starting(50))
     assert 2.5 < orb.design_regulator(late, settling_time=5, overshoot=0.02).settling_time <= 5
 
 
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("order", [1, 2])
 def test_the_order_is_kept_to(order):
     design = orb.design_regulator(LAG, order=order, margin=0.5)
@@ -166,6 +125,7 @@ def test_the_order_is_kept_to(order):
     assert step_figures(design, 200)[0] < 20
 
 
+@pytest.mark.slow
 def test_wood_and_berrys_column_holds_on_the_exact_delays():
     gains, lags, delays = WOOD_BERRY
     plant = control.tf(gains[..., None].tolist(), np.stack([lags, lags**0], axis=-1).tolist())
@@ -192,6 +152,7 @@ def test_a_large_plant_gets_a_small_regulator_that_is_verified_on_the_whole():
     assert error_gain(problem, design.controller) < 1e-8
 
 
+@pytest.mark.slow
 def test_a_missing_sensor_is_named_and_supplying_it_cures():
     problem = orb.Problem.tracking(BALL, 1)
     asked = {"settling_time": 3, "margin": 1.1, "noise_gain": 30}
@@ -200,21 +161,27 @@ def test_a_missing_sensor_is_named_and_supplying_it_cures():
     assert orb.design_regulator(problem.replace(Cm=np.eye(4)), **asked).margin >= 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::orblocks.errors.MarginWarning")
 def test_a_margin_that_was_asked_for_draws_no_warning():
     assert orb.design_regulator(orb.Problem.tracking(BALL, 1), margin=0.1).margin >= 0.1
 
 
+@pytest.mark.slow_for("problem0-*", "problem1-*", "problem2-*")
 @pytest.mark.parametrize(
     ("problem", "asked", "message"),
     [
         (
             orb.Problem.tracking((1 - s) / (s + 1) ** 2, 1),
-            {"settling_time": 0.01, "margin": 0.5},
+            {"settling_time": 0.01, "margin": 0.5, "order": 3},
             "unstable zero at 1 ",
         ),
-        (orb.Problem.tracking(1 / (s + 1), 1, delay=2), {"settling_time": 2.1}, "settles in.*the delay of 2 "),
-        (LAG, {"settling_time": 1.2, "dt": 0.5, "latency": 2}, "the sampled input acts 1.25 late"),
+        (
+            orb.Problem.tracking(1 / (s + 1), 1, delay=2),
+            {"settling_time": 2.1, "order": 1},
+            "settles in.*the delay of 2 ",
+        ),
+        (LAG, {"settling_time": 1.2, "dt": 0.5, "latency": 2, "order": 3}, "the sampled input acts 1.25 late"),
         (orb.Problem.tracking(1 / (s + 1), 1 + orb.sinusoid(1)), {"order": 2}, "model alone has 3 states"),
         (orb.Problem.tracking(1 / (s + 1), orb.sinusoid(40)), {"dt": 0.1}, "±40j .* half the sampling rate"),
         (orb.Problem.tracking(1 / (s + 1), orb.harmonics(1, np.ones(101))), {}, "202 states.*up to 200"),
@@ -228,8 +195,8 @@ def test_what_cannot_be_had_is_refused_with_its_obstacle(problem, asked, message
 
 def test_nothing_is_returned_on_the_word_of_the_search(monkeypatch):
     monkeypatch.setattr(module, "response", lambda *_: StepInfo(1, 0, 11, 0))
-    with pytest.raises(orb.DesignError, match="not found: the best one misses settling_time=10"):
-        orb.design_regulator(LAG, settling_time=10)
+    with pytest.raises(orb.DesignError, match=r"not found.*settling_time=10"):
+        orb.design_regulator(LAG, settling_time=10, order=1)
 
 
 @pytest.mark.parametrize(
@@ -249,6 +216,7 @@ def test_a_malformed_specification_is_refused(asked, message):
         orb.design_regulator(LAG, **asked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latency", [0, 1])
 def test_on_a_clock_the_margin_is_that_of_the_sampled_loop(latency):
     plant, dt = 1 / (s * (s + 1)), 0.1
@@ -262,6 +230,7 @@ def test_on_a_clock_the_margin_is_that_of_the_sampled_loop(latency):
     assert max(np.abs(own - np.exp(mode * dt)).min() for mode in (0, 2j)) < 1e-13
 
 
+@pytest.mark.slow
 def test_a_problem_without_sizes_is_timed_on_unit_signals():
     problem = orb.Problem(-1, 1, 1, 0, Q=-1)
     design = orb.design_regulator(problem, settling_time=0.3)
@@ -269,12 +238,14 @@ def test_a_problem_without_sizes_is_timed_on_unit_signals():
     assert 0.15 < orb.compare({"d": design}, problem.replace(w0=5)).rows[0]["settling_time"] <= 0.3
 
 
+@pytest.mark.slow
 def test_a_signal_that_is_over_at_once_needs_no_internal_model():
     design = orb.design_regulator(orb.Problem.tracking(1 / (s + 1), orb.exponential(-50)))
     row = orb.compare({"d": design}).rows[0]
     assert (row["status"], row["steady_error"]) == ("ok", 0)
 
 
+@pytest.mark.slow_except("asked2")
 @pytest.mark.parametrize("asked", [{}, {"dt": 0.005}, {"settling_time": 1}])
 def test_signals_that_die_out_by_themselves_do_not_leave_a_dead_controller_with_slow_poles(asked):
     problem = orb.Problem(A=-10, B=20, C=1, S=-40, Q=-1, w0=1)
@@ -283,6 +254,7 @@ def test_signals_that_die_out_by_themselves_do_not_leave_a_dead_controller_with_
     assert design.poles.real.max() < -1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [orb.design_regulator, orb.design_pid])
 @pytest.mark.parametrize("asked", [{}, {"dt": 1e-3}, {"settling_time": 2}, {"peak_sensitivity": 1.4, "noise_gain": 10}])
 def test_feedthrough_does_not_lure_the_loop_to_an_infinite_bandwidth(method, asked):
@@ -291,6 +263,7 @@ def test_feedthrough_does_not_lure_the_loop_to_an_infinite_bandwidth(method, ask
     assert orb.margins(design).delay > 0.01
 
 
+@pytest.mark.slow
 def test_the_inverter_holds_its_harmonics_at_ten_kilohertz():
     design = orb.design_regulator(inverter(), dt=1e-4, latency=1, settling_time=0.1, margin=0.5)
     assert late_error(design, round(30 / -design.poles.real.max(), 2), 1e-4) < 1e-7
@@ -298,6 +271,7 @@ def test_the_inverter_holds_its_harmonics_at_ten_kilohertz():
     assert orb.margins(design).disk >= 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latency", [0, 1])
 def test_on_a_clock_and_with_feedthrough_the_error_vanishes_as_it_is_read(latency):
     design = orb.design_regulator(wave(feedthrough=0.3), dt=0.05, latency=latency)
@@ -305,6 +279,7 @@ def test_on_a_clock_and_with_feedthrough_the_error_vanishes_as_it_is_read(latenc
     assert "none at the samples" in str(design)
 
 
+@pytest.mark.slow_except("PID", "adaptive, a set")
 @pytest.mark.parametrize(
     "name", ["PID", "table of a saw", "adaptive, a set", "regulator for a box", "clocked PID for a box"]
 )

@@ -47,6 +47,7 @@ def test_the_gradients_are_those_of_central_differences(case):
         assert found == pytest.approx((up[name].values[worst] - down[name].values[worst]) / 2, rel=1e-3), name
 
 
+@pytest.mark.slow_except("PID, sampled")
 def test_the_figures_on_the_tuners_grids_are_near_the_exact_ones(case):
     problem, sampling, loops = case
     exact = ClosedLoop(problem, loops.data.structure.controller(sampling.get("dt"), sampling.get("latency", 0)))

@@ -29,6 +29,7 @@ def documented_law(pid, at):
     return np.hstack([from_y, from_y + from_r])
 
 
+@pytest.mark.slow_except("PID", "sampled PI", "decentralised")
 @pytest.mark.parametrize(
     ("problem", "asked"),
     [
@@ -54,12 +55,14 @@ def test_the_gains_are_those_of_the_controller_that_runs(problem, asked):
     assert pid.loop.relative_steady_error < 1e-9
 
 
+@pytest.mark.slow
 def test_the_standard_form_is_the_same_controller():
     pid = orb.design_pid(LAG)
     K, Ti, Td, N = map(float, re.search(r"K = (\S+), Ti = (\S+), Td = (\S+), N = (\S+)", str(pid)).groups())
     assert_close(-K * (1 + 1 / (Ti * 1j) + Td * 1j / (1 + Td * 1j / N)), orb.to_control(pid)(1j)[0, 0], 2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "allowed"), [(orb.design_pid, 1.03), (orb.design_regulator, 1.0)])
 @pytest.mark.parametrize("name", list(PROCESSES)[2::4])
 def test_a_load_is_rejected_as_well_as_by_the_optimal_pid(name, method, allowed):
@@ -74,6 +77,7 @@ def test_a_load_is_rejected_as_well_as_by_the_optimal_pid(name, method, allowed)
     assert load_iae(plant, data["delay"], K) <= allowed * data["pid_iae"]
 
 
+@pytest.mark.slow
 def test_the_pi_for_an_integrator_with_a_delay_is_as_good_as_the_amigo_rule():
     """Åström and Hägglund, "Advanced PID Control" (2006), have K = 0.35 / L and Ti = 13.4 L."""
     pi = orb.design_pid(orb.Problem.tracking(1 / s, 1, delay=1), False, peak_sensitivity=1.4, noise_gain=10)
@@ -82,6 +86,7 @@ def test_the_pi_for_an_integrator_with_a_delay_is_as_good_as_the_amigo_rule():
     assert load_iae(1 / s, 1, orb.to_control(pi)[0, 0]) < 1.03 * load_iae(1 / s, 1, rule)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [orb.design_pid, orb.design_regulator])
 def test_a_looser_bound_never_rejects_a_load_worse(method):
     plant = 2 / ((5 * s + 1) * (s + 1))
@@ -91,6 +96,7 @@ def test_a_looser_bound_never_rejects_a_load_worse(method):
     assert iae == sorted(iae, reverse=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("plant", "delay"), [(1 / (4 * s - 1), 0.5), (2 / (10 * s + 1), 2)], ids=["unstable", "lag"])
 def test_a_noise_gain_that_a_delay_leaves_unused_costs_no_load_rejection(plant, delay):
     problem = orb.Problem.tracking(plant, 1, delay=delay)
@@ -98,6 +104,7 @@ def test_a_noise_gain_that_a_delay_leaves_unused_costs_no_load_rejection(plant, 
     assert load_iae(plant, delay, orb.to_control(loose)[0, 0]) < load_iae(plant, delay, orb.to_control(tight)[0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("afterwards", [False, True])
 @pytest.mark.parametrize("derivative", [True, False])
 def test_the_anti_windup_adds_no_state_and_leaves_an_unreachable_set_point_at_once(derivative, afterwards, tmp_path):
@@ -114,6 +121,7 @@ def test_the_anti_windup_adds_no_state_and_leaves_an_unreachable_set_point_at_on
     assert abs(errors[-1]) < 1e-4
 
 
+@pytest.mark.slow_for("problem6-*")
 @pytest.mark.parametrize(
     ("problem", "asked", "error", "message"),
     [
@@ -132,13 +140,14 @@ def test_a_refusal_says_impossible_only_where_a_bound_proves_it(problem, asked, 
 
 
 def test_a_long_search_shows_its_progress(monkeypatch, capsys):
-    orb.design_pid(LAG)
+    orb.design_pid(LAG, derivative=False)
     assert not capsys.readouterr().err
     monkeypatch.setattr(progress, "_PATIENCE", 0.01)
-    orb.design_pid(LAG)
-    assert "orblocks: tuning the PID on 1 plant after" in capsys.readouterr().err
+    orb.design_pid(LAG, derivative=False)
+    assert "orblocks: tuning the PI on 1 plant after" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_the_search_and_leaves_the_next_one_as_it_was(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt

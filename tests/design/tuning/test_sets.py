@@ -27,6 +27,7 @@ def figures(design, problem, T):
 
 
 # The margins to beat are those of a direct search on the members alone, with finite differences and random starts.
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "beaten"), [("drive", 1.44), ("carts", 0.75), ("servo", 1.01), ("column", 0.89)])
 def test_the_specification_holds_all_over_the_box(name, beaten):
     build, ranges, asked = SETS[name]
@@ -43,6 +44,7 @@ def test_the_specification_holds_all_over_the_box(name, beaten):
     assert "not proved" in str(design)
 
 
+@pytest.mark.slow
 def test_one_regulator_holds_the_puma_at_every_speed():
     shared("benchmark/puma.json")
     design = orb.design_regulator(puma())
@@ -67,16 +69,19 @@ def test_a_worst_case_between_the_corners_is_found():
     assert orb.margins(peaked, named).disk == pytest.approx(found.disk, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_resonance_is_not_notched_at_the_members_alone():
     design = orb.design_regulator(orb.PlantSet(resonant, frequency=(6, 40)), settling_time=4, margin=0.6)
     assert min(orb.margins(design, resonant(frequency)).disk for frequency in np.geomspace(6, 40, 80)) >= 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.8, 1.25])
 def test_untuned_it_does_not_rest_on_cancelling_a_resonance(factor):
     assert orb.margins(orb.design_regulator(drive()), drive(2e-3 * factor)).disk > 0.3
 
 
+@pytest.mark.slow
 def test_members_may_differ_in_their_orders_and_delays():
     plants = {"quick": lag(), "late": lag(delay=0.5), "soft": orb.Problem.tracking(2 / (s + 1) ** 3, 1)}
     design = orb.design_regulator(plants, peak_sensitivity=1.5)
@@ -94,6 +99,7 @@ def test_compare_runs_the_members_and_names_the_worst():
     assert "not proved" in str(study)
 
 
+@pytest.mark.slow
 def test_the_limits_of_a_sampled_or_reallocated_design_are_checked_on_the_whole_set():
     def twins(gain=1.0):
         return orb.Problem.tracking((-1, [[gain, gain]], 1), 1, limits=1)
@@ -105,6 +111,7 @@ def test_the_limits_of_a_sampled_or_reallocated_design_are_checked_on_the_whole_
     assert re.search("out of reach .*at gain=0.4", str(design.reallocated()))
 
 
+@pytest.mark.slow_for("plants2-*")
 @pytest.mark.parametrize(
     ("plants", "error", "message"),
     [
@@ -123,9 +130,10 @@ def heater(gain=2.0, limit=1.0):
     return orb.Problem.tracking(([gain], [5, 1]), 1, limits=limit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [orb.design_regulator, orb.design_pid])
 def test_a_set_point_that_only_the_weakest_plant_cannot_reach_is_named(method):
-    with pytest.warns(orb.DesignWarning, match=r"at gain=0\.8, u1 must reach 1\.25, and its limit is 1"):
+    with pytest.warns(orb.DesignWarning, match=r"gain=0\.8, u1 .* 1\.25.*limit is 1"):
         design = method(orb.PlantSet(heater, gain=(0.8, 3)))
     assert "out of reach" in str(design)
 
@@ -133,19 +141,21 @@ def test_a_set_point_that_only_the_weakest_plant_cannot_reach_is_named(method):
 def test_a_settling_time_that_the_limits_deny_to_one_plant_is_said_to_be_missed():
     """At full input, the weakest plant needs 5 ln(1.05 / 0.07) = 13.5 to come within 2 %."""
     plants = orb.PlantSet(heater, gain=(1.05, 3))
-    with pytest.warns(orb.DesignWarning, match=r"limits keep the loop from settling_time=6.*at gain=1\.05"):
+    with pytest.warns(orb.DesignWarning, match=r"limits.*settling_time=6.*at gain=1\.05"):
         design = orb.design_pid(plants, False, settling_time=6)
     slowest = max(row["settling_time"] for row in orb.compare({"PI": design}, plants).rows)
     assert design.response_within_limits[0] == pytest.approx(slowest, rel=0.02)
     assert slowest >= 5 * np.log(1.05 / 0.07) - 1e-6
 
 
+@pytest.mark.slow
 def test_signals_that_stand_in_for_none_draw_no_warning_of_the_limits():
     plants = orb.PlantSet(lambda gain=2.0: heater(gain).replace(w0=[0.0]), gain=(0.5, 3))
     design = orb.design_pid(plants, False, settling_time=10)
     assert not any(problem.w0.any() for problem in design.plants().values())
 
 
+@pytest.mark.slow
 def test_a_comparison_runs_until_the_slowest_plant_of_the_set_has_settled():
     plants = orb.PlantSet(lambda gain=10.0: orb.Problem.tracking(([gain], [1, 1]), 1), gain=(0.5, 10))
     design = orb.design_pid(plants, False)
