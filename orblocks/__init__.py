@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from orblocks.study.margins import margins
     from orblocks.study.sweeps import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 # Each name loads on first use, so that `orblocks --help` needs no numpy, and a design no simulator.
 _NAMES_BY_MODULE = {

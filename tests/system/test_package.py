@@ -54,3 +54,9 @@ print("numpy" in sys.modules)
 def test_the_help_lists_every_method_and_example():
     assert (*registry.METHODS, *registry.WITH_A_BAND) == arguments.METHODS
     assert tuple(EXAMPLES) == arguments.EXAMPLES
+
+
+def test_the_changelog_begins_with_the_version():
+    headings = re.findall(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"), re.M)
+    assert headings[0] == orb.__version__
+    assert headings == sorted(set(headings), key=lambda version: [-int(part) for part in version.split(".")])
