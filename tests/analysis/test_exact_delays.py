@@ -60,7 +60,7 @@ def by_shift_register(problem, design, lag, T, h=5e-4):
     return h * np.arange(steps), e, u
 
 
-@pytest.mark.slow_except("design_pid-2.0-1.2-asked3")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lag", "limits", "asked"),
     [

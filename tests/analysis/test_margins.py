@@ -62,7 +62,7 @@ def test_a_loop_gain_that_never_falls_below_one_survives_no_delay_and_a_small_on
     assert of(1 / (s + 1), control.tf(0.5, 1)).delay == np.inf
 
 
-@pytest.mark.slow_for("4")
+@pytest.mark.slow_except("2")
 @pytest.mark.parametrize("size", [2, 3, 4])
 def test_several_channels_agree_with_python_control_in_any_units(size):
     rng = np.random.default_rng(size)

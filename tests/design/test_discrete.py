@@ -52,7 +52,7 @@ def by_recursion(problem, step, samples, latency=0, reads=("e",)):
     return np.array(errors), np.array(inputs)
 
 
-@pytest.mark.slow_except("robust-poles at zero", "pid-limits")
+@pytest.mark.slow_except("robust-poles at zero")
 @pytest.mark.parametrize("plant", PLANTS)
 @pytest.mark.parametrize("method", DISCRETE)
 def test_the_c_code_the_diagram_and_the_table_agree_and_regulate(method, plant, tmp_path):

@@ -53,7 +53,7 @@ DESIGNS = {
 }
 
 
-@pytest.mark.slow_except("saturating", "e, y and r", "static", "schedule", "observed")
+@pytest.mark.slow_except("saturating", "schedule")
 @pytest.mark.filterwarnings("ignore::orblocks.DesignWarning")
 @pytest.mark.parametrize("name", DESIGNS)
 def test_the_compiled_loop_is_the_simulated_one(name, tmp_path):
@@ -312,6 +312,7 @@ def test_the_manuals_interrupt_handler_compiles_and_its_motor_is_regulated(tmp_p
     assert cc("-fsyntax-only", code.path.with_name("main.c")).stderr == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["regulator for a box", "clocked PID for a box"])
 def test_the_code_for_a_set_regulates_at_both_its_ends_within_the_limits(name, tmp_path):
     design = saved(name)

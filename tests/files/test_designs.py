@@ -43,6 +43,17 @@ def horizon(design):
     return 0.2 if design.problem.input_names[0] == "voltage [V]" else 3.1
 
 
+@pytest.mark.slow_except(
+    "clocked regulator",
+    "table",
+    "adaptive, limits",
+    "robust",
+    "h2",
+    "finite horizon",
+    "replanned",
+    "observed",
+    "sampled reallocated",
+)
 @pytest.mark.parametrize("name", MAKERS)
 def test_every_design_comes_back_as_it_was(name, tmp_path):
     design = specimen(name)

@@ -83,6 +83,7 @@ def test_an_allocation_that_is_just_beyond_its_limits_is_slowed_too():
     assert tight.transient_peak == pytest.approx(1.05 / 2)
 
 
+@pytest.mark.slow_except("0-1")
 @pytest.mark.parametrize(("seed", "slowness"), [(0, 1), (2, 1), (1, 20)])
 def test_the_periodic_peak_holds_the_feedbacks_answer_to_each_jump(seed, slowness):
     """For each side of each input, so that a top in any piece counts."""

@@ -72,6 +72,7 @@ def unfolded(variables):
     return unfold(json.loads(variables["orblocks_design"]), "")
 
 
+@pytest.mark.slow_for("b27270f-*-.npz", "b27270f-*-.toml")
 @pytest.mark.parametrize("ending", saved.ENDINGS)
 @pytest.mark.parametrize(("commit", "name"), DESIGNS)
 def test_a_design_has_its_attributes_and_is_written_again_as_it_was(commit, name, ending, tmp_path):
@@ -106,7 +107,7 @@ def test_its_summary_has_the_same_figures_in_whatever_words(commit, name, ending
     assert not [size for size in missing if not np.isclose(within, size, rtol=0.03, atol=0).any()], summary
 
 
-@pytest.mark.slow_for("b27270f-*")
+@pytest.mark.slow_except("49ee222-*.json", "49ee222-*.mat")
 @pytest.mark.parametrize(("commit", "name", "ending"), IN_TURN)
 def test_it_runs_samples_and_exports_as_it_did(commit, name, ending, tmp_path):
     design = orb.load_design(saved.path_of(commit, name, ending))

@@ -61,6 +61,7 @@ def test_a_sampled_controller_follows_its_recursion(seed, latency, limit, dt):
     assert_close(at_ticks(run, "controller.u"), u, 1e-10)
 
 
+@pytest.mark.slow_except("0-None")
 @pytest.mark.parametrize(("latency", "limit"), [(0, None), (2, 0.3)])
 def test_it_agrees_with_the_integrator_and_with_plain_run(latency, limit):
     problem, law = random_loop(0, latency, limit)

@@ -24,6 +24,7 @@ def test_the_table_of_steady_state_errors(circle, circle_designs):
     assert "<td>0.32378</td>" in study._repr_html_()
 
 
+@pytest.mark.slow_except("4-0.1")
 @pytest.mark.parametrize(("pieces", "T"), [(4, 0.1), (3, 1), (10, 2.37)])
 def test_the_steady_error_of_a_schedule_is_exact(pieces, T):
     problem = overactuated.problem()

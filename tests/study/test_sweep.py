@@ -119,6 +119,7 @@ def test_bad_cases(cases):
         orb.sweep(DESIGNS, LAG.replace, **cases)
 
 
+@pytest.mark.slow
 def test_workers_read_files_from_the_folder_of_each_sweep(tmp_path, monkeypatch):
     def plant(k):
         return orb.Problem.tracking((-1, k, 1), float(np.loadtxt("step.txt")))

@@ -2,6 +2,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 import orblocks as orb
 from orblocks.cli import arguments
 from orblocks.design import registry
@@ -22,6 +24,7 @@ print(*{"bdsim", "cvxpy", "matplotlib", "control"} & set(sys.modules))
     assert python(script, tmp_path).strip() == ""
 
 
+@pytest.mark.slow
 def test_bdsim_finds_the_installed_blocks(tmp_path):
     script = (
         "import bdsim; print(bdsim.BDSim(packages='orblocks', sysargs=False).blockdiagram().PLANT(A=1, B=1, C=1).nout)"

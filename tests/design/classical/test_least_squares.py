@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::orblocks.errors.MarginWarning")
 TWO_LAGS = np.diag([-1.0, -2.0]), [1, 2], np.eye(2)  # one input, with the gain 1 to both outputs
 
 
+@pytest.mark.slow
 @given(seeds)
 def test_each_mode_leaves_what_the_inputs_cannot_span(seed):
     rng = np.random.default_rng(seed)

@@ -29,7 +29,7 @@ def documented_law(pid, at):
     return np.hstack([from_y, from_y + from_r])
 
 
-@pytest.mark.slow_except("PID", "sampled PI", "decentralised")
+@pytest.mark.slow_except("PID", "sampled PI")
 @pytest.mark.parametrize(
     ("problem", "asked"),
     [

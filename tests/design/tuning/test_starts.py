@@ -19,6 +19,7 @@ def responses(problem, s, **asked):
         yield np.array([(C @ np.linalg.solve(each * np.eye(len(A)) - A, B) + D)[:, : problem.p] for each in s])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("asked", [{}, {"settling_time": 20, "overshoot": 0.05}])
 @settings(max_examples=4)
 @given(seeds)
