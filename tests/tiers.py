@@ -1,7 +1,7 @@
 """Which tests run when.
 
 ================  ====================================================================================================
-``pytest``        Every test that is not slow. These touch every feature, and take about two minutes on two cores.
+``pytest``        Every test that is not slow. These touch every feature, and take under three minutes on two cores.
 ``-m slow``       Corpora, large sets, long random runs, and the further cases of a test that tunes.
 ``-m quick``      The kernels and the readers, and a few tests of every other module. CI runs these at the lower bounds.
 ================  ====================================================================================================
