@@ -26,6 +26,22 @@ def cc(*arguments, compiler=CC):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+def assert_passes_its_self_test(design, folder, **options):
+    """Write r.c with its self-test, which must pass. Neither the C compiler nor clang may warn."""
+    files = folder / "r.c", folder / "r_test.c"
+    orb.save(design, files[0], self_test=True, **options)
+    assert cc("-DR_TEST_MAIN", *files, "-o", folder / "test").stderr == ""
+    assert subprocess.run([folder / "test"]).returncode == 0
+    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
+
+
+def assert_needs_no_library_on_a_cortex_m4f(source):
+    """The code must compile for that processor without a warning, and leave no symbol undefined."""
+    compiled = source.with_suffix(".o")
+    assert cc(*CORTEX_M4F, "-Os", "-c", source, "-o", compiled, compiler="arm-none-eabi-gcc").stderr == ""
+    assert subprocess.check_output(["arm-none-eabi-nm", "-u", compiled]) == b""
+
+
 class Compiled:
     """Call it with v for u."""
 

@@ -17,6 +17,7 @@ from tests.problems import SPARE, delayed_lag, motor, spare
 from tests.specimens import specimen
 from tests.support import ROOT, orthogonal, rotation
 from tests.tuned import saved
+from tools.refresh_manual import fenced
 
 PRECISIONS = ("double", "float")
 
@@ -300,7 +301,7 @@ def test_both_files_are_written_or_neither(failing, earlier, tmp_path, monkeypat
 
 def test_the_manuals_interrupt_handler_compiles_and_its_motor_is_regulated(tmp_path):
     page = (ROOT / "docs" / "hardware.md").read_text(encoding="utf-8")
-    model, handler = (re.search(rf"```{language}\n(.*?)```", page, re.S)[1] for language in ("toml", "c"))
+    model, handler = (fenced(page, language)[0] for language in ("toml", "c"))
     (tmp_path / "plant.toml").write_text(model)
     problem = orb.load(tmp_path / "plant.toml", reference=300).replace(limits=24)
     design = saved("regulator of the manual")

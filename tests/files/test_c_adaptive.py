@@ -1,12 +1,15 @@
 """The C code of the adaptive regulator."""
 
-import subprocess
-
 import numpy as np
 import pytest
 
 import orblocks as orb
-from tests.files.compiled import CORTEX_M4F, Compiled, cc, close_loop
+from tests.files.compiled import (
+    Compiled,
+    assert_needs_no_library_on_a_cortex_m4f,
+    assert_passes_its_self_test,
+    close_loop,
+)
 from tests.problems import VIBRATIONS
 from tests.tuned import ADAPTIVE, saved
 
@@ -24,13 +27,8 @@ def test_the_c_code_does_what_the_block_does(name, tmp_path):
 @pytest.mark.slow_except("measured")
 @pytest.mark.parametrize("name", ["three tones", "measured", "limits", "spare inputs", "two loops"])
 def test_its_code_passes_its_self_test_and_calls_no_library(name, tmp_path):
-    files = tmp_path / "r.c", tmp_path / "r_test.c"
-    orb.save(saved(f"adaptive, {name}"), files[0], precision="float", self_test=True)
-    assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
-    assert subprocess.run([tmp_path / "test"]).returncode == 0
-    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
-    assert cc(*CORTEX_M4F, "-Os", "-c", files[0], "-o", tmp_path / "r.o", compiler="arm-none-eabi-gcc").stderr == ""
-    assert subprocess.check_output(["arm-none-eabi-nm", "-u", tmp_path / "r.o"]) == b""
+    assert_passes_its_self_test(saved(f"adaptive, {name}"), tmp_path, precision="float")
+    assert_needs_no_library_on_a_cortex_m4f(tmp_path / "r.c")
 
 
 def test_a_bad_reading_is_reported_and_soon_forgotten(tmp_path):

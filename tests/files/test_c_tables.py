@@ -1,13 +1,11 @@
 """The C code of a regulator that follows a table."""
 
-import subprocess
-
 import control
 import numpy as np
 import pytest
 
 import orblocks as orb
-from tests.files.compiled import Compiled, cc, in_c
+from tests.files.compiled import Compiled, assert_passes_its_self_test, in_c
 from tests.problems import CORNERS, MOVE, SAW
 from tests.tuned import saved
 
@@ -37,11 +35,7 @@ def test_compiled_in_and_streamed_are_the_same_as_the_block(name, tmp_path):
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("name", ["unstable", "spare inputs"])
 def test_the_self_test_passes(name, streamed, tmp_path):
-    files = tmp_path / "r.c", tmp_path / "r_test.c"
-    orb.save(saved(f"table, {name}"), files[0], precision="float", self_test=True, streamed=streamed)
-    assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
-    assert subprocess.run([tmp_path / "test"]).returncode == 0
-    assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
+    assert_passes_its_self_test(saved(f"table, {name}"), tmp_path, precision="float", streamed=streamed)
 
 
 def test_a_period_that_is_no_whole_number_of_samples_has_to_be_streamed(tmp_path):

@@ -8,7 +8,13 @@ from hypothesis import HealthCheck, given, settings
 
 import orblocks as orb
 from orblocks.linalg.active_set import ActiveSetAllocator
-from tests.files.compiled import CORTEX_M4F, Compiled, cc, close_loop
+from tests.files.compiled import (
+    Compiled,
+    assert_needs_no_library_on_a_cortex_m4f,
+    assert_passes_its_self_test,
+    cc,
+    close_loop,
+)
 from tests.files.test_c import DESIGNS, PRECISIONS
 from tests.problems import motor
 from tests.specimens import specimen
@@ -147,14 +153,10 @@ CODES = DESIGNS | {"allocator": lambda: specimen("sampled reallocated")}
 @pytest.mark.filterwarnings("ignore::orblocks.DesignWarning")
 @pytest.mark.parametrize("name", CODES)
 def test_the_self_test_passes_and_three_compilers_have_no_warning(name, tmp_path):
-    design, files = CODES[name](), (tmp_path / "r.c", tmp_path / "r_test.c")
+    design = CODES[name]()
     for precision in PRECISIONS:
-        orb.save(design, files[0], precision=precision, self_test=True)
-        assert cc("-DR_TEST_MAIN", *files, "-o", tmp_path / "test").stderr == ""
-        assert subprocess.run([tmp_path / "test"]).returncode == 0
-        assert cc("-fsyntax-only", *files, compiler="clang").stderr == ""
-    assert cc(*CORTEX_M4F, "-Os", "-c", files[0], "-o", tmp_path / "r.o", compiler="arm-none-eabi-gcc").stderr == ""
-    assert subprocess.check_output(["arm-none-eabi-nm", "-u", tmp_path / "r.o"]) == b""
+        assert_passes_its_self_test(design, tmp_path, precision=precision)
+    assert_needs_no_library_on_a_cortex_m4f(tmp_path / "r.c")  # This is the code in float, which came last.
 
 
 def test_the_self_test_finds_a_wrong_sign(tmp_path):

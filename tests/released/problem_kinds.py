@@ -3,8 +3,8 @@
 import numpy as np
 
 import orblocks as orb
+from tests.problems import LAGS
 
-LAGS = ([[0, 1], [-2, -3]], [0, 1], [1, 0])
 COUPLED = (-np.diag([0.5, 1]), [[1, 0.4], [-0.3, 1]], np.eye(2))
 
 

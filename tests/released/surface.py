@@ -37,7 +37,7 @@ def public(thing):
 
 
 def is_method(thing, name):
-    """No property is evaluated."""
+    """Whether the attribute is a method. It is looked up on the class, so that no property is evaluated."""
     function = getattr(type(thing), name, None)
     return inspect.isfunction(function) or inspect.ismethod(function)
 
@@ -51,7 +51,7 @@ def arguments(function):
 
 
 def callables():
-    """The public functions and classes, and the documented methods. The manual makes no result by its class."""
+    """The public functions and the documented methods, and the classes whose constructors the manual shows."""
     named = {name: getattr(orb, name) for name in orb.__all__ if name not in ("Design", "Run", "Signal")}
     for module in MODELS:
         own = (name for name in public(module) if getattr(getattr(module, name), "__module__", "") == module.__name__)
@@ -102,7 +102,7 @@ def c_declarations(design, folder, **options):
 
 
 def c_interfaces():
-    """Of the options of `save`. The descriptions of the saved designs have the interface without options."""
+    """The declarations in the header under each option of `save`. saved.py pins those without any option."""
     cases = {
         "float": ("clocked regulator", {"precision": "float"}),
         "absolute": ("regulator of e, y and r", {"absolute": True}),

@@ -35,18 +35,21 @@ def mismatches(printed, shown, tuned):
     return [pair for pair in zip(printed, shown, strict=True) if not agree(*pair, tuned)]
 
 
+def tuned_tolerances(number, is_overshoot):
+    """The relative and the absolute tolerance of a number, as text, that depends on the tuner."""
+    decimals = number.partition(".")[2]
+    last_digit = 1.01 * 10.0 ** -len(decimals) if decimals.isdigit() else 0
+    return TUNED_TOLERANCE, OVERSHOOT_POINTS if is_overshoot else last_digit
+
+
 def agree(printed, shown, tuned):
     """Whether two lines have the same words, and about the same numbers."""
     own, expected = (NUMBER.split(NOT_UNIQUE.sub("", line) if tuned else line) for line in (printed, shown))
     if own[::2] != expected[::2]:
         return False
     for found, wanted, after in zip(own[1::2], expected[1::2], expected[2::2], strict=True):
-        relative, absolute = 0.01, 1e-9
-        if tuned:
-            decimals = wanted.partition(".")[2]
-            relative, absolute = TUNED_TOLERANCE, 1.01 * 10.0 ** -len(decimals) if decimals.isdigit() else 0
-            if "overshoot" in shown and after.lstrip().startswith("%"):
-                absolute = OVERSHOOT_POINTS
+        is_overshoot = "overshoot" in shown and after.lstrip().startswith("%")
+        relative, absolute = tuned_tolerances(wanted, is_overshoot) if tuned else (0.01, 1e-9)
         if float(found) != pytest.approx(float(wanted), rel=relative, abs=absolute):
             return False
     return True

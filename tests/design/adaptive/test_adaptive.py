@@ -111,7 +111,7 @@ def test_the_estimate_locks_on_a_plant_that_is_weaker_and_later_than_the_model()
 @pytest.mark.parametrize("measured", [False, True])
 def test_a_frequency_may_step_or_sweep(measured):
     course = orb.table([0, 30, 30.001, 60, 100], [9, 9, 13, 13, 11])
-    design = designed("a lag", True) if measured else designed("a lag")
+    design = designed("a lag", measured)
     run = orb.simulate(orb.closed_loop(design.problem, design, frequency=course), 130, 0.01)
     phase = np.append(0, np.cumsum(course(np.arange(0.0025, 130, 0.005)) * 0.005))[::2]
     assert run["plant.w"][:, 0] == pytest.approx(np.sin(phase + 0.3), abs=1e-6)
