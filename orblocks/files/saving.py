@@ -1,9 +1,9 @@
 """Write a problem or a design, in the format that the file's ending names."""
 
 from orblocks.atomic import AnyPath, as_path
+from orblocks.codegen.writing import write_c
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.files.c.writing import write_c
 from orblocks.files.designs.design_file import Saved, design_variables
 from orblocks.files.formats.endings import ENDINGS, ending_of
 from orblocks.files.models.model import problem_variables

@@ -247,6 +247,13 @@ def test_names_stay_inside_comments_and_identifiers(stem, prefix, tmp_path):
     assert "int x" not in bare and "#error" not in bare and bare.count(f"{prefix}_U_".upper()) == n
 
 
+def test_a_name_is_not_read_as_part_of_a_template(tmp_path):
+    name = "REAL NAME {{ 1 / 0 }} {% raw %}  // if x"
+    problem = orb.Problem.tracking((-1, 1, 1), 1, input_names=[name + "\n\n  more"])
+    header = Compiled(orb.design_feedforward(problem).sampled(0.01), tmp_path).header
+    assert f"u[0]  {name}    more\n" in header
+
+
 def test_the_header_says_how_to_call(tmp_path):
     header = Compiled(specimen("clocked regulator"), tmp_path).header
     text = " ".join(header.replace("\n *", " ").split())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from orblocks.files.c.text import signed_terms
+from orblocks.codegen.text import signed_terms
 from orblocks.hints import Array
 from orblocks.problem import Problem
 

@@ -1,28 +1,27 @@
-"""What the header and the source file are made from, and which designs C code cannot hold."""
+"""What the templates are filled with, and which designs C code cannot hold."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.codegen.adaptive import AdaptiveCode
+from orblocks.codegen.feedforward import FeedforwardCode
+from orblocks.codegen.modal_form import ModalForm
+from orblocks.codegen.readings import Reading, readings_of
+from orblocks.codegen.rounding import Precision, independent_effects, rounded_form
 from orblocks.design.result import Design, ReallocatedDesign
-from orblocks.errors import DesignError, ModelError, counted
-from orblocks.files.c.adaptive import AdaptiveCode
-from orblocks.files.c.addition import Addition
-from orblocks.files.c.allocator import independent_effects
-from orblocks.files.c.feedforward import FeedforwardCode
-from orblocks.files.c.modal_form import ModalForm
-from orblocks.files.c.rounding import Precision, rounded_form
-from orblocks.files.c.signals import Reading, readings_of
-from orblocks.files.c.statements import Statements
+from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array
 from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.feedforward import FeedforwardLaw
 from orblocks.laws.linear import Controller
+from orblocks.lti.timebase import TimeBase
 from orblocks.problem.limits import Limits
 from orblocks.remedies import call, keyword
 
 _LARGEST_UNSIGNED_LONG = 2**32 - 1  # that every C compiler holds
+_ITERATIONS_PER_INPUT = 4  # of the allocator
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,7 @@ class Program:
         prefix: What every name in the code begins with.
         effect: What an allocator keeps, with independent rows. It is None where each input is clipped by itself.
         absolute: Whether the signals include the operating point. The limits of `form` then include it too.
-        addition: What adds to the controller's command.
+        adaptive, feedforward: What adds to the controller's command. A design has at most one of the two.
     """
 
     design: Design
@@ -52,14 +51,15 @@ class Program:
     prefix: str
     effect: Array | None
     absolute: bool
-    addition: Addition
+    adaptive: AdaptiveCode | None
+    feedforward: FeedforwardCode | None
 
     @classmethod
     def of(cls, design: Design, precision: Precision, prefix: str, absolute: bool, streamed: bool) -> "Program":
         """Make the program. A design of which the code would leave something out is refused."""
         commanding = design.commanding if isinstance(design, ReallocatedDesign) else design
         controller, law, problem = design.controller, commanding.control_law, design.problem
-        addition = _addition(design, Statements(prefix, precision), absolute, streamed)
+        adaptive, feedforward = _addition(design, precision, absolute, streamed)
         if isinstance(law, AdaptiveLaw):
             controller = law.base
         varies = not law.time_invariant and not isinstance(law, AdaptiveLaw | FeedforwardLaw)
@@ -106,19 +106,17 @@ class Program:
         form, verdict = rounded_form(linear, controller, D, precision)
         assert controller.dt is not None
         effect = None if effect is None else independent_effects(effect, precision)
-        samples, figures = tuple(map(int, ends)), verdict.figures | addition.figures()
-        dt = controller.dt
-        return cls(design, controller, dt, form, figures, samples, precision, prefix, effect, absolute, addition)
-
-    @property
-    def statements(self) -> Statements:
-        return Statements(self.prefix, self.precision)
+        figures = verdict.figures | (adaptive.figures if adaptive else {})
+        samples, dt = tuple(map(int, ends)), controller.dt
+        return cls(
+            design, controller, dt, form, figures, samples, precision, prefix, effect, absolute, adaptive, feedforward
+        )
 
     @property
     def readings(self) -> list[Reading]:
         """The entries of v."""
         linear = [entry for signal in self.controller.inputs for entry in readings_of(self.design.problem, signal)]
-        return linear + self.addition.readings()
+        return linear + (self.adaptive.readings if self.adaptive else [])
 
     @property
     def reading_offsets(self) -> Array:
@@ -132,9 +130,14 @@ class Program:
         return self.design.problem.operating_u if self.absolute else np.zeros(self.design.problem.m)
 
     @property
+    def allocates(self) -> bool:
+        """Whether an allocator keeps u within the limits."""
+        return self.effect is not None
+
+    @property
     def clips(self) -> bool:
         """Whether the state holds limits."""
-        return self.controller.limited is not None or self.effect is not None
+        return self.controller.limited is not None or self.allocates
 
     @property
     def increments(self) -> Limits | None:
@@ -142,28 +145,47 @@ class Program:
         return None if self.controller.limited is None else self.controller.limited.limiter.increments
 
     @property
-    def signatures(self) -> dict[str, str]:
-        """The public functions. set_limits needs an anti-windup, and set_failed an allocator."""
-        name, real = self.prefix, self.precision.name
-        parameters = {"init": "", "step": f", const {real} *v, {real} *u"}
-        parameters["track"] = f", const {real} *v, const {real} *applied"
-        if self.controller.limited is not None:
-            parameters["set_limits"] = f", const {real} *lower, const {real} *upper"
-        if self.effect is not None:
-            parameters["set_failed"] = f", int input, int failed, {real} value"
-        own = {
-            function: f"{'int' if rest else 'void'} {name}_{function}({name}_state *state{rest})"
-            for function, rest in parameters.items()
-        }
-        return own | {function: self.addition.signature(function) for function in self.addition.functions()}
+    def iterations(self) -> int:
+        """The most iterations in one call of the allocator. With rate limits, a step calls it twice."""
+        return _ITERATIONS_PER_INPUT * self.design.problem.m
+
+    @property
+    def products(self) -> int:
+        """The most multiplications in a step, without the allocator's."""
+        return self.form.products + sum(part.products for part in (self.adaptive, self.feedforward) if part)
+
+    @property
+    def operating_point(self) -> str:
+        """The operating point in words, or nothing where it is zero."""
+        problem = self.design.problem
+        names = [*problem.input_names, *problem.output_names]
+        values = np.concatenate([problem.operating_u, problem.operating_y])
+        point = ", ".join(f"{name} = {value:.7g}" for name, value in zip(names, values, strict=True))
+        return point if values.any() else ""
+
+    def input_meaning(self, i: int) -> str:
+        """The name of an entry of u, with its limits."""
+        meaning, rates = self.design.problem.input_names[i], self.design.problem.rate_limits
+        if self.form.limited[i]:
+            meaning += f", within {Limits(self.form.lower[[i]], self.form.upper[[i]])}"
+        if rates is not None and np.isfinite([rates.lower[i], rates.upper[i]]).any():
+            meaning += f", with a slope within {Limits(rates.lower[[i]], rates.upper[[i]])}"
+        return meaning
+
+    def poles_in_words(self, block: slice) -> str:
+        """Where the modes of one block of the modal form are."""
+        poles = TimeBase(self.dt).poles_of(self.form.eigenvalues(block))
+        return f"at s = {spell_modes(poles, most=3)}" if poles.size else "gone within a sample"
 
 
-def _addition(design: Design, statements: Statements, absolute: bool, streamed: bool) -> Addition:
+def _addition(
+    design: Design, precision: Precision, absolute: bool, streamed: bool
+) -> tuple[AdaptiveCode | None, FeedforwardCode | None]:
     law = design.control_law
     if isinstance(law, FeedforwardLaw) and law.dt is not None:
-        return FeedforwardCode(statements, law.feedforward, design.problem, streamed, absolute)
+        return None, FeedforwardCode(law.feedforward, design.problem, streamed, absolute)
     if streamed and law.dt is not None:
         raise ModelError(f"{keyword('streamed', True)} is for a design whose feedforward reads a table; leave it out")
     if isinstance(law, AdaptiveLaw):
-        return AdaptiveCode(statements, design, law)
-    return Addition(statements)
+        return AdaptiveCode(design, law, precision), None
+    return None, None

@@ -28,6 +28,7 @@ from orblocks.lti.scaling import prescale
 
 # A mode whose eigenvalue is this close to 1 is an integrator, and its entry of F is made exactly zero.
 _INTEGRATOR_TOLERANCE = 8 * np.finfo(float).eps
+_UNDAMPED = 1e-6  # A mode this near to the unit circle belongs to the internal model.
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,8 +127,43 @@ class ModalForm:
         """The most multiplications in one sample."""
         return sum(map(np.count_nonzero, (self.F, self.B, self.C, self.D.any(axis=0), self.H, self.W)))
 
+    @property
+    def blocks(self) -> list[slice]:
+        """The states of each block of F."""
+        return _block_states(self.sizes)
 
-def block_states(sizes: tuple[int, ...]) -> list[slice]:
+    def eigenvalues(self, block: slice) -> Array:
+        """The eigenvalues of A = I + F in one block."""
+        return 1 + np.linalg.eigvals(self.F[block, block])
+
+    @property
+    def oscillating(self) -> list[int]:
+        """The states of the internal model that move by themselves."""
+        undamped = [block for block in self.blocks if (abs(abs(self.eigenvalues(block)) - 1) < _UNDAMPED).all()]
+        return [i for block in undamped for i in range(self.order)[block] if self.F[i].any()]
+
+    @property
+    def scheduled(self) -> list[list[int]]:
+        """The row and the column of each entry of D that differs between the pieces."""
+        return np.argwhere(np.ptp(self.D, axis=0) > 0).tolist()
+
+    @property
+    def scheduled_gains(self) -> Array:
+        """The values of those entries, with a row for each piece."""
+        return self.D[:, np.ptp(self.D, axis=0) > 0]
+
+    @property
+    def fixed_gains(self) -> Array:
+        """D with zeros in place of those entries."""
+        return np.where(np.ptp(self.D, axis=0) > 0, 0.0, self.D[0])
+
+    @property
+    def readings_in_use(self) -> list[int]:
+        """The readings that have a gain in B or in D."""
+        return np.flatnonzero(np.vstack([self.B, *self.D]).any(axis=0)).tolist()
+
+
+def _block_states(sizes: tuple[int, ...]) -> list[slice]:
     """The states of each block, of blocks that have these sizes."""
     return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
 
@@ -170,7 +206,7 @@ def modal(F: Array, B: Array, C: Array, condition: float) -> tuple[list[Array], 
     blocks, V, V_inverse = block_diagonal(F * units / units[:, None], condition)
     to_modal = V_inverse / units
     C = (C * units) @ V
-    for states in block_states(tuple(map(len, blocks))):
+    for states in _block_states(tuple(map(len, blocks))):
         size = C[:, states].flat[np.abs(C[:, states]).argmax()] or 1.0
         to_modal[states] *= size
         C[:, states] /= size

@@ -10,13 +10,13 @@ import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
+from orblocks.codegen.modal_form import ModalForm
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
-from orblocks.files.c.modal_form import ModalForm
 from orblocks.hints import Array
 from orblocks.laws.linear import Controller
 from orblocks.laws.tracking import Tracking
-from orblocks.linalg.tolerances import DELICATE
+from orblocks.linalg.tolerances import DELICATE, RANK
 from orblocks.lti.timebase import unstable_poles
 from orblocks.remedies import call, with_flag
 
@@ -24,6 +24,7 @@ _ERROR_ALLOWANCE = 1e-3  # relative to the signals: one step of a 10-bit convert
 _MARGIN_ALLOWANCE = 0.02  # relative to the margin: more than the error in computing it
 _MODE_ALLOWANCE = 1e-3  # relative to the size of a pattern's modes; if that is 0, to the loop's slowest decay rate
 _HARMLESS_DAMAGE = 0.01  # With less than this, larger blocks are not worth their cost.
+_LEAST_SIGNAL_TO_NOISE = 100.0  # of an allocator's weakest effect
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Precision:
         conditions: The bounds on the condition of the change of coordinates, to try in turn. The first gives the
             smallest blocks that still leave enough digits.
         compensated: Whether the states use Kahan's summation. Without it an integrator stalls at a short sample time.
+        flushed: A state below this becomes zero. It is about 1e8 times the smallest normal number.
+        noise: A relative size that rounding may account for in the allocator.
     """
 
     name: str
@@ -44,15 +47,24 @@ class Precision:
     suffix: str
     conditions: tuple[float, ...]
     compensated: bool
+    flushed: float
+    noise: float
+
+    @property
+    def info(self) -> np.finfo:
+        """The type's resolution and range."""
+        return np.finfo(self.dtype)
 
     def literal(self, number: float) -> str:
-        """The shortest constant that gives this number back."""
+        """The shortest constant that gives this number back. An infinity is written as the largest number."""
+        largest = float(self.info.max)
+        number = min(max(float(number), -largest), largest)
         return repr(float(np.format_float_scientific(self.dtype(number)))) + self.suffix
 
 
 PRECISIONS = {
-    "double": Precision("double", np.float64, "", (1e5, 1e3, 1e1), compensated=False),
-    "float": Precision("float", np.float32, "f", (1e3, 1e2, 1e1), compensated=True),
+    "double": Precision("double", np.float64, "", (1e5, 1e3, 1e1), compensated=False, flushed=1e-299, noise=1e-13),
+    "float": Precision("float", np.float32, "f", (1e3, 1e2, 1e1), compensated=True, flushed=1e-29, noise=3e-6),
 }
 
 
@@ -143,3 +155,24 @@ def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> V
     }
     fault = f"the modes that the loop keeps move by {drift:.2g} per second"
     return Verdict(drift / rate / _MODE_ALLOWANCE, fault, figures)
+
+
+def independent_effects(effect: Array, precision: Precision) -> Array:
+    """A matrix E of full row rank, such that |E d| is proportional to |effect d|, if the type can resolve it."""
+    effect = effect[effect.any(axis=1)]
+    if not effect.size:
+        raise DesignError("the allocator's B is zero, so there is no effect to keep; save the design without it")
+    columns = np.linalg.norm(effect, axis=0)
+    unit_columns = effect / np.where(columns, columns, 1.0)
+    rank = np.linalg.matrix_rank(unit_columns / np.linalg.norm(unit_columns, axis=1, keepdims=True), RANK)
+    sizes = np.linalg.svd(unit_columns, compute_uv=False)[:rank]
+    if sizes[-1] / sizes[0] < _LEAST_SIGNAL_TO_NOISE * precision.noise:
+        remedy = "give reallocated() a B whose rows are of like size"
+        if precision.name == "float":
+            remedy = with_flag('save it with precision="double"', "precision") + f", or {remedy}"
+        raise DesignError(
+            f"the allocator's effects differ in size by {sizes[0] / sizes[-1]:.0e}, which {precision.name} cannot "
+            f"resolve; {remedy}"
+        )
+    rows = np.linalg.svd(effect)[0][:, :rank].T @ effect
+    return np.asarray(rows / np.abs(rows).max())

@@ -1,13 +1,11 @@
-"""A self-test for the user's own target: readings from the closed loop, and the commands that Python gives for them."""
+"""The tables of the self-test: readings from the closed loop, and the commands that Python gives for them."""
 
 import numpy as np
 
 from orblocks.analysis.interconnection import open_loop_for
-from orblocks.files.c.addition import Replay
-from orblocks.files.c.program import Program
-from orblocks.files.c.statements import function
-from orblocks.files.c.text import GENERATED, comment
+from orblocks.codegen.program import Program
 from orblocks.hints import Array
+from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.limiter import Limiter
 from orblocks.problem.limits import Limits
 
@@ -16,41 +14,55 @@ _MOST_GROWTH = 30.0  # With no plant to close the loop, an unstable controller a
 _TOLERANCE = {"float": 1e-3, "double": 1e-7}  # of the largest command
 
 
-def self_test(program: Program, header_name: str) -> str:
-    """The text of the file that defines NAME_self_test."""
-    c, name, macro = program.statements, program.prefix, program.prefix.upper()
-    replay = program.addition.replay(_SAMPLES)
-    v, u, size = _record(program, replay)
-    before_start = replay.before_start and f"\n{replay.before_start}"
-    before_step = replay.before_step and f"\n    {replay.before_step}"
-    body = f"""{name}_state state;
-{name}_init(&state);{before_start}
-for (int k = 0; k < {len(v)}; k++) {{
-    {c.real} u[{macro}_COMMANDS];{before_step}
-    int wrong = {name}_step(&state, readings[k], u);
-    for (int i = 0; i < {macro}_COMMANDS; i++) {{
-        const {c.real} error = u[i] - commands[k][i];
-        wrong |= !((error <= tolerance[i]) && (error >= -tolerance[i]));
-    }}
-    if (wrong) {{
-        return k + 1;
-    }}
-}}
-return 0;"""
-    parts = [
-        comment(
-            f"{name}: {GENERATED}. Call {name}_self_test on your target, with the compiler flags of your firmware. "
-            f"To make a program of this file, define {macro}_TEST_MAIN."
-        ),
-        f'#include "{header_name}"',
-        *replay.tables,
-        c.table("readings", v, "The first samples of the model's closed loop."),
-        c.table("commands", u, "What the design gives for them in Python."),
-        c.table("tolerance", _TOLERANCE[c.real] * size, "What rounding may account for."),
-        function(f"int {name}_self_test(void)", [body]),
-        f"#ifdef {macro}_TEST_MAIN\n{function('int main(void)', [f'return {name}_self_test();'])}\n#endif",
-    ]
-    return "\n\n".join(parts) + "\n"
+def recorded_tables(program: Program) -> dict[str, Array]:
+    """The tables of `templates/self_test.c.j2`, by their names."""
+    readings, commands, size = _record(program, _replay(program))
+    return {"readings": readings, "commands": commands, "tolerance": _TOLERANCE[program.precision.name] * size}
+
+
+class Replay:
+    """What adds to the linear controller's command, in Python. This class adds nothing."""
+
+    further: Array = np.zeros(0)
+    """The values of the further readings."""
+
+    def prepare(self, v: Array) -> tuple[Array | float, Array | float]:
+        """For the linear controller's readings: what is expected of them, and what adds to the command."""
+        return 0.0, 0.0
+
+    def advance(self, cut: Array) -> None:
+        """Take u - c, and go to the next sample."""
+
+
+class _AdaptiveReplay(Replay):
+    def __init__(self, law: AdaptiveLaw) -> None:
+        self.law, self.x, self.bank = law, np.zeros(len(law.A)), law.resonators.first_state
+        self.further = law.nominal if law.resonators.measured else np.zeros(0)
+
+    def prepare(self, v: Array) -> tuple[float, Array]:
+        law = self.law
+        d = (v[: len(law.scales)] - law.C @ self.x) / law.scales
+        self.bank, a = np.split(law.resonators.step(np.concatenate([self.bank, d, self.further])), [len(self.bank)])
+        self.added = a - law.K @ self.x
+        return 0.0, self.added
+
+    def advance(self, cut: Array) -> None:
+        self.x = self.law.A @ self.x + self.law.B @ self.added + self.law.W @ cut
+
+
+class _PlanReplay(Replay):
+    def __init__(self, plan: Array, readings: int) -> None:
+        self.rows = zip(plan[:, :readings], plan[:, readings:], strict=True)
+
+    def prepare(self, v: Array) -> tuple[Array, Array]:
+        return next(self.rows)
+
+
+def _replay(program: Program) -> Replay:
+    if program.feedforward:
+        law = program.feedforward.law
+        return _PlanReplay(law.plan(program.design.problem, _SAMPLES), len(law.V))
+    return _AdaptiveReplay(program.adaptive.law) if program.adaptive else Replay()
 
 
 def _record(program: Program, replay: Replay) -> tuple[Array, Array, Array]:
