@@ -1,8 +1,7 @@
-"""A comparison as one HTML file, with no script and no outside resource. Every user's text in it is escaped."""
+"""The content of the report on a comparison. `report.html.j2` lays it out."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from importlib import resources
 
 import numpy as np
 
@@ -16,28 +15,12 @@ from orblocks.problem import Problem
 from orblocks.study.case import Case, Cases
 from orblocks.study.drawing import picture
 from orblocks.study.report.advice import RULE, advise
-from orblocks.study.report.html import Image, figure_html, list_html, matrices_html, table_html, tag
+from orblocks.study.report.html import Image, render
+from orblocks.study.report.layout import Layout
 from orblocks.study.report.units import absolute_limits, drawn_name, operating_point, time_unit, with_units
 from orblocks.study.table import Table, formatted
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_CAPTIONS = {
-    "Simulation": {
-        "outputs": "The outputs, against their references",
-        "errors": "The errors: output minus reference",
-        "inputs": "The inputs, as the plant receives them",
-        "convergence": "The norm of the error",
-    },
-    "The linear loop": {
-        "bode": "Bode plot of the loop, cut at the plant's input. With several inputs, the other loops stay closed",
-        "nyquist": "Nyquist plot of the same loop, for positive frequencies. The cross is the critical point, −1",
-        "sensitivities": "The sensitivity S and the complementary sensitivity T at the plant's input, and the gain "
-        "from the sensors to the input",
-        "responses": "Responses without the limits: to a unit step of the set point, to a unit step of load at the "
-        "first input, and to sensor noise of unit standard deviation",
-    },
-}
-_EQUATIONS = "w' = S w\nx' = A x + B u + P w\ne  = C x + D u + Q w\ny  = Cm x + Dm u + Qm w"
+Matrices = dict[str, Array]
 
 
 def write_report(
@@ -48,91 +31,63 @@ def write_report(
     designs: Mapping[str, Design],
     problem: Problem | None,
 ) -> None:
-    """The conclusion comes first, and what it rests on after it."""
+    """Write the report as one HTML file."""
     advice, reasons = advise(cases)
     headings, cells, footnotes = formatted(table, len(table))
     headings, cells = with_units(headings, cells, list(cases.values()), problem)
     plants = {plant: case for (_, plant), case in cases.items() if case.problem}
-    figures = {
-        title: [figure_html(images[kind], caption) for kind, caption in captions.items() if kind in images]
-        for title, captions in _CAPTIONS.items()
-    }
-    if figures["The linear loop"]:
-        caveats = {name: design.control_law.caveat for name, design in designs.items() if design.control_law.caveat}
-        figures["The linear loop"][:0] = [tag("p", f"For {name}: {caveat}.") for name, caveat in caveats.items()]
-    sections = {
-        "Which design to take": [tag("p", advice, "advice"), list_html(reasons), tag("p", RULE, "note")],
-        "Results": [table_html(headings, cells), list_html(footnotes, "note")],
-        "Margins": _margins(cases, time_unit(problem)),
-        **{title: parts for title, parts in figures.items() if parts},
-        "Model": _models(plants or ({"as designed for": Case({}, problem=problem)} if problem else {})),
-        "Assumptions": _assumptions(problem),
-        "Controllers": _controllers(cases, designs),
-    }
-    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-    page = [
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>Comparison of regulators</title>\n<style>\n{style}</style>\n</head>\n<body>",
-        "<h1>Comparison of regulators</h1>",
-        *(tag("p", text) for text in _introduction(plants)),
-        *("\n".join(["<section>", tag("h2", title), *parts, "</section>"]) for title, parts in sections.items()),
-        "</body>\n</html>\n",
-    ]
-    with writing(path) as stream:
-        stream.write("\n".join(page).encode(errors="replace"))
-
-
-def _introduction(plants: Mapping[str, Case]) -> Iterator[str]:
-    """What kind of plant the report is about, where that is more than a linear model."""
-    nonlinear = [name for name, case in plants.items() if case.nonlinear]
     first = next((case.problem for case in plants.values()), None)
-    if first is not None and first.origin:
-        yield f"The model is {first.origin}."
-    if nonlinear:
-        yield f"The runs on {', '.join(nonlinear)} are those of a nonlinear plant. Its margins are its linearisation's."
-    if first is not None and (point := operating_point(first)):
-        yield f"The operating point is {point}. The simulation's figures show absolute values."
+    by_design = Layout.of(cases, by_design=True).columns
+    page = render(
+        origin=first and first.origin,
+        point=first and operating_point(first),
+        nonlinear=[name for name, case in plants.items() if case.nonlinear],
+        advice=advice,
+        reasons=reasons,
+        rule=RULE,
+        headings=headings,
+        results=cells,
+        footnotes=footnotes,
+        margins=list(_margins(cases)),
+        time_unit=time_unit(problem),
+        images=images,
+        designs=designs,
+        models=_models(plants or ({"as designed for": Case({}, problem=problem)} if problem else {})),
+        assumptions=_assumptions(problem) if problem else [],
+        diagrams=_diagrams(by_design),
+        equations={name: list(_equations(designs.get(name), own)) for name, own in by_design.items()},
+    )
+    with writing(path) as stream:
+        stream.write(page.encode(errors="replace"))
 
 
-def _margins(cases: Cases, unit: str) -> Iterator[str]:
-    found = {key: case.margins for key, case in cases.items() if case.margins}
-    if not found:
-        yield tag("p", "No loop here is known to be linear and time-invariant, so no margin is known.")
-        return
-    yield tag("p", "Each loop stays stable when the gain or the phase of every channel changes within these bounds.")
-    cells = []
-    for key, m in found.items():
-        (low, high), digits = m.gain, 3 if m.disk > 0.1 else 6
-        figures = (
-            [f"{low:.{digits}g} to {high:.{digits}g}" if low else "any", f"±{m.phase:.3g}°"] if m.stable else ["-", "-"]
-        )
-        more = [m.delay, m.peak_sensitivity, m.frequency] if m.stable else [math.nan] * 3
-        cells.append([*key, f"{m.disk:.3g}", *figures, *("-" if math.isnan(x) else f"{x:.3g}" for x in more)])
-    headings = ["design", "plant", "disk margin", "gain", "phase", f"further delay [{unit}]", "peak sensitivity"]
-    yield table_html([*headings, f"weakest at [rad/{unit}]"], cells)
+def _margins(cases: Cases) -> Iterator[list[str]]:
+    """A row for each loop whose margins are known."""
+    for key, case in cases.items():
+        if (m := case.margins) and m.stable:
+            (low, high), digits = m.gain, 3 if m.disk > 0.1 else 6
+            gain = f"{low:.{digits}g} to {high:.{digits}g}" if low else "any"
+            more = ["-" if math.isnan(x) else f"{x:.3g}" for x in (m.delay, m.peak_sensitivity, m.frequency)]
+            yield [*key, f"{m.disk:.3g}", gain, f"±{m.phase:.3g}°", *more]
+        elif m:
+            yield [*key, f"{m.disk:.3g}", *["-"] * 5]
 
 
-def _models(plants: Mapping[str, Case]) -> Iterator[str]:
-    """The first plant in full, and of the others what differs."""
-    yield tag("pre", _EQUATIONS) if plants else tag("p", "The plants are diagrams of your own.")
-    first: tuple[dict[str, str], dict[str, Array]] = {}, {}
+def _models(plants: Mapping[str, Case]) -> dict[str, tuple[dict[str, str], Matrices]]:
+    """The facts and the matrices of the first plant, and of each other plant those that differ."""
+    models: dict[str, tuple[dict[str, str], Matrices]] = {}
     for name, case in plants.items():
         assert case.problem is not None
         facts, matrices = _facts(case.problem), _matrices(case.problem)
         if case.nonlinear:
             facts["simulated as"] = "a nonlinear plant, of which the matrices are the linearisation"
-        other_facts = [[key, text] for key, text in facts.items() if first[0].get(key) != text]
-        other_facts += [[key, "none"] for key in first[0] if key not in facts]
-        others = {key: M for key, M in matrices.items() if key not in first[1] or not np.array_equal(M, first[1][key])}
-        others |= {key: 0 * M for key, M in first[1].items() if key not in matrices}
-        yield tag("h3", name)
-        if first[0]:
-            same = f"Its linear model is that of {next(iter(plants))}"
-            yield tag("p", f"{same}, but for this." if others or other_facts else f"{same}.")
-        yield table_html([], other_facts, "facts") + matrices_html(others)
-        first = first if first[0] else (facts, matrices)
+        first_facts, first = next(iter(models.values()), ({}, {}))
+        other_facts = {key: text for key, text in facts.items() if first_facts.get(key) != text}
+        other_facts |= {key: "none" for key in first_facts if key not in facts}
+        others = {key: M for key, M in matrices.items() if key not in first or not np.array_equal(M, first[key])}
+        others |= {key: 0 * M for key, M in first.items() if key not in matrices}
+        models[name] = other_facts, others
+    return models
 
 
 def _facts(problem: Problem) -> dict[str, str]:
@@ -163,7 +118,7 @@ def _names(names: Sequence[str], most: int = 30) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def _matrices(problem: Problem) -> dict[str, Array]:
+def _matrices(problem: Problem) -> Matrices:
     """Those that were stated, and are not zero."""
     stated = problem.stated()
     keys = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "delay")
@@ -172,55 +127,44 @@ def _matrices(problem: Problem) -> dict[str, Array]:
     return {key: M for key, M in matrices.items() if M.any() or (M.size and key in ("A", "S"))}
 
 
-def _assumptions(problem: Problem | None) -> Iterator[str]:
-    if problem is None:
-        yield tag("p", "There is no linear model to check.")
-        return
-    cells = [
+def _assumptions(problem: Problem) -> list[list[str]]:
+    return [
         [each.name, "barely" if each.delicate else "holds" if each.holds else "FAILS", f"{each.margin:.1e}", each.fault]
         for each in problem.check()
     ]
-    yield table_html(["assumption", "verdict", "distance to failure", ""], cells, "wraps")
 
 
-def _controllers(cases: Cases, designs: Mapping[str, Design]) -> Iterator[str]:
-    by_design: dict[str, dict[str, Case]] = {}
-    for (name, plant), case in cases.items():
-        by_design.setdefault(name, {})[plant] = case
+def _diagrams(by_design: Mapping[str, Mapping[str, Case]]) -> dict[str, dict[str, object]]:
+    """For each design: the image of its loop, or an earlier design with the same loop, or why it cannot be drawn."""
+    diagrams: dict[str, dict[str, object]] = {name: {} for name in by_design}
     drawn: dict[str, str] = {}  # the first design that has each loop
     for name, own in by_design.items():
-        yield tag("h3", name)
-        design = designs.get(name)
-        yield tag("p", design.title if design else "A controller of your own")
-        if design:
-            yield table_html([], [list(fact) for fact in design.facts().items()], "facts")
         topology = next((case.topology for case in own.values() if case.topology), None)
         if topology and drawn.setdefault(repr(topology), name) != name:
-            yield tag("p", f"It is wired as {drawn[repr(topology)]} is.")
+            diagrams[name]["same_as"] = drawn[repr(topology)]
         elif topology:
             try:
-                yield figure_html(Image.of(picture(topology)), f"The loop of {name}, as it was simulated")
+                diagrams[name]["image"] = Image.of(picture(topology))
             except ModelError as error:
-                yield tag("p", f"There is no block diagram: {error}.", "note")
-        yield from _equations(design, next((case for case in own.values() if case.controller), Case({})))
+                diagrams[name]["error"] = error
+    return diagrams
 
 
-def _equations(design: Design | None, case: Case) -> Iterator[str]:
-    c = design.controller if design else case.controller
+def _equations(design: Design | None, cases: Mapping[str, Case]) -> Iterator[tuple[str, Matrices]]:
+    """Each equation of a controller, with its matrices."""
+    c = design.controller if design else next((case.controller for case in cases.values() if case.controller), None)
     law = design.state_law() if design else None
     if law is not None and (c is None or (not len(c.A) and c.dt is None)):
         varies = "; they vary up to the horizon, and end as these" if law.varying else ""
-        yield tag("p", f"u = −K x + L w{', and a schedule adds to L' if law.schedule else ''}{varies}")
+        text = f"u = −K x + L w{', and a schedule adds to L' if law.schedule else ''}{varies}"
         schedule = {"times": law.schedule.times[None], "thetas": law.schedule.thetas} if law.schedule else {}
-        yield matrices_html({"K": law.K, "L": law.L, **schedule})
+        yield text, {"K": law.K, "L": law.L, **schedule}
     elif design is not None and c is None:
-        text, matrices = design.control_law.equations()
-        yield tag("p", text) + matrices_html(matrices)
+        yield design.control_law.equations()
     elif c is not None:
         text = "z' = A z + B v,  u = C z + D v" if c.dt is None else "z[k+1] = A z[k] + B v[k],  u[k] = C z[k] + D v[k]"
         timing = "" if c.dt is None else f", read every {c.dt:g}; u[k] acts from sample k + {c.latency}"
-        yield tag("p", f"{text},  where v = ({', '.join(c.inputs)}){timing}")
-        yield matrices_html({"A": c.A, "B": c.B, "C": c.C, "D": c.D})
+        yield f"{text},  where v = ({', '.join(c.inputs)}){timing}", {"A": c.A, "B": c.B, "C": c.C, "D": c.D}
         if c.limited is not None:
-            yield tag("p", "Within its limits, it adds W (u − C z − D v) to the equation of z, with these matrices:")
-            yield matrices_html({key: getattr(c.limited, key) for key in "ABCDW"})
+            text = "Within its limits, it adds W (u − C z − D v) to the equation of z, with these matrices:"
+            yield text, {key: getattr(c.limited, key) for key in "ABCDW"}
