@@ -29,7 +29,13 @@ KERNELS_AND_READERS = (
 )
 
 # The tests of saving, sampling, C and reports start from the designs of tuned.py.
-WITHOUT_TUNING = ("tests/files/", "tests/released/", "tests/study/", "tests/design/stages/test_sampled.py")
+WITHOUT_TUNING = (
+    "tests/codegen/",
+    "tests/files/",
+    "tests/released/",
+    "tests/study/",
+    "tests/design/stages/test_sampled.py",
+)
 
 
 def is_slow(item):

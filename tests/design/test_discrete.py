@@ -11,7 +11,7 @@ from hypothesis import given, settings
 import orblocks as orb
 from orblocks.cli import main
 from orblocks.design.registry import METHODS
-from tests.files.compiled import Compiled
+from tests.codegen.compiled import Compiled
 from tests.support import assert_close, assert_same_set, seeds
 
 DT = 0.1

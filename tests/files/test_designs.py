@@ -21,7 +21,7 @@ from orblocks.design.tuning.result import TunedDesign
 from orblocks.files.designs import design_file
 from orblocks.files.designs.outline import Reader, Writer
 from orblocks.files.variables import read_variables, write_variables
-from tests.files.compiled import Compiled, close_loop
+from tests.codegen.compiled import Compiled, close_loop
 from tests.problems import motor, spare
 from tests.specimens import MAKERS, PI, own_design, specimen
 from tests.support import ROOT, assert_equal

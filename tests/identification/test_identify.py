@@ -7,7 +7,7 @@ import scipy.signal
 
 import orblocks as orb
 from orblocks.cli import main
-from tests.files.compiled import Compiled, close_loop
+from tests.codegen.compiled import Compiled, close_loop
 from tests.support import SHARED, shared
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import orblocks as orb
 from orblocks.cli import main
-from tests.files.compiled import Compiled, in_c
+from tests.codegen.compiled import Compiled, in_c
 from tests.plants import positioning_stage
 from tests.problems import FOLLOWERS, MOVE, SAW, smooth_move
 from tests.tuned import saved

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import orblocks as orb
-from tests.files.compiled import Compiled, close_loop
+from tests.codegen.compiled import Compiled, close_loop
 from tests.tuned import saved
 
 RATE, DT = 0.25, 0.02  # The saved designs have this rate limit, and a limit of 0.8.

@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from tests.files.compiled import cc
+from tests.codegen.compiled import cc
 from tests.support import ROOT, published
 from tools.refresh_manual import EXAMPLE, PAGES, fenced, program_of, refreshed
 

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import orblocks as orb
 from orblocks.cli import main
-from tests.files.compiled import Compiled
+from tests.codegen.compiled import Compiled
 from tests.plants import grid_inverter
 from tests.problems import BAND, SHAKEN_LAG, VIBRATIONS, tone
 from tests.support import shared

@@ -9,7 +9,7 @@ import orblocks as orb
 from benchmarks.pid import load_iae
 from orblocks import progress
 from orblocks.design.tuning.optimiser import Program
-from tests.files.compiled import Compiled, close_loop
+from tests.codegen.compiled import Compiled, close_loop
 from tests.support import SHARED, assert_close
 
 s = control.tf("s")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import orblocks as orb
-from tests.files.compiled import Compiled, assert_passes_its_self_test, in_c
+from tests.codegen.compiled import Compiled, assert_passes_its_self_test, in_c
 from tests.problems import CORNERS, MOVE, SAW
 from tests.tuned import saved
 

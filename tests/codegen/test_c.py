@@ -12,7 +12,7 @@ import scipy.linalg
 
 import orblocks as orb
 from orblocks.models import point_mass
-from tests.files.compiled import WARNINGS, Compiled, cc, close_loop
+from tests.codegen.compiled import WARNINGS, Compiled, cc, close_loop
 from tests.problems import SPARE, delayed_lag, motor, spare
 from tests.specimens import specimen
 from tests.support import ROOT, orthogonal, rotation

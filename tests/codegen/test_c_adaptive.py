@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import orblocks as orb
-from tests.files.compiled import (
+from tests.codegen.compiled import (
     Compiled,
     assert_needs_no_library_on_a_cortex_m4f,
     assert_passes_its_self_test,

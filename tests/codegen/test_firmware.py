@@ -8,14 +8,14 @@ from hypothesis import HealthCheck, given, settings
 
 import orblocks as orb
 from orblocks.linalg.active_set import ActiveSetAllocator
-from tests.files.compiled import (
+from tests.codegen.compiled import (
     Compiled,
     assert_needs_no_library_on_a_cortex_m4f,
     assert_passes_its_self_test,
     cc,
     close_loop,
 )
-from tests.files.test_c import DESIGNS, PRECISIONS
+from tests.codegen.test_c import DESIGNS, PRECISIONS
 from tests.problems import motor
 from tests.specimens import specimen
 from tests.support import seeds
