@@ -19,7 +19,7 @@ def test_designing_loads_no_simulator_solver_or_plotting_library(tmp_path):
     script = """
 import sys, orblocks as orb
 orb.design_robust_regulator(orb.Problem.tracking((-1, 1, 1), 1))
-print(*{"bdsim", "cvxpy", "matplotlib", "control"} & set(sys.modules))
+print(*{"bdsim", "cvxpy", "matplotlib", "pandas", "control"} & set(sys.modules))
 """
     assert python(script, tmp_path).strip() == ""
 
