@@ -1,11 +1,11 @@
 """The times at which a run is sampled, and whether its log fits in memory."""
 
 import contextlib
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array
@@ -55,27 +55,17 @@ def merged(times: Array, snap: float) -> Array:
 
 def memory_budget() -> float:
     """Half of the memory that the machine, its container and the process's own limits allow, in bytes."""
-    total = 8e9  # where the system does not say
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    total = psutil.virtual_memory().total
     for limit in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
+        with contextlib.suppress(ValueError, OSError):  # the file says "max" if there is no limit
             total = min(total, int(Path("/sys/fs/cgroup", limit).read_text()))
-    with contextlib.suppress(ImportError):  # Windows has no such limits
-        import resource
-
-        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
-            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                total = min(total, max(most - _in_use(field), 0))
+    if psutil.LINUX:
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, in_use in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (most := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                total = min(total, max(most - in_use, 0))
     return total / 2
-
-
-def _in_use(field: int) -> int:
-    """Bytes of this process, by one of Linux's counts; 0 elsewhere."""
-    try:
-        return int(Path("/proc/self/statm").read_text().split()[field]) * os.sysconf("SC_PAGE_SIZE")
-    except OSError:
-        return 0
 
 
 def require_room(T: float, dt: float, jumps: int, bytes_per_sample: int, events: int, bytes_per_event: int) -> None:
