@@ -1,14 +1,15 @@
 """Tell the user how far a long computation has come."""
 
 import sys
-import time
+import threading
 from collections.abc import Callable
 
-_PATIENCE = 3.0  # seconds of work before anything is said; of this thread's own, so a busy machine stays quiet
-_ON_A_TERMINAL = 0.5  # seconds between updates of the one line; a log file gets a line each time the wait doubles
+from tqdm import tqdm
+
+_PATIENCE = 3.0  # seconds before anything is said
 
 
-class Progress:
+class Progress(tqdm):
     """Call it often, with a number that says how far the work is. Once that has taken a while, it writes to stderr.
 
     Args:
@@ -16,24 +17,18 @@ class Progress:
         shown: Whether anything is ever written.
     """
 
+    monitor_interval = 0  # tqdm starts no thread
+    _lock = threading.RLock()  # tqdm's own lock would fix the start method of the user's multiprocessing
+
     def __init__(self, describe: Callable[[float], str], shown: bool = True) -> None:
-        self._describe, self._began, self._open = describe, time.thread_time(), False
-        self._wait = _PATIENCE if shown else float("inf")
-        self._not_before = time.monotonic() + self._wait  # the wall clock is far cheaper to read
+        self._describe, self._reached = describe, 0.0
+        silent = not shown or sys.stderr is None
+        super().__init__(delay=_PATIENCE, mininterval=_PATIENCE / 6, miniters=0, position=0, disable=silent)
 
     def __call__(self, reached: float) -> None:
-        if time.monotonic() < self._not_before:
-            return
-        if (worked := time.thread_time() - self._began) >= self._wait and sys.stderr is not None:
-            self._open = sys.stderr.isatty()
-            line = f"orblocks: {self._describe(reached)} after {worked:.0f} s"
-            print(f"\r{line} " if self._open else f"{line}\n", end="", file=sys.stderr, flush=True)
-            self._wait = worked + _ON_A_TERMINAL if self._open else 2 * worked
-        self._not_before = time.monotonic() + self._wait - worked
+        self._reached = reached
+        if self.update(0) and not sys.stderr.isatty():  # a log file gets an entry each time the wait doubles
+            self.mininterval = self.format_dict["elapsed"]
 
-    def __enter__(self) -> "Progress":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._open:
-            print(file=sys.stderr)
+    def __str__(self) -> str:
+        return f"orblocks: {self._describe(self._reached)} after {self.format_dict['elapsed']:.0f} s"
