@@ -1,13 +1,10 @@
 """The border between the numerical libraries and the user: which exceptions and warnings cross it."""
 
-import contextlib
 import functools
-import re
 import sys
-import threading
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import FrameType
 from typing import ParamSpec, TypeVar
 
@@ -58,29 +55,3 @@ def warn(message: str, category: type[Warning] = DesignWarning) -> None:
     while frame.f_back is not None and _package(frame) in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
-
-
-class _InOneThread(threading.local):
-    """Stands for a filter's pattern. It matches nothing, but in the thread that gives it another `match`."""
-
-    match: Callable[[str], object] = re.compile("(?!)").match
-
-
-@contextlib.contextmanager
-def muted(category: type[Warning] = Warning) -> Iterator[None]:
-    """Ignore this thread's warnings of a category, from a library that has no other way to be quiet.
-
-    `warnings.catch_warnings` swaps the whole list of filters, which loses or keeps another thread's changes.
-    This adds one filter that no other thread matches, and takes that one out again.
-    """
-    pattern = _InOneThread()
-    pattern.match = re.compile("").match
-    entry = ("ignore", pattern, category, None, 0)
-    filters: list[object] = warnings.filters  # type: ignore[assignment]
-    filters.insert(0, entry)
-    try:
-        yield
-    finally:
-        del pattern.match  # another thread's catch_warnings may hold a copy of the list
-        with contextlib.suppress(ValueError):  # or its resetwarnings has emptied it
-            filters.remove(entry)

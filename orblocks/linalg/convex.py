@@ -1,9 +1,9 @@
 """Solve a cvxpy program, or fail by name."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 from orblocks.errors import DesignError
-from orblocks.guard import muted
 
 if TYPE_CHECKING:
     from cvxpy import Problem as Program
@@ -14,7 +14,8 @@ def solve_program(program: "Program", what: str, **settings: float) -> None:
     import cvxpy
 
     try:
-        with muted():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
             program.solve(solver=cvxpy.CLARABEL, warm_start=False, **settings)  # or a retry keeps the settings
     except cvxpy.SolverError as error:
         if settings:  # tolerances near rounding can stall it, as where the optimum is zero

@@ -7,11 +7,12 @@ The continuous one is solved on a real Schur form of A (Bartels and Stewart, 197
 Kågström (2002). The discrete one is solved by scipy on the balanced A, then refined and checked.
 """
 
+import warnings
+
 import numpy as np
 import scipy.linalg
 
 from orblocks.errors import DesignError
-from orblocks.guard import muted
 from orblocks.hints import Array
 from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.spectrum import spectral_radius
@@ -42,7 +43,8 @@ def solve_discrete_lyapunov(A: Array, Q: Array) -> Array:
     A, d = balance_square(A)
     Q = Q / np.outer(d, d)
     W, residual, error = np.zeros(A.shape), Q, np.inf
-    with threads_for(len(A)), muted():  # scipy warns of ill-conditioning, which the residual judges better
+    # scipy warns of ill-conditioning, which the residual judges better.
+    with threads_for(len(A)), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         if spectral_radius(A) < 1:
             for _ in range(_MOST_SOLVES):
                 step = scipy.linalg.solve_discrete_lyapunov(A, residual)

@@ -10,6 +10,7 @@ It is returned only if it solves the equation and makes A - BK stable.
 """
 
 import contextlib
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,7 +20,6 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.errors import DesignError
-from orblocks.guard import muted
 from orblocks.hints import Array
 from orblocks.linalg.lyapunov import solve_discrete_lyapunov, solve_lyapunov, stein_operator
 from orblocks.linalg.similarity import balance_square, nearest_power_of_two
@@ -152,7 +152,7 @@ class _Continuous(_Equation):
         """X by scipy, which never forms B B', and so keeps the digits of a weak input beside a strong one."""
         if not self.B.any():
             return solve_lyapunov(self.A.T, self.Q)
-        with muted():
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return scipy.linalg.solve_continuous_are(self.A, self.B, self.Q, np.eye(self.B.shape[1]), balanced=False)
 
     def gain(self, X: Array) -> Array:
@@ -184,7 +184,7 @@ class _Discrete(_Equation):
         if not self.B.any():
             return solve_discrete_lyapunov(self.A.T, self.Q)
         A, B = (1 + shift) * self.A, (1 + shift) * self.B
-        with muted():
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             return scipy.linalg.solve_discrete_are(A, B, self.Q, np.eye(B.shape[1]), balanced=False)
 
     def gain(self, X: Array) -> Array:

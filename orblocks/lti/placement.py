@@ -5,11 +5,12 @@ or else by deflation: a vector (v, u) with (A - sI) v + B u = 0 makes s an eigen
 is returned only if the eigenvalues of A - BK confirm it.
 """
 
+import warnings
+
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from orblocks.errors import DesignError, spell_mode, spell_modes
-from orblocks.guard import muted
 from orblocks.hints import Array
 from orblocks.linalg.subspaces import complement, reachable, split_rows
 from orblocks.linalg.tolerances import STAIRCASE
@@ -86,10 +87,11 @@ def _by_scipy(A: Array, B: Array, poles: Array) -> Array | None:
         return None
     from scipy.signal import place_poles  # slow to import
 
-    with muted():  # it warns when the eigenvectors could be better still
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        warnings.filterwarnings("ignore", "Convergence was not reached")  # the eigenvectors could be better still
         try:
             return place_poles(A, B, poles).gain_matrix
-        except (ValueError, np.linalg.LinAlgError):
+        except ValueError:  # it cannot place these poles
             return None
 
 

@@ -1,7 +1,6 @@
 """What crosses the border to the user, and what a call leaves behind in the process."""
 
 import threading
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import orblocks as orb
-from orblocks.guard import guarded, muted, warn
+from orblocks.guard import guarded, warn
 from orblocks.linalg.threads import threads_for
 
 
@@ -17,7 +16,7 @@ def blas_threads():
     return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
 
 
-def overlapped(context, between):
+def overlapped(context):
     """This thread enters first and leaves first, which is the order in which saving and restoring goes wrong."""
     entered, may_leave = threading.Event(), threading.Event()
 
@@ -30,34 +29,18 @@ def overlapped(context, between):
         with context():
             pool.submit(other)
             assert entered.wait(10)
-        try:
-            between()
-        finally:
-            may_leave.set()
+        may_leave.set()
 
 
 def test_overlapping_threads_leave_blas_as_it_was():
     with threadpool_limits(2):
         before = blas_threads()
-        overlapped(lambda: threads_for(100), lambda: None)
+        overlapped(lambda: threads_for(100))
         with threads_for(100):
             during = blas_threads()
         assert blas_threads() == before
     assert 2 in before
     assert during.count(1) > before.count(1)
-
-
-def test_muting_holds_for_one_thread_and_leaves_no_filter():
-    before = list(warnings.filters)
-
-    def still_raises():
-        with pytest.raises(orb.DesignWarning):
-            warn("the suite's filter makes this an error")
-
-    overlapped(muted, still_raises)
-    with muted(orb.DesignWarning):
-        warn("unheard")
-    assert warnings.filters == before
 
 
 def test_numerical_exceptions_become_ours():

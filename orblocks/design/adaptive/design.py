@@ -6,6 +6,7 @@ margin on every plant, at every frequency of the band.
 
 import contextlib
 import dataclasses
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -27,7 +28,7 @@ from orblocks.design.tuning.regulator import design_regulator
 from orblocks.design.tuning.specification import Specification
 from orblocks.errors import DesignError, MarginWarning, counted
 from orblocks.formatting import spell_frequency, spell_sampling
-from orblocks.guard import guarded, muted
+from orblocks.guard import guarded
 from orblocks.hints import Block, Diagram, VectorLike
 from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.diagram import early_block, factory
@@ -254,7 +255,7 @@ def _tuned(plants: PlantSet, chains: list[np.ndarray], wanted: Specification) ->
     S, pick = np.kron(unit, block_diag(*chains)), np.kron(unit, np.hstack([np.eye(1, len(each)) for each in chains]))
     dropped = dict.fromkeys(("P", "Qm", "R", "x0", "changes", "tables", "limits", "rate_limits"))
     linear = plants.mapped(lambda member: member.replace(S=S, Q=-pick, w0=pick.sum(axis=0), **dropped))
-    with muted(MarginWarning):  # the whole loop's margin is judged later
+    with warnings.catch_warnings(action="ignore", category=MarginWarning):  # the whole loop's margin is judged later
         return design_regulator(linear, dt=wanted.dt, latency=wanted.latency).controller
 
 

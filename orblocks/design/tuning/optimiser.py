@@ -11,6 +11,7 @@ in any direction changes the loop by about as much. That also removes the units 
 """
 
 import contextlib
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +19,6 @@ from scipy.optimize import minimize
 
 from orblocks.design.tuning.figures import Loops
 from orblocks.design.tuning.structures.structure import Structure
-from orblocks.guard import muted
 from orblocks.hints import Array
 
 _UNIT = 0.3  # the relative change of the loop for a unit of x
@@ -62,7 +62,7 @@ def slsqp(
     iterations: int,
 ) -> None:
     """Minimise weights @ y subject to constraints(y) >= 0. The functions keep what they need of the points."""
-    with contextlib.suppress(Finished), muted(RuntimeWarning):
+    with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         minimize(
             lambda y: weights @ y,
             start,

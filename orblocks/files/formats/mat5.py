@@ -11,6 +11,7 @@ in the order in which scipy will read it.
 import io
 import math
 import struct
+import warnings
 import zlib
 from collections.abc import Collection, Iterator
 from functools import partial
@@ -21,7 +22,6 @@ import scipy.io
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, node_of
 from orblocks.files.formats.size_limits import MOST_DEPTH, TooLarge, require_size_limit
-from orblocks.guard import muted
 
 # The types of data element.
 _NUMBER_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
@@ -66,7 +66,7 @@ def read(stream: BinaryIO) -> dict[str, Node]:
 
 def load_with_scipy(stream: BinaryIO) -> dict[str, Node]:
     """Read all variables at once. The file must be of version 4, whose reader is safe, or else have been walked."""
-    with muted():  # about the objects in a struct, which are no concern unless they are chosen
+    with warnings.catch_warnings(action="ignore"):
         loaded = scipy.io.loadmat(stream)
     return {name: node_of(value) for name, value in loaded.items() if not name.startswith("__")}
 
