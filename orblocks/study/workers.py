@@ -39,17 +39,12 @@ def in_parallel(
 ) -> Generator[tuple[int, Result | None], None, None]:
     """Yield the number and the result of each call as it finishes. The result is None if the call kills its worker."""
     backend = get_active_backend()[0]
-    run: Callable[[Iterator[Task]], Iterator[tuple[int, Result]]]
+    run = partial(_on_joblib, n_jobs, None, function)
     if hasattr(backend, "client") and n_jobs != 1:  # joblib's own use of dask never learns of a task that was given up
         run = partial(_on_dask, backend.client, function)
     elif isinstance(backend, LokyBackend | MultiprocessingBackend) and (workers := joblib.effective_n_jobs(n_jobs)) > 1:
         # Nor does the pool of multiprocessing, so loky stands in for it.
-        parallel = partial(joblib.Parallel, workers, backend="loky", batch_size=1)
-        run = partial(_as_they_come, parallel, partial(_in_folder, Path.cwd(), function))
-    elif backend.supports_return_generator:
-        run = partial(_as_they_come, partial(joblib.Parallel, n_jobs), function)
-    else:
-        run = partial(_in_batches, n_jobs, function)
+        run = partial(_on_joblib, workers, "loky", partial(_in_folder, Path.cwd(), function))
 
     tasks, under_way = enumerate(arguments), {}
 
@@ -83,18 +78,17 @@ def _in_folder(folder: Path, function: Callable[[Any], Result], argument: Any) -
     return function(argument)
 
 
-def _as_they_come(
-    parallel: Callable[..., joblib.Parallel], function: Callable[[Any], Result], tasks: Iterator[Task]
+def _on_joblib(
+    n_jobs: int | None, backend: str | None, function: Callable[[Any], Result], tasks: Iterator[Task]
 ) -> Iterator[tuple[int, Result]]:
-    yield from parallel(return_as="generator_unordered")(joblib.delayed(_numbered)(function, task) for task in tasks)
-
-
-def _in_batches(
-    n_jobs: int | None, function: Callable[[Any], Result], tasks: Iterator[Task]
-) -> Iterator[tuple[int, Result]]:
-    with joblib.Parallel(n_jobs) as workers:
-        while batch := list(itertools.islice(tasks, _TASKS_A_BATCH * joblib.effective_n_jobs(n_jobs))):
-            yield from workers(joblib.delayed(_numbered)(function, task) for task in batch)
+    """Yield the results as they come, where the backend can. With no `backend`, joblib's configured one serves."""
+    calls = (joblib.delayed(_numbered)(function, task) for task in tasks)
+    if backend or get_active_backend()[0].supports_return_generator:
+        yield from joblib.Parallel(n_jobs, backend, return_as="generator_unordered", batch_size=1)(calls)
+    else:
+        with joblib.Parallel(n_jobs) as workers:
+            while batch := list(itertools.islice(calls, _TASKS_A_BATCH * joblib.effective_n_jobs(n_jobs))):
+                yield from workers(batch)
 
 
 def _on_dask(client: Any, function: Callable[[Any], Result], tasks: Iterator[Task]) -> Iterator[tuple[int, Result]]:
