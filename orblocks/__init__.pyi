@@ -37,9 +37,9 @@ from .errors import DesignError as DesignError
 from .errors import DesignWarning as DesignWarning
 from .errors import MarginWarning as MarginWarning
 from .errors import ModelError as ModelError
-from .files import load as load
-from .files import load_design as load_design
-from .files import save as save
+from .files.designs.design_file import load_design as load_design
+from .files.models.reading import load as load
+from .files.saving import save as save
 from .files.tables import table as table
 from .identification.identify import identify as identify
 from .laws.linear import Controller as Controller

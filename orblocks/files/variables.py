@@ -72,11 +72,11 @@ def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
     """
     if as_path(path).suffix.lower() == ".m":
         raise ForeignFile(f"{path}: orblocks did not write it: it is a script")
-    with opened(path) as (file, ending), contextlib.ExitStack() as stack:
+    with opened(path) as (file, ending):
         if ending in TEXT_READERS:
             nodes = {name: Node.holding("typed", value, ()) for name, value in TEXT_READERS[ending](file).items()}
         else:
-            nodes = dict(BINARY_READERS[ending](file, stack).nodes)
+            nodes = dict(BINARY_READERS[ending](file).nodes)
         if "orblocks_format" not in nodes:
             raise ForeignFile("orblocks did not write it: it has no orblocks_format")
         entries = str(nodes["orblocks_layout"].texts()[0]).split(",") if "orblocks_layout" in nodes else []

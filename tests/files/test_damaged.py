@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tracemalloc
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import orblocks as orb
-from orblocks.files.formats import size_limits
+from orblocks.files.formats import isolation, size_limits
 
 READ = """
 import pathlib, sys, warnings, orblocks as orb
@@ -86,3 +87,47 @@ def test_the_size_limit_holds_for_the_whole_file_before_it_is_unpacked(ending, r
         assert tracemalloc.get_traced_memory()[1] < 10 << 20
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("task", "message"),
+    [
+        ("import os; os._exit(9)", "ended with the code 9"),
+        ("import time; time.sleep(60)", "did not end within 2 s"),
+        ("import time; taken = b'x' * 2**28; time.sleep(60)", "the file unpacks to more than the limit"),
+    ],
+    ids=["crash", "hang", "memory"],
+)
+def test_a_reader_that_goes_astray_is_a_model_error_and_the_next_file_is_read(task, message, tmp_path, monkeypatch):
+    scipy.io.savemat(tmp_path / "p.mat", PLANT)
+    orb.load(tmp_path / "p.mat", reference=1)
+    with monkeypatch.context() as patch, pytest.raises(orb.ModelError, match=message):
+        patch.setattr(isolation, "_READING_TIME", 2)
+        patch.setattr(size_limits, "MOST_BYTES", 100 << 20)
+        isolation.isolated(exec, task.encode())
+    assert orb.load(tmp_path / "p.mat", reference=1).n == 3
+
+
+def test_threads_and_a_change_of_folder_get_their_own_files(tmp_path, monkeypatch):
+    for k in range(8):
+        scipy.io.savemat(tmp_path / f"{k}.mat", {"A": -k, "B": 1, "C": 1})
+    orb.load(tmp_path / "0.mat", reference=1)
+    monkeypatch.chdir(tmp_path)
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda k: -orb.load(f"{k}.mat", reference=1).A.item(), range(8))) == list(range(8))
+
+
+def test_an_archive_whose_directory_hides_an_array_is_refused(tmp_path):
+    np.savez(tmp_path / "p.npz", **PLANT, D=2.0)
+    data = bytearray((tmp_path / "p.npz").read_bytes())
+    data[data.rindex(b"C.npy") - 14] = 255  # the length of its comment, which now covers the entry of D
+    (tmp_path / "p.npz").write_bytes(data)
+    with pytest.raises(orb.ModelError, match="damaged"):
+        orb.load(tmp_path / "p.npz", reference=1)
+
+
+def test_a_table_may_be_longer_than_a_model(tmp_path):
+    problem = orb.Problem.tracking((-1, 1, 1), orb.table(np.arange(6000), np.sin(np.arange(6000))))
+    orb.save(problem, tmp_path / "p.mat")
+    assert len(orb.load(tmp_path / "p.mat").tables[0][1].times) == 6000

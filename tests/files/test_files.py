@@ -128,6 +128,7 @@ def test_an_ss_object_gets_the_line_that_exports_it(tmp_path):
         return np.uint32([kind, len(data)]).tobytes() + data.ljust(-(-len(data) // 8) * 8, b"\0")
 
     opaque = element(6, np.uint32([17, 0]).tobytes()) + b"".join(element(1, word) for word in (b"G", b"MCOS", b"ss"))
+    opaque += element(14, b"")  # the reference to its properties
     (tmp_path / "v7.mat").write_bytes(b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM" + element(14, opaque))
     write_v73(tmp_path / "v73.mat", lambda file: file.create_dataset("G", data=[1]).attrs.update(MATLAB_class=b"ss"))
     for name in ("v7.mat", "v73.mat"):

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from orblocks.errors import ModelError
 from orblocks.extras import require
-from orblocks.files.formats.nodes import Node, array_of, unpadded
+from orblocks.files.formats.nodes import Node, array_of, unpacked, unpadded
 from orblocks.files.formats.size_limits import require_size_limit
 from orblocks.hints import Array
 
@@ -26,10 +26,10 @@ _OPAQUE_DECODING = 3  # the value of MATLAB_object_decode for today's objects
 
 
 def read(path: Path) -> dict[str, Node]:
-    """Return the variables. Call this through `read_isolated`: the file stays open until the process ends."""
-    file = require("h5py", "hdf5", "a MATLAB v7.3 file").File(path, "r")
-    _require_self_contained(file)
-    return _members(file)
+    """Return the variables. Call this through `isolated`."""
+    with require("h5py", "hdf5", "a MATLAB v7.3 file").File(path, "r") as file:
+        _require_self_contained(file)
+        return {name: unpacked(name, node) for name, node in _members(file).items()}
 
 
 def _members(group: Item) -> dict[str, Node]:

@@ -6,7 +6,6 @@ Octave's own text format has the same ending, and is told from these by its firs
 
 import importlib.util
 from collections.abc import Mapping
-from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import BinaryIO
@@ -17,37 +16,42 @@ import scipy.io
 from orblocks.errors import ModelError
 from orblocks.extras import require
 from orblocks.files.formats import hdf5, mat5, octave_text
-from orblocks.files.formats.isolation import read_isolated
-from orblocks.files.formats.nodes import SYSTEMS, Node, Stored, Workspace, node_of
+from orblocks.files.formats.endings import read_as
+from orblocks.files.formats.isolation import isolated
+from orblocks.files.formats.nodes import SYSTEMS, Node, Stored, Workspace, node_of, unpacked
 
 
-def read_mat(path: Path, stack: ExitStack) -> Workspace:
+def read_mat(path: Path) -> Workspace:
     """Return the variables of a file that MATLAB or Octave wrote."""
-    stream = stack.enter_context(path.open("rb"))
-    if octave_text.wrote(stream.read(128)):
-        return Workspace(octave_text.read(path), "saved")
-    stream.seek(0)
-    version = scipy.io.matlab.matfile_version(stream)[0]  # 0 for version 4, 1 for versions 5 to 7, and 2 for 7.3
-    stream.seek(0)
+    path = path.resolve()
+    with path.open("rb") as stream:
+        if octave_text.wrote(stream.read(128)):
+            return Workspace(octave_text.read(path), "saved")
+        with read_as(".mat"):
+            version = scipy.io.matlab.matfile_version(stream)[0]  # 0 for version 4, 1 for 5 to 7, and 2 for 7.3
     if version == 0:
-        return Workspace(mat5.load_with_scipy(stream), "saved")
+        return Workspace(isolated(_read_version_4, path), "saved")
     if version == 1:
-        nodes = mat5.read(stream)
+        nodes = mat5.read(path)
     else:
         try:
             require("h5py", "hdf5", "a MATLAB v7.3 file")
         except ImportError as error:
             raise ModelError(f"{error}; or in MATLAB, save it again with '-v7'") from None
-        nodes = read_isolated(hdf5.read, path)
+        nodes = isolated(hdf5.read, path)
 
     @cache
     def reopen() -> dict[str, Node]:
         if importlib.util.find_spec("matio") is None:  # only the child needs to import it, which takes a second
             require("matio", "matlab", "reading it", package="mat-io")
         names = tuple(name for name, node in nodes.items() if node.kind in (*SYSTEMS, "struct", "cell"))
-        return read_isolated(_read_objects, path, names)
+        return isolated(_read_objects, path, names)
 
     return Workspace(nodes, "saved", reopen=reopen)
+
+
+def _read_version_4(path: Path) -> dict[str, Node]:
+    return {name: unpacked(name, node_of(value)) for name, value in scipy.io.loadmat(str(path)).items()}
 
 
 def _read_objects(path: Path, names: tuple[str, ...]) -> dict[str, Node]:
@@ -55,7 +59,7 @@ def _read_objects(path: Path, names: tuple[str, ...]) -> dict[str, Node]:
     matio = require("matio", "matlab", "reading it", package="mat-io")
     try:
         loaded = matio.load_from_mat(str(path), variable_names=list(names))
-        return {name: node_of(loaded[name]) for name in names}
+        return {name: unpacked(name, node_of(loaded[name])) for name in names}
     except Exception as error:  # mat-io has no one kind of error for a file that it cannot follow
         if len(names) > 1:
             return {name: _read_objects(path, (name,))[name] for name in names}

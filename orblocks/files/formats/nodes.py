@@ -1,11 +1,12 @@
 """The variables of any file, as a tree in MATLAB's terms: matrices, text, cell arrays, structs and objects.
 
-Each reader makes such a tree, and models/ looks for the plant in it. A value is unpacked only when it is asked for,
-so the logs that lie beside a model in a workspace cost nothing.
+Each reader makes such a tree, and models/ looks for the plant in it. A reader may unpack a value only when it is
+asked for, so that the logs that lie beside a model in a workspace cost nothing.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from orblocks.errors import ModelError
+from orblocks.files.formats.size_limits import MOST_DEPTH, MOST_MODEL_ORDER, TooLarge, require_order_limit
 from orblocks.hints import Array
 
 Stored: TypeAlias = Array | bool | int | float | complex | str | tuple[str, ...]
@@ -174,6 +176,26 @@ def node_of(value: object) -> Node:
     if value.dtype.kind in "UST":
         return Node.holding("text", unpadded([_string(row) for row in value.ravel(order="F").tolist()]), value.shape)
     return Node.holding("numbers", value, value.shape)
+
+
+def unpacked(name: str, node: Node, depth: int = 0) -> Node:
+    """Read a node and all below it, into one that can be pickled. What is too large for a model is left unread."""
+    try:
+        require_order_limit(name, node.shape if node.kind != "text" else ())
+        if depth > MOST_DEPTH or (node.kind == "cell" and math.prod(node.shape) > MOST_MODEL_ORDER):
+            raise TooLarge(f"{name} has too many elements, or is nested too deeply, for a model")
+    except TooLarge as error:
+        return Node.failing(node.kind, error, node.shape)
+    if node.kind == "unknown":
+        return node
+    value = node.value
+    if isinstance(value, dict) and not node.is_data:
+        value = {field: unpacked(name, each, depth + 1) for field, each in value.items() if isinstance(each, Node)}
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        value = array_of([unpacked(name, each, depth + 1) for each in value.ravel(order="F")], value.shape)
+    elif not (isinstance(value, np.ndarray | np.generic | float | int | list) or scipy.sparse.issparse(value)):
+        value = None  # a table or the like, which is no part of a model
+    return replace(Node.holding(node.kind, value, node.shape), opaque=node.opaque)
 
 
 def unpadded(rows: list[str]) -> list[str]:

@@ -1,65 +1,48 @@
 """NumPy's .npz files: zip archives with one .npy array for each variable. Nothing is ever unpickled."""
 
-import io
-import math
-import struct
 import zipfile
 from collections.abc import Mapping
-from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from orblocks.errors import ModelError
+from orblocks.files.formats.endings import read_as
 from orblocks.files.formats.nodes import Node, Stored, Workspace
 from orblocks.files.formats.size_limits import require_order_limit, require_size_limit
 
 
-def read_npz(path: Path, stack: ExitStack) -> Workspace:
-    """Read the headers of the arrays. The file stays open until `stack` closes, for the values that are asked for."""
-    archive = stack.enter_context(zipfile.ZipFile(path))
-    _require_all_listed(path, archive)
-    require_size_limit("the file", sum(member.file_size for member in archive.infolist()))
-    nodes = {}
-    for member in archive.infolist():
-        archive.open(member).close()  # compares the name in the archive's directory with the member's own
-        if member.filename.endswith(".npy"):
-            name = member.filename.removesuffix(".npy")
-            with archive.open(member) as stream:
-                old = np.lib.format.read_magic(stream) == (1, 0)
-                header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                shape, _, dtype = header(stream)
-            kind = "text" if dtype.kind in "US" else "numbers"
-            nodes[name] = Node(kind, shape, partial(_value, archive, member, shape, dtype))
-    return Workspace(nodes, "saved")
+def read_npz(path: Path) -> Workspace:
+    """Read all the arrays, once the sizes that the archive lists are within the limit."""
+    with read_as(".npz"), np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:
+        members = archive.zip.infolist()
+        require_size_limit("the file", sum(member.file_size for member in members))
+        # numpy writes no comments, but a wrong length in the directory makes one of all the later entries.
+        if archive.zip.testzip() or any(member.comment for member in members):
+            raise ModelError("it is damaged: its arrays do not match their checksums or its directory")
+        names = [member.filename.removesuffix(".npy") for member in members if member.filename.endswith(".npy")]
+        return Workspace({name: _node(archive, name) for name in names}, "saved")
 
 
-def _require_all_listed(path: Path, archive: zipfile.ZipFile) -> None:
-    """Where the archive's directory is damaged, zipfile may stop early. The last record says how many there are."""
-    with path.open("rb") as stream:
-        stream.seek(-22, io.SEEK_END)
-        signature, count = struct.unpack("<4s6xH10x", stream.read())
-    if signature == b"PK\x05\x06" and count != min(len(archive.infolist()), 0xFFFF):
-        raise ModelError("it is damaged: its directory does not list all of its arrays")
+def _node(archive: Mapping[str, np.ndarray], name: str) -> Node:
+    try:
+        array = archive[name]
+    except (ValueError, MemoryError) as error:
+        if "allow_pickle" not in str(error):
+            raise ModelError(f"{name} is damaged, or over the limit on a file's size: {error!s:.200}") from None
+        reason = "is a pickled object, which is never loaded since it could run code"
+        remedy = "save a plain array (for a sparse matrix, its .toarray())"
+        return Node.failing("numbers", ModelError(f"{name} {reason}; {remedy}"))
+    if array.dtype.kind in "US":
+        return Node("text", array.shape, lambda: _texts(name, array))
+    return Node.holding("numbers", array, array.shape)
 
 
-def _value(archive: zipfile.ZipFile, member: zipfile.ZipInfo, shape: tuple[int, ...], dtype: np.dtype) -> object:
-    name = member.filename.removesuffix(".npy")
-    if dtype.hasobject:
-        raise ModelError(
-            f"{name} is a pickled object, which is never loaded since it could run code; "
-            "save a plain array (for a sparse matrix, its .toarray())"
-        )
-    require_size_limit(name, max(dtype.itemsize, 1) * np.prod(shape, dtype=float))
-    if dtype.kind in "US":
-        require_order_limit(name, (math.prod(shape),))
-    with archive.open(member) as stream:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-        if stream.read(1):  # the checksum is compared only at the end
-            raise ModelError(f"it is damaged: {name} is longer than its header says")
-    return array.astype(str).ravel().tolist() if dtype.kind in "US" else array
+def _texts(name: str, array: np.ndarray) -> list[str]:
+    require_order_limit(name, (array.size,))
+    with read_as(".npz"):
+        return array.astype(str).ravel().tolist()
 
 
 def write_npz(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:

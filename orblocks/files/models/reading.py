@@ -80,12 +80,10 @@ def read_model(
         raise ModelError(f'parameters must be a dict, such as {{"m": 2.5}}, but is {parameters!r:.60}')
     if not isinstance(octave, bool | np.bool_):
         raise ModelError(f"octave must be True or False, but is {octave!r:.60}")
-    with opened(path, (*ENDINGS, ".m")) as (file, ending), contextlib.ExitStack() as stack:
+    with opened(path, (*ENDINGS, ".m")) as (file, ending), _offering_octave(ending == ".m" and not octave):
         if octave and ending != ".m":
             raise ModelError(f"{_OCTAVE} runs a .m script, and this is a {ending} file; leave it out")
-        if ending == ".m" and not octave:
-            stack.enter_context(_offering_octave())
-        workspace = run_script(file, parameters or {}) if octave else _workspace(file, ending, stack, parameters or {})
+        workspace = run_script(file, parameters or {}) if octave else _workspace(file, ending, parameters or {})
         chosen = choose(workspace, variable)
         holds = ""
         if workspace.style != "typed" and not chosen.name:
@@ -103,23 +101,25 @@ def read_model(
 
 
 @contextlib.contextmanager
-def _offering_octave() -> Iterator[None]:
+def _offering_octave(offered: bool) -> Iterator[None]:
     """Add the offer to run a script to the refusal of one of its lines."""
     try:
         yield
     except NotUnderstood as error:
+        if not offered:
+            raise
         raise ModelError(f"{error}. Or use {_OCTAVE}, which executes the script in GNU Octave") from None
 
 
-def _workspace(file: Path, ending: str, stack: contextlib.ExitStack, parameters: Mapping[str, object]) -> Workspace:
-    """Read the variables with the reader for this ending. A binary file stays open until `stack` closes."""
+def _workspace(file: Path, ending: str, parameters: Mapping[str, object]) -> Workspace:
+    """Read the variables with the reader for this ending."""
     if ending == ".m":
         return read_script(file, parameters)
     if ending in TEXT_READERS:
         document = TEXT_READERS[ending](file)
         _require_problem({name: Node.holding("typed", value) for name, value in document.items()})
         return read_document(document, parameters)
-    workspace = BINARY_READERS[ending](file, stack)
+    workspace = BINARY_READERS[ending](file)
     _require_problem(workspace.nodes)
     require_known(parameters, ())
     if "orblocks_format" not in workspace.nodes:
