@@ -65,7 +65,7 @@ def disturbance(text: str) -> Signal:
         if kind == "sine":
             return sinusoid(number(size))
         return {"step": constant, "ramp": ramp}[kind](number(size or "1"))
-    except (KeyError, ValueError, argparse.ArgumentTypeError):
+    except (KeyError, ModelError, argparse.ArgumentTypeError):
         raise argparse.ArgumentTypeError(f"{text!r} is not step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY") from None
 
 

@@ -29,6 +29,7 @@ BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
 TEXT_READERS = {".json": read_json, ".toml": read_toml}
 _WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": write_toml}
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")  # what MATLAB takes for a variable's name
+_LAYOUT_ENTRY = re.compile(r" ?\w+ (text|bool|int|float|complex)( [0-9]{1,18})*")
 _TYPES = {"bool": bool, "int": int, "float": float, "complex": complex}
 _TYPE_OF = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 
@@ -79,8 +80,7 @@ def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
             nodes = dict(BINARY_READERS[ending](file).nodes)
         if "orblocks_format" not in nodes:
             raise ForeignFile("orblocks did not write it: it has no orblocks_format")
-        entries = str(nodes["orblocks_layout"].texts()[0]).split(",") if "orblocks_layout" in nodes else []
-        layout = {name: (type_, tuple(map(int, shape))) for name, type_, *shape in map(str.split, entries)}
+        layout = _layout(nodes["orblocks_layout"]) if "orblocks_layout" in nodes else {}
         shapes = [layout[name][1] if name in layout else node.shape for name, node in nodes.items()]
         require_size_limit("the file", 8 * sum(map(math.prod, shapes)))  # small integers are widened to 8 bytes
         found = {
@@ -89,25 +89,42 @@ def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
         return kind_of(nodes), found
 
 
+def _layout(node: Node) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """The type and the shape of each variable, from a text such as ``A float 2 2, title text``."""
+    entries = "".join(map(str, node.texts())).split(",")
+    if not all(map(_LAYOUT_ENTRY.fullmatch, entries)):
+        raise ModelError("orblocks_layout is damaged; restore the file, or save it again")
+    return {name: (type_, tuple(map(int, shape))) for name, type_, *shape in map(str.split, entries)}
+
+
 def _restored(name: str, node: Node, layout: tuple[str, tuple[int, ...]] | None, ending: str) -> Stored:
     """Give a variable its type and shape again: those of `layout`, or without one, those that the format gives."""
     if layout is None:
-        if node.kind in ("text", "cell") or np.asarray(node.value).dtype.kind == "U":
+        array = _array(name, node.value)
+        if node.kind in ("text", "cell") or array.dtype.kind == "U":
             single = isinstance(node.value, str) or (node.kind == "text" and (ending == ".mat" or not node.shape))
             layout = "text", () if single else (len(node.texts()),)
         else:
-            layout = _TYPE_OF[np.asarray(node.value).dtype.kind], np.shape(np.asarray(node.value))
+            layout = _TYPE_OF.get(array.dtype.kind, "float"), array.shape
     type_, shape = layout
     if type_ == "text":
         texts = tuple(map(str, node.texts()))
         return texts if shape else "".join(texts)
-    array = np.asarray(node.value, dtype=object if ending in TEXT_READERS else None)
+    array = _array(name, node.value, object if ending in TEXT_READERS else None)
     if array.size != math.prod(shape):
         raise ModelError(f"{name} has {array.size} entries, but was saved with the shape {shape}")
     if ending in TEXT_READERS:
         _require_type(name, array, type_)
-    array = array.astype(_TYPES[type_], order="C").reshape(shape)
+    array = _array(name, array, _TYPES[type_], shape)
     return array if shape else array.item()
+
+
+def _array(name: str, value: object, dtype: type | None = None, shape: tuple[int, ...] | None = None) -> Array:
+    try:
+        array = np.array(value, dtype, order="C")
+        return array if shape is None else array.reshape(shape)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} is not an array as orblocks writes them: {error!s:.200}") from None
 
 
 def _require_type(name: str, entries: Array, type_: str) -> None:
@@ -144,7 +161,8 @@ def naming(source: str, more: str = "") -> Iterator[None]:
 def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Path, str]]:
     """Yield the file and its ending, which must be one of `endings`.
 
-    Whatever error a damaged file causes within becomes a ModelError that names the file.
+    A ModelError within gets the file's name. A file that cannot be opened, or whose numbers or nesting are out of
+    range, gives one too.
     """
     file = as_path(path)
     with naming(str(path)):
@@ -158,7 +176,5 @@ def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Pa
             if size > MOST_BYTES:
                 raise ModelError(f"the file is too large: {size >> 20} MB, against a limit of {MOST_BYTES >> 20} MB")
             yield file, ending
-        except ModelError:
-            raise
-        except Exception as error:  # each library has errors of its own for what it cannot follow
+        except (OSError, RecursionError, MemoryError, ArithmeticError, np.linalg.LinAlgError) as error:
             raise ModelError(f"this is not a readable {ending} file: {error!s:.200}") from None

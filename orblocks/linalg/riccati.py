@@ -9,7 +9,6 @@ scipy's generalised Schur form, which allows a singular A. Newton's method (Klei
 It is returned only if it solves the equation and makes A - BK stable.
 """
 
-import contextlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,6 +19,7 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.errors import DesignError
+from orblocks.guard import attempt
 from orblocks.hints import Array
 from orblocks.linalg.lyapunov import solve_discrete_lyapunov, solve_lyapunov, stein_operator
 from orblocks.linalg.similarity import balance_square, nearest_power_of_two
@@ -61,7 +61,7 @@ class _Equation(ABC):
 
     @abstractmethod
     def methods(self) -> list[Callable[[], Array]]:
-        """Ways to find X, from the fastest to the most patient. Each raises a ValueError if it fails."""
+        """Ways to find X, from the fastest to the most patient. Each may fail, so call it in an `attempt`."""
 
     @abstractmethod
     def direct(self, shift: float = 0.0) -> Array:
@@ -99,7 +99,7 @@ class _Equation(ABC):
         Newton's method converges from any stabilising gain, and a shifted equation gives one.
         """
         for shift in shifts:
-            with contextlib.suppress(ValueError):
+            with attempt():
                 X, last = self.direct(shift), np.inf
                 for _ in range(_MOST_NEWTON_STEPS):
                     decay = self.decay(X)
@@ -113,7 +113,7 @@ class _Equation(ABC):
         raise np.linalg.LinAlgError("no stabilising gain to start from")
 
     def refined(self, X: Array) -> Array:
-        """X after Newton's method. Raises a ValueError unless it then solves the equation and stabilises."""
+        """X after Newton's method. Raises a LinAlgError unless it then solves the equation and stabilises."""
         residual, error = self.residual(X)
         for _ in range(_MOST_REFINEMENTS):  # at least once: a residual that is small in norm may not be so in each row
             better = self.newton_step(X, residual)
@@ -152,8 +152,7 @@ class _Continuous(_Equation):
         """X by scipy, which never forms B B', and so keeps the digits of a weak input beside a strong one."""
         if not self.B.any():
             return solve_lyapunov(self.A.T, self.Q)
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            return scipy.linalg.solve_continuous_are(self.A, self.B, self.Q, np.eye(self.B.shape[1]), balanced=False)
+        return _by_scipy(scipy.linalg.solve_continuous_are, self.A, self.B, self.Q)
 
     def gain(self, X: Array) -> Array:
         return self.B.T @ X
@@ -184,8 +183,7 @@ class _Discrete(_Equation):
         if not self.B.any():
             return solve_discrete_lyapunov(self.A.T, self.Q)
         A, B = (1 + shift) * self.A, (1 + shift) * self.B
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            return scipy.linalg.solve_discrete_are(A, B, self.Q, np.eye(B.shape[1]), balanced=False)
+        return _by_scipy(scipy.linalg.solve_discrete_are, A, B, self.Q)
 
     def gain(self, X: Array) -> Array:
         BX = self.B.T @ X
@@ -198,6 +196,15 @@ class _Discrete(_Equation):
         K = self.gain(X)  # in this form of the equation, an error of K has only a second-order effect
         change, terms = stein_operator((self.A - self.B @ K).T, X)
         return change + self.Q + K.T @ K, terms + np.abs(self.Q) + np.abs(K.T) @ np.abs(K)
+
+
+def _by_scipy(solver: Callable[..., Array], A: Array, B: Array, Q: Array) -> Array:
+    """X by one of scipy's solvers, for R = I."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        try:
+            return solver(A, B, Q, np.eye(B.shape[1]), balanced=False)
+        except ValueError as error:  # as when it cannot reorder the Schur form
+            raise np.linalg.LinAlgError(str(error)) from error
 
 
 def _solve(kind: type[_Equation], A: Array, B: Array, Q: Array, R: Array, N: Array | None) -> tuple[Array, Array]:
@@ -216,7 +223,7 @@ def _solve(kind: type[_Equation], A: Array, B: Array, Q: Array, R: Array, N: Arr
         for d, rate in [_balanced_units(A, B @ B.T, equation.Q), (np.ones(n), 1.0)] if is_finite else []:
             scaled = equation.in_units(d, rate)
             for method in scaled.methods():
-                with contextlib.suppress(ValueError):  # LinAlgError is one
+                with attempt():
                     X = scaled.refined(method()) / np.outer(d, d)
                     return unit @ (equation.gain(X) + N.T), X
     raise DesignError(

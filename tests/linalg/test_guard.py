@@ -2,9 +2,11 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
+import scipy.linalg
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import orblocks as orb
@@ -50,6 +52,30 @@ def test_numerical_exceptions_become_ours():
         guarded(np.empty)(2**57)
     with np.errstate(all="raise"):
         assert guarded(np.exp)(-1e4) == 0
+
+
+def test_overflow_becomes_ours():
+    for refusing in (scipy.linalg.schur, scipy.linalg.svd, np.linalg.eigvals):
+        with pytest.raises(orb.DesignError, match="broke down"):
+            guarded(refusing)(np.full((2, 2), np.inf))
+    with pytest.raises(orb.DesignError, match="broke down"):
+        guarded(pow)(10.0, 400)
+
+
+@pytest.mark.parametrize("name", ["balance_square", "abscissa"])  # the second is called within an attempt
+def test_a_fault_of_ours_shows_as_itself(name, monkeypatch):
+    # Unlike a lambda, a partial leaves no frame that would count as the user's code.
+    monkeypatch.setattr(f"orblocks.linalg.riccati.{name}", partial(np.matmul, np.ones(99)))
+    with pytest.raises(ValueError, match=r"^matmul") as raised:
+        orb.design_robust_regulator(orb.Problem.tracking((-1, 1, 1), 1))
+    assert raised.type is ValueError
+
+
+def test_a_fault_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    orb.save(orb.Problem.tracking((-1, 1, 1), 1), tmp_path / "p.json")
+    monkeypatch.setattr("orblocks.files.models.reading.plant_variables", lambda _: np.ones(2) @ np.ones(3))
+    with pytest.raises(ValueError, match=r"^matmul"):
+        orb.load(tmp_path / "p.json")
 
 
 def test_an_exception_from_the_users_code_passes():

@@ -143,7 +143,7 @@ class Objective:
         cost = 0.0
         for name, weight, threshold in self.terms:
             if threshold is None:
-                cost += weight * math.log(figure(name))
+                cost += weight * _log(name, figure(name))
             else:
                 cost += weight * _excess(name, figure(name), threshold, forgiving and weight >= _AIM)
         return cost
@@ -217,4 +217,10 @@ def _excess(name: str, value: float, threshold: float, forgiving: bool) -> float
     forgiven = _FORGIVEN.get(name, _LEAST_FORGIVEN)
     if name == "overshoot":  # a bound may be far smaller than that
         forgiven = min(forgiven, _ROOM[name] * abs(threshold - 1))
-    return max(math.log(value / threshold) - (forgiven if forgiving else 0.0), 0.0)
+    return max(_log(name, value / threshold) - (forgiven if forgiving else 0.0), 0.0)
+
+
+def _log(name: str, value: float) -> float:
+    if value <= 0:
+        raise FloatingPointError(f"the loop's {name} underflows")
+    return math.log(value)

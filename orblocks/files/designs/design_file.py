@@ -96,7 +96,7 @@ def _checksum(value: Stored) -> str:
 def _require_unchanged(variables: Mapping[str, Stored]) -> None:
     if _CHECKSUMS not in variables:
         raise ModelError(f"{_CHECKSUMS} is missing, or this is a file of format 1 to which dt was added. {_RESTORE}")
-    saved = dict(entry.split() for entry in str(variables[_CHECKSUMS]).split(","))
+    saved = dict(entry.strip().partition(" ")[::2] for entry in str(variables[_CHECKSUMS]).split(","))
     found = {name: _checksum(value) for name, value in variables.items() if name != _CHECKSUMS}
     faults = []
     for name in saved | found:

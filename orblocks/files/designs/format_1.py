@@ -46,4 +46,5 @@ def _schedule(variables: Mapping[str, Stored]) -> GainTable:
     for name, array, rows in (("Pis", Pis, K.shape[1]), ("Gammas", Gammas, len(K))):
         if array.shape != (len(times), rows, len(w0)):
             raise ModelError(f"{name} must have the shape {len(times), rows, len(w0)}, but has {array.shape}")
-    return GainTable(K, Gammas + K @ Pis, times, as_positive("period", np.ravel(variables["period"])[0]), w0)
+    period = as_positive("period", as_vector("period", variables["period"], 1)[0])
+    return GainTable(K, Gammas + K @ Pis, times, period, w0)

@@ -42,11 +42,13 @@ def _parsed(text: str, parse: Callable[[str], object]) -> object:
     require_size_limit("the file", 8 * text.count(",") + 64 * (text.count("[") + text.count("{")))  # in Python's lists
     try:
         return parse(text)
-    except (json.JSONDecodeError, tomllib.TOMLDecodeError):
-        pass
+    except ValueError:
+        text = plain(text)
     try:
-        return parse(plain(text))
-    except (json.JSONDecodeError, tomllib.TOMLDecodeError) as error:
+        return parse(text)
+    except ModelError:
+        raise
+    except ValueError as error:  # wrong syntax, or a number of thousands of digits
         encoding = ", and save the file as UTF-8" if is_undecoded(text) else ""
         raise ModelError(f"{error}; {_HINT}{encoding}") from None
 

@@ -99,6 +99,8 @@ class Node:
             return ["".join(map(str, node.texts())) if node.kind == "text" else "" for node in cells]
         if isinstance(self.value, np.ndarray):
             return self.value.ravel().tolist()
+        if scipy.sparse.issparse(self.value):
+            raise ModelError("names must be text, but a sparse matrix is given")
         return self.value if isinstance(self.value, list) else [self.value]
 
     def __str__(self) -> str:

@@ -19,7 +19,9 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 
+from orblocks.arrays import as_vector
 from orblocks.errors import ModelError
+from orblocks.files.formats.endings import read_as
 from orblocks.files.formats.nodes import Node, array_of, unpadded
 from orblocks.files.formats.ranges import range_entries, range_length
 from orblocks.files.formats.size_limits import MOST_BYTES, MOST_DEPTH, require_order_limit, require_size_limit
@@ -43,7 +45,7 @@ def read(path: Path) -> dict[str, Node]:
     data = path.read_bytes()
     if data.startswith(_GZIP):
         require_size_limit("the file", int.from_bytes(data[-4:], "little"))  # as it states it, which may be false
-        with gzip.open(path) as stream:
+        with read_as(".mat"), gzip.open(path) as stream:
             data = stream.read(MOST_BYTES + 1)
         require_size_limit("the file", len(data))
     if not _TEXT_HEADER.match(data):
@@ -53,7 +55,7 @@ def read(path: Path) -> dict[str, Node]:
     try:
         while reader.body() is not None and reader.position < len(reader.data):
             name, nodes[name] = reader.variable(0)
-    except (ValueError, KeyError) as error:
+    except ModelError as error:
         line = reader.data.count(b"\n", 0, reader.position) + 1
         raise ModelError(f"this text of Octave's cannot be followed near line {line} ({error}); {_ADVICE}") from None
     return nodes
@@ -74,9 +76,7 @@ class _Reader:
         return match[2].decode("utf-8", "replace").strip()
 
     def count(self, name: str) -> int:
-        if (value := self.keyword(name)) is None or int(value) < 0:
-            raise ValueError(f"its {name} is missing")
-        return int(value)
+        return _size(name, self.keyword(name) or "")
 
     def body(self) -> bytes:
         """Return the text up to the next variable."""
@@ -88,8 +88,9 @@ class _Reader:
         """The sizes, and whether the entries follow row by row."""
         if self.keyword("ndims") is None:
             return (self.count("rows"), self.count("columns")), True
-        start, self.position = self.position, self.data.index(b"\n", self.position) + 1
-        return tuple(abs(int(size)) for size in self.data[start : self.position].split()), False
+        start, self.position = self.position, self.data.find(b"\n", self.position) + 1 or len(self.data)
+        sizes = self.data[start : self.position].decode("latin-1").split()
+        return tuple(_size("shape", size) for size in sizes), False
 
     def variables(self, count: int, depth: int) -> list[tuple[str, Node]]:
         return [self.variable(depth + 1) for _ in range(count)]
@@ -98,7 +99,7 @@ class _Reader:
         """Read the next variable and its name. `depth` counts the cells and structs around it."""
         name, kind = self.keyword("name"), (self.keyword("type") or "").removeprefix("global ")
         if name is None or not kind or depth > MOST_DEPTH:
-            raise ValueError("a variable is missing")
+            raise ModelError("a variable is missing")
         if kind.endswith("string"):
             return name, self._text()
         if kind == "cell":
@@ -139,6 +140,12 @@ class _Reader:
         return Node.holding("text", unpadded(rows), (len(rows),))
 
 
+def _size(name: str, text: str) -> int:
+    if not re.fullmatch("[0-9]{1,9}", text):
+        raise ModelError(f"its {name} is missing")
+    return int(text)
+
+
 def _records(kind: str, fields: dict[str, Node]) -> Node:
     """Each field of an array of structs or objects is a cell, with an element for each of them."""
     cells = {name: node.elements().ravel(order="F") for name, node in fields.items()}
@@ -149,13 +156,14 @@ def _records(kind: str, fields: dict[str, Node]) -> Node:
 
 def _numbers(text: bytes) -> Array:
     words = text.replace(b"NA", b"NaN").split()
-    if b"(" not in text:
-        return np.array([float(word) for word in words])
-    return np.array([complex(*map(float, word.strip(b"()").split(b","))) for word in words])
+    with read_as(".mat"):
+        if b"(" not in text:
+            return np.array([float(word) for word in words])
+        return np.array([complex(*map(float, word.strip(b"()").split(b","))) for word in words])
 
 
 def _range(name: str, text: bytes) -> Array:
-    first, last, step = _numbers(text)[:3].tolist()
+    first, last, step = as_vector(f"the range {name}", _numbers(text)[:3], 3).tolist()
     require_order_limit(name, (int(range_length(first, step, last)),))
     return range_entries(first, step, last)
 
@@ -164,8 +172,9 @@ def _matrix(name: str, form: str, shape: tuple[int, ...], by_rows: bool, text: b
     """Parse the entries of a "full", "sparse" or "diagonal" matrix. A sparse one has a row, a column and a value."""
     values = _numbers(text)
     if form == "sparse":
-        rows, columns, entries = values.reshape(-1, 3).T
-        return scipy.sparse.coo_array((entries, (rows.real.astype(int) - 1, columns.real.astype(int) - 1)), shape=shape)
+        with read_as(".mat"):
+            rows, columns = values.reshape(-1, 3).T[:2].real.astype(int) - 1
+            return scipy.sparse.coo_array((values[2::3], (rows, columns)), shape=shape)
     if len(values) != (min(shape) if form == "diagonal" else math.prod(shape)):
         raise ModelError(f"{name} has {len(values)} entries, which do not fill its shape {shape}; the file is damaged")
     if form == "diagonal":

@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 
+from orblocks.arrays import as_square, as_vector
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, Workspace, listing
 from orblocks.files.keys import POLYNOMIALS
@@ -71,10 +72,13 @@ def _holds_nothing_else(workspace: Workspace, chosen: Selection) -> bool:
         return False
     try:  # the matrices of a continuous plant would mostly be far from stable as those of a discrete one
         found = arrays(chosen.parts, ("A", "den"))
-        poles = np.linalg.eigvals(np.atleast_2d(found["A"])) if "A" in found else np.roots(found["den"])
-    except (ModelError, KeyError, ValueError):
+        if "A" in found:
+            poles = np.linalg.eigvals(as_square("A", found["A"]))
+        else:
+            poles = np.roots(as_vector("den", found.get("den", [])))
+    except (ModelError, np.linalg.LinAlgError):
         return False
-    return chosen.parts.get("Ts") in nodes.values() and bool(np.abs(poles).max() < 1.2 and poles.real.max() > 0)
+    return chosen.parts.get("Ts") in nodes.values() and bool((np.abs(poles) < 1.2).all() and (poles.real > 0).any())
 
 
 def _require_no_parameter(chosen: Selection) -> None:

@@ -195,6 +195,8 @@ def _blocks(budget: Budget, *values: Value) -> Array:
 
 def _convolved(budget: Budget, left: Value, right: Value) -> Array:
     """conv(left, right): the product of two polynomials."""
+    if not (vector(left).size and vector(right).size):
+        raise ModelError("conv needs entries")
     budget.spend(vector(left).size * vector(right).size)
     product = np.convolve(vector(left), vector(right))
     rows = [len(matrix(side)) == 1 for side in (left, right) if matrix(side).size > 1]
@@ -212,7 +214,9 @@ def _with_roots(budget: Budget, roots: Value) -> Array:
 def _shape(_: Budget, value: Value, axis: Value | None = None) -> Array:
     """size(value) or size(value, axis)."""
     shape = np.array([matrix(value).shape], dtype=float)
-    return shape if axis is None else shape[:, [(1, 2).index(whole(axis))]]
+    if axis is not None and whole(axis) not in (1, 2):
+        raise ModelError("a matrix has two sizes")
+    return shape if axis is None else shape[:, [whole(axis) - 1]]
 
 
 _OF_MATRICES: dict[str, Callable[..., Array]] = {
@@ -243,14 +247,14 @@ def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, 
             return _OF_MATRICES[name](budget, *arguments)
         if name in systems.CONSTRUCTORS:
             return systems.construct(name, [*arguments, *(part for pair in keywords.items() for part in pair)])
-        (value,) = [] if keywords else arguments
+        if keywords or len(arguments) != 1:
+            raise TypeError
+        (value,) = arguments
         if name == "exp" and isinstance(value, System):
             return systems.delay_of(value)
         budget.spend(_FUNCTION_COST * matrix(value).size)
         return _BY_ENTRY[name](matrix(value))
-    except ModelError:
-        raise
-    except (TypeError, ValueError):
+    except TypeError:  # the arguments do not fit the function's signature
         raise ModelError(f"{name} does not take {counted(len(arguments) + len(keywords), 'such argument')}") from None
 
 

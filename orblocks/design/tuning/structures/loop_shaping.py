@@ -9,7 +9,6 @@ The controller for a slightly larger gamma is an observer with a state feedback.
 Shaping Design Procedure Using H-infinity Synthesis", IEEE TAC 37, 1992.
 """
 
-import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,6 +16,7 @@ import numpy as np
 
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.errors import DesignError
+from orblocks.guard import attempt
 from orblocks.hints import Array
 from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.similarity import balance_square
@@ -137,6 +137,6 @@ def loop_shapes(plant: ScaledPlant) -> Iterator[list[Shaped]]:
         for crossover in plant.rate * 2.0**octaves:
             for level, decay in shapes:
                 # A shape may be so far off that its equations are singular.
-                with contextlib.suppress(DesignError, ValueError):
+                with attempt():
                     found.append(synthesise(plant, Weights(crossover, level, decay * crossover / degree, lead)))
         yield found
