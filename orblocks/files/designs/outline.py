@@ -94,7 +94,7 @@ class Reader:
                 return float(text)
             case {"complex": str(text)}:
                 return complex(text)
-            case {"array": str(name)}:
+            case {"array": str(name)} if name in self._variables:
                 value = self._variables[name]
                 return frozen(value) if isinstance(value, np.ndarray) else value
             case {"tuple": list(items)}:
@@ -103,11 +103,14 @@ class Reader:
                 return self._items(items, place)
             case {"dict": list(items)}:
                 return dict(self._items(items, place))
-            case {"same": str(earlier)}:
+            case {"same": str(earlier)} if earlier in self._records:
                 return self._records[earlier]
             case {"class": str(kind), "fields": dict(fields)}:
                 parts = {name: self.build(part, _within(place, name)) for name, part in fields.items()}
-                self._records[place] = from_record(Record(kind, parts))
+                try:
+                    self._records[place] = from_record(Record(kind, parts))
+                except TypeError as error:  # a field is missing
+                    raise ModelError(f"this is not a readable {kind:.60}: {error!s:.200}") from error
                 return self._records[place]
         raise ModelError(f"the outline of {place or 'the design'} is damaged")
 
