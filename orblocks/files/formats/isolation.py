@@ -65,7 +65,7 @@ def _child(parent: int) -> "subprocess.Popen[bytes]":
     """The child of the process with this id. A fork of that process must not share it."""
     command = [sys.executable, "-P", "-c", _CHILD, str(Path(__file__).parents[3]), *sys.path]
     child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-    atexit.register(child.wait)
+    atexit.register(child.__exit__, None, None, None)  # closes the pipes, and waits
     atexit.register(child.kill)  # this runs first
     return child
 
