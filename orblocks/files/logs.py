@@ -36,7 +36,8 @@ _SECONDS = {
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
     **{"ms": 1e-3, "msec": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "d": 86400.0, "days": 86400.0},
 }
-_CLOCK = re.compile(r"(?:(\d{1,4})[-./](\d\d?)[-./](\d{1,4})[ T]+)?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([AP]M)?")
+_CLOCK = re.compile(r"(?:(\d{1,4}[-./]\d\d?[-./]\d{1,4})[ T]+)?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([AP]M)?")
+_DATE_FORMATS = ("%d-%m-%Y", "%m-%d-%Y", "%Y-%m-%d", "%d-%m-%y", "%m-%d-%y", "%y-%m-%d")
 _DAY = 86400.0
 
 
@@ -145,32 +146,26 @@ class Columns:
         for k in (k for k, match in enumerate(matches) if match is None):
             raise ModelError(f"row {self.rows[k]}: {name} is {texts[k]!r:.40}, which is no time")
         fields = [match.groups() for match in matches if match]
-        if fields[0][0] is None and fields[0][5] is None and fields[0][6] is None:
+        if fields[0][0] is None and fields[0][3] is None and fields[0][4] is None:
             raise ModelError(f"row {self.rows[0]}: {texts[0]} may be hours or minutes; write it as hh:mm:ss")
-        seconds = np.array([_time_of_day(*each[3:]) for each in fields])
+        seconds = np.array([_time_of_day(*each[1:]) for each in fields])
         if fields[0][0] is None:  # the clock passes midnight
             return seconds + _DAY * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -_DAY / 2) - seconds[0]
+        import pandas as pd  # slow to import
+
+        dates = pd.Series([each[0] for each in fields]).str.replace("[./]", "-", regex=True)
+        readings = (pd.to_datetime(dates, format=form, errors="coerce") for form in _DATE_FORMATS)
         # Of day before month and month before day, the one is meant in which the log is shorter.
-        readings = [_days([each[:3] for each in fields], order) for order in ((2, 1, 0), (2, 0, 1), (0, 1, 2))]
-        days = min((each for each in readings if each is not None), key=np.ptp, default=None)
+        days = min(((each - each[0]).dt.days for each in readings if each.notna().all()), key=np.ptp, default=None)
         if days is None:
             raise ModelError(f"the dates of {name}, from row {self.rows[0]} on, are not understood; write 2024-01-31")
-        return seconds - seconds[0] + _DAY * (days - days[0])
+        return seconds - seconds[0] + _DAY * days.to_numpy()
 
 
 def _time_of_day(first: str, second: str, third: str | None, fraction: str | None, half: str | None) -> float:
     hours, minutes, seconds = (0, first, second) if third is None and fraction else (first, second, third or 0)
     hour = int(hours) % 12 + 12 * (half == "PM") if half else int(hours)
     return 3600 * hour + 60 * int(minutes) + int(seconds) + float((fraction or "0").replace(",", "."))
-
-
-def _days(dates: Sequence[Sequence[str]], order: tuple[int, int, int]) -> Array | None:
-    """The number of each day, where `order` has the places of the year, the month and the day; or else None."""
-    try:
-        known = {date: datetime(*(int(date[i]) for i in order)).toordinal() for date in set(dates)}  # type: ignore[arg-type]
-    except (ValueError, TypeError):
-        return None
-    return np.array([known[date] for date in dates])
 
 
 def as_columns(log: LogLike) -> Columns:
