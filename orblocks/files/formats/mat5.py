@@ -8,6 +8,7 @@ import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -65,5 +66,5 @@ def _value(data: bytes, name: str) -> object:
     return (node if node.kind == "numbers" else unpacked(name, node)).value
 
 
-def _load(data: bytes) -> np.ndarray:
+def _load(data: bytes) -> Any:
     return [*scipy.io.loadmat(io.BytesIO(data)).values()][-1]  # it follows the entries about the file

@@ -15,25 +15,26 @@ from orblocks.files.formats.size_limits import require_order_limit, require_size
 
 def read_npz(path: Path) -> Workspace:
     """Read all the arrays, once the sizes that the archive lists are within the limit."""
-    with read_as(".npz"), np.lib.npyio.NpzFile(path, allow_pickle=False) as archive:
-        members = archive.zip.infolist()
+    with read_as(".npz"), zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
         require_size_limit("the file", sum(member.file_size for member in members))
         # numpy writes no comments, but a wrong length in the directory makes one of all the later entries.
-        if archive.zip.testzip() or any(member.comment for member in members):
+        if archive.testzip() or any(member.comment for member in members):
             raise ModelError("it is damaged: its arrays do not match their checksums or its directory")
-        names = [member.filename.removesuffix(".npy") for member in members if member.filename.endswith(".npy")]
+        names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
         return Workspace({name: _node(archive, name) for name in names}, "saved")
 
 
-def _node(archive: Mapping[str, np.ndarray], name: str) -> Node:
+def _node(archive: zipfile.ZipFile, name: str) -> Node:
     try:
-        array = archive[name]
+        with archive.open(f"{name}.npy") as stream:
+            array = np.lib.format.read_array(stream, allow_pickle=False)
     except (ValueError, MemoryError) as error:
         if "allow_pickle" not in str(error):
             raise ModelError(f"{name} is damaged, or over the limit on a file's size: {error!s:.200}") from None
-        reason = "is a pickled object, which is never loaded since it could run code"
         remedy = "save a plain array (for a sparse matrix, its .toarray())"
-        return Node.failing("numbers", ModelError(f"{name} {reason}; {remedy}"))
+        refusal = f"{name} is a pickled object, which is never loaded since it could run code; {remedy}"
+        return Node.failing("numbers", ModelError(refusal))
     if array.dtype.kind in "US":
         return Node("text", array.shape, lambda: _texts(name, array))
     return Node.holding("numbers", array, array.shape)

@@ -72,10 +72,8 @@ def _holds_nothing_else(workspace: Workspace, chosen: Selection) -> bool:
         return False
     try:  # the matrices of a continuous plant would mostly be far from stable as those of a discrete one
         found = arrays(chosen.parts, ("A", "den"))
-        if "A" in found:
-            poles = np.linalg.eigvals(as_square("A", found["A"]))
-        else:
-            poles = np.roots(as_vector("den", found.get("den", [])))
+        den = as_vector("den", found.get("den", []))
+        poles = np.linalg.eigvals(as_square("A", found["A"])) if "A" in found else np.roots(den)
     except (ModelError, np.linalg.LinAlgError):
         return False
     return chosen.parts.get("Ts") in nodes.values() and bool((np.abs(poles) < 1.2).all() and (poles.real > 0).any())
