@@ -1,15 +1,22 @@
 """Tell the user how far a long computation has come."""
 
+import contextlib
 import sys
 import threading
+import time
 from collections.abc import Callable
 
 from tqdm import tqdm
 
 _PATIENCE = 3.0  # seconds before anything is said
+_ON_A_TERMINAL = 0.5  # seconds between updates; a log file gets one each time the wait doubles
 
 
-class Progress(tqdm):
+class _Line(tqdm):
+    _lock = threading.RLock()  # tqdm's own lock would fix the start method of the user's multiprocessing
+
+
+class Progress(contextlib.ExitStack):
     """Call it often, with a number that says how far the work is. Once that has taken a while, it writes to stderr.
 
     Args:
@@ -17,18 +24,16 @@ class Progress(tqdm):
         shown: Whether anything is ever written.
     """
 
-    monitor_interval = 0  # tqdm starts no thread
-    _lock = threading.RLock()  # tqdm's own lock would fix the start method of the user's multiprocessing
-
     def __init__(self, describe: Callable[[float], str], shown: bool = True) -> None:
-        self._describe, self._reached = describe, 0.0
-        silent = not shown or sys.stderr is None
-        super().__init__(delay=_PATIENCE, mininterval=_PATIENCE / 6, miniters=0, position=0, disable=silent)
+        super().__init__()
+        self._describe, self._began = describe, time.monotonic()
+        self._wait = _PATIENCE if shown and sys.stderr is not None else float("inf")
+        self._line: _Line | None = None  # making one would add a tenth to the time of a short run
 
     def __call__(self, reached: float) -> None:
-        self._reached = reached
-        if self.update(0) and not sys.stderr.isatty():  # a log file gets an entry each time the wait doubles
-            self.mininterval = self.format_dict["elapsed"]
-
-    def __str__(self) -> str:
-        return f"orblocks: {self._describe(self._reached)} after {self.format_dict['elapsed']:.0f} s"
+        if (waited := time.monotonic() - self._began) < self._wait:
+            return
+        if self._line is None:
+            self._line = self.enter_context(_Line(bar_format="{desc}"))
+        self._line.set_description_str(f"orblocks: {self._describe(reached)} after {waited:.0f} s")
+        self._wait = waited + _ON_A_TERMINAL if sys.stderr.isatty() else 2 * waited

@@ -30,7 +30,11 @@ def test_a_log_file_is_not_flooded(monkeypatch, capsys):
 
 
 def test_the_user_may_still_choose_how_processes_start():
-    script = (
-        "import multiprocessing, orblocks.progress as p; p.Progress(str); multiprocessing.set_start_method('spawn')"
-    )
+    script = """
+import multiprocessing
+from orblocks import progress
+progress._PATIENCE = 0
+progress.Progress(str)(1)
+multiprocessing.set_start_method("spawn")
+"""
     subprocess.run([sys.executable, "-c", script], check=True)
