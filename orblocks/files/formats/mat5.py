@@ -1,6 +1,6 @@
 """MATLAB files of versions 5 to 7, which scipy reads in the child process.
 
-The file is split into one file for each variable, so that only those that are asked for are ever unpacked.
+The file is split into one file for each variable, so that a large one is unpacked only if it is asked for.
 """
 
 import io
@@ -20,11 +20,12 @@ from orblocks.files.formats.size_limits import require_size_limit
 
 _NUMBERS = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
 _KINDS = {"char": "text", **dict.fromkeys((*_NUMBERS, "logical", "sparse"), "numbers")}
+_FEW_ENTRIES = 1000  # these are read at once, which costs less than asking the child again
 _HEADER_BYTES = 128  # they end with the byte order; then come a variable's type and its length, in 4 bytes each
 
 
 def read(path: Path) -> dict[str, Node]:
-    """Return the variables, from their headers alone."""
+    """Return the variables. Their sizes are checked from their headers."""
     nodes, size = {}, 0
     for name, node in isolated(_outlines, path):
         if name in nodes:
@@ -57,6 +58,8 @@ def _outline(name: str, data: bytes) -> tuple[str, Node]:
         if kind == "opaque" and "s0" in value.dtype.names:  # and in its older versions, the name too
             name = value.flat[0]["s0"].decode("latin-1")
         return name, unpacked(name, node_of(value))
+    if kind in _NUMBERS and math.prod(shape) <= _FEW_ENTRIES:
+        return name, Node.holding(kind, _load(data), shape)
     return name, Node(kind, shape, partial(isolated, _value, data, name))
 
 
