@@ -5,13 +5,14 @@ The file is split into one file for each variable, so that a large one is unpack
 
 import io
 import math
-from dataclasses import replace
+import struct
+import zlib
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import scipy.io
+from scipy.io.matlab._mio5 import varmats_from_mat  # scipy 1.13 does not export it yet
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.isolation import isolated
@@ -21,34 +22,39 @@ from orblocks.files.formats.size_limits import require_size_limit
 _NUMBERS = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
 _KINDS = {"char": "text", **dict.fromkeys((*_NUMBERS, "logical", "sparse"), "numbers")}
 _FEW_ENTRIES = 1000  # these are read at once, which costs less than asking the child again
-_HEADER_BYTES = 128  # they end with the byte order; then come a variable's type and its length, in 4 bytes each
+_COMPRESSED = 15  # the type in a variable's tag
 
 
 def read(path: Path) -> dict[str, Node]:
-    """Return the variables. Their sizes are checked from their headers."""
-    nodes, size = {}, 0
-    for name, node in isolated(_outlines, path):
-        if name in nodes:
-            raise ModelError(f"it is damaged: it has two variables called {name:.63}")
-        if node.kind in _NUMBERS:
-            size += np.dtype(node.kind).itemsize * math.prod(node.shape)
-        nodes[name] = replace(node, kind=_KINDS.get(node.kind, node.kind))
+    """Return the variables, if the sizes that they state are within the limit."""
+    nodes, size = isolated(_contents, path)
     require_size_limit("the file", size)
     return nodes
 
 
-def _outlines(path: Path) -> list[tuple[str, Node]]:
-    """In the child: the name and the node of each variable, whose kind is still MATLAB's class."""
+def _contents(path: Path) -> tuple[dict[str, Node], int]:
+    """In the child: the variables, and their unpacked bytes."""
     with path.open("rb") as stream:
-        parts = scipy.io.matlab.varmats_from_mat(stream)
+        parts = [(name, part.getvalue()) for name, part in varmats_from_mat(stream)]
+    size = sum(_size(data) for _, data in parts)
     # The array without a name holds the properties of the opaque objects.
-    return [_outline(name, part.getvalue()) for name, part in parts if name]
+    nodes = [_variable(name, data) for name, data in parts if name]
+    if len(dict(nodes)) < len(nodes):
+        raise ModelError("it is damaged: two of its variables have the same name")
+    return dict(nodes), size
 
 
-def _outline(name: str, data: bytes) -> tuple[str, Node]:
-    length = int.from_bytes(data[_HEADER_BYTES + 4 : _HEADER_BYTES + 8], "little" if data[126:128] == b"IM" else "big")
-    if len(data) < _HEADER_BYTES + 8 + length:  # scipy would not miss the variables that followed
+def _size(data: bytes) -> int:
+    """The unpacked bytes of a variable. scipy does not tell them, nor whether the variable is whole."""
+    tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")  # the file's header ends with the byte order
+    kind, length = tag.unpack_from(data, 128)
+    content = memoryview(data)[128 + tag.size :]
+    if len(content) < length:
         raise ModelError("the file is cut short")
+    return tag.unpack(zlib.decompressobj().decompress(content, tag.size))[1] if kind == _COMPRESSED else length
+
+
+def _variable(name: str, data: bytes) -> tuple[str, Node]:
     try:
         ((_, shape, kind),) = scipy.io.whosmat(io.BytesIO(data), chars_as_strings=False)
     except TypeError:  # an opaque object has no shape
@@ -59,8 +65,8 @@ def _outline(name: str, data: bytes) -> tuple[str, Node]:
             name = value.flat[0]["s0"].decode("latin-1")
         return name, unpacked(name, node_of(value))
     if kind in _NUMBERS and math.prod(shape) <= _FEW_ENTRIES:
-        return name, Node.holding(kind, _load(data), shape)
-    return name, Node(kind, shape, partial(isolated, _value, data, name))
+        return name, Node.holding("numbers", _load(data), shape)
+    return name, Node(_KINDS.get(kind, kind), shape, partial(isolated, _value, data, name))
 
 
 def _value(data: bytes, name: str) -> object:
