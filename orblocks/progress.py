@@ -1,14 +1,22 @@
 """Tell the user how far a long computation has come."""
 
+import contextlib
 import sys
+import threading
 import time
 from collections.abc import Callable
 
-_PATIENCE = 3.0  # seconds of work before anything is said; of this thread's own, so a busy machine stays quiet
-_ON_A_TERMINAL = 0.5  # seconds between updates of the one line; a log file gets a line each time the wait doubles
+from tqdm import tqdm
+
+_PATIENCE = 3.0  # seconds before anything is said
+_ON_A_TERMINAL = 0.5  # seconds between updates; a log file gets one each time the wait doubles
 
 
-class Progress:
+class _Line(tqdm):
+    _lock = threading.RLock()  # tqdm's own lock would fix the start method of the user's multiprocessing
+
+
+class Progress(contextlib.ExitStack):
     """Call it often, with a number that says how far the work is. Once that has taken a while, it writes to stderr.
 
     Args:
@@ -17,23 +25,15 @@ class Progress:
     """
 
     def __init__(self, describe: Callable[[float], str], shown: bool = True) -> None:
-        self._describe, self._began, self._open = describe, time.thread_time(), False
-        self._wait = _PATIENCE if shown else float("inf")
-        self._not_before = time.monotonic() + self._wait  # the wall clock is far cheaper to read
+        super().__init__()
+        self._describe, self._began = describe, time.monotonic()
+        self._wait = _PATIENCE if shown and sys.stderr is not None else float("inf")
+        self._line: _Line | None = None  # making one would add a tenth to the time of a short run
 
     def __call__(self, reached: float) -> None:
-        if time.monotonic() < self._not_before:
+        if (waited := time.monotonic() - self._began) < self._wait:
             return
-        if (worked := time.thread_time() - self._began) >= self._wait and sys.stderr is not None:
-            self._open = sys.stderr.isatty()
-            line = f"orblocks: {self._describe(reached)} after {worked:.0f} s"
-            print(f"\r{line} " if self._open else f"{line}\n", end="", file=sys.stderr, flush=True)
-            self._wait = worked + _ON_A_TERMINAL if self._open else 2 * worked
-        self._not_before = time.monotonic() + self._wait - worked
-
-    def __enter__(self) -> "Progress":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._open:
-            print(file=sys.stderr)
+        if self._line is None:
+            self._line = self.enter_context(_Line(bar_format="{desc}"))
+        self._line.set_description_str(f"orblocks: {self._describe(reached)} after {waited:.0f} s")
+        self._wait = waited + _ON_A_TERMINAL if sys.stderr.isatty() else 2 * waited
