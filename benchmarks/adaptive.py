@@ -110,7 +110,7 @@ def adaptive_run() -> Iterator[Line]:
         return orb.Problem.tracking(([0.01, 0.01], [1, -1.9, 0.92]), orb.harmonics(frequency, [1, 0.3, 0.2]), dt=dt)
 
     design, plant = orb.design_adaptive_regulator(problem(10), (9, 12)), problem(11)
-    law, bank, base = design.law, design.law.resonators, design.law.base
+    law, bank, base = design.law, design.law.resonators, design.law.inner
     grid, gains, g = np.linspace(*bank.band, bank.gains.shape[1]), bank.gains[:, :, 0, 0], bank.rate * dt
     references = orb.harmonics(11, [1, 0.3, 0.2])(dt * np.arange(count + 1))
 

@@ -1,16 +1,18 @@
 # The public names. Type checkers read this file, and so does lazy_loader when the package is imported.
 
-from .blocks.adaptive import AdaptiveRegulator as AdaptiveRegulator
 from .blocks.allocator import HybridAllocator as HybridAllocator
+from .blocks.controllers import ControlLaw as ControlLaw
 from .blocks.controllers import H2ZeroDynamicsController as H2ZeroDynamicsController
 from .blocks.controllers import InternalModelController as InternalModelController
 from .blocks.controllers import LinearController as LinearController
+from .blocks.delay import Delay as Delay
 from .blocks.exosystem import Exosystem as Exosystem
 from .blocks.laws import DecouplingLaw as DecouplingLaw
 from .blocks.laws import RegulatorFF as RegulatorFF
 from .blocks.observer import KalmanObserver as KalmanObserver
 from .blocks.online_allocator import OnlineAllocator as OnlineAllocator
 from .blocks.plant import Plant as Plant
+from .blocks.sampled import AdaptiveRegulator as AdaptiveRegulator
 from .blocks.sampled import SampledController as SampledController
 from .design.adaptive.design import design_adaptive_regulator as design_adaptive_regulator
 from .design.allocation.design import design_allocation as design_allocation
@@ -28,6 +30,7 @@ from .design.geometry import vstar as vstar
 from .design.h2.pattern import design_pattern as design_pattern
 from .design.h2.regulator import design_h2_regulator as design_h2_regulator
 from .design.h2.zero_dynamics import design_zero_dynamics as design_zero_dynamics
+from .design.own_law import check_law as check_law
 from .design.regulator_equations import solve_regulator as solve_regulator
 from .design.regulator_equations import stationary_response as stationary_response
 from .design.result import Design as Design
@@ -42,7 +45,9 @@ from .files.models.reading import load as load
 from .files.saving import save as save
 from .files.tables import table as table
 from .identification.identify import identify as identify
-from .laws.linear import Controller as Controller
+from .laws.law import Controller as Controller
+from .laws.law import Law as Law
+from .laws.own import ReferenceStage as ReferenceStage
 from .problem import Problem as Problem
 from .problem.limits import between as between
 from .problem.nonlinear_plant import NonlinearPlant as NonlinearPlant

@@ -27,6 +27,10 @@ class DivergenceError(DesignError):
         self.poles = poles
 
 
+class UnresolvedError(DesignError):
+    """The fixed-step simulation cannot follow a loop. The message says why."""
+
+
 class DesignWarning(UserWarning):
     """The result is valid but delicate, or a simulated loop is unstable."""
 

@@ -12,7 +12,10 @@ _PATIENCE = 3.0  # seconds before anything is said
 _ON_A_TERMINAL = 0.5  # seconds between updates; a log file gets one each time the wait doubles
 
 
-class _Line(tqdm):
+class Bar(tqdm):
+    """A line of progress on stderr."""
+
+    monitor_interval = 0  # so it starts no thread
     _lock = threading.RLock()  # tqdm's own lock would fix the start method of the user's multiprocessing
 
 
@@ -28,12 +31,12 @@ class Progress(contextlib.ExitStack):
         super().__init__()
         self._describe, self._began = describe, time.monotonic()
         self._wait = _PATIENCE if shown and sys.stderr is not None else float("inf")
-        self._line: _Line | None = None  # making one would add a tenth to the time of a short run
+        self._line: Bar | None = None  # making one would add a tenth to the time of a short run
 
     def __call__(self, reached: float) -> None:
         if (waited := time.monotonic() - self._began) < self._wait:
             return
         if self._line is None:
-            self._line = self.enter_context(_Line(bar_format="{desc}"))
+            self._line = self.enter_context(Bar(bar_format="{desc}"))
         self._line.set_description_str(f"orblocks: {self._describe(reached)} after {waited:.0f} s")
         self._wait = waited + _ON_A_TERMINAL if sys.stderr.isatty() else 2 * waited

@@ -18,6 +18,8 @@ LABELS = {
     "linearcontroller": (r"$C(s)$", "control"),
     "sampledcontroller": (r"$C(z)$", "sampled"),
     "adaptiveregulator": (r"$\hat\omega$", "adaptive"),
+    "controllaw": (r"$k(z, v)$", "law"),
+    "delay": (r"$e^{-s\tau}$", "delay"),
     "plannedmove": (r"$r(t+\tau)$", "preview"),
 }
 

@@ -1,4 +1,4 @@
-"""The plant as a controller meets it, and the one place where the loop is closed.
+"""The plant as a linear controller meets it, and the loop of the two.
 
 The open loop has these signals, in continuous time or from sample to sample:
 
@@ -21,7 +21,7 @@ import numpy as np
 
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import MEASURED, PLANNED, SENSED, Controller, Law
 from orblocks.lti.connection import PartitionedSystem, lft
 from orblocks.lti.discretisation import zero_order_hold
 from orblocks.lti.statespace import StateSpace
@@ -41,9 +41,7 @@ def open_loop(
     """
     n, m, q = problem.n, problem.m, problem.q
     delayed = [delay.state for delay in problem.lags]
-    if problem.dt is not None and not (dt and math.isclose(dt, problem.dt)):
-        has = "is continuous" if dt is None else f"has dt = {dt:g}"
-        raise ModelError(f"the plant is discrete, with dt = {problem.dt:g}, but the controller {has}; give it that dt")
+    _require_time_base(problem, dt)
     feedthrough = problem.dt is None and (problem.D.any() or ("y" in inputs and problem.Dm.any()))
     remembered = 0 if dt is None else latency + int(feedthrough)
     # Each signal below is a matrix that acts on the stack of the state and the inputs.
@@ -86,12 +84,26 @@ def _state_equation(problem: Problem, delayed: list[int], dt: float | None) -> S
     return zero_order_hold(plant, dt, input_dynamics)
 
 
-def open_loop_for(problem: Problem, controller: Controller) -> PartitionedSystem:
-    """The plant for this controller, whose signals must have the plant's widths."""
+def _require_time_base(problem: Problem, dt: float | None) -> None:
+    if problem.dt is not None and not (dt and math.isclose(dt, problem.dt)):
+        has = "is continuous" if dt is None else f"has dt = {dt:g}"
+        raise ModelError(f"the plant is discrete, with dt = {problem.dt:g}, but the controller {has}; give it that dt")
+
+
+def require_fit(problem: Problem, law: Law) -> None:
+    """Refuse a law whose signals do not have the plant's widths, or that is in another time base."""
     expected = {"x": problem.n, "w": problem.q, "y": len(problem.Cm), "e": problem.p, "r": problem.p, "u": problem.m}
-    for name, width in dict(zip(controller.inputs, controller.widths, strict=True), u=len(controller.C)).items():
-        if expected[name] != width:
+    for name, width in (law.readings | {"u": law.commands}).items():
+        if name not in (*expected, *PLANNED, MEASURED):
+            raise ModelError(f"the controller reads {name!r:.60}, but a problem has only {', '.join(SENSED)}")
+        if expected.get(name, width) != width:
             raise ModelError(f"the controller's {name} has width {width}, but the plant's has width {expected[name]}")
+    _require_time_base(problem, law.dt)
+
+
+def open_loop_for(problem: Problem, controller: Controller) -> PartitionedSystem:
+    """The plant for this controller, which must fit it."""
+    require_fit(problem, controller)
     return open_loop(problem, controller.inputs, controller.dt, controller.latency)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from orblocks.analysis.interconnection import connect
 from orblocks.analysis.sensitivity import Sensitivity
 from orblocks.hints import Array
-from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller
+from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
 from orblocks.linalg.mu import mu, quick_mu
 from orblocks.linalg.stacks import largest_gain
 from orblocks.lti.connection import PartitionedSystem

@@ -12,7 +12,7 @@ import numpy as np
 
 from orblocks.analysis.interconnection import close
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.problem import Problem
 from orblocks.timeresp.changes import Advance, stepper, through_changes

@@ -19,7 +19,7 @@ import numpy as np
 from orblocks.analysis.interconnection import open_loop_for
 from orblocks.analysis.sampled_delays import SampledDelays
 from orblocks.hints import Array
-from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller
+from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
 from orblocks.linalg.threads import threads_for
 from orblocks.lti.connection import PartitionedSystem
 from orblocks.lti.frequency_response import Resolvent, frequency_grid

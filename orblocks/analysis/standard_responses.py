@@ -1,51 +1,45 @@
 """The three responses by which a linear loop is usually judged: to a set point, to a load, and to sensor noise."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
-from orblocks.analysis.interconnection import connect
+from orblocks.analysis.stepper import Source, SteppedRun, Stepper, noise
 from orblocks.hints import Array
-from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller
-from orblocks.linalg.transition import augment
+from orblocks.laws.law import Controller
+from orblocks.laws.own import set_point_shift
+from orblocks.lti.discretisation import inverse_tustin
 from orblocks.problem import Problem
 
-_STEPS = 400
+_POINTS, _MOST_SAMPLES = 400, 50_000
 
 
 def standard_responses(
     problem: Problem, controller: Controller, output: int, duration: float
 ) -> tuple[Array, Array | None, Array, Array]:
-    """The times, and three signals at those times. Limits are left out, and delays are their Padé approximants.
+    """The times, and three signals at those times. Limits are left out, and delays are exact.
 
     Returns:
-        The times, in about 400 steps.
+        The times, about 400 of them.
         The output after a unit step of its set point. It is None for a law that takes its set point from w.
         The same output after a unit step of load at the first input.
-        The first input, under noise of unit standard deviation on every sensor. Each draw lasts one step.
+        The first input, under noise of unit standard deviation on every sensor. It is drawn at each time.
     """
-    loop = connect(problem, controller)
-    A, B, C, D = loop.between(("u", "v"), ("e", "u"))
-    step = duration / _STEPS if loop.dt is None else loop.dt * max(round(duration / _STEPS / loop.dt), 1)
-    count, (n, width) = max(round(duration / step), 2), B.shape
-    held = loop.time_base.transition(augment(A, B, loop.time_base.from_continuous(np.zeros((width, width)))), step)
-    # The inputs of the three runs are side by side.
-    inputs, sensors = np.zeros((count, width, 3)), problem.m + np.flatnonzero(controller.columns(*FEEDBACK_SIGNALS))
-    inputs[:, problem.m :, 0] = _set_point(problem, controller, output)
-    inputs[:, 0, 1] = 1.0
-    inputs[:, sensors, 2] = np.random.default_rng(0).standard_normal((len(sensors), count)).T
-    states = np.zeros((count, n, 3))
-    for k in range(count - 1):
-        states[k + 1] = held[:n, :n] @ states[k] + held[:n, n:] @ inputs[k]
-    signals = C @ states + D @ inputs
-    tracked = signals[:, output, 0] if inputs[0, :, 0].any() and "w" not in controller.inputs else None
-    return step * np.arange(count), tracked, signals[:, output, 1], signals[:, problem.p, 2]
+    at_rest, spacing = problem.replace(x0=None, w0=None, changes=None, tables=None), duration / _POINTS
+    if controller.dt and problem.dt is None and duration > _MOST_SAMPLES * controller.dt:  # no sample would show
+        controller = Controller(*inverse_tustin(controller), controller.inputs, controller.widths)
+    unit = controller.dt or min((lag.time for lag in problem.lags if lag.time > spacing), default=spacing)
+    step = problem.dt or unit / math.ceil(unit / spacing)
+    stride = max(round(spacing / step), 1)
 
+    def run(name: str, source: Source) -> SteppedRun:
+        found = Stepper(at_rest, controller, step, limited=False, sources={name: source}).run(duration)
+        return replace(found, t=found.t[:: 2 * stride], e=found.e[:: 2 * stride], u=found.u[:: 2 * stride])
 
-def _set_point(problem: Problem, controller: Controller, output: int) -> Array:
-    """What a unit set point of one output adds to the controller's readings."""
-    unit = np.eye(problem.p)[output]
-    sensors, errors = np.hstack([problem.Cm, problem.Qm]), np.hstack([problem.C, problem.Q])
-    added = {"e": -unit, "r": unit, "y": -1.0 * (sensors == errors[output]).all(axis=1)}
-    if "e" in controller.inputs and not problem.R[output].any():  # y is then the output itself, with no set point in it
-        del added["y"]
-    widths = zip(controller.inputs, controller.widths, strict=True)
-    return np.concatenate([added.get(name, np.zeros(width)) for name, width in widths])
+    shift, tracked = set_point_shift(problem, controller.readings)[:, output], None
+    if shift.any() and "w" not in controller.inputs:
+        tracked = run("readings", lambda t: np.tile(shift, (len(t), 1))).e[:, output]
+    loaded = run("load", lambda t: np.tile(np.eye(problem.m)[0], (len(t), 1)))
+    noisy = run("readings", noise(controller, 1.0, max(stride * step, controller.dt or 0.0)))
+    return loaded.t, tracked, loaded.e[:, output], noisy.u[:, 0]

@@ -86,11 +86,18 @@ def relative_error(problem: Problem, motion: SteadyState) -> Array:
 
 
 def signal_starts(problem: Problem) -> dict[float, Array]:
-    """The exosystem's state at t = 0 and just after each change of the signals, by the time."""
-    exosystem, starts, now = StateTransition(problem.S), {0.0: problem.w0}, 0.0
-    for time, change in problem.changes:
-        starts[time] = exosystem.transition(time - now) @ starts[now] + change
-        now = time
+    """The exosystem's state at t = 0, just after each change of the signals, and where the tables come to rest.
+
+    The keys are those times. A table that repeats comes to no rest.
+    """
+    events: dict[float, Array | float] = dict(problem.changes)
+    for table in (table for _, table in problem.tables if not table.periodic):
+        moves = np.diff(table.values) != 0
+        events = dict.fromkeys(table.times[1:][moves & ~np.append(moves[1:], False)].tolist(), 0.0) | events
+    exosystem, starts, w, now = StateTransition(problem.S), {0.0: problem.w0}, problem.w0, 0.0
+    for time in sorted(events):
+        w, now = exosystem.transition(time - now) @ w + events[time], time
+        starts[time] = w + problem.table_values(np.array([time]))[0]
     return starts
 
 

@@ -1,148 +1,194 @@
-"""The response of a loop that has delays or reaches its limits, from runs in fixed steps.
+"""The response of a loop as it will run, from runs in fixed steps.
 
 The step is halved until the error no longer changes. The run is made longer until the error has settled.
 """
 
-import contextlib
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.time_stepping import SteppedLoop, SteppedRun
+from orblocks.analysis.stepper import SteppedRun, Stepper
+from orblocks.errors import UnresolvedError
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Law
 from orblocks.problem import Problem
+from orblocks.problem.nonlinear_problem import NonlinearProblem
 from orblocks.timeresp.step_info import SETTLING_BAND, FiniteTrajectory, StepInfo, step_info
 from orblocks.timeresp.trajectory import PiecewiseExponential
 
 _FIRST_STEPS, _MOST_STEPS = 400, 50_000  # of a run
 _STEP_AT_BANDWIDTH = 0.2  # radians
 _ACCURATE, _USABLE = 5e-4, 0.01  # by how much halving the step may move the error, as a fraction of its peak
-# A table takes the metrics of a loop with delays from these runs, so they must be accurate. A summary needs less.
 _SPANS = (2, 8, 32, 128)  # of a run, in settling times of the linear loop; the first that suffices
-_RUNAWAY = 1e4  # times that loop's peak error
-_NO_DECAY = 0.9  # of a swing, from the second quarter of a run to its second half
+_PERIODS = 3  # of a table that repeats, before the run's span begins
+_RUNAWAY = 1e4  # times the linear loop's peak error
+_NO_DECAY = 0.9  # of a limit cycle, from the second quarter of a run to its second half
 _GROWTH = 1.5  # from the first half of a run to the second
+_STIFF_HALVINGS = 3  # with which a nonlinear loop must still run away, since a step that is too long does so by itself
 
 
 @dataclass(frozen=True, eq=False)
 class SteppedResponse:
-    """The stepped runs of one loop.
+    """The stepped runs of one loop. Where no step that can be afforded resolves it, they raise an UnresolvedError.
 
     Args:
-        problem, controller: The loop.
-        linear: Its response without limits, and on the Padé approximants.
+        plant, law: The loop.
+        linear: Its response without limits and tables, and on the Padé approximants.
         bandwidth: Its bandwidth, in rad/s.
-        limited: Whether the problem's limits act.
-        changes: The number of the problem's changes that take place.
+        limited: Whether the limits act.
         coarse: Whether the first step will do, as in a search.
     """
 
-    problem: Problem
-    controller: Controller
+    plant: Problem | NonlinearProblem
+    law: Law
     linear: StepInfo
     bandwidth: float
     limited: bool
-    changes: int
     coarse: bool = False
 
-    def run(self, span: float) -> SteppedRun | None:
-        """The run over this time from the last change, or None if no step that can be afforded resolves it.
+    @property
+    def problem(self) -> Problem:
+        return self.plant.linear if isinstance(self.plant, NonlinearProblem) else self.plant
 
-        A long wait between two changes is shortened, but only so far that the error at the last one stays the same.
-        An earlier transient may be far larger or slower than the last.
-        """
-        longest_wait, expected = 2 * max(span, self._time_scale), np.zeros(self.problem.p)
-        while (run := self._run_with(span, longest_wait)) is not None:
-            if run.before is None or longest_wait >= self._waits.max() or self._runs_away(run):
-                break
-            if np.abs(run.before - expected).max() <= _ACCURATE * np.abs(run.e).max():
-                break
-            longest_wait, expected = 2 * longest_wait, run.before
-        return run
+    @property
+    def _nonlinear(self) -> bool:
+        """Whether the loop is nonlinear even within its limits."""
+        return self.plant is not self.problem or not self.law.traceable
+
+    @cached_property
+    def lead(self) -> float:
+        """The time until the tables have ended and the inputs have failed. With any, a run counts from t = 0."""
+        ends = [table.times[-1] + (_PERIODS - 1) * table.period * table.periodic for _, table in self.problem.tables]
+        ends += self.law.changes.tolist()
+        return float(max([*ends, self._waits.sum()])) if ends else 0.0
 
     @property
     def _waits(self) -> Array:
         """The time before each change, since the start or the change before it."""
-        return np.diff([0.0, *(time for time, _ in self.problem.changes[: self.changes])])
-
-    def _run_with(self, span: float, gap: float) -> SteppedRun | None:
-        """`run`, with no wait longer than `gap`."""
-        total = span + np.minimum(self._waits, gap).sum()
-        step = max(min(span / _FIRST_STEPS, _STEP_AT_BANDWIDTH / self.bandwidth), 4 * total / _MOST_STEPS)
-        delays = [delay.time for delay in self.problem.lags if delay.time > 4 * total / _MOST_STEPS]
-        unit = self.controller.dt or min(delays, default=step)
-        step = self.problem.dt or unit / np.ceil(unit / min([step, *delays]))
-        if 2 * total > _MOST_STEPS * step * (1 + 2 * (self.controller.dt is not None)):
-            return None
-        with np.errstate(all="ignore"), contextlib.suppress(ValueError):
-            run = SteppedLoop(self.problem, self.controller, step, self.limited).run(span, self.changes, gap)
-            while not self.coarse and (self.problem.lags or (run.saturates and self.controller.dt is None)):
-                step /= 2
-                rough = run
-                run = SteppedLoop(self.problem, self.controller, step, self.limited).run(span, self.changes, gap)
-                if self._runs_away(rough) and self._runs_away(run):
-                    break
-                # The middle of each longer step is compared, since that shows a kink within it too.
-                middles = rough.e.reshape(-1, 2, self.problem.p).mean(axis=1)[: len(run.e) // 4]
-                change = np.abs(middles - run.e[1::4][: len(middles)]).max() / np.abs(run.e).max()
-                if not change > (_ACCURATE if self.problem.lags else _USABLE):
-                    break
-                if 2 * total > _MOST_STEPS * step:
-                    return run if change < _USABLE or self._jumps else None
-            return run
-        return None
-
-    def step_info(self) -> StepInfo | None:
-        """The figures of the response, or None if the runs cannot tell. They are infinite where it runs away.
-
-        The settling time is infinite too where the longest run ends outside the band. If the error then swings with
-        no sign of decay, the size of that swing is the steady error.
-        """
-        found = None
-        for span in self._time_scale * np.array(_SPANS):
-            run = self.run(span)
-            if run is None and found is not None:  # half of it may still be afforded, and suffice
-                span /= 2
-                run = self.run(span)
-            if run is None:
-                break
-            if self._runs_away(run):
-                return StepInfo(np.inf, np.inf, np.inf, np.inf)
-            sizes, steady = np.linalg.norm(run.e, axis=1), self.linear.steady_error
-            peak, last = sizes.max(), sizes[run.t > 0.7 * span].max()
-            error = FiniteTrajectory([PiecewiseExponential.interpolating(run.t, run.e)], max(peak, steady), steady)
-            found = step_info(error, run.e[0], run.before)
-            if self.linear.settling_time == np.inf or last < (steady + SETTLING_BAND * peak) / 2:
-                # An overshoot so small that it may come after the run is a slow one, which the approximants do show.
-                late = self.linear.overshoot if self.linear.overshoot * peak <= last else 0.0
-                return replace(found, overshoot=max(found.overshoot, late))
-            if last > SETTLING_BAND * peak:
-                found = replace(found, settling_time=np.inf, steady_error=last if _keeps_swinging(run) else steady)
-        return found
+        return np.diff([0.0, *(time for time, _ in self.problem.changes)])
 
     @property
-    def _time_scale(self) -> float:
-        settling_time = self.linear.settling_time if self.linear.settling_time < np.inf else 0.0
+    def time_scale(self) -> float:
+        """About how long the loop takes to settle."""
+        settling_time = max(
+            self.linear.settling_time if self.linear.settling_time < np.inf else 0.0, self.law.settling_time
+        )
         longest = max((delay.time for delay in self.problem.lags), default=0.0)
         return max(settling_time, 3 * longest, 0.0 if settling_time else 20 / self.bandwidth)
+
+    def run(self, span: float) -> SteppedRun:
+        """The run up to this time after the last change, or after the `lead`.
+
+        A long wait between two changes is shortened, but only so far that the error at the last one stays the same.
+        An earlier transient may be far larger or slower than the last.
+        """
+        longest_wait, expected = 2 * max(span, self.time_scale), np.zeros(self.problem.p)
+        while True:
+            run = self._run_with(span, longest_wait if not self.lead and self.law.gain_table() is None else np.inf)
+            if run.before is None or longest_wait >= self._waits.max() or self._runs_away(run):
+                return run
+            if np.abs(run.before - expected).max() <= _ACCURATE * np.abs(run.e).max():
+                return run
+            longest_wait, expected = 2 * longest_wait, run.before
+
+    def _run_with(self, span: float, longest_wait: float) -> SteppedRun:
+        """`run`, with no wait longer than this."""
+        problem, sampled = self.problem, self.law.dt is not None
+        span += self.lead and self.lead - self._waits.sum()
+        total = span + np.minimum(self._waits, longest_wait).sum()
+        fastest = max([self.bandwidth, *(table.frequency() for _, table in problem.tables)])
+        step = max(min(span / _FIRST_STEPS, _STEP_AT_BANDWIDTH / fastest), 4 * total / _MOST_STEPS)
+        delays = [delay.time for delay in problem.lags if delay.time > 4 * total / _MOST_STEPS]
+        unit = self.law.dt or min(delays, default=step)
+        step = problem.dt or unit / np.ceil(unit / min([step, *delays]))
+        too_many = UnresolvedError("its run would take too many steps")
+        if 2 * total > _MOST_STEPS * step * (1 + 2 * sampled):
+            raise too_many
+
+        def run_at(step: float) -> SteppedRun:
+            with np.errstate(all="ignore"):
+                return Stepper(self.plant, self.law, step, self.limited).run(span, longest_wait, bool(self.lead))
+
+        run, halvings = run_at(step), 0
+        exact = problem.dt or (self.plant is problem and (sampled or not (run.saturates or self._nonlinear)))
+        while not self.coarse and (problem.lags or not exact):
+            step, halvings, rough = step / 2, halvings + 1, run
+            run = run_at(step)
+            if self._runs_away(rough) and self._runs_away(run) and halvings >= _STIFF_HALVINGS * self._nonlinear:
+                break
+            # The middle of each longer step is compared, since that shows a kink within it too.
+            middles = rough.e.reshape(-1, 2, problem.p).mean(axis=1)[: len(run.e) // 4]
+            change = np.abs(middles - run.e[1::4][: len(middles)]).max() / (np.abs(run.e).max() or 1.0)
+            if change <= (_ACCURATE if problem.lags and not self._nonlinear else _USABLE):
+                break
+            if 2 * total > _MOST_STEPS * step:
+                if change < _USABLE or self._jumps or self._runs_away(run):
+                    break
+                raise too_many
+        return run
+
+    def step_info(self) -> StepInfo:
+        """The metrics of the response. They are infinite where it runs away.
+
+        The settling time counts from the end of any `lead`. It is infinite where the longest run ends outside the band.
+        If the error is then a limit cycle, or has come to stay, its size is the steady error.
+        """
+        found = None
+        for span in self.time_scale * np.array(_SPANS):
+            try:
+                run = self.run(span)
+            except UnresolvedError:
+                if found is None:
+                    raise
+                try:  # half of it may still be afforded, and suffice
+                    run = self.run(span := span / 2)
+                except UnresolvedError:
+                    break
+            if self._runs_away(run):
+                return StepInfo(np.inf, np.inf, np.inf, np.inf)
+            found, final = self._measured(run, span)
+            if final:
+                break
+        assert found is not None
+        return found
+
+    def _measured(self, run: SteppedRun, span: float) -> tuple[StepInfo, bool]:
+        """The metrics of one run, and whether a longer one would tell no more."""
+        sizes, steady = np.linalg.norm(run.e, axis=1), 0.0 if self._nonlinear else self.linear.steady_error
+        peak, last = sizes.max(), sizes[run.t > self.lead + 0.7 * span].max()
+        error = FiniteTrajectory([PiecewiseExponential.interpolating(run.t, run.e)], max(peak, steady), steady)
+        found = step_info(error, 0 * run.e[0] if self.problem.tables else run.e[0], run.before)
+        found = replace(found, settling_time=max(found.settling_time - self.lead, 0.0))
+        if any(table.periodic for _, table in self.problem.tables):
+            return found, True
+        if last <= (steady + SETTLING_BAND * peak) / 2 or (self.linear.settling_time == np.inf and not self._nonlinear):
+            # An overshoot so small that it may come after the run is a slow one, which the approximants do show.
+            late = self.linear.overshoot if self.linear.overshoot * peak <= last else 0.0
+            return replace(found, overshoot=max(found.overshoot, late)), True
+        earlier = sizes[(run.t > self.lead + 0.35 * span) & (run.t <= self.lead + 0.7 * span)].max()
+        stays = self._nonlinear and span > _SPANS[0] * self.time_scale and abs(last - earlier) < 1e-3 * last
+        if last <= SETTLING_BAND * peak:
+            return found, stays
+        lasting = stays or _is_limit_cycle(run.e[run.t >= self.lead])
+        return replace(found, settling_time=np.inf, steady_error=last if lasting else steady), stays
 
     @property
     def _jumps(self) -> bool:
         """Whether the error may jump within a step, which no halving of the step hides."""
-        return bool(self.problem.lags) and bool(
-            self.problem.exact_plant.system.D[: self.problem.p, -len(self.problem.lags) :].any()
-        )
+        k = len(self.problem.lags)
+        return bool(k and self.problem.exact_plant.system.D[: self.problem.p, -k:].any())
 
     def _runs_away(self, run: SteppedRun) -> bool:
         """Whether the error is huge and still grows. Its size is no sign where the linear loop has next to none."""
-        earlier, later = (np.abs(half).max() for half in np.array_split(run.e, 2))
-        return not (later < _RUNAWAY * self.linear.peak_error or later < _GROWTH * earlier)
+        earlier, later = (np.abs(half).max() for half in np.array_split(run.e[run.t >= self.lead], 2))
+        usual = max([self.linear.peak_error, *(np.ptp(table.values) for _, table in self.problem.tables)])
+        return not (later <= _RUNAWAY * usual or later < _GROWTH * earlier)
 
 
-def _keeps_swinging(run: SteppedRun) -> bool:
-    """Whether the largest error passes zero both ways after the first quarter of the run, and does not decay."""
-    start, middle = len(run.e) // 4, len(run.e) // 2
-    error = run.e[:, np.abs(run.e[middle:]).max(axis=0).argmax()]
+def _is_limit_cycle(e: Array) -> bool:
+    """Whether the largest error passes zero both ways after the first quarter of its samples, and does not decay."""
+    start, middle = len(e) // 4, len(e) // 2
+    error = e[:, np.abs(e[middle:]).max(axis=0).argmax()]
     crossings = np.count_nonzero(np.diff(error[start:] > 0))
     return bool(crossings >= 2 and np.abs(error[middle:]).max() > _NO_DECAY * np.abs(error[start:middle]).max())

@@ -6,7 +6,7 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import close
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.similarity import balance_exosystem, balance_square
 from orblocks.linalg.spectrum import coupled_groups, persistent_part, restricted
 from orblocks.linalg.threads import threads_for
@@ -50,12 +50,12 @@ def verify(
     return poles
 
 
-def require_stable_on_exact_delays(loop: ClosedLoop) -> None:
-    """Refuse a loop that is stable only on the approximants of its delays."""
+def require_stable_on_exact_delays(loop: ClosedLoop, where: str = "") -> None:
+    """Refuse a loop that is stable only on the approximants of its delays. `where` names its plant."""
     if not loop.unstable_poles.size and not loop.stable:
         raise DesignError(
-            "the loop is stable on the delays' approximants, but not on the exact delays: it is too fast for them; "
-            f"{_LESS_SPEED}, or use {method('design_regulator')}"
+            f"the loop{where} is stable on the delays' approximants, but not on the exact delays: it is too fast for "
+            f"them; {_LESS_SPEED}, or use {method('design_regulator')}"
         )
 
 

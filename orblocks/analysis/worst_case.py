@@ -15,7 +15,7 @@ import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
 

@@ -12,6 +12,7 @@ from orblocks.blocks.upstream import signals_into
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.laws.algebra import algebra
 from orblocks.laws.state_feedback import Schedule
 from orblocks.linalg.tolerances import SAME_TIME
 
@@ -137,11 +138,11 @@ class HybridAllocator(Jumping, ContinuousBlock):
         return [x[:-2], x[-2:-1], x[-1:]]
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return self.algebra.constant(np.eye(self.nstates)[-2])
+        return algebra().constant(np.eye(self.nstates)[-2])
 
     def jump_map(self, x: Array, inputs: list[Array]) -> Array:
         theta = x[:-2] if self.thetas is None else np.zeros_like(x[:-2])
-        return np.concatenate([theta, x[-2:-1], x[-1:] + self.algebra.constant(np.ones(1))])
+        return np.concatenate([theta, x[-2:-1], x[-1:] + algebra().constant(np.ones(1))])
 
     def kicks(self, j: Array) -> Array | None:
         if self.thetas is None:

@@ -1,20 +1,56 @@
-"""Dynamic controllers in continuous time."""
+"""The block of any control law, and those of the dynamic controllers in continuous time."""
 
-import numpy as np
+from typing import Any
+
 from bdsim.components import ContinuousBlock
 
 from orblocks.blocks.parts.arguments import given, require_no_feedforward
-from orblocks.blocks.parts.equations import Role, Wires
-from orblocks.blocks.parts.limited_law import LimitedLaw
+from orblocks.blocks.parts.law_adapter import LawAdapter
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
-from orblocks.laws.linear import Controller
+from orblocks.hints import MatrixLike, PlantLike, VectorLike
+from orblocks.laws.conversion import require_sound
+from orblocks.laws.law import Controller, Law
 from orblocks.lti.conversion import as_state_space, as_system
 from orblocks.problem.limits import LimitsLike
 
 
-class LinearController(LimitedLaw, ContinuousBlock):
+class ControlLaw(LawAdapter, ContinuousBlock):  # bdsim finds a block by the name of that base
+    """Any law, continuous or sampled, with a port for each of its readings."""
+
+    nin = 1
+    nout = 1
+    inlabels = ("e",)
+    outlabels = ("u",)
+    linear = True
+
+    def __init__(
+        self,
+        law: Law | Design | None = None,
+        *,
+        latency: int | None = None,
+        tracking: bool = False,
+        variable_limits: bool = False,
+        **blockargs: Any,
+    ) -> None:
+        """Made from a Law, or from a design.
+
+        :param latency: samples that pass before a command acts; by default the law's
+        :type latency: int
+        :param tracking: whether it has the ports manual and applied
+        :type tracking: bool
+        :param variable_limits: whether it has the ports lower and upper
+        :type variable_limits: bool
+        """
+        own = law.control_law if isinstance(law, Design) else law
+        if not isinstance(own, Law):
+            raise ModelError(f"ControlLaw needs a Law or a design, not {law!r:.60}")
+        if not own.traceable:
+            require_sound(own)
+        super().__init__(own, law, latency=latency, tracking=tracking, variable_limits=variable_limits, **blockargs)
+
+
+class LinearController(LawAdapter, ContinuousBlock):
     """c = C z + D y,  u = clip(c),  z' = A z + B y + W (u - c). Without limits, u = c.
 
     It is the block of an observer-based regulator, or of your own.
@@ -37,7 +73,7 @@ class LinearController(LimitedLaw, ContinuousBlock):
         x0: VectorLike | None = None,
         limits: LimitsLike | None = None,
         W: MatrixLike | None = None,
-        **blockargs: object,
+        **blockargs: Any,
     ) -> None:
         """Made from a design, from a scipy.signal or python-control system, or from matrices.
 
@@ -67,12 +103,7 @@ class LinearController(LimitedLaw, ContinuousBlock):
         else:
             system = as_state_space(A, B, C, D) if design is None else as_system(design)
             controller = Controller(system.A, system.B, system.C, system.D, self.inlabels, (system.B.shape[1],))
-        parameters = self.take_law(controller, x0, limits, W)
-        if self.limiter is not None and self.rate_limits:  # the last states follow u with a short lag
-            parameters["x0"] = np.append(parameters["x0"], self.limiter.at_rest)
-        ports = {"nin": len(controller.inputs), "inames": controller.inputs} | given(**blockargs)
-        super().__init__(x0=parameters["x0"], feedthrough=bool(parameters["D"].any()), **ports)
-        self.hold_law(parameters)
+        super().__init__(controller, x0=x0, limits=limits, W=W, **blockargs)
 
     def _controller_of(self, design: Design | Controller) -> Controller:
         controller = design if isinstance(design, Controller) else design.controller
@@ -86,33 +117,6 @@ class LinearController(LimitedLaw, ContinuousBlock):
         if controller.dt is not None:
             raise ModelError(f"{block} runs in continuous time, and this design is sampled; use SampledController")
         return controller
-
-    def configure(self) -> None:
-        if self.D.any() and not self.feedthrough:
-            raise ModelError(f"block '{self.name}': D was zero when the block was made; make a new one with this D")
-
-    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        z, previous = x[: len(self.A)], x[len(self.A) :]
-        return [self.within_limits(self.command(z, inputs), previous)]
-
-    def roles(self) -> Array:
-        roles = super().roles()
-        roles[len(self.A) :] = Role.WINDUP
-        return roles
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
-        z, previous = x[: len(self.A)], x[len(self.A) :]
-        c = self.command(z, inputs if self.feedthrough else [])
-        u = self.within_limits(c, previous)
-        if self._limited is None or self._limited.rate_step is None:
-            return self.update(z, inputs, u - c)
-        return np.concatenate([self.update(z, inputs, u - c), (u - previous) / self._limited.rate_step])
-
-    def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
-        return self.outputs(self.x0 if x is None else x, self.read(inputs) if self.feedthrough else [])
-
-    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
-        return self.rates(x, self.read(inputs))
 
 
 class InternalModelController(LinearController):

@@ -5,11 +5,14 @@ from bdsim.components import FunctionBlock
 
 from orblocks.arrays import as_array
 from orblocks.blocks.parts.arguments import law_of, static_gains
-from orblocks.blocks.parts.equations import Equations, SimState, Wires
-from orblocks.blocks.parts.varying_gains import Tabulated, VaryingLaw
+from orblocks.blocks.parts.equations import Equations, Jumping, Role, SimState, Stage, Wires
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike
+from orblocks.laws.algebra import algebra
+from orblocks.laws.law import Controller
+from orblocks.laws.state_feedback import TimeVaryingLaw, scheduled_input
+from orblocks.laws.varying_gains import Tabulated
 
 
 class RegulatorFF(Equations, FunctionBlock):
@@ -59,8 +62,8 @@ class RegulatorFF(Equations, FunctionBlock):
         return (self.K.shape[1], self.L.shape[1], len(self.Ls))[: self.nin]
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        L = self.L + (self.Ls.T @ self.algebra.held(inputs[2])).T if self.nin == 3 else self.L
-        return [L @ inputs[1] - self.K @ inputs[0]]
+        u = self.L @ inputs[1] - self.K @ inputs[0]
+        return [u + scheduled_input(self.Ls, inputs[2], inputs[1]) if self.nin == 3 else u]
 
     def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
         return self.outputs(np.zeros(0), self.read(inputs))
@@ -107,9 +110,7 @@ class DecouplingLaw(Equations, FunctionBlock):
         return "" if self.gains is None else "its gains vary with time"
 
     def stand_in(self) -> Equations | None:
-        if self.gains is None or self._table is None:
-            return None
-        return VaryingLaw(self._table, self.gains.horizon, self.K, self.L)
+        return self._table and _Timed(TimeVaryingLaw(self._table, Controller.static(self.K, self.L)))
 
     def start(self, simstate: SimState) -> None:
         if self.gains is not None:
@@ -123,3 +124,31 @@ class DecouplingLaw(Equations, FunctionBlock):
         if self.gains is None or self._table is None or t > self.gains.horizon:
             return self.outputs(np.zeros(0), [state, w])
         return [self._table(t) @ np.concatenate([state, w])]
+
+
+class _Timed(Jumping):
+    """A law that reads the time, as equations. Its state is the time, and whether the horizon has passed."""
+
+    role = Role.SOURCE
+    stage = Stage.CLOCK  # at the horizon itself the gains still vary
+    nstates = 2
+
+    def __init__(self, law: TimeVaryingLaw) -> None:
+        self._law = law
+        self.schedule(np.array([law.horizon]))
+
+    def getstate0(self) -> Array:
+        return np.zeros(2)
+
+    def changes(self) -> Array:
+        return np.zeros(0)  # the horizon is no change of the signals
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        time = (1 - 1e-13) * x[:1] + self._law.horizon * x[1:]  # so rounding does not decide the side of the horizon
+        return [self._law.step(x[:0], np.concatenate([*inputs, time]))[0]]
+
+    def rates(self, x: Array, inputs: list[Array]) -> Array:
+        return algebra().constant(np.array([1.0, 0.0]))
+
+    def kicks(self, j: Array) -> Array:
+        return np.tile([0.0, 1.0], (len(j), 1))

@@ -3,11 +3,11 @@
 import numpy as np
 from bdsim.components import ContinuousBlock
 
-from orblocks.blocks.parts.algebra import Allocation
 from orblocks.blocks.parts.arguments import problem_of
 from orblocks.blocks.parts.equations import Jumping, Role, Wires
 from orblocks.design.result import Design
 from orblocks.hints import Array, MatrixLike
+from orblocks.laws.algebra import Allocation, algebra
 from orblocks.laws.allocated import Reallocation, Stuck
 from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.problem import Problem
@@ -60,7 +60,7 @@ class OnlineAllocator(Jumping, ContinuousBlock):
         return (self.reallocation.B.shape[1],)
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [self.algebra.switched(self._stages[round(self.algebra.held(x)[0])], inputs[0])]
+        return [algebra().switched(self._stages[round(algebra().held(x)[0])], inputs[0])]
 
     def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
         """The time tells the failures too, so that the block can be called by itself, with no state."""

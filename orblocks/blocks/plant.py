@@ -96,7 +96,8 @@ class Plant(Parameters, SubsystemBlock):
         state: Block
         shown: Block
         if model.dt is None:
-            state = shown = PlantState(self, terms, model.x0.copy(), impulses, name="state", bd=inner)
+            state = shown = PlantState(self, terms, model, impulses, name="state", bd=inner)
+            sources["x"] = state[1]
         elif impulses is not None:
             raise ModelError("a discrete-time Plant takes no impulses; add them to its input")
         else:
@@ -104,8 +105,7 @@ class Plant(Parameters, SubsystemBlock):
             shown = PresentState(self, model.x0, model.q, model.dt, name="present", bd=inner)
             inner.connect(state[0], shown[0])
             inner.connect(sources["w"], shown[1])
-            sources["w"] = shown[1]
-        sources["x"] = shown[0]
+            sources["x"], sources["w"] = shown[0], shown[1]
         terms = {"x": "C", "w": "Q"} | ({"u": "D"} if model.D.any() else {})
         error = PlantOutput(self, terms, "D", name="error", bd=inner)
         terms = {"x": "Cm", "w": "Qm"} | ({"u": "Dm"} if model.Dm.any() else {}) | ({"n": "Dn"} if noisy else {})

@@ -20,7 +20,7 @@ import scipy.linalg
 
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.laws.linear import FEEDBACK_SIGNALS, Controller, Limited
+from orblocks.laws.law import FEEDBACK_SIGNALS, Controller, Limited
 from orblocks.laws.tracking import Tracking
 from orblocks.linalg.block_diagonal import block_diagonal
 from orblocks.linalg.tolerances import STEADY_STATE

@@ -1,6 +1,7 @@
 """What the templates are filled with, and which designs C code cannot hold."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,17 +11,17 @@ from orblocks.codegen.feedforward import FeedforwardCode
 from orblocks.codegen.modal_form import ModalForm
 from orblocks.codegen.readings import Reading, readings_of
 from orblocks.codegen.rounding import Precision, independent_effects, rounded_form
-from orblocks.design.result import Design, ReallocatedDesign
+from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array
-from orblocks.laws.adaptive import AdaptiveLaw
-from orblocks.laws.feedforward import FeedforwardLaw
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller, Law
+from orblocks.laws.tracking import Tracking
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem.limits import Limits
 from orblocks.remedies import call, keyword
 
 _LARGEST_UNSIGNED_LONG = 2**32 - 1  # that every C compiler holds
+_STAGES_IN_C = {"linear", "schedule", "adaptive", "feedforward", "allocator"}
 _ITERATIONS_PER_INPUT = 4  # of the allocator
 
 
@@ -30,7 +31,8 @@ class Program:
 
     Args:
         design: The design.
-        controller: Its discrete-time controller, whose sample time is `dt`.
+        law: Its law, with no input stuck: the caller of the code says which are.
+        controller: The law's linear controller, whose sample time is `dt`.
         form: The same controller as the code computes it, with its coefficients rounded.
         figures: The margin and the like, of the loop with those coefficients.
         ends: The sample of the period at which each piece of a schedule ends. Without a schedule it is empty.
@@ -42,6 +44,7 @@ class Program:
     """
 
     design: Design
+    law: Law
     controller: Controller
     dt: float
     form: ModalForm
@@ -57,21 +60,24 @@ class Program:
     @classmethod
     def of(cls, design: Design, precision: Precision, prefix: str, absolute: bool, streamed: bool) -> "Program":
         """Make the program. A design of which the code would leave something out is refused."""
-        commanding = design.commanding if isinstance(design, ReallocatedDesign) else design
-        controller, law, problem = design.controller, commanding.control_law, design.problem
-        adaptive, feedforward = _addition(design, precision, absolute, streamed)
-        if isinstance(law, AdaptiveLaw):
-            controller = law.base
-        varies = not law.time_invariant and not isinstance(law, AdaptiveLaw | FeedforwardLaw)
-        if varies and (law.gain_table() is None or law.inputs[0] != "x"):
+        law, problem = design.control_law, design.problem
+        stages: dict[str, Any] = {stage.name: stage for stage in law.stages()}
+        if "" in stages:
+            raise DesignError(f"{type(stages['']).__name__} is written in Python, and orblocks cannot turn that into C")
+        if not stages.keys() <= _STAGES_IN_C:
             raise DesignError(
                 "this law varies with time, and not by a schedule on x and w, so it cannot be sampled; "
                 'design it with freedom="optimal", or as an allocation of one piece, and save design.sampled(dt)'
             )
-        if controller is None or controller.dt is None:
+        controller = law.core
+        if controller.dt is None:
             raise DesignError(
                 "C code needs a sample time, and this design is continuous; save design.sampled(dt, latency), or "
                 f"design for the sampled loop with {call('design_regulator', dt='')}"
+            )
+        if streamed and "feedforward" not in stages:
+            raise ModelError(
+                f"{keyword('streamed', True)} is for a design whose feedforward reads a table; leave it out"
             )
         if "x" in controller.inputs and problem.n > len(problem.stated()["A"]):
             cure = call("design_observer_regulator") if problem.dt else "design.observed().sampled(dt)"
@@ -79,14 +85,15 @@ class Program:
                 "this law reads the whole state, of which a part only stands for the plant's delay, and no sensor "
                 f"measures that; save {cure}, which estimates it"
             )
-        limited = controller.limited
-        effect = limited.effect if limited else None
-        if isinstance(design, ReallocatedDesign):
-            effect = design.reallocation.B
-            limited = limited and replace(limited, W=limited.W @ design.reallocation.at(0.0).without_idle())
+        limited, effective = controller.limited, np.eye(problem.m)
+        if allocated := stages.get("allocator"):
+            law = replace(allocated, reallocation=replace(allocated.reallocation, stuck={}))
+            effective = allocated.effective
         if limited is not None:
             offsets = problem.operating_u if absolute else 0.0
-            limited = replace(limited, lower=limited.lower + offsets, upper=limited.upper + offsets)
+            limited = replace(
+                limited, W=limited.W @ effective, lower=limited.lower + offsets, upper=limited.upper + offsets
+            )
             controller = replace(controller, limited=limited)
         D, ends = controller.D[None], np.zeros(0)
         pieces = law.gain_table()
@@ -100,16 +107,34 @@ class Program:
             ends = np.round(np.append(pieces.times[1:], pieces.period) / controller.dt)
             if ends[-1] > _LARGEST_UNSIGNED_LONG:
                 raise DesignError(f"the schedule's period is {ends[-1]:.3g} samples, too many to count; raise dt")
-        linear = design
-        if isinstance(law, AdaptiveLaw):  # its linear part is rounded and checked as a design of its own
+        linear, adaptive, feedforward, tracked = design, None, None, problem
+        if tones := stages.get("adaptive"):  # its linear part is rounded and checked as a design of its own
             linear = Design(problem=problem, poles=ClosedLoop(problem, controller).poles, controller=controller)
-        form, verdict = rounded_form(linear, controller, D, precision)
+            adaptive = AdaptiveCode(design, replace(tones, W=tones.W @ effective), precision)
+            tracked = tones.without_tones(problem)
+        if planned := stages.get("feedforward"):
+            feedforward = FeedforwardCode(planned.feedforward, problem, streamed, absolute)
+        tracking = Tracking.of(controller, controller.readings, tracked)
+        form, verdict = rounded_form(linear, controller, D, tracking, precision)
         assert controller.dt is not None
+        effect = law.limiter and law.limiter.effect
         effect = None if effect is None else independent_effects(effect, precision)
         figures = verdict.figures | (adaptive.figures if adaptive else {})
         samples, dt = tuple(map(int, ends)), controller.dt
         return cls(
-            design, controller, dt, form, figures, samples, precision, prefix, effect, absolute, adaptive, feedforward
+            design,
+            law,
+            controller,
+            dt,
+            form,
+            figures,
+            samples,
+            precision,
+            prefix,
+            effect,
+            absolute,
+            adaptive,
+            feedforward,
         )
 
     @property
@@ -142,7 +167,7 @@ class Program:
     @property
     def increments(self) -> Limits | None:
         """The limits of the change of u in one sample."""
-        return None if self.controller.limited is None else self.controller.limited.limiter.increments
+        return self.law.limiter and self.law.limiter.increments
 
     @property
     def iterations(self) -> int:
@@ -176,16 +201,3 @@ class Program:
         """Where the modes of one block of the modal form are."""
         poles = TimeBase(self.dt).poles_of(self.form.eigenvalues(block))
         return f"at s = {spell_modes(poles, most=3)}" if poles.size else "gone within a sample"
-
-
-def _addition(
-    design: Design, precision: Precision, absolute: bool, streamed: bool
-) -> tuple[AdaptiveCode | None, FeedforwardCode | None]:
-    law = design.control_law
-    if isinstance(law, FeedforwardLaw) and law.dt is not None:
-        return None, FeedforwardCode(law.feedforward, design.problem, streamed, absolute)
-    if streamed and law.dt is not None:
-        raise ModelError(f"{keyword('streamed', True)} is for a design whose feedforward reads a table; leave it out")
-    if isinstance(law, AdaptiveLaw):
-        return AdaptiveCode(design, law, precision), None
-    return None, None

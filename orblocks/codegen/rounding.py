@@ -14,7 +14,7 @@ from orblocks.codegen.modal_form import ModalForm
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.tracking import Tracking
 from orblocks.linalg.tolerances import DELICATE, RANK
 from orblocks.lti.timebase import unstable_poles
@@ -77,17 +77,19 @@ class Verdict:
     figures: dict[str, str] = field(default_factory=dict)
 
 
-def rounded_form(design: Design, exact: Controller, D: Array, precision: Precision) -> tuple[ModalForm, Verdict]:
+def rounded_form(
+    design: Design, exact: Controller, D: Array, tracking: Tracking, precision: Precision
+) -> tuple[ModalForm, Verdict]:
     """Return the cheapest modal form that rounding leaves alone, or else the one that it damages least.
 
     Args:
         design: The design, on whose problem the loop is closed.
         exact: Its discrete-time controller.
         D: The feedthrough on each piece of a schedule, pieces x commands x readings.
+        tracking: How the controller follows an input that something else applies.
         precision: The type to round to.
     """
     trials: dict[tuple[int, ...], tuple[ModalForm, Verdict]] = {}  # by the sizes of the blocks
-    tracking = Tracking.of(exact, design.problem)
     for condition in precision.conditions:
         form = ModalForm.of(exact, D, tracking, condition).rounded(precision.dtype)
         if form.sizes not in trials:

@@ -1,31 +1,32 @@
 """What every design holds, and what it says of itself. `result.Design` adds the stages that can wrap it."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
-from orblocks.analysis.interconnection import reads_own_input
-from orblocks.analysis.margins import FRAGILE_MARGIN
+from orblocks.analysis.margins import FRAGILE_MARGIN, margin_in_words
 from orblocks.analysis.steady_state import beyond_limits, signal_starts
+from orblocks.analysis.worst_case import weakest_form
 from orblocks.arrays import frozen
 from orblocks.design.stages.allocator import effect_is_met
+from orblocks.design.wiring import law_block
 from orblocks.errors import counted, spell_modes
 from orblocks.formatting import in_words, show, spell_sampling, summary
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.allocated import Reallocation
-from orblocks.laws.diagram import early_block, factory, planned_block
+from orblocks.laws.diagram import factory
 from orblocks.laws.feedforward import Feedforward, FeedforwardLaw
-from orblocks.laws.law import Law
-from orblocks.laws.linear import Controller, Stored
+from orblocks.laws.law import Controller, Law, Stored
 from orblocks.laws.state_feedback import StateLaw, varying_law
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
-from orblocks.problem.plant_set import NOMINAL
+from orblocks.problem.nonlinear_plant import LINEARISED
+from orblocks.problem.plant_set import NOMINAL, PlantSet
 from orblocks.remedies import call
-from orblocks.timeresp.step_info import SETTLING_BAND
+from orblocks.timeresp.step_info import SETTLING_BAND, StepInfo
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,6 +44,9 @@ class BaseDesign:
     poles: Array
     controller: Controller | None
     feedforward: Feedforward | None = None
+    _box: PlantSet | None = field(
+        default=None, compare=False
+    )  # the ranges of its set; that is code, so no file keeps it
 
     title: ClassVar[str] = "Regulator"
     _block_type: ClassVar[str | None] = None  # the bdsim block of a continuous design, where it has one of its own
@@ -53,7 +57,7 @@ class BaseDesign:
             frozen(value)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("loop", "loops")}
+        return {name: value for name, value in vars(self).items() if name not in ("loop", "loops", "_box")}
 
     @property
     def control_law(self) -> Law:
@@ -67,17 +71,21 @@ class BaseDesign:
     @cached_property
     def loop(self) -> ClosedLoop:
         """The closed loop on the design's own problem, with its margins, steady state and response."""
-        return ClosedLoop(self.problem, self.control_law.frozen(), self.poles)
+        return ClosedLoop(self.problem, self.control_law, self.poles)
 
     def plants(self) -> dict[str, Problem]:
         """The plants that it was designed for, by name: `problem`, and for a set also its corners and worst cases."""
         return {NOMINAL: self.problem}
 
+    def searched(self) -> bool:
+        """Whether `plants` stand for ranges of parameters, in which they were searched for."""
+        return self._box is not None
+
     @cached_property
     def loops(self) -> dict[str, ClosedLoop]:
         """The closed loop on each of `plants`."""
         nominal, *others = self.plants().items()
-        return {nominal[0]: self.loop} | {name: ClosedLoop(problem, self.loop.controller) for name, problem in others}
+        return {nominal[0]: self.loop} | {name: ClosedLoop(problem, self.loop.law) for name, problem in others}
 
     def state_law(self) -> StateLaw | None:
         """The gains on x and w, or on their estimates. It is None where the design has no such part."""
@@ -89,14 +97,9 @@ class BaseDesign:
 
     def block(self, bd: Diagram, name: str = "controller") -> Block:
         """Add this regulator to a bdsim diagram, as one block with the output u."""
-        c = self.controller
-        if isinstance(law := self.control_law, FeedforwardLaw):
-            early = reads_own_input(self.problem, law.inputs)
-            return planned_block(bd, name, self, law.with_plan_input(), early)
-        if c is not None and reads_own_input(self.problem, c.inputs):
-            return early_block(bd, name, c)
-        if c is not None and c.dt is not None:
-            return factory(bd, "SAMPLEDCONTROLLER")(self, name=name)
+        c, law = self.controller, self.control_law
+        if law.dt is not None or self.feedforward is not None or not law.traceable:
+            return law_block(bd, name, self, self.problem, "CONTROLLAW" if law is not c else "SAMPLEDCONTROLLER")
         if self._block_type is not None or c is None:
             return factory(bd, self._block_type or "REGULATORFF")(self, name=name)
         if not len(c.A) and c.inputs == ("x", "w"):
@@ -105,7 +108,7 @@ class BaseDesign:
 
     def arrays(self) -> dict[str, Array]:
         """The design's matrices, by name."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
     def stored(self) -> dict[str, Stored]:
@@ -115,32 +118,50 @@ class BaseDesign:
 
     @cached_property
     def response_within_limits(self) -> tuple[float, float] | None:
-        """The settling time and the overshoot within the limits, from a simulation.
+        """The settling time and the overshoot as the loop will run: within its limits, on the plant as it was given.
 
-        Each is the worst over `plants`. It is None unless the problem's own signals are known to reach a limit.
+        Each is the worst over `plants`. It is None where no limit is reached, and plant and law are linear.
         """
-        if self.controller is None or self.loop.unstable_poles.size:  # a pattern is not meant to settle
+        if self.loop.unstable_poles.size:  # a pattern is not meant to settle
             return None
-        if all(loop.response_within_limits is None for loop in self.loops.values()):
+        if all(loop.true_response is None for loop in self.loops.values()):
             return None
-        found = [loop.response_within_limits or loop.response for loop in self.loops.values()]
+        found = self._true_responses().values()
         return max(each.settling_time for each in found), float(np.fmax.reduce([each.overshoot for each in found]))
 
-    @property
-    def swings_within_limits(self) -> bool:
-        """Whether the limits keep a loop swinging that settles without them, on one of `plants`."""
-        if self.response_within_limits is None:
-            return False
-        responses = (loop.response_within_limits for loop in self.loops.values())
-        return any(each and each.steady_error > SETTLING_BAND * each.peak_error for each in responses)
+    def _true_responses(self) -> dict[str, StepInfo]:
+        return {name: loop.true_response or loop.response for name, loop in self.loops.items()}
 
-    def within_limits_in_words(self) -> str:
+    @property
+    def conditions(self) -> str:
+        """What sets `response_within_limits` apart from the linear response, as the heading of its line."""
+        if any(problem.nonlinear for problem in self.plants().values()):
+            return "on the nonlinear plant"
+        return "within the limits" if self.loop.law.traceable else "as the law runs"
+
+    @property
+    def lasting_error(self) -> float:
+        """The size of a limit cycle, or of an error that stays, where the linear loop settles. Otherwise it is 0."""
+        responses = [loop.true_response for loop in self.loops.values() if self.response_within_limits]
+        lasting = [each for each in responses if each and each.steady_error > SETTLING_BAND * each.peak_error]
+        return max((each.steady_error for each in lasting), default=0.0)
+
+    def true_response_in_words(self) -> str:
         """`response_within_limits`, which must be known, and the plant that is slowest."""
         assert self.response_within_limits is not None
         settling_time, overshoot = self.response_within_limits
         words = in_words(settling_time, overshoot)
         if settling_time == np.inf and overshoot != np.inf:
-            words = "keeps swinging" if self.swings_within_limits else "has not settled when the simulation ends"
+            kind = "keeps an error" if self.loop.is_nonlinear else "has a limit cycle"
+            words = (
+                f"{kind} of {self.lasting_error:.3g}"
+                if self.lasting_error
+                else "has not settled when the simulation ends"
+            )
+        if self.problem.tables and overshoot != np.inf:
+            peak = max(each.peak_error for each in self._true_responses().values())
+            along = f"follows the table with an error of up to {peak:.3g}"
+            words = along if any(table.periodic for _, table in self.problem.tables) else f"{along}, and then {words}"
         return words + self.slowest_plant()
 
     def weakest_plant(self) -> tuple[str, float]:
@@ -152,7 +173,7 @@ class BaseDesign:
         """The words, and the name of the one of `plants` that settles last within the limits. Empty for one plant."""
         if len(self.loops) == 1:
             return ""
-        responses = {name: loop.response_within_limits or loop.response for name, loop in self.loops.items()}
+        responses = self._true_responses()
         return f"{words} {max(responses, key=lambda name: responses[name].settling_time)}"
 
     def limit_violations(self) -> dict[float, str]:
@@ -182,6 +203,9 @@ class BaseDesign:
         for time, w in signal_starts(problem).items():
             shared = spare and motion.S.size and effect_is_met(spare, motion, w, time)
             violations[time] = "" if shared else beyond_limits(problem, motion, w)
+        if loop.true_response and problem.nonlinear:  # its steady input is not that of its linearisation
+            return {0.0: ""} if loop.true_response.settling_time < np.inf else violations
+        violations[max(violations)] = violations[max(violations)] or loop.periodic_violation()
         return violations
 
     def lasting_violation(self) -> str:
@@ -204,13 +228,20 @@ class BaseDesign:
         if self.problem.lags:
             order = max(delay.order for delay in self.problem.lags)
             facts["delays"] = f"Padé approximants of order {order} in the poles; exact in all other figures"
-        if self.problem.bounds is not None:
-            facts |= self._limit_facts()
-        margin, caveat = self.loop.margins.in_words(), self.control_law.caveat
-        return facts | {
-            "closed-loop poles": spell_modes(self.poles),
-            "margin": f"{margin}; {caveat}" if caveat else margin,
-        }
+            if any("response" in loop.unresolved for loop in self.loops.values()):
+                facts["delays"] = (
+                    f"Padé approximants of order {order} in the poles and the response; exact in the margins"
+                )
+        law, caveat = self.loop.law, f"; {self.loop.law.caveat}" if self.loop.law.caveat else ""
+        form = weakest_form(law.frozen_forms(), [self.problem])
+        margin = (self.loop if form is self.loop.controller else ClosedLoop(self.problem, form)).margins.in_words()
+        facts |= self._true_loop_facts()
+        if len(self.loops) == 1:
+            return facts | {"closed-loop poles": spell_modes(self.poles), "margin": margin + caveat}
+        name, least = self.weakest_plant()
+        among = "found by a search of the ranges" if self._box else f"of the {len(self.loops)} plants checked"
+        worst = f"{margin_in_words(least)}{caveat}; worst at {name}, {among}"
+        return facts | {"nominal poles": spell_modes(self.poles), "nominal margin": margin, "margin": worst}
 
     def _controller_facts(self) -> dict[str, str]:
         c = self.controller
@@ -233,6 +264,21 @@ class BaseDesign:
             facts["steady error"] = f"{at_samples} at the samples{between}"
         return facts
 
+    def _true_loop_facts(self) -> dict[str, str]:
+        """The lines on the limits, and on the loop as it will run."""
+        facts = {} if self.problem.bounds is None else self._limit_facts()
+        if self.response_within_limits is not None:
+            facts[self.conditions] = self.true_response_in_words()
+        for name, loop in self.loops.items():
+            if "true_response" in loop.unresolved:
+                where = f" at {name}" * (len(self.loops) > 1)
+                facts[self.conditions] = f"not simulated{where}: {loop.unresolved['true_response']}"
+        if self.problem.nonlinear is not None:
+            facts["all other figures"] = "are those of its linearisation"
+        elif self.problem.origin == LINEARISED:
+            facts["all figures"] = "are those of the linearisation; a file does not hold the nonlinear plant"
+        return facts
+
     def _limit_facts(self) -> dict[str, str]:
         c, facts = self.controller, {"limits": str(self.problem.limits or "none")}
         if self.problem.rate_limits is not None:
@@ -244,8 +290,6 @@ class BaseDesign:
         violations = [f"from t = {time:g}, {text}" for time, text in self.limit_violations().items() if text]
         if violations:
             facts["out of reach"] = "\n".join(violations)
-        if self.response_within_limits is not None:
-            facts["within the limits"] = self.within_limits_in_words()
         return facts
 
     def __repr__(self) -> str:

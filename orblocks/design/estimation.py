@@ -17,7 +17,7 @@ from orblocks.design.lqr_weights import Rates, cascade_weight
 from orblocks.design.regulator_equations import steady_motion
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import RANK, STAIRCASE

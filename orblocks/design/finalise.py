@@ -1,18 +1,21 @@
-"""What happens to every design on its way to the user, whatever its method: anti-windup, and warnings."""
+"""What happens to every design on its way to the user, whatever its method or stage: anti-windup, and the check."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from orblocks.analysis.interconnection import runnable
 from orblocks.analysis.verification import require_stable_on_exact_delays
+from orblocks.analysis.worst_case import WorstCases, weakest_form
 from orblocks.design.base import BaseDesign
 from orblocks.design.stages.antiwindup import with_limits
-from orblocks.errors import MarginWarning
+from orblocks.errors import DesignError, MarginWarning, spell_modes
 from orblocks.guard import warn
-from orblocks.remedies import call
+from orblocks.laws.law import Law
+from orblocks.problem.plant_set import PlantSet
+from orblocks.remedies import call, keyword
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound=BaseDesign)
@@ -28,8 +31,22 @@ def finalised(make: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
     return make_and_finalise
 
 
+def checked_plants(plants: PlantSet, law: Law) -> dict[str, Any]:
+    """The fields of a design that hold the plants to check a law on: those of a set, and the worst of its ranges."""
+    members = dict(plants.members)
+    if plants.ranges:
+        worst = WorstCases(plants, weakest_form(law.frozen_forms(), members.values()))["margin"]
+        members |= {} if worst.problem in members.values() else {worst.where: worst.problem}
+    if len(members) == 1:
+        return {}
+    return {"_names": tuple(members), "_others": tuple(members.values())[1:], "_box": plants if plants.ranges else None}
+
+
 def finalise(design: Made) -> Made:
-    """Give the design an anti-windup for its problem's limits, check it on the exact delays, and warn of weaknesses."""
+    """Give the design an anti-windup for its problem's limits, and check it as it will run, on each of its plants.
+
+    A loop that is unstable on one of them is refused. Any other weakness draws a warning.
+    """
     problem, controller = design.problem, design.controller
     if controller is not None and runnable(problem, controller) is not controller:
         controller = runnable(problem, controller)
@@ -38,27 +55,55 @@ def finalise(design: Made) -> Made:
         design = dataclasses.replace(design, controller=with_limits(problem, controller))
     if design.loop.unstable_poles.size:
         return design  # a pattern keeps its modes on the axis by design
-    require_stable_on_exact_delays(design.loop)
-    violation = design.lasting_violation()
-    if violation:
-        if _allocation_may_help(design):
-            violation += f"; {call('design_allocation')} may share it among the spare inputs"
-        warn(f"the steady state needs more than the limits allow, so e may never vanish: {violation}")
-    elif problem.bounds is not None and design.response_within_limits == (math.inf, math.inf):
-        warn(
-            f"within its limits the loop runs away{design.slowest_plant(' at')}: on the problem's own signals the "
-            "unstable plant gets further than the inputs can bring it back from. Smaller signals are safe; these need "
-            f"wider limits, or a loop that swings less, as from {call('design_regulator', overshoot=0.05)}"
-        )
-    elif problem.bounds is not None and design.swings_within_limits:
-        warn(
-            f"within its limits the loop keeps swinging{design.slowest_plant(' at')}, although the steady state is in "
-            "reach. Smaller signals are safe; these need wider limits, or a slower loop"
-        )
-    weak_margin = design.margin_warning()
-    if weak_margin is not None:
+    require_stable(design)
+    if (fault := true_loop_warning(design)) is not None:
+        warn(fault)
+    if (weak_margin := design.margin_warning()) is not None:
         warn(weak_margin, MarginWarning)
     return design
+
+
+def require_stable(design: BaseDesign) -> None:
+    """Refuse a loop that is unstable on one of the design's plants, with its delays exact."""
+    for name, loop in design.loops.items():
+        where, dt = f" at {name}" * (len(design.loops) > 1), loop.law.dt
+        require_stable_on_exact_delays(loop, where)
+        if not loop.stable:
+            remedy = f"design for the sampled loop, with {keyword('dt', dt)}" if dt else "lower its gains"
+            pole = spell_modes(loop.unstable_poles)
+            raise DesignError(f"the {'sampled ' * bool(dt)}loop is unstable{where}, with a pole at {pole}; {remedy}")
+
+
+def true_loop_warning(design: BaseDesign) -> str | None:
+    """What the user must be told of the loop on the problem's own signals, if it does not do its job."""
+    if violation := design.lasting_violation():
+        if _allocation_may_help(design):
+            violation += f"; {call('design_allocation')} may share it among the spare inputs"
+        return f"the steady state needs more than the limits allow, so e may never vanish: {violation}"
+    found, loop = design.response_within_limits, f"{design.conditions} the loop"
+    if any(each.is_nonlinear for each in design.loops.values()):
+        unresolved = [
+            each.unresolved["true_response"] for each in design.loops.values() if "true_response" in each.unresolved
+        ]
+        if unresolved:
+            return f"{loop} could not be checked, as {unresolved[0]}; simulate it with compare"
+        if found is not None and found[0] == math.inf:
+            return (
+                f"{loop} {design.true_response_in_words()}, although its linearisation is stable. Smaller signals are "
+                "safe; for these, move the set point more slowly, or design on the operating points along the way"
+            )
+    elif found == (math.inf, math.inf):
+        return (
+            f"{loop} runs away{design.slowest_plant(' at')}: on the problem's own signals the "
+            "unstable plant gets further than the inputs can bring it back from. Smaller signals are safe; these need "
+            f"wider limits, or a loop with less overshoot, as from {call('design_regulator', overshoot=0.05)}"
+        )
+    elif design.lasting_error:
+        return (
+            f"{loop} has a limit cycle{design.slowest_plant(' at')}, although the steady state is in "
+            "reach. Smaller signals are safe; these need wider limits, or a slower loop"
+        )
+    return None
 
 
 def _allocation_may_help(design: BaseDesign) -> bool:

@@ -48,7 +48,7 @@ from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.allocated import Reallocation
 from orblocks.laws.feedforward import Feedforward
 from orblocks.laws.gain_table import GainTable
-from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.law import Controller, Limited
 from orblocks.laws.resonators import Resonators
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.lti.constrained_sylvester import Solutions
@@ -213,7 +213,9 @@ SCHEMA = (
     # Control laws.
     Kind("controller", Controller, "A B C D inputs widths dt latency limited"),
     Kind("limited controller", Limited, "A B C D W lower upper", optional="rates rate_step effect"),
-    Kind("adaptive law", AdaptiveLaw, "base A B C W order K scales resonators nominal weakest"),
+    Kind(
+        "adaptive law", AdaptiveLaw, "base A B C W order K scales resonators nominal weakest", renamed={"base": "inner"}
+    ),
     Kind("resonators", Resonators, "dt band multiples start measured rate gains locking"),
     Kind("feedforward", Feedforward, "dt A B C Pi K G U V"),
     Kind("state law", StateLaw, "K L schedule varying"),

@@ -1,30 +1,27 @@
 """`Design`, which every method returns, and the three designs that its stages make from another."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
-from orblocks.analysis.margins import margin_in_words
 from orblocks.design.base import BaseDesign
 from orblocks.design.estimation import Estimable
-from orblocks.design.finalise import finalise
-from orblocks.design.stages.allocator import allocator_block, unmet_commands, warn_if_destabilised
+from orblocks.design.finalise import checked_plants, finalise, true_loop_warning
+from orblocks.design.stages.allocator import unmet_commands, warn_if_destabilised
 from orblocks.design.stages.observer import observe, observer_block
 from orblocks.design.stages.preview import table_feedforward
-from orblocks.design.stages.sampler import require_stable_on_others, sample
-from orblocks.errors import DesignError, counted, spell_modes
+from orblocks.design.stages.sampler import sample
+from orblocks.design.wiring import allocated_block
+from orblocks.errors import counted, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
-from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.allocated import AllocatedLaw, Reallocation, Stuck
-from orblocks.laws.feedforward import FeedforwardLaw
-from orblocks.laws.law import Law
-from orblocks.laws.linear import Controller, Stored
-from orblocks.laws.observed import ObservedLaw
-from orblocks.laws.state_feedback import ScheduledLaw, StateLaw
+from orblocks.laws.law import Controller, Law, Stored
+from orblocks.laws.state_feedback import ObservedLaw, ScheduledLaw, StateLaw
 from orblocks.problem import Problem
+from orblocks.problem.plant_set import NOMINAL, PlantSet
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,16 +35,14 @@ class Design(BaseDesign):
     def sampled(self, dt: float, latency: int = 0) -> "Design":
         """This regulator at a sample time, verified on the exactly sampled plant. An unstable loop is refused.
 
-        The result keeps the set of plants that the regulator was designed for, and is checked on each of `plants`.
+        The result keeps the set of plants that the regulator was designed for. Its ranges are searched again.
 
         Args:
             dt: The sample time.
             latency: The number of samples that pass before an input acts.
         """
-        law = self.controller if self.controller and self.feedforward else self.control_law
+        law = self.control_law.core if self.feedforward else self.control_law
         loop, schedule = sample(law, self.loop, self.state_law(), dt, latency)
-        others = dict(list(self.plants().items())[1:])
-        require_stable_on_others(others, loop.controller)
         design = SampledDesign(
             problem=self.problem,
             poles=loop.poles,
@@ -56,10 +51,18 @@ class Design(BaseDesign):
             law=schedule,
             weights=self.cost_weights(),
             feedforward=self.feedforward and table_feedforward(self.problem, loop.controller),
-            _names=tuple(self.plants()) if others else None,
-            _others=tuple(others.values()) or None,
+            **checked_plants(self._all_plants(), loop.controller),
         )
         return finalise(design)
+
+    def _all_plants(self) -> PlantSet:
+        """The set to check a stage on. It warns where that is less than the set that the design was made for."""
+        if self.searched() and self._box is None:
+            warn(
+                f"a file holds only {len(self.plants())} plants of the ranges that the design was made for, so the "
+                "new loop was not checked between them; check it with check_law(design.control_law, plants)"
+            )
+        return self._box or PlantSet(self.plants())
 
     def _with_anti_windup(self, sampled: Controller) -> Controller:
         """The sampled controller with the method's own anti-windup. Most have none, and take that of `finalise`."""
@@ -98,26 +101,35 @@ class Design(BaseDesign):
             B: The effects to keep, with a column for each input. By default the problem's B, and any feedthrough.
             stuck: {input: (time, value)}. An input is its number, counted from 0, or its name.
         """
-        if isinstance(self.control_law, AdaptiveLaw | FeedforwardLaw):
-            raise DesignError(
-                "no allocator can follow this law; its anti-windup already shares the work among spare inputs"
+        common: dict[str, Any] = {name: getattr(self, name) for name in ("poles", "controller", "feedforward", "_box")}
+        reallocation = Reallocation.of(self.problem, B, None, stuck)
+        design = ReallocatedDesign(problem=self.problem, commanding=self, reallocation=reallocation, **common)
+        if warn_if_destabilised(design.control_law, self.loops) or self.loop.unstable_poles.size:
+            return design
+        healthy = replace(design, reallocation=replace(reallocation, stuck={})) if reallocation.stuck else self
+        if design.lasting_violation() and not healthy.lasting_violation() and reallocation.stuck:
+            warn(
+                "with the stuck inputs, no u within the limits has the effect of the steady command, "
+                "so e may not vanish"
             )
-        problem, reallocation = self.problem, Reallocation.of(self.problem, B, None, stuck)
-        design = ReallocatedDesign(
-            problem=problem, poles=self.poles, controller=self.controller, commanding=self, reallocation=reallocation
-        )
-        if not warn_if_destabilised(design.control_law, self.loop) and problem.limits and reallocation.stuck:
-            healthy = replace(design, reallocation=replace(reallocation, stuck={}))
-            if design.lasting_violation() and not healthy.lasting_violation():
-                warn(
-                    "with the stuck inputs, no u within the limits has the effect of the steady command, "
-                    "so e may not vanish"
-                )
+        elif (fault := true_loop_warning(design)) and not true_loop_warning(self):  # or it has been said already
+            warn(fault)
         return design
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SampledDesign(Design):
+class CheckedOnASet(Design):
+    """A design that keeps the plants on which it was checked."""
+
+    _names: tuple[str, ...] | None = None  # of the plants of a set, with the nominal one first
+    _others: tuple[Problem, ...] | None = None  # those plants, without the nominal one
+
+    def plants(self) -> dict[str, Problem]:
+        return dict(zip(self._names or (NOMINAL,), (self.problem, *(self._others or ())), strict=True))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SampledDesign(CheckedOnASet):
     """u[k] = C z[k] + D v[k] and z[k + 1] = A z[k] + B v[k]. `poles` are log(z) / dt of the sampled loop.
 
     Attributes:
@@ -130,15 +142,8 @@ class SampledDesign(Design):
     method: str
     law: StateLaw | None
     weights: tuple[Array, Array] | None = None
-    _names: tuple[str, ...] | None = None  # of the plants of a set, with the nominal one first
-    _others: tuple[Problem, ...] | None = None  # those plants, without the nominal one
 
     title = "Sampled regulator"
-
-    def plants(self) -> dict[str, Problem]:
-        if self._names is None or self._others is None:
-            return super().plants()
-        return dict(zip(self._names, (self.problem, *self._others), strict=True))
 
     @property
     def control_law(self) -> Law:
@@ -151,12 +156,7 @@ class SampledDesign(Design):
         return self.weights
 
     def facts(self) -> dict[str, str]:
-        facts = {"made from": self.method, **super().facts()}
-        if len(self.loops) > 1:
-            facts["nominal poles"], facts["nominal margin"] = facts.pop("closed-loop poles"), facts.pop("margin")
-            name, margin = self.weakest_plant()
-            facts["margin"] = f"{margin_in_words(margin)}; worst at {name}, of the {len(self.loops)} plants checked"
-        return facts
+        return {"made from": self.method, **super().facts()}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -179,7 +179,10 @@ class ObservedDesign(Design):
 
     @property
     def control_law(self) -> Law:
-        return self.controller or ObservedLaw(self.source.control_law, self._linear)
+        if self.controller is not None:
+            return self.controller
+        W = self._part.problem.with_exosystem()[1] - self._part.project @ self.G @ self.problem.Dm
+        return ObservedLaw(self.source.control_law, self._linear, W, self._part.embed)
 
     def observed(self, *, G: MatrixLike | None = None, observer_poles: PolesLike | None = None) -> Design:
         """See `Design.observed`. The new observer replaces this one."""
@@ -254,6 +257,9 @@ class ReallocatedDesign(Design):
     def plants(self) -> dict[str, Problem]:
         return self.commanding.plants()
 
+    def searched(self) -> bool:
+        return self.commanding.searched()
+
     def state_law(self) -> StateLaw | None:
         return self.commanding.state_law()
 
@@ -264,19 +270,16 @@ class ReallocatedDesign(Design):
         return self.commanding.stored() | self.reallocation.variables()
 
     def block(self, bd: Diagram, name: str = "controller") -> Block:
-        """Add a subsystem of the commanding `law` and the OnlineAllocator `allocator`.
+        """Add a subsystem whose block `allocator` gives u.
 
         Args:
             bd: The diagram.
             name: The subsystem's name.
         """
-        unclipped = replace(self.commanding, controller=self.controller and replace(self.controller, limited=None))
-        return allocator_block(bd, name, self.problem, self.control_law, unclipped.block)
-
-    @cached_property
-    def response_within_limits(self) -> tuple[float, float] | None:
-        """Always None: that simulation clips each input by itself, which an allocator does not do."""
-        return None
+        commanding = self.commanding
+        if commanding.control_law.dt is None and self.controller is None and commanding.control_law.traceable:
+            return allocated_block(bd, name, self, commanding.block)  # its gains vary with time, and it cannot wind up
+        return allocated_block(bd, name, self)
 
     def _limit_violations(self, loop: ClosedLoop) -> dict[float, str]:
         motion = None if self.controller is None else loop.steady_state

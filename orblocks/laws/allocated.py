@@ -8,6 +8,7 @@ from a given time on, and the others then make up for it.
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -15,8 +16,9 @@ import numpy as np
 from orblocks.arrays import as_matrix, as_vector, frozen
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array, MatrixLike
-from orblocks.laws.law import Law, WrappedLaw
-from orblocks.laws.linear import Controller, Stored
+from orblocks.laws.algebra import algebra
+from orblocks.laws.law import Advance, Controller, Law, Stage, Stored
+from orblocks.laws.limiter import Limiter
 from orblocks.linalg.active_set import ActiveSetAllocator
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
@@ -79,52 +81,84 @@ class Reallocation:
 
 
 @dataclass(frozen=True, eq=False)
-class AllocatedLaw(WrappedLaw):
-    """The law `inner`, whose command passes through the allocator. Its anti-windup acts on the effect missed."""
+class AllocatedLaw(Stage):
+    """The law `inner`, with the allocator as its limiter. Its anti-windup acts on the effect that is missed.
+
+    Where inputs stick after the start, its last reading "failures" counts the times at which that has happened.
+    """
 
     inner: Law
     reallocation: Reallocation
 
-    @property
+    name = "allocator"
+
+    @cached_property
+    def readings(self) -> dict[str, int]:
+        return self.inner.readings | ({"failures": 1} if self.changes.size else {})
+
+    @cached_property
+    def changes(self) -> Array:
+        return self.reallocation.times
+
+    @cached_property
+    def feedthrough(self) -> bool:
+        return self.inner.feedthrough or bool(self.changes.size)
+
+    @cached_property
     def time_invariant(self) -> bool:
         return self.inner.time_invariant and not self.reallocation.stuck
 
-    @property
+    @cached_property
     def caveat(self) -> str | None:
         return "with no input stuck" if self.reallocation.stuck else self.inner.caveat
 
+    @cached_property
+    def effective(self) -> Array:
+        """The projection that takes from a change of u what has no effect.
+
+        A stuck input misses its command for ever, though the others make up for it. That must not bias the law.
+        """
+        return self.reallocation.at(0.0).without_idle()
+
+    @cached_property
+    def _limiters(self) -> list[Limiter]:
+        """The allocator at the start, and after each failure."""
+        own, limiters = self.inner.limiter or Limiter(self.reallocation.limits), []
+        for time in (0.0, *self.changes):
+            lower, upper = self.reallocation.ranges(time)
+            rates = own.rates and Limits(*np.where(lower < upper, [own.rates.lower, own.rates.upper], 0.0))
+            limiters.append(Limiter(Limits(lower, upper), rates, own.step, self.reallocation.B))
+        return limiters
+
+    @cached_property
+    def limiter(self) -> Limiter:
+        return self._limiters[0]
+
+    def limiter_at(self, v: Array) -> Limiter:
+        return self._limiters[round(algebra().held(v[-1:])[0]) if self.changes.size else 0]
+
+    def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
+        return self.inner.planned(problem, t) | {"failures": np.searchsorted(self.changes, t, "right")[:, None]}
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        command, advance = self.inner.step(state, v[: self.inner.width])
+        return command, lambda u: advance(command + self.effective @ (u - command))
+
     def variables(self) -> dict[str, Stored]:
         return self.inner.variables() | self.reallocation.variables()
-
-    def with_missed_input(self) -> Controller | None:
-        """The inner law without its clipping, and with one more input, "missed" = u - c, for its anti-windup.
-
-        It is None where nothing can wind up. What has no effect is kept from the anti-windup: a stuck input misses its
-        command for ever, though the others make up for it, and that must not bias the law.
-        """
-        linear = self.inner.frozen()
-        limited = linear.limited
-        if not self.inner.time_invariant or limited is None or not len(limited.A):
-            return None
-        m = len(limited.C)
-        B = np.hstack([limited.B, limited.W @ self.reallocation.at(0.0).without_idle()])
-        D = np.pad(limited.D, ((0, 0), (0, m)))
-        inputs, widths = (*linear.inputs, "missed"), (*linear.widths, m)
-        return Controller(limited.A, B, limited.C, D, inputs, widths, linear.dt, linear.latency)
 
     def frozen_at(self, time: float) -> Controller:
         """The linear form with the inputs that are stuck by this time, while the others are within their limits.
 
         The allocator is then the affine map u = M c + b.
         """
-        allocator = self.reallocation.at(time)
+        allocator, linear = self.reallocation.at(time), self.inner.frozen()
         M = allocator.region(allocator.inside).M
-        law, informed, m = self.inner.frozen(), self.with_missed_input(), len(M)
-        if informed is not None:
-            missed = informed.B[:, -m:] @ (M - np.eye(m))
-            C, D = informed.C, informed.D[:, :-m]
-            law = replace(law, A=informed.A + missed @ C, B=informed.B[:, :-m] + missed @ D, C=C, D=D)
-        return replace(law, C=M @ law.C, D=M @ law.D, limited=None)
+        order = len(linear.initial_state())
+        state, v = np.vsplit(np.eye(order + linear.width), [order])
+        command, advance = replace(self, inner=linear).step(state, v)
+        (A, B), (C, D) = (np.hsplit(rows, [order]) for rows in (advance(M @ command), M @ command))
+        return replace(linear, A=A, B=B, C=C, D=D, limited=None)
 
 
 def _every_effect(problem: Problem) -> Array:

@@ -2,11 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from orblocks.errors import ModelError
 from orblocks.hints import Block, Diagram
-from orblocks.laws.linear import Controller
 
 
 def factory(bd: Diagram, block_type: str) -> Callable[..., Block]:
@@ -28,45 +25,6 @@ def scheduled_block(bd: Diagram, name: str, add: Callable[[Diagram], tuple[Block
     inner.connect(allocator.theta, law.theta)
     inner.connect(law.u, inner.OUTPORT(1))
     return subsystem(bd, inner, name, ("x", "w"))
-
-
-def early_block(
-    bd: Diagram, name: str, controller: Controller, add: Callable[[Diagram, str, int], Block] | None = None
-) -> Block:
-    """A sampled controller whose u[k] is out before it reads, as a discrete plant with feedthrough needs it.
-
-    One sample of its latency is a unit delay, which is a discrete Plant and so steps together with the real one.
-    ``add(diagram, name, latency)`` makes the block of the law, where that is more than the linear controller.
-    """
-    inner, unit = bd.runtime.blockdiagram(), np.eye(len(controller.C))
-    if add is None:
-        law = factory(inner, "SAMPLEDCONTROLLER")(controller, latency=controller.latency - 1, name="law")
-    else:
-        law = add(inner, "law", controller.latency - 1)
-    inputs = [law.inport_name(port) for port in range(law.nin)]
-    ports = inner.INPORT(len(inputs))
-    at_rest = None if controller.limited is None else np.clip(0.0, controller.limited.lower, controller.limited.upper)
-    delay = inner.PLANT(A=0 * unit, B=unit, C=unit, x0=at_rest, dt=controller.dt, name="latency")
-    for port in range(len(inputs)):
-        inner.connect(ports[port], law[port])
-    inner.connect(law[0], delay.u, delay.w)  # w is ignored
-    inner.connect(delay.e, inner.OUTPORT(1))
-    return subsystem(bd, inner, name, inputs)
-
-
-def planned_block(bd: Diagram, name: str, design: object, controller: Controller, early: bool) -> Block:
-    """A subsystem in which the design's PlannedMove feeds the controller's last input. `early` is as above."""
-    inner, inputs = bd.runtime.blockdiagram(), controller.inputs[:-1]
-    ports, plan = inner.INPORT(len(inputs)), factory(inner, "PLANNEDMOVE")(design, name="feedforward")
-    if early:
-        law = early_block(inner, "feedback", controller)
-    else:
-        law = factory(inner, "SAMPLEDCONTROLLER" if controller.dt else "LINEARCONTROLLER")(controller, name="feedback")
-    for port in range(len(inputs)):
-        inner.connect(ports[port], law[port])
-    inner.connect(plan[0], law[len(inputs)])
-    inner.connect(law[0], inner.OUTPORT(1))
-    return subsystem(bd, inner, name, inputs)
 
 
 def subsystem(bd: Diagram, inner: Diagram, name: str, inputs: Sequence[str]) -> Block:

@@ -14,13 +14,13 @@ delays and unstable zeros are no special case. The feedback reads its sensors le
 does not foresee.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.laws.law import WrappedLaw
-from orblocks.laws.linear import Controller, Limited, Stored
+from orblocks.laws.law import Advance, Law, Stage, Track
 from orblocks.problem import Problem
 
 
@@ -65,32 +65,49 @@ class Feedforward:
 
 
 @dataclass(frozen=True, eq=False)
-class FeedforwardLaw(WrappedLaw):
-    """A linear controller with a feedforward. Its poles and margins are those of the controller."""
+class FeedforwardLaw(Stage):
+    """A law with a feedforward. Its last reading is the "plan" (v, u): it takes v from the others, and adds u."""
 
-    inner: Controller
+    inner: Law
     feedforward: Feedforward
 
-    @property
-    def time_invariant(self) -> bool:
-        return False
+    name = "feedforward"
+    time_invariant = False
+    feedthrough = True
 
-    def with_plan_input(self) -> Controller:
-        """The controller with one more input, "plan" = (v, u): it reads its signals less v, and adds u."""
+    @cached_property
+    def readings(self) -> dict[str, int]:
+        return self.inner.readings | {"plan": self.feedforward.width}
 
-        def extended(law: Controller | Limited) -> dict[str, Array]:
-            B = np.hstack([law.B, -law.B, np.zeros((len(law.A), len(law.C)))])
-            return {"B": B, "D": np.hstack([law.D, -law.D, np.eye(len(law.C))])}
+    def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
+        samples, fractions = np.divmod(t / self.feedforward.dt, 1)
+        k, plan = samples.astype(int), self.feedforward.plan(problem, int(samples.max()) + 2)
+        return {"plan": plan[k] + fractions[:, None] * self.slopes(plan)[k] * self.feedforward.dt}
 
-        c = self.inner
-        limited = c.limited and replace(c.limited, **extended(c.limited))  # type: ignore[arg-type]
-        B, D = extended(c).values()
-        inputs, widths = (*c.inputs, "plan"), (*c.widths, self.feedforward.width)
-        return Controller(c.A, B, c.C, D, inputs, widths, c.dt, c.latency, limited)
+    def slopes(self, plan: Array) -> Array:
+        """The slope of a plan after each row but the last. Only the v of a continuous law is not held."""
+        moves = np.arange(plan.shape[1]) < (len(self.feedforward.V) if self.dt is None else 0)
+        return np.asarray(np.diff(plan, axis=0) / self.feedforward.dt * moves)
+
+    def _split(self, v: Array) -> tuple[Array, Array]:
+        """What the inner law reads, and what adds to its command."""
+        count = len(self.feedforward.V)
+        return v[:count] - v[count : 2 * count], v[2 * count :]
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        unforeseen, added = self._split(v)
+        command, advance = self.inner.step(state, unforeseen)
+        return command + added, lambda u: advance(u - added)
+
+    def tracking(self, problem: Problem | None) -> Track:
+        track_inner = self.inner.tracking(problem)
+
+        def track(state: Array, v: Array, applied: Array) -> Array:
+            unforeseen, added = self._split(v)
+            return track_inner(state, unforeseen, applied - added)
+
+        return track
 
     def equations(self) -> tuple[str, dict[str, Array]]:
         text, matrices = self.inner.equations()
         return f"{text}. A feedforward from the table adds to u, and what it expects is taken from v", matrices
-
-    def variables(self) -> dict[str, Stored]:
-        return self.inner.variables()

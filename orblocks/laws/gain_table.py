@@ -1,7 +1,6 @@
 """A periodic schedule as a table of gains: the form in which files and C code hold it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -23,11 +22,6 @@ class GainTable:
     times: Array
     period: float
     w0: Array
-
-    @staticmethod
-    def of(design: Any) -> "GainTable | None":
-        """The table of a design, or None where its gains follow no schedule."""
-        return design.control_law.gain_table()
 
     @property
     def L(self) -> Array:

@@ -1,60 +1,196 @@
-"""What every control law can be asked, whatever its kind.
+"""What a control law is, its linear case, and the stage that wraps one.
 
-    Controller        linear.py            linear and time-invariant, continuous or sampled
-    ScheduledLaw      state_feedback.py    state feedback whose gain on w follows a periodic schedule
-    TimeVaryingLaw    state_feedback.py    state feedback whose gains vary up to a horizon
-    ObservedLaw       observed.py          one of those two, run on the estimates of an observer
-    AllocatedLaw      allocated.py         any law, followed by an online control allocator
-    AdaptiveLaw       adaptive.py          a linear law, and resonators that follow unknown frequencies
-    FeedforwardLaw    feedforward.py       a linear law, and the input that makes a model follow a table
+    Controller        here                 linear and time-invariant, continuous or sampled
+    ScheduledLaw      state_feedback.py    adds to the gain on w, by a periodic schedule
+    TimeVaryingLaw    state_feedback.py    varies the gains up to a horizon
+    ObservedLaw       state_feedback.py    runs one of those two on the estimates of an observer
+    AllocatedLaw      allocated.py         shares the command among the inputs
+    AdaptiveLaw       adaptive.py          adds resonators that follow unknown frequencies
+    FeedforwardLaw    feedforward.py       adds the input that makes a model follow a table
+    ReferenceStage    own.py               shapes the set point
 
-Analysis, files and reports use this protocol, and do not test which kind they have.
+A law's equations stand in its `step`. The bdsim block, the fixed-step stepper and the self-test of the C code call it.
 """
 
-from typing import Protocol
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import attrgetter
+from typing import Any, TypeAlias
 
+import numpy as np
+
+from orblocks.arrays import as_array, as_positive, frozen
+from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array
 from orblocks.laws.gain_table import GainTable
-from orblocks.laws.linear import Controller, Stored
+from orblocks.laws.limiter import Limiter
+from orblocks.laws.tracking import Tracking, without_the_error
+from orblocks.linalg.jacobian import jacobian
+from orblocks.lti.statespace import StateSpace
+from orblocks.problem import Problem
+from orblocks.problem.limits import Limits
+
+Stored: TypeAlias = Array | float | tuple[str, ...]
+"""A value that a file can hold under a name."""
+
+Advance: TypeAlias = Callable[[Array], Array]
+"""Takes the input that is applied, and returns the law's next state; or, in continuous time, the rate of its state."""
+
+Track: TypeAlias = Callable[[Array, Array, Array], Array]
+"""Takes the state, the readings and the input that something else applies, and returns the next state."""
+
+SENSED = ("e", "y", "x", "r", "w")
+"""The signals of a problem that a law may read."""
+
+FEEDBACK_SIGNALS = ("e", "y", "x")
+"""Those that close the loop."""
+
+MEASURED = "measured_frequency"
+"""The signal from which a law reads the frequencies of the sinusoids, in rad/s."""
+
+PLANNED = ("theta", "time", "plan", "failures")
+"""The readings that a law knows ahead, as functions of time."""
+
+_CORRECTIONS = 8  # of the state with which a nonlinear law takes over
 
 
-class Law(Protocol):
-    """A rule that gives u from what it reads. A class that inherits from this one need only define `frozen`."""
+class Law:
+    """A rule that gives the plant's input from readings. For a law of your own, subclass it and define `step`.
 
-    def frozen(self) -> Controller:
-        """The linear time-invariant form of the law. For one that varies, this is the feedback that it ends with."""
+    Attributes:
+        readings: The width of each signal that it reads, in order, out of "e", "y", "x", "r" and "w".
+        commands: The number of the plant's inputs.
+        dt: The sample time, or None for a continuous law.
+        latency: The number of samples that pass before a command acts.
+    """
 
-    def frozen_forms(self) -> list[Controller]:
+    readings: dict[str, int] = {"e": 1}  # noqa: RUF012
+    commands: int = 1
+    dt: float | None = None
+    latency: int = 0
+
+    name: str = ""
+    """What the C generator knows this kind of law by."""
+    traceable: bool = False
+    """Whether `step` also takes matrices, as `laws.algebra` describes."""
+    feedthrough: bool = True
+    """Whether the command may depend on the present readings."""
+    time_invariant: bool = False
+    """Whether `frozen()` is the whole law, as long as no input is at its limit."""
+    caveat: str | None = "of the law's linearisation at rest"
+    """What the poles and margins of `frozen()` presume, in words. It is None where they always hold."""
+    horizon: float | None = None
+    """The time up to which the feedback gain varies, or None where it is constant."""
+    settling_time: float = 0.0
+    """About how long the law takes to adapt, which no pole shows."""
+    changes: Array = frozen(np.zeros(0))
+    """The times at which an input fails."""
+    limiter: Limiter | None = None
+    """What makes the input from the command, where the law knows its actuators' limits."""
+
+    def initial_state(self) -> Array:
+        """The state at t = 0, of shape (n,). By default the law has none."""
+        return np.zeros(0)
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        """The law's equations. They must not change their arguments, or remember anything but through the state.
+
+        Args:
+            state: The state, of shape (n,).
+            v: The readings, one after the other in a vector.
+
+        Returns:
+            The command, of shape (commands,), and a function that advances the state. That function is given the input
+            which the limits leave of the command. It returns the next state or, in continuous time, the state's rate.
+        """
+        raise ModelError(f"{type(self).__name__} needs a method step(self, state, v)")
+
+    @cached_property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of the readings that come from the loop."""
+        return tuple(name for name in self.readings if name not in PLANNED)
+
+    @cached_property
+    def width(self) -> int:
+        """The number of entries of v."""
+        return sum(self.readings.values())
+
+    def columns(self, *signals: str) -> Array:
+        """A mask of the entries of v that belong to the named signals."""
+        return np.repeat([name in signals for name in self.readings], list(self.readings.values()))
+
+    def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
+        """The other readings by name, with a row for each of the times t."""
+        return {}
+
+    def limiter_at(self, v: Array) -> Limiter | None:
+        """The limiter at a step that has these readings."""
+        return self.limiter
+
+    def stages(self) -> list["Law"]:
+        """The laws that it consists of, from the innermost to itself."""
+        return [self]
+
+    def frozen(self) -> "Controller":
+        """The linear time-invariant form. For a law that varies with time, it is the feedback that it ends with."""
+        return self._linearised
+
+    @cached_property
+    def core(self) -> "Controller":
+        """The linear controller on the first of the law's states and readings."""
+        return self.frozen()
+
+    def with_core(self, core: "Controller") -> "Law":
+        """The same stages around another linear controller."""
+        return core
+
+    def frozen_forms(self) -> list["Controller"]:
         """Linear forms that stand for all the feedback that the law can be. Its margin is the least of theirs."""
         return [self.frozen()]
 
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """The signals that the law reads, out of "e", "y", "r", "x" and "w"."""
-        return self.frozen().inputs
+    @cached_property
+    def _linearised(self) -> "Controller":
+        start = self.initial_state()
+        n = len(start)
 
-    @property
-    def dt(self) -> float | None:
-        """The sample time, or None for a continuous law."""
-        return self.frozen().dt
+        def results(arguments: Array) -> Array:
+            try:
+                command, advance = self.step(arguments[:n], arguments[n:])
+                return np.concatenate([advance(command), command])
+            except OverflowError:  # the search for slopes strays far
+                return np.full(n + self.commands, np.nan)
 
-    @property
-    def time_invariant(self) -> bool:
-        """Whether `frozen()` is the whole law, as long as no input is at its limit."""
-        return False
+        found = jacobian(results, np.append(start, np.zeros(self.width)))
+        if found.singular or not np.isfinite(found.values).all():
+            raise DesignError(
+                f"{type(self).__name__} has no finite slope at rest, so its loop has no poles and no margin. It can "
+                "be simulated and compared; to check it, smooth it, as tanh(e / 1e-3) does sign(e)"
+            )
+        (A, B), (C, D) = (np.hsplit(rows, [n]) for rows in np.vsplit(found.values, [n]))
+        return Controller(A, B, C, D, self.inputs, tuple(self.readings.values()), self.dt, self.latency)
 
-    @property
-    def horizon(self) -> float | None:
-        """The time up to which the feedback gain varies, or None where it is constant.
+    def tracking(self, problem: Problem | None) -> Track:
+        """The step of a sampled law while something else drives the plant, after which it can take over without a bump.
 
-        With a constant feedback gain, the loop of `frozen()` has the poles and margins of the true loop.
+        By default the state is that of the linear form (`laws.tracking`), corrected until the command is the input.
         """
-        return None
+        start, linear = self.initial_state(), self.frozen()
+        tracking, settled = Tracking.of(linear, self.readings, problem), without_the_error(self.readings, problem)
 
-    @property
-    def caveat(self) -> str | None:
-        """What the poles and margins of `frozen()` presume, in words. It is None where they always hold."""
-        return None
+        def track(state: Array, v: Array, applied: Array) -> Array:
+            states = [start + tracking(linear, state - start, v, applied)]
+            if tracking.observes:
+                return states[0]
+            misses = []
+            for _ in range(_CORRECTIONS):
+                miss = applied - self.step(states[-1], settled @ v)[0]
+                misses.append(float(np.abs(miss).max()))
+                states.append(states[-1] + tracking.L @ miss)
+            return states[int(np.nanargmin(misses))]
+
+        return track
 
     def gain_table(self) -> GainTable | None:
         """The gains on each piece of the period, where they follow a schedule."""
@@ -62,32 +198,228 @@ class Law(Protocol):
 
     def equations(self) -> tuple[str, dict[str, Array]]:
         """The law's equations as text, and the matrices that the text names."""
-        return self.frozen().equations()
+        text, matrices = self.frozen().equations()
+        return f"{type(self).__name__}, whose linear form is {text}", matrices
 
     def variables(self) -> dict[str, Stored]:
         """What a file holds of the law, by name, for a reader that does not have orblocks."""
-        return self.frozen().variables()
+        raise ModelError(f"a file holds no code, so it cannot hold the law {type(self).__name__}; keep its script")
+
+    def timing(self) -> dict[str, Stored]:
+        """The sample time and the latency, as a file holds them. As in MATLAB, dt = 0 means continuous time."""
+        return {"dt": self.dt or 0.0, "latency": self.latency}
 
 
-class WrappedLaw(Law):
-    """A law around another, `inner`. It is like the inner one in all that it does not say for itself."""
+@dataclass(frozen=True, eq=False)
+class Limited(StateSpace):
+    """A controller as it runs within its actuators' limits::
+
+        c = C z + D v,    u = clip(c, lower, upper),    z' = A z + B v + W (u - c)
+
+    z is the linear controller's state, then any states of the anti-windup. Those stay at zero while u = c.
+
+    Attributes:
+        rates: The limits of the slope of u, or None.
+        rate_step: The time over which a continuous controller keeps to them. A sampled one takes its sample time.
+        effect: Where there are spare inputs, an allocator that keeps effect @ u takes the place of the clip.
+    """
+
+    W: Array
+    lower: Array
+    upper: Array
+    rates: Limits | None = None
+    rate_step: float | None = None
+    effect: Array | None = None
+
+    def __post_init__(self) -> None:
+        for matrix in (*self, self.W, self.lower, self.upper):
+            frozen(matrix)
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Controller(StateSpace, Law):
+    """z' = A z + B v and u = C z + D v, where v stacks the signals that the controller reads.
+
+    Attributes:
+        inputs: The names of those signals, out of "e", "y", "r", "x" and "w".
+        widths: The number of entries of each.
+        dt: The sample time, or None. With one, z[k + 1] stands in place of z', and v[k] is read at t = k dt.
+        latency: The number of samples that pass before u[k] acts. It is then held for one sample.
+        limited: The same law with its limits and anti-windup, where it was designed for a problem that has limits.
+    """
+
+    inputs: tuple[str, ...] = ()
+    widths: tuple[int, ...] = ()
+    latency: int = 0
+    limited: Limited | None = None
+
+    name = "linear"
+    traceable = True
+    time_invariant = True
+    caveat = None
+
+    def __init__(
+        self,
+        A: Array,
+        B: Array,
+        C: Array,
+        D: Array,
+        inputs: tuple[str, ...],
+        widths: tuple[int, ...],
+        dt: float | None = None,
+        latency: int = 0,
+        limited: Limited | None = None,
+    ) -> None:
+        given = zip("ABCD", (A, B, C, D), strict=True)
+        matrices = [frozen(M if isinstance(M, np.ndarray) else as_array(name, M)) for name, M in given]
+        super().__init__(*matrices, dt=None if dt is None else as_positive("dt", dt))
+        if limited is not None and limited.dt != dt:
+            limited = replace(limited, dt=dt)
+        vars(self).update(inputs=tuple(inputs), widths=tuple(widths), latency=latency, limited=limited)
+        self._require_shapes()
+
+    def _require_shapes(self) -> None:
+        if not len(set(self.inputs)) == len(self.inputs) == len(self.widths):
+            raise ModelError(f"the controller needs one width for each of its distinct inputs {self.inputs}")
+        if not isinstance(self.latency, numbers.Integral) or self.latency < 0 or (self.latency and self.dt is None):
+            raise ModelError(f"latency counts whole samples, and needs a dt, but is {self.latency!r:.60}")
+        m, r = len(np.atleast_1d(self.D)), sum(self.widths)
+        for system in (self, self.limited) if self.limited else (self,):
+            n = len(np.atleast_1d(system.A))
+            shapes = {"A": (n, n), "B": (n, r), "C": (m, n), "D": (m, r)}
+            for name, shape in (shapes if system is self else shapes | {"W": (n, m)}).items():
+                if getattr(system, name).shape != shape:
+                    raise ModelError(
+                        f"the controller's {name} has the shape {getattr(system, name).shape}, but {n} states, "
+                        f"{r} readings and {m} commands need {shape}"
+                    )
+
+    @classmethod
+    def static(cls, K: Array, L: Array, dt: float | None = None) -> "Controller":
+        """The state feedback u = -K x + L w, for an m x n matrix K and an m x q matrix L."""
+        A, B, C, D = StateSpace.gain(np.hstack([-K, L]))
+        if not L.size:
+            return cls(A, B, C, D, inputs=("x",), widths=(K.shape[1],), dt=dt)
+        return cls(A, B, C, D, inputs=("x", "w"), widths=(K.shape[1], L.shape[1]), dt=dt)
+
+    @classmethod
+    def dynamic(cls, A: Array, B: Array, C: Array, signal: str, dt: float | None = None) -> "Controller":
+        """The controller z' = A z + B v and u = C z, where v is the one signal that is named."""
+        return cls(A, B, C, np.zeros((len(C), B.shape[1])), (signal,), (B.shape[1],), dt)
+
+    @classmethod
+    def observed(
+        cls, A: Array, B: Array, Cm: Array, Dm: Array, K: Array, G: Array, dt: float | None = None
+    ) -> "Controller":
+        """The feedback u = -K z on the estimate z' = A z + B u + G (y - Cm z - Dm u) of the model (A, B, Cm, Dm)."""
+        return cls.dynamic(A - G @ Cm - (B - G @ Dm) @ K, G, -K, "y", dt)
+
+    @cached_property
+    def readings(self) -> dict[str, int]:
+        return dict(zip(self.inputs, self.widths, strict=True))
+
+    @cached_property
+    def commands(self) -> int:
+        return len(self.D)
+
+    @cached_property
+    def feedthrough(self) -> bool:
+        return bool(self.D.any())
+
+    @cached_property
+    def limiter(self) -> Limiter | None:
+        own = self.limited
+        return own and Limiter(Limits(own.lower, own.upper), own.rates, self.dt or own.rate_step or 0.0, own.effect)
+
+    def initial_state(self) -> Array:
+        return np.zeros(len((self.limited or self).A))
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        system = self.limited or self
+        command = system.C @ state + system.D @ v
+
+        def advance(u: Array) -> Array:
+            linear = system.A @ state + system.B @ v
+            return linear if self.limited is None else linear + self.limited.W @ (u - command)
+
+        return command, advance
+
+    def tracking(self, problem: Problem | None) -> Track:
+        tracking, n = Tracking.of(self, self.readings, problem), len(self.A)
+        return lambda state, v, applied: np.append(tracking(self, state[:n], v, applied), 0 * state[n:])
+
+    def frozen(self) -> "Controller":
+        return self
+
+    def equations(self) -> tuple[str, dict[str, Array]]:
+        reads = f"where v is {' above '.join(self.inputs)}"
+        if not len(self.A):
+            return f"u = D v, {reads}", {"D": self.D}
+        update = "z' = A z + B v" if self.dt is None else "z[k + 1] = A z[k] + B v[k]"
+        return f"{update} and u = C z + D v, {reads}", dict(zip("ABCD", self, strict=True))
+
+    def variables(self) -> dict[str, Stored]:
+        return self.matrices() | self.timing()
+
+    def matrices(self) -> dict[str, Stored]:
+        """A, B, C and D, with the names and the widths of the signals that are read."""
+        return {**dict(zip("ABCD", self, strict=True)), "inputs": self.inputs, "widths": np.array(self.widths)}
+
+
+def _of_inner(name: str) -> Any:
+    """An attribute of a stage that is that of its inner law."""
+    return cached_property(attrgetter(f"inner.{name}"))
+
+
+class Stage(Law):
+    """A law around any other, `inner`. It is like that one in all that it does not say for itself.
+
+    Its own states and readings come after those of the inner law.
+    """
 
     inner: Law
+
+    readings = _of_inner("readings")
+    commands = _of_inner("commands")
+    dt = _of_inner("dt")
+    latency = _of_inner("latency")
+    traceable = _of_inner("traceable")
+    feedthrough = _of_inner("feedthrough")
+    time_invariant = _of_inner("time_invariant")
+    caveat = _of_inner("caveat")
+    horizon = _of_inner("horizon")
+    settling_time = _of_inner("settling_time")
+    changes = _of_inner("changes")
+    limiter = _of_inner("limiter")
+    core = _of_inner("core")
+
+    def initial_state(self) -> Array:
+        return self.inner.initial_state()
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        return self.inner.step(state, v)
+
+    def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
+        return self.inner.planned(problem, t)
+
+    def limiter_at(self, v: Array) -> Limiter | None:
+        return self.inner.limiter_at(v[: self.inner.width]) if self.changes.size else self.limiter
+
+    def stages(self) -> list[Law]:
+        return [*self.inner.stages(), self]
 
     def frozen(self) -> Controller:
         return self.inner.frozen()
 
-    @property
-    def time_invariant(self) -> bool:
-        return self.inner.time_invariant
+    def with_core(self, core: Controller) -> Law:
+        return replace(self, inner=self.inner.with_core(core))  # type: ignore[type-var]
 
-    @property
-    def horizon(self) -> float | None:
-        return self.inner.horizon
+    def frozen_forms(self) -> list[Controller]:
+        return self.inner.frozen_forms()
 
-    @property
-    def caveat(self) -> str | None:
-        return self.inner.caveat
+    def tracking(self, problem: Problem | None) -> Track:
+        track = self.inner.tracking(problem)
+        return lambda state, v, applied: track(state, v[: self.inner.width], applied)
 
     def gain_table(self) -> GainTable | None:
         return self.inner.gain_table()

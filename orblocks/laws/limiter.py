@@ -6,26 +6,15 @@
 With spare inputs, an allocator takes the place of each clip: the inputs that have room make up for the others.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from orblocks.hints import Array
+from orblocks.laws.algebra import Allocation, Saturation, Switched, algebra
 from orblocks.linalg.active_set import ActiveSetAllocator
 from orblocks.problem.limits import Limits
-
-Clip = Callable[[Array, Limits], Array]
-Allocate = Callable[[Array, ActiveSetAllocator], Array]
-
-
-def _clip(values: Array, limits: Limits) -> Array:
-    return np.minimum(np.maximum(values, limits.lower), limits.upper)
-
-
-def _allocate(values: Array, allocator: ActiveSetAllocator) -> Array:
-    return allocator(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,29 +23,39 @@ class Limiter:
 
     Attributes:
         limits: Those of u.
-        increments: Those of its change in one step, or None.
+        rates: Those of its slope, or None.
+        step: The time over which it keeps to them. That of a sampled law is its sample time.
         effect: A matrix with m columns, where the inputs are to keep effect @ u as near to effect @ c as they can.
     """
 
     limits: Limits
-    increments: Limits | None = None
+    rates: Limits | None = None
+    step: float = 0.0
     effect: Array | None = None
 
     @cached_property
-    def _allocators(self) -> list[ActiveSetAllocator]:
-        assert self.effect is not None
-        return [ActiveSetAllocator(self.effect, box.lower, box.upper) for box in (self.limits, self.increments) if box]
+    def increments(self) -> Limits | None:
+        """The limits of the change of u in one step."""
+        return self.rates and Limits(self.step * self.rates.lower, self.step * self.rates.upper)
 
-    def __call__(self, c: Array, previous: Array, clip: Clip = _clip, allocate: Allocate = _allocate) -> Array:
-        """The input for a command. A block passes its own `clip` and `allocate`, which can be stepped exactly."""
-        target = clip(c, self.limits) if self.effect is None else allocate(c, self._allocators[0])
-        if self.increments is None:
-            return target
+    @cached_property
+    def _functions(self) -> list[Switched]:
+        """What keeps a value within the limits, and what keeps a change within the increments."""
+        boxes = [box for box in (self.limits, self.increments) if box]
         if self.effect is None:
-            return previous + clip(target - previous, self.increments)
-        return clip(previous + allocate(target - previous, self._allocators[1]), self.limits)
+            return [Saturation(box) for box in boxes]
+        return [Allocation(ActiveSetAllocator(self.effect, box.lower, box.upper)) for box in boxes]
+
+    def __call__(self, c: Array, previous: Array) -> Array:
+        """The input for the command c, where the last input was `previous`. Each has the shape (m,)."""
+        switched = algebra().switched
+        target = switched(self._functions[0], c)
+        if self.rates is None:
+            return target
+        u = previous + switched(self._functions[1], target - previous)
+        return u if self.effect is None else switched(Saturation(self.limits), u)
 
     @property
     def at_rest(self) -> Array:
         """The input before the first command: zero, or the limit nearest to it."""
-        return _clip(np.zeros(len(self.limits.lower)), self.limits)
+        return np.clip(0.0, self.limits.lower, self.limits.upper)

@@ -1,27 +1,21 @@
-"""State feedback with feedforward, u = -K x + L w, whose gains are constant, scheduled or varying with time."""
+"""State feedback with feedforward, u = -K x + L w, whose gains are scheduled or vary with time, and its observer."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
 
 import numpy as np
 
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
+from orblocks.laws.algebra import algebra
 from orblocks.laws.gain_table import GainTable
-from orblocks.laws.law import Law
-from orblocks.laws.linear import Controller, Stored
+from orblocks.laws.law import PLANNED, Advance, Controller, Law, Stage, Stored
+from orblocks.laws.varying_gains import Tabulated, VaryingGains
+from orblocks.problem import Problem
 
 SAME_TIME = 1e-12  # relative: thousands of roundings, and far less than any piece
 _SAME_SIGNAL = 1e-9  # relative: the steady state then jumps by no more than the solver leaves anyway
-
-
-class VaryingGains(Protocol):
-    """A function that gives the gains K and L at each time up to a horizon."""
-
-    @property
-    def horizon(self) -> float: ...
-    def __call__(self, t: float) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,57 +97,146 @@ class StateLaw:
     varying: VaryingGains | None = None
 
 
+def scheduled_input(Ls: Array, theta: Array, w: Array) -> Array:
+    """What a schedule adds to the command: the sum of theta[i] Ls[i] w, for Ls of shape (d, m, q)."""
+    return (Ls.T @ algebra().held(theta)).T @ w
+
+
 @dataclass(frozen=True, eq=False)
-class ScheduledLaw(Law):
-    """State feedback whose gain on w follows the schedule of `gains`. `linear` is the law at theta = 0."""
+class ScheduledLaw(Stage):
+    """State feedback whose gain on w follows a schedule. It reads x, w and "theta". `inner` is the law at theta = 0."""
 
     gains: StateLaw
-    linear: Controller
+    inner: Law
 
-    def frozen(self) -> Controller:
-        return self.linear
+    name = "schedule"
+    time_invariant = False
+
+    @property
+    def schedule(self) -> Schedule:
+        assert self.gains.schedule is not None
+        return self.gains.schedule
+
+    @cached_property
+    def _Ls(self) -> Array:
+        return self.schedule.Gammas + self.gains.K @ self.schedule.Pis
+
+    @cached_property
+    def readings(self) -> dict[str, int]:
+        return self.inner.readings | {"theta": len(self._Ls)}
+
+    def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
+        return {"theta": self.schedule.thetas_after(t)}
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        n, read = self.readings["x"], self.inner.width
+        command, advance = self.inner.step(state, v[:read])
+        added = scheduled_input(self._Ls, v[read:], v[n:read])
+        return command + added, lambda u: advance(u - added)
 
     def gain_table(self) -> GainTable | None:
-        K, schedule = self.gains.K, self.gains.schedule
-        if schedule is None or schedule.period is None:
+        schedule = self.schedule
+        if schedule.period is None:
             return None
-        Ls = self.gains.L + np.tensordot(schedule.thetas, schedule.Gammas + K @ schedule.Pis, axes=1)
-        return GainTable(K, Ls, schedule.times, schedule.period, schedule.w0)
+        Ls = self.gains.L + np.tensordot(schedule.thetas, self._Ls, axes=1)
+        return GainTable(self.gains.K, Ls, schedule.times, schedule.period, schedule.w0)
 
     def equations(self) -> tuple[str, dict[str, Array]]:
-        gains, schedule = self.gains, self.gains.schedule
-        assert schedule is not None
+        gains, schedule = self.gains, self.schedule
         matrices = {"K": gains.K, "L": gains.L, "times": schedule.times[None], "thetas": schedule.thetas}
         return "u = −K x + L w, and a schedule adds to L", matrices
 
     def variables(self) -> dict[str, Stored]:
         table = self.gain_table()
-        return self.linear.variables() if table is None else {**vars(table), **self.linear.timing()}
+        return self.inner.variables() if table is None else {**vars(table), **self.timing()}
 
 
 @dataclass(frozen=True, eq=False)
-class TimeVaryingLaw(Law):
-    """State feedback whose gains are `gains.varying(t)` up to its horizon, and `gains.K` and `gains.L` after it."""
+class TimeVaryingLaw(Stage):
+    """State feedback that reads "time". Its gains [-K L] are `varying(t)` up to the horizon, and then `inner`'s."""
 
-    gains: StateLaw
+    varying: Tabulated
+    inner: Law
 
-    def frozen(self) -> Controller:
-        return Controller.static(self.gains.K, self.gains.L)
+    name = "finite horizon"
+    time_invariant = False
+
+    @cached_property
+    def readings(self) -> dict[str, int]:
+        return self.inner.readings | {"time": 1}
+
+    @cached_property
+    def horizon(self) -> float:
+        return self.varying.horizon
 
     @property
-    def horizon(self) -> float:
-        assert self.gains.varying is not None
-        return self.gains.varying.horizon
+    def _final_gains(self) -> dict[str, Array]:
+        K, L = np.hsplit(self.frozen().D, [self.readings["x"]])
+        return {"K": -K, "L": L}
+
+    def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
+        return {"time": t[:, None]}
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        return algebra().call(self._command, v, self.commands), lambda u: state
+
+    def _command(self, v: Array) -> Array:
+        time = float(v[-1])
+        return (self.frozen().D if time > self.horizon else self.varying(time)).dot(v[:-1])
 
     def equations(self) -> tuple[str, dict[str, Array]]:
-        return "u = −K x + L w; they vary up to the horizon, and end as these", {"K": self.gains.K, "L": self.gains.L}
+        return "u = −K x + L w; they vary up to the horizon, and end as these", self._final_gains
 
     def variables(self) -> dict[str, Stored]:
-        return {"K": self.gains.K, "L": self.gains.L, "horizon": self.horizon, **self.frozen().timing()}
+        return {**self._final_gains, "horizon": self.horizon, **self.timing()}
+
+
+@dataclass(frozen=True, eq=False)
+class ObservedLaw(Stage):
+    """State feedback that varies with time, run on the estimates of an observer. With constant gains it is linear.
+
+    Attributes:
+        inner: The state feedback.
+        linear: Its frozen form together with the observer. Its state is that of the observer.
+        W: The matrix by which the input drives that state.
+        embed: The matrix that gives the estimates of x and w from that state.
+    """
+
+    inner: Law
+    linear: Controller
+    W: Array
+    embed: Array
+
+    name = "observer"
+    feedthrough = False
+
+    @cached_property
+    def readings(self) -> dict[str, int]:
+        return self.linear.readings | {name: width for name, width in self.inner.readings.items() if name in PLANNED}
+
+    @cached_property
+    def core(self) -> Controller:
+        return self.linear
+
+    def frozen(self) -> Controller:
+        return self.linear
+
+    def frozen_forms(self) -> list[Controller]:
+        return [self.linear]
+
+    def initial_state(self) -> Array:
+        return self.linear.initial_state()
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        read = self.linear.width
+        command, _ = self.inner.step(state[:0], np.concatenate([self.embed @ state, v[read:]]))
+        frozen_command, advance = self.linear.step(state, v[:read])
+        return command, lambda u: advance(frozen_command) + self.W @ (u - frozen_command)
 
 
 def varying_law(gains: StateLaw) -> Law:
     """The continuous law of gains that follow a schedule, or that vary up to a horizon."""
-    if gains.varying is not None:
-        return TimeVaryingLaw(gains)
-    return ScheduledLaw(gains, Controller.static(gains.K, gains.L))
+    constant = Controller.static(gains.K, gains.L)
+    return (
+        ScheduledLaw(gains, constant) if gains.varying is None else TimeVaryingLaw(Tabulated(gains.varying), constant)
+    )

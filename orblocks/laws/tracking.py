@@ -11,16 +11,17 @@ A controller with oscillators has no such constant state. Those follow the appli
     z <- A z + B v0 + L (applied - C z - D v0).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import null_space
 
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.lti.scaling import prescale
+from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 
 _CYCLES = 0.2  # of the slowest signal: the time constant of that observer
@@ -35,13 +36,13 @@ class Tracking:
     observes: bool
 
     @classmethod
-    def of(cls, controller: Controller, problem: Problem | None = None) -> "Tracking":
-        """The tracking of a controller. Its problem tells which of the sensors y are errors."""
+    def of(cls, controller: StateSpace, readings: Mapping[str, int], problem: Problem | None) -> "Tracking":
+        """The tracking of a controller that has these readings. Its problem tells which of the sensors y are errors."""
         A, B, C, D = controller
         n, m = len(A), len(C)
         if not n:
             return cls(B, np.zeros((0, m)), False)
-        settled, b = _without_the_error(controller, problem), prescale(A - np.eye(n), B, C)
+        settled, b = without_the_error(readings, problem), prescale(A - np.eye(n), B, C)
         poles = controller.poles() if problem is None else np.array([mode.value for mode in modes(problem.S)])
         waves = poles.imag[(poles.imag > 0) & (np.abs(poles.real) < STAIRCASE * poles.imag)]
         if waves.size:
@@ -56,16 +57,17 @@ class Tracking:
         L = b.x[:, None] * (inverse + to_rest @ b.A @ inverse) / b.y
         return cls((b.x[:, None] * to_rest / b.x @ B - L @ D) @ settled, L, False)
 
-    def __call__(self, controller: Controller, z: Array, v: Array, applied: Array) -> Array:
+    def __call__(self, controller: StateSpace, z: Array, v: Array, applied: Array) -> Array:
         """The next state."""
         following = self.B @ v + self.L @ applied
         return following + (controller.A - self.L @ controller.C) @ z if self.observes else following
 
 
-def _without_the_error(controller: Controller, problem: Problem | None) -> Array:
+def without_the_error(readings: Mapping[str, int], problem: Problem | None) -> Array:
     """The matrix that gives the readings as they would be with the set point at the present output."""
-    unit = np.eye(sum(controller.widths))
-    read = dict(zip(controller.inputs, np.split(unit, np.cumsum(controller.widths)[:-1]), strict=True))
+    widths = list(readings.values())
+    unit = np.eye(sum(widths))
+    read = dict(zip(readings, np.split(unit, np.cumsum(widths)[:-1]), strict=True))
     moved = {name: 0 * rows for name, rows in read.items()}
     if "e" in read:
         moved["e"] = -read["e"]
@@ -74,7 +76,12 @@ def _without_the_error(controller: Controller, problem: Problem | None) -> Array
     if "y" in read and problem is None:
         moved["y"] = -read["y"] * ("e" not in read)
     elif "y" in read and problem is not None:
-        sensors, errors = np.hstack([problem.Cm, problem.Qm]), np.hstack([problem.C, problem.Q])
-        is_error = (sensors[:, None] == errors).all(axis=2) @ problem.R.any(axis=1)
+        is_error = error_sensors(problem) @ problem.R.any(axis=1)
         moved["y"] = -read["y"] * is_error[:, None]
     return unit + np.vstack(list(moved.values()))
+
+
+def error_sensors(problem: Problem) -> Array:
+    """A mask with a row for each sensor y and a column for each error e, of the sensors that read an error."""
+    sensors, errors = np.hstack([problem.Cm, problem.Qm]), np.hstack([problem.C, problem.Q])
+    return np.asarray((sensors[:, None] == errors).all(axis=2))

@@ -6,6 +6,7 @@ import numpy as np
 
 from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.guard import guarded
+from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
 from orblocks.lti.connection import PartitionedSystem
 from orblocks.lti.delay.pade import PadeDelay
@@ -96,6 +97,32 @@ def _require_no_new_hidden_mode(plant: Arguments, augmented: Arguments) -> None:
             "delays are not those of inputs plus those of outputs; no plant with delays on its signals is like that, "
             "so give delays with delay[i, j] = a[i] + b[j] on the entries that have this mode"
         )
+
+
+class DelayedStates:
+    """How a plant of n states, which hold Padé approximants, runs on exact delays.
+
+    The rest of the plant reads each delay's output from the first state of its approximant. So it is given a state in
+    which the exact outputs stand in those places. The approximants run on beside it, for a law that reads them.
+    """
+
+    def __init__(self, lags: Sequence[PadeDelay], n: int) -> None:
+        self.first = [lag.state for lag in lags]
+        self._A, self.to_inputs = np.zeros((n, n)), np.zeros((len(lags), n))
+        for row, lag in zip(self.to_inputs, lags, strict=True):
+            self._A[lag.states, lag.states], b = lag.matrices()
+            row[lag.states] = b / (b @ b)
+
+    def exact(self, x: Array, outputs: Array) -> Array:
+        """The state x, with these outputs of the delays in place of the approximants'."""
+        exact = x.copy()
+        exact[self.first] = outputs
+        return exact
+
+    def rate_and_inputs(self, x: Array, exact: Array, rate_at_exact: Array) -> tuple[Array, Array]:
+        """The rate of x and the inputs of the delays, from the rate that the plant's equations give at `exact`."""
+        driving = rate_at_exact - self._A @ exact
+        return driving + self._A @ x, self.to_inputs @ driving
 
 
 def spell_delays(approximants: Sequence[PadeDelay]) -> str:

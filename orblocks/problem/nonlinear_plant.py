@@ -18,6 +18,9 @@ from orblocks.problem.trim import trim
 
 Function = Callable[..., VectorLike]
 
+LINEARISED = "the linearisation of a nonlinear plant"
+"""The `origin` of a problem that is made from a NonlinearPlant."""
+
 
 @runtime_checkable
 class NonlinearSystem(Protocol):
@@ -86,7 +89,7 @@ class NonlinearPlant:
     def problem_arguments(self) -> dict[str, object]:
         """What a Problem takes over from it, beside its matrices and its names."""
         point = {"operating_u": self.u, "operating_y": self.y, "operating_x": self.x}
-        return {**point, "origin": "the linearisation of a nonlinear plant"}
+        return {**point, "origin": LINEARISED}
 
     def _both(self, z: Array) -> Array:
         """f and h, stacked. The search for slopes strays far, where the user's functions may fail in any way."""

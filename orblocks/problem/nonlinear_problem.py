@@ -106,6 +106,13 @@ class NonlinearProblem:
             e[self._outputs[0]] = x[self._outputs[1]]
         return e if self._Q is None else e + self._Q @ w
 
+    def rate_and_error(self, x: Array, u: Array, w: Array) -> Array:
+        """Both in one vector. It is NaN where the user's functions are not defined."""
+        try:
+            return np.concatenate([self.rate(x, u, w), self.error(x, u, w)])
+        except (ArithmeticError, ValueError):  # as the functions of the math module raise them
+            return np.full(len(x) + self.plant.p, np.nan)
+
     def measurement(self, x: Array, u: Array, w: Array) -> Array:
         """The measurement y, which is e unless the problem has linear sensors Cm."""
         linear = self.linear

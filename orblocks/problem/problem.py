@@ -24,6 +24,7 @@ from orblocks.problem.assumption_report import Report
 from orblocks.problem.augmented_changes import on_own_states
 from orblocks.problem.limits import Limits, LimitsLike
 from orblocks.problem.minimal import without_hidden_states
+from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.signals.realisation import as_signals, joint_exosystem
 from orblocks.signals.signal import Changes, SignalsLike, spell_changes
 from orblocks.signals.tables import Table, Tables
@@ -94,6 +95,8 @@ class Problem:
     tables: Tables
     lags: tuple[PadeDelay, ...]
     """The Padé approximants that stand for `delay` in the matrices, in the last states."""
+    nonlinear: NonlinearPlant | None = None
+    """The plant of which the matrices are the linearisation. It is code, so no file or pickle holds it."""
 
     def __init__(
         self,
@@ -171,6 +174,7 @@ class Problem:
         """
         _require_known(more, "")
         inherited: Arguments = {}
+        nonlinear = plant if isinstance(plant, NonlinearPlant) else getattr(plant, "nonlinear", None)
         if isinstance(plant, Problem):
             stated = plant.stated()
             inherited = {name: value for name, value in stated.items() if name not in _NOT_INHERITED}
@@ -202,7 +206,12 @@ class Problem:
         conditions = {"limits": limits, "noise": noise, "delay": delay, "dt": sample_time(plant, dt)}
         given = {name: value for name, value in conditions.items() if value is not None}
         arguments.update(names_of(plant) | getattr(plant, "problem_arguments", {}) | given | more)
-        return cls(**inherited | arguments)
+        return cls(**inherited | arguments)._linearising(None if more.keys() & set("ABCD") else nonlinear)
+
+    def _linearising(self, plant: NonlinearPlant | None) -> "Problem":
+        """Note the plant that this new problem stands for, and return the problem."""
+        self.__dict__["nonlinear"] = plant if self.dt is None else None
+        return self
 
     @property
     def n(self) -> int:
@@ -293,7 +302,8 @@ class Problem:
             default = checked(dict.fromkeys(_ARGUMENTS) | arguments | {"R": None})["R"]
             differs = (self.R + self.Q).any(axis=0)
             arguments["R"] = np.where(differs, self.R, default) if default.shape == self.R.shape else None
-        return Problem(**without_stale_point(arguments, changes))
+        nonlinear = None if changes.keys() & set("ABCD") else self.nonlinear
+        return Problem(**without_stale_point(arguments, changes))._linearising(nonlinear)
 
     def derive(self, **changes: object) -> "Problem":
         """A copy for use inside a design, in which every field that is not named keeps its present value.
@@ -322,7 +332,9 @@ class Problem:
     @cached_property
     def _minimal(self) -> "Problem | None":
         changes = without_hidden_states(self.stated())
-        return Problem(**without_stale_point(self.stated() | changes, changes)) if changes else None
+        if not changes:
+            return None
+        return Problem(**without_stale_point(self.stated() | changes, changes))._linearising(self.nonlinear)
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w), in the plant's time base."""

@@ -12,9 +12,10 @@ from typing import TypeVar
 import numpy as np
 import scipy.linalg
 
-from orblocks.blocks.parts.algebra import Algebra, Saturation, Switched
 from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.hints import Array, Block, Diagram
+from orblocks.laws.algebra import Algebra, Saturation, Switched
+from orblocks.simulation.delay_lines import DelayLine, cell_length
 from orblocks.simulation.events import Events
 from orblocks.simulation.loops import Tear, require_well_posed
 from orblocks.simulation.ports import Port
@@ -39,14 +40,20 @@ class Unknown:
 
 
 class DiagramModel:
-    """The blocks' equations, and where their states lie in z. Raises NotLinear unless every block has some."""
+    """The blocks' equations, and where their states lie in z. Raises NotLinear unless every block has some.
 
-    def __init__(self, bd: Diagram) -> None:
+    Args:
+        bd: The diagram.
+        lines: The line of each delay that is exact, by its block and its number there. Any other is its approximant.
+    """
+
+    def __init__(self, bd: Diagram, lines: Mapping[tuple[object, int], DelayLine] | None = None) -> None:
         self.order = [block for group in bd.plan for block in group]
         self.equations = {block: equations_of(block) for block in bd.blocklist}
+        self.lines = lines or {}
         self.slices: dict[Equations, slice] = {}
         starts, roles, size = [], [], 0
-        for part in self.equations.values():
+        for part in (*self.equations.values(), *self.lines.values()):
             self.slices[part] = slice(size, size + part.nstates)
             if part.nstates:
                 starts.append(part.getstate0())
@@ -54,6 +61,7 @@ class DiagramModel:
                 size += part.nstates
         self.z0, self.roles = np.concatenate([*starts, [1.0]]), np.concatenate([*roles, [Role.SOURCE.value]])
         self.actors = [part for part in self.slices if isinstance(part, Jumping) and part.most_jumps(0.0)]
+        self.actors += self.lines.values()
         self.first = CompiledDiagram(self, self.z0, 0)
         if self.first.wanted:  # only now is it known how many columns the unknowns need
             self.first = CompiledDiagram(self, self.z0, self.first.wanted)
@@ -77,8 +85,30 @@ class DiagramModel:
         return self._compiled[key]
 
     def events(self, line: Timeline) -> Events:
-        """Every jump of a run with these samples."""
-        return Events.gather({actor: actor.times_until(line.t[-1]) for actor in self.actors}, line.snap)
+        """Every jump of a run with these samples. A solver must let each of `lines` `exchange` after each of them."""
+        events = Events.gather({actor: actor.times_until(line.t[-1]) for actor in self.actors}, line.snap)
+        for each in self.lines.values():
+            each.attach(events, self.slices[each])
+        return events
+
+    def delay_lines(self, exact: Mapping[Equations, Array], T: float) -> dict[tuple[object, int], DelayLine]:
+        """The lines for a run of length T. `exact` has a mask for each block with delays, of those that get one."""
+        compiled, size = self.first, len(self.z0)
+        chosen = {(block, int(i)): block.delays()[i] for block, mask in exact.items() for i in np.flatnonzero(mask)}
+        shortest = min(time for time, _ in chosen.values())
+        sample_time = min((actor.period for actor in self.actors if actor.period), default=None)
+        poles, lines = np.linalg.eigvals(compiled.A[:, :size]), {}
+        moving = np.pad(compiled.A.any(axis=1), (0, compiled.width - size))
+        echoing = np.vstack(list(compiled.approximations.values())).any(axis=0)
+        for unknown in compiled.unknowns[: compiled.flow_unknowns]:
+            for mask in (moving, echoing):
+                mask[unknown.columns] = compiled.torn or unknown.argument[:, mask].any()
+        for (block, i), (time, before) in chosen.items():
+            read = compiled.recorded[block][i] != 0
+            held = not moving[read].any()
+            step = sample_time or T if held else cell_length(time, shortest, T, poles, sample_time)
+            lines[block, i] = DelayLine(time, before, step, held, direct=bool(echoing[read].any()))
+        return dict(lines)
 
     def confine(self, port: Port, log: Array) -> None:
         """Put the log of a clipped signal within its limits, in place. Rounding may have left it just beyond."""
@@ -109,22 +139,34 @@ class CompiledDiagram(Algebra):
         self.A = np.zeros((len(z), self.width))
         self.jumps: dict[Equations, Array] = {}
         self.torn = False
-        self._read_signals()
-        stateful = {block: part for block, part in model.equations.items() if part.nstates}
-        for block, part in stateful.items():
-            self.A[model.slices[part]] = self._through(block, part.rates, self.inputs(block))
-        self.flow_unknowns = len(self.unknowns)
-        """How many of the unknowns matter between the jumps. They come first."""
-        for block, part in stateful.items():
-            if isinstance(part, Jumping) and part in model.actors:
-                self._actor = part
-                self.jumps[part] = self._through(block, part.jump_map, self.inputs(block))
+        self.approximations: dict[object, Array] = {}
+        """For each block with delays, the outputs of their approximants."""
+        self.recorded: dict[object, Array] = {}
+        """Likewise, their inputs."""
+        with self.in_use():
+            self._read_signals()
+            self._read_states()
         self.frozen = np.zeros(len(z), dtype=bool)
         for block, used in self._held:
             used, beyond = used[: len(z)], used[len(z) :]
             if beyond.any() or self.A[used].any() or (model.roles[used] <= Role.WINDUP.value).any():
                 raise NotLinear(block, "its theta is not piecewise constant, or depends on the loop")
             self.frozen |= used
+
+    def _read_states(self) -> None:
+        model = self._model
+        stateful = {block: part for block, part in model.equations.items() if part.nstates}
+        for block, part in stateful.items():
+            self.A[model.slices[part]] = self._through(block, part.rates, self.inputs(block))
+        for (owner, i), line in model.lines.items():
+            self.jumps[line] = self._identity[model.slices[line]]
+            self.A[model.slices[line]] = line.rates(self.jumps[line], [self.recorded[owner][i : i + 1]])
+        self.flow_unknowns = len(self.unknowns)
+        """How many of the unknowns matter between the jumps. They come first."""
+        for block, part in stateful.items():
+            if isinstance(part, Jumping) and part in model.actors:
+                self._actor = part
+                self.jumps[part] = self._through(block, part.jump_map, self.inputs(block))
 
     def _read_signals(self) -> None:
         tears = {}
@@ -188,14 +230,19 @@ class CompiledDiagram(Algebra):
         return -np.inf, np.inf
 
     def _through(self, block: Block, method: Callable[[Array, list[Array]], _T], inputs: list[Array]) -> _T:
-        """Call one of the block's equations on matrices over v, with this object as its algebra."""
-        part = self._model.equations[block]
+        """Call one of the block's equations on matrices over v."""
         self._block = block
-        vars(part)["algebra"] = self
-        try:
-            return method(self._identity[self._model.slices[part]], inputs)
-        finally:
-            del vars(part)["algebra"]
+        return method(self._identity[self._model.slices[self._model.equations[block]]], inputs)
+
+    def delayed(self, block: object, approximation: Array) -> Array:
+        self.approximations[block], outputs = approximation, approximation.copy()
+        for (owner, i), line in self._model.lines.items():
+            if owner is block:
+                outputs[i] = self._identity[self._model.slices[line].start + line.terms]
+        return outputs
+
+    def record(self, block: object, signal: Array) -> None:
+        self.recorded[block] = signal
 
     def constant(self, values: Array) -> Array:
         return np.outer(values, self._identity[len(self._z) - 1])

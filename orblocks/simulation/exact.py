@@ -18,6 +18,8 @@ class ExactSolver:
     """A `Solver` by matrix exponentials. The motion does not depend on the times of the samples."""
 
     modes: Modes
+    approximate: Modes
+    """The same diagram with every delay as its approximant. It gives the poles."""
 
     def memory(self, states: int, values: int) -> tuple[int, int]:
         return 8 * values, 16 * states
@@ -29,9 +31,9 @@ class ExactSolver:
             logs = run.path.log(modes.pieces, events, line, ports) if ports else []
             end = run.path.end(modes.pieces, T)
         except DivergenceError as error:
-            error.poles = None if modes.limited else loop_poles(modes, modes.model.z0, 0.0)
+            error.poles = None if modes.limited else loop_poles(self.approximate, self.approximate.model.z0, 0.0)
             raise
-        motion = motion_of(modes, run, end, T)
+        motion = motion_of(self.approximate, run, end, T)
         if not modes.limited:
             return Solution(logs, "expm", motion.poles, motion, motion.poles)
         middle = run.path.state_at(modes.pieces, T / 2)

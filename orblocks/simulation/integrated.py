@@ -32,6 +32,8 @@ class CompiledSolver:
         for k, end in enumerate(events.times.tolist()):
             run.flow(end, bounds[k], bounds[k + 1])
             run.jump(events.actions[events.action[k]], kicks[k])
+            for delay in model.lines.values():
+                delay.exchange(k, run.z)
         run.flow(float(line.t[-1]), *bounds[-2:])
         sizes = np.abs(run.states[:, run.loop]).max(axis=1, initial=0)
         poles = run.stepper.loop_poles(run.t, run.z) if has_grown(sizes) else None

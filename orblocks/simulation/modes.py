@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from orblocks.blocks.parts.algebra import Switched
 from orblocks.blocks.parts.equations import Jumping
 from orblocks.errors import ModelError
 from orblocks.hints import Array
+from orblocks.laws.algebra import Switched
 from orblocks.linalg.tolerances import ROUNDING
 from orblocks.linalg.transition import StateTransition
 from orblocks.simulation.compiled_diagram import CompiledDiagram, DiagramModel
@@ -21,7 +21,7 @@ from orblocks.simulation.ports import Port
 from orblocks.simulation.stock import NotLinear
 
 _MOST_TRANSITIONS = 256  # transition matrices kept for one piece
-MOST_MOVES = 1000  # from region to region at one instant; a limit takes two at most, outside an algebraic loop
+_MOST_MOVES = 1000  # from region to region at one instant; a limit takes two at most, outside an algebraic loop
 
 Regions = tuple[Hashable, ...]
 Action = tuple[Jumping, ...]
@@ -148,7 +148,7 @@ class Modes:
 
     def settle(self, mode: Mode, z: Array, action: Action = ()) -> Mode:
         """The mode that holds at z, for the flow or for the action's jump."""
-        for _ in range(MOST_MOVES):
+        for _ in range(_MOST_MOVES):
             guards, rounding, owners = mode.checks(action)
             if not len(guards):
                 return mode

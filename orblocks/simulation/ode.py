@@ -5,6 +5,7 @@ next the motion is ours: bdsim's own way steps over pulses, sees a jump's far si
 at every crossing.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation import bdsim_internals
+from orblocks.simulation.delay_history import DelayHistory
 from orblocks.simulation.events import Events
 from orblocks.simulation.ports import Port, value_of
 from orblocks.simulation.smooth import require_numbers
@@ -52,6 +54,8 @@ class BlockSolver:
     """A `Solver` for any diagram. `exact` is given where it could run the diagram too, for the poles and the motion."""
 
     bd: Diagram
+    delays: Mapping[Equations, Array]
+    """For each block with delays, a mask of those that are to be exact."""
     exact: Solver | None = None
 
     def memory(self, states: int, values: int) -> tuple[int, int]:
@@ -61,11 +65,12 @@ class BlockSolver:
 
     def solve(self, line: Timeline, ports: list[Port], progress: OnProgress) -> Solution:
         exact = None if self.exact is None else self.exact.solve(line, [], progress)
-        driver = _Driver(self.bd, line, ports, progress)
+        driver = _Driver(self.bd, line, ports, progress, DelayHistory(self.delays, line.snap))
         options = {"quiet": True, "progress": False, "hold": False, "check": False}
         try:
-            bdsim_internals.run_with(self.bd, driver.prepare, driver.interval, T=line.t[-1], dt=line.dt, **options)
-            solution = driver.finish()
+            with driver.history.in_use():
+                bdsim_internals.run_with(self.bd, driver.prepare, driver.interval, T=line.t[-1], dt=line.dt, **options)
+                solution = driver.finish()
         finally:
             if driver.started:
                 self.bd.done()
@@ -75,8 +80,10 @@ class BlockSolver:
 class _Driver:
     """One run. bdsim calls `prepare` once, and then `interval` to get from each event to the next."""
 
-    def __init__(self, bd: Diagram, line: Timeline, ports: list[Port], progress: OnProgress) -> None:
-        self.bd, self.line, self.ports, self.started = bd, line, ports, False
+    def __init__(
+        self, bd: Diagram, line: Timeline, ports: list[Port], progress: OnProgress, history: DelayHistory
+    ) -> None:
+        self.bd, self.line, self.ports, self.history, self.started = bd, line, ports, history, False
         self.slices: dict[Block, slice] = {}
         for block in bd.blocklist:
             if block.blockclass == "continuous":
@@ -104,7 +111,7 @@ class _Driver:
             simstate.declare_event(None, t)
 
     def _evaluate(self, t: float, x: Array) -> bdsim_internals.States:
-        self.simstate.t = t
+        self.simstate.t = self.history.t = t
         states = self.bd.state_map(x, self.simstate)
         bdsim_internals.evaluate(self.bd, states, t)
         return states
@@ -172,7 +179,9 @@ class _Driver:
         levels, careful_until, crossed = self._levels(t0, x), t0, False
         while self.t < t1 and not crossed and simstate.stop is None:
             bound, longest = (careful_until, self.line.dt) if self.t < careful_until else (t1, np.inf)
-            for step in self.stepper.steps(self.t, bound, self.x, longest):
+            if (echo := self.history.set_out(self.t)) < bound - self.line.snap:
+                bound = echo
+            for step in self.stepper.steps(self.t, bound, self.x, min(longest, self.history.shortest)):
                 after = self._levels(step.end, step.x)
                 end, crossing = self._first_crossing(step, levels, after)
                 if not self._log_within(step, min(end, t1 - self.line.snap)):
@@ -180,6 +189,7 @@ class _Driver:
                     break
                 if simstate.stop is not None:
                     break
+                self.history.extend(end, step.at, self._rate_inside)
                 self.t, self.x = end, step.x if end == step.end else step.at(np.array([end]))[0]
                 levels, self.fired = after, crossing
                 crossed = bool(crossing)

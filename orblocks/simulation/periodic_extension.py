@@ -11,9 +11,9 @@ import math
 
 import numpy as np
 
-from orblocks.blocks.parts.algebra import Saturation
 from orblocks.blocks.parts.equations import Jumping, Role
 from orblocks.hints import Array
+from orblocks.laws.algebra import Saturation
 from orblocks.linalg.spectrum import common_period
 from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.lti.timebase import TimeBase
@@ -26,20 +26,26 @@ _MOST_SEGMENTS = 20_000  # each costs a product of matrices
 
 
 def motion_of(modes: Modes, run: PiecewiseAffineRun, z: Array, T: float) -> Motion:
-    """All that is known of a run that has been stepped to z at T."""
-    model = modes.model
+    """All that is known of a run that has been stepped to z at T.
+
+    `modes` gives its poles and its future. Where the run had exact delays, they are those on the approximants.
+    """
+    model, mode, since = modes.model, run.mode, float(run.switched)
+    if run.modes is not modes:  # the approximants have run beside the delay lines, so they go on from where they are
+        z, since = np.append(z[: len(model.z0) - 1], 1.0), T
+        mode = modes.get(model.matrices_at(z), mode.regions)
     changes = [float(t) for actor in model.actors for t in actor.changes() if t <= T * (1 + SAME_TIME)]
     functions = (each.switched for each in model.first.unknowns)
     limits = dict.fromkeys(each.limits for each in functions if isinstance(each, Saturation))
     return Motion(
-        groups=run.path.groups(modes.pieces),
+        groups=run.path.groups(run.modes.pieces),
         T=T,
         loop=(model.roles <= Role.WINDUP.value).nonzero()[0],
         sources=(model.roles > Role.WINDUP.value).nonzero()[0],
         w=(model.roles == Role.SIGNAL.value).nonzero()[0],
         limits=tuple((each.lower, each.upper) for each in limits if np.isfinite([each.lower, each.upper]).any()),
         poles=loop_poles(modes, z, T),
-        extension=_extension(modes, run, z, T, min(max([float(run.switched), *changes]), T)),
+        extension=_extension(modes, mode, z, T, min(max([since, *changes]), T), run.lengths),
     )
 
 
@@ -58,17 +64,17 @@ def loop_poles(modes: Modes, z: Array, T: float) -> Array | None:
     return TimeBase(period).poles_of(np.linalg.eigvals(monodromy)) if np.isfinite(monodromy).all() else None
 
 
-def _extension(modes: Modes, run: PiecewiseAffineRun, z: Array, T: float, since: float) -> PeriodicExtension | None:
-    """How the diagram would go on from z at T."""
+def _extension(modes: Modes, mode: Mode, z: Array, T: float, since: float, known: Array) -> PeriodicExtension | None:
+    """How the diagram would go on from this mode and z at T. `known` is as in `_cycle`."""
     model = modes.model
     if not all(actor.repeats for actor in model.actors):
         return None
     z = np.where(model.roles == Role.NOISE.value, 0.0, z)
-    mode = modes.settle(run.mode, z)
+    mode = modes.settle(mode, z)
     cycles = {each: cycle for each in model.actors if each.role != Role.NOISE and (cycle := each.cycle())}
     if not cycles:
         return PeriodicExtension(z, (_segment(mode, (), np.inf, np.eye(len(z))),), None, None, since)
-    found = _cycle(modes, mode, z, T, cycles, run.lengths)
+    found = _cycle(modes, mode, z, T, cycles, known)
     if found is None or any(T * (1 + SAME_TIME) < t <= T + 2 * found[1] for each in cycles for t in each.changes()):
         return None  # the cycle would hold a change of plan
     return PeriodicExtension(z, *found, since)

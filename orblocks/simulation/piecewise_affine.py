@@ -69,12 +69,13 @@ class PiecewiseAffineRun:
     """Runs when it is made. `mode` is then that at T, and `switched` is the time of the last switch."""
 
     def __init__(self, modes: Modes, events: Events, T: float, progress: OnProgress) -> None:
-        self._modes, self._model, self._events, self._progress = modes, modes.model, events, progress
+        self.modes, self._model, self._events, self._progress = modes, modes.model, events, progress
         self._starts = np.concatenate([[0.0], events.times])
         self.lengths, self._length_of = alike(np.concatenate([events.times, [T]]) - self._starts, T)
         self._kinds = self._length_of[:-1] * len(events.actions) + events.action
         self._steps: dict[tuple[Mode, int], _Step | None] = {}
         self._lasted: dict[Mode, int] = {}
+        self._exchanges = [line.exchange for line in self._model.lines.values()]
         self.z, self.switched = self._model.z0, 0.0
         self.mode = modes.settle(modes.free(self._model.first), self.z)
         self._model.check_start(self.mode.lift @ self.z)
@@ -115,7 +116,7 @@ class PiecewiseAffineRun:
         t, left, at_once = float(self._starts[k]), float(self.lengths[self._length_of[k]]), 0
         while True:
             if self.mode.regions:
-                self._enter(self._modes.settle(self.mode, self.z), t)
+                self._enter(self.modes.settle(self.mode, self.z), t)
             dynamics = self.mode.dynamics
             found = None
             if left and len(dynamics.moving):
@@ -131,9 +132,11 @@ class PiecewiseAffineRun:
 
     def _jump(self, k: int, action: Action, kick: Array) -> None:
         if self.mode.regions:
-            self._enter(self._modes.settle(self.mode, self.z, action), self._starts[k + 1])
+            self._enter(self.modes.settle(self.mode, self.z, action), self._starts[k + 1])
         self.z = self.mode.jump(action, self._model).dot(self.z) + kick
-        self._enter(self._modes.after_jump(self.mode, self.z), self._starts[k + 1])
+        for exchange in self._exchanges:
+            exchange(k, self.z)
+        self._enter(self.modes.after_jump(self.mode, self.z), self._starts[k + 1])
 
     def _batch(self, k: int, kicks: Array, kicked: Array) -> tuple[int, bool]:
         """Take steps from k on in the present mode. Return how many, and whether none was in doubt."""
@@ -148,13 +151,15 @@ class PiecewiseAffineRun:
         if len(steps) < len(distinct):
             self._lasted[mode] = _SHORTEST_BATCH
             return 0, False
-        if same == count >= _POWERS and not kicked[0]:
+        if same == count >= _POWERS and not kicked[0] and not self._exchanges:
             states = steps[distinct[0]].repeated(self.z, count)
         else:
             states = np.vstack([self.z, kicks[:count]])
             products, z = {kind: step.matrix.dot for kind, step in steps.items()}, self.z
-            for kind, row in zip(kinds.tolist(), states[1:], strict=True):
+            for event, (kind, row) in enumerate(zip(kinds.tolist(), states[1:], strict=True), k):
                 row += products[kind](z)
+                for exchange in self._exchanges:
+                    exchange(event, row)
                 z = row
         doubt = self._doubtful(states, kinds, steps)
         taken = int(doubt.argmax()) if doubt.any() else count
@@ -164,7 +169,7 @@ class PiecewiseAffineRun:
             self._starts[k : k + taken], durations, states[:taken], np.arange(k, k + taken), mode.dynamics.number
         )
         self.z = states[taken]
-        self._enter(self._modes.after_jump(mode, self.z), self._starts[k + taken])
+        self._enter(self.modes.after_jump(mode, self.z), self._starts[k + taken])
         self._progress(self._starts[k + taken])
         return taken, taken == count
 

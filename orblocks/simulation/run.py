@@ -16,6 +16,7 @@ from orblocks.hints import Array, Diagram
 from orblocks.progress import Progress
 from orblocks.simulation.compiled_diagram import DiagramModel
 from orblocks.simulation.compiling import hold_windows, plain_errors, prepare
+from orblocks.simulation.delay_lines import RefiningSolver
 from orblocks.simulation.exact import ExactSolver
 from orblocks.simulation.integrated import CompiledSolver
 from orblocks.simulation.modes import Modes
@@ -28,6 +29,8 @@ from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
 
 _NOTICEABLE_GROWTH = 3.0  # time constants of an unstable pole within the run
+_GROWTH_A_QUARTER = 2.5  # of a run: more than a cubic has from the third quarter to the fourth
+_MOST_STEPPED_DELAYS, _MOST_INTEGRATED_DELAYS = 1e5, 2e4  # in a run; see `_exact_delays`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +55,8 @@ class Run(Mapping[str, Array]):
     """Whether the diagram has a source of noise."""
     changes: Array = field(default_factory=lambda: np.zeros(0))
     """The times of steps and impulses, those after the run included."""
+    longest_delay: float = 0.0
+    """Of those that were exact. The poles, and the motion past the run's end, are those of their approximants."""
     _suspect_poles: Array | None = None
     """The poles to blame, should the run have grown."""
 
@@ -91,8 +96,22 @@ def simulate(
     growing = poles[poles.real * run.t[-1] > _NOTICEABLE_GROWTH]
     if growing.size:
         warn(f"the loop diverges: it has an unstable pole at {spell_modes(growing)}")
+    elif run.longest_delay and (name := next((name for name in run if _oscillation_grows(run, name)), None)):
+        warn(f"the loop diverges: {name} oscillates ever more widely, so it is unstable on its exact delays")
     hold_windows(bd)
     return run
+
+
+def _oscillation_grows(run: Run, name: str) -> bool:
+    """Whether a signal swings, and grows exponentially, from the last change on. No approximant need show that."""
+    start = run.changes.max(initial=0, where=run.changes < run.t[-1]) + run.longest_delay
+    quarters = np.array_split(run[name][run.t > start], 4)
+    if len(quarters[-1]) < 4:
+        return False
+    ranges = np.array([np.ptp(quarter, axis=0) for quarter in quarters[1:]])
+    reversals = np.count_nonzero(np.diff(np.diff(quarters[-1], axis=0) > 0, axis=0), axis=0)
+    grows = (ranges[1:] > _GROWTH_A_QUARTER * ranges[:-1]).all(axis=0) & (ranges[0] > 1e-9 * np.abs(run[name]).max())
+    return bool((grows & (reversals > 1)).any())
 
 
 @guarded
@@ -122,7 +141,7 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
     every = named_ports(bd)
     names = _chosen(every, signals)
     ports = list(dict.fromkeys(names.values()))
-    solver, model = _choose_solver(bd, every, method)
+    solver, model, delays = _choose_solver(bd, every, method, T, dt)
     parts = _known_parts(bd) if model is None else list(model.slices)
     actors = [part for part in parts if isinstance(part, Jumping) and part.most_jumps(T)]
     line = _timeline(bd, solver, actors, T, dt, ports)
@@ -141,25 +160,45 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
         solution.motion,
         any(part.role == Role.NOISE for part in parts),
         np.array(sorted({t for actor in actors for t in actor.changes().tolist()})),
+        max((block.delays()[i][0] for block, mask in delays.items() for i in np.flatnonzero(mask)), default=0.0),
         solution.suspect_poles,
     )
 
 
-def _choose_solver(bd: Diagram, names: dict[str, Port], method: str) -> tuple[Solver, DiagramModel | None]:
-    """The best solver that `method` allows; and the diagram's equations, if every block states some."""
-    model = None
+def _choose_solver(
+    bd: Diagram, names: dict[str, Port], method: str, T: float, dt: float
+) -> tuple[Solver, DiagramModel | None, dict[Equations, Array]]:
+    """The best solver that `method` allows, the equations if every block has some, and the `_exact_delays`."""
+    approximate, modes = None, None
     try:
-        model = DiagramModel(bd)
-        exact = ExactSolver(Modes(model, names))
-        return BlockSolver(bd, exact) if method == "ode" else exact, model
+        approximate = DiagramModel(bd)
+        modes = Modes(approximate, names)
     except NotLinear:
-        if model is not None and method != "ode" and SampledDataSolver.suits(model):
-            return SampledDataSolver(model), model
-        if method == "exact":
+        if method == "exact" and not (approximate and SampledDataSolver.suits(approximate)):
             raise
-    if model is None or model.first.torn:  # only a Tear, as a block, solves a nonlinear algebraic loop
-        return BlockSolver(bd), None
-    return BlockSolver(bd) if method == "ode" else CompiledSolver(model), model
+    stepped = approximate is not None and (modes is not None or SampledDataSolver.suits(approximate))
+    delays = _exact_delays(bd, min(dt, T / (_MOST_STEPPED_DELAYS if stepped else _MOST_INTEGRATED_DELAYS)))
+    # Only a Tear, as a block, solves a nonlinear algebraic loop.
+    if approximate is None or (modes is None and (method == "ode" or approximate.first.torn)):
+        return BlockSolver(bd, delays), None, delays
+    model = DiagramModel(bd, approximate.delay_lines(delays, T)) if delays else approximate
+    solver: Solver = SampledDataSolver(model) if stepped else CompiledSolver(model)
+    if modes is not None:
+        solver = ExactSolver(Modes(model, names) if delays else modes, modes)
+    if delays:
+        solver = RefiningSolver(solver, list(model.lines.values()), approximate.actors)
+    return BlockSolver(bd, delays, solver) if method == "ode" else solver, model, delays
+
+
+def _exact_delays(bd: Diagram, shortest: float) -> dict[Equations, Array]:
+    """For each block that has any, a mask of its delays that are to be exact.
+
+    A run takes a step for each length of a delay. So one that is shorter than the time between two samples, and that
+    would take too many steps, keeps its approximant.
+    """
+    ours = (block for block in bd.blocklist if isinstance(block, Equations))
+    masks = {block: np.array([time >= shortest for time, _ in block.delays()]) for block in ours}
+    return {block: mask for block, mask in masks.items() if mask.any()}
 
 
 def _known_parts(bd: Diagram) -> list[Equations]:

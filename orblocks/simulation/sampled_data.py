@@ -116,13 +116,17 @@ class _Run:
         kicks = self.events.kicks(first_events[0], first_events[-1], self.model.slices, len(self.kicked))[0]
         width = len(v)
         records[:, width : self.results] = np.add.reduceat(kicks[:, self.kicked], bounds[:-1])
-        for record, key in zip(records, keys, strict=True):
+        exchanges, ends = [line.exchange for line in self.model.lines.values()], first_events[1:].tolist()
+        for record, key, end in zip(records, keys, ends, strict=True):
             instant = self.known[key]
             record[:width] = v
             for function, argument, place in instant.calls:
                 record[place] = function(argument.dot(record[: place.start]))
             last = instant.after[-1]
             v = last.dot(record[: last.shape[1]])
+            for exchange in exchanges:
+                for event in range(end - len(key) + 1, end):
+                    exchange(event, v)
 
         def states(events: Array) -> Array:
             instants = np.searchsorted(first_events, events, "right") - 1
@@ -132,6 +136,8 @@ class _Run:
                 for turn, matrix in enumerate(self.known[key].after):
                     own = (kind_of == number) & (turns == turn)
                     found[own] = records[instants[own], : matrix.shape[1]] @ matrix.T
+            last = events + 1 == first_events[instants + 1]  # of their instants, after which the delays have moved on
+            found[last] = np.vstack([records[1:, :width], v])[instants[last]]
             return found
 
         return v, states

@@ -9,13 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from orblocks.blocks.parts.algebra import Saturation
 from orblocks.errors import ModelError
 from orblocks.hints import Array
+from orblocks.laws.algebra import Saturation, region_of
 from orblocks.simulation.bdsim_internals import block_failure
 from orblocks.simulation.compiled_diagram import CompiledDiagram, Unknown
 from orblocks.simulation.crossing import suspect
-from orblocks.simulation.modes import MOST_MOVES
 from orblocks.simulation.stepper import Rate, Step
 
 _CELLS_BY_LEVEL = (
@@ -124,12 +123,7 @@ class SmoothPieces:
     def at(self, t: float, z: Array) -> Smooth:
         """The piece that holds at z."""
         for unknown, function, argument in self._switches:
-            c = argument(t, z)
-            for _ in range(MOST_MOVES):
-                last = self._regions[unknown]
-                self._regions[unknown] = function.region(c, last)
-                if self._regions[unknown] == last:
-                    break
+            self._regions[unknown] = region_of(function, argument(t, z), self._regions[unknown])
         key = tuple(self._regions.values())
         if key not in self._known:
             self._known[key] = Smooth(self.compiled, self._regions)

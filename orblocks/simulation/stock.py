@@ -15,6 +15,7 @@ from bdsim.blocks.sources import Constant, Piecewise, Ramp, Step, Time
 from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
+from orblocks.laws.algebra import Saturation, algebra
 from orblocks.problem.limits import Limits
 from orblocks.simulation import bdsim_internals
 
@@ -112,7 +113,7 @@ class _Stock(Equations):
 
 class _Constant(_Stock):
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [self.algebra.constant(self.real(self.block.value))]
+        return [algebra().constant(self.real(self.block.value))]
 
 
 class _Clip(_Stock):
@@ -133,7 +134,8 @@ class _Clip(_Stock):
         return Limits(lower, upper) if np.isfinite([lower, upper]).any() else None
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [self.algebra.clip(inputs[0], self.limits(self.shapes[0]))]
+        limits = self.limits(self.shapes[0])
+        return [inputs[0] if limits is None else algebra().switched(Saturation(limits), inputs[0])]
 
 
 class _Clocked(_Stock, Jumping):

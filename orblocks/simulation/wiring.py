@@ -13,22 +13,22 @@ from bdsim.connect import Plug
 
 from orblocks.analysis.interconnection import open_loop_for, reads_own_input, runnable
 from orblocks.arrays import as_number
-from orblocks.blocks.adaptive import AdaptiveRegulator
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
-from orblocks.blocks.parts.limited_law import LimitedLaw
+from orblocks.blocks.parts.law_adapter import LawAdapter
 from orblocks.blocks.parts.nonlinear_plant import DrivenPlant
 from orblocks.blocks.parts.playback import Course, SweptExosystem
 from orblocks.blocks.parts.sensors import NoisySensor, Reference
 from orblocks.blocks.plant import Plant
 from orblocks.blocks.sampled import SampledController
 from orblocks.design.result import Design
+from orblocks.design.wiring import law_block
 from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Diagram, PlantLike
-from orblocks.laws.adaptive import MEASURED
-from orblocks.laws.diagram import early_block
-from orblocks.laws.linear import Controller, Limited, as_controller
+from orblocks.laws.conversion import as_controller
+from orblocks.laws.law import MEASURED, Controller, Law, Limited
+from orblocks.laws.own import within_limits
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
@@ -37,7 +37,7 @@ from orblocks.signals.signal import constant
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.compiling import all_blocks, compile_diagram
 
-ControllerLike: TypeAlias = Design | Controller | Block | type[Block] | Callable[[Diagram], Block] | PlantLike
+ControllerLike: TypeAlias = Design | Law | Block | type[Block] | Callable[[Diagram], Block] | PlantLike
 
 _DRAWS_A_TIME_CONSTANT = 12  # at least, and at most ten times that: enough for the noise to be white to the plant
 _PLAIN_INTERVAL = 0.01  # between draws, where neither the plant nor its signals have a rate
@@ -79,9 +79,9 @@ def closed_loop(
     Args:
         problem: The plant and its signals; or a NonlinearPlant, which takes signals, sensors, limits and noise
             from the design's problem.
-        design: A design; a linear system from e to u, continuous or sampled; or your own block, its class, or a
-            function that adds one to the diagram that it is given. Inputs are wired by their names, out of x, w, y,
-            e and r, and the output is u.
+        design: A design; a `Law`; a linear system from e to u, continuous or sampled; or your own block, its class,
+            or a function that adds one to the diagram that it is given. Inputs are wired by their names, out of x, w,
+            y, e and r, and the output is u.
         sim: The simulator; by default a new `simulator()`.
         frequency: A signal, such as a `table`, that gives the frequency of the problem's lowest sinusoid over time.
             The others stay the same multiples of it. Or a list, with one for each sinusoid in ascending order.
@@ -108,7 +108,7 @@ def closed_loop(
     plant = Plant(problem, name="plant", bd=bd) if driven is None else DrivenPlant(driven, name="plant", bd=bd)
     if isinstance(design, Design) and design.feedforward is not None:
         design = dataclasses.replace(design, problem=problem)  # the feedforward is to read this problem's table
-    controller = _add_controller(bd, design) if problem.dt is None else _add_to_discrete(bd, design, problem)
+    controller = _add_controller(bd, design, problem)
     u = _limited(bd, _rate_limited(bd, controller, problem, design), problem)
     bd.connect(u, plant.u)
     bd.connect(exosystem.w, plant.w)
@@ -147,7 +147,7 @@ def _add_exosystem(
 
 def _frequencies(bd: Diagram, exosystem: Block, problem: Problem, reader: Block) -> Plug:
     """The lowest frequencies of the signals, as many as the block reads. If there are too few, the last is repeated."""
-    count = next(each for each in all_blocks([reader]) if isinstance(each, AdaptiveRegulator)).own_ports()[MEASURED]
+    count = max(each.law.readings.get(MEASURED, 0) for each in all_blocks([reader]) if isinstance(each, LawAdapter))
     if not problem.frequencies.size:
         raise ModelError("the design measures a frequency, but the problem has no sinusoid that would give one")
     pick = np.eye(len(problem.frequencies))[np.minimum(np.arange(count), len(problem.frequencies) - 1)]
@@ -162,6 +162,8 @@ def sample_time_of(design: ControllerLike) -> float | None:
     """The sample time of a design or of a linear system. It is None for a continuous one, and for a block."""
     if isinstance(design, Design):
         return design.control_law.dt
+    if isinstance(design, Law):
+        return design.dt
     return as_controller(design).dt if is_linear_system(design) else None
 
 
@@ -187,18 +189,23 @@ def _rate_limited(bd: Diagram, controller: Block, problem: Problem, design: Cont
     """The input within the problem's rate limits. A design that keeps to them by itself needs no further block."""
     u, rates, m = _command_of(controller), problem.rate_limits, problem.m
     own = [
-        block.rate_limits for block in all_blocks([controller]) if isinstance(block, LimitedLaw) and block.rate_limits
+        block.rate_limits for block in all_blocks([controller]) if isinstance(block, LawAdapter) and block.rate_limits
     ]
     if rates is None or any((each.lower >= rates.lower).all() and (each.upper <= rates.upper).all() for each in own):
         return u
     # A sampled command moves in steps, and one that is within the rate over a sample is to pass unchanged.
-    step = sample_time_of(design) or problem.dt or _noise_interval(problem) / _DRAWS_A_TIME_CONSTANT
+    step = sample_time_of(design) or _rate_step(problem)
     bounds, (A, B, C, D) = problem.bounds, StateSpace.gain(np.eye(m))
     assert bounds is not None
     limited = Limited(A, B, C, D, np.zeros((0, m)), bounds.lower, bounds.upper, rates=rates, rate_step=step)
     limiter = LinearController(Controller(A, B, C, D, ("u",), (m,), limited=limited), name="rate_limits", bd=bd)
     bd.connect(u, limiter[0])
     return limiter[0]
+
+
+def _rate_step(problem: Problem) -> float:
+    """The time over which a continuous controller of the user's own is kept to the rate limits."""
+    return problem.dt or _noise_interval(problem) / _DRAWS_A_TIME_CONSTANT
 
 
 def _limited(bd: Diagram, u: Plug, problem: Problem) -> Plug:
@@ -244,24 +251,23 @@ def _noise_interval(problem: Problem) -> float:
 
 def is_linear_system(design: ControllerLike) -> bool:
     """Whether a user's controller is given as matrices, or as a system of scipy.signal or python-control."""
-    return isinstance(design, Controller | tuple | list) or hasattr(design, "dt")
+    if isinstance(design, Law):
+        return design.stages() == [design] and design.time_invariant
+    return isinstance(design, tuple | list) or hasattr(design, "dt")
 
 
-def _add_to_discrete(bd: Diagram, design: ControllerLike, problem: Problem) -> Block:
-    """The same for a discrete plant. A linear controller must have its sample time, and must be able to run on it."""
-    if not is_linear_system(design) and not (isinstance(design, Design) and design.controller is not None):
-        return _add_controller(bd, design)
-    controller = as_controller(design)
-    open_loop_for(problem, controller)  # it refuses another time base
-    if reads_own_input(problem, controller.inputs) and getattr(design, "feedforward", None) is None:
-        return early_block(bd, "controller", runnable(problem, controller))
-    return _add_controller(bd, design)
-
-
-def _add_controller(bd: Diagram, design: ControllerLike) -> Block:
+def _add_controller(bd: Diagram, design: ControllerLike, problem: Problem) -> Block:
     """Put the block of anything that `closed_loop` takes into the diagram, under the name "controller"."""
+    linear = design.controller is design.control_law if isinstance(design, Design) else is_linear_system(design)
+    if linear and problem.dt is not None:
+        controller = as_controller(design)
+        open_loop_for(problem, controller)  # it refuses another time base
+        if reads_own_input(problem, controller.inputs):
+            return law_block(bd, "controller", runnable(problem, controller), problem)
     if isinstance(design, Design):
         return design.block(bd)
+    if isinstance(design, Law) and not linear:
+        return law_block(bd, "controller", within_limits(design, problem, _rate_step(problem)), problem)
     if isinstance(design, Block):
         block = bdsim_internals.loose_copy(design) if bdsim_internals.is_placed(design) else design
     elif isinstance(design, type) and issubclass(design, Block):
@@ -273,7 +279,7 @@ def _add_controller(bd: Diagram, design: ControllerLike) -> Block:
         block = design(bd) if callable(design) else None
     if not isinstance(block, Block):
         raise ModelError(
-            "the controller must be a design, a linear system, a bdsim block, or a function of the diagram that "
+            "the controller must be a design, a Law, a linear system, a bdsim block, or a function of the diagram that "
             f"returns its block, but is {design!r:.60}"
         )
     if bdsim_internals.is_placed(block):

@@ -1,7 +1,6 @@
 """One design on one plant: wire it, run it, measure it and judge it, whatever goes wrong."""
 
 import contextlib
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,12 +8,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
-from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller, Law
 from orblocks.linalg.threads import threads_for
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
@@ -25,7 +22,7 @@ from orblocks.simulation.run import Run, run_diagram
 from orblocks.simulation.wiring import sample_time_of
 from orblocks.study.classification import classify, next_change
 from orblocks.study.loops import input_limits, linear_controller
-from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure, on_exact_delays
+from orblocks.study.metrics import OF_THE_RUN, Row, blank, measure
 from orblocks.study.saturation import Saturation
 from orblocks.study.scenario import Scenario
 from orblocks.study.topology import Topology, topology_of
@@ -86,8 +83,8 @@ def run_case(scenario: Scenario) -> Case:
             case = replace(case, row=case.row | _slowest(poles), topology=topology_of(bd), nonlinear=nonlinear)
             controller = linear_controller(scenario, bd, poles)
             if problem is None or controller is None:
-                return _on_approximants(case)
-            return _with_exact_delays(_with_margin(case, problem, controller, scenario.design), scenario)
+                return case
+            return _with_margin(case, problem, controller, scenario.design)
         except Exception as error:  # a user's block or wiring may raise anything
             return replace(case, row=failed(error))
 
@@ -171,12 +168,15 @@ def _with_margin(case: Case, problem: Problem, controller: Controller, design: o
     """The margin takes the delays exactly, and so has the last word on a loop that has some."""
     row = case.row
     with contextlib.suppress(DesignError, np.linalg.LinAlgError):
-        forms = design.control_law.frozen_forms() if isinstance(design, Design) else [controller]
+        law = getattr(design, "control_law", design)
+        forms = law.frozen_forms() if isinstance(law, Law) else [controller]
         loops = {form: LoopMargins(problem, form) for form in forms}
         controller = min(forms, key=lambda form: loops[form].disk)
         margin = loops[controller].disk
-        if not margin and problem.lags and row["stable"]:
-            row = blank("unstable", "stable on the approximants of the delays, but not on the exact delays")
+        if not margin and problem.lags and not case.nonlinear and row["slowest_pole"] < 0:
+            note = "stable on the approximants of the delays, but not on the exact delays"
+            row = row | {"status": "unstable", "stable": False, "note": note}
+            row |= dict.fromkeys(("steady_error", "error_gain", "settling_time", "overshoot", "slowest_pole"), np.nan)
         elif not margin and row["stable"]:
             row = _noted(row, "this run settles, but the linearised loop is unstable", ())
         row = row | {"margin": margin}
@@ -184,33 +184,3 @@ def _with_margin(case: Case, problem: Problem, controller: Controller, design: o
             row["peak_sensitivity"] = max(loop.peak_sensitivity for loop in loops.values())
             row["noise_gain"] = max(loop.noise_gain for loop in loops.values())
     return replace(case, row=row, controller=controller)
-
-
-def _with_exact_delays(case: Case, scenario: Scenario) -> Case:
-    """The run is on the Padé approximants of the delays. Take the metrics from one on the exact delays instead."""
-    problem, setup, design = scenario.problem, scenario.setup, scenario.design
-    if problem is None or case.controller is None or not problem.lags or not case.row["stable"]:
-        return case
-    varies = isinstance(design, Design) and bool(design.control_law.caveat or design.controller is None)
-    if (
-        varies
-        or problem.noise
-        or problem.tables
-        or not setup.standard_wiring
-        or not isinstance(scenario.plant, Problem)
-    ):
-        return _on_approximants(case)
-    changes = sum(time <= case.change for time, _ in problem.changes)
-    values = on_exact_delays(ClosedLoop(problem, case.controller), changes, setup.T - case.change, setup.Qx, setup.Ru)
-    if values is None:
-        return _on_approximants(case)
-    if not math.isfinite(case.row["settling_time"]):  # the steady error is too large, on any delays
-        del values["settling_time"]
-    return replace(case, row=case.row | values)
-
-
-def _on_approximants(case: Case) -> Case:
-    """Say so where the metrics of a plant with delays could not be had on the exact ones."""
-    if case.problem is None or not case.problem.lags or not case.row["stable"]:
-        return case
-    return replace(case, row=_noted(case.row, "the run's metrics are those of the delays' Padé approximants", ()))

@@ -18,7 +18,7 @@ from orblocks.blocks.parts.equations import Jumping
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem
@@ -64,7 +64,7 @@ def classify(
         if trace.run.t[-1] >= horizon:
             return from_final_law(trace, problem, Controller.static(law.K, law.L)), poles
 
-    verdict = from_extension(trace) or _from_tail(bd, trace, noise_free() if trace.run.noisy else None)
+    verdict = _from_run(bd, trace, noise_free)
     if trace.run.noisy:
         return verdict, poles
     try:
@@ -80,6 +80,18 @@ def _time_varying_law(scenario: Scenario, bd: Diagram) -> StateLaw | None:
     alone = scenario.setup.standard_wiring and isinstance(scenario.plant, Problem) and "controller" not in bd.subsystems
     law = scenario.design.state_law() if alone and isinstance(scenario.design, Design) else None
     return law if law and law.varying else None
+
+
+def _from_run(bd: Diagram, trace: Trace, noise_free: Callable[[], Verdict | None]) -> Verdict:
+    """The verdict of the run's known future, or else of its tail.
+
+    With delays that future is the approximants'. So it counts only once the run itself has come to its steady state.
+    """
+    known = from_extension(trace)
+    if known and (not trace.run.longest_delay or known.values.get("steady_error") == np.inf):
+        return known
+    tail = _from_tail(bd, trace, noise_free() if trace.run.noisy else None)
+    return known if known and tail.status == "ok" else tail
 
 
 def _from_tail(bd: Diagram, trace: Trace, noise_free: Verdict | None = None) -> Verdict:
@@ -100,7 +112,7 @@ def _step_further(bd: Diagram, trace: Trace, verdict: Verdict, poles: Array | No
         if verdict.final or (T := _later_end(trace, poles, verdict.until, _forcing(bd, trace))) is None:
             break
         trace = Trace(run_diagram(bd, T, T / _RERUN_SAMPLES, method="exact", progress=setup.progress), trace.problem)
-        verdict = from_extension(trace) or _from_tail(bd, trace)
+        verdict = _from_run(bd, trace, lambda: None)
     return verdict if verdict.until else replace(verdict, notes=cause + verdict.notes)
 
 

@@ -131,7 +131,7 @@ def compare(
 
     Args:
         designs: By name: anything that `closed_loop` takes as a controller.
-        plants: One Problem or NonlinearPlant, or several by name; by default the first design's problem. Of a
+        plants: One Problem or NonlinearPlant, or several by name; by default the first design's own. Of a
             PlantSet, the rows have the nominal plant, the corners, and the plants on which each design is worst.
         T: The length of each run; by default long enough to show the transient.
         dt: The time between samples. The metrics of a piecewise-linear loop do not depend on it.
@@ -147,7 +147,7 @@ def compare(
     if plants is None and not own:
         raise ModelError("plants is missing, and there is no design whose problem could stand in")
     if plants is None or isinstance(plants, Problem | NonlinearPlant):
-        plants = {"nominal": plants or own[0]}
+        plants = {"nominal": plants or own[0].nonlinear or own[0]}
     on_a_set = None
     if isinstance(plants, PlantSet | list):
         on_a_set = SetStudy(as_plant_set(plants), designs)

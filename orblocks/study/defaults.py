@@ -8,12 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.response import response
 from orblocks.arrays import as_positive
 from orblocks.design.result import Design
-from orblocks.errors import ModelError
+from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, MatrixLike
-from orblocks.laws.adaptive import AdaptiveLaw
+from orblocks.laws.law import Law
 from orblocks.linalg.spectrum import modes
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
@@ -105,6 +106,9 @@ def _transient(
             loops.append((design, design.poles))
         elif run is not None and run.motion and run.motion.poles is not None:
             loops.append((design, run.motion.poles))
+        elif isinstance(design, Law) and problems:
+            with contextlib.suppress(DesignError, ModelError):  # it may have no linear form, or not fit the plant
+                loops.append((design, ClosedLoop(problems[0], design).poles))
     if not loops:
         faults = {name: _wiring_fault(Scenario(design, plants[0], setup)) for name, design in designs.items() if plants}
         if faults and all(faults.values()):
@@ -115,8 +119,7 @@ def _transient(
     lengths = sorted(_length(design, poles, plants, setup, change) for design, poles in stable or loops)
     length = min(lengths[-1], _MOST_OVER_MEDIAN * statistics.median_low(lengths))
     # A linear loop's figures follow from its poles, however short the run. An adaptive one's must be seen in it.
-    laws = [design.control_law for design, _ in stable if isinstance(design, Design)]
-    length = max([length, *(law.resonators.settling_time for law in laws if isinstance(law, AdaptiveLaw))])
+    length = max([length, *(design.control_law.settling_time for design, _ in stable if isinstance(design, Design))])
     if len(plants) > 1:
         length = max([length, *(_PAST_THE_SLOWEST * _slowest_of_its_set(design) for design, _ in stable)])
     if any(isinstance(plant, NonlinearPlant) for plant in plants):
@@ -162,8 +165,8 @@ def _length(design: StudyDesign, poles: Array, plants: Sequence[StudyPlant], set
     slowest = np.min(rates, where=rates > 1e-9 * np.abs(poles), initial=np.inf)
     length = float(TIME_CONSTANTS_A_RUN / slowest) or 10.0
     problem = linear_problem(plants[0], setup.signals) if plants else None
-    if isinstance(design, Design) and isinstance(law := design.control_law, AdaptiveLaw):
-        return max(length, law.resonators.settling_time)
+    if isinstance(design, Design) and design.control_law.settling_time:
+        return max(length, design.control_law.settling_time)
     if problem is not None and problem.tables:  # the move itself comes before `change`
         return min(length, 5 * change) if change else 0.0
     if isinstance(design, Design) and (problem is None or problem.bounds is None):

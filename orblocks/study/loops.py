@@ -14,7 +14,8 @@ from orblocks.analysis.interconnection import close
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Diagram
-from orblocks.laws.linear import Controller, as_controller
+from orblocks.laws.conversion import as_controller
+from orblocks.laws.law import Controller, Law
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits, as_limits, between
@@ -59,8 +60,9 @@ def linear_controller(scenario: Scenario, bd: Diagram, poles: Array | None) -> C
                 return controller
             tolerance = _ROUGHLY_ALIKE if standard else _ALIKE
         else:
-            controller, tolerance = as_controller(bd.blocknames.get("controller", design)), _ALIKE
-            if standard and is_linear_system(design):
+            own = design if isinstance(design, Law) and standard else bd.blocknames.get("controller", design)
+            controller, tolerance = as_controller(own), _ALIKE
+            if standard and (isinstance(design, Law) or is_linear_system(design)):
                 return controller
         forms = [controller]
         limited = controller.limited

@@ -13,7 +13,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.integrate import simpson
 
-from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.arrays import as_array, as_weight
 from orblocks.hints import Array, MatrixLike
 from orblocks.problem import Problem
@@ -97,40 +96,6 @@ def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, saturation: Saturation
     if found["peak_error"] <= trace.accuracy:
         unresolved -= {"peak_error", "rms_error"}
     return {key: value for key, value in found.items() if key not in unresolved}
-
-
-def on_exact_delays(loop: ClosedLoop, changes: int, span: float, Qx: MatrixLike, Ru: MatrixLike) -> Row | None:
-    """The metrics that depend on how the delays are modelled, or None where they cannot be had.
-
-    Args:
-        loop: The loop, which has delays.
-        changes, span: The number of its changes that take place, and the time from the last of them to the end.
-        Qx, Ru: The weights of the state and the input.
-    """
-    problem, stepped = loop.problem, loop.stepped(limited=True, changes=changes)
-    if not stepped.linear.peak_error:
-        return {"settling_time": 0.0}
-    run, response = stepped.run(span), stepped.step_info()
-    if run is None or response is None:
-        return None
-
-    def integral(signal: Array, weight: Array) -> float:
-        """Exact for a signal that is straight within each step."""
-        start, end = signal[::2], signal[1::2]
-        return float(np.sum(start @ weight * (start + end) + end @ weight * end) * run.t[1] / 3)
-
-    energy = integral(run.u, as_weight("Ru", Ru, problem.m))
-    found = {
-        "settling_time": response.settling_time,
-        "overshoot": response.overshoot,
-        "peak_error": float(np.linalg.norm(run.e, axis=1).max()),
-        "rms_error": float(np.sqrt(integral(run.e, np.eye(problem.p)) / run.t[-1])),
-        "peak_input": float(np.abs(run.u).max()),
-        "input_energy": energy,
-        "cost": (integral(run.x, _state_weight(Qx, problem.n, problem)) + energy) / 2,
-    }
-    saturation = Saturation(problem.limits, problem.rate_limits, loop.controller.dt)
-    return found if problem.bounds is None else found | {"saturated_time": saturation.time_held(run.t, run.u)}
 
 
 def _metrics(trace: Trace, integrals: dict[str, float], peak_error: float, peak_input: float) -> dict[str, float]:

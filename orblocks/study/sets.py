@@ -5,10 +5,9 @@ import math
 from collections.abc import Mapping
 
 from orblocks.analysis.worst_case import FIGURES, WorstCases, weakest_form
-from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
-from orblocks.laws.adaptive import AdaptiveLaw
-from orblocks.laws.linear import as_controller
+from orblocks.laws.conversion import as_controller
+from orblocks.laws.law import Law
 from orblocks.problem.plant_set import PlantSet
 from orblocks.study.metrics import COLUMNS, Row
 
@@ -31,13 +30,11 @@ class SetStudy:
         for name, design in designs.items() if plants.ranges else ():
             self._unsearched.append(name)
             with contextlib.suppress(DesignError, ModelError):  # a block of the user's own may have no matrices
-                if not isinstance(design, Design) or design.controller is not None:
-                    self._add_worst(WorstCases(plants, as_controller(design)))
-                    self._unsearched.remove(name)
-                elif isinstance(design.control_law, AdaptiveLaw):
-                    form = weakest_form(design.control_law.frozen_forms(), plants.members.values())
-                    self._add_worst(WorstCases(plants, form), ("margin",))
-                    self._unsearched.remove(name)
+                law = getattr(design, "control_law", design)
+                law = law if isinstance(law, Law) else as_controller(design)
+                form = weakest_form(law.frozen_forms(), plants.members.values())
+                self._add_worst(WorstCases(plants, form), _SEARCHED if law.time_invariant else ("margin",))
+                self._unsearched.remove(name)
 
     def _add_worst(self, worst: WorstCases, figures: tuple[str, ...] = _SEARCHED) -> None:
         for figure in figures if worst["margin"].value else ("margin",):

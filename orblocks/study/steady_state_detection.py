@@ -18,7 +18,7 @@ from orblocks.timeresp.trajectory import PiecewiseExponential, values_at
 
 _RUNAWAY_GROWTH = 10.0  # from the first half to the tail: more than a stable loop's error rises, short of t^4
 _MOST_RISE = 2.0  # from one fifth to the next: more than an input or a state that follows a cubic
-_INTEGRATED_FLOOR = 1e-6  # of the peak: what an integrated run leaves of an error that vanishes
+_INTEGRATED_FLOOR = 1e-6  # of the peak: what an integrated run, or one with delays, leaves of an error that vanishes
 _EXACT_FLOOR = 1e-8  # the same for a long exact one
 _TAIL_SAMPLES = 400  # in a fifth of the run
 _LEFT_OF_EXACT, _LEFT_OF_SAMPLES = 1e-3, 1e-2  # the fraction of the steady error that may still be transient
@@ -64,7 +64,7 @@ def detect_steady_state(whole: Trace, forcing: ForcingFrequencies, noise_free: V
     trace = whole.after_tables
     top, span, noisy, exact = whole.peak_error, trace.span, trace.run.noisy, trace.motion is not None
     tail, before = _last_fifths(trace.error, span)
-    floor = max(whole.accuracy, (_EXACT_FLOOR if exact else _INTEGRATED_FLOOR) * top)
+    floor = max(whole.accuracy, (_EXACT_FLOOR if exact and not trace.run.longest_delay else _INTEGRATED_FLOOR) * top)
     first_half = peak([part.before(whole.span - span / 2) for part in whole.error])
     if tail > max(_RUNAWAY_GROWTH * first_half, before, floor):
         return Verdict("unstable", ("the error grows along the run",), final=False)

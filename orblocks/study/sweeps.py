@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import math
 import numbers
-import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +12,6 @@ from typing import Protocol
 
 import numpy as np
 from matplotlib.figure import Figure
-from progress.bar import Bar
 
 from orblocks.arrays import as_count, as_vector
 from orblocks.atomic import AnyPath, as_path
@@ -21,6 +19,7 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.progress import Bar
 from orblocks.simulation.run import Run
 from orblocks.simulation.timeline import memory_budget
 from orblocks.study.case import Case, failed, run_case
@@ -120,9 +119,7 @@ def sweep(
     needs_plant = T is None or not any(isinstance(design, Design) for design in designs.values())
     setup = set_up(designs, _first_plant(plant, cases) if needs_plant else [], T, dt, Qx, Ru, wire, method)
     setup = replace(setup, progress=False)
-    # A notebook is no terminal, and needs the bar too.
-    look = {"suffix": "%(index)d/%(max)d, %(eta)d s left", "check_tty": False, "hide_cursor": False}
-    bar = Bar("sweep", max=len(cases), file=sys.stderr if progress else None, **look)
+    bar = Bar(desc="sweep", total=len(cases), unit="case", miniters=len(cases) // 100 + 1, disable=not progress)
     finished: dict[int, list[Case]] = {}
     try:
         with contextlib.closing(in_parallel(partial(_run, designs, plant, setup, keep_runs), cases, n_jobs)) as results:
@@ -131,14 +128,12 @@ def sweep(
                 if keep_runs and not finished:
                     _require_room_for_runs(results_of_k, len(cases))
                 finished[k] = results_of_k
-                if len(finished) % (len(cases) // 100 + 1) == 0:
-                    bar.goto(len(finished))
+                bar.update()
     except (KeyboardInterrupt, NoWorkers) as cause:
         reason = f", since {cause}" if isinstance(cause, NoWorkers) else ""
         warn(f"the sweep was interrupted{reason}; it holds {len(finished)} of {len(cases)} cases", UserWarning)
     finally:
-        bar.goto(len(finished))
-        bar.finish()
+        bar.close()
     done = [(name, k, case) for k in sorted(finished) for name, case in zip(designs, finished[k], strict=True)]
     keys = {key: f"measured_{key}" if key in cases[0] else key for key in ("status", *COLUMNS)}
     rows = [

@@ -8,10 +8,10 @@ import pytest
 from scipy.signal import lti
 
 import orblocks as orb
-from orblocks.analysis import time_stepping
+from orblocks.analysis import stepper
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.cli import main
-from orblocks.laws.linear import as_controller
+from orblocks.laws.conversion import as_controller
 from tests.tuned import saved
 
 s = control.tf("s")
@@ -88,10 +88,6 @@ def test_a_late_change_is_timed_without_stepping_through_the_wait():
     assert (second.settling_time, second.peak_error) == pytest.approx((first.settling_time, 2), rel=1e-3)
 
 
-def test_a_row_that_is_measured_on_the_approximants_says_so():
-    assert "Padé approximants" in orb.compare({"I": -0.6 / s}, DEAD_TIME.replace(noise=1e-3)).rows[0]["note"]
-
-
 @pytest.mark.parametrize("ending", [".json", ".mat", ".npz", ".toml"])
 def test_a_dead_time_is_a_plant_in_files(ending, tmp_path):
     orb.save(DEAD_TIME, tmp_path / f"plant{ending}")
@@ -145,10 +141,10 @@ def test_steps_in_blocks_are_the_single_steps(delay, limits, monkeypatch):
     controller = as_controller((0, 1, [[-0.3], [-0.1]], [[-1.6], [-0.1]]))
 
     def run():
-        return time_stepping.SteppedLoop(problem, controller, 0.02, limited=True).run(20, 1)
+        return stepper.Stepper(problem, controller, 0.02).run(20)
 
     in_blocks = run()
-    monkeypatch.setattr(time_stepping, "_BLOCK", 10**6)
+    monkeypatch.setattr(stepper, "_BLOCK", 10**6)
     singly = run()
     assert in_blocks.saturates == singly.saturates == bool(limits)
     assert np.hstack([in_blocks.e, in_blocks.u]) == pytest.approx(np.hstack([singly.e, singly.u]), abs=1e-10)
@@ -161,6 +157,6 @@ def test_a_long_wait_is_not_shortened_while_an_earlier_move_still_goes_on(move):
     load = orb.constant(0.01).starting(400)
     moving, resting = (orb.Problem.tracking(([1], [1, 0]), r, load, limits=1, delay=0.1) for r in (move, 0))
     controller = orb.design_robust_regulator(moving, settling_time=4).controller
-    found, wanted = ClosedLoop(moving, controller).response_within_limits, ClosedLoop(resting, controller).response
+    found, wanted = ClosedLoop(moving, controller).true_response, ClosedLoop(resting, controller).response
     assert found.peak_error == pytest.approx(wanted.peak_error, rel=5e-3)
     assert found.settling_time == pytest.approx(wanted.settling_time, rel=5e-3)

@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 
 import orblocks as orb
 from orblocks.analysis.interconnection import close
-from orblocks.laws.linear import Controller, as_controller
+from orblocks.laws.conversion import as_controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.mu import mu
 from orblocks.models import lynx, overactuated
 from tests.support import orthogonal, seeds

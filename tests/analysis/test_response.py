@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import orblocks as orb
 from orblocks.analysis.response import response
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 
 seeds = given(st.integers(0, 2**32 - 1))
 quick = settings(max_examples=25, deadline=None, derandomize=True)

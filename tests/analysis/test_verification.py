@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import orblocks as orb
 from orblocks.analysis.verification import steady_error, verify
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from tests.support import in_any_units, seeds
 
 LAG = orb.Problem.tracking((-1, 1, 1), 1, 1)  # under u = -k x + (1 + k) r - d, e vanishes

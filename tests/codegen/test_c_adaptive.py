@@ -20,7 +20,7 @@ def test_the_c_code_does_what_the_block_does(name, tmp_path):
     design, problem = saved(f"adaptive, {name}"), VIBRATIONS[name](12.5)
     run = orb.simulate(orb.closed_loop(problem, design), 10, 0.005)
     for precision, tolerance in (("double", 1e-7), ("float", 2e-3)):
-        e, _ = close_loop(problem, design.law.base, Compiled(design, tmp_path, precision), 2000)
+        e, _ = close_loop(problem, design.law.inner, Compiled(design, tmp_path, precision), 2000)
         assert np.abs(e - run["plant.e"][:2000]).max() < tolerance * np.abs(e).max()
 
 
@@ -40,6 +40,6 @@ def test_a_bad_reading_is_reported_and_soon_forgotten(tmp_path):
         statuses.append(code.status)
         return u
 
-    e, _ = close_loop(VIBRATIONS["a lag"](12.5), design.law.base, step, 13000)
+    e, _ = close_loop(VIBRATIONS["a lag"](12.5), design.law.inner, step, 13000)
     assert np.flatnonzero(statuses).tolist() == [12000, 12100]
     assert np.abs(e[12000:]).max() < 0.01 * np.abs(e).max()

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.spectrum import modes
 from tests.support import designed, error_gain, in_any_units, orthogonal, random_problem, rotation, seeds
 

@@ -16,7 +16,8 @@ import scipy.io
 
 import orblocks as orb
 from orblocks.design import records
-from orblocks.design.result import Design
+from orblocks.design.own_law import CheckedLaw
+from orblocks.design.result import CheckedOnASet, Design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.files.designs import design_file
 from orblocks.files.designs.outline import Reader, Writer
@@ -81,15 +82,16 @@ def test_a_loaded_design_compares_samples_and_exports(tmp_path):
 def test_every_class_of_design_has_a_name_in_files():
     for module in pkgutil.walk_packages(importlib.import_module("orblocks.design").__path__, "orblocks.design."):
         importlib.import_module(module.name)
-    classes = [*Design.__subclasses__(), *TunedDesign.__subclasses__()]
-    ours = {cls for cls in classes if cls.__module__.startswith("orblocks.")} - {TunedDesign}  # it is only a base
+    bases = {Design, TunedDesign, CheckedOnASet}
+    classes = {cls for base in bases for cls in base.__subclasses__()} - bases - {CheckedLaw}  # that one holds code
+    ours = {cls for cls in classes if cls.__module__.startswith("orblocks.")}
     assert ours <= {kind.cls for kind in records.SCHEMA}, "add the class to design/records.py"
 
 
 @pytest.mark.parametrize("kind", [kind for kind in records.SCHEMA if kind.cls and not kind.build], ids=lambda k: k.name)
 def test_no_argument_of_a_class_is_left_out_of_its_record(kind):
     """A new field of a class is neither written nor dropped until design/records.py says so."""
-    derived = {"dt"} if kind.name == "limited controller" else set()  # it takes that of its controller
+    derived = {"dt"} if kind.name == "limited controller" else {"_box"}  # that of its controller; and code
     assert set(inspect.signature(kind.cls).parameters) - derived == {
         kind.renamed.get(name, name) for name in kind.names
     }

@@ -12,7 +12,7 @@ from scipy.signal import dlti
 
 import orblocks as orb
 from orblocks.analysis.interconnection import close
-from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.law import Controller, Limited
 from orblocks.models import overactuated
 from tests.support import assert_close, rotation, seeds
 

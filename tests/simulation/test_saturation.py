@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import orblocks as orb
-from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.law import Controller, Limited
 from tests.support import assert_close, random_problem, rotation, seeds
 
 

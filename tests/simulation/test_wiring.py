@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lti
 
 import orblocks as orb
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from tests.support import assert_close
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])

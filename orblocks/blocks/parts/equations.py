@@ -8,7 +8,6 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from orblocks.arrays import as_array, as_number, as_vector
-from orblocks.blocks.parts.algebra import Algebra
 from orblocks.errors import ModelError
 from orblocks.hints import Array, VectorLike
 from orblocks.linalg.tolerances import SAME_TIME
@@ -76,7 +75,6 @@ class Equations(Parameters):
     hidden: ClassVar[bool] = False
     """Whether its ports are left out of the log, as those of a part inside another block are."""
     role: ClassVar[Role] = Role.LOOP
-    algebra = Algebra()
 
     name: str
     nstates: int
@@ -92,6 +90,13 @@ class Equations(Parameters):
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
         raise NotImplementedError
+
+    def delays(self) -> list[tuple[float, float]]:
+        """The length of each delay in the block, and its output until that time has passed.
+
+        The equations take those outputs from `algebra().delayed`, and hand the inputs to `algebra().record`.
+        """
+        return []
 
     def nonlinearity(self) -> str:
         """Why the block cannot be stepped exactly; empty where it can."""

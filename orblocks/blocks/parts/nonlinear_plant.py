@@ -8,9 +8,10 @@ from bdsim.blocks.connections import InPort
 from bdsim.components import ContinuousBlock, FunctionBlock, SubsystemBlock
 
 from orblocks.blocks.parts.equations import Equations, Parameters, Wires
-from orblocks.blocks.parts.plant import PlantOutput
+from orblocks.blocks.parts.plant import PlantOutput, WithDelays
 from orblocks.blocks.parts.subsystem import Outputs
 from orblocks.hints import Array, Block
+from orblocks.laws.algebra import algebra
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
 
@@ -32,32 +33,35 @@ class _Part(Equations):
         return str(self.plant.name)
 
     def value(self, arguments: list[Array]) -> Array:
-        return self.algebra.call(self._of_stacked, np.concatenate(arguments), self._width)
+        return algebra().call(self._of_stacked, np.concatenate(arguments), self._width)
 
     def _of_stacked(self, v: Array) -> Array:
         return self._function(v[self._x], v[self._u] if self._rest is None else self._rest, v[self._w])
 
 
-class NonlinearState(_Part, ContinuousBlock):
+class NonlinearState(_Part, WithDelays, ContinuousBlock):
     """x' = f(x, u, w)."""
 
     linear = True  # but for the call, which the algebra notes
 
     def __init__(self, plant: Block, driven: NonlinearProblem, **blockargs: object) -> None:
-        super().__init__(x0=driven.linear.x0.copy(), inames=("w", "u"), onames=("x",), **blockargs)
+        super().__init__(x0=driven.linear.x0.copy(), inames=("w", "u"), onames=("x", "exact"), **blockargs)
         self.take(plant, driven, driven.rate, driven.linear.n, direct=True)
+        self.take_delays(driven.linear)
+        self._of_u = self._delayed.to_inputs @ driven.linear.B
 
     def widths(self) -> tuple[int, ...]:
         return self._widths[1:]
 
-    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [x]
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
+    def plain_rate(self, x: Array, inputs: list[Array]) -> Array:
         return self.value([x, *inputs])
 
+    def delay_inputs(self, found: Array, inputs: list[Array]) -> Array:
+        """A delayed u is taken from its port, so that a solver can tell whether it is held."""
+        return np.diag(~self._of_u.any(axis=1)) @ found + self._of_u @ inputs[1]
+
     def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
-        return [x]
+        return self.outputs(x, [])
 
     def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
         return self.rates(x, self.read(inputs))
@@ -102,7 +106,7 @@ class DrivenPlant(Parameters, SubsystemBlock):
         elif {"Dm", "Qm"} & set(problem.stated()):
             direct = direct or bool(problem.Dm.any())
             measurement = NonlinearOutput(self, driven, driven.measurement, direct, name="measurement", bd=inner)
-        sources = {"x": state[0], "u": entry[0], "w": entry[1]}
+        sources = {"x": state[1], "u": entry[0], "w": entry[1]}
         parts: list[Block] = [error, state, measurement]
         for part in dict.fromkeys(parts):
             for port in range(part.nin):

@@ -6,6 +6,9 @@ from bdsim.components import ContinuousBlock, FunctionBlock
 from orblocks.blocks.parts.equations import Equations, Impulses, Jumping, Kicked, Stage, Wires
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
+from orblocks.laws.algebra import algebra
+from orblocks.problem import Problem
+from orblocks.problem.delays import DelayedStates
 
 
 class _Part(Equations):
@@ -26,22 +29,52 @@ class _Part(Equations):
         return sum(rest, first)
 
 
-class PlantState(_Part, Kicked, ContinuousBlock):
+class WithDelays(Equations):
+    """The state of a plant. Its outputs are x, and x with the exact outputs of its delays, which e and y read."""
+
+    def take_delays(self, problem: Problem) -> None:
+        self._lags, self._delayed = problem.lags, DelayedStates(problem.lags, problem.n)
+
+    def delays(self) -> list[tuple[float, float]]:
+        return [(lag.time, float(self.getstate0()[lag.state])) for lag in self._lags]
+
+    def exact(self, x: Array) -> Array:
+        return self._delayed.exact(x, algebra().delayed(self, x[self._delayed.first])) if self._lags else x
+
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [x, self.exact(x)]
+
+    def plain_rate(self, x: Array, inputs: list[Array]) -> Array:
+        """The rate of x by the plant's own equations."""
+        raise NotImplementedError
+
+    def delay_inputs(self, found: Array, inputs: list[Array]) -> Array:
+        """The inputs of the delays, which have been `found` from the rate."""
+        return found
+
+    def rates(self, x: Array, inputs: list[Array]) -> Array:
+        if not self._lags:
+            return self.plain_rate(x, inputs)
+        exact = self.exact(x)
+        rate, found = self._delayed.rate_and_inputs(x, exact, self.plain_rate(exact, inputs))
+        algebra().record(self, self.delay_inputs(found, inputs))
+        return rate
+
+
+class PlantState(_Part, WithDelays, Kicked, ContinuousBlock):
     """x' = A x + B u + P w + Bn n."""
 
     linear = True
 
     def __init__(
-        self, plant: Block, terms: dict[str, str], x0: Array, impulses: Impulses | None, **blockargs: object
+        self, plant: Block, terms: dict[str, str], model: Problem, impulses: Impulses | None, **blockargs: object
     ) -> None:
-        super().__init__(x0=x0, inames=tuple(terms), onames=("x",), **blockargs)
+        super().__init__(x0=model.x0.copy(), inames=tuple(terms), onames=("x", "exact"), **blockargs)
         self.plant, self.terms = plant, terms
         self.take_impulses(impulses)
+        self.take_delays(model)
 
-    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [x]
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
+    def plain_rate(self, x: Array, inputs: list[Array]) -> Array:
         return self.plant.A @ x + self.total(inputs)
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from orblocks.analysis.closed_loop import ClosedLoop
-from orblocks.analysis.interconnection import reads_own_input
 from orblocks.analysis.margins import ADEQUATE_MARGIN, margin_in_words
 from orblocks.analysis.worst_case import WorstCase, WorstCases, weakest_form
 from orblocks.design.adaptive.frozen_margin import safe_locking, weakest_setting
@@ -26,13 +25,13 @@ from orblocks.design.stages.antiwindup import with_limits
 from orblocks.design.tuning.procedure import in_the_time_base
 from orblocks.design.tuning.regulator import design_regulator
 from orblocks.design.tuning.specification import Specification
+from orblocks.design.wiring import law_block
 from orblocks.errors import DesignError, MarginWarning, counted
 from orblocks.formatting import spell_frequency, spell_sampling
 from orblocks.guard import guarded
 from orblocks.hints import Block, Diagram, VectorLike
 from orblocks.laws.adaptive import AdaptiveLaw
-from orblocks.laws.diagram import early_block, factory
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.resonators import NEAR, SLOWEST
 from orblocks.linalg.spectrum import jordan_chain, modes
 from orblocks.lti.statespace import StateSpace
@@ -89,22 +88,21 @@ class AdaptiveDesign(Design):
     def plants(self) -> dict[str, Problem]:
         return dict(zip(self.names, self.problems, strict=True))
 
+    def searched(self) -> bool:
+        return "searched" in self.description
+
     def sampled(self, dt: float, latency: int = 0) -> Design:
-        """The same regulator, designed again for another sample time, on `plants()`."""
+        """The same regulator, designed again for another sample time, on the same plants."""
         bank = self.law.resonators
         tones = len(bank.start) if (bank.multiples == 1).all() else None
         margin = None if self.least_margin <= ADEQUATE_MARGIN else self.least_margin
-        return design_adaptive_regulator(self.plants(), self.band, tones, bank.measured, dt, latency, margin=margin)
+        return design_adaptive_regulator(
+            self._all_plants(), self.band, tones, bank.measured, dt, latency, margin=margin
+        )
 
     def block(self, bd: Diagram, name: str = "controller") -> Block:
         """Add an AdaptiveRegulator to a bdsim diagram."""
-
-        def add(diagram: Diagram, name: str, latency: int) -> Block:
-            return factory(diagram, "ADAPTIVEREGULATOR")(self, latency=latency, name=name)
-
-        if reads_own_input(self.problem, self.law.base.inputs):
-            return early_block(bd, name, self.law.base, add)
-        return add(bd, name, self.law.base.latency)
+        return law_block(bd, name, self, self.problem, "ADAPTIVEREGULATOR")
 
     def margin_warning(self) -> str | None:
         if self.margin >= self.least_margin:
@@ -115,7 +113,7 @@ class AdaptiveDesign(Design):
         )
 
     def facts(self) -> dict[str, str]:
-        bank, base = self.law.resonators, self.law.base
+        bank, base = self.law.resonators, self.law.inner
         sinusoids = counted(len(bank.start), "independent tone") if bank.independent else "one tone"
         if bank.multiples.max() > 1:
             sinusoids = f"the harmonics {', '.join(f'{k:.4g}' for k in bank.multiples)} of a fundamental"
@@ -136,7 +134,7 @@ class AdaptiveDesign(Design):
         }
         return (
             facts
-            | (self._limit_facts() if self.problem.bounds is not None else {})
+            | self._true_loop_facts()
             | {
                 "margin": f"{margin_in_words(self.margin)}\nworst {self.where}",
                 "guaranteed": "the margin, while the frequencies stand still anywhere in the band",
@@ -218,6 +216,7 @@ def design_adaptive_regulator(
         description=plants.describe() + searched if len(members) > 1 else "",
         names=tuple(members),
         problems=tuple(members.values()),
+        _box=plants if plants.ranges else None,
     )
 
 

@@ -31,7 +31,7 @@ def weakest_setting(law: AdaptiveLaw, plants: Iterable[Problem]) -> tuple[float,
     bank, x, p = law.resonators, slice(law.order), len(law.scales)
     A, B, K, unit = law.A[x, x], law.B[x], law.K[:, x], np.eye(len(law.K))
     model = StateSpace(A, B, np.vstack([law.C[:, x], K]), np.vstack([np.zeros((p, len(K))), unit]), dt=bank.dt)
-    loops = [connect(plant, law.base).between("u", ("e_read", "u")) for plant in plants]
+    loops = [connect(plant, law.inner).between("u", ("e_read", "u")) for plant in plants]
     tried = settings(bank, _POINTS)
     poles = np.concatenate([model.poles(), *(loop.poles() for loop in loops)])
     common = frequency_grid(np.unique(poles.round(9)), np.pi / bank.dt)
@@ -64,9 +64,9 @@ def safe_locking(law: AdaptiveLaw, plants: Iterable[Problem]) -> float:
     By Routh's test it is stable while k (|c|² - 2 (Re c)²) < 2 Re c |c|², and so at any gain within 45° of phase.
     """
     frequencies, x = np.linspace(*law.resonators.band, 4 * _POINTS), slice(law.order)
-    model = StateSpace(law.A[x, x], law.B[x], law.C[:, x], 0 * law.C @ law.B, dt=law.base.dt)
+    model = StateSpace(law.A[x, x], law.B[x], law.C[:, x], 0 * law.C @ law.B, dt=law.inner.dt)
     inverse = np.linalg.pinv(model.frequency_response(frequencies))
-    actual = [connect(plant, law.base).between("u", "e_read").frequency_response(frequencies) for plant in plants]
+    actual = [connect(plant, law.inner).between("u", "e_read").frequency_response(frequencies) for plant in plants]
     c = np.linalg.eigvals(np.array(actual) @ inverse).ravel()
     c = c[(c.real > 0) & (np.abs(c.imag) > c.real)]
     bounds = 2 * c.real * np.abs(c) ** 2 / (c.imag**2 - c.real**2)

@@ -14,7 +14,7 @@ from orblocks.errors import DesignError
 from orblocks.formatting import spell_frequency
 from orblocks.hints import Array
 from orblocks.laws.adaptive import AdaptiveLaw
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.resonators import Resonators
 from orblocks.lti.connection import lft
 from orblocks.lti.scaling import prescale

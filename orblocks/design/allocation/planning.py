@@ -18,7 +18,7 @@ from orblocks.design.allocation.ranges import Ranges
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
 

@@ -20,7 +20,7 @@ from orblocks.errors import DesignError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.diagram import factory, scheduled_block
-from orblocks.laws.linear import Stored
+from orblocks.laws.law import Stored
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.linalg.tolerances import RESIDUAL
 from orblocks.lti.constrained_sylvester import solve_regulator_equations

@@ -20,7 +20,7 @@ from orblocks.design.gains import feedback_gain, given
 from orblocks.design.geometry import friend_gain, is_friend, structure
 from orblocks.errors import DesignError
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.subspaces import Nulling
 from orblocks.lti.scaling import ScaledSystem

@@ -20,7 +20,7 @@ from orblocks.design.result import Design
 from orblocks.formatting import show
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.problem import Problem, assumptions

@@ -29,7 +29,7 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.spectrum import Mode, modes, persistent_modes
 from orblocks.linalg.tolerances import RANK
 from orblocks.lti.scaling import ScaledSystem

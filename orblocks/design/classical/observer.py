@@ -23,7 +23,7 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals

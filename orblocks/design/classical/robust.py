@@ -25,7 +25,7 @@ from orblocks.design.lqr_weights import cascade_weight, plant_weight
 from orblocks.design.result import Design
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.spectrum import modes
 from orblocks.lti.scaling import ScaledSystem
 from orblocks.problem import Problem, assumptions

@@ -41,7 +41,7 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.transition import augment

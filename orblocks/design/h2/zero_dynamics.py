@@ -32,7 +32,7 @@ from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, Block, Diagram, MatrixLike
 from orblocks.laws.diagram import factory
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.spectrum import modes, persistent_part

@@ -18,7 +18,7 @@ from orblocks.design.stages.limited_form import limited_form
 from orblocks.design.stages.recovery_gain import Recovery
 from orblocks.design.stages.spare_inputs import effect_of, half_ranges, low_frequency_gain, pairing
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import reduced_problem
@@ -108,11 +108,11 @@ def with_back_calculation(problem: Problem, controller: Controller, model: int, 
         return controller
     effect = effect_of(problem)
     shared = _back_calculated(problem, controller, model, kp, effect)
-    with_sharing = None if effect is None else ClosedLoop(problem, shared).response_within_limits
+    with_sharing = None if effect is None else ClosedLoop(problem, shared).true_response
     if with_sharing is None:
         return shared
     separate = _back_calculated(problem, controller, model, kp, None)
-    without = ClosedLoop(problem, separate).response_within_limits
+    without = ClosedLoop(problem, separate).true_response
     return separate if without and _MUCH_SOONER * without.settling_time < with_sharing.settling_time else shared
 
 

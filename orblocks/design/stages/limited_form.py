@@ -4,7 +4,7 @@ import dataclasses
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller, Limited
+from orblocks.laws.law import Controller, Limited
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 

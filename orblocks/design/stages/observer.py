@@ -16,8 +16,7 @@ from orblocks.design.stages.limited_form import limited_form
 from orblocks.errors import DesignError
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.laws.diagram import factory, subsystem
-from orblocks.laws.law import Law
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller, Law
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.problem import Problem
 from orblocks.remedies import method

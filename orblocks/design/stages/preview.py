@@ -11,7 +11,7 @@ from orblocks.analysis.interconnection import open_loop
 from orblocks.design.stages.spare_inputs import half_ranges
 from orblocks.hints import Array
 from orblocks.laws.feedforward import Feedforward
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace

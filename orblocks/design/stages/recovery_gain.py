@@ -4,25 +4,27 @@ With c the linear loop's input, the plant's distance from that loop obeys xi' = 
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import open_loop_for
-from orblocks.analysis.samples import stretch_starts
 from orblocks.analysis.steady_state import input_range, signal_starts
+from orblocks.analysis.stepper import Stepper
 from orblocks.design.stages.spare_inputs import half_ranges, idle_motions
 from orblocks.errors import DesignError
 from orblocks.hints import Array
+from orblocks.laws.law import Advance, Controller, Law
 from orblocks.laws.limiter import Limiter
-from orblocks.laws.linear import Controller
 from orblocks.linalg.powers import doubled
 from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.linalg.transition import augment
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
+from orblocks.timeresp.changes import stepper, through_changes
 from orblocks.timeresp.step_info import estimate_step_info
 
 _STEPS = 1200  # for each stretch between two changes of the signals
@@ -61,7 +63,7 @@ class Recovery:
         idle = idle[:, (sizes > STAIRCASE) & (effect is not None)]
         self._not_idle = np.eye(problem.n) - idle @ idle.T
         motion = loop.steady_state
-        needs = [input_range(motion, w) for w in signal_starts(problem).values()] if motion else []
+        needs = [input_range(motion, w) for w in signal_starts(problem.derive(tables=None)).values()] if motion else []
         self._held = [self._can_hold(low) and self._can_hold(high) for low, high in needs]
 
     def _can_hold(self, c: Array) -> bool:
@@ -182,7 +184,8 @@ class Recovery:
         # c may kick and die out within one step, so a further state sums it.
         summing = augment(np.eye(problem.m) * bool(dt), to_c * (dt or 1.0), self._joint)
         mean, leap = np.split(self._time_base.transition(summing, h)[:, problem.m :], [problem.m])
-        starts = stretch_starts(problem, self._joint, dt)[-_MOST_STRETCHES:]
+        first = np.concatenate([problem.x0, np.zeros(len(self._joint) - problem.n - problem.q), problem.w0])
+        starts = through_changes(first, problem.changes, stepper(self._joint, dt))[-_MOST_STRETCHES:]
         lengths = np.diff([0.0, *(time for time, _ in problem.changes), np.inf])[-_MOST_STRETCHES:]
         z = np.concatenate([doubled(start[None], leap.T, _STEPS)[0] for start in starts])
         lasts = (h * np.arange(_STEPS) < lengths[:, None]).ravel()
@@ -190,34 +193,54 @@ class Recovery:
         off[:, lasts] = self._run(gains, z[lasts] @ mean.T / h, h)
         return h, (z @ to_e.T)[None], off
 
+    def _run(self, gains: Array, c: Array, h: float) -> Array:
+        """What xi adds to e under each gain, with the input held over each step. Its shape is (gain, step, output)."""
+        problem, n, m = self._problem, self._problem.n, self._problem.m
+        added = np.zeros((len(gains), len(c), problem.p))
+        beyond = np.flatnonzero(((c < self._limits.lower) | (c > self._limits.upper)).any(axis=1))
+        first = 0 if problem.rate_limits else min([*beyond[:1], len(c)])  # xi is zero until a limit is reached
+        if len(c) - first < 2:
+            return added
+        held = problem.time_base.from_continuous(np.zeros((m, m)))
+        A, B = np.hsplit(problem.time_base.transition(augment(problem.A, problem.B, held), h)[:n], [n])
+        distance = Problem(A, B, problem.C, np.zeros((0, 0)), D=problem.D, dt=h)
+        law = _Gains(gains, h, _BatchLimiter(self._limits, problem.rate_limits, h, self._effect))
+
+        def command(t: Array) -> Array:
+            return c[first + (t / h).astype(int)]
+
+        sources = {"load": lambda t: -command(t), "readings": lambda t: np.pad(command(t), ((0, 0), (n, 0)))}
+        run = Stepper(distance, law, h, sources=sources).run(h * (len(c) - first), batch=len(gains))
+        added[:, first:] = run.e[::2].transpose(2, 0, 1)
+        return added
+
+
+class _Gains(Law):
+    """The commands c - K xi of several gains K side by side. It reads xi as x, and c as a plan."""
+
+    def __init__(self, gains: Array, dt: float, limiter: Limiter) -> None:
+        _, self.commands, n = gains.shape
+        self._gains, self.dt, self.limiter, self.readings = gains, dt, limiter, {"x": n, "plan": self.commands}
+
+    def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        return v[-self.commands :] - np.einsum("kij,jk->ik", self._gains, v[: -self.commands]), lambda u: state
+
+
+@dataclass(frozen=True, eq=False)
+class _BatchLimiter(Limiter):
+    """It takes a column for each run. A few rounds of handing on what is missed stand for the allocator."""
+
     @cached_property
     def _redistribution(self) -> Array:
-        assert self._effect is not None
-        return np.asarray(np.linalg.pinv(self._effect) @ self._effect)
+        assert self.effect is not None
+        return np.asarray(np.linalg.pinv(self.effect) @ self.effect)
 
-    def _within(self, commands: Array, lower: Array, upper: Array) -> Array:
-        """The inputs for rows of commands. A few rounds of handing on what is missed stand for the allocator."""
-        u = np.minimum(np.maximum(commands, lower), upper)
-        for _ in range(0 if self._effect is None else _ROUNDS):
-            u = np.minimum(np.maximum(u + 1.5 * (commands - u) @ self._redistribution, lower), upper)
+    def __call__(self, c: Array, previous: Array) -> Array:
+        lower, upper = self.limits.lower[:, None], self.limits.upper[:, None]
+        if self.increments is not None:
+            lower = np.maximum(lower, previous + self.increments.lower[:, None])
+            upper = np.minimum(upper, previous + self.increments.upper[:, None])
+        u = np.minimum(np.maximum(c, lower), upper)
+        for _ in range(0 if self.effect is None else _ROUNDS):
+            u = np.minimum(np.maximum(u + 1.5 * self._redistribution @ (c - u), lower), upper)
         return u
-
-    def _run(self, gains: Array, c: Array, h: float) -> Array:
-        """(gain, step, output): what xi adds to e, with the input held over each step."""
-        problem, lower, upper, rates = self._problem, self._limits.lower, self._limits.upper, self._problem.rate_limits
-        n, m = problem.n, problem.m
-        xi, taken = np.zeros((len(c), len(gains), n)), np.zeros((len(c), len(gains), m))
-        over = np.flatnonzero(((c < lower) | (c > upper)).any(axis=1))
-        held = problem.time_base.from_continuous(np.zeros((m, m)))
-        A, B = np.vsplit(problem.time_base.transition(augment(problem.A, problem.B, held), h)[:n].T, [n])
-        u = np.tile(np.clip(0.0, lower, upper), (len(gains), 1))
-        for k in range(0 if rates else over[0] if over.size else len(c), len(c) - 1):
-            box = (
-                (lower, upper)
-                if rates is None
-                else (np.maximum(lower, u + h * rates.lower), np.minimum(upper, u + h * rates.upper))
-            )
-            u = self._within(c[k] - (gains @ xi[k, :, :, None])[..., 0], *box)
-            taken[k] = u - c[k]
-            xi[k + 1] = xi[k] @ A + taken[k] @ B
-        return (xi @ problem.C.T + taken @ problem.D.T).transpose(1, 0, 2)

@@ -5,7 +5,6 @@ Holding u also makes it late by half a sample. An internal model for each output
 feedforward, or an observer of w, does not, so its gains are corrected by the regulator equations of the sampled loop.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,8 +15,7 @@ from orblocks.analysis.steady_state import relative_error
 from orblocks.arrays import as_number, as_positive
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.hints import Array
-from orblocks.laws.law import Law
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller, Law
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.tolerances import RESIDUAL, STEADY_STATE
@@ -83,15 +81,6 @@ def sample(
     if law.time_invariant or gains is None:
         return sampled, None
     return sampled, _sampled_schedule(loop.problem, gains, sampled.controller, motion)
-
-
-def require_stable_on_others(others: Mapping[str, Problem], sampled: Controller) -> None:
-    """Refuse a sampled controller that is unstable on one of the further plants that it was designed for, by name."""
-    for name, problem in others.items():
-        if not ClosedLoop(problem, sampled).margins.stable:
-            raise DesignError(
-                f"the sampled loop is unstable at {name}; design for the sampled loop, with {keyword('dt', sampled.dt)}"
-            )
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.formatting import show
 from orblocks.guard import guarded
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller, Stored
+from orblocks.laws.law import Controller, Stored
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import DELICATE
 from orblocks.lti.pencil import distance_to_zero

@@ -14,6 +14,7 @@ from orblocks.analysis.interconnection import reads_own_input
 from orblocks.analysis.margins import ADEQUATE_MARGIN
 from orblocks.analysis.verification import verify
 from orblocks.analysis.worst_case import WorstCases
+from orblocks.design.finalise import true_loop_warning
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.obstacles import obstacles, require_possible
 from orblocks.design.tuning.result import SetSummary, TunedDesign
@@ -89,20 +90,20 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
     with Progress(lambda count: f"tuning the {method.noun} on {counted(int(count), 'plant')}") as progress:
         if wanted.timed and not (nominal.w0.any() or nominal.x0.any() or nominal.changes):  # nothing would move
             moving = plants.mapped(lambda member: member.replace(w0=np.ones(member.q)))
-            return _at_rest(_linear_design(method, moving, wanted, progress), nominal)
+            return _at_rest(_linear_design(method, moving, wanted, progress), plants)
         design = _linear_design(method, plants, wanted, progress)
-        if nominal.bounds is None or not wanted.timed:
+        if not wanted.timed or nominal.tables:
             return design
-        return _within_limits(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
+        return _as_it_will_run(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
 
 
-def _at_rest(design: Made, nominal: Problem) -> Made:
+def _at_rest(design: Made, plants: PlantSet) -> Made:
     """The design for the user's own problems, in which w starts from zero."""
-    summary = design._set
+    summary, nominal = design._set, plants.nominal
     if summary is not None:
         others = (member.replace(w0=np.zeros(member.q)) for member in summary.problems[1:])
         summary = dataclasses.replace(summary, problems=(nominal, *others))
-    return dataclasses.replace(design, problem=nominal, _set=summary)
+    return dataclasses.replace(design, problem=nominal, _set=summary, _box=design._box and plants)
 
 
 def in_the_time_base(plants: PlantSet, wanted: Specification) -> Specification:
@@ -167,6 +168,7 @@ def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification
         obstacle=obstacles(plant, wanted) if figures["margin"] < ADEQUATE_MARGIN else "",
         least_margin=wanted.least_margin,
         _set=_summary(best) if len(plants.members) > 1 else None,
+        _box=plants if plants.ranges else None,
     )
 
 
@@ -270,8 +272,8 @@ def _refusal(noun: str, best: Outcome, wanted: Specification, in_the_way: str) -
     )
 
 
-def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Specification], Made]) -> Made:
-    """The design if it meets the specification within the limits too; else a faster one that does; else a warning."""
+def _as_it_will_run(design: Made, wanted: Specification, redesign: Callable[[Specification], Made]) -> Made:
+    """The design if it meets the specification as it will run too; else a faster one that does; else a warning."""
 
     def missed(each: Made) -> list[str]:
         found = each.response_within_limits
@@ -280,8 +282,9 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
     found = design.response_within_limits
     if found is None or not missed(design):
         return design
-    if design.lasting_violation() or found[1] == math.inf or design.swings_within_limits:
+    if true_loop_warning(design):
         return design  # it never settles, and `finalise` says why
+    limits_alone = not any(loop.is_nonlinear for loop in design.loops.values())
     if wanted.settling_time is not None and found[0] < wanted.settling_time / _SPEEDUPS[-1]:
         for fraction in _SPEEDUPS:
             try:
@@ -291,8 +294,15 @@ def _within_limits(design: Made, wanted: Specification, redesign: Callable[[Spec
             if not missed(faster):
                 return faster
     bounds = " and ".join(keyword(name, wanted.bounds[name]) for name in missed(design))
-    warn(
-        f"the limits keep the loop from {bounds}: within them it {design.within_limits_in_words()}. Smaller signals "
-        "meet the specification; these need wider limits, or more time"
-    )
+    if limits_alone:
+        warn(
+            f"the limits keep the loop from {bounds}: within them it {design.true_response_in_words()}. Smaller "
+            "signals meet the specification; these need wider limits, or more time"
+        )
+    else:
+        warn(
+            f"on the nonlinear plant the loop misses {bounds}: it {design.true_response_in_words()}. Smaller signals "
+            "meet the specification; for these, move the set point more slowly, or design on the operating points "
+            "along the way"
+        )
     return design

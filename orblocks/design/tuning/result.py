@@ -7,7 +7,7 @@ from orblocks.analysis.margins import margin_in_words
 from orblocks.design.result import Design
 from orblocks.errors import MarginWarning
 from orblocks.guard import warn
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.problem import Problem
 from orblocks.remedies import keyword
 
@@ -72,6 +72,9 @@ class TunedDesign(Design):
     def plants(self) -> dict[str, Problem]:
         return super().plants() if self._set is None else dict(zip(self._set.names, self._set.problems, strict=True))
 
+    def searched(self) -> bool:
+        return self._set is not None and "searched" in self._set.description
+
     def sampled(self, dt: float, latency: int = 0) -> Design:
         """See `Design.sampled`. It warns where sampling costs a set of plants the margin that was asked for."""
         design = super().sampled(dt, latency)
@@ -85,8 +88,6 @@ class TunedDesign(Design):
         facts = super().facts()
         if self._set is not None:
             facts = {"plants": self._set.description} | facts
-            facts["nominal poles"] = facts.pop("closed-loop poles")
-            facts["nominal margin"] = facts.pop("margin")
             facts["margin"] = margin_in_words(self.margin)
         facts["peak sensitivity"] = f"{self.peak_sensitivity:.3g}"
         facts["noise gain"] = f"{self.noise_gain:.4g}"

@@ -20,7 +20,7 @@ from orblocks.files.designs.outline import Reader, Writer
 from orblocks.files.formats.nodes import Stored
 from orblocks.files.variables import ForeignFile, opened, read_variables
 from orblocks.laws.gain_table import GainTable
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 
 Saved: TypeAlias = Design | Controller | GainTable
 

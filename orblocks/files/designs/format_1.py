@@ -8,7 +8,7 @@ from orblocks.arrays import as_array, as_count, as_matrix, as_positive, as_squar
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Stored
 from orblocks.laws.gain_table import GainTable
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 
 _READABLE_SIGNALS = ("e", "y", "x", "w")
 

@@ -189,7 +189,7 @@ def test_it_is_a_row_beside_a_fixed_regulator_and_a_method_of_the_command_line(t
     assert adaptive["status"] == "ok" and adaptive["steady_error"] < 1e-3 * fixed["steady_error"]
     assert adaptive["margin"] == pytest.approx(design.margin)
     assert "Adaptive regulator" in study.report(tmp_path / "report.html").read_text(encoding="utf-8")
-    assert design.sampled(0.01, 1).law.base.latency == 1
+    assert design.sampled(0.01, 1).law.inner.latency == 1
 
     orb.save(design.problem, tmp_path / "plant.toml")
     flags = ["design", str(tmp_path / "plant.toml"), "--method", "adaptive", "--dt", "0.01"]

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag, null_space
 
 import orblocks as orb
 from orblocks.design.decoupling.design import FREEDOMS
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.models import lynx
 from tests.support import assert_close, assert_same_set, error_gain, random_problem, rotation
 

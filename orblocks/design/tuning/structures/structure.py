@@ -20,7 +20,7 @@ from typing import Self
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.laws.linear import Controller
+from orblocks.laws.law import Controller
 from orblocks.lti.discretisation import tustin
 from orblocks.lti.statespace import StateSpace
 

@@ -1,17 +1,26 @@
-"""A law whose gains vary with time, made cheap to run."""
+"""Gains that vary with time, made cheap to evaluate."""
+
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from orblocks.blocks.parts.equations import Jumping, Role, Stage
 from orblocks.hints import Array
-from orblocks.laws.state_feedback import VaryingGains
 
 _ORDERS = np.arange(17)
 _NODES = chebyshev.chebpts1(len(_ORDERS))
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _ORDERS[-1]))
 _SERIES_TOLERANCE = 1e-11  # the last terms of a series, against the largest gain on the same state
 _MOST_SERIES = 400  # gains that need more are rough with rounding, and are then computed at every call
+
+
+class VaryingGains(Protocol):
+    """A function that gives the gains K and L at each time up to a horizon."""
+
+    @property
+    def horizon(self) -> float: ...
+    def __call__(self, t: float) -> tuple[Array, Array]: ...
 
 
 class Tabulated:
@@ -22,14 +31,18 @@ class Tabulated:
 
     def __init__(self, gains: VaryingGains) -> None:
         self._gains, self._panels = gains, dict[tuple[float, float], Array | None]()
-        self._shape = self._exact(0.0).shape
+        self.horizon = gains.horizon
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return self._exact(0.0).shape
 
     def _exact(self, t: float) -> Array:
         K, L = self._gains(t)
         return np.hstack([-K, L])
 
     def __call__(self, t: float) -> Array:
-        half = self._gains.horizon / 2
+        half = self.horizon / 2
         t, middle = min(max(t, 0.0), 2 * half), half
         while (middle, half) in self._panels or self._fit(middle, half):
             if (series := self._panels[middle, half]) is not None:
@@ -46,39 +59,9 @@ class Tabulated:
         values = np.array([self._exact(middle + half * node) for node in _NODES])
         series = np.tensordot(_TO_SERIES, values, axes=1)
         # The gains change fastest at the horizon, in a layer that may lie beyond the last node.
-        miss = np.abs(series.sum(axis=0) - self._exact(min(middle + half, self._gains.horizon)))
+        miss = np.abs(series.sum(axis=0) - self._exact(min(middle + half, self.horizon)))
         error = np.maximum(np.abs(series[-2:]).max(axis=0), miss / len(_ORDERS))
         sizes = np.abs(values).max(axis=(0, 1))
         resolved = (error <= _SERIES_TOLERANCE * sizes + 1e-14 * sizes.max()).all()
         self._panels[middle, half] = series.reshape(len(_ORDERS), -1) if resolved else None
         return True
-
-
-class VaryingLaw(Jumping):
-    """The law as equations. Its state is the time, and whether the horizon has passed."""
-
-    role = Role.SOURCE
-    stage = Stage.CLOCK  # at the horizon itself the gains still vary
-    nstates = 2
-
-    def __init__(self, table: Tabulated, horizon: float, K: Array, L: Array) -> None:
-        self._table, self._after = table, np.hstack([-K, L])
-        self.schedule(np.array([horizon]))
-
-    def getstate0(self) -> Array:
-        return np.zeros(2)
-
-    def changes(self) -> Array:
-        return np.zeros(0)  # the horizon is no change of the signals
-
-    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [self.algebra.call(self._law, np.concatenate([x, *inputs]), len(self._after))]
-
-    def _law(self, v: Array) -> Array:
-        return (self._after if v[1] > 0.5 else self._table(float(v[0]))).dot(v[2:])
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return self.algebra.constant(np.array([1.0, 0.0]))
-
-    def kicks(self, j: Array) -> Array:
-        return np.tile([0.0, 1.0], (len(j), 1))

@@ -1,6 +1,13 @@
-"""What a block's equations may use besides sums and matrix products."""
+"""What the equations of a law or a block may use besides sums and matrix products.
 
-from collections.abc import Callable, Hashable
+Such equations take vectors. They also take matrices, each of which gives a signal from some state, and then they
+return the matrices of the whole. That is called tracing. Whoever traces them puts its own `Algebra` in use meanwhile,
+and so learns of every limit and nonlinear function on the way.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Protocol, cast
 
@@ -93,8 +100,26 @@ class Allocation:
         return self.allocator.solve(c)[0]
 
 
+def region_of(function: Switched, c: Array, last: Hashable) -> Hashable:
+    """The region of the argument c, searched for from the region `last`."""
+    for _ in range(2 * function.width + 1):
+        region, last = last, function.region(c, last)
+        if region == last:
+            break
+    return last
+
+
 class Algebra:
-    """This one acts on vectors. While the simulator reads a block it lends it another, which acts on matrices."""
+    """The operations on vectors. A subclass states them for matrices."""
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Make this the `algebra()` of the present thread, for a while."""
+        token = _in_use.set(self)
+        try:
+            yield
+        finally:
+            _in_use.reset(token)
 
     def constant(self, values: Array) -> Array:
         """A signal that has these values."""
@@ -109,13 +134,18 @@ class Algebra:
         return function(argument)
 
     def call(self, function: Callable[[Array], Array], argument: Array, width: int) -> Array:
-        """function(argument) for any other function, of this width. The diagram is then integrated."""
+        """function(argument) for any other function, whose result has `width` entries."""
         return function(argument)
 
-    def allocate(self, command: Array, allocator: ActiveSetAllocator) -> Array:
-        """The input within the allocator's limits that has the command's effect."""
-        return self.switched(Allocation(allocator), command)
+    def delayed(self, block: object, approximation: Array) -> Array:
+        """The outputs of a block's delays. Unless a solver keeps their history, they are this `approximation`."""
+        return approximation
 
-    def clip(self, signal: Array, limits: Limits | None) -> Array:
-        """The signal within its limits."""
-        return signal if limits is None else self.switched(Saturation(limits), signal)
+    def record(self, block: object, signal: Array) -> None:
+        """Take note of the inputs of a block's delays."""
+
+
+_in_use = ContextVar("algebra", default=Algebra())  # noqa: B039 (it has no state)
+
+algebra = _in_use.get
+"""Returns the algebra that is in use."""

@@ -1,0 +1,80 @@
+"""Many fixed steps as one matrix product, which is found by tracing them while each limit stays in one region."""
+
+from collections.abc import Callable, Hashable
+from itertools import cycle
+
+import numpy as np
+
+from orblocks.hints import Array
+from orblocks.laws.algebra import Algebra, Switched, region_of
+from orblocks.linalg.tolerances import ROUNDING
+
+Step = Callable[[Array, Array, Array, Array, int, int], None]
+"""`Stepper._advance`."""
+
+
+class Regions(Algebra):
+    """Acts on vectors, and notes the region of each limit that it meets, and whether all else was `affine`."""
+
+    def __init__(self) -> None:
+        self.found: list[Hashable] = []
+        self.affine = True
+
+    def switched(self, function: Switched, argument: Array) -> Array:
+        self.found.append(region_of(function, argument, function.free))
+        return function(argument)
+
+    def held(self, signal: Array) -> Array:
+        self.affine = False
+        return signal
+
+    def call(self, function: Callable[[Array], Array], argument: Array, width: int) -> Array:
+        self.affine = False
+        return function(argument)
+
+
+class Block(Algebra):
+    """Some steps, as a matrix on the stack of the loop's vector, the sources, the delays' past and the constant 1.
+
+    Args:
+        regions: Those that the limits met in one sample time.
+        step: One step.
+        size: The length of the loop's vector.
+        given: The shape of the sources: steps x 2 x width.
+        taps: The places in the delays' record that a step reads, counted from its own.
+    """
+
+    def __init__(self, regions: Regions, step: Step, size: int, given: tuple[int, ...], taps: Array) -> None:
+        count, stride, depth = given[0], len(taps) // 2, -int(taps.min(initial=0))
+        read = np.add.outer(stride * np.arange(count), taps)
+        self.past = np.unique(read[read < 0])
+        """The places in the record that the block reads, counted from that of its first step."""
+        sizes = [size, int(np.prod(given)), len(self.past), 1]
+        now, sources, past, (self._one,) = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
+        record, rows = np.zeros((depth + stride * count, sum(sizes))), np.zeros((count, 3, *now.shape))
+        record[depth + self.past] = past
+        self._regions, self._guards, steps = cycle(regions.found), [now[:0]], list[int]()
+        with self.in_use():
+            for k, own in enumerate(sources.reshape(*given, sum(sizes))):
+                step(now, rows[k], own, record, depth + stride * k, k)
+                rows[k, 2] = now
+                steps += [k] * (sum(map(len, self._guards)) - len(steps))
+        self._rows, self._following = rows[:, :2].reshape(-1, sum(sizes)), rows[:, 2].copy()
+        self._all_guards, self._steps = np.vstack(self._guards), steps
+
+    def switched(self, function: Switched, argument: Array) -> Array:
+        M, b, G, h = function.piece(next(self._regions))
+        self._guards.append(G @ argument + np.outer(h, self._one))
+        return M @ argument + np.outer(b, self._one)
+
+    def take(self, now: Array, given: Array, past: Array, rows: Array, a_sample: int) -> int:
+        """Fill `rows`, and move `now` on by the samples in which no limit leaves its region. Returns their steps."""
+        stack, taken = np.concatenate([now, given.ravel(), past, [1.0]]), len(rows)
+        values = self._all_guards.dot(stack)
+        if values.max(initial=0) > 0:
+            violated = np.flatnonzero(values > ROUNDING * np.abs(self._all_guards).dot(np.abs(stack)))
+            taken = self._steps[violated[0]] // a_sample * a_sample if violated.size else taken
+        if taken:
+            rows[:] = self._rows.dot(stack).reshape(rows.shape)
+            now[:] = self._following[taken - 1].dot(stack)
+        return taken
