@@ -1,16 +1,16 @@
 # The public names. Type checkers read this file, and so does lazy_loader when the package is imported.
 
 from .blocks.allocator import HybridAllocator as HybridAllocator
+from .blocks.allocator import OnlineAllocator as OnlineAllocator
 from .blocks.controllers import ControlLaw as ControlLaw
 from .blocks.controllers import H2ZeroDynamicsController as H2ZeroDynamicsController
 from .blocks.controllers import InternalModelController as InternalModelController
 from .blocks.controllers import LinearController as LinearController
-from .blocks.delay import Delay as Delay
 from .blocks.exosystem import Exosystem as Exosystem
 from .blocks.laws import DecouplingLaw as DecouplingLaw
+from .blocks.laws import KalmanObserver as KalmanObserver
 from .blocks.laws import RegulatorFF as RegulatorFF
-from .blocks.observer import KalmanObserver as KalmanObserver
-from .blocks.online_allocator import OnlineAllocator as OnlineAllocator
+from .blocks.plant import Delay as Delay
 from .blocks.plant import Plant as Plant
 from .blocks.sampled import AdaptiveRegulator as AdaptiveRegulator
 from .blocks.sampled import SampledController as SampledController
@@ -41,9 +41,9 @@ from .errors import DesignWarning as DesignWarning
 from .errors import MarginWarning as MarginWarning
 from .errors import ModelError as ModelError
 from .files.designs.design_file import load_design as load_design
+from .files.logs import table as table
 from .files.models.reading import load as load
 from .files.saving import save as save
-from .files.tables import table as table
 from .identification.identify import identify as identify
 from .laws.law import Controller as Controller
 from .laws.law import Law as Law

@@ -1,6 +1,8 @@
 """What orblocks raises, and how its messages spell modes."""
 
+import importlib
 from collections.abc import Iterable
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:  # the command line's help does without numpy
@@ -58,3 +60,14 @@ def spell_modes(modes: Iterable[complex], most: int = 6) -> str:
 def counted(number: int, noun: str) -> str:
     """Write ``1 input`` or ``2 inputs``."""
     return f"{number} {noun}" + ("" if number == 1 else "s")
+
+
+def require(module: str, extra: str, purpose: str, package: str | None = None) -> ModuleType:
+    """Import an optional module, or say how to get it. `package` is its name for pip, where that differs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        name = package or module
+        raise ImportError(
+            f'{purpose} needs the package {name}: run `pip install {name}`, or install the "{extra}" extra'
+        ) from error

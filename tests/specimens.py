@@ -4,6 +4,7 @@ import dataclasses
 from functools import cache, partial
 
 import numpy as np
+import pytest
 import scipy.sparse
 
 import orblocks as orb
@@ -44,6 +45,12 @@ TUNED = (
     "adaptive, a set",
 )
 
+
+def _sampled_set():
+    with pytest.warns(orb.DesignWarning, match="a file holds only"):
+        return specimen("PID for a box").sampled(0.02, latency=1)
+
+
 MAKERS = {
     **{name: partial(saved, name) for name in TUNED},
     "feedforward": lambda: orb.design_feedforward(motor()),
@@ -66,7 +73,7 @@ MAKERS = {
     "replanned": replanned,
     "sampled": lambda: specimen("observer").sampled(2e-4, latency=2),
     "sampled feedforward": lambda: specimen("feedforward").sampled(1e-4),
-    "sampled set": lambda: specimen("PID for a box").sampled(0.02, latency=1),
+    "sampled set": _sampled_set,
     "sampled table": lambda: specimen("table").sampled(0.005, latency=1),
     "sampled spare inputs": lambda: specimen("spare inputs").sampled(0.01),
     "sampled schedule": lambda: specimen("schedule").sampled(0.05),

@@ -22,9 +22,7 @@ import numpy as np
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array
 from orblocks.laws.law import MEASURED, PLANNED, SENSED, Controller, Law
-from orblocks.lti.connection import PartitionedSystem, lft
-from orblocks.lti.discretisation import zero_order_hold
-from orblocks.lti.statespace import StateSpace
+from orblocks.lti.statespace import PartitionedSystem, StateSpace, lft, zero_order_hold
 from orblocks.problem import Problem
 
 

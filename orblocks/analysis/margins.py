@@ -13,10 +13,9 @@ from orblocks.analysis.interconnection import connect
 from orblocks.analysis.sensitivity import Sensitivity
 from orblocks.hints import Array
 from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
-from orblocks.linalg.mu import mu, quick_mu
-from orblocks.linalg.stacks import largest_gain
-from orblocks.lti.connection import PartitionedSystem
+from orblocks.linalg.stacks import largest_gain, mu, quick_mu
 from orblocks.lti.frequency_response import peak_over_frequency
+from orblocks.lti.statespace import PartitionedSystem
 from orblocks.problem import Problem
 
 FRAGILE_MARGIN = 0.1

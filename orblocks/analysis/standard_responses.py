@@ -9,7 +9,7 @@ from orblocks.analysis.stepper import Source, SteppedRun, Stepper, noise
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
 from orblocks.laws.own import set_point_shift
-from orblocks.lti.discretisation import inverse_tustin
+from orblocks.lti.statespace import inverse_tustin
 from orblocks.problem import Problem
 
 _POINTS, _MOST_SAMPLES = 400, 50_000
@@ -28,7 +28,8 @@ def standard_responses(
     """
     at_rest, spacing = problem.replace(x0=None, w0=None, changes=None, tables=None), duration / _POINTS
     if controller.dt and problem.dt is None and duration > _MOST_SAMPLES * controller.dt:  # no sample would show
-        controller = Controller(*inverse_tustin(controller), controller.inputs, controller.widths)
+        A, B, C, D = inverse_tustin(controller)
+        controller = Controller(A, B, C, D, controller.inputs, controller.widths)
     unit = controller.dt or min((lag.time for lag in problem.lags if lag.time > spacing), default=spacing)
     step = problem.dt or unit / math.ceil(unit / spacing)
     stride = max(round(spacing / step), 1)

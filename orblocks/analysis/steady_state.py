@@ -14,10 +14,8 @@ from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.linalg.transition import StateTransition
-from orblocks.lti.connection import PartitionedSystem
-from orblocks.lti.discretisation import inverse_tustin
-from orblocks.lti.statespace import StateSpace
-from orblocks.lti.stationary import steady_state_map
+from orblocks.lti.statespace import PartitionedSystem, StateSpace, inverse_tustin
+from orblocks.lti.sylvester import steady_state_map
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 

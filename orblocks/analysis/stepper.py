@@ -80,7 +80,8 @@ class Stepper:
         limited: bool = True,
         sources: Mapping[str, Source] | None = None,
     ) -> None:
-        self._nonlinear, problem = (plant, plant.linear) if isinstance(plant, NonlinearProblem) else (None, plant)
+        self._nonlinear = plant if isinstance(plant, NonlinearProblem) else None
+        problem = plant.linear if isinstance(plant, NonlinearProblem) else plant
         require_fit(problem, law)
         self._problem, self._law, self._step = problem, law, step
         self._limited = limited and bool(law.limiter or problem.bounds)
@@ -199,7 +200,8 @@ class Stepper:
 
         # Before t = 0 each delay's input has rested at the value at which its approximant starts.
         now, resting = np.zeros(self._size), [problem.x0[lag.state] for lag in self._lags]
-        limits = _tightest(self._law.limiter and self._law.limiter.limits, problem.limits) if self._limited else None
+        own = self._law.limiter
+        limits = _tightest(own.limits if own else None, problem.limits) if self._limited else None
         at_rest = np.zeros(problem.m) if limits is None else np.clip(0.0, limits.lower, limits.upper)
         now[at["x"]], now[at["law"]], now[at["d"]] = problem.x0, self._law.initial_state(), resting
         now[at["sent"]], now[at["u"]] = np.tile(at_rest, self._law.latency + 1), at_rest if self._law.dt else 0.0

@@ -7,12 +7,12 @@ from orblocks.analysis.interconnection import close
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
-from orblocks.linalg.similarity import balance_exosystem, balance_square
+from orblocks.linalg.balancing import balance_exosystem, balance_square
 from orblocks.linalg.spectrum import coupled_groups, persistent_part, restricted
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, STEADY_STATE
 from orblocks.lti.statespace import StateSpace
-from orblocks.lti.stationary import steady_state_map
+from orblocks.lti.sylvester import steady_state_map
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.remedies import method

@@ -9,8 +9,8 @@ from orblocks.blocks.parts.law_adapter import LawAdapter
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import MatrixLike, PlantLike, VectorLike
-from orblocks.laws.conversion import require_sound
 from orblocks.laws.law import Controller, Law
+from orblocks.laws.own import require_sound
 from orblocks.lti.conversion import as_state_space, as_system
 from orblocks.problem.limits import LimitsLike
 

@@ -12,8 +12,8 @@ from orblocks.design.adaptive.design import AdaptiveDesign
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, LinearSystem, MatrixLike, VectorLike
-from orblocks.laws.conversion import as_controller
 from orblocks.laws.law import Law
+from orblocks.laws.own import as_controller
 from orblocks.laws.state_feedback import ScheduledLaw
 from orblocks.problem.limits import LimitsLike
 

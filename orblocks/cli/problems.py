@@ -8,11 +8,10 @@ import numpy as np
 
 from orblocks.cli.console import say
 from orblocks.errors import ModelError, counted
-from orblocks.files.models.model import Model
-from orblocks.files.models.outputs import with_outputs
+from orblocks.files.logs import table
+from orblocks.files.models.model import Model, with_outputs
 from orblocks.files.models.reading import read_model
-from orblocks.files.tables import table
-from orblocks.linalg.projector import spectral_projector
+from orblocks.linalg.spectrum import spectral_projector
 from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid

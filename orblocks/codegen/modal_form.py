@@ -22,7 +22,7 @@ from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.law import FEEDBACK_SIGNALS, Controller, Limited
 from orblocks.laws.tracking import Tracking
-from orblocks.linalg.block_diagonal import block_diagonal
+from orblocks.linalg.modal import block_diagonal
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.lti.scaling import prescale
 

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
-from orblocks.codegen.adaptive import AdaptiveCode
-from orblocks.codegen.feedforward import FeedforwardCode
 from orblocks.codegen.modal_form import ModalForm
-from orblocks.codegen.readings import Reading, readings_of
 from orblocks.codegen.rounding import Precision, independent_effects, rounded_form
+from orblocks.codegen.stages import AdaptiveCode, FeedforwardCode
+from orblocks.codegen.text import Reading, readings_of
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.hints import Array
@@ -117,7 +116,7 @@ class Program:
         tracking = Tracking.of(controller, controller.readings, tracked)
         form, verdict = rounded_form(linear, controller, D, tracking, precision)
         assert controller.dt is not None
-        effect = law.limiter and law.limiter.effect
+        effect = law.limiter.effect if law.limiter else None
         effect = None if effect is None else independent_effects(effect, precision)
         figures = verdict.figures | (adaptive.figures if adaptive else {})
         samples, dt = tuple(map(int, ends)), controller.dt
@@ -167,7 +166,7 @@ class Program:
     @property
     def increments(self) -> Limits | None:
         """The limits of the change of u in one sample."""
-        return self.law.limiter and self.law.limiter.increments
+        return self.law.limiter.increments if self.law.limiter else None
 
     @property
     def iterations(self) -> int:

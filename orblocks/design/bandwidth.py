@@ -10,7 +10,7 @@ import numpy as np
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.verification import require_stable_on_exact_delays, steady_error
 from orblocks.arrays import as_positive
-from orblocks.design.lqr_weights import Rates, Spectra, natural_rates, outruns, plant_weight
+from orblocks.design.gains import Rates, Spectra, natural_rates, outruns, plant_weight
 from orblocks.errors import DesignError
 from orblocks.guard import warn
 from orblocks.hints import Array

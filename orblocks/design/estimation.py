@@ -12,8 +12,7 @@ import scipy.linalg
 
 from orblocks.arrays import as_matrix
 from orblocks.design.bandwidth import TargetBandwidth
-from orblocks.design.gains import observer_gain
-from orblocks.design.lqr_weights import Rates, cascade_weight
+from orblocks.design.gains import Rates, cascade_weight, observer_gain
 from orblocks.design.regulator_equations import steady_motion
 from orblocks.errors import DesignError, spell_modes
 from orblocks.hints import Array, MatrixLike, PolesLike

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING
 
 from orblocks.analysis.interconnection import close
 from orblocks.design.result import Design
-from orblocks.errors import DesignError, ModelError
-from orblocks.extras import require
+from orblocks.errors import DesignError, ModelError, require
 from orblocks.guard import guarded
 from orblocks.problem import Problem
 

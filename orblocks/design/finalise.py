@@ -15,7 +15,7 @@ from orblocks.errors import DesignError, MarginWarning, spell_modes
 from orblocks.guard import warn
 from orblocks.laws.law import Law
 from orblocks.problem.plant_set import PlantSet
-from orblocks.remedies import call, keyword
+from orblocks.remedies import call, keyword, method
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound=BaseDesign)
@@ -88,10 +88,10 @@ def true_loop_warning(design: BaseDesign) -> str | None:
         if unresolved:
             return f"{loop} could not be checked, as {unresolved[0]}; simulate it with compare"
         if found is not None and found[0] == math.inf:
-            return (
-                f"{loop} {design.true_response_in_words()}, although its linearisation is stable. Smaller signals are "
-                "safe; for these, move the set point more slowly, or design on the operating points along the way"
-            )
+            remedy = "move the set point more slowly, or design on the operating points along the way"
+            if design.lasting_error and found[1] != math.inf:
+                remedy = f"use {method('design_regulator')}, with the harmonics of any sinusoid; or {remedy}"
+            return f"{loop} {design.true_response_in_words()}. Smaller signals do better; for these, {remedy}"
     elif found == (math.inf, math.inf):
         return (
             f"{loop} runs away{design.slowest_plant(' at')}: on the problem's own signals the "

@@ -3,19 +3,36 @@
 The gain K of u = -K x is given, or places poles, or is the LQR gain that minimises ∫ x'Qx x + u'Ru u dt. The gain G of
 an observer is the transpose of a state feedback for the dual system (A', C'), so that its LQR gain is a Kalman gain.
 All are computed on a scaled system, and returned in the user's units.
+
+Default LQR weights, which need no tuning and aim at one bandwidth, the `rate`.
+
+As in Bryson's rule, each quantity is weighted by the inverse square of its expected size. That size is how far the
+inputs move it within the time 1 / rate, which the controllability Gramian W of the shifted system gives::
+
+    (A - shift I) W + W (A - shift I)' + B B' = 0,    shift = rate + the plant's growth rate
+
+    Q = rate² / (2 shift) (sum_i c_i' c_i / (c_i W c_i') + state_weight / n diag(1 / W_jj)),    R = I
+
+Here c_i is row i of C. The integrator x' = b u has W = b² / (2 shift), so the first term alone puts its pole at -rate.
+In general, modes that are much faster than the rate are left alone, and slower or unstable ones are brought to about
+the rate. Everything is in the units of the scaled system.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import linear_sum_assignment
 
 from orblocks.arrays import as_array, as_matrix, as_weight
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.guard import warn
 from orblocks.hints import Array, MatrixLike, PolesLike
-from orblocks.linalg.eigenvalues import eigenvalues
+from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.riccati import square_root
+from orblocks.linalg.spectrum import eigenvalues, modes, persistent_modes
+from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.placement import place, pole_tolerance
 from orblocks.lti.scaling import ScaledSystem, prescale
@@ -198,3 +215,158 @@ def _require_stable(system: ScaledSystem, K: Array, what: str, convention: str) 
         flipped = not unstable_with(system.A + feedback).size
         hint = "the opposite sign would do: " if flipped else ""
         raise DesignError(f"{what} has a pole at {spell_modes(unstable)}; {hint}the convention is {convention}")
+
+
+# The weight of all states together, against 1 for each output. Feedback of measured states can afford
+# to damp every mode. Acting on estimates of modes that the outputs barely show makes a fragile loop.
+_STATE_WEIGHT = 0.5
+_ESTIMATED_STATE_WEIGHT = 1e-3
+
+_USUAL_RATE = 1.0  # models are mostly stated in a unit of time near that of their loop
+_MOST_SPEED_UP = 3.0  # beyond a few times its fastest pole, a plant follows only under high gain
+_RATE_AT_A_DELAY = 0.3  # over the delay of a discrete plant
+_FAR_ABOVE = 100.0  # two decades
+_COLLAPSE = 1 / 32  # the fall of five lags in a row, over an octave: 450° of phase, which no feedback makes up
+
+# What the inputs barely move would get an unbounded weight, so each variance that W gives has a floor.
+_STATE_VARIANCE_FLOOR = 1e-8  # a state counts as moving at least 1e-4 as far as the one that moves most
+_OUTPUT_VARIANCE_FLOOR = 1e-4  # an output, at least 1e-2 as far as the terms that cancel in it
+_COMBINATION_VARIANCE_FLOOR = 1e-6  # a combination of states, at least 1e-3 as far as each one alone
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The bandwidths, in 1/s, that the weights aim at for the plant and for the model of the signals.
+
+    `plant_growth` and `signal_growth` are the largest real parts of their open-loop modes, or 0 if that is more.
+    """
+
+    plant: float
+    signals: float
+    plant_growth: float
+    signal_growth: float
+    every_mode: bool = False
+    """Whether every mode of the plant that the inputs reach is to have the rate, and not only the outputs."""
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """The time scales of a plant and of its signals, in 1/s. The growth rates are as in `Rates`."""
+
+    speeds: Array
+    """The magnitudes of the poles that are not at the origin, slowest first."""
+    frequencies: Array
+    """The magnitudes of the modes of S that are not at the origin, slowest first."""
+    closest: float
+    """The least distance between two modes of the signals."""
+    growth: float
+    signal_growth: float
+
+    @classmethod
+    def of(cls, system: ScaledSystem, S: Array) -> "Spectra":
+        """Read the time scales off a scaled plant and its exosystem S."""
+        poles = np.linalg.eigvals(system.A)
+        at_origin = sum(mode.multiplicity for mode in persistent_modes(system.A, system.size) if not mode.value)
+        values = np.array([mode.value for mode in modes(S)], dtype=complex)
+        gaps = np.abs(values[:, None] - values)
+        speeds, frequencies = np.sort(np.abs(poles))[at_origin:], np.sort(np.abs(values[values != 0]))
+        growths = max(poles.real.max(), 0.0), values.real.max(initial=0.0)
+        return cls(speeds, frequencies, gaps[gaps > 0].min(initial=np.inf), *growths)
+
+    def rates(self, plant: float, signals: float) -> Rates:
+        """Return these two bandwidths, together with the growth rates."""
+        return Rates(plant, signals, self.growth, self.signal_growth)
+
+
+def natural_rates(system: ScaledSystem, S: Array) -> Rates:
+    """Return the bandwidths of an untuned design: 1 rad/s if the problem allows it, or else its slowest rates."""
+    spectra = Spectra.of(system, S)
+    speeds, rate = spectra.speeds, _USUAL_RATE
+    if speeds.size:
+        rate = max(speeds[0], min(rate, _MOST_SPEED_UP * speeds[-1]))
+        while rate > 2 * speeds[0] and _gain_collapses(system, spectra.growth, rate):
+            rate /= 2
+    if system.dt is not None:  # each pole near z = 0 delays by a sample
+        delay = system.dt * (1 + (np.abs(1 + system.dt * np.linalg.eigvals(system.A)) < 0.5).sum())
+        rate = min(rate, _RATE_AT_A_DELAY / delay)
+    # A loop that is slower than half a signal's frequency would take several of its periods to settle.
+    rate = float(max(rate, spectra.growth, spectra.signal_growth, *spectra.frequencies[:1] / 2))
+    # Signals closer together than the rate can only be told apart that fast by high gain.
+    return spectra.rates(rate, min(rate, max(spectra.closest / 2, _USUAL_RATE)))
+
+
+def _gain_collapses(system: ScaledSystem, growth: float, rate: float) -> bool:
+    """Return whether an output has so much phase lag that its gain collapses between s = rate and s = 2 rate."""
+    points = growth + rate * np.array([1, 2])
+    gains = np.linalg.norm(transfer_matrix(points, system.A, system.B, system.C, system.D), axis=2)
+    return bool((gains[1] < _COLLAPSE * gains[0]).any())
+
+
+def outruns(system: ScaledSystem, rates: Rates) -> bool:
+    """Return whether the rate is so far above the plant's that an output falls below the floors and has no weight."""
+    if rates.plant < _FAR_ABOVE * system.size:
+        return False
+    states = transfer_matrix(rates.plant + rates.plant_growth, system.A, system.B)
+    outputs = ((system.C @ states + system.D) ** 2).sum(axis=1) / system.size**2
+    return bool((outputs < _STATE_VARIANCE_FLOOR * _OUTPUT_VARIANCE_FLOOR / _FAR_ABOVE * (states**2).max()).any())
+
+
+def plant_weight(system: ScaledSystem, rates: Rates, *, estimated: bool) -> Array:
+    """Return the weight Q (n x n) on the scaled states, which goes with the identity on the scaled inputs.
+
+    Args:
+        system: The scaled plant; or its dual, for the process noise of a Kalman filter.
+        rates: The bandwidth to aim at.
+        estimated: Whether the gain will act on an observer's estimate, and so should leave the states alone.
+    """
+    shift = rates.plant + rates.plant_growth
+    W = _gramian(system.A, system.B, shift)
+    if not W.any():
+        return np.zeros_like(W)
+    if rates.every_mode:
+        return _weight_factor(rates.plant, shift) * _regularised_inverse(W)
+    state_variances = np.diag(W) + _STATE_VARIANCE_FLOOR * np.diag(W).max()
+    floors = _OUTPUT_VARIANCE_FLOOR * system.C**2 @ state_variances
+    output_variances = np.einsum("ij,ij->i", system.C @ W, system.C) + floors
+    moved = output_variances > 0
+    C = system.C[moved] / np.sqrt(output_variances[moved, None])
+    # An unstable mode that the outputs miss has only the states' weight to move it.
+    gentle = estimated and not unstabilisable_modes(system.A.T, system.C.T, system.size, system.dt)
+    state_weight = _ESTIMATED_STATE_WEIGHT if gentle else _STATE_WEIGHT
+    return _weight_factor(rates.plant, shift) * (C.T @ C + state_weight * np.diag(1 / state_variances) / len(W))
+
+
+def cascade_weight(plant: ScaledSystem, A: Array, B: Array, rates: Rates) -> Array:
+    """Return the default weight on the states of a plant in series with a model of the signals.
+
+    Args:
+        plant: The scaled plant, with n states.
+        A: The system matrix of the two in series, with the plant's n states first.
+        B: Their input matrix.
+        rates: The bandwidths to aim at. Every mode of the model is brought to `rates.signals`.
+    """
+    n = len(plant.A)
+    shift = rates.signals + max(rates.plant_growth, rates.signal_growth)
+    W = _gramian(A, B, shift)[n:, n:]
+    model_weight = _weight_factor(rates.signals, shift) * _regularised_inverse(W)
+    return block_diag(plant_weight(plant, rates, estimated=True), model_weight)
+
+
+def _regularised_inverse(W: Array) -> Array:
+    """Invert a Gramian that may be singular. As a weight, the inverse brings every mode to the rate."""
+    if not W.any():
+        return W
+    scale = np.sqrt(np.abs(np.diag(W)) + 1e-16 * np.diag(W).max())  # one rounding, so that none is zero
+    unit = np.outer(scale, scale)
+    inverse = np.linalg.inv(W / unit + _COMBINATION_VARIANCE_FLOOR * np.eye(len(W))) / unit
+    return (inverse + inverse.T) / 2
+
+
+def _weight_factor(rate: float, shift: float) -> float:
+    """Return the factor on the inverse Gramian that puts the pole of an integrator at -rate."""
+    return rate**2 / (2 * shift)
+
+
+def _gramian(A: Array, B: Array, shift: float) -> Array:
+    """Return the controllability Gramian of (A - shift I, B)."""
+    return solve_lyapunov(A - shift * np.eye(len(A)), B @ B.T)

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.arrays import as_positive
-from orblocks.design.lqr_weights import Rates, natural_rates, plant_weight
+from orblocks.design.gains import Rates, natural_rates, plant_weight
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike

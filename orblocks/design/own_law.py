@@ -7,9 +7,8 @@ from orblocks.design.finalise import checked_plants, finalise, require_stable
 from orblocks.design.result import CheckedOnASet, Design
 from orblocks.errors import ModelError
 from orblocks.guard import guarded
-from orblocks.laws.conversion import require_sound
 from orblocks.laws.law import Law
-from orblocks.laws.own import within_limits
+from orblocks.laws.own import require_sound, within_limits
 from orblocks.problem.plant_set import PlantsLike, as_plant_set
 
 _RATE_STEP = 0.01  # over the bandwidth: the time over which a continuous law limits the slope of u

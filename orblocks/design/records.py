@@ -22,8 +22,7 @@ from typing import Any, NamedTuple
 
 from orblocks.design.adaptive.design import AdaptiveDesign
 from orblocks.design.allocation.fourier_series import FourierSeries
-from orblocks.design.allocation.planning import Plan
-from orblocks.design.allocation.ranges import Ranges
+from orblocks.design.allocation.planning import Plan, Ranges
 from orblocks.design.allocation.result import AllocationDesign
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.bandwidth import TargetBandwidth
@@ -32,11 +31,10 @@ from orblocks.design.classical.low_gain import LowGainDesign
 from orblocks.design.classical.observer import ObserverDesign
 from orblocks.design.classical.robust import RobustDesign
 from orblocks.design.decoupling.design import DecouplingDesign
-from orblocks.design.decoupling.finite_horizon import FiniteHorizon
+from orblocks.design.decoupling.free_inputs import FiniteHorizon
 from orblocks.design.estimation import Estimable
-from orblocks.design.h2.generalised import GeneralisedPlant
-from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
-from orblocks.design.lqr_weights import Rates
+from orblocks.design.gains import Rates
+from orblocks.design.h2.zero_dynamics import GeneralisedPlant, ZeroDynamicsDesign
 from orblocks.design.regulator_equations import RegulatorSolution
 from orblocks.design.result import Design, ObservedDesign, ReallocatedDesign, SampledDesign
 from orblocks.design.tuning.pid import PidDesign
@@ -51,8 +49,8 @@ from orblocks.laws.gain_table import GainTable
 from orblocks.laws.law import Controller, Limited
 from orblocks.laws.resonators import Resonators
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
-from orblocks.lti.constrained_sylvester import Solutions
 from orblocks.lti.scaling import ScaledSystem
+from orblocks.lti.sylvester import Solutions
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 from orblocks.signals.tables import Table

@@ -5,27 +5,35 @@ The steady state x = Pi w, u = Gamma w keeps e at zero if and only if::
     Pi S = A Pi + B Gamma + P,    0 = C Pi + D Gamma + Q
 
 They are well posed, that is solvable for every P and Q, if [A - s I, B; C, D] has full row rank at each mode s of S.
-With m > p inputs they then have (m - p) q free parameters. `lti.constrained_sylvester` solves them. This module judges
+With m > p inputs they then have (m - p) q free parameters. `lti.sylvester` solves them. This module judges
 the solution, and explains a failure.
 
 Source: Lunze, "Linear Output Regulation - A Summary" (2021): equations (42), (43) and (51), which have D = 0, and the
 Sylvester equation (17) for the stationary response.
+
+The internal model of a robust regulator (Francis and Wonham; Davison)::
+
+    eta' = Phi eta + Psi e
+
+Each of the p errors drives its own controllable system, whose characteristic polynomial is the minimal polynomial
+of S. Each is in real Jordan form, since a companion form would be ill-conditioned with many harmonics.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from orblocks.arrays import as_matrix, as_square, frozen
 from orblocks.errors import DesignError, spell_modes
 from orblocks.formatting import show, summary
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, MatrixLike
-from orblocks.linalg.spectrum import persistent_modes, persistent_part, restricted
+from orblocks.linalg.spectrum import Mode, jordan_chain, persistent_modes, persistent_part, restricted
 from orblocks.linalg.tolerances import DELICATE, RESIDUAL
-from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations, solve_sylvester
 from orblocks.lti.scaling import prescale
+from orblocks.lti.sylvester import Solutions, solve_regulator_equations, solve_sylvester
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals
 from orblocks.remedies import call
@@ -159,3 +167,20 @@ def stationary_response(A: MatrixLike, P: MatrixLike, S: MatrixLike) -> Array:
             "never dies out; stabilise the system first"
         )
     return found.Pi
+
+
+def internal_model(modes: list[Mode], p: int, rate: float) -> tuple[Array, Array]:
+    """Return Phi (p d x p d) and Psi (p d x p), where d is the degree of the minimal polynomial.
+
+    Args:
+        modes: The modes of S to copy.
+        p: The number of regulated outputs.
+        rate: The size of the links of each Jordan chain, in 1/s.
+    """
+    blocks, entries = [np.zeros((0, 0))], [np.zeros((0, 1))]
+    for mode in modes:
+        if mode.value.imag >= 0:
+            chain = jordan_chain(mode.value, mode.index, rate)
+            blocks.append(chain)
+            entries.append(np.eye(len(chain))[:, -1:])
+    return np.kron(np.eye(p), block_diag(*blocks)), np.kron(np.eye(p), np.vstack(entries))

@@ -5,7 +5,7 @@ from orblocks.codegen.writing import write_c
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.designs.design_file import Saved, design_variables
-from orblocks.files.formats.endings import ENDINGS, ending_of
+from orblocks.files.formats.checks import ENDINGS, ending_of
 from orblocks.files.models.model import problem_variables
 from orblocks.files.variables import write_variables
 from orblocks.problem import Problem

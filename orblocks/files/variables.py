@@ -2,6 +2,8 @@
 
 Every file that `save` writes is a flat list of such variables, after a header with the version of the format and the
 kind of content. This module also opens files for all other readers, and turns their failures into a ModelError.
+
+The names under which a file holds the parts of a problem. The notation is that of `Problem`.
 """
 
 import contextlib
@@ -15,14 +17,13 @@ import numpy as np
 from orblocks.arrays import as_count
 from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.errors import ModelError
-from orblocks.files.formats.endings import ENDINGS, ending_of
+from orblocks.files.formats.checks import ENDINGS, MOST_BYTES, ending_of, require_size_limit
 from orblocks.files.formats.json_toml import read_json, read_toml, write_json, write_toml
 from orblocks.files.formats.matlab import read_mat, write_mat
 from orblocks.files.formats.nodes import Node, Stored
 from orblocks.files.formats.npz import read_npz, write_npz
-from orblocks.files.formats.size_limits import MOST_BYTES, require_size_limit
-from orblocks.files.keys import HEADER
 from orblocks.hints import Array
+from orblocks.problem.arguments import OPERATING_POINT
 
 FORMAT_VERSION = 3
 BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
@@ -178,3 +179,29 @@ def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Pa
             yield file, ending
         except (OSError, RecursionError, MemoryError, ArithmeticError, np.linalg.LinAlgError) as error:
             raise ModelError(f"this is not a readable {ending} file: {error!s:.200}") from None
+
+
+MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd")
+POLYNOMIALS = ("num", "den")
+RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
+CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT)
+SIGNAL_KEYS = ("reference", "disturbance")
+
+TYPED_ONLY = ("R", "changes", "change_times", "tables")
+"""These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
+
+EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *TYPED_ONLY)
+
+NAMES = {"state_names": "states", "input_names": "inputs", "output_names": "outputs"}
+"""The keys of the lists of names, each with the shorter key that is read too."""
+
+TEXTS = ("origin", "time_unit")
+
+HEADER = ("orblocks_format", "orblocks_kind", "orblocks_layout")
+"""What `save` notes about the file itself."""
+
+MODEL_TYPE = ("Ts", "dt", "E")
+"""The marks of a discrete-time or descriptor model."""
+
+KEYS = (*MATRICES, *POLYNOMIALS, *CONDITIONS, *SIGNAL_KEYS, *TYPED_ONLY, *NAMES, *NAMES.values(), *HEADER, *MODEL_TYPE)
+KEYS += TEXTS

@@ -17,7 +17,7 @@ from orblocks.identification.output_error import SLOWEST, Data, Fit, Start
 from orblocks.identification.record import Record, record_of
 from orblocks.identification.result import IdentifiedPlant
 from orblocks.identification.selection import Choice, chosen, with_whole_delays
-from orblocks.linalg.projector import spectral_projector
+from orblocks.linalg.spectrum import spectral_projector
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.transition import augment
 from orblocks.lti.statespace import StateSpace

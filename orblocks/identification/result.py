@@ -11,7 +11,7 @@ from orblocks.formatting import summary
 from orblocks.guard import guarded
 from orblocks.hints import Array
 from orblocks.identification.record import Record
-from orblocks.linalg.projector import spectral_projector
+from orblocks.linalg.spectrum import spectral_projector
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet

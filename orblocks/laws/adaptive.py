@@ -68,13 +68,9 @@ class AdaptiveLaw(Stage):
     time_invariant = False
     caveat = "the worst over the band, with the frequencies frozen"
 
-    @cached_property
-    def readings(self) -> dict[str, int]:
-        return self.inner.readings | ({MEASURED: len(self.resonators.start)} if self.resonators.measured else {})
-
-    @cached_property
-    def settling_time(self) -> float:
-        return self.resonators.settling_time
+    def __post_init__(self) -> None:
+        measured = {MEASURED: len(self.resonators.start)} if self.resonators.measured else {}
+        self.declare(readings=self.inner.readings | measured, settling_time=self.resonators.settling_time)
 
     @cached_property
     def _edges(self) -> list[int]:

@@ -92,25 +92,13 @@ class AllocatedLaw(Stage):
 
     name = "allocator"
 
-    @cached_property
-    def readings(self) -> dict[str, int]:
-        return self.inner.readings | ({"failures": 1} if self.changes.size else {})
-
-    @cached_property
-    def changes(self) -> Array:
-        return self.reallocation.times
-
-    @cached_property
-    def feedthrough(self) -> bool:
-        return self.inner.feedthrough or bool(self.changes.size)
-
-    @cached_property
-    def time_invariant(self) -> bool:
-        return self.inner.time_invariant and not self.reallocation.stuck
-
-    @cached_property
-    def caveat(self) -> str | None:
-        return "with no input stuck" if self.reallocation.stuck else self.inner.caveat
+    def __post_init__(self) -> None:
+        self.declare(changes=self.reallocation.times)
+        self.declare(limiter=self._limiters[0])
+        if self.reallocation.stuck:
+            self.declare(time_invariant=False, caveat="with no input stuck")
+        if self.changes.size:
+            self.declare(readings=self.inner.readings | {"failures": 1}, feedthrough=True)
 
     @cached_property
     def effective(self) -> Array:
@@ -129,10 +117,6 @@ class AllocatedLaw(Stage):
             rates = own.rates and Limits(*np.where(lower < upper, [own.rates.lower, own.rates.upper], 0.0))
             limiters.append(Limiter(Limits(lower, upper), rates, own.step, self.reallocation.B))
         return limiters
-
-    @cached_property
-    def limiter(self) -> Limiter:
-        return self._limiters[0]
 
     def limiter_at(self, v: Array) -> Limiter:
         return self._limiters[round(algebra().held(v[-1:])[0]) if self.changes.size else 0]

@@ -15,7 +15,6 @@ does not foresee.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -75,9 +74,8 @@ class FeedforwardLaw(Stage):
     time_invariant = False
     feedthrough = True
 
-    @cached_property
-    def readings(self) -> dict[str, int]:
-        return self.inner.readings | {"plan": self.feedforward.width}
+    def __post_init__(self) -> None:
+        self.declare(readings=self.inner.readings | {"plan": self.feedforward.width})
 
     def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
         samples, fractions = np.divmod(t / self.feedforward.dt, 1)

@@ -107,6 +107,10 @@ class Law:
         """
         raise ModelError(f"{type(self).__name__} needs a method step(self, state, v)")
 
+    def declare(self, **attributes: object) -> None:
+        """Set attributes while the law is being made. This works in a frozen dataclass too."""
+        vars(self).update(attributes)
+
     @cached_property
     def inputs(self) -> tuple[str, ...]:
         """The names of the readings that come from the loop."""
@@ -275,8 +279,14 @@ class Controller(StateSpace, Law):
         super().__init__(*matrices, dt=None if dt is None else as_positive("dt", dt))
         if limited is not None and limited.dt != dt:
             limited = replace(limited, dt=dt)
-        vars(self).update(inputs=tuple(inputs), widths=tuple(widths), latency=latency, limited=limited)
+        self.declare(inputs=tuple(inputs), widths=tuple(widths), latency=latency, limited=limited)
         self._require_shapes()
+        self.declare(
+            readings=dict(zip(inputs, widths, strict=True)), commands=len(self.D), feedthrough=bool(self.D.any())
+        )
+        if limited is not None:
+            step = dt or limited.rate_step or 0.0
+            self.declare(limiter=Limiter(Limits(limited.lower, limited.upper), limited.rates, step, limited.effect))
 
     def _require_shapes(self) -> None:
         if not len(set(self.inputs)) == len(self.inputs) == len(self.widths):
@@ -313,23 +323,6 @@ class Controller(StateSpace, Law):
     ) -> "Controller":
         """The feedback u = -K z on the estimate z' = A z + B u + G (y - Cm z - Dm u) of the model (A, B, Cm, Dm)."""
         return cls.dynamic(A - G @ Cm - (B - G @ Dm) @ K, G, -K, "y", dt)
-
-    @cached_property
-    def readings(self) -> dict[str, int]:
-        return dict(zip(self.inputs, self.widths, strict=True))
-
-    @cached_property
-    def commands(self) -> int:
-        return len(self.D)
-
-    @cached_property
-    def feedthrough(self) -> bool:
-        return bool(self.D.any())
-
-    @cached_property
-    def limiter(self) -> Limiter | None:
-        own = self.limited
-        return own and Limiter(Limits(own.lower, own.upper), own.rates, self.dt or own.rate_step or 0.0, own.effect)
 
     def initial_state(self) -> Array:
         return np.zeros(len((self.limited or self).A))

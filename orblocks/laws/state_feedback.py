@@ -1,18 +1,81 @@
-"""State feedback with feedforward, u = -K x + L w, whose gains are scheduled or vary with time, and its observer."""
+"""State feedback with feedforward, u = -K x + L w, whose gains are scheduled or vary with time, and its observer.
+
+Gains that vary with time, made cheap to evaluate.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
 from orblocks.laws.algebra import algebra
 from orblocks.laws.gain_table import GainTable
 from orblocks.laws.law import PLANNED, Advance, Controller, Law, Stage, Stored
-from orblocks.laws.varying_gains import Tabulated, VaryingGains
 from orblocks.problem import Problem
+
+_ORDERS = np.arange(17)
+_NODES = chebyshev.chebpts1(len(_ORDERS))
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _ORDERS[-1]))
+_SERIES_TOLERANCE = 1e-11  # the last terms of a series, against the largest gain on the same state
+_MOST_SERIES = 400  # gains that need more are rough with rounding, and are then computed at every call
+
+
+class VaryingGains(Protocol):
+    """A function that gives the gains K and L at each time up to a horizon."""
+
+    @property
+    def horizon(self) -> float: ...
+    def __call__(self, t: float) -> tuple[Array, Array]: ...
+
+
+class Tabulated:
+    """t -> [-K L] up to the horizon, by Chebyshev series on panels that are halved as a run comes to them.
+
+    The gains themselves cost matrix exponentials. A series is a sum of true gains, so it decouples as they do.
+    """
+
+    def __init__(self, gains: VaryingGains) -> None:
+        self._gains, self._panels = gains, dict[tuple[float, float], Array | None]()
+        self.horizon = gains.horizon
+
+    @cached_property
+    def _shape(self) -> tuple[int, ...]:
+        return self._exact(0.0).shape
+
+    def _exact(self, t: float) -> Array:
+        K, L = self._gains(t)
+        return np.hstack([-K, L])
+
+    def __call__(self, t: float) -> Array:
+        half = self.horizon / 2
+        t, middle = min(max(t, 0.0), 2 * half), half
+        while (middle, half) in self._panels or self._fit(middle, half):
+            if (series := self._panels[middle, half]) is not None:
+                angle = np.arccos(min(max((t - middle) / half, -1.0), 1.0))
+                return np.cos(_ORDERS * angle).dot(series).reshape(self._shape)
+            half /= 2
+            middle += half if t > middle else -half
+        return self._exact(t)
+
+    def _fit(self, middle: float, half: float) -> bool:
+        """Note the panel's series, or None if it must be halved. False if there is no room for another."""
+        if len(self._panels) >= _MOST_SERIES:
+            return False
+        values = np.array([self._exact(middle + half * node) for node in _NODES])
+        series = np.tensordot(_TO_SERIES, values, axes=1)
+        # The gains change fastest at the horizon, in a layer that may lie beyond the last node.
+        miss = np.abs(series.sum(axis=0) - self._exact(min(middle + half, self.horizon)))
+        error = np.maximum(np.abs(series[-2:]).max(axis=0), miss / len(_ORDERS))
+        sizes = np.abs(values).max(axis=(0, 1))
+        resolved = (error <= _SERIES_TOLERANCE * sizes + 1e-14 * sizes.max()).all()
+        self._panels[middle, half] = series.reshape(len(_ORDERS), -1) if resolved else None
+        return True
+
 
 SAME_TIME = 1e-12  # relative: thousands of roundings, and far less than any piece
 _SAME_SIGNAL = 1e-9  # relative: the steady state then jumps by no more than the solver leaves anyway
@@ -121,9 +184,8 @@ class ScheduledLaw(Stage):
     def _Ls(self) -> Array:
         return self.schedule.Gammas + self.gains.K @ self.schedule.Pis
 
-    @cached_property
-    def readings(self) -> dict[str, int]:
-        return self.inner.readings | {"theta": len(self._Ls)}
+    def __post_init__(self) -> None:
+        self.declare(readings=self.inner.readings | {"theta": len(self._Ls)})
 
     def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
         return {"theta": self.schedule.thetas_after(t)}
@@ -161,13 +223,8 @@ class TimeVaryingLaw(Stage):
     name = "finite horizon"
     time_invariant = False
 
-    @cached_property
-    def readings(self) -> dict[str, int]:
-        return self.inner.readings | {"time": 1}
-
-    @cached_property
-    def horizon(self) -> float:
-        return self.varying.horizon
+    def __post_init__(self) -> None:
+        self.declare(readings=self.inner.readings | {"time": 1}, horizon=self.varying.horizon)
 
     @property
     def _final_gains(self) -> dict[str, Array]:
@@ -210,13 +267,9 @@ class ObservedLaw(Stage):
     name = "observer"
     feedthrough = False
 
-    @cached_property
-    def readings(self) -> dict[str, int]:
-        return self.linear.readings | {name: width for name, width in self.inner.readings.items() if name in PLANNED}
-
-    @cached_property
-    def core(self) -> Controller:
-        return self.linear
+    def __post_init__(self) -> None:
+        planned = {name: width for name, width in self.inner.readings.items() if name in PLANNED}
+        self.declare(readings=self.linear.readings | planned, core=self.linear)
 
     def frozen(self) -> Controller:
         return self.linear

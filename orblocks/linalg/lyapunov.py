@@ -14,7 +14,7 @@ import scipy.linalg
 
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.balancing import balance_square
 from orblocks.linalg.spectrum import spectral_radius
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import FEW_ROUNDINGS, RESIDUAL, TINY

@@ -21,8 +21,8 @@ import scipy.linalg
 from orblocks.errors import DesignError
 from orblocks.guard import attempt
 from orblocks.hints import Array
+from orblocks.linalg.balancing import balance_square, nearest_power_of_two
 from orblocks.linalg.lyapunov import solve_discrete_lyapunov, solve_lyapunov, stein_operator
-from orblocks.linalg.similarity import balance_square, nearest_power_of_two
 from orblocks.linalg.spectrum import abscissa, spectral_radius
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import EPS, FEW_ROUNDINGS, NEGLIGIBLE_ENTRY, RESIDUAL

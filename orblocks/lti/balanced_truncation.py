@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
+from orblocks.linalg.balancing import balance_square
 from orblocks.linalg.lyapunov import triangular_sylvester
-from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.tolerances import TINY
 
 _GRAMIAN_ROUNDING = 1e-15  # of the largest eigenvalue

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.hints import Array
-from orblocks.linalg.eigenvalues import refined_schur
-from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.balancing import balance_square
+from orblocks.linalg.spectrum import refined_schur
 from orblocks.linalg.tolerances import ROUNDING
 
 NEAR_PEAK = 0.97

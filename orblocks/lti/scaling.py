@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.negligible import negligible_entries, own_rates, without_negligible
-from orblocks.linalg.osborne import node_scales
+from orblocks.linalg.balancing import negligible_entries, node_scales, own_rates, without_negligible
 from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, NEGLIGIBLE_ENTRY, ZERO_ENTRY, ZERO_RATE
 from orblocks.lti.timebase import TimeBase
 

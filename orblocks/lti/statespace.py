@@ -1,12 +1,34 @@
-"""A linear time-invariant system in state space, which knows its time base."""
+"""A linear time-invariant system in state space, which knows its time base.
 
-from collections.abc import Iterator
+From continuous to discrete time and back: the zero-order hold, and Tustin's bilinear map.
+
+Feedback, as the lower linear fractional transformation of a plant whose inputs and outputs have names.
+
+                 +-------+
+    other inputs |       | other outputs
+          ------>| plant |------>
+             +-->|       |---+
+           u |   +-------+   | v
+    "u" --->(+)             (+)<--- "v"
+             |   +-------+   |
+             +---| K     |<--+
+                 +-------+
+
+The two added signals are where a loop is cut to find its sensitivity. There is no minus sign: u = K v. See Zhou, Doyle
+and Glover, "Robust and Optimal Control", 1996, chapter 10.
+"""
+
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from orblocks.errors import DesignError
 from orblocks.hints import Array
+from orblocks.linalg.balancing import balance_square
+from orblocks.linalg.tolerances import RANK
+from orblocks.linalg.transition import StateTransition, augment
 from orblocks.lti.frequency_response import Resolvent
 from orblocks.lti.timebase import TimeBase
 
@@ -75,3 +97,122 @@ class StateSpace:
         if len(own) > 1:
             raise ValueError(f"systems with dt={self.dt} and dt={other.dt} cannot be connected")
         return own.pop() if own else None
+
+
+def zero_order_hold(system: StateSpace, dt: float, input_dynamics: Array | None = None) -> StateSpace:
+    """The discrete system that equals a continuous one at the samples, when the input is held between them.
+
+    Its A and B are the top rows of exp([[A, B], [0, 0]] dt) (Van Loan, "Computing Integrals Involving the Matrix
+    Exponential", IEEE TAC 23, 1978). So each pole s becomes exactly exp(s dt).
+
+    Args:
+        system: A continuous system with m inputs.
+        dt: The sample time.
+        input_dynamics: An m x m matrix F, for inputs that are not held but follow u' = F u between the samples.
+    """
+    n, m = system.B.shape
+    F = np.zeros((m, m)) if input_dynamics is None else input_dynamics
+    step = StateTransition(augment(system.A, system.B, F)).transition(dt)
+    return StateSpace(step[:n, :n], step[:n, n:], system.C, system.D, dt=dt)
+
+
+def tustin(system: StateSpace, dt: float) -> StateSpace:
+    """The discrete system whose response at z is that of a continuous one at s = (2 / dt) (z - 1) / (z + 1)."""
+    A, B, C, D = system
+    identity = np.eye(len(A))
+    inverse = np.linalg.inv(identity - dt / 2 * A)
+    B = dt * inverse @ B
+    return StateSpace(identity + dt * inverse @ A, B, C @ inverse, D + C @ B / 2, dt=dt)
+
+
+def inverse_tustin(system: StateSpace) -> StateSpace:
+    """The continuous system that `tustin` maps to a discrete one: its image in the w-plane.
+
+    Stability and peak gains carry over, so a method for continuous systems can be applied there. A continuous system
+    is returned as it is.
+    """
+    if system.dt is None:
+        return system
+    (A, B, C, D), dt = system, system.dt
+    identity, (balanced, scales) = np.eye(len(A)), balance_square(A)  # so that the units of the states cost no digits
+    inverse, units = np.linalg.inv(balanced + identity), scales[:, None] / scales
+    A, inverse = inverse @ (balanced - identity) * units, inverse * units
+    C = C @ inverse
+    return StateSpace(2 / dt * A, 4 / dt * inverse @ B, C, D - C @ B)
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedSystem(StateSpace):
+    """A system whose inputs and outputs are grouped into named signals. Each name maps to its columns or rows."""
+
+    inputs: Mapping[str, Array]
+    outputs: Mapping[str, Array]
+
+    @staticmethod
+    def of(
+        rates: Array, inputs: Mapping[str, int], outputs: Mapping[str, Array], dt: float | None
+    ) -> "PartitionedSystem":
+        """The system whose equations are given as matrices that act on the stack of its state and its inputs.
+
+        Args:
+            rates: The matrix [A B].
+            inputs: The width of each input signal, in the order of the stack.
+            outputs: The matrix [C D] of each output signal.
+            dt: The sample time, or None.
+        """
+        n, rows = len(rates), np.vstack(list(outputs.values()))
+        heights = {name: len(matrix) for name, matrix in outputs.items()}
+        matrices = rates[:, :n], rates[:, n:], rows[:, :n], rows[:, n:]
+        return PartitionedSystem(*matrices, _consecutive(inputs), _consecutive(heights), dt=dt)
+
+    def between(self, inputs: str | tuple[str, ...], outputs: str | tuple[str, ...]) -> StateSpace:
+        """The part of the system from the named inputs to the named outputs, each stacked in the order given."""
+        columns, rows = _select(self.inputs, inputs), _select(self.outputs, outputs)
+        return StateSpace(self.A, self.B[:, columns], self.C[rows], self.D[rows][:, columns], dt=self.dt)
+
+
+def _consecutive(widths: Mapping[str, int]) -> dict[str, Array]:
+    indices, start = {}, 0
+    for name, width in widths.items():
+        indices[name] = np.arange(start, start + width)
+        start += width
+    return indices
+
+
+def _select(signals: Mapping[str, Array], names: str | tuple[str, ...]) -> Array:
+    return signals[names] if isinstance(names, str) else np.concatenate([signals[name] for name in names])
+
+
+def lft(plant: PartitionedSystem, controller: StateSpace) -> PartitionedSystem:
+    """Close the loop u = K v around a plant that has an input named "u" and an output named "v".
+
+    The state of the result is the plant's, and then the controller's. It keeps all the plant's inputs, with "u" now
+    added to the controller's output, and has one more, "v", that is added to what the controller reads. It keeps all
+    the plant's outputs, and has one more, "u". The outputs "u" and "v" include what is added to them.
+    """
+    n, order = len(plant.A), len(controller.A)
+    widths = {name: len(columns) for name, columns in plant.inputs.items()}
+    at_u, at_v = plant.inputs["u"], plant.outputs["v"]
+    # Each signal below is a matrix that acts on the stack of the closed loop's state and inputs.
+    stack = np.eye(n + order + plant.B.shape[1] + len(at_v))
+    x, z, plant_inputs, added_to_v = np.split(stack, np.cumsum([n, order, plant.B.shape[1]]))
+    added_to_u = plant_inputs[at_u]
+    plant_inputs[at_u] = 0.0
+
+    v_without_u = plant.C[at_v] @ x + plant.D[at_v] @ plant_inputs + added_to_v
+    u = controller.C @ z + controller.D @ v_without_u + added_to_u
+    feedthrough = controller.D @ plant.D[at_v][:, at_u]
+    if feedthrough.any():
+        if np.abs(1 - np.linalg.eigvals(feedthrough)).min() <= RANK:
+            raise DesignError(
+                "the loop is not well posed: the feedthroughs of plant and controller have a loop gain of 1, so u "
+                "is not determined; change the controller's D"
+            )
+        u = np.linalg.solve(np.eye(len(u)) - feedthrough, u)
+    plant_inputs[at_u] = u
+
+    every_output = plant.C @ x + plant.D @ plant_inputs
+    outputs = {name: every_output[rows] for name, rows in plant.outputs.items()}
+    outputs |= {"v": outputs["v"] + added_to_v, "u": u}
+    rates = np.vstack([plant.A @ x + plant.B @ plant_inputs, controller.A @ z + controller.B @ outputs["v"]])
+    return PartitionedSystem.of(rates, widths | {"v": len(at_v)}, outputs, plant.shared_dt(controller))

@@ -13,8 +13,7 @@ from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.linalg.transition import StateTransition
 from orblocks.lti.conversion import as_sample_time, as_state_space
 from orblocks.problem.limits import as_limits, as_rate_limits
-from orblocks.signals.realisation import as_changes
-from orblocks.signals.signal import Changes
+from orblocks.signals.signal import Changes, as_changes
 from orblocks.signals.tables import as_tables
 
 Arguments = dict[str, Any]

@@ -9,25 +9,85 @@ Each is a rank test at the modes s that do not decay (Francis, "The Linear Multi
 
 A *margin* is the least singular value of such a matrix after scaling. Each test takes a problem, or a bare scaled
 system. With a problem, a fault names the states, and a remedy is offered only once it has been tried.
+
+What `Problem.check()` returns.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 import scipy.linalg
 
-from orblocks.errors import ModelError, counted, spell_mode, spell_modes
+from orblocks.errors import DesignError, ModelError, counted, spell_mode, spell_modes
+from orblocks.guard import warn
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes, persistent_part, restricted
-from orblocks.linalg.tolerances import RANK, RESIDUAL
-from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations
-from orblocks.lti.controllability import uncontrollable_directions
-from orblocks.lti.pencil import distance_to_zero, hautus_margin, hautus_margins
+from orblocks.linalg.tolerances import DELICATE, RANK, RESIDUAL
+from orblocks.lti.pencil import distance_to_zero, hautus_margin, hautus_margins, uncontrollable_directions
 from orblocks.lti.scaling import ScaledSystem, prescale
-from orblocks.problem.assumption_report import Assumption, Report
+from orblocks.lti.sylvester import Solutions, solve_regulator_equations
 from orblocks.problem.joint_scaling import joint_dual
 from orblocks.remedies import method, with_flag
+
+
+@dataclass(frozen=True)
+class Assumption:
+    """One verdict. `margin` is the relative distance from failing: 0 fails, 1 is as good as can be."""
+
+    name: str
+    holds: bool
+    margin: float
+    modes: tuple[complex, ...]
+    """The modes at fault, or the one with the least margin."""
+    fault: str
+    """Why it fails, and what to do; empty where it holds."""
+
+    @property
+    def delicate(self) -> bool:
+        return self.holds and self.margin < DELICATE
+
+    def require(self) -> None:
+        """Raise where the assumption fails, and warn where it barely holds."""
+        if not self.holds:
+            raise DesignError(self.fault)
+        if self.delicate:
+            warn(
+                f"the problem is nearly unsolvable: '{self.name}' has a distance to failure of only {self.margin:.1e}, "
+                f"at {spell_modes(self.modes)}; expect large gains and inputs",
+            )
+
+    def __str__(self) -> str:
+        verdict = "FAILS" if not self.holds else "barely" if self.delicate else "holds"
+        where = f" at {spell_modes(self.modes)}" if self.holds and self.modes else ""
+        line = f"{self.name:<28}{verdict:<8}distance to failure {self.margin:.1e}{where}"
+        return line + (f"\n    {self.fault}" if self.fault else "")
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The result of `Problem.check()`. Iterate over it, or index it by an assumption's name."""
+
+    assumptions: tuple[Assumption, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether every assumption holds. A design needs only some of them."""
+        return all(assumption.holds for assumption in self)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __iter__(self) -> Iterator[Assumption]:
+        return iter(self.assumptions)
+
+    def __getitem__(self, name: str) -> Assumption:
+        return {assumption.name: assumption for assumption in self}[name]
+
+    def __repr__(self) -> str:
+        return "\n".join(str(assumption) for assumption in self)
+
 
 _MOST_NAMED = 6
 _LEAST_PARTICIPATION = 1e-3  # a state is named if it has this fraction of the largest entry of a mode's eigenvector

@@ -3,8 +3,7 @@
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.negligible import own_rates, without_negligible
-from orblocks.linalg.similarity import balance_exosystem
+from orblocks.linalg.balancing import balance_exosystem, own_rates, without_negligible
 from orblocks.linalg.spectrum import coupled_groups
 from orblocks.linalg.tolerances import RANK
 from orblocks.lti.scaling import ScaledSystem, prescale, prescale_at

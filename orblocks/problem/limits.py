@@ -32,7 +32,7 @@ class Limits:
         return hash((*self.lower, *self.upper))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return between, (self.lower, self.upper)
+        return Limits, (self.lower, self.upper)
 
     def __str__(self) -> str:
         pairs = zip(self.lower, self.upper, strict=True)

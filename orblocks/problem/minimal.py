@@ -8,7 +8,7 @@ import scipy.linalg
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.tolerances import STAIRCASE
-from orblocks.lti.controllability import (
+from orblocks.lti.pencil import (
     same_response,
     structurally_reachable,
     uncontrollable_subspace,

@@ -20,13 +20,12 @@ from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import assumptions, delays
 from orblocks.problem.arguments import Arguments, checked, without_stale_point
-from orblocks.problem.assumption_report import Report
-from orblocks.problem.augmented_changes import on_own_states
+from orblocks.problem.assumptions import Report
+from orblocks.problem.delays import on_own_states
 from orblocks.problem.limits import Limits, LimitsLike
 from orblocks.problem.minimal import without_hidden_states
 from orblocks.problem.nonlinear_plant import NonlinearPlant
-from orblocks.signals.realisation import as_signals, joint_exosystem
-from orblocks.signals.signal import Changes, SignalsLike, spell_changes
+from orblocks.signals.signal import Changes, SignalsLike, as_signals, joint_exosystem, spell_changes
 from orblocks.signals.tables import Table, Tables
 
 

@@ -16,11 +16,10 @@ from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.algebra import Algebra, Saturation, Switched
 from orblocks.simulation.delay_lines import DelayLine, cell_length
-from orblocks.simulation.events import Events
 from orblocks.simulation.loops import Tear, require_well_posed
 from orblocks.simulation.ports import Port
 from orblocks.simulation.stock import NotLinear, equations_of
-from orblocks.simulation.timeline import Timeline
+from orblocks.simulation.timeline import Events, Timeline
 
 _T = TypeVar("_T")
 
@@ -97,9 +96,10 @@ class DiagramModel:
         chosen = {(block, int(i)): block.delays()[i] for block, mask in exact.items() for i in np.flatnonzero(mask)}
         shortest = min(time for time, _ in chosen.values())
         sample_time = min((actor.period for actor in self.actors if actor.period), default=None)
-        poles, lines = np.linalg.eigvals(compiled.A[:, :size]), {}
+        poles = np.linalg.eigvals(compiled.A[:, :size])
+        lines: dict[tuple[object, int], DelayLine] = {}
         moving = np.pad(compiled.A.any(axis=1), (0, compiled.width - size))
-        echoing = np.vstack(list(compiled.approximations.values())).any(axis=0)
+        echoing = np.abs(np.vstack(list(compiled.approximations.values()))).sum(axis=0) > 0
         for unknown in compiled.unknowns[: compiled.flow_unknowns]:
             for mask in (moving, echoing):
                 mask[unknown.columns] = compiled.torn or unknown.argument[:, mask].any()
@@ -108,7 +108,7 @@ class DiagramModel:
             held = not moving[read].any()
             step = sample_time or T if held else cell_length(time, shortest, T, poles, sample_time)
             lines[block, i] = DelayLine(time, before, step, held, direct=bool(echoing[read].any()))
-        return dict(lines)
+        return lines
 
     def confine(self, port: Port, log: Array) -> None:
         """Put the log of a clipped signal within its limits, in place. Rounding may have left it just beyond."""

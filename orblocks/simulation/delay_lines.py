@@ -19,10 +19,9 @@ import numpy as np
 from orblocks.blocks.parts.equations import Jumping, Stage
 from orblocks.errors import DesignError
 from orblocks.hints import Array
-from orblocks.simulation.events import Events, alike
 from orblocks.simulation.ports import Port
 from orblocks.simulation.solver import OnProgress, Solution, Solver
-from orblocks.simulation.timeline import Timeline, merged
+from orblocks.simulation.timeline import Events, Timeline, alike, merged
 
 _TERMS = 5  # of a polynomial
 _TOLERANCE = 1e-5  # of the signal's size, for the last Legendre coefficient; the error of a smooth one is 2e-7 then

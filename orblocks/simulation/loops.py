@@ -16,7 +16,7 @@ from orblocks.blocks.parts.equations import Equations, Wires
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.algebra import Saturation
-from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.balancing import balance_square
 from orblocks.problem.limits import Limits
 from orblocks.simulation import bdsim_internals
 

@@ -20,12 +20,11 @@ from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.delay_history import DelayHistory
-from orblocks.simulation.events import Events
+from orblocks.simulation.integrated import require_numbers
+from orblocks.simulation.integrator import Integrator, Step
 from orblocks.simulation.ports import Port, value_of
-from orblocks.simulation.smooth import require_numbers
 from orblocks.simulation.solver import OnProgress, Solution, Solver, has_grown
-from orblocks.simulation.stepper import Step, Stepper
-from orblocks.simulation.timeline import Timeline
+from orblocks.simulation.timeline import Events, Timeline
 
 _DEFECT = 1e-7  # of a state's size, over one sample: what the rate at a sample may differ by from the step's slope
 _MOST_CROSSINGS_AT_ONCE = 100
@@ -101,7 +100,7 @@ class _Driver:
         self.sizes = np.empty(len(line.t))
         self.inside, self.latest = (0.0, T), 0.0
         self.fired: list[int] = []
-        self.stepper = Stepper(self._rate_inside, self.x, self.loop, line, progress, smooth=False)
+        self.integrator = Integrator(self._rate_inside, self.x, self.loop, line, progress, smooth=False)
 
     def prepare(self, simstate: BDSimState) -> None:
         self.simstate, self.started = simstate, True
@@ -181,7 +180,7 @@ class _Driver:
             bound, longest = (careful_until, self.line.dt) if self.t < careful_until else (t1, np.inf)
             if (echo := self.history.set_out(self.t)) < bound - self.line.snap:
                 bound = echo
-            for step in self.stepper.steps(self.t, bound, self.x, min(longest, self.history.shortest)):
+            for step in self.integrator.steps(self.t, bound, self.x, min(longest, self.history.shortest)):
                 after = self._levels(step.end, step.x)
                 end, crossing = self._first_crossing(step, levels, after)
                 if not self._log_within(step, min(end, t1 - self.line.snap)):
@@ -216,7 +215,7 @@ class _Driver:
         if len(step.x) and step.end - step.start > 2 * self.line.dt:
             slopes = step.slopes(times)
             slope_error = 1e-6 * np.abs(slopes)
-            allowed = 10 * self.stepper.allowance(_DEFECT / 10) / self.line.dt + slope_error
+            allowed = 10 * self.integrator.allowance(_DEFECT / 10) / self.line.dt + slope_error
             for t, x, slope, most in zip(times.tolist(), states, slopes, allowed, strict=True):
                 if (np.abs(self._rate(t, x) - slope) > most).any():
                     self.row = first
@@ -285,8 +284,8 @@ class _Driver:
         for (block, _), log in zip(self.ports, logs, strict=True):
             require_numbers(block.name, self.line.t, log)
         self.inside = self.t, self.t
-        poles = self.stepper.loop_poles(self.t, x) if has_grown(self.sizes[: self.row]) else None
-        return Solution(logs, self.stepper.solver, poles)
+        poles = self.integrator.loop_poles(self.t, x) if has_grown(self.sizes[: self.row]) else None
+        return Solution(logs, self.integrator.solver, poles)
 
 
 def _is_threshold(detector: object, block: Block) -> bool:

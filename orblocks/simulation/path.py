@@ -6,11 +6,10 @@ import numpy as np
 
 from orblocks.errors import DivergenceError, spell_modes
 from orblocks.hints import Array
-from orblocks.simulation.events import Events, alike
 from orblocks.simulation.modes import ModeDynamics
-from orblocks.simulation.motion import Visits
 from orblocks.simulation.ports import Port
-from orblocks.simulation.timeline import Timeline
+from orblocks.simulation.solver import Visits
+from orblocks.simulation.timeline import Events, Timeline, alike
 
 OVERFLOW = 1e290  # a little short of it, so that signals are finite too
 _LONG_SERIES = 64  # samples in an interval from which it is worth a loop of its own

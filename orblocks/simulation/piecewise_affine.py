@@ -15,11 +15,10 @@ import numpy as np
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.linalg.tolerances import ROUNDING
-from orblocks.simulation.crossing import cells_for, first_crossing, suspect
-from orblocks.simulation.events import Events, alike
-from orblocks.simulation.modes import Action, Mode, Modes
+from orblocks.simulation.modes import Action, Mode, Modes, cells_for, first_crossing, suspect
 from orblocks.simulation.path import OVERFLOW, Path, require_finite
 from orblocks.simulation.solver import OnProgress
+from orblocks.simulation.timeline import Events, alike
 
 _CHUNK = 8192  # steps whose kicks are laid out at a time; no batch is longer
 _SHORTEST_BATCH = 8  # a batch costs about as much as this many single steps

@@ -20,11 +20,10 @@ from orblocks.simulation.delay_lines import RefiningSolver
 from orblocks.simulation.exact import ExactSolver
 from orblocks.simulation.integrated import CompiledSolver
 from orblocks.simulation.modes import Modes
-from orblocks.simulation.motion import Motion
 from orblocks.simulation.ode import BlockSolver
 from orblocks.simulation.ports import Port, named_ports, resolve, value_of
 from orblocks.simulation.sampled_data import SampledDataSolver
-from orblocks.simulation.solver import Solver
+from orblocks.simulation.solver import Motion, Solver
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
 

@@ -18,11 +18,10 @@ from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
 from orblocks.linalg.transition import StateTransition
 from orblocks.simulation.compiled_diagram import DiagramModel, Unknown
-from orblocks.simulation.events import Events, alike
+from orblocks.simulation.integrated import Product
 from orblocks.simulation.ports import Port
-from orblocks.simulation.smooth import Product
 from orblocks.simulation.solver import OnProgress, Solution
-from orblocks.simulation.timeline import Timeline
+from orblocks.simulation.timeline import Events, Timeline, alike
 
 _BATCH = 2048  # instants whose records are kept at a time
 

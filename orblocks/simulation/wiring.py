@@ -16,7 +16,7 @@ from orblocks.arrays import as_number
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.parts.law_adapter import LawAdapter
-from orblocks.blocks.parts.nonlinear_plant import DrivenPlant
+from orblocks.blocks.parts.plant import DrivenPlant
 from orblocks.blocks.parts.playback import Course, SweptExosystem
 from orblocks.blocks.parts.sensors import NoisySensor, Reference
 from orblocks.blocks.plant import Plant
@@ -26,9 +26,8 @@ from orblocks.design.wiring import law_block
 from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Diagram, PlantLike
-from orblocks.laws.conversion import as_controller
 from orblocks.laws.law import MEASURED, Controller, Law, Limited
-from orblocks.laws.own import within_limits
+from orblocks.laws.own import as_controller, within_limits
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant

@@ -16,9 +16,9 @@ from orblocks.laws.law import Controller
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
-from orblocks.simulation.motion import GuardedSegment, Piece
+from orblocks.simulation.solver import GuardedSegment, Piece
+from orblocks.study.metrics import NEVER_SETTLES, TAIL_FRACTION, UNDER_NOISE, Verdict
 from orblocks.study.trace import Trace, matrix
-from orblocks.study.verdict import NEVER_SETTLES, TAIL_FRACTION, UNDER_NOISE, Verdict
 from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Outputs, Segment
 from orblocks.timeresp.peaks import peak
 from orblocks.timeresp.step_info import FiniteTrajectory, InfiniteTrajectory, StepInfo, step_info

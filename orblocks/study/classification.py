@@ -24,11 +24,10 @@ from orblocks.linalg.spectrum import modes
 from orblocks.problem import Problem
 from orblocks.simulation.run import run_diagram
 from orblocks.study.asymptotic_analysis import from_extension, from_final_law, from_poles, next_switch
-from orblocks.study.scenario import Scenario
-from orblocks.study.settings import SAMPLES_A_CYCLE, TIME_CONSTANTS_A_RUN, Setup
+from orblocks.study.metrics import Verdict
+from orblocks.study.scenario import SAMPLES_A_CYCLE, TIME_CONSTANTS_A_RUN, Scenario, Setup
 from orblocks.study.steady_state_detection import ForcingFrequencies, detect_steady_state
 from orblocks.study.trace import Trace
-from orblocks.study.verdict import Verdict
 from orblocks.timeresp.trajectory import TIME_RESOLUTION
 
 _LENGTHENING = 4.0  # from one run to the next

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import ClosedLoop
-from orblocks.analysis.response import response
+from orblocks.analysis.closed_loop import ClosedLoop, response
 from orblocks.arrays import as_positive
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
@@ -23,8 +22,16 @@ from orblocks.simulation.run import Run, require_method, run_diagram
 from orblocks.simulation.wiring import closed_loop
 from orblocks.study.case import failed, run_case
 from orblocks.study.metrics import require_weights
-from orblocks.study.scenario import Scenario, linear_problem
-from orblocks.study.settings import SAMPLES_A_CYCLE, TIME_CONSTANTS_A_RUN, Setup, StudyDesign, StudyPlant, Wire
+from orblocks.study.scenario import (
+    SAMPLES_A_CYCLE,
+    TIME_CONSTANTS_A_RUN,
+    Scenario,
+    Setup,
+    StudyDesign,
+    StudyPlant,
+    Wire,
+    linear_problem,
+)
 
 _SETTLING_TIMES = (2.0, 3.0)  # a run lasts between these multiples of its settling time
 _PAST_THE_SLOWEST = 1.3  # times the settling time of the slowest plant of a design's set

@@ -14,9 +14,9 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, ImproperError, ModelError
 from orblocks.formatting import summary
 from orblocks.hints import Block, PlantLike
-from orblocks.laws.conversion import as_controller
 from orblocks.laws.law import Controller
-from orblocks.linalg.mu import mu
+from orblocks.laws.own import as_controller
+from orblocks.linalg.stacks import mu
 from orblocks.lti.conversion import as_transfer_matrix
 from orblocks.lti.realisation.transfer_function import Transfer, realize
 from orblocks.problem import Problem

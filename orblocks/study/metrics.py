@@ -6,8 +6,13 @@ Over the time T from the last change of the signals to the end of the run,
 
 These and the peaks are exact where the run is piecewise linear, and otherwise come from its samples. The metrics
 that depend on how the run would go on, such as the settling time, come with the verdict (classification.py).
+
+How long an input is held at its limits or its rate limits, from samples of it.
+
+Whether a case is stable, with the metrics that depend on how its run would go on.
 """
 
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,9 +21,62 @@ from scipy.integrate import simpson
 from orblocks.arrays import as_array, as_weight
 from orblocks.hints import Array, MatrixLike
 from orblocks.problem import Problem
-from orblocks.study.saturation import AT_LIMIT, Saturation
+from orblocks.problem.limits import Limits
 from orblocks.study.trace import Trace
 from orblocks.timeresp.peaks import peak, rounding
+from orblocks.timeresp.step_info import StepInfo
+from orblocks.timeresp.trajectory import TIME_RESOLUTION
+
+AT_LIMIT = 1e-9
+"""The relative distance at which an input is at its limit."""
+
+_AT_RATE_LIMIT = 1e-3  # the same for a slope, which an integrator gives less exactly
+
+
+@dataclass(frozen=True)
+class Saturation:
+    """What may hold a loop's input.
+
+    Attributes:
+        limits, rates: The limits of u and of its slope. Either may be None.
+        sample_time: That of a controller whose output moves in steps, or None.
+    """
+
+    limits: Limits | None = None
+    rates: Limits | None = None
+    sample_time: float | None = None
+
+    def time_held(self, t: Array, u: Array) -> float:
+        """The time for which some input is at a limit or a rate limit. It is NaN where there are neither.
+
+        Args:
+            t: The times (samples,). One that is repeated stands for a jump.
+            u: The input (samples, m).
+        """
+        if self.limits is None and self.rates is None:
+            return np.nan
+        return float(np.maximum(self._at_limits(u), self._at_rates(t, u)) @ np.diff(t))
+
+    def _at_limits(self, u: Array) -> Array:
+        """For each interval between two samples, the fraction of its ends at which some input is at a limit."""
+        if self.limits is None:
+            return np.zeros(len(u) - 1)
+        slack = AT_LIMIT * np.abs(u).max(axis=0)
+        held = ((u <= self.limits.lower + slack) | (u >= self.limits.upper - slack)).any(axis=1)
+        return held[:-1] / 2 + held[1:] / 2
+
+    def _at_rates(self, t: Array, u: Array) -> Array:
+        """Whether some input moves as fast as it may in each interval. The largest step counts for a sample time."""
+        if self.rates is None:
+            return np.zeros(len(u) - 1)
+        spans, h = np.diff(t), self.sample_time
+        if h is not None:
+            spans = h * np.maximum(np.floor(spans / h + TIME_RESOLUTION), 1)
+        slopes = np.diff(u, axis=0) / np.where(spans > 0, spans, np.inf)[:, None] * (1 + _AT_RATE_LIMIT)
+        fastest = ((slopes <= self.rates.lower) | (slopes >= self.rates.upper)).any(axis=1)
+        held_until = np.maximum.accumulate(np.where(fastest, t[:-1] + spans, -np.inf))
+        return fastest | ((t[:-1] + t[1:]) / 2 < held_until)
+
 
 Row: TypeAlias = dict[str, Any]
 
@@ -147,3 +205,31 @@ def _sampled_metrics(trace: Trace, weights: dict[str, Array], saturation: Satura
     integrals = {name: integral(np.sum(run[name][rows] @ W * run[name][rows], axis=1)) for name, W in weights.items()}
     found = _metrics(trace, integrals, float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max()))
     return found | {"saturated_time": saturation.time_held(t, u)}
+
+
+TAIL_FRACTION = 0.2
+"""The fraction of a run that stands for its steady state, where that is not known exactly."""
+
+UNDER_NOISE = "under noise, the steady error is the largest in the last fifth of the run"
+NEVER_SETTLES = "it never settles, as the steady error is over 2 % of the peak"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The status "ok", "unstable" or "unsettled", the notes for the table, and metrics by their keys in a row."""
+
+    status: str
+    notes: tuple[str, ...] = ()
+    values: dict[str, float] = field(default_factory=dict)
+    final: bool = True
+    """False where a longer run might tell more."""
+    until: float = 0.0
+    """A time that such a run must pass."""
+
+    @classmethod
+    def stable(cls, info: StepInfo, *notes: str, never_settles: str = NEVER_SETTLES, **more: float) -> "Verdict":
+        """The verdict on a stable loop with this response and `more` metrics. One that never settles gets a note."""
+        values = {"steady_error": info.steady_error, "overshoot": info.overshoot, **more}
+        if info.settling_time == np.inf:
+            return cls("ok", (*notes, never_settles), values)
+        return cls("ok", notes, values | {"settling_time": info.settling_time})

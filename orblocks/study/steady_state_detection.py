@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from orblocks.study.metrics import TAIL_FRACTION, UNDER_NOISE, Verdict
 from orblocks.study.trace import Trace
-from orblocks.study.verdict import TAIL_FRACTION, UNDER_NOISE, Verdict
 from orblocks.timeresp.peaks import peak
 from orblocks.timeresp.step_info import SETTLING_BAND, FiniteTrajectory, step_info
 from orblocks.timeresp.trajectory import PiecewiseExponential, values_at

@@ -26,8 +26,7 @@ from orblocks.study.case import Case, failed, run_case
 from orblocks.study.defaults import set_up
 from orblocks.study.metrics import COLUMNS, RENAMABLE, blank
 from orblocks.study.report.maps import against_parameters
-from orblocks.study.scenario import Scenario
-from orblocks.study.settings import Setup, StudyDesign, StudyPlant, Wire, named
+from orblocks.study.scenario import Scenario, Setup, StudyDesign, StudyPlant, Wire, named
 from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Table
 from orblocks.study.workers import NoWorkers, in_parallel

@@ -12,7 +12,7 @@ from ansitable import ANSITable, Column
 
 from orblocks.atomic import AnyPath, writing
 from orblocks.study.metrics import COLUMNS, Row
-from orblocks.study.settings import Setup
+from orblocks.study.scenario import Setup
 
 _MOST_SHOWN = 60
 _DIGITS = {"margin": 3, "overshoot": 4, "peak_sensitivity": 3, "noise_gain": 3}

@@ -7,9 +7,9 @@ import numpy as np
 
 from orblocks.hints import Array
 from orblocks.problem import Problem
-from orblocks.simulation.motion import Motion, Piece
 from orblocks.simulation.ports import resolve
 from orblocks.simulation.run import Run
+from orblocks.simulation.solver import Motion, Piece
 from orblocks.timeresp.peaks import peak, rounding
 from orblocks.timeresp.trajectory import TIME_RESOLUTION, PiecewiseExponential, values_at
 

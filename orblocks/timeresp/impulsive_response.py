@@ -20,11 +20,9 @@ import numpy as np
 
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
-from orblocks.linalg.powers import DENSE, choice, powers
-from orblocks.linalg.transition import StateTransition
+from orblocks.linalg.transition import DENSE, StateTransition, choice, powers
 from orblocks.lti.timebase import unstable_poles
-from orblocks.timeresp.forced_modes import DecayingMode, ForcedMode, continuous_poles, source_modes
-from orblocks.timeresp.multisine import multisine_peak
+from orblocks.timeresp.forced_modes import DecayingMode, ForcedMode, continuous_poles, multisine_peak, source_modes
 from orblocks.timeresp.peaks import last_outside, peak
 from orblocks.timeresp.trajectory import PiecewiseExponential
 

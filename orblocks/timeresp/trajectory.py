@@ -5,15 +5,19 @@ On the interval k, in the modal coordinates y of A,
     s(starts[k] + τ) = Re(C exp(Λ τ) states[k]),    0 <= τ <= durations[k].
 
 A whole signal is a list of such parts, one for each A that it follows. Their intervals may interleave.
+
+The state of an autonomous system whose exosystem is changed at given times: w(t_k) <- w(t_k) + change_k.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
+from orblocks.linalg.transition import StateTransition
 
 TIME_RESOLUTION = 1e-9
 """Two times or durations that differ by less than this fraction differ only by rounding."""
@@ -139,3 +143,32 @@ def values_at(signal: Sequence[PiecewiseExponential], times: Array, *, just_befo
 def _fewest(rows: Array) -> Array:
     """Rows with the same Gram matrix, and fewer of them where that pays."""
     return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > max(_FEW_ROWS, 2 * rows.shape[1]) else rows
+
+
+Advance: TypeAlias = Callable[[Array, float, float], Array]
+"""``advance(z, start, end)`` is the state at the time `end` of a system that is in the state z at `start`."""
+
+
+def transition(A: Array, duration: float, dt: float | None) -> Array:
+    """The transition matrix of z' = A z or, with a sample time, of z[k+1] = A z[k] over the nearest whole samples."""
+    return StateTransition(A).transition(duration) if dt is None else np.linalg.matrix_power(A, round(duration / dt))
+
+
+def stepper(A: Array, dt: float | None = None) -> Advance:
+    """The function that advances that system."""
+    return lambda z, start, end: transition(A, end - start, dt) @ z
+
+
+def through_changes(z: Array, changes: Iterable[tuple[float, Array]], advance: Advance) -> list[Array]:
+    """The state at t = 0, and just after each change.
+
+    Args:
+        z: The state at t = 0, of shape (n,). Its last q entries are w.
+        changes: Pairs of a time and what is then added to w, of shape (q,), in the order of time.
+        advance: The system between the changes.
+    """
+    states, now = [z], 0.0
+    for time, change in changes:
+        states.append(advance(states[-1], now, time) + np.concatenate([np.zeros(len(z) - len(change)), change]))
+        now = time
+    return states

@@ -11,7 +11,7 @@ import orblocks as orb
 from orblocks.analysis import stepper
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.cli import main
-from orblocks.laws.conversion import as_controller
+from orblocks.laws.own import as_controller
 from tests.tuned import saved
 
 s = control.tf("s")

@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 
 import orblocks as orb
 from orblocks.analysis.interconnection import close
-from orblocks.laws.conversion import as_controller
 from orblocks.laws.law import Controller
-from orblocks.linalg.mu import mu
+from orblocks.laws.own import as_controller
+from orblocks.linalg.stacks import mu
 from orblocks.models import lynx, overactuated
 from tests.support import orthogonal, seeds
 

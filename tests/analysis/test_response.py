@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import orblocks as orb
-from orblocks.analysis.response import response
+from orblocks.analysis.closed_loop import response
 from orblocks.laws.law import Controller
 
 seeds = given(st.integers(0, 2**32 - 1))

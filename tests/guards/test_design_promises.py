@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 import orblocks as orb
 from orblocks.design.allocation.transient import PlanResponse
-from orblocks.design.decoupling import least_gain
+from orblocks.design.decoupling import free_inputs
 from tests.support import loop, random_problem, rotation
 
 WAVES = block_diag(0, rotation(2), rotation(4))
@@ -42,7 +42,7 @@ def test_each_derivative_needs_its_fraction(count):
 
 
 def test_a_least_gain_that_the_frequency_sweep_does_not_confirm_is_refused(monkeypatch):
-    solve = least_gain.solve_program
+    solve = free_inputs.solve_program
 
     def boastful(program, *arguments, **settings):
         solve(program, *arguments, **settings)
@@ -50,7 +50,7 @@ def test_a_least_gain_that_the_frequency_sweep_does_not_confirm_is_refused(monke
             (gamma,) = program.objective.variables()
             gamma.value = gamma.value / 2
 
-    monkeypatch.setattr(least_gain, "solve_program", boastful)
+    monkeypatch.setattr(free_inputs, "solve_program", boastful)
     with pytest.raises(orb.DesignError, match="does not confirm"):
         orb.design_decoupling(random_problem(0), freedom="hinf")
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from orblocks.linalg.modal import _exponential
-from orblocks.linalg.mu import mu
-from orblocks.timeresp.multisine import multisine_peak
+from orblocks.linalg.stacks import mu
+from orblocks.timeresp.forced_modes import multisine_peak
 from orblocks.timeresp.peaks import peak
 from orblocks.timeresp.trajectory import PiecewiseExponential
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from orblocks.linalg.block_diagonal import block_diagonal, schur_eigenvalues
+from orblocks.linalg.modal import block_diagonal, schur_eigenvalues
 from tests.support import orthogonal, rotation
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from numpy.testing import assert_allclose
 
-from orblocks.linalg.equilibration import equilibrate
+from orblocks.linalg.balancing import equilibrate
 from tests.support import seeds
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from orblocks.linalg.powers import doubled
+from orblocks.linalg.transition import doubled
 
 
 @pytest.mark.parametrize("count", [1, 2, 11, 16])

@@ -4,9 +4,7 @@ import pytest
 import scipy.signal
 
 from orblocks import DesignError
-from orblocks.lti.connection import PartitionedSystem, lft
-from orblocks.lti.discretisation import inverse_tustin, tustin, zero_order_hold
-from orblocks.lti.statespace import StateSpace
+from orblocks.lti.statespace import PartitionedSystem, StateSpace, inverse_tustin, lft, tustin, zero_order_hold
 from orblocks.lti.timebase import CONTINUOUS, TimeBase
 
 FREQUENCIES = np.array([0.0, 0.3, 2.0, 11.0])

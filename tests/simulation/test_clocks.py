@@ -1,7 +1,5 @@
 """Sampled loops, against their recursions and against plain sim.run."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -185,8 +183,8 @@ def test_a_schedule_runs_on_ticks(method):
     gains = law.L + np.tensordot(law.schedule.thetas, law.schedule.Gammas + law.K @ law.schedule.Pis, axes=1)
     wanted = np.einsum("kij,kj->ki", gains[piece], w) - x @ law.K.T
     assert_close(run["controller.u"][1:], wanted, 1e-10)
-    with pytest.raises(orb.ModelError, match="between the samples"):
-        orb.SampledController(replace(clocked, controller=replace(clocked.controller, dt=0.03)))
+    with pytest.raises(orb.DesignError, match="between the samples"):
+        design.sampled(0.015)
     with pytest.raises(orb.ModelError, match="made for w0"):
         orb.simulate(orb.closed_loop(problem.replace(w0=problem.w0[::-1]), orb.SampledController(clocked)), 1)
 

@@ -43,10 +43,12 @@ def test_signals_come_from_the_design_and_act_on_the_true_plant(method):
 @pytest.mark.parametrize("sampled", [False, True])
 def test_limits_noise_changes_and_ticks_agree_with_evaluating_the_blocks(sampled):
     problem = orb.Problem.tracking(PLANT, 0.1 + orb.constant(0.2).starting(0.4), limits=0.8, noise=0.01, Cm=np.eye(2))
-    design = orb.design_observer_regulator(
-        problem.replace(Cm=[[1, 0], [0, 1]], Qm=np.vstack([problem.Q, 0 * problem.Q]))
-    )
-    bd = orb.closed_loop(PLANT, design.sampled(0.02, latency=1) if sampled else design)
+    with pytest.warns(orb.DesignWarning, match="on the nonlinear plant the loop keeps an error"):
+        design = orb.design_observer_regulator(
+            problem.replace(Cm=[[1, 0], [0, 1]], Qm=np.vstack([problem.Q, 0 * problem.Q]))
+        )
+        design = design.sampled(0.02, latency=1) if sampled else design
+    bd = orb.closed_loop(PLANT, design)
     fast, slow = orb.simulate(bd, 1, 0.05), orb.simulate(bd, 1, 0.05, method="ode")
     assert list(fast) == list(slow)
     for name in fast:
@@ -76,7 +78,8 @@ def test_a_limit_on_the_true_plant_with_its_anti_windup():
 
 @pytest.mark.slow
 def test_a_signal_of_many_cycles_does_not_drift():
-    design = orb.design_feedforward(orb.Problem.tracking(PLANT, orb.sinusoid(1, amplitude=0.01)))
+    with pytest.warns(orb.DesignWarning, match="on the nonlinear plant the loop keeps an error"):
+        design = orb.design_feedforward(orb.Problem.tracking(PLANT, orb.sinusoid(1, amplitude=0.01)))
     run = orb.simulate(orb.closed_loop(PLANT, design), 800, 8)
     assert_close(run["exosystem.w"] @ design.problem.R[0], 0.01 * np.sin(run.t), 1e-7)
 
@@ -93,7 +96,8 @@ def test_an_nlsys_whose_output_depends_on_u_only_away_from_rest():
 
 def test_a_plant_that_leaves_its_range_is_named():
     tank = orb.NonlinearPlant(lambda x, u: [u[0] - math.sqrt(x[0])], x=[1], u=[1])
-    design = orb.design_robust_regulator(orb.Problem.tracking(tank, -3))
+    with pytest.warns(orb.DesignWarning, match="on the nonlinear plant the loop runs away"):
+        design = orb.design_robust_regulator(orb.Problem.tracking(tank, -3))
     with pytest.raises(orb.ModelError, match=r"block 'plant' failed at t = .*math domain error"):
         orb.simulate(orb.closed_loop(tank, design), 50)
 
@@ -106,7 +110,8 @@ def test_a_cart_pole_that_falls_is_given_up():
         return [x[1], a, x[3], (9.8 * s - a * c) / 0.6]
 
     plant = orb.NonlinearPlant(cart_pole, lambda x: x[0], x=np.zeros(4), u=[0])
-    design = orb.design_robust_regulator(orb.Problem.tracking(plant, 1.0))
+    with pytest.warns(orb.DesignWarning, match="on the nonlinear plant the loop runs away"):
+        design = orb.design_robust_regulator(orb.Problem.tracking(plant, 1.0))
     with pytest.raises(DivergenceError):
         orb.simulate(orb.closed_loop(plant, design), 30)
 
@@ -117,7 +122,8 @@ def test_a_tank_that_runs_dry_names_the_state_at_which_f_is_not_defined(method):
     def tank(root):
         return orb.NonlinearPlant(lambda x, u: u - root(x), lambda x: x[0], x=[1], u=1)
 
-    design = orb.design_robust_regulator(orb.Problem.tracking(tank(np.sqrt), -3))
+    with pytest.warns(orb.DesignWarning, match="on the nonlinear plant the loop runs away"):
+        design = orb.design_robust_regulator(orb.Problem.tracking(tank(np.sqrt), -3))
     with pytest.raises(orb.ModelError, match=r"block 'plant' failed at t = .*f is NaN at x = \[-"):
         orb.simulate(orb.closed_loop(tank(np.sqrt), design), 2, method=method)
     run = orb.simulate(orb.closed_loop(tank(lambda x: np.sqrt(max(x[0], 0))), design), 2, method=method)

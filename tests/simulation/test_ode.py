@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import orblocks as orb
 from orblocks import progress
 from orblocks.errors import DivergenceError
-from orblocks.simulation import compiling, divergence
+from orblocks.simulation import compiling, integrator
 from tests.support import assert_close, rotation
 
 METHODS = pytest.mark.parametrize("method", ["exact", "ode"])
@@ -129,8 +129,8 @@ def test_a_runaway_ends_early(bd):
 
 
 def paced(time_of, size_of, T, steps):
-    monitor = divergence.DivergenceMonitor(T, 0.0, np.ones(1))
-    for count in range(divergence.STRIDE, steps, divergence.STRIDE):
+    monitor = integrator.DivergenceMonitor(T, 0.0, np.ones(1))
+    for count in range(integrator.STRIDE, steps, integrator.STRIDE):
         monitor.record(time_of(count), np.array([size_of(count)]))
     return count
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import orblocks as orb
-from orblocks.analysis.response import response
+from orblocks.analysis.closed_loop import response
 from orblocks.study.metrics import COLUMNS
 
 seeds = given(st.integers(0, 2**32 - 1))

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from orblocks.linalg.spectrum import jordan_chain
-from orblocks.timeresp.multisine import multisine_peak
+from orblocks.timeresp.forced_modes import multisine_peak
 from orblocks.timeresp.peaks import last_outside, peak
 from orblocks.timeresp.trajectory import PiecewiseExponential
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from orblocks.timeresp.changes import stepper, through_changes
 from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Segment
 from orblocks.timeresp.peaks import peak
 from orblocks.timeresp.step_info import (
@@ -11,7 +10,7 @@ from orblocks.timeresp.step_info import (
     estimate_step_info,
     step_info,
 )
-from orblocks.timeresp.trajectory import PiecewiseExponential
+from orblocks.timeresp.trajectory import PiecewiseExponential, stepper, through_changes
 
 DAMPING = 0.3
 A, C, START = np.array([[0, 1], [-1, -2 * DAMPING]]), np.array([[1.0, 0]]), np.array([-2.0, 0])

@@ -9,8 +9,9 @@ import numpy as np
 
 from orblocks.arrays import as_array, as_number, as_vector
 from orblocks.errors import ModelError
-from orblocks.hints import Array, VectorLike
+from orblocks.hints import Array, Block, VectorLike
 from orblocks.linalg.tolerances import SAME_TIME
+from orblocks.linalg.transition import StateTransition
 
 LEAST_JUMP_GAP = 2e-6  # bdsim merges events that are less than 1e-6 apart
 _INSTANT = 2e-12  # bdsim evaluates the diagram anew only for an event more than 1e-12 after the last
@@ -283,3 +284,24 @@ class Kicked(Jumping):
 
     def kicks(self, j: Array) -> Array:
         return self._kicks[j + 1]
+
+
+def signals_into(block: Block, w: Array) -> dict[float, Array] | Array:
+    """From each time on, the block's w is exp(S t) times the value. `w` is what it reads at t = 0.
+
+    Later changes are known where an Exosystem upstream starts from the same w, or where w is an estimate of one.
+    Otherwise all that is known is `w` itself.
+    """
+    upstream = [block]
+    for each in upstream:
+        upstream += [source for source in dict.fromkeys(each.sources) if source not in upstream]
+    for source in upstream:
+        if getattr(source, "role", None) != Role.SIGNAL or source.nstates != len(w):
+            continue
+        signals = {0.0: (latest := source.getstate0())}
+        if np.array_equal(w, latest) or not w.any():
+            flow = StateTransition(source.S)
+            for time, kick in zip(source.jump_times, source.kicks(np.arange(len(source.jump_times))), strict=True):
+                signals[float(time)] = latest = latest + flow.transition(-time) @ kick
+            return signals
+    return w

@@ -9,8 +9,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_array, as_nonnegative, as_optional, as_vector
 from orblocks.blocks.parts.arguments import given, law_of
-from orblocks.blocks.parts.equations import Jumping, Role, Stage, Wires
-from orblocks.blocks.upstream import signals_into
+from orblocks.blocks.parts.equations import Jumping, Role, Stage, Wires, signals_into
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.laws.algebra import algebra
@@ -61,7 +60,7 @@ class LawAdapter(Jumping, ContinuousBlock):
         self._tracks = bool(tracking)
 
         gains = law_of(design) if law.dt and "theta" in law.readings else None
-        self._schedule = gains and gains.schedule
+        self._schedule = gains.schedule if gains else None
         self._ports = {name: width for name, width in law.readings.items() if not (gains and name == "theta")}
         self._ports |= {"manual": 1, "applied": m} if tracking else {}
         self._ports |= {"lower": m, "upper": m} if variable_limits else {}
@@ -94,13 +93,13 @@ class LawAdapter(Jumping, ContinuousBlock):
         self.limits = _checked_limits(m, limits) if own and own.rates else as_limits(limits, m)
         matrices = dict(zip("ABCD", own or core, strict=True))
         matrices["W"] = as_optional("W", W, len(matrices["A"]), m)
-        vars(self).update(matrices)
+        self.__dict__.update(matrices)
         return matrices
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in _PARAMETERS:
-            vars(self).pop("law", None)
-            vars(self).pop("_track", None)
+            self.__dict__.pop("law", None)
+            self.__dict__.pop("_track", None)
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, object]:
@@ -134,7 +133,7 @@ class LawAdapter(Jumping, ContinuousBlock):
     @property
     def rate_limits(self) -> Limits | None:
         """The limits to which the block keeps the slope of u."""
-        return self.law.limiter and self.law.limiter.rates
+        return self.law.limiter.rates if self.law.limiter else None
 
     def widths(self) -> tuple[int, ...]:
         return tuple(self._ports.values())

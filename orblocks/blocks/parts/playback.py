@@ -12,7 +12,7 @@ from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
 from orblocks.problem import Problem
-from orblocks.timeresp.changes import stepper, through_changes
+from orblocks.timeresp.trajectory import stepper, through_changes
 
 _RADIANS_A_STEP = 0.25  # of the fastest sinusoid: a cubic then follows it to 1e-5
 _MOST_STEPS = 2e7

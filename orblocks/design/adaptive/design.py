@@ -16,8 +16,7 @@ from scipy.linalg import block_diag
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import ADEQUATE_MARGIN, margin_in_words
 from orblocks.analysis.worst_case import WorstCase, WorstCases, weakest_form
-from orblocks.design.adaptive.frozen_margin import safe_locking, weakest_setting
-from orblocks.design.adaptive.synthesis import adaptive_law
+from orblocks.design.adaptive.synthesis import adaptive_law, safe_locking, weakest_setting
 from orblocks.design.adaptive.tones import Tones
 from orblocks.design.finalise import finalised
 from orblocks.design.result import Design

@@ -19,8 +19,7 @@ import numpy as np
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_count, as_vector
 from orblocks.design.allocation.fourier_series import successive_signals
-from orblocks.design.allocation.planning import Planner
-from orblocks.design.allocation.ranges import Ranges
+from orblocks.design.allocation.planning import Planner, Ranges
 from orblocks.design.allocation.result import AllocationDesign, steady_peak
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import ModalLoop

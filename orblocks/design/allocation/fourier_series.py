@@ -15,7 +15,7 @@ import numpy as np
 
 from orblocks.errors import DesignError, spell_mode
 from orblocks.hints import Array
-from orblocks.linalg.similarity import balance_exosystem
+from orblocks.linalg.balancing import balance_exosystem
 from orblocks.linalg.spectrum import MOST_CYCLES, common_period, modes
 from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK
 from orblocks.problem import Problem

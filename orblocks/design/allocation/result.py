@@ -9,8 +9,7 @@ import numpy as np
 
 from orblocks.analysis.steady_state import inputs_beyond
 from orblocks.analysis.verification import verify
-from orblocks.design.allocation.planning import Plan
-from orblocks.design.allocation.ranges import Ranges
+from orblocks.design.allocation.planning import Plan, Ranges
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import ModalLoop
 from orblocks.design.regulator_equations import RegulatorSolution
@@ -23,8 +22,8 @@ from orblocks.laws.diagram import factory, scheduled_block
 from orblocks.laws.law import Stored
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.linalg.tolerances import RESIDUAL
-from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.lti.scaling import prescale
+from orblocks.lti.sylvester import solve_regulator_equations
 from orblocks.problem import assumptions
 
 _MOST_BASELINES = 200  # each takes a Riccati equation, and a row in a table

@@ -16,11 +16,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from orblocks.design.allocation.planning import Plan
-from orblocks.design.allocation.ranges import Ranges
+from orblocks.design.allocation.planning import Plan, Ranges
 from orblocks.hints import Array
 from orblocks.laws.state_feedback import SAME_TIME
-from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.balancing import balance_square
 from orblocks.problem import Problem
 
 _RADIANS_PER_SAMPLE = 0.1  # the samples of a mode then miss its maximum by 0.1 %, before they are refined

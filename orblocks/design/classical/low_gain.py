@@ -24,7 +24,7 @@ from orblocks.arrays import as_positive
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
-from orblocks.design.internal_model import internal_model
+from orblocks.design.regulator_equations import internal_model
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, spell_modes
 from orblocks.guard import guarded
@@ -33,7 +33,7 @@ from orblocks.laws.law import Controller
 from orblocks.linalg.spectrum import Mode, modes, persistent_modes
 from orblocks.linalg.tolerances import RANK
 from orblocks.lti.scaling import ScaledSystem
-from orblocks.lti.stationary import steady_state_map
+from orblocks.lti.sylvester import steady_state_map
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals

@@ -19,9 +19,16 @@ from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_weight
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.finalise import finalised
-from orblocks.design.gains import feedback_gain, given, observer_gain, one_of, warn_if_moved
-from orblocks.design.internal_model import internal_model
-from orblocks.design.lqr_weights import cascade_weight, plant_weight
+from orblocks.design.gains import (
+    cascade_weight,
+    feedback_gain,
+    given,
+    observer_gain,
+    one_of,
+    plant_weight,
+    warn_if_moved,
+)
+from orblocks.design.regulator_equations import internal_model
 from orblocks.design.result import Design
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike

@@ -23,9 +23,10 @@ from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_positive
 from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.decoupling.falb_wolovich import decouple, output_chains
-from orblocks.design.decoupling.finite_horizon import FiniteHorizon
 from orblocks.design.decoupling.free_inputs import (
+    FiniteHorizon,
     UnstableZeroError,
+    least_gain,
     least_trace,
     movable_states,
     optimal_feedback,
@@ -34,7 +35,6 @@ from orblocks.design.decoupling.free_inputs import (
     require_internal_decay,
     steady_states,
 )
-from orblocks.design.decoupling.least_gain import least_gain
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import as_poles, given, one_of, scaled_weights
 from orblocks.design.result import Design

@@ -13,23 +13,57 @@ is in the units of the scaled plant.
 
 Source: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems Regarding
 Time-Varying References", Theorem 1 and Remarks 2 and 3.
+
+The optimal use of the free inputs over a finite horizon, in closed form.
+
+The optimum (13) is z = -B' (P(t) x + v(t)), where the costate's terms solve the differential equations (14) and (15)
+backwards from zero at the horizon. On the state (x, w) the two are one Riccati equation, and the difference between
+its solution and its limit [Ps, Pi_v] obeys a Bernoulli equation. With the time `left` to the horizon, that gives::
+
+    [P(t), Pi_v(t)] = [Ps, Pi_v] - exp(Ac' left) (I - Ps W(left))^-1 [Ps, Pi_v] exp(Aj left)
+
+Ac is the static optimal loop, Aj the same loop together with the exosystem, and W(left) the controllability Gramian of
+(Ac, B) over that time. So nothing is integrated backwards, stored or interpolated, and the law holds for every w0.
+
+Source of the problem: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems
+Regarding Time-Varying References", Lemma 3.
+
+The use of the free inputs that gives the least H-infinity gain from w to R^(1/2) u.
+
+Under z = -Kz x + Fz w that system is (A - B Kz, P + B Fz, C - Dz Kz, Dw + Dz Fz). By the bounded real lemma it is
+stable with a gain of at most gamma if some X > 0 satisfies this inequality, which is linear in X, Y = Kz X and Fz::
+
+    [ (A X - B Y) + (A X - B Y)'    P + B Fz      (C X - Dz Y)' ]
+    [ (P + B Fz)'                   -gamma I      (Dw + Dz Fz)' ]  <  0
+    [ C X - Dz Y                    Dw + Dz Fz    -gamma I      ]
+
+The least gamma may need infinite feedback. So a second program fixes gamma slightly higher, and finds the point that
+is furthest inside the inequality. The gain of the result is confirmed on its frequency response.
+
+Bernhard and Adamy compare with an H-infinity method that they only cite. This one stands in for it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
+import scipy.linalg
 from scipy.linalg import block_diag
 
 from orblocks.design.decoupling.falb_wolovich import Decoupled
 from orblocks.design.gains import require_weighted, unweighted_modes
 from orblocks.errors import DesignError, spell_modes
+from orblocks.guard import guarded
 from orblocks.hints import Array
+from orblocks.linalg.convex import solve_program
+from orblocks.linalg.lyapunov import solve_lyapunov
 from orblocks.linalg.riccati import solve_riccati, square_root
 from orblocks.linalg.spectrum import abscissa
 from orblocks.linalg.subspaces import reachable
-from orblocks.linalg.tolerances import STAIRCASE
-from orblocks.lti.constrained_sylvester import Solutions, solve_regulator_equations
+from orblocks.linalg.tolerances import STAIRCASE, ZERO_ENTRY
+from orblocks.lti.frequency_response import peak_gain
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.scaling import ScaledSystem, prescale
-from orblocks.lti.stationary import steady_state_map, unstable_poles
+from orblocks.lti.sylvester import Solutions, solve_regulator_equations, steady_state_map, unstable_poles
 from orblocks.problem import Problem
 from orblocks.remedies import method, with_flag
 
@@ -204,3 +238,105 @@ def least_trace(found: Solutions, Q: Array, R: Array) -> tuple[Array, Array]:
         theta = np.linalg.lstsq((weigh @ basis).reshape(len(basis), -1).T, -(weigh @ X).ravel())[0]
         X = X + np.tensordot(theta, basis, axes=1)
     return X[:n], X[n:]
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteHorizon:
+    """Call it with a time for the gains (K, L). Past the horizon they are the static optimal ones."""
+
+    horizon: float
+    K: Array
+    L: Array
+    loop: Array
+    """Aj: the static optimal loop on the scaled (x, w)."""
+    moved: Array
+    """An orthonormal basis V of the k internal states that the free inputs move, n x k."""
+    costate: Array
+    """V' [Ps, Pi_v], k x (n + q)."""
+    gramian: Array
+    """The static loop's controllability Gramian from the free inputs over all time, k x k."""
+    to_input: Array
+    """The gain from the costate to -u, m x k."""
+    scale: Array
+    """The units of the scaled states."""
+    growth: float
+    """The signals' growth rate. It is moved from exp(Aj left) into exp(Ac left), so that neither overflows."""
+
+    @guarded
+    def __call__(self, t: float) -> tuple[Array, Array]:
+        n, V, left = len(self.scale), self.moved, self.horizon - t
+        if left < 0 or not V.size:
+            return self.K, self.L
+        fading = scipy.linalg.expm((V.T @ self.loop[:n, :n] @ V + self.growth * np.eye(V.shape[1])) * left)
+        if not np.abs(fading).max() > ZERO_ENTRY:
+            return self.K, self.L
+        motion = scipy.linalg.expm((self.loop - self.growth * np.eye(len(self.loop))) * left)
+        W = self.gramian - fading @ self.gramian @ fading.T * np.exp(-2 * self.growth * left)
+        Ps = self.costate[:, :n] @ V
+        shortfall = fading.T @ np.linalg.solve(np.eye(len(W)) - Ps @ W, self.costate @ motion)
+        change = self.to_input @ shortfall
+        return self.K - change[:, :n] / self.scale, self.L + change[:, n:]
+
+
+MOST_LMI_STATES = 40  # the program's time grows like n^6
+_GAMMA_EXCESSES = (1e-4, 1e-3, 1e-2)  # the fractions above the least gamma that are tried in turn
+
+
+def least_gain(law: Decoupled, R: Array, stabiliser: Array, decay: float) -> tuple[Array, Array, float]:
+    """Return Kz, Fz and the gain that they achieve.
+
+    Args:
+        law: The decoupled plant.
+        R: The weight on the scaled inputs, m x m.
+        stabiliser: Any Kz, (m - p) x n, that gives every pole the rate `decay`. The program is stated about it.
+        decay: The least decay rate of every pole, or 0.
+    """
+    import cvxpy as cp  # slow to import
+
+    (n, free), q = law.B.shape, law.P.shape[1]
+    if n > MOST_LMI_STATES:
+        raise DesignError(
+            f'freedom="hinf" takes at most {MOST_LMI_STATES} states, but the plant has {n}; use "optimal"'
+        )
+    root = np.linalg.cholesky(R).T
+    A, C = law.A - law.B @ stabiliser, -root @ (law.K + law.free @ stabiliser)
+    Dz, Dw = root @ law.free, root @ law.F
+
+    def measure(Kz: Array, Fz: Array) -> float:
+        return peak_gain(A - law.B @ Kz, law.P + law.B @ Fz, C - Dz @ Kz, Dw + Dz @ Fz)
+
+    start = measure(np.zeros((free, n)), np.zeros((free, q)))
+    if start == 0:
+        return stabiliser, np.zeros((free, q)), 0.0
+    # The solver needs numbers near 1: unit gain, unit speed, and states that the inputs move alike.
+    speed = np.exp(np.log(np.abs(np.linalg.eigvals(A))).mean())
+    inputs = np.hstack([law.B, law.P / start])
+    W = solve_lyapunov(A / speed, inputs @ inputs.T / speed**2)
+    d = np.sqrt(np.diag(W) + 1e-8 * np.diag(W).max())
+    T = d[:, None] * np.linalg.cholesky(W / np.outer(d, d) + 1e-4 * np.eye(n))
+    As, Bs, Ps = (np.linalg.solve(T, M) / speed for M in (A @ T, law.B, law.P / start))
+
+    X, Y, F = cp.Variable((n, n), symmetric=True), cp.Variable((free, n)), cp.Variable((free, q))
+    gamma, depth = cp.Variable(), cp.Variable()
+    AX, Bw = As @ X - Bs @ Y, Ps + Bs @ F
+    CX, Dcl = C @ T @ X - Dz @ Y, Dw / start + Dz @ F
+    lemma = cp.bmat([[AX + AX.T, Bw, CX.T], [Bw.T, -gamma * np.eye(q), Dcl.T], [CX, Dcl, -gamma * np.eye(len(C))]])
+    fast = [AX + AX.T + 2 * decay / speed * X << 0] if decay else []
+    what = 'the bounded-real inequality; use freedom="optimal"'
+    solve_program(cp.Problem(cp.Minimize(gamma), [lemma << 0, X >> 0, *fast]), what)
+    least = float(gamma.value)
+    for excess in _GAMMA_EXCESSES:
+        inside = [
+            lemma << -depth * np.eye(lemma.shape[0]),
+            X >> depth * np.eye(n),
+            gamma == least * (1 + excess),
+        ]
+        solve_program(cp.Problem(cp.Maximize(depth), inside + fast), what)
+        Kz = np.linalg.solve(T.T, np.linalg.solve(X.value, Y.value.T)).T
+        Fz = F.value * start
+        if abscissa(A - law.B @ Kz) < 0 and (gain := measure(Kz, Fz)) <= start * least * (1 + 2 * excess):
+            return stabiliser + Kz, Fz, gain
+    raise DesignError(
+        f'freedom="hinf" failed: a frequency sweep does not confirm the gain {start * least:.4g} that the '
+        'bounded-real inequality promises; use "optimal"'
+    )

@@ -23,17 +23,16 @@ from orblocks.design.estimation import estimable
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.h2 import zero_dynamics
-from orblocks.design.h2.generalised import full_column_rank
 from orblocks.design.h2.regulator import generalised_plant, persistent_motion, target_solution
-from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
+from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign, full_column_rank
 from orblocks.errors import DesignError, ModelError, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.subspaces import complement
 from orblocks.linalg.tolerances import RANK
-from orblocks.lti.constrained_sylvester import solve_regulator_equations
 from orblocks.lti.scaling import prescale_at
+from orblocks.lti.sylvester import solve_regulator_equations
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.joint_scaling import joint_units

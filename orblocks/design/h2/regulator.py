@@ -26,8 +26,7 @@ from orblocks.design.estimation import Estimable, default_noise, estimable
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import given, one_of
 from orblocks.design.h2 import zero_dynamics
-from orblocks.design.h2.generalised import GeneralisedPlant
-from orblocks.design.h2.zero_dynamics import ZeroDynamicsDesign
+from orblocks.design.h2.zero_dynamics import GeneralisedPlant, ZeroDynamicsDesign
 from orblocks.design.regulator_equations import steady_motion
 from orblocks.errors import DesignError, ModelError
 from orblocks.guard import guarded
@@ -35,7 +34,7 @@ from orblocks.hints import Array, MatrixLike
 from orblocks.linalg.riccati import square_root
 from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.tolerances import RESIDUAL
-from orblocks.lti.constrained_sylvester import backward_error
+from orblocks.lti.sylvester import backward_error
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_continuous, require_signals
 

@@ -14,9 +14,8 @@ import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import connect, open_loop_for
-from orblocks.design.stages.limited_form import limited_form
+from orblocks.design.stages.actuators import effect_of, half_ranges, limited_form, low_frequency_gain, pairing
 from orblocks.design.stages.recovery_gain import Recovery
-from orblocks.design.stages.spare_inputs import effect_of, half_ranges, low_frequency_gain, pairing
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
 from orblocks.lti.statespace import StateSpace

@@ -12,7 +12,7 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.verification import steady_error, verify
 from orblocks.design.bandwidth import SETTLING_TIME_CONSTANTS, TargetBandwidth, settling_of, tuned
 from orblocks.design.estimation import Estimable, estimable
-from orblocks.design.stages.limited_form import limited_form
+from orblocks.design.stages.actuators import limited_form
 from orblocks.errors import DesignError
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.laws.diagram import factory, subsystem

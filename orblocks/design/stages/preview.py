@@ -8,7 +8,7 @@ import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import open_loop
-from orblocks.design.stages.spare_inputs import half_ranges
+from orblocks.design.stages.actuators import half_ranges
 from orblocks.hints import Array
 from orblocks.laws.feedforward import Feedforward
 from orblocks.laws.law import Controller

@@ -13,19 +13,18 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import open_loop_for
 from orblocks.analysis.steady_state import input_range, signal_starts
 from orblocks.analysis.stepper import Stepper
-from orblocks.design.stages.spare_inputs import half_ranges, idle_motions
+from orblocks.design.stages.actuators import half_ranges, idle_motions
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.law import Advance, Controller, Law
 from orblocks.laws.limiter import Limiter
-from orblocks.linalg.powers import doubled
 from orblocks.linalg.tolerances import STAIRCASE
-from orblocks.linalg.transition import augment
+from orblocks.linalg.transition import augment, doubled
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
-from orblocks.timeresp.changes import stepper, through_changes
 from orblocks.timeresp.step_info import estimate_step_info
+from orblocks.timeresp.trajectory import stepper, through_changes
 
 _STEPS = 1200  # for each stretch between two changes of the signals
 _SPAN = 12.0  # of a stretch at first, in the loop's own time; it grows fourfold until a gain has recovered

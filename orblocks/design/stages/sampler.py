@@ -20,9 +20,9 @@ from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.spectrum import persistent_part, restricted
 from orblocks.linalg.tolerances import RESIDUAL, STEADY_STATE
 from orblocks.linalg.transition import augment
-from orblocks.lti.constrained_sylvester import solve_regulator_equations
-from orblocks.lti.discretisation import zero_order_hold
 from orblocks.lti.scaling import prescale
+from orblocks.lti.statespace import zero_order_hold
+from orblocks.lti.sylvester import solve_regulator_equations
 from orblocks.problem import Problem
 from orblocks.problem.requirements import require_below_nyquist
 from orblocks.remedies import call, keyword

@@ -1,19 +1,107 @@
-"""What stays the same during a run of the optimiser: the grids, and the responses of the open loops on them."""
+"""What stays the same during a run of the optimiser: the grids, and the responses of the open loops on them.
+
+The frequencies and the times at which the tuner looks at a loop. Both follow from the closed loop's poles.
+
+One plant as the tuner meets it: its frequency response on the exact delays, and the poles of its closed loop.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from orblocks.design.tuning.grids import tuning_frequencies, tuning_times
-from orblocks.design.tuning.member import Member
+from orblocks.analysis.interconnection import open_loop
+from orblocks.analysis.sensitivity import SampledDelays
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.structures.structure import Structure
 from orblocks.hints import Array
-from orblocks.lti.frequency_response import Resolvent
+from orblocks.lti.frequency_response import Resolvent, transfer_matrix
+from orblocks.lti.statespace import StateSpace, inverse_tustin
 from orblocks.lti.timebase import TimeBase
+from orblocks.problem import Problem
 from orblocks.problem.model_reduction import longest_delay
 from orblocks.timeresp.inverse_fourier import inverse_fourier
+
+_MOST_LOADS = 3  # of the problem's changes of its disturbance: the last ones
+
+
+class Member:
+    """A plant that the controller is tuned on.
+
+    Args:
+        problem: The plant and its signals.
+        inputs: The signals v that the controller reads, with e first.
+        dt: The sample time, or None.
+        latency: The number of samples that pass before an input acts.
+
+    Attributes:
+        system: The plant from u to v, in continuous time or in the w-plane, with Padé approximants for its delays.
+        first_error: e just after the last change of the signals, for a loop that was at rest until then.
+        loads: The states of the exosystem, as columns, from which the problem's disturbance starts or changes.
+    """
+
+    def __init__(self, problem: Problem, inputs: tuple[str, ...], dt: float | None, latency: int) -> None:
+        self.problem, self.dt = problem, dt
+        self._plant = plant = open_loop(problem, inputs, dt, latency)
+        self._resolvent = Resolvent(plant.A)
+        self._sampled_delays = SampledDelays(problem, inputs, dt, latency) if problem.lags and dt else None
+        self.system = inverse_tustin(plant.between("u", "v"))
+        self._x0 = np.pad(problem.x0, (0, len(plant.A) - problem.n)) * (not problem.changes)
+        self._w0 = problem.changes[-1][1] if problem.changes else problem.w0
+        self.first_error: Array = problem.C @ self._x0[: problem.n] + problem.Q @ self._w0
+
+        starts = np.column_stack([problem.w0, *(change for _, change in problem.changes)])
+        disturbs = np.vstack([problem.P, problem.Q + problem.R])
+        # A sinusoid may start at zero, so what counts is whether it is coupled to a state of w that disturbs.
+        reach = np.linalg.matrix_power((problem.S != 0) | np.eye(problem.q, dtype=bool), problem.q)
+        self.loads: Array = starts[:, (np.abs(disturbs) @ reach @ np.abs(starts)).any(axis=0)][:, -_MOST_LOADS:]
+
+    def responses(self, frequencies: Array) -> tuple[Array, Array, Array]:
+        """The open loop's v, for u, for the problem's own signals, and for each of `loads`.
+
+        The shapes are (frequencies, v, m), (frequencies, v, 1) and (frequencies, v, loads). The last two are Fourier
+        transforms, scaled as `inverse_fourier` takes them.
+        """
+        plant, problem, delays = self._plant, self.problem, self.problem.lags
+        points, rows, k = plant.time_base.contour(frequencies), plant.outputs["v"], len(plant.outputs["v"])
+        C = np.vstack([plant.C[rows], np.eye(len(plant.A))[[delay.state for delay in delays]]])
+        M = self._resolvent(C, np.column_stack([plant.B, self._x0]), points)
+        M[:, :k, :-1] += plant.D[rows]
+        if delays:  # as in analysis.sensitivity
+            missed = np.column_stack([delay.correction(1j * frequencies) - 1 for delay in delays])[:, None, :]
+            through = M[:, :, plant.inputs["delay"]] * missed
+            M = M[:, :k] + through[:, :k] @ np.linalg.solve(np.eye(len(delays)) - through[:, k:], M[:, k:])
+        scale = 1.0 if self.dt is None else self.dt * points[:, None, None]
+        w = transfer_matrix(points, plant.time_base.from_continuous(problem.S), np.column_stack([self._w0, self.loads]))
+        forced = scale * M[:, :, plant.inputs["w"]] @ w
+        G = M[:, :, plant.inputs["u"]] if self._sampled_delays is None else self._sampled_delays(points)
+        return G, forced[:, :, :1] + scale * M[:, :, -1:], forced[:, :, 1:]
+
+    def references(self, frequencies: Array) -> Array:
+        """The part (frequencies, p, loads) of r in the last of `responses`, which is no disturbance."""
+        time_base = self._plant.time_base
+        points = time_base.contour(frequencies)
+        scale = 1.0 if self.dt is None else self.dt * points[:, None, None]
+        return scale * transfer_matrix(points, time_base.from_continuous(self.problem.S), self.loads, self.problem.R)
+
+    def closed_loop(self, controller: StateSpace) -> Array:
+        """The state matrix of the loop with a controller in continuous time or in the w-plane."""
+        A, B, C, D = self.system
+        u = np.linalg.solve(np.eye(B.shape[1]) - controller.D @ D, np.hstack([controller.D @ C, controller.C]))
+        return np.vstack(
+            [
+                np.pad(A, ((0, 0), (0, len(controller.A)))) + B @ u,
+                np.hstack([controller.B @ C, controller.A]) + controller.B @ D @ u,
+            ]
+        )
+
+    def poles(self, controller: StateSpace) -> Array:
+        """The poles of that loop, in 1/s."""
+        values = np.linalg.eigvals(self.closed_loop(controller))
+        if self.dt is not None:
+            values = (2 + values * self.dt) / (2 - values * self.dt)
+        return self._plant.time_base.poles_of(values)
+
 
 _GROWTH_FOLLOWED = 15.0  # time constants of a growing signal
 
@@ -105,3 +193,68 @@ class LoopData:
                 single = scale / (points - value)
                 total += single * (self.objective.rate * single) ** list(modes[:i]).count(mode) / 2
         return total[:, None, None]
+
+
+_STEP = 0.13  # between two frequencies, relative to their size
+_NEAR_A_POLE = 0.25  # the same, relative to the distance from a resonant pole
+_RESONANT = 0.6  # the damping ratio under which that is the smaller step
+_LEAST_WIDTH = 1e-6  # of a resonance, relative to its frequency
+_BELOW_POLES, _ABOVE_POLES, _FAR_ABOVE_POLES = 30.0, 10.0, 2000.0
+_FAR_STEP = 0.35  # from _ABOVE_POLES on
+_DELAY_STEP, _DELAY_RADIANS = 0.6, 100.0  # the phase of the longest delay: between two frequencies, and at the last
+_MOST_FREQUENCIES = 700  # with more, the steps near resonances grow
+_TIME_RATIO = 1.1  # of one time to the one before
+_LIFETIMES = 40.0  # of the slowest pole, which may become several times slower before the grid is made anew
+_WIDEST_SPAN = 1e7  # of the last time to the first
+_TIMES_TO_SETTLE = (40, 200)  # the least and the most up to the settling time; twice as many follow at that spacing
+_SWING_STEP = 0.35  # between two of those, in radians of an oscillation that outlasts the settling time
+_OUTLASTS = 7.0  # such an oscillation has no more time constants than this in the settling time
+
+
+def tuning_frequencies(poles: Array, nyquist_frequency: float, delay: float) -> Array:
+    """Increasing frequencies between which a cubic spline follows any response of the loop, to about 1e-4.
+
+    Args:
+        poles: Those of all the closed loops, in 1/s.
+        nyquist_frequency: The last frequency of a sampled loop; infinite for a continuous one.
+        delay: The longest delay.
+    """
+    speeds = np.abs(poles[poles != 0])
+    speeds = speeds if speeds.size else np.array([nyquist_frequency])
+    resonant = poles[(poles.imag > 0) & (np.abs(poles.real) < _RESONANT * np.abs(poles))]
+    widths = np.maximum(np.abs(resonant.real), _LEAST_WIDTH * resonant.imag)
+    last = nyquist_frequency if np.isfinite(nyquist_frequency) else _FAR_ABOVE_POLES * speeds.max()
+    near, far = _NEAR_A_POLE, _ABOVE_POLES * speeds.max()
+    while True:
+        grid = [min(speeds.min(), last) / _BELOW_POLES]
+        while grid[-1] < last:
+            here = grid[-1]
+            step = here * (_STEP if here < far else _FAR_STEP)
+            step = min(step, near * np.hypot(here - resonant.imag, widths).min(initial=np.inf))
+            if 0 < here * delay < _DELAY_RADIANS:
+                step = min(step, _DELAY_STEP / delay)
+            grid.append(here + step if here + 1.5 * step < last else last)
+        if len(grid) <= _MOST_FREQUENCIES or near > 3 * _NEAR_A_POLE:
+            return np.array(grid)
+        near *= 1.5
+
+
+def tuning_times(poles: Array, dt: float | None, settling_time: float | None, last: float = np.inf) -> Array:
+    """Increasing times from 0 until the loop is at rest. They include the settling time, or the sample before it.
+
+    Args:
+        poles: Those of all the closed loops, in 1/s.
+        dt: The sample time, or None.
+        settling_time: The one that is asked for, or None.
+        last: No later time is of interest.
+    """
+    end = min(_LIFETIMES / np.abs(poles.real).min(initial=np.inf), last)
+    end = max(end, 3 * (settling_time or 0.0), 10 * (dt or 0.0))
+    first = dt or max(0.2 / np.abs(poles).max(), end / _WIDEST_SPAN)
+    times = np.append(0.0, first * _TIME_RATIO ** np.arange(np.log(end / first) / np.log(_TIME_RATIO) + 1))
+    if settling_time is not None:
+        swing = poles.imag[-poles.real * settling_time < _OUTLASTS].max(initial=0)
+        count = int(np.clip(swing * settling_time / _SWING_STEP + 0.5, *_TIMES_TO_SETTLE))
+        even = settling_time * (np.arange(1, 3 * count + 1) / count)
+        times = np.concatenate([times[(times < even[0]) | (times > even[-1])], even])
+    return np.unique(times if dt is None else dt * np.floor(times / dt + 1e-9))

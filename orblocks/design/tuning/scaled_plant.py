@@ -8,14 +8,13 @@ from scipy.linalg import null_space
 from orblocks.analysis.interconnection import open_loop
 from orblocks.design.tuning.specification import Specification
 from orblocks.hints import Array
-from orblocks.linalg.equilibration import equilibrate
+from orblocks.linalg.balancing import equilibrate
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import DELICATE, STAIRCASE
-from orblocks.lti.discretisation import inverse_tustin
 from orblocks.lti.frequency_response import Resolvent
 from orblocks.lti.pencil import distance_to_zero
 from orblocks.lti.scaling import prescale
-from orblocks.lti.statespace import StateSpace
+from orblocks.lti.statespace import StateSpace, inverse_tustin
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import longest_delay, pole_speeds
 

@@ -18,12 +18,10 @@ import numpy as np
 
 from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.tuning.figures import Loops
-from orblocks.design.tuning.loop_data import LoopData
-from orblocks.design.tuning.member import Member
+from orblocks.design.tuning.loop_data import LoopData, Member
 from orblocks.design.tuning.objective import Objective
-from orblocks.design.tuning.optimiser import Program, search_basis
+from orblocks.design.tuning.optimiser import Program, search_basis, stabilised
 from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.stabilisation import stabilised
 from orblocks.design.tuning.structures.structure import Structure
 from orblocks.hints import Array
 from orblocks.lti.timebase import unstable_poles

@@ -12,10 +12,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from orblocks.errors import ModelError
-from orblocks.extras import require
+from orblocks.errors import ModelError, require
+from orblocks.files.formats.checks import require_size_limit
 from orblocks.files.formats.nodes import Node, array_of, unpacked, unpadded
-from orblocks.files.formats.size_limits import require_size_limit
 from orblocks.hints import Array
 
 Item: TypeAlias = Any

@@ -10,9 +10,9 @@ from typing import BinaryIO
 import numpy as np
 
 from orblocks.errors import ModelError
+from orblocks.files.formats.checks import require_size_limit
 from orblocks.files.formats.decoding import decode, is_undecoded, plain
 from orblocks.files.formats.nodes import Stored
-from orblocks.files.formats.size_limits import require_size_limit
 
 _HINT = 'write a matrix as [[0, 1], [-2, -3]], and an expression in quotes, as "[0 1; -k/m -3]"'
 # tomllib's time grows with the square of the dots in a key.

@@ -15,9 +15,9 @@ import scipy.io
 from scipy.io.matlab._mio5 import varmats_from_mat  # scipy 1.13 does not export it yet
 
 from orblocks.errors import ModelError
+from orblocks.files.formats.checks import require_size_limit
 from orblocks.files.formats.isolation import isolated
 from orblocks.files.formats.nodes import Node, node_of, unpacked
-from orblocks.files.formats.size_limits import require_size_limit
 
 _NUMBERS = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")
 _KINDS = {"char": "text", **dict.fromkeys((*_NUMBERS, "logical", "sparse"), "numbers")}

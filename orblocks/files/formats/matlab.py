@@ -13,10 +13,9 @@ from typing import BinaryIO
 import numpy as np
 import scipy.io
 
-from orblocks.errors import ModelError
-from orblocks.extras import require
+from orblocks.errors import ModelError, require
 from orblocks.files.formats import hdf5, mat5, octave_text
-from orblocks.files.formats.endings import read_as
+from orblocks.files.formats.checks import read_as
 from orblocks.files.formats.isolation import isolated
 from orblocks.files.formats.nodes import SYSTEMS, Node, Stored, Workspace, node_of, unpacked
 

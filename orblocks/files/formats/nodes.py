@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.size_limits import MOST_DEPTH, MOST_MODEL_ORDER, TooLarge, require_order_limit
+from orblocks.files.formats.checks import MOST_DEPTH, MOST_MODEL_ORDER, TooLarge, require_order_limit
 from orblocks.hints import Array
 
 Stored: TypeAlias = Array | bool | int | float | complex | str | tuple[str, ...]

@@ -21,10 +21,9 @@ import scipy.sparse
 
 from orblocks.arrays import as_vector
 from orblocks.errors import ModelError
-from orblocks.files.formats.endings import read_as
+from orblocks.files.formats.checks import MOST_BYTES, MOST_DEPTH, read_as, require_order_limit, require_size_limit
 from orblocks.files.formats.nodes import Node, array_of, unpadded
 from orblocks.files.formats.ranges import range_entries, range_length
-from orblocks.files.formats.size_limits import MOST_BYTES, MOST_DEPTH, require_order_limit, require_size_limit
 from orblocks.hints import Array
 
 _TEXT_HEADER = re.compile(rb"(\xef\xbb\xbf)?\s*+[#%] (Created by Octave|name: )")

@@ -17,11 +17,9 @@ import numpy as np
 from orblocks.arrays import as_square
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.formats.endings import ENDINGS
+from orblocks.files.formats.checks import ENDINGS
 from orblocks.files.formats.nodes import Node, Workspace, listing
-from orblocks.files.keys import EXOSYSTEM, SIGNAL_KEYS
-from orblocks.files.models.model import Model
-from orblocks.files.models.outputs import with_outputs
+from orblocks.files.models.model import Model, with_outputs
 from orblocks.files.models.parts import arrays, plant_variables
 from orblocks.files.models.roles import CHOOSE, Choice, Selection
 from orblocks.files.models.selection import choose
@@ -30,7 +28,7 @@ from orblocks.files.mscript.octave import run_script
 from orblocks.files.mscript.parameters import require_known
 from orblocks.files.mscript.script import read_script
 from orblocks.files.mscript.values import NotUnderstood
-from orblocks.files.variables import BINARY_READERS, TEXT_READERS, kind_of, opened
+from orblocks.files.variables import BINARY_READERS, EXOSYSTEM, SIGNAL_KEYS, TEXT_READERS, kind_of, opened
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.signals.signal import SignalsLike

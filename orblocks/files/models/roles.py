@@ -11,9 +11,9 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.errors import ModelError
+from orblocks.files.formats.checks import TooLarge
 from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace, listing
-from orblocks.files.formats.size_limits import TooLarge
-from orblocks.files.keys import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNAL_KEYS
+from orblocks.files.variables import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNAL_KEYS
 
 Choice: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
 """A model's name; "A=Abare" or {"A": "Abare"} to give a variable a part; "E=" or {"E": None} to pass one over."""

@@ -7,7 +7,6 @@ import numpy as np
 from orblocks.arrays import as_square, as_vector
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, Workspace, listing
-from orblocks.files.keys import POLYNOMIALS
 from orblocks.files.models.parts import arrays, plant_variables
 from orblocks.files.models.roles import (
     CHOOSE,
@@ -22,8 +21,9 @@ from orblocks.files.models.roles import (
     parse_choice,
 )
 from orblocks.files.mscript.values import NotUnderstood
-from orblocks.lti.controllability import same_response
+from orblocks.files.variables import POLYNOMIALS
 from orblocks.lti.conversion import as_state_space
+from orblocks.lti.pencil import same_response
 from orblocks.problem.arguments import Arguments
 
 _PLANT = ("A", "B", "C", "D", "E", "Ts", *POLYNOMIALS)

@@ -18,13 +18,12 @@ import numpy as np
 
 from orblocks.errors import ModelError
 from orblocks.files.formats import octave_text
+from orblocks.files.formats.checks import require_size_limit
 from orblocks.files.formats.decoding import decode, plain
 from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace
-from orblocks.files.formats.size_limits import require_size_limit
 from orblocks.files.mscript import commands
-from orblocks.files.mscript.dataflow import DataFlow
 from orblocks.files.mscript.parameters import as_overrides, require_known
-from orblocks.files.mscript.statements import Statement, names_in, statements
+from orblocks.files.mscript.statements import DataFlow, Statement, names_in, statements
 from orblocks.files.mscript.values import Budget, matrix
 
 TIME_LIMIT = 60.0

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from orblocks.errors import ModelError
+from orblocks.files.formats.checks import MOST_DEPTH
 from orblocks.files.formats.decoding import plain
-from orblocks.files.formats.size_limits import MOST_DEPTH
 
 # An atomic group stands for a possessive one, which Python before 3.11.5 matches wrongly.
 _NUMBER = r"(?>(?:\d+(?:\.(?![*/\\^']|\.\.)\d*)?|\.\d+)(?:[eE][+-]?\d+)?)"

@@ -7,6 +7,8 @@ fraction of the exponential, cut off after the term 2 n - 1:
 
 A companion form of it is ill conditioned at high orders. The realisation here is the Legendre delay system of Voelker,
 Kajić and Eliasmith, "Legendre Memory Units", NeurIPS 2019, in orthonormal states.
+
+The delay of a discrete-time signal by whole samples. It is exact.
 """
 
 from dataclasses import dataclass
@@ -94,3 +96,12 @@ def _unit_delay(order: int) -> tuple[Array, Array]:
     axis = at_far_end + order * np.eye(order)[0]  # `order` is the norm of `at_far_end`
     T = 2 * np.outer(axis, axis) / (axis @ axis) - np.eye(order)
     return frozen(T @ A @ T), frozen(order * T @ (at_far_end * sign))
+
+
+@dataclass(frozen=True)
+class ShiftRegister(PadeDelay):
+    """It takes the place of a Padé approximant. Its `order` and its `time` are both the number of samples."""
+
+    def matrices(self) -> tuple[Array, Array]:
+        """The matrices (A, b) of z[k + 1] = A z[k] + b v[k], in which z[0] is v delayed."""
+        return np.eye(self.order, k=1), np.eye(self.order)[-1]

@@ -6,20 +6,184 @@
 
 This linear fractional form is that of MATLAB's internal delays, and of `DelayLtiSystem` in ControlSystems.jl. Here no
 delay lies in a loop, or directly behind another, so d does not feed through to z.
+
+Turn a matrix of delays into delays on inputs and on outputs, with as few copies of the plant's modes as can be.
+
+Entry (i, j) of the transfer matrix is to be multiplied by exp(-s delay[i, j]). Where delay[i, j] = a[i] + b[j], the
+delays b go before the inputs and the delays a behind the outputs, and the plant's states serve as they are.
+
+Otherwise the outputs are put in groups within which that holds. Each group gets a copy of the modes that are
+observable from it, driven with its own delays. The dual construction groups the inputs, and each decoupled part of the
+plant takes the one that adds fewer states. A mode is copied only if paths with unlike delays share it.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array
-from orblocks.linalg.tolerances import SAME_TIME
-from orblocks.lti.delay.pade import PadeDelay, pade_order
-from orblocks.lti.delay.routing import Path, route
-from orblocks.lti.delay.shift_register import ShiftRegister
+from orblocks.linalg.spectrum import coupled_groups, persistent_modes
+from orblocks.linalg.subspaces import reachable
+from orblocks.linalg.tolerances import SAME_TIME, STAIRCASE
+from orblocks.lti.delay.pade import PadeDelay, ShiftRegister, pade_order
+from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
+
+
+class Path(NamedTuple):
+    """The input or output of number `channel`, delayed by `time`. The `vector` is its column of B, or its row of C."""
+
+    channel: int
+    time: float
+    vector: Array
+
+
+class Paths(NamedTuple):
+    """A plant whose inputs and outputs may each have several paths::
+
+        x'  = A x + sum of vector u[channel](t - time)     over the paths in `inputs`
+        y_i = sum of vector x(t - time)                    over the paths in `outputs` whose channel is i
+
+    The plant's own states come first. When every time is 0, the others stay at zero or are unobservable.
+    """
+
+    A: Array
+    inputs: list[Path]
+    outputs: list[Path]
+
+
+def route(A: Array, B: Array, C: Array, delay: Array) -> Paths:
+    """The paths that give each entry of the p x m matrix C (sI - A)^-1 B the same entry of `delay`."""
+    if len(_output_groups(delay, np.asarray(B.any(axis=0)), np.asarray(C.any(axis=1)))) <= 1:
+        return _by_output_groups(A, B, C, delay, 0.0)
+    scaled = prescale(A, B, C)
+    parts = []
+    for states in coupled_groups(A != 0):
+        V = np.eye(len(A))[:, states]
+        part = _route_part(V.T @ scaled.A @ V, V.T @ scaled.B, scaled.C @ V, delay, scaled.size)
+        parts.append((V * scaled.x[:, None], V.T / scaled.x, part))
+    paths = _joined(A, parts)
+    inputs = [Path(j, time, column / scaled.u[j]) for j, time, column in paths.inputs]
+    outputs = [Path(i, time, row * scaled.y[i]) for i, time, row in paths.outputs]
+    return Paths(paths.A, inputs, outputs)
+
+
+def _route_part(A: Array, B: Array, C: Array, delay: Array, size: float) -> Paths:
+    """Route one decoupled part of a scaled plant whose matrices have the norm `size`.
+
+    A needless copy of a stable mode only costs a state, but that of any other mode could not be stabilised. So where
+    copies are needed, the modes that do not decay are routed one by one.
+    """
+    tol = STAIRCASE * size
+    paths = _with_fewer_copies(A, B, C, delay, tol)
+    if len(paths.A) == len(A):
+        return paths
+    parts = [(V, W, _with_fewer_copies(W @ A @ V, W @ B, C @ V, delay, tol)) for V, W in _modal_parts(A, size)]
+    return _joined(A, parts)
+
+
+def _with_fewer_copies(A: Array, B: Array, C: Array, delay: Array, tol: float) -> Paths:
+    """Group the outputs, or else the inputs if that needs fewer states."""
+    by_outputs = _by_output_groups(A, B, C, delay, tol)
+    if len(by_outputs.A) == len(A):
+        return by_outputs
+    common = delay[np.linalg.norm(C, axis=1) > tol].min(axis=0)  # this much stays on the inputs in any case
+    dual = _by_output_groups(A.T, C.T, B.T, np.maximum(delay - common, 0.0).T, tol)
+    if len(dual.A) >= len(by_outputs.A):
+        return by_outputs
+    return Paths(dual.A.T, [Path(j, time + common[j], column) for j, time, column in dual.outputs], dual.inputs)
+
+
+def _output_groups(delay: Array, inputs: Array, outputs: Array) -> list[list[int]]:
+    """Group the outputs whose rows of delays differ by a constant. The masks say which inputs and outputs count."""
+    groups: list[list[int]] = []
+    for i in np.flatnonzero(outputs).tolist():
+        for group in groups:
+            if not inputs.any() or np.ptp((delay[i] - delay[group[0]])[inputs]) <= SAME_TIME * delay.max():
+                group.append(i)
+                break
+        else:
+            groups.append([i])
+    return groups
+
+
+def _by_output_groups(A: Array, B: Array, C: Array, delay: Array, tol: float) -> Paths:
+    """Give each group k of outputs its observable states z_k = O_k x, driven with that group's delays.
+
+    With O the stack of the O_k and N its left null space, z = O x + N' copies. So the new x is the least-squares fit
+    to z, and the copies are what is left of z. Columns of B and rows of C that are smaller than `tol` count as zero.
+    """
+    acting, measured = np.linalg.norm(B, axis=0) > tol, np.linalg.norm(C, axis=1) > tol
+    groups = _output_groups(delay, acting, measured)
+    shortest = (delay[measured] if groups else delay).min(axis=0)
+    output_delay = {}
+    for group in groups:
+        for i in group:
+            output_delay[i] = (delay[i] - delay[group].min(axis=0))[acting].min() if acting.any() else 0.0
+    if len(groups) <= 1:
+        inputs = [Path(j, time, B[:, j]) for j, time in enumerate(shortest) if acting[j]]
+        return Paths(A, inputs, [Path(i, time, C[i]) for i, time in output_delay.items()])
+
+    observable = [reachable(A.T, C[group].T, tol).T for group in groups]
+    stack = np.vstack(observable)
+    U, sigma, Vh = np.linalg.svd(stack)
+    rank = int((sigma > np.sqrt(STAIRCASE)).sum())  # between the error of these bases and their size, 1
+    fit, N = Vh[:rank].T / sigma[:rank] @ U[:, :rank].T, U[:, rank:].T
+    from_z, to_z = np.vstack([fit, N]), np.hstack([stack, N.T])
+    from_copies = from_z @ scipy.linalg.block_diag(*(Ok @ A @ Ok.T for Ok in observable)) @ N.T
+
+    # What no output observes takes each input's shortest delay.
+    unobserved = np.pad(B - fit @ stack @ B, ((0, len(N)), (0, 0)))
+    inputs = [Path(j, time, unobserved[:, j]) for j, time in enumerate(shortest)]
+    outputs, start = [], 0
+    for group, Ok in zip(groups, observable, strict=True):
+        z = slice(start, start + len(Ok))
+        inputs += [Path(j, time, from_z[:, z] @ Ok @ B[:, j]) for j, time in enumerate(delay[group].min(axis=0))]
+        outputs += [Path(i, output_delay[i], C[i] @ Ok.T @ to_z[z]) for i in group]
+        start = z.stop
+    inputs = [path for path in inputs if np.linalg.norm(path.vector) > tol]
+    return Paths(np.hstack([np.pad(A, ((0, len(N)), (0, 0))), from_copies]), inputs, outputs)
+
+
+def _modal_parts(A: Array, size: float) -> Iterator[tuple[Array, Array]]:
+    """Yield bases (V, W) for each mode that does not decay, and then for the rest. V W is the spectral projector."""
+    V, W = np.eye(len(A)), np.eye(len(A))
+    for mode in persistent_modes(A, size):
+        count = mode.multiplicity * (2 if mode.value.imag else 1)
+        if count >= len(A):
+            break
+        # An ordered Schur form puts the `count` nearest eigenvalues first, and a Sylvester equation decouples them.
+        values = np.linalg.eigvals(A)
+        distances = np.sort(np.abs(values.real + 1j * np.abs(values.imag) - mode.value))
+        radius = distances[count - 1 : count + 1].mean()
+        T, U, k = scipy.linalg.schur(A, sort=lambda x, y, s=mode.value, r=radius: abs(complex(x, abs(y)) - s) < r)
+        X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], T[:k, k:])
+        yield V @ U[:, :k], (U[:, :k].T + X @ U[:, k:].T) @ W
+        A, V, W = T[k:, k:], V @ (U[:, k:] - U[:, :k] @ X), U[:, k:].T @ W
+    yield V, W
+
+
+def _joined(A: Array, parts: list[tuple[Array, Array, Paths]]) -> Paths:
+    """Join the paths of a plant's parts. A part (V, W, paths) has the states W x, and adds V times them to x."""
+    n = start = len(A)
+    total = n + sum(len(paths.A) - len(W) for _, W, paths in parts)
+    whole, inputs, outputs = np.pad(A, (0, total - n)), [], []
+    for V, W, paths in parts:
+        k, count = len(W), len(paths.A) - len(W)
+        copies = np.eye(count, total, start)  # picks this part's copies from the whole state
+        start += count
+        to_whole = np.hstack([np.pad(V, ((0, total - n), (0, 0))), copies.T])
+        to_part = np.vstack([np.pad(W, ((0, 0), (0, total - n))), copies])
+        if count:
+            whole += to_whole @ (paths.A - np.pad(paths.A[:k, :k], (0, count))) @ to_part
+        inputs += [Path(j, time, to_whole @ column) for j, time, column in paths.inputs]
+        outputs += [Path(i, time, row @ to_part) for i, time, row in paths.outputs]
+    return Paths(whole, inputs, outputs)
+
 
 MOST_PADE_STATES = 2000
 """Of all approximants together: as many as a 20 x 20 matrix of distinct delays takes."""

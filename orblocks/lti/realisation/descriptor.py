@@ -11,7 +11,7 @@ import scipy.linalg
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array
-from orblocks.linalg.equilibration import equilibrate
+from orblocks.linalg.balancing import equilibrate
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK, STAIRCASE
 

@@ -8,11 +8,10 @@ import numpy as np
 from orblocks.arrays import as_array, as_number, as_vector
 from orblocks.errors import ImproperError, ModelError
 from orblocks.hints import Array
-from orblocks.linalg.similarity import balance_square
+from orblocks.linalg.balancing import balance_square
 from orblocks.linalg.tolerances import RANK, STAIRCASE
-from orblocks.lti.controllability import kalman_minimal, same_response
-from orblocks.lti.realisation.minreal import from_entries, minimal_realisation
-from orblocks.lti.realisation.sections import Factored, cascade, companion_form
+from orblocks.lti.pencil import kalman_minimal, same_response
+from orblocks.lti.realisation.minreal import Factored, cascade, companion_form, from_entries, minimal_realisation
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
 

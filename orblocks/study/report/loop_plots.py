@@ -15,11 +15,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.standard_responses import standard_responses
 from orblocks.hints import Array
-from orblocks.linalg.mu import quick_mu
-from orblocks.linalg.stacks import largest_gain
+from orblocks.linalg.stacks import largest_gain, quick_mu
 from orblocks.problem import Problem
 from orblocks.study.case import Case, Cases
-from orblocks.study.report.layout import Layout
+from orblocks.study.report.plots import Layout
 from orblocks.study.report.units import drawn_name, output_signs, time_unit
 from orblocks.study.style import panels, wrapped
 

@@ -1,9 +1,18 @@
-"""The content of the report on a comparison. `report.html.j2` lays it out."""
+"""The content of the report on a comparison. `report.html.j2` lays it out.
 
+Fill in `report.html.j2`. The page has no script and no outside resource, and Jinja2 escapes every text in it.
+"""
+
+import base64
+import io
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
+import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 
 from orblocks.atomic import AnyPath, writing
 from orblocks.design.result import Design
@@ -15,10 +24,49 @@ from orblocks.problem import Problem
 from orblocks.study.case import Case, Cases
 from orblocks.study.drawing import picture
 from orblocks.study.report.advice import RULE, advise
-from orblocks.study.report.html import Image, render
-from orblocks.study.report.layout import Layout
+from orblocks.study.report.plots import Layout
 from orblocks.study.report.units import absolute_limits, drawn_name, operating_point, time_unit, with_units
 from orblocks.study.table import Table, formatted
+
+_MEDIA_TYPES = {".svg": "image/svg+xml", ".png": "image/png"}
+
+
+@dataclass(frozen=True)
+class Image:
+    """A figure as the content of a file, and its width in pixels. No text can act in an image."""
+
+    content: bytes
+    media_type: str
+    width: int
+
+    @classmethod
+    def of(cls, figure: Figure, saved: Sequence[Path] = ()) -> "Image":
+        """Draw the figure, unless one of the files in which it has just been `saved` suits a browser."""
+        width = round(96 * figure.get_figwidth())
+        for path in (path for path in saved if path.suffix in _MEDIA_TYPES):
+            return cls(path.read_bytes(), _MEDIA_TYPES[path.suffix], width)
+        drawn = io.BytesIO()
+        figure.savefig(drawn, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        return cls(drawn.getvalue(), _MEDIA_TYPES[".svg"], width)
+
+    @property
+    def url(self) -> str:
+        return f"data:{self.media_type};base64,{base64.b64encode(self.content).decode()}"
+
+
+def render(**content: object) -> str:
+    """The text of the page."""
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    return environment.get_template("report.html.j2").render(content, letters_across=_letters_across)
+
+
+def _letters_across(name: str, M: Array) -> int:
+    """The width of a matrix with its name. In print nothing scrolls, so the style sheet fits the type size to this."""
+    return sum(max(len(f"{entry:.6g}") for entry in column) + 2 for column in M.T) + len(name) + 4
+
 
 Matrices = dict[str, Array]
 

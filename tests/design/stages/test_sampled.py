@@ -113,13 +113,17 @@ def test_with_feedthrough_the_error_vanishes_as_it_is_read(method, latency):
 
 def test_sampling_is_checked_on_the_whole_set():
     design = saved("PID for a wide box")
-    with pytest.raises(orb.DesignError, match=r"sampled loop is unstable at gain=40.*dt="):
+    with (
+        pytest.raises(orb.DesignError, match=r"sampled loop is unstable at gain=40.*dt="),
+        pytest.warns(orb.DesignWarning),
+    ):
         design.sampled(0.3, latency=1)
 
 
 @pytest.mark.parametrize("suffix", [".json", ".mat", ".npz", ".toml"])
 def test_a_design_that_is_sampled_afterwards_keeps_its_set(tmp_path, suffix):
-    orb.save(saved("PID for a box").sampled(0.02, latency=1), tmp_path / f"pid{suffix}")
+    with pytest.warns(orb.DesignWarning, match="a file holds only 3 plants of the ranges"):
+        orb.save(saved("PID for a box").sampled(0.02, latency=1), tmp_path / f"pid{suffix}")
     design = orb.load_design(tmp_path / f"pid{suffix}")
     weakest = orb.margins(design, lag(4)).disk
     assert weakest < 0.9 * orb.margins(design, lag()).disk

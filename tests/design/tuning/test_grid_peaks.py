@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from orblocks.design.tuning.grid_peaks import peaks_of_gain
+from orblocks.design.tuning.figures import peaks_of_gain
 
 
 def ripple(gain, phases):

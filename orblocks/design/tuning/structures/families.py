@@ -13,8 +13,14 @@ import numpy as np
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
 from orblocks.design.tuning.structures.fixed_order import FixedOrder
-from orblocks.design.tuning.structures.loop_shaping import Shaped, in_own_units, loop_shapes
-from orblocks.design.tuning.structures.order_reduction import by_importance, residualised, truncated
+from orblocks.design.tuning.structures.loop_shaping import (
+    Shaped,
+    by_importance,
+    in_own_units,
+    loop_shapes,
+    residualised,
+    truncated,
+)
 from orblocks.design.tuning.structures.pid import Pid, pid_model
 from orblocks.design.tuning.structures.structure import Structure
 from orblocks.errors import DesignError, counted

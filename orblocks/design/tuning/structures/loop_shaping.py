@@ -7,8 +7,11 @@ controller tolerates a larger change of the normalised coprime factors than 1 / 
 
 The controller for a slightly larger gamma is an observer with a state feedback. See McFarlane and Glover, "A Loop
 Shaping Design Procedure Using H-infinity Synthesis", IEEE TAC 37, 1992.
+
+Lower a regulator's order, and keep its internal model whole.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,10 +21,11 @@ from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.errors import DesignError
 from orblocks.guard import attempt
 from orblocks.hints import Array
+from orblocks.linalg.balancing import balance_square
 from orblocks.linalg.riccati import solve_riccati
-from orblocks.linalg.similarity import balance_square
 from orblocks.linalg.spectrum import jordan_chain
-from orblocks.lti.statespace import StateSpace
+from orblocks.lti.balanced_truncation import balancing, gramians
+from orblocks.lti.statespace import PartitionedSystem, StateSpace, lft
 
 _ROLL_OFF = 10.0  # times the crossover: costs 6° of phase there
 _ASIDE = 0.25 * np.exp(0.3j)  # times the decay: where the plant's gain at a mode is read, so as to miss its poles
@@ -140,3 +144,39 @@ def loop_shapes(plant: ScaledPlant) -> Iterator[list[Shaped]]:
                 with attempt():
                     found.append(synthesise(plant, Weights(crossover, level, decay * crossover / degree, lead)))
         yield found
+
+
+def by_importance(plant: ScaledPlant, shaped: Shaped) -> Shaped:
+    """The same regulator, with the states after the internal model balanced in the closed loop: weightiest first.
+
+    In the loop the Gramians exist whether or not the regulator is stable, and count what the margin counts.
+    """
+    G, K, k = plant.system.scaled(shaped.rows, shaped.columns), shaped.law, shaped.model
+    (n, m), order = G.B.shape, len(K.A)
+    around = PartitionedSystem(G.A, G.B, G.C, G.D, {"u": np.arange(m)}, {"v": np.arange(len(G.C))})
+    loop = lft(around, K).between(("u", "v"), ("u", "v"))
+    reached, shown = (W[n:, n:] for W in gramians(loop.A, loop.B, loop.C))
+    # What the other states share with the internal model needs no state of its own.
+    unit = np.sqrt(np.diag(reached)[:k])
+    shared = reached[k:, :k] / unit @ np.linalg.pinv(reached[:k, :k] / np.outer(unit, unit), 1e-10) / unit
+    _, V, W = balancing(reached[k:, k:] - shared @ reached[:k, k:], shown[k:, k:])
+    into = np.block([[np.eye(k), np.zeros((k, order - k))], [-W @ shared, W]])
+    back = np.block([[np.eye(k), np.zeros((k, len(W)))], [shared, V]])
+    return dataclasses.replace(shaped, law=StateSpace(into @ K.A @ back, into @ K.B, K.C @ back, K.D))
+
+
+def truncated(shaped: Shaped, order: int) -> Shaped:
+    """Without the states past `order`. The response at high frequencies stays."""
+    A, B, C, D = shaped.law
+    return dataclasses.replace(shaped, law=StateSpace(A[:order, :order], B[:order], C[:, :order], D))
+
+
+def residualised(shaped: Shaped, order: int) -> Shaped:
+    """With the states past `order` at rest. The response at low frequencies stays, and feedthrough appears."""
+    A, B, C, D = shaped.law
+    rest = np.linalg.solve(A[order:, order:], np.hstack([A[order:, :order], B[order:]]))
+    whole = np.block([[A[:order, :order], B[:order]], [C[:, :order], D]])
+    whole -= np.vstack([A[:order, order:], C[:, order:]]) @ rest
+    upper, lower = np.split(whole, [order])
+    law = StateSpace(upper[:, :order], upper[:, order:], lower[:, :order], lower[:, order:])
+    return dataclasses.replace(shaped, law=law)

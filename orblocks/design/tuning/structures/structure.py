@@ -21,8 +21,7 @@ import numpy as np
 
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
-from orblocks.lti.discretisation import tustin
-from orblocks.lti.statespace import StateSpace
+from orblocks.lti.statespace import StateSpace, tustin
 
 _COMPLEX_STEP = 1e-30
 

@@ -1,12 +1,20 @@
-"""What the anti-windup needs to know of a plant with several inputs: which are spare, and which output each serves."""
+"""What the anti-windup needs to know of a plant with several inputs: which are spare, and which output each serves.
+
+A controller together with the limits of its problem.
+"""
+
+import dataclasses
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import linear_sum_assignment
 
+from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.hints import Array
+from orblocks.laws.law import Controller, Limited
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 
 
@@ -70,3 +78,19 @@ def pairing(gain: Array) -> Array | None:
     costs = np.where(relative > STAIRCASE, np.abs(np.log(np.abs(relative) + 1e-300)), 1e9)
     inputs, outputs = linear_sum_assignment(costs.T)
     return outputs if costs[outputs, inputs].max() < 1e9 else None
+
+
+_RATE_STEP = 0.01  # over the bandwidth: the time over which a continuous controller limits the slope of u
+
+
+def limited_form(
+    problem: Problem, controller: Controller, law: StateSpace, W: Array, effect: Array | None = None
+) -> Controller:
+    """The controller with the form (law, W) in which it runs within the problem's limits."""
+    limits, rates, step = problem.bounds, problem.rate_limits, None
+    assert limits is not None
+    if rates is not None and controller.dt is None:
+        step = _RATE_STEP / ClosedLoop(problem, controller).margins.bandwidth()
+    A, B, C, D = law
+    limited = Limited(A, B, C, D, W, limits.lower, limits.upper, rates=rates, rate_step=step, effect=effect)
+    return dataclasses.replace(controller, limited=limited)

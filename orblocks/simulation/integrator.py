@@ -3,9 +3,15 @@
 The method is Dormand and Prince's explicit DOP853, or the implicit Radau IIA where the Jacobian shows the equations
 to be stiff. Each state's absolute tolerance is a fraction of its peak so far, plus the measured rounding of its
 rate, so that no result depends on the units.
+
+Judge from the integrator's pace whether a run can be brought to its end.
+
+A nonlinear loop that runs away seldom overflows: its motion quickens, and the steps shrink, so the run never ends.
+The monitor compares the time gained in successive doublings of the number of steps, while the state keeps growing.
 """
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +19,8 @@ from functools import cached_property
 import numpy as np
 from scipy.integrate import DOP853, OdeSolver, Radau
 
-from orblocks.errors import DivergenceError, ModelError
+from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array
-from orblocks.simulation.divergence import STRIDE, DivergenceMonitor, escaped
 from orblocks.simulation.solver import OnProgress
 from orblocks.simulation.timeline import Timeline
 
@@ -64,7 +69,7 @@ class Step:
         return ((self._dense(after) - self._dense(before)) / (after - before)).T
 
 
-class Stepper:
+class Integrator:
     """One run's integrator. It keeps its step, its method and the states' sizes from one interval to the next."""
 
     def __init__(
@@ -241,3 +246,77 @@ class Stepper:
         self._resize(t, x, rate)
         self._step = 0.0
         return Step(t, later, x + (later - t) * rate)
+
+
+STRIDE = 32  # steps between two records
+_RECORDS = 32  # in the shortest window: some 150 cycles of the fastest motion, more than a passing transient has
+_GROWTH_A_DOUBLING = 1.5  # over each doubling of the steps, by the state that grows most
+# Each doubling of the steps gains twice the time at a steady pace, 1.41 times where the motion quickens in
+# proportion to time, and no more than the last where it quickens exponentially.
+_EXPONENTIAL, _POLYNOMIAL = 1.15, 1.6
+_MOST_DOUBLINGS = 3  # of the work, which an exponential runaway is allowed in order to reach T
+_TOO_LONG = 3e5  # steps, for a motion that keeps quickening: many minutes
+_HOPELESS = 1e9  # steps, at any pace
+
+
+class DivergenceMonitor:
+    """The time reached, and the loop's largest states so far, after every STRIDE steps."""
+
+    def __init__(self, T: float, t: float, peaks: Array) -> None:
+        self._T, self._times, self._peaks = T, [t], [peaks]
+
+    def record(self, t: float, peaks: Array) -> None:
+        """Raises if the run should be given up."""
+        self._times.append(t)
+        self._peaks.append(peaks)
+        count, window = len(self._times) - 1, _RECORDS
+        if count % 8:
+            return
+        while window <= count:
+            self._check(window)
+            window *= 2
+        if (
+            count > 2 * _RECORDS
+            and (t - self._times[-2 * _RECORDS]) * _HOPELESS < (self._T - t) * 2 * _RECORDS * STRIDE
+        ):
+            raise self.stuck(t)
+
+    def _check(self, window: int) -> None:
+        """Look at the last `window` records, as three doublings of the steps since the first of them."""
+        marks = [-1 - window + window * eighths // 8 for eighths in (1, 2, 4, 6, 8)]
+        t1, t2, t4, t6, t8 = (self._times[mark] for mark in marks)
+        if not (t1 < t2 < t4 and 0 < t8 - t6 < 0.9 * (t6 - t4)):
+            return
+        if min(self._growth(marks[1], marks[2]), self._growth(marks[2], -1)) < _GROWTH_A_DOUBLING:
+            return
+        ratio, doublings = max((t4 - t2) / (t2 - t1), (t8 - t4) / (t4 - t2)), (self._T - t8) / (t8 - t4)
+        if ratio <= _EXPONENTIAL and doublings > _MOST_DOUBLINGS:
+            raise DivergenceError(
+                f"the loop diverges: near t = {t8:.4g} its state runs away, ever larger and ever faster, "
+                "so it is unstable"
+            )
+        if _EXPONENTIAL < ratio <= _POLYNOMIAL and window >= 4 * _RECORDS:
+            needed = window * STRIDE * (1 + doublings * (1 - 1 / ratio)) ** (1 / math.log2(ratio))
+            if needed > _TOO_LONG:
+                raise DesignError(
+                    f"the run was given up at t = {t8:.4g}: its state keeps growing and its motion keeps quickening, "
+                    f"as in a runaway, and reaching T would take some {needed:.0e} steps; a T of {2 * t8:.2g} shows it"
+                )
+
+    def _growth(self, first: int, last: int) -> float:
+        before, after = self._peaks[first], self._peaks[last]
+        return float(np.max(after[before > 0] / before[before > 0], initial=1.0))
+
+    def stuck(self, t: float) -> DesignError:
+        """The error for a run whose steps have shrunk to nothing. That alone is no divergence."""
+        if len(self._times) > 4 and min(self._growth(-5, -3), self._growth(-3, -1)) > _GROWTH_A_DOUBLING:
+            return escaped(t)
+        return DesignError(
+            f"the run cannot be integrated past t = {t:.6g}: the steps shrink to nothing, and the state is bounded. "
+            "A block switches back and forth there, as a relay or SIGN does in a sliding mode, or its rate is not "
+            "finite; smooth it, as tanh(x / 1e-3) does sign(x), or give it hysteresis or a sample time"
+        )
+
+
+def escaped(t: float) -> DivergenceError:
+    return DivergenceError(f"the loop diverges: its state escapes near t = {t:.4g}, so it is unstable")

@@ -8,6 +8,11 @@ so the work is one factorisation for each eigenvalue of S. Each column is carrie
 function of the free parameters met so far, because in a Jordan chain a later column may be
 solvable only for some choices of an earlier one. Without inputs and outputs this is the
 Sylvester equation, with its singular cases told apart.
+
+The steady state x = Pi w of a stable system x' = A x + P w that is driven by w' = S w.
+
+Pi solves the Sylvester equation A Pi + P = Pi S. It is found by the method of Bartels and Stewart on the balanced
+matrices, and refined iteratively.
 """
 
 import contextlib
@@ -16,15 +21,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 
 from orblocks.hints import Array
-from orblocks.linalg.negligible import without_negligible
-from orblocks.linalg.similarity import MODERATE_LINK, balance_exosystem, nearest_power_of_two
-from orblocks.linalg.spectrum import coupled_groups, triangular_form
+from orblocks.linalg.balancing import (
+    MODERATE_LINK,
+    balance_exosystem,
+    balance_square,
+    nearest_power_of_two,
+    without_negligible,
+)
+from orblocks.linalg.spectrum import coupled_groups, eigenvalues, triangular_form
 from orblocks.linalg.threads import threads_for
-from orblocks.linalg.tolerances import CONSISTENT, NEGLIGIBLE_ENTRY, RANK
+from orblocks.linalg.tolerances import CONSISTENT, EPS, NEGLIGIBLE_ENTRY, RANK
 from orblocks.lti.pencil import Pencil
 from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.timebase import unstable_poles
 
 _MOST_MAGNIFICATION = (
     1e4  # of a solution in scaled units, for the sake of the least norm in the user's; it costs 4 digits
@@ -256,3 +268,37 @@ def solve_sylvester(A: Array, P: Array, S: Array) -> Solutions:
     b = prescale(A, P)
     system = ScaledSystem(b.A, b.B[:, :0], b.C, b.D[:, :0], b.x, b.u[:0], b.y, b.size)
     return solve_regulator_equations(system, P, np.zeros((0, len(S))), S)
+
+
+_MOST_SYLVESTER_SOLVES = 6  # each gains the digits that the first found, so more would not help
+
+
+def steady_state_map(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
+    """Return the poles of A and the n x q matrix Pi, which is None unless A is stable.
+
+    Args:
+        A: The n x n matrix of a continuous system.
+        P: The n x q matrix through which w drives it.
+        S: The q x q matrix of w, which has no decaying mode.
+    """
+    if not A.size:
+        return np.zeros(0, dtype=complex), P
+    Ab, d = balance_square(A)
+    T, U = scipy.linalg.schur(Ab)
+    poles = np.sort_complex(eigenvalues(Ab, (T, U)))
+    if unstable_poles(poles).size:
+        return poles, None
+    Pi = np.zeros(P.shape)
+    if P.size:
+        Sb, e = balance_exosystem(S, np.abs(poles).min())  # a larger link would drown that pole
+        R, V = scipy.linalg.schur(Sb)
+        for _ in range(_MOST_SYLVESTER_SOLVES):
+            # With the residual in extended precision, even an entry far below the others gets all its digits.
+            wide = Pi.astype(np.longdouble)
+            left = (A @ wide + P - wide @ S).astype(float) / d[:, None] * e
+            Y, scale, _ = scipy.linalg.lapack.dtrsyl(T, R, -U.T @ left @ V, isgn=-1)
+            step = d[:, None] * (U @ Y @ V.T) / (scale * e)
+            Pi += step
+            if np.abs(step / d[:, None] * e).max() <= EPS * np.abs(Pi / d[:, None] * e).max():
+                break
+    return poles, Pi
