@@ -19,20 +19,10 @@ from orblocks.problem import Problem
 from orblocks.remedies import call
 from orblocks.timeresp.step_info import SETTLING_BAND
 
-
-class _HasLoop(Protocol):
-    @property
-    def loop(self) -> ClosedLoop: ...
-
-
-_Made = TypeVar("_Made", bound=_HasLoop)
-
 SETTLING_TIME_CONSTANTS = -np.log(SETTLING_BAND)
 """The number of time constants that a first-order lag takes to settle: about four."""
 
-_TARGET_FRACTION = (
-    0.9  # of the time asked for: a little early, since a settling time jumps whenever a swing leaves the band
-)
+_TARGET_FRACTION = 0.9  # of the time asked for: early, since a settling time jumps whenever a swing leaves the band
 _EARLIEST = 0.75  # earlier than this, a slower loop is worth another trial
 _LATEST = 3.0  # later than this, the time was no guide to the loop at all, and the user is told
 _MOST_TRIALS = 10  # two to cross the range of rates, and enough to halve what is left down to a few per cent
@@ -41,6 +31,14 @@ _RANGE = 16.0  # of rates, either way: beyond it the time is set by something th
 _PRICE_OF_RATE = 0.2  # a rate that is 32 times off the first has to halve the miss to be preferred
 _PRICE_OF_LATENESS = 0.5  # a loop that is 40 % early is as good as one that is just late
 _OTHER_RATES = (1.0, 1 / 8, 8.0, 1 / 64, 1 / 512)  # mostly slower: rounding defeats high gains first
+
+
+class _HasLoop(Protocol):
+    @property
+    def loop(self) -> ClosedLoop: ...
+
+
+_Made = TypeVar("_Made", bound=_HasLoop)
 
 
 @dataclass(frozen=True)

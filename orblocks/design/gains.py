@@ -1,21 +1,9 @@
-"""State-feedback and observer gains, from whichever tuning arguments the user gave.
+"""State-feedback and observer gains, from the user's tuning arguments or else from default weights.
 
 The gain K of u = -K x is given, or places poles, or is the LQR gain that minimises ∫ x'Qx x + u'Ru u dt. The gain G of
 an observer is the transpose of a state feedback for the dual system (A', C'), so that its LQR gain is a Kalman gain.
-All are computed on a scaled system, and returned in the user's units.
-
-Default LQR weights, which need no tuning and aim at one bandwidth, the `rate`.
-
-As in Bryson's rule, each quantity is weighted by the inverse square of its expected size. That size is how far the
-inputs move it within the time 1 / rate, which the controllability Gramian W of the shifted system gives::
-
-    (A - shift I) W + W (A - shift I)' + B B' = 0,    shift = rate + the plant's growth rate
-
-    Q = rate² / (2 shift) (sum_i c_i' c_i / (c_i W c_i') + state_weight / n diag(1 / W_jj)),    R = I
-
-Here c_i is row i of C. The integrator x' = b u has W = b² / (2 shift), so the first term alone puts its pole at -rate.
-In general, modes that are much faster than the rate are left alone, and slower or unstable ones are brought to about
-the rate. Everything is in the units of the scaled system.
+All are computed on a scaled system, and returned in the user's units. The default weights need no tuning. They aim at
+one bandwidth, the rate, and are in the units of the scaled system.
 """
 
 from collections.abc import Callable
@@ -40,6 +28,22 @@ from orblocks.lti.scaling import ScaledSystem, prescale
 # A pole of the loop may miss its place by this many times the tolerance of pole placement, since the loop's matrices
 # are rounded once more. That is 1 %, which changes no response.
 _LOOP_SLACK = 10.0
+
+# The weight of all states together, against 1 for each output. Feedback of measured states can afford
+# to damp every mode. Acting on estimates of modes that the outputs barely show makes a fragile loop.
+_STATE_WEIGHT = 0.5
+_ESTIMATED_STATE_WEIGHT = 1e-3
+
+_USUAL_RATE = 1.0  # models are mostly stated in a unit of time near that of their loop
+_MOST_SPEED_UP = 3.0  # beyond a few times its fastest pole, a plant follows only under high gain
+_RATE_AT_A_DELAY = 0.3  # over the delay of a discrete plant
+_FAR_ABOVE = 100.0  # two decades
+_COLLAPSE = 1 / 32  # the fall of five lags in a row, over an octave: 450° of phase, which no feedback makes up
+
+# What the inputs barely move would get an unbounded weight, so each variance that W gives has a floor.
+_STATE_VARIANCE_FLOOR = 1e-8  # a state counts as moving at least 1e-4 as far as the one that moves most
+_OUTPUT_VARIANCE_FLOOR = 1e-4  # an output, at least 1e-2 as far as the terms that cancel in it
+_COMBINATION_VARIANCE_FLOOR = 1e-6  # a combination of states, at least 1e-3 as far as each one alone
 
 
 def as_poles(name: str, value: PolesLike, count: int, reason: str, dt: float | None = None) -> Array:
@@ -217,23 +221,6 @@ def _require_stable(system: ScaledSystem, K: Array, what: str, convention: str) 
         raise DesignError(f"{what} has a pole at {spell_modes(unstable)}; {hint}the convention is {convention}")
 
 
-# The weight of all states together, against 1 for each output. Feedback of measured states can afford
-# to damp every mode. Acting on estimates of modes that the outputs barely show makes a fragile loop.
-_STATE_WEIGHT = 0.5
-_ESTIMATED_STATE_WEIGHT = 1e-3
-
-_USUAL_RATE = 1.0  # models are mostly stated in a unit of time near that of their loop
-_MOST_SPEED_UP = 3.0  # beyond a few times its fastest pole, a plant follows only under high gain
-_RATE_AT_A_DELAY = 0.3  # over the delay of a discrete plant
-_FAR_ABOVE = 100.0  # two decades
-_COLLAPSE = 1 / 32  # the fall of five lags in a row, over an octave: 450° of phase, which no feedback makes up
-
-# What the inputs barely move would get an unbounded weight, so each variance that W gives has a floor.
-_STATE_VARIANCE_FLOOR = 1e-8  # a state counts as moving at least 1e-4 as far as the one that moves most
-_OUTPUT_VARIANCE_FLOOR = 1e-4  # an output, at least 1e-2 as far as the terms that cancel in it
-_COMBINATION_VARIANCE_FLOOR = 1e-6  # a combination of states, at least 1e-3 as far as each one alone
-
-
 @dataclass(frozen=True)
 class Rates:
     """The bandwidths, in 1/s, that the weights aim at for the plant and for the model of the signals.
@@ -313,6 +300,15 @@ def outruns(system: ScaledSystem, rates: Rates) -> bool:
 
 def plant_weight(system: ScaledSystem, rates: Rates, *, estimated: bool) -> Array:
     """Return the weight Q (n x n) on the scaled states, which goes with the identity on the scaled inputs.
+
+    As in Bryson's rule, each quantity is weighted by the inverse square of its expected size. That is how far the
+    inputs move it within the time 1 / rate, which the controllability Gramian W of the shifted system gives::
+
+        (A - shift I) W + W (A - shift I)' + B B' = 0,    shift = rate + the plant's growth rate
+        Q = rate² / (2 shift) (sum_i c_i' c_i / (c_i W c_i') + state_weight / n diag(1 / W_jj))
+
+    Here c_i is row i of C. The integrator x' = b u has W = b² / (2 shift), so the first term puts its pole at -rate.
+    Modes that are much faster than the rate are left alone, and slower or unstable ones are brought to about the rate.
 
     Args:
         system: The scaled plant; or its dual, for the process noise of a Kalman filter.

@@ -1,4 +1,4 @@
-"""The regulator (Francis) equations, and the stationary response of a driven system.
+"""What it takes to hold e at zero: a solution of the regulator (Francis) equations, or an internal model.
 
 The steady state x = Pi w, u = Gamma w keeps e at zero if and only if::
 
@@ -10,13 +10,6 @@ the solution, and explains a failure.
 
 Source: Lunze, "Linear Output Regulation - A Summary" (2021): equations (42), (43) and (51), which have D = 0, and the
 Sylvester equation (17) for the stationary response.
-
-The internal model of a robust regulator (Francis and Wonham; Davison)::
-
-    eta' = Phi eta + Psi e
-
-Each of the p errors drives its own controllable system, whose characteristic polynomial is the minimal polynomial
-of S. Each is in real Jordan form, since a companion form would be ill-conditioned with many harmonics.
 """
 
 from dataclasses import dataclass
@@ -170,7 +163,10 @@ def stationary_response(A: MatrixLike, P: MatrixLike, S: MatrixLike) -> Array:
 
 
 def internal_model(modes: list[Mode], p: int, rate: float) -> tuple[Array, Array]:
-    """Return Phi (p d x p d) and Psi (p d x p), where d is the degree of the minimal polynomial.
+    """Return Phi (p d x p d) and Psi (p d x p) of eta' = Phi eta + Psi e (Francis and Wonham; Davison).
+
+    Each error drives its own controllable system, whose characteristic polynomial is the minimal polynomial of S, of
+    degree d. Each is in real Jordan form, since a companion form would be ill-conditioned with many harmonics.
 
     Args:
         modes: The modes of S to copy.

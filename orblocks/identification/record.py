@@ -1,11 +1,4 @@
-"""A log on an even grid of times, with the inputs held from each row to the next.
-
-Readings that no plant can have given, such as a sensor's error code or a dropout.
-
-A reading is an outlier if it lies far from the running median, as in Hampel's filter (Pearson, "Outliers in Process
-Modeling and Identification", IEEE TCST 10, 2002). It must be far beside the local steps of the signal, and beside its
-whole range. So noise and fast dynamics are kept, and so is the kick with which an output may answer a step.
-"""
+"""A log on an even grid of times, with the inputs held from each row to the next, and without the sensors' faults."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,6 +14,11 @@ _JITTER = 0.35  # of a sample: rows that are no further from an even spacing are
 _GAP = 2.5  # samples
 _MOST_GROWTH = 10  # of the number of samples, by the gaps
 _FEWEST_ROWS = 20
+
+_MEDIAN_OF = 7  # rows, so up to three outliers may follow each other
+_NEIGHBOURS = 25  # rows that count as near one, with itself in the middle
+_LOCAL_STEPS = 10.0  # times the median step of the neighbours
+_OF_THE_RANGE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,14 +138,14 @@ def _resampled(t: Array, u: Array, y: Array, dt: float, gap: float) -> tuple[Arr
     return means, outputs
 
 
-_MEDIAN_OF = 7  # rows, so up to three outliers may follow each other
-_NEIGHBOURS = 25  # rows that count as near one, with itself in the middle
-_LOCAL_STEPS = 10.0  # times the median step of the neighbours
-_OF_THE_RANGE = 0.25
-
-
 def outliers(y: Array, u: Array) -> Array:
-    """A mask of the outliers among the readings y (rows,), of which some may be NaN. The inputs are u (rows, m)."""
+    """A mask of the outliers among the readings y (rows,), of which some may be NaN. The inputs are u (rows, m).
+
+    An outlier, such as a sensor's error code or a dropout, lies far from the running median, as in Hampel's filter
+    (Pearson, "Outliers in Process Modeling and Identification", IEEE TCST 10, 2002). It must be far beside the local
+    steps of the signal, and beside its whole range. So noise and fast dynamics are kept, and so is the kick with which
+    an output may answer a step.
+    """
     known = ~np.isnan(y)
     values, found = y[known], np.zeros(len(y), dtype=bool)
     median = median_filter(values, _MEDIAN_OF, mode="nearest")

@@ -5,11 +5,6 @@ fitted four times, each time without one fold, and is judged by its simulation e
 that does about as well as any is taken. One whose steady-state gain changes much from fold to fold has usually fitted a
 drift, so it must do far better. If it still wins, models with a drift of their own are tried. A long record is first
 averaged and cut, and only the last fit takes all of it.
-
-The poles and delays from which an output-error fit starts. That fit has local minima, so it gets several.
-
-First-order models come from a grid. A higher order adds a lag or a resonance to the best lower one, or takes its poles
-from the iteration of Steiglitz and McBride (IEEE TAC 10, 1965).
 """
 
 import contextlib
@@ -244,7 +239,11 @@ def _rounded(fit: Fit, data: Data, used: Array) -> Fit:
 
 
 def initial_forms(order: int, start: Start, lower: list[Fit], data: Data, used: Array) -> Iterator[Form]:
-    """Forms of this order to tune from. `lower` has the best fit of each lower order."""
+    """Forms of this order to tune from, since a fit has local minima. `lower` has the best fit of each lower order.
+
+    First-order models come from a grid. A higher order adds a lag or a resonance to the best lower one, or takes its
+    poles from the iteration of Steiglitz and McBride (IEEE TAC 10, 1965).
+    """
     if not lower:
         yield from first_order_forms(start, data, used)
         return

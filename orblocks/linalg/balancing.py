@@ -1,23 +1,11 @@
-"""Balancing: the diagonal similarity diag(d)^-1 A diag(d) that evens out the rows and columns of a square matrix.
+"""Diagonal scalings that even out the entries of a matrix, so that what is computed from it does not depend on units.
 
-Tell the entries of a system that are rounding from those that its units make small.
+A square matrix is balanced by the similarity diag(d)^-1 A diag(d), and any matrix is equilibrated by scaling its rows
+and columns.
 
 A scaling that believed an entry of 1e-17 would shrink the true entries on its cycle to meet it. But only the
 user's units tell such an entry from a true one. So what looks like rounding is first kept from steering the
 scaling, and is believed after all if the scaling that the others give shows it to matter.
-
-Scale the nodes of a graph so that its edges are as even as they can be.
-
-Minimising the sum of the squared edges is Osborne's balancing. It has no minimum where an edge lies on
-no cycle, so such edges are drawn towards 1 instead. Both the starting point and the iteration commute
-with a scaling of the nodes, and hence so does the result.
-
-Row and column scales that bring the nonzero entries of a matrix nearest to 1, by least squares in the logarithm:
-
-    minimise the sum over the nonzero M_ij of (log |M_ij| + log row_i + log column_j)².
-
-The scaled matrix does not depend on the units that the rows and columns had (Curtis and Reid, "On the Automatic
-Scaling of Matrices for Gaussian Elimination", 1972). For a pencil this is Ward's balancing (1981).
 """
 
 from dataclasses import dataclass
@@ -34,6 +22,9 @@ from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, FEW_ROUNDINGS, NEGLIGI
 
 MODERATE_LINK = 1e3
 """A link of a Jordan chain within this factor of the other rates is far above the rank tolerance."""
+
+_MOST_BALANCING_STEPS = 100  # a damped step shrinks an edge at least e-fold, and no edge is e^100 out
+_EVEN = 0.2  # the iteration ends once no edge changes by a tenth; ranks and Schur forms need no more
 
 
 def balance_square(A: Array) -> tuple[Array, Array]:
@@ -171,10 +162,6 @@ def _driven(edges: Array, n: int) -> Array:
     return np.asarray(edges[n:, :n][:, states].any(axis=1))
 
 
-_MOST_BALANCING_STEPS = 100  # a damped step shrinks an edge at least e-fold, and no edge is e^100 out
-_EVEN = 0.2  # the iteration ends once no edge changes by a tenth; ranks and Schur forms need no more
-
-
 def on_cycles(edges: Array) -> Array:
     """Which pairs of nodes lie on a common cycle."""
     _, component = connected_components(csr_array(edges), connection="strong")
@@ -185,6 +172,8 @@ def node_scales(W: Array, s: Array | None = None) -> Array:
     """The logarithmic scales s (n,) of the nodes, for the squared edges W (n, n). A given `s` is the starting point.
 
     Newton's method minimises sum(W_ij exp(2 (s_j - s_i))) / 2, less the sum of s_j - s_i over the edges on no cycle.
+    The first sum alone is Osborne's balancing. It has no minimum where an edge lies on no cycle, so the second draws
+    such edges towards 1. The starting point and the iteration commute with a scaling of the nodes, and so does s.
     """
     edges = W > 0
     pull = np.zeros(len(W))
@@ -217,6 +206,10 @@ def _laplacian_solve(weights: Array, right: Array) -> Array:
 
 def equilibrate(M: Array, *others: Array) -> tuple[Array, Array]:
     """Return the scales `rows` (p,) and `columns` (m,) for which `rows[:, None] * M * columns` has entries near 1.
+
+    They minimise the sum over the nonzero M_ij of (log |M_ij| + log row_i + log column_j)², so the scaled matrix does
+    not depend on the units that the rows and columns had (Curtis and Reid, "On the Automatic Scaling of Matrices for
+    Gaussian Elimination", 1972). For a pencil this is Ward's balancing (1981).
 
     Args:
         M: (p, m). Zeros take no part, so set to zero what is only rounding error.

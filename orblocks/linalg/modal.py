@@ -2,18 +2,7 @@
 
 There a mode 1e8 times faster than the rest costs the rest no accuracy, and what a mode can still
 contribute is bounded without following it. Modes that cannot be parted safely, as in a Jordan chain,
-share a triangular block (Bavely and Stewart).
-
-Block diagonalisation by well-conditioned transformations.
-
-If X solves the Sylvester equation T11 X - X T22 = -T12, the similarity [I X; 0 I] clears the corner of a Schur form:
-
-    [T11 T12]      [T11  0 ]
-    [ 0  T22]  ->  [ 0  T22].
-
-Where X is too large, T11 takes in the nearest eigenvalue of T22 and the split is tried again. So a Jordan chain or a
-tight cluster keeps one triangular block (Bavely and Stewart, "An Algorithm for Computing Reducing Subspaces by Block
-Diagonalization", SIAM Journal on Numerical Analysis 16, 1979).
+share a triangular block.
 """
 
 import contextlib
@@ -223,6 +212,10 @@ def bavely_stewart(
     distance: Callable[[Array, Array], Array] = lambda own, rest: np.abs(own - rest),
 ) -> tuple[Array, Array, list[slice]]:
     """Return a block-diagonal T, a V with the same V T V^-1, and the rows of each block.
+
+    If X solves the Sylvester equation T11 X - X T22 = -T12, the similarity [I X; 0 I] clears the corner T12 of a Schur
+    form. Where X is too large, T11 takes in the nearest eigenvalue of T22 and the split is tried again (Bavely and
+    Stewart, "An Algorithm for Computing Reducing Subspaces by Block Diagonalization", SIAM J. Numer. Anal. 16, 1979).
 
     Args:
         T, V: (n, n), a real or a complex Schur form and its unitary basis. Both may be overwritten.

@@ -1,19 +1,8 @@
-"""Eigenvalues with their multiplicities.
+"""The eigenvalues of a matrix, with their multiplicities and their invariant subspaces.
 
 Rounding splits a Jordan block of order k into eigenvalues eps^(1/k) apart, while their mean stays
 accurate. So a cluster counts as one eigenvalue when a staircase of null spaces about its mean has
 the cluster's dimension (Kublanovskaya's test).
-
-The spectral projector onto some modes of a matrix: V (W V)^-1 W, from their right and left eigenvectors V and W.
-
-Eigenvalues that stay accurate where the entries of a matrix are far larger than they are.
-
-A computed Schur form T is exact for a matrix within eps |A| of A, which then moves the eigenvalues visibly. But
-
-    U' A U = T + U' (A U - U T)
-
-is still similar to A if the residual A U - U T is worked out without rounding error. That matrix is nearly
-triangular, so balancing shrinks it, and its own Schur form is the more accurate for it.
 """
 
 import math
@@ -32,6 +21,10 @@ from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK
 MOST_CYCLES = 1000
 
 _MEAN_SHIFT = 1e4  # a close neighbour may move the mean of a split eigenvalue by this many times the tolerance
+
+_NEARLY_NORMAL = 100.0  # a matrix within this factor of its largest eigenvalue has nothing left to gain
+_MOST_SCHUR_REFINEMENTS = 5  # each gains some six digits, and `_exact_product` has no more than twenty-six
+_CONVERGED = 1e-6  # a refinement that moves no real part by more than this fraction is the last
 
 
 @dataclass(frozen=True)
@@ -222,7 +215,7 @@ def common_period(frequencies: list[float]) -> float | None:
 
 
 def spectral_projector(A: Array, select: Callable[[Array], Array]) -> Array:
-    """The real matrix (n, n) that keeps some modes of A (n, n), and removes the others.
+    """The real matrix (n, n) that keeps some modes of A (n, n): V (W V)^-1 W, from their right and left eigenvectors.
 
     Args:
         A: The matrix. The chosen modes must have no Jordan chain.
@@ -232,11 +225,6 @@ def spectral_projector(A: Array, select: Callable[[Array], Array]) -> Array:
     chosen = select(values)
     V, W = right[:, chosen], left[:, chosen].conj().T
     return np.asarray((V @ np.linalg.solve(W @ V, W)).real)
-
-
-_NEARLY_NORMAL = 100.0  # a matrix within this factor of its largest eigenvalue has nothing left to gain
-_MOST_SCHUR_REFINEMENTS = 5  # each gains some six digits, and `_exact_product` has no more than twenty-six
-_CONVERGED = 1e-6  # a refinement that moves no real part by more than this fraction is the last
 
 
 def eigenvalues(A: Array, schur: tuple[Array, Array] | None = None) -> Array:
@@ -249,6 +237,10 @@ def eigenvalues(A: Array, schur: tuple[Array, Array] | None = None) -> Array:
 
 def refined_schur(A: Array, T: Array, U: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
     """Refine the real Schur form U T U' of a balanced A; all are (n, n).
+
+    T is exact for a matrix within eps |A| of A, which moves eigenvalues that are far smaller than its entries. But
+    U' A U = T + U' (A U - U T) is still similar to A if the residual A U - U T is worked out without rounding error.
+    That matrix is nearly triangular, so balancing shrinks it, and its own Schur form is the more accurate for it.
 
     Returns the eigenvalues, the better T, and a list of steps (d, U). With V the product of diag(d) U over the
     steps, A = V T V^-1.

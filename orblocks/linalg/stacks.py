@@ -1,19 +1,18 @@
-"""Products, inverses and singular values for stacks of small matrices, such as one for each frequency.
+"""Products, inverses, singular values and mu for stacks of small matrices, such as one for each frequency.
 
 numpy calls LAPACK or BLAS once for each matrix of a stack. For one or two rows the closed forms are many times faster.
 All arrays have the shape (..., rows, columns).
-
-The upper bound of the structured singular value for independent complex changes of all channels:
-
-    mu(M) <= min over positive diagonal D of the largest singular value of D M D^-1.
-
-The bound is mu itself up to three channels, and no change of the channels' units alters it.
 """
 
 import numpy as np
 
 from orblocks.hints import Array
 from orblocks.linalg.tolerances import TINY
+
+_OSBORNE_SWEEPS = 6
+_MOST_BFGS_STEPS = 80
+_LEAST_PROGRESS = 1e-7  # a step that promises to lower the bound by less than this fraction ends the search
+_NEGLIGIBLE_SQUARE = 1e-18  # a squared entry this far below the invariant ones need not be scaled down further
 
 
 def product(A: Array, B: Array) -> Array:
@@ -98,14 +97,8 @@ def _inner(a: Array, b: Array) -> Array:
     return np.asarray(np.einsum("...i,...i->...", a, b.conj()))
 
 
-_OSBORNE_SWEEPS = 6
-_MOST_BFGS_STEPS = 80
-_LEAST_PROGRESS = 1e-7  # a step that promises to lower the bound by less than this fraction ends the search
-_NEGLIGIBLE_SQUARE = 1e-18  # a squared entry this far below the invariant ones need not be scaled down further
-
-
 def quick_mu(M: Array) -> Array:
-    """A bound for each matrix of M (count, k, k). It is the least for k <= 2, and near the least beyond."""
+    """A bound of `mu` for each matrix of M (count, k, k). It is the least for k <= 2, and near the least beyond."""
     if M.shape[1] == 1:
         return np.abs(M[:, 0, 0])
     if M.shape[1] == 2:  # D leaves the determinant alone, so the least Frobenius norm gives the least bound
@@ -116,7 +109,11 @@ def quick_mu(M: Array) -> Array:
 
 
 def mu(M: Array, floor: float = 0.0) -> Array:
-    """The least bound for each matrix of M (count, k, k). The search stops for one that is under `floor`."""
+    """The upper bound of mu for each matrix of M (count, k, k). The search stops for one that is under `floor`.
+
+    For independent complex changes of all channels, that is the least norm of D M D^-1 over the positive diagonal D.
+    It is the structured singular value itself up to three channels, and no change of their units alters it.
+    """
     bounds = quick_mu(M)
     above = bounds > floor
     if M.shape[1] > 2 and above.any():

@@ -1,7 +1,4 @@
-"""Exact samples of z' = A z.
-
-The states of z+ = M z after any numbers of steps, and a choice of them where there are too many.
-"""
+"""Exact samples of the free motion of z' = A z, and of z[k + 1] = M z[k]."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -16,6 +13,8 @@ _BLOCK = 1024  # samples advanced by one matrix product; a power of two
 _FEW_STEPS = 4  # steps, over which a state has no time to swell
 _MOST_SQUARING_LOSS = 100.0  # two digits may be lost in one squaring
 _MOST_CACHED_TRANSITIONS = 64  # durations: the powers of two of a few step sizes
+
+DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after them, half as many are
 
 
 def augment(A: Array, P: Array, S: Array) -> Array:
@@ -76,9 +75,6 @@ class StateTransition:
     def _cancels(self, half: Array, whole: Array) -> bool:
         units = self._scale / self._scale[:, None]
         return bool(np.abs(half * units).max() ** 2 > _MOST_SQUARING_LOSS * max(np.abs(whole * units).max(), 1.0))
-
-
-DENSE = 2**14  # cycles that are all looked at. Of each doubling of time after them, half as many are
 
 
 def choice(first: int, end: int) -> Array:

@@ -1,17 +1,10 @@
-"""Rosenbrock's system matrix at one point s: its rank, its null spaces and the solutions of M X = R.
+"""Rank tests of a system: for its zeros, and for its uncontrollable and unobservable modes.
 
-    M = [A - sI  B]
-        [C       D]
+Rosenbrock's system matrix M = [A - sI, B; C, D] loses row rank where s is a zero. Without C and D that is the
+Popov-Belevitch-Hautus test: a mode s is uncontrollable if w'A = s w' and w'B = 0 for some w. Whole subspaces come from
+an orthogonal staircase, and the unobservable part of (A, C) is the uncontrollable part of (A', C').
 
-M loses row rank where s is a zero. Without C and D that is the Popov-Belevitch-Hautus test of controllability.
-M is equilibrated, and factored by LU if it is large and well conditioned, or else by a singular value decomposition.
 Throughout, A (n, n), B (n, m), C (p, n), D (p, m) and `size` are those of a `ScaledSystem`.
-
-The uncontrollable part of a system (A, B), and by transposing, the unobservable part of (A, C).
-
-A mode s is uncontrollable if w'A = s w' and w'B = 0 for some w, which is the Popov-Belevitch-Hautus test. Whole
-subspaces come from an orthogonal staircase. Below, A is (n, n), B is (n, m) and C is (p, n), and `size` is that of the
-`ScaledSystem` from which they come.
 """
 
 import numpy as np
@@ -36,10 +29,14 @@ _MOST_LIFT = 1e3  # equilibration lifts a row or column no further, or it would 
 _CLEARLY = 100.0  # a margin that other scales raise by less, and leave delicate, was no artefact of the first
 _GRADINGS = 4  # each brings up entries that were as much as 1e16 below the others
 
+_CLUSTER = 1e-4  # of the size of A: wider than rounding splits a triple eigenvalue
+_SAME_RESPONSE = 1e-7  # above the rounding of a stiff plant's response, and far below what a model is good for
+
 
 class Pencil:
-    """A factorisation of the system matrix of a balanced system.
+    """A factorisation of the system matrix M of a balanced system, at one point s.
 
+    M is equilibrated, and factored by LU if it is large and well conditioned, or else by its singular values.
     `margin` is its relative distance from losing row rank, `null` spans its kernel, and the rows
     of `obstruction` span its left kernel: M X = R is solvable when obstruction @ R = 0.
     """
@@ -193,10 +190,6 @@ def unstabilisable_modes(
 ) -> list[complex]:
     """The modes that do not decay (or those on the imaginary axis alone) and that B cannot move."""
     return [s for s, margin in hautus_margins(A, B, size, dt).items() if margin <= RANK and not (on_axis and s.real)]
-
-
-_CLUSTER = 1e-4  # of the size of A: wider than rounding splits a triple eigenvalue
-_SAME_RESPONSE = 1e-7  # above the rounding of a stiff plant's response, and far below what a model is good for
 
 
 def structurally_reachable(A: Array, B: Array) -> Array:

@@ -1,22 +1,4 @@
-"""A linear time-invariant system in state space, which knows its time base.
-
-From continuous to discrete time and back: the zero-order hold, and Tustin's bilinear map.
-
-Feedback, as the lower linear fractional transformation of a plant whose inputs and outputs have names.
-
-                 +-------+
-    other inputs |       | other outputs
-          ------>| plant |------>
-             +-->|       |---+
-           u |   +-------+   | v
-    "u" --->(+)             (+)<--- "v"
-             |   +-------+   |
-             +---| K     |<--+
-                 +-------+
-
-The two added signals are where a loop is cut to find its sensitivity. There is no minus sign: u = K v. See Zhou, Doyle
-and Glover, "Robust and Optimal Control", 1996, chapter 10.
-"""
+"""A linear time-invariant system in state space, with its connections and its changes of time base."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -185,6 +167,19 @@ def _select(signals: Mapping[str, Array], names: str | tuple[str, ...]) -> Array
 
 def lft(plant: PartitionedSystem, controller: StateSpace) -> PartitionedSystem:
     """Close the loop u = K v around a plant that has an input named "u" and an output named "v".
+
+    This is the lower linear fractional transformation, and has no minus sign (Zhou, Doyle and Glover, "Robust and
+    Optimal Control", 1996, chapter 10). Two signals are added, where the loop is cut to find its sensitivity::
+
+                     +-------+
+        other inputs |       | other outputs
+              ------>| plant |------>
+                 +-->|       |---+
+               u |   +-------+   | v
+        "u" --->(+)             (+)<--- "v"
+                 |   +-------+   |
+                 +---| K     |<--+
+                     +-------+
 
     The state of the result is the plant's, and then the controller's. It keeps all the plant's inputs, with "u" now
     added to the controller's output, and has one more, "v", that is added to what the controller reads. It keeps all

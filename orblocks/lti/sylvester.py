@@ -1,4 +1,4 @@
-"""All solutions of  Pi S = A Pi + B Gamma + P,  0 = C Pi + D Gamma + Q.
+"""All solutions of the regulator equations  Pi S = A Pi + B Gamma + P,  0 = C Pi + D Gamma + Q.
 
 With S = V T V^-1 triangular and Y = [Pi; Gamma] V, column j obeys
 
@@ -8,11 +8,6 @@ so the work is one factorisation for each eigenvalue of S. Each column is carrie
 function of the free parameters met so far, because in a Jordan chain a later column may be
 solvable only for some choices of an earlier one. Without inputs and outputs this is the
 Sylvester equation, with its singular cases told apart.
-
-The steady state x = Pi w of a stable system x' = A x + P w that is driven by w' = S w.
-
-Pi solves the Sylvester equation A Pi + P = Pi S. It is found by the method of Bartels and Stewart on the balanced
-matrices, and refined iteratively.
 """
 
 import contextlib
@@ -38,9 +33,9 @@ from orblocks.lti.pencil import Pencil
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import unstable_poles
 
-_MOST_MAGNIFICATION = (
-    1e4  # of a solution in scaled units, for the sake of the least norm in the user's; it costs 4 digits
-)
+_MOST_MAGNIFICATION = 1e4  # of a scaled solution, for the sake of the least norm in the user's units; it costs 4 digits
+
+_MOST_SYLVESTER_SOLVES = 6  # each gains the digits that the first found, so more would not help
 
 
 @dataclass(frozen=True)
@@ -129,9 +124,8 @@ def _solve(system: ScaledSystem, P: Array, Q: Array, S: Array) -> Solutions:
     last_conjugate, last_part = np.zeros((q, q)), X
     for group in coupled_groups((T != 0) | overlap):
         projector = V[:, group] @ V_inverse[group]
-        if (
-            np.abs(projector - last_conjugate).max() <= NEGLIGIBLE_ENTRY
-        ):  # the conjugate of the last group, and so is its solution
+        if np.abs(projector - last_conjugate).max() <= NEGLIGIBLE_ENTRY:
+            # This group is the conjugate of the last one, and so is its solution.
             X += last_part
             free.append((free[-1][0].conj(), free[-1][1].conj()))
             continue
@@ -270,11 +264,11 @@ def solve_sylvester(A: Array, P: Array, S: Array) -> Solutions:
     return solve_regulator_equations(system, P, np.zeros((0, len(S))), S)
 
 
-_MOST_SYLVESTER_SOLVES = 6  # each gains the digits that the first found, so more would not help
-
-
 def steady_state_map(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
     """Return the poles of A and the n x q matrix Pi, which is None unless A is stable.
+
+    The steady state of x' = A x + P w under w' = S w is x = Pi w, where A Pi + P = Pi S. That Sylvester equation is
+    solved by the method of Bartels and Stewart on the balanced matrices, and refined iteratively.
 
     Args:
         A: The n x n matrix of a continuous system.

@@ -9,8 +9,6 @@ Each is a rank test at the modes s that do not decay (Francis, "The Linear Multi
 
 A *margin* is the least singular value of such a matrix after scaling. Each test takes a problem, or a bare scaled
 system. With a problem, a fault names the states, and a remedy is offered only once it has been tried.
-
-What `Problem.check()` returns.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -30,6 +28,12 @@ from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.sylvester import Solutions, solve_regulator_equations
 from orblocks.problem.joint_scaling import joint_dual
 from orblocks.remedies import method, with_flag
+
+_MOST_NAMED = 6
+_LEAST_PARTICIPATION = 1e-3  # a state is named if it has this fraction of the largest entry of a mode's eigenvector
+_NEARLY = 0.01  # a mode this near a zero, relative to their size or to the next mode, is nearly cancelled
+
+_MINIMAL = "it takes no part in the regulation, so leave it out with problem.minimal()"
 
 
 @dataclass(frozen=True)
@@ -87,13 +91,6 @@ class Report:
 
     def __repr__(self) -> str:
         return "\n".join(str(assumption) for assumption in self)
-
-
-_MOST_NAMED = 6
-_LEAST_PARTICIPATION = 1e-3  # a state is named if it has this fraction of the largest entry of a mode's eigenvector
-_NEARLY = 0.01  # a mode this near a zero, relative to their size or to the next mode, is nearly cancelled
-
-_MINIMAL = "it takes no part in the regulation, so leave it out with problem.minimal()"
 
 
 class Stated(Protocol):

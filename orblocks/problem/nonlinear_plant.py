@@ -1,9 +1,4 @@
-"""A nonlinear plant near an equilibrium.
-
-Trimming: an equilibrium of x' = f(x, u) near a guess, by a damped Newton method.
-
-Each step is the least-norm solution of the equilibrated linear equations, so the units do not affect it.
-"""
+"""A nonlinear plant near an equilibrium, which is found from a guess."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -25,6 +20,10 @@ Function = Callable[..., VectorLike]
 
 LINEARISED = "the linearisation of a nonlinear plant"
 """The `origin` of a problem that is made from a NonlinearPlant."""
+
+_MOST_TRIM_STEPS = 60  # a double root, where Newton's method only halves the error, takes 50
+_MOST_BACKTRACKS = 30
+_AT_REST = 1e-10  # of the terms that cancel in an equation
 
 
 @runtime_checkable
@@ -204,11 +203,6 @@ def _checked(name: str, function: object, x: Array, u: Array) -> _Flat:
     return flat
 
 
-_MOST_TRIM_STEPS = 60  # a double root, where Newton's method only halves the error, takes 50
-_MOST_BACKTRACKS = 30
-_AT_REST = 1e-10  # of the terms that cancel in an equation
-
-
 def trim(f: Callable[[Array], Array], guess: Array, n: int, first: Jacobian) -> Array | None:
     """z = (x, u) near the guess at which the first n entries of f vanish, or None. `first` is the Jacobian there.
 
@@ -239,7 +233,10 @@ def _rounded(f: Callable[[Array], Array], z: Array, guess: Array, n: int, J: Jac
 
 
 def _newton(f: Callable[[Array], Array], target: Array, z: Array, free: int, J: Jacobian) -> Array | None:
-    """Solve f(z)[: len(target)] = target for the first `free` entries of z, by damped least-norm steps."""
+    """Solve f(z)[: len(target)] = target for the first `free` entries of z, by a damped Newton method.
+
+    Each step is the least-norm solution of the equilibrated linear equations, so the units do not affect it.
+    """
     count, largest, fresh = len(target), np.abs(z), True
     residual = f(z)[:count] - target
     for _ in range(_MOST_TRIM_STEPS):

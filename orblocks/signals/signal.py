@@ -1,7 +1,4 @@
-"""Scalar signals that an exosystem can generate. They add, subtract, scale, and may start late.
-
-The one exosystem that generates a list of signals.
-"""
+"""Scalar signals, which add, subtract, scale and may start late, and the exosystem that generates them."""
 
 import itertools
 import math
@@ -28,6 +25,11 @@ Terms: TypeAlias = tuple[tuple[complex, tuple[complex, ...]], ...]
 Changes: TypeAlias = tuple[tuple[float, Array], ...]
 
 _SAME_MODE = 1e-12  # modes that differ by less are one mode, computed in two ways
+
+MOST_SIGNAL_STATES = 4000
+"""Of all references and disturbances together. Checking such an exosystem takes minutes."""
+
+_MANY = 3  # more entries than signals: more than a miscount
 
 
 @dataclass(frozen=True)
@@ -264,12 +266,6 @@ def harmonics(frequency: float, amplitudes: VectorLike | Mapping[int, float], ph
     angles = as_each("phases", phases, len(orders))
     waves = [sinusoid(k * frequency, a, phase) for k, a, phase in zip(orders, sizes, angles, strict=True)]
     return Signal(_merged(wave.terms[0] for wave in waves))
-
-
-MOST_SIGNAL_STATES = 4000
-"""Of all references and disturbances together. Checking such an exosystem takes minutes."""
-
-_MANY = 3  # more entries than signals: more than a miscount
 
 
 def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal | None]:

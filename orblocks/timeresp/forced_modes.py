@@ -1,4 +1,4 @@
-"""The steady state that sources force on a stable loop, mode by mode, with a bound on its rounding error.
+"""The steady state that sources force on a stable loop: its modes, their rounding error, and the peak of their sum.
 
 The system z' = G z consists of a loop x' = A x + P w and its sources w' = S w. For each distinct eigenvalue s of S,
 let S V = V (s I + N) with a nilpotent N. The loop's steady state in that mode solves the Sylvester equation
@@ -8,17 +8,11 @@ let S V = V (s I + N) with a nilpotent N. The loop's steady state in that mode s
 and Z stacks X and V. A periodic system z[k+1] = M z[k] of period h has the same equations, with G = (M - I) / h.
 
 A regulator makes entries of C Z vanish by cancellation. The bound tells what is left of those from a true error.
-
-The supremum over all time of a multisine, s(t) = Re(sum of c_k exp(j f_k t) over the tones k).
-
-Tones whose frequencies are tied by small whole numbers form a family, and keep their relative phases.
-Different families meet in every combination of phases sooner or later (Kronecker's theorem), however slow the beat.
 """
 
-import itertools
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 import scipy.linalg
@@ -32,6 +26,14 @@ _ENTRY_ROUNDING = 1e-14  # of each entry of G: the rounding of the products that
 _ZERO_ROUNDING = 2e-16  # of the balanced loop's norm: an entry that should be 0, such as an integrator's pole
 _UNBOUNDED = 1e3  # an error is called unbounded only when it is this far above rounding
 _RATE_ROUNDING = 1e-11  # of a period: a rate under this is the rounding of M
+
+_PHASES = 128  # tried in a cycle of the fastest tone: the best of them is within 3e-4 of the top
+_RANDOM_PHASES = 2**17  # where there is no period: they cover three free phases to 0.1 rad
+_LEAST_DRAWS = 2**13  # of the samples of a periodic multisine
+_LONG_TIME = 1e9  # radians of the fastest tone; a phase is then still right to 1e-7
+_TIED = 1e-12  # the relative mismatch of frequencies that count as tied
+_MULTIPLES = (1, 2, 3)  # in a tie of three tones; higher ones hardly restrict the phases
+_DIRECTIONS, _ROUNDS = 16, 12  # random starts of the ascent to the largest norm, and its steps
 
 
 @dataclass(frozen=True)
@@ -165,19 +167,14 @@ def _block_diagonalise(data: bytes, order: int) -> list[tuple[complex, Array, Ar
     return [(complex(values[b.start]), np.triu(T[b, b], 1), V[:, b], W[b]) for b in blocks]
 
 
-_PHASES = 128  # tried in a cycle of the fastest tone: the best of them is within 3e-4 of the top
-_RANDOM_PHASES = 2**17  # where there is no period: they cover three free phases to 0.1 rad
-_LEAST_DRAWS = 2**13  # of the samples of a periodic multisine
-_LONG_TIME = 1e9  # radians of the fastest tone; a phase is then still right to 1e-7
-_TIED = 1e-12  # the relative mismatch of frequencies that count as tied
-_MULTIPLES = (1, 2, 3)  # in a tie of three tones; higher ones hardly restrict the phases
-_DIRECTIONS, _ROUNDS = 16, 12  # random starts of the ascent to the largest norm, and its steps
-
-
 def multisine_peak(
     c: Array, frequencies: Array, dt: float | None = None, *, signed: bool = False
 ) -> tuple[float, Array]:
     """The supremum of several multisines that share their frequencies, and the phasors exp(j f_k t) that reach it.
+
+    A multisine is s(t) = Re(sum of c_k exp(j f_k t) over the tones k). Tones whose frequencies are tied by small whole
+    numbers form a family, and keep their relative phases. Different families meet in every combination of phases
+    sooner or later (Kronecker's theorem), however slow the beat.
 
     Args:
         c: The complex amplitudes, of shape (multisines, p, tones).
@@ -237,7 +234,7 @@ def _families(frequencies: Array) -> list[Array]:
         return [moving] if moving.size else []
     distinct, label = np.unique(frequencies[moving], return_inverse=True)
     tied = np.eye(len(distinct), dtype=bool)
-    for i, k in itertools.combinations(range(len(distinct)), 2):
+    for i, k in combinations(range(len(distinct)), 2):
         tied[i, k] = common_period([distinct[i], distinct[k]]) is not None
     multiples = np.outer(distinct, _MULTIPLES).ravel()
     sums = multiples[:, None] + multiples

@@ -5,8 +5,6 @@ On the interval k, in the modal coordinates y of A,
     s(starts[k] + τ) = Re(C exp(Λ τ) states[k]),    0 <= τ <= durations[k].
 
 A whole signal is a list of such parts, one for each A that it follows. Their intervals may interleave.
-
-The state of an autonomous system whose exosystem is changed at given times: w(t_k) <- w(t_k) + change_k.
 """
 
 from collections.abc import Callable, Iterable, Sequence

@@ -1,19 +1,4 @@
-"""The parts of an adaptive law that follow from the nominal linear loop: its model, and the resonators' gains.
-
-With T the loop's response from an added input to e, the feedback K minimises |e|² + r |a|² on the model. By the return
-difference equality, the response through it has the size |T| / sqrt(r + |T|²), up to a factor. With r the least |T|²
-in the band, that is nearly flat there, and no higher at any resonance. The resonators' gains are minus its inverse.
-
-The margin of an adaptive law at many frozen settings, quickly enough for a search over its rate.
-
-Let S0 be the sensitivity of the linear loop on a plant, T its response from an added input to e, and T0 the model's.
-With Q the response from d to the added input, the whole loop has the sensitivity
-
-    S = S0 (I - Q (T - T0))^-1 (I + Q T0).
-
-It is stable if the linear loop is, and det(I - Q (T - T0)) does not encircle the origin. Delays stand as their Padé
-approximants here, so the result has to be checked with `LoopMargins`.
-"""
+"""The parts of an adaptive law that follow from its linear loop: its model, its gains, and its frozen margin."""
 
 from collections.abc import Iterable
 
@@ -39,9 +24,19 @@ _MODEL_ERROR, _MOST_MODEL_STATES = 1e-6, 60
 _POINTS = 2 ** np.arange(3, 10) + 1  # of a table of gains: the first of these that interpolates well enough
 _AIMED_RESIDUAL, _MOST_RESIDUAL = 5e-5, 0.02  # the fraction of a tone that the interpolation leaves
 
+_BAND_POINTS = 25  # of the band
+_LOCKING_MARGIN = 2.5  # the gain margin of the frequency-locked loop
+_AROUND = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8])  # distances from a resonator, over its rate
+
 
 def adaptive_law(problem: Problem, base: Controller, tones: Tones, measured: bool, rate: float) -> AdaptiveLaw:
-    """The law around the linear controller `base`, which stabilises the problem's plant."""
+    """The law around the linear controller `base`, which stabilises the problem's plant.
+
+    With T the loop's response from an added input a to e, the feedback K minimises |e|² + r |a|² on the model. By the
+    return difference equality, the response through it has the size |T| / sqrt(r + |T|²), up to a factor. With r the
+    least |T|² in the band, that is nearly flat there, and no higher at any resonance. The resonators' gains are minus
+    its inverse.
+    """
     assert base.dt is not None
     driven = problem.derive(P=None, x0=None).minimal()  # without the states that only a disturbance moves
     plant = open_loop_for(reduced_problem(driven, _MODEL_ERROR, _MOST_MODEL_STATES), base)
@@ -93,13 +88,17 @@ def _require_gain(enough: Array, frequencies: Array) -> None:
         )
 
 
-_BAND_POINTS = 25  # of the band
-_LOCKING_MARGIN = 2.5  # the gain margin of the frequency-locked loop
-_AROUND = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 5, 8])  # distances from a resonator, over its rate
-
-
 def weakest_setting(law: AdaptiveLaw, plants: Iterable[Problem]) -> tuple[float, Setting]:
-    """The least disk margin at the inputs, over the plants and the band, and the setting that has it."""
+    """The least disk margin at the inputs, over the plants and the band, and the setting that has it.
+
+    Let S0 be the sensitivity of the linear loop on a plant, T its response from an added input to e, and T0 the
+    model's. With Q the response from d to the added input, the whole loop has the sensitivity
+
+        S = S0 (I - Q (T - T0))^-1 (I + Q T0).
+
+    It is stable if the linear loop is, and det(I - Q (T - T0)) does not encircle the origin. This is quick enough for
+    a search over the rate. Delays stand as their Padé approximants, so the result has to be checked by `LoopMargins`.
+    """
     bank, x, p = law.resonators, slice(law.order), len(law.scales)
     A, B, K, unit = law.A[x, x], law.B[x], law.K[:, x], np.eye(len(law.K))
     model = StateSpace(A, B, np.vstack([law.C[:, x], K]), np.vstack([np.zeros((p, len(K))), unit]), dt=bank.dt)

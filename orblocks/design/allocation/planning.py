@@ -5,16 +5,6 @@ All the steady states with e = 0 are x = Pi(theta) w, u = Gamma(theta) w, where:
     Pi(theta) = Pi + sum_i theta_i Pis[i],    Gamma(theta) = Gamma + sum_i theta_i Gammas[i]        (9)
 
 This module states the search for the thetas as a `PeakProgram`, in units that suit the solver, and checks the answer.
-
-The measure of an input's peak, for limits that may be unequal, one-sided or absent.
-
-The peak of u is the least alpha such that::
-
-    origin + alpha (lower - origin) <= u <= origin + alpha (upper - origin)
-
-The origin is the point of the range nearest to zero, so that for the limits ±l the peak is |u| / l. Each finite side
-of a range is one row of the inequality `sides @ (u - origin) <= alpha`. A side on which the origin itself lies, such as
-the zero of a thruster, cannot be scaled by alpha. Its row is a hard constraint, `sides @ (u - origin) <= 0`.
 """
 
 from collections.abc import Sequence
@@ -37,10 +27,23 @@ _HARD_SIDE = 1e-4
 # A hard side may be passed by this fraction of the input's range. The program keeps to it ten times more closely.
 _HARD_SIDE_TOLERANCE = 1e-6
 
+_DEFAULT_PENALTY = 2e-5  # costs the paper's example about 0.01 % of its peak, and keeps theta moderate
+# Without continuity the feedback answers every jump, so large thetas that flatter u_ss make u itself worse.
+_DEFAULT_PENALTY_WITH_JUMPS = 3e-2
+_STATES_IN_PENALTY = 1e-3  # the weight of x against u: just enough to settle a theta that moves x and no input
+_PRINTED_GAP = 5e-6  # a gap to the lower bound, in the user's units, that a summary's seven digits do not show
+
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """The ranges of m inputs, as the rows `sides` (r x m) of an inequality. `hard` marks the hard constraints."""
+    """The ranges of m inputs, which may be unequal, one-sided or absent. The peak of u is the least alpha such that::
+
+        origin + alpha (lower - origin) <= u <= origin + alpha (upper - origin)
+
+    The origin is the point of the range nearest to zero, so that for the limits ±l the peak is |u| / l. Each finite
+    side of a range is one of the r rows of `sides @ (u - origin) <= alpha`. A side on which the origin itself lies,
+    such as the zero of a thruster, cannot be scaled by alpha. Its row is marked as `hard`, and has 0 in place of alpha.
+    """
 
     origin: Array
     widths: Array
@@ -101,13 +104,6 @@ class Ranges:
         inside = float(maxima[~self.hard].max(initial=0))
         excess = float(maxima[self.hard].max(initial=0))
         return inside, excess if excess > _HARD_SIDE_TOLERANCE * max(inside, self.relative) else 0.0
-
-
-_DEFAULT_PENALTY = 2e-5  # costs the paper's example about 0.01 % of its peak, and keeps theta moderate
-# Without continuity the feedback answers every jump, so large thetas that flatter u_ss make u itself worse.
-_DEFAULT_PENALTY_WITH_JUMPS = 3e-2
-_STATES_IN_PENALTY = 1e-3  # the weight of x against u: just enough to settle a theta that moves x and no input
-_PRINTED_GAP = 5e-6  # a gap to the lower bound, in the user's units, that a summary's seven digits do not show
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,16 +6,6 @@
 obeys the dynamics of A - B K, and e vanishes with it.
 
 Source: Lunze, "Linear Output Regulation - A Summary" (2021), equation (44) and Theorem 1.
-
-The steady state with the least mean-square error, for a plant whose regulator equations have no solution.
-
-With the error as p more inputs, the equations can always be solved::
-
-    Pi S = A Pi + B Gamma + P,    0 = C Pi + D Gamma + Q - E
-
-Their solutions are all the steady states x = Pi w, u = Gamma w of the plant, and each leaves the error e = E w.
-Different modes of S are orthogonal in a mean square, so the error at each is minimised by itself. Along a Jordan chain
-the highest power of t outweighs the others, so it is minimised first, and the lower ones use what freedom is left.
 """
 
 from dataclasses import dataclass
@@ -123,7 +113,16 @@ def _is_unsolvable(problem: Problem) -> bool:
 
 
 def least_error_motion(problem: Problem) -> tuple[Array, Array, Array]:
-    """Return Pi (n x q), Gamma (m x q) and E (p x q), such that the mean square of e = E w is least for every w0."""
+    """Return Pi (n x q), Gamma (m x q) and E (p x q), such that the mean square of e = E w is least for every w0.
+
+    With the error as p more inputs, the regulator equations can always be solved::
+
+        Pi S = A Pi + B Gamma + P,    0 = C Pi + D Gamma + Q - E
+
+    Their solutions are all the steady states of the plant. Different modes of S are orthogonal in a mean square, so the
+    error at each is minimised by itself. Along a Jordan chain the highest power of t outweighs the others, so it is
+    minimised first, and the lower ones use what freedom is left.
+    """
     plant, n, m, p = problem.balanced, problem.n, problem.m, problem.p
     V, W = persistent_part(problem.S)
     S, w_units = balance_exosystem(restricted(problem.S, V, W), plant.size)

@@ -5,8 +5,8 @@ The law is built in two steps::
     u = -K0 x + F w + free z      gives each error its own poles, whatever z is (`falb_wolovich`)
     z = -Kz x + Fz w              moves only the internal dynamics
 
-`freedom` chooses z: the static optimum or the least trace (`free_inputs`), the optimum over a finite horizon
-(`finite_horizon`), the least H-infinity gain (`least_gain`), or z = 0, which is the pseudoinverse law.
+`freedom` chooses z (`free_inputs`): the static optimum, the least trace, the optimum over a finite horizon, the least
+H-infinity gain, or z = 0, which is the pseudoinverse law.
 
 Source: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems Regarding
 Time-Varying References", Corollary 1.

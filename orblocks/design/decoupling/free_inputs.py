@@ -12,35 +12,7 @@ of how `falb_wolovich` chooses the free inputs. Throughout, V is an orthonormal 
 is in the units of the scaled plant.
 
 Source: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems Regarding
-Time-Varying References", Theorem 1 and Remarks 2 and 3.
-
-The optimal use of the free inputs over a finite horizon, in closed form.
-
-The optimum (13) is z = -B' (P(t) x + v(t)), where the costate's terms solve the differential equations (14) and (15)
-backwards from zero at the horizon. On the state (x, w) the two are one Riccati equation, and the difference between
-its solution and its limit [Ps, Pi_v] obeys a Bernoulli equation. With the time `left` to the horizon, that gives::
-
-    [P(t), Pi_v(t)] = [Ps, Pi_v] - exp(Ac' left) (I - Ps W(left))^-1 [Ps, Pi_v] exp(Aj left)
-
-Ac is the static optimal loop, Aj the same loop together with the exosystem, and W(left) the controllability Gramian of
-(Ac, B) over that time. So nothing is integrated backwards, stored or interpolated, and the law holds for every w0.
-
-Source of the problem: Bernhard and Adamy, "Static Optimal Decoupling Control for Linear Over-Actuated Systems
-Regarding Time-Varying References", Lemma 3.
-
-The use of the free inputs that gives the least H-infinity gain from w to R^(1/2) u.
-
-Under z = -Kz x + Fz w that system is (A - B Kz, P + B Fz, C - Dz Kz, Dw + Dz Fz). By the bounded real lemma it is
-stable with a gain of at most gamma if some X > 0 satisfies this inequality, which is linear in X, Y = Kz X and Fz::
-
-    [ (A X - B Y) + (A X - B Y)'    P + B Fz      (C X - Dz Y)' ]
-    [ (P + B Fz)'                   -gamma I      (Dw + Dz Fz)' ]  <  0
-    [ C X - Dz Y                    Dw + Dz Fz    -gamma I      ]
-
-The least gamma may need infinite feedback. So a second program fixes gamma slightly higher, and finds the point that
-is furthest inside the inequality. The gain of the result is confirmed on its frequency response.
-
-Bernhard and Adamy compare with an H-infinity method that they only cite. This one stands in for it.
+Time-Varying References", Theorem 1, Lemma 3, and Remarks 2 and 3.
 """
 
 from dataclasses import dataclass
@@ -66,6 +38,9 @@ from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.sylvester import Solutions, solve_regulator_equations, steady_state_map, unstable_poles
 from orblocks.problem import Problem
 from orblocks.remedies import method, with_flag
+
+MOST_LMI_STATES = 40  # the program's time grows like n^6
+_GAMMA_EXCESSES = (1e-4, 1e-3, 1e-2)  # the fractions above the least gamma that are tried in turn
 
 
 class UnstableZeroError(DesignError):
@@ -242,7 +217,17 @@ def least_trace(found: Solutions, Q: Array, R: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class FiniteHorizon:
-    """Call it with a time for the gains (K, L). Past the horizon they are the static optimal ones."""
+    """The optimum over a finite horizon (Lemma 3). Call it with a time for (K, L), which are static past the horizon.
+
+    The optimum (13) is z = -B' (P(t) x + v(t)), where the costate's terms solve the differential equations (14) and
+    (15) backwards from zero at the horizon. On the state (x, w) the two are one Riccati equation, whose difference from
+    its limit [Ps, Pi_v] obeys a Bernoulli equation. With the time `left` to the horizon, that gives::
+
+        [P(t), Pi_v(t)] = [Ps, Pi_v] - exp(Ac' left) (I - Ps W(left))^-1 [Ps, Pi_v] exp(Aj left)
+
+    Ac is the static optimal loop, Aj that loop with the exosystem, and W(left) the controllability Gramian of (Ac, B)
+    over that time. So nothing is integrated backwards, stored or interpolated, and the law holds for every w0.
+    """
 
     horizon: float
     K: Array
@@ -278,12 +263,19 @@ class FiniteHorizon:
         return self.K - change[:, :n] / self.scale, self.L + change[:, n:]
 
 
-MOST_LMI_STATES = 40  # the program's time grows like n^6
-_GAMMA_EXCESSES = (1e-4, 1e-3, 1e-2)  # the fractions above the least gamma that are tried in turn
-
-
 def least_gain(law: Decoupled, R: Array, stabiliser: Array, decay: float) -> tuple[Array, Array, float]:
-    """Return Kz, Fz and the gain that they achieve.
+    """Return the Kz and Fz of z = -Kz x + Fz w with the least H-infinity gain from w to R^(1/2) u, and that gain.
+
+    This stands in for a method that the source compares with, but only cites. The system is (A - B Kz, P + B Fz,
+    C - Dz Kz, Dw + Dz Fz). By the bounded real lemma it is stable with a gain of at most gamma if some X > 0 satisfies
+    this inequality, which is linear in X, Y = Kz X and Fz::
+
+        [ (A X - B Y) + (A X - B Y)'    P + B Fz      (C X - Dz Y)' ]
+        [ (P + B Fz)'                   -gamma I      (Dw + Dz Fz)' ]  <  0
+        [ C X - Dz Y                    Dw + Dz Fz    -gamma I      ]
+
+    The least gamma may need infinite feedback. So a second program fixes gamma slightly higher, and finds the point
+    that is furthest inside the inequality. The gain of the result is confirmed on its frequency response.
 
     Args:
         law: The decoupled plant.

@@ -67,7 +67,7 @@ def design_h2_regulator(
         Cz: In place of `Qx`, the distance in x is seen through this matrix.
         Dz: In place of `Ru`: the performance output is ``Cz x + Dz u``.
         process_noise: The noise on x': a standard deviation for all entries, a list with one for each, or a matrix
-            that unit noise enters through. NoiseLevels left out are 1 if any is given, and suit the plant if none is.
+            that unit noise enters through. Levels left out are 1 if any is given, and suit the plant if none is.
         exosystem_noise: The same on w'.
         sensor_noise: The same on y.
         Pi: With `Gamma`, the solution of the regulator equations to aim at; by default that of least norm.

@@ -15,17 +15,8 @@ gain G and the error covariance W. The norm then has two forms, and both are com
 
 The source's K and F are -K and -G. It assumes that D1'D1 = I and D2 D2' = I, which is not needed here.
 
-Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), Theorems 1 and 2.
-
-The generalised plant of an H2 design, and the conditions on its target.
-
-The target is the motion x = X eta, u = U eta, eta' = Lam eta. It must be a motion of the plant on which z vanishes::
-
-    A X + B2 U = X Lam,    C1 X + D1 U = 0                                  (5)
-
-X must have full column rank (Assumption 1), and no mode of Lam may decay (Assumption 2).
-
-Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), section II-A.
+Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), section II-A, and
+Theorems 1 and 2.
 """
 
 from dataclasses import dataclass
@@ -89,7 +80,12 @@ def full_column_rank(M: Array, lengths: Array | None = None, tol: float = 1e-7) 
 
 
 def require_target(A: Array, B2: Array, C1: Array, D1: Array, X: Array, U: Array, Lam: Array) -> None:
-    """Refuse a target that breaks Assumption 1 or 2. The arguments are the matrices of `GeneralisedPlant`."""
+    """Refuse a target that is no motion of the plant on which z vanishes. The matrices are a `GeneralisedPlant`'s::
+
+        A X + B2 U = X Lam,    C1 X + D1 U = 0                                  (5)
+
+    X must also have full column rank (Assumption 1), and no mode of Lam may decay (Assumption 2).
+    """
     scaled = prescale(A, B2, C1)
     Lam, eta_units = balance_exosystem(Lam)
     X, U = X * eta_units / scaled.x[:, None], U * eta_units / scaled.u[:, None]

@@ -11,11 +11,6 @@ Finally dK = L dT R for the matrix T of the `Structure`, where L and R are resol
 
 G is computed once, on the exact delays and for the exactly sampled plant. The cost of an evaluation therefore does
 not depend on the plant's order.
-
-The peaks of a response that is known on a grid, with their gradients.
-
-A peak lies between the points of the grid. It is taken from the parabola through the largest sample and its two
-neighbours. Near a pole of a frequency response, it is 1 / gain² that follows a parabola, and not the gain itself.
 """
 
 from collections.abc import Callable
@@ -43,6 +38,14 @@ _NEGLIGIBLE_GAIN = 1e-20  # of the largest one; it stands for a gain of zero
 SampleGradient = Callable[[Array, Array], Array]
 """It gives the gradients of some samples, from their rows and their columns."""
 
+_LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
+# To shorten tails, an error counts once more for every 3 time constants of the loop that have passed, up to 10 times.
+_LATE, _MOST_LATENESS = 3.0, 10.0
+_FAR_ABOVE = 10.0  # times the loop's rate
+_SLIGHT = 1e-3  # a feedthrough, in the plant's scales
+_SMALL_LOAD = 0.1  # beside a unit reference, in those scales
+_STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
+
 
 @dataclass(frozen=True, eq=False)
 class Figure:
@@ -54,6 +57,8 @@ class Figure:
 
 def peaks(samples: Array, gradient: SampleGradient, smooth: bool | Array = True) -> Figure:
     """The figure whose values are the largest of each `_BAND` neighbours.
+
+    A peak lies between the points of the grid, on the parabola through the largest sample and its two neighbours.
 
     Args:
         samples: A row for each plant, over frequency or over time.
@@ -82,7 +87,10 @@ def peaks(samples: Array, gradient: SampleGradient, smooth: bool | Array = True)
 
 
 def peaks_of_gain(gains: Array, gradient: SampleGradient, smooth: Array) -> Figure:
-    """`peaks` for gains over frequency. A parabola through the gains would fall 1 % short of a delay's ripple."""
+    """`peaks` for gains over frequency.
+
+    Near a pole it is 1 / gain² that follows a parabola. One through the gains would fall 1 % short of a delay's ripple.
+    """
     gains = np.maximum(gains, _NEGLIGIBLE_GAIN * gains.max() + _NEGLIGIBLE_GAIN**3)
     inverse = peaks(-(gains**-2), lambda *at: 2 * gains[at][:, None] ** -3 * gradient(*at), smooth)
     most = _MOST_RISE * _largest_of_each_band(gains)
@@ -111,15 +119,6 @@ def joined(parts: list[Figure]) -> Figure:
         return np.vstack([part.gradient(own) for part, own in chosen if own.size])
 
     return Figure(np.concatenate([part.values for part in parts]), gradient)
-
-
-_LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
-# To shorten tails, an error counts once more for every 3 time constants of the loop that have passed, up to 10 times.
-_LATE, _MOST_LATENESS = 3.0, 10.0
-_FAR_ABOVE = 10.0  # times the loop's rate
-_SLIGHT = 1e-3  # a feedthrough, in the plant's scales
-_SMALL_LOAD = 0.1  # beside a unit reference, in those scales
-_STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
 
 
 class Loops:

@@ -1,8 +1,6 @@
 """What stays the same during a run of the optimiser: the grids, and the responses of the open loops on them.
 
-The frequencies and the times at which the tuner looks at a loop. Both follow from the closed loop's poles.
-
-One plant as the tuner meets it: its frequency response on the exact delays, and the poles of its closed loop.
+The grids of frequency and of time follow from the closed loops' poles. The responses are those on the exact delays.
 """
 
 from collections.abc import Sequence
@@ -23,6 +21,23 @@ from orblocks.problem.model_reduction import longest_delay
 from orblocks.timeresp.inverse_fourier import inverse_fourier
 
 _MOST_LOADS = 3  # of the problem's changes of its disturbance: the last ones
+
+_GROWTH_FOLLOWED = 15.0  # time constants of a growing signal
+
+_STEP = 0.13  # between two frequencies, relative to their size
+_NEAR_A_POLE = 0.25  # the same, relative to the distance from a resonant pole
+_RESONANT = 0.6  # the damping ratio under which that is the smaller step
+_LEAST_WIDTH = 1e-6  # of a resonance, relative to its frequency
+_BELOW_POLES, _ABOVE_POLES, _FAR_ABOVE_POLES = 30.0, 10.0, 2000.0
+_FAR_STEP = 0.35  # from _ABOVE_POLES on
+_DELAY_STEP, _DELAY_RADIANS = 0.6, 100.0  # the phase of the longest delay: between two frequencies, and at the last
+_MOST_FREQUENCIES = 700  # with more, the steps near resonances grow
+_TIME_RATIO = 1.1  # of one time to the one before
+_LIFETIMES = 40.0  # of the slowest pole, which may become several times slower before the grid is made anew
+_WIDEST_SPAN = 1e7  # of the last time to the first
+_TIMES_TO_SETTLE = (40, 200)  # the least and the most up to the settling time; twice as many follow at that spacing
+_SWING_STEP = 0.35  # between two of those, in radians of an oscillation that outlasts the settling time
+_OUTLASTS = 7.0  # such an oscillation has no more time constants than this in the settling time
 
 
 class Member:
@@ -101,9 +116,6 @@ class Member:
         if self.dt is not None:
             values = (2 + values * self.dt) / (2 - values * self.dt)
         return self._plant.time_base.poles_of(values)
-
-
-_GROWTH_FOLLOWED = 15.0  # time constants of a growing signal
 
 
 class LoopData:
@@ -193,22 +205,6 @@ class LoopData:
                 single = scale / (points - value)
                 total += single * (self.objective.rate * single) ** list(modes[:i]).count(mode) / 2
         return total[:, None, None]
-
-
-_STEP = 0.13  # between two frequencies, relative to their size
-_NEAR_A_POLE = 0.25  # the same, relative to the distance from a resonant pole
-_RESONANT = 0.6  # the damping ratio under which that is the smaller step
-_LEAST_WIDTH = 1e-6  # of a resonance, relative to its frequency
-_BELOW_POLES, _ABOVE_POLES, _FAR_ABOVE_POLES = 30.0, 10.0, 2000.0
-_FAR_STEP = 0.35  # from _ABOVE_POLES on
-_DELAY_STEP, _DELAY_RADIANS = 0.6, 100.0  # the phase of the longest delay: between two frequencies, and at the last
-_MOST_FREQUENCIES = 700  # with more, the steps near resonances grow
-_TIME_RATIO = 1.1  # of one time to the one before
-_LIFETIMES = 40.0  # of the slowest pole, which may become several times slower before the grid is made anew
-_WIDEST_SPAN = 1e7  # of the last time to the first
-_TIMES_TO_SETTLE = (40, 200)  # the least and the most up to the settling time; twice as many follow at that spacing
-_SWING_STEP = 0.35  # between two of those, in radians of an oscillation that outlasts the settling time
-_OUTLASTS = 7.0  # such an oscillation has no more time constants than this in the settling time
 
 
 def tuning_frequencies(poles: Array, nyquist_frequency: float, delay: float) -> Array:

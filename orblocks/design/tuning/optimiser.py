@@ -1,4 +1,4 @@
-"""One run of sequential quadratic programming on the tuner's cost, by scipy's SLSQP (Kraft, 1988).
+"""One run of scipy's SLSQP (Kraft, 1988) on a controller: to lower the tuner's cost, or first to stabilise the loops.
 
 The cost has kinks, since a figure is the largest of many values. Further variables make it smooth: a level t for each
 figure, and a slack s for each term that has a threshold::
@@ -8,10 +8,6 @@ figure, and a slack s for each term that has a threshold::
 
 SLSQP starts from a unit Hessian, so the parameters are first transformed: theta = start + basis @ x, where a unit of x
 in any direction changes the loop by about as much. That also removes the units of the plant.
-
-Move a controller's parameters until every loop is stable, by pushing the rightmost poles to the left.
-
-A simple eigenvalue of A, with the right and left eigenvectors x and y* for which y* x = 1, moves by y* dA x.
 """
 
 import contextlib
@@ -33,6 +29,10 @@ _FARTHEST = 2.0  # a `Loops.distance` beyond which the grids no longer suit the 
 _TOLERANCE = 1e-6  # of the cost
 _RESTORING = 4  # iterations
 _FAR_OUTSIDE = 100.0  # by how much an unstable loop is said to violate each constraint
+
+_RIGHTMOST = 6  # poles of each loop that the optimiser is told of
+_ITERATIONS = 40
+_ENOUGH = 0.02  # of the rate: a decay at which the tuner's cost can take over
 
 
 class Finished(Exception):
@@ -166,11 +166,6 @@ class Program:
         return np.vstack([*blocks, self._linear])
 
 
-_RIGHTMOST = 6  # poles of each loop that the optimiser is told of
-_ITERATIONS = 40
-_ENOUGH = 0.02  # of the rate: a decay at which the tuner's cost can take over
-
-
 def stabilised(
     structure: Structure, members: Sequence[Member], basis: Array, rate: float, on_progress: Callable[[], None]
 ) -> Structure:
@@ -213,7 +208,10 @@ def stabilised(
 
 
 def _pole_gradients(member: Member, structure: Structure) -> Array:
-    """The gradients of the real parts of the loop's rightmost poles, by the entries of the structure's matrix T."""
+    """The gradients of the real parts of the loop's rightmost poles, by the entries of the structure's matrix T.
+
+    A simple eigenvalue of A, with the right and left eigenvectors x and y* for which y* x = 1, moves by y* dA x.
+    """
     (_, B, C, D), controller = member.system, structure.system()
     values, right = np.linalg.eig(member.closed_loop(controller))
     chosen = np.argsort(-values.real, kind="stable")[:_RIGHTMOST]

@@ -33,6 +33,9 @@ from orblocks.lti.delay.pade import PadeDelay, ShiftRegister, pade_order
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
 
+MOST_PADE_STATES = 2000
+"""Of all approximants together: as many as a 20 x 20 matrix of distinct delays takes."""
+
 
 class Path(NamedTuple):
     """The input or output of number `channel`, delayed by `time`. The `vector` is its column of B, or its row of C."""
@@ -183,10 +186,6 @@ def _joined(A: Array, parts: list[tuple[Array, Array, Paths]]) -> Paths:
         inputs += [Path(j, time, to_whole @ column) for j, time, column in paths.inputs]
         outputs += [Path(i, time, row @ to_part) for i, time, row in paths.outputs]
     return Paths(whole, inputs, outputs)
-
-
-MOST_PADE_STATES = 2000
-"""Of all approximants together: as many as a 20 x 20 matrix of distinct delays takes."""
 
 
 class Delay(NamedTuple):

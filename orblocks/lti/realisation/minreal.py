@@ -22,6 +22,11 @@ from orblocks.lti.statespace import StateSpace
 
 _MOST_GAIN = 1e120  # its square is still a float
 
+# Near poles in different clusters have large fractions that cancel. So the clusters widen until the response is kept.
+_RADII = (1e-4, 1e-2, 0.3, np.inf)
+_TOLERANCES = (1e-7, 1e-10)  # shared poles and residues agree only as well as the coefficients give them
+_ACCURACY = 1e-6  # of the result's frequency response
+
 
 @dataclass(frozen=True)
 class Factored:
@@ -85,12 +90,6 @@ def _sections(zeros: Array, poles: Array) -> list[tuple[list[complex], list[comp
                 sections[k][0].extend(kind[i])
                 placed.add(i)
     return sorted(sections, key=lambda section: -abs(section[1][0]))
-
-
-# Near poles in different clusters have large fractions that cancel. So the clusters widen until the response is kept.
-_RADII = (1e-4, 1e-2, 0.3, np.inf)
-_TOLERANCES = (1e-7, 1e-10)  # shared poles and residues agree only as well as the coefficients give them
-_ACCURACY = 1e-6  # of the result's frequency response
 
 
 @dataclass(frozen=True)
