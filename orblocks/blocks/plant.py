@@ -18,7 +18,7 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, MatrixLike, VectorLike
 from orblocks.laws.algebra import algebra
-from orblocks.lti.delay.pade import LEAST_PADE_ORDER, PadeDelay
+from orblocks.lti.delay import LEAST_PADE_ORDER, PadeDelay
 from orblocks.problem import Problem
 
 

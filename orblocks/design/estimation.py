@@ -21,9 +21,8 @@ from orblocks.linalg.spectrum import modes
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import RANK, STAIRCASE
 from orblocks.lti.pencil import Pencil, unstabilisable_modes
-from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.scaling import ScaledSystem, joint_dual, prescale
 from orblocks.problem import Problem, assumptions
-from orblocks.problem.joint_scaling import joint_dual
 
 _PREFERENCE = 1e3  # a pivot may be this much smaller than the best: three digits, for the state that suits
 

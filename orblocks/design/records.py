@@ -21,9 +21,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from orblocks.design.adaptive.design import AdaptiveDesign
+from orblocks.design.allocation.design import AllocationDesign
 from orblocks.design.allocation.fourier_series import FourierSeries
 from orblocks.design.allocation.planning import Plan, Ranges
-from orblocks.design.allocation.result import AllocationDesign
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.design.classical.feedforward import FeedforwardDesign

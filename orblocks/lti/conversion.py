@@ -8,7 +8,7 @@ import numpy as np
 
 from orblocks.arrays import as_matrix, as_nonnegative, as_optional, as_square
 from orblocks.errors import ModelError
-from orblocks.lti.realisation.transfer_function import Transfer, realize
+from orblocks.lti.realisation import Transfer, realize
 from orblocks.lti.statespace import StateSpace
 
 

@@ -24,9 +24,8 @@ from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes, persistent_part, restricted
 from orblocks.linalg.tolerances import DELICATE, RANK, RESIDUAL
 from orblocks.lti.pencil import distance_to_zero, hautus_margin, hautus_margins, uncontrollable_directions
-from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.scaling import ScaledSystem, joint_dual, prescale
 from orblocks.lti.sylvester import Solutions, solve_regulator_equations
-from orblocks.problem.joint_scaling import joint_dual
 from orblocks.remedies import method, with_flag
 
 _MOST_NAMED = 6

@@ -16,8 +16,7 @@ from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
-from orblocks.lti.delay.pade import PadeDelay, ShiftRegister
-from orblocks.lti.delay.system import DelaySystem, cut_delays
+from orblocks.lti.delay import DelaySystem, PadeDelay, ShiftRegister, cut_delays
 from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.scaling import prescale

@@ -14,8 +14,7 @@ from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.transition import augment
 from orblocks.lti.conversion import as_system, names_of, sample_time
-from orblocks.lti.delay.pade import PadeDelay
-from orblocks.lti.delay.system import DelaySystem
+from orblocks.lti.delay import DelaySystem, PadeDelay
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import assumptions, delays

@@ -18,7 +18,7 @@ from orblocks.laws.law import Controller
 from orblocks.laws.own import as_controller
 from orblocks.linalg.stacks import mu
 from orblocks.lti.conversion import as_transfer_matrix
-from orblocks.lti.realisation.transfer_function import Transfer, realize
+from orblocks.lti.realisation import Transfer, realize
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet, PlantsLike, as_plant_set
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.io.matlab import MatlabObject
 
 import orblocks as orb
-from orblocks.lti.realisation.descriptor import explicit
+from orblocks.lti.realisation import explicit
 from tests.files.test_files import write_v73
 from tests.files.test_typed import response
 from tests.support import ROOT, assert_same_set

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import block_diag
 
 import orblocks as orb
-from orblocks.lti.delay.pade import PadeDelay
+from orblocks.lti.delay import PadeDelay
 from tests.support import assert_close, orthogonal
 
 # Wood and Berry, Chemical Engineering Science 28 (1973), in minutes.

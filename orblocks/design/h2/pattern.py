@@ -31,11 +31,10 @@ from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.subspaces import complement
 from orblocks.linalg.tolerances import RANK
-from orblocks.lti.scaling import prescale_at
+from orblocks.lti.scaling import joint_units, prescale_at
 from orblocks.lti.sylvester import solve_regulator_equations
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem, assumptions
-from orblocks.problem.joint_scaling import joint_units
 from orblocks.problem.requirements import require_continuous
 
 

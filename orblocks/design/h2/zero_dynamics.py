@@ -39,9 +39,8 @@ from orblocks.linalg.riccati import solve_riccati
 from orblocks.linalg.spectrum import modes, persistent_part
 from orblocks.linalg.tolerances import RANK, RESIDUAL, STEADY_STATE
 from orblocks.lti.pencil import unstabilisable_modes
-from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.scaling import ScaledSystem, joint_dual, joint_units, prescale
 from orblocks.problem import Problem
-from orblocks.problem.joint_scaling import joint_dual, joint_units
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

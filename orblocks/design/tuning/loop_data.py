@@ -11,7 +11,7 @@ import numpy as np
 from orblocks.analysis.interconnection import open_loop
 from orblocks.analysis.sensitivity import SampledDelays
 from orblocks.design.tuning.objective import Objective
-from orblocks.design.tuning.structures.structure import Structure
+from orblocks.design.tuning.structures import Structure
 from orblocks.hints import Array
 from orblocks.lti.frequency_response import Resolvent, transfer_matrix
 from orblocks.lti.statespace import StateSpace, inverse_tustin

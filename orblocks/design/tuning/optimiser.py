@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 
 from orblocks.design.tuning.figures import Loops
 from orblocks.design.tuning.loop_data import Member
-from orblocks.design.tuning.structures.structure import Structure
+from orblocks.design.tuning.structures import Structure
 from orblocks.hints import Array
 
 _UNIT = 0.3  # the relative change of the loop for a unit of x

@@ -12,9 +12,8 @@ from orblocks.design.tuning.procedure import tuned_design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.structures.families import Pids
-from orblocks.design.tuning.structures.pid import Pid
-from orblocks.design.tuning.structures.structure import Structure
+from orblocks.design.tuning.starts import Pids
+from orblocks.design.tuning.structures import Pid, Structure
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.formatting import show
 from orblocks.guard import guarded

@@ -23,7 +23,7 @@ from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.result import SetSummary, TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.structures.structure import Structure
+from orblocks.design.tuning.structures import Structure
 from orblocks.design.tuning.tuner import Family, Outcome, Tuner
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.formatting import in_words

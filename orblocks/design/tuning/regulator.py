@@ -13,8 +13,8 @@ from orblocks.design.tuning.procedure import tuned_design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.structures.families import Regulators
-from orblocks.design.tuning.structures.structure import Structure
+from orblocks.design.tuning.starts import Regulators
+from orblocks.design.tuning.structures import Structure
 from orblocks.guard import guarded
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.plant_set import PlantsLike, as_plant_set

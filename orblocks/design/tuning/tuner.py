@@ -22,7 +22,7 @@ from orblocks.design.tuning.loop_data import LoopData, Member
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.optimiser import Program, search_basis, stabilised
 from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.structures.structure import Structure
+from orblocks.design.tuning.structures import Structure
 from orblocks.hints import Array
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem

@@ -18,8 +18,7 @@ from orblocks.files.models.roles import CHOOSE, DELAYS, Selection
 from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, TEXTS
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
-from orblocks.lti.realisation.descriptor import explicit
-from orblocks.lti.realisation.transfer_function import Transfer, realize
+from orblocks.lti.realisation import Transfer, explicit, realize
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import Limits

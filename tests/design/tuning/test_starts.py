@@ -6,7 +6,7 @@ from hypothesis import given, settings
 
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.structures.families import Regulators
+from orblocks.design.tuning.starts import Regulators
 from tests.problems import coupled_lags_in_two_units
 from tests.support import assert_close, seeds
 

@@ -1,4 +1,6 @@
-"""A system with exact time delays, held as a delay-free system from which the delays are cut out.
+"""A system with time delays, and the Padé approximants that stand for them in state-space matrices.
+
+The exact system is held as a delay-free one from which the delays are cut out:
 
     x' = A x  + B1 u  + B2 d
     y  = C1 x + D11 u + D12 d
@@ -6,35 +8,117 @@
 
 This linear fractional form is that of MATLAB's internal delays, and of `DelayLtiSystem` in ControlSystems.jl. Here no
 delay lies in a loop, or directly behind another, so d does not feed through to z.
-
-Turn a matrix of delays into delays on inputs and on outputs, with as few copies of the plant's modes as can be.
-
-Entry (i, j) of the transfer matrix is to be multiplied by exp(-s delay[i, j]). Where delay[i, j] = a[i] + b[j], the
-delays b go before the inputs and the delays a behind the outputs, and the plant's states serve as they are.
-
-Otherwise the outputs are put in groups within which that holds. Each group gets a copy of the modes that are
-observable from it, driven with its own delays. The dual construction groups the inputs, and each decoupled part of the
-plant takes the one that adds fewer states. A mode is copied only if paths with unlike delays share it.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from orblocks.errors import ModelError
+from orblocks.arrays import frozen
+from orblocks.errors import ModelError, spell_mode
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import coupled_groups, persistent_modes
 from orblocks.linalg.subspaces import reachable
 from orblocks.linalg.tolerances import SAME_TIME, STAIRCASE
-from orblocks.lti.delay.pade import PadeDelay, ShiftRegister, pade_order
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
+from orblocks.lti.timebase import CONTINUOUS
+
+LEAST_PADE_ORDER = 5
+"""Within 0.2 % of the delay up to frequency * time = 4: past the bandwidth that a loop with this delay can have."""
+
+MOST_PADE_ORDER = 40
+"""Enough for a signal of which 9 cycles fit in the delay."""
+
+ERROR_AT_SIGNALS = 1e-8
+"""The relative error at a mode of S. A feedforward leaves this much of the signal on the exact delay."""
 
 MOST_PADE_STATES = 2000
 """Of all approximants together: as many as a 20 x 20 matrix of distinct delays takes."""
+
+
+@dataclass(frozen=True)
+class PadeDelay:
+    """The Padé approximant of exp(-s time) that occupies `order` states of a plant, from the index `state` on.
+
+    The first of those states is the delayed signal, and no other acts on the rest of the plant. The approximant of
+    order n has n poles and n - 1 zeros. With x = s time, it is this continued fraction, cut off after the term 2 n - 1:
+
+        exp(-x) = 1 / (1 + x / (1 - x / (2 + x / (3 - x / (2 + x / (5 - ...))))))
+    """
+
+    state: int
+    order: int
+    time: float
+
+    @property
+    def states(self) -> slice:
+        """The place of its states in x."""
+        return slice(self.state, self.state + self.order)
+
+    def matrices(self) -> tuple[Array, Array]:
+        """The matrices (A, b) of z' = A z + b v, in which z[0] is v delayed."""
+        A, b = _unit_delay(self.order)
+        return A / self.time, b / self.time
+
+    def response(self, s: complex | Array) -> Array:
+        """The approximant at the complex frequencies s."""
+        x, n = np.asarray(s, dtype=complex) * self.time, self.order
+        # The continued fraction of exp(-x), from its tail: unlike the two polynomials, it loses no digits.
+        tail = np.zeros_like(x)
+        for k in range(n - 1, 0, -1):
+            tail = -x / (2 + x / (2 * k + 1 + tail))
+        return 1 / (1 + x / (1 + tail))
+
+    def correction(self, s: complex | Array) -> Array:
+        """The ratio of exp(-s time) to the approximant. As a factor on the first state, it makes a response exact."""
+        return np.exp(-np.asarray(s) * self.time) / self.response(s)
+
+
+def pade_order(time: float, signal_poles: Array) -> int:
+    """The least order for a delay of `time` that is accurate over a loop's bandwidth, and at the signals' poles."""
+    # A signal that decays leaves no steady-state error. One that decays by a billionth for each radian still counts.
+    persistent = signal_poles[~CONTINUOUS.decays(signal_poles + 1e-9 * np.abs(signal_poles))]
+    for order in range(LEAST_PADE_ORDER, MOST_PADE_ORDER + 1):
+        with np.errstate(all="ignore"):
+            errors = np.abs(PadeDelay(0, order, time).correction(persistent) - 1)
+        if (errors <= ERROR_AT_SIGNALS).all():
+            return order
+    s = persistent[np.argmax(np.abs(persistent))]
+    raise ModelError(
+        f"the delay {time:g} is too long for the signal at {spell_mode(s)}: their product is {abs(s) * time:.3g}, and "
+        f"an approximant of order {MOST_PADE_ORDER}, the limit, is accurate up to about 55; check that both are in the "
+        "same unit of time, or leave that signal out"
+    )
+
+
+@cache
+def _unit_delay(order: int) -> tuple[Array, Array]:
+    """The matrices (A, b) for a delay of 1. A companion form would be ill conditioned at high orders.
+
+    This is the Legendre delay system of Voelker, Kajić and Eliasmith, "Legendre Memory Units", NeurIPS 2019.
+    The states hold the last unit of time of the input, as coefficients of orthonormal Legendre polynomials, so all are
+    of the input's size. A Householder reflection T then makes the value at the far end, the output, the first state.
+    """
+    k = np.arange(order)
+    at_far_end, sign = np.sqrt(2.0 * k + 1), (-1.0) ** k
+    A = -np.outer(at_far_end, at_far_end) * np.where(k[:, None] < k, 1.0, np.outer(sign, sign))
+    axis = at_far_end + order * np.eye(order)[0]  # `order` is the norm of `at_far_end`
+    T = 2 * np.outer(axis, axis) / (axis @ axis) - np.eye(order)
+    return frozen(T @ A @ T), frozen(order * T @ (at_far_end * sign))
+
+
+@dataclass(frozen=True)
+class ShiftRegister(PadeDelay):
+    """The exact delay of a discrete-time signal. Its `order` and its `time` are both the number of samples."""
+
+    def matrices(self) -> tuple[Array, Array]:
+        """The matrices (A, b) of z[k + 1] = A z[k] + b v[k], in which z[0] is v delayed."""
+        return np.eye(self.order, k=1), np.eye(self.order)[-1]
 
 
 class Path(NamedTuple):
@@ -60,7 +144,14 @@ class Paths(NamedTuple):
 
 
 def route(A: Array, B: Array, C: Array, delay: Array) -> Paths:
-    """The paths that give each entry of the p x m matrix C (sI - A)^-1 B the same entry of `delay`."""
+    """The paths that give each entry of the p x m matrix C (sI - A)^-1 B the same entry of `delay`.
+
+    Where delay[i, j] = a[i] + b[j], the delays b go before the inputs and the delays a behind the outputs, and the
+    plant's states serve as they are. Otherwise the outputs are put in groups within which that holds. Each group gets a
+    copy of the modes that are observable from it, driven with its own delays. The dual construction groups the inputs,
+    and each decoupled part of the plant takes the one that adds fewer states. So a mode is copied only if paths with
+    unlike delays share it.
+    """
     if len(_output_groups(delay, np.asarray(B.any(axis=0)), np.asarray(C.any(axis=1)))) <= 1:
         return _by_output_groups(A, B, C, delay, 0.0)
     scaled = prescale(A, B, C)
@@ -253,7 +344,7 @@ class DelaySystem:
 def cut_delays(plant: StateSpace, delay: Array) -> DelaySystem:
     """The system whose transfer matrix has the entries G[i, j] exp(-s delay[i, j]).
 
-    Its states are the plant's, followed by any copies of the plant's modes that `routing` needs. Its delays are those
+    Its states are the plant's, followed by any copies of the plant's modes that `route` needs. Its delays are those
     on the inputs, and then those on the outputs.
 
     Args:

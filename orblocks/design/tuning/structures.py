@@ -1,19 +1,31 @@
-"""A controller of a given order, in which every entry is free.
+"""The forms of controller that can be tuned: a fixed internal model, and a matrix that depends on the parameters.
 
-Beside the internal model, its state matrix is block diagonal. A section of two states has the characteristic
-polynomial s² + a s + a c, and one of a single state has s + a. The parameters are the logarithms of |a| and |c|, and
-then the other entries of T. So a section can pass from two real poles to a complex pair, but no pole crosses the
-imaginary axis: a controller that starts stable stays so. Its damping ratio is sqrt(a / c) / 2, which is bounded below.
+The controller reads v, which stacks e, and then y and r where it has them::
+
+    z' = Phi z + Psi e                      the internal model, which is never tuned
+
+    [x']              [x]
+    [u ] = T(theta) @ [z]                   all the rest
+                      [v]
+
+The block of T that takes x to x' is block diagonal, with blocks of one or two states.
+Whatever theta is, the controller holds the internal model, so every stable loop regulates. A sampled controller is
+stated in the w-plane, and Tustin's rule then gives it exactly.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from orblocks.design.tuning.structures.structure import Structure
 from orblocks.hints import Array
-from orblocks.lti.statespace import StateSpace
+from orblocks.laws.law import Controller
+from orblocks.lti.statespace import StateSpace, tustin
+
+_COMPLEX_STEP = 1e-30
 
 _LEAST_DAMPING = 0.2  # of the controller's own poles, unless it starts with less
 _DISTINCT = 1.05  # the least ratio of two real poles that share a section
@@ -22,8 +34,81 @@ _FAINT = 1e-4  # the gain with which a new section starts, in the plant's scales
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Structure(ABC):
+    """A form of controller, at one value of its parameters.
+
+    Attributes:
+        Phi, Psi: The internal model, of shapes (k, k) and (k, p).
+        inputs, widths: The names of the signals in v, and their sizes.
+        theta: The parameters.
+    """
+
+    Phi: Array
+    Psi: Array
+    inputs: tuple[str, ...]
+    widths: tuple[int, ...]
+    theta: Array
+
+    @property
+    @abstractmethod
+    def states(self) -> int:
+        """The size of x."""
+
+    @abstractmethod
+    def step_scales(self, sizes: Array) -> Array:
+        """For each parameter, 1 over the change that counts as large; or 0 where only its effect on the loop counts.
+
+        `sizes` has the size in the loop of each signal that T reads.
+        """
+
+    @abstractmethod
+    def matrix(self, theta: Array) -> Array:
+        """T for each row of theta (count, parameters). It must be analytic, and take complex parameters too."""
+
+    @abstractmethod
+    def bounds(self) -> tuple[Array, Array]:
+        """The matrix G and the vector h of the linear bounds G theta <= h."""
+
+    @property
+    def order(self) -> int:
+        """The number of states of the controller."""
+        return len(self.Phi) + self.states
+
+    def at(self, theta: Array) -> Self:
+        """The same form with other parameters."""
+        return replace(self, theta=theta)
+
+    def jacobian(self, theta: Array) -> Array:
+        """The derivatives (entries, parameters) of T's entries. A complex step gives them exactly, up to rounding."""
+        moved = self.matrix(theta + 1j * _COMPLEX_STEP * np.eye(len(theta)))
+        return moved.imag.reshape(len(theta), -1).T / _COMPLEX_STEP
+
+    def system(self) -> StateSpace:
+        """The controller from v to u, in continuous time or in the w-plane. Its state is z, and then x."""
+        T, n, (k, p) = self.matrix(self.theta[None])[0], self.states, self.Psi.shape
+        on_x, on_z, on_v = np.split(T, [n, n + k], axis=1)
+        A = np.block([[self.Phi, np.zeros((k, n))], [on_z[:n], on_x[:n]]])
+        B = np.vstack([np.pad(self.Psi, ((0, 0), (0, on_v.shape[1] - p))), on_v[:n]])
+        return StateSpace(A, B, np.hstack([on_z[n:], on_x[n:]]), on_v[n:])
+
+    def controller(self, dt: float | None, latency: int) -> Controller:
+        """The controller as it is to run."""
+        law, k = self.system(), len(self.Phi)
+        if dt is not None:
+            model = tustin(StateSpace(law.A[:k, :k], law.B[:k], law.C[:, :k], law.D), dt)
+            law = tustin(law, dt)
+            law.A[:k], law.B[:k] = np.pad(model.A, ((0, 0), (0, self.states))), model.B  # free of the others' rounding
+        return Controller(law.A, law.B, law.C, law.D, self.inputs, self.widths, dt, latency)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class FixedOrder(Structure):
-    """See the module.
+    """A controller of a given order, in which every entry is free.
+
+    A section of two states has the characteristic polynomial s² + a s + a c, and one of a single state has s + a. The
+    parameters are the logarithms of |a| and |c|, and then the other entries of T. So a section can pass from two real
+    poles to a complex pair, but no pole crosses the imaginary axis: a controller that starts stable stays so. Its
+    damping ratio is sqrt(a / c) / 2, which is bounded below.
 
     Attributes:
         sections: The signs of a, and of c if it has two states, for each section.
@@ -189,3 +274,76 @@ def _groups(poles: Array) -> list[list[int]]:
             single = [i]
             groups.append(single)
     return groups
+
+
+def pid_model(integral: bool, values: list[complex], p: int) -> tuple[Array, Array]:
+    """Phi and Psi. The states are the integral of e, then s / (s² + w²) e and w / (s² + w²) e for each value j w."""
+    cells = [np.zeros((1, 1))] * integral + [np.array([[s.real, -s.imag], [s.imag, s.real]]) for s in values]
+    into = np.vstack([np.eye(len(cell), 1) for cell in cells])
+    return np.kron(block_diag(*cells), np.eye(p)), np.kron(into, np.eye(p))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pid(Structure):
+    """The PID controller, with a resonant term for each sinusoid. It reads e and r. With the output y = e + r::
+
+        u = kp (b r - y) + ki ∫(r - y) - kd s / (tf s + 1) y + Σ (kr s + kq w) / (s² + w²) (r - y)
+
+    The gains are m x p matrices, and tf and b are numbers. The parameters are the free entries of the gains, then
+    log tf, then b. In place of kd stands kd / tf, the gain of the derivative term at high frequency.
+
+    Attributes:
+        pattern: An m x p mask of the gains that may differ from zero.
+        derivative: Whether there is a derivative term.
+        filter_times: The least and the greatest tf.
+        signs: For each free entry of a gain, the sign that its kp and kd must have, or 0 for any.
+    """
+
+    pattern: Array
+    derivative: bool
+    filter_times: tuple[float, float]
+    signs: Array
+
+    @property
+    def states(self) -> int:
+        return self.widths[0] * self.derivative
+
+    @cached_property
+    def terms(self) -> int:
+        """The number of gains: kp, then one for each p states of the internal model, then any kd / tf."""
+        return 1 + len(self.Phi) // self.widths[0] + self.derivative
+
+    def step_scales(self, sizes: Array) -> Array:
+        return 1.0 * (np.arange(len(self.theta)) >= self.terms * len(self.signs))
+
+    def gains(self, theta: Array) -> Array:
+        """The gains (count, terms, m, p) for each row of theta."""
+        gains = np.zeros((len(theta), self.terms, *self.pattern.shape), dtype=theta.dtype)
+        gains[:, :, self.pattern] = theta[:, : self.terms * len(self.signs)].reshape(len(theta), self.terms, -1)
+        return gains
+
+    def matrix(self, theta: Array) -> Array:
+        gains, (m, p), n, k = self.gains(theta), self.pattern.shape, self.states, len(self.Phi)
+        x, z, e, r = slice(0, n), slice(n, n + k), slice(n + k, n + k + p), slice(n + k + p, None)
+        kp, b = gains[:, 0], theta[:, -1, None, None]
+        T = np.zeros((len(theta), n + m, n + k + 2 * p), dtype=theta.dtype)
+        T[:, n:, z] = -gains[:, 1 : 1 + k // p].transpose(0, 2, 1, 3).reshape(len(theta), m, k)
+        T[:, n:, e], T[:, n:, r] = -kp, (b - 1) * kp
+        if self.derivative:  # x is y through the filter, so the term is (kd / tf) (x - y)
+            rate = np.exp(-theta[:, -2, None, None]) * np.eye(p)
+            T[:, x, x], T[:, x, e], T[:, x, r] = -rate, rate, rate
+            T[:, n:, x] = gains[:, -1]
+            T[:, n:, e] -= gains[:, -1]
+            T[:, n:, r] -= gains[:, -1]
+        return T
+
+    def bounds(self) -> tuple[Array, Array]:
+        unit, entries = np.eye(len(self.theta)), len(self.signs)
+        bounds = [(unit[-1], 1.0), (-unit[-1], 0.0)]
+        if self.derivative:
+            least, greatest = np.log(self.filter_times)
+            bounds += [(unit[-2], greatest), (-unit[-2], -least)]
+        for term in (0, self.terms - 1) if self.derivative else (0,):
+            bounds += [(-self.signs[i] * unit[term * entries + i], 0.0) for i in np.flatnonzero(self.signs)]
+        rows, limits = zip(*bounds, strict=True)
+        return np.array(rows), np.array(limits)

@@ -1,1 +1,0 @@
-"""State-space realisations of transfer functions and of descriptor models."""
