@@ -24,6 +24,7 @@ from orblocks.formatting import show, summary
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, MatrixLike
 from orblocks.linalg.spectrum import Mode, jordan_chain, persistent_modes, persistent_part, restricted
+from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.linalg.tolerances import DELICATE, RESIDUAL
 from orblocks.lti.scaling import prescale
 from orblocks.lti.sylvester import Solutions, solve_regulator_equations, solve_sylvester
@@ -122,9 +123,8 @@ def _alternative(problem: Problem, found: Solutions) -> str:
     if all(s.real < 0 for s in found.unsolvable):
         return ". That signal decays, so the regulators do without these equations for it: call one directly"
     # The active states of w are those that start or change at a value other than zero, and those that they drive.
-    active = np.any([problem.w0, *(change for _, change in problem.changes)], axis=0)
-    for _ in range(problem.q):
-        active |= problem.S[:, active].any(axis=1)
+    starts = np.column_stack([problem.w0, *(change for _, change in problem.changes)])
+    active = structurally_reachable(problem.S, starts)
     if active.any() and not active.all():
         used = problem.P[:, active], problem.Q[:, active], problem.S[np.ix_(active, active)]
         if not solve_regulator_equations(problem.balanced, *used).unsolvable:

@@ -12,7 +12,9 @@ from orblocks.guard import guarded
 from orblocks.hints import Array
 from orblocks.identification.record import Record
 from orblocks.linalg.spectrum import spectral_projector
+from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.lti.statespace import StateSpace
+from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
 from orblocks.signals.signal import SignalsLike
@@ -92,18 +94,15 @@ class IdentifiedPlant:
 
     def _model(self, output: int) -> StateSpace:
         """The model of one output."""
-        shown = self.C[output] != 0
-        for _ in self.A:
-            shown |= self.A[shown].any(axis=0)
+        shown = structurally_reachable(self.A.T, self.C[[output]].T)
         A, C = self.A[shown][:, shown], self.C[[output]][:, shown]
         return StateSpace(A, self.B[shown], C, self.D[[output]], dt=self.dt)
 
     def _rates(self, output: int) -> StateSpace:
         """The same with the change of x per second in place of its next value, where it is discrete."""
         A, B, C, D = self._model(output)
-        if self.dt is None:
-            return StateSpace(A, B, C, D)
-        return StateSpace((A - np.eye(len(A))) / self.dt, B / self.dt, C, D)
+        time_base = TimeBase(self.dt)
+        return StateSpace(time_base.delta(A), time_base.per_time(B), C, D)
 
     def poles(self, output: int) -> Array:
         """The poles of one output's model, in 1/s.

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
+from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import DOUBLE_EIGENVALUE, FEW_ROUNDINGS, NEGLIGIBLE_ENTRY, ZERO_ENTRY, ZERO_RATE
 
@@ -84,6 +85,11 @@ def _balance_chains(S: Array, rate: float | None) -> tuple[Array, Array]:
 def nearest_power_of_two(scales: Array) -> Array:
     """The powers of two that are nearest in the logarithm. Scaling by them does not round."""
     return np.exp2(np.round(np.log2(scales)))
+
+
+def reciprocal(sizes: Array) -> Array:
+    """The factors that bring these sizes to 1. What has no size keeps its scale."""
+    return 1 / np.where(sizes > 0, sizes, 1.0)
 
 
 def _lapack_scales(A: Array) -> Array:
@@ -156,9 +162,7 @@ def _unit_columns(B: Array) -> Array:
 
 def _driven(edges: Array, n: int) -> Array:
     """Which outputs a path leads to from some input."""
-    states = edges[:n, n:].any(axis=1)
-    while (more := states | edges[:n, :n][:, states].any(axis=1)).sum() > states.sum():
-        states = more
+    states = structurally_reachable(edges[:n, :n], edges[:n, n:])
     return np.asarray(edges[n:, :n][:, states].any(axis=1))
 
 

@@ -20,6 +20,15 @@ def complement(V: Array) -> Array:
     return np.linalg.qr(V, mode="complete")[0][:, V.shape[1] :]
 
 
+def structurally_reachable(A: Array, B: Array) -> Array:
+    """For each state, whether a chain of nonzero entries of B (n, m) and A (n, n) leads to it from an input."""
+    reached = newest = np.asarray(B.any(axis=1))
+    while newest.any():
+        newest = A[:, newest].any(axis=1) & ~reached
+        reached = reached | newest
+    return reached
+
+
 def reachable(A: Array, B: Array, tol: float) -> Array:
     """An orthonormal basis of the smallest A-invariant subspace that holds the columns of B."""
     basis, new = np.zeros((len(A), 0)), B

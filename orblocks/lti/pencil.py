@@ -10,7 +10,7 @@ Throughout, A (n, n), B (n, m), C (p, n), D (p, m) and `size` are those of a `Sc
 import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components
 
 from orblocks.hints import Array
 from orblocks.linalg.modal import schur_eigenvalues
@@ -190,13 +190,6 @@ def unstabilisable_modes(
 ) -> list[complex]:
     """The modes that do not decay (or those on the imaginary axis alone) and that B cannot move."""
     return [s for s, margin in hautus_margins(A, B, size, dt).items() if margin <= RANK and not (on_axis and s.real)]
-
-
-def structurally_reachable(A: Array, B: Array) -> Array:
-    """Whether a chain of nonzero entries leads from an input to each state."""
-    n = len(A)
-    edges = np.block([[A.T != 0, np.zeros((n, 1), dtype=bool)], [np.abs(B).sum(axis=1) > 0, np.zeros(1, dtype=bool)]])
-    return np.isin(np.arange(n), breadth_first_order(csr_array(edges), n, return_predecessors=False))
 
 
 def uncontrollable_directions(A: Array, B: Array, s: complex, size: float) -> Array:

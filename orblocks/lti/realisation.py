@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from orblocks.arrays import as_array, as_number, as_vector
 from orblocks.errors import ImproperError, ModelError
 from orblocks.hints import Array
-from orblocks.linalg.balancing import balance_square, equilibrate
+from orblocks.linalg.balancing import balance_square, equilibrate, reciprocal
 from orblocks.linalg.spectrum import coupled_groups
 from orblocks.linalg.subspaces import split_rows
 from orblocks.linalg.tolerances import NEGLIGIBLE_ENTRY, RANK, STAIRCASE
@@ -329,8 +329,8 @@ def explicit(E: Array, A: Array, B: Array, C: Array) -> tuple[Array, Array, Arra
         z' = J z + B1 u          N v' = v + B2 u
     """
     n = len(A)
-    rows = _inverse(np.abs(E).max(axis=1))
-    columns = _inverse(np.abs(rows[:, None] * E).max(axis=0))
+    rows = reciprocal(np.abs(E).max(axis=1))
+    columns = reciprocal(np.abs(rows[:, None] * E).max(axis=0))
     if np.linalg.svd(rows[:, None] * E * columns, compute_uv=False)[-1] > RANK:
         solved = columns[:, None] * np.linalg.solve(rows[:, None] * E * columns, rows[:, None] * np.hstack([A, B]))
         return solved[:, :n], solved[:, n:], C, np.zeros((len(C), B.shape[1])), np.arange(n)
@@ -359,10 +359,6 @@ def explicit(E: Array, A: Array, B: Array, C: Array) -> tuple[Array, Array, Arra
     direct = Cs @ W @ B2
     whole = np.abs(W[kept] @ B2).max() <= STAIRCASE * np.abs(B2).max()
     return J, B1, Cs @ V, np.where(np.abs(direct) > 1e-4 * terms, -direct, 0.0), kept if whole else None
-
-
-def _inverse(sizes: Array) -> Array:
-    return 1 / np.where(sizes > 0, sizes, 1.0)
 
 
 def _pencil_scales(E: Array, A: Array) -> tuple[Array, Array]:

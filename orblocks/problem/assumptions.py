@@ -7,8 +7,8 @@ Each is a rank test at the modes s that do not decay (Francis, "The Linear Multi
     well posed        [A - sI, B; C, D] has full row rank at the modes of S
     solvable          Pi S = A Pi + B Gamma + P and 0 = C Pi + D Gamma + Q have a solution for this P and Q
 
-A *margin* is the least singular value of such a matrix after scaling. Each test takes a problem, or a bare scaled
-system. With a problem, a fault names the states, and a remedy is offered only once it has been tried.
+A *margin* is the least singular value of such a matrix after scaling. Some tests take a bare scaled system
+too. With a problem, a fault names the states, and a remedy is offered only once it has been tried.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -141,22 +141,22 @@ def stabilisable(plant: Stated | ScaledSystem) -> Assumption:
     return _verdict("stabilisable", _stabilisability(plant), fault)
 
 
-def detectable_from_error(plant: Stated | ScaledSystem) -> Assumption:
+def detectable_from_error(problem: Stated) -> Assumption:
     """Whether e shows every mode that does not decay."""
 
     def fault(failing: list[complex]) -> str:
         remedy = f"regulate an output that shows it, or measure it (Cm) and use {method('design_observer_regulator')}"
-        if not isinstance(plant, ScaledSystem) and _failing(_stabilisability(plant)):
+        if _failing(_stabilisability(problem)):
             remedy = "regulate an output that shows it, or leave it out of the model"
-        if _passes_when_minimal(plant, _detectability):
+        if _passes_when_minimal(problem, _detectability):
             remedy = _MINIMAL
-        states = _spell_states(plant, _system(plant).dual(), failing)
+        states = _spell_states(problem, problem.balanced.dual(), failing)
         return (
             f"(A, C) is not detectable: the mode at {spell_modes(failing)}{states} "
             f"does not decay and does not show in e; {remedy}"
         )
 
-    return _verdict("detectable from e", _detectability(plant), fault)
+    return _verdict("detectable from e", _detectability(problem), fault)
 
 
 def detectable_with_exosystem(problem: Stated) -> Assumption:
@@ -184,15 +184,10 @@ def detectable_with_exosystem(problem: Stated) -> Assumption:
     return _verdict("detectable from y, with w", _joint_detectability(problem), fault)
 
 
-def well_posed(plant: Stated | ScaledSystem, margins: dict[complex, float]) -> Assumption:
-    """Whether the regulator equations are solvable for every P and Q, from the margin at each mode of S."""
-    return _verdict("well posed", margins, lambda failing: _obstacle(plant, failing, _well_posedness))
-
-
-def distances_to_zeros(plant: Stated | ScaledSystem, S: Array) -> dict[complex, float]:
-    """The margin of the system matrix at each mode of S that does not decay."""
-    persistent = [mode.value for mode in modes(S) if mode.value.real >= 0 and mode.value.imag >= 0]
-    return {s: distance_to_zero(_system(plant), s) for s in persistent}
+def well_posed(problem: Stated, margins: dict[complex, float] | None = None) -> Assumption:
+    """Whether the regulator equations are solvable for every P and Q. The `margins` at the modes of S may be given."""
+    margins = _well_posedness(problem) if margins is None else margins
+    return _verdict("well posed", margins, lambda failing: _obstacle(problem, failing, _well_posedness))
 
 
 def solvable(plant: Stated | ScaledSystem, solutions: Solutions, source: str = "exosystem") -> Assumption:
@@ -246,8 +241,8 @@ def _stabilisability(plant: Stated | ScaledSystem) -> dict[complex, float]:
     return hautus_margins(system.A, system.B, system.size, system.dt)
 
 
-def _detectability(plant: Stated | ScaledSystem) -> dict[complex, float]:
-    return _stabilisability(_system(plant).dual())
+def _detectability(problem: Stated) -> dict[complex, float]:
+    return _stabilisability(problem.balanced.dual())
 
 
 def _joint_detectability(problem: Stated) -> dict[complex, float]:
@@ -255,7 +250,9 @@ def _joint_detectability(problem: Stated) -> dict[complex, float]:
 
 
 def _well_posedness(problem: Stated) -> dict[complex, float]:
-    return distances_to_zeros(problem, problem.S)
+    """The margin of the system matrix at each mode of S that does not decay."""
+    persistent = [mode.value for mode in modes(problem.S) if mode.value.real >= 0 and mode.value.imag >= 0]
+    return {s: distance_to_zero(problem.balanced, s) for s in persistent}
 
 
 def _failing(margins: dict[complex, float]) -> list[complex]:

@@ -7,13 +7,9 @@ import scipy.linalg
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array
+from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.linalg.tolerances import STAIRCASE
-from orblocks.lti.pencil import (
-    same_response,
-    structurally_reachable,
-    uncontrollable_subspace,
-    unstabilisable_subspace,
-)
+from orblocks.lti.pencil import same_response, uncontrollable_subspace, unstabilisable_subspace
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem.arguments import Arguments, as_names

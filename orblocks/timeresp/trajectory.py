@@ -15,7 +15,7 @@ import numpy as np
 
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
-from orblocks.linalg.transition import StateTransition
+from orblocks.lti.timebase import TimeBase
 
 TIME_RESOLUTION = 1e-9
 """Two times or durations that differ by less than this fraction differ only by rounding."""
@@ -147,14 +147,9 @@ Advance: TypeAlias = Callable[[Array, float, float], Array]
 """``advance(z, start, end)`` is the state at the time `end` of a system that is in the state z at `start`."""
 
 
-def transition(A: Array, duration: float, dt: float | None) -> Array:
-    """The transition matrix of z' = A z or, with a sample time, of z[k+1] = A z[k] over the nearest whole samples."""
-    return StateTransition(A).transition(duration) if dt is None else np.linalg.matrix_power(A, round(duration / dt))
-
-
 def stepper(A: Array, dt: float | None = None) -> Advance:
-    """The function that advances that system."""
-    return lambda z, start, end: transition(A, end - start, dt) @ z
+    """The function that advances z' = A z or, with a sample time, z[k+1] = A z[k] by the nearest whole samples."""
+    return lambda z, start, end: TimeBase(dt).transition(A, end - start) @ z
 
 
 def through_changes(z: Array, changes: Iterable[tuple[float, Array]], advance: Advance) -> list[Array]:

@@ -279,7 +279,7 @@ def design_allocation(
     edges = np.append(times, period)
     ranges = Ranges.of(problem.limits if limits is None else as_limits(limits, problem.m), problem.balanced.u)
     assumptions.stabilisable(problem).require()
-    assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
+    assumptions.well_posed(problem).require()
     solution = solve_regulator(problem)
     if not solution.dof:
         raise DesignError(

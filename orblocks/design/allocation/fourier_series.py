@@ -34,11 +34,6 @@ class FourierSeries:
         """Return w at the times t, with a row for each time."""
         return (np.exp(1j * np.outer(t, self.frequencies)) @ self.amplitudes.T).real
 
-    def root_mean_square(self) -> Array:
-        """Return F such that the mean of |M w|² over a period is the squared Frobenius norm of M F, for any M."""
-        rms = self.amplitudes * np.where(self.frequencies > 0, np.sqrt(0.5), 1.0)
-        return np.hstack([rms.real, rms.imag])
-
     def grid(self, edges: Array, density: int, *, each_harmonic: bool = True) -> tuple[Array, Array]:
         """Sample one period. Return the piece and the time of each sample; both ends of every piece are among them.
 
@@ -88,8 +83,12 @@ class FourierSeries:
 
 
 def root_mean_square(signals: Sequence[FourierSeries]) -> Array:
-    """Return `FourierSeries.root_mean_square` for the mean over several signals."""
-    return np.hstack([waves.root_mean_square() for waves in signals]) / np.sqrt(len(signals))
+    """Return F such that the mean of |M w|² over time and the signals is the squared Frobenius norm of M F."""
+    columns = []
+    for waves in signals:
+        rms = waves.amplitudes * np.where(waves.frequencies > 0, np.sqrt(0.5), 1.0)
+        columns += [rms.real, rms.imag]
+    return np.hstack(columns) / np.sqrt(len(signals))
 
 
 def dimension(signals: Sequence[FourierSeries]) -> int:

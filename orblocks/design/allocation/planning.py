@@ -247,7 +247,7 @@ class Planner:
         """Refuse a plan whose steady state jumps, and so breaks condition (14)."""
         w, Pis = plan.waves(self.edges[:-1]), self._state_scale() * plan.Pis
         after, before = np.einsum("knq,kq->kn", Pis, w), np.einsum("knq,kq->kn", np.roll(Pis, 1, axis=0), w)
-        inputs = plan.Gammas / self.ranges.widths[:, None] @ plan.waves.root_mean_square()
+        inputs = plan.Gammas / self.ranges.widths[:, None] @ root_mean_square([plan.waves])
         size = max(np.abs(after).max(), np.abs(inputs).max(axis=(1, 2)).min())
         miss = np.abs(after - before).max()
         if miss > STEADY_STATE * size:

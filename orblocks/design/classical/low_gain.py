@@ -77,7 +77,7 @@ def design_low_gain_regulator(
     # What would stop the robust regulator too comes first, so that pointing to that one is good advice.
     assumptions.stabilisable(problem).require()
     assumptions.detectable_from_error(problem).require()
-    assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
+    assumptions.well_posed(problem).require()
     if unstable:
         raise DesignError(
             f"the low-gain regulator needs a stable plant, but the mode at {spell_modes(unstable)} does not "

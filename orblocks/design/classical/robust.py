@@ -90,7 +90,7 @@ def design_robust_regulator(
     one_of(**{"the tuning of feedback and observer": fully_tuned, "settling_time": given(settling_time)})
     assumptions.stabilisable(problem).require()
     assumptions.detectable_from_error(problem).require()
-    assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
+    assumptions.well_posed(problem).require()
     n, signals, time_base = problem.n, modes(problem.S), problem.time_base
     if Qx is not None and as_array("Qx", Qx).shape[:1] == (n,):
         Qx = block_diag(as_weight("Qx", Qx, n), np.eye(problem.p * sum(mode.index for mode in signals)))

@@ -13,6 +13,7 @@ from orblocks.analysis.sensitivity import SampledDelays
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.structures import Structure
 from orblocks.hints import Array
+from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.lti.frequency_response import Resolvent, transfer_matrix
 from orblocks.lti.statespace import StateSpace, inverse_tustin
 from orblocks.lti.timebase import TimeBase
@@ -68,8 +69,8 @@ class Member:
         starts = np.column_stack([problem.w0, *(change for _, change in problem.changes)])
         disturbs = np.vstack([problem.P, problem.Q + problem.R])
         # A sinusoid may start at zero, so what counts is whether it is coupled to a state of w that disturbs.
-        reach = np.linalg.matrix_power((problem.S != 0) | np.eye(problem.q, dtype=bool), problem.q)
-        self.loads: Array = starts[:, (np.abs(disturbs) @ reach @ np.abs(starts)).any(axis=0)][:, -_MOST_LOADS:]
+        disturbing = structurally_reachable(problem.S.T, disturbs.T)
+        self.loads: Array = starts[:, starts[disturbing].any(axis=0)][:, -_MOST_LOADS:]
 
     def responses(self, frequencies: Array) -> tuple[Array, Array, Array]:
         """The open loop's v, for u, for the problem's own signals, and for each of `loads`.

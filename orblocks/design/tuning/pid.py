@@ -170,7 +170,7 @@ class _PidMethod:
                 f"{spell_modes(mode.value for mode in beyond)} grows, as a ramp does; use {method('design_regulator')}"
             )
         assumptions.stabilisable(problem).require()
-        assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
+        assumptions.well_posed(problem).require()
         assumptions.detectable_from_error(problem).require()
 
     def plant(self, model: Problem, wanted: Specification) -> ScaledPlant:

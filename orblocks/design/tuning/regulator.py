@@ -76,7 +76,7 @@ class _RegulatorMethod:
 
     def require(self, problem: Problem) -> None:
         assumptions.stabilisable(problem).require()
-        assumptions.well_posed(problem, assumptions.distances_to_zeros(problem, problem.S)).require()
+        assumptions.well_posed(problem).require()
         if "y" in self._sensors:
             problem = problem.derive(C=np.vstack([problem.C, problem.Cm]), D=None, Q=None, R=None, output_names=None)
         assumptions.detectable_from_error(problem).require()

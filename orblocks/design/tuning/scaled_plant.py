@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from orblocks.analysis.interconnection import open_loop
 from orblocks.design.tuning.specification import Specification
 from orblocks.hints import Array
-from orblocks.linalg.balancing import equilibrate
+from orblocks.linalg.balancing import equilibrate, reciprocal
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import DELICATE, STAIRCASE
 from orblocks.lti.frequency_response import Resolvent
@@ -154,8 +154,8 @@ class ScaledPlant:
                 columns = ranges**2
             for _ in range(_SCALING_SWEEPS):
                 if ranges is None:
-                    columns = _inverse(rows @ W) * reads / m
-                rows = _inverse(W @ columns)
+                    columns = reciprocal(rows @ W) * reads / m
+                rows = reciprocal(W @ columns)
             self._scales[frequency] = np.sqrt(rows), np.sqrt(columns)
         return self._scales[frequency]
 
@@ -168,8 +168,3 @@ class ScaledPlant:
         if rates is not None:  # an input is no wider than it can swing at the loop's rate
             ranges = np.minimum(ranges, (rates.upper - rates.lower) / self.rate)
         return ranges / self.units[1] if np.isfinite(ranges).all() else None
-
-
-def _inverse(values: Array) -> Array:
-    """A channel that nothing reaches keeps its scale."""
-    return 1 / np.where(values > 0, values, 1.0)
