@@ -26,8 +26,8 @@ from orblocks.hints import Array, MatrixLike
 from orblocks.linalg.spectrum import Mode, jordan_chain, persistent_modes, persistent_part, restricted
 from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.linalg.tolerances import DELICATE, RESIDUAL
-from orblocks.lti.scaling import prescale
-from orblocks.lti.sylvester import Solutions, solve_regulator_equations, solve_sylvester
+from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.sylvester import Solutions, solve_regulator_equations
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals
 from orblocks.remedies import call
@@ -146,15 +146,17 @@ def stationary_response(A: MatrixLike, P: MatrixLike, S: MatrixLike) -> Array:
     """
     A, S = as_square("A", A), as_square("S", S)
     P = as_matrix("P", P, len(A), len(S))
-    found = solve_sylvester(A, P, S)
+    # Without inputs and outputs, the regulator equations are the Sylvester equation Pi S = A Pi + P.
+    b = prescale(A, P)
+    autonomous = ScaledSystem(b.A, b.B[:, :0], b.C, b.D[:, :0], b.x, b.u[:0], b.y, b.size)
+    found = solve_regulator_equations(autonomous, P, np.zeros((0, len(S))), S)
     if found.unsolvable or not found.residual <= RESIDUAL:
         shared = found.unsolvable or [min(found.margins, key=lambda s: found.margins[s])]
         raise DesignError(
             f"there is no stationary response: A and S share the mode at {spell_modes(shared)}, so x "
             "resonates and no Pi w follows it; change the frequency, or move the mode by feedback"
         )
-    scaled = prescale(A, P)
-    if unstable := [mode.value for mode in persistent_modes(scaled.A, scaled.size)]:
+    if unstable := [mode.value for mode in persistent_modes(b.A, b.size)]:
         raise DesignError(
             f"there is no stationary response: A is not stable, and its mode at {spell_modes(unstable)} "
             "never dies out; stabilise the system first"

@@ -72,10 +72,10 @@ def identify(
     best, validation = [choice.best for choice in choices], [100 - 100 * choice.validation_error for choice in choices]
     discrete = not all(map(_has_continuous_form, best))
 
-    def plant(fits: list[Fit], alternatives: tuple[IdentifiedPlant, ...] = ()) -> IdentifiedPlant:
+    def plant(fits: list[Fit]) -> IdentifiedPlant:
         if discrete:
-            fits = [with_whole_delays(fit, each, ~np.isnan(each.y)) for fit, each in zip(fits, data, strict=True)]
-        return _assembled(fits, record, discrete, np.array(validation), names, alternatives, source)
+            fits = [with_whole_delays(fit, each) for fit, each in zip(fits, data, strict=True)]
+        return _assembled(fits, record, discrete, np.array(validation), names, source)
 
     others = [
         [*best[:i], fit, *best[i + 1 :]]
@@ -122,13 +122,7 @@ def _continuous(system: StateSpace, dt: float) -> StateSpace:
 
 
 def _assembled(
-    fits: list[Fit],
-    record: Record,
-    discrete: bool,
-    validation: Array,
-    names: list[tuple[str, ...]],
-    alternatives: tuple[IdentifiedPlant, ...],
-    source: str,
+    fits: list[Fit], record: Record, discrete: bool, validation: Array, names: list[tuple[str, ...]], source: str
 ) -> IdentifiedPlant:
     systems = [fit.system() if discrete else _continuous(fit.system(), record.dt) for fit in fits]
     A, C = (scipy.linalg.block_diag(*(getattr(each, name) for each in systems)) for name in "AC")
@@ -142,7 +136,7 @@ def _assembled(
         [each.offset + each.gains @ (u - record.before) * (each.form.start is not Start.FROM_ZERO) for each in fits]
     )
     plant = IdentifiedPlant(
-        A, B, C, D, dt, delay, u + 0.0, y, fit, validation, simulated, names[0], names[1], alternatives, record, source
+        A, B, C, D, dt, delay, u + 0.0, y, fit, validation, simulated, names[0], names[1], (), record, source
     )
     plant = _about_the_middle(plant, record) if starts == {Start.FITTED} else plant
     return replace(plant, A=scipy.linalg.block_diag(*(_with_integrator(each, record) for each in systems)))

@@ -12,6 +12,7 @@ stable denominators. Time counts in samples, and a delay between two whole sampl
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -34,6 +35,11 @@ class Data:
     u: Array
     y: Array
     before: Array
+
+    @cached_property
+    def known(self) -> Array:
+        """A mask of the samples at which y is a number. Only these are fitted."""
+        return ~np.isnan(self.y)
 
 
 class Start(Enum):
@@ -145,8 +151,8 @@ class Fit:
         return float(self.coefficients[-1]) * len(self.simulated) if self.form.start is Start.DRIFTING else 0.0
 
 
-def solved(form: Form, data: Data, used: Array) -> Fit:
-    """The best fit of this form to the samples of the mask `used`. It is simulated through all samples."""
+def solved(form: Form, data: Data) -> Fit:
+    """The best fit of this form to the known samples. It is simulated through all samples."""
     count, samples = len(data.y), np.arange(len(data.y))
     moves = data.u + data.before if form.start is Start.FROM_ZERO else data.u
     inputs = [
@@ -162,32 +168,31 @@ def solved(form: Form, data: Data, used: Array) -> Fit:
     if form.start is Start.DRIFTING:
         X.append(samples[None])
     regressors = np.vstack(X)
-    known = regressors[:, used]
+    known = regressors[:, data.known]
     sizes = np.linalg.norm(known, axis=1) + np.finfo(float).tiny
-    coefficients = (
-        scipy.linalg.lstsq(known.T / sizes, data.y[used], 1e-9, check_finite=False, lapack_driver="gelsy")[0] / sizes
-    )
+    scaled = scipy.linalg.lstsq(known.T / sizes, data.y[data.known], 1e-9, check_finite=False, lapack_driver="gelsy")[0]
+    coefficients = scaled / sizes
     return Fit(form, coefficients, coefficients @ regressors)
 
 
-def error_of(fit: Fit, data: Data, used: Array) -> float:
-    """The root mean square of the simulation error, over the samples of a mask."""
-    return float(np.sqrt(np.mean((data.y[used] - fit.simulated[used]) ** 2)))
+def error_of(fit: Fit, data: Data) -> float:
+    """The root mean square of the simulation error, over the known samples."""
+    return float(np.sqrt(np.mean((data.y[data.known] - fit.simulated[data.known]) ** 2)))
 
 
-def refined(form: Form, data: Data, used: Array, evaluations: int, *, delays: bool = True) -> Fit:
+def refined(form: Form, data: Data, evaluations: int, *, delays: bool = True) -> Fit:
     """Tune the poles, and on request the delays, for at most this many steps."""
     n, count, free = form.order, len(data.y), len(form.delays) * (delays and not form.direct)
     powers = 1 + np.arange(n) % 2
     lower = np.append(powers * np.log(SLOWEST / count), np.zeros(free))
     upper = np.append(powers * np.log(_FASTEST), np.full(free, count / 2))
-    scale, speed = np.std(data.y[used]), min(np.abs(form.roots()).min(), 1.0)
+    scale, speed = np.std(data.y[data.known]), min(np.abs(form.roots()).min(), 1.0)
 
     def at(x: Array) -> Form:
         return replace(form, factors=x[:n], delays=x[n:] if free else form.delays)
 
     found = scipy.optimize.least_squares(
-        lambda x: (solved(at(x), data, used).simulated[used] - data.y[used]) / scale,
+        lambda x: (solved(at(x), data).simulated[data.known] - data.y[data.known]) / scale,
         np.clip(np.append(form.factors, form.delays[:free]), lower + 1e-3, upper - 1e-3),
         bounds=(lower, upper),
         x_scale=np.append(np.ones(n), np.full(free, min(max(0.3 / speed, 1.0), count / 20))),
@@ -195,4 +200,4 @@ def refined(form: Form, data: Data, used: Array, evaluations: int, *, delays: bo
         gtol=1e-12,
         max_nfev=evaluations,
     )
-    return solved(at(found.x), data, used)
+    return solved(at(found.x), data)

@@ -59,16 +59,17 @@ class _Candidate:
 
     @classmethod
     def of(cls, fit: Fit, data: Data, folds: Array) -> "_Candidate":
-        known, form = ~np.isnan(data.y), fit.form
-        first = np.arange(len(known)) <= 2 * form.order  # only these show the initial state of a fast mode
-        errors, gains = np.zeros(len(known)), []
+        form, count = fit.form, len(data.y)
+        first = np.arange(count) <= 2 * form.order  # only these show the initial state of a fast mode
+        errors, gains = np.zeros(count), []
         for fold in range(_FOLDS):
-            without = refined(form, data, known & ((folds != fold) | first), _BRIEF, delays=False)
+            rest = replace(data, y=np.where((folds != fold) | first, data.y, np.nan))
+            without = refined(form, rest, _BRIEF, delays=False)
             errors[folds == fold] = (data.y - without.simulated)[folds == fold]
             gains.append(without.gains)
         effects, deviation = np.std(np.vstack([0 * data.u[0], data.u]), axis=0), np.nanstd(data.y)
         moves = np.abs((gains - fit.gains) * effects).max() / max(np.abs(fit.gains * effects).max(), deviation)
-        doubt = moves if np.abs(form.roots()).min() * len(known) > _TIME_CONSTANTS else 1.0
+        doubt = moves if np.abs(form.roots()).min() * count > _TIME_CONSTANTS else 1.0
         return cls(fit, float(np.sqrt(np.nanmean(errors**2)) / deviation), float(doubt))
 
     def beats(self, simpler: "_Candidate") -> bool:
@@ -97,39 +98,36 @@ class _Candidate:
 def chosen(data: Data, order: int | None) -> Choice:
     """The model of one output, of this order or else of the order that suits."""
     small, factor = _condensed(data)
-    known = ~np.isnan(small.y)
     possible = {Start.AT_REST: True, Start.FROM_ZERO: small.before.any(), Start.FITTED: np.ptp(small.u, axis=0).all()}
     best, candidates = _searched([start for start, can in possible.items() if can], small, order)
     # After a single step at its very start, a log cannot tell a drift from an integrator.
-    if not best.sure and np.ptp(small.u[round(_AT_THE_START * len(known)) :], axis=0).any():
+    if not best.sure and np.ptp(small.u[round(_AT_THE_START * len(small.y)) :], axis=0).any():
         drifting, its_candidates = _searched([Start.DRIFTING], small, order)
         if drifting.replaces(best):
             best, candidates = drifting, its_candidates
-    form, allowed = best.fit.form, error_of(best.fit, small, known) + _ALIKE * np.nanstd(small.y)
+    form, allowed = best.fit.form, error_of(best.fit, small) + _ALIKE * np.nanstd(small.y)
     near = [each.fit for each in candidates if each.sure and abs(each.fit.form.order - form.order) == 1]
-    others = [fit for fit in near if fit.form.start is form.start and error_of(fit, small, known) <= allowed]
-    others += _with_other_delays(best.fit, small, known, allowed)
-    whole = ~np.isnan(data.y)
-    fit = best.fit if small is data else refined(_at_the_full_rate(form, factor), data, whole, _BRIEF)
-    others = [solved(_at_the_full_rate(each.form, factor), data, whole) for each in others]
-    fit, *others = (_integrating(each, data, whole) for each in (_rounded(fit, data, whole), *others))
+    others = [fit for fit in near if fit.form.start is form.start and error_of(fit, small) <= allowed]
+    others += _with_other_delays(best.fit, small, allowed)
+    fit = best.fit if small is data else refined(_at_the_full_rate(form, factor), data, _BRIEF)
+    others = [solved(_at_the_full_rate(each.form, factor), data) for each in others]
+    fit, *others = (_integrating(each, data) for each in (_rounded(fit, data), *others))
     # Averaging hides noise, so what cross-validation adds to the error is carried over to the whole record.
-    added = best.error**2 - (error_of(best.fit, small, known) / np.nanstd(small.y)) ** 2
-    error = best.error if small is data else np.sqrt((error_of(fit, data, whole) / np.nanstd(data.y)) ** 2 + abs(added))
+    added = best.error**2 - (error_of(best.fit, small) / np.nanstd(small.y)) ** 2
+    error = best.error if small is data else np.sqrt((error_of(fit, data) / np.nanstd(data.y)) ** 2 + abs(added))
     return Choice(fit, others, float(error), best.sure)
 
 
 def _searched(starts: list[Start], data: Data, order: int | None) -> tuple[_Candidate, list[_Candidate]]:
     """The best candidate with one of these initial states, and all that were tried."""
-    known = ~np.isnan(data.y)
     chains: dict[Start, list[Fit]] = {start: [] for start in starts}  # the best fit of each order
     best, candidates, folds = None, [], _folds(data)
-    for n in range(1, (order or min(MOST_ORDER, known.sum() // (10 + 5 * data.u.shape[1]) + 1)) + 1):
+    for n in range(1, (order or min(MOST_ORDER, data.known.sum() // (10 + 5 * data.u.shape[1]) + 1)) + 1):
         for start, fits in chains.items():
-            brief = [refined(form, data, known, _BRIEF) for form in initial_forms(n, start, fits, data, known)]
-            fits.append(refined(min(brief, key=lambda fit: error_of(fit, data, known)).form, data, known, _THOROUGH))
+            brief = [refined(form, data, _BRIEF) for form in initial_forms(n, start, fits, data)]
+            fits.append(refined(min(brief, key=lambda fit: error_of(fit, data)).form, data, _THOROUGH))
             if order in (None, n):
-                candidates.append(_best_variant(fits[-1], data, known, folds))
+                candidates.append(_best_variant(fits[-1], data, folds))
                 best = candidates[-1] if best is None or candidates[-1].beats(best) else best
         if best is not None and n >= best.fit.form.order + _PATIENCE:
             break
@@ -139,9 +137,9 @@ def _searched(starts: list[Start], data: Data, order: int | None) -> tuple[_Cand
 
 def _folds(data: Data) -> Array:
     """The fold of each sample. Where one would hold most of the output's movement, the blocks shorten there."""
-    known = ~np.isnan(data.y)
-    *_, rough = first_order_forms(Start.AT_REST, data, known)
-    moves = np.abs(np.gradient(solved(rough, data, known).simulated)) * known
+    known = data.known
+    *_, rough = first_order_forms(Start.AT_REST, data)
+    moves = np.abs(np.gradient(solved(rough, data).simulated)) * known
     even = np.cumsum(known) * _BLOCKS // (known.sum() + 1) % _FOLDS
     if np.bincount(even, moves).max() <= _MOST_IN_A_FOLD * moves.sum():
         return np.asarray(even)
@@ -149,16 +147,16 @@ def _folds(data: Data) -> Array:
     return np.asarray(((np.cumsum(weights) - weights / 2) / weights.sum() * _BLOCKS).astype(int) % _FOLDS)
 
 
-def _integrating(fit: Fit, data: Data, used: Array) -> Fit:
+def _integrating(fit: Fit, data: Data) -> Fit:
     """The fit with its slowest root at `SLOWEST`, if the record cannot tell that from the one that was found."""
     roots, count = fit.form.roots(), len(data.y)
     slowest = np.abs(roots).argmin()
     if roots[slowest].imag or abs(roots[slowest]) * count > 1:
         return fit
     roots[slowest] = -SLOWEST / count
-    slower = solved(fit.form.with_roots(roots), data, used)
-    allowed = _NO_WORSE * error_of(fit, data, used) + SLOWEST * np.nanstd(data.y)
-    return slower if error_of(slower, data, used) < allowed else fit
+    slower = solved(fit.form.with_roots(roots), data)
+    allowed = _NO_WORSE * error_of(fit, data) + SLOWEST * np.nanstd(data.y)
+    return slower if error_of(slower, data) < allowed else fit
 
 
 def _condensed(data: Data) -> tuple[Data, int]:
@@ -173,19 +171,15 @@ def _condensed(data: Data) -> tuple[Data, int]:
         return np.asarray(values[: len(values) // factor * factor].reshape(-1, factor, *values.shape[1:]).mean(axis=1))
 
     factors = 2 ** np.arange(np.ceil(np.log2(len(data.y) / _MOST_SAMPLES)) + 1).astype(int)
-    filled = np.interp(np.arange(len(data.y)), np.flatnonzero(~np.isnan(data.y)), data.y[~np.isnan(data.y)])
+    filled = np.interp(np.arange(len(data.y)), np.flatnonzero(data.known), data.y[data.known])
     roughness = np.array([np.var(np.diff(y, 2)) / np.var(np.diff(y)) for y in (means(filled, k) for k in factors)])
     factor = int(factors[roughness <= max(roughness.min(), 0.3)].max())
     u, y = means(data.u, factor), means(filled, factor)
-    activity = np.cumsum(
-        np.append(
-            0, np.sqrt(np.abs(np.diff(u, axis=0, prepend=0 * u[:1]) / np.ptp(u, axis=0).clip(1e-300))).sum(axis=1)
-        )
-    )
+    moves = np.abs(np.diff(u, axis=0, prepend=0 * u[:1]) / np.ptp(u, axis=0).clip(1e-300))
+    activity = np.cumsum(np.append(0, np.sqrt(moves).sum(axis=1)))
     windows = activity[_MOST_SAMPLES:] - activity[:-_MOST_SAMPLES]
-    start = (
-        0 if not windows.size or windows[0] > 0.5 * windows.max() else max(windows.argmax() - _MOST_SAMPLES // 20, 0)
-    )
+    begins_lively = not windows.size or windows[0] > 0.5 * windows.max()
+    start = 0 if begins_lively else max(windows.argmax() - _MOST_SAMPLES // 20, 0)
     return Data(u[start : start + _MOST_SAMPLES], y[start : start + _MOST_SAMPLES], data.before), factor
 
 
@@ -193,59 +187,57 @@ def _at_the_full_rate(form: Form, factor: int) -> Form:
     return form if factor == 1 else replace(form.with_roots(form.roots() / factor), delays=form.delays * factor)
 
 
-def _best_variant(fit: Fit, data: Data, used: Array, folds: Array) -> _Candidate:
+def _best_variant(fit: Fit, data: Data, folds: Array) -> _Candidate:
     """The fit with one delay for all inputs, unless their own matter; and with feedthrough, if that matters."""
     best, form = _Candidate.of(fit, data, folds), fit.form
     if np.ptp(form.delays) >= 1:
         alike = replace(form, delays=np.full(len(form.delays), form.delays.min()))
-        simpler = _Candidate.of(refined(alike, data, used, _THOROUGH, delays=False), data, folds)
+        simpler = _Candidate.of(refined(alike, data, _THOROUGH, delays=False), data, folds)
         best = best if best.beats(simpler) else simpler
     if form.delays.min() < 1:
-        direct = refined(replace(form, direct=True, delays=np.floor(best.fit.form.delays)), data, used, _THOROUGH)
-        if error_of(direct, data, used) < _NOTABLY_LESS * error_of(best.fit, data, used):
+        direct = refined(replace(form, direct=True, delays=np.floor(best.fit.form.delays)), data, _THOROUGH)
+        if error_of(direct, data) < _NOTABLY_LESS * error_of(best.fit, data):
             passing = _Candidate.of(direct, data, folds)
             best = passing if passing.beats(best) else best
     return best
 
 
-def _with_other_delays(fit: Fit, data: Data, used: Array, allowed: float) -> Iterator[Fit]:
+def _with_other_delays(fit: Fit, data: Data, allowed: float) -> Iterator[Fit]:
     """The fits with the longest and the shortest delays that are still within the allowed error."""
     for sign in (1, -1):
         found, step = fit, 1.0
         while not fit.form.direct and step < len(data.y) / 4 and (sign > 0 or found.form.delays.any()):
             delays = np.maximum(np.round(fit.form.delays) + sign * step, 0)
-            trial = refined(replace(found.form, delays=delays), data, used, _BRIEF, delays=False)
-            if error_of(trial, data, used) > allowed:
+            trial = refined(replace(found.form, delays=delays), data, _BRIEF, delays=False)
+            if error_of(trial, data) > allowed:
                 break
             found, step = trial, 2 * step
         if found is not fit:
             yield found
 
 
-def with_whole_delays(fit: Fit, data: Data, used: Array) -> Fit:
+def with_whole_delays(fit: Fit, data: Data) -> Fit:
     """The best fit whose delays are those of this one, rounded."""
     choices = {tuple(rounding(fit.form.delays)) for rounding in (np.round, np.floor, np.ceil)}
-    fits = [
-        refined(replace(fit.form, delays=np.array(each)), data, used, _BRIEF, delays=False) for each in sorted(choices)
-    ]
-    return min(fits, key=lambda each: error_of(each, data, used))
+    fits = [refined(replace(fit.form, delays=np.array(each)), data, _BRIEF, delays=False) for each in sorted(choices)]
+    return min(fits, key=lambda each: error_of(each, data))
 
 
-def _rounded(fit: Fit, data: Data, used: Array) -> Fit:
+def _rounded(fit: Fit, data: Data) -> Fit:
     """The fit with delays of whole samples, unless the fractions matter and the poles are slow enough for them."""
-    whole = with_whole_delays(fit, data, used)
-    matters = error_of(fit, data, used) < _NOTABLY_LESS * error_of(whole, data, used)
+    whole = with_whole_delays(fit, data)
+    matters = error_of(fit, data) < _NOTABLY_LESS * error_of(whole, data)
     return fit if matters and np.abs(fit.form.roots()).max() < _FAST else whole
 
 
-def initial_forms(order: int, start: Start, lower: list[Fit], data: Data, used: Array) -> Iterator[Form]:
+def initial_forms(order: int, start: Start, lower: list[Fit], data: Data) -> Iterator[Form]:
     """Forms of this order to tune from, since a fit has local minima. `lower` has the best fit of each lower order.
 
     First-order models come from a grid. A higher order adds a lag or a resonance to the best lower one, or takes its
     poles from the iteration of Steiglitz and McBride (IEEE TAC 10, 1965).
     """
     if not lower:
-        yield from first_order_forms(start, data, used)
+        yield from first_order_forms(start, data)
         return
     last, roots = lower[-1].form, lower[-1].form.roots()
     # A further lag takes over a part of the delay.
@@ -253,7 +245,7 @@ def initial_forms(order: int, start: Start, lower: list[Fit], data: Data, used: 
     yield replace(last.with_roots(np.append(roots, -1 / lag)), delays=np.maximum(last.delays - lag, 0))
     yield last.with_roots(np.append(roots, -np.abs(roots).min() / 4))
     base = lower[-2] if order > 2 else lower[-1]
-    residual = np.where(used, data.y - base.simulated, 0.0) if order > 2 else np.where(used, data.y - base.offset, 0.0)
+    residual = np.where(data.known, data.y - (base.simulated if order > 2 else base.offset), 0.0)
     spectrum = np.abs(np.fft.rfft(np.diff(residual) if order == 2 else residual))[2:-1]
     frequency = 2 * np.tan(np.pi * (spectrum.argmax() + 2) / len(residual))
     pair = frequency * np.array([-0.1 + 1j, -0.1 - 1j])
@@ -264,21 +256,20 @@ def initial_forms(order: int, start: Start, lower: list[Fit], data: Data, used: 
             yield form.with_roots(_steiglitz_mcbride(order, form, data))
 
 
-def first_order_forms(start: Start, data: Data, used: Array) -> Iterator[Form]:
+def first_order_forms(start: Start, data: Data) -> Iterator[Form]:
     """The best lag and delays on a grid, one input after the other; and that lag with no delay."""
     count, m = data.u.shape
     lags = [Form(np.log([1 / time]), np.zeros(m), start) for time in np.geomspace(0.5, count, 10)]
     slopes = np.nan_to_num(np.diff(data.y))
 
     def best(forms: list[Form]) -> Form:
-        return min(forms, key=lambda form: error_of(solved(form, data, used), data, used))
+        return min(forms, key=lambda form: error_of(solved(form, data), data))
 
     form = best(lags)
     yield form
     for j, u in enumerate(data.u.T):
-        echo = scipy.signal.correlate(np.diff(slopes), np.diff(u)[:-1], method="fft")[
-            count - 3 : count - 3 + count // 3
-        ]
+        correlation = scipy.signal.correlate(np.diff(slopes), np.diff(u)[:-1], method="fft")
+        echo = correlation[count - 3 : count - 3 + count // 3]
         delays = {0, int(np.abs(echo).argmax()), *np.geomspace(1, count / 3, 16).round()}
         near = [form.factors + step for step in (-1.5, -0.7, 0, 0.7, 1.5)]
         form = best(
@@ -289,7 +280,7 @@ def first_order_forms(start: Start, data: Data, used: Array) -> Iterator[Form]:
 
 def _steiglitz_mcbride(order: int, form: Form, data: Data) -> Array:
     """Stable roots in s, from least squares on the equation error of data that the last estimate has filtered."""
-    known = np.flatnonzero(~np.isnan(data.y))
+    known = np.flatnonzero(data.known)
     y = np.interp(np.arange(len(data.y)), known, data.y[known] - data.y[known].mean())
     inputs = [np.pad(u, (int(delay), 0))[: len(y)] for u, delay in zip(data.u.T, form.delays, strict=True)]
     signals, z = np.array([y, *(u - u.mean() for u in inputs), np.ones(len(y))]), np.zeros(order, dtype=complex)

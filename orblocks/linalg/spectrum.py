@@ -227,12 +227,10 @@ def spectral_projector(A: Array, select: Callable[[Array], Array]) -> Array:
     return np.asarray((V @ np.linalg.solve(W @ V, W)).real)
 
 
-def eigenvalues(A: Array, schur: tuple[Array, Array] | None = None) -> Array:
-    """The eigenvalues of A (n, n). If A is balanced and its real Schur form (T, U) is at hand, pass that as `schur`."""
-    if schur is None:
-        A = balance_square(A)[0]
-        schur = scipy.linalg.schur(A)
-    return refined_schur(A, *schur)[0]
+def eigenvalues(A: Array) -> Array:
+    """The eigenvalues of A (n, n). They stay accurate where the entries of A are far larger than they are."""
+    A = balance_square(A)[0]
+    return refined_schur(A, *scipy.linalg.schur(A))[0]
 
 
 def refined_schur(A: Array, T: Array, U: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:

@@ -294,22 +294,6 @@ class DelaySystem:
     system: StateSpace
     delays: tuple[Delay, ...]
 
-    @property
-    def times(self) -> Array:
-        """The length of each delay."""
-        return np.array([delay.time for delay in self.delays])
-
-    def frequency_response(self, frequencies: Array) -> Array:
-        """The exact response from u to y, with one matrix for each frequency in rad/s.
-
-        It is G11 + G12 E (I - G22 E)^-1 G21, where G is the delay-free response and E = diag(exp(-j omega time)).
-        """
-        p, m = np.subtract(self.system.D.shape, len(self.delays))
-        G = self.system.frequency_response(frequencies)
-        G[:, :, m:] *= np.exp(-1j * np.outer(frequencies, self.times))[:, None]
-        z = np.linalg.solve(np.eye(len(self.delays)) - G[:, p:, m:], G[:, p:, :m])
-        return G[:, :p, :m] + G[:, :p, m:] @ z
-
     def pade(self, signal_poles: Array, discrete: bool = False) -> tuple[StateSpace, tuple[PadeDelay, ...]]:
         """Replace each delay by a Padé approximant. Return the system from u to y, and the approximants.
 

@@ -114,18 +114,15 @@ def frequency_grid(poles: Array, highest: float = np.inf) -> Array:
     return grid[np.diff(grid, prepend=-1.0) > ROUNDING * grid]  # repeated poles would repeat their points
 
 
-def peak_over_frequency(
-    gain: Callable[[Array], Array], grid: Array, on_grid: Array | None = None, refinements: int = 2
-) -> tuple[float, float]:
+def peak_over_frequency(gain: Callable[[Array], Array], grid: Array, refinements: int = 2) -> tuple[float, float]:
     """Return the largest value of a gain, and the frequency at which it occurs.
 
     Args:
         gain: maps frequencies (k,) to values (k,) that are not negative.
         grid: increasing frequencies that resolve every peak, as those of `frequency_grid` do.
-        on_grid: `gain(grid)`, if it is at hand.
         refinements: how often the bracket of each high local maximum is subdivided. Each cuts the error 36-fold.
     """
-    values = gain(grid) if on_grid is None else on_grid
+    values = gain(grid)
     best = float(values.max()), float(grid[values.argmax()])
     padded = np.concatenate([[0.0], values, [0.0]])
     tops = np.flatnonzero((values >= padded[:-2]) & (values >= padded[2:]) & (values >= NEAR_PEAK * best[0]))

@@ -46,10 +46,6 @@ class StateSpace:
         """The poles as rates in 1/s, sorted. Those of a discrete system are log(z) / dt."""
         return np.sort_complex(self.time_base.poles_of(np.linalg.eigvals(self.A)))
 
-    def is_stable(self) -> bool:
-        """Whether every mode decays."""
-        return self.time_base.is_stable(np.linalg.eigvals(self.A))
-
     def frequency_response(self, frequencies: Array) -> Array:
         """The transfer function at k frequencies in rad/s, as a k x p x m array."""
         return Resolvent(self.A)(self.C, self.B, self.time_base.contour(frequencies)) + self.D

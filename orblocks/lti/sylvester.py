@@ -26,11 +26,11 @@ from orblocks.linalg.balancing import (
     nearest_power_of_two,
     without_negligible,
 )
-from orblocks.linalg.spectrum import coupled_groups, eigenvalues, triangular_form
+from orblocks.linalg.spectrum import coupled_groups, refined_schur, triangular_form
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import CONSISTENT, EPS, NEGLIGIBLE_ENTRY, RANK
 from orblocks.lti.pencil import Pencil
-from orblocks.lti.scaling import ScaledSystem, prescale
+from orblocks.lti.scaling import ScaledSystem
 from orblocks.lti.timebase import unstable_poles
 
 _MOST_MAGNIFICATION = 1e4  # of a scaled solution, for the sake of the least norm in the user's units; it costs 4 digits
@@ -230,10 +230,8 @@ def _least_in_units(Y: Array, units: Array, rows: Array) -> tuple[Array, Array]:
         with contextlib.suppress(np.linalg.LinAlgError):
             found, directions = _least_norm(Y, partial(_weighed, R, units**power))
             theta = np.tensordot(found, N.conj(), axes=2)  # a step along N stays a solution, whatever rounding did
-            if (
-                np.abs(theta).max()
-                <= _MOST_MAGNIFICATION * np.abs(plain).max() + NEGLIGIBLE_ENTRY * np.abs(Y[:, :, 0]).max()
-            ):
+            allowed = _MOST_MAGNIFICATION * np.abs(plain).max() + NEGLIGIBLE_ENTRY * np.abs(Y[:, :, 0]).max()
+            if np.abs(theta).max() <= allowed:
                 return plain + N @ theta, directions
     return plain, N
 
@@ -257,13 +255,6 @@ def backward_error(system: ScaledSystem, Pi: Array, Gamma: Array, P: Array, Q: A
     return float((np.abs(left).max(axis=1, initial=0) / np.where(terms > 0, terms, 1.0)).max(initial=0))
 
 
-def solve_sylvester(A: Array, P: Array, S: Array) -> Solutions:
-    """Solve Pi S = A Pi + P."""
-    b = prescale(A, P)
-    system = ScaledSystem(b.A, b.B[:, :0], b.C, b.D[:, :0], b.x, b.u[:0], b.y, b.size)
-    return solve_regulator_equations(system, P, np.zeros((0, len(S))), S)
-
-
 def steady_state_map(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]:
     """Return the poles of A and the n x q matrix Pi, which is None unless A is stable.
 
@@ -279,7 +270,7 @@ def steady_state_map(A: Array, P: Array, S: Array) -> tuple[Array, Array | None]
         return np.zeros(0, dtype=complex), P
     Ab, d = balance_square(A)
     T, U = scipy.linalg.schur(Ab)
-    poles = np.sort_complex(eigenvalues(Ab, (T, U)))
+    poles = np.sort_complex(refined_schur(Ab, T, U)[0])
     if unstable_poles(poles).size:
         return poles, None
     Pi = np.zeros(P.shape)

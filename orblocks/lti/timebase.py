@@ -84,9 +84,9 @@ class TimeBase:
         """The poles of the modes that do not decay."""
         return self.poles_of(eigenvalues[~self.decays(eigenvalues, size)])
 
-    def is_stable(self, eigenvalues: Array, size: float = 0.0) -> bool:
+    def is_stable(self, eigenvalues: Array) -> bool:
         """Whether every mode decays."""
-        return bool(self.decays(eigenvalues, size).all())
+        return bool(self.decays(eigenvalues).all())
 
     def solve_riccati(self, A: Array, B: Array, Q: Array, R: Array, N: Array | None = None) -> tuple[Array, Array]:
         """The gain K (m, n) for which u = -K x minimises the integral, or the sum, of x'Qx + u'Ru + 2 x'Nu.

@@ -269,7 +269,7 @@ class Problem:
         """The plant with its exact delays, and no Padé approximant.
 
         Its `system` is a delay-free PartitionedSystem with the inputs "u", "w" and "d" and the outputs "e", "y" and
-        "z", where d[i] is z[i] delayed by `times[i]`. The approximant `lags[i]` stands for that same delay.
+        "z", where d[i] is z[i] delayed by `delays[i]`. The approximant `lags[i]` stands for that same delay.
         """
         return delays.exact_plant(vars(self), own_sensors=True)  # a problem with a delay got its own when it was made
 

@@ -174,6 +174,16 @@ def test_too_many_delays_are_refused():
         orb.Problem.tracking((-1, np.ones(401), 1), delay=np.arange(1, 402))
 
 
+def exact_response(exact, frequencies):
+    """G11 + G12 E (I - G22 E)^-1 G21, where G is the delay-free response and E = diag(exp(-j omega time))."""
+    times = [delay.time for delay in exact.delays]
+    p, m = np.subtract(exact.system.D.shape, len(times))
+    G = exact.system.frequency_response(frequencies)
+    G[:, :, m:] *= np.exp(-1j * np.outer(frequencies, times))[:, None]
+    z = np.linalg.solve(np.eye(len(times)) - G[:, p:, m:], G[:, p:, :m])
+    return G[:, :p, :m] + G[:, :p, m:] @ z
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_the_exact_plant_has_the_response_of_the_stated_delays(seed):
     rng = np.random.default_rng(seed)
@@ -185,17 +195,17 @@ def test_the_exact_plant_has_the_response_of_the_stated_delays(seed):
     s = 1j * frequencies[:, None, None]
     wanted = (C @ np.linalg.solve(s * np.eye(4) - A, B) + D) * np.exp(-s * delay)
     exact = problem.exact_plant
-    found = exact.frequency_response(frequencies)
+    found = exact_response(exact, frequencies)
     for output in "ey":
         assert_allclose(found[:, exact.system.outputs[output], :3], wanted, atol=1e-10)
     assert_allclose(found[:, :2, 3:], np.broadcast_to(problem.Q, (4, 2, 2)), atol=1e-12)
-    assert exact.times.tolist() == [pade.time for pade in problem.lags]
+    assert [delay.time for delay in exact.delays] == [pade.time for pade in problem.lags]
     assert len(exact.system.A) == problem.n - sum(pade.order for pade in problem.lags)
 
 
 def test_a_copy_has_the_exact_plant_of_its_own_matrices():
     problem = orb.Problem.tracking(([2], [3, 1]), 1, delay=0.5)
     weaker = pickle.loads(pickle.dumps(problem.replace(B=0.8 * problem.B)))
-    found = weaker.exact_plant.frequency_response(np.array([50.0]))[0, 0, 0]
+    found = exact_response(weaker.exact_plant, np.array([50.0]))[0, 0, 0]
     assert found == pytest.approx(1.6 / (150j + 1) * np.exp(-25j))
     assert weaker.time_base.dt is None

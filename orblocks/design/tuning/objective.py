@@ -159,8 +159,8 @@ class Objective:
 
     def with_shifted(self, count: int) -> "Objective":
         """The same for this many plants with moved resonances."""
-        aims = {name: most for name, most in self.aims.items() if name != "shifted margin"}
-        return replace(self, shifted=count, aims=aims | ({"shifted margin": 1 / _SHIFTED_MARGIN} if count else {}))
+        shifted_aim = {"shifted margin": 1 / _SHIFTED_MARGIN} if count else {}
+        return replace(self, shifted=count, aims={**self.aims, **shifted_aim})
 
     def tightened(self, name: str, factor: float) -> "Objective":
         """The same with the threshold of one figure multiplied by a factor."""

@@ -103,7 +103,7 @@ def _input_weight(plant: ScaledPlant, shape: Weights) -> StateSpace:
     return weight
 
 
-def glover_mcfarlane(G: StateSpace, slack: float) -> StateSpace:
+def glover_mcfarlane(G: StateSpace) -> StateSpace:
     """An observer-based u = K y that tolerates nearly the largest change of the normalised coprime factors of G.
 
     With X and Z the solutions of the control and filter Riccati equations, no controller tolerates a larger change than
@@ -119,7 +119,7 @@ def glover_mcfarlane(G: StateSpace, slack: float) -> StateSpace:
     A, B, C, D = G.A * d / d[:, None], G.B / d[:, None], G.C * d, G.D
     K, X = solve_riccati(A, B, C.T @ C, np.eye(m) + D.T @ D, C.T @ D)
     _, Z = solve_riccati(A.T, C.T, B @ B.T, np.eye(len(C)) + D @ D.T, B @ D.T)
-    squared = (1 + slack) ** 2 * (1 + np.abs(np.linalg.eigvals(X @ Z)).max())
+    squared = (1 + _SLACK) ** 2 * (1 + np.abs(np.linalg.eigvals(X @ Z)).max())
     gain = squared * np.linalg.solve((1 - squared) * np.eye(n) + Z @ X, Z @ C.T)
     return StateSpace(A - B @ K + gain @ (C - D @ K), gain, B.T @ X, -D.T)
 
@@ -132,7 +132,7 @@ def synthesise(plant: ScaledPlant, shape: Weights) -> Shaped:
     values = np.array([plant.warped(mode) for mode in plant.model_modes], dtype=complex)
     model = model_weight(values.tolist(), _strengths(plant, values, shape, rows, columns), p)
     after, before = model.append(StateSpace.gain(np.eye(reads - p))), _input_weight(plant, shape)
-    stabiliser = glover_mcfarlane(before.series(plant.system.scaled(rows, columns)).series(after), _SLACK)
+    stabiliser = glover_mcfarlane(before.series(plant.system.scaled(rows, columns)).series(after))
     return Shaped(after.series(stabiliser).series(before), len(model.A), rows, columns, shape.crossover)
 
 
@@ -203,8 +203,7 @@ class Regulators:
 
     def __init__(self, plant: ScaledPlant, wanted: Specification) -> None:
         self._plant, self._wanted, problem = plant, wanted, plant.problem
-        self.modes = plant.model_modes
-        degree = sum(2 if mode.imag else 1 for mode in self.modes)
+        degree = sum(2 if mode.imag else 1 for mode in plant.model_modes)
         self._model = problem.p * degree
         if self._model > MOST_MODEL:
             raise DesignError(
@@ -273,7 +272,6 @@ class Pids:
 
     def __init__(self, plant: ScaledPlant, wanted: Specification, derivative: bool, pattern: Array) -> None:
         self._plant, self._wanted, self._derivative, self._pattern = plant, wanted, derivative, pattern
-        self.modes = plant.model_modes
 
     def starts(self) -> Iterator[list[Structure]]:
         """In a single loop, and in decentralised ones, the three gains are first held to one sign."""
@@ -292,8 +290,8 @@ class Pids:
 
     def _fitted(self, shaped: Shaped) -> Pid:
         plant, (m, p), dt = self._plant, self._pattern.shape, self._wanted.dt
-        values = [plant.warped(mode) for mode in self.modes if mode]
-        Phi, Psi = pid_model(0 in self.modes, values, p)
+        values = [plant.warped(mode) for mode in plant.model_modes if mode]
+        Phi, Psi = pid_model(0 in plant.model_modes, values, p)
         # At dt / 2 the filter is a backward difference. A faster one would ring.
         least = dt / 2 if dt else 1 / _fastest(self._wanted, max(shaped.crossover, plant.rate))
         tf = max(_FILTER_TIME / shaped.crossover, least)
