@@ -48,17 +48,7 @@ class TargetBandwidth:
     system: ScaledSystem
     rates: Rates
     rescaled: bool = False
-    """Whether the units are those that suit the rates, and not those of `problem.balanced`."""
-
-    @classmethod
-    def natural(cls, problem: Problem) -> "TargetBandwidth":
-        """The bandwidth of a design with no tuning argument."""
-        return cls(problem.balanced, natural_rates(problem.balanced, problem.S))
-
-    @classmethod
-    def at(cls, problem: Problem, rates: Rates) -> "TargetBandwidth":
-        """The given rates, with the plant rescaled at them, so that the default weights do not depend on its units."""
-        return cls(prescale_at(problem.balanced, rates.plant), rates, rescaled=True)
+    """Whether the units are those that suit the rates, so that the default weights do not depend on the user's."""
 
     def suited(self, other: ScaledSystem) -> ScaledSystem:
         """Another balanced system, such as the observer's, in units chosen as the plant's were."""
@@ -96,9 +86,10 @@ def tuned(
     """
     refusals: list[Exception] = []
 
-    def attempt(bandwidth: Callable[[], TargetBandwidth]) -> _Made | None:
+    def at(rates: Rates, rescaled: bool = True) -> _Made | None:
         try:
-            design = make(bandwidth())
+            system = prescale_at(problem.balanced, rates.plant) if rescaled else problem.balanced
+            design = make(TargetBandwidth(system, rates, rescaled))
             require_stable_on_exact_delays(design.loop)
             return design
         except (DesignError, np.linalg.LinAlgError) as refusal:
@@ -107,14 +98,10 @@ def tuned(
 
     wanted = None if settling_time is None else as_positive("settling_time", settling_time)
     own = cache(lambda: Spectra.of(problem.balanced, problem.S))
-
-    def at(rates: Rates) -> _Made | None:
-        return attempt(lambda: TargetBandwidth.at(problem, rates))
-
     if rate and (design := at(own().rates(rate, rate))):
         return design
-    natural = TargetBandwidth.natural(problem) if wanted is None else None
-    if natural and not outruns(natural.system, natural.rates) and (design := attempt(lambda: natural)):
+    natural = natural_rates(problem.balanced, problem.S) if wanted is None else None
+    if natural and not outruns(problem.balanced, natural) and (design := at(natural, rescaled=False)):
         return design
     trials = [] if wanted is None else _trials(lambda rate: at(own().rates(rate, rate)), measure, wanted)
     if wanted is not None and not any(trial.time <= wanted for trial in trials):
@@ -136,11 +123,8 @@ def tuned(
 def _own_rates(own: Spectra, wanted: float | None) -> Iterator[Rates]:
     """Rates around the middle of the plant's, or the signals' if higher. Those of the signal model tell them apart."""
     known = own.speeds if own.speeds.size else own.frequencies
-    middle = (
-        float(np.exp(np.log(known).mean()))
-        if known.size
-        else SETTLING_TIME_CONSTANTS / (wanted or SETTLING_TIME_CONSTANTS)
-    )
+    asked = 1.0 if wanted is None else SETTLING_TIME_CONSTANTS / wanted
+    middle = float(np.exp(np.log(known).mean())) if known.size else asked
     for factor in _OTHER_RATES:
         rate = factor * max(middle, own.growth, own.signal_growth, *own.frequencies[:1] / 2)
         yield own.rates(rate, min(rate, own.closest / 2))

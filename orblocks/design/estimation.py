@@ -55,7 +55,8 @@ class Estimable:
 
     def dual(self, bandwidth: TargetBandwidth) -> ScaledSystem:
         """The balanced transpose of plant and exosystem together, from y back to u."""
-        return bandwidth.suited(_dual(self.problem, as_stated=not bandwidth.rescaled))
+        joint = joint_dual(self.problem.balanced, *self.problem.with_exosystem(), as_stated=not bandwidth.rescaled)
+        return bandwidth.suited(joint)
 
     def gain(self, bandwidth: TargetBandwidth, G: MatrixLike | None, poles: PolesLike | None) -> Array:
         """The observer's gain, on the reduced state. A given G is on the whole."""
@@ -81,18 +82,11 @@ def default_noise(dual: ScaledSystem, n: int, rates: Rates) -> Array:
 
 def estimable(problem: Problem) -> Estimable:
     """The part of a problem that an observer can estimate; a DesignError if e needs more."""
-    found = _reduced(problem) if _plant_is_detectable(problem) else Estimable.whole(problem)
+    dual = prescale(problem.time_base.delta(problem.A).T, problem.Cm.T, problem.B.T)
+    plant_is_detectable = not unstabilisable_modes(dual.A, dual.B, dual.size, problem.dt)
+    found = _reduced(problem) if plant_is_detectable else Estimable.whole(problem)
     assumptions.detectable_with_exosystem(found.problem).require()
     return found
-
-
-def _dual(problem: Problem, as_stated: bool = False) -> ScaledSystem:
-    return joint_dual(problem.balanced, *problem.with_exosystem(), as_stated=as_stated)
-
-
-def _plant_is_detectable(problem: Problem) -> bool:
-    dual = prescale(problem.time_base.delta(problem.A).T, problem.Cm.T, problem.B.T)
-    return not unstabilisable_modes(dual.A, dual.B, dual.size, problem.dt)
 
 
 def _reduced(problem: Problem) -> Estimable:
@@ -100,7 +94,7 @@ def _reduced(problem: Problem) -> Estimable:
 
     Of a Jordan chain Hautus's test finds the first link. The next shows once that one has been dropped.
     """
-    n, dual = problem.n, _dual(problem)
+    n, dual = problem.n, joint_dual(problem.balanced, *problem.with_exosystem())
     A, C, units = dual.A.T, dual.B.T, 1 / dual.x
     error = np.hstack([problem.C, problem.Q]) * units
     preference = np.concatenate([np.zeros(n), np.where(problem.P.any(axis=0), 1.0, _PREFERENCE)])

@@ -334,7 +334,10 @@ def explicit(E: Array, A: Array, B: Array, C: Array) -> tuple[Array, Array, Arra
     if np.linalg.svd(rows[:, None] * E * columns, compute_uv=False)[-1] > RANK:
         solved = columns[:, None] * np.linalg.solve(rows[:, None] * E * columns, rows[:, None] * np.hstack([A, B]))
         return solved[:, :n], solved[:, n:], C, np.zeros((len(C), B.shape[1])), np.arange(n)
-    rows, columns = _pencil_scales(E, A)
+    # The entries that are more than rounding choose the scales of the rows and the columns, and a unit of time.
+    sizes = np.abs(np.stack([E, A]))
+    present = sizes > NEGLIGIBLE_ENTRY * np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))
+    rows, columns = equilibrate(*(sizes * present))
     rows = rows / (np.linalg.norm(rows[:, None] * E * columns, 2) or 1.0)
     Es, As, Bs, Cs = rows[:, None] * E * columns, rows[:, None] * A * columns, rows[:, None] * B, C * columns
     size = np.linalg.norm(As, 2) or 1.0
@@ -359,13 +362,6 @@ def explicit(E: Array, A: Array, B: Array, C: Array) -> tuple[Array, Array, Arra
     direct = Cs @ W @ B2
     whole = np.abs(W[kept] @ B2).max() <= STAIRCASE * np.abs(B2).max()
     return J, B1, Cs @ V, np.where(np.abs(direct) > 1e-4 * terms, -direct, 0.0), kept if whole else None
-
-
-def _pencil_scales(E: Array, A: Array) -> tuple[Array, Array]:
-    """The scales of rows and columns that, with a unit of time, bring all entries nearest to 1 in the logarithm."""
-    sizes = np.abs(np.stack([E, A]))
-    present = sizes > NEGLIGIBLE_ENTRY * np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))
-    return equilibrate(*(sizes * present))
 
 
 def _wong_limit(M: Array, N: Array, X: Array) -> Array:

@@ -65,7 +65,8 @@ def prescale(
     C = np.zeros((0, n)) if C is None else C
     D = np.zeros((len(C), m)) if D is None else D
     A, B, C = _without_zero_rates(A), _without_negligible_columns(B), _without_negligible_columns(C.T).T
-    M, suspects = _stacked(A, B, C), negligible_entries(A, B, C)
+    M = np.block([[A, B], [C, np.zeros((len(C), m))]])
+    suspects = negligible_entries(A, B, C)
     while True:
         steering = np.where(suspects.either, 0.0, M)
         x, u, y, rate = _scales(steering, n)
@@ -112,10 +113,6 @@ def prescale_at(system: ScaledSystem, rate: float) -> ScaledSystem:
     u, y = u * inputs, y / outputs
     D = system.D * u / y[:, None]
     return ScaledSystem(A, B * inputs, C * outputs, D, system.x * x, system.u * u, system.y * y, size, system.dt)
-
-
-def _stacked(A: Array, B: Array, C: Array) -> Array:
-    return np.block([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
 
 
 def _without_zero_rates(A: Array) -> Array:

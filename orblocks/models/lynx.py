@@ -6,7 +6,7 @@ Time-Varying References", section V. The plant is that of G. D. Padfield, Helico
 """
 
 from functools import partial
-from typing import TypedDict
+from typing import Any
 
 import numpy as np
 
@@ -52,22 +52,14 @@ STATES = (
 INPUTS = ("collective [rad]", "longitudinal cyclic [rad]", "lateral cyclic [rad]", "tail collective [rad]")
 
 
-class _Tuning(TypedDict):
-    """Arguments of `design_decoupling`."""
-
-    poles: list[float]
-    Qx: list[float]
-    Ru: float | list[float]
-    horizon: float
-
-
-SLALOM: _Tuning = {
+# Arguments of `design_decoupling`.
+SLALOM: dict[str, Any] = {
     "poles": [-1, -1, -4],
     "Qx": [0, 0.01, 0, 0, 0, 0, 0, 0, 0],
     "Ru": 1,
     "horizon": 31.4,
 }
-ACCELERATION: _Tuning = {
+ACCELERATION: dict[str, Any] = {
     "poles": [-1, -4],
     "Qx": [0, 0.1, 0, 0, 0.1, 0, 1, 0, 0],
     "Ru": [100, 1, 1, 1],
@@ -96,7 +88,7 @@ def acceleration() -> Problem:
     return _manoeuvre([0, 8], [polynomial([0, 8, -0.4]), None])
 
 
-def _example(problem: Problem, tuning: _Tuning, freedoms: tuple[str, ...]) -> Example:
+def _example(problem: Problem, tuning: dict[str, Any], freedoms: tuple[str, ...]) -> Example:
     designs = {name: partial(design_decoupling, problem, freedom=name, **tuning) for name in freedoms}
     return Example(problem, designs, T=tuning["horizon"], dt=0.005)
 

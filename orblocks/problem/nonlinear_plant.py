@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -71,8 +72,10 @@ class NonlinearPlant:
         if h is None and not (isinstance(f, NonlinearSystem) and getattr(f, "outfcn", True)):
             known["output_names"] = known.get("output_names") or known.get("state_names", [])
             output_names = state_names if output_names is None and state_names is not None else output_names
-        rates, outputs = (_AtRest(f.dynamics), _AtRest(f.output)) if isinstance(f, NonlinearSystem) else (f, _state)
-        self.f, self.h = _checked("f", rates, x, u), _checked("h", outputs if h is None else h, x, u)
+        if isinstance(f, NonlinearSystem):
+            h = partial(_at_time_zero, f.output) if h is None else h
+            f = partial(_at_time_zero, f.dynamics)
+        self.f, self.h = _checked("f", f, x, u), _checked("h", _state if h is None else h, x, u)
         self.n, self.m, self.p = len(x), len(u), len(self.h(x.copy(), u.copy()))
         if (count := len(self.f(x.copy(), u.copy()))) != self.n:
             raise ModelError(f"f returns {counted(count, 'rate')}, but x has {counted(self.n, 'state')}")
@@ -140,14 +143,8 @@ class NonlinearPlant:
         return f"<NonlinearPlant: {sizes}; at rest at x = {x}, u = {u}, with the output {y}>"
 
 
-@dataclass(frozen=True)
-class _AtRest:
-    """A function of (t, x, u), at t = 0."""
-
-    function: Callable[[float, Array, Array], Array]
-
-    def __call__(self, x: Array, u: Array) -> Array:
-        return self.function(0.0, x, u)
+def _at_time_zero(function: Callable[[float, Array, Array], Array], x: Array, u: Array) -> Array:
+    return function(0.0, x, u)
 
 
 @dataclass(frozen=True)

@@ -109,27 +109,6 @@ class Signal:
         """Each mode that occurs at any time, to its highest degree, with no amplitude."""
         return _merged((s, (0j,) * len(c)) for _, terms in self._pieces() for s, c in terms)
 
-    @property
-    def order(self) -> int:
-        """The number of states of its exosystem."""
-        return _order(self._kinds())
-
-    def table_state(self) -> int:
-        """The index of the state of its exosystem that holds the constant term, and to which the tables add."""
-        return _order(itertools.takewhile(lambda term: term[0] != 0, self._kinds()))
-
-    def realize(self) -> tuple[Array, Array, Array]:
-        """(S, c, w0) such that the signal is c @ w with w' = S w, w(0) = w0, up to its first change."""
-        kinds = self._kinds()
-        blocks = [jordan_chain(s, len(c)) for s, c in kinds]
-        picks = [np.eye(len(block))[0] for block in blocks]
-        return block_diag(*blocks), np.concatenate(picks), _state(kinds + self.terms)
-
-    def changes(self) -> Changes:
-        """Each time at which a part begins, with what that adds to the w of `realize`."""
-        kinds = self._kinds()
-        return tuple((time, _state(kinds + terms)) for time, terms in self.later)
-
 
 SignalsLike: TypeAlias = Signal | float | Sequence[Signal | float | None] | Array
 """A signal for each channel. A number is a constant, and None is no signal."""
@@ -289,7 +268,8 @@ def as_signals(name: str, signals: object, count: int, each: str) -> list[Signal
 
 def joint_exosystem(signals: Sequence[Signal | None]) -> tuple[Array, Array, Array, Changes, Tables]:
     """Return S, rows, w0, and the changes and tables that add to w. Signal i is rows[i] @ w, with w' = S w."""
-    orders = [signal.order if signal else 0 for signal in signals]
+    all_kinds = [signal._kinds() if signal else () for signal in signals]
+    orders = [_order(kinds) for kinds in all_kinds]
     if (q := sum(orders)) > MOST_SIGNAL_STATES:
         raise ModelError(
             f"the signals need {q} states in all, over the limit of {MOST_SIGNAL_STATES}; keep the largest harmonics"
@@ -297,13 +277,19 @@ def joint_exosystem(signals: Sequence[Signal | None]) -> tuple[Array, Array, Arr
     S, rows, w0 = np.zeros((q, q)), np.zeros((len(signals), q)), np.zeros(q)
     changes: dict[float, Array] = {}
     tables: Tables = ()
-    for signal, row, order, end in zip(signals, rows, orders, np.cumsum(orders), strict=True):
-        if signal is not None:
-            own = slice(end - order, end)
-            S[own, own], row[own], w0[own] = signal.realize()
-            for time, change in signal.changes():
-                changes.setdefault(time, np.zeros(q))[own] = change
-            tables += tuple((int(own.start) + signal.table_state(), table) for table in signal.tables)
+    for signal, kinds, row, end in zip(signals, all_kinds, rows, np.cumsum(orders), strict=True):
+        if signal is None:
+            continue
+        own = slice(end - _order(kinds), end)
+        blocks = [jordan_chain(s, len(c)) for s, c in kinds]
+        S[own, own] = block_diag(*blocks)
+        row[own] = np.concatenate([np.eye(len(block))[0] for block in blocks])
+        w0[own] = _state(kinds + signal.terms)
+        for time, terms in signal.later:
+            changes.setdefault(time, np.zeros(q))[own] = _state(kinds + terms)
+        # The tables add to the state that holds the constant term.
+        before_constant = _order(itertools.takewhile(lambda term: term[0] != 0, kinds))
+        tables += tuple((int(own.start) + before_constant, table) for table in signal.tables)
     return S, rows, w0, tuple(sorted(changes.items())), tables
 
 

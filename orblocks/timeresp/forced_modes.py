@@ -37,15 +37,6 @@ _DIRECTIONS, _ROUNDS = 16, 12  # random starts of the ascent to the largest norm
 
 
 @dataclass(frozen=True)
-class DecayingMode:
-    """A mode of the sources that decays. The matrix V W projects the sources on it."""
-
-    rate: complex
-    V: Array
-    W: Array
-
-
-@dataclass(frozen=True)
 class ForcedMode:
     """One persistent mode of the sources: z = Z y, where y' = (rate + N) y with a nilpotent N, and y = W z."""
 
@@ -99,8 +90,8 @@ class ForcedMode:
 
 def source_modes(
     G: Array, loop: Array, period: float | None, cancelled: Array
-) -> tuple[list[ForcedMode], list[DecayingMode]]:
-    """The sources' persistent modes with the steady state that each forces, and their decaying modes.
+) -> tuple[list[ForcedMode], list[tuple[complex, Array]]]:
+    """The sources' persistent modes with their steady states, and the rate and the projector of each decaying mode.
 
     Args:
         G: The generator, of shape (n, n). The loop must be stable, and must not drive the sources.
@@ -111,9 +102,8 @@ def source_modes(
     sources = np.setdiff1d(np.arange(len(G)), loop)
     A, P, S = G[np.ix_(loop, loop)], G[np.ix_(loop, sources)], G[np.ix_(sources, sources)]
     scaled, d = balance_square(A)
-    G_error = (
-        _ENTRY_ROUNDING * (np.abs(G) + np.eye(len(G)) / (period or np.inf))[loop] + _STEADY_RESIDUE * cancelled[loop]
-    )
+    terms = np.abs(G) + np.eye(len(G)) / (period or np.inf)
+    G_error = _ENTRY_ROUNDING * terms[loop] + _STEADY_RESIDUE * cancelled[loop]
     forced, decaying = [], []
     inverses: dict[complex, Array] = {}
     for value, N, V, W in _block_diagonalise(S.tobytes(), len(S)):
@@ -121,7 +111,7 @@ def source_modes(
         if period is not None:
             rate = complex(*(part * (abs(part) * period > _RATE_ROUNDING) for part in (rate.real, rate.imag)))
         if rate.real < 0:
-            decaying.append(DecayingMode(rate, V, W))
+            decaying.append((rate, V @ W))
             continue
         if value.conjugate() in inverses:
             resolvent = inverses[value.conjugate()].conj()

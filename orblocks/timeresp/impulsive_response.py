@@ -22,7 +22,7 @@ from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
 from orblocks.linalg.transition import DENSE, StateTransition, choice, powers
 from orblocks.lti.timebase import unstable_poles
-from orblocks.timeresp.forced_modes import DecayingMode, ForcedMode, continuous_poles, multisine_peak, source_modes
+from orblocks.timeresp.forced_modes import ForcedMode, continuous_poles, multisine_peak, source_modes
 from orblocks.timeresp.peaks import last_outside, peak
 from orblocks.timeresp.trajectory import PiecewiseExponential
 
@@ -277,7 +277,7 @@ class ImpulsiveResponse:
     # The steady state
 
     @cached_property
-    def _modes(self) -> tuple[list[ForcedMode], list[DecayingMode]]:
+    def _modes(self) -> tuple[list[ForcedMode], list[tuple[complex, Array]]]:
         cancelled = np.zeros(self._generator.shape) if self.cancelled is None else self.cancelled
         return source_modes(self._generator, self.loop, self.period, cancelled)
 
@@ -301,7 +301,7 @@ class ImpulsiveResponse:
     @cached_property
     def _horizon(self) -> float:
         """A time by which the transient has fallen to rounding."""
-        rates = np.concatenate([self.poles, [mode.rate for mode in self._modes[1]]])
+        rates = np.concatenate([self.poles, [rate for rate, _ in self._modes[1]]])
         slowest_decay = -rates.real.max(initial=-np.inf)
         return float((_DECAY_TO_ROUNDING + 2 * min(len(self.z), _LONGEST_CHAIN)) / slowest_decay) or 1.0
 
@@ -315,8 +315,9 @@ class ImpulsiveResponse:
         G, sources, decaying = self._generator.copy(), self._sources, self._modes[1]
         if not decaying:
             return G[np.ix_(self.loop, self.loop)], self.loop
-        on_decaying = np.sum([mode.V @ mode.W for mode in decaying], axis=0).real
-        stable_rate = -1 / self.period if self.period else decaying[0].rate.real
+        rates, projectors = zip(*decaying, strict=True)
+        on_decaying = np.sum(projectors, axis=0).real
+        stable_rate = -1 / self.period if self.period else rates[0].real
         G[:, sources] = G[:, sources] @ on_decaying
         G[np.ix_(sources, sources)] += stable_rate * (np.eye(len(sources)) - on_decaying)
         return G, np.arange(len(G))

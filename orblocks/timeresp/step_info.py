@@ -8,13 +8,12 @@ For an error e(t) that starts at t = 0, with the Euclidean norm |e|:
     overshoot       sup -e_i(t) / e_i(0), over the outputs i that start with an error
 
 For a step of the reference these are the textbook's figures. They are what `compare` tabulates, and what a
-specification is held to. `step_info` takes them from any `Trajectory`.
+specification is held to. `step_info` takes them from a finite or an infinite trajectory.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -46,47 +45,30 @@ class StepInfo:
     over the outputs that start with one, and NaN if none does."""
 
 
-class Trajectory(Protocol):
-    """What `step_info` needs to know of an error e(t), for t >= 0."""
-
-    @property
-    def peak(self) -> float:
-        """The supremum of the norm of e."""
-
-    @property
-    def steady_peak(self) -> float:
-        """The same in the steady state. It is infinite where e grows without bound."""
-
-    @property
-    def accuracy(self) -> float:
-        """The size under which e is only the error of its computation."""
-
-    def last_outside(self, band: float) -> float:
-        """The last time at which the norm of e is above the band, or 0."""
-
-    def largest(self, rows: Array, least: float) -> float:
-        """The supremum of the entries of rows @ e, for rows of shape (k, p); or `least`, if that is more."""
-
-
 @dataclass(frozen=True, eq=False)
 class FiniteTrajectory:
     """An error that is known up to the end of a run, exactly or by its samples. The caller estimates the rest."""
 
     parts: Sequence[PiecewiseExponential]
     peak: float
+    """The supremum of the norm of e."""
     steady_peak: float
+    """The same in the steady state. It is infinite where e grows without bound."""
     accuracy: float = 0.0
+    """The size under which e is only the error of its computation."""
 
     def last_outside(self, band: float) -> float:
+        """The last time at which the norm of e is above the band, or 0."""
         return last_outside(self.parts, band)
 
     def largest(self, rows: Array, least: float) -> float:
+        """The supremum of the entries of rows @ e, for rows of shape (k, p); or `least`, if that is more."""
         return peak([part.mixed(rows) for part in self.parts], signed=True, least=least)
 
 
 @dataclass(frozen=True, eq=False)
 class InfiniteTrajectory:
-    """An error that follows `past` up to the time `start`, and from then on the `outputs` of a stable `response`."""
+    """The same for an error that follows `past` up to the time `start`, then the `outputs` of a stable `response`."""
 
     past: Sequence[PiecewiseExponential]
     start: float
@@ -119,7 +101,7 @@ class InfiniteTrajectory:
         return peak([part.mixed(rows) for part in (*self.past, *self._future)], signed=True, least=least)
 
 
-def step_info(error: Trajectory, first: Array, before: Array | None = None) -> StepInfo:
+def step_info(error: FiniteTrajectory | InfiniteTrajectory, first: Array, before: Array | None = None) -> StepInfo:
     """Measure an error.
 
     Args:

@@ -39,7 +39,10 @@ class Tones:
     @classmethod
     def of(cls, problem: Problem, band: object, tones: int | None) -> "Tones":
         """Check the arguments of `design_adaptive_regulator`."""
-        low, high = _as_band(band)
+        ends = as_array("band", band)
+        if ends.shape != (2,) or not 0 < ends[0] < ends[1]:
+            raise ModelError(f"band must be a pair (low, high) in rad/s, with 0 < low < high, but is {band!r:.60}")
+        low, high = map(float, ends)
         own = problem.frequencies
         inside = own[(own >= low * (1 - _AT_THE_EDGE)) & (own <= high * (1 + _AT_THE_EDGE))].clip(low, high)
         if own.size and (not inside.size or (tones is None and own[0] < low * (1 - _AT_THE_EDGE))):
@@ -110,10 +113,3 @@ class Tones:
                         f"{which} holds a zero of the plant at {spell_frequency(frequency)}, where no input reaches "
                         f"the output; take a band on one side of {frequency / multiple:.5g} rad/s"
                     )
-
-
-def _as_band(band: object) -> tuple[float, float]:
-    ends = as_array("band", band)
-    if ends.shape != (2,) or not 0 < ends[0] < ends[1]:
-        raise ModelError(f"band must be a pair (low, high) in rad/s, with 0 < low < high, but is {band!r:.60}")
-    return float(ends[0]), float(ends[1])

@@ -294,7 +294,9 @@ def design_allocation(
     jump_bounds = _as_bounds("jump_bound", jump_bound, solution.dof)
     if (jump_bounds[0] > 0).any() or (jump_bounds[1] < 0).any():
         raise ModelError("jump_bound must allow a jump of zero, since the jumps of a period add up to nothing")
-    penalties = None if bound is None and regularization is None else _as_penalties(regularization)
+    penalties = None if bound is None and regularization is None else as_vector("regularization", regularization, 2)
+    if penalties is not None and (penalties < 0).any():
+        raise ModelError(f"regularization is (eps1, eps2), neither negative, but is {tuple(penalties.tolist())}")
     rstar = None if jumps else structure(problem.balanced).R
     planner = Planner(problem, solution, ranges, edges, rstar, bounds, jump_bounds, penalties)
     plans, lower_bound = planner.plans(signals)
@@ -366,10 +368,3 @@ def _as_bounds(name: str, value: LimitsLike | None, length: int) -> Array:
     if upper.shape not in ((), (1,), (length,)):
         raise ModelError(f"{name} needs one number, or one for each of theta's {length}, but has shape {upper.shape}")
     return np.array([np.resize(lower, length), np.resize(upper, length)])
-
-
-def _as_penalties(regularization: VectorLike | None) -> Array:
-    eps = as_vector("regularization", regularization, 2)
-    if (eps < 0).any():
-        raise ModelError(f"regularization is (eps1, eps2), neither negative, but is {tuple(eps.tolist())}")
-    return eps

@@ -101,11 +101,8 @@ def design_robust_regulator(
         cascade = _cascade(plant, time_base.delta_of_signals(Phi), Psi, rates.signals)
         gain = feedback_gain(cascade, K, poles, Qx, Ru, lambda: cascade_weight(plant, cascade.A, cascade.B, rates))
         correction = observer_gain(dual, G, observer_poles, lambda: plant_weight(dual, rates, estimated=True))
-        Phi, Psi, correction = (
-            time_base.from_continuous(Phi),
-            time_base.per_sample(Psi),
-            time_base.per_sample(correction),
-        )
+        Phi, Psi = time_base.from_continuous(Phi), time_base.per_sample(Psi)
+        correction = time_base.per_sample(correction)
         A = block_diag(problem.A - correction @ problem.C, Phi)
         A[:n] -= (problem.B - correction @ problem.D) @ gain
         controller = Controller.dynamic(A, np.vstack([correction, Psi]), -gain, "e", problem.dt)

@@ -242,9 +242,11 @@ def solve(
             )
         controller = Controller.observed(A, B, C, problem.Dm, K @ part.embed, gain)
         poles = np.concatenate([poles, filter_poles])
+    for s in np.linalg.eigvals(problem.S):  # the exosystem's modes are no poles of the loop
+        poles = np.delete(poles, np.abs(poles - s).argmin())
     return ZeroDynamicsDesign(
         problem=problem,
-        poles=np.sort_complex(_without(poles, np.linalg.eigvals(problem.S))),
+        poles=np.sort_complex(poles),
         controller=controller,
         K=K,
         G=G,
@@ -253,13 +255,6 @@ def solve(
         covariance=covariance,
         plant=plant,
     )
-
-
-def _without(poles: Array, removed: Array) -> Array:
-    """Return the poles without the nearest one to each of `removed`."""
-    for s in removed:
-        poles = np.delete(poles, np.abs(poles - s).argmin())
-    return poles
 
 
 def _with_signals(problem: Problem, system: ScaledSystem) -> ScaledSystem:

@@ -93,7 +93,8 @@ def peaks_of_gain(gains: Array, gradient: SampleGradient, smooth: Array) -> Figu
     """
     gains = np.maximum(gains, _NEGLIGIBLE_GAIN * gains.max() + _NEGLIGIBLE_GAIN**3)
     inverse = peaks(-(gains**-2), lambda *at: 2 * gains[at][:, None] ** -3 * gradient(*at), smooth)
-    most = _MOST_RISE * _largest_of_each_band(gains)
+    largest_of_each_band = np.maximum.reduceat(gains, np.arange(0, gains.shape[1], _BAND), axis=1).ravel()
+    most = _MOST_RISE * largest_of_each_band
     values = np.maximum(-inverse.values, most**-2) ** -0.5
 
     def gradients(indices: Array) -> Array:
@@ -104,10 +105,6 @@ def peaks_of_gain(gains: Array, gradient: SampleGradient, smooth: Array) -> Figu
         return np.asarray(rows)
 
     return Figure(values, gradients)
-
-
-def _largest_of_each_band(samples: Array) -> Array:
-    return np.maximum.reduceat(samples, np.arange(0, samples.shape[1], _BAND), axis=1).ravel()
 
 
 def joined(parts: list[Figure]) -> Figure:

@@ -148,10 +148,6 @@ class Objective:
                 cost += weight * _excess(name, figure(name), threshold, forgiving and weight >= _AIM)
         return cost
 
-    def preference(self, figure: Callable[[str], float]) -> float:
-        """The cost without the bounds and the aims. It compares controllers that were tuned with other penalties."""
-        return replace(self, aims={}, bounds={}).cost(figure)
-
     def excess(self, figure: Callable[[str], float], aims: bool = False, forgiving: bool = True) -> float:
         """By how much the bounds are missed, or else the aims, as a sum of logarithms."""
         thresholds = self.aims if aims else self.bounds

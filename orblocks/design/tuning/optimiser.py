@@ -93,7 +93,7 @@ class Program:
         terms, n = data.objective.terms, len(self._basis)
         self._names = list(dict.fromkeys(term.figure for term in terms))
         self._levels = slice(n, n + len(self._names))
-        self.best = self._cost(first), data.structure.theta
+        self.best = data.objective.cost(first.worst), data.structure.theta
         """The least cost so far, and its parameters."""
         self._last: tuple[bytes, Loops | None] = np.zeros(n).tobytes(), first
 
@@ -125,9 +125,6 @@ class Program:
             slsqp(weights, self._accepted, self.constraints, self.jacobian, _RESTORING)
         return self.best[1]
 
-    def _cost(self, loops: Loops) -> float:
-        return self.data.objective.cost(loops.worst)
-
     def loops(self, y: Array) -> Loops | None:
         """The loops at this point, or None where they are unstable."""
         x = y[: len(self._basis)]
@@ -138,7 +135,8 @@ class Program:
                 loops = Loops(self.data, self.data.structure.theta + self._basis @ x, self._first)
                 if loops.distance < 2 * _FARTHEST:
                     self._last = x.tobytes(), loops
-                    self.best = min(self.best, (self._cost(loops), loops.theta), key=lambda pair: pair[0])
+                    cost = self.data.objective.cost(loops.worst)
+                    self.best = min(self.best, (cost, loops.theta), key=lambda pair: pair[0])
         return self._last[1]
 
     def constraints(self, y: Array) -> Array:

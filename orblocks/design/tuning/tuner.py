@@ -75,18 +75,14 @@ class Trial:
     def structure(self) -> Structure:
         return self.loops.data.structure
 
-    def figure(self, name: str) -> float:
-        """One of the objective's figures, on the tuner's grids."""
-        return self.loops.worst(name)
-
     @property
     def preference(self) -> float:
-        """See `Objective.preference`."""
-        return self.loops.data.objective.preference(self.figure)
+        """The cost without the bounds and the aims. It compares controllers that were tuned with other penalties."""
+        return replace(self.loops.data.objective, aims={}, bounds={}).cost(self.loops.worst)
 
     def excess(self, aims: bool = False) -> float:
         """See `Objective.excess`."""
-        return self.loops.data.objective.excess(self.figure, aims)
+        return self.loops.data.objective.excess(self.loops.worst, aims)
 
     @property
     def scale(self) -> float:
@@ -179,7 +175,7 @@ class Tuner:
 
     def _uses_the_noise_gain(self, trial: Trial) -> bool:
         """A controller that leaves most of a bound on the noise gain unused may be a local optimum of low gain."""
-        return not self._wanted.noise_gain or trial.figure("noise_gain") > _USED_NOISE * self._wanted.noise_gain
+        return not self._wanted.noise_gain or trial.loops.worst("noise_gain") > _USED_NOISE * self._wanted.noise_gain
 
     def trial(self, structure: Structure) -> Trial | None:
         """Evaluate a controller on grids of its own. The result is None where a loop is unstable."""
@@ -284,7 +280,7 @@ class Tuner:
                 if outcome.missed and trial.excess():
                     return  # the tuner knew as much
                 suspects = [name for name in outcome.missed if name != "margin"]
-            if margin < max(wanted.least_margin, 1 / trial.figure("margin") / _NOTABLY_WORSE):
+            if margin < max(wanted.least_margin, 1 / trial.loops.worst("margin") / _NOTABLY_WORSE):
                 suspects.append("margin")
             corrected = [self._correct(name, worst, trial) for name in suspects]
             if not any(corrected):
@@ -331,7 +327,7 @@ class Tuner:
             return False
         if name in ("margin", "peak_sensitivity"):
             factor = min(factor, _LEAST_TIGHTENING)
-        self.objective = self.objective.tightened(name, factor**1.5 * min(trial.figure(name) / threshold, 1.0))
+        self.objective = self.objective.tightened(name, factor**1.5 * min(trial.loops.worst(name) / threshold, 1.0))
         return True
 
 
