@@ -14,7 +14,6 @@ Time-Varying References", Corollary 1.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import cast
 
 import numpy as np
@@ -25,7 +24,6 @@ from orblocks.design.bandwidth import TargetBandwidth, tuned
 from orblocks.design.decoupling.falb_wolovich import decouple, output_chains
 from orblocks.design.decoupling.free_inputs import (
     FiniteHorizon,
-    UnstableZeroError,
     least_gain,
     least_trace,
     movable_states,
@@ -38,7 +36,7 @@ from orblocks.design.decoupling.free_inputs import (
 from orblocks.design.finalise import finalised
 from orblocks.design.gains import as_poles, given, one_of, scaled_weights
 from orblocks.design.result import Design
-from orblocks.errors import DesignError, ModelError, counted, spell_modes
+from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike, VectorLike
 from orblocks.laws.law import Controller
@@ -48,7 +46,6 @@ from orblocks.linalg.transition import augment
 from orblocks.lti.frequency_response import peak_gain
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_continuous, require_signals
-from orblocks.remedies import method
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
 
@@ -139,121 +136,99 @@ def design_decoupling(
     require_signals(problem)
     one_of(poles=given(poles), settling_time=given(settling_time))
     horizon = _as_horizon(freedom, horizon)
-    rate = 0.0 if decay is None else as_positive("decay", decay)
+    least_decay = 0.0 if decay is None else as_positive("decay", decay)
     assumptions.stabilisable(problem).require()
-    make = partial(_design, problem, poles, Qx, Ru, freedom, rate, horizon, feedforward)
-    try:
-        return tuned(problem, settling_time, make)
-    except UnstableZeroError as refusal:
-        if not problem.lags:
-            raise
-        raise DesignError(
-            f"decoupling inverts the plant, and a delay has no stable inverse; use {method('design_regulator')}. "
-            f"With the delay's Padé approximant, a pole would cancel the unstable zero at {spell_modes(refusal.zeros)}"
-        ) from None
 
+    def make(bandwidth: TargetBandwidth) -> DecouplingDesign:
+        plant, growth = bandwidth.system, bandwidth.rates.signal_growth
+        Q, R = scaled_weights(plant, Qx, Ru, bandwidth.state_weight)
+        degrees, internal_states = output_chains(problem, plant)
+        asked = _default_poles(bandwidth, degrees) if poles is None else poles
+        wanted = _output_poles(problem, asked, degrees)
+        alphas = _alphas(problem, feedforward, degrees)
+        tracked = np.array([(alpha == 1).all() for alpha in alphas])
+        law = decouple(problem, plant, wanted, alphas, R)
+        rate = least_decay or (0.0 if given(poles, Qx, Ru) else _DECAY_OVER_GROWTH * growth)
+        V = movable_states(law, internal_states, least_decay, max(rate, growth), plant.size, bool(problem.lags))
 
-def _design(
-    problem: Problem,
-    poles: OutputPoles | None,
-    Qx: MatrixLike | None,
-    Ru: MatrixLike | None,
-    freedom: str,
-    decay: float,
-    horizon: float | None,
-    feedforward: Fractions,
-    bandwidth: TargetBandwidth,
-) -> DecouplingDesign:
-    """Design at one bandwidth. The arguments are those of `design_decoupling`, with a `decay` of 0 for none."""
-    plant, growth = bandwidth.system, bandwidth.rates.signal_growth
-    Q, R = scaled_weights(plant, Qx, Ru, bandwidth.state_weight)
-    chains = output_chains(problem, plant)
-    asked = _default_poles(bandwidth, chains.degrees) if poles is None else poles
-    wanted = _output_poles(problem, asked, chains.degrees)
-    alphas = _alphas(problem, feedforward, chains.degrees)
-    tracked = np.array([(alpha == 1).all() for alpha in alphas])
-    law = decouple(problem, plant, wanted, alphas, R)
-    rate = decay or (0.0 if given(poles, Qx, Ru) else _DECAY_OVER_GROWTH * growth)
-    V = movable_states(law, chains.internal, decay, max(rate, growth), plant.size)
+        # The feedback of the free inputs. It stays zero for the pseudoinverse, and where they move nothing.
+        Kz, Fz = np.zeros(law.B.T.shape), np.zeros((law.B.shape[1], problem.q))
+        Q_used, Ps, hinf_gain = Q, np.zeros((problem.n, problem.n)), None
+        if freedom != "pseudoinverse" and V.size:
+            if freedom == "hinf":
+                stabiliser = optimal_feedback(law, V, bandwidth.state_weight(), R, rate)[0]
+                slowest = -np.concatenate(wanted).real.max(initial=-np.inf)
+                Kz, Fz, hinf_gain = least_gain(law, R, stabiliser, rate if rate < slowest else 0.0)
+            else:
+                Kz, Ps, extra = optimal_feedback(law, V, Q, R, rate)
+                Q_used = Q + extra
+        A = law.A - law.B @ Kz
+        internal = np.sort_complex(np.linalg.eigvals(internal_states.T @ A @ internal_states))
+        require_internal_decay(freedom, internal, least_decay, plant.size)
 
-    # The feedback of the free inputs. It stays zero for the pseudoinverse, and where they move nothing.
-    Kz, Fz = np.zeros(law.B.T.shape), np.zeros((law.B.shape[1], problem.q))
-    Q_used, Ps, hinf_gain = Q, np.zeros((problem.n, problem.n)), None
-    if freedom != "pseudoinverse" and V.size:
-        if freedom == "hinf":
-            stabiliser = optimal_feedback(law, V, bandwidth.state_weight(), R, rate)[0]
-            slowest = -np.concatenate(wanted).real.max(initial=-np.inf)
-            Kz, Fz, hinf_gain = least_gain(law, R, stabiliser, rate if rate < slowest else 0.0)
-        else:
-            Kz, Ps, extra = optimal_feedback(law, V, Q, R, rate)
-            Q_used = Q + extra
-    A = law.A - law.B @ Kz
-    internal = np.sort_complex(np.linalg.eigvals(chains.internal.T @ A @ chains.internal))
-    require_internal_decay(freedom, internal, decay, plant.size)
+        # Their feedforward.
+        if freedom in ("optimal", "finite"):
+            Pi_v = optimal_prefilter(law, V, R, Kz, Ps, problem.S, growth)
+            Fz = -law.B.T @ V @ Pi_v
+        elif freedom == "trace":
+            Pi, Gamma = least_trace(steady_states(problem, plant, law, tracked), Q_used, R)
+            Fz = law.free.T @ R @ Gamma + Kz @ Pi
+        elif freedom == "hinf" and hinf_gain is None:
+            root = np.linalg.cholesky(R).T
+            hinf_gain = peak_gain(law.A, law.P, -root @ law.K, root @ law.F)
 
-    # Their feedforward.
-    if freedom in ("optimal", "finite"):
-        Pi_v = optimal_prefilter(law, V, R, Kz, Ps, problem.S, growth)
-        Fz = -law.B.T @ V @ Pi_v
-    elif freedom == "trace":
-        Pi, Gamma = least_trace(steady_states(problem, plant, law, tracked), Q_used, R)
-        Fz = law.free.T @ R @ Gamma + Kz @ Pi
-    elif freedom == "hinf" and hinf_gain is None:
-        root = np.linalg.cholesky(R).T
-        hinf_gain = peak_gain(law.A, law.P, -root @ law.K, root @ law.F)
+        K = plant.gain(law.K + law.free @ Kz)
+        L = plant.u[:, None] * (law.F + law.free @ Fz)
+        controller = Controller.static(K, L)
+        loop = verify(problem, controller, tracked)
+        found = steady_states(problem, plant, law, tracked, (law.free.T @ R, Kz, -Fz))
+        design = DecouplingDesign(
+            problem=problem,
+            poles=loop,
+            controller=controller,
+            K=K,
+            L=L,
+            Pi=None if found.unsolvable else plant.x[:, None] * found.Pi,
+            Gamma=None if found.unsolvable else plant.u[:, None] * found.Gamma,
+            freedom=freedom,
+            relative_degrees=degrees,
+            internal_poles=internal,
+            Qx=Q / np.outer(plant.x, plant.x),
+            Ru=R / np.outer(plant.u, plant.u),
+            Qx_used=Q_used / np.outer(plant.x, plant.x),
+            hinf_gain=hinf_gain,
+            gains=None,
+        )
+        if horizon is None:
+            return design
+        require_detectable(law, V, Q_used + law.K.T @ R @ law.K)
+        B = V.T @ law.B
+        gains = FiniteHorizon(
+            horizon=horizon,
+            K=K,
+            L=L,
+            loop=augment(A, law.P + law.B @ Fz, problem.S),
+            moved=V,
+            costate=np.hstack([V.T @ Ps, Pi_v]),
+            gramian=solve_lyapunov(V.T @ A @ V, B @ B.T),
+            to_input=plant.u[:, None] * law.free @ B.T,
+            scale=plant.x,
+            growth=growth,
+        )
+        return replace(design, controller=None, gains=gains)
 
-    K = plant.gain(law.K + law.free @ Kz)
-    L = plant.u[:, None] * (law.F + law.free @ Fz)
-    controller = Controller.static(K, L)
-    loop = verify(problem, controller, tracked)
-    found = steady_states(problem, plant, law, tracked, (law.free.T @ R, Kz, -Fz))
-    design = DecouplingDesign(
-        problem=problem,
-        poles=loop,
-        controller=controller,
-        K=K,
-        L=L,
-        Pi=None if found.unsolvable else plant.x[:, None] * found.Pi,
-        Gamma=None if found.unsolvable else plant.u[:, None] * found.Gamma,
-        freedom=freedom,
-        relative_degrees=chains.degrees,
-        internal_poles=internal,
-        Qx=Q / np.outer(plant.x, plant.x),
-        Ru=R / np.outer(plant.u, plant.u),
-        Qx_used=Q_used / np.outer(plant.x, plant.x),
-        hinf_gain=hinf_gain,
-        gains=None,
-    )
-    if horizon is None:
-        return design
-    require_detectable(law, V, Q_used + law.K.T @ R @ law.K)
-    B = V.T @ law.B
-    gains = FiniteHorizon(
-        horizon=horizon,
-        K=K,
-        L=L,
-        loop=augment(A, law.P + law.B @ Fz, problem.S),
-        moved=V,
-        costate=np.hstack([V.T @ Ps, Pi_v]),
-        gramian=solve_lyapunov(V.T @ A @ V, B @ B.T),
-        to_input=plant.u[:, None] * law.free @ B.T,
-        scale=plant.x,
-        growth=growth,
-    )
-    return replace(design, controller=None, gains=gains)
+    return tuned(problem, settling_time, make)
 
 
 def _as_horizon(freedom: str, horizon: float | None) -> float | None:
     """Check `freedom` and `horizon`. Return the horizon for "finite", and None for the others."""
     if freedom not in FREEDOMS:
         raise ModelError(f"freedom must be one of {', '.join(map(repr, FREEDOMS))}, but is {freedom!r}")
-    if freedom == "finite":
-        if horizon is None:
-            raise ModelError('freedom="finite" needs horizon=, the time at which the cost ends')
-        return as_positive("horizon", horizon)
-    if horizon is not None:
-        as_positive("horizon", horizon)  # accepted, so that one set of arguments serves all five freedoms
-    return None
+    if freedom == "finite" and horizon is None:
+        raise ModelError('freedom="finite" needs horizon=, the time at which the cost ends')
+    # The others accept a horizon too, so that one set of arguments serves all five freedoms.
+    horizon = None if horizon is None else as_positive("horizon", horizon)
+    return horizon if freedom == "finite" else None
 
 
 def _default_poles(bandwidth: TargetBandwidth, degrees: tuple[int, ...]) -> OutputPoles:

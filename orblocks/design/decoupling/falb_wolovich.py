@@ -31,19 +31,11 @@ from orblocks.problem import Problem
 from orblocks.remedies import method, with_flag
 
 
-@dataclass(frozen=True)
-class Chains:
-    """The relative degree of each output, and the states of the internal dynamics."""
+def output_chains(problem: Problem, plant: ScaledSystem) -> tuple[tuple[int, ...], Array]:
+    """Return the relative degrees, and an orthonormal basis of the states of the internal dynamics.
 
-    degrees: tuple[int, ...]
-    internal: Array
-    """An orthonormal basis of the states that show in no output, nor in its derivatives below the relative degree."""
-
-
-def output_chains(problem: Problem, plant: ScaledSystem) -> Chains:
-    """Find the relative degrees, and refuse a plant whose decoupling matrix is singular (Assumption 1).
-
-    The rows c, c A, c A², ... of (5) are orthonormalised as they are formed, since the powers would drown small terms.
+    Those show in no output, nor in its derivatives below the relative degree. The decoupling matrix must be regular
+    (Assumption 1). The rows c, c A, ... of (5) are orthonormalised as they are formed, since powers drown small terms.
     """
     tol = STAIRCASE * plant.size
     if problem.m < problem.p:
@@ -75,7 +67,7 @@ def output_chains(problem: Problem, plant: ScaledSystem) -> Chains:
             f"{' and '.join(names)} in dependent ways, so no static feedback decouples them; "
             f"{with_flag('regulate other outputs', 'outputs')}, or use {method('design_feedforward')}"
         )
-    return Chains(degrees, complement(np.vstack(chains).T))
+    return degrees, complement(np.vstack(chains).T)
 
 
 @dataclass(frozen=True)

@@ -43,13 +43,7 @@ MOST_LMI_STATES = 40  # the program's time grows like n^6
 _GAMMA_EXCESSES = (1e-4, 1e-3, 1e-2)  # the fractions above the least gamma that are tried in turn
 
 
-class UnstableZeroError(DesignError):
-    """Decoupling would turn the plant's unstable `zeros` into poles of the loop."""
-
-    zeros: list[complex]
-
-
-def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: float) -> Array:
+def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: float, delayed: bool) -> Array:
     """Return a basis of the internal states to optimise over, and refuse zeros that make the design impossible.
 
     The internal modes that z cannot move are the plant's invariant zeros. An unstable one is refused (Assumption 2).
@@ -60,6 +54,7 @@ def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: fl
         decay: The rate that the user asked of every internal mode, or 0. A slower zero is refused.
         rate: The rate that the optimisation will ask for. If a zero is slower, only the states that z reaches are kept.
         size: The norm of the scaled plant, for rank decisions.
+        delayed: Whether the plant holds a Padé approximant, which then takes the blame for an unstable zero.
     """
     A = V.T @ law.A @ V
     B = V.T @ law.B / np.linalg.norm(law.free, axis=0)
@@ -68,14 +63,18 @@ def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: fl
     def slower_than(shift: float) -> list[complex]:
         return [s - shift for s in unstabilisable_modes(A + shift * np.eye(len(A)), B, size)]
 
-    if fixed := slower_than(0.0):
-        refusal = UnstableZeroError(
+    fixed = slower_than(0.0)
+    if fixed and delayed:
+        raise DesignError(
+            f"decoupling inverts the plant, and a delay has no stable inverse; use {method('design_regulator')}. "
+            f"With the delay's Padé approximant, a pole would cancel the unstable zero at {spell_modes(fixed)}"
+        )
+    if fixed:
+        raise DesignError(
             f"decoupling would cancel the plant's unstable zero at {spell_modes(fixed)} with a pole, and no spare "
             f"input can move it; add an actuator, {with_flag('regulate other outputs', 'outputs')}, or use "
             f"{method('design_feedforward')}"
         )
-        refusal.zeros = fixed
-        raise refusal
     if decay and (fixed := slower_than(decay)):
         raise DesignError(
             f"the internal dynamics cannot decay at the rate {decay:g}: the plant's zero at "
