@@ -1,1 +1,1 @@
-"""Linear time-invariant systems: connection, discretisation, frequency response, scaling, delay and reduction."""
+"""Linear time-invariant systems: connection, discretisation, frequency response, scaling, delay and realisation."""

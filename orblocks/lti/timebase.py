@@ -1,6 +1,6 @@
 """The time base of a system: continuous, or discrete with a sample time dt.
 
-All that differs between the two is decided here, so that other code does not branch on dt.
+What differs between the two is gathered here, so that other code need seldom branch on dt.
 
     continuous                  discrete
     x' = A x + B u              x[k + 1] = A x[k] + B u[k]

@@ -54,8 +54,8 @@ def between(lower: VectorLike | None, upper: VectorLike | None) -> Limits:
         lower: A number, or one for each input. None or -inf is no limit.
         upper: Likewise; None or inf is no limit.
     """
-    low = _side("the lower limit", _none_as(-np.inf, lower))
-    high = _side("the upper limit", _none_as(np.inf, upper))
+    low = _side("the lower limit", lower, -np.inf)
+    high = _side("the upper limit", upper, np.inf)
     if 1 not in (len(low), len(high)) and len(low) != len(high):
         raise ModelError(f"there are {len(low)} lower limits, but {len(high)} upper ones")
     low, high = (side.copy() for side in np.broadcast_arrays(low, high))
@@ -72,7 +72,7 @@ def as_limits(limits: LimitsLike | None, m: int) -> Limits | None:
         return None
     two_sided = "for a range, write limits=between(lower, upper)"
     if not isinstance(limits, Limits):
-        sizes = _side("limits", _none_as(np.inf, limits))
+        sizes = _side("limits", limits, np.inf)
         if (sizes <= 0).any():
             raise ModelError(f"limits must be positive, but has {sizes.min():g}; {two_sided}")
         limits = Limits(-sizes, sizes)
@@ -94,14 +94,10 @@ def as_rate_limits(limits: LimitsLike | None, m: int) -> Limits | None:
     return found
 
 
-def _none_as(infinity: float, value: object) -> object:
+def _side(name: str, value: object, infinity: float) -> Array:
     if isinstance(value, list | tuple):
-        return [infinity if entry is None else entry for entry in value]
-    return infinity if value is None else value
-
-
-def _side(name: str, value: object) -> Array:
-    array = as_array(name, value, allow_infinite=True)
+        value = [infinity if entry is None else entry for entry in value]
+    array = as_array(name, infinity if value is None else value, allow_infinite=True)
     if not array.size or sum(size > 1 for size in array.shape) > 1:
         raise ModelError(
             f"{name} must be a number, or one for each input, but is of shape {array.shape}; "

@@ -15,7 +15,7 @@ gain G and the error covariance W. The norm then has two forms, and both are com
 
 The source's K and F are -K and -G. It assumes that D1'D1 = I and D2 D2' = I, which is not needed here.
 
-Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), section II-A, and
+Source: Ludeke and Iwasaki, "Linear Optimal Regulation to Zero Dynamics" (IEEE TAC, 2024), section II-A and
 Theorems 1 and 2.
 """
 

@@ -43,19 +43,6 @@ _FITTED = np.geomspace(1 / 30, 5, 40) * np.exp(1.5j)  # times the crossover; jus
 
 
 @dataclass(frozen=True)
-class Weights:
-    """The loop gain that is aimed at."""
-
-    crossover: float
-    """The frequency near which the plant is scaled to the gain `level`."""
-    level: float
-    decay: float
-    """The rate at which the error of each mode of S is to die out."""
-    lead: float = 1.0
-    """The ratio of pole to zero of a lead about the crossover."""
-
-
-@dataclass(frozen=True)
 class Shaped:
     """A regulator for `ScaledPlant.system` scaled by `rows` and `columns`; its first `model` states are the model."""
 
@@ -79,24 +66,22 @@ def model_weight(values: list[complex], strengths: list[Array], p: int) -> State
     return weight
 
 
-def _strengths(plant: ScaledPlant, values: Array, shape: Weights, rows: Array, columns: Array) -> list[Array]:
-    """Each mode decays at about strength * g / sqrt(1 + g²), in a direction where the plant has the gain g."""
-    p = plant.problem.p
-    G = rows[:p, None] * plant.response(values + _ASIDE * shape.decay)[:, :p] * columns
+def _strengths(values: Array, level: float, decay: float, G: Array) -> list[Array]:
+    """Each mode decays at about strength * g / sqrt(1 + g²), in a direction where its G has the gain g."""
     squares, directions = np.linalg.eigh((G @ G.conj().transpose(0, 2, 1)).real)
-    boosts = np.sqrt(1 + 1 / np.maximum(squares, (min(shape.level, 1.0) / _MOST_BOOST) ** 2))
+    boosts = np.sqrt(1 + 1 / np.maximum(squares, (min(level, 1.0) / _MOST_BOOST) ** 2))
     gaps = np.abs(values[:, None] - np.concatenate([values, values.conj()]))
     room = np.where(gaps > 0, gaps, np.inf).min(axis=1, initial=np.inf) / 2  # or it would drown the next mode
-    strengths = np.minimum(shape.decay * boosts, np.maximum(room, shape.decay)[:, None])
+    strengths = np.minimum(decay * boosts, np.maximum(room, decay)[:, None])
     strengths += 2 * np.maximum(values.real, 0.0)[:, None]  # a growing mode is mirrored
     return list(directions * strengths[:, None, :] @ directions.transpose(0, 2, 1))
 
 
-def _input_weight(plant: ScaledPlant, shape: Weights) -> StateSpace:
-    m, frequency = plant.problem.m, shape.crossover
+def _input_weight(plant: ScaledPlant, frequency: float, lead: float) -> StateSpace:
+    m = plant.problem.m
     weight, unit = StateSpace.gain(np.eye(m)), np.eye(m)
-    if shape.lead > 1:
-        root = np.sqrt(shape.lead)
+    if lead > 1:
+        root = np.sqrt(lead)
         weight = StateSpace(-frequency * root * unit, frequency * root * unit, (1 / root - root) * unit, root * unit)
     if plant.dt is None and plant.system.D.any():  # so that the loop gain falls, and no algebraic loop arises
         weight = weight.series(StateSpace(-_ROLL_OFF * frequency * unit, _ROLL_OFF * frequency * unit, unit, 0 * unit))
@@ -124,16 +109,24 @@ def glover_mcfarlane(G: StateSpace) -> StateSpace:
     return StateSpace(A - B @ K + gain @ (C - D @ K), gain, B.T @ X, -D.T)
 
 
-def synthesise(plant: ScaledPlant, shape: Weights) -> Shaped:
-    """The regulator of this shape."""
+def synthesise(plant: ScaledPlant, crossover: float, level: float, decay: float, lead: float) -> Shaped:
+    """The regulator for one shape of the loop gain.
+
+    Args:
+        plant: The nominal plant.
+        crossover, level: The plant is scaled to the gain `level` near the frequency `crossover`.
+        decay: The rate at which the error of each mode of S is to die out.
+        lead: The ratio of pole to zero of a lead about the crossover.
+    """
     p, reads = plant.problem.p, len(plant.system.C)
-    rows, columns = plant.scales(shape.crossover)
-    rows = rows * np.where(np.arange(reads) < p, shape.level, 1.0)
+    rows, columns = plant.scales(crossover)
+    rows = rows * np.where(np.arange(reads) < p, level, 1.0)
     values = np.array([plant.warped(mode) for mode in plant.model_modes], dtype=complex)
-    model = model_weight(values.tolist(), _strengths(plant, values, shape, rows, columns), p)
-    after, before = model.append(StateSpace.gain(np.eye(reads - p))), _input_weight(plant, shape)
+    at_modes = rows[:p, None] * plant.response(values + _ASIDE * decay)[:, :p] * columns
+    model = model_weight(values.tolist(), _strengths(values, level, decay, at_modes), p)
+    after, before = model.append(StateSpace.gain(np.eye(reads - p))), _input_weight(plant, crossover, lead)
     stabiliser = glover_mcfarlane(before.series(plant.system.scaled(rows, columns)).series(after))
-    return Shaped(after.series(stabiliser).series(before), len(model.A), rows, columns, shape.crossover)
+    return Shaped(after.series(stabiliser).series(before), len(model.A), rows, columns, crossover)
 
 
 def in_own_units(plant: ScaledPlant, shaped: Shaped) -> StateSpace:
@@ -153,7 +146,7 @@ def loop_shapes(plant: ScaledPlant) -> Iterator[list[Shaped]]:
             for level, decay in shapes:
                 # A shape may be so far off that its equations are singular.
                 with attempt():
-                    found.append(synthesise(plant, Weights(crossover, level, decay * crossover / degree, lead)))
+                    found.append(synthesise(plant, crossover, level, decay * crossover / degree, lead))
         yield found
 
 
