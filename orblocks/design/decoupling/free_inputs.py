@@ -43,6 +43,12 @@ MOST_LMI_STATES = 40  # the program's time grows like n^6
 _GAMMA_EXCESSES = (1e-4, 1e-3, 1e-2)  # the fractions above the least gamma that are tried in turn
 
 
+class UnstableZeroError(DesignError):
+    """Decoupling would turn the plant's unstable `zeros` into poles of the loop."""
+
+    zeros: list[complex]
+
+
 def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: float, delayed: bool) -> Array:
     """Return a basis of the internal states to optimise over, and refuse zeros that make the design impossible.
 
@@ -70,11 +76,13 @@ def movable_states(law: Decoupled, V: Array, decay: float, rate: float, size: fl
             f"With the delay's Padé approximant, a pole would cancel the unstable zero at {spell_modes(fixed)}"
         )
     if fixed:
-        raise DesignError(
+        refusal = UnstableZeroError(
             f"decoupling would cancel the plant's unstable zero at {spell_modes(fixed)} with a pole, and no spare "
             f"input can move it; add an actuator, {with_flag('regulate other outputs', 'outputs')}, or use "
             f"{method('design_feedforward')}"
         )
+        refusal.zeros = fixed
+        raise refusal
     if decay and (fixed := slower_than(decay)):
         raise DesignError(
             f"the internal dynamics cannot decay at the rate {decay:g}: the plant's zero at "

@@ -67,7 +67,10 @@ def model_weight(values: list[complex], strengths: list[Array], p: int) -> State
 
 
 def _strengths(values: Array, level: float, decay: float, G: Array) -> list[Array]:
-    """Each mode decays at about strength * g / sqrt(1 + g²), in a direction where its G has the gain g."""
+    """The strength of each mode in `model_weight`. G (modes, p, m) is the scaled plant's response beside the modes.
+
+    Each mode decays at about strength * g / sqrt(1 + g²), in a direction where the plant has the gain g.
+    """
     squares, directions = np.linalg.eigh((G @ G.conj().transpose(0, 2, 1)).real)
     boosts = np.sqrt(1 + 1 / np.maximum(squares, (min(level, 1.0) / _MOST_BOOST) ** 2))
     gaps = np.abs(values[:, None] - np.concatenate([values, values.conj()]))
