@@ -38,3 +38,9 @@ def writing(path: AnyPath) -> Iterator[BinaryIO]:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def write_file(path: AnyPath, content: bytes) -> None:
+    """Replace the file by this content, whole or not at all."""
+    with writing(path) as stream:
+        stream.write(content)

@@ -69,17 +69,17 @@ PRECISIONS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """What rounding has done to the loop: the damage, the worst of it in words, and figures for the header."""
+class Damage:
+    """What rounding has done to the loop: the size of the damage, the worst of it in words, and the header's lines."""
 
-    damage: float
+    size: float
     fault: str
-    figures: dict[str, str] = field(default_factory=dict)
+    facts: dict[str, str] = field(default_factory=dict)
 
 
 def rounded_form(
     design: Design, exact: Controller, D: Array, tracking: Tracking, precision: Precision
-) -> tuple[ModalForm, Verdict]:
+) -> tuple[ModalForm, Damage]:
     """Return the cheapest modal form that rounding leaves alone, or else the one that it damages least.
 
     Args:
@@ -89,59 +89,59 @@ def rounded_form(
         tracking: How the controller follows an input that something else applies.
         precision: The type to round to.
     """
-    trials: dict[tuple[int, ...], tuple[ModalForm, Verdict]] = {}  # by the sizes of the blocks
+    trials: dict[tuple[int, ...], tuple[ModalForm, Damage]] = {}  # by the sizes of the blocks
     for condition in precision.conditions:
         form = ModalForm.of(exact, D, tracking, condition).rounded(precision.dtype)
         if form.sizes not in trials:
             trials[form.sizes] = form, _verify(design, exact, form)
-        if trials[form.sizes][1].damage <= _HARMLESS_DAMAGE:
+        if trials[form.sizes][1].size <= _HARMLESS_DAMAGE:
             break
-    form, verdict = min(trials.values(), key=lambda trial: trial[1].damage)
-    if verdict.damage > 1:
+    form, damage = min(trials.values(), key=lambda trial: trial[1].size)
+    if damage.size > 1:
         remedy = f"use {call('design_regulator', dt=exact.dt)}, whose loop is less delicate"
         if precision.name == "float":
             remedy = with_flag('save it with precision="double"', "precision")
-        raise DesignError(f"with its coefficients rounded to {precision.name}, {verdict.fault}; {remedy}")
-    return form, verdict
+        raise DesignError(f"with its coefficients rounded to {precision.name}, {damage.fault}; {remedy}")
+    return form, damage
 
 
-def _verify(design: Design, exact: Controller, form: ModalForm) -> Verdict:
+def _verify(design: Design, exact: Controller, form: ModalForm) -> Damage:
     if not all(np.isfinite(matrix).all() for matrix in form.matrices):
-        return Verdict(np.inf, "a gain overflows")
+        return Damage(np.inf, "a gain overflows")
     if exact.limited is not None:
         # An anti-windup may hold modes of the plant that u cannot move. Rounding is not to blame for those.
         z = slice(form.order, None)
         before, after = np.linalg.eigvals(exact.limited.A[z, z]), 1 + np.linalg.eigvals(form.F[z, z])
         if (np.abs(before) < 1).all() and (np.abs(after) > 1).any():
-            return Verdict(np.inf, "the anti-windup is unstable")
+            return Damage(np.inf, "the anti-windup is unstable")
     verify = _verify_pattern if unstable_poles(design.poles).size else _verify_regulator
     return verify(design, exact, form.linear(exact))
 
 
-def _verify_regulator(design: Design, exact: Controller, rounded: Controller) -> Verdict:
+def _verify_regulator(design: Design, exact: Controller, rounded: Controller) -> Damage:
     """A loop that is meant to be stable must keep its margin and its steady error."""
     margins, margin_before = LoopMargins(design.problem, rounded), design.loop.margins.disk
     if not margins.stable:
-        return Verdict(np.inf, "the loop is unstable")
+        return Damage(np.inf, "the loop is unstable")
     error, error_before = (
         ClosedLoop(design.problem, rounded).relative_steady_error,
         ClosedLoop(design.problem, exact).relative_steady_error,
     )
     lost_margin = (1 - margins.disk / margin_before) / _MARGIN_ALLOWANCE
     added_error = abs(error - error_before) / _ERROR_ALLOWANCE
-    figures = {"margin": margins.in_words(), "steady error": f"{error:.1e} of the signals, at the samples"}
+    facts = {"margin": margins.in_words(), "steady error": f"{error:.1e} of the signals, at the samples"}
     if added_error > lost_margin:
-        return Verdict(added_error, f"the steady error is {error:.2g} of the signals", figures)
-    return Verdict(lost_margin, f"the margin falls from {margin_before:.3g} to {margins.disk:.3g}", figures)
+        return Damage(added_error, f"the steady error is {error:.2g} of the signals", facts)
+    return Damage(lost_margin, f"the margin falls from {margin_before:.3g} to {margins.disk:.3g}", facts)
 
 
-def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> Verdict:
+def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> Damage:
     """A loop that is meant to keep modes on the unit circle has no margin. Those modes must stay where they are."""
     wanted = unstable_poles(design.poles)
     poles = ClosedLoop(design.problem, rounded).poles
     kept, others = np.split(poles[np.argsort(-poles.real)], [len(wanted)])
     if (others.real >= 0).any():
-        return Verdict(np.inf, "the loop is unstable")
+        return Damage(np.inf, "the loop is unstable")
 
     def distance_to(targets: Array) -> float:
         return float(np.abs(kept[:, None] - targets).min(axis=1).max())
@@ -151,12 +151,12 @@ def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> V
     slowest = -others.real.max() if others.size else np.abs(np.linalg.eigvals(design.problem.A)).max() or 1.0
     size = np.abs(wanted).max()
     rate = size if size > DELICATE * slowest else slowest
-    figures = {
+    facts = {
         "margin": "none: the loop keeps modes that do not decay, by design",
         "modes kept": f"{spell_modes(wanted)}, to within {distance_to(wanted):.1e} per second",
     }
     fault = f"the modes that the loop keeps move by {drift:.2g} per second"
-    return Verdict(drift / rate / _MODE_ALLOWANCE, fault, figures)
+    return Damage(drift / rate / _MODE_ALLOWANCE, fault, facts)
 
 
 def independent_effects(effect: Array, precision: Precision) -> Array:

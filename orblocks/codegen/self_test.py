@@ -3,7 +3,7 @@
 import numpy as np
 
 from orblocks.analysis.stepper import Stepper
-from orblocks.codegen.program import Program
+from orblocks.codegen.program import CProgram
 from orblocks.hints import Array
 from orblocks.laws.law import Advance, Stage
 
@@ -17,7 +17,7 @@ class _Recorded(Stage):
 
     traceable = False
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: CProgram) -> None:
         self.inner, self._dtype = program.law, program.precision.dtype
         self._offsets = np.pad(program.reading_offsets, (0, len(program.readings) - len(program.reading_offsets)))
         self.rows: list[tuple[Array, Array, Array]] = []
@@ -34,7 +34,7 @@ class _Recorded(Stage):
         return command, note_and_advance
 
 
-def recorded_tables(program: Program) -> dict[str, Array]:
+def recorded_tables(program: CProgram) -> dict[str, Array]:
     """The tables of `templates/self_test.c.j2`, by their names."""
     problem, law, own = program.design.problem, _Recorded(program), program.controller
     matrices = (own.limited.A, own.limited.A - own.limited.W @ own.limited.C) if own.limited else (own.A,)

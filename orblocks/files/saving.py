@@ -1,7 +1,6 @@
 """Write a problem or a design, in the format that the file's ending names."""
 
 from orblocks.atomic import AnyPath, as_path
-from orblocks.codegen.writing import write_c
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.designs.design_file import Saved, design_variables
@@ -40,6 +39,8 @@ def save(
                 "C code is made from a sampled design, which is verified on its problem; save "
                 "design_regulator(problem, dt=) or design.sampled(dt)"
             )
+        from orblocks.codegen.writing import write_c  # any other file does without Jinja2
+
         write_c(problem, path, precision, bool(absolute), bool(self_test), bool(streamed))
     elif precision != "double":
         raise ModelError(f"precision={precision!r:.40} is for C code; other files keep every digit, so leave it out")

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from ansitable import ANSITable, Column
 
-from orblocks.atomic import AnyPath, writing
+from orblocks.atomic import AnyPath, write_file
 from orblocks.study.metrics import COLUMNS, Row
 from orblocks.study.scenario import Setup
 
@@ -53,8 +53,7 @@ class Table:
         text = io.StringIO()
         lines = [list(row) for row in self.rows[:1]] + [list(row.values()) for row in self.rows]
         csv.writer(text).writerows([_csv_cell(value) for value in line] for line in lines)
-        with writing(path) as stream:
-            stream.write(text.getvalue().encode())
+        write_file(path, text.getvalue().encode())
 
     def __repr__(self) -> str:
         headings, cells, footnotes = formatted(self)

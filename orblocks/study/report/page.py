@@ -14,7 +14,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
-from orblocks.atomic import AnyPath, writing
+from orblocks.atomic import AnyPath, write_file
 from orblocks.design.result import Design
 from orblocks.errors import ModelError, spell_modes
 from orblocks.hints import Array
@@ -105,8 +105,7 @@ def write_report(
         diagrams=_diagrams(by_design),
         equations={name: list(_equations(designs.get(name), own)) for name, own in by_design.items()},
     )
-    with writing(path) as stream:
-        stream.write(page.encode(errors="replace"))
+    write_file(path, page.encode(errors="replace"))
 
 
 def _margins(cases: Cases) -> Iterator[list[str]]:
