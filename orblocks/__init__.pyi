@@ -40,7 +40,7 @@ from .errors import DesignError as DesignError
 from .errors import DesignWarning as DesignWarning
 from .errors import MarginWarning as MarginWarning
 from .errors import ModelError as ModelError
-from .files.designs.design_file import load_design as load_design
+from .files.design_file import load_design as load_design
 from .files.logs import table as table
 from .files.models.reading import load as load
 from .files.saving import save as save

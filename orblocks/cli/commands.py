@@ -11,8 +11,8 @@ import numpy as np
 from orblocks.cli import designs, problems
 from orblocks.cli.console import say
 from orblocks.errors import DesignError, ModelError
-from orblocks.files.formats.checks import ENDINGS, ending_of
 from orblocks.files.saving import DESIGN_ENDINGS, save
+from orblocks.files.variables import ENDINGS, ending_of
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet

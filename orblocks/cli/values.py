@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.mscript.parameters import as_overrides
+from orblocks.files.mscript.expressions import as_overrides
 from orblocks.hints import Array
 from orblocks.problem.limits import LimitsLike, between
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid

@@ -1,9 +1,7 @@
-"""Columns of numbers from a text file, as loggers and spreadsheets save them.
+"""Columns of numbers from a text file, as loggers and spreadsheets save them, for `identify` and `table`.
 
 The separator, the decimal mark and the header are found from the rows of numbers. Lines above the header are a title,
 and a line between the header and the numbers holds the units. A row is counted as the file's line, from 1.
-
-A signal from its samples, which are given as arrays or in a text file.
 """
 
 import csv
@@ -125,11 +123,10 @@ class Columns:
     def seconds(self, name: str) -> Array:
         """A column of times, in seconds. It may hold numbers in the unit of its name, clock times or dates."""
         cells = self.cells[self.find(name)]
-        if np.asarray(cells[:1]).dtype.kind in "mM" or isinstance(cells[0], datetime | timedelta):
-            if isinstance(cells[0], datetime | timedelta):
-                values = np.array([(cell - cells[0]).total_seconds() for cell in cells])
-            else:
-                values = (np.asarray(cells) - cells[0]) / np.timedelta64(1, "s")
+        if isinstance(cells[0], datetime | timedelta):
+            values = np.array([(cell - cells[0]).total_seconds() for cell in cells])
+        elif np.asarray(cells[:1]).dtype.kind in "mM":
+            values = (np.asarray(cells) - cells[0]) / np.timedelta64(1, "s")
         elif ":" in str(cells[0]):
             values = self._clock_times(name, [str(cell).strip() for cell in cells])
         else:

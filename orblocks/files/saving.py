@@ -3,10 +3,9 @@
 from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
-from orblocks.files.designs.design_file import Saved, design_variables
-from orblocks.files.formats.checks import ENDINGS, ending_of
+from orblocks.files.design_file import Saved, design_variables
 from orblocks.files.models.model import problem_variables
-from orblocks.files.variables import write_variables
+from orblocks.files.variables import ENDINGS, ending_of, write_variables
 from orblocks.problem import Problem
 
 DESIGN_ENDINGS = (*ENDINGS, ".c")

@@ -1,9 +1,8 @@
 """Named arrays, numbers and strings, written to any of the four formats and read back exactly.
 
 Every file that `save` writes is a flat list of such variables, after a header with the version of the format and the
-kind of content. This module also opens files for all other readers, and turns their failures into a ModelError.
-
-The names under which a file holds the parts of a problem. The notation is that of `Problem`.
+kind of content. The file's ending says which format it has. This module also opens files for all other readers, and
+turns their failures into a ModelError.
 """
 
 import contextlib
@@ -17,7 +16,7 @@ import numpy as np
 from orblocks.arrays import as_count
 from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import ENDINGS, MOST_BYTES, ending_of, require_size_limit
+from orblocks.files.formats.checks import MOST_BYTES, require_size_limit
 from orblocks.files.formats.json_toml import read_json, read_toml, write_json, write_toml
 from orblocks.files.formats.matlab import read_mat, write_mat
 from orblocks.files.formats.nodes import Node, Stored
@@ -29,10 +28,39 @@ FORMAT_VERSION = 3
 BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
 TEXT_READERS = {".json": read_json, ".toml": read_toml}
 _WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": write_toml}
+ENDINGS = tuple(_WRITERS)
+"""The formats that are both written and read. A script, .m, is only read."""
+
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")  # what MATLAB takes for a variable's name
 _LAYOUT_ENTRY = re.compile(r" ?\w+ (text|bool|int|float|complex)( [0-9]{1,18})*")
 _TYPES = {"bool": bool, "int": int, "float": float, "complex": complex}
 _TYPE_OF = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
+
+# The keys under which a file holds the parts of a problem. The notation is that of `Problem`.
+MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd")
+POLYNOMIALS = ("num", "den")
+RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
+CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT)
+SIGNAL_KEYS = ("reference", "disturbance")
+
+TYPED_ONLY = ("R", "changes", "change_times", "tables")
+"""These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
+
+EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *TYPED_ONLY)
+
+NAMES = {"state_names": "states", "input_names": "inputs", "output_names": "outputs"}
+"""The keys of the lists of names, each with the shorter key that is read too."""
+
+TEXTS = ("origin", "time_unit")
+
+HEADER = ("orblocks_format", "orblocks_kind", "orblocks_layout")
+"""What `save` notes about the file itself."""
+
+MODEL_TYPE = ("Ts", "dt", "E")
+"""The marks of a discrete-time or descriptor model."""
+
+KEYS = (*MATRICES, *POLYNOMIALS, *CONDITIONS, *SIGNAL_KEYS, *TYPED_ONLY, *NAMES, *NAMES.values(), *HEADER, *MODEL_TYPE)
+KEYS += TEXTS
 
 
 class ForeignFile(ModelError):
@@ -148,6 +176,13 @@ def kind_of(nodes: Mapping[str, Node]) -> str:
     return " ".join(map(str, nodes["orblocks_kind"].texts())) if "orblocks_kind" in nodes else "problem"
 
 
+def ending_of(path: Path, endings: Sequence[str] = ENDINGS) -> str:
+    """Return the ending in lower case, and refuse one that is not among `endings`."""
+    if path.suffix.lower() not in endings:
+        raise ModelError(f"the file's ending must be one of {', '.join(endings)}, but is {path.suffix!r}")
+    return path.suffix.lower()
+
+
 @contextlib.contextmanager
 def naming(source: str, more: str = "") -> Iterator[None]:
     """Make each ModelError within begin with the file's name, `source`, and end with the sentence `more`."""
@@ -179,29 +214,3 @@ def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Pa
             yield file, ending
         except (OSError, RecursionError, MemoryError, ArithmeticError, np.linalg.LinAlgError) as error:
             raise ModelError(f"this is not a readable {ending} file: {error!s:.200}") from None
-
-
-MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd")
-POLYNOMIALS = ("num", "den")
-RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
-CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT)
-SIGNAL_KEYS = ("reference", "disturbance")
-
-TYPED_ONLY = ("R", "changes", "change_times", "tables")
-"""These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
-
-EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *TYPED_ONLY)
-
-NAMES = {"state_names": "states", "input_names": "inputs", "output_names": "outputs"}
-"""The keys of the lists of names, each with the shorter key that is read too."""
-
-TEXTS = ("origin", "time_unit")
-
-HEADER = ("orblocks_format", "orblocks_kind", "orblocks_layout")
-"""What `save` notes about the file itself."""
-
-MODEL_TYPE = ("Ts", "dt", "E")
-"""The marks of a discrete-time or descriptor model."""
-
-KEYS = (*MATRICES, *POLYNOMIALS, *CONDITIONS, *SIGNAL_KEYS, *TYPED_ONLY, *NAMES, *NAMES.values(), *HEADER, *MODEL_TYPE)
-KEYS += TEXTS

@@ -19,8 +19,8 @@ from orblocks.design import records
 from orblocks.design.own_law import CheckedLaw
 from orblocks.design.result import CheckedOnASet, Design
 from orblocks.design.tuning.result import TunedDesign
-from orblocks.files.designs import design_file
-from orblocks.files.designs.design_file import Reader, Writer
+from orblocks.files import design_file
+from orblocks.files.design_file import Reader, Writer
 from orblocks.files.variables import read_variables, write_variables
 from tests.codegen.compiled import Compiled, close_loop
 from tests.problems import motor, spare

@@ -1,12 +1,8 @@
-"""How large a file and a model may be. Both limits are checked before memory is taken.
-
-A file's ending says which format it has.
-"""
+"""The limits on the size of a file and of a model, which are checked before memory is taken."""
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 
 from orblocks.errors import ModelError
 
@@ -34,17 +30,6 @@ def require_size_limit(name: str, unpacked: float) -> None:
     """Refuse a variable, or a whole file, by the bytes that it would take."""
     if unpacked > MOST_BYTES:
         raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES >> 20} MB; save the model on its own")
-
-
-ENDINGS = (".mat", ".npz", ".json", ".toml")
-"""The formats that are both written and read. A script, .m, is only read."""
-
-
-def ending_of(path: Path, endings: Sequence[str] = ENDINGS) -> str:
-    """Return the ending in lower case, and refuse one that is not among `endings`."""
-    if path.suffix.lower() not in endings:
-        raise ModelError(f"the file's ending must be one of {', '.join(endings)}, but is {path.suffix!r}")
-    return path.suffix.lower()
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _LONG_KEY = re.compile(r"""(?:\.\d[\w-]*+|\.[ \t]*+(?:[A-Za-z_-][\w-]*+|"[^"\n]*
 
 
 def read_json(path: Path) -> dict[str, object]:
-    """Return the top-level object of a JSON file."""
+    """Return the top-level object of a JSON file. What its entries mean is decided in mscript/document.py."""
     document = _parsed(decode(path), lambda text: json.loads(text, object_pairs_hook=without_repeats))
     if not isinstance(document, dict):
         raise ModelError('the file must hold named matrices, as in {"A": ..., "B": ..., "C": ...}')
@@ -32,12 +32,10 @@ def read_toml(path: Path) -> dict[str, object]:
     text = decode(path)
     if _LONG_KEY.search(text):
         raise ModelError("a key has more than 64 parts; keys may sit in tables one level down")
-    document = _parsed(text, tomllib.loads)
-    assert isinstance(document, dict)
-    return document
+    return _parsed(text, tomllib.loads)
 
 
-def _parsed(text: str, parse: Callable[[str], object]) -> object:
+def _parsed(text: str, parse: Callable[[str], Any]) -> Any:
     """Parse the text as it is, so that a no-break space within a name stays. Failing that, parse it in plain signs."""
     require_size_limit("the file", 8 * text.count(",") + 64 * (text.count("[") + text.count("{")))  # in Python's lists
     try:

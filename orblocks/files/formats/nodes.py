@@ -40,7 +40,7 @@ class Node:
             for several structs, and a dict of nodes for one struct or object.
         opaque: Whether it is an object of today's MATLAB, whose properties lie elsewhere in the file.
         name: In a script, the name of the variable.
-        made_of: In a script, the variables that it was computed from, as far as mscript/dataflow.py follows them.
+        made_of: In a script, the variables that it was computed from, as far as the reader's `DataFlow` follows them.
     """
 
     kind: str

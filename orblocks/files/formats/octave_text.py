@@ -23,7 +23,6 @@ from orblocks.arrays import as_vector
 from orblocks.errors import ModelError
 from orblocks.files.formats.checks import MOST_BYTES, MOST_DEPTH, read_as, require_order_limit, require_size_limit
 from orblocks.files.formats.nodes import Node, array_of, unpadded
-from orblocks.files.formats.ranges import range_entries, range_length
 from orblocks.hints import Array
 
 _TEXT_HEADER = re.compile(rb"(\xef\xbb\xbf)?\s*+[#%] (Created by Octave|name: )")
@@ -32,6 +31,8 @@ _OTHERS = (b"Octave-1-", b"\x89HDF")  # its binary and HDF5 formats
 _KEYWORD = re.compile(rb"\s*+[#%] (\w++): ?([^\n]*+)\n?")
 _VARIABLE = re.compile(rb"^[#%] name: ", re.MULTILINE)
 _ADVICE = "in Octave, save it again with save('-v7', 'plant.mat', ...)"
+
+_END_ROUNDING = 3 * np.finfo(float).eps  # relative, at the end of a range
 
 
 def wrote(start: bytes) -> bool:
@@ -179,3 +180,27 @@ def _matrix(name: str, form: str, shape: tuple[int, ...], by_rows: bool, text: b
     if form == "diagonal":
         return scipy.sparse.coo_array((values, (np.arange(len(values)),) * 2), shape=shape)
     return values.reshape(shape, order="C" if by_rows else "F")
+
+
+def range_length(first: float, step: float, last: float) -> float:
+    """Return the number of entries of first:step:last, as a float, since it may be beyond any limit.
+
+    The three numbers are rounded, so (1.9 - 1.8) / 0.05 comes out just under 2. As in MATLAB and Octave, an entry still
+    counts if it is beyond `last` by no more than rounding, and is then `last` itself.
+    """
+    if not np.isfinite([first, step, last]).all():
+        raise ModelError("a range needs finite numbers")
+    if not step or (last - first) * np.sign(step) < 0:
+        return 0.0
+    if (last - (first + step)) * np.sign(step) < 0:
+        return 1.0  # for the second entry, Octave allows for no rounding
+    count = np.floor((last - first + step) / step * (1 + _END_ROUNDING))
+    beyond = first + count * step
+    ends_there = abs(beyond - last) < _END_ROUNDING * max(abs(beyond), abs(last))
+    return float(count + ends_there)
+
+
+def range_entries(first: float, step: float, last: float) -> Array:
+    """Return the entries of first:step:last, as a row."""
+    entries = first + step * np.arange(range_length(first, step, last))
+    return entries.clip(min(first, last), max(first, last))[None]

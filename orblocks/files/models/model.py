@@ -1,10 +1,6 @@
 """Between a file's variables and a Problem, in both directions.
 
 A file often holds a plant alone, and the caller says what to track. `Model` is what was read, before that is settled.
-
-Regulating some of a model's outputs, while the others stay as sensors.
-
-With the rows r of C chosen, e = C[r] x + D[r] u + Q[r] w is regulated, and the measurement y is what it was: all rows.
 """
 
 import contextlib
@@ -42,21 +38,16 @@ class Model:
     error_rows: tuple[int, ...] = ()
     """Where Cm holds all of the file's outputs: the rows of y that are the error e, and so depend on the reference."""
 
-    @property
-    def has_signals(self) -> bool:
-        """Whether the file itself says what to track or reject."""
-        return bool({"S", *SIGNAL_KEYS} & {*self.variables, *self.faults})
-
     def problem(self) -> Problem:
         """The problem with the file's own signals."""
         if {*SIGNAL_KEYS} & {*self.variables, *self.faults}:
             return self.tracking(None, None)
-        with naming(self.source):
-            if not self.has_signals:
-                raise ModelError(
-                    "S is missing: the file holds a plant, but no signals to track or reject; add a reference or S, or "
-                    "give --step, --ramp, --sine or --disturbance (in Python: reference= or disturbance=)"
-                )
+        if "S" not in {*self.variables, *self.faults}:
+            raise ModelError(
+                f"{self.source}: S is missing: the file holds a plant, but no signals to track or reject; add a "
+                "reference or S, or give --step, --ramp, --sine or --disturbance (in Python: reference= or "
+                "disturbance=)"
+            )
         with naming(self.source, self.holds):
             if "S" in self.faults:
                 raise ModelError(self.faults["S"])
@@ -143,7 +134,9 @@ def _table(rows: Array) -> tuple[int, Table]:
 
 
 def with_outputs(model: Model, outputs: Sequence[int] | None) -> Model:
-    """Return the model with only some outputs regulated.
+    """Return the model with only some outputs regulated, while the others stay as sensors.
+
+    With the rows r of C chosen, e = C[r] x + D[r] u + Q[r] w is regulated. The measurement y is what it was: all rows.
 
     Args:
         model: As it was read.

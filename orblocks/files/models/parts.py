@@ -5,6 +5,7 @@ input, output and I/O delays are added up into one matrix.
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +15,6 @@ from orblocks.errors import ModelError
 from orblocks.files.formats.checks import require_order_limit
 from orblocks.files.formats.decoding import require_decoded
 from orblocks.files.formats.nodes import Node
-from orblocks.files.models.roles import CHOOSE, DELAYS, Selection
 from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, TEXTS
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
@@ -23,6 +23,22 @@ from orblocks.lti.realisation.transfer_function import Transfer, realize
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem.arguments import Arguments
 from orblocks.problem.limits import Limits
+
+CHOOSE = "choose with variable= (on the command line, --variable)"
+DELAYS = ("InputDelay", "OutputDelay", "ioDelay", "InternalDelay")
+
+
+@dataclass
+class Selection:
+    """The nodes of one model, by the parts that they play."""
+
+    name: str
+    """The name of the struct or system. It is empty for loose variables."""
+    parts: dict[str, Node]
+    certain: set[str] = field(default_factory=set)
+    """The parts that cannot mean something else: an object's own, and those that the user chose."""
+    name_of_e: str = "E"
+    """The name under which the file holds the part E."""
 
 
 def plant_variables(chosen: Selection) -> Arguments:
@@ -44,7 +60,7 @@ def plant_variables(chosen: Selection) -> Arguments:
         if name not in variables:
             raise ModelError(f"{name} is missing; the file has {', '.join(variables) or 'none of A, B, C, num, den'}")
     for key, letter in zip(NAMES, "xue", strict=True):
-        names = parts[key].texts() if key in parts and _is_filled(parts[key]) else []
+        names = parts[key].texts() if key in parts and 0 not in parts[key].shape else []
         require_decoded(key, names)
         if any(name != "" for name in names):  # MATLAB leaves blank the names that were not given
             variables[key] = [
@@ -66,18 +82,15 @@ def arrays(parts: Mapping[str, Node], names: Iterable[str]) -> Arguments:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def _is_filled(node: Node) -> bool:
-    return 0 not in node.shape
-
-
 def _shaped(name: str, node: Node) -> Array | Limits | None:
     """Read one part, or return None where it is empty."""
     if node.kind == "cell" and node.shape == (1, 1):  # as in the ss objects of old
         node = node.elements().item()
+    filled = 0 not in node.shape
     if name == "tables" and node.kind != "cell":  # its rows are samples, and no order
-        return as_array(name, node.value) if _is_filled(node) else None
+        return as_array(name, node.value) if filled else None
     require_order_limit(name, node.shape)
-    value = node.value if _is_filled(node) else np.zeros(0)
+    value = node.value if filled else np.zeros(0)
     if isinstance(value, Limits) and name in ("limits", "rate_limits"):
         return value
     if node.kind == "cell":

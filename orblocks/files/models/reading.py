@@ -6,9 +6,8 @@
 4. model.py adds the signals, which may be the file's or the caller's.
 """
 
-import contextlib
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,23 +16,22 @@ import numpy as np
 from orblocks.arrays import as_square
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import ENDINGS
 from orblocks.files.formats.nodes import Node, Workspace, listing
 from orblocks.files.models.model import Model, with_outputs
-from orblocks.files.models.parts import arrays, plant_variables
-from orblocks.files.models.roles import CHOOSE, Choice, Selection
-from orblocks.files.models.selection import choose
+from orblocks.files.models.parts import CHOOSE, Selection, arrays, plant_variables
+from orblocks.files.models.selection import Choice, choose
 from orblocks.files.mscript.document import read_document
+from orblocks.files.mscript.expressions import require_known
 from orblocks.files.mscript.octave import run_script
-from orblocks.files.mscript.parameters import require_known
 from orblocks.files.mscript.script import read_script
 from orblocks.files.mscript.values import NotUnderstood
-from orblocks.files.variables import BINARY_READERS, EXOSYSTEM, SIGNAL_KEYS, TEXT_READERS, kind_of, opened
+from orblocks.files.variables import BINARY_READERS, ENDINGS, EXOSYSTEM, SIGNAL_KEYS, TEXT_READERS, kind_of, opened
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.signals.signal import SignalsLike
 
 _OCTAVE = "octave=True (on the command line, --octave)"
+_OTHER_CHOICES = 'as in "A=Abare", or "x0=" to pass a variable over'
 
 
 def load(
@@ -78,35 +76,25 @@ def read_model(
         raise ModelError(f'parameters must be a dict, such as {{"m": 2.5}}, but is {parameters!r:.60}')
     if not isinstance(octave, bool | np.bool_):
         raise ModelError(f"octave must be True or False, but is {octave!r:.60}")
-    with opened(path, (*ENDINGS, ".m")) as (file, ending), _offering_octave(ending == ".m" and not octave):
+    with opened(path, (*ENDINGS, ".m")) as (file, ending):
         if octave and ending != ".m":
             raise ModelError(f"{_OCTAVE} runs a .m script, and this is a {ending} file; leave it out")
-        workspace = run_script(file, parameters or {}) if octave else _workspace(file, ending, parameters or {})
-        chosen = choose(workspace, variable)
         holds = ""
-        if workspace.style != "typed" and not chosen.name:
-            holds = f'It holds {listing(workspace.nodes)}; {CHOOSE}, as in "A=Abare", or "x0=" to pass a variable over'
         try:
+            workspace = run_script(file, parameters or {}) if octave else _workspace(file, ending, parameters or {})
+            chosen = choose(workspace, variable)
+            if workspace.style != "typed" and not chosen.name:
+                holds = f"It holds {listing(workspace.nodes)}; {CHOOSE}, {_OTHER_CHOICES}"
             variables = plant_variables(chosen)
             signals, faults = _signals(chosen, workspace, variables)
             notes = _notes(workspace, chosen, variable)
             model = Model(str(path), variables | signals, workspace.parameters, notes, holds, faults)
             return with_outputs(model, outputs)
+        except NotUnderstood as error:
+            offer = "" if octave else f". Or use {_OCTAVE}, which executes the script in GNU Octave"
+            raise ModelError(f"{error}{offer}") from None
         except ModelError as error:
-            if isinstance(error, NotUnderstood) or not holds:
-                raise
-            raise ModelError(f"{error}. {holds}") from None
-
-
-@contextlib.contextmanager
-def _offering_octave(offered: bool) -> Iterator[None]:
-    """Add the offer to run a script to the refusal of one of its lines."""
-    try:
-        yield
-    except NotUnderstood as error:
-        if not offered:
-            raise
-        raise ModelError(f"{error}. Or use {_OCTAVE}, which executes the script in GNU Octave") from None
+            raise ModelError(f"{error}. {holds}" if holds else str(error)) from None
 
 
 def _workspace(file: Path, ending: str, parameters: Mapping[str, object]) -> Workspace:

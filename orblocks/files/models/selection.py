@@ -1,27 +1,22 @@
-"""The one model of a workspace, or the user's choice among several. Nothing is guessed."""
+"""The one model of a workspace, or the user's choice among several. Nothing is guessed.
+
+A model is held by loose variables, by a struct, or by a system: an ss, tf or zpk object of MATLAB or Octave. Each of
+its variables, fields or properties plays a "part", which is one of the keys of files/variables.py, such as A or limits.
+"""
 
 import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from orblocks.arrays import as_square, as_vector
 from orblocks.errors import ModelError
-from orblocks.files.formats.nodes import Node, Workspace, listing
-from orblocks.files.models.parts import arrays, plant_variables
-from orblocks.files.models.roles import (
-    CHOOSE,
-    DELAYS,
-    Choice,
-    Selection,
-    find,
-    forms,
-    models,
-    of_model,
-    of_variables,
-    parse_choice,
-)
+from orblocks.files.formats.checks import TooLarge
+from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace, listing
+from orblocks.files.models.parts import CHOOSE, DELAYS, Selection, arrays, plant_variables
 from orblocks.files.mscript.values import NotUnderstood
-from orblocks.files.variables import POLYNOMIALS
+from orblocks.files.variables import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNAL_KEYS
 from orblocks.lti.conversion import as_state_space
 from orblocks.lti.pencil import same_response
 from orblocks.problem.arguments import Arguments
@@ -41,12 +36,32 @@ _MISTAKEN = {
 _NAMES_OF_PLANTS = ("g", "p", "sys")  # how they usually begin; it decides only which name a message offers
 _MOST_COMPARED = 20  # systems; more than that are never all one plant
 
+Choice: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
+"""A model's name; "A=Abare" or {"A": "Abare"} to give a variable a part; "E=" or {"E": None} to pass one over."""
+
+_OTHER_SYSTEMS = ("idss", "idtf", "idpoly", "idproc", "genss", "uss", "sparss", "mechss")
+
+# The parts of MATLAB's and Octave's systems, old and new, by their properties in lower case.
+_PARTS = {
+    **{name.lower(): name for name in ("A", "B", "C", "D", "E", "Ts", "num", "den", "z", "p", "k", *DELAYS)},
+    "timeunit": "TimeUnit",
+    **{"numerator": "num", "denominator": "den", "tsam": "Ts", "iodelaymatrix": "ioDelay", "td": "InputDelay"},
+    **{"statename": "state_names", "inputname": "input_names", "outputname": "output_names"},
+    **{"stname": "state_names", "inname": "input_names", "outname": "output_names"},
+}
+_DELAY_FIELDS = {"Input": "InputDelay", "Output": "OutputDelay", "IO": "ioDelay", "Internal": "InternalDelay"}
+# These count as loose variables too, unlike a, k or td.
+_UNMISTAKABLE = {name: part for name, part in _PARTS.items() if len(name) > 3 and part not in POLYNOMIALS}
+_OF_STATES = ("A", "B", "C", "D", "E", "x0", "Bd", "Cm", "Dm", "state_names")
+_SEARCH_DEPTH = 5  # levels of structs and cells
+_MOST_SEARCHED = 20_000  # nodes
+
 
 def choose(workspace: Workspace, choice: Choice | None) -> Selection:
     """The parts of the model, with the user's choice applied."""
-    name, parts = parse_choice(choice)
+    name, parts = _parse_choice(choice)
     if name is not None:
-        chosen = _named(workspace, name, find(workspace, name))
+        chosen = _named(workspace, name, _find(workspace, name))
     elif workspace.style == "typed" or parts.get("A") or (parts.get("B") and "A" in workspace.nodes):
         chosen = _loose(workspace, "a" if parts.get("A") == "a" else "A")
     elif parts.get("num") or parts.get("den"):
@@ -56,7 +71,7 @@ def choose(workspace: Workspace, choice: Choice | None) -> Selection:
     for part, variable in parts.items():
         chosen.parts.pop(part, None)
         if variable:
-            chosen.parts[part] = find(workspace, variable)
+            chosen.parts[part] = _find(workspace, variable)
         chosen.certain.add(part)
     _require_no_parameter(chosen)
     if workspace.style == "typed" or _holds_nothing_else(workspace, chosen):
@@ -66,7 +81,7 @@ def choose(workspace: Workspace, choice: Choice | None) -> Selection:
 
 def _holds_nothing_else(workspace: Workspace, chosen: Selection) -> bool:
     """Whether Ts can only be the model's own, since nothing else is there. Elsewhere it may be a controller's."""
-    nodes = find(workspace, chosen.name).fields() if chosen.name else workspace.nodes
+    nodes = _find(workspace, chosen.name).fields() if chosen.name else workspace.nodes
     parts = list(chosen.parts.values())
     if workspace.style == "script" or not all(node in parts for node in nodes.values()):
         return False
@@ -101,7 +116,7 @@ def _require_no_parameter(chosen: Selection) -> None:
 
 def _loose(workspace: Workspace, form: str) -> Selection:
     """The model that the workspace's own variables hold, outside any struct or system."""
-    return of_variables(workspace.nodes, workspace.style, form)
+    return _of_variables(workspace.nodes, workspace.style, form)
 
 
 def _only(workspace: Workspace) -> Selection:
@@ -110,11 +125,11 @@ def _only(workspace: Workspace) -> Selection:
     In a saved workspace, A and B themselves come first. Elsewhere, all the models that there are must be one plant.
     """
     nodes, script = workspace.nodes, workspace.style == "script"
-    own = forms(nodes)
+    own = _forms(nodes)
     if not script and "A" in own and not ("num" in own and nodes["A"].shape == (1, 1)):
         _require_no_other_reading(workspace, _loose(workspace, "A"))
         return _loose(workspace, "A")
-    found = {name: node for name, node in models(workspace).items() if name not in workspace.minor}
+    found = {name: node for name, node in _models(workspace).items() if name not in workspace.minor}
     for doubt in (doubt for doubt, remade in workspace.doubts if remade or not found):
         offer = _offer(workspace, found, own)
         raise NotUnderstood(f"{doubt}; if the plant is another variable, {offer}" if offer else str(doubt))
@@ -162,7 +177,7 @@ def _named(workspace: Workspace, name: str, node: Node) -> Selection:
 
     A script's x0, Bd and Cm concern the states of its A, so they join a system that was made of that A.
     """
-    chosen, loose = of_model(workspace, name, node), _loose(workspace, "A")
+    chosen, loose = _of_model(workspace, name, node), _loose(workspace, "A")
     if workspace.style == "script" and node.kind != "struct" and _made_of(chosen, loose):
         own = {part: each for part, each in loose.parts.items() if part not in (*_PLANT, *DELAYS, "delay")}
         chosen.parts = own | chosen.parts
@@ -188,7 +203,7 @@ def _require_no_other_reading(workspace: Workspace, loose: Selection) -> None:
         if node.kind != "ss":
             continue
         try:
-            system = of_model(workspace, name, node)
+            system = _of_model(workspace, name, node)
             marks = arrays(system.parts, ("Ts", "E", *DELAYS))
             own, beside = (np.any(arrays(each.parts, ["D"]).get("D", 0)) for each in (system, loose))
         except ModelError:
@@ -205,7 +220,7 @@ def _require_no_other_reading(workspace: Workspace, loose: Selection) -> None:
 def _one_plant(workspace: Workspace, found: dict[str, Node], own: list[str]) -> Selection | None:
     """Return one of several models that are all the same plant, or None if they differ.
 
-    `found` has the systems, and `own` the `forms` of the loose variables. A state-space model is preferred.
+    `found` has the systems, and `own` the `_forms` of the loose variables. A state-space model is preferred.
     """
     if any(node.kind == "struct" for node in found.values()):
         return None
@@ -229,4 +244,163 @@ def _same(first: Arguments, second: Arguments) -> bool:
         and np.array_equal(first.get("delay", 0.0), second.get("delay", 0.0))
         and np.allclose(one.D, other.D, 1e-9, 0)
         and same_response(one, other)
+    )
+
+
+def _parse_choice(choice: Choice | None) -> tuple[str | None, dict[str, str | None]]:
+    """Return the name of the chosen model, if any, and the variable for each chosen part; None passes a part over."""
+    if isinstance(choice, Mapping):
+        words = [f"{part}={name or ''}" for part, name in choice.items()]
+    else:
+        given = [] if choice is None else [choice] if isinstance(choice, str) else choice
+        if not isinstance(given, Sequence) or not all(isinstance(each, str) for each in given):
+            raise ModelError(f'variable must be a name, or parts such as "A=Abare, E=", but is {choice!r:.60}')
+        words = [word.strip() for each in given for word in each.split(",") if word.strip()]
+    names = [word for word in words if "=" not in word]
+    if len(names) > 1:
+        raise ModelError(f"variable names the models {', '.join(names)}; name one, and give parts as A=name")
+    parts = {
+        part.strip(): name.strip() or None for part, _, name in (word.partition("=") for word in words if "=" in word)
+    }
+    for part in parts.keys() - {*KEYS, *DELAYS}:
+        raise ModelError(
+            f"a model has no part {part!r}; it has {', '.join((*MATRICES, *POLYNOMIALS, *CONDITIONS))}, E, Ts"
+        )
+    return names[0] if names else None, parts
+
+
+def _walk(nodes: Mapping[str, Node]) -> Iterator[tuple[str, Node]]:
+    """Every variable, field and element under its name in MATLAB, the shallow ones first."""
+    level, visited = list(nodes.items()), 0
+    for _ in range(_SEARCH_DEPTH):
+        yield from level
+        deeper: list[tuple[str, Node]] = []
+        for name, node in level:
+            if visited + len(deeper) < _MOST_SEARCHED:
+                deeper += [(name + suffix, child) for suffix, child in _children(node)]
+        level, visited = deeper, visited + len(deeper)
+
+
+def _children(node: Node) -> list[tuple[str, Node]]:
+    try:
+        return list(node.children())
+    except TooLarge:  # it is data; a damaged variable, though, might have been the plant
+        return []
+
+
+def _find(workspace: Workspace, name: str) -> Node:
+    """The variable of that name, which may be a field."""
+    top = _top(name)
+    if top in workspace.nodes:
+        for each, node in _walk({top: workspace.nodes[top]}):
+            if each == name:
+                return node
+    raise ModelError(f"it has no variable {name!r}; it holds {listing(workspace.nodes)}")
+
+
+def _top(name: str) -> str:
+    """The variable in which a field or an element lies: `data` for ``data.plants{2}``."""
+    return name.replace("{", ".").replace("(", ".").partition(".")[0]
+
+
+def _forms(nodes: Mapping[str, Node]) -> list[str]:
+    """The forms in which these variables hold a plant, each by its first variable: A, a or num."""
+    names = {name for name, node in nodes.items() if node.is_data}
+    found = [form[0] for form in (("A", "B"), ("a", "b", "c"), POLYNOMIALS) if names >= set(form)]
+    return [form for form in found if form != "a" or "A" not in names]
+
+
+def _models(workspace: Workspace) -> dict[str, Node]:
+    """The systems, and the structs that hold a plant."""
+    found: dict[str, Node] = {}
+    for name, node in _walk(workspace.nodes):
+        is_system = node.kind in (*SYSTEMS, *_OTHER_SYSTEMS)
+        if is_system or (node.kind == "struct" and _forms({key[1:]: each for key, each in _children(node)})):
+            found[name] = node
+    return found
+
+
+def _of_variables(nodes: Mapping[str, Node], style: str, form: str = "A") -> Selection:
+    """Give loose variables, or the fields of a struct, the parts that their names say.
+
+    Args:
+        nodes: The variables by name.
+        style: That of the workspace, which decides how many names are taken for parts.
+        form: Which of the `_forms` holds the plant.
+    """
+    known = KEYS if style == "typed" else (*MATRICES, *NAMES, "Ts", "E")  # a workspace's dt is a step for simulation
+    if style == "script":
+        known = (*known, *CONDITIONS, *SIGNAL_KEYS)
+    data = {name: node for name, node in nodes.items() if node.is_data}
+    parts = {name: node for name, node in data.items() if name in known}
+    if form == "a":
+        parts |= {name.upper(): data[name] for name in "abcde" if name in data}
+    if form == "num":  # beside it, the letters are a capacitance, a damping and the like
+        parts = {name: node for name, node in parts.items() if name not in _OF_STATES}
+        parts |= {name: data[name] for name in POLYNOMIALS if name in data}
+    for key, short in NAMES.items():
+        if short in parts:
+            parts.setdefault(key, parts.pop(short))
+    properties = {} if style == "typed" else _properties(nodes, _UNMISTAKABLE)
+    return Selection("", properties | parts, name_of_e="e" if form == "a" and "e" in data else "E")
+
+
+def _properties(nodes: Mapping[str, Node], names: Mapping[str, str], depth: int = 0) -> dict[str, Node]:
+    """Collect a system's parts, where `names` gives the part for each property in lower case.
+
+    A system keeps some of its properties in its parent class, or in an object for its data, so those are searched too.
+    """
+    parts: dict[str, Node] = {}
+    for name, node in nodes.items():
+        if name in ("lti", "dynamicsys", "Data_") and depth < _SEARCH_DEPTH:
+            parts = _properties(node.fields(), _PARTS if names is _PARTS else {**names, "ts": "Ts"}, depth + 1) | parts
+        elif name == "Delay":
+            parts |= {_DELAY_FIELDS[key]: each for key, each in node.fields().items() if key in _DELAY_FIELDS}
+        elif (key := name.lower().rstrip("_")) in names and node.is_data:
+            parts[names[key]] = node
+    return parts
+
+
+def _of_model(workspace: Workspace, name: str, node: Node) -> Selection:
+    """Return the parts of `node`, the struct or system called `name`.
+
+    Of the variables around it in the workspace, only signals and conditions join it.
+    """
+    around = _of_variables(workspace.nodes, workspace.style).parts
+    joining = [*CONDITIONS, *SIGNAL_KEYS, *(EXOSYSTEM if node.kind == "struct" or workspace.style == "script" else ())]
+    if node.kind == "struct" and node.fields():
+        own = _of_variables(node.fields(), workspace.style, [*_forms(node.fields()), "A"][0])
+        joining = [part for part in (*joining, "Ts", "E") if not ("S" in own.parts and part in EXOSYSTEM)]
+        parts = {part: around[part] for part in joining if part in around} | own.parts
+        return Selection(name, parts, name_of_e=f"{name}.{own.name_of_e}" if "E" in own.parts else "E")
+    if node.kind == "unknown":
+        node.read()
+    if node.is_data or node.kind == "struct":
+        raise ModelError(
+            f"{name} ({node}) is not one system or struct; to take it for a matrix, write A={name} or the like"
+        )
+    parts = _system_parts(workspace, name, node)
+    if workspace.style == "script" and any(np.asarray(parts[part].value).any() for part in DELAYS if part in parts):
+        joining.remove("delay")  # it may be the very number that the system was given
+    return Selection(name, {part: around[part] for part in joining if part in around} | parts, set(parts))
+
+
+def _system_parts(workspace: Workspace, name: str, node: Node) -> dict[str, Node]:
+    """Read the properties of a system, or say how to export one that cannot be read."""
+    kind, reason = node.kind, "orblocks cannot read this one"
+    try:
+        if node.opaque and workspace.reopen and kind in SYSTEMS:
+            reopened = workspace.reopen()
+            reopened[_top(name)].read()  # raises if mat-io could not follow it
+            node = _find(Workspace(reopened, "saved"), name)
+        parts = _properties(node.fields(), _PARTS) if kind in SYSTEMS else {}
+        if any(parts.keys() >= set(needed) for needed in ("ABC", POLYNOMIALS, "zpk")):
+            return parts
+        if (data := node.fields().get("Data_")) and max(data.shape, default=1) > 1:
+            reason = f"it is an array of systems, so take one, as in {name}(:, :, 1)"
+    except (ImportError, ModelError) as error:
+        reason = str(error)
+    raise ModelError(
+        f"{name} is a MATLAB {kind} object, and {reason}; or export it in MATLAB with: [A, B, C, D, Ts] = "
+        f"ssdata({name}); ioDelay = totaldelay({name}); save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', 'ioDelay')"
     )

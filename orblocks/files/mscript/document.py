@@ -22,9 +22,8 @@ from orblocks.files.formats.checks import MOST_DEPTH, require_order_limit
 from orblocks.files.formats.json_toml import without_repeats
 from orblocks.files.formats.nodes import Node, Workspace
 from orblocks.files.mscript import operations
-from orblocks.files.mscript.expressions import Expression
-from orblocks.files.mscript.parameters import as_overrides, require_known
-from orblocks.files.mscript.tokens import tokens
+from orblocks.files.mscript.expressions import Expression, as_overrides, require_known
+from orblocks.files.mscript.syntax import tokens
 from orblocks.files.mscript.values import Budget, System, Value, matrix, number, spell
 from orblocks.files.variables import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SIGNAL_KEYS, TEXTS
 from orblocks.problem.limits import Limits

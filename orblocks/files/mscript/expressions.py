@@ -11,13 +11,14 @@ From the loosest binding to the tightest::
 """
 
 import difflib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
+from orblocks.arrays import as_array
 from orblocks.errors import ModelError
 from orblocks.files.mscript import commands, operations
-from orblocks.files.mscript.tokens import Token
+from orblocks.files.mscript.syntax import Token, tokens
 from orblocks.files.mscript.values import Budget, Value, cell, matrix, number
 from orblocks.signals.signal import Signal
 
@@ -241,3 +242,28 @@ def _unexpected(token: Token) -> ModelError:
         return ModelError("the expression ends too soon")
     hint = "; a product needs its *, and a number takes no unit" if token.kind == "name" or token.text == "(" else ""
     return ModelError(f"{token.text[:20]!r} is not expected here{hint}")
+
+
+def as_overrides(parameters: Mapping[str, object]) -> dict[str, Value]:
+    """The matrix for each parameter that a caller sets. It may be given as a number, or as text such as "2*pi"."""
+    values: dict[str, Value] = {}
+    for name, given in parameters.items():
+        if isinstance(given, bool | np.bool_):
+            raise ModelError(f"the parameter {name} must be a number or a matrix, but is {given}")
+        if isinstance(given, str):
+            try:
+                given = Expression(list(tokens(given)), lambda _: None, (), Budget()).value()
+            except ModelError as error:
+                raise ModelError(f"the parameter {name}: {error}") from None
+        values[name] = array = np.atleast_2d(as_array(f"the parameter {name}", given, allow_infinite=True))
+        if array.ndim > 2:
+            raise ModelError(f"the parameter {name} must be a number or a matrix")
+    return values
+
+
+def require_known(given: Collection[str], known: Collection[str]) -> None:
+    """Refuse to set a parameter that the file does not have: the model would stay as it is."""
+    for name in given:
+        if name not in known:
+            listed = ", ".join(list(known)[:40]) or "none; a .toml, .json or .m file can have some"
+            raise ModelError(f"it has no parameter {name!r}; it has {listed}")

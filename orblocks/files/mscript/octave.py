@@ -22,8 +22,9 @@ from orblocks.files.formats.checks import require_size_limit
 from orblocks.files.formats.decoding import decode, plain
 from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace
 from orblocks.files.mscript import commands
-from orblocks.files.mscript.parameters import as_overrides, require_known
-from orblocks.files.mscript.statements import DataFlow, Statement, names_in, statements
+from orblocks.files.mscript.expressions import as_overrides, require_known
+from orblocks.files.mscript.script import DataFlow
+from orblocks.files.mscript.syntax import Statement, names_in, statements
 from orblocks.files.mscript.values import Budget, matrix
 
 TIME_LIMIT = 60.0

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from orblocks.errors import ModelError, counted
-from orblocks.files.formats.ranges import range_entries, range_length
+from orblocks.files.formats.octave_text import range_entries, range_length
 from orblocks.files.mscript import systems
 from orblocks.files.mscript.values import PRODUCT, STEP, Budget, System, Value, matrix, number, spell, vector, whole
 from orblocks.hints import Array
@@ -56,13 +56,9 @@ def binary(budget: Budget, sign: str, left: Value, right: Value) -> Value:
         raise ModelError(f"{sign} cannot combine {spell(a)} and {spell(b)}")
     if by_entry:
         budget.spend(max(a.size, b.size) * (_FUNCTION_COST if "^" in sign else 1))
-        return (
-            np.emath.power(a, b)
-            if "^" in sign and (b != np.round(b)).any()
-            else a**b
-            if "^" in sign
-            else _ARITHMETIC[sign[-1]](a, b)
-        )
+        if "^" in sign:
+            return np.emath.power(a, b) if (b != np.round(b)).any() else a**b
+        return _ARITHMETIC[sign[-1]](a, b)
     if sign == "*":
         budget.make(len(a), b.shape[1])
         budget.spend(PRODUCT * a.size * b.shape[1])
@@ -241,8 +237,8 @@ def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, 
     try:
         if name in _OF_ORBLOCKS:
             budget.spend(STEP * min(sum(matrix(value).size for value in (*arguments, *keywords.values())), 2000) * 5)
-            named = {key: _squeezed(value) for key, value in keywords.items()}
-            return _OF_ORBLOCKS[name](*map(_squeezed, arguments), **named)
+            named = {key: matrix(value).squeeze() for key, value in keywords.items()}
+            return _OF_ORBLOCKS[name](*(matrix(value).squeeze() for value in arguments), **named)
         if name in _OF_MATRICES and not keywords:
             return _OF_MATRICES[name](budget, *arguments)
         if name in systems.CONSTRUCTORS:
@@ -256,7 +252,3 @@ def call(budget: Budget, name: str, arguments: list[Value], keywords: dict[str, 
         return _BY_ENTRY[name](matrix(value))
     except TypeError:  # the arguments do not fit the function's signature
         raise ModelError(f"{name} does not take {counted(len(arguments) + len(keywords), 'such argument')}") from None
-
-
-def _squeezed(value: Value) -> Array:
-    return matrix(value).squeeze()

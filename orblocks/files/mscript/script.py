@@ -2,10 +2,6 @@
 
 An assignment that is not understood makes its variable unknown, and that is an error once the model needs the
 variable. A statement that could change any variable is an error at once.
-
-The assignments of a script that were not understood, and that may be the one that makes the plant.
-
-Without them, a weight or a controller further down would be taken for the plant.
 """
 
 from collections.abc import Mapping
@@ -18,25 +14,15 @@ import numpy as np
 from orblocks.errors import ModelError
 from orblocks.files.formats.decoding import decode
 from orblocks.files.formats.nodes import Node, Workspace, node_of
-from orblocks.files.mscript import commands, operations, systems
-from orblocks.files.mscript.expressions import Expression
-from orblocks.files.mscript.parameters import as_overrides, require_known
-from orblocks.files.mscript.statements import (
-    CLOSING,
-    OPENING,
-    WITHIN,
-    DataFlow,
-    Statement,
-    holds_another,
-    increments,
-    names_in,
-    shown,
-    statements,
-)
-from orblocks.files.mscript.tokens import Token
+from orblocks.files.mscript import commands, operations, syntax, systems
+from orblocks.files.mscript.expressions import Expression, as_overrides, require_known
+from orblocks.files.mscript.syntax import CLOSING, OPENING, WITHIN, Statement, Token, names_in
 from orblocks.files.mscript.values import Budget, NotUnderstood, System, Value, matrix
 
 _MOST_FIELDS = 8  # in a.b.c
+
+_WATCHED = frozenset(("b", "c", "d", "s", "cm", "dm", "x0", "delay", "limits"))
+_WORK = 20  # of carrying one name along, in entries
 
 
 class _Lost(NotUnderstood):
@@ -53,7 +39,7 @@ class _Lost(NotUnderstood):
 def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     """The variables at the end of the script. `parameters` replace the first value that it gives to each of them."""
     script = _Script(as_overrides(parameters))
-    for statement in statements(decode(path)):
+    for statement in syntax.statements(decode(path)):
         script.read(statement)
     if script.blocks:
         raise ModelError(f"line {script.blocks[-1].line}: this {script.blocks[-1].text} has no end")
@@ -67,12 +53,50 @@ def read_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     return Workspace(nodes, "script", script.parameters, doubts, minor, passed_over=tuple(script.doubts.warnings))
 
 
+class DataFlow:
+    """Which of a script's variables went into which others. Each assignment makes a new version.
+
+    It follows only the names that could be taken for a part of the model. A damping may be called D, and an operating
+    point x0. That they went into A is all that tells them from a feedthrough and an initial state.
+    """
+
+    def __init__(self, budget: Budget) -> None:
+        self._budget, self._count = budget, 0
+        self._versions: dict[str, int] = {}
+        self._sources: dict[str, dict[str, int]] = {}
+        self._read: dict[str, int] = {}
+
+    def begin(self) -> None:
+        """A statement starts."""
+        self._read = {}
+
+    def read(self, name: str) -> None:
+        """The statement uses this variable."""
+        own = {name: self._versions[name]} if name in self._versions else {}
+        if sources := self._sources.get(name, {}) | own:
+            self._budget.spend(_WORK * len(sources))
+        for source, version in sources.items():
+            self._read[source] = max(version, self._read.get(source, 0))
+
+    def assigned(self, name: str) -> None:
+        """The statement sets this variable."""
+        self._sources[name] = self._read
+        if name.rpartition(".")[2].lower() in _WATCHED:
+            self._versions[name] = self._count = self._count + 1
+
+    def made_of(self, name: str) -> frozenset[str]:
+        """The watched variables that went into this one, and that have not been set anew since."""
+        return frozenset(
+            each for each, version in self._sources.get(name, {}).items() if self._versions[each] == version
+        )
+
+
 class _Script:
     def __init__(self, overrides: dict[str, Value]) -> None:
         self.variables: dict[str, Value | _Lost] = {}
         self.parameters: dict[str, float] = {}
         self.blocks: list[Token] = []
-        self.doubts = Doubts(self.variables)
+        self.doubts = _Doubts(self.variables)
         self._overrides, self._budget = overrides, Budget()
         self._fields: dict[str, set[str]] = {}
         self.dataflow = DataFlow(self._budget)
@@ -82,15 +106,19 @@ class _Script:
         names = {token.text for token in statement if token.kind == "name"}
         equals = [k for k, token in enumerate(statement) if token.text == "=" and not token.depth]
         refusal = NotUnderstood(
-            f"line {line} could change the model, and is not understood ({shown(statement)}); take it out "
+            f"line {line} could change the model, and is not understood ({syntax.shown(statement)}); take it out "
             "if the plant does not need it"
         )
         if names & commands.RUNNING or len(equals) > 1 or head in ("function", "global", "persistent"):
             raise refusal
-        if increments(statement):
+        if syntax.increments(statement):
             raise refusal
         if head in (*OPENING, *WITHIN, *CLOSING):
-            if (equals and "for" not in head) or (head not in OPENING and not self.blocks) or holds_another(statement):
+            if (
+                (equals and "for" not in head)
+                or (head not in OPENING and not self.blocks)
+                or syntax.holds_another(statement)
+            ):
                 raise refusal
             if "for" in head and head in OPENING:
                 counter = next((token.text for token in statement[1:] if token.kind == "name"), "")
@@ -237,8 +265,10 @@ def _nodes(variables: Mapping[str, Value | _Lost], dataflow: DataFlow, prefix: s
     return {owner: Node.holding("struct", fields) for owner, fields in within.items()} | nodes
 
 
-class Doubts:
-    """Judges each such assignment.
+class _Doubts:
+    """The assignments that were not understood, and that may be the one that makes the plant.
+
+    Without them, a weight or a controller further down would be taken for the plant.
 
     Args:
         variables: The script's variables, as they change.

@@ -17,14 +17,8 @@ _MOST_PRODUCTS = 1000  # of transfer functions, in one operation on transfer mat
 
 _DATA = {"ss": ("a", "b", "c", "d"), "dss": ("a", "b", "c", "d", "e"), "tf": ("num", "den"), "zpk": ("z", "p", "k")}
 _DELAY_PROPERTIES = ("inputdelay", "outputdelay", "iodelay")
-_TEXT_PROPERTIES = {name: name for name in ("statename", "inputname", "outputname", "timeunit")}
-_TEXT_PROPERTIES |= {
-    "stname": "statename",
-    "inname": "inputname",
-    "outname": "outputname",
-    "u": "inputname",
-    "y": "outputname",
-}
+_TEXT_PROPERTIES = ("statename", "inputname", "outputname", "timeunit")
+_SYNONYMS = {"stname": "statename", "inname": "inputname", "outname": "outputname", "u": "inputname", "y": "outputname"}
 _IGNORED_PROPERTIES = ("name", "notes", "userdata", "inputunit", "outputunit", "stateunit")
 CONSTRUCTORS = tuple(_DATA)
 
@@ -76,16 +70,14 @@ def construct(kind: str, arguments: list[Value]) -> System:
 
 def with_property(system: System, name: Value, value: Value) -> System:
     """The system with one property set."""
-    key = _TEXT_PROPERTIES.get(name.lower(), name.lower()) if isinstance(name, str) else ""
+    key = _SYNONYMS.get(name.lower(), name.lower()) if isinstance(name, str) else ""
     if key in _IGNORED_PROPERTIES:
         return system
     if key not in (*_DELAY_PROPERTIES, *_TEXT_PROPERTIES, "ts", *_DATA[system.kind]):
         raise ModelError(f"the property {name!r:.30} is not known")
-    return replace(system, properties=system.properties | {key: value if key in _TEXT_PROPERTIES else _numbers(value)})
-
-
-def _numbers(value: Value) -> Array:
-    return value if isinstance(value, np.ndarray) else matrix(value)
+    if key not in _TEXT_PROPERTIES and not isinstance(value, np.ndarray):
+        raise ModelError(f"numbers are needed, but {spell(value)} is given")
+    return replace(system, properties=system.properties | {key: value})
 
 
 def ratio(value: Value) -> Ratio:
@@ -106,8 +98,8 @@ def ratio(value: Value) -> Ratio:
 
 
 def _only(value: Value) -> Value:
-    is_cell = isinstance(value, np.ndarray) and value.dtype == object and value.size == 1
-    return value.item() if is_cell and isinstance(value, np.ndarray) else value
+    """The content of a cell array with one element; anything else as it is."""
+    return value.item() if isinstance(value, np.ndarray) and value.dtype == object and value.size == 1 else value
 
 
 def combined(sign: str, left: Value, right: Value) -> System:

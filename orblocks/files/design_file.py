@@ -1,14 +1,11 @@
-"""A design's file. It has three kinds of variable:
+"""A design's file, which has three kinds of variable:
 
 - the control law in plain variables, such as A, B, C, D and dt, for a reader without orblocks;
-- `orblocks_design`, the outline of the design's records, and the arrays that it names (see `outline`);
+- `orblocks_design`, an outline in JSON of the design's tree of records, and the arrays that it names;
 - `orblocks_checksums`, by which a file that was edited is refused.
 
-Read a controller's file of format 1. It has the matrices, but neither the problem nor the shapes of empty ones.
-
-A tree of records as an outline in JSON beside named arrays, and back. design/records.py lists the records.
-
-In the outline, null, booleans, finite numbers and strings stand for themselves. All else is a JSON object::
+design/records.py lists the records. In the outline, null, booleans, finite numbers and strings stand for themselves.
+All else is a JSON object::
 
     {"class": kind, "fields": {...}}       a record
     {"same": place}                        the record that was already written at that place
@@ -48,6 +45,12 @@ _RESTORE = (
     "matrices of your own go into a LinearController or a SampledController"
 )
 
+_READABLE_SIGNALS = ("e", "y", "x", "w")
+
+Outline: TypeAlias = "bool | int | float | str | list[Outline] | dict[str, Outline] | None"
+
+_LONGEST_VARIABLE_NAME = 56  # MATLAB's 63, less room for a number that tells two apart
+
 
 def load_design(path: AnyPath) -> Saved:
     """Read the design that `save` wrote. Nothing in the file is executed, and a file that was changed is refused.
@@ -65,7 +68,7 @@ def load_design(path: AnyPath) -> Saved:
         if kind != "controller":
             raise ModelError(f"it holds a {kind:.40}, not a design; read it with load, and design for that")
         if not variables.keys() & {_OUTLINE, _CHECKSUMS, "dt", "latency"}:
-            return controller_from(variables)  # Format 1 has none of those.
+            return _controller_of_format_1(variables)  # Format 1 has none of those.
         _require_unchanged(variables)
         found = Reader(variables).build(json.loads(str(variables[_OUTLINE])))
         if not isinstance(found, Saved):
@@ -75,7 +78,7 @@ def load_design(path: AnyPath) -> Saved:
 
 def design_variables(design: Saved) -> dict[str, Stored]:
     """All the variables of the design's file."""
-    writer = Writer(plain_variables(design))
+    writer = Writer(_plain_variables(design))
     outline = json.dumps(writer.outline(design), separators=(",", ":"))
     return with_checksums({**writer.variables, _OUTLINE: outline})
 
@@ -85,7 +88,7 @@ def with_checksums(variables: Mapping[str, Stored]) -> dict[str, Stored]:
     return {**variables, _CHECKSUMS: ", ".join(f"{name} {_checksum(value)}" for name, value in variables.items())}
 
 
-def plain_variables(design: Saved) -> dict[str, Stored]:
+def _plain_variables(design: Saved) -> dict[str, Stored]:
     """What a reader without orblocks needs. As in MATLAB, dt = 0 means continuous time."""
     if isinstance(design, GainTable):
         return {**vars(design), "dt": 0.0, "latency": 0}
@@ -126,11 +129,11 @@ def _require_unchanged(variables: Mapping[str, Stored]) -> None:
         raise ModelError(f"since it was saved, {', '.join(faults)}. {_RESTORE}")
 
 
-_READABLE_SIGNALS = ("e", "y", "x", "w")
+def _controller_of_format_1(variables: Mapping[str, Stored]) -> Controller | GainTable:
+    """Return the controller (A, B, C, D) as it stands in a file of format 1, or the schedule that stands in its place.
 
-
-def controller_from(variables: Mapping[str, Stored]) -> Controller | GainTable:
-    """Return the controller (A, B, C, D) as it stands in the file, or the schedule that stands in its place."""
+    Such a file has the matrices, but neither the problem nor the shapes of empty ones.
+    """
     scheduled = "period" in variables and not variables.keys() & {*"ABCD"}
     needed = ("K", "times", "period", "Pis", "Gammas", "w0") if scheduled else (*"ABCD", "inputs", "widths")
     missing = [name for name in needed if name not in variables]
@@ -164,11 +167,6 @@ def _schedule(variables: Mapping[str, Stored]) -> GainTable:
             raise ModelError(f"{name} must have the shape {len(times), rows, len(w0)}, but has {array.shape}")
     period = as_positive("period", as_vector("period", variables["period"], 1)[0])
     return GainTable(K, Gammas + K @ Pis, times, period, w0)
-
-
-Outline: TypeAlias = "bool | int | float | str | list[Outline] | dict[str, Outline] | None"
-
-_LONGEST_VARIABLE_NAME = 56  # MATLAB's 63, less room for a number that tells two apart
 
 
 class Writer:

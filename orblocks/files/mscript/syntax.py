@@ -1,4 +1,4 @@
-"""The lexer for MATLAB's notation. Every pattern here runs in time linear in the text.
+"""Split MATLAB's notation into tokens and statements. Every pattern here runs in time linear in the text.
 
 Two things depend on the context. A quote is a transpose right after a value, and opens a text elsewhere. Within square
 brackets a space may part two entries, so each token records whether a space precedes it.
@@ -6,11 +6,14 @@ brackets a space may part two entries, so each token records whether a space pre
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from orblocks.errors import ModelError
 from orblocks.files.formats.checks import MOST_DEPTH
 from orblocks.files.formats.decoding import plain
+from orblocks.files.mscript import commands, operations
+from orblocks.files.mscript.values import NotUnderstood
 
 # An atomic group stands for a possessive one, which Python before 3.11.5 matches wrongly.
 _NUMBER = r"(?>(?:\d+(?:\.(?![*/\\^']|\.\.)\d*)?|\.\d+)(?:[eE][+-]?\d+)?)"
@@ -28,6 +31,11 @@ _QUOTED = {"'": re.compile(r"'(?>(?:[^'\n]|'')*)'"), '"': re.compile(r'"(?>(?:[^
 _ROW = re.compile(rf"[ \t]*+[+-]?{_NUMBER}(?>(?:(?:[ \t]*+,[ \t]++|[ \t]++)[+-]?{_NUMBER})+)[ \t]*+(?=[;\n\]])")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _CLOSING_BRACKET = {"(": ")", "[": "]", "{": "}"}
+
+OPENING = ("if", "for", "parfor", "while", "switch", "try")
+WITHIN = ("else", "elseif", "case", "otherwise", "catch")
+CLOSING = ("end", "endif", "endfor", "endwhile", "endswitch", "end_try_catch", "endfunction")
+_ALONE = ("else", "otherwise", "try", *CLOSING)  # a statement may follow these with no comma between
 
 
 class Token(NamedTuple):
@@ -52,7 +60,7 @@ class Token(NamedTuple):
         return f" {self.text}" if self.spaced else self.text
 
 
-class Unbalanced(ModelError):
+class _Unbalanced(ModelError):
     """Brackets or quotes do not pair up."""
 
     def __init__(self, message: str, line: int) -> None:
@@ -75,7 +83,7 @@ def tokens(text: str) -> Iterator[Token]:
         if not match and first in _QUOTED and (first == '"' or spaced or not after_value):
             match, kind = _QUOTED[first].match(text, position), "text"
             if not match and (in_matrix or not after_value or first == '"'):
-                raise Unbalanced(f"a {first} opens a text that does not end", line)
+                raise _Unbalanced(f"a {first} opens a text that does not end", line)
         if not match:
             match, kind = _TOKEN.match(text, position), None
         assert match is not None
@@ -84,16 +92,16 @@ def tokens(text: str) -> Iterator[Token]:
             spaced = True
         else:
             if kind == "sign" and word in ")]}" and (not brackets or _CLOSING_BRACKET[brackets.pop().text] != word):
-                raise Unbalanced(f"a {word} closes no bracket of its kind", line)
+                raise _Unbalanced(f"a {word} closes no bracket of its kind", line)
             last, spaced = Token(kind, word, spaced, line, len(brackets)), False
             if kind == "sign" and word in _CLOSING_BRACKET:
                 brackets.append(last)
                 if len(brackets) > MOST_DEPTH:
-                    raise Unbalanced(f"brackets are nested more than {MOST_DEPTH} deep", line)
+                    raise _Unbalanced(f"brackets are nested more than {MOST_DEPTH} deep", line)
             yield last
         line += word.endswith("\n")
     if brackets:
-        raise Unbalanced(f"a {brackets[-1].text} is never closed", brackets[-1].line)
+        raise _Unbalanced(f"a {brackets[-1].text} is never closed", brackets[-1].line)
 
 
 def _without_block_comments(text: str) -> str:
@@ -104,3 +112,71 @@ def _without_block_comments(text: str) -> str:
         parts.append("\n" * part.count("\n") if depth else part)
         depth = depth + 1 if mark[1] == "{" else max(depth - 1, 0)
     return "".join(parts) + ("" if depth else text[position:])
+
+
+Statement = list[Token]
+
+
+def statements(text: str) -> Iterator[Statement]:
+    """Yield the statements that run, and not those of a function that the script defines. It goes on after that."""
+    depth = 0  # of the blocks within a function, with the function's own
+    try:
+        for number, statement in enumerate(_all_statements(text)):
+            if statement[0].text == "function" and number:
+                _require_own_name(statement)
+            elif not depth:
+                yield statement
+                continue
+            words = [token.text for token in statement if not token.depth]
+            keywords = [word for before, word in pairwise(["", *words]) if before != "."]
+            depth += sum((word in (*OPENING, "function")) - (word in CLOSING) for word in keywords)
+    except _Unbalanced as error:
+        raise NotUnderstood(f"line {error.line}: {error}") from None
+
+
+def _all_statements(text: str) -> Iterator[Statement]:
+    statement: Statement = []
+    for token in tokens(text + "\n"):
+        separates = not token.depth and token.text in (";", ",", "\n")
+        if not separates:
+            statement.append(token)
+        if statement and (separates or statement[0].text in _ALONE):
+            yield statement
+            statement = []
+    if statement:
+        yield statement
+
+
+def _require_own_name(header: Statement) -> None:
+    """Refuse a function that takes the place of one whose meaning the reader relies on."""
+    words = [token.text for token in header]
+    equals = [k for k, token in enumerate(header) if token.text == "=" and not token.depth]
+    name = "".join(words[equals[0] + 1 if equals else 1 :][:1])
+    if name in (*operations.FUNCTIONS, *operations.CONSTANTS, *commands.SHOWING, "set", "clear"):
+        raise NotUnderstood(f"line {header[0].line} gives {name} another meaning; rename that function")
+
+
+def names_in(source: Statement) -> list[str]:
+    """The names in an expression, each with its fields, such as `motor.J`."""
+    words = (token.as_written() if token.kind == "name" or token.text == "." else " " for token in source)
+    return "".join(words).split()
+
+
+def holds_another(statement: Statement) -> bool:
+    """Whether a second statement follows a condition with no comma between, as in ``if ready setup``."""
+    outer = [token for token in statement[1:] if not token.depth]
+    return any(
+        (first.kind != "sign" or first.text in (")", "]", "}", "'")) and (second.kind == "name" or second.text == "[")
+        for first, second in pairwise(outer)
+    )
+
+
+def increments(statement: Statement) -> bool:
+    """Whether it has ++ or --. In Octave these change a variable, and in MATLAB they are two signs."""
+    return any(first.text == second.text in ("+", "-") and not second.spaced for first, second in pairwise(statement))
+
+
+def shown(statement: Statement) -> str:
+    """The start of a statement, in quotes."""
+    text = "".join(token.as_written() for token in statement[:40]).strip()
+    return repr(text if len(text) <= 40 else text[:37] + "...")

@@ -1,1 +1,0 @@
-"""Design files: their schema, and the readers of every released format."""
