@@ -40,7 +40,7 @@ def spell_sampling(dt: float, latency: int, unit: str) -> str:
 
 
 def in_words(settling_time: float, overshoot: float) -> str:
-    """A response."""
+    """Write how a response ends: ``settles in 0.5 with 4 % overshoot``."""
     if overshoot == math.inf:
         return "runs away"
     if math.isinf(settling_time):

@@ -1,6 +1,5 @@
 """What the commands do."""
 
-import dataclasses
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from orblocks.cli import designs, problems
+from orblocks.cli.arguments import flag
 from orblocks.cli.console import say
 from orblocks.errors import DesignError, ModelError
 from orblocks.files.saving import DESIGN_ENDINGS, save
@@ -33,7 +33,8 @@ def check(arguments: Namespace) -> None:
     print(problem, problem.check(), sep="\n\n", end="\n\n")
     arguments.method = None
     methods = designs.applicable(arguments)
-    made, refusals = designs.design_all(designs.makers(_plants(arguments, problem, whole), methods, arguments))
+    plants = _plants(arguments, problem, minimal=problem is not whole)
+    made, refusals = designs.design_all(designs.makers(plants, methods, arguments))
     for name in methods:
         print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {refusals[name]}"))
     designs.require_any(made, {})
@@ -45,7 +46,7 @@ def design(arguments: Namespace) -> None:
     problem, paper = _problem(arguments), _as_in_its_paper(arguments)
     method = designs.preferred(arguments, problem)
     designs.require_taken([method], arguments)
-    make = designs.makers(_plants(arguments, problem, problem), [method], arguments)[method]
+    make = designs.makers(_plants(arguments, problem, minimal=False), [method], arguments)[method]
     if paper is not None:
         make = paper.designs.get(method, make)
     try:
@@ -54,7 +55,7 @@ def design(arguments: Namespace) -> None:
         smaller = problems.without_hidden_states(problem)
         if smaller is problem:
             raise
-        result = designs.makers(_plants(arguments, smaller, problem), [method], arguments)[method]()
+        result = designs.makers(_plants(arguments, smaller, minimal=True), [method], arguments)[method]()
     print(result)
     if arguments.out:
         precision = "float" if arguments.float else "double"
@@ -73,48 +74,31 @@ def compare(arguments: Namespace) -> None:
 
     _require_folder(arguments)
     designs.require_taken(arguments.method or designs.applicable(arguments), arguments, table=True)
-    example = _as_in_its_paper(arguments)
-    if arguments.range:
-        return _compare_over_ranges(arguments)
-    if example is None:
-        problem = _excited(problems.without_hidden_states(_problem(arguments)))
-        example = Example(
-            problem, designs.makers(problem, arguments.method or designs.applicable(arguments), arguments)
-        )
-    elif arguments.method:
-        wanted = designs.makers(example.problem, arguments.method, arguments)
-        example = dataclasses.replace(
-            example, designs={name: example.designs.get(name, wanted[name]) for name in wanted}
-        )
-    made, refusals = designs.design_all(example.designs)
+    if arguments.range and arguments.gain:
+        raise ModelError("--gain does not go with --range; make the gain a parameter of the model, and give it a range")
+    paper = _as_in_its_paper(arguments)
+    nominal = paper.problem if paper else _plants_of_a_study(arguments)[0]
+    wanted = paper.designs if paper else {}
+    if arguments.method or not paper:
+        methods = arguments.method or designs.applicable(arguments, to_a_set=bool(arguments.range))
+        wanted = {name: wanted.get(name, make) for name, make in designs.makers(nominal, methods, arguments).items()}
+    made, refusals = designs.design_all(wanted)
     designs.require_any(made, refusals)
-    problem = example.problem
-    plants = {"nominal": problem, **example.changed}
-    for gain in arguments.gain or ([_CHANGED_GAIN] if example.T is None else []):
-        scaled = {name: gain * matrix for name, matrix in problem.stated().items() if name in ("B", "D", "Dm")}
-        plants[f"input gain {gain:g}"] = problem.replace(**scaled)
-    if arguments.band:
-        plants |= problems.at_the_ends_of(arguments.band, problem, independent=arguments.tones is not None)
-    T, dt = (example.T, example.dt) if arguments.T is None else (arguments.T, None)
+    plants = nominal if isinstance(nominal, PlantSet) else _with_changed_plants(nominal, paper, arguments)
+    T, dt = (paper.T, paper.dt) if paper and arguments.T is None else (arguments.T, None)
     dt = dt if arguments.dt is None else arguments.dt
     _present(run_study(made, plants, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru), refusals, arguments)
 
 
-def _compare_over_ranges(arguments: Namespace) -> None:
-    from orblocks.study.comparison import compare as run_study
-
-    if arguments.gain:
-        raise ModelError("--gain does not go with --range; make the gain a parameter of the model, and give it a range")
-    whole = _problem(arguments)
-    problem = problems.without_hidden_states(whole)
-    _excited(problem)  # for its note
-    plants = _plants(arguments, problem, whole, excited=True)
-    made, refusals = designs.design_all(
-        designs.makers(plants, arguments.method or designs.applicable(arguments, to_a_set=True), arguments)
-    )
-    designs.require_any(made, refusals)
-    study = run_study(made, plants, T=arguments.T, dt=arguments.dt, Qx=arguments.Qx, Ru=arguments.Ru)
-    _present(study, refusals, arguments)
+def _with_changed_plants(problem: Problem, paper: Example | None, arguments: Namespace) -> dict[str, Problem]:
+    """The nominal plant, those of its paper, and those that --gain and --band ask for."""
+    plants = {"nominal": problem, **(paper.changed if paper else {})}
+    for gain in arguments.gain or ([] if paper and paper.T is not None else [_CHANGED_GAIN]):
+        scaled = {name: gain * matrix for name, matrix in problem.stated().items() if name in ("B", "D", "Dm")}
+        plants[f"input gain {gain:g}"] = problem.replace(**scaled)
+    if arguments.band:
+        plants |= problems.at_the_ends_of(arguments.band, problem, independent=arguments.tones is not None)
+    return plants
 
 
 def sweep(arguments: Namespace) -> None:
@@ -128,20 +112,17 @@ def sweep(arguments: Namespace) -> None:
     twice = [name for name in names if names.count(name) > 1]
     if twice:
         raise ModelError(f"{twice[0]} is swept twice; give all its values in one flag")
-    designs.require_taken(arguments.method or ["adaptive" if arguments.band else "auto"], arguments, table=True)
+    methods = arguments.method or ["adaptive" if arguments.band else "auto"]
+    designs.require_taken(methods, arguments, table=True)
     varied = dict(arguments.grid or arguments.random)
     problems.parameters_of(arguments, varied)
-    whole = _problem(arguments)
-    problem = problems.without_hidden_states(whole)
-    plants = _plants(arguments, problem, whole, excited=True) if arguments.range else _excited(problem)
-    made, refusals = designs.design_all(
-        designs.makers(plants, arguments.method or ["adaptive" if arguments.band else "auto"], arguments)
-    )
+    plants, minimal = _plants_of_a_study(arguments)
+    made, refusals = designs.design_all(designs.makers(plants, methods, arguments))
     designs.require_any(made, refusals)
     draws = _SWEEP_DRAWS if arguments.samples is None else arguments.samples
     result = run_sweep(
         made,
-        partial(_changed, arguments, problem is not whole),
+        partial(_changed, arguments, minimal, True),
         grid=varied if arguments.grid else None,
         random=None if arguments.grid else varied,
         samples=None if arguments.grid else draws,
@@ -175,27 +156,31 @@ def identify(arguments: Namespace) -> None:
         print(f"wrote {out} {save_figure(plant.figure(), out.with_suffix('.png'))}")
 
 
-def _plants(arguments: Namespace, problem: Problem, whole: Problem, excited: bool = False) -> Problem | PlantSet:
-    """The problem, or with --range the set of plants around it. Each is made minimal if `problem` is not `whole`."""
+def _plants(arguments: Namespace, problem: Problem, minimal: bool, excited: bool = False) -> Problem | PlantSet:
+    """The problem, or with --range the set of plants around it, each of which is made by `_changed`."""
     if not arguments.range:
         return problem
     ranges = dict(arguments.range)
     if len(ranges) < len(arguments.range):
         names = [name for name, _ in arguments.range]
         raise ModelError(f"{max(names, key=names.count)} has two ranges; give one that covers both")
-
-    def build(**parameters: float) -> Problem:
-        member = problems.problem_of(problems.model_of(arguments, parameters), arguments)
-        member = member if problem is whole else member.minimal()
-        return _excited(member, quietly=True) if excited else member
-
-    return PlantSet(partial(build, **problems.parameters_of(arguments, ranges)), **ranges)
+    nominal = problems.parameters_of(arguments, ranges)
+    return PlantSet(partial(_changed, arguments, minimal, excited, **nominal), **ranges)
 
 
-def _changed(arguments: Namespace, minimal: bool, /, **parameters: float) -> Problem:
-    """One case of a sweep: the problem with these parameters, made minimal if the nominal one was."""
+def _plants_of_a_study(arguments: Namespace) -> tuple[Problem | PlantSet, bool]:
+    """The problem or the set of plants to design for and to run, and whether it was made minimal."""
+    whole = _problem(arguments)
+    problem = problems.without_hidden_states(whole)
+    minimal = problem is not whole
+    return _plants(arguments, _excited(problem), minimal, excited=True), minimal
+
+
+def _changed(arguments: Namespace, minimal: bool, excited: bool, /, **parameters: float) -> Problem:
+    """The problem with other values of the file's parameters. It is made minimal and excited, if the nominal one is."""
     problem = problems.problem_of(problems.model_of(arguments, parameters), arguments)
-    return _excited(problem.minimal() if minimal else problem, quietly=True)
+    problem = problem.minimal() if minimal else problem
+    return _excited(problem, quietly=True) if excited else problem
 
 
 def _problem(arguments: Namespace) -> Problem:
@@ -246,7 +231,7 @@ def _require_writable(arguments: Namespace) -> None:
         if arguments.clock is None and problems.model_of(arguments).variables.get("dt") is None:
             raise ModelError("C code needs a sample time; give it with --dt")
     elif flags := [name for name in ("float", *_OF_C_CODE) if getattr(arguments, name)]:
-        raise ModelError(f"--{flags[0].replace('_', '-')} is for C code, as in --out regulator.c")
+        raise ModelError(f"{flag(flags[0])} is for C code, as in --out regulator.c")
     elif arguments.out:
         ending_of(out, DESIGN_ENDINGS)
         if out.exists() and model.exists() and out.samefile(model):

@@ -1,9 +1,5 @@
-"""Every design against every plant.
+"""Run every design on every plant, and give the results as a table, as plots and as a report."""
 
-A comparison over a set of plants: which of its plants get rows, and what is said of the worst ones.
-"""
-
-import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,8 +7,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from orblocks.analysis.worst_case import FIGURES as METRICS
-from orblocks.analysis.worst_case import WorstCases, weakest_form
+from orblocks.analysis.worst_case import FIGURES, WorstCases, weakest_form
 from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
@@ -27,78 +22,41 @@ from orblocks.simulation.run import Run
 from orblocks.study.case import Cases, run_case
 from orblocks.study.defaults import set_up
 from orblocks.study.metrics import COLUMNS, Row
-from orblocks.study.report.loop_plots import LOOP_FIGURES, has_loops
+from orblocks.study.report.loop_plots import LOOP_PLOTS
 from orblocks.study.report.page import Image, write_report
-from orblocks.study.report.plots import FIGURES, Layout, drawable, trajectories
+from orblocks.study.report.plots import PLOTS, Layout, reference_matrix, trajectories
 from orblocks.study.report.units import unit_remarks
 from orblocks.study.scenario import Scenario, StudyDesign, StudyPlant, Wire, named
 from orblocks.study.style import as_formats, save_figure
-from orblocks.study.table import Table
+from orblocks.study.table import Results
 
 _SEARCHED = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
 
 
-class SetStudy:
-    """The plants on which a comparison runs its designs.
+def _with_worst_plants(plants: PlantSet, designs: Mapping[str, object]) -> tuple[dict[str, Problem], list[str]]:
+    """Choose the plants of a set that get rows: its members, and the plants of a box on which some design is worst.
 
-    Args:
-        plants: The set.
-        designs: By name, anything that `compare` takes.
-
-    Attributes:
-        plants: By name, the members of the set, and the plants of a box on which some linear design is worst.
+    Returns those by name and, for a box, a remark on how far the worst cases can be trusted.
     """
-
-    def __init__(self, plants: PlantSet, designs: Mapping[str, object]) -> None:
-        self._set, self.plants, self._unsearched = plants, dict(plants.members), []
-        for name, design in designs.items() if plants.ranges else ():
-            self._unsearched.append(name)
-            with contextlib.suppress(DesignError, ModelError):  # a block of the user's own may have no matrices
-                law = getattr(design, "control_law", design)
-                law = law if isinstance(law, Law) else as_controller(design)
-                form = weakest_form(law.frozen_forms(), plants.members.values())
-                self._add_worst(WorstCases(plants, form), _SEARCHED if law.time_invariant else ("margin",))
-                self._unsearched.remove(name)
-
-    def _add_worst(self, worst: WorstCases, figures: tuple[str, ...] = _SEARCHED) -> None:
-        for figure in figures if worst["margin"].value else ("margin",):
-            if worst[figure].problem not in self.plants.values():
-                self.plants[worst[figure].where] = worst[figure].problem
-
-    def remarks(self, rows: list[Row]) -> list[str]:
-        """A line for each design, and one on how far its worst cases can be trusted."""
-        lines = []
-        for design, figures in worst_rows(rows).items():
-            failing = [row["plant"] for row in rows if row["design"] == design and not row["stable"]]
-            words = [f"{COLUMNS[key]} {value:.3g} at {plant}" for key, (value, plant) in figures.items()]
-            verdict = f"not stable at {'; '.join(failing)}" if failing else "; ".join(words)
-            lines.append(f"{design}, at its worst: {verdict}")
-        if not self._set.ranges:
-            return lines
-        method = (
-            f"the worst plants with {self._set.describe()} were searched for without the limits, and are not proved"
-        )
-        return [*lines, method + (f"; none was sought for {', '.join(self._unsearched)}" if self._unsearched else "")]
-
-
-def worst_rows(rows: list[Row]) -> dict[str, dict[str, tuple[float, str]]]:
-    """For each design and figure, the worst value and its plant. A plant that is not stable is the worst of all."""
-    worst: dict[str, dict[str, tuple[float, str]]] = {}
-    for row in rows:
-        own = worst.setdefault(row["design"], {})
-        for key in _SEARCHED:
-            sign, value = METRICS[key][1], row[key]
-            if not row["stable"]:
-                value = 0.0 if key == "margin" else math.inf
-            elif key == "settling_time" and math.isnan(value):
-                value = math.inf
-            if not math.isnan(value) and (key not in own or sign * value > sign * own[key][0]):
-                own[key] = value, row["plant"]
-    return worst
+    chosen, unsearched = dict(plants.members), []
+    if not plants.ranges:
+        return chosen, []
+    for name, design in designs.items():
+        try:
+            law = getattr(design, "control_law", design)
+            law = law if isinstance(law, Law) else as_controller(design)
+            worst = WorstCases(plants, weakest_form(law.frozen_forms(), plants.members.values()))
+            for metric in _SEARCHED if law.time_invariant and worst["margin"].value else ("margin",):
+                if worst[metric].problem not in chosen.values():
+                    chosen[worst[metric].where] = worst[metric].problem
+        except (DesignError, ModelError):  # a block of the user's own may have no matrices
+            unsearched.append(name)
+    remark = f"the worst plants with {plants.describe()} were searched for without the limits, and are not proved"
+    return chosen, [remark + (f"; none was sought for {', '.join(unsearched)}" if unsearched else "")]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study(Table):
+class Study(Results):
     """The result of `compare`. ``study[design, plant]`` is a row, and ``study.runs[design, plant]`` its run."""
 
     runs: dict[tuple[str, str], Run]
@@ -106,15 +64,38 @@ class Study(Table):
     """The source of the signals' names."""
     _cases: Cases
     _designs: dict[str, Design]
-    _on_a_set: SetStudy | None = None
+    _on_a_set: bool
+    _on_the_search: list[str]
+    """The remarks on how the worst plants of a set were found."""
 
     @property
     def worst(self) -> dict[str, dict[str, tuple[float, str]]]:
-        """For each design and each of five figures: its worst value over the rows, and the plant's name."""
-        return worst_rows(self.rows)
+        """For each design and each of five metrics: its worst value over the rows, and the plant's name.
+
+        A plant that is not stable is the worst of all.
+        """
+        worst: dict[str, dict[str, tuple[float, str]]] = {}
+        for row in self.rows:
+            own = worst.setdefault(row["design"], {})
+            for key in _SEARCHED:
+                sign, value = FIGURES[key][1], row[key]
+                if not row["stable"]:
+                    value = 0.0 if key == "margin" else math.inf
+                elif key == "settling_time" and math.isnan(value):
+                    value = math.inf
+                if not math.isnan(value) and (key not in own or sign * value > sign * own[key][0]):
+                    own[key] = value, row["plant"]
+        return worst
 
     def remarks(self) -> list[str]:
-        return [*(self._on_a_set.remarks(self.rows) if self._on_a_set else ()), *unit_remarks(self.problem)]
+        """On a set of plants, a line on each design at its worst; and what the numbers count in."""
+        lines = []
+        for design, metrics in self.worst.items() if self._on_a_set else ():
+            failing = [row["plant"] for row in self.rows if row["design"] == design and not row["stable"]]
+            words = [f"{COLUMNS[key]} {value:.3g} at {plant}" for key, (value, plant) in metrics.items()]
+            verdict = f"not stable at {'; '.join(failing)}" if failing else "; ".join(words)
+            lines.append(f"{design}, at its worst: {verdict}")
+        return [*lines, *self._on_the_search, *unit_remarks(self.problem)]
 
     def __getitem__(self, case: tuple[str, str]) -> Row:
         return {(row["design"], row["plant"]): row for row in self.rows}[case]
@@ -130,14 +111,14 @@ class Study(Table):
                 "convergence" of the norm of e on a log scale. Or, of the linear loop: the "bode" or "nyquist" plot,
                 the "sensitivities", or the "responses" to a set point, a load and noise.
         """
-        layout = Layout.of(self._cases, by_design=self._on_a_set is not None)
-        if kind not in (*FIGURES, *LOOP_FIGURES):
-            raise ModelError(f"the figure must be one of {', '.join([*FIGURES, *LOOP_FIGURES])}, but is {kind!r}")
-        if kind in LOOP_FIGURES:
-            if not has_loops(self._cases):
+        layout = Layout.of(self._cases, by_design=self._on_a_set)
+        if kind not in (*PLOTS, *LOOP_PLOTS):
+            raise ModelError(f"the figure must be one of {', '.join([*PLOTS, *LOOP_PLOTS])}, but is {kind!r}")
+        if kind in LOOP_PLOTS:
+            if kind not in self._kinds():
                 raise ModelError(f'no loop here is known to be linear, so there is no figure "{kind}"')
-            return LOOP_FIGURES[kind](layout, self.problem)
-        if kind not in drawable(self._cases):
+            return LOOP_PLOTS[kind](layout, self.problem)
+        if kind not in self._kinds():
             raise ModelError(
                 'the references are not known: the plants must be Problems, and the block "plant" needs their '
                 'input w; figure("errors") needs neither'
@@ -152,7 +133,7 @@ class Study(Table):
             path: The file. It is returned.
         """
         file = as_path(path)
-        images = {kind: Image.of(figure) for kind, figure in self._figures().items()}
+        images = {kind: Image.of(self.figure(kind)) for kind in self._kinds()}
         write_report(file, self, images, self._cases, self._designs, self.problem)
         return file
 
@@ -168,7 +149,8 @@ class Study(Table):
         paths = [Path(folder, "table.csv")]
         self.to_csv(paths[0])
         images = {}
-        for kind, figure in self._figures().items():
+        for kind in self._kinds():
+            figure = self.figure(kind)
             own = [save_figure(figure, Path(folder, f"{kind}.{ending}")) for ending in formats]
             images[kind] = Image.of(figure, own)
             paths += own
@@ -176,9 +158,12 @@ class Study(Table):
         write_report(paths[-1], self, images, self._cases, self._designs, self.problem)
         return paths
 
-    def _figures(self) -> dict[str, Figure]:
-        kinds = [*drawable(self._cases), *(LOOP_FIGURES if has_loops(self._cases) else ())]
-        return {kind: self.figure(kind) for kind in kinds}
+    def _kinds(self) -> list[str]:
+        """The plots that the cases allow. The outputs need the references, and the loop's plots a linear loop."""
+        cases = self._cases.values()
+        has_references = all(reference_matrix(case) is not None for case in cases if case.run is not None)
+        has_loops = any(case.controller is not None and case.problem is not None for case in cases)
+        return [kind for kind in PLOTS if has_references or kind != "outputs"] + ([*LOOP_PLOTS] if has_loops else [])
 
 
 @guarded
@@ -214,10 +199,10 @@ def compare(
         raise ModelError("plants is missing, and there is no design whose problem could stand in")
     if plants is None or isinstance(plants, Problem | NonlinearPlant):
         plants = {"nominal": plants or own[0].nonlinear or own[0]}
-    on_a_set = None
+    on_a_set = isinstance(plants, PlantSet | list)
+    search: list[str] = []
     if isinstance(plants, PlantSet | list):
-        on_a_set = SetStudy(as_plant_set(plants), designs)
-        plants = on_a_set.plants
+        plants, search = _with_worst_plants(as_plant_set(plants), designs)
     plants = named("plants", plants)
     setup = set_up(designs, list(plants.values()), T, dt, Qx, Ru, wire, method)
     cases = {
@@ -227,4 +212,4 @@ def compare(
     runs = {key: case.run for key, case in cases.items() if case.run is not None}
     problems = [case.problem for case in cases.values() if case.problem] + own
     changed = any(case.change for case in cases.values())
-    return Study(rows, setup, changed, runs, problems[0] if problems else None, cases, ours, on_a_set)
+    return Study(rows, setup, changed, runs, problems[0] if problems else None, cases, ours, on_a_set, search)

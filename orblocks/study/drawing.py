@@ -2,8 +2,6 @@
 
 The blocks stand in one row, in the order of the signal's way to the plant. A wire to the next block runs
 straight, one further on passes above the row, and feedback passes under it. Lengths are in inches.
-
-The blocks and wires of a diagram, as plain data from which drawing.py draws it.
 """
 
 from collections.abc import Iterator
@@ -26,9 +24,24 @@ from orblocks.study.style import printable
 Terminal: TypeAlias = tuple[int, int]
 """A block's place in the row, and the number of one of its ports."""
 
+_PITCH = 0.22  # between ports, and between lanes
+_CHANNEL = 0.11  # between upright wires
+_ARROW_LENGTH = 0.3  # the room for an arrow or a label
+_LETTER = 0.075  # the width of one, at _FONT_SIZE
+_FONT_SIZE = 9
+_LONGEST_NAME = 28
+_MOST_BLOCKS = 60
+_FILL = {"plant": "#fde8d7", "controller": "#d9ebf7"}
+
+_Lanes = dict[tuple[Terminal, Terminal], int]
+"""The lane of each wire: 0 is straight, 1, 2, ... are above the row, and -1, -2, ... under it."""
+
+_Ends = dict[tuple[bool, Terminal], tuple[float, float, float]]
+"""By whether a port is an output and by the port: its x at the box, the x of its upright wire, and its y."""
+
 
 @dataclass(frozen=True)
-class Node:
+class Box:
     """One block: its name in the diagram, the lines of its label, and the labels of its ports."""
 
     name: str
@@ -39,9 +52,9 @@ class Node:
 
 @dataclass(frozen=True)
 class Topology:
-    """The blocks in a row, in the order of the signal's way to the plant, and the wires from outputs to inputs."""
+    """A diagram as plain data: its blocks in the order of the row, and the wires from outputs to inputs."""
 
-    nodes: list[Node]
+    boxes: list[Box]
     wires: list[tuple[Terminal, Terminal]]
 
 
@@ -62,7 +75,7 @@ def topology_of(bd: Diagram) -> Topology:
         feeds[block] = {i: outer.get(source, source) for i, source in sources.items()}
     row = _in_order(blocks, {block: [source for source, _ in feeds[block].values()] for block in blocks})
     wires = [((row.index(a), k), (row.index(b), i)) for b in row for i, (a, k) in feeds[b].items()]
-    return Topology([_node(block) for block in row], wires)
+    return Topology([_box(block) for block in row], wires)
 
 
 def _in_order(blocks: list[Block], feeders: dict[Block, list[Block]]) -> list[Block]:
@@ -82,7 +95,7 @@ def _in_order(blocks: list[Block], feeders: dict[Block, list[Block]]) -> list[Bl
     return row
 
 
-def _node(block: Block) -> Node:
+def _box(block: Block) -> Box:
     kind, name = type(block).__name__, block.name.rpartition("/")[2]
     unnamed = name.rpartition(".")[2].isdigit() or name.lower() == kind.lower()
     lines = [kind] if unnamed else [name, kind]
@@ -93,51 +106,13 @@ def _node(block: Block) -> Node:
         lines.append(f"{np.ravel(block.min)[0]:.4g} to {np.ravel(block.max)[0]:.4g}")
     elif isinstance(block, Sum):
         inputs = [sign.replace("-", "−") for sign in block.signs]
-    return Node(block.name, lines, inputs, [_port_label(block.outport_name(i)) for i in range(block.nout)])
+    outputs = [_port_label(block.outport_name(i)) for i in range(block.nout)]
+    return Box(block.name, [_short(line) for line in lines], inputs, outputs)
 
 
 def _port_label(name: str) -> str:
     """A port that has no name, which bdsim calls "[0]", gets no label."""
-    return "" if name.startswith("[") else name
-
-
-_PITCH, _CHANNEL, _ARROW_LENGTH = (
-    0.22,
-    0.11,
-    0.3,
-)  # between ports and lanes; between upright wires; for an arrow or a label
-_LETTER = 0.075  # the width of one, at _FONT_SIZE
-_FONT_SIZE = 9
-_LONGEST_NAME = 28
-_MOST_BLOCKS = 60
-_FILL = {"plant": "#fde8d7", "controller": "#d9ebf7"}
-
-_Lanes = dict[tuple[Terminal, Terminal], int]
-"""The lane of each wire: 0 is straight, 1, 2, ... are above the row, and -1, -2, ... under it."""
-
-
-@dataclass
-class _Box:
-    """A block as it is drawn. Its place is filled in from left to right."""
-
-    lines: list[str]
-    fill: str
-    inputs: list[str]
-    outputs: list[str]
-    left: float = 0.0
-    right: float = 0.0
-    height: float = 0.0
-    """How far it reaches above the row's middle, and under it."""
-
-    @classmethod
-    def of(cls, node: Node) -> "_Box":
-        lines, inputs, outputs = (list(map(_short, texts)) for texts in (node.lines, node.inputs, node.outputs))
-        return cls(lines, _FILL.get(node.name.partition("/")[0], "#f2f2f2"), inputs, outputs)
-
-    @property
-    def label_widths(self) -> list[int]:
-        """The letters of the longest label of an input, and of an output."""
-        return [max(map(len, side), default=0) for side in (self.inputs, self.outputs)]
+    return "" if name.startswith("[") else _short(name)
 
 
 def block_diagram(bd: Diagram) -> Figure:
@@ -155,11 +130,11 @@ def block_diagram(bd: Diagram) -> Figure:
 
 def picture(topology: Topology) -> Figure:
     """The figure of a diagram that has been read."""
-    if not 0 < len(topology.nodes) <= _MOST_BLOCKS:
-        raise ModelError(f"a picture holds 1 to {_MOST_BLOCKS} blocks, but the diagram has {len(topology.nodes)}")
+    if not 0 < len(topology.boxes) <= _MOST_BLOCKS:
+        raise ModelError(f"a picture holds 1 to {_MOST_BLOCKS} blocks, but the diagram has {len(topology.boxes)}")
     figure = Figure()
     ax = figure.add_axes((0, 0, 1, 1))
-    _draw(ax, [_Box.of(node) for node in topology.nodes], _choose_lanes(topology.wires))
+    _draw(ax, topology.boxes, _choose_lanes(topology.wires))
     (left, bottom), (right, top) = ax.dataLim.padded(0.1).get_points()
     ax.set(xlim=(left, right), ylim=(bottom, top))
     ax.set_axis_off()
@@ -209,11 +184,10 @@ def _ports(lanes: dict[int, list[int]]) -> Iterator[tuple[int, int, int]]:
     yield from ((port, -k - 1 + (shift < 0), len(lower) - 1 - k) for k, port in enumerate(lower))
 
 
-def _draw(ax: Axes, boxes: list[_Box], lanes: _Lanes) -> None:
+def _draw(ax: Axes, boxes: list[Box], lanes: _Lanes) -> None:
     # The error leaves the picture at its right.
     error = (len(boxes) - 1, boxes[-1].outputs.index("e")) if "e" in boxes[-1].outputs else None
-    ends = _draw_boxes(ax, boxes, lanes, error)
-    clearance = max(box.height for box in boxes)
+    ends, clearance = _draw_boxes(ax, boxes, lanes, error)
     for (source, sink), lane in lanes.items():
         (x0, x1, y0), (x3, x2, y1) = ends[True, source], ends[False, sink]
         if not lane:
@@ -229,15 +203,12 @@ def _draw(ax: Axes, boxes: list[_Box], lanes: _Lanes) -> None:
             ax.plot(x2, y, "ko", markersize=3.5)
 
 
-def _draw_boxes(
-    ax: Axes, boxes: list[_Box], lanes: _Lanes, error: Terminal | None
-) -> dict[tuple[bool, Terminal], tuple[float, float, float]]:
-    """Place and draw the boxes with their ports.
-
-    Returns, by whether a port is an output and by the port, its x at the box, the x of its upright wire, and its y.
-    """
-    ends, x = {}, 0.0
+def _draw_boxes(ax: Axes, boxes: list[Box], lanes: _Lanes, error: Terminal | None) -> tuple[_Ends, float]:
+    """Place and draw the boxes with their ports, from left to right. Returns the ports, and the tallest box's reach."""
+    ends, x, clearance = {}, 0.0, 0.0
     for place, box in enumerate(boxes):
+        height = max((len(box.lines) + 1) * 0.4 * _PITCH, 1.3 * _PITCH)
+        letters_in, letters_out = (max(map(len, labels), default=0) for labels in (box.inputs, box.outputs))
         for leaving, names in ((False, box.inputs), (True, box.outputs)):
             own: dict[int, list[int]] = {}
             for (source, sink), lane in lanes.items():
@@ -249,27 +220,27 @@ def _draw_boxes(
             ports = list(_ports(own))
             room = max((_ARROW_LENGTH + _CHANNEL * distance for _, _, distance in ports), default=0.0)
             if not leaving:
-                box.left = x + room
-                box.right = box.left + _LETTER * (max(map(len, box.lines)) + sum(box.label_widths)) + 2 * _PITCH
-            edge, outward = (box.right, 1) if leaving else (box.left, -1)
+                left = x + room
+                right = left + _LETTER * (max(map(len, box.lines)) + letters_in + letters_out) + 2 * _PITCH
+            edge, outward = (right, 1) if leaving else (left, -1)
             for port, level, distance in ports:
                 upright = edge + outward * (_ARROW_LENGTH - _CHANNEL * (1 - distance))
                 ends[leaving, (place, port)] = edge, upright, level * _PITCH
-                box.height = max(box.height, (abs(level) + 0.8) * _PITCH)
+                height = max(height, (abs(level) + 0.8) * _PITCH)
                 _text(ax, edge - outward * 0.05, level * _PITCH, names[port], "right" if leaving else "left", "italic")
                 if leaving and (place, port) == error:
                     _arrow(ax, [edge, edge + room + _ARROW_LENGTH], [0.0, 0.0])
-            x = box.right + room
-        _draw_box(ax, box)
-    return ends
+            x = right + room
+        _draw_box(ax, box, left, right, height, (left + right + _LETTER * (letters_in - letters_out)) / 2)
+        clearance = max(clearance, height)
+    return ends, clearance
 
 
-def _draw_box(ax: Axes, box: _Box) -> None:
-    box.height = max(box.height, (len(box.lines) + 1) * 0.4 * _PITCH, 1.3 * _PITCH)
-    corner, size = (box.left, -box.height), (box.right - box.left, 2 * box.height)
-    ax.add_patch(FancyBboxPatch(corner, *size, boxstyle="round,pad=0,rounding_size=0.04", fc=box.fill, ec="black"))
-    widest = box.label_widths
-    middle = (box.left + box.right + _LETTER * (widest[0] - widest[1])) / 2
+def _draw_box(ax: Axes, box: Box, left: float, right: float, height: float, middle: float) -> None:
+    """Draw a box that reaches `height` above the row and under it, with its label centred at `middle`."""
+    fill = _FILL.get(box.name.partition("/")[0], "#f2f2f2")
+    shape = "round,pad=0,rounding_size=0.04"
+    ax.add_patch(FancyBboxPatch((left, -height), right - left, 2 * height, boxstyle=shape, fc=fill, ec="black"))
     for k, line in enumerate(box.lines):
         _text(ax, middle, ((len(box.lines) - 1) / 2 - k) * 0.8 * _PITCH, line, "center", "normal", "#444" if k else "k")
 

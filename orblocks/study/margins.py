@@ -55,18 +55,9 @@ class Margins(LoopMargins):
         frequency: Where the loop is nearest to instability, in rad/s.
     """
 
-    _ideal_derivative = False
-
     def __init__(self, problem: Problem, controller: Controller, proviso: str = "") -> None:
         super().__init__(problem, controller)
         self._problem, self._controller, self._proviso = problem, controller, proviso
-
-    @cached_property
-    def noise_gain(self) -> float:
-        return math.inf if self._ideal_derivative else self._finite_noise_gain()
-
-    def _finite_noise_gain(self) -> float:
-        return super().noise_gain
 
     def __repr__(self) -> str:
         return summary("Disk margins", self._facts())
@@ -159,13 +150,13 @@ class SetMargins(Margins):
     delay = _worst_over_the_set("delay")
     peak_sensitivity = _worst_over_the_set("peak_sensitivity")
 
-    def _finite_noise_gain(self) -> float:
+    @cached_property
+    def noise_gain(self) -> float:
         return self._worst_case("noise_gain").value
 
     @property
     def worst(self) -> dict[str, str]:
-        figures = ("margin", "input", "sensors", "delay", "peak_sensitivity", "noise_gain")
-        return {figure: self._worst_case(figure).where for figure in figures}
+        return {figure: self._worst_case(figure).where for figure in _HEADINGS}
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
@@ -232,5 +223,5 @@ def _with_ideal_derivative(design: Any, problem: Problem, margins_of: Callable[[
         if not found.stable or not fastest < found.bandwidth() < 0.01 * _FILTER_RATIO * fastest:
             break
         fastest = found.bandwidth()
-    found._ideal_derivative = True
+    found.noise_gain = math.inf  # in place of the value that the filter gives
     return found

@@ -13,6 +13,7 @@ from ansitable import ANSITable, Column
 from orblocks.atomic import AnyPath, write_file
 from orblocks.study.metrics import COLUMNS, Row
 from orblocks.study.scenario import Setup
+from orblocks.study.style import printable
 
 _MOST_SHOWN = 60
 _DIGITS = {"margin": 3, "overshoot": 4, "peak_sensitivity": 3, "noise_gain": 3}
@@ -26,7 +27,7 @@ _WHY_UNKNOWN = {  # why a stable case may lack a metric that its note does not s
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Table:
+class Results:
     """One row for each case, as plain dicts: ``pandas.DataFrame(table.rows)`` takes them."""
 
     rows: list[Row]
@@ -57,7 +58,7 @@ class Table:
 
     def __repr__(self) -> str:
         headings, cells, footnotes = formatted(self)
-        return "\n".join([text_table(headings, cells), *footnotes]) if cells else "no case has finished"
+        return "\n".join([_text_table(headings, cells), *footnotes]) if cells else "no case has finished"
 
     def _repr_html_(self) -> str:
         headings, cells, footnotes = formatted(self)
@@ -67,7 +68,7 @@ class Table:
         return f'<div class="tex2jax_ignore mathjax_ignore"><table>{"".join(lines)}</table><p>{notes}</p></div>'
 
 
-def formatted(table: Table, most: int = _MOST_SHOWN) -> tuple[list[str], list[list[str]], list[str]]:
+def formatted(table: Results, most: int = _MOST_SHOWN) -> tuple[list[str], list[list[str]], list[str]]:
     """The headings, the cells of the first `most` rows, and the footnotes, all as text."""
     rows, setup = table.rows[:most], table.setup
     keys = [key for key in (rows[0] if rows else ()) if key not in ("stable", "note")]
@@ -95,20 +96,15 @@ def formatted(table: Table, most: int = _MOST_SHOWN) -> tuple[list[str], list[li
     return [COLUMNS.get(key, key) for key in keys], cells, footnotes
 
 
-def text_table(headings: list[str], cells: list[list[str]]) -> str:
+def _text_table(headings: list[str], cells: list[list[str]]) -> str:
     """Aligned columns: text to the left, numbers to the right, and a heading's last word on a line of its own."""
     sides = [">" if all(map(_is_number, column)) else "<" for column in zip(*cells, strict=True)]
     upper, lower = zip(*(heading.rpartition(" ")[::2] for heading in headings), strict=True)
     columns = (Column("", colalign=side) for side in sides)
     table = ANSITable(*columns, color=False, colsep=1, header=False, offset=0)
     for line in ([upper] if any(upper) else []) + [lower, *cells]:
-        table.row(*map(_plain, line))
+        table.row(*(printable(cell).replace("<<", "< <") for cell in line))  # ansitable takes << for a colour
     return "\n".join(line.rstrip() for line in str(table).splitlines())
-
-
-def _plain(text: str) -> str:
-    """The text without control characters, and without the << that ansitable takes for a colour."""
-    return "".join(c if c.isprintable() else " " for c in text).replace("<<", "< <")
 
 
 def _is_number(text: str) -> bool:

@@ -1,7 +1,7 @@
 """Which design of a comparison to take, and why.
 
 Designs are first ranked by their faults, in lexicographic order. Among those that have the same faults, a weighted sum
-of six figures decides. Its terms are logarithms, so that each weight is an exchange rate whatever the units.
+of six metrics decides. Its terms are logarithms, so that each weight is an exchange rate whatever the units.
 """
 
 from collections.abc import Callable
@@ -26,8 +26,8 @@ RULE = (
 )
 
 
-class _Figure(NamedTuple):
-    """One figure of the trade-off: what it costs, and how it is put when a design loses or wins by it."""
+class _Metric(NamedTuple):
+    """One metric of the trade-off: what it costs, and how it is put when a design loses or wins by it."""
 
     cost: Callable[[float], float]
     loses: str
@@ -36,20 +36,20 @@ class _Figure(NamedTuple):
 
 
 _TRADE_OFF = {
-    "settling_time": _Figure(np.log, "takes up to {} to settle", "settles sooner"),
-    "peak_error": _Figure(np.log, "has a peak error of up to {}", "has a smaller peak error"),
-    "overshoot": _Figure(
+    "settling_time": _Metric(np.log, "takes up to {} to settle", "settles sooner"),
+    "peak_error": _Metric(np.log, "has a peak error of up to {}", "has a smaller peak error"),
+    "overshoot": _Metric(
         lambda fraction: 3 * min(fraction, 1), "overshoots by up to {}", "has less overshoot", "{:.0%}"
     ),
-    "margin": _Figure(lambda disk: -1.7 * np.log(min(disk, 1.0)), "has a disk margin of {}", "has a larger margin"),
-    "peak_input": _Figure(lambda u: 0.35 * np.log(u), "needs a peak input of up to {}", "needs a smaller peak input"),
-    "noise_gain": _Figure(lambda gain: 0.2 * np.log(gain), "has a noise gain of up to {}", "passes on less noise"),
+    "margin": _Metric(lambda disk: -1.7 * np.log(min(disk, 1.0)), "has a disk margin of {}", "has a larger margin"),
+    "peak_input": _Metric(lambda u: 0.35 * np.log(u), "needs a peak input of up to {}", "needs a smaller peak input"),
+    "noise_gain": _Metric(lambda gain: 0.2 * np.log(gain), "has a noise gain of up to {}", "passes on less noise"),
 }
 _NOTABLE = 0.05  # a smaller difference in a cost is not worth a word
 
 
 @dataclass(frozen=True)
-class _Record:
+class _Candidate:
     """The cases of one design, by the plant's name."""
 
     cases: dict[str, Case]
@@ -92,8 +92,8 @@ class _Record:
         }
         return {key: (np.inf if np.isnan(x) else float(f"{x:.2g}"), words) for key, (x, words) in found.items()}
 
-    def figure(self, key: str) -> float:
-        """The worst value of a figure of the trade-off."""
+    def metric(self, key: str) -> float:
+        """The worst value of a metric of the trade-off."""
         problems = [case.problem for case in self.cases.values() if case.problem]
         if key == "overshoot" and any(problem.frequencies.size for problem in problems):
             return np.nan  # an error that swings with a sinusoid is no overshoot of a set point
@@ -101,13 +101,13 @@ class _Record:
 
     def spelled(self, key: str) -> str:
         """That value as text."""
-        return _TRADE_OFF[key].spelled.format(self.figure(key)).replace("%", " %")
+        return _TRADE_OFF[key].spelled.format(self.metric(key)).replace("%", " %")
 
-    def excess(self, other: "_Record") -> dict[str, float]:
-        """By how much each figure costs more than another design's. It is 0 where that is not known."""
+    def excess(self, other: "_Candidate") -> dict[str, float]:
+        """By how much each metric costs more than another design's. It is 0 where that is not known."""
         with np.errstate(all="ignore"):
             costs = {
-                key: each.cost(self.figure(key)) - each.cost(other.figure(key)) for key, each in _TRADE_OFF.items()
+                key: each.cost(self.metric(key)) - each.cost(other.metric(key)) for key, each in _TRADE_OFF.items()
             }
         return {key: float(cost) if np.isfinite(cost) else 0.0 for key, cost in costs.items()}
 
@@ -127,24 +127,24 @@ class _Record:
 
 def advise(cases: Cases) -> tuple[str, list[str]]:
     """The advice, and a list of sentences: one on each of the other designs, and then what to beware of."""
-    records: dict[str, _Record] = {}
+    candidates: dict[str, _Candidate] = {}
     for (design, plant), case in cases.items():
-        records.setdefault(design, _Record({})).cases[plant] = case
+        candidates.setdefault(design, _Candidate({})).cases[plant] = case
 
     def rank(design: str) -> list[float]:
-        own = records[design]
-        return [*own.rank, round(sum(sum(own.excess(other).values()) for other in records.values()), 6)]
+        own = candidates[design]
+        return [*own.rank, round(sum(sum(own.excess(other).values()) for other in candidates.values()), 6)]
 
-    name, *others = sorted(records, key=rank)
-    best = records[name]
+    name, *others = sorted(candidates, key=rank)
+    best = candidates[name]
     if best.fault("not stable"):
-        faults = [f"“{design}” {record.fault('not stable')}." for design, record in records.items()]
+        faults = [f"“{design}” {candidate.fault('not stable')}." for design, candidate in candidates.items()]
         return "Take none of these: no design is known to be stable on every plant.", faults
     reasons = []
     for other in others:
-        pairs = zip(records[other].faults.values(), best.rank, strict=True)
-        key, excess = max(records[other].excess(best).items(), key=lambda item: item[1])
-        trade = f"{_TRADE_OFF[key].loses.format(records[other].spelled(key))}, against {best.spelled(key)}"
+        pairs = zip(candidates[other].faults.values(), best.rank, strict=True)
+        key, excess = max(candidates[other].excess(best).items(), key=lambda item: item[1])
+        trade = f"{_TRADE_OFF[key].loses.format(candidates[other].spelled(key))}, against {best.spelled(key)}"
         trade = trade if excess > _NOTABLE else "does as well"
         reasons.append(f"“{other}” {next((words for (size, words), least in pairs if size > least), trade)}.")
     if best.worst("margin", min) < _ROBUST:
@@ -154,38 +154,38 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
     if "w" in best.unmeasured and len(best.cases) == 1:
         reasons.append(f"The feedforward of “{name}” relies on the model, and no other plant was tried.")
     if best.unmeasured:
-        plain = [other for other in others if records[other].usable and not records[other].unmeasured]
+        plain = [other for other in others if candidates[other].usable and not candidates[other].unmeasured]
         instead = f" With the sensors alone, take “{plain[0]}”." if plain else ""
         reasons.append(f"“{name}” reads all of {' and '.join(best.unmeasured)}, which must then be measured.{instead}")
     if best.fault("never settles"):
         return f"No design settles on every plant; “{name}” comes nearest. {_merits(best)}", reasons
     if best.fault("fragile"):
         return f"No design that settles has a safe margin; “{name}” comes nearest. {_merits(best)}", reasons
-    rivals = {other: records[other] for other in others if records[other].usable}
+    rivals = {other: candidates[other] for other in others if candidates[other].usable}
     return f"Take “{name}”. {_merits(best)}{_given_up(best, rivals)}", reasons
 
 
-def _given_up(best: _Record, rivals: dict[str, _Record]) -> str:
-    """A sentence on each figure in which some other design is notably better; or nothing."""
+def _given_up(best: _Candidate, rivals: dict[str, _Candidate]) -> str:
+    """A sentence on each metric in which some other design is notably better; or nothing."""
     clauses = []
-    for key, figure in _TRADE_OFF.items() if rivals else ():
+    for key, metric in _TRADE_OFF.items() if rivals else ():
         name = max(rivals, key=lambda rival: best.excess(rivals[rival])[key])
         if best.excess(rivals[name])[key] > _NOTABLE:
-            clauses.append(f"“{name}” {figure.wins} ({rivals[name].spelled(key)} against {best.spelled(key)})")
+            clauses.append(f"“{name}” {metric.wins} ({rivals[name].spelled(key)} against {best.spelled(key)})")
     return f" What this choice gives up: {'; '.join(clauses)}." if clauses else ""
 
 
-def _merits(record: _Record) -> str:
+def _merits(candidate: _Candidate) -> str:
     """A sentence on what a design that is stable on every plant achieves."""
-    single, margin, steady = len(record.cases) == 1, record.worst("margin", min), record.worst("steady_error")
-    never_settles = record.fault("never settles")
+    single, margin, steady = len(candidate.cases) == 1, candidate.worst("margin", min), candidate.worst("steady_error")
+    never_settles = candidate.fault("never settles")
     merits = ["is stable" if single else "is stable on every plant"]
     if not never_settles:
-        merits.append(f"settles within {record.worst('settling_time'):.3g}")
+        merits.append(f"settles within {candidate.worst('settling_time'):.3g}")
         if not np.isnan(steady):
             merits.append(f"leaves a steady error of at most {steady:.3g}" if steady else "leaves no steady error")
-    if record.figure("overshoot") >= 0.005:
-        merits.append(f"has an overshoot of {'' if single else 'at most '}{record.spelled('overshoot')}")
+    if candidate.metric("overshoot") >= 0.005:
+        merits.append(f"has an overshoot of {'' if single else 'at most '}{candidate.spelled('overshoot')}")
     if not np.isnan(margin):
         merits.append(f"has a disk margin of {'' if single else 'at least '}{margin:.3g}")
     listed = f"{', '.join(merits[:-1])} and {merits[-1]}" if len(merits) > 1 else merits[0]

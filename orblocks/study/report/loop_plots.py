@@ -1,4 +1,4 @@
-"""The figures of the linear loop: Bode and Nyquist plots, the sensitivities, and three standard responses.
+"""The plots of the linear loop: Bode and Nyquist plots, the sensitivities, and three standard responses.
 
 With S the sensitivity at the plant's inputs, the loop that is cut at input i, with the others closed, has the gain
 L_i = 1 / S_ii - 1. The frequency responses take the delays exactly.
@@ -17,7 +17,7 @@ from orblocks.analysis.standard_responses import standard_responses
 from orblocks.hints import Array
 from orblocks.linalg.stacks import largest_gain, quick_mu
 from orblocks.problem import Problem
-from orblocks.study.case import Case, Cases
+from orblocks.study.case import Case
 from orblocks.study.report.plots import Layout
 from orblocks.study.report.units import drawn_name, output_signs, time_unit
 from orblocks.study.style import panels, wrapped
@@ -31,11 +31,6 @@ _BANDWIDTHS_SHOWN = 25.0, 300.0  # the least and the most length of a response, 
 
 Curves = Callable[[Case, LoopMargins], Iterator[tuple[int, Array, Array]]]
 """The lines of a case: the row of each, and its x and y."""
-
-
-def has_loops(cases: Cases) -> bool:
-    """Whether any case is known to be a linear loop."""
-    return any(case.controller is not None and case.problem is not None for case in cases.values())
 
 
 def bode(layout: Layout, problem: Problem | None) -> Figure:
@@ -53,7 +48,7 @@ def bode(layout: Layout, problem: Problem | None) -> Figure:
             phase -= 360 * np.ceil(phase[crossover] / 360)  # so that it lies between -360° and 0 there
             yield from ((0, grid, _decibels(L)), (1, grid, phase))
 
-    figure, axes = _drawn(layout, ["magnitude [dB]", "phase [°]"], _frequency_label(problem), curves)
+    figure, axes = _drawn(layout, ["magnitude [dB]", "phase [°]"], f"frequency [rad/{time_unit(problem)}]", curves)
     _on_a_log_axis(axes, low, high)
     for row, level, (least, most) in ((0, 0, (-_DECIBELS, _DECIBELS)), (1, -180, (-450, 180))):
         bottom, top = axes[row, 0].get_ylim()
@@ -96,7 +91,9 @@ def sensitivities(layout: Layout, problem: Problem | None) -> Figure:
             if margins.sensitivity.widths["sensors"]:
                 yield 2, grid, _decibels(largest_gain(margins.sensitivity("noise", grid)))
 
-    figure, axes = _drawn(layout, ["S [dB]", "T [dB]", "noise gain [dB]"], _frequency_label(problem), curves)
+    figure, axes = _drawn(
+        layout, ["S [dB]", "T [dB]", "noise gain [dB]"], f"frequency [rad/{time_unit(problem)}]", curves
+    )
     _on_a_log_axis(axes, low, high)
     for row in axes:  # the peak of every curve stays in view
         bottom, top = row[0].get_ylim()
@@ -125,7 +122,7 @@ def responses(layout: Layout, problem: Problem | None) -> Figure:
     return _drawn(layout, labels, f"time [{time_unit(problem)}]", curves, thin_row=2)[0]
 
 
-LOOP_FIGURES = {"bode": bode, "nyquist": nyquist, "sensitivities": sensitivities, "responses": responses}
+LOOP_PLOTS = {"bode": bode, "nyquist": nyquist, "sensitivities": sensitivities, "responses": responses}
 
 
 def _drawn(
@@ -185,10 +182,6 @@ def _loop_gains(margins: LoopMargins, low: float, high: float) -> tuple[Array, A
 
 def _decibels(values: Array) -> Array:
     return np.asarray(20 * np.log10(np.abs(values).clip(1e-10, 1e10)))
-
-
-def _frequency_label(problem: Problem | None) -> str:
-    return f"frequency [rad/{time_unit(problem)}]"
 
 
 def _on_a_log_axis(axes: Array, low: float, high: float) -> None:

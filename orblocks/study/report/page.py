@@ -1,6 +1,6 @@
-"""The content of the report on a comparison. `report.html.j2` lays it out.
+"""The content of the report on a comparison, which `report.html.j2` lays out.
 
-Fill in `report.html.j2`. The page has no script and no outside resource, and Jinja2 escapes every text in it.
+The page has no script and no outside resource, and Jinja2 escapes every text in it.
 """
 
 import base64
@@ -21,46 +21,37 @@ from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import RANK
 from orblocks.problem import Problem
+from orblocks.problem.limits import Limits
 from orblocks.study.case import Case, Cases
 from orblocks.study.drawing import picture
 from orblocks.study.report.advice import RULE, advise
 from orblocks.study.report.plots import Layout
-from orblocks.study.report.units import absolute_limits, drawn_name, operating_point, time_unit, with_units
-from orblocks.study.table import Table, formatted
+from orblocks.study.report.units import drawn_name, operating_point, time_unit, with_units
+from orblocks.study.table import Results, formatted
 
 _MEDIA_TYPES = {".svg": "image/svg+xml", ".png": "image/png"}
+
+Matrices = dict[str, Array]
 
 
 @dataclass(frozen=True)
 class Image:
-    """A figure as the content of a file, and its width in pixels. No text can act in an image."""
+    """A figure as a data URL, and its width in pixels. No text can act in an image."""
 
-    content: bytes
-    media_type: str
+    url: str
     width: int
 
     @classmethod
     def of(cls, figure: Figure, saved: Sequence[Path] = ()) -> "Image":
         """Draw the figure, unless one of the files in which it has just been `saved` suits a browser."""
-        width = round(96 * figure.get_figwidth())
-        for path in (path for path in saved if path.suffix in _MEDIA_TYPES):
-            return cls(path.read_bytes(), _MEDIA_TYPES[path.suffix], width)
-        drawn = io.BytesIO()
-        figure.savefig(drawn, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-        return cls(drawn.getvalue(), _MEDIA_TYPES[".svg"], width)
-
-    @property
-    def url(self) -> str:
-        return f"data:{self.media_type};base64,{base64.b64encode(self.content).decode()}"
-
-
-def render(**content: object) -> str:
-    """The text of the page."""
-    loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    environment = jinja2.Environment(
-        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    return environment.get_template("report.html.j2").render(content, letters_across=_letters_across)
+        if file := next((path for path in saved if path.suffix in _MEDIA_TYPES), None):
+            content, ending = file.read_bytes(), file.suffix
+        else:
+            drawn = io.BytesIO()
+            figure.savefig(drawn, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+            content, ending = drawn.getvalue(), ".svg"
+        url = f"data:{_MEDIA_TYPES[ending]};base64,{base64.b64encode(content).decode()}"
+        return cls(url, round(96 * figure.get_figwidth()))
 
 
 def _letters_across(name: str, M: Array) -> int:
@@ -68,12 +59,9 @@ def _letters_across(name: str, M: Array) -> int:
     return sum(max(len(f"{entry:.6g}") for entry in column) + 2 for column in M.T) + len(name) + 4
 
 
-Matrices = dict[str, Array]
-
-
 def write_report(
     path: AnyPath,
-    table: Table,
+    table: Results,
     images: Mapping[str, Image],
     cases: Cases,
     designs: Mapping[str, Design],
@@ -86,7 +74,16 @@ def write_report(
     plants = {plant: case for (_, plant), case in cases.items() if case.problem}
     first = next((case.problem for case in plants.values()), None)
     by_design = Layout.of(cases, by_design=True).columns
-    page = render(
+    assumptions = [
+        [each.name, "barely" if each.delicate else "holds" if each.holds else "FAILS", f"{each.margin:.1e}", each.fault]
+        for each in (problem.check() if problem else ())
+    ]
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    page = environment.get_template("report.html.j2").render(
+        letters_across=_letters_across,
         origin=first and first.origin,
         point=first and operating_point(first),
         nonlinear=[name for name, case in plants.items() if case.nonlinear],
@@ -101,7 +98,7 @@ def write_report(
         images=images,
         designs=designs,
         models=_models(plants or ({"as designed for": Case({}, problem=problem)} if problem else {})),
-        assumptions=_assumptions(problem) if problem else [],
+        assumptions=assumptions,
         diagrams=_diagrams(by_design),
         equations={name: list(_equations(designs.get(name), own)) for name, own in by_design.items()},
     )
@@ -142,6 +139,7 @@ def _facts(problem: Problem) -> dict[str, str]:
     own = len(stated["A"])
     poles = np.linalg.eigvals(stated["A"])
     poles[np.abs(poles) < RANK * np.abs(poles).max(initial=0)] = 0.0
+    limits, point = problem.limits, problem.operating_u
     facts = {
         "origin": problem.origin,
         "operating point": operating_point(problem, states=True),
@@ -151,7 +149,7 @@ def _facts(problem: Problem) -> dict[str, str]:
         "poles": spell_modes(poles, most=12) + (", in z" if problem.dt else ""),
         "sample time": f"{problem.dt:g}; the plant is discrete" if problem.dt else "",
         "modes of the signals": spell_modes((mode.value for mode in modes(problem.S)), most=12),
-        "limits": absolute_limits(problem),
+        "limits": "" if limits is None else str(Limits(limits.lower + point, limits.upper + point)),
         "rate limits": str(problem.rate_limits or ""),
         "sensor noise": f"standard deviation {problem.noise:g}" if problem.noise else "",
         "delays": f"stood for by {problem.n - own} more states; margins take them exactly" if problem.lags else "",
@@ -172,13 +170,6 @@ def _matrices(problem: Problem) -> Matrices:
     matrices = {key: np.atleast_2d(stated[key]) for key in keys if key in stated}
     matrices |= {f"change of w at {time:g}": np.atleast_2d(change) for time, change in problem.changes}
     return {key: M for key, M in matrices.items() if M.any() or (M.size and key in ("A", "S"))}
-
-
-def _assumptions(problem: Problem) -> list[list[str]]:
-    return [
-        [each.name, "barely" if each.delicate else "holds" if each.holds else "FAILS", f"{each.margin:.1e}", each.fault]
-        for each in problem.check()
-    ]
 
 
 def _diagrams(by_design: Mapping[str, Mapping[str, Case]]) -> dict[str, dict[str, object]]:

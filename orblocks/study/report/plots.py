@@ -1,7 +1,4 @@
-"""The figures of a comparison: the signals over time, with a row for each, in the user's absolute values.
-
-Which cases of a comparison share a column of a figure, and how their lines are told apart.
-"""
+"""The plots of a comparison's signals over time, with a row for each signal, in the user's absolute values."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,15 +18,26 @@ from orblocks.study.style import LINE, MOST_POINTS, add_legend, fix_margins, lin
 from orblocks.study.trace import Trace, input_name
 from orblocks.timeresp.trajectory import values_at
 
-THINNEST, _THICKER = 1.2, 0.65  # points
+_THINNEST, _THICKER = 1.2, 0.65  # points
 _TITLE_LETTERS_AN_INCH = 10
 _MOST_REMARKS = 4  # under the title of a set's column
 _NOMINAL, _OTHERS, _WORST = "nominal plant", "other plants", "worst plant"
 
+PLOTS = ("outputs", "errors", "inputs", "convergence")
+
+_MOST_PANELS = 8
+_FLATTENS = 8.0  # a line that spans this many times more than the others would leave them a few millimetres
+_FLAT_SIGNAL = 1e-6  # one that spans this much less is zero, and sets no scale
+_SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
+_DECADES = 8  # of the error's norm that the convergence shows
+_SQUASHED = 0.05  # of the run: the transient of a change this near its end would be a few millimetres wide
+
 
 @dataclass(frozen=True)
 class Layout:
-    """A column for each plant and a line for each design; or, `by_design`, the other way round.
+    """Which cases share a column of a plot, and how their lines are told apart.
+
+    There is a column for each plant and a line for each design; or, `by_design`, the other way round.
 
     Attributes:
         columns: By the title of each column, its cases by the name of their line.
@@ -60,7 +68,7 @@ class Layout:
         """The entry of the legend for a line, and its style."""
         names = list(self.columns[column])
         if not self.by_design:  # later lines are thinner, so that equal ones all show
-            widths = np.linspace(THINNEST + _THICKER * min(len(names) - 1, 3), THINNEST, len(names))
+            widths = np.linspace(_THINNEST + _THICKER * min(len(names) - 1, 3), _THINNEST, len(names))
             return name, line_style(names.index(name)) | {"linewidth": widths[names.index(name)]}
         if name == self.worst(column):
             return _WORST, line_style(1) | {"linestyle": "-", "linewidth": 2.0, "zorder": 2.2}
@@ -91,16 +99,6 @@ class Layout:
         fix_margins(figure, axes, legend, most)
 
 
-FIGURES = ("outputs", "errors", "inputs", "convergence")
-
-_MOST_PANELS = 8
-_FLATTENS = 8.0  # a line that spans this many times more than the others would leave them a few millimetres
-_FLAT_SIGNAL = 1e-6  # one that spans this much less is zero, and sets no scale
-_SHARED = 4.0  # the plants share a scale, unless their ranges differ by more
-_DECADES = 8  # of the error's norm that the convergence shows
-_SQUASHED = 0.05  # of the run: the transient of a change this near its end would be a few millimetres wide
-
-
 @dataclass(frozen=True)
 class _Signal:
     """One case's lines, with a column of `values` for each. `references` and `limits` have as many, or none."""
@@ -117,14 +115,8 @@ class _Signal:
         return _Signal(self.name, self.stable, self.t, *(array[:, entries] for array in arrays))
 
 
-def drawable(cases: Cases) -> list[str]:
-    """The kinds of figure that these cases allow."""
-    runs = [case for case in cases.values() if case.run is not None]
-    return [kind for kind in FIGURES if kind != "outputs" or all(_reference_matrix(case) is not None for case in runs)]
-
-
 def trajectories(layout: Layout, kind: str, problem: Problem | None) -> Figure:
-    """Draw one of FIGURES. Where a signal has more entries than there are panels, the last holds all the rest.
+    """Draw one of PLOTS. Where a signal has more entries than there are panels, the last holds all the rest.
 
     Args:
         layout: The cases, by column and line.
@@ -157,7 +149,7 @@ def trajectories(layout: Layout, kind: str, problem: Problem | None) -> Figure:
     return figure
 
 
-def _reference_matrix(case: Case) -> Array | None:
+def reference_matrix(case: Case) -> Array | None:
     """The matrix R of the reference R w; None unless the run holds the w that it acts on."""
     run, problem = case.run, case.problem
     if run is None or problem is None or "plant.w" not in run:
@@ -166,7 +158,7 @@ def _reference_matrix(case: Case) -> Array | None:
 
 
 def _signal(name: str, case: Case, kind: str) -> _Signal:
-    run, R = case.run, _reference_matrix(case) if kind == "outputs" else None
+    run, R = case.run, reference_matrix(case) if kind == "outputs" else None
     assert run is not None
     names = [input_name(run) if kind == "inputs" else "plant.e", *(["plant.w"] if R is not None else [])]
     width = run[names[0]].shape[1]
@@ -265,5 +257,5 @@ def _draw(ax: Axes, line: _Signal, values: Array, style: dict[str, Any], remarks
     end = far[0] + 1 if far.size and not line.stable else None
     (drawn,) = ax.plot(*thinned(line.t[:end], values[:end]), **style)
     if not line.stable:
-        drawn.set(linewidth=THINNEST, alpha=0.6, zorder=1.8)  # behind the others
+        drawn.set(linewidth=_THINNEST, alpha=0.6, zorder=1.8)  # behind the others
     return drawn

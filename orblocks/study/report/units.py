@@ -7,7 +7,6 @@ import numpy as np
 
 from orblocks.hints import Array
 from orblocks.problem import Problem
-from orblocks.problem.limits import Limits
 from orblocks.study.case import Case
 from orblocks.study.trace import input_name
 
@@ -45,12 +44,6 @@ def operating_point(problem: Problem, states: bool = False) -> str:
         for (name, unit), value in zip(map(_name_and_unit, names), values, strict=True)
     ]
     return ", ".join(entries[:_MOST_NAMED]) if any(values) else ""
-
-
-def absolute_limits(problem: Problem) -> str:
-    """The limits of the inputs, with the operating point added."""
-    limits, point = problem.limits, problem.operating_u
-    return "" if limits is None else str(Limits(limits.lower + point, limits.upper + point))
 
 
 def unit_remarks(problem: Problem | None) -> list[str]:
