@@ -1,5 +1,5 @@
 """A sampled design as C99.
 
 `modal_form` is what the code computes, and `rounding` verifies the loop with the rounded coefficients. `program`
-gathers all the numbers, `self_test` records a run to check them by, and `writing` puts them into the C of `templates/`.
+gathers all the numbers, and `writing` puts them into the C of `templates/`.
 """

@@ -70,8 +70,7 @@ class ModalForm:
             tracking: The controller's, in its own coordinates.
             condition: About the largest condition number that the change of coordinates may have.
         """
-        order, unlimited = len(controller.A), np.full(len(controller.C), np.inf)
-        limited = controller.limited or Limited(*controller, np.zeros(controller.C.T.shape), -unlimited, unlimited)
+        limited, order = controller.limited or _without_limits(controller), len(controller.A)
         F = limited.A - np.eye(len(limited.A))
         inputs = np.hstack([limited.B, limited.W])
         outputs = np.vstack([limited.C, _sensor_correction(controller, limited)])
@@ -162,6 +161,11 @@ class ModalForm:
 def _block_states(sizes: tuple[int, ...]) -> list[slice]:
     """The states of each block, of blocks that have these sizes."""
     return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
+
+
+def _without_limits(c: Controller) -> Limited:
+    unlimited = np.full(len(c.C), np.inf)
+    return Limited(c.A, c.B, c.C, c.D, np.zeros(c.C.T.shape), -unlimited, unlimited)
 
 
 def _sensor_correction(controller: Controller, limited: Limited) -> Array:
