@@ -19,8 +19,6 @@ def matrix(text: str) -> Array:
         value = as_overrides({"value": text if text.lstrip().startswith("[") else f"[{text}]"})["value"]
     except ModelError as error:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or a list of numbers ({error})") from None
-    if not isinstance(value, np.ndarray):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number or a list of numbers")
     return np.squeeze(value)
 
 

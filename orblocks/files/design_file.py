@@ -31,7 +31,7 @@ from orblocks.design.records import Record, as_record, from_record
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Stored
-from orblocks.files.variables import ForeignFile, opened, read_variables
+from orblocks.files.variables import opened, read_variables
 from orblocks.hints import Array
 from orblocks.laws.gain_table import GainTable
 from orblocks.laws.law import Controller
@@ -60,10 +60,7 @@ def load_design(path: AnyPath) -> Saved:
     Args:
         path: A .mat, .npz, .json or .toml file.
     """
-    try:
-        kind, variables = read_variables(path)
-    except ForeignFile as error:
-        raise ModelError(f"{error}. load_design reads what save(design, path) wrote; load reads a model") from None
+    kind, variables = read_variables(path)
     with opened(path):
         if kind != "controller":
             raise ModelError(f"it holds a {kind:.40}, not a design; read it with load, and design for that")

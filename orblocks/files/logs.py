@@ -18,7 +18,7 @@ import numpy as np
 
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.formats.decoding import decode, is_undecoded
+from orblocks.files.formats.text import decode, is_undecoded
 from orblocks.files.variables import naming
 from orblocks.hints import Array, VectorLike
 from orblocks.signals.signal import Signal, of_samples

@@ -17,10 +17,10 @@ from orblocks.arrays import as_count
 from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.errors import ModelError
 from orblocks.files.formats.checks import MOST_BYTES, require_size_limit
-from orblocks.files.formats.json_toml import read_json, read_toml, write_json, write_toml
 from orblocks.files.formats.matlab import read_mat, write_mat
 from orblocks.files.formats.nodes import Node, Stored
 from orblocks.files.formats.npz import read_npz, write_npz
+from orblocks.files.formats.text import read_json, read_toml, write_json, write_toml
 from orblocks.hints import Array
 from orblocks.problem.arguments import OPERATING_POINT
 
@@ -31,6 +31,7 @@ _WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": 
 ENDINGS = tuple(_WRITERS)
 """The formats that are both written and read. A script, .m, is only read."""
 
+_WHICH_READER = "load_design reads what save(design, path) wrote; load reads a model"
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")  # what MATLAB takes for a variable's name
 _LAYOUT_ENTRY = re.compile(r" ?\w+ (text|bool|int|float|complex)( [0-9]{1,18})*")
 _TYPES = {"bool": bool, "int": int, "float": float, "complex": complex}
@@ -61,10 +62,6 @@ MODEL_TYPE = ("Ts", "dt", "E")
 
 KEYS = (*MATRICES, *POLYNOMIALS, *CONDITIONS, *SIGNAL_KEYS, *TYPED_ONLY, *NAMES, *NAMES.values(), *HEADER, *MODEL_TYPE)
 KEYS += TEXTS
-
-
-class ForeignFile(ModelError):
-    """The file may be sound, but `save` did not write it."""
 
 
 def write_variables(path: AnyPath, kind: str, variables: Mapping[str, Stored]) -> None:
@@ -101,14 +98,14 @@ def read_variables(path: AnyPath) -> tuple[str, dict[str, Stored]]:
     A file of format 1 has no layout, so a .mat file of that age gives matrices in place of vectors.
     """
     if as_path(path).suffix.lower() == ".m":
-        raise ForeignFile(f"{path}: orblocks did not write it: it is a script")
+        raise ModelError(f"{path}: orblocks did not write it: it is a script. {_WHICH_READER}")
     with opened(path) as (file, ending):
         if ending in TEXT_READERS:
             nodes = {name: Node.holding("typed", value, ()) for name, value in TEXT_READERS[ending](file).items()}
         else:
             nodes = dict(BINARY_READERS[ending](file).nodes)
         if "orblocks_format" not in nodes:
-            raise ForeignFile("orblocks did not write it: it has no orblocks_format")
+            raise ModelError(f"orblocks did not write it: it has no orblocks_format. {_WHICH_READER}")
         layout = _layout(nodes["orblocks_layout"]) if "orblocks_layout" in nodes else {}
         shapes = [layout[name][1] if name in layout else node.shape for name, node in nodes.items()]
         require_size_limit("the file", 8 * sum(map(math.prod, shapes)))  # small integers are widened to 8 bytes
@@ -189,8 +186,7 @@ def naming(source: str, more: str = "") -> Iterator[None]:
     try:
         yield
     except ModelError as error:
-        kind = ForeignFile if isinstance(error, ForeignFile) else ModelError
-        raise kind(f"{source}: {error}. {more}" if more else f"{source}: {error}") from None
+        raise ModelError(f"{source}: {error}. {more}" if more else f"{source}: {error}") from None
 
 
 @contextlib.contextmanager

@@ -13,8 +13,8 @@ import scipy.sparse
 from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.files.formats.checks import require_order_limit
-from orblocks.files.formats.decoding import require_decoded
 from orblocks.files.formats.nodes import Node
+from orblocks.files.formats.text import require_decoded
 from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, TEXTS
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix

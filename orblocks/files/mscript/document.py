@@ -19,8 +19,8 @@ import numpy as np
 from orblocks.arrays import as_number
 from orblocks.errors import ModelError
 from orblocks.files.formats.checks import MOST_DEPTH, require_order_limit
-from orblocks.files.formats.json_toml import without_repeats
 from orblocks.files.formats.nodes import Node, Workspace
+from orblocks.files.formats.text import without_repeats
 from orblocks.files.mscript import operations
 from orblocks.files.mscript.expressions import Expression, as_overrides, require_known
 from orblocks.files.mscript.syntax import tokens
@@ -122,7 +122,7 @@ class _Located(ModelError):
 class _Scope:
     """Evaluates entries. A name in one is a parameter, defined in any order, or else one of the file's matrices."""
 
-    def __init__(self, parameters: dict[str, object], keys: dict[str, object], overrides: dict[str, Value]) -> None:
+    def __init__(self, parameters: dict[str, object], keys: dict[str, object], overrides: Mapping[str, Value]) -> None:
         self._parameters, self._keys, self._values = parameters, keys, dict(overrides)
         self._open: list[str] = []
         self._budget = Budget()

@@ -20,6 +20,7 @@ from orblocks.errors import ModelError
 from orblocks.files.mscript import commands, operations
 from orblocks.files.mscript.syntax import Token, tokens
 from orblocks.files.mscript.values import Budget, Value, cell, matrix, number
+from orblocks.hints import Array
 from orblocks.signals.signal import Signal
 
 Lookup = Callable[[str], Value | None]
@@ -244,9 +245,9 @@ def _unexpected(token: Token) -> ModelError:
     return ModelError(f"{token.text[:20]!r} is not expected here{hint}")
 
 
-def as_overrides(parameters: Mapping[str, object]) -> dict[str, Value]:
+def as_overrides(parameters: Mapping[str, object]) -> dict[str, Array]:
     """The matrix for each parameter that a caller sets. It may be given as a number, or as text such as "2*pi"."""
-    values: dict[str, Value] = {}
+    values = {}
     for name, given in parameters.items():
         if isinstance(given, bool | np.bool_):
             raise ModelError(f"the parameter {name} must be a number or a matrix, but is {given}")

@@ -19,13 +19,13 @@ import numpy as np
 from orblocks.errors import ModelError
 from orblocks.files.formats import octave_text
 from orblocks.files.formats.checks import require_size_limit
-from orblocks.files.formats.decoding import decode, plain
 from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace
+from orblocks.files.formats.text import decode, plain
 from orblocks.files.mscript import commands
 from orblocks.files.mscript.expressions import as_overrides, require_known
 from orblocks.files.mscript.script import DataFlow
 from orblocks.files.mscript.syntax import Statement, names_in, statements
-from orblocks.files.mscript.values import Budget, matrix
+from orblocks.files.mscript.values import Budget
 
 TIME_LIMIT = 60.0
 """The seconds that a script may take."""
@@ -115,7 +115,7 @@ def _with_parameters(text: str, assignments: list[tuple[str, Statement]], parame
         first, *later = (source for target, source in assignments if target == name)
         for source in (source for source in later if name not in names_in(source[1:])):
             raise ModelError(f"line {source[0].line}, which sets {name}, would undo the value that you give it")
-        rows = "; ".join(", ".join(map(repr, row)) for row in matrix(value).tolist())
+        rows = "; ".join(", ".join(map(repr, row)) for row in value.tolist())
         line, target = first[0].line - 1, rf"(^|[;,])\s*{re.escape(name)}\s*=(?!=)"
         lines[line], count = re.subn(target, rf"\1 {name} = [{rows}]; orblocks_value =", lines[line], count=1)
         if not count:

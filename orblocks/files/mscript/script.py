@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.decoding import decode
 from orblocks.files.formats.nodes import Node, Workspace, node_of
+from orblocks.files.formats.text import decode
 from orblocks.files.mscript import commands, operations, syntax, systems
 from orblocks.files.mscript.expressions import Expression, as_overrides, require_known
 from orblocks.files.mscript.syntax import CLOSING, OPENING, WITHIN, Statement, Token, names_in
@@ -92,7 +92,7 @@ class DataFlow:
 
 
 class _Script:
-    def __init__(self, overrides: dict[str, Value]) -> None:
+    def __init__(self, overrides: Mapping[str, Value]) -> None:
         self.variables: dict[str, Value | _Lost] = {}
         self.parameters: dict[str, float] = {}
         self.blocks: list[Token] = []
