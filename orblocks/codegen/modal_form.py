@@ -118,11 +118,6 @@ class ModalForm:
         return self.F, self.B, self.C, self.D, self.H, self.W
 
     @property
-    def limited(self) -> Array:
-        """For each command, whether it has a limit."""
-        return np.isfinite(self.lower) | np.isfinite(self.upper)
-
-    @property
     def products(self) -> int:
         """The most multiplications in one sample."""
         return sum(map(np.count_nonzero, (self.F, self.B, self.C, self.D.any(axis=0), self.H, self.W)))
