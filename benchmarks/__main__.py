@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import adaptive, allocation, design, pid, regulator, sets, simulation, studies
+from benchmarks import adaptive, allocation, delays, design, pid, regulator, sets, simulation, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -16,6 +16,7 @@ BENCHMARKS = {
         simulation.clocked_run,
         simulation.sampled_and_clipped_run,
         simulation.nonlinear_run,
+        delays.delayed_runs,
         design.regulator_equations,
         design.riccati,
         design.robust_regulator,

@@ -1,11 +1,4 @@
-"""The closed loop of a plant and a law, and all that can be asked of it.
-
-The exact response of a linear loop to the last change of its problem's signals.
-
-The loop and its exosystem form one autonomous system. Under a sampled controller that system is impulsive: the
-plant flows under the held input, and at each sample the controller's state and that input jump. The response is
-therefore exact between the samples too.
-"""
+"""The closed loop of a plant and a law, and all that can be asked of it."""
 
 from dataclasses import replace
 from functools import cached_property, partial
@@ -203,6 +196,9 @@ def response(problem: Problem, controller: Controller) -> StepInfo:
 def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveResponse, Array]:
     """The loop with its exosystem, from the problem's initial state; and the matrix that gives e from its state.
 
+    Under a sampled controller the plant flows under the held input, and at each sample that input and the controller's
+    state jump. The response is therefore exact between the samples too.
+
     The state is (x, z, w), or (x, z, u, w) for a sampled continuous plant, where u is the held input. z is the rest of
     the loop: any inputs under way, and the controller's state.
     """
@@ -224,9 +220,7 @@ def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveRe
         error = problem.C @ x + problem.D @ u + problem.Q @ w
     k = len(segment.A) - q
     cancelled = np.zeros(segment.A.shape)
-    cancelled[:n, k:] = np.abs(
-        problem.time_base.per_time(problem.P)
-    )  # a feedforward cancels the disturbances' part in x'
+    cancelled[:n, k:] = np.abs(problem.time_base.per_time(problem.P))  # a feedforward cancels these terms of x'
     start = np.concatenate([problem.x0, np.zeros(k - n), problem.w0])
     return ImpulsiveResponse([segment], start, np.arange(k), cancelled), error
 

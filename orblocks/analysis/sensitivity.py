@@ -10,15 +10,6 @@ The loop is stable on the exact delays if it is so on the approximants, and det(
 Under a sampled controller, what the approximants miss is aliased. E is then the difference between the exact and the
 approximate response of the sampled plant, from u to the readings. A law that reads the approximants' own states as a
 part of x has no such response, and keeps the first form.
-
-The exact frequency response of a plant with delays, from a held input to the samples of its sensors.
-
-A delay of N + f samples, with 0 <= f < 1, lets each input act for a part of two sample times. With Γ(t) the integral of
-exp(A s) B from 0 to t (Åström and Wittenmark, "Computer-Controlled Systems", 1997, section 2.3),
-
-    X(z) = (z I - exp(A dt))^-1 (Γ((1 - f) dt) (1 - 1 / z) + Γ(dt) / z) z^-N U(z).
-
-The delays of an input and of an output add up. This holds at any frequency, where a Padé approximant would alias.
 """
 
 import math
@@ -40,6 +31,7 @@ _MOST_PHASE_TURNS = 1000
 _NEGLIGIBLE_LOOP_GAIN = 1e-4  # through the delays: a smaller one moves no margin by more than this
 _NEGLIGIBLE_IN_A_SEARCH = 0.03
 _OFF_THE_CIRCLE = 1e-7  # where the plant may have poles
+_ROUNDING = 1e-9  # samples
 
 
 class Sensitivity:
@@ -135,11 +127,15 @@ class Sensitivity:
         return bool(abs(winding[-1]) < np.pi)
 
 
-_ROUNDING = 1e-9  # samples
-
-
 class SampledDelays:
     """The response from u to what a sampled controller reads, just before its output changes.
+
+    A delay of N + f samples, with 0 <= f < 1, lets each input act for a part of two sample times. With Γ(t) the
+    integral of exp(A s) B from 0 to t (Åström and Wittenmark, "Computer-Controlled Systems", 1997, section 2.3),
+
+        X(z) = (z I - exp(A dt))^-1 (Γ((1 - f) dt) (1 - 1 / z) + Γ(dt) / z) z^-N U(z).
+
+    The delays of an input and of an output add up. This holds at any frequency, where a Padé approximant would alias.
 
     Args:
         problem: The plant.

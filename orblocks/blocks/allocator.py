@@ -1,7 +1,4 @@
-"""The hybrid allocator (10) of Galeani et al.
-
-Control allocation at each instant, within limits and around stuck actuators.
-"""
+"""The two allocators: the hybrid one of Galeani et al., equation 10, and one that solves for u at each instant."""
 
 from collections.abc import Callable
 
@@ -226,9 +223,6 @@ class OnlineAllocator(Jumping, ContinuousBlock):
         self._latest = np.zeros(1) if x is None or not len(x) else x
         failures = np.maximum(self._latest + self.jump_sum, np.searchsorted(self.jump_times, t * (1 - SAME_TIME)))
         return self.outputs(failures, self.read(inputs))
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return np.zeros_like(x)
 
     def kicks(self, j: Array) -> Array:
         return np.ones((len(j), 1))

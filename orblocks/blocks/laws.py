@@ -1,7 +1,4 @@
-"""Static control laws of x and w.
-
-The observer of plant and exosystem.
-"""
+"""The blocks of state feedback with feedforward, u = -K x + L w, and the observer that estimates x and w for them."""
 
 import numpy as np
 from bdsim.components import ContinuousBlock, FunctionBlock
@@ -67,9 +64,6 @@ class RegulatorFF(Equations, FunctionBlock):
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         u = self.L @ inputs[1] - self.K @ inputs[0]
         return [u + scheduled_input(self.Ls, inputs[2], inputs[1]) if self.nin == 3 else u]
-
-    def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
-        return self.outputs(np.zeros(0), self.read(inputs))
 
 
 class DecouplingLaw(Equations, FunctionBlock):
@@ -235,9 +229,3 @@ class KalmanObserver(Equations, ContinuousBlock):
         (x, w), (y, u) = self.outputs(x, []), inputs
         innovation = y - self.Cm @ x - self.Dm @ u - self.Qm @ w
         return np.concatenate([self.A @ x + self.B @ u + self.P @ w, self.S @ w]) + self.G @ innovation
-
-    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
-        return self.outputs(x, [])
-
-    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
-        return self.rates(x, self.read(inputs))

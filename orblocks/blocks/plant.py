@@ -1,7 +1,4 @@
-"""The plant.
-
-A dead time.
-"""
+"""The blocks of a plant: a linear system under the signals w, and a dead time."""
 
 from functools import partial
 
@@ -12,7 +9,7 @@ from bdsim.components import ContinuousBlock, SubsystemBlock
 
 from orblocks.arrays import as_matrix, as_nonnegative, as_optional, as_positive, as_vector
 from orblocks.blocks.parts.arguments import given, problem_from
-from orblocks.blocks.parts.equations import Equations, Impulses, Parameters, Wires
+from orblocks.blocks.parts.equations import Equations, Impulses, Parameters
 from orblocks.blocks.parts.plant import NextState, Outputs, PlantOutput, PlantState, PresentState
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
@@ -187,10 +184,4 @@ class Delay(Equations, ContinuousBlock):
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
         algebra().record(self, inputs[0])
-        return (self._A @ x + self._B @ inputs[0]) / self.time
-
-    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
-        return self.outputs(x, [] if self.time else self.read(inputs))
-
-    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
-        return self.rates(x, self.read(inputs)) if self.time else np.zeros(0)
+        return (self._A @ x + self._B @ inputs[0]) / self.time if self.time else x

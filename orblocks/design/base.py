@@ -1,6 +1,6 @@
 """What every design holds, and what it says of itself. `result.Design` adds the stages that can wrap it."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import ClassVar
 
@@ -44,9 +44,7 @@ class BaseDesign:
     poles: Array
     controller: Controller | None
     feedforward: Feedforward | None = None
-    _box: PlantSet | None = field(
-        default=None, compare=False
-    )  # the ranges of its set; that is code, so no file keeps it
+    _box: PlantSet | None = None  # the ranges of its set; that is code, so no file keeps it
 
     title: ClassVar[str] = "Regulator"
     _block_type: ClassVar[str | None] = None  # the bdsim block of a continuous design, where it has one of its own

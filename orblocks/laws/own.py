@@ -1,7 +1,4 @@
-"""Stages for a law of the user's own: one that shapes the set point, and one that keeps to a problem's limits.
-
-A user's own controller, in whatever form it is given, as a law.
-"""
+"""A user's own controller as a law: its conversion and its checks, and the stages that it may need."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

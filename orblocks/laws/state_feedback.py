@@ -1,7 +1,4 @@
-"""State feedback with feedforward, u = -K x + L w, whose gains are scheduled or vary with time, and its observer.
-
-Gains that vary with time, made cheap to evaluate.
-"""
+"""State feedback with feedforward, u = -K x + L w, whose gains are scheduled or vary with time, and its observer."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,6 +20,8 @@ _NODES = chebyshev.chebpts1(len(_ORDERS))
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _ORDERS[-1]))
 _SERIES_TOLERANCE = 1e-11  # the last terms of a series, against the largest gain on the same state
 _MOST_SERIES = 400  # gains that need more are rough with rounding, and are then computed at every call
+SAME_TIME = 1e-12  # relative: thousands of roundings, and far less than any piece
+_SAME_SIGNAL = 1e-9  # relative: the steady state then jumps by no more than the solver leaves anyway
 
 
 class VaryingGains(Protocol):
@@ -75,10 +74,6 @@ class Tabulated:
         resolved = (error <= _SERIES_TOLERANCE * sizes + 1e-14 * sizes.max()).all()
         self._panels[middle, half] = series.reshape(len(_ORDERS), -1) if resolved else None
         return True
-
-
-SAME_TIME = 1e-12  # relative: thousands of roundings, and far less than any piece
-_SAME_SIGNAL = 1e-9  # relative: the steady state then jumps by no more than the solver leaves anyway
 
 
 @dataclass(frozen=True, eq=False)

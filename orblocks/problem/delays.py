@@ -1,10 +1,6 @@
-"""A problem's delays: from the plant and the delays as stated, to the exact system and the Padé-augmented matrices.
+"""A problem's delays: from the plant and the delays as stated to the exact system and the Padé-augmented matrices.
 
-Let `Problem.replace` take matrices that include the states of the Padé approximants, as in ``B=0.8 * problem.B``.
-
-A problem is always built from its delay-free plant. So such a matrix is first turned into a change of that plant: the
-approximants are residualised, which leaves their steady-state gain of 1. Nothing else reads a plant out of augmented
-matrices.
+`on_own_states` goes back, so that `Problem.replace` takes augmented matrices too, as in ``B=0.8 * problem.B``.
 """
 
 from collections.abc import Sequence
@@ -26,6 +22,7 @@ from orblocks.problem.arguments import STATE_AXIS, Arguments, as_delay
 
 # A table has no highest frequency. The approximants hold far above its usual one, or up to this phase lag.
 _OVER_A_TABLE, _MOST_TABLE_PHASE = 10.0, 8.0
+_SAME_PLANT = 1e-6  # well over the approximants' error where it is measured, and well under any change that is meant
 
 
 @guarded
@@ -143,11 +140,10 @@ def spell_delays(approximants: Sequence[PadeDelay]) -> str:
     return f"{counted(len(approximants), 'delay')} of {times} as {what} of order {orders}"
 
 
-_SAME_PLANT = 1e-6  # well over the approximants' error where it is measured, and well under any change that is meant
-
-
 def on_own_states(changes: Arguments, problem: Arguments, stated: Arguments) -> Arguments:
     """Rewrite the changes of a delayed problem on the plant's own states.
+
+    The approximants are residualised, which leaves their steady-state gain of 1.
 
     Args:
         changes: The arguments of `replace`. Each matrix is on the plant's own states, or on all.

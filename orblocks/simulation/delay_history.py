@@ -79,9 +79,13 @@ class DelayHistory(Algebra):
         self._ends.append(end)
         self._series.append(series)
 
-    def set_out(self, t: float) -> float:
-        """Begin to integrate from the time t. Returns the next time at which a jump leaves a delay."""
+    def set_out(self, t: float) -> None:
+        """Begin to integrate from the time t."""
         self.leg_start = t
         while self._jumps and self._jumps[0] <= t + self._snap:
             heapq.heappop(self._jumps)
+
+    @property
+    def next_jump(self) -> float:
+        """The next time at which a jump leaves a delay, as far as the record shows."""
         return self._jumps[0] if self._jumps else np.inf

@@ -26,9 +26,10 @@ from orblocks.simulation.timeline import Events, Timeline, alike, merged
 _TERMS = 5  # of a polynomial
 _TOLERANCE = 1e-5  # of the signal's size, for the last Legendre coefficient; the error of a smooth one is 2e-7 then
 _RADIANS_A_CELL = 0.3  # at first, of the fastest mode that outlasts the delay
-_CELLS_A_DELAY, _ENOUGH_CELLS, _MOST_FIRST_CELLS = 16, 2000, 2e5  # at first: in the delay, or else in the run
+_CELLS_A_DELAY, _ENOUGH_CELLS, _MOST_FIRST_CELLS = 8, 2000, 2e5  # at first: in the delay, or else in the run
 _MOST_CELLS = 5e6
 _REFINEMENTS, _MOST_PARTS = 3, 16  # how often cells are split, and into how many
+_SLIVER = 0.02  # of a full cell: one as short, as around a kink, is over so soon that it may miss by ten times more
 _LARGEST_TERM = 1e9  # over the signal: a short cell has fewer terms, since the chain holds derivatives
 _ECHOES, _UNDAMPED_ECHOES = 3, 200  # how often a jump is followed round the loop, if it is smoothed, and if not
 
@@ -140,10 +141,14 @@ class DelayLine(Jumping):
         sizes = np.maximum.accumulate(np.abs(self._cells[:, 0]))
         sizes = np.interp(self._knots[:-1] + line.t[-1] / 10, self._knots[:-1], sizes)
         excess = np.divide(last, _TOLERANCE * sizes, out=np.zeros(len(last)), where=(sizes > 0) & (degrees > 0))
+        excess[fractions < _SLIVER] /= 10
         excess[np.diff(self._knots) < 1e3 * _MOST_PARTS * line.snap] = 0.0
         if not (excess[self._played] > 1).any():
             return False
-        parts = 2 ** np.ceil(np.log2(excess.clip(1)) / (_TERMS - 1)).clip(max=math.log2(_MOST_PARTS))
+        # At a kink the error falls only as the cell's length. Kinks are few, so their cells can be split generously.
+        if_smooth = (excess.clip(1) ** (1 / (_TERMS - 1))).clip(max=_MOST_PARTS)
+        at_a_kink = (2 * excess * (excess > 1)).clip(max=min(len(excess) / np.sum(excess > 1), _MOST_PARTS**2))
+        parts = 2 ** np.ceil(np.log2(np.maximum(if_smooth, at_a_kink)))
         self._subdivide(self._knots, parts.astype(int), np.diff(self._knots) / parts, line)
         return True
 

@@ -1,12 +1,8 @@
 """The solver for a diagram that is linear in pieces: it steps the diagram, samples its path and extends it past T.
 
-What repeats in a diagram: the cycle of its sampled blocks and schedules, and the poles that follow from it.
-
-Over a common period h the state flows and jumps in turn, so z(t + h) = M z(t), with the monodromy matrix
-
-    M = J_k exp(A_k d_k) ... J_1 exp(A_1 d_1).
-
-The loop's poles are its Floquet exponents, log(eig M) / h, over the loop's own states.
+Over a common period h of its sampled blocks and schedules, the state flows and jumps in turn. So z(t + h) = M z(t),
+with the monodromy matrix M = J_k exp(A_k d_k) ... J_1 exp(A_1 d_1). The loop's poles are its Floquet exponents,
+log(eig M) / h, over the loop's own states.
 """
 
 import math
@@ -26,6 +22,8 @@ from orblocks.simulation.piecewise_affine import PiecewiseAffineRun
 from orblocks.simulation.ports import Port
 from orblocks.simulation.solver import GuardedSegment, Motion, OnProgress, PeriodicExtension, Solution, has_grown
 from orblocks.simulation.timeline import Events, Timeline, alike
+
+_MOST_SEGMENTS = 20_000  # each costs a product of matrices
 
 
 @dataclass(frozen=True)
@@ -56,9 +54,6 @@ class ExactSolver:
             return Solution(logs, "expm", None, motion)
         last = run.mode.dynamics
         return Solution(logs, "expm", last.poles if last.piece.saturated else motion.poles, motion)
-
-
-_MOST_SEGMENTS = 20_000  # each costs a product of matrices
 
 
 def motion_of(modes: Modes, run: PiecewiseAffineRun, z: Array, T: float) -> Motion:

@@ -1,7 +1,5 @@
 """Integrate a diagram whose blocks state their equations, some of them nonlinear, without evaluating the blocks.
 
-The equations of a compiled diagram with nonlinear calls, as functions of z.
-
 An integrator is slow and unreliable across a kink. So each saturation is folded into the matrices as the affine
 piece that it is in, which makes the rate smooth, and the time at which it leaves that piece is searched for.
 """
@@ -23,6 +21,9 @@ from orblocks.simulation.modes import suspect
 from orblocks.simulation.ports import Port
 from orblocks.simulation.solver import OnProgress, Solution, has_grown
 from orblocks.simulation.timeline import Timeline
+
+_CELLS_BY_LEVEL = (8, 32, 32, 32)  # of a step: the rate is continuous, so 4e-6 of a step late costs 1e-11
+_GUARD_SLACK = 1e-11  # of a guard's terms; less is within the integrator's own error
 
 
 @dataclass(frozen=True)
@@ -106,15 +107,6 @@ class _Run:
             rows, outputs = np.concatenate(own), np.vstack([compiled.signals[port] for port in ports])
             log[rows] = Product(outputs, compiled.unknowns).completed(self._line.t[rows], self.states[rows]) @ outputs.T
         return [log[:, a:b] for a, b in pairwise(edges)]
-
-
-_CELLS_BY_LEVEL = (
-    8,
-    32,
-    32,
-    32,
-)  # of a step, at each level: the rate is continuous, so 4e-6 of a step late costs 1e-11
-_GUARD_SLACK = 1e-11  # of a guard's terms; less is within the integrator's own error
 
 
 class Product:

@@ -3,11 +3,6 @@
 The method is Dormand and Prince's explicit DOP853, or the implicit Radau IIA where the Jacobian shows the equations
 to be stiff. Each state's absolute tolerance is a fraction of its peak so far, plus the measured rounding of its
 rate, so that no result depends on the units.
-
-Judge from the integrator's pace whether a run can be brought to its end.
-
-A nonlinear loop that runs away seldom overflows: its motion quickens, and the steps shrink, so the run never ends.
-The monitor compares the time gained in successive doublings of the number of steps, while the state keeps growing.
 """
 
 import contextlib
@@ -29,9 +24,7 @@ Rate = Callable[[float, Array], Array]
 # (relative, of each state's size), to keep the samples within 1e-7. At a kink the error is underestimated.
 _SMOOTH = {DOP853: (1e-10, 1e-10), Radau: (1e-9, 1e-10)}
 _NONSMOOTH = {DOP853: (1e-11, 1e-13), Radau: (1e-9, 1e-13)}
-_MOST_PHASE_ERROR = (
-    5e-9  # an oscillation's error adds up, to some three times the tolerance for each radian that it lasts
-)
+_MOST_PHASE_ERROR = 5e-9  # an oscillation's error adds up, to some three tolerances for each radian
 _FINEST = 5e-14  # scipy takes no less than 100 roundings
 _STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
 _FIRST_REVIEW = 256  # steps after which the method is chosen again, and then at each doubling
@@ -40,6 +33,15 @@ _PROBE_SHIFT = 1.234567e-11  # relative: many roundings, and no round number
 _HOP = 64  # spacings of the floats at t; a solver gives up at 10
 _MOST_HOPS = 20  # in a row
 _LARGEST_STATE = 1e150  # beyond it a product of two states overflows
+STRIDE = 32  # steps between two records
+_RECORDS = 32  # in the shortest window: some 150 cycles of the fastest motion, more than a passing transient has
+_GROWTH_A_DOUBLING = 1.5  # over each doubling of the steps, by the state that grows most
+# Each doubling of the steps gains twice the time at a steady pace, 1.41 times where the motion quickens in
+# proportion to time, and no more than the last where it quickens exponentially.
+_EXPONENTIAL, _POLYNOMIAL = 1.15, 1.6
+_MOST_DOUBLINGS = 3  # of the work, which an exponential runaway is allowed in order to reach T
+_TOO_LONG = 3e5  # steps, for a motion that keeps quickening: many minutes
+_HOPELESS = 1e9  # steps, at any pace
 
 
 @dataclass
@@ -248,19 +250,12 @@ class Integrator:
         return Step(t, later, x + (later - t) * rate)
 
 
-STRIDE = 32  # steps between two records
-_RECORDS = 32  # in the shortest window: some 150 cycles of the fastest motion, more than a passing transient has
-_GROWTH_A_DOUBLING = 1.5  # over each doubling of the steps, by the state that grows most
-# Each doubling of the steps gains twice the time at a steady pace, 1.41 times where the motion quickens in
-# proportion to time, and no more than the last where it quickens exponentially.
-_EXPONENTIAL, _POLYNOMIAL = 1.15, 1.6
-_MOST_DOUBLINGS = 3  # of the work, which an exponential runaway is allowed in order to reach T
-_TOO_LONG = 3e5  # steps, for a motion that keeps quickening: many minutes
-_HOPELESS = 1e9  # steps, at any pace
-
-
 class DivergenceMonitor:
-    """The time reached, and the loop's largest states so far, after every STRIDE steps."""
+    """Judges from the time reached and the loop's largest states, every STRIDE steps, whether a run can be finished.
+
+    A nonlinear loop that runs away seldom overflows: its motion quickens, and the steps shrink, so the run never ends.
+    So the time gained in successive doublings of the number of steps is compared, while the state keeps growing.
+    """
 
     def __init__(self, T: float, t: float, peaks: Array) -> None:
         self._T, self._times, self._peaks = T, [t], [peaks]

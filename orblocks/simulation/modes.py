@@ -1,9 +1,7 @@
-"""The linear system that holds while each saturation stays in one of its regions.
+"""The linear system that holds while each saturation stays in one of its regions, and the time at which one is left.
 
 In a region each saturation is affine, so the diagram is z' = A z while its guards satisfy G z <= 0. A guard counts as
 violated only beyond ROUNDING of its terms, so a limit is never left by rounding alone.
-
-Find the first time at which a guard g z turns positive along z' = A z, however briefly.
 
 The guards are sampled finely enough for every mode that has not died out. Their second differences then bound
 how far they can bulge between two samples, and each cell where that could matter is sampled again, more finely.
@@ -32,6 +30,12 @@ _MOST_MOVES = 1000  # from region to region at one instant; a limit takes two at
 Regions = tuple[Hashable, ...]
 Action = tuple[Jumping, ...]
 """The blocks that jump together."""
+
+_PHASE_STEP = 0.5  # radians, or time constants, of the fastest living mode from one sample to the next
+_DECAYED = 40.0  # time constants after which a mode is below rounding
+_FEWEST_CELLS = 8  # in an interval, for the sake of polynomials, which have no rate
+_MOST_CELLS_AT_ONCE = 1024  # at a time
+_SPLIT, _DEPTH = 64, 3  # the finest cell is 2e-6 radians, over which a parabola is right to rounding
 
 
 class ModeDynamics:
@@ -174,13 +178,6 @@ class Modes:
             f"the algebraic loop through the limits of block '{mode.compiled.unknowns[i].block.name}' has no single "
             "solution; lower the feedthrough around it, or put a lag or a sample in it"
         )
-
-
-_PHASE_STEP = 0.5  # radians, or time constants, of the fastest living mode from one sample to the next
-_DECAYED = 40.0  # time constants after which a mode is below rounding
-_FEWEST_CELLS = 8  # in an interval, for the sake of polynomials, which have no rate
-_MOST_CELLS_AT_ONCE = 1024  # at a time
-_SPLIT, _DEPTH = 64, 3  # the finest cell is 2e-6 radians, over which a parabola is right to rounding
 
 
 def cells_for(dynamics: ModeDynamics, duration: float) -> int:

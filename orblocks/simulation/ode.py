@@ -178,8 +178,9 @@ class _Driver:
         levels, careful_until, crossed = self._levels(t0, x), t0, False
         while self.t < t1 and not crossed and simstate.stop is None:
             bound, longest = (careful_until, self.line.dt) if self.t < careful_until else (t1, np.inf)
-            if (echo := self.history.set_out(self.t)) < bound - self.line.snap:
-                bound = echo
+            self.history.set_out(self.t)
+            if self.history.next_jump < bound - self.line.snap:
+                bound = self.history.next_jump
             for step in self.integrator.steps(self.t, bound, self.x, min(longest, self.history.shortest)):
                 after = self._levels(step.end, step.x)
                 end, crossing = self._first_crossing(step, levels, after)
@@ -192,7 +193,7 @@ class _Driver:
                 self.t, self.x = end, step.x if end == step.end else step.at(np.array([end]))[0]
                 levels, self.fired = after, crossing
                 crossed = bool(crossing)
-                if crossed:
+                if crossed or self.history.next_jump < bound - self.line.snap:
                     break
         if crossed and simstate.stop is None:
             self._cross(t0)

@@ -1,13 +1,12 @@
 """What the solvers have in common. `simulate` takes the first of them that can run the diagram.
 
-ExactSolver       exact.py          matrix exponentials, for a diagram that is linear in pieces
-SampledDataSolver sampled_data.py   the same between the samples of nonlinear sampled blocks
-CompiledSolver    integrated.py     integration of the equations that the blocks state
-BlockSolver       ode.py            integration of any diagram, by evaluating its blocks
+    ExactSolver       exact.py          matrix exponentials, for a diagram that is linear in pieces
+    SampledDataSolver sampled_data.py   the same between the samples of nonlinear sampled blocks
+    CompiledSolver    integrated.py     integration of the equations that the blocks state
+    BlockSolver       ode.py            integration of any diagram, by evaluating its blocks
 
-The true motion of a diagram that is linear in pieces: between its samples, and past the end of its run.
-
-The state z holds every block's states, then the constant 1. Only arrays are kept, and nothing of the diagram.
+The first also returns the true `Motion`, between the samples and past the end of the run. Its state z holds every
+block's states, and then the constant 1.
 """
 
 from collections.abc import Callable, Mapping
@@ -18,6 +17,11 @@ from orblocks.hints import Array
 from orblocks.simulation.ports import Port
 from orblocks.simulation.timeline import Timeline
 from orblocks.timeresp.impulsive_response import Segment
+
+OnProgress: TypeAlias = Callable[[float], None]
+"""It is called with each time that a run has reached."""
+
+_NOTICEABLE_GROWTH_FACTOR = 30.0  # from the first half of a run to its last tenth: some three time constants
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +95,6 @@ class Motion:
     """Those of the unsaturated loop; log(z) / period if it is sampled. None where there is no such period."""
     extension: PeriodicExtension | None
     """None where the sample times and schedules have no common period."""
-
-
-OnProgress: TypeAlias = Callable[[float], None]
-"""It is called with each time that a run has reached."""
-
-_NOTICEABLE_GROWTH_FACTOR = 30.0  # from the first half of a run to its last tenth: some three time constants
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,4 @@
-"""The times at which a run is sampled, and whether its log fits in memory.
-
-Every jump of a run, in the order in which they happen.
-"""
+"""The times of a run's samples and of its jumps, and whether its log fits in memory."""
 
 import contextlib
 from collections.abc import Mapping

@@ -11,7 +11,7 @@ from bdsim.blocks.sources import Constant
 from bdsim.components import Block
 from bdsim.connect import Plug
 
-from orblocks.analysis.interconnection import open_loop_for, reads_own_input, runnable
+from orblocks.analysis.interconnection import reads_own_input, require_fit, runnable
 from orblocks.arrays import as_number
 from orblocks.blocks.controllers import LinearController
 from orblocks.blocks.exosystem import Exosystem
@@ -27,7 +27,7 @@ from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Diagram, PlantLike
 from orblocks.laws.law import MEASURED, Controller, Law, Limited
-from orblocks.laws.own import as_controller, within_limits
+from orblocks.laws.own import as_controller, require_sound, within_limits
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
@@ -260,12 +260,14 @@ def _add_controller(bd: Diagram, design: ControllerLike, problem: Problem) -> Bl
     linear = design.controller is design.control_law if isinstance(design, Design) else is_linear_system(design)
     if linear and problem.dt is not None:
         controller = as_controller(design)
-        open_loop_for(problem, controller)  # it refuses another time base
+        require_fit(problem, controller)
         if reads_own_input(problem, controller.inputs):
             return law_block(bd, "controller", runnable(problem, controller), problem)
     if isinstance(design, Design):
         return design.block(bd)
     if isinstance(design, Law) and not linear:
+        require_sound(design)
+        require_fit(problem, design)
         return law_block(bd, "controller", within_limits(design, problem, _rate_step(problem)), problem)
     if isinstance(design, Block):
         block = bdsim_internals.loose_copy(design) if bdsim_internals.is_placed(design) else design

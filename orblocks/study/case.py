@@ -1,10 +1,4 @@
-"""One design on one plant: wire it, run it, measure it and judge it, whatever goes wrong.
-
-The linear loop and the input limits of a case.
-
-`closed_loop` builds the loop of the plant and the design, so that loop is known. A user's own diagram may hold
-anything besides its controller. It is taken for that controller's loop only if it has the loop's poles.
-"""
+"""One design on one plant: wire it, run it, measure it and judge it, whatever goes wrong."""
 
 import contextlib
 from collections.abc import Mapping
@@ -41,6 +35,8 @@ from orblocks.study.trace import Trace
 _NOTED_ROUNDING, _FATAL_ROUNDING = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure
 _REFINEMENT, _MOST_REFINED_SAMPLES = 20, 50_000  # for an integrated run whose samples do not resolve it
 _AT_THE_END = 1e-8  # a change within this fraction of T comes too late to count
+_ALIKE = 1e-6  # the relative difference within which two sets of poles, or two inputs, are the same
+_ROUGHLY_ALIKE = 0.05  # more than rounding moves the poles of any usable loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,10 +191,6 @@ def _with_margin(case: Case, problem: Problem, controller: Controller, design: o
     return replace(case, row=row, controller=controller)
 
 
-_ALIKE = 1e-6  # the relative difference within which two sets of poles, or two inputs, are the same
-_ROUGHLY_ALIKE = 0.05  # more than rounding moves the poles of any usable loop
-
-
 def input_limits(bd: Diagram, u: Array, problem: Problem | None) -> Limits | None:
     """Those of the CLIP that feeds the plant, or else the problem's if the logged input keeps to them."""
     source = named_ports(bd).get("plant.u", (None, 0))[0]
@@ -213,6 +205,8 @@ def input_limits(bd: Diagram, u: Array, problem: Problem | None) -> Limits | Non
 
 def linear_controller(scenario: Scenario, bd: Diagram, poles: Array | None) -> Controller | None:
     """The time-invariant controller whose loop on the scenario's problem the diagram is; or None.
+
+    A user's own diagram may hold anything besides its controller. It counts only if it has the poles of that loop.
 
     Args:
         scenario: What was run.

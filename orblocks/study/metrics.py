@@ -5,11 +5,7 @@ Over the time T from the last change of the signals to the end of the run,
     RMS error = sqrt(1/T ∫ e'e dt),    input energy = ∫ u'Ru u dt,    cost = 1/2 ∫ x'Qx x + u'Ru u dt.
 
 These and the peaks are exact where the run is piecewise linear, and otherwise come from its samples. The metrics
-that depend on how the run would go on, such as the settling time, come with the verdict (classification.py).
-
-How long an input is held at its limits or its rate limits, from samples of it.
-
-Whether a case is stable, with the metrics that depend on how its run would go on.
+that depend on how the run would go on, such as the settling time, come with the `Verdict` (classification.py).
 """
 
 from dataclasses import dataclass, field
@@ -31,6 +27,41 @@ AT_LIMIT = 1e-9
 """The relative distance at which an input is at its limit."""
 
 _AT_RATE_LIMIT = 1e-3  # the same for a slope, which an integrator gives less exactly
+Row: TypeAlias = dict[str, Any]
+
+COLUMNS = {
+    "stable": "stable",
+    "slowest_pole": "slowest pole",
+    "steady_error": "steady error",
+    "error_gain": "error gain",
+    "settling_time": "settling time",
+    "peak_error": "peak error",
+    "rms_error": "RMS error",
+    "peak_input": "peak input",
+    "input_energy": "input energy",
+    "cost": "cost",
+    "note": "note",
+    "overshoot": "overshoot",
+    "margin": "margin",
+    "saturated_time": "saturated time",
+    "peak_sensitivity": "peak sensitivity",
+    "noise_gain": "noise gain",
+}
+"""Each key of a row after its status, and its heading."""
+
+RENAMABLE = frozenset({"overshoot", "margin", "saturated_time", "peak_sensitivity", "noise_gain"})
+"""A sweep's parameter may have one of these names. The metric is then "measured_margin", and so on."""
+
+OF_THE_RUN = frozenset({"peak_error", "rms_error", "peak_input", "input_energy", "cost"})
+"""The metrics that the samples of a run may fail to resolve."""
+
+_RESOLVED = 0.01  # samples resolve a metric that leaving out every other one changes by less than this
+
+TAIL_FRACTION = 0.2
+"""The fraction of a run that stands for its steady state, where that is not known exactly."""
+
+UNDER_NOISE = "under noise, the steady error is the largest in the last fifth of the run"
+NEVER_SETTLES = "it never settles, as the steady error is over 2 % of the peak"
 
 
 @dataclass(frozen=True)
@@ -76,37 +107,6 @@ class Saturation:
         fastest = ((slopes <= self.rates.lower) | (slopes >= self.rates.upper)).any(axis=1)
         held_until = np.maximum.accumulate(np.where(fastest, t[:-1] + spans, -np.inf))
         return fastest | ((t[:-1] + t[1:]) / 2 < held_until)
-
-
-Row: TypeAlias = dict[str, Any]
-
-COLUMNS = {
-    "stable": "stable",
-    "slowest_pole": "slowest pole",
-    "steady_error": "steady error",
-    "error_gain": "error gain",
-    "settling_time": "settling time",
-    "peak_error": "peak error",
-    "rms_error": "RMS error",
-    "peak_input": "peak input",
-    "input_energy": "input energy",
-    "cost": "cost",
-    "note": "note",
-    "overshoot": "overshoot",
-    "margin": "margin",
-    "saturated_time": "saturated time",
-    "peak_sensitivity": "peak sensitivity",
-    "noise_gain": "noise gain",
-}
-"""Each key of a row after its status, and its heading."""
-
-RENAMABLE = frozenset({"overshoot", "margin", "saturated_time", "peak_sensitivity", "noise_gain"})
-"""A sweep's parameter may have one of these names. The metric is then "measured_margin", and so on."""
-
-OF_THE_RUN = frozenset({"peak_error", "rms_error", "peak_input", "input_energy", "cost"})
-"""The metrics that the samples of a run may fail to resolve."""
-
-_RESOLVED = 0.01  # samples resolve a metric that leaving out every other one changes by less than this
 
 
 def blank(status: str, *notes: str) -> Row:
@@ -205,13 +205,6 @@ def _sampled_metrics(trace: Trace, weights: dict[str, Array], saturation: Satura
     integrals = {name: integral(np.sum(run[name][rows] @ W * run[name][rows], axis=1)) for name, W in weights.items()}
     found = _metrics(trace, integrals, float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max()))
     return found | {"saturated_time": saturation.time_held(t, u)}
-
-
-TAIL_FRACTION = 0.2
-"""The fraction of a run that stands for its steady state, where that is not known exactly."""
-
-UNDER_NOISE = "under noise, the steady error is the largest in the last fifth of the run"
-NEVER_SETTLES = "it never settles, as the steady error is over 2 % of the peak"
 
 
 @dataclass(frozen=True)

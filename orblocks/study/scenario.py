@@ -1,7 +1,4 @@
-"""One design on one plant, before it is run: its signals, its linear model and its diagram.
-
-What the cases of a study have in common.
-"""
+"""The settings of a study, and one design on one plant before it is run: its signals, linear model and diagram."""
 
 import contextlib
 from collections.abc import Callable, Mapping

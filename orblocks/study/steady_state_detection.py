@@ -139,9 +139,8 @@ def _repeats(trace: Trace, forcing: ForcingFrequencies, size: float, before: flo
     shift, mismatch = forcing.almost_period(TAIL_FRACTION * trace.span)
     if mismatch > _MOST_MISMATCH:
         return False
-    times = trace.span - shift * (
-        (np.arange(_TAIL_SAMPLES) * (np.sqrt(5) - 1) / 2) % 1
-    )  # spread over any wave's phases
+    phases = (np.arange(_TAIL_SAMPLES) * (np.sqrt(5) - 1) / 2) % 1  # well spread over any wave
+    times = trace.span - shift * phases
     last, middle, first = (values_at(trace.error, times - k * shift) for k in range(3))
     if forcing.frequencies:
         now, then = np.abs(last - middle).max(), np.abs(middle - first).max()

@@ -79,6 +79,8 @@ class Equations(Parameters):
 
     name: str
     nstates: int
+    hasstate: bool
+    feedthrough: bool
     inport_values: Wires
     inport_name: Callable[[int], str]
 
@@ -90,7 +92,15 @@ class Equations(Parameters):
         raise NotImplementedError
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
-        raise NotImplementedError
+        """The rate of the state. By default it stands still."""
+        return np.zeros_like(x)
+
+    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
+        """`outputs`, as bdsim calls for them. It gives a block with a state its inputs only if it has feedthrough."""
+        return self.outputs(x, self.read(inputs) if not self.hasstate or self.feedthrough else [])
+
+    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
+        return self.rates(x, self.read(inputs))
 
     def delays(self) -> list[tuple[float, float]]:
         """The length of each delay in the block, and its output until that time has passed.
@@ -161,7 +171,6 @@ class Jumping(Equations):
     stage: ClassVar[Stage] = Stage.JUMP
     repeats: bool = True
     """Whether all that follows a run is in `changes` and `cycle`, so that a loop's future can be told."""
-    feedthrough: bool
     jump_times: Array
     period: float | None = None
 

@@ -1,8 +1,6 @@
-"""The blocks inside a Plant. They hold no matrices of their own, so a change to the Plant's takes effect.
+"""The blocks inside a Plant, and inside the subsystem that `closed_loop` makes of a NonlinearPlant.
 
-The outputs of our subsystems, made so that they behave in plain bdsim as those of a single block do.
-
-The block that `closed_loop` makes of a NonlinearPlant. It has the ports of a Plant.
+They hold no matrices of their own, so a change to the Plant's takes effect.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,7 +11,7 @@ from bdsim.blocks.connections import InPort, OutPort
 from bdsim.blocks.sinks import Null
 from bdsim.components import ContinuousBlock, FunctionBlock, SubsystemBlock
 
-from orblocks.blocks.parts.equations import Equations, Impulses, Jumping, Kicked, Parameters, Stage, Wires
+from orblocks.blocks.parts.equations import Equations, Impulses, Jumping, Kicked, Parameters, Stage
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
 from orblocks.laws.algebra import algebra
@@ -21,6 +19,8 @@ from orblocks.problem import Problem
 from orblocks.problem.delays import DelayedStates
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
+
+Function = Callable[[Array, Array, Array], Array]
 
 
 class _Part(Equations):
@@ -109,9 +109,6 @@ class PlantOutput(_Part, FunctionBlock):
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [self.total(inputs)]
 
-    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
-        return self.outputs(x, self.read(inputs))
-
 
 class NextState(_Part, Jumping, ContinuousBlock):
     """A x + B u + P w + Bn n, of a discrete plant. It is taken once all other blocks have acted at a sample."""
@@ -126,9 +123,6 @@ class NextState(_Part, Jumping, ContinuousBlock):
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [x]
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return np.zeros_like(x)
 
     def jump_map(self, x: Array, inputs: list[Array]) -> Array:
         return self.total(inputs)
@@ -152,9 +146,6 @@ class PresentState(Jumping, ContinuousBlock):
     def widths(self) -> tuple[int, ...]:
         return self._widths
 
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return np.zeros_like(x)
-
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         n, q = self._widths
         return [x[:n], x[n:] if q else x[:1]]  # bdsim has no wire of width 0, and a port of that width takes any
@@ -177,9 +168,6 @@ class Outputs(OutPort):
     def outport_value(self, port: int) -> object:
         """bdsim points a plug that was wired to this block, and then takes the block out. The plug may be watched."""
         return self._parts[port].outport_value(0)
-
-
-Function = Callable[[Array, Array, Array], Array]
 
 
 class _NonlinearPart(Equations):
@@ -224,12 +212,6 @@ class NonlinearState(_NonlinearPart, WithDelays, ContinuousBlock):
         """A delayed u is taken from its port, so that a solver can tell whether it is held."""
         return np.diag(~self._of_u.any(axis=1)) @ found + self._of_u @ inputs[1]
 
-    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
-        return self.outputs(x, [])
-
-    def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
-        return self.rates(x, self.read(inputs))
-
 
 class NonlinearOutput(_NonlinearPart, FunctionBlock):
     """e or y."""
@@ -247,9 +229,6 @@ class NonlinearOutput(_NonlinearPart, FunctionBlock):
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [self.value(inputs)]
-
-    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
-        return self.outputs(x, self.read(inputs))
 
 
 class DrivenPlant(Parameters, SubsystemBlock):

@@ -7,7 +7,7 @@ import numpy as np
 from bdsim.components import ContinuousBlock, FunctionBlock
 
 from orblocks.arrays import as_nonnegative, as_positive
-from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage, Wires
+from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
 from orblocks.hints import Array
 
 # A run holds between this few draws, or the noise would be an offset, and this many, or it would be all the work.
@@ -31,9 +31,6 @@ class Reference(Equations, FunctionBlock):
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [self.R @ inputs[0]]
-
-    def output(self, t: float, inputs: Wires, x: Array) -> list[Array]:
-        return self.outputs(x, self.read(inputs))
 
 
 class NoisySensor(Jumping, ContinuousBlock):
@@ -80,9 +77,6 @@ class NoisySensor(Jumping, ContinuousBlock):
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [inputs[0] + self.sigma * x]
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
-        return np.zeros_like(x)
 
     def jump_map(self, x: Array, inputs: list[Array]) -> Array:
         return np.zeros_like(x)

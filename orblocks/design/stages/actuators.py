@@ -1,7 +1,4 @@
-"""What the anti-windup needs to know of a plant with several inputs: which are spare, and which output each serves.
-
-A controller together with the limits of its problem.
-"""
+"""What an anti-windup needs to know of the actuators: their limits, which are spare, and which output each serves."""
 
 import dataclasses
 
@@ -16,6 +13,8 @@ from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
+
+_RATE_STEP = 0.01  # over the bandwidth: the time over which a continuous controller limits the slope of u
 
 
 def idle_motions(problem: Problem) -> tuple[Array, Array]:
@@ -78,9 +77,6 @@ def pairing(gain: Array) -> Array | None:
     costs = np.where(relative > STAIRCASE, np.abs(np.log(np.abs(relative) + 1e-300)), 1e9)
     inputs, outputs = linear_sum_assignment(costs.T)
     return outputs if costs[outputs, inputs].max() < 1e9 else None
-
-
-_RATE_STEP = 0.01  # over the bandwidth: the time over which a continuous controller limits the slope of u
 
 
 def limited_form(

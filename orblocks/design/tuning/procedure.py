@@ -1,7 +1,4 @@
-"""The steps that `design_regulator` and `design_pid` share: from the specification to a checked design.
-
-What stands in the way of a specification: what proves it impossible, and what makes it hard.
-"""
+"""The steps that `design_regulator` and `design_pid` share: from the specification to a checked design."""
 
 import dataclasses
 import math
@@ -51,6 +48,8 @@ _LIGHT_DAMPING = 0.1
 _RESONANCE_SHIFT = 1.15  # the factor by which light resonances are moved, up and down
 _SPEEDUPS = (0.7, 0.5)  # of the settling time: where the limits slow the loop, a faster linear one leans on them harder
 _SHOWN = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
+_FELT_WITHIN = 10.0  # a limit on the bandwidth within this factor of what the loop needs is felt
+_STEEP = 2.5  # integrators' worth of slope; from three on, no moderate lead leaves a phase margin
 
 
 class Method(Protocol[Made_co]):
@@ -311,10 +310,6 @@ def _as_it_will_run(design: Made, wanted: Specification, redesign: Callable[[Spe
             "along the way"
         )
     return design
-
-
-_FELT_WITHIN = 10.0  # a limit on the bandwidth within this factor of what the loop needs is felt
-_STEEP = 2.5  # integrators' worth of slope; from three on, no moderate lead leaves a phase margin
 
 
 def require_possible(
