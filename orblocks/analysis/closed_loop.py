@@ -96,6 +96,10 @@ class ClosedLoop:
             self.unresolved["response"] = str(error)
             return linear
 
+    def has_exact_response(self) -> bool:
+        """False where the stepper cannot resolve the loop, so that `response` is that of the approximants."""
+        return self.response is not self._response_on_approximants or "response" not in self.unresolved
+
     @property
     def is_nonlinear(self) -> bool:
         """Whether the plant was given as a nonlinear one, or the law is the user's own."""

@@ -151,11 +151,8 @@ class BaseDesign:
         words = in_words(settling_time, overshoot)
         if settling_time == np.inf and overshoot != np.inf:
             kind = "keeps an error" if self.loop.is_nonlinear else "has a limit cycle"
-            words = (
-                f"{kind} of {self.lasting_error:.3g}"
-                if self.lasting_error
-                else "has not settled when the simulation ends"
-            )
+            size = self.lasting_error
+            words = f"{kind} of {size:.3g}" if size else "has not settled when the simulation ends"
         if self.problem.tables and overshoot != np.inf:
             peak = max(each.peak_error for each in self._true_responses().values())
             along = f"follows the table with an error of up to {peak:.3g}"
@@ -225,11 +222,9 @@ class BaseDesign:
         facts = self._controller_facts()
         if self.problem.lags:
             order = max(delay.order for delay in self.problem.lags)
-            facts["delays"] = f"Padé approximants of order {order} in the poles; exact in all other figures"
-            if any("response" in loop.unresolved for loop in self.loops.values()):
-                facts["delays"] = (
-                    f"Padé approximants of order {order} in the poles and the response; exact in the margins"
-                )
+            exact = all(loop.has_exact_response() for loop in self.loops.values())
+            where = "; exact in all other figures" if exact else " and the response; exact in the margins"
+            facts["delays"] = f"Padé approximants of order {order} in the poles{where}"
         law, caveat = self.loop.law, f"; {self.loop.law.caveat}" if self.loop.law.caveat else ""
         form = weakest_form(law.frozen_forms(), [self.problem])
         margin = (self.loop if form is self.loop.controller else ClosedLoop(self.problem, form)).margins.in_words()

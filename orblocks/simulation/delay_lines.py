@@ -26,7 +26,7 @@ from orblocks.simulation.timeline import Events, Timeline, alike, merged
 _TERMS = 5  # of a polynomial
 _TOLERANCE = 1e-5  # of the signal's size, for the last Legendre coefficient; the error of a smooth one is 2e-7 then
 _RADIANS_A_CELL = 0.3  # at first, of the fastest mode that outlasts the delay
-_CELLS_A_DELAY, _ENOUGH_CELLS, _MOST_FIRST_CELLS = 8, 2000, 2e5  # at first: in the delay, or else in the run
+_CELLS_A_DELAY, _ENOUGH_CELLS, _MOST_FIRST_CELLS = 8, 250, 2e5  # at first: in the delay, or else in the run
 _MOST_CELLS = 5e6
 _REFINEMENTS, _MOST_PARTS = 3, 16  # how often cells are split, and into how many
 _SLIVER = 0.02  # of a full cell: one as short, as around a kink, is over so soon that it may miss by ten times more

@@ -61,6 +61,9 @@ class _Run:
         self._known = {first: SmoothPieces(first)}
         self._pieces = self._known[first]
         self.integrator = Integrator(self._pieces.at(0.0, self.z).rate, self.z, self.loop, line, progress, smooth=True)
+        for each in model.lines.values():
+            self.integrator.longest_leg = min(self.integrator.longest_leg, each.step)
+            self.integrator.polynomials[model.slices[each]] = 1.0
         self.states = np.empty((len(line.t), len(self.z)))
         self._jumps: dict[tuple[CompiledDiagram, tuple[Jumping, ...]], Rate] = {}
         self._rows: dict[CompiledDiagram, list[Array]] = {}

@@ -27,6 +27,7 @@ _NONSMOOTH = {DOP853: (1e-11, 1e-13), Radau: (1e-9, 1e-13)}
 _MOST_PHASE_ERROR = 5e-9  # an oscillation's error adds up, to some three tolerances for each radian
 _FINEST = 5e-14  # scipy takes no less than 100 roundings
 _STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
+_STIFF_IN_A_LEG = 300.0  # the same over a time that no step can exceed
 _FIRST_REVIEW = 256  # steps after which the method is chosen again, and then at each doubling
 _FEWEST_STEPS = 100  # in a run, so that a diagram at rest still looks at its inputs
 _PROBE_SHIFT = 1.234567e-11  # relative: many roundings, and no round number
@@ -96,13 +97,17 @@ class Integrator:
         self._startup, self._first_moved = min(self._dt, T / _FEWEST_STEPS), np.full(len(x), np.inf)
         self._rounding = np.full(len(x), 1 / _LARGEST_STATE)
         self._method: type[OdeSolver] = DOP853
+        self.longest_leg = np.inf
+        """No step can be longer than this, because of a delay."""
+        self.polynomials = np.zeros(len(x))
+        """1 for each state that is nearly a polynomial in time, whose error Radau's estimate overstates by far."""
 
     @property
     def sizes(self) -> Array:
         """What each state's error is measured against: its peak, once it has moved for long enough to have one."""
         return np.maximum(self.peaks, self._floor)
 
-    def allowance(self, fraction: float) -> Array:
+    def allowance(self, fraction: Array | float) -> Array:
         """An error of this fraction of each state's size, and what rounding adds to it."""
         return fraction * self.sizes + self._rounding
 
@@ -131,7 +136,7 @@ class Integrator:
         """An implicit method where fast modes die out long before the run ends; and how sizes spread."""
         J, T = self.jacobian(t, x), self._T
         poles = np.linalg.eigvals(J)
-        fast = -poles.real * T > _STIFF
+        fast = -poles.real > max(_STIFF / T, _STIFF_IN_A_LEG / self.longest_leg)
         # An implicit method of low order is the slower one where the rest oscillates nearly as fast.
         lasting = np.abs(poles[-poles.real * T < 100]).max(initial=0)
         self._method = Radau if fast.any() and np.abs(poles[fast]).max() > 100 * lasting else DOP853
@@ -140,7 +145,8 @@ class Integrator:
         radians = (np.abs(poles.imag) / np.maximum(1 / T, np.abs(poles.real))).max()
         if self._method is DOP853 and radians * relative > _MOST_PHASE_ERROR:
             relative = max(_MOST_PHASE_ERROR / radians, _FINEST)
-        self._relative, self._absolute = relative, min(absolute, relative)
+        self._relative = relative
+        self._absolute = min(absolute, relative) + 1e-6 * (self._method is Radau) * self.polynomials
         self._review = max(_FIRST_REVIEW, 2 * self._count)
         # Within a time in which no loop of the gains can grow, x_i moves by at most (I - time gains)^-1 of the others.
         gains = np.abs(J)

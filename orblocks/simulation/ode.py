@@ -101,6 +101,7 @@ class _Driver:
         self.inside, self.latest = (0.0, T), 0.0
         self.fired: list[int] = []
         self.integrator = Integrator(self._rate_inside, self.x, self.loop, line, progress, smooth=False)
+        self.integrator.longest_leg = history.shortest
 
     def prepare(self, simstate: BDSimState) -> None:
         self.simstate, self.started = simstate, True

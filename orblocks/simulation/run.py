@@ -29,7 +29,7 @@ from orblocks.simulation.timeline import Timeline, require_room, timeline
 
 _NOTICEABLE_GROWTH = 3.0  # time constants of an unstable pole within the run
 _GROWTH_A_QUARTER = 2.5  # of a run: more than a cubic has from the third quarter to the fourth
-_MOST_STEPPED_DELAYS, _MOST_INTEGRATED_DELAYS = 1e5, 2e4  # in a run; see `_exact_delays`
+_MOST_STEPPED_DELAYS, _MOST_INTEGRATED_DELAYS = 1e5, 2e3  # in a run; see `_exact_delays`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,7 +176,8 @@ def _choose_solver(
         if method == "exact" and not (approximate and SampledDataSolver.suits(approximate)):
             raise
     stepped = approximate is not None and (modes is not None or SampledDataSolver.suits(approximate))
-    delays = _exact_delays(bd, min(dt, T / (_MOST_STEPPED_DELAYS if stepped else _MOST_INTEGRATED_DELAYS)))
+    most = _MOST_STEPPED_DELAYS if stepped and method != "ode" else _MOST_INTEGRATED_DELAYS
+    delays = _exact_delays(bd, min(dt, T / most))
     # Only a Tear, as a block, solves a nonlinear algebraic loop.
     if approximate is None or (modes is None and (method == "ode" or approximate.first.torn)):
         return BlockSolver(bd, delays), None, delays

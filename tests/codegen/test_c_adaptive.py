@@ -43,3 +43,27 @@ def test_a_bad_reading_is_reported_and_soon_forgotten(tmp_path):
     e, _ = close_loop(VIBRATIONS["a lag"](12.5), design.law.inner, step, 13000)
     assert np.flatnonzero(statuses).tolist() == [12000, 12100]
     assert np.abs(e[12000:]).max() < 0.01 * np.abs(e).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("amplitude", [0, 1])
+@pytest.mark.parametrize("name", ["a lag", "harmonics and a set point", "limits"])
+def test_it_takes_over_the_applied_input_as_its_law_does(name, amplitude, tmp_path):
+    design = saved(f"adaptive, {name}")
+    law, code, level = design.law, Compiled(design, tmp_path), 0.5 * (name != "a lag")
+    applied = level + amplitude * np.cos(12.5 * law.dt * np.arange(round(2 * law.settling_time / law.dt)))[:, None]
+    track, state, v = law.tracking(design.problem), law.initial_state(), np.zeros(law.width)
+    for u in applied[:-1]:
+        assert code.call("track", v, u) == 0
+        state = track(state, v, u)
+    assert code(v) == pytest.approx(law.step(state, v)[0], abs=1e-6)
+    assert law.step(state, v)[0] == pytest.approx(applied[-1], abs=0.03)
+
+
+@pytest.mark.slow
+def test_an_allocator_follows_it_in_c_as_in_the_diagram(tmp_path):
+    design = saved("adaptive, spare inputs").reallocated()
+    run = orb.simulate(orb.closed_loop(design.problem, design), 10, 0.005)
+    e, _ = close_loop(design.problem, design.control_law.core, Compiled(design, tmp_path), 2000)
+    assert np.abs(e - run["plant.e"][:2000]).max() < 1e-7 * np.abs(e).max()
+    assert_passes_its_self_test(design, tmp_path)

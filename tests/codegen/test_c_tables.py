@@ -43,3 +43,9 @@ def test_a_period_that_is_no_whole_number_of_samples_has_to_be_streamed(tmp_path
     with pytest.raises(orb.DesignError, match=r"62.5 samples.*streamed=True"):
         orb.save(design, tmp_path / "r.c")
     orb.save(design, tmp_path / "r.c", streamed=True)
+
+
+def test_an_allocator_after_a_feedforward_passes_its_self_test(tmp_path):
+    design = saved("table").sampled(0.005).reallocated()
+    assert [stage.name for stage in design.control_law.stages()] == ["linear", "feedforward", "allocator"]
+    assert_passes_its_self_test(design, tmp_path)

@@ -108,6 +108,7 @@ def test_noise_has_the_variance_of_the_closed_form():
     assert run.e.std() == pytest.approx(0.3 * (1 - a) / np.sqrt(1 - (2 * a - 1) ** 2), rel=0.03)
 
 
+@pytest.mark.slow_for("None")
 @pytest.mark.parametrize("dt", [None, 0.05])
 def test_a_law_of_ones_own_is_checked_and_compared_on_the_same_loop(dt):
     problem = lag(limits=1.3, delay=0.3)
@@ -218,6 +219,7 @@ def test_a_law_of_ones_own_takes_over_without_a_bump():
     assert taking_over(SoftPi(0.05), lambda k: np.array([0.6]), 3) == pytest.approx(0.6, abs=1e-5)
 
 
+@pytest.mark.slow_except("adaptive, a lag-13.0")
 @pytest.mark.parametrize("frequency", [8.5, 13.0])
 @pytest.mark.parametrize("kind", ["adaptive, a lag", "adaptive, two tones"])
 def test_an_adaptive_law_takes_over_the_tone_that_was_applied(kind, frequency):

@@ -38,6 +38,7 @@ def test_a_step_at_any_time_passes_unchanged(time, method):
     assert np.abs(run["integral"][:, 0] - 2 * np.maximum(run.t - 0.3105 - time, 0)).max() < 1e-7
 
 
+@pytest.mark.slow_for("*ode")
 @pytest.mark.parametrize("method", METHODS)
 def test_a_wave_of_many_cycles_passes_after_the_first_value(method):
     """Forty cycles fit in the delay, which no approximant of the package could hold."""
@@ -58,6 +59,7 @@ def test_a_function_that_hides_a_fast_signal_passes_too():
     assert np.abs(run["delay.y"][:, 0] - np.sin(20 * t * t) - (t > 0.4567)).max() < 1e-6
 
 
+@pytest.mark.slow_for("*ode")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("start", [0, 1.2345])
 def test_integral_control_of_a_dead_time_follows_the_method_of_steps(start, method):
@@ -67,6 +69,7 @@ def test_integral_control_of_a_dead_time_follows_the_method_of_steps(start, meth
     assert np.abs(run["plant.e"][late, 0] + 1 - method_of_steps(0.9, 0.8, run.t[late] - start)).max() < 1e-6
 
 
+@pytest.mark.slow_for("*ode")
 @pytest.mark.parametrize("method", METHODS)
 def test_jumps_go_round_a_loop_with_feedthrough(method):
     problem = orb.Problem.tracking(([1], [1]), orb.constant(1).starting(0.3456), delay=1)
@@ -116,6 +119,7 @@ def test_the_delays_of_a_matrix_each_keep_their_own_time():
     assert_close(run["plant.e"], responses @ [1, 0.5], 1e-7)
 
 
+@pytest.mark.slow_for("*ode")
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("dt", [None, 0.1])
 def test_a_nonlinear_plant_has_its_exact_delay(dt, method):
