@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.signal import cont2discrete
@@ -10,7 +11,7 @@ import orblocks as orb
 from benchmarks.timing import Line, peak_memory, speedup, timed
 from orblocks.hints import Array
 
-COLUMN = [[12.8, -18.9], [6.6, -19.4]], [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]
+COLUMN: Any = [[12.8, -18.9], [6.6, -19.4]], [[[16.7, 1], [21, 1]], [[10.9, 1], [14.4, 1]]]
 """Wood and Berry's distillation column. Here its delays are those of its inputs."""
 
 
