@@ -159,7 +159,8 @@ def assert_equal(found, wanted):
     elif dataclasses.is_dataclass(wanted):
         assert type(found) is type(wanted)
         for field in dataclasses.fields(wanted):
-            assert_equal(getattr(found, field.name), getattr(wanted, field.name))
+            if field.name not in ("_box", "nonlinear"):  # These are code, which no file holds.
+                assert_equal(getattr(found, field.name), getattr(wanted, field.name))
     elif isinstance(wanted, tuple | list):
         assert type(found) is type(wanted)
         for pair in zip(found, wanted, strict=True):

@@ -75,7 +75,12 @@ class Compiled:
 
 
 def close_loop(problem, controller, step, samples):
-    """(e, u) just before each sample, with the plant stepped exactly and `step` called as the header says."""
+    """(e, u) just before each sample, with the plant stepped exactly and `step` called as the header says.
+
+    A delay must be the same number of whole samples on every input.
+    """
+    in_the_delay = [np.zeros(problem.m)] * (round(problem.delay.max() / controller.dt) if problem.lags else 0)
+    problem = problem.replace(delay=None) if problem.lags else problem
     A, B, _ = problem.with_exosystem()
     size, m = B.shape
     hold = scipy.linalg.expm(np.block([[A, B], [np.zeros((m, size + m))]]) * controller.dt)[:size]
@@ -92,7 +97,8 @@ def close_loop(problem, controller, step, samples):
         signals = {"x": x, "w": w, "e": e, "y": y, "r": problem.R @ w}
         waiting.append(step(np.concatenate([signals[name] for name in controller.inputs])))
         u = waiting.pop(0)
-        state = hold @ np.concatenate([state, u])
+        in_the_delay.append(u)
+        state = hold @ np.concatenate([state, in_the_delay.pop(0)])
     return np.array(errors), np.array(inputs)
 
 

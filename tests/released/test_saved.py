@@ -109,7 +109,9 @@ def test_its_summary_has_the_same_figures_in_whatever_words(commit, name, ending
 
 @pytest.mark.slow_except("49ee222-*.json", "49ee222-*.mat")
 @pytest.mark.parametrize(("commit", "name", "ending"), IN_TURN)
-def test_it_runs_samples_and_exports_as_it_did(commit, name, ending, tmp_path):
+def test_it_runs_samples_and_exports_as_it_did(commit, name, ending, tmp_path, monkeypatch):
+    if commit in ("30b6ecd", "b27270f", "49ee222"):  # Their runs took each delay as its Padé approximant.
+        monkeypatch.setattr("orblocks.simulation.run._exact_delays", lambda *_: {})
     design = orb.load_design(saved.path_of(commit, name, ending))
     for use, wanted in DESIGNS[commit, name]["uses"].items():
         # A convex solver makes the baselines, and stops within 1e-5 of its optimum.

@@ -190,7 +190,7 @@ def test_a_law_without_anti_windup_is_tried_within_its_limits_too(law):
 def test_a_gain_too_fast_for_the_rough_run_gets_no_verdict_from_it():
     problem = orb.Problem.tracking(([[0, 1], [1, 0]], [0, 1], [1, 0]), 0.5, limits=1)
     design = orb.design_feedforward(problem, poles=[-1, -1e4])
-    assert "within the limits" not in str(design)
+    assert design.response_within_limits is None and "not simulated" in str(design)
     assert orb.compare({"fast": design}).rows[0]["stable"]
 
 

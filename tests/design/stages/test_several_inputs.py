@@ -114,7 +114,7 @@ def test_a_pid_limits_each_input_by_itself_where_sharing_would_make_it_swing():
 @pytest.mark.slow
 def test_a_loop_that_swings_within_its_rate_limit_draws_a_warning():
     problem = orb.Problem.tracking(([1], [1, 0.2, 0.01]), 100, rate_limits=1)
-    with pytest.warns(orb.DesignWarning, match="swinging.*in reach"):
+    with pytest.warns(orb.DesignWarning, match="limit cycle.*in reach"):
         design = orb.design_feedforward(problem, poles=[-3, -4])
     assert orb.compare({"fast": design}, T=300).rows[0]["status"] == "unsettled"
 
