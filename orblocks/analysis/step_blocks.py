@@ -18,10 +18,12 @@ class Regions(Algebra):
 
     def __init__(self) -> None:
         self.found: list[Hashable] = []
+        self.functions: list[Switched] = []
         self.affine = True
 
     def switched(self, function: Switched, argument: Array) -> Array:
         self.found.append(region_of(function, argument, function.free))
+        self.functions.append(function)
         return function(argument)
 
     def held(self, signal: Array) -> Array:
@@ -33,7 +35,7 @@ class Regions(Algebra):
         return function(argument)
 
 
-class Block(Algebra):
+class StepBlock(Algebra):
     """Some steps, as a matrix on the stack of the loop's vector, the sources, the delays' past and the constant 1.
 
     Args:
@@ -53,7 +55,8 @@ class Block(Algebra):
         now, sources, past, (self._one,) = np.split(np.eye(sum(sizes)), np.cumsum(sizes[:-1]))
         record, rows = np.zeros((depth + stride * count, sum(sizes))), np.zeros((count, 3, *now.shape))
         record[depth + self.past] = past
-        self._regions, self._guards, steps = cycle(regions.found), [now[:0]], list[int]()
+        self._pieces = cycle(each.piece(region) for each, region in zip(regions.functions, regions.found, strict=True))
+        self._guards, steps = [now[:0]], list[int]()
         with self.in_use():
             for k, own in enumerate(sources.reshape(*given, sum(sizes))):
                 step(now, rows[k], own, record, depth + stride * k, k)
@@ -63,9 +66,9 @@ class Block(Algebra):
         self._all_guards, self._steps = np.vstack(self._guards), steps
 
     def switched(self, function: Switched, argument: Array) -> Array:
-        M, b, G, h = function.piece(next(self._regions))
-        self._guards.append(G @ argument + np.outer(h, self._one))
-        return M @ argument + np.outer(b, self._one)
+        M, b, G, h = next(self._pieces)
+        self._guards.append(G @ argument + h[:, None] * self._one)
+        return M @ argument + b[:, None] * self._one
 
     def take(self, now: Array, given: Array, past: Array, rows: Array, a_sample: int) -> int:
         """Fill `rows`, and move `now` on by the samples in which no limit leaves its region. Returns their steps."""

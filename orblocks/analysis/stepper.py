@@ -22,7 +22,7 @@ from itertools import accumulate
 import numpy as np
 
 from orblocks.analysis.interconnection import require_fit
-from orblocks.analysis.step_blocks import Block, Regions
+from orblocks.analysis.step_blocks import Regions, StepBlock
 from orblocks.errors import UnresolvedError
 from orblocks.hints import Array
 from orblocks.laws.algebra import Saturation, algebra
@@ -95,7 +95,7 @@ class Stepper:
         self._lay_out()
         self._taps, self._weights = _delay_line(np.array([lag.time / step for lag in self._lags]))
         self._discretise(self._linear_rates())
-        self._blocks: dict[tuple[object, ...], Block] = {}
+        self._blocks: dict[tuple[object, ...], StepBlock] = {}
 
     def _lay_out(self) -> None:
         """Give each part of the loop its place in one vector: the states, the inputs, and what is only remembered."""
@@ -260,7 +260,7 @@ class Stepper:
         """Take the steps that `rows` has room for, as far as the limits stay in these regions. Returns how many."""
         key, width = tuple(regions.found), 2 * len(self._lags)
         if key not in self._blocks:
-            self._blocks[key] = Block(regions, self._advance, self._size, given.shape, self._taps)
+            self._blocks[key] = StepBlock(regions, self._advance, self._size, given.shape, self._taps)
         block = self._blocks[key]
         taken = block.take(now, given, self._record.take(self._place + block.past), rows, self._a_sample)
         self._record[self._place : self._place + width * taken] = (rows[:taken] @ self._z.T).ravel()

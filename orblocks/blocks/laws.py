@@ -5,7 +5,7 @@ from bdsim.components import ContinuousBlock, FunctionBlock
 
 from orblocks.arrays import as_array, as_matrix, as_vector
 from orblocks.blocks.parts.arguments import given, law_of, problem_from, static_gains
-from orblocks.blocks.parts.equations import Equations, Jumping, Role, SimState, Stage, Wires
+from orblocks.blocks.parts.equations import Equations, Jumping, Phase, Role, SimState, Wires
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
@@ -127,7 +127,7 @@ class _Timed(Jumping):
     """A law that reads the time, as equations. Its state is the time, and whether the horizon has passed."""
 
     role = Role.SOURCE
-    stage = Stage.CLOCK  # at the horizon itself the gains still vary
+    phase = Phase.CLOCK  # at the horizon itself the gains still vary
     nstates = 2
 
     def __init__(self, law: TimeVaryingLaw) -> None:

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orblocks.blocks.parts.equations import Jumping, Stage
+from orblocks.blocks.parts.equations import Jumping, Phase
 from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.simulation.ports import Port
@@ -45,7 +45,7 @@ class DelayLine(Jumping):
         direct: Whether the output of some delay passes straight to its input, so that jumps come round again.
     """
 
-    stage = Stage.SAMPLE
+    phase = Phase.SAMPLE
 
     def __init__(self, time: float, before: float, step: float, held: bool, direct: bool) -> None:
         self.time, self.step, self._held, self._direct, self._before = time, step, held, direct, before

@@ -9,7 +9,7 @@ import numpy as np
 from bdsim.blockdiagram import BlockDiagram
 
 from orblocks.arrays import as_positive
-from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
+from orblocks.blocks.parts.equations import Equations, Jumping, Phase, Role
 from orblocks.errors import ModelError, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Diagram
@@ -212,7 +212,7 @@ def _known_parts(bd: Diagram) -> list[Equations]:
 
 def _timeline(bd: Diagram, solver: Solver, actors: list[Jumping], T: float, dt: float, ports: list[Port]) -> Timeline:
     """The times of the samples, once the run has proved to fit in memory. `actors` are the blocks that jump."""
-    logged = [actor for actor in actors if actor.stage == Stage.JUMP]
+    logged = [actor for actor in actors if actor.phase == Phase.JUMP]
     sample, event = solver.memory(bd.nstates + bd.ndstates + 1, sum(value_of(port).size for port in ports))
     events = sum(actor.most_jumps(T) for actor in actors)
     events = max([events, *(int(T / clock.T) for clock in bd.clocklist)])

@@ -12,7 +12,7 @@ from bdsim.blocks.sampled import LTI_SISO_S, LTI_SS_S, ZOH, Anoise_S, Deriv_S, I
 from bdsim.blocks.sinks import Null
 from bdsim.blocks.sources import Constant, Piecewise, Ramp, Step, Time
 
-from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
+from orblocks.blocks.parts.equations import Equations, Jumping, Phase, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
 from orblocks.laws.algebra import Saturation, algebra
@@ -141,7 +141,7 @@ class _Clip(_Stock):
 class _Clocked(_Stock, Jumping):
     """bdsim's Clocks sample at k T + offset, from k = 1 on."""
 
-    stage = Stage.CLOCK
+    phase = Phase.CLOCK
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)
@@ -175,7 +175,7 @@ class _Source(_Stock, Jumping):
     """A signal of straight pieces. Its state is its value and, if it ever has one, its slope."""
 
     role = Role.SOURCE
-    stage = Stage.TIME
+    phase = Phase.TIME
 
     def __init__(self, block: Block) -> None:
         super().__init__(block)

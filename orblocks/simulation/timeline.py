@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from orblocks.blocks.parts.equations import Equations, Jumping, Stage
+from orblocks.blocks.parts.equations import Equations, Jumping, Phase
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 
@@ -104,7 +104,7 @@ def require_room(T: float, dt: float, jumps: int, bytes_per_sample: int, events:
 
 @dataclass(frozen=True)
 class Events:
-    """At `times[k]` the blocks `actions[action[k]]` jump together. One instant has an event for each stage in it."""
+    """At `times[k]` the blocks `actions[action[k]]` jump together. One instant has an event for each phase in it."""
 
     times: Array
     action: Array
@@ -122,7 +122,7 @@ class Events:
         at = {actor: np.searchsorted(instants, times, side="right") - 1 for actor, times in own.items()}
         turns = {actor: np.arange(len(k)) - np.searchsorted(k, k) for actor, k in at.items()}  # within one instant
         most = 1 + max(int(turn.max()) for turn in turns.values())
-        keys = {actor: (k * len(Stage) + actor.stage) * most + turns[actor] for actor, k in at.items()}
+        keys = {actor: (k * len(Phase) + actor.phase) * most + turns[actor] for actor, k in at.items()}
         ordered = merged(np.concatenate(list(keys.values())), 0)
         of = {actor: np.searchsorted(ordered, key) for actor, key in keys.items()}
         action, actions = np.zeros(len(ordered), dtype=int), list[tuple[Jumping, ...]]([()])
@@ -131,7 +131,7 @@ class Events:
             kinds = np.flatnonzero(np.bincount(before))
             action[events] = len(actions) + np.searchsorted(kinds, before)
             actions += [(*actions[kind], actor) for kind in kinds]
-        return cls(instants[ordered // (most * len(Stage))], action, actions, of)
+        return cls(instants[ordered // (most * len(Phase))], action, actions, of)
 
     def kicks(self, start: int, stop: int, slices: Mapping[Equations, slice], size: int) -> tuple[Array, Array]:
         """What the events from `start` to `stop` add to the state, a row of `size` each, and which of them add."""
@@ -151,7 +151,7 @@ class Events:
         """
         if not len(self.times):
             return self.action
-        early = np.array([bool(action) and action[0].stage == Stage.TIME for action in self.actions])[self.action]
+        early = np.array([bool(action) and action[0].phase == Phase.TIME for action in self.actions])[self.action]
         at, beyond = np.searchsorted(line.t, self.times - line.snap), np.searchsorted(line.t, self.times + line.snap)
         doubled = (beyond - at > 1) & (line.j[beyond - 1] > line.j[np.maximum(beyond - 2, 0)])
         return np.maximum.accumulate(np.where(early, at, beyond - doubled))

@@ -28,7 +28,7 @@ from orblocks.simulation.run import Run, run_diagram
 from orblocks.simulation.wiring import is_linear_system, sample_time_of
 from orblocks.study.classification import classify, next_change
 from orblocks.study.drawing import Topology, topology_of
-from orblocks.study.metrics import OF_THE_RUN, Row, Saturation, Verdict, blank, measure
+from orblocks.study.metrics import OF_THE_RUN, Actuators, Row, Verdict, blank, measure
 from orblocks.study.scenario import Scenario
 from orblocks.study.trace import Trace
 
@@ -112,12 +112,12 @@ def _simulated(scenario: Scenario, bd: Diagram) -> tuple[Case, Array | None]:
         trace = simulate(T, setup.dt)
     limits = input_limits(bd, run[trace.input], scenario.problem)
     rates = trace.problem.rate_limits if trace.problem and trace.problem.m == trace.width(trace.input) else None
-    saturation = Saturation(limits, rates, sample_time_of(scenario.design))
-    values = measure(trace, setup.Qx, setup.Ru, saturation)
+    actuators = Actuators(limits, rates, sample_time_of(scenario.design))
+    values = measure(trace, setup.Qx, setup.Ru, actuators)
     finer = max(setup.dt / _REFINEMENT, T / _MOST_REFINED_SAMPLES)
     if OF_THE_RUN - values.keys() and finer < setup.dt / 2:
         trace = simulate(T, finer)
-        values = measure(trace, setup.Qx, setup.Ru, saturation)
+        values = measure(trace, setup.Qx, setup.Ru, actuators)
 
     verdict, poles = classify(scenario, bd, trace, lambda: _noise_free_verdict(scenario))
     row = blank(verdict.status, *verdict.notes) | values | verdict.values

@@ -65,7 +65,7 @@ NEVER_SETTLES = "it never settles, as the steady error is over 2 % of the peak"
 
 
 @dataclass(frozen=True)
-class Saturation:
+class Actuators:
     """What may hold a loop's input.
 
     Attributes:
@@ -128,7 +128,7 @@ def _state_weight(Qx: MatrixLike, n: int, problem: Problem | None) -> Array:
     return np.pad(as_weight("Qx", Qx, own), (0, n - own)) if own else np.zeros((n, n))
 
 
-def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, saturation: Saturation) -> dict[str, float]:
+def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, actuators: Actuators) -> dict[str, float]:
     """The metrics of the run. Errors are Euclidean norms, and the peak input is the largest entry.
 
     A metric that the samples of an integrated run do not resolve is left out.
@@ -136,20 +136,20 @@ def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, saturation: Saturation
     Args:
         trace: The run.
         Qx, Ru: The weights of the state and the input: numbers, diagonals or square matrices.
-        saturation: What may hold the plant's input.
+        actuators: What may hold the plant's input.
     """
     weights = {"plant.e": np.eye(trace.width("plant.e")), trace.input: as_weight("Ru", Ru, trace.width(trace.input))}
     if "plant.x" in trace.run:
         weights["plant.x"] = _state_weight(Qx, trace.width("plant.x"), trace.problem)
     if trace.motion is not None:
-        return _exact_metrics(trace, weights, saturation)
-    found = _sampled_metrics(trace, weights, saturation, trace.rows)
+        return _exact_metrics(trace, weights, actuators)
+    found = _sampled_metrics(trace, weights, actuators, trace.rows)
     if trace.run.noisy:  # no spacing of the samples resolves noise
         return found
     # Measure again without every other sample, but with those on both sides of each jump.
     rows, j = trace.rows, trace.run.j[trace.rows]
     edges = (np.diff(j, prepend=-1) != 0) | (np.diff(j, append=-1) != 0)
-    coarse = _sampled_metrics(trace, weights, Saturation(), rows[edges | (np.arange(len(rows)) % 2 == 0)])
+    coarse = _sampled_metrics(trace, weights, Actuators(), rows[edges | (np.arange(len(rows)) % 2 == 0)])
     unresolved = {key for key in OF_THE_RUN if len(rows) < 9 or abs(coarse[key] - found[key]) > _RESOLVED * found[key]}
     if found["peak_error"] <= trace.accuracy:
         unresolved -= {"peak_error", "rms_error"}
@@ -169,7 +169,7 @@ def _metrics(trace: Trace, integrals: dict[str, float], peak_error: float, peak_
     }
 
 
-def _exact_metrics(trace: Trace, weights: dict[str, Array], saturation: Saturation) -> dict[str, float]:
+def _exact_metrics(trace: Trace, weights: dict[str, Array], actuators: Actuators) -> dict[str, float]:
     """The exact metrics of a piecewise-linear run. `weights` holds a square matrix for each signal's name."""
     assert trace.motion is not None
     stacked = trace.signal(*weights)
@@ -180,18 +180,18 @@ def _exact_metrics(trace: Trace, weights: dict[str, Array], saturation: Saturati
     largest = peak([part.mixed(np.vstack([identity, -identity])) for part in u], signed=True)
     if largest <= rounding(u):
         largest = integrals[trace.input] = 0.0
-    limits = saturation.limits
+    limits = actuators.limits
     for level in np.abs([*limits.lower, *limits.upper]) if limits else ():
         largest = float(level) if abs(largest - level) <= AT_LIMIT * largest else largest
     held = sum(part.durations.sum() for part, piece in zip(u, trace.pieces, strict=True) if piece.saturated)
     # A sampled controller keeps to its limits by itself, so that nothing is clipped between its samples.
-    if (saturation.rates and saturation.sample_time) or (limits and not held):
-        held = max(held, saturation.time_held(trace.run.t[trace.rows], trace.run[trace.input][trace.rows]))
-    saturated = {"saturated_time": float(held) if trace.motion.limits or saturation.rates else np.nan}
+    if (actuators.rates and actuators.sample_time) or (limits and not held):
+        held = max(held, actuators.time_held(trace.run.t[trace.rows], trace.run[trace.input][trace.rows]))
+    saturated = {"saturated_time": float(held) if trace.motion.limits or actuators.rates else np.nan}
     return _metrics(trace, integrals, trace.peak_error, largest) | saturated
 
 
-def _sampled_metrics(trace: Trace, weights: dict[str, Array], saturation: Saturation, rows: Array) -> dict[str, float]:
+def _sampled_metrics(trace: Trace, weights: dict[str, Array], actuators: Actuators, rows: Array) -> dict[str, float]:
     """The same metrics from the samples that have the indices `rows`."""
     run, t = trace.run, trace.run.t[rows]
     cuts = np.flatnonzero(np.diff(run.j[rows])) + 1
@@ -204,7 +204,7 @@ def _sampled_metrics(trace: Trace, weights: dict[str, Array], saturation: Satura
     e, u = run["plant.e"][rows], run[trace.input][rows]
     integrals = {name: integral(np.sum(run[name][rows] @ W * run[name][rows], axis=1)) for name, W in weights.items()}
     found = _metrics(trace, integrals, float(np.linalg.norm(e, axis=1).max()), float(np.abs(u).max()))
-    return found | {"saturated_time": saturation.time_held(t, u)}
+    return found | {"saturated_time": actuators.time_held(t, u)}
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,9 @@ def test_every_design_comes_back_as_it_was(name, tmp_path):
     design = specimen(name)
     for ending in ENDINGS:
         assert_equal(loaded := again(design, tmp_path / f"d{ending}"), design)
+    if name == "nonlinear":  # Its summary says that the file does not hold the plant's functions.
+        design = dataclasses.replace(design, problem=loaded.problem)
+        assert "a file does not hold the nonlinear plant" in repr(loaded)
     assert repr(loaded) == repr(design)
     T = horizon(design)
     assert inputs(loaded.problem, loaded, T) == pytest.approx(inputs(design.problem, design, T), rel=1e-7, abs=1e-9)

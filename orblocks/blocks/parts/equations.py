@@ -33,8 +33,8 @@ class Role(IntEnum):
     NOISE = 4
 
 
-class Stage(IntEnum):
-    """The order of what happens at one instant. Blocks of one stage act together, on the same inputs."""
+class Phase(IntEnum):
+    """The order of what happens at one instant. Blocks of one phase act together, on the same inputs."""
 
     TIME = 0  # STEP and its like, which have their new value at the instant itself
     CLOCK = 1  # the blocks on bdsim's Clocks
@@ -168,7 +168,7 @@ class Jumping(Equations):
     integrator's state. `simulate` makes the jumps itself.
     """
 
-    stage: ClassVar[Stage] = Stage.JUMP
+    phase: ClassVar[Phase] = Phase.JUMP
     repeats: bool = True
     """Whether all that follows a run is in `changes` and `cycle`, so that a loop's future can be told."""
     jump_times: Array
@@ -200,7 +200,7 @@ class Jumping(Equations):
 
     def schedule(self, times: Array, period: float | None = None) -> None:
         """Set the jump times, which lie in (0, period]. A block that samples from t = 0 on has the one time 0."""
-        if self.stage == Stage.JUMP:
+        if self.phase == Phase.JUMP:
             require_gaps(times, "use fewer jumps, or a smaller unit of time")
         self.jump_times, self.period = times, period
         self.reset()
@@ -236,12 +236,12 @@ class Jumping(Equations):
                 self.jump_sum = self.jumped(j, x, self.read(self.inport_values)) - self._latest
                 declare(j + 1)
 
-            def after(stages: int, t: float, _: object) -> None:
-                """Wait an instant for each earlier stage. bdsim would merge events that were declared together."""
-                then = partial(after, stages - 1) if stages > 1 else jump
+            def after(phases: int, t: float, _: object) -> None:
+                """Wait an instant for each earlier phase. bdsim would merge events that were declared together."""
+                then = partial(after, phases - 1) if phases > 1 else jump
                 simstate.declare_event(then, t + max(_INSTANT, 4 * np.spacing(t)))
 
-            waits = max(self.stage - Stage.JUMP, 0)
+            waits = max(self.phase - Phase.JUMP, 0)
             if j < len(times) and times[j] == 0:  # bdsim drops events at t = 0
                 after(waits, 0.0, None)
             elif j < len(times):

@@ -9,7 +9,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_array, as_nonnegative, as_optional, as_vector
 from orblocks.blocks.parts.arguments import given, law_of
-from orblocks.blocks.parts.equations import Jumping, Role, Stage, Wires, signals_into
+from orblocks.blocks.parts.equations import Jumping, Phase, Role, Wires, signals_into
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.laws.algebra import algebra
@@ -27,7 +27,7 @@ class LawAdapter(Jumping, ContinuousBlock):
     for its rate limits, and follows it with a short lag. Last comes the next theta of a sampled schedule.
     """
 
-    stage = Stage.SAMPLE
+    phase = Phase.SAMPLE
     A: Array
     B: Array
     C: Array

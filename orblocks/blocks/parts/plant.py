@@ -11,7 +11,7 @@ from bdsim.blocks.connections import InPort, OutPort
 from bdsim.blocks.sinks import Null
 from bdsim.components import ContinuousBlock, FunctionBlock, SubsystemBlock
 
-from orblocks.blocks.parts.equations import Equations, Impulses, Jumping, Kicked, Parameters, Stage
+from orblocks.blocks.parts.equations import Equations, Impulses, Jumping, Kicked, Parameters, Phase
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block
 from orblocks.laws.algebra import algebra
@@ -114,7 +114,7 @@ class NextState(_Part, Jumping, ContinuousBlock):
     """A x + B u + P w + Bn n, of a discrete plant. It is taken once all other blocks have acted at a sample."""
 
     linear = True
-    stage = Stage.LATCH
+    phase = Phase.LATCH
 
     def __init__(self, plant: Block, terms: dict[str, str], x0: Array, dt: float, **blockargs: object) -> None:
         super().__init__(x0=x0, inames=tuple(terms), onames=("x",), **blockargs)
@@ -133,7 +133,7 @@ class PresentState(Jumping, ContinuousBlock):
 
     linear = True
     hidden = True
-    stage = Stage.STEP
+    phase = Phase.STEP
 
     def __init__(self, plant: Block, x0: Array, q: int, dt: float, **blockargs: object) -> None:
         super().__init__(x0=np.append(x0, np.zeros(q)), inames=("x", "w"), onames=("x", "w"), **blockargs)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from bdsim.components import ContinuousBlock
 
-from orblocks.blocks.parts.equations import Jumping, Role, Stage
+from orblocks.blocks.parts.equations import Jumping, Phase, Role
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
 from orblocks.linalg.modal import Modal
@@ -27,7 +27,7 @@ class Playback(Jumping, ContinuousBlock):
 
     nin = 0
     role = Role.SOURCE
-    stage = Stage.TIME
+    phase = Phase.TIME
     repeats = False
 
     def __init__(self, width: int, degree: int, step: float, **blockargs: object) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from bdsim.components import ContinuousBlock, FunctionBlock
 
 from orblocks.arrays import as_nonnegative, as_positive
-from orblocks.blocks.parts.equations import Equations, Jumping, Role, Stage
+from orblocks.blocks.parts.equations import Equations, Jumping, Phase, Role
 from orblocks.hints import Array
 
 # A run holds between this few draws, or the noise would be an offset, and this many, or it would be all the work.
@@ -44,7 +44,7 @@ class NoisySensor(Jumping, ContinuousBlock):
     outlabels = ("reading",)
     linear = True
     role = Role.NOISE
-    stage = Stage.SAMPLE
+    phase = Phase.SAMPLE
 
     def __init__(self, channels: Sequence[int], sigma: float, natural: float, **blockargs: object) -> None:
         super().__init__(x0=np.zeros(len(channels)), feedthrough=True, **blockargs)
