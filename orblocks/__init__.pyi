@@ -2,18 +2,18 @@
 
 from .blocks.allocator import HybridAllocator as HybridAllocator
 from .blocks.allocator import OnlineAllocator as OnlineAllocator
+from .blocks.controllers import AdaptiveRegulator as AdaptiveRegulator
 from .blocks.controllers import ControlLaw as ControlLaw
 from .blocks.controllers import H2ZeroDynamicsController as H2ZeroDynamicsController
 from .blocks.controllers import InternalModelController as InternalModelController
 from .blocks.controllers import LinearController as LinearController
+from .blocks.controllers import SampledController as SampledController
 from .blocks.exosystem import Exosystem as Exosystem
 from .blocks.laws import DecouplingLaw as DecouplingLaw
 from .blocks.laws import KalmanObserver as KalmanObserver
 from .blocks.laws import RegulatorFF as RegulatorFF
 from .blocks.plant import Delay as Delay
 from .blocks.plant import Plant as Plant
-from .blocks.sampled import AdaptiveRegulator as AdaptiveRegulator
-from .blocks.sampled import SampledController as SampledController
 from .design.adaptive.design import design_adaptive_regulator as design_adaptive_regulator
 from .design.allocation.design import design_allocation as design_allocation
 from .design.classical.feedforward import design_feedforward as design_feedforward
@@ -21,7 +21,6 @@ from .design.classical.low_gain import design_low_gain_regulator as design_low_g
 from .design.classical.observer import design_observer_regulator as design_observer_regulator
 from .design.classical.robust import design_robust_regulator as design_robust_regulator
 from .design.decoupling.design import design_decoupling as design_decoupling
-from .design.export import to_control as to_control
 from .design.geometry import decompose as decompose
 from .design.geometry import invariant_zeros as invariant_zeros
 from .design.geometry import rstar as rstar
@@ -44,6 +43,7 @@ from .files.design_file import load_design as load_design
 from .files.logs import table as table
 from .files.models.reading import load as load
 from .files.saving import save as save
+from .files.saving import to_control as to_control
 from .identification.identify import identify as identify
 from .laws.law import Controller as Controller
 from .laws.law import Law as Law

@@ -200,8 +200,3 @@ def _shifted(S: Array, shift: float) -> Array:
 
 def _sorted_eigenvalues(S: Array) -> Array:
     return np.sort_complex(np.linalg.eigvals(S))
-
-
-def disk_margin(problem: Problem, controller: Controller) -> float:
-    """The loop's `disk`; 0 where it is unstable."""
-    return LoopMargins(problem, controller).disk

@@ -1,12 +1,13 @@
 """Many fixed steps as one matrix product, which is found by tracing them while each limit stays in one region."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
 
 from orblocks.hints import Array
 from orblocks.laws.algebra import Algebra, Switched, region_of
+from orblocks.linalg.active_set import Face
 from orblocks.linalg.tolerances import ROUNDING
 
 Step = Callable[[Array, Array, Array, Array, int, int], None]
@@ -17,7 +18,7 @@ class Regions(Algebra):
     """Acts on vectors, and notes the region of each limit that it meets, and whether all else was `affine`."""
 
     def __init__(self) -> None:
-        self.found: list[Hashable] = []
+        self.found: list[Face] = []
         self.functions: list[Switched] = []
         self.affine = True
 

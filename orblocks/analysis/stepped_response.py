@@ -1,17 +1,20 @@
-"""The response of a loop as it will run, from runs in fixed steps.
+"""Responses from runs in fixed steps: that of a loop as it will run, and the standard ones of a linear loop.
 
-The step is halved until the error no longer changes. The run is made longer until the error has settled.
+For the first, the step is halved until the error no longer changes, and the run is made longer until it has settled.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from orblocks.analysis.stepper import SteppedRun, Stepper
+from orblocks.analysis.stepper import Source, SteppedRun, Stepper, noise
 from orblocks.errors import UnresolvedError
 from orblocks.hints import Array
-from orblocks.laws.law import Law
+from orblocks.laws.law import Controller, Law
+from orblocks.laws.own import set_point_shift
+from orblocks.lti.statespace import inverse_tustin
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_problem import NonlinearProblem
 from orblocks.timeresp.step_info import SETTLING_BAND, FiniteTrajectory, StepInfo, step_info
@@ -26,6 +29,7 @@ _RUNAWAY = 1e4  # times the linear loop's peak error
 _NO_DECAY = 0.9  # of a limit cycle, from the second quarter of a run to its second half
 _GROWTH = 1.5  # from the first half of a run to the second
 _STIFF_HALVINGS = 3  # with which a nonlinear loop must still run away, since a step that is too long does so by itself
+_POINTS, _MOST_SAMPLES = 400, 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,3 +196,34 @@ def _is_limit_cycle(e: Array) -> bool:
     error = e[:, np.abs(e[middle:]).max(axis=0).argmax()]
     crossings = np.count_nonzero(np.diff(error[start:] > 0))
     return bool(crossings >= 2 and np.abs(error[middle:]).max() > _NO_DECAY * np.abs(error[start:middle]).max())
+
+
+def standard_responses(
+    problem: Problem, controller: Controller, output: int, duration: float
+) -> tuple[Array, Array | None, Array, Array]:
+    """The times, and three signals at those times. Limits are left out, and delays are exact.
+
+    Returns:
+        The times, about 400 of them.
+        The output after a unit step of its set point. It is None for a law that takes its set point from w.
+        The same output after a unit step of load at the first input.
+        The first input, under noise of unit standard deviation on every sensor. It is drawn at each time.
+    """
+    at_rest, spacing = problem.replace(x0=None, w0=None, changes=None, tables=None), duration / _POINTS
+    if controller.dt and problem.dt is None and duration > _MOST_SAMPLES * controller.dt:  # no sample would show
+        A, B, C, D = inverse_tustin(controller)
+        controller = Controller(A, B, C, D, controller.inputs, controller.widths)
+    unit = controller.dt or min((lag.time for lag in problem.lags if lag.time > spacing), default=spacing)
+    step = problem.dt or unit / math.ceil(unit / spacing)
+    stride = max(round(spacing / step), 1)
+
+    def run(name: str, source: Source) -> SteppedRun:
+        found = Stepper(at_rest, controller, step, limited=False, sources={name: source}).run(duration)
+        return replace(found, t=found.t[:: 2 * stride], e=found.e[:: 2 * stride], u=found.u[:: 2 * stride])
+
+    shift, tracked = set_point_shift(problem, controller.readings)[:, output], None
+    if shift.any() and "w" not in controller.inputs:
+        tracked = run("readings", lambda t: np.tile(shift, (len(t), 1))).e[:, output]
+    loaded = run("load", lambda t: np.tile(np.eye(problem.m)[0], (len(t), 1)))
+    noisy = run("readings", noise(controller, 1.0, max(stride * step, controller.dt or 0.0)))
+    return loaded.t, tracked, loaded.e[:, output], noisy.u[:, 0]

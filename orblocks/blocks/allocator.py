@@ -11,7 +11,7 @@ from orblocks.blocks.parts.equations import Jumping, Role, SimState, Wires, requ
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
-from orblocks.laws.algebra import Allocation, algebra
+from orblocks.laws.algebra import algebra
 from orblocks.laws.allocated import Reallocation, Stuck
 from orblocks.laws.state_feedback import Schedule
 from orblocks.linalg.tolerances import SAME_TIME
@@ -209,14 +209,14 @@ class OnlineAllocator(Jumping, ContinuousBlock):
         self.reallocation = Reallocation.of(source, B, limits, stuck)
         super().__init__(x0=np.zeros(1), feedthrough=True, **blockargs)
         self.jump_times = self.reallocation.times
-        self._stages = [Allocation(self.reallocation.at(time)) for time in (0.0, *self.jump_times)]
+        self._solvers = [self.reallocation.at(time) for time in (0.0, *self.jump_times)]
         self.reset()
 
     def widths(self) -> tuple[int, ...]:
         return (self.reallocation.B.shape[1],)
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        return [algebra().switched(self._stages[round(algebra().held(x)[0])], inputs[0])]
+        return [algebra().switched(self._solvers[round(algebra().held(x)[0])], inputs[0])]
 
     def output(self, t: float, inputs: Wires, x: Array | None) -> list[Array]:
         """The time tells the failures too, so that the block can be called by itself, with no state."""

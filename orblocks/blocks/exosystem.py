@@ -8,7 +8,7 @@ from bdsim.components import ContinuousBlock
 from orblocks.arrays import as_matrix, as_square, as_vector
 from orblocks.blocks.parts.arguments import problem_of
 from orblocks.blocks.parts.equations import Impulses, Kicked, Role
-from orblocks.blocks.parts.playback import Playback
+from orblocks.blocks.parts.sources import Playback
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike

@@ -80,12 +80,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--limits", type=_LIMITS, metavar="LIMIT", help="of every input, or of each: 24, or 0:1, or 24,0:1")
     add("--rate-limits", type=_LIMITS, metavar="LIMIT", help="of the inputs' slopes, likewise")
     add("--noise", type=_NUMBER, metavar="SIZE", help="the standard deviation of each sensor's noise")
-    add(
-        "--delay",
-        type=_MATRIX,
-        metavar="TIME",
-        help='of every input, of each (1,3), or a matrix ("1 3; 7 3")',
-    )
+    add("--delay", type=_MATRIX, metavar="TIME", help='of every input, of each (1,3), or a matrix ("1 3; 7 3")')
     add = command.add_argument_group("signals", "They add up, and replace the model's own.").add_argument
     sized = partial(add, type=_MATRIX, nargs="?", const="1")
     sized("--step", metavar="SIZE", help="track a step: one size, or one for each output (default 1)")
@@ -133,13 +128,7 @@ def _add_study(command: argparse.ArgumentParser, methods: str, out: str) -> None
     add("--method", choices=METHODS, action="append", help=f"only this method (default: {methods}); repeatable")
     add("--out", metavar="DIR", help=f"write {out} to this folder")
     add("--format", choices=("png", "svg", "pdf"), action="append", help="of the figures (default: png); repeatable")
-    add(
-        "-T",
-        "--T",
-        type=_NUMBER,
-        metavar="TIME",
-        help="the length of each run (default: until errors settle)",
-    )
+    add("-T", "--T", type=_NUMBER, metavar="TIME", help="the length of each run (default: until errors settle)")
     add("--dt", type=_NUMBER, metavar="TIME", help="the time between the samples of a figure")
 
 

@@ -1,12 +1,19 @@
-"""Write a problem or a design, in the format that the file's ending names."""
+"""Export a problem or a design: to a file, in the format that its ending names, or to python-control."""
 
+from typing import TYPE_CHECKING
+
+from orblocks.analysis.interconnection import close
 from orblocks.atomic import AnyPath, as_path
 from orblocks.design.result import Design
-from orblocks.errors import ModelError
+from orblocks.errors import DesignError, ModelError, require
 from orblocks.files.design_file import Saved, design_variables
 from orblocks.files.models.model import problem_variables
 from orblocks.files.variables import ENDINGS, ending_of, write_variables
+from orblocks.guard import guarded
 from orblocks.problem import Problem
+
+if TYPE_CHECKING:
+    import control
 
 DESIGN_ENDINGS = (*ENDINGS, ".c")
 
@@ -50,3 +57,29 @@ def save(
         write_variables(path, "problem", problem_variables(problem))
     else:
         write_variables(path, "controller", design_variables(problem))
+
+
+@guarded
+def to_control(design: Design, problem: Problem | None = None) -> "control.StateSpace":
+    """The design's controller or, given a problem, the loop that it closes there, from w to e and u.
+
+    Signals are named ``e[0]``, ``u[0]`` and so on, so that `control.interconnect` can wire them. Limits and the
+    feedforward of a table are left out. A sampled design gives discrete-time systems: the loop holds the latency, and
+    the controller alone does not.
+
+    Args:
+        design: A design whose law does not vary with time.
+        problem: The plant to close the loop on.
+    """
+    library = require("control", "control", "to_control")
+    if not isinstance(design, Design) or not isinstance(problem, Problem | None):
+        raise ModelError(f"to_control takes a design, and then perhaps a Problem, but got {design!r:.60}")
+    controller, law = design.controller, design.state_law()
+    if controller is None or (controller.dt and law is not None and law.schedule is not None):
+        raise DesignError("this law varies with time, so it is no state-space system; simulate it with closed_loop")
+    inputs, outputs = dict(zip(controller.inputs, controller.widths, strict=True)), {"u": len(controller.C)}
+    system = controller if problem is None else close(problem, controller)
+    if problem is not None:
+        inputs, outputs = {"w": problem.q}, {"e": problem.p, "u": problem.m}
+    labels = [[f"{name}[{i}]" for name, width in ports.items() for i in range(width)] for ports in (inputs, outputs)]
+    return library.ss(*system, system.dt or 0, inputs=labels[0], outputs=labels[1])

@@ -16,9 +16,8 @@ import numpy as np
 from orblocks.arrays import as_count
 from orblocks.atomic import AnyPath, as_path, writing
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import MOST_BYTES, require_size_limit
 from orblocks.files.formats.matlab import read_mat, write_mat
-from orblocks.files.formats.nodes import Node, Stored
+from orblocks.files.formats.nodes import MOST_BYTES, Node, Stored, require_size_limit
 from orblocks.files.formats.npz import read_npz, write_npz
 from orblocks.files.formats.text import read_json, read_toml, write_json, write_toml
 from orblocks.hints import Array

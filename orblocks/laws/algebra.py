@@ -5,38 +5,17 @@ return the matrices of the whole. That is called tracing. Whoever traces them pu
 and so learns of every limit and nonlinear function on the way.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Protocol, cast
+from typing import TypeAlias
 
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.linalg.active_set import ActiveSetAllocator, Face
+from orblocks.linalg.active_set import ActiveSetAllocator, Affine, Face
 from orblocks.problem.limits import Limits
-
-Affine = tuple[Array, Array, Array, Array]
-"""(M, b, G, h): the value is M c + b while G c + h <= 0."""
-
-
-class Switched(Protocol):
-    """A continuous function that is affine on each of its regions."""
-
-    @property
-    def width(self) -> int: ...
-
-    @property
-    def free(self) -> Hashable:
-        """The region in which nothing saturates."""
-
-    def __call__(self, c: Array) -> Array: ...
-
-    def piece(self, region: Hashable) -> Affine: ...
-
-    def region(self, c: Array, last: Hashable) -> Hashable:
-        """The region of c, which has left `last`; or one on the way there."""
 
 
 @dataclass(frozen=True)
@@ -50,13 +29,13 @@ class Saturation:
         return len(self.limits.lower)
 
     @property
-    def free(self) -> Hashable:
+    def free(self) -> Face:
         return (0,) * self.width
 
     def __call__(self, c: Array) -> Array:
         return np.minimum(np.maximum(c, self.limits.lower), self.limits.upper)
 
-    def piece(self, region: Hashable) -> Affine:
+    def piece(self, region: Face) -> Affine:
         side, lower, upper = np.array(region), self.limits.lower, self.limits.upper
         level, identity = np.where(side > 0, upper, np.where(side < 0, lower, 0.0)), np.eye(self.width)
         G = np.vstack([identity, -identity, -side[:, None] * identity])
@@ -64,9 +43,9 @@ class Saturation:
         applies = np.concatenate([side == 0, side == 0, side != 0]) & np.isfinite(h)
         return identity * (side == 0), level, G[applies], h[applies]
 
-    def region(self, c: Array, last: Hashable) -> Hashable:
-        """One entry moves by one side. Inside an algebraic loop longer strides can go round in circles (Murty)."""
-        sides = list(cast(tuple[int, ...], last))
+    def region(self, c: Array, last: Face) -> Face:
+        """A region on the way from `last` to that of c. In an algebraic loop longer strides go in circles (Murty)."""
+        sides = list(last)
         for i, (value, low, high) in enumerate(zip(c, self.limits.lower, self.limits.upper, strict=True)):
             wanted = 1 if value > high else -1 if value < low else 0
             if wanted != sides[i] and value != (high if sides[i] > 0 else low):
@@ -75,32 +54,11 @@ class Saturation:
         return tuple(sides)
 
 
-@dataclass(frozen=True)
-class Allocation:
-    """The solver as a function that is affine on each face of the limits, so that it can be stepped exactly."""
-
-    allocator: ActiveSetAllocator
-
-    @property
-    def width(self) -> int:
-        return len(self.allocator.inside)
-
-    @property
-    def free(self) -> Hashable:
-        return self.allocator.inside
-
-    def __call__(self, c: Array) -> Array:
-        return self.allocator(c)
-
-    def piece(self, region: Hashable) -> Affine:
-        found = self.allocator.region(cast(Face, region))
-        return found.M, found.b, -found.G, -found.h
-
-    def region(self, c: Array, last: Hashable) -> Hashable:
-        return self.allocator.solve(c)[0]
+Switched: TypeAlias = Saturation | ActiveSetAllocator
+"""A continuous function that is affine on each of its regions. `free` is the region in which nothing saturates."""
 
 
-def region_of(function: Switched, c: Array, last: Hashable) -> Hashable:
+def region_of(function: Switched, c: Array, last: Face) -> Face:
     """The region of the argument c, searched for from the region `last`."""
     for _ in range(2 * function.width + 1):
         region, last = last, function.region(c, last)

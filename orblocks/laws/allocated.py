@@ -137,7 +137,7 @@ class AllocatedLaw(Stage):
         The allocator is then the affine map u = M c + b.
         """
         allocator, linear = self.reallocation.at(time), self.inner.frozen()
-        M = allocator.region(allocator.inside).M
+        M = allocator.piece(allocator.free)[0]
         order = len(linear.initial_state())
         state, v = np.vsplit(np.eye(order + linear.width), [order])
         command, advance = replace(self, inner=linear).step(state, v)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.laws.algebra import Allocation, Saturation, Switched, algebra
+from orblocks.laws.algebra import Saturation, Switched, algebra
 from orblocks.linalg.active_set import ActiveSetAllocator
 from orblocks.problem.limits import Limits
 
@@ -44,7 +44,7 @@ class Limiter:
         boxes = [box for box in (self.limits, self.increments) if box]
         if self.effect is None:
             return [Saturation(box) for box in boxes]
-        return [Allocation(ActiveSetAllocator(self.effect, box.lower, box.upper)) for box in boxes]
+        return [ActiveSetAllocator(self.effect, box.lower, box.upper) for box in boxes]
 
     def __call__(self, c: Array, previous: Array) -> Array:
         """The input for the command c, where the last input was `previous`. Each has the shape (m,)."""

@@ -9,7 +9,6 @@ No weight stands in for the limit, so the answer is exact, and it is unique what
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -20,17 +19,10 @@ from orblocks.linalg.tolerances import RANK, ROUNDING
 Face = tuple[int, ...]
 """For each entry: -1 if it is held at its lower bound, 1 at its upper, and 0 if it is free."""
 
+Affine = tuple[Array, Array, Array, Array]
+"""(M, b, G, h): the value is M c + b while G c + h <= 0."""
+
 _MOST_CACHED_FACES = 4096  # every choice of free entries among twelve
-
-
-@dataclass(frozen=True)
-class Region:
-    """u = M c + b wherever G c + h >= 0."""
-
-    M: Array
-    b: Array
-    G: Array
-    h: Array
 
 
 class ActiveSetAllocator:
@@ -45,7 +37,8 @@ class ActiveSetAllocator:
         self._columns = np.where(columns > RANK, columns, 1.0)
         self._B = B / self._columns
         self._lower, self._upper = lower.tolist(), upper.tolist()
-        self.inside: Face = tuple(-int(fixed) for fixed in lower == upper)
+        self.width = len(lower)
+        self.free: Face = tuple(-int(fixed) for fixed in lower == upper)
         """The face on which only the fixed entries are held."""
         self._known: dict[tuple[bool, ...], tuple[Array, Array]] = {}
         self._last: tuple[Face, Face, list[float]] = (), (), []
@@ -109,7 +102,11 @@ class ActiveSetAllocator:
         basis = np.linalg.qr((Vh[sigma > RANK] * self._columns).T)[0]
         return basis @ basis.T
 
-    def region(self, face: Face) -> Region:
+    def region(self, c: Array, last: Face) -> Face:
+        """The face that holds the answer."""
+        return self.solve(c)[0]
+
+    def piece(self, face: Face) -> Affine:
         """Where the answer lies on this face, and what it is there."""
         m, side = len(face), np.array(face)
         lower, upper = np.array(self._lower), np.array(self._upper)
@@ -120,8 +117,8 @@ class ActiveSetAllocator:
             (side != 0) & (lower < upper)
         ]
         floor, ceiling = (side == 0) & np.isfinite(lower), (side == 0) & np.isfinite(upper)
-        G = np.vstack([M[floor], -M[ceiling], slopes])
-        return Region(M, b, G, np.concatenate([(b - lower)[floor], (upper - b)[ceiling], -slopes @ bounds]))
+        G = np.vstack([-M[floor], M[ceiling], -slopes])
+        return M, b, G, np.concatenate([(lower - b)[floor], (b - upper)[ceiling], slopes @ bounds])
 
     def _maps(self, held: tuple[bool, ...]) -> tuple[Array, Array]:
         """The matrix from d to the best d and both slopes, stacked; and from the sizes in d to their rounding."""

@@ -5,7 +5,7 @@ Every signal is a matrix over v = (z, unknowns), found by passing matrices throu
 of evaluation. Nothing is kept between runs, so a changed parameter always takes effect.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ import scipy.linalg
 from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.algebra import Algebra, Saturation, Switched
+from orblocks.linalg.active_set import Face
 from orblocks.simulation.delay_lines import DelayLine, cell_length
 from orblocks.simulation.loops import Tear, require_well_posed
 from orblocks.simulation.ports import Port
@@ -190,7 +191,7 @@ class CompiledDiagram(Algebra):
             return matrices
         return [matrix[: block.check_width(port, len(matrix))] for port, matrix in enumerate(matrices)]
 
-    def fold(self, regions: Mapping[Unknown, Hashable]) -> tuple[Array, list[Array]]:
+    def fold(self, regions: Mapping[Unknown, Face]) -> tuple[Array, list[Array]]:
         """Eliminate the piecewise-affine unknowns, each of which is M c + b of its argument c in the given region.
 
         Returns:

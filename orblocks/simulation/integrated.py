@@ -4,7 +4,6 @@ An integrator is slow and unreliable across a kink. So each saturation is folded
 piece that it is in, which makes the rate smooth, and the time at which it leaves that piece is searched for.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
@@ -14,6 +13,7 @@ from orblocks.blocks.parts.equations import Jumping, Role
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.laws.algebra import Saturation, region_of
+from orblocks.linalg.active_set import Face
 from orblocks.simulation.bdsim_internals import block_failure
 from orblocks.simulation.compiled_diagram import CompiledDiagram, DiagramModel, Unknown
 from orblocks.simulation.integrator import Integrator, Rate, Step
@@ -167,7 +167,7 @@ def require_numbers(block: str, times: Array, rows: Array) -> None:
 class Smooth:
     """The rate and the guards of a compiled diagram, with each saturation in one region."""
 
-    def __init__(self, compiled: CompiledDiagram, regions: dict[Unknown, Hashable]) -> None:
+    def __init__(self, compiled: CompiledDiagram, regions: dict[Unknown, Face]) -> None:
         lift, guards = compiled.fold(regions)
         nonlinear = [each for each in compiled.unknowns[: compiled.flow_unknowns] if each.switched is None]
         calls = [replace(each, argument=each.argument @ lift) for each in nonlinear]
@@ -197,7 +197,7 @@ class SmoothPieces:
     """The Smooth pieces of one compiled diagram, each worked out when a run first meets it."""
 
     def __init__(self, compiled: CompiledDiagram) -> None:
-        self.compiled, self._known = compiled, dict[tuple[Hashable, ...], Smooth]()
+        self.compiled, self._known = compiled, dict[tuple[Face, ...], Smooth]()
         flow_unknowns = compiled.unknowns[: compiled.flow_unknowns]
         self._switches = [
             (each, each.switched, Product(each.argument, flow_unknowns).function())

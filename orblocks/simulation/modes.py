@@ -8,7 +8,7 @@ how far they can bulge between two samples, and each cell where that could matte
 """
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from orblocks.blocks.parts.equations import Jumping
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.laws.algebra import Switched
+from orblocks.linalg.active_set import Face
 from orblocks.linalg.tolerances import ROUNDING
 from orblocks.linalg.transition import StateTransition
 from orblocks.simulation.compiled_diagram import CompiledDiagram, DiagramModel
@@ -27,7 +28,7 @@ from orblocks.simulation.stock import NotLinear
 _MOST_TRANSITIONS = 256  # transition matrices kept for one piece
 _MOST_MOVES = 1000  # from region to region at one instant; a limit takes two at most, outside an algebraic loop
 
-Regions = tuple[Hashable, ...]
+Regions = tuple[Face, ...]
 Action = tuple[Jumping, ...]
 """The blocks that jump together."""
 

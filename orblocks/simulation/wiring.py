@@ -13,14 +13,12 @@ from bdsim.connect import Plug
 
 from orblocks.analysis.interconnection import reads_own_input, require_fit, runnable
 from orblocks.arrays import as_number
-from orblocks.blocks.controllers import LinearController
+from orblocks.blocks.controllers import LinearController, SampledController
 from orblocks.blocks.exosystem import Exosystem
 from orblocks.blocks.parts.law_adapter import LawAdapter
 from orblocks.blocks.parts.plant import DrivenPlant
-from orblocks.blocks.parts.playback import Course, SweptExosystem
-from orblocks.blocks.parts.sensors import NoisySensor, Reference
+from orblocks.blocks.parts.sources import Course, NoisySensor, Reference, SweptExosystem
 from orblocks.blocks.plant import Plant
-from orblocks.blocks.sampled import SampledController
 from orblocks.design.result import Design
 from orblocks.design.wiring import law_block
 from orblocks.errors import ModelError, counted

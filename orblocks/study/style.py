@@ -26,11 +26,7 @@ LINE = 0.2  # the height of a line of text, in inches
 
 def line_style(index: int) -> dict[str, Any]:
     """The style of the line with this number. Colour and dashes together tell 42 lines apart."""
-    return {
-        "color": _COLOURS[index % len(_COLOURS)],
-        "linestyle": _DASHES[index % len(_DASHES)],
-        "linewidth": 1.4,
-    }
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.4}
 
 
 def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, Array]:

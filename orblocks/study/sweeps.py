@@ -211,11 +211,7 @@ def _first_plant(make: Callable[..., StudyPlant], cases: list[_Parameters]) -> l
 
 
 def _run(
-    designs: dict[str, StudyDesign],
-    make: Callable[..., StudyPlant],
-    setup: Setup,
-    keep_runs: bool,
-    case: _Parameters,
+    designs: dict[str, StudyDesign], make: Callable[..., StudyPlant], setup: Setup, keep_runs: bool, case: _Parameters
 ) -> list[Case]:
     """Run every design on the plant of one case. Only what the sweep keeps is sent back."""
     try:

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import orblocks as orb
 from orblocks.analysis import stepper
-from orblocks.analysis.standard_responses import standard_responses
+from orblocks.analysis.stepped_response import standard_responses
 
 s = control.tf("s")
 

@@ -12,7 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import orblocks as orb
-from orblocks.files.formats import checks, isolation
+from orblocks.files.formats import isolation, nodes
 
 READ = """
 import pathlib, sys, warnings, orblocks as orb
@@ -79,7 +79,7 @@ def test_the_size_limit_holds_for_the_whole_file_before_it_is_unpacked(ending, r
     path, parts = tmp_path / f"large{ending}", {f"log{k}": np.zeros((500, 500)) for k in range(20)}
     scipy.io.savemat(path, parts, do_compression=True) if ending == ".mat" else np.savez_compressed(path, **parts)
     assert zipfile.is_zipfile(path) == (ending == ".npz")
-    monkeypatch.setattr(checks, "MOST_BYTES", 10 << 20)
+    monkeypatch.setattr(nodes, "MOST_BYTES", 10 << 20)
     tracemalloc.start()
     try:
         with pytest.raises(orb.ModelError, match=r"the file.*limit"):
@@ -104,7 +104,7 @@ def test_a_reader_that_goes_astray_is_a_model_error_and_the_next_file_is_read(ta
     orb.load(tmp_path / "p.mat", reference=1)
     with monkeypatch.context() as patch, pytest.raises(orb.ModelError, match=message):
         patch.setattr(isolation, "_READING_TIME", 2)
-        patch.setattr(checks, "MOST_BYTES", 100 << 20)
+        patch.setattr(nodes, "MOST_BYTES", 100 << 20)
         isolation.isolated(exec, task.encode())
     assert orb.load(tmp_path / "p.mat", reference=1).n == 3
 

@@ -73,10 +73,10 @@ def test_a_region_holds_just_the_points_whose_answer_it_gives(seed):
     points = 2 * rng.normal(size=(60, 4))
     answers = np.array([nearest(c) for c in points])
     for c in points[:10]:
-        region = nearest.region(nearest.solve(c)[0])
-        inside = (points @ region.G.T + region.h >= -1e-12).all(axis=1)
-        assert (region.G @ c + region.h >= -1e-12).all()
-        assert_allclose(points[inside] @ region.M.T + region.b, answers[inside], atol=1e-9)
+        M, b, G, h = nearest.piece(nearest.solve(c)[0])
+        inside = (points @ G.T + h <= 1e-12).all(axis=1)
+        assert (G @ c + h <= 1e-12).all()
+        assert_allclose(points[inside] @ M.T + b, answers[inside], atol=1e-9)
 
 
 def test_a_point_in_the_box_is_its_own_answer_to_the_last_bit():

@@ -24,14 +24,19 @@ Function = Callable[[Array, Array, Array], Array]
 
 
 class _Part(Equations):
-    """A sum of the Plant's matrices, each times one input; `terms` maps the ports to the matrices' names."""
+    """A block inside a plant, which the user knows only by that plant's name."""
 
     hidden = True
     plant: Block
-    terms: dict[str, str]
 
     def title(self) -> str:
         return str(self.plant.name)
+
+
+class _LinearPart(_Part):
+    """A sum of the Plant's matrices, each times one input; `terms` maps the ports to the matrices' names."""
+
+    terms: dict[str, str]
 
     def widths(self) -> tuple[int, ...]:
         return tuple(getattr(self.plant, matrix).shape[1] for matrix in self.terms.values())
@@ -73,7 +78,7 @@ class WithDelays(Equations):
         return rate
 
 
-class PlantState(_Part, WithDelays, Kicked, ContinuousBlock):
+class PlantState(_LinearPart, WithDelays, Kicked, ContinuousBlock):
     """x' = A x + B u + P w + Bn n."""
 
     linear = True
@@ -90,7 +95,7 @@ class PlantState(_Part, WithDelays, Kicked, ContinuousBlock):
         return self.plant.A @ x + self.total(inputs)
 
 
-class PlantOutput(_Part, FunctionBlock):
+class PlantOutput(_LinearPart, FunctionBlock):
     """e or y. It is wired to u only if its matrix `direct` is not zero when the Plant is made."""
 
     linear = True
@@ -110,7 +115,7 @@ class PlantOutput(_Part, FunctionBlock):
         return [self.total(inputs)]
 
 
-class NextState(_Part, Jumping, ContinuousBlock):
+class NextState(_LinearPart, Jumping, ContinuousBlock):
     """A x + B u + P w + Bn n, of a discrete plant. It is taken once all other blocks have acted at a sample."""
 
     linear = True
@@ -128,20 +133,16 @@ class NextState(_Part, Jumping, ContinuousBlock):
         return self.total(inputs)
 
 
-class PresentState(Jumping, ContinuousBlock):
+class PresentState(_Part, Jumping, ContinuousBlock):
     """x[k] and w[k] of a discrete plant, which are held from the sample k on."""
 
     linear = True
-    hidden = True
     phase = Phase.STEP
 
     def __init__(self, plant: Block, x0: Array, q: int, dt: float, **blockargs: object) -> None:
         super().__init__(x0=np.append(x0, np.zeros(q)), inames=("x", "w"), onames=("x", "w"), **blockargs)
         self.plant, self._widths = plant, (len(x0), q)
         self.schedule(np.zeros(1), dt)
-
-    def title(self) -> str:
-        return str(self.plant.name)
 
     def widths(self) -> tuple[int, ...]:
         return self._widths
@@ -170,19 +171,14 @@ class Outputs(OutPort):
         return self._parts[port].outport_value(0)
 
 
-class _NonlinearPart(Equations):
+class _NonlinearPart(_Part):
     """One of the plant's functions of (x, u, w). Where it has no port u, it is given u = 0."""
-
-    hidden = True
 
     def take(self, plant: Block, driven: NonlinearProblem, function: Function, width: int, direct: bool) -> None:
         n, m, q = driven.linear.n, driven.linear.m, driven.linear.q
         self.plant, self._function, self._width, self._widths = plant, function, width, (n, q, m)[: 2 + direct]
         self._x, self._w, self._u = slice(n), slice(n, n + q), slice(n + q, None)
         self._rest = None if direct else np.zeros(m)
-
-    def title(self) -> str:
-        return str(self.plant.name)
 
     def value(self, arguments: list[Array]) -> Array:
         return algebra().call(self._of_stacked, np.concatenate(arguments), self._width)

@@ -16,8 +16,7 @@ from scipy.linalg import block_diag
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import ADEQUATE_MARGIN, margin_in_words
 from orblocks.analysis.worst_case import WorstCase, WorstCases, weakest_form
-from orblocks.design.adaptive.synthesis import adaptive_law, safe_locking, weakest_setting
-from orblocks.design.adaptive.tones import Tones
+from orblocks.design.adaptive.synthesis import Tones, adaptive_law, safe_locking, weakest_setting
 from orblocks.design.finalise import finalised
 from orblocks.design.result import Design
 from orblocks.design.stages.antiwindup import with_limits
@@ -131,15 +130,11 @@ class AdaptiveDesign(Design):
             "model": f"of order {self.law.order}",
             "sample time": spell_sampling(bank.dt, base.latency, self.problem.time_unit),
         }
-        return (
-            facts
-            | self._true_loop_facts()
-            | {
-                "margin": f"{margin_in_words(self.margin)}\nworst {self.where}",
-                "guaranteed": "the margin, while the frequencies stand still anywhere in the band",
-                "not guaranteed": "the margin while they move, or that an estimate finds its tone; simulate those",
-            }
-        )
+        facts |= self._true_loop_facts()
+        facts["margin"] = f"{margin_in_words(self.margin)}\nworst {self.where}"
+        facts["guaranteed"] = "the margin, while the frequencies stand still anywhere in the band"
+        facts["not guaranteed"] = "the margin while they move, or that an estimate finds its tone; simulate those"
+        return facts
 
 
 @guarded

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from orblocks.analysis.margins import FRAGILE_MARGIN, disk_margin
+from orblocks.analysis.margins import FRAGILE_MARGIN, LoopMargins
 from orblocks.arrays import as_weight
 from orblocks.design.bandwidth import TargetBandwidth
 from orblocks.design.gains import feedback_gain, given
@@ -84,7 +84,8 @@ class Stabiliser:
             friend_peak, friend_K = friend()
             # A friend with a fragile margin rests on inputs that cancel each other.
             cheap = friend_peak <= peak * (_FRIEND_PEAK_RATIO if self.widths is None else 1.0)
-            if cheap and disk_margin(problem, Controller.static(friend_K, np.zeros((problem.m, 0)))) >= FRAGILE_MARGIN:
+            feedback = Controller.static(friend_K, np.zeros((problem.m, 0)))
+            if cheap and LoopMargins(problem, feedback).disk >= FRAGILE_MARGIN:
                 peak, K = friend_peak, friend_K
         if self.widths is not None and steady_state_fits and peak > 1:
             for input_weight in _INPUT_WEIGHTS:  # a slower loop is taken only if it keeps within the limits

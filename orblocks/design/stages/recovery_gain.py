@@ -44,11 +44,7 @@ class Recovery:
         assert problem.bounds is not None
         self._problem, self._controller, self._limits = problem, controller, problem.bounds
         loop, plant = ClosedLoop(problem, controller), open_loop_for(problem, controller).between("u", "v")
-        self._loop, self._plant, self._time_base = (
-            loop.system.between("w", ("e", "applied")),
-            (plant.A, plant.B),
-            plant.time_base,
-        )
+        self._loop, self._plant, self._time_base = loop.system.between("w", ("e", "applied")), plant, plant.time_base
         self._joint = augment(self._loop.A, self._loop.B, self._time_base.from_continuous(problem.S))
         self._balanced, self._ranges, self._effect = problem.balanced, half_ranges(problem), effect
         self._own_poles = problem.time_base.poles_of_delta(self._balanced.A)
@@ -96,12 +92,9 @@ class Recovery:
             time *= 4
         return self._with_prediction(gains[scores.argmin()])
 
-    def _prediction(self) -> Array:
-        """x once the inputs under way have arrived."""
-        return np.linalg.matrix_power(self._plant[0], self._controller.latency)[: self._problem.n]
-
     def _with_prediction(self, K: Array) -> Array:
-        return K @ self._prediction()
+        """The gain on what x will be once the inputs under way have arrived."""
+        return K @ np.linalg.matrix_power(self._plant.A, self._controller.latency)[: self._problem.n]
 
     def _gains(self, time: float) -> Iterator[Array]:
         """Gains on x that stabilise. For a stable plant, only those that do so from any state: none at all does."""
@@ -118,14 +111,10 @@ class Recovery:
             for damping in _DAMPINGS:
                 Q = C.T @ C + damping / rate**2 * (C @ b.A).T @ (C @ b.A) + rest
                 try:
-                    K = (
-                        self._ranges[:, None]
-                        * problem.time_base.delta_gain(b.A, B, Q, np.eye(problem.m))
-                        @ self._not_idle
-                        / b.x
-                    )
+                    balanced = problem.time_base.delta_gain(b.A, B, Q, np.eye(problem.m))
                 except DesignError:
                     continue
+                K = self._ranges[:, None] * balanced @ self._not_idle / b.x
                 if self._is_safe(self._with_prediction(K), stable):
                     found = True
                     yield K
@@ -137,7 +126,7 @@ class Recovery:
 
     def _is_safe(self, K: Array, from_anywhere: bool) -> bool:
         """Whether K stabilises; `from_anywhere` under any saturation too, by the circle criterion."""
-        A, B = self._plant
+        A, B, _, _ = self._plant
         if not self._time_base.is_stable(np.linalg.eigvals(A - B @ K)):
             return False
         if not from_anywhere:
@@ -150,9 +139,8 @@ class Recovery:
         """(the score of each gain, the fraction of its distance that is left at the end)."""
         h, e, off = self._own_run(gains, time)
         # The problem's own signals may be small, or unreachable. So also: released after a while at the limits.
-        pushed = np.tile(
-            np.clip(0.0, self._limits.lower + self._ranges / 2, self._limits.upper - self._ranges / 2), (_STEPS, 1)
-        )
+        start = np.clip(0.0, self._limits.lower + self._ranges / 2, self._limits.upper - self._ranges / 2)
+        pushed = np.tile(start, (_STEPS, 1))
         growth = max(self._own_poles.real.max(initial=0), 0.0)
         pushed[: int(np.clip(self.time / (1 + 4 * growth * self.time) / h, 1, _STEPS / 4))] += 2 * self._ranges
         runs = [(0.5, self._run(gains, pushed, h))]

@@ -5,16 +5,15 @@ Holding u also makes it late by half a sample. An internal model for each output
 feedforward, or an observer of w, does not, so its gains are corrected by the regulator equations of the sampled loop.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import close, connect
-from orblocks.analysis.steady_state import relative_error
+from orblocks.analysis.steady_state import SteadyState, relative_error
 from orblocks.arrays import as_number, as_positive
 from orblocks.errors import DesignError, ModelError, spell_modes
-from orblocks.hints import Array
 from orblocks.laws.law import Controller, Law
 from orblocks.laws.state_feedback import StateLaw
 from orblocks.linalg.spectrum import persistent_part, restricted
@@ -83,33 +82,20 @@ def sample(
     return sampled, _sampled_schedule(loop.problem, gains, sampled.controller, motion)
 
 
-@dataclass(frozen=True)
-class _Motion:
-    """What a continuous loop keeps doing, driven by its signals or by itself.
-
-    The loop's state, w, e and u are each a matrix times eta, where eta' = S eta.
-    """
-
-    S: Array
-    state: Array
-    w: Array
-    e: Array
-    u: Array
-
-
-def _lasting_motion(loop: ClosedLoop) -> _Motion:
+def _lasting_motion(loop: ClosedLoop) -> SteadyState:
+    """What a continuous loop keeps doing, driven by its signals or, as for a pattern, by itself."""
     problem, steady = loop.problem, loop.steady_state
     if steady is not None and not loop.unstable_poles.size:
         rounding = relative_error(problem, steady) <= STEADY_STATE
-        return _Motion(steady.S, steady.state, steady.V, np.where(rounding, 0.0, steady.e), steady.u)
+        return replace(steady, e=np.where(rounding, 0.0, steady.e))
     A, B, C, D = close(problem, loop.controller)
     joint = augment(A, B, problem.S)
     V, W = persistent_part(joint)
     e, u = np.split(np.hstack([C, D]) @ V, [problem.p])
-    return _Motion(restricted(joint, V, W), V[: len(A)], V[len(A) :], e, u)
+    return SteadyState(V[: len(A)], e, u, restricted(joint, V, W), V[len(A) :], W[:, len(A) :])
 
 
-def _sampled_loop(loop: ClosedLoop, motion: _Motion, dt: float, latency: int) -> ClosedLoop:
+def _sampled_loop(loop: ClosedLoop, motion: SteadyState, dt: float, latency: int) -> ClosedLoop:
     problem, source = loop.problem, loop.controller
     A, B, C, D = zero_order_hold(source, dt)
     held = Controller(A, B, C, D, source.inputs, source.widths, dt, latency)
@@ -128,7 +114,7 @@ def _as_stable(sampled: ClosedLoop, continuous: ClosedLoop) -> bool:
     return lasting.size <= continuous.unstable_poles.size and not grows
 
 
-def _shorter_dt(loop: ClosedLoop, motion: _Motion, dt: float, latency: int) -> str:
+def _shorter_dt(loop: ClosedLoop, motion: SteadyState, dt: float, latency: int) -> str:
     """Name a round sample time that keeps half of the continuous loop's margin. It is empty where there is none."""
     decade = 10 ** np.floor(np.log10(dt))
     round_times = [float(f"{decade * step / 10**k:.0e}") for k in range(_DECADES_TRIED) for step in (5, 2, 1)]
@@ -143,7 +129,7 @@ def _shorter_dt(loop: ClosedLoop, motion: _Motion, dt: float, latency: int) -> s
     return ""
 
 
-def _correct_feedforward(problem: Problem, controller: Controller, motion: _Motion) -> Controller:
+def _correct_feedforward(problem: Problem, controller: Controller, motion: SteadyState) -> Controller:
     """Correct the sampled controller's C and D, so that e has the continuous loop's motion at the samples.
 
     The controller comes back as it is where no such correction exists.
@@ -162,13 +148,13 @@ def _correct_feedforward(problem: Problem, controller: Controller, motion: _Moti
     # The unknown is the distance from the continuous motion, so that spare inputs keep the work that they had.
     inputs_under_way = np.tile(motion.u, ((k - n - order) // m, 1))
     state = np.vstack([motion.state[:n], inputs_under_way, motion.state[n:]])
-    P, Q = A @ state + Bw @ motion.w - state @ S, C @ state + Dw @ motion.w - motion.e
+    P, Q = A @ state + Bw @ motion.V - state @ S, C @ state + Dw @ motion.V - motion.e
     found = solve_regulator_equations(prescale(A, B, C, D), P, Q, S)
     if found.unsolvable or not found.residual <= RESIDUAL:
         return controller
     state = state + found.Pi
     reading = loop.between("w", "v")
-    known = np.vstack([state[k - order :], reading.C @ state + reading.D @ motion.w])
+    known = np.vstack([state[k - order :], reading.C @ state + reading.D @ motion.V])
     # A law that reads w keeps its feedback. One that does not has only its state, or x, to go by.
     from_w = np.concatenate([np.zeros(order, bool), controller.columns("w")])
     from_states = np.concatenate([np.ones(order, bool), controller.columns("x", "w")])
@@ -181,7 +167,7 @@ def _correct_feedforward(problem: Problem, controller: Controller, motion: _Moti
     return controller
 
 
-def _sampled_schedule(problem: Problem, gains: StateLaw, controller: Controller, motion: _Motion) -> StateLaw:
+def _sampled_schedule(problem: Problem, gains: StateLaw, controller: Controller, motion: SteadyState) -> StateLaw:
     """The same schedule, with each direction of theta corrected for the hold as the gain on w has been."""
     schedule, K, dt, n = gains.schedule, gains.K, controller.dt, problem.n
     assert schedule is not None and schedule.period is not None and dt is not None
@@ -196,7 +182,7 @@ def _sampled_schedule(problem: Problem, gains: StateLaw, controller: Controller,
     Gammas = []
     for Pi, Gamma in zip(schedule.Pis, schedule.Gammas, strict=True):
         moved = replace(controller, D=controller.D + np.hstack([0 * K, Gamma + K @ Pi]))
-        its_motion = replace(motion, state=motion.state + Pi @ motion.w, u=motion.u + Gamma @ motion.w)
+        its_motion = replace(motion, state=motion.state + Pi @ motion.V, u=motion.u + Gamma @ motion.V)
         corrected = _correct_feedforward(problem, moved, its_motion)
         Gammas.append((corrected.D - controller.D)[:, n:] - K @ Pi)
     return StateLaw(K, controller.D[:, n:], replace(schedule, Gammas=np.array(Gammas)))

@@ -22,7 +22,7 @@ from typing import Any, TypeVar
 import psutil
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import read_as, require_size_limit
+from orblocks.files.formats.nodes import read_as, require_size_limit
 
 Result = TypeVar("Result")
 

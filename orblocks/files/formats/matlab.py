@@ -23,9 +23,19 @@ from scipy.io.matlab._mio5 import varmats_from_mat  # scipy 1.13 does not export
 
 from orblocks.errors import ModelError, require
 from orblocks.files.formats import octave_text
-from orblocks.files.formats.checks import read_as, require_size_limit
 from orblocks.files.formats.isolation import isolated
-from orblocks.files.formats.nodes import SYSTEMS, Node, Stored, Workspace, array_of, node_of, unpacked, unpadded
+from orblocks.files.formats.nodes import (
+    SYSTEMS,
+    Node,
+    Stored,
+    Workspace,
+    array_of,
+    node_of,
+    read_as,
+    require_size_limit,
+    unpacked,
+    unpadded,
+)
 from orblocks.hints import Array
 
 _NUMBERS = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "uint32", "int64", "uint64")

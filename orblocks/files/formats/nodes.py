@@ -1,9 +1,10 @@
 """The variables of any file, as a tree in MATLAB's terms: matrices, text, cell arrays, structs and objects.
 
 Each reader makes such a tree, and models/ looks for the plant in it. A reader may unpack a value only when it is
-asked for, so that the logs that lie beside a model in a workspace cost nothing.
+asked for, so that the logs that lie beside a model in a workspace cost nothing. Its size is checked before that.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,7 +15,6 @@ import numpy as np
 import scipy.sparse
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import MOST_DEPTH, MOST_MODEL_ORDER, TooLarge, require_order_limit
 from orblocks.hints import Array
 
 Stored: TypeAlias = Array | bool | int | float | complex | str | tuple[str, ...]
@@ -26,6 +26,13 @@ SYSTEMS = ("ss", "tf", "zpk")
 _MOST_ELEMENTS = 100  # of a cell or struct array that is searched for models; a longer one is data
 _MOST_LISTED = 30
 _LEAVES = ("numbers", "text", "typed", "unknown", "function")
+MOST_BYTES = 512 * 2**20
+
+MOST_MODEL_ORDER = 5000
+"""The most states, and so the most rows or columns of any matrix."""
+
+MOST_DEPTH = 32
+"""The deepest nesting of brackets, cells or structs: far more than a model has, and far less than Python's stack."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,3 +220,33 @@ def _string(value: object) -> str:
 
 def _fields(record: np.void) -> dict[str, Node]:
     return {name: node_of(record[name]) for name in record.dtype.names or ()}
+
+
+class TooLarge(ModelError):
+    """A variable may be sound, but is over a limit."""
+
+
+def require_order_limit(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a matrix by its shape, before it takes memory."""
+    if max(shape, default=0) > MOST_MODEL_ORDER or math.prod(shape) > MOST_MODEL_ORDER**2:
+        raise TooLarge(
+            f"{name} has shape {tuple(map(int, shape))}, too large for the limit of {MOST_MODEL_ORDER} on a model's "
+            "order; reduce the model first"
+        )
+
+
+def require_size_limit(name: str, unpacked: float) -> None:
+    """Refuse a variable, or a whole file, by the bytes that it would take."""
+    if unpacked > MOST_BYTES:
+        raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES >> 20} MB; save the model on its own")
+
+
+@contextlib.contextmanager
+def read_as(ending: str) -> Iterator[None]:
+    """Put this around a library that reads a file of this format. Its failure becomes a ModelError."""
+    try:
+        yield
+    except ModelError:
+        raise
+    except Exception as error:  # no library has one kind of error for a file that it cannot follow
+        raise ModelError(f"this is not a readable {ending} file: {error!s:.200}") from None

@@ -8,8 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import read_as, require_order_limit, require_size_limit
-from orblocks.files.formats.nodes import Node, Stored, Workspace
+from orblocks.files.formats.nodes import Node, Stored, Workspace, read_as, require_order_limit, require_size_limit
 
 
 def read_npz(path: Path) -> Workspace:

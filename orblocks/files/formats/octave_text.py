@@ -21,8 +21,16 @@ import scipy.sparse
 
 from orblocks.arrays import as_vector
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import MOST_BYTES, MOST_DEPTH, read_as, require_order_limit, require_size_limit
-from orblocks.files.formats.nodes import Node, array_of, unpadded
+from orblocks.files.formats.nodes import (
+    MOST_BYTES,
+    MOST_DEPTH,
+    Node,
+    array_of,
+    read_as,
+    require_order_limit,
+    require_size_limit,
+    unpadded,
+)
 from orblocks.hints import Array
 
 _TEXT_HEADER = re.compile(rb"(\xef\xbb\xbf)?\s*+[#%] (Created by Octave|name: )")

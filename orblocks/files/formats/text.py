@@ -14,8 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import require_size_limit
-from orblocks.files.formats.nodes import Stored
+from orblocks.files.formats.nodes import Stored, require_size_limit
 
 _SPACES = "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000\udca0"  # the last is a code page's no-break space
 _TO_ASCII = str.maketrans(

@@ -12,8 +12,7 @@ import scipy.sparse
 
 from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import require_order_limit
-from orblocks.files.formats.nodes import Node
+from orblocks.files.formats.nodes import Node, require_order_limit
 from orblocks.files.formats.text import require_decoded
 from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, TEXTS
 from orblocks.hints import Array

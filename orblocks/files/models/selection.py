@@ -12,8 +12,7 @@ import numpy as np
 
 from orblocks.arrays import as_square, as_vector
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import TooLarge
-from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace, listing
+from orblocks.files.formats.nodes import SYSTEMS, Node, TooLarge, Workspace, listing
 from orblocks.files.models.parts import CHOOSE, DELAYS, Selection, arrays, plant_variables
 from orblocks.files.mscript.values import NotUnderstood
 from orblocks.files.variables import CONDITIONS, EXOSYSTEM, KEYS, MATRICES, NAMES, POLYNOMIALS, SIGNAL_KEYS

@@ -18,8 +18,7 @@ import numpy as np
 
 from orblocks.arrays import as_number
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import MOST_DEPTH, require_order_limit
-from orblocks.files.formats.nodes import Node, Workspace
+from orblocks.files.formats.nodes import MOST_DEPTH, Node, Workspace, require_order_limit
 from orblocks.files.formats.text import without_repeats
 from orblocks.files.mscript import operations
 from orblocks.files.mscript.expressions import Expression, as_overrides, require_known

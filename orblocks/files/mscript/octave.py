@@ -18,8 +18,7 @@ import numpy as np
 
 from orblocks.errors import ModelError
 from orblocks.files.formats import octave_text
-from orblocks.files.formats.checks import require_size_limit
-from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace
+from orblocks.files.formats.nodes import SYSTEMS, Node, Workspace, require_size_limit
 from orblocks.files.formats.text import decode, plain
 from orblocks.files.mscript import commands
 from orblocks.files.mscript.expressions import as_overrides, require_known

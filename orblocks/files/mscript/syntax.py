@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import MOST_DEPTH
+from orblocks.files.formats.nodes import MOST_DEPTH
 from orblocks.files.formats.text import plain
 from orblocks.files.mscript import commands, operations
 from orblocks.files.mscript.values import NotUnderstood

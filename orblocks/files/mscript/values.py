@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from orblocks.errors import ModelError
-from orblocks.files.formats.checks import MOST_MODEL_ORDER
+from orblocks.files.formats.nodes import MOST_MODEL_ORDER
 from orblocks.hints import Array
 from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal

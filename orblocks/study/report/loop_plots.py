@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from orblocks.analysis.margins import LoopMargins
-from orblocks.analysis.standard_responses import standard_responses
+from orblocks.analysis.stepped_response import standard_responses
 from orblocks.hints import Array
 from orblocks.linalg.stacks import largest_gain, quick_mu
 from orblocks.problem import Problem
