@@ -172,6 +172,7 @@ def test_what_cannot_work_is_refused(problem, arguments, message):
         orb.design_adaptive_regulator(problem, **{"band": BAND} | arguments)
 
 
+@pytest.mark.slow_except(".json")
 @pytest.mark.parametrize("ending", [".mat", ".npz", ".json", ".toml"])
 def test_a_saved_design_is_the_same_regulator(ending, tmp_path):
     design = saved("adaptive, limits")
