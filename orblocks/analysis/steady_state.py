@@ -122,9 +122,8 @@ def input_range(motion: SteadyState, w: Array) -> tuple[Array, Array]:
 
 def beyond_limits(problem: Problem, motion: SteadyState, w: Array) -> str:
     """Say which inputs pass the problem's limits, or their rates, in the steady state from w. It may be empty."""
-    found = (
-        [] if problem.limits is None else inputs_beyond(problem.input_names, problem.limits, *input_range(motion, w))
-    )
+    limits = problem.limits
+    found = [] if limits is None else inputs_beyond(problem.input_names, limits, *input_range(motion, w))
     if problem.rate_limits is not None:
         slopes = input_range(replace(motion, u=motion.u @ motion.S), w)
         found += inputs_beyond([f"the rate of {name}" for name in problem.input_names], problem.rate_limits, *slopes)

@@ -75,9 +75,8 @@ class SteppedResponse:
     @property
     def time_scale(self) -> float:
         """About how long the loop takes to settle."""
-        settling_time = max(
-            self.linear.settling_time if self.linear.settling_time < np.inf else 0.0, self.law.settling_time
-        )
+        linear = self.linear.settling_time if self.linear.settling_time < np.inf else 0.0
+        settling_time = max(linear, self.law.settling_time)
         longest = max((delay.time for delay in self.problem.lags), default=0.0)
         return max(settling_time, 3 * longest, 0.0 if settling_time else 20 / self.bandwidth)
 

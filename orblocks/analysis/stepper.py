@@ -125,12 +125,8 @@ class Stepper:
 
         def signals(u: Array) -> tuple[Array, Array]:
             """The error and the readings, where the plant receives u."""
-            known = {
-                "x": x,
-                "w": w,
-                "r": problem.R @ w,
-                "e": problem.C @ exact + problem.D @ u + problem.Q @ w + of_error,
-            }
+            known = {"x": x, "w": w, "r": problem.R @ w}
+            known["e"] = problem.C @ exact + problem.D @ u + problem.Q @ w + of_error
             known["y"] = problem.Cm @ exact + problem.Dm @ u + problem.Qm @ w + of_sensors
             rows = [known.get(name, np.zeros((width, self._size))) for name, width in law.readings.items()]
             return known["e"], np.vstack(rows) + part.get("readings", 0.0) + part.get("planned", 0.0)
@@ -207,9 +203,8 @@ class Stepper:
         now[at["sent"]], now[at["u"]] = np.tile(at_rest, self._law.latency + 1), at_rest if self._law.dt else 0.0
         now = np.multiply.outer(now, np.ones(extra))
         self._place = -int(self._taps.min(initial=0))
-        self._record = np.multiply.outer(
-            np.resize(resting, self._place + 2 * len(resting) * counts.sum()), np.ones(extra)
-        )
+        record = np.resize(resting, self._place + 2 * len(resting) * counts.sum())
+        self._record = np.multiply.outer(record, np.ones(extra))
         self._count, self._seen, parts = 0, Counter[tuple[object, ...]](), []
         jumps = [problem.w0, *(change for _, change in problem.changes)]
         for jump, first, count, skip in zip(jumps, starts, counts, skipped, strict=True):
@@ -219,9 +214,8 @@ class Stepper:
             # A source is read just inside each step, since it may jump from one to the next.
             times = h * (first + skip + np.arange(count)[:, None] + [1e3 * _ROUNDING, 1 - 1e3 * _ROUNDING]).ravel()
             values = [source(times) for source in self._sources.values() if count]
-            given = np.hstack([np.zeros((2 * count, 0)), *values]).reshape(
-                count, 2, self._given.stop - self._given.start
-            )
+            width = self._given.stop - self._given.start
+            given = np.hstack([np.zeros((2 * count, 0)), *values]).reshape(count, 2, width)
             parts.append(self._steps(now, given[..., None] if batch else given).reshape(-1, *now.shape))
         rows = np.concatenate(parts if whole else parts[-1:])
         e, u = (np.moveaxis(np.tensordot(matrix, rows, (1, 1)), 0, 1) for matrix in (self._e, self._u))

@@ -66,7 +66,7 @@ class CProgram:
         law, problem = design.control_law, design.problem
         stages: dict[str, Any] = {stage.name: stage for stage in law.stages()}
         if "" in stages:
-            raise DesignError(f"{type(stages['']).__name__} is written in Python, and orblocks cannot turn that into C")
+            raise DesignError("a law of your own is written in Python, and orblocks cannot turn that into C")
         if not stages.keys() <= _STAGES_IN_C:
             raise DesignError(
                 "this law varies with time, and not by a schedule on x and w, so it cannot be sampled; "

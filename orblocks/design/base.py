@@ -244,9 +244,8 @@ class BaseDesign:
         facts = {"controller": f"{kind}, from {' and '.join(c.inputs)} to u"}
         if self.feedforward is not None:
             ahead = self.feedforward.preview * self.feedforward.dt
-            facts["feedforward"] = (
-                f"from a model of order {len(self.feedforward.A)}; it reads the table {ahead:.3g} ahead"
-            )
+            model = f"from a model of order {len(self.feedforward.A)}"
+            facts["feedforward"] = f"{model}; it reads the table {ahead:.3g} ahead"
         if c.dt is None:
             return facts
         facts["sample time"] = spell_sampling(c.dt, c.latency, self.problem.time_unit)

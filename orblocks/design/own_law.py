@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.design.finalise import checked_plants, finalise, require_stable
 from orblocks.design.result import CheckedOnASet, Design
+from orblocks.design.stages.actuators import limited_form, rate_step
 from orblocks.errors import ModelError
 from orblocks.guard import guarded
-from orblocks.laws.law import Law
+from orblocks.laws.law import Law, Stored
 from orblocks.laws.own import require_sound, within_limits
 from orblocks.problem.plant_set import PlantsLike, as_plant_set
-
-_RATE_STEP = 0.01  # over the bandwidth: the time over which a continuous law limits the slope of u
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,7 +26,10 @@ class CheckedLaw(CheckedOnASet):
 
     @property
     def control_law(self) -> Law:
-        return self.law
+        return self.controller or self.law
+
+    def stored(self) -> dict[str, Stored]:
+        return super().stored() if self.controller else Law.variables(self.law)
 
     def facts(self) -> dict[str, str]:
         every = "" if self.law.dt is None else f", every {self.law.dt:g}"
@@ -48,11 +52,13 @@ def check_law(law: Law, plants: PlantsLike) -> Design:
     require_sound(law)
     plants = as_plant_set(plants)
     loop, name = ClosedLoop(plants.nominal, law), type(law).__name__
-    if plants.nominal.bounds is not None and law.limiter is None:
-        rate_step = _RATE_STEP / loop.margins.bandwidth()
-        law = within_limits(law, plants.nominal, rate_step)
-    design = CheckedLaw(
-        problem=plants.nominal, poles=loop.poles, controller=None, law=law, law_name=name, **checked_plants(plants, law)
-    )
+    problem, controller = plants.nominal, loop.controller if loop.controller is law else None
+    if problem.bounds is not None and law.limiter is None:  # it is checked as it is, so it gets no anti-windup
+        if controller is None:
+            law = within_limits(law, problem, rate_step(problem, loop.controller))
+        else:
+            law = controller = limited_form(problem, controller, controller, np.zeros(controller.C.T.shape))
+    checked = checked_plants(plants, law)
+    design = CheckedLaw(problem=problem, poles=loop.poles, controller=controller, law=law, law_name=name, **checked)
     require_stable(design)
     return finalise(design)

@@ -76,7 +76,7 @@ def to_control(design: Design, problem: Problem | None = None) -> "control.State
         raise ModelError(f"to_control takes a design, and then perhaps a Problem, but got {design!r:.60}")
     controller, law = design.controller, design.state_law()
     if controller is None or (controller.dt and law is not None and law.schedule is not None):
-        raise DesignError("this law varies with time, so it is no state-space system; simulate it with closed_loop")
+        raise DesignError("this law varies with time or is not linear, so it is no state-space system")
     inputs, outputs = dict(zip(controller.inputs, controller.widths, strict=True)), {"u": len(controller.C)}
     system = controller if problem is None else close(problem, controller)
     if problem is not None:

@@ -207,7 +207,7 @@ class Law:
 
     def variables(self) -> dict[str, Stored]:
         """What a file holds of the law, by name, for a reader that does not have orblocks."""
-        raise ModelError(f"a file holds no code, so it cannot hold the law {type(self).__name__}; keep its script")
+        raise ModelError("a file holds no code, so it cannot hold a law of your own; keep its script")
 
     def timing(self) -> dict[str, Stored]:
         """The sample time and the latency, as a file holds them. As in MATLAB, dt = 0 means continuous time."""

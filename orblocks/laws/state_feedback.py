@@ -285,6 +285,6 @@ class ObservedLaw(Stage):
 def varying_law(gains: StateLaw) -> Law:
     """The continuous law of gains that follow a schedule, or that vary up to a horizon."""
     constant = Controller.static(gains.K, gains.L)
-    return (
-        ScheduledLaw(gains, constant) if gains.varying is None else TimeVaryingLaw(Tabulated(gains.varying), constant)
-    )
+    if gains.varying is None:
+        return ScheduledLaw(gains, constant)
+    return TimeVaryingLaw(Tabulated(gains.varying), constant)

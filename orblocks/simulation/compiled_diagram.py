@@ -268,9 +268,8 @@ class CompiledDiagram(Algebra):
     ) -> Array:
         start = len(self._z) + self.wanted
         self.wanted += width
-        self.unknowns.append(
-            Unknown(function, argument, slice(start, start + width), self._block, switched, self._actor)
-        )
+        columns = slice(start, start + width)
+        self.unknowns.append(Unknown(function, argument, columns, self._block, switched, self._actor))
         return np.eye(width, self.width, start)
 
 
@@ -279,6 +278,4 @@ def _clips_nothing(outer: Switched, inner: Unknown) -> bool:
     if not (isinstance(outer, Saturation) and isinstance(inner.switched, Saturation)):
         return False
     wide, narrow = outer.limits, inner.switched.limits
-    return outer.width == inner.switched.width and bool(
-        ((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper)).all()
-    )
+    return outer.width == inner.switched.width and all((wide.lower <= narrow.lower) & (narrow.upper <= wide.upper))

@@ -276,10 +276,8 @@ class DivergenceMonitor:
         while window <= count:
             self._check(window)
             window *= 2
-        if (
-            count > 2 * _RECORDS
-            and (t - self._times[-2 * _RECORDS]) * _HOPELESS < (self._T - t) * 2 * _RECORDS * STRIDE
-        ):
+        recent = 2 * _RECORDS
+        if count > recent and (t - self._times[-recent]) * _HOPELESS < (self._T - t) * recent * STRIDE:
             raise self.stuck(t)
 
     def _check(self, window: int) -> None:

@@ -87,7 +87,7 @@ def closed_loop(
         if not isinstance(design, Design):
             raise ModelError(
                 "a NonlinearPlant takes its signals from the design's problem, and a controller of your own has none; "
-                "run it in compare, beside a design for Problem.tracking(plant, ...)"
+                "make a Law a design with check_law, or run it in compare beside a design for Problem.tracking(plant)"
             )
         problem = NonlinearProblem(problem, design.problem)
     driven, problem = (problem, problem.linear) if isinstance(problem, NonlinearProblem) else (None, problem)
@@ -185,9 +185,8 @@ def _command_of(controller: Block) -> Plug:
 def _rate_limited(bd: Diagram, controller: Block, problem: Problem, design: ControllerLike) -> Plug:
     """The input within the problem's rate limits. A design that keeps to them by itself needs no further block."""
     u, rates, m = _command_of(controller), problem.rate_limits, problem.m
-    own = [
-        block.rate_limits for block in all_blocks([controller]) if isinstance(block, LawAdapter) and block.rate_limits
-    ]
+    adapters = (block for block in all_blocks([controller]) if isinstance(block, LawAdapter))
+    own = [block.rate_limits for block in adapters if block.rate_limits]
     if rates is None or any((each.lower >= rates.lower).all() and (each.upper <= rates.upper).all() for each in own):
         return u
     # A sampled command moves in steps, and one that is within the rate over a sample is to pass unchanged.

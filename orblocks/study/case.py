@@ -34,6 +34,7 @@ from orblocks.study.trace import Trace
 
 _NOTED_ROUNDING, _FATAL_ROUNDING = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure
 _REFINEMENT, _MOST_REFINED_SAMPLES = 20, 50_000  # for an integrated run whose samples do not resolve it
+_LINEARISED = "this is the linearisation; to run the plant itself, give the NonlinearPlant"
 _AT_THE_END = 1e-8  # a change within this fraction of T comes too late to count
 _ALIKE = 1e-6  # the relative difference within which two sets of poles, or two inputs, are the same
 _ROUGHLY_ALIKE = 0.05  # more than rounding moves the poles of any usable loop
@@ -86,6 +87,8 @@ def run_case(scenario: Scenario) -> Case:
             except DivergenceError as error:
                 case, poles = replace(case, row=_diverged(error)), error.poles
             case = replace(case, row=case.row | _slowest(poles), topology=topology_of(bd), nonlinear=nonlinear)
+            if problem and problem is scenario.plant and problem.nonlinear and scenario.setup.standard_wiring:
+                case = replace(case, row=_noted(case.row, _LINEARISED, ()))
             controller = linear_controller(scenario, bd, poles)
             if problem is None or controller is None:
                 return case

@@ -161,9 +161,8 @@ def _before(time: float) -> float:
 
 def next_change(trace: Trace) -> float:
     """The time of the first one-off event that the run has not seen."""
-    return float(
-        np.min(trace.run.changes, where=trace.run.changes >= (1 - TIME_RESOLUTION) * trace.run.t[-1], initial=np.inf)
-    )
+    unseen = trace.run.changes >= (1 - TIME_RESOLUTION) * trace.run.t[-1]
+    return float(np.min(trace.run.changes, where=unseen, initial=np.inf))
 
 
 def _later_end(trace: Trace, poles: Array | None, until: float, forcing: ForcingFrequencies) -> float | None:

@@ -99,9 +99,8 @@ def detect_steady_state(whole: Trace, forcing: ForcingFrequencies, noise_free: V
 def _last_fifths(signal: Sequence[PiecewiseExponential], span: float) -> tuple[float, float]:
     """The peaks of the last fifth, and of the one before."""
     late = [part.after((1 - 2 * TAIL_FRACTION) * span) for part in signal]
-    return peak([part.after(TAIL_FRACTION * span) for part in late]), peak(
-        [part.before(TAIL_FRACTION * span) for part in late]
-    )
+    fifth = TAIL_FRACTION * span
+    return peak([part.after(fifth) for part in late]), peak([part.before(fifth) for part in late])
 
 
 def _growing_signal(trace: Trace) -> str | None:

@@ -95,9 +95,8 @@ class Trace:
             return rounding(self.error)
         if self.problem is None or "plant.x" not in self.run or self.width("plant.x") != self.problem.n:
             return 0.0
-        return _INTEGRATOR_ACCURACY * float(
-            np.linalg.norm(np.abs(self.problem.C) @ np.abs(self.run["plant.x"]).max(axis=0))
-        )
+        terms = np.abs(self.problem.C) @ np.abs(self.run["plant.x"]).max(axis=0)
+        return _INTEGRATOR_ACCURACY * float(np.linalg.norm(terms))
 
     @cached_property
     def rounding_error(self) -> float:

@@ -124,3 +124,10 @@ def test_the_standard_responses_are_those_of_the_exact_delay():
     assert loaded[t <= 2] == pytest.approx(-np.expm1(-10 * first), abs=1e-9)
     assert tracked[t <= 2] == pytest.approx(0.4 * (first + 0.1 * np.expm1(-10 * first)), abs=1e-9)
     assert math.isclose(tracked[-1], 1, abs_tol=0.01)
+
+
+def test_a_comparison_says_where_it_runs_only_the_linearisation():
+    problem = valve(0.1)
+    design = orb.design_robust_regulator(problem)
+    assert "linearisation" in orb.compare({"design": design}, problem).rows[0]["note"]
+    assert "linearisation" not in orb.compare({"design": design}).rows[0]["note"]

@@ -152,9 +152,25 @@ def test_a_law_with_no_slope_can_be_compared_but_not_checked():
 def test_no_file_holds_a_law_in_part(name, tmp_path):
     inner = orb.design_robust_regulator(lag()).sampled(0.05).control_law
     for law in (SoftPi(0.05), Ramped(inner, lag())):
-        with pytest.raises((orb.ModelError, orb.DesignError), match=type(law).__name__):
+        with pytest.raises((orb.ModelError, orb.DesignError), match="law of your own"):
             orb.save(orb.check_law(law, lag()), tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_linear_controller_is_checked_as_it_is_and_can_be_saved(tmp_path):
+    """It winds up, as it would on the plant."""
+    pi, problem = orb.Controller([[1.0]], [[0.05]], [[-3.0]], [[-1.0]], ("e",), (1,), 0.05), lag(limits=1.1)
+    design, row = orb.check_law(pi, problem), orb.compare({"PI": pi}, problem).rows[0]
+    assert design.response_within_limits == pytest.approx((row["settling_time"], row["overshoot"]), rel=0.01)
+    orb.save(design, tmp_path / "pi.c")
+    orb.save(design, tmp_path / "pi.json")
+    assert orb.load_design(tmp_path / "pi.json").response_within_limits == design.response_within_limits
+
+
+def test_a_checked_stage_of_ours_is_not_saved_in_part(tmp_path):
+    design = specimen("table")
+    with pytest.raises(orb.ModelError, match="a file holds no code"):
+        orb.save(orb.check_law(design.control_law, design.problem), tmp_path / "law.json")
 
 
 @pytest.mark.parametrize(

@@ -281,9 +281,8 @@ class Kicked(Jumping):
             time = as_number("an impulse's time", time)
             if time < 0:
                 raise ModelError(f"an impulse's time cannot be negative, but is {time:g}")
-            kicks[time] = kicks.get(time, 0.0) + np.pad(
-                as_vector("an impulse", change, width), (0, self.nstates - width)
-            )
+            kick = np.pad(as_vector("an impulse", change, width), (0, self.nstates - width))
+            kicks[time] = kicks.get(time, 0.0) + kick
         self._kicks = np.array([kicks[time] for time in sorted(kicks)])
         self.jump_times = np.array(sorted(kicks)[1:])
         self.reset()

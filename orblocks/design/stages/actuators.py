@@ -14,7 +14,7 @@ from orblocks.linalg.tolerances import STAIRCASE
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 
-_RATE_STEP = 0.01  # over the bandwidth: the time over which a continuous controller limits the slope of u
+_RATE_STEP = 0.01  # over the bandwidth
 
 
 def idle_motions(problem: Problem) -> tuple[Array, Array]:
@@ -79,14 +79,18 @@ def pairing(gain: Array) -> Array | None:
     return outputs if costs[outputs, inputs].max() < 1e9 else None
 
 
+def rate_step(problem: Problem, controller: Controller) -> float:
+    """The time over which a continuous controller limits the slope of u."""
+    return _RATE_STEP / ClosedLoop(problem, controller).margins.bandwidth()
+
+
 def limited_form(
     problem: Problem, controller: Controller, law: StateSpace, W: Array, effect: Array | None = None
 ) -> Controller:
     """The controller with the form (law, W) in which it runs within the problem's limits."""
-    limits, rates, step = problem.bounds, problem.rate_limits, None
+    limits, rates = problem.bounds, problem.rate_limits
     assert limits is not None
-    if rates is not None and controller.dt is None:
-        step = _RATE_STEP / ClosedLoop(problem, controller).margins.bandwidth()
+    step = rate_step(problem, controller) if rates is not None and controller.dt is None else None
     A, B, C, D = law
     limited = Limited(A, B, C, D, W, limits.lower, limits.upper, rates=rates, rate_step=step, effect=effect)
     return dataclasses.replace(controller, limited=limited)

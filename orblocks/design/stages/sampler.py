@@ -62,8 +62,8 @@ def sample(
         raise DesignError(f"this design is already sampled, with dt={law.dt:g}; sample the continuous one")
     if not law.time_invariant and (law.gain_table() is None or law.inputs[0] != "x"):
         raise DesignError(
-            "this law varies with time, and not by a schedule on x and w, so it cannot be sampled; "
-            'use freedom="optimal", or an allocation of one piece'
+            "this law is not linear, or varies with time and not by a schedule on x and w, so it cannot be sampled; "
+            'give a law of your own its dt, or use freedom="optimal" or an allocation of one piece'
         )
     motion = _lasting_motion(loop)
     require_below_nyquist(motion.S, dt)
