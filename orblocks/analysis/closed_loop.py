@@ -111,10 +111,10 @@ class ClosedLoop:
 
         It is None where that is known to be the linear `response`, and where it is `unresolved`.
         """
-        problem, linear = self.problem, self._response_on_approximants
+        problem = self.problem
         if not (problem.w0.any() or problem.x0.any() or problem.changes or problem.tables):
             return None
-        if not self.is_nonlinear and (problem.bounds is None or linear.settling_time == np.inf):
+        if not self.is_nonlinear and (problem.bounds is None or self._response_on_approximants.settling_time == np.inf):
             return None
         try:
             stepped = replace(self._stepped(self._as_given()), law=self.law, limited=True)

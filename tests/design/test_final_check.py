@@ -131,3 +131,9 @@ def test_a_comparison_says_where_it_runs_only_the_linearisation():
     design = orb.design_robust_regulator(problem)
     assert "linearisation" in orb.compare({"design": design}, problem).rows[0]["note"]
     assert "linearisation" not in orb.compare({"design": design}).rows[0]["note"]
+
+
+def test_a_linear_loop_without_limits_is_not_simulated(monkeypatch):
+    """On a large plant its response would take longer than the design."""
+    monkeypatch.delattr("orblocks.analysis.closed_loop.response")
+    assert orb.design_robust_regulator(orb.Problem.tracking((-1, 1, 1), 1)).response_within_limits is None
