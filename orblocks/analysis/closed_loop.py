@@ -37,8 +37,8 @@ class ClosedLoop:
 
     def __init__(self, problem: Problem, law: Law, poles: Array | None = None, coarse: bool = False) -> None:
         self.problem, self.law, self.controller, self._coarse = problem, law, law.frozen(), coarse
-        self.unresolved: dict[str, str] = {}
-        """For "response" and "true_response", why the stepper could not give it, once that has happened."""
+        self.unresolved: str | None = None
+        """Why the stepper could not give `true_response`, once that has been asked for."""
         if poles is not None:
             self.poles = poles
 
@@ -79,12 +79,17 @@ class ClosedLoop:
             return np.inf
         return float(relative_error(self.problem, self.steady_state).max(initial=0))
 
-    @cached_property
+    @property
     def response(self) -> StepInfo:
         """The peak, overshoot, settling time and steady error after the last change of the problem's own signals.
 
-        They hold on the exact delays.
+        They are `exact_response`, or failing that those on the Padé approximants.
         """
+        return self.exact_response or self._response_on_approximants
+
+    @cached_property
+    def exact_response(self) -> StepInfo | None:
+        """The response on the exact delays; or None where the stepper cannot resolve the loop."""
         linear = self._response_on_approximants
         if not self.problem.lags or not 0 < linear.peak_error < np.inf:
             return linear
@@ -92,13 +97,8 @@ class ClosedLoop:
             return StepInfo(np.inf, np.inf, np.inf, np.inf)
         try:
             return self._stepped(self.problem.replace(tables=None) if self.problem.tables else self.problem).step_info()
-        except UnresolvedError as error:
-            self.unresolved["response"] = str(error)
-            return linear
-
-    def has_exact_response(self) -> bool:
-        """False where the stepper cannot resolve the loop, so that `response` is that of the approximants."""
-        return self.response is not self._response_on_approximants or "response" not in self.unresolved
+        except UnresolvedError:
+            return None
 
     @property
     def is_nonlinear(self) -> bool:
@@ -121,7 +121,7 @@ class ClosedLoop:
             if self.is_nonlinear or replace(stepped, coarse=True).run(2 * stepped.time_scale).saturates:
                 return stepped.step_info()
         except UnresolvedError as error:
-            self.unresolved["true_response"] = str(error)
+            self.unresolved = str(error)
         return None
 
     def periodic_violation(self) -> str:

@@ -29,7 +29,7 @@ _RUNAWAY = 1e4  # times the linear loop's peak error
 _NO_DECAY = 0.9  # of a limit cycle, from the second quarter of a run to its second half
 _GROWTH = 1.5  # from the first half of a run to the second
 _STIFF_HALVINGS = 3  # with which a nonlinear loop must still run away, since a step that is too long does so by itself
-_POINTS, _MOST_SAMPLES = 400, 50_000
+_POINTS, _MOST_SAMPLES = 400, 50_000  # of a standard response; with more samples, the law counts as continuous
 
 
 @dataclass(frozen=True, eq=False)

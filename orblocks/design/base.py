@@ -222,7 +222,7 @@ class BaseDesign:
         facts = self._controller_facts()
         if self.problem.lags:
             order = max(delay.order for delay in self.problem.lags)
-            exact = all(loop.has_exact_response() for loop in self.loops.values())
+            exact = all(loop.exact_response for loop in self.loops.values())
             where = "; exact in all other figures" if exact else " and the response; exact in the margins"
             facts["delays"] = f"Padé approximants of order {order} in the poles{where}"
         law, caveat = self.loop.law, f"; {self.loop.law.caveat}" if self.loop.law.caveat else ""
@@ -262,9 +262,9 @@ class BaseDesign:
         if self.response_within_limits is not None:
             facts[self.conditions] = self.true_response_in_words()
         for name, loop in self.loops.items():
-            if "true_response" in loop.unresolved:
+            if loop.unresolved:
                 where = f" at {name}" * (len(self.loops) > 1)
-                facts[self.conditions] = f"not simulated{where}: {loop.unresolved['true_response']}"
+                facts[self.conditions] = f"not simulated{where}: {loop.unresolved}"
         if self.problem.nonlinear is not None:
             facts["all other figures"] = "are those of its linearisation"
         elif self.problem.origin == LINEARISED:

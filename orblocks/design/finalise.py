@@ -82,8 +82,7 @@ def true_loop_warning(design: BaseDesign) -> str | None:
         return f"the steady state needs more than the limits allow, so e may never vanish: {violation}"
     found, loop = design.response_within_limits, f"{design.conditions} the loop"
     if any(each.is_nonlinear for each in design.loops.values()):
-        reasons = (each.unresolved.get("true_response") for each in design.loops.values())
-        if reason := next(filter(None, reasons), None):
+        if reason := next((each.unresolved for each in design.loops.values() if each.unresolved), None):
             return f"{loop} could not be checked, as {reason}; simulate it with compare"
         if found is not None and found[0] == math.inf:
             remedy = "move the set point more slowly, or design on the operating points along the way"

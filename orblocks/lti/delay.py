@@ -279,7 +279,7 @@ def _joined(A: Array, parts: list[tuple[Array, Array, Paths]]) -> Paths:
     return Paths(whole, inputs, outputs)
 
 
-class Delay(NamedTuple):
+class ChannelDelay(NamedTuple):
     """One delay. It follows the input of number `channel`, or it leads to the output of that number."""
 
     side: Literal["input", "output"]
@@ -292,7 +292,7 @@ class DelaySystem:
     """A delay-free `system` whose last k outputs z drive its last k inputs d, each through one of the k `delays`."""
 
     system: StateSpace
-    delays: tuple[Delay, ...]
+    delays: tuple[ChannelDelay, ...]
 
     def pade(self, signal_poles: Array, discrete: bool = False) -> tuple[StateSpace, tuple[PadeDelay, ...]]:
         """Replace each delay by a Padé approximant. Return the system from u to y, and the approximants.
@@ -344,18 +344,18 @@ def cut_delays(plant: StateSpace, delay: Array) -> DelaySystem:
     k = sum(path.time > 0 for path in entering + leaving)
     M = np.zeros((n + p + k, n + m + k))  # [A B; C D]
     M[:n, :n] = paths.A
-    delays: list[Delay] = []
+    delays: list[ChannelDelay] = []
     for j, time, column in entering:
         z, d = n + p + len(delays), n + m + len(delays)
         if time:
             M[z, n + j] = 1.0
-            delays.append(Delay("input", j, time))
+            delays.append(ChannelDelay("input", j, time))
         M[: n + p, d if time else n + j] = column
     for i, time, row in leaving:
         z, d = n + p + len(delays), n + m + len(delays)
         if time:
             M[n + i, d] = 1.0
-            delays.append(Delay("output", i, time))
+            delays.append(ChannelDelay("output", i, time))
         M[z if time else n + i, :n] = row
     return DelaySystem(StateSpace(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]), tuple(delays))
 

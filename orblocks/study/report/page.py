@@ -18,6 +18,7 @@ from orblocks.atomic import AnyPath, write_file
 from orblocks.design.result import Design
 from orblocks.errors import ModelError, spell_modes
 from orblocks.hints import Array
+from orblocks.laws.state_feedback import varying_law
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import RANK
 from orblocks.problem import Problem
@@ -193,10 +194,8 @@ def _equations(design: Design | None, cases: Mapping[str, Case]) -> Iterator[tup
     c = design.controller if design else next((case.controller for case in cases.values() if case.controller), None)
     law = design.state_law() if design else None
     if law is not None and (c is None or (not len(c.A) and c.dt is None)):
-        varies = "; they vary up to the horizon, and end as these" if law.varying else ""
-        text = f"u = −K x + L w{', and a schedule adds to L' if law.schedule else ''}{varies}"
-        schedule = {"times": law.schedule.times[None], "thetas": law.schedule.thetas} if law.schedule else {}
-        yield text, {"K": law.K, "L": law.L, **schedule}
+        constant = "u = −K x + L w", {"K": law.K, "L": law.L}
+        yield varying_law(law).equations() if law.schedule or law.varying else constant
     elif design is not None and c is None:
         yield design.control_law.equations()
     elif c is not None:
