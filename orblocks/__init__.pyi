@@ -48,6 +48,7 @@ from .identification.identify import identify as identify
 from .laws.law import Controller as Controller
 from .laws.law import Law as Law
 from .laws.own import ReferenceStage as ReferenceStage
+from .loop.loop import Loop as Loop
 from .problem import Problem as Problem
 from .problem.limits import between as between
 from .problem.nonlinear_plant import NonlinearPlant as NonlinearPlant
@@ -59,7 +60,7 @@ from .signals.signal import harmonics as harmonics
 from .signals.signal import polynomial as polynomial
 from .signals.signal import ramp as ramp
 from .signals.signal import sinusoid as sinusoid
-from .simulation.run import Run as Run
+from .simulation.result import Run as Run
 from .simulation.run import simulate as simulate
 from .simulation.wiring import closed_loop as closed_loop
 from .simulation.wiring import simulator as simulator
@@ -67,5 +68,6 @@ from .study.comparison import compare as compare
 from .study.drawing import block_diagram as block_diagram
 from .study.margins import margins as margins
 from .study.sweeps import sweep as sweep
+from .study.tuning import tune as tune
 
 __version__: str

@@ -1,6 +1,8 @@
 """How results are put into words."""
 
+import html
 import math
+import re
 import textwrap
 
 import numpy as np
@@ -18,6 +20,17 @@ def summary(title: str, facts: dict[str, str]) -> str:
     return "\n".join([title, *lines])
 
 
+def html_summary(title: str, facts: dict[str, str]) -> str:
+    """The same as a table, for a notebook. The classes stop Jupyter from reading dollar signs as mathematics."""
+    left = 'style="text-align: left; vertical-align: top; white-space: pre-wrap"'
+    rows = []
+    for name, text in facts.items():
+        cell = f"<pre>{html.escape(text)}</pre>" if "[[" in text else html.escape(text)  # a matrix stays aligned
+        rows.append(f"<tr><th {left}>{html.escape(name)}</th><td {left}>{cell}</td></tr>")
+    table = f"<b>{html.escape(title)}</b><table>{''.join(rows)}</table>"
+    return f'<div class="tex2jax_ignore mathjax_ignore">{table}</div>'
+
+
 def show(matrix: Array | None) -> str:
     """A small matrix in full, a large one by its shape."""
     if matrix is None:
@@ -26,6 +39,12 @@ def show(matrix: Array | None) -> str:
         return f"{' x '.join(map(str, matrix.shape))}, largest entry {np.abs(matrix).max():.4g}"
     clean = np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(initial=0), matrix, 0.0)
     return np.array2string(clean, formatter={"float_kind": "{:9.4g}".format}, max_line_width=130)
+
+
+def name_and_unit(label: str) -> tuple[str, str]:
+    """The two parts of a label such as "speed [rad/s]". The unit is empty where there is none."""
+    match = re.fullmatch(r"(.*?)\s*\[([^\[\]]+)\]", label)
+    return (match[1], match[2]) if match else (label, "")
 
 
 def spell_frequency(frequency: float) -> str:

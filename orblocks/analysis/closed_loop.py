@@ -83,9 +83,16 @@ class ClosedLoop:
     def response(self) -> StepInfo:
         """The peak, overshoot, settling time and steady error after the last change of the problem's own signals.
 
-        They are `exact_response`, or failing that those on the Padé approximants.
+        They are `exact_response`, or failing that those on the Padé approximants. Where the problem has a `step_time`,
+        that step counts too.
         """
-        return self.exact_response or self._response_on_approximants
+        last = self.exact_response or self._response_on_approximants
+        return last if self._until_step is None else last.with_step(self._until_step.response)
+
+    @cached_property
+    def _until_step(self) -> "ClosedLoop | None":
+        problem = self.problem.until_step
+        return problem and ClosedLoop(problem, self.law, coarse=self._coarse)
 
     @cached_property
     def exact_response(self) -> StepInfo | None:
@@ -111,6 +118,15 @@ class ClosedLoop:
 
         It is None where that is known to be the linear `response`, and where it is `unresolved`.
         """
+        last, earlier = self._last_true_response(), self._until_step
+        if earlier is None or (last is None and (self.unresolved or earlier.true_response is None)):
+            return last
+        last = last or self.exact_response or self._response_on_approximants
+        found = last.with_step(earlier.true_response or earlier.response)
+        self.unresolved = earlier.unresolved
+        return None if self.unresolved else found
+
+    def _last_true_response(self) -> StepInfo | None:
         problem = self.problem
         if not (problem.w0.any() or problem.x0.any() or problem.changes or problem.tables):
             return None

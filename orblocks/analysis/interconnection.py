@@ -24,6 +24,7 @@ from orblocks.hints import Array
 from orblocks.laws.law import MEASURED, PLANNED, SENSED, Controller, Law
 from orblocks.lti.statespace import PartitionedSystem, StateSpace, lft, zero_order_hold
 from orblocks.problem import Problem
+from orblocks.problem.delays import DelayedStates
 
 
 def open_loop(
@@ -64,16 +65,15 @@ def open_loop(
         "applied": acting,
         "e_read": signals["e"],
     }
-    plant = _state_equation(problem, delayed, dt)
+    plant = _state_equation(problem, dt)
     rates = np.vstack([plant.A @ x + plant.B @ np.vstack([acting, w, correction]), *sent[:-1]])
     return PartitionedSystem.of(rates, {"u": m, "w": q, "delay": len(delayed)}, outputs, dt)
 
 
-def _state_equation(problem: Problem, delayed: list[int], dt: float | None) -> StateSpace:
-    """How x moves under u, w and the corrections of the `delayed` states. Between samples, u is held and w moves on."""
+def _state_equation(problem: Problem, dt: float | None) -> StateSpace:
+    """How x moves under u, w and the corrections of the delays. Between samples, u is held and w moves on."""
     n, m, q = problem.n, problem.m, problem.q
-    of_the_plant = np.arange(n) < min(delayed, default=0)
-    B = np.hstack([problem.B, problem.P, problem.A[:, delayed] * of_the_plant[:, None]])
+    B = np.hstack([problem.B, problem.P, DelayedStates(problem.lags, n).effects(problem.A)])
     plant = StateSpace(problem.A, B, problem.A[:0], B[:0])
     if dt is None or problem.dt is not None:
         return plant

@@ -51,8 +51,11 @@ class LoopMargins:
         both = fed_back == ["e"] or (fed_back == ["y"] and y_is_e)
         # With one input and one sensor the two cuts are alike.
         self._alike = problem.m == self.sensitivity.widths["sensors"] == 1
-        self.cuts = ("input", "sensors") if both and not self._alike else ("input",)
+        self.cuts: tuple[str, ...] = ("input", "sensors") if both and not self._alike else ("input",)
         """The cuts of the loop that `disk` covers."""
+        self.points = controller.points
+        if self.points is not None:
+            self.cuts, self._alike = tuple(self.points.cuts), False
         self._on_grid: dict[str, Array] = {}
         self._peaks: dict[tuple[str, float], tuple[float, float]] = {}
 
@@ -69,7 +72,7 @@ class LoopMargins:
     @property
     def sensors(self) -> float:
         """The disk margin against changes of what the controller feeds back."""
-        if "sensors" not in self.cuts and not 0 < self.sensitivity.widths["sensors"] <= MOST_SENSORS:
+        if "sensors" not in self.cuts and (self.points or not 0 < self.sensitivity.widths["sensors"] <= MOST_SENSORS):
             return math.nan
         return self.input if self._alike else 1 / self._peak("sensors", 0.5)[0]
 
@@ -104,7 +107,7 @@ class LoopMargins:
         if not self.stable:
             return math.inf
         if not self.sensitivity.widths["sensors"]:
-            return 0.0
+            return math.nan if self.points else 0.0
 
         def gain(frequencies: Array) -> Array:
             return largest_gain(self.sensitivity("noise", frequencies))
@@ -132,6 +135,10 @@ class LoopMargins:
             k = np.clip(((found.real > 0.5) == above[at, which, None]).sum(axis=1), 1, len(_ZOOM) - 1)
             low, high = points[each, k - 1], points[each, k]
         return float((np.angle(1 - 1 / found[each, k]) % (2 * np.pi) / high).min())
+
+    def at(self, cut: str) -> tuple[float, float]:
+        """The disk margin and the peak sensitivity at one of the `cuts`."""
+        return 1 / self._peak(cut, 0.5)[0], self._peak(cut, 0.0)[0]
 
     def bandwidth(self) -> float:
         """The frequency above which I - S stays under a half. Up to there the loop acts, and relies on the model."""

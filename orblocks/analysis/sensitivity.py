@@ -9,7 +9,7 @@ The loop is stable on the exact delays if it is so on the approximants, and det(
 
 Under a sampled controller, what the approximants miss is aliased. E is then the difference between the exact and the
 approximate response of the sampled plant, from u to the readings. A law that reads the approximants' own states as a
-part of x has no such response, and keeps the first form.
+part of x has no such response, and keeps the first form. So does a plant with internal delays.
 """
 
 import math
@@ -37,7 +37,8 @@ _ROUNDING = 1e-9  # samples
 class Sensitivity:
     """The sensitivity at two cuts of the loop: "input" is at u, and "sensors" is at what the controller feeds back.
 
-    The name "noise" stands likewise for the transfer matrix K S from those sensors to u.
+    The name "noise" stands likewise for the transfer matrix K S from those sensors to u. A controller with
+    `points` has the cuts that those name.
 
     Args:
         problem: The plant.
@@ -54,7 +55,7 @@ class Sensitivity:
         self._exact: SampledDelays | None = None
         approximants = np.eye(len(loop.A), len(loop.A) + loop.B.shape[1])[[delay.state for delay in self._delays]]
         self._into, self._out_of = loop.inputs["delay"], approximants  # E acts between these two
-        if self._delays and loop.dt is not None and "x" not in controller.inputs:
+        if self._delays and problem.delay is not None and loop.dt is not None and "x" not in controller.inputs:
             self._exact = SampledDelays(problem, controller.inputs, loop.dt, controller.latency)
             self._approximate = open_loop_for(problem, controller).between("u", "v")
             self._open_resolvent = Resolvent(self._approximate.A)
@@ -64,6 +65,13 @@ class Sensitivity:
             "sensors": self._cut(loop.inputs["v"][fed_back], loop.outputs["v"][fed_back]),
             "noise": self._cut(loop.inputs["v"][fed_back], loop.outputs["u"]),
         }
+        if (points := controller.points) is not None:
+            into, out_of = loop.inputs["u"], loop.outputs["u"]
+            self.widths = {"input": len(points.input), "sensors": len(points.noise)}
+            self._cuts = {
+                name: self._cut(into[at], out_of[at]) for name, at in (points.cuts | {"input": points.input}).items()
+            }
+            self._cuts["noise"] = self._cut(into[points.noise], out_of[points.input])
         with threads_for(len(loop.A)):
             self._resolvent = Resolvent(loop.A)
         self.poles = loop.time_base.poles_of(self._resolvent.eigenvalues)

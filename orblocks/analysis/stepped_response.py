@@ -12,7 +12,7 @@ import numpy as np
 from orblocks.analysis.stepper import Source, SteppedRun, Stepper, noise
 from orblocks.errors import UnresolvedError
 from orblocks.hints import Array
-from orblocks.laws.law import Controller, Law
+from orblocks.laws.law import FEEDBACK_SIGNALS, Controller, Law
 from orblocks.laws.own import set_point_shift
 from orblocks.lti.statespace import inverse_tustin
 from orblocks.problem import Problem
@@ -179,8 +179,7 @@ class SteppedResponse:
     @property
     def _jumps(self) -> bool:
         """Whether the error may jump within a step, which no halving of the step hides."""
-        k = len(self.problem.lags)
-        return bool(k and self.problem.exact_plant.system.D[: self.problem.p, -k:].any())
+        return bool(self.problem.C[:, [lag.state for lag in self.problem.lags]].any())
 
     def _runs_away(self, run: SteppedRun) -> bool:
         """Whether the error is huge and still grows. Its size is no sign where the linear loop has next to none."""
@@ -220,9 +219,18 @@ def standard_responses(
         found = Stepper(at_rest, controller, step, limited=False, sources={name: source}).run(duration)
         return replace(found, t=found.t[:: 2 * stride], e=found.e[:: 2 * stride], u=found.u[:: 2 * stride])
 
+    def unit_step(name: str, direction: Array) -> SteppedRun:
+        return run(name, lambda t: np.tile(direction, (len(t), 1)))
+
+    draws, units = max(stride * step, controller.dt or 0.0), np.eye(problem.m)
+    if (points := controller.points) is not None:  # everything enters at one of the cut wires
+        tracked = unit_step("load", units[points.reference[output]]).e[:, output] + 1 if len(points.reference) else None
+        loaded = unit_step("load", units[points.input[0]])
+        noisy = run("load", noise(units[points.noise].any(axis=0), 1.0, draws))
+        return loaded.t, tracked, loaded.e[:, output], noisy.u[:, points.input[0]]
     shift, tracked = set_point_shift(problem, controller.readings)[:, output], None
     if shift.any() and "w" not in controller.inputs:
-        tracked = run("readings", lambda t: np.tile(shift, (len(t), 1))).e[:, output]
-    loaded = run("load", lambda t: np.tile(np.eye(problem.m)[0], (len(t), 1)))
-    noisy = run("readings", noise(controller, 1.0, max(stride * step, controller.dt or 0.0)))
+        tracked = unit_step("readings", shift).e[:, output]
+    loaded = unit_step("load", units[0])
+    noisy = run("readings", noise(controller.columns(*FEEDBACK_SIGNALS), 1.0, draws))
     return loaded.t, tracked, loaded.e[:, output], noisy.u[:, 0]

@@ -26,7 +26,7 @@ from orblocks.analysis.step_blocks import Regions, StepBlock
 from orblocks.errors import UnresolvedError
 from orblocks.hints import Array
 from orblocks.laws.algebra import Saturation, algebra
-from orblocks.laws.law import FEEDBACK_SIGNALS, MEASURED, PLANNED, Law
+from orblocks.laws.law import MEASURED, PLANNED, Law
 from orblocks.laws.limiter import Limiter
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.problem import Problem
@@ -341,12 +341,12 @@ class Stepper:
         now[self._at["rate remainder"].start : self._inputs.stop] = true - self._linear_parts.dot(now)
 
 
-def noise(law: Law, deviation: float, interval: float) -> Source:
-    """Seeded normal noise on every sensor that the law feeds back. Each draw is held for the `interval`."""
+def noise(noisy: Array, deviation: float, interval: float) -> Source:
+    """Seeded normal noise on the entries of a signal that the mask `noisy` marks. Each draw is held for the `interval`."""
 
     def values(t: Array) -> Array:
-        draws = np.random.default_rng(0).standard_normal((int(t.max() / interval) + 1, law.width))
-        return deviation * law.columns(*FEEDBACK_SIGNALS) * draws[(t / interval).astype(int)]
+        draws = np.random.default_rng(0).standard_normal((int(t.max() / interval) + 1, len(noisy)))
+        return deviation * noisy * draws[(t / interval).astype(int)]
 
     return values
 

@@ -24,7 +24,8 @@ class HybridAllocator(Jumping, ContinuousBlock):
 
     Or theta steps through the rows of `thetas`. `times` is where each piece starts, so 0 is never a
     jump; with a `period` the pieces repeat, and without one the last goes on for ever. A design's schedule also
-    jumps to its next plan at each change of set point.
+    jumps to its next plan at each change of set point. It is planned for the signal that the block is wired to, whatever
+    its phase and size, as in equation 16 of the paper.
     """
 
     nin = 1
@@ -88,6 +89,10 @@ class HybridAllocator(Jumping, ContinuousBlock):
             # Own maps may do anything, so they stand as a table that is not constant.
             rows = np.eye(2) if table is None else table
             schedule = Schedule(starts, rows, period, self.w0, np.zeros(0), np.zeros(0))
+        self._designed = schedule
+        self._follow(schedule)
+
+    def _follow(self, schedule: Schedule | None) -> None:
         self._plans = schedule
         self._changes = np.array([plan.start for plan in schedule.later] if schedule else [])
         self._singles, self._single_jumps = self._between_pieces(self._changes)
@@ -123,10 +128,17 @@ class HybridAllocator(Jumping, ContinuousBlock):
     def nonlinearity(self) -> str:
         return "it runs your own flow or jump map" if self.flow or self.jump else ""
 
-    def check_start(self, inputs: list[Array]) -> None:
-        """Refuse a run along another signal than the schedule was made for."""
-        if self._plans is not None:
-            self._plans.require_signal(self.name, signals_into(self, inputs[0]))
+    @property
+    def adapts(self) -> bool:
+        return self._designed is not None
+
+    def adapt(self, inputs: list[Array]) -> None:
+        """Take the schedule for this run's signal. A table of the user's own is refused along any other than its w0."""
+        assert self._designed is not None
+        schedule = self._designed.along(self.name, signals_into(self, inputs[0]))
+        if schedule is not self._plans:
+            self._follow(schedule)
+            self.thetas, self.x0 = schedule.thetas, np.append(schedule.thetas[0], [0.0, 0.0])
 
     def reset(self) -> None:
         super().reset()
@@ -134,7 +146,9 @@ class HybridAllocator(Jumping, ContinuousBlock):
 
     def start(self, simstate: SimState) -> None:
         super().start(simstate)
-        self._starting = True  # w is not known before the integrator's first evaluation
+        # Under bdsim's own run, w is not known before the integrator's first evaluation.
+        self._starting = self.adapts and not getattr(simstate, "makes_jumps", False)
+        self._first_state = self.x0
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [x[:-2], x[-2:-1], x[-1:]]
@@ -163,7 +177,8 @@ class HybridAllocator(Jumping, ContinuousBlock):
         (w,) = self.read(inputs)
         if self._starting:
             self._starting = False
-            self.check_start([w])
+            self.adapt_under_way([w])
+            self.jump_sum = self.x0 - self._first_state
         rate = self.rates(x, [w])
         if self.flow is not None:
             rate[:-2] = as_vector("the result of flow(tau, w)", self.flow(float(x[-2]), w), len(x) - 2)

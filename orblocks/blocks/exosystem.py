@@ -15,6 +15,7 @@ from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.laws.feedforward import FeedforwardLaw
 from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.problem import Problem
+from orblocks.signals.signal import Changes
 from orblocks.signals.tables import Tables
 
 _MOST_SAMPLES = 1e7
@@ -124,6 +125,12 @@ class Exosystem(Kicked, ContinuousBlock):
 
     def jump_map(self, x: Array, inputs: list[Array]) -> Array:
         return np.concatenate([x[: len(self.S)], 0 * x[len(self.S) :]]) if self._tables else x
+
+    def signals(self) -> tuple[Array, Array, Array, Changes, Tables]:
+        """Its output, as `joint_exosystem` describes signals."""
+        (times, kicks), q = self._impulses, len(self.S)
+        changes = tuple(zip(times.tolist(), kicks[1:, :q], strict=True))
+        return self.S, np.eye(q), self.w0 + kicks[0, :q], changes, self._tables
 
     def periods(self) -> list[float]:
         """Those of its periodic tables."""

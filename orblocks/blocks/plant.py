@@ -119,7 +119,7 @@ class Plant(Parameters, SubsystemBlock):
         Outputs([error, shown, measurement], inner)
 
         super().__init__(subsystem=inner, nin=len(ports), inames=ports, **blockargs)
-        self._state = state
+        self._state, self.problem = state, model
         self._y_is_e = not {"Cm", "Dm", "Qm"} & set(model.stated())
         self.hold(**{name: getattr(model, name) for name in ("A", "B", "P", "C", "D", "Q", "x0")}, **noise)
         if not self._y_is_e:

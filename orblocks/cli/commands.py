@@ -141,7 +141,7 @@ def sweep(arguments: Namespace) -> None:
 def identify(arguments: Namespace) -> None:
     """Fit a model to a log, and write it for the other commands."""
     from orblocks.identification.identify import identify as fit
-    from orblocks.study.style import save_figure
+    from orblocks.style import save_figure
 
     out = Path(arguments.out or "")
     if arguments.out:

@@ -293,19 +293,10 @@ def _readings_of(problem: Problem, signal: str) -> list[Reading]:
     if signal == "e" or np.array_equal(sensors, errors):
         return [Reading(f"{signal} {name}", f"{signal}: {name}, measured MINUS reference") for name, _ in outputs]
     names = [*problem.state_names, *problem.input_names, *w]
+    point = problem.operating_point()["y"]
     return [
-        Reading(f"y {i}", f"y[{i}]: the measurement {_formula(row, names)}", _operating_point(problem, row))
-        for i, row in enumerate(sensors)
+        Reading(f"y {i}", f"y[{i}]: the measurement {_formula(row, names)}", point[i]) for i, row in enumerate(sensors)
     ]
-
-
-def _operating_point(problem: Problem, sensor: Array) -> float:
-    """What a sensor reads at the operating point. `sensor` is its row of [Cm, Dm, Qm]."""
-    on_plant, on_w = np.split(sensor, [problem.n + problem.m])
-    for i in np.flatnonzero((np.hstack([problem.C, problem.D]) == on_plant).all(axis=1)):
-        is_error = problem.R[i].any() and (on_w == problem.Q[i]).all()
-        return 0.0 if is_error else float(problem.operating_y[i])
-    return float(on_plant @ np.concatenate([problem.operating_x, problem.operating_u]))
 
 
 def _formula(row: Array, names: Sequence[str]) -> str:

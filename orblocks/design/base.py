@@ -12,18 +12,18 @@ from orblocks.analysis.steady_state import beyond_limits, signal_starts
 from orblocks.analysis.worst_case import weakest_form
 from orblocks.arrays import frozen
 from orblocks.design.stages.allocator import effect_is_met
-from orblocks.design.wiring import law_block
+from orblocks.design.wiring import absolute_block, law_block
 from orblocks.errors import counted, spell_modes
-from orblocks.formatting import in_words, show, spell_sampling, summary
+from orblocks.formatting import html_summary, in_words, show, spell_sampling, summary
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.allocated import Reallocation
-from orblocks.laws.diagram import factory
+from orblocks.laws.diagram import factory, free_name
 from orblocks.laws.feedforward import Feedforward, FeedforwardLaw
 from orblocks.laws.law import Controller, Law, Stored
 from orblocks.laws.state_feedback import StateLaw, varying_law
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
-from orblocks.problem.nonlinear_plant import LINEARISED
+from orblocks.problem.nonlinear_plant import LINEARISED, LINEARISED_DIAGRAM
 from orblocks.problem.plant_set import NOMINAL, PlantSet
 from orblocks.remedies import call
 from orblocks.timeresp.step_info import SETTLING_BAND, StepInfo
@@ -93,8 +93,20 @@ class BaseDesign:
         """(Qx, Ru), where the design is meant to be judged by the cost 1/2 ∫ x'Qx x + u'Ru u dt."""
         return None
 
-    def block(self, bd: Diagram, name: str = "controller") -> Block:
-        """Add this regulator to a bdsim diagram, as one block with the output u."""
+    def block(self, bd: Diagram, name: str = "controller", *, absolute: bool = False) -> Block:
+        """Add this regulator to a bdsim diagram, as one block with a port for each reading and the output u.
+
+        Args:
+            bd: Any diagram.
+            name: The block's name. A second block of the default name becomes "controller_2".
+            absolute: Whether the block takes and gives absolute values, as a diagram of the real plant has them.
+                Otherwise its signals are deviations from the problem's operating point, as those of a `Plant` are.
+        """
+        name = free_name(bd, name) if name == "controller" else name
+        return absolute_block(bd, name, self._add_block, self.problem) if absolute else self._add_block(bd, name)
+
+    def _add_block(self, bd: Diagram, name: str) -> Block:
+        """Add the block that works in deviations."""
         c, law = self.controller, self.control_law
         if law.dt is not None or self.feedforward is not None or not law.traceable:
             return law_block(bd, name, self, self.problem, "CONTROLLAW" if law is not c else "SAMPLEDCONTROLLER")
@@ -106,7 +118,7 @@ class BaseDesign:
 
     def arrays(self) -> dict[str, Array]:
         """The design's matrices, by name."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self) if each.name[0] != "_"}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
     def stored(self) -> dict[str, Stored]:
@@ -269,6 +281,8 @@ class BaseDesign:
             facts["all other figures"] = "are those of its linearisation"
         elif self.problem.origin == LINEARISED:
             facts["all figures"] = "are those of the linearisation; a file does not hold the nonlinear plant"
+        elif self.problem.origin == LINEARISED_DIAGRAM:
+            facts["all figures"] = "are those of the linearisation; compare it on the loop to run the diagram itself"
         return facts
 
     def _limit_facts(self) -> dict[str, str]:
@@ -285,4 +299,10 @@ class BaseDesign:
         return facts
 
     def __repr__(self) -> str:
-        return summary(self.title, self.facts() | {name: show(getattr(self, name)) for name in self._shown})
+        return summary(self.title, self._all_facts())
+
+    def _repr_html_(self) -> str:
+        return html_summary(self.title, self._all_facts())
+
+    def _all_facts(self) -> dict[str, str]:
+        return self.facts() | {name: show(getattr(self, name)) for name in self._shown}

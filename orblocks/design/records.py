@@ -158,6 +158,7 @@ def _tuned(name: str, cls: type, fields: str = "") -> Kind:
 
 _PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R dt"
 _PROBLEM_OPTIONS += " operating_u operating_y operating_x origin time_unit rate_limits tables"
+_PROBLEM_OPTIONS += " operating_sensors internal_delays step_time"
 
 
 def _as_stated(problem: Problem) -> dict[str, object]:
@@ -173,7 +174,8 @@ SCHEMA = (
         AllocationDesign,
         "K period times thetas Pis Gammas limits lower_bound continuous solution plans "
         "ranges stabiliser baseline unused",
-        renamed={"ranges": "_ranges", "stabiliser": "_stabiliser", "baseline": "_baseline", "unused": "_unused"},
+        optional="bounds penalties",
+        renamed={name: f"_{name}" for name in ("ranges", "stabiliser", "baseline", "unused", "bounds", "penalties")},
     ),
     _design(
         "decoupling design",

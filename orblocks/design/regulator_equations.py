@@ -30,6 +30,7 @@ from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.sylvester import Solutions, solve_regulator_equations
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 from orblocks.remedies import call
 
 
@@ -69,7 +70,7 @@ class RegulatorSolution:
 
 
 @guarded
-def solve_regulator(problem: Problem) -> RegulatorSolution:
+def solve_regulator(problem: ProblemLike) -> RegulatorSolution:
     """Solve  Pi S = A Pi + B Gamma + P,  0 = C Pi + D Gamma + Q.
 
     Warns where the equations are nearly unsolvable, or solvable only for this particular P and Q.
@@ -77,6 +78,7 @@ def solve_regulator(problem: Problem) -> RegulatorSolution:
     Args:
         problem: The plant and its signals.
     """
+    problem = as_problem(problem)
     require_signals(problem)
     found = solve_regulator_equations(problem.balanced, problem.P, problem.Q, problem.S)
     well_posed = _require_solved(problem, found)

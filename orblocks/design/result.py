@@ -18,6 +18,7 @@ from orblocks.errors import counted, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Block, Diagram, MatrixLike, PolesLike
 from orblocks.laws.allocated import AllocatedLaw, Reallocation, Stuck
+from orblocks.laws.diagram import factory
 from orblocks.laws.law import Controller, Law, Stored
 from orblocks.laws.state_feedback import ObservedLaw, ScheduledLaw, StateLaw
 from orblocks.problem import Problem
@@ -197,19 +198,15 @@ class ObservedDesign(Design):
     def stored(self) -> dict[str, Stored]:
         return super().stored() if self.controller is not None else {**self.source.stored(), "G": self.G}
 
-    def block(self, bd: Diagram, name: str = "controller") -> Block:
+    def _add_block(self, bd: Diagram, name: str) -> Block:
         """Add a subsystem from y to u, in which a KalmanObserver `observer` feeds the `law`.
 
         Where the problem has limits it has a second input, u, for what the actuators apply.
-
-        Args:
-            bd: The diagram.
-            name: The subsystem's name.
         """
 
         def add_law(inner: Diagram, name: str) -> Block:
             if self._new_steady_state or self.source.control_law.inputs[0] != "x":
-                return inner.REGULATORFF(K=self.K, L=self.L, name=name)
+                return factory(inner, "REGULATORFF")(K=self.K, L=self.L, name=name)
             return self.source.block(inner, name)
 
         return observer_block(bd, name, self.loop, self._part, self.G, add_law)
@@ -269,13 +266,8 @@ class ReallocatedDesign(Design):
     def stored(self) -> dict[str, Stored]:
         return self.commanding.stored() | self.reallocation.variables()
 
-    def block(self, bd: Diagram, name: str = "controller") -> Block:
-        """Add a subsystem whose block `allocator` gives u.
-
-        Args:
-            bd: The diagram.
-            name: The subsystem's name.
-        """
+    def _add_block(self, bd: Diagram, name: str) -> Block:
+        """Add a subsystem whose block `allocator` gives u."""
         commanding = self.commanding
         if commanding.control_law.dt is None and self.controller is None and commanding.control_law.traceable:
             return allocated_block(bd, name, self, commanding.block)  # its gains vary with time, and it cannot wind up

@@ -1,4 +1,4 @@
-"""The blocks of a law that needs more than one: sources for what it plans, a unit delay, or an allocator after it."""
+"""The blocks around a law: sources for what it plans, a unit delay, an allocator, or the operating point."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from orblocks.analysis.interconnection import reads_own_input
-from orblocks.hints import Block, Diagram
-from orblocks.laws.diagram import factory, subsystem
+from orblocks.hints import Array, Block, Diagram
+from orblocks.laws.diagram import compares_by_itself, factory, input_names, output_names, subsystem
 from orblocks.laws.law import Law
 from orblocks.problem import Problem
 
@@ -65,8 +65,8 @@ def _add_law(bd: Diagram, name: str, source: Any, law: Law, problem: Problem, bl
         bd.connect(counts[0], block[ports.index("failures")])
     if not early:
         return block, block
-    unit = np.eye(law.commands)
-    delay = bd.PLANT(A=0 * unit, B=unit, C=unit, x0=law.limiter and law.limiter.at_rest, dt=law.dt, name="latency")
+    unit, at_rest = np.eye(law.commands), law.limiter and law.limiter.at_rest
+    delay = factory(bd, "PLANT")(A=0 * unit, B=unit, C=unit, x0=at_rest, dt=law.dt, name="latency")
     bd.connect(block[0], delay.u, delay.w)  # w is ignored
     return block, delay
 
@@ -82,3 +82,37 @@ def _enclosed(bd: Diagram, inner: Diagram, name: str, law: Block, last: Block) -
         inner.connect(entry[port], ports[signal])
     inner.connect(last[0], inner.OUTPORT(1))
     return subsystem(bd, inner, name, inputs)
+
+
+def absolute_block(bd: Diagram, name: str, add_law: Callable[[Diagram, str], Block], problem: Problem) -> Block:
+    """Add a controller that works in deviations, as a block that takes and gives absolute values.
+
+    Args:
+        bd: The diagram.
+        name: The block's name.
+        add_law: Adds the controller to a diagram, under a name. Its ports are named e, y, r, x, w and u.
+        problem: It supplies the operating point.
+    """
+    point = problem.operating_point()
+    if not any(values.any() for values in point.values()):
+        return add_law(bd, name)
+    inner = bd.runtime.blockdiagram()
+    law = add_law(inner, "law")
+    inputs, outputs = input_names(law), output_names(law) if law.nout > 1 else ["u"]
+    if compares_by_itself(law) and "Cm" not in problem.stated():
+        point["y"] = point["r"]
+    entry, leaving = inner.INPORT(len(inputs)), inner.OUTPORT(len(outputs))
+
+    def shifted(source: Any, signs: str, offset: Array | None) -> Any:
+        if offset is None or not offset.any():
+            return source
+        total = inner.SUM(signs)
+        inner.connect(source, total[0])
+        inner.connect(inner.CONSTANT(offset.copy()), total[1])
+        return total[0]
+
+    for port, signal in enumerate(inputs):
+        inner.connect(shifted(entry[port], "+-", point.get(signal)), law[port])
+    for port, signal in enumerate(outputs):
+        inner.connect(shifted(law[port], "++", point.get(signal)), leaving[port])
+    return subsystem(bd, inner, name, inputs, outputs)

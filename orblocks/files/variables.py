@@ -23,7 +23,7 @@ from orblocks.files.formats.text import read_json, read_toml, write_json, write_
 from orblocks.hints import Array
 from orblocks.problem.arguments import OPERATING_POINT
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 BINARY_READERS = {".mat": read_mat, ".npz": read_npz}
 TEXT_READERS = {".json": read_json, ".toml": read_toml}
 _WRITERS = {".mat": write_mat, ".npz": write_npz, ".json": write_json, ".toml": write_toml}
@@ -41,9 +41,10 @@ MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd
 POLYNOMIALS = ("num", "den")
 RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
 CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT)
+CONDITIONS += ("operating_sensors", "internal_delays")
 SIGNAL_KEYS = ("reference", "disturbance")
 
-TYPED_ONLY = ("R", "changes", "change_times", "tables")
+TYPED_ONLY = ("R", "changes", "change_times", "tables", "step_time")
 """These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
 
 EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *TYPED_ONLY)

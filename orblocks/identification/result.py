@@ -127,7 +127,7 @@ class IdentifiedPlant:
     @guarded
     def figure(self) -> "Figure":
         """A matplotlib figure: each output as it was logged and as the model simulates it, and the inputs."""
-        from orblocks.study.style import add_legend, line_style, panels, thinned, wrapped  # matplotlib is slow
+        from orblocks.style import add_legend, line_style, panels, thinned, wrapped  # matplotlib is slow
 
         record, names = self._record, (*self.output_names, *self.input_names)
         figure, axes = panels(len(names), 1, sharex=True)

@@ -1,18 +1,50 @@
 """How a design adds blocks to a diagram, without importing bdsim."""
 
+import importlib
+import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
-from orblocks.errors import ModelError
 from orblocks.hints import Block, Diagram
+
+_BLOCK_MODULES = ("allocator", "controllers", "exosystem", "laws", "plant")
 
 
 def factory(bd: Diagram, block_type: str) -> Callable[..., Block]:
-    """The method of the diagram `bd` that makes a block of this type. Going by name keeps bdsim out of the import."""
-    if not hasattr(bd, block_type):
-        raise ModelError(
-            f"this diagram does not know the block {block_type}; make it with orblocks.simulator().blockdiagram()"
-        )
-    return getattr(bd, block_type)
+    """The function that adds one of our blocks, such as "REGULATORFF", to the diagram `bd`.
+
+    Any diagram will do, whether or not its simulator knows our blocks. Going by name keeps bdsim out of the import.
+    """
+    modules = (importlib.import_module(f"orblocks.blocks.{name}") for name in _BLOCK_MODULES)
+    members = (member for module in modules for name, member in vars(module).items() if name.upper() == block_type)
+    return partial(next(members), bd=bd)
+
+
+def free_name(bd: Diagram, name: str) -> str:
+    """The name itself, or with a number after it where the diagram has a block of that name."""
+    candidates = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
+    return next(each for each in candidates if each not in bd.blocknames and each not in bd.subsystems)
+
+
+def input_names(block: Block) -> list[str]:
+    """The name of each input; "[0]" and so on where it has none. A subsystem may have those of its INPORT."""
+    names = [block.inport_name(i) for i in range(block.nin)]
+    if block.blockclass == "subsystem" and names[:1] == ["[0]"]:
+        return [block.inport.outport_name(i) for i in range(block.nin)]
+    return names
+
+
+def output_names(block: Block) -> list[str]:
+    """The same of each output."""
+    names = [block.outport_name(i) for i in range(block.nout)]
+    if block.blockclass == "subsystem" and names[:1] == ["[0]"]:
+        return [block.outport.inport_name(i) for i in range(block.nout)]
+    return names
+
+
+def compares_by_itself(block: Block) -> bool:
+    """Whether a user's block reads y and r alone, as bdsim's PID does. It wants the output as y, and not the error."""
+    return set(input_names(block)) == {"y", "r"} and not hasattr(type(block), "law")
 
 
 def scheduled_block(bd: Diagram, name: str, add: Callable[[Diagram], tuple[Block, Block]]) -> Block:
@@ -27,9 +59,9 @@ def scheduled_block(bd: Diagram, name: str, add: Callable[[Diagram], tuple[Block
     return subsystem(bd, inner, name, ("x", "w"))
 
 
-def subsystem(bd: Diagram, inner: Diagram, name: str, inputs: Sequence[str]) -> Block:
-    """Add the diagram `inner` to `bd` as one block, with the named inputs and the output u."""
+def subsystem(bd: Diagram, inner: Diagram, name: str, inputs: Sequence[str], outputs: Sequence[str] = ("u",)) -> Block:
+    """Add the diagram `inner` to `bd` as one block, with the named inputs and outputs."""
     block = bd.SUBSYSTEM(inner, name=name)
     block.inport_names(inputs)
-    block.outport_names(("u",))
+    block.outport_names(outputs)
     return block

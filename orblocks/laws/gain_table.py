@@ -43,7 +43,7 @@ class GainTable:
             allocator = factory(inner, "HYBRIDALLOCATOR")(
                 thetas=thetas, times=self.times, period=self.period, w0=self.w0, name="allocator"
             )
-            return allocator, inner.REGULATORFF(K=self.K, L=self.L, Ls=Ls, name="law")
+            return allocator, factory(inner, "REGULATORFF")(K=self.K, L=self.L, Ls=Ls, name="law")
 
         return scheduled_block(bd, name, add)
 

@@ -89,6 +89,8 @@ class Law:
     """The times at which an input fails."""
     limiter: Limiter | None = None
     """What makes the input from the command, where the law knows its actuators' limits."""
+    points: "AnalysisPoints | None" = None
+    """Where the loop is measured, if that is not at all of u and at the sensors."""
 
     def initial_state(self) -> Array:
         """The state at t = 0, of shape (n,). By default the law has none."""
@@ -238,6 +240,24 @@ class Limited(StateSpace):
     def __post_init__(self) -> None:
         for matrix in (*self, self.W, self.lower, self.upper):
             frozen(matrix)
+
+
+@dataclass(frozen=True, eq=False)
+class AnalysisPoints:
+    """Where a loop is measured, if its controller only closes the wires that were cut in a diagram.
+
+    Each array lists entries of u.
+
+    Attributes:
+        cuts: By name, the places at which the margins hold. Each is taken with the others closed.
+        input: The plant's input.
+        noise, reference: The entries that add to the sensors, and to the set point.
+    """
+
+    cuts: dict[str, Array]
+    input: Array
+    noise: Array
+    reference: Array
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -1,7 +1,7 @@
 """State feedback with feedforward, u = -K x + L w, whose gains are scheduled or vary with time, and its observer."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -97,6 +97,7 @@ class Schedule:
         Pis: For each of the d entries of theta, the n x q matrix by which it moves the steady state x = Pi w.
         Gammas: For each entry, the m x q matrix by which it moves the steady input u = Gamma w.
         later: The values of theta after each change of the signals.
+        planner: It makes the plans for other signals, which are given as for `along`. No file holds it.
     """
 
     times: Array
@@ -106,6 +107,7 @@ class Schedule:
     Pis: Array
     Gammas: Array
     later: tuple[Replan, ...] = ()
+    planner: Callable[[Mapping[float, Array]], list[Replan]] | None = None
 
     @property
     def plans(self) -> tuple[Replan, ...]:
@@ -119,8 +121,8 @@ class Schedule:
         piece = np.searchsorted(self.times, t % (self.period or np.inf), side="right") - 1
         return np.array([plan.thetas for plan in self.plans])[plan, piece]
 
-    def require_signal(self, block: str, known: Mapping[float, Array] | Array) -> None:
-        """Refuse a run along another signal than the schedule was made for.
+    def along(self, block: str, known: Mapping[float, Array] | Array) -> "Schedule":
+        """The schedule for the signal of a run: this one if it suits, and otherwise a new plan of the same pieces.
 
         Args:
             block: The name of the block that runs the schedule, for the message.
@@ -135,7 +137,9 @@ class Schedule:
             if not np.ptp(plan.thetas, axis=0).any():
                 continue  # a constant theta is a steady state of every signal
             multiple = np.linalg.lstsq(plan.w0[:, None], w)[0] * plan.w0
-            if np.abs(w - multiple).max() > _SAME_SIGNAL * max(np.abs(each).max() for each in signals.values()):
+            if np.abs(w - multiple).max() <= _SAME_SIGNAL * max(np.abs(each).max() for each in signals.values()):
+                continue
+            if self.planner is None:
                 found = f"starts from w0 = {w.tolist()}" if time == 0 else f"has another signal from t = {time:g} on"
                 raise ModelError(
                     f"block '{block}': the schedule was made for w0 = {self.w0.tolist()} and "
@@ -143,6 +147,9 @@ class Schedule:
                     "only along multiples of its own signal; call design_allocation on the problem that you run, "
                     "which plans again at each of its changes, or use one piece, which suits any signal"
                 )
+            first, *rest = self.planner(signals)
+            return replace(self, w0=first.w0, thetas=first.thetas, later=tuple(rest))
+        return self
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ _LEVEL = (1e-3, 5e-2)  # how well neighbours agree on a plateau; the second serv
 _EXACT = 1e-10  # as well as a smooth function allows
 _ABRUPT = 3e3  # curvature makes the error grow by 100 or 1000 from step to step; more is a term setting in
 _ABOVE_ROUNDING = 1e-7  # a step that is not lost to rounding beside any term under 1e9
+_CORNER_STEPS = np.array([1e-6, 1e-7])
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,23 @@ def jacobian(f: Callable[[Array], Array], z: Array) -> Jacobian:
                 if (ratios < 0.9).all() and np.ptp(ratios) < 1e-2:  # it grows without bound as the step shrinks
                     singular.append((i, j))
     return Jacobian(values, rounding, singular)
+
+
+def corners(f: Callable[[Array], Array], z: Array) -> Array:
+    """A mask of the entries of the Jacobian at z whose slopes on the two sides differ in sign, or more than twofold.
+
+    A milder corner, as between two pieces of a table, leaves the mean of the two as a fair slope.
+    """
+    at_z = f(z)
+    found = np.ones((len(at_z), len(z)), dtype=bool)
+    for j, unit in enumerate(np.eye(len(z))):
+        bends = []
+        for step in _CORNER_STEPS * (abs(z[j]) or 1.0):
+            right, left = (f(z + step * unit) - at_z) / step, (at_z - f(z - step * unit)) / step
+            bends.append(np.abs(right - left))
+            found[:, j] &= (3 * bends[-1] > np.abs(right + left)) & (step * bends[-1] > 1e-13 * np.abs(at_z))
+        found[:, j] &= bends[1] > bends[0] / 2  # where f is smooth, the difference shrinks with the step
+    return found
 
 
 def _plateau(D: Array, steps: Array) -> tuple[float, int]:

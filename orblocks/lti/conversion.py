@@ -52,7 +52,7 @@ def as_system(plant: Any) -> StateSpace:
 
 def sample_time(plant: object, dt: object = None) -> float | None:
     """The sample time that a system has, or else the `dt` that is given with it. It is None in continuous time."""
-    own = getattr(plant, "dt", None)
+    own = plant.T if getattr(plant, "isclocked", False) else getattr(plant, "dt", None)  # type: ignore[attr-defined]
     given = None if dt is None else as_sample_time(dt)
     if own is True:
         if given is None:
@@ -80,7 +80,7 @@ def names_of(plant: object) -> dict[str, list[str]]:
     names = {}
     for kind in ("state", "input", "output"):
         labels = getattr(plant, f"{kind}_labels", None) or getattr(plant, f"{kind}_names", None)
-        if labels and not all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels):
+        if isinstance(labels, list | tuple) and not all(re.fullmatch(r"[xuy]\[\d+\]", label) for label in labels):
             names[f"{kind}_names"] = list(labels)
     return names
 

@@ -6,8 +6,8 @@ The exact system is held as a delay-free one from which the delays are cut out:
     y  = C1 x + D11 u + D12 d
     z  = C2 x + D21 u                  d_i(t) = z_i(t - time_i)
 
-This linear fractional form is that of MATLAB's internal delays, and of `DelayLtiSystem` in ControlSystems.jl. Here no
-delay lies in a loop, or directly behind another, so d does not feed through to z.
+This linear fractional form is that of MATLAB's internal delays, and of `DelayLtiSystem` in ControlSystems.jl. A
+diagram may have a delay in a loop, or directly behind another, and then d feeds through to z as well.
 """
 
 from collections.abc import Iterator
@@ -79,11 +79,11 @@ class PadeDelay:
         return np.exp(-np.asarray(s) * self.time) / self.response(s)
 
 
-def pade_order(time: float, signal_poles: Array) -> int:
+def pade_order(time: float, signal_poles: Array, least: int = LEAST_PADE_ORDER) -> int:
     """The least order for a delay of `time` that is accurate over a loop's bandwidth, and at the signals' poles."""
     # A signal that decays leaves no steady-state error. One that decays by a billionth for each radian still counts.
     persistent = signal_poles[~CONTINUOUS.decays(signal_poles + 1e-9 * np.abs(signal_poles))]
-    for order in range(LEAST_PADE_ORDER, MOST_PADE_ORDER + 1):
+    for order in range(least, MOST_PADE_ORDER + 1):
         with np.errstate(all="ignore"):
             errors = np.abs(PadeDelay(0, order, time).correction(persistent) - 1)
         if (errors <= ERROR_AT_SIGNALS).all():
@@ -280,9 +280,9 @@ def _joined(A: Array, parts: list[tuple[Array, Array, Paths]]) -> Paths:
 
 
 class ChannelDelay(NamedTuple):
-    """One delay. It follows the input of number `channel`, or it leads to the output of that number."""
+    """One delay. It follows the input of number `channel`, or leads to the output of that number, or is internal."""
 
-    side: Literal["input", "output"]
+    side: Literal["input", "output", "internal"]
     channel: int
     time: float
 
@@ -294,7 +294,9 @@ class DelaySystem:
     system: StateSpace
     delays: tuple[ChannelDelay, ...]
 
-    def pade(self, signal_poles: Array, discrete: bool = False) -> tuple[StateSpace, tuple[PadeDelay, ...]]:
+    def pade(
+        self, signal_poles: Array, discrete: bool = False, least: int = LEAST_PADE_ORDER
+    ) -> tuple[StateSpace, tuple[PadeDelay, ...]]:
         """Replace each delay by a Padé approximant. Return the system from u to y, and the approximants.
 
         The approximants' states follow those of `system`, in the order of `delays`.
@@ -302,8 +304,9 @@ class DelaySystem:
         Args:
             signal_poles: The poles of the signals, at which the approximants must be accurate.
             discrete: Whether the system is in discrete time, with its delays in samples. They become shift registers.
+            least: The least order of an approximant.
         """
-        orders = [round(each.time) if discrete else pade_order(each.time, signal_poles) for each in self.delays]
+        orders = [round(each.time) if discrete else pade_order(each.time, signal_poles, least) for each in self.delays]
         added = sum(orders)
         if added > MOST_PADE_STATES:
             raise ModelError(
@@ -322,6 +325,8 @@ class DelaySystem:
             A[pade.states, :n], B[pade.states] = np.outer(b, free.C[p + i]), np.outer(b, free.D[p + i, :m])
             A[:n, pade.state], C[:, pade.state] = free.B[:, m + i], free.D[:p, m + i]
             approximants.append(pade)
+        for i, pade in enumerate(approximants):
+            A[pade.states, [each.state for each in approximants]] += np.outer(pade.matrices()[1], free.D[p + i, m:])
         return StateSpace(A, B, C, free.D[:p, :m]), tuple(approximants)
 
 

@@ -1,7 +1,7 @@
 """Check the arguments of a Problem, and fill in their defaults."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,9 @@ def checked(given: Arguments) -> Arguments:
         "operating_u": as_vector("operating_u", given["operating_u"], m),
         "operating_y": as_vector("operating_y", given["operating_y"], p),
         "operating_x": as_vector("operating_x", given["operating_x"], n),
+        "operating_sensors": _unless_none(as_vector, "operating_sensors", given, len(Cm)),
+        "internal_delays": _unless_none(as_matrix, "internal_delays", given, None, 3),
+        "step_time": _unless_none(as_nonnegative, "step_time", given),
         "origin": _as_text("origin", given["origin"], ""),
         "time_unit": _as_text("time_unit", given["time_unit"], "s"),
         "dt": None if given["dt"] is None else as_sample_time(given["dt"]),
@@ -85,6 +88,10 @@ def checked(given: Arguments) -> Arguments:
     return values
 
 
+def _unless_none(convert: Callable[..., Any], name: str, given: Arguments, *sizes: int | None) -> Any:
+    return None if given[name] is None else convert(name, given[name], *sizes)
+
+
 def _as_text(name: str, value: object, default: str) -> str:
     if not isinstance(value, str | None):
         raise ModelError(f"{name} must be a text, but is {value!r:.60}")
@@ -93,6 +100,8 @@ def _as_text(name: str, value: object, default: str) -> str:
 
 def without_stale_point(arguments: Arguments, changes: Mapping[str, object]) -> Arguments:
     """The arguments of a copy, without the parts of an operating point that its changed matrices leave no place for."""
+    if "Cm" in changes and "operating_sensors" not in changes:
+        arguments = arguments | {"operating_sensors": None}
     if not changes.keys() & set("ABC") or all(arguments.get(name) is None for name in OPERATING_POINT):
         return arguments
     gain = None if np.size(arguments["A"]) else arguments.get("D")

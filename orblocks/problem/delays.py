@@ -12,7 +12,7 @@ from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
-from orblocks.lti.delay import DelaySystem, PadeDelay, ShiftRegister, cut_delays
+from orblocks.lti.delay import MOST_PADE_ORDER, DelaySystem, PadeDelay, ShiftRegister, cut_delays
 from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.pencil import unstabilisable_modes
 from orblocks.lti.scaling import prescale
@@ -87,6 +87,22 @@ def pade_augmented(plant: Arguments, exact: DelaySystem) -> Arguments:
     return contiguous | {"x0": x0, "state_names": tuple(names), "lags": lags, "_delay_states": approximants}
 
 
+def internal_approximants(plant: Arguments) -> tuple[PadeDelay, ...]:
+    """The approximants that `internal_delays` lists, once the problem's matrix A has proved to hold them."""
+    if plant["delay"] is not None or plant["dt"] is not None:
+        raise ModelError("a plant with internal_delays takes no delay= and no dt=; put a DELAY or a ZOH in its diagram")
+    approximants = tuple(PadeDelay(int(state), int(order), time) for state, order, time in plant["internal_delays"])
+    for each in approximants:
+        block = plant["A"][each.states, each.states]
+        fits = each.time > 0 and each.state >= 0 and 1 < each.order <= MOST_PADE_ORDER and len(block) == each.order
+        if not (fits and np.allclose(block[:, 1:], each.matrices()[0][:, 1:], 1e-9, 0)):
+            raise ModelError(
+                f"A does not hold the approximant of the internal delay of {each.time:g}; change the diagram that the "
+                "problem comes from, or give internal_delays=None to take its approximants for ordinary states"
+            )
+    return approximants
+
+
 def _require_no_new_hidden_mode(plant: Arguments, augmented: Arguments) -> None:
     """Refuse delays that need a copy of a mode which does not decay, and which no controller could then stabilise."""
 
@@ -116,6 +132,10 @@ class DelayedStates:
         for row, lag in zip(self.to_inputs, lags, strict=True):
             self._A[lag.states, lag.states], b = lag.matrices()
             row[lag.states] = b / (b @ b)
+
+    def effects(self, A: Array) -> Array:
+        """The columns of the plant's matrix A by which the output of each delay drives the states."""
+        return (A - self._A)[:, self.first]
 
     def exact(self, x: Array, outputs: Array) -> Array:
         """The state x, with these outputs of the delays in place of the approximants'."""

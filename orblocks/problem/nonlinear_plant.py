@@ -12,8 +12,8 @@ from orblocks.arrays import as_vector, frozen
 from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, VectorLike
-from orblocks.linalg.balancing import equilibrate
 from orblocks.linalg.jacobian import Jacobian, jacobian
+from orblocks.linalg.newton import newton
 from orblocks.lti.conversion import names_of
 from orblocks.problem.arguments import as_names
 
@@ -22,9 +22,8 @@ Function = Callable[..., VectorLike]
 LINEARISED = "the linearisation of a nonlinear plant"
 """The `origin` of a problem that is made from a NonlinearPlant."""
 
-_MOST_TRIM_STEPS = 60  # a double root, where Newton's method only halves the error, takes 50
-_MOST_BACKTRACKS = 30
-_AT_REST = 1e-10  # of the terms that cancel in an equation
+LINEARISED_DIAGRAM = "the linearisation of a diagram"
+"""The `origin` of a problem that is made from a diagram with nonlinear blocks."""
 
 
 @runtime_checkable
@@ -53,6 +52,8 @@ class NonlinearPlant:
     """
 
     dt = None
+    loads: tuple[Array, Array] | None = None
+    """The P of a problem, and the matrix from its w to further entries of u, where f and h take its disturbances."""
 
     def __init__(
         self,
@@ -208,9 +209,13 @@ def trim(f: Callable[[Array], Array], guess: Array, n: int, first: Jacobian) -> 
     """
     at_guess = f(guess)
     target = np.concatenate([np.zeros(n), at_guess[n:]])
+
+    def residual(rows: int, z: Array) -> Array:
+        return np.asarray((f(z) - target)[:rows])
+
     for rows, free in ((len(target), len(guess)), (n, n), (n, len(guess))):
-        z = _newton(f, target[:rows], guess, free, first)
-        if z is not None:
+        z, solved = newton(partial(residual, rows), partial(jacobian, f), guess, free, first)
+        if solved:
             return _rounded(f, z, guess, n, first)
     return None
 
@@ -227,46 +232,3 @@ def _rounded(f: Callable[[Array], Array], z: Array, guess: Array, n: int, J: Jac
                 z = trial
                 break
     return z
-
-
-def _newton(f: Callable[[Array], Array], target: Array, z: Array, free: int, J: Jacobian) -> Array | None:
-    """Solve f(z)[: len(target)] = target for the first `free` entries of z, by a damped Newton method.
-
-    Each step is the least-norm solution of the equilibrated linear equations, so the units do not affect it.
-    """
-    count, largest, fresh = len(target), np.abs(z), True
-    residual = f(z)[:count] - target
-    for _ in range(_MOST_TRIM_STEPS):
-        values = J.values[:count]
-        if not np.isfinite(values).all():
-            return None
-        at_rest = (np.abs(residual) <= _AT_REST * np.abs(values) @ largest + J.rounding[:count]).all()
-        if at_rest and (np.abs(residual) <= 1e-5 * _AT_REST * np.abs(values) @ largest).all():
-            return z
-        rows, columns = _equilibrated(values[:, :free])
-        step = np.zeros(len(z))
-        step[:free] = -columns * np.linalg.lstsq(rows[:, None] * values[:, :free] * columns, rows * residual, 1e-9)[0]
-        before, gain = np.linalg.norm(rows * residual), 1.0
-        for length in 0.5 ** np.arange(_MOST_BACKTRACKS if fresh and not at_rest else 1):
-            trial = f(z + length * step)[:count] - target
-            after = np.linalg.norm(rows * trial)
-            if after < (1 - 0.01 * length if fresh else 0.1) * before:
-                z, residual, gain = z + length * step, trial, float(after / before)
-                break
-        if gain == 1 and (fresh or at_rest):
-            return z if at_rest else None
-        largest = np.maximum(largest, np.abs(z))
-        fresh = gain > 0.1  # a Jacobian is costly, and the old one serves while it gains a digit a step
-        if fresh:
-            J = jacobian(f, z)
-    return z if at_rest else None
-
-
-def _equilibrated(M: Array) -> tuple[Array, Array]:
-    """Scales for rows and columns that bring the entries nearest to 1 in the logarithm, whatever their units."""
-    rows, columns = equilibrate(M)
-    for _ in range(3):  # an entry that is only rounding has pulled the others up
-        sizes = np.abs(rows[:, None] * M * columns)
-        rows = rows / np.sqrt(np.where(M.any(axis=1), sizes.max(axis=1), 1.0))
-        columns = columns / np.sqrt(np.where(M.any(axis=0), sizes.max(axis=0), 1.0))
-    return rows, columns

@@ -18,7 +18,8 @@ class NonlinearProblem:
         x' = f(x* + x, u* + v) + P w,      v = u + Pu w
         e  = h(x* + x, u* + v) - y* + Q w
 
-    A column of the problem's P that is a column of its B is a disturbance at that input, and goes into Pu.
+    A column of the problem's P that is a column of its B is a disturbance at that input, and goes into Pu. A plant
+    that is read from a diagram takes the diagram's own disturbances itself.
     `linear` is the problem with this plant's linearisation. It has the same states, with those of the delays, and
     so gives the sizes, names, x0, limits, noise, signals and feedthrough.
     """
@@ -44,6 +45,9 @@ class NonlinearProblem:
         if own.n != plant.n and (P.any() or own.x0.any()) and self.linear.minimal().n != problem.n:
             raise _unplaced(plant, own)
         self._Pu, self._P, self._Q = (M if M.any() else None for M in (Pu, E @ P, Q))
+        self._to_loads = None
+        if plant.loads is not None and np.array_equal(plant.loads[0], own.P):
+            self._Pu, self._P, self._Q, self._to_loads = None, None, -own.R, plant.loads[1]
         self._stated = set(arguments)
         self._locate_delays(problem.delay)
 
@@ -81,7 +85,7 @@ class NonlinearProblem:
             v[self._inputs[0]] = plant.u[self._inputs[0]] + x[self._inputs[1]]
         if self._Pu is not None:
             v += self._Pu @ w
-        return plant.x + x[: plant.n], v
+        return plant.x + x[: plant.n], v if self._to_loads is None else np.append(v, self._to_loads @ w)
 
     def rate(self, x: Array, u: Array, w: Array) -> Array:
         """The derivative of the state x (n,), under the input u (m,) and the signals w (q,)."""

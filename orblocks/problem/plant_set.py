@@ -13,9 +13,10 @@ from orblocks.arrays import as_array
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
 from orblocks.problem.problem import Problem
+from orblocks.problem.source import ProblemLike, ProblemSource
 
-PlantsLike: TypeAlias = "Problem | PlantSet | Sequence[Problem] | Mapping[str, Problem]"
-"""One problem, a `PlantSet`, or a list or dict of problems whose first is the nominal one."""
+PlantsLike: TypeAlias = "ProblemLike | PlantSet | Sequence[ProblemLike] | Mapping[str, ProblemLike]"
+"""One problem, a `PlantSet`, or a list or dict of problems whose first is the nominal one. A `Loop` is one too."""
 
 NOMINAL = "nominal"
 """The name of a box's nominal plant, and of a plant that stands alone."""
@@ -32,21 +33,25 @@ class PlantSet:
     The members must have the same inputs, outputs and sensors. Their numbers of states may differ.
 
     Args:
-        build: A function that takes the parameters as keywords, and returns a Problem. Or a list or dict of
-            problems, whose first is the nominal one.
+        build: A function that takes the parameters as keywords, and returns a Problem or a Loop. Or a list or dict
+            of those, whose first is the nominal one.
         ranges: (low, high) for each parameter. The nominal plant has the defaults of `build`, or else the middle.
 
     Attributes:
         nominal: The nominal problem.
         ranges: (low, high) by the name of each parameter. It is empty for a list.
         members: Problems by name, with the nominal one first: all of a list, and the corners of a box.
+        sources: For each problem that was given as a Loop, that loop.
     """
 
     def __init__(
-        self, build: Callable[..., Problem] | Sequence[Problem] | Mapping[str, Problem], **ranges: tuple[float, float]
+        self,
+        build: Callable[..., ProblemLike] | Sequence[ProblemLike] | Mapping[str, ProblemLike],
+        **ranges: tuple[float, float],
     ) -> None:
         self.ranges = {name: _as_range(name, value) for name, value in ranges.items()}
         self.members: dict[str, Problem] = {}
+        self.sources: dict[Problem, ProblemSource] = {}
         self._built: dict[tuple[float, ...], Problem] = {}
         if not callable(build):
             if ranges:
@@ -99,7 +104,7 @@ class PlantSet:
             parameters[name] = high if fraction == 1 else float(value)
         return _spell(parameters), self.at(**parameters)
 
-    def mapped(self, change: Callable[[Problem], Problem]) -> "PlantSet":
+    def mapped(self, change: Callable[[Problem], ProblemLike]) -> "PlantSet":
         """The set in which each plant has been changed by a function.
 
         Args:
@@ -117,9 +122,11 @@ class PlantSet:
         return 0.5 + np.vstack([-np.eye(count), np.eye(count)]) / 2
 
     def _checked(self, name: str, member: object) -> Problem:
+        if isinstance(member, ProblemSource):
+            self.sources[member.problem], member = member, member.problem
         if not isinstance(member, Problem):
             raise ModelError(
-                f"the member {name} of the set must be a Problem, but is {member!r:.60}; Problem.tracking makes one"
+                f"the member {name} of the set must be a Problem or a Loop, but is {member!r:.60}; Problem.tracking makes one"
             )
         if self.members and _sizes(member) != _sizes(self.nominal):
             raise ModelError(
@@ -145,9 +152,9 @@ def as_plant_set(plants: PlantsLike) -> PlantSet:
     """Convert what a user gives as the plants. One problem is a set of one."""
     if isinstance(plants, PlantSet):
         return plants
-    if isinstance(plants, Problem):
+    if isinstance(plants, ProblemLike):
         return PlantSet({NOMINAL: plants})
-    if callable(plants) or not any(isinstance(member, Problem) for member in _named(plants).values()):
+    if callable(plants) or not any(isinstance(member, ProblemLike) for member in _named(plants).values()):
         raise ModelError(
             f"the plant must be a Problem, a PlantSet or a list of problems, but is {plants!r:.60}; "
             "Problem.tracking(plant, reference) makes a Problem"
@@ -177,7 +184,9 @@ def _as_range(name: str, value: object) -> tuple[float, float]:
     return low, high
 
 
-def _nominal_parameters(build: Callable[..., Problem], ranges: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+def _nominal_parameters(
+    build: Callable[..., ProblemLike], ranges: Mapping[str, tuple[float, float]]
+) -> dict[str, float]:
     """The default of each parameter where that is a number, and otherwise the middle of its range."""
     arguments = inspect.signature(build).parameters
     takes_any = any(argument.kind is argument.VAR_KEYWORD for argument in arguments.values())

@@ -59,6 +59,11 @@ class Problem:
             and a change takes effect at the next sample.
         operating_u, operating_y, operating_x: The inputs, outputs and states from which all signals and limits count.
             No design depends on them. Figures add them, and C code can.
+        operating_sensors: What y reads at that point, where Cm and Dm do not tell.
+        internal_delays: Delays inside the plant, for which A already holds Padé approximants, as a `Loop` makes them.
+            There is a row for each, with its approximant's first state, its order, and the time.
+        step_time: The time of a step of the set point that other changes follow, such as a load. The overshoot is
+            then that of this step, and the settling time is the longer of those after it and after the last change.
         origin: Where the model comes from, in a few words for the report.
         time_unit: The name of the unit of time, for figures and tables. Nothing is converted.
     """
@@ -88,11 +93,14 @@ class Problem:
     operating_u: Array
     operating_y: Array
     operating_x: Array
+    operating_sensors: Array | None
+    internal_delays: Array | None
+    step_time: float | None
     origin: str
     time_unit: str
     tables: Tables
     lags: tuple[PadeDelay, ...]
-    """The Padé approximants that stand for `delay` in the matrices, in the last states."""
+    """The Padé approximants that stand for `delay` or `internal_delays` in the matrices, in the last states."""
     nonlinear: NonlinearPlant | None = None
     """The plant of which the matrices are the linearisation. It is code, so no file or pickle holds it."""
 
@@ -127,10 +135,15 @@ class Problem:
         time_unit: str | None = None,
         rate_limits: LimitsLike | None = None,
         tables: Tables | None = None,
+        operating_sensors: VectorLike | None = None,
+        internal_delays: MatrixLike | None = None,
+        step_time: float | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
         stated = {name: values[name] for name in _ARGUMENTS if given[name] is not None and values[name] is not None}
+        if "internal_delays" in stated:
+            values["lags"] = delays.internal_approximants(values)
         if "delay" in stated:
             stated["delay"] = as_array("delay", delay)  # one number stays one when the plant changes its size
             values["exact_plant"] = delays.exact_plant(values, own_sensors=Cm is not None)
@@ -160,7 +173,7 @@ class Problem:
         Args:
             plant: (A, B, C[, D]), (numerator, denominator), a scipy.signal or python-control system, a
                 NonlinearPlant, or what `identify` returns.
-                Of a Problem, all is taken but its signals, its sensors and x0.
+                Of a Problem or a Loop, all is taken but its signals, its sensors and x0.
             reference: One signal for each output. A number is a constant, and None is no signal.
             disturbance: One signal for each column of `Bd`; without `Bd`, one that adds to each input.
             Bd: How the disturbance enters x'.
@@ -172,6 +185,7 @@ class Problem:
         """
         _require_known(more, "")
         inherited: Arguments = {}
+        plant = getattr(plant, "problem", plant) if hasattr(plant, "unsampled") else plant  # a Loop
         nonlinear = plant if isinstance(plant, NonlinearPlant) else getattr(plant, "nonlinear", None)
         if isinstance(plant, Problem):
             stated = plant.stated()
@@ -204,9 +218,9 @@ class Problem:
         conditions = {"limits": limits, "noise": noise, "delay": delay, "dt": sample_time(plant, dt)}
         given = {name: value for name, value in conditions.items() if value is not None}
         arguments.update(names_of(plant) | getattr(plant, "problem_arguments", {}) | given | more)
-        return cls(**inherited | arguments)._linearising(None if more.keys() & set("ABCD") else nonlinear)
+        return cls(**inherited | arguments).linearising(None if more.keys() & set("ABCD") else nonlinear)
 
-    def _linearising(self, plant: NonlinearPlant | None) -> "Problem":
+    def linearising(self, plant: NonlinearPlant | None) -> "Problem":
         """Note the plant that this new problem stands for, and return the problem."""
         self.__dict__["nonlinear"] = plant if self.dt is None else None
         return self
@@ -259,6 +273,32 @@ class Problem:
             added[:, index] += table(t)
         return added
 
+    def operating_point(self) -> dict[str, Array]:
+        """The absolute value from which each of the signals x, u, r and y counts. An error counts from zero."""
+        point = {"x": self.operating_x, "u": self.operating_u, "r": self.operating_y}
+        if self.operating_sensors is not None:
+            return point | {"y": self.operating_sensors}
+        sensors, outputs = np.hstack([self.Cm, self.Dm]), np.hstack([self.C, self.D])
+        if np.array_equal(sensors, outputs) and np.array_equal(self.Qm, self.Q):
+            return point | {"y": np.zeros(self.p)}
+        y = sensors @ np.concatenate([self.operating_x, self.operating_u])
+        for k, i in np.argwhere((sensors[:, None] == outputs).all(axis=2))[::-1]:
+            is_error = self.R[i].any() and (self.Qm[k] == self.Q[i]).all()
+            y[k] = 0.0 if is_error else self.operating_y[i]
+        return point | {"y": y}
+
+    @property
+    def first_error(self) -> Array:
+        """The error just after the last change of the signals, of a loop that was at rest until then."""
+        return self.Q @ self.changes[-1][1] if self.changes else self.C @ self.x0 + self.Q @ self.w0
+
+    @cached_property
+    def until_step(self) -> "Problem | None":
+        """The problem without the changes after `step_time`. It is None where there are no such changes."""
+        if self.step_time is None or not self.changes or self.changes[-1][0] <= self.step_time:
+            return None
+        return self.replace(changes=[change for change in self.changes if change[0] <= self.step_time])
+
     @property
     def time_base(self) -> TimeBase:
         """The plant's time base, which owns the test of stability."""
@@ -301,7 +341,7 @@ class Problem:
             differs = (self.R + self.Q).any(axis=0)
             arguments["R"] = np.where(differs, self.R, default) if default.shape == self.R.shape else None
         nonlinear = None if changes.keys() & set("ABCD") else self.nonlinear
-        return Problem(**without_stale_point(arguments, changes))._linearising(nonlinear)
+        return Problem(**without_stale_point(arguments, changes)).linearising(nonlinear)
 
     def derive(self, **changes: object) -> "Problem":
         """A copy for use inside a design, in which every field that is not named keeps its present value.
@@ -314,7 +354,7 @@ class Problem:
             changes: Arguments of Problem, on all n states. None resets one to its default.
         """
         _require_known(changes, " to change")
-        arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name != "delay"}
+        arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name not in _DELAYS}
         arguments |= ({"tables": None} if "S" in changes else {}) | changes  # they belong to the states of the old S
         return Problem(**without_stale_point(arguments, changes))
 
@@ -329,10 +369,10 @@ class Problem:
 
     @cached_property
     def _minimal(self) -> "Problem | None":
-        changes = without_hidden_states(self.stated())
+        changes = without_hidden_states(self.stated()) if self.internal_delays is None else {}
         if not changes:
             return None
-        return Problem(**without_stale_point(self.stated() | changes, changes))._linearising(self.nonlinear)
+        return Problem(**without_stale_point(self.stated() | changes, changes)).linearising(self.nonlinear)
 
     def with_exosystem(self) -> tuple[Array, Array, Array]:
         """The matrices A, B and Cm on the joint state (x, w), in the plant's time base."""
@@ -365,7 +405,9 @@ class Problem:
 
 _ARGUMENTS = tuple(inspect.signature(Problem).parameters)
 
-_NOT_INHERITED = ("Cm", "Dm", "Qm", "x0")
+_DELAYS = ("delay", "internal_delays")
+
+_NOT_INHERITED = ("Cm", "Dm", "Qm", "x0", "operating_sensors", "step_time")
 """What `Problem.tracking` leaves behind of a Problem that it is given as the plant, beside the signals."""
 
 

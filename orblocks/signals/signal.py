@@ -181,6 +181,12 @@ def of_samples(times: object, values: object, periodic: object = False) -> Signa
     return replace(constant(y[0]), tables=(Table(t, y - y[0], bool(periodic)),))
 
 
+def staircase(times: Sequence[float], steps: Array) -> Signal:
+    """The signal that is zero at first, and takes each of the steps at its time."""
+    pieces = ((float(time), constant(step).terms) for time, step in zip(times, steps, strict=True) if step)
+    return _of_pieces([(0.0, constant(0.0).terms), *pieces], ())
+
+
 def constant(value: float = 1.0) -> Signal:
     """A constant: a step at t = 0.
 

@@ -12,15 +12,18 @@ from pathlib import Path
 from typing import Any
 
 from bdsim import BDSim
+from bdsim.blockdiagram import BlockDiagram
 from bdsim.components import Clock
 from bdsim.run_sim import BDSimState
 
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, Diagram
+from orblocks.problem import Problem
 
 States = Mapping[Block, Array]
 IntervalHandler = Callable[[Diagram, float, float, Array, BDSimState], tuple[Array, float]]
 
+_NOT_COPIED = ("runtime", "_state_map", "plan")  # of a diagram; the last two are made when it is compiled
 _REGISTERING = threading.Lock()
 _muted = threading.local()
 
@@ -70,6 +73,53 @@ def is_placed(block: Block) -> bool:
 def loose_copy(block: Block) -> Block:
     """A copy of a block without the diagram that it is in."""
     return copy.deepcopy(block, {id(block._bd): None} if is_placed(block) else {})
+
+
+def copy_diagram(bd: Diagram, sim: BDSim) -> Diagram:
+    """A copy of a diagram, compiled or not, that shares nothing with it which a run or a rewiring would change.
+
+    Under `copy.deepcopy` the factories would still add their blocks to the original, and a long chain of blocks would
+    overflow the stack.
+    """
+    diagrams, blocks = [bd], {}
+    for each in diagrams:
+        for block in (*each.blocklist, *each.subsystems.values()):
+            if id(block) not in blocks and block.blockclass == "subsystem":
+                diagrams.append(block.subsystem)
+            blocks[id(block)] = block
+    memo: dict[int, Any] = {id(each): BlockDiagram() for each in diagrams} | {id(bd): sim.blockdiagram(), id(sim): sim}
+    memo |= {key: object.__new__(type(block)) for key, block in blocks.items()}
+    for block in blocks.values():
+        is_sink = block.blockclass in ("sink", "graphics")  # its windows and its last run are not worth a copy
+        for name, value in block.__getstate__().items():
+            shared = (is_sink and name not in ("_bd", "_parameters")) or isinstance(value, Problem)
+            vars(memo[id(block)])[name] = _shallow(value) if shared else _deep(value, memo)
+    for each in diagrams:
+        own = {name: value for name, value in vars(each).items() if not name.isupper() and name not in _NOT_COPIED}
+        vars(memo[id(each)]).update(copy.deepcopy(own, memo), runtime=sim)
+    return memo[id(bd)]
+
+
+def _shallow(value: object) -> object:
+    return copy.copy(value) if isinstance(value, list | dict) else value
+
+
+def _deep(value: object, memo: dict[int, Any]) -> object:
+    try:
+        return copy.deepcopy(value, memo)
+    except TypeError:  # a user's block may hold a module, a lock or an open file
+        memo[id(value)] = value
+        return value
+
+
+def states_read(block: Block) -> list[Block]:
+    """The blocks whose states a STATE block gives. It is empty for any other."""
+    return list(block._blocks()) if getattr(type(block), "_reads_state", False) else []
+
+
+def mean_of_noise(block: Block) -> float | None:
+    """The mean of the draws of a stock noise block; None for any other."""
+    return getattr(type(block), "_mean", None)
 
 
 def clock_of(block: Block) -> Clock:

@@ -5,7 +5,7 @@ Every signal is a matrix over v = (z, unknowns), found by passing matrices throu
 of evaluation. Nothing is kept between runs, so a changed parameter always takes effect.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -16,9 +16,10 @@ from orblocks.blocks.parts.equations import Equations, Jumping, Role
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.algebra import Algebra, Saturation, Switched
 from orblocks.linalg.active_set import Face
+from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.simulation.delay_lines import DelayLine, cell_length
 from orblocks.simulation.loops import Tear, require_well_posed
-from orblocks.simulation.ports import Port
+from orblocks.simulation.ports import Port, is_probe
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Events, Timeline
 
@@ -45,11 +46,14 @@ class DiagramModel:
     Args:
         bd: The diagram.
         lines: The line of each delay that is exact, by its block and its number there. Any other is its approximant.
+        blocks: The blocks to read; by default all.
     """
 
-    def __init__(self, bd: Diagram, lines: Mapping[tuple[object, int], DelayLine] | None = None) -> None:
-        self.order = [block for group in bd.plan for block in group]
-        self.equations = {block: equations_of(block) for block in bd.blocklist}
+    def __init__(
+        self, bd: Diagram, lines: Mapping[tuple[object, int], DelayLine] | None = None, blocks: Set[Block] | None = None
+    ) -> None:
+        self.equations = {block: self._equations_of(block) for block in bd.blocklist if not blocks or block in blocks}
+        self.order = [block for group in bd.plan for block in group if block in self.equations]
         self.lines = lines or {}
         self.slices: dict[Equations, slice] = {}
         starts, roles, size = [], [], 0
@@ -62,12 +66,33 @@ class DiagramModel:
         self.z0, self.roles = np.concatenate([*starts, [1.0]]), np.concatenate([*roles, [Role.SOURCE.value]])
         self.actors = [part for part in self.slices if isinstance(part, Jumping) and part.most_jumps(0.0)]
         self.actors += self.lines.values()
-        self.first = CompiledDiagram(self, self.z0, 0)
+        self.first = self._compile(self.z0, 0)
         if self.first.wanted:  # only now is it known how many columns the unknowns need
-            self.first = CompiledDiagram(self, self.z0, self.first.wanted)
+            self.first = self._compile(self.z0, self.first.wanted)
         self._join_driven_signals()
+        self._drop_unmeasured_states()
         self.frozen = np.flatnonzero(self.first.frozen)
         self._compiled = {self.z0[self.frozen].tobytes(): self.first}
+
+    def _equations_of(self, block: Block) -> Equations:
+        return equations_of(block)
+
+    def _compile(self, z: Array, spare: int) -> "CompiledDiagram":
+        return CompiledDiagram(self, z, spare)
+
+    def _drop_unmeasured_states(self) -> None:
+        """Where a study probes a user's loop, a state that no probe feels is no part of it, such as a running angle."""
+        first = self.first
+        if probes := [first.signals[block, 0] for block in self.equations if is_probe(block)]:
+            links = np.pad(first.A != 0, ((0, first.width - len(first.A)), (0, 0)))
+            for actor, matrix in first.jumps.items():
+                links[self.slices[actor]] |= matrix != 0
+            for unknown in first.unknowns:
+                links[unknown.columns] = unknown.argument.any(axis=0)
+            for (owner, _), line in self.lines.items():  # the approximant stands for its line
+                links[self.slices[line]] |= first.approximations[owner].any(axis=0) | first.recorded[owner].any(axis=0)
+            felt = structurally_reachable(links.T, np.vstack(probes).T != 0)[: len(self.roles)]
+            self.roles[~felt & (self.roles == Role.LOOP)] = Role.SOURCE
 
     def _join_driven_signals(self) -> None:
         """An exosystem that the loop drives, through its input n, is part of the loop."""
@@ -81,7 +106,7 @@ class DiagramModel:
         """The matrices that hold at z. A periodic schedule's pieces are read once each."""
         key = z[self.frozen].tobytes()
         if key not in self._compiled:
-            self._compiled[key] = CompiledDiagram(self, z, self.first.width - len(z))
+            self._compiled[key] = self._compile(z, self.first.width - len(z))
         return self._compiled[key]
 
     def events(self, line: Timeline) -> Events:
@@ -117,12 +142,6 @@ class DiagramModel:
             lower, upper = zip(*(compiled.range_of(port, row) for compiled in self._compiled.values()), strict=True)
             if np.isfinite([min(lower), max(upper)]).any():
                 np.clip(column, min(lower), max(upper), out=column)
-
-    def check_start(self, v: Array) -> None:
-        """Let each block refuse the inputs that it starts with."""
-        for block, part in self.equations.items():
-            if type(part).check_start is not Equations.check_start:
-                part.check_start([matrix @ v for matrix in self.first.inputs(block, whole=True)])
 
 
 class CompiledDiagram(Algebra):
@@ -180,14 +199,21 @@ class CompiledDiagram(Algebra):
                 continue
             inputs = self.inputs(block) if not block.hasstate or block.feedthrough else []
             for port, matrix in enumerate(self._through(block, part.outputs, inputs)):
-                self.signals[block, port] = matrix
+                self._publish((block, port), matrix)
         for block, unknown in tears.items():
             (unknown.argument,) = self.inputs(block)
 
-    def inputs(self, block: Block, whole: bool = False) -> list[Array]:
-        """The block's inputs. Those that it ignores are empty, unless they are wanted `whole`."""
-        matrices = [self.signals[plug.block, plug.port] for plug in block.inports]
-        if whole or not isinstance(block, Equations):
+    def _publish(self, port: Port, matrix: Array) -> None:
+        self.signals[port] = matrix
+
+    def read(self, block: Block, port: Port) -> Array:
+        """The signal of an output, as a block receives it."""
+        return self.signals[port]
+
+    def inputs(self, block: Block) -> list[Array]:
+        """The block's inputs. Those that it ignores are empty."""
+        matrices = [self.read(block, (plug.block, plug.port)) for plug in block.inports]
+        if not isinstance(block, Equations):
             return matrices
         return [matrix[: block.check_width(port, len(matrix))] for port, matrix in enumerate(matrices)]
 
@@ -234,6 +260,10 @@ class CompiledDiagram(Algebra):
         """Call one of the block's equations on matrices over v."""
         self._block = block
         return method(self._identity[self._model.slices[self._model.equations[block]]], inputs)
+
+    def states(self, blocks: Sequence[Block]) -> Array:
+        """The states of some blocks, stacked."""
+        return np.vstack([self._identity[self._model.slices[self._model.equations[block]]] for block in blocks])
 
     def delayed(self, block: object, approximation: Array) -> Array:
         self.approximations[block], outputs = approximation, approximation.copy()

@@ -52,6 +52,7 @@ def compile_diagram(bd: Diagram) -> None:
         if isinstance(error, AlgebraicLoopError) or not any(isinstance(block, Tear) for block in bd.blocklist):
             raise
         raise ModelError(f"{error}; the diagram also has an algebraic loop, which a lag in it would end") from error
+    _adopt_blocks(bd)
     for block in bd.blocklist:
         if isinstance(block, Equations):
             block.read(block.inport_values)
@@ -73,6 +74,12 @@ def _compiles(bd: Diagram) -> bool:
     return True
 
 
+def _adopt_blocks(bd: Diagram) -> None:
+    """bdsim leaves a subsystem's blocks pointing to the inner diagram, in which a limit then looks for its crossing."""
+    for block in bd.blocklist:
+        block.bd = bd
+
+
 def _adopt_clocks(bd: Diagram) -> None:
     """bdsim knows only the clocks that this very diagram made, and not those of subsystems or copied blocks."""
     for block in all_blocks(bd.blocklist):
@@ -83,6 +90,11 @@ def _adopt_clocks(bd: Diagram) -> None:
             bd.clocklist.append(clock)
         if block not in clock.blocklist:
             clock.blocklist.append(block)
+
+
+def is_sink(block: Block) -> bool:
+    """Whether the block only takes signals in, as a scope does."""
+    return block.blockclass in ("sink", "graphics")
 
 
 def all_blocks(blocks: Iterable[Block]) -> Iterator[Block]:
@@ -97,6 +109,7 @@ def prepare(bd: Diagram, T: float) -> None:
         compile_diagram(bd)
     elif bd.ndstates:
         _adopt_clocks(bd)
+    _adopt_blocks(bd)
     if bd.runtime.options.setparam:
         try:
             bd.runtime.update_parameters(bd)
@@ -106,11 +119,15 @@ def prepare(bd: Diagram, T: float) -> None:
         if isinstance(block, Jumping):
             block.plan(T)
     bd.reset()
-    for block in bd.blocklist:
-        if isinstance(block, Equations):
-            block.configure()
-    if stock := [block for block in bd.blocklist if not isinstance(block, Equations)]:
-        bdsim_internals.evaluate(bd, bd.initial_state_map(), 0.0)  # the types and shapes of ours cannot have changed
+    ours = [block for block in bd.blocklist if isinstance(block, Equations)]
+    for block in ours:
+        block.configure()
+    stock = [block for block in bd.blocklist if not isinstance(block, Equations)]
+    adapting = [block for block in ours if block.adapts]
+    if stock or adapting:  # the types and shapes of our own signals cannot have changed
+        bdsim_internals.evaluate(bd, bd.initial_state_map(), 0.0)
+    for block in adapting:
+        block.adapt(block.read(block.inport_values))
     for block in stock:
         refuse_silent_faults(block)
 

@@ -57,7 +57,6 @@ class _Run:
     def __init__(self, model: DiagramModel, line: Timeline, progress: OnProgress) -> None:
         self._model, self._line, self.t, self.z = model, line, 0.0, model.z0
         first, self.loop = model.first, np.flatnonzero(model.roles <= Role.WINDUP)
-        model.check_start(Product(np.eye(first.width), first.unknowns).function()(0.0, self.z))
         self._known = {first: SmoothPieces(first)}
         self._pieces = self._known[first]
         self.integrator = Integrator(self._pieces.at(0.0, self.z).rate, self.z, self.loop, line, progress, smooth=True)

@@ -281,13 +281,17 @@ class _Driver:
     def finish(self) -> Solution:
         """Make the jumps at the end of the run, and check the logs."""
         self.sinks = False
-        x = self._jump(self.t, self.x)
+        x, stopped = self._jump(self.t, self.x), None
+        if self.row < len(self.line.t) and self.t > self.line.t[self.row - 1] + self.line.snap:
+            stopped = self.t
+            self._evaluate(stopped, x)
+            self._log(x)
         logs = [log[: self.row] for log in self.logs]
         for (block, _), log in zip(self.ports, logs, strict=True):
             require_numbers(block.name, self.line.t, log)
         self.inside = self.t, self.t
         poles = self.integrator.loop_poles(self.t, x) if has_grown(self.sizes[: self.row]) else None
-        return Solution(logs, self.integrator.solver, poles)
+        return Solution(logs, self.integrator.solver, poles, stopped=stopped)
 
 
 def _is_threshold(detector: object, block: Block) -> bool:

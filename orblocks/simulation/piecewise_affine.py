@@ -77,7 +77,6 @@ class PiecewiseAffineRun:
         self._exchanges = [line.exchange for line in self._model.lines.values()]
         self.z, self.switched = self._model.z0, 0.0
         self.mode = modes.settle(modes.free(self._model.first), self.z)
-        self._model.check_start(self.mode.lift @ self.z)
         count = len(events.times)
         self.path = Path(count + 1 + (64 + count // 16 if self.mode.regions else 0), len(self.z))
         for start in range(0, count, _CHUNK):

@@ -1,8 +1,7 @@
-"""Simulate a diagram, and hold the result."""
+"""Simulate a diagram."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
@@ -21,58 +20,16 @@ from orblocks.simulation.exact import ExactSolver
 from orblocks.simulation.integrated import CompiledSolver
 from orblocks.simulation.modes import Modes
 from orblocks.simulation.ode import BlockSolver
-from orblocks.simulation.ports import Port, named_ports, resolve, value_of
+from orblocks.simulation.ports import Naming, Port, named_ports, resolve, value_of
+from orblocks.simulation.result import Run
 from orblocks.simulation.sampled_data import SampledDataSolver
-from orblocks.simulation.solver import Motion, Solver
+from orblocks.simulation.solver import Solver
 from orblocks.simulation.stock import NotLinear, equations_of
 from orblocks.simulation.timeline import Timeline, require_room, timeline
 
 _NOTICEABLE_GROWTH = 3.0  # time constants of an unstable pole within the run
 _GROWTH_A_QUARTER = 2.5  # of a run: more than a cubic has from the third quarter to the fourth
 _MOST_STEPPED_DELAYS, _MOST_INTEGRATED_DELAYS = 1e5, 2e3  # in a run; see `_exact_delays`
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Run(Mapping[str, Array]):
-    """Signals by "block.port", each of shape (samples, width).
-
-    A jump's time stands twice in `t`, for the side before and the side after; `j` counts the jumps so far.
-    """
-
-    t: Array
-    j: Array
-    method: str
-    """Either "exact" or "ode"."""
-    solver: str
-    """The name of scipy's integrator, or "expm"."""
-    poles: Array | None
-    """Those of the loop, without exosystems and allocators; log(z) / dt if it is sampled. None unless it is linear."""
-    _signals: dict[str, Array]
-    motion: Motion | None = None
-    """The true motion, where the diagram is linear in pieces."""
-    noisy: bool = False
-    """Whether the diagram has a source of noise."""
-    changes: Array = field(default_factory=lambda: np.zeros(0))
-    """The times of steps and impulses, those after the run included."""
-    longest_delay: float = 0.0
-    """Of those that were exact. The poles, and the motion past the run's end, are those of their approximants."""
-    _suspect_poles: Array | None = None
-    """The poles to blame, should the run have grown."""
-
-    def __getitem__(self, name: str) -> Array:
-        return self._signals[resolve(name, self._signals)]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._signals)
-
-    def __len__(self) -> int:
-        return len(self._signals)
-
-    __eq__ = object.__eq__
-    __hash__ = object.__hash__
-
-    def __repr__(self) -> str:
-        return f"<Run: {len(self.t)} samples up to t = {self.t[-1]:g}, {self.method}; signals {', '.join(self)}>"
 
 
 def simulate(
@@ -138,7 +95,8 @@ def run_diagram(
 def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] | None, progress: Progress) -> Run:
     prepare(bd, T)
     every = named_ports(bd)
-    names = _chosen(every, signals)
+    naming = Naming.of(bd)
+    names = _chosen(every, signals, naming)
     ports = list(dict.fromkeys(names.values()))
     solver, model, delays = _choose_solver(bd, every, method, T, dt)
     parts = _known_parts(bd) if model is None else list(model.slices)
@@ -150,7 +108,7 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
         for port, log in by_port.items():
             model.confine(port, log)
     return Run(
-        line.t[:count],
+        line.t[:count] if solution.stopped is None else np.append(line.t[: count - 1], solution.stopped),
         line.j[:count],
         "exact" if solution.solver == "expm" else "ode",
         solution.solver,
@@ -161,6 +119,7 @@ def _run(bd: Diagram, T: float, dt: float, method: str, signals: Sequence[str] |
         np.array(sorted({t for actor in actors for t in actor.changes().tolist()})),
         max((block.delays()[i][0] for block, mask in delays.items() for i in np.flatnonzero(mask)), default=0.0),
         solution.suspect_poles,
+        naming,
     )
 
 
@@ -226,13 +185,13 @@ def require_method(method: str) -> None:
         raise ModelError(f'method must be "auto", "ode" or "exact", but is {method!r}')
 
 
-def _chosen(names: dict[str, Port], signals: Sequence[str] | None) -> dict[str, Port]:
+def _chosen(names: dict[str, Port], signals: Sequence[str] | None, naming: Naming) -> dict[str, Port]:
     """The ports to log, by their full names."""
     if signals is not None:
         if isinstance(signals, str) or not np.iterable(signals):
             signals = [cast(str, signals)]
         try:
-            wanted = [resolve(name, names) for name in signals]
+            wanted = [resolve(name, names, naming.short) for name in signals]
         except KeyError as error:
             raise ModelError(error.args[0]) from None
         names = {name: names[name] for name in wanted}

@@ -84,7 +84,6 @@ class _Run:
     def log(self, progress: OnProgress) -> Array:
         """The outputs at the samples of the timeline."""
         v = Product(np.eye(self.compiled.width), self.compiled.unknowns).function()(0.0, self.model.z0)
-        self.model.check_start(v)
         last_event = np.searchsorted(self.events.first_rows(self.line), np.arange(len(self.line.t)), "right") - 1
         log = np.empty((len(self.line.t), len(self.outputs)))
         rows = np.flatnonzero(last_event < 0)

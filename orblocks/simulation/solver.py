@@ -111,6 +111,8 @@ class Solution:
     """The exact motion, where the diagram is linear in pieces."""
     poles: Array | None = None
     """Those of the loop, where it is linear."""
+    stopped: float | None = None
+    """The time of the last sample, where a STOP block has ended the run between two of the planned ones."""
 
 
 class Solver(Protocol):

@@ -10,7 +10,7 @@ from bdsim.blocks.continuous import LTI_SISO, LTI_SS, Deriv2, Integrator
 from bdsim.blocks.functions import Clip, Gain, Sum
 from bdsim.blocks.sampled import LTI_SISO_S, LTI_SS_S, ZOH, Anoise_S, Deriv_S, Integrator_S
 from bdsim.blocks.sinks import Null
-from bdsim.blocks.sources import Constant, Piecewise, Ramp, Step, Time
+from bdsim.blocks.sources import Constant, Piecewise, Ramp, State, Step, Time
 
 from orblocks.blocks.parts.equations import Equations, Jumping, Phase, Role
 from orblocks.errors import ModelError
@@ -24,6 +24,7 @@ class NotLinear(ModelError):
     """A block stands in the way of exact stepping."""
 
     def __init__(self, block: Block, reason: str) -> None:
+        self.block, self.reason = block, reason
         name = block.title() if isinstance(block, Equations) else block.name
         super().__init__(
             f"""the diagram cannot be stepped exactly because of block '{name}' ({type(block).__name__}): """
@@ -114,6 +115,11 @@ class _Stock(Equations):
 class _Constant(_Stock):
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [algebra().constant(self.real(self.block.value))]
+
+
+class _State(_Stock):
+    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
+        return [algebra().states(bdsim_internals.states_read(self.block))]  # type: ignore[attr-defined]
 
 
 class _Clip(_Stock):
@@ -215,6 +221,7 @@ _KINDS: dict[type, Callable[[Block], Equations]] = {
     **dict.fromkeys((ZOH, Integrator_S, Deriv_S, LTI_SS_S, LTI_SISO_S), _Clocked),
     **dict.fromkeys((Step, Piecewise, Ramp, Time), _Source),
     Constant: _Constant,
+    State: _State,
     Clip: _Clip,
     Anoise_S: _Noise,
 }

@@ -6,7 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 from bdsim import BDSim
+from bdsim.blocks.continuous import PID
 from bdsim.blocks.functions import Clip
+from bdsim.blocks.sampled import PID_S
 from bdsim.blocks.sources import Constant
 from bdsim.components import Block
 from bdsim.connect import Plug
@@ -15,6 +17,7 @@ from orblocks.analysis.interconnection import reads_own_input, require_fit, runn
 from orblocks.arrays import as_number
 from orblocks.blocks.controllers import LinearController, SampledController
 from orblocks.blocks.exosystem import Exosystem
+from orblocks.blocks.parts.affine import Affine
 from orblocks.blocks.parts.law_adapter import LawAdapter
 from orblocks.blocks.parts.plant import DrivenPlant
 from orblocks.blocks.parts.sources import Course, NoisySensor, Reference, SweptExosystem
@@ -23,13 +26,15 @@ from orblocks.design.result import Design
 from orblocks.design.wiring import law_block
 from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
-from orblocks.hints import Diagram, PlantLike
+from orblocks.hints import Array, Diagram, PlantLike
+from orblocks.laws.diagram import compares_by_itself, input_names, output_names
 from orblocks.laws.law import MEASURED, Controller, Law, Limited
 from orblocks.laws.own import as_controller, require_sound, within_limits
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
+from orblocks.problem.source import ProblemLike, ProblemSource
 from orblocks.signals.signal import constant
 from orblocks.simulation import bdsim_internals
 from orblocks.simulation.compiling import all_blocks, compile_diagram
@@ -61,7 +66,7 @@ def simulator(*, graphics: bool = False) -> BDSim:
 
 @guarded
 def closed_loop(
-    problem: Problem | NonlinearPlant | NonlinearProblem,
+    problem: ProblemLike | NonlinearPlant | NonlinearProblem,
     design: ControllerLike,
     *,
     sim: BDSim | None = None,
@@ -75,7 +80,7 @@ def closed_loop(
 
     Args:
         problem: The plant and its signals; or a NonlinearPlant, which takes signals, sensors, limits and noise
-            from the design's problem.
+            from the design's problem. Of a Loop it takes the problem; `loop.swapped` gives the diagram itself.
         design: A design; a `Law`; a linear system from e to u, continuous or sampled; or your own block, its class,
             or a function that adds one to the diagram that it is given. Inputs are wired by their names, out of x, w,
             y, e and r, and the output is u.
@@ -90,6 +95,7 @@ def closed_loop(
                 "make a Law a design with check_law, or run it in compare beside a design for Problem.tracking(plant)"
             )
         problem = NonlinearProblem(problem, design.problem)
+    problem = problem.unsampled if isinstance(problem, ProblemSource) else problem
     driven, problem = (problem, problem.linear) if isinstance(problem, NonlinearProblem) else (None, problem)
     if not isinstance(problem, Problem):
         raise ModelError(f"closed_loop takes a Problem first and the design second, but got {type(problem).__name__}")
@@ -105,7 +111,7 @@ def closed_loop(
     plant = Plant(problem, name="plant", bd=bd) if driven is None else DrivenPlant(driven, name="plant", bd=bd)
     if isinstance(design, Design) and design.feedforward is not None:
         design = dataclasses.replace(design, problem=problem)  # the feedforward is to read this problem's table
-    controller = _add_controller(bd, design, problem)
+    controller = add_controller(bd, design, problem, "controller")
     u = _limited(bd, _rate_limited(bd, controller, problem, design), problem)
     bd.connect(u, plant.u)
     bd.connect(exosystem.w, plant.w)
@@ -113,8 +119,11 @@ def closed_loop(
     loose = [(block, port) for block in bd.blocklist for port in range(block.nin) if (block, port) not in wired]
     sources = {"w": exosystem.w, "u": u}
     for block, port in loose:
-        name = block.inport_name(port)
-        if name in ("x", "y", "e") and name not in sources:
+        name = input_names(block)[port]
+        if name == "y" and compares_by_itself(block) and "Cm" not in problem.stated():
+            name = "output"
+            sources[name] = _output(bd, _sensed(bd, plant.e, "y", problem), exosystem.w, problem)
+        elif name in ("x", "y", "e") and name not in sources:
             sources[name] = _sensed(bd, getattr(plant, name), name, problem)
         elif name == "r" and name not in sources:
             reference = Reference(problem.R, name="reference", bd=bd)
@@ -132,6 +141,15 @@ def closed_loop(
     return bd
 
 
+def _output(bd: Diagram, e: Plug, w: Plug, problem: Problem) -> Plug:
+    """The regulated output, e + r."""
+    M = np.hstack([np.eye(problem.p), problem.R])
+    output = Affine(M, np.zeros(problem.p), (problem.p, problem.q), name="output", bd=bd)
+    bd.connect(e, output[0])
+    bd.connect(w, output[1])
+    return output[0]
+
+
 def _add_exosystem(
     bd: Diagram, problem: Problem, design: ControllerLike, frequency: float | Course | Sequence[float | Course] | None
 ) -> Block:
@@ -142,12 +160,19 @@ def _add_exosystem(
     return SweptExosystem(problem, courses, sample_time_of(design), name="exosystem", bd=bd)
 
 
-def _frequencies(bd: Diagram, exosystem: Block, problem: Problem, reader: Block) -> Plug:
-    """The lowest frequencies of the signals, as many as the block reads. If there are too few, the last is repeated."""
+def frequencies_for(problem: Problem, reader: Block) -> Array:
+    """The matrix that picks the lowest frequencies of the signals, as many as the block reads.
+
+    If there are too few, the last is repeated.
+    """
     count = max(each.law.readings.get(MEASURED, 0) for each in all_blocks([reader]) if isinstance(each, LawAdapter))
     if not problem.frequencies.size:
         raise ModelError("the design measures a frequency, but the problem has no sinusoid that would give one")
-    pick = np.eye(len(problem.frequencies))[np.minimum(np.arange(count), len(problem.frequencies) - 1)]
+    return np.eye(len(problem.frequencies))[np.minimum(np.arange(count), len(problem.frequencies) - 1)]
+
+
+def _frequencies(bd: Diagram, exosystem: Block, problem: Problem, reader: Block) -> Plug:
+    pick = frequencies_for(problem, reader)
     if isinstance(exosystem, Exosystem):
         return Constant(pick @ problem.frequencies, name="frequency", bd=bd)[0]
     chosen = Reference(pick, name="frequency", bd=bd)
@@ -176,7 +201,7 @@ def _require_same_states(design: ControllerLike, problem: Problem) -> None:
 
 
 def _command_of(controller: Block) -> Plug:
-    outputs = [controller.outport_name(i) for i in range(controller.nout)]
+    outputs = output_names(controller)
     if "u" not in outputs and len(outputs) != 1:
         raise ModelError(f"the controller needs an output named u, but has {outputs}; set its outlabels")
     return controller[outputs.index("u") if "u" in outputs else 0]
@@ -252,20 +277,20 @@ def is_linear_system(design: ControllerLike) -> bool:
     return isinstance(design, tuple | list) or hasattr(design, "dt")
 
 
-def _add_controller(bd: Diagram, design: ControllerLike, problem: Problem) -> Block:
-    """Put the block of anything that `closed_loop` takes into the diagram, under the name "controller"."""
+def add_controller(bd: Diagram, design: ControllerLike, problem: Problem, name: str) -> Block:
+    """Put the block of anything that `closed_loop` takes into the diagram, under a name."""
     linear = design.controller is design.control_law if isinstance(design, Design) else is_linear_system(design)
     if linear and problem.dt is not None:
         controller = as_controller(design)
         require_fit(problem, controller)
         if reads_own_input(problem, controller.inputs):
-            return law_block(bd, "controller", runnable(problem, controller), problem)
+            return law_block(bd, name, runnable(problem, controller), problem)
     if isinstance(design, Design):
-        return design.block(bd)
+        return design.block(bd, name)
     if isinstance(design, Law) and not linear:
         require_sound(design)
         require_fit(problem, design)
-        return law_block(bd, "controller", within_limits(design, problem, _rate_step(problem)), problem)
+        return law_block(bd, name, within_limits(design, problem, _rate_step(problem)), problem)
     if isinstance(design, Block):
         block = bdsim_internals.loose_copy(design) if bdsim_internals.is_placed(design) else design
     elif isinstance(design, type) and issubclass(design, Block):
@@ -283,6 +308,8 @@ def _add_controller(bd: Diagram, design: ControllerLike, problem: Problem) -> Bl
     if bdsim_internals.is_placed(block):
         del bd.blocknames[block.name]
         bd.blocklist.remove(block)
-    block.name = "controller"
+    if isinstance(block, PID | PID_S) and input_names(block)[0] == "[0]":
+        block.inport_names(("y", "r"))
+    block.name = name
     bd.add_block(block)
     return block

@@ -9,35 +9,31 @@ from typing import TypeAlias
 import numpy as np
 from bdsim.blocks.functions import Clip
 
-from orblocks.analysis.interconnection import close
 from orblocks.analysis.margins import LoopMargins
-from orblocks.design.result import Design
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
-from orblocks.laws.law import Controller, Law
-from orblocks.laws.own import as_controller
+from orblocks.laws.law import Controller
 from orblocks.linalg.threads import threads_for
-from orblocks.lti.statespace import StateSpace
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits, as_limits, between
-from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.simulation.compiling import underlying_error
 from orblocks.simulation.ports import named_ports
-from orblocks.simulation.run import Run, run_diagram
-from orblocks.simulation.wiring import is_linear_system, sample_time_of
+from orblocks.simulation.result import Run
+from orblocks.simulation.run import run_diagram
+from orblocks.simulation.wiring import sample_time_of
 from orblocks.study.classification import classify, next_change
 from orblocks.study.drawing import Topology, topology_of
+from orblocks.study.linear_loop import linear_loop
 from orblocks.study.metrics import OF_THE_RUN, Actuators, Row, Verdict, blank, measure
-from orblocks.study.scenario import Scenario
+from orblocks.study.scenario import Scenario, is_nonlinear
 from orblocks.study.trace import Trace
 
 _NOTED_ROUNDING, _FATAL_ROUNDING = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure
 _REFINEMENT, _MOST_REFINED_SAMPLES = 20, 50_000  # for an integrated run whose samples do not resolve it
 _LINEARISED = "this is the linearisation; to run the plant itself, give the NonlinearPlant"
 _AT_THE_END = 1e-8  # a change within this fraction of T comes too late to count
-_ALIKE = 1e-6  # the relative difference within which two sets of poles, or two inputs, are the same
-_ROUGHLY_ALIKE = 0.05  # more than rounding moves the poles of any usable loop
+_ALIKE = 1e-6  # the relative difference within which two inputs are the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +45,9 @@ class Case:
     problem: Problem | None = None
     """The plant's linear model, where there is one."""
     controller: Controller | None = None
-    """Where the loop is known to be that of `problem` and this."""
+    """Where the loop is known to be that of this and `closed_on`."""
+    closed_on: Problem | None = None
+    """The plant's model; or the whole diagram, cut at the plant's input, where the controller only closes that cut."""
     limits: Limits | None = None
     topology: Topology | None = None
     change: float = 0.0
@@ -60,7 +58,7 @@ class Case:
     @cached_property
     def margins(self) -> LoopMargins | None:
         """Those of the linear loop, where it is known."""
-        return LoopMargins(self.problem, self.controller) if self.problem and self.controller else None
+        return LoopMargins(self.closed_on, self.controller) if self.closed_on and self.controller else None
 
 
 Cases: TypeAlias = Mapping[tuple[str, str], Case]
@@ -77,7 +75,7 @@ def failed(error: BaseException, status: str = "failed") -> Row:
 def run_case(scenario: Scenario) -> Case:
     """Run a scenario. The status of its row is "ok", "unstable", "unsettled" or "failed"."""
     problem = scenario.problem
-    nonlinear = isinstance(scenario.plant, NonlinearPlant)
+    nonlinear = is_nonlinear(scenario.plant)
     case = Case({}, problem=problem, nonlinear=nonlinear)
     with np.errstate(all="ignore"), threads_for(problem.n if problem else 0):
         try:
@@ -86,13 +84,12 @@ def run_case(scenario: Scenario) -> Case:
                 case, poles = _simulated(scenario, bd)
             except DivergenceError as error:
                 case, poles = replace(case, row=_diverged(error)), error.poles
-            case = replace(case, row=case.row | _slowest(poles), topology=topology_of(bd), nonlinear=nonlinear)
+            drawn = topology_of(bd if scenario.loop is None else scenario.loop.under(scenario.design).netlist.bd)
+            case = replace(case, row=case.row | _slowest(poles), topology=drawn, nonlinear=nonlinear)
             if problem and problem is scenario.plant and problem.nonlinear and scenario.setup.standard_wiring:
                 case = replace(case, row=_noted(case.row, _LINEARISED, ()))
-            controller = linear_controller(scenario, bd, poles)
-            if problem is None or controller is None:
-                return case
-            return _with_margin(case, problem, controller, scenario.design)
+            linear = linear_loop(scenario, bd)
+            return case if linear is None else _with_margin(case, *linear)
         except Exception as error:  # a user's block or wiring may raise anything
             return replace(case, row=failed(error))
 
@@ -103,7 +100,8 @@ def _simulated(scenario: Scenario, bd: Diagram) -> tuple[Case, Array | None]:
 
     def simulate(T: float, dt: float) -> Trace:
         run = run_diagram(bd, T, dt, method=setup.method, progress=setup.progress)
-        return Trace(run, scenario.problem or scenario.signals)
+        times = scenario.loop and [time for time, _ in scenario.loop.plant.sources.changes]
+        return Trace(run, scenario.problem or scenario.signals, times=times)
 
     T = setup.T
     trace = simulate(T, setup.dt)
@@ -125,7 +123,21 @@ def _simulated(scenario: Scenario, bd: Diagram) -> tuple[Case, Array | None]:
     verdict, poles = classify(scenario, bd, trace, lambda: _noise_free_verdict(scenario))
     row = blank(verdict.status, *verdict.notes) | values | verdict.values
     row = _with_doubts(row, trace, OF_THE_RUN - values.keys())
+    if (step := trace.from_the_step) is not None:
+        row = _with_step(row, step, measure(step, setup.Qx, setup.Ru, actuators))
     return Case(row, run, scenario.problem, limits=limits, change=trace.change), poles
+
+
+def _with_step(row: Row, step: Trace, since_the_step: dict[str, float]) -> Row:
+    """The row with what an earlier step of the set point adds to it: see `Problem.step_time`."""
+    row = row | {key: since_the_step[key] for key in ("peak_input", "saturated_time") if key in since_the_step}
+    if not row["stable"]:
+        return row
+    found = step.until_next_change()
+    row["overshoot"] = float(np.fmax(row["overshoot"], found.overshoot))
+    if found.settling_time == np.inf:
+        return _noted(row, "the step of the set point has not settled when the next change comes", ("settling_time",))
+    return row | {"settling_time": float(np.maximum(row["settling_time"], found.settling_time))}
 
 
 def _noise_free_verdict(scenario: Scenario) -> Verdict | None:
@@ -172,12 +184,10 @@ def _slowest(poles: Array | None) -> Row:
     return {"slowest_pole": 0.0 if on_the_axis else slowest}
 
 
-def _with_margin(case: Case, problem: Problem, controller: Controller, design: object) -> Case:
+def _with_margin(case: Case, problem: Problem, forms: list[Controller]) -> Case:
     """The margin takes the delays exactly, and so has the last word on a loop that has some."""
-    row = case.row
+    row, controller = case.row, forms[0]
     with contextlib.suppress(DesignError, np.linalg.LinAlgError):
-        law = getattr(design, "control_law", design)
-        forms = law.frozen_forms() if isinstance(law, Law) else [controller]
         loops = {form: LoopMargins(problem, form) for form in forms}
         controller = min(forms, key=lambda form: loops[form].disk)
         margin = loops[controller].disk
@@ -188,10 +198,12 @@ def _with_margin(case: Case, problem: Problem, controller: Controller, design: o
         elif not margin and row["stable"]:
             row = _noted(row, "this run settles, but the linearised loop is unstable", ())
         row = row | {"margin": margin}
+        if controller.points is not None and controller.caveat:
+            row = _noted(row, f"for the margin: {controller.caveat}", ())
         if margin:
             row["peak_sensitivity"] = max(loop.peak_sensitivity for loop in loops.values())
             row["noise_gain"] = max(loop.noise_gain for loop in loops.values())
-    return replace(case, row=row, controller=controller)
+    return replace(case, row=row, controller=controller, closed_on=problem)
 
 
 def input_limits(bd: Diagram, u: Array, problem: Problem | None) -> Limits | None:
@@ -204,56 +216,3 @@ def input_limits(bd: Diagram, u: Array, problem: Problem | None) -> Limits | Non
     if limits is None or len(limits.lower) != u.shape[1]:
         return None
     return limits if np.allclose(np.clip(u, limits.lower, limits.upper), u, rtol=_ALIKE, atol=0) else None
-
-
-def linear_controller(scenario: Scenario, bd: Diagram, poles: Array | None) -> Controller | None:
-    """The time-invariant controller whose loop on the scenario's problem the diagram is; or None.
-
-    A user's own diagram may hold anything besides its controller. It counts only if it has the poles of that loop.
-
-    Args:
-        scenario: What was run.
-        bd: Its diagram.
-        poles: Those of the diagram without its limits, where they are known.
-    """
-    design, problem, standard = scenario.design, scenario.problem, scenario.setup.standard_wiring
-    if problem is None:
-        return None
-    with contextlib.suppress(ModelError, DesignError, np.linalg.LinAlgError):
-        if isinstance(design, Design):
-            law = design.state_law()
-            if law is not None and law.varying is not None:
-                return None
-            controller = design.control_law.frozen()
-            if standard and (not design.control_law.caveat or poles is None):  # a stuck actuator may change the loop
-                return controller
-            tolerance = _ROUGHLY_ALIKE if standard else _ALIKE
-        else:
-            own = design if isinstance(design, Law) and standard else bd.blocknames.get("controller", design)
-            controller, tolerance = as_controller(own), _ALIKE
-            if standard and (isinstance(design, Law) or is_linear_system(design)):
-                return controller
-        forms = [controller]
-        limited = controller.limited
-        if limited is not None:  # wired by parts, the anti-windup's states count among the poles
-            forms.append(replace(controller, A=limited.A, B=limited.B, C=limited.C, D=limited.D))
-        if poles is not None and any(_has_poles(close(problem, form), poles, tolerance) for form in forms):
-            return controller
-    return None
-
-
-def _has_poles(loop: StateSpace, found: Array, tolerance: float) -> bool:
-    """Whether the loop has the poles that were `found`.
-
-    The test compares sums of 1 / (s - pole), the logarithmic derivative of the characteristic polynomial, at points
-    away from the poles. Rounding splits a repeated pole widely, but hardly moves that sum.
-    """
-    own, dt = loop.poles(), loop.dt
-    if dt is None:
-        points = np.abs(own) + _ALIKE * np.abs(own).max(initial=1e-300)
-        sums = [(points[:, None] / (points[:, None] * (2 + 1j) - each)).sum(axis=1) for each in (own, found)]
-    else:  # in z, where poles at 0 may have been left out
-        own, found = np.exp(own * dt), np.exp(found * dt)
-        points = np.append(np.abs(own - 1), 1.0) + _ALIKE**2
-        sums = [(points[:, None] * each / (1 + points[:, None] * (2 + 1j) - each)).sum(axis=1) for each in (own, found)]
-    return np.allclose(sums[0], sums[1], rtol=0, atol=tolerance)

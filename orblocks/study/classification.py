@@ -110,7 +110,7 @@ def _step_further(bd: Diagram, trace: Trace, verdict: Verdict, poles: Array | No
     for _ in range(_EXACT_RERUNS):
         if verdict.final or (T := _later_end(trace, poles, verdict.until, _forcing(bd, trace))) is None:
             break
-        trace = Trace(run_diagram(bd, T, T / _RERUN_SAMPLES, method="exact", progress=setup.progress), trace.problem)
+        trace = replace(trace, run=run_diagram(bd, T, T / _RERUN_SAMPLES, method="exact", progress=setup.progress))
         verdict = _from_run(bd, trace, lambda: None)
     return verdict if verdict.until else replace(verdict, notes=cause + verdict.notes)
 
@@ -148,7 +148,7 @@ def _longer_run(bd: Diagram, trace: Trace, setup: Setup) -> Trace | None:
     shortest_cycle = min((2 * np.pi / frequency for frequency in _forcing(bd, trace).frequencies), default=np.inf)
     dt = max(float(np.diff(trace.run.t).max()), min(T / _RERUN_SAMPLES, shortest_cycle / SAMPLES_A_CYCLE))
     try:
-        return Trace(run_diagram(bd, T, dt, progress=setup.progress), trace.problem)
+        return replace(trace, run=run_diagram(bd, T, dt, progress=setup.progress))
     except DivergenceError:
         raise
     except (DesignError, ModelError):  # a user's block need not be defined past T

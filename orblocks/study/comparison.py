@@ -13,42 +13,43 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.guard import guarded
 from orblocks.hints import MatrixLike
-from orblocks.laws.law import Law
-from orblocks.laws.own import as_controller
+from orblocks.loop.loop import DiagramController, Loop, linear_loops, loop_of
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.plant_set import PlantSet, as_plant_set
-from orblocks.simulation.run import Run
+from orblocks.problem.source import ProblemLike
+from orblocks.simulation.result import Run
 from orblocks.study.case import Cases, run_case
 from orblocks.study.defaults import set_up
 from orblocks.study.metrics import COLUMNS, Row
 from orblocks.study.report.loop_plots import LOOP_PLOTS
 from orblocks.study.report.page import Image, write_report
-from orblocks.study.report.plots import PLOTS, Layout, reference_matrix, trajectories
+from orblocks.study.report.plots import PLOTS, Layout, reference_of, trajectories
 from orblocks.study.report.units import unit_remarks
 from orblocks.study.scenario import Scenario, StudyDesign, StudyPlant, Wire, named
-from orblocks.study.style import as_formats, save_figure
 from orblocks.study.table import Results
+from orblocks.style import as_formats, save_figure
 
 _SEARCHED = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
 
 
-def _with_worst_plants(plants: PlantSet, designs: Mapping[str, object]) -> tuple[dict[str, Problem], list[str]]:
+def _with_worst_plants(plants: PlantSet, designs: Mapping[str, StudyDesign]) -> tuple[dict[str, StudyPlant], list[str]]:
     """Choose the plants of a set that get rows: its members, and the plants of a box on which some design is worst.
 
     Returns those by name and, for a box, a remark on how far the worst cases can be trusted.
     """
-    chosen, unsearched = dict(plants.members), []
+    chosen: dict[str, StudyPlant] = {name: loop_of(plants, each) or each for name, each in plants.members.items()}
+    unsearched = []
     if not plants.ranges:
         return chosen, []
     for name, design in designs.items():
         try:
-            law = getattr(design, "control_law", design)
-            law = law if isinstance(law, Law) else as_controller(design)
-            worst = WorstCases(plants, weakest_form(law.frozen_forms(), plants.members.values()))
-            for metric in _SEARCHED if law.time_invariant and worst["margin"].value else ("margin",):
-                if worst[metric].problem not in chosen.values():
-                    chosen[worst[metric].where] = worst[metric].problem
+            problems, forms, given = linear_loops(plants, design)
+            worst = WorstCases(problems, weakest_form(forms, problems.members.values()))
+            invariant = getattr(getattr(design, "control_law", design), "time_invariant", True)
+            for metric in _SEARCHED if invariant and worst["margin"].value else ("margin",):
+                if given[worst[metric].problem] not in chosen.values():
+                    chosen[worst[metric].where] = given[worst[metric].problem]
         except (DesignError, ModelError):  # a block of the user's own may have no matrices
             unsearched.append(name)
     remark = f"the worst plants with {plants.describe()} were searched for without the limits, and are not proved"
@@ -63,7 +64,7 @@ class Study(Results):
     problem: Problem | None
     """The source of the signals' names."""
     _cases: Cases
-    _designs: dict[str, Design]
+    _designs: dict[str, Design | DiagramController]
     _on_a_set: bool
     _on_the_search: list[str]
     """The remarks on how the worst plants of a set were found."""
@@ -161,15 +162,15 @@ class Study(Results):
     def _kinds(self) -> list[str]:
         """The plots that the cases allow. The outputs need the references, and the loop's plots a linear loop."""
         cases = self._cases.values()
-        has_references = all(reference_matrix(case) is not None for case in cases if case.run is not None)
-        has_loops = any(case.controller is not None and case.problem is not None for case in cases)
+        has_references = all(reference_of(case) is not None for case in cases if case.run is not None)
+        has_loops = any(case.margins is not None for case in cases)
         return [kind for kind in PLOTS if has_references or kind != "outputs"] + ([*LOOP_PLOTS] if has_loops else [])
 
 
 @guarded
 def compare(
     designs: Mapping[str, StudyDesign],
-    plants: Mapping[str, StudyPlant] | Problem | NonlinearPlant | PlantSet | list[Problem] | None = None,
+    plants: Mapping[str, StudyPlant] | StudyPlant | PlantSet | list[ProblemLike] | None = None,
     *,
     T: float | None = None,
     dt: float | None = None,
@@ -181,9 +182,11 @@ def compare(
     """Simulate each design on each plant. A case that is unstable, does not settle or fails is a marked row.
 
     Args:
-        designs: By name: anything that `closed_loop` takes as a controller.
-        plants: One Problem or NonlinearPlant, or several by name; by default the first design's own. Of a
-            PlantSet, the rows have the nominal plant, the corners, and the plants on which each design is worst.
+        designs: By name: anything that `closed_loop` takes as a controller, a loop's own `controller`, or what
+            `tune` returns.
+        plants: One Problem, NonlinearPlant or Loop, or several by name. Of a Loop, the diagram itself is run. Of a
+            PlantSet, the rows have the nominal plant, the corners, and the plants on which each design is worst. The
+            default is the loop of a controller that has one, or else the first design's plant.
         T: The length of each run; by default long enough to show the transient.
         dt: The time between samples. The metrics of a piecewise-linear loop do not depend on it.
         Qx: The weight of the state in the cost.
@@ -195,9 +198,11 @@ def compare(
     designs = named("designs", designs)
     ours = {name: design for name, design in designs.items() if isinstance(design, Design)}
     own = [design.problem for design in ours.values()]
+    if plants is None:
+        plants = next((each.plants for each in designs.values() if isinstance(each, DiagramController)), None)
     if plants is None and not own:
         raise ModelError("plants is missing, and there is no design whose problem could stand in")
-    if plants is None or isinstance(plants, Problem | NonlinearPlant):
+    if plants is None or isinstance(plants, Problem | NonlinearPlant | Loop):
         plants = {"nominal": plants or own[0].nonlinear or own[0]}
     on_a_set = isinstance(plants, PlantSet | list)
     search: list[str] = []
@@ -211,5 +216,6 @@ def compare(
     rows = [{"design": design, "plant": plant, **case.row} for (design, plant), case in cases.items()]
     runs = {key: case.run for key, case in cases.items() if case.run is not None}
     problems = [case.problem for case in cases.values() if case.problem] + own
+    described = {name: each for name, each in designs.items() if isinstance(each, Design | DiagramController)}
     changed = any(case.change for case in cases.values())
-    return Study(rows, setup, changed, runs, problems[0] if problems else None, cases, ours, on_a_set, search)
+    return Study(rows, setup, changed, runs, problems[0] if problems else None, cases, described, on_a_set, search)

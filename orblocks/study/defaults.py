@@ -15,10 +15,11 @@ from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, MatrixLike
 from orblocks.laws.law import Law
 from orblocks.linalg.spectrum import modes
+from orblocks.loop.loop import Loop
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
-from orblocks.problem.nonlinear_plant import NonlinearPlant
-from orblocks.simulation.run import Run, require_method, run_diagram
+from orblocks.simulation.result import Run
+from orblocks.simulation.run import require_method, run_diagram
 from orblocks.simulation.wiring import closed_loop
 from orblocks.study.case import failed, run_case
 from orblocks.study.metrics import require_weights
@@ -30,6 +31,7 @@ from orblocks.study.scenario import (
     StudyDesign,
     StudyPlant,
     Wire,
+    is_nonlinear,
     linear_problem,
 )
 
@@ -41,6 +43,7 @@ _CYCLES_SHOWN, _MOST_LENGTHENING = 2, 10  # of the slowest wave, unless they dwa
 _TABLE_PERIODS = 15  # of a periodic table: each fifth of the run then shows whether the error repeats
 _MOST_SIGNAL_GROWTH = 16  # time constants of a growing signal: it takes 7 of the error's digits
 _FEWEST_SAMPLES, _MOST_FOR_POLES, _MOST_SAMPLES = 4000, 40_000, 200_000
+_BEFORE_AN_EDGE = 0.999  # of the time of a square wave's second edge, where a run ends by default
 _PROBE_LENGTH = 1e-9  # a run this short holds too few samples of any controller to cost anything
 
 
@@ -65,7 +68,8 @@ def set_up(
     Qx, Ru, origin = _weights(list(designs.values()), Qx, Ru)
     if wire is None and problems:
         require_weights(problems[0], Qx, Ru)
-    setup = Setup(1.0, 1.0, Qx, Ru, wire or closed_loop, method, origin, signals, guessed=T is None)
+    stepped = bool(problems) and problems[0].until_step is not None
+    setup = Setup(1.0, 1.0, Qx, Ru, wire or closed_loop, method, origin, signals, guessed=T is None, stepped=stepped)
 
     rates = [mode.value for mode in modes(problems[0].S)] if problems else []
     cycles = [2 * np.pi / s.imag for s in rates if s.imag > 0]
@@ -77,6 +81,7 @@ def set_up(
         periods = [table.period for problem in problems for _, table in problem.tables if table.periodic]
         length = max([length, *(_TABLE_PERIODS * period for period in periods)])
         T = change + float(f"{length:.2g}")
+        T = min([T, *(_BEFORE_AN_EDGE * each.plant.sources.until for each in plants if isinstance(each, Loop))])
     T = as_positive("T", T)
     if dt is None:
         fastest = max((np.abs(each).max(initial=0) for each in poles), default=0.0)
@@ -113,6 +118,10 @@ def _transient(
             loops.append((design, design.poles))
         elif run is not None and run.motion and run.motion.poles is not None:
             loops.append((design, run.motion.poles))
+        elif plants and isinstance(plants[0], Loop) and setup.standard_wiring:
+            with contextlib.suppress(DesignError, ModelError):  # it may have no linearisation
+                problem, forms = plants[0].linear_loop(design)
+                loops.append((design, ClosedLoop(problem, forms[0]).poles))
         elif isinstance(design, Law) and problems:
             with contextlib.suppress(DesignError, ModelError):  # it may have no linear form, or not fit the plant
                 loops.append((design, ClosedLoop(problems[0], design).poles))
@@ -121,7 +130,8 @@ def _transient(
         if faults and all(faults.values()):
             raise ModelError("; ".join(f"{name!r} cannot be wired: {fault}" for name, fault in faults.items()))
         raise ModelError("T is missing, and there is no linear loop whose poles would suggest one; give T=")
-    change = max([0.0, *changes])
+    until = min((each.plant.sources.until for each in plants if isinstance(each, Loop)), default=np.inf)
+    change = max([0.0, *(time for time in changes if time < _BEFORE_AN_EDGE * until)])
     stable = [(design, poles) for design, poles in loops if not unstable_poles(poles).size]
     lengths = sorted(_length(design, poles, plants, setup, change) for design, poles in stable or loops)
     length = min(lengths[-1], _MOST_OVER_MEDIAN * statistics.median_low(lengths))
@@ -129,7 +139,7 @@ def _transient(
     length = max([length, *(design.control_law.settling_time for design, _ in stable if isinstance(design, Design))])
     if len(plants) > 1:
         length = max([length, *(_PAST_THE_SLOWEST * _slowest_of_its_set(design) for design, _ in stable)])
-    if any(isinstance(plant, NonlinearPlant) for plant in plants):
+    if any(map(is_nonlinear, plants)):
         length *= _NONLINEAR_ALLOWANCE
     return change, length, [poles for _, poles in loops]
 
@@ -145,7 +155,7 @@ def _slowest_of_its_set(design: StudyDesign) -> float:
 def _probe_run(scenario: Scenario) -> Run | None:
     """A very short run of a piecewise-linear loop. It tells the poles, and the times of one-off events."""
     with contextlib.suppress(Exception):  # the case's own row will say what is wrong
-        if scenario.setup.standard_wiring:
+        if scenario.setup.standard_wiring and scenario.loop is None:
             if scenario.problem is None:
                 return None
             scenario = replace(scenario, plant=scenario.problem)
@@ -182,7 +192,11 @@ def _length(design: StudyDesign, poles: Array, plants: Sequence[StudyPlant], set
         settling = response(design.problem, design.controller).settling_time
     else:
         plant = plants[0]
-        if problem is not None and (setup.standard_wiring or isinstance(plant, Problem)):
+        if (
+            problem is not None
+            and not isinstance(plant, Loop)
+            and (setup.standard_wiring or isinstance(plant, Problem))
+        ):
             plant = problem.replace(noise=None) if problem.noise else problem
         trial = replace(setup, T=change + length, dt=(change + length) / _FEWEST_SAMPLES, method="auto", guessed=False)
         settling = run_case(Scenario(design, plant, trial)).row["settling_time"]

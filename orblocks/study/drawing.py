@@ -18,8 +18,8 @@ from matplotlib.patches import FancyBboxPatch, Polygon
 
 from orblocks.errors import ModelError
 from orblocks.hints import Block, Diagram
-from orblocks.simulation.compiling import compile_diagram
-from orblocks.study.style import printable
+from orblocks.loop.netlist import Netlist
+from orblocks.style import Plot, printable
 
 Terminal: TypeAlias = tuple[int, int]
 """A block's place in the row, and the number of one of its ports."""
@@ -119,20 +119,18 @@ def block_diagram(bd: Diagram) -> Figure:
     """A matplotlib figure of a diagram's blocks and wires. A plant is one block, and other subsystems are opened.
 
     Args:
-        bd: Any bdsim diagram, such as `closed_loop` makes. It is compiled if need be.
+        bd: Any bdsim diagram, such as `closed_loop` makes. It is not changed.
     """
     if not isinstance(bd, BlockDiagram):
         raise ModelError(f"block_diagram takes a bdsim diagram, as from closed_loop(problem, design), not {bd!r:.60}")
-    if not bd.compiled:
-        compile_diagram(bd)
-    return picture(topology_of(bd))
+    return picture(topology_of(Netlist(bd, sinks=True).bd))
 
 
 def picture(topology: Topology) -> Figure:
     """The figure of a diagram that has been read."""
     if not 0 < len(topology.boxes) <= _MOST_BLOCKS:
         raise ModelError(f"a picture holds 1 to {_MOST_BLOCKS} blocks, but the diagram has {len(topology.boxes)}")
-    figure = Figure()
+    figure = Plot()
     ax = figure.add_axes((0, 0, 1, 1))
     _draw(ax, topology.boxes, _choose_lanes(topology.wires))
     (left, bottom), (right, top) = ax.dataLim.padded(0.1).get_points()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +12,9 @@ from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.worst_case import WorstCase, WorstCases, weakest_form
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ImproperError, ModelError
-from orblocks.formatting import summary
-from orblocks.hints import Block, PlantLike
+from orblocks.formatting import html_summary, summary
+from orblocks.guard import guarded
+from orblocks.hints import Block, Diagram, PlantLike
 from orblocks.laws.law import Controller
 from orblocks.laws.own import as_controller
 from orblocks.linalg.stacks import mu
@@ -21,9 +22,12 @@ from orblocks.lti.conversion import as_transfer_matrix
 from orblocks.lti.realisation import Transfer, realize
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet, PlantsLike, as_plant_set
+from orblocks.problem.source import ProblemLike, ProblemSource
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from orblocks.loop.loop import DiagramController, Loop
 
 _WHERE = {"input": "at the inputs", "sensors": "at the sensors"}
 _HEADINGS = {
@@ -51,22 +55,26 @@ class Margins(LoopMargins):
         phase: The change of phase that `disk` guarantees, in degrees.
         delay: The least further delay of all inputs together that makes the loop unstable.
         peak_sensitivity: The largest gain of the sensitivity.
-        noise_gain: The largest gain from the sensors to u.
+        noise_gain: The largest gain from the sensors to u. It is NaN for a bare diagram, which names no sensors.
         frequency: Where the loop is nearest to instability, in rad/s.
     """
 
     def __init__(self, problem: Problem, controller: Controller, proviso: str = "") -> None:
         super().__init__(problem, controller)
-        self._problem, self._controller, self._proviso = problem, controller, proviso
+        self._problem, self._controller = problem, controller
+        self._proviso = proviso or (f"; {controller.caveat}" if controller.caveat else "")
 
     def __repr__(self) -> str:
         return summary("Disk margins", self._facts())
+
+    def _repr_html_(self) -> str:
+        return html_summary("Disk margins", self._facts())
 
     def _facts(self) -> dict[str, str]:
         facts = {"margin": self.in_words() + self._proviso}
         if not self.stable:
             c = self._controller
-            if LoopMargins(self._problem, dataclasses.replace(c, C=-c.C, D=-c.D)).stable:
+            if c.points is None and LoopMargins(self._problem, dataclasses.replace(c, C=-c.C, D=-c.D)).stable:
                 facts["sign"] = "the opposite sign is stable: u = C(s) e, and e is output minus reference"
             return facts
         facts["in decibels"] = f"±{20 * math.log10(self.gain[1]):.3g} dB"
@@ -74,12 +82,11 @@ class Margins(LoopMargins):
         facts["weakest at"] = f"{self.frequency:.4g} rad/s"
         facts["further delay"] = "any" if math.isinf(self.delay) else f"up to {self.delay:.3g}"
         facts["peak sensitivity"] = f"{self.peak_sensitivity:.3g} ({20 * math.log10(self.peak_sensitivity):.3g} dB)"
-        facts["noise gain"] = f"{self.noise_gain:.4g}"
-        return facts
+        return facts if math.isnan(self.noise_gain) else facts | {"noise gain": f"{self.noise_gain:.4g}"}
 
     def figure(self) -> "Figure":
         """A matplotlib figure: the sensitivities, and the gain and phase that the disk allows at each frequency."""
-        from orblocks.study.style import add_legend, line_style, panels  # matplotlib is slow to import
+        from orblocks.style import add_legend, line_style, panels  # matplotlib is slow to import
 
         if not self.stable:
             raise DesignError("the loop is not asymptotically stable, so it has no margins to draw")
@@ -168,41 +175,89 @@ class SetMargins(Margins):
         return {"plants": f"{self._plants.describe()}; {self._searches[self._controller].method()}"} | facts
 
 
-def margins(design: Design | PlantLike | Block, problem: "PlantsLike | None" = None) -> Margins:
+@guarded
+def margins(
+    design: "Design | PlantLike | Block | Diagram | Loop | DiagramController",
+    problem: "PlantsLike | None" = None,
+    *,
+    at: str | Sequence[str] | None = None,
+) -> Margins:
     """How wrong the model may be before the loop is unstable. Limits are left out, and delays are exact.
 
     Args:
         design: A design, or your own linear controller: a system from e to u, or a block that holds its matrices.
-        problem: The plant to close the loop on; by default the design's own. For a PlantSet, or a list or dict of
-            problems, each figure is the worst over the set.
+            Or a Loop or its `controller`, or what `tune` returns. With `at`, it is any diagram.
+        problem: The plant or the Loop to close the loop on; by default the design's own. For a PlantSet, or a list or
+            dict of plants, each figure is the worst over the set.
+        at: The signals of the diagram whose wires are cut, as "block" or "block.port". Its other loops stay closed.
+            A nonlinear diagram is linearised at the equilibrium that its sources' first values give it.
     """
+    if not isinstance(design, Design) and (at is not None or hasattr(design, "blocklist") or _is_of_a_loop(design)):
+        return _of_diagram(design, problem, at)
+    if at is not None:
+        raise ModelError("at= names wires of a diagram, and a design has none; give loop.swapped(design) in its place")
     proviso = ""
     if isinstance(design, Design):
         if (law := design.state_law()) is not None and law.varying is not None:
             raise DesignError('this law\'s feedback varies with time, so it has no margins; see freedom="optimal"')
         problem = design.problem if problem is None else problem
         proviso = f"; {design.control_law.caveat}" if design.control_law.caveat else ""
-    if not isinstance(problem, Problem | PlantSet | Mapping | list) and not (
-        isinstance(problem, tuple) and Problem in map(type, problem)
+    if not isinstance(problem, ProblemLike | PlantSet | Mapping | list) and not (
+        isinstance(problem, tuple) and any(isinstance(member, ProblemLike) for member in problem)
     ):
         raise ModelError(
             f"margins needs the Problem to close the loop on as its second argument, but got {problem!r:.60}; "
             "Problem.tracking(plant) makes one"
         )
-    plants = as_plant_set(problem)
+    plants, single = as_plant_set(problem), isinstance(problem, ProblemLike)
 
-    def margins_of(*forms: Controller) -> Margins:
-        if isinstance(problem, Problem) and len(forms) == 1:
-            return Margins(problem, forms[0], proviso)
-        return SetMargins(plants, list(forms), proviso)
+    def margins_of(controller: "Design | Controller") -> Margins:
+        if plants.sources:
+            return _on_loops(controller, plants, single, proviso)
+        forms = controller.control_law.frozen_forms() if isinstance(controller, Design) else [controller]
+        return _margins(plants, forms, single, proviso)
 
-    if isinstance(design, Design):
-        return margins_of(*design.control_law.frozen_forms())
     try:
-        return margins_of(as_controller(design))
+        return margins_of(design if isinstance(design, Design) else as_controller(design))
     except ImproperError:
         proviso = "; the derivative has no filter, so the noise gain has no bound"
         return _with_ideal_derivative(design, plants.nominal, margins_of)
+
+
+def _margins(plants: PlantSet, forms: list[Controller], single: bool, proviso: str) -> Margins:
+    return (
+        Margins(plants.nominal, forms[0], proviso) if single and len(forms) == 1 else SetMargins(plants, forms, proviso)
+    )
+
+
+def _is_of_a_loop(design: object) -> bool:
+    """Whether it is a Loop, or a controller in one. That is told without loading bdsim."""
+    return isinstance(design, ProblemSource) or isinstance(getattr(design, "loop", None), ProblemSource)
+
+
+def _on_loops(design: Any, plants: PlantSet, single: bool, proviso: str = "") -> Margins:
+    from orblocks.loop.loop import linear_loops  # bdsim is slow to import
+
+    problems, forms, _ = linear_loops(plants, design)
+    return _margins(problems, forms, single, proviso)
+
+
+def _of_diagram(diagram: Any, plants: Any, at: str | Sequence[str] | None) -> Margins:
+    """The margins of a diagram at some wires; or those of a loop's own controller, at the plant's input."""
+    from orblocks.loop.cutting import at_wires
+    from orblocks.loop.loop import DiagramController, Loop
+    from orblocks.loop.netlist import Netlist
+    from orblocks.loop.terminals import as_names
+
+    diagram = diagram.controller if isinstance(diagram, Loop) else diagram
+    if isinstance(diagram, DiagramController) and at is None:
+        plants = diagram.plants if plants is None or plants is diagram.loop.problem else plants
+        return _on_loops(diagram, as_plant_set(plants), isinstance(plants, ProblemLike))
+    if not at or plants is not None:
+        raise ModelError('the margins of a diagram need the wires to cut and no problem, as in margins(bd, at="PID")')
+    netlist = diagram.loop.under(diagram).netlist if isinstance(diagram, DiagramController) else Netlist(diagram)
+    ports = dict.fromkeys(port for name in as_names("at", at) for port in netlist.signals(name))
+    return Margins(*at_wires(netlist.bd, list(ports)))
 
 
 def _with_ideal_derivative(design: Any, problem: Problem, margins_of: Callable[[Controller], Margins]) -> Margins:

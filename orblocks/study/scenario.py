@@ -12,6 +12,7 @@ from bdsim.components import Block
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Diagram, MatrixLike
+from orblocks.loop.loop import DiagramController, Loop
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.nonlinear_problem import NonlinearProblem
@@ -24,9 +25,9 @@ TIME_CONSTANTS_A_RUN = 8
 SAMPLES_A_CYCLE = 40
 """A run has at least this many samples in a cycle of its fastest signal."""
 
-StudyDesign: TypeAlias = ControllerLike
-StudyPlant: TypeAlias = Problem | NonlinearPlant | NonlinearProblem
-"""These are what `closed_loop` takes. A user's own `wire` may take anything else, which a study only hands on."""
+StudyDesign: TypeAlias = ControllerLike | DiagramController
+StudyPlant: TypeAlias = Problem | NonlinearPlant | NonlinearProblem | Loop
+"""These are what `closed_loop` takes, and loops. A user's own `wire` may take anything else, which a study only hands on."""
 
 Wire: TypeAlias = Callable[[Any, Any], Diagram]
 """Makes the diagram of a plant and a design. What those are is between the user's function and the user."""
@@ -52,6 +53,8 @@ class Setup:
     """Whether a long run says how far it is."""
     guessed: bool = False
     """Whether T is a default, which a nonlinear loop may outlast."""
+    stepped: bool = False
+    """Whether the first plant has a `step_time`, for the table's footnote."""
 
     @property
     def standard_wiring(self) -> bool:
@@ -89,9 +92,18 @@ class Scenario:
         """The plant's linear model, where there is one."""
         return linear_problem(self.plant, self.signals)
 
+    @property
+    def loop(self) -> Loop | None:
+        """The user's loop, if its diagram is what is run."""
+        return self.plant if isinstance(self.plant, Loop) and self.setup.standard_wiring else None
+
     def diagram(self) -> Diagram:
         """Wire a new diagram."""
         plant, design = self.plant, self.design
+        if self.loop is not None:
+            return self.loop.probed(design)
+        if isinstance(design, DiagramController) and self.setup.standard_wiring and self.problem:
+            design = design.linear_form(self.problem, strictly=True)
         if isinstance(plant, NonlinearPlant) and self.setup.standard_wiring and self.signals:
             plant = NonlinearProblem(plant, self.signals)
         bd = self.setup.wire(plant, bdsim_internals.loose_copy(design) if isinstance(design, Block) else design)
@@ -110,9 +122,16 @@ class Scenario:
         return None
 
 
+def is_nonlinear(plant: StudyPlant) -> bool:
+    """Whether a plant is more than its `linear_problem`."""
+    return isinstance(plant, NonlinearPlant) or (isinstance(plant, Loop) and not plant.plant.is_linear)
+
+
 def linear_problem(plant: StudyPlant, signals: Problem | None) -> Problem | None:
-    """A Problem itself; or a nonlinear plant's linearisation, under the signals of another problem."""
+    """A Problem itself, or that of a Loop; or a nonlinear plant's linearisation, under the signals of another problem."""
     if isinstance(plant, NonlinearPlant) and signals is not None:
         with contextlib.suppress(ModelError):  # the case's own row will say what does not fit
             return NonlinearProblem(plant, signals).linear
+    if isinstance(plant, Loop):
+        return plant.unsampled
     return plant if isinstance(plant, Problem) else None

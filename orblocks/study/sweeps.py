@@ -23,15 +23,15 @@ from orblocks.errors import ModelError
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.progress import Bar
-from orblocks.simulation.run import Run
+from orblocks.simulation.result import Run
 from orblocks.simulation.timeline import memory_budget
 from orblocks.study.case import Case, failed, run_case
 from orblocks.study.defaults import set_up
 from orblocks.study.metrics import COLUMNS, RENAMABLE, Row, blank
 from orblocks.study.scenario import Scenario, Setup, StudyDesign, StudyPlant, Wire, named
-from orblocks.study.style import add_legend, as_formats, line_style, save_figure, wrapped
 from orblocks.study.table import Results
 from orblocks.study.workers import NoWorkers, in_parallel
+from orblocks.style import Plot, add_legend, as_formats, line_style, save_figure, wrapped
 
 MOST_CASES = 1_000_000  # hours on one core
 _BYTES_OF_ROW = 1500
@@ -103,7 +103,7 @@ def sweep(
 
     Args:
         designs: By name, as for `compare`.
-        plant: ``plant(**parameters)`` makes each case's plant.
+        plant: ``plant(**parameters)`` makes each case's plant, which may be a Loop.
         grid: Each parameter's values. Every combination is run.
         random: Each parameter's range (low, high), or its scipy.stats distribution.
         samples: How many draws of `random` are run.
@@ -115,7 +115,9 @@ def sweep(
     """
     designs = named("designs", designs)
     if not callable(plant):
-        raise ModelError(f"plant must be a function of the parameters that returns a Problem, but is {plant!r:.60}")
+        raise ModelError(
+            f"plant must be a function of the parameters that returns a Problem or a Loop, but is {plant!r:.60}"
+        )
     if n_jobs is not None and not (isinstance(n_jobs, numbers.Integral) and n_jobs):
         raise ModelError(f"n_jobs must be a number of workers, or -1 for one on each core, but is {n_jobs!r:.60}")
     cases = _cases(grid, random, samples, seed, len(designs))
@@ -240,7 +242,7 @@ def _against_parameters(rows: list[Row], parameters: Sequence[str]) -> Figure:
     if strip:
         heights[-1] += 0.4 + 0.2 * len(by_design)
         ratios.append(0.2 + 0.2 * len(by_design))
-    figure = Figure(figsize=(max(6.4, 3.6 * len(varying), 3.2 * across + 1), sum(heights) + 0.6), layout="constrained")
+    figure = Plot(figsize=(max(6.4, 3.6 * len(varying), 3.2 * across + 1), sum(heights) + 0.6), layout="constrained")
     whole = figure.add_gridspec(len(heights), 1, height_ratios=heights)
     grid = whole[-1].subgridspec(len(ratios), len(varying), height_ratios=ratios)
     axes = np.asarray(grid.subplots(squeeze=False, sharex="col", sharey="row"))

@@ -13,7 +13,7 @@ from ansitable import ANSITable, Column
 from orblocks.atomic import AnyPath, write_file
 from orblocks.study.metrics import COLUMNS, Row
 from orblocks.study.scenario import Setup
-from orblocks.study.style import printable
+from orblocks.style import printable
 
 _MOST_SHOWN = 60
 _DIGITS = {"margin": 3, "overshoot": 4, "peak_sensitivity": 3, "noise_gain": 3}
@@ -22,7 +22,7 @@ _WHY_UNKNOWN = {  # why a stable case may lack a metric that its note does not s
     "error_gain": "no linear, time-invariant law leads from an exosystem to the error",
     "cost": "the plant has no output x",
     "overshoot": "the signal is a table, or no output starts with an error that it owes to the last change",
-    "margin": "the loop is not known to be that of the plant's model and a linear, time-invariant controller",
+    "margin": "the loop has no linearisation, or its feedback varies with time",
 }
 
 
@@ -89,6 +89,8 @@ def formatted(table: Results, most: int = _MOST_SHOWN) -> tuple[list[str], list[
             footnotes.append(f"{COLUMNS[key]} is - where {reason}")
     if table._changed:
         footnotes.append("times, peaks and integrals count from the last change of a signal")
+    if table._changed and setup.stepped:
+        footnotes[-1] += "; overshoot, settling time, peak input and saturated time also cover the set point's step"
     if len(table) > len(rows):
         footnotes.append(f"{len(table) - len(rows)} more rows are in .rows and .to_csv()")
     footnotes += table.remarks()

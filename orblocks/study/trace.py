@@ -1,5 +1,6 @@
 """A run from the last change of its signals on, as functions of continuous time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,9 +9,10 @@ import numpy as np
 from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.simulation.ports import resolve
-from orblocks.simulation.run import Run
+from orblocks.simulation.result import Run
 from orblocks.simulation.solver import Motion, Piece
 from orblocks.timeresp.peaks import peak, rounding
+from orblocks.timeresp.step_info import FiniteTrajectory, StepInfo, step_info
 from orblocks.timeresp.trajectory import TIME_RESOLUTION, PiecewiseExponential, values_at
 
 _FEEDTHROUGH_RESIDUE = 1e-12  # of its terms: what a design's solves leave of an entry of e that they mean to be zero
@@ -39,6 +41,8 @@ class Trace:
     """What the case is known or likely to be about. It gives scales, and the times that count as changes."""
     start: float | None = None
     """The time that stands for the change, where it is not the problem's own."""
+    times: Sequence[float] | None = None
+    """Those of the changes, where they are known to be the diagram's. Otherwise the problem's count, if they happen."""
 
     @property
     def motion(self) -> Motion | None:
@@ -53,9 +57,30 @@ class Trace:
         """The last of the problem's changes that took place in the run; or 0. With a table, the whole run counts."""
         if self.start is not None:
             return self.start
-        times = [time for time, _ in self.problem.changes] if self.problem and not self.problem.tables else []
-        happened = (t for t in times if np.isclose(t, self.run.changes, rtol=TIME_RESOLUTION, atol=0).any())
-        return max((t for t in happened if t < (1 - TIME_RESOLUTION) * self.run.t[-1]), default=0.0)
+        return max(self._changes, default=0.0)
+
+    @cached_property
+    def _changes(self) -> list[float]:
+        if self.problem is None or self.problem.tables:
+            return []
+        own = (time for time, _ in self.problem.changes)
+        happened = (t for t in own if np.isclose(t, self.run.changes, rtol=TIME_RESOLUTION, atol=0).any())
+        return [
+            t for t in (happened if self.times is None else self.times) if t < (1 - TIME_RESOLUTION) * self.run.t[-1]
+        ]
+
+    @property
+    def from_the_step(self) -> "Trace | None":
+        """The run from the problem's `step_time` on, if it has one, and another change follows within the run."""
+        time = self.problem and self.problem.step_time
+        return replace(self, start=time) if time is not None and time < self.change else None
+
+    def until_next_change(self) -> StepInfo:
+        """The metrics of the error up to the next change. Its value just before that stands for its steady state."""
+        span = min(t for t in self._changes if t > self.change) - self.change
+        parts = [part.before(span) for part in self.error]
+        last = float(np.linalg.norm(values_at(self.error, np.array([(1 - 1e-3) * span]))))
+        return step_info(FiniteTrajectory(parts, peak(parts), last), *self.first_error)
 
     @cached_property
     def after_tables(self) -> "Trace":

@@ -44,6 +44,12 @@ class StepInfo:
     """How far an output passes its reference, as a fraction of the error that it starts with. It is the largest
     over the outputs that start with one, and NaN if none does."""
 
+    def with_step(self, step: "StepInfo") -> "StepInfo":
+        """These metrics after a load, joined with those after an earlier step of the set point."""
+        settling_time, overshoot = max(self.settling_time, step.settling_time), np.fmax(self.overshoot, step.overshoot)
+        worst = step if step.settling_time == np.inf > self.settling_time else self
+        return StepInfo(worst.peak_error, worst.steady_error, settling_time, float(overshoot))
+
 
 @dataclass(frozen=True, eq=False)
 class FiniteTrajectory:

@@ -104,7 +104,7 @@ def test_noise_has_the_variance_of_the_closed_form():
         orb.Controller(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), [[-1.0]], ("e",), (1,), 0.1),
         np.exp(-0.1),
     )
-    run = Stepper(lag().replace(w0=0), gain, 0.1, sources={"readings": noise(gain, 0.3, 0.1)}).run(5000)
+    run = Stepper(lag().replace(w0=0), gain, 0.1, sources={"readings": noise(gain.columns("e"), 0.3, 0.1)}).run(5000)
     assert run.e.std() == pytest.approx(0.3 * (1 - a) / np.sqrt(1 - (2 * a - 1) ** 2), rel=0.03)
 
 

@@ -129,8 +129,13 @@ class Equations(Parameters):
         """The Role of each state."""
         return np.full(self.nstates, self.role.value)
 
-    def check_start(self, inputs: list[Array]) -> None:
-        """Refuse a run that starts with these inputs."""
+    @property
+    def adapts(self) -> bool:
+        """Whether it has to `adapt` before each run."""
+        return False
+
+    def adapt(self, inputs: list[Array]) -> None:
+        """Prepare for a run that starts with these inputs, or refuse it."""
 
     def getstate0(self) -> Array:
         """The initial state."""
@@ -203,7 +208,19 @@ class Jumping(Equations):
         if self.phase == Phase.JUMP:
             require_gaps(times, "use fewer jumps, or a smaller unit of time")
         self.jump_times, self.period = times, period
+        if period and self.role == Role.LOOP:  # by this, bdsim's `linearize` knows to refuse the diagram
+            self.ndstates = self.nstates
         self.reset()
+
+    def adapt_under_way(self, inputs: list[Array]) -> None:
+        """`adapt` in bdsim's own run, which has been told the times of the jumps by now."""
+        declared = self.changes()
+        self.adapt(inputs)
+        if not np.array_equal(declared, self.changes()):
+            raise ModelError(
+                f"block '{self.name}': the signal changes at other times than the design's, which bdsim's own run "
+                "learns too late; use orblocks.simulate"
+            )
 
     def most_jumps(self, T: float) -> int:
         return len(self.jump_times) * (1 if self.period is None else int(T / self.period) + 2)

@@ -9,7 +9,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_array, as_nonnegative, as_optional, as_vector
 from orblocks.blocks.parts.arguments import given, law_of
-from orblocks.blocks.parts.equations import Jumping, Phase, Role, Wires, signals_into
+from orblocks.blocks.parts.equations import Jumping, Phase, Role, SimState, Wires, signals_into
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.laws.algebra import algebra
@@ -34,6 +34,7 @@ class LawAdapter(Jumping, ContinuousBlock):
     D: Array
     W: Array
     limits: Limits | None
+    _starting = False  # whether bdsim's own run has yet to show the block its inputs
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class LawAdapter(Jumping, ContinuousBlock):
         self._tracks = bool(tracking)
 
         gains = law_of(design) if law.dt and "theta" in law.readings else None
-        self._schedule = gains.schedule if gains else None
+        self._designed = self._schedule = gains.schedule if gains else None
         self._ports = {name: width for name, width in law.readings.items() if not (gains and name == "theta")}
         self._ports |= {"manual": 1, "applied": m} if tracking else {}
         self._ports |= {"lower": m, "upper": m} if variable_limits else {}
@@ -224,13 +225,23 @@ class LawAdapter(Jumping, ContinuousBlock):
             return None
         return np.hstack([np.zeros((len(j), self._end)), self._schedule.thetas_after(self.time_of(j + 1))])
 
-    def check_start(self, inputs: list[Array]) -> None:
-        if self._schedule:
-            self._schedule.require_signal(self.name, signals_into(self, inputs[1]))
+    @property
+    def adapts(self) -> bool:
+        return self._designed is not None
+
+    def adapt(self, inputs: list[Array]) -> None:
+        assert self._designed is not None
+        self._schedule = self._designed.along(self.name, signals_into(self, inputs[1]))
+        self.x0: Array = np.append(self.x0[: self._end], self._schedule.thetas_after(np.zeros(1)))
+
+    def start(self, simstate: SimState) -> None:
+        super().start(simstate)
+        self._starting = self.adapts and not getattr(simstate, "makes_jumps", False)
 
     def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
-        if j == 0:
-            self.check_start(inputs)
+        if j == 0 and self._starting:
+            self.adapt_under_way(inputs)
+            x = np.append(x[: self._end], self.x0[self._end :])
         return super().jumped(j, x, inputs)
 
 

@@ -252,6 +252,7 @@ class DrivenPlant(Parameters, SubsystemBlock):
                 inner.connect(sources[part.inport_name(port)], part[port])
         Outputs(parts, inner)
         super().__init__(subsystem=inner, nin=2, nout=3, **blockargs)
+        self.problem = problem
         if "Cm" in problem.stated():
             self.hold(Cm=problem.Cm, Dm=problem.Dm, Qm=problem.Qm)
 

@@ -98,8 +98,7 @@ class AdaptiveDesign(Design):
             self._all_plants(), self.band, tones, bank.measured, dt, latency, margin=margin
         )
 
-    def block(self, bd: Diagram, name: str = "controller") -> Block:
-        """Add an AdaptiveRegulator to a bdsim diagram."""
+    def _add_block(self, bd: Diagram, name: str) -> Block:
         return law_block(bd, name, self, self.problem, "ADAPTIVEREGULATOR")
 
     def margin_warning(self) -> str | None:
@@ -163,10 +162,10 @@ def design_adaptive_regulator(
             out, 0.5 is the aim, and less draws a MarginWarning.
     """
     plants = as_plant_set(plants)
+    sinusoids = Tones.of(plants.nominal, band, tones)
+    dt = sinusoids.sample_time() if dt is None and plants.nominal.dt is None else dt
+    plants, wanted = in_the_time_base(plants, Specification(margin=margin, dt=dt, latency=latency).checked())
     nominal = plants.nominal
-    sinusoids = Tones.of(nominal, band, tones)
-    dt = sinusoids.sample_time() if dt is None and nominal.dt is None else dt
-    wanted = in_the_time_base(plants, Specification(margin=margin, dt=dt, latency=latency).checked())
     assert wanted.dt is not None
     sinusoids.require_below_nyquist(wanted.dt)
     for name, member in plants.members.items():

@@ -14,6 +14,7 @@ systems" (Automatica, 2015). Their F is -K.
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,7 +23,7 @@ import numpy as np
 from orblocks.analysis.steady_state import inputs_beyond
 from orblocks.analysis.verification import verify
 from orblocks.arrays import as_array, as_count, as_vector
-from orblocks.design.allocation.fourier_series import successive_signals
+from orblocks.design.allocation.fourier_series import fourier_series, successive_signals
 from orblocks.design.allocation.planning import Plan, Planner, Ranges
 from orblocks.design.allocation.stabiliser import Stabiliser
 from orblocks.design.allocation.transient import ModalLoop
@@ -42,9 +43,10 @@ from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
 from orblocks.linalg.tolerances import RESIDUAL
 from orblocks.lti.scaling import prescale
 from orblocks.lti.sylvester import solve_regulator_equations
-from orblocks.problem import Problem, assumptions
+from orblocks.problem import assumptions
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 from orblocks.problem.requirements import require_continuous, require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 from orblocks.remedies import method
 
 _MOST_BASELINES = 200  # each takes a Riccati equation, and a row in a table
@@ -80,6 +82,8 @@ class AllocationDesign(Design):
     _stabiliser: Stabiliser
     _baseline: str = ""
     _unused: tuple[int, ...] = ()
+    _bounds: Array | None = None  # the lower and the upper ones of theta, and then those of its jumps
+    _penalties: Array | None = None
 
     title = "Least-peak allocation: exact for the model, not robust to changes of the plant"
     _shown = ("K",)
@@ -166,8 +170,21 @@ class AllocationDesign(Design):
         period = self.period if len(self.times) > 1 else None
         Pis, Gammas = solution.basis
         later = (Replan(plan.start, plan.waves(np.zeros(1))[0], plan.thetas) for plan in self.plans[1:] if period)
-        schedule = Schedule(self.times, self.thetas, period, self.problem.w0, Pis, used * Gammas, tuple(later))
+        directions = Pis, used * Gammas
+        schedule = Schedule(self.times, self.thetas, period, self.problem.w0, *directions, tuple(later), self._planned)
         return StateLaw(K, used * solution.Gamma + K @ solution.Pi, schedule)
+
+    @guarded
+    def _planned(self, signals: Mapping[float, Array]) -> list[Replan]:
+        """Equation (16): the thetas for other signals, each of which is exp(S t) times its value from its time on."""
+        problem, none = self.problem, np.outer([-1, 1, -1, 1], np.full(self.solution.dof, np.inf))
+        bounds, jump_bounds = np.split(none if self._bounds is None else self._bounds, 2)
+        rstar = structure(problem.balanced).R if self.continuous else None
+        planner = Planner(
+            problem, self.solution, self._ranges, self._edges, rstar, bounds, jump_bounds, self._penalties
+        )
+        plans, _ = planner.plans({start: fourier_series(problem.S, w0) for start, w0 in signals.items()})
+        return [Replan(plan.start, signals[plan.start], plan.thetas) for plan in plans]
 
     def stored(self) -> dict[str, Stored]:
         variables: dict[str, Stored] = {**super().stored(), "period": self.period, "w0": self.problem.w0}
@@ -178,16 +195,12 @@ class AllocationDesign(Design):
                 variables[f"later_{name}"] = np.concatenate([getattr(plan, name) for plan in later])
         return variables
 
-    def block(self, bd: Diagram, name: str = "controller") -> Block:
-        """Add a subsystem from x and w to u, of a HybridAllocator `allocator` and a RegulatorFF `law`.
-
-        Args:
-            bd: The diagram.
-            name: The subsystem's name.
-        """
+    def _add_block(self, bd: Diagram, name: str) -> Block:
+        """Add a subsystem from x and w to u, of a HybridAllocator `allocator` and a RegulatorFF `law`."""
 
         def add(inner: Diagram) -> tuple[Block, Block]:
-            return factory(inner, "HYBRIDALLOCATOR")(self, name="allocator"), inner.REGULATORFF(self, name="law")
+            allocator = factory(inner, "HYBRIDALLOCATOR")(self, name="allocator")
+            return allocator, factory(inner, "REGULATORFF")(self, name="law")
 
         return scheduled_block(bd, name, add)
 
@@ -234,7 +247,7 @@ def steady_peak(plans: tuple[Plan, ...], edges: Array, ranges: Ranges) -> float:
 @guarded
 @finalised
 def design_allocation(
-    problem: Problem,
+    problem: ProblemLike,
     pieces: int = 1,
     bound: LimitsLike | None = None,
     continuous: bool = True,
@@ -270,6 +283,7 @@ def design_allocation(
         Ru: The LQR weight on the inputs.
         settling_time: About when e is to have settled. It sets the time scale of the default weights.
     """
+    problem = as_problem(problem)
     require_continuous(problem, "input allocation", "design_feedforward")
     require_signals(problem)
     one_of(**{"K, poles, Qx or Ru": given(K, poles, Qx, Ru), "settling_time": given(settling_time)})
@@ -328,6 +342,8 @@ def design_allocation(
             plans=plans,
             _ranges=ranges,
             _stabiliser=stabiliser,
+            _bounds=np.vstack([bounds, jump_bounds]),
+            _penalties=penalties,
         )
 
     design = tuned(problem, settling_time, make)

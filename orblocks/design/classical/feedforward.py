@@ -30,6 +30,7 @@ from orblocks.lti.scaling import prescale
 from orblocks.lti.sylvester import solve_regulator_equations
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,7 +63,7 @@ class FeedforwardDesign(Design):
 @guarded
 @finalised
 def design_feedforward(
-    problem: Problem,
+    problem: ProblemLike,
     *,
     K: MatrixLike | None = None,
     poles: PolesLike | None = None,
@@ -83,6 +84,7 @@ def design_feedforward(
         least_squares: Where no input makes e vanish, as with too few inputs, leave the least mean square of e,
             in the outputs' own units. The design's `E` is what remains.
     """
+    problem = as_problem(problem)
     require_signals(problem)
     one_of(**{"K, poles, Qx or Ru": given(K, poles, Qx, Ru), "settling_time": given(settling_time)})
     assumptions.stabilisable(problem).require()

@@ -37,6 +37,7 @@ from orblocks.lti.sylvester import steady_state_map
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 from orblocks.remedies import method
 
 _GAIN_MARGIN = 2.0  # the usual 6 dB
@@ -60,7 +61,7 @@ class LowGainDesign(Design):
 @guarded
 @finalised
 def design_low_gain_regulator(
-    problem: Problem, *, decay: float | None = None, settling_time: float | None = None
+    problem: ProblemLike, *, decay: float | None = None, settling_time: float | None = None
 ) -> LowGainDesign:
     """Regulate a stable plant from e, with a controller whose order does not grow with the plant's.
 
@@ -70,6 +71,7 @@ def design_low_gain_regulator(
             rate, until the loop achieves half of it and stays stable at twice the gain.
         settling_time: About when e is to have settled. The halving then starts from the rate that this takes.
     """
+    problem = as_problem(problem)
     require_signals(problem)
     one_of(decay=given(decay), settling_time=given(settling_time))
     plant = problem.balanced

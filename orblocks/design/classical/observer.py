@@ -25,8 +25,9 @@ from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.laws.law import Controller
 from orblocks.laws.state_feedback import StateLaw
-from orblocks.problem import Problem, assumptions
+from orblocks.problem import assumptions
 from orblocks.problem.requirements import require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +53,7 @@ class ObserverDesign(Design):
 @guarded
 @finalised
 def design_observer_regulator(
-    problem: Problem,
+    problem: ProblemLike,
     *,
     K: MatrixLike | None = None,
     poles: PolesLike | None = None,
@@ -77,6 +78,7 @@ def design_observer_regulator(
         settling_time: About when e is to have settled. It sets the time scale of the default weights.
         reduced_order: Take y as it is, and estimate only the rest. The controller passes y straight on to u.
     """
+    problem = as_problem(problem)
     require_signals(problem)
     fully_tuned = given(K, poles, Qx, Ru) and given(G, observer_poles)
     one_of(**{"the tuning of feedback and observer": fully_tuned, "settling_time": given(settling_time)})

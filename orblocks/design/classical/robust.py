@@ -35,8 +35,9 @@ from orblocks.hints import Array, MatrixLike, PolesLike
 from orblocks.laws.law import Controller
 from orblocks.linalg.spectrum import modes
 from orblocks.lti.scaling import ScaledSystem
-from orblocks.problem import Problem, assumptions
+from orblocks.problem import assumptions
 from orblocks.problem.requirements import require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,7 +62,7 @@ class RobustDesign(Design):
 @guarded
 @finalised
 def design_robust_regulator(
-    problem: Problem,
+    problem: ProblemLike,
     *,
     K: MatrixLike | None = None,
     poles: PolesLike | None = None,
@@ -85,6 +86,7 @@ def design_robust_regulator(
         observer_poles: The observer's n poles.
         settling_time: About when e is to have settled. It sets the time scale of the default weights.
     """
+    problem = as_problem(problem)
     require_signals(problem)
     fully_tuned = given(K, poles, Qx, Ru) and given(G, observer_poles)
     one_of(**{"the tuning of feedback and observer": fully_tuned, "settling_time": given(settling_time)})

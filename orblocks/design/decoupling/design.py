@@ -46,6 +46,7 @@ from orblocks.linalg.transition import augment
 from orblocks.lti.frequency_response import peak_gain
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_continuous, require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 
 FREEDOMS = ("optimal", "finite", "pseudoinverse", "trace", "hinf")
 
@@ -106,7 +107,7 @@ class DecouplingDesign(Design):
 @guarded
 @finalised
 def design_decoupling(
-    problem: Problem,
+    problem: ProblemLike,
     *,
     poles: OutputPoles | None = None,
     Qx: MatrixLike | None = None,
@@ -132,6 +133,7 @@ def design_decoupling(
             gives the fraction (the paper's alpha) of each derivative, from the 0th up to the relative degree.
         settling_time: About when e is to have settled. It sets the default poles, and the default weights.
     """
+    problem = as_problem(problem)
     require_continuous(problem, "optimal decoupling", "design_feedforward")
     require_signals(problem)
     one_of(poles=given(poles), settling_time=given(settling_time))

@@ -36,12 +36,13 @@ from orblocks.lti.sylvester import solve_regulator_equations
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_continuous
+from orblocks.problem.source import ProblemLike, as_problem
 
 
 @guarded
 @finalised
 def design_pattern(
-    plant: PlantLike | Problem,
+    plant: PlantLike | ProblemLike,
     *,
     frequency: float | None = None,
     amplitudes: VectorLike | None = None,
@@ -80,7 +81,7 @@ def design_pattern(
         state_feedback: Feed back x and w themselves, and not their estimates.
         settling_time: About when the pattern is to have formed. It sets the time scale of the default weight and noise.
     """
-    problem = plant if isinstance(plant, Problem) else Problem.tracking(plant)
+    problem = as_problem(plant) if isinstance(plant, ProblemLike) else Problem.tracking(plant)
     require_continuous(problem, "the design of a pattern", "design_regulator")
     noise = process_noise, exosystem_noise, sensor_noise
     fully_tuned = given(weight) and (state_feedback or given(*noise))

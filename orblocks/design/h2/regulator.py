@@ -37,6 +37,7 @@ from orblocks.linalg.tolerances import RESIDUAL
 from orblocks.lti.sylvester import backward_error
 from orblocks.problem import Problem, assumptions
 from orblocks.problem.requirements import require_continuous, require_signals
+from orblocks.problem.source import ProblemLike, as_problem
 
 NoiseLevels = tuple[MatrixLike | None, MatrixLike | None, MatrixLike | None]
 
@@ -44,7 +45,7 @@ NoiseLevels = tuple[MatrixLike | None, MatrixLike | None, MatrixLike | None]
 @guarded
 @finalised
 def design_h2_regulator(
-    problem: Problem,
+    problem: ProblemLike,
     *,
     Qx: MatrixLike | None = None,
     Ru: MatrixLike | None = None,
@@ -75,6 +76,7 @@ def design_h2_regulator(
         state_feedback: Feed back x and w themselves, and not their estimates.
         settling_time: About when e is to have settled. It sets the time scale of the default weights and noise.
     """
+    problem = as_problem(problem)
     require_continuous(problem, "the H2 regulator", "design_observer_regulator")
     require_signals(problem)
     noise = process_noise, exosystem_noise, sensor_noise

@@ -141,7 +141,7 @@ class ZeroDynamicsDesign(Design):
     def state_law(self) -> StateLaw:
         return StateLaw(self.K[:, : self.problem.n], -self.K[:, self.problem.n :])
 
-    def block(self, bd: Diagram, name: str = "controller") -> Block:
+    def _add_block(self, bd: Diagram, name: str) -> Block:
         return factory(bd, "REGULATORFF" if self.G is None else "H2ZERODYNAMICSCONTROLLER")(self, name=name)
 
     def facts(self) -> dict[str, str]:

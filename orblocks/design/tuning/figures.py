@@ -22,7 +22,6 @@ import numpy as np
 from orblocks.design.tuning.loop_data import LoopData
 from orblocks.hints import Array
 from orblocks.linalg.stacks import (
-    block_resolvent,
     inverse_and_determinant,
     largest_gain,
     leading_singular_vectors,
@@ -132,7 +131,7 @@ class Loops:
         self.theta = theta = data.structure.theta if theta is None else theta
         self._scalings: dict[tuple[str, float], Array] = {}
         T, n = data.structure.matrix(theta[None])[0], data.structure.states
-        self._resolvent, self._C = block_resolvent(T[:n, :n], data.s), T[n:, :n]
+        self._resolvent, self._C = data.structure.resolvent(T[:n, :n], data.s), T[n:, :n]
         self._R = np.concatenate([self._resolvent @ (T[:n, n:] @ data.inputs), data.inputs], axis=1)
         self.K = T[n:] @ self._R
         self.Si, self.determinant = inverse_and_determinant(np.eye(len(self._C)) - product(self.K, data.G))
@@ -309,10 +308,10 @@ class Loops:
 
     # Errors in time.
 
-    def _in_time(self, signals: Array) -> tuple[Array, Array]:
+    def _in_time(self, signals: Array, plants: Array | slice) -> tuple[Array, Array]:
         """The spectra of v, and the errors e (plants, times, p, signals), for the open loop's v in `signals`."""
         data = self.data
-        v = product(self.So[: data.count], signals)
+        v = product(self.So[plants], signals)
         e = np.tensordot(data.to_time, v[:, :, : data.p].real, (1, 1))
         return v, np.ascontiguousarray(e.swapaxes(0, 1))
 
@@ -323,7 +322,7 @@ class Loops:
 
     def _integral(self, signals: Array, scales: Array, lateness: Array | float) -> Figure:
         """The integral of lateness × |e| / scales, summed over outputs and signals: one value for each plant."""
-        v, e = self._in_time(signals)
+        v, e = self._in_time(signals, slice(self.data.count))
         weights = np.sign(e) * ((self.data.trapezoid_weights * lateness)[:, None] / scales)[:, :, None]
 
         def gradient(plants: Array) -> Array:
@@ -335,14 +334,14 @@ class Loops:
 
     @cached_property
     def _own_response(self) -> tuple[Array, Array]:
-        return self._in_time(self.data.own)
+        return self._in_time(self.data.own, self.data.plant_of)
 
-    def _at_times(self, plant: Array, time: Array, directions: Array) -> Array:
-        """The gradients of directions @ e, for the problem's own signals, on these plants and at these times."""
-        rows = np.empty((len(plant), self._L.shape[2] * self._R.shape[1]))
-        for i in np.unique(plant):
-            own = plant == i
-            left, right = self._to_errors[i], (self._R @ self._own_response[0][i])[:, None, :, 0]
+    def _at_times(self, response: Array, time: Array, directions: Array) -> Array:
+        """The gradients of directions @ e, in these of the problems' own responses, and at these times."""
+        rows = np.empty((len(response), self._L.shape[2] * self._R.shape[1]))
+        for i in np.unique(response):
+            own = response == i
+            left, right = self._to_errors[self.data.plant_of[i]], (self._R @ self._own_response[0][i])[:, None, :, 0]
             # Re(a b) is the real product of (Re a, Im a) and (Re b, -Im b).
             pairs = np.stack([left.real, left.imag], axis=-1).reshape(len(left), -1, 2)
             of_spectra = pairs @ np.concatenate([right.real, -right.imag], axis=1)
@@ -377,7 +376,7 @@ class Loops:
 
     def _overshoot(self) -> Figure:
         """1 plus the overshoot."""
-        first = np.array([member.first_error for member in self.data.members])
+        first = np.vstack([member.first_errors for member in self.data.members])
         stepped = np.abs(first) > _STEPPED * np.abs(first).max(axis=1, keepdims=True)
         factors = -1 / np.where(stepped, first, np.inf)
         past = np.where(stepped[:, None], self._own_response[1][..., 0] * factors[:, None], -1.0)

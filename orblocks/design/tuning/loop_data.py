@@ -52,19 +52,26 @@ class Member:
 
     Attributes:
         system: The plant from u to v, in continuous time or in the w-plane, with Padé approximants for its delays.
-        first_error: e just after the last change of the signals, for a loop that was at rest until then.
+        first_errors: A row for each of the problem's own responses, with e at its start. They are those to the last
+            change of the signals and to any earlier step of the set point, each of a loop that was at rest until then.
         loads: The states of the exosystem, as columns, from which the problem's disturbance starts or changes.
     """
+
+    must_decay = True
+    """Whether all the poles of its loop must. Otherwise `poles` leaves out those that need not."""
 
     def __init__(self, problem: Problem, inputs: tuple[str, ...], dt: float | None, latency: int) -> None:
         self.problem, self.dt = problem, dt
         self._plant = plant = open_loop(problem, inputs, dt, latency)
         self._resolvent = Resolvent(plant.A)
-        self._sampled_delays = SampledDelays(problem, inputs, dt, latency) if problem.lags and dt else None
+        at_terminals = problem.lags and problem.delay is not None
+        self._sampled_delays = SampledDelays(problem, inputs, dt, latency) if at_terminals and dt else None
         self.system = inverse_tustin(plant.between("u", "v"))
-        self._x0 = np.pad(problem.x0, (0, len(plant.A) - problem.n)) * (not problem.changes)
-        self._w0 = problem.changes[-1][1] if problem.changes else problem.w0
-        self.first_error: Array = problem.C @ self._x0[: problem.n] + problem.Q @ self._w0
+        stages = [each for each in (problem, problem.until_step) if each is not None]
+        x0 = np.pad(problem.x0, (0, len(plant.A) - problem.n))
+        self._x0 = np.column_stack([x0 * (not each.changes) for each in stages])
+        self._w0 = np.column_stack([each.changes[-1][1] if each.changes else each.w0 for each in stages])
+        self.first_errors = np.array([each.first_error for each in stages])
 
         starts = np.column_stack([problem.w0, *(change for _, change in problem.changes)])
         disturbs = np.vstack([problem.P, problem.Q + problem.R])
@@ -75,14 +82,15 @@ class Member:
     def responses(self, frequencies: Array) -> tuple[Array, Array, Array]:
         """The open loop's v, for u, for the problem's own signals, and for each of `loads`.
 
-        The shapes are (frequencies, v, m), (frequencies, v, 1) and (frequencies, v, loads). The last two are Fourier
+        The shapes are (frequencies, v, m), (frequencies, v, own) and (frequencies, v, loads). The last two are Fourier
         transforms, scaled as `inverse_fourier` takes them.
         """
         plant, problem, delays = self._plant, self.problem, self.problem.lags
         points, rows, k = plant.time_base.contour(frequencies), plant.outputs["v"], len(plant.outputs["v"])
         C = np.vstack([plant.C[rows], np.eye(len(plant.A))[[delay.state for delay in delays]]])
         M = self._resolvent(C, np.column_stack([plant.B, self._x0]), points)
-        M[:, :k, :-1] += plant.D[rows]
+        own = len(self.first_errors)
+        M[:, :k, :-own] += plant.D[rows]
         if delays:  # as in analysis.sensitivity
             missed = np.column_stack([delay.correction(1j * frequencies) - 1 for delay in delays])[:, None, :]
             through = M[:, :, plant.inputs["delay"]] * missed
@@ -91,7 +99,7 @@ class Member:
         w = transfer_matrix(points, plant.time_base.from_continuous(problem.S), np.column_stack([self._w0, self.loads]))
         forced = scale * M[:, :, plant.inputs["w"]] @ w
         G = M[:, :, plant.inputs["u"]] if self._sampled_delays is None else self._sampled_delays(points)
-        return G, forced[:, :, :1] + scale * M[:, :, -1:], forced[:, :, 1:]
+        return G, forced[:, :, :own] + scale * M[:, :, -own:], forced[:, :, own:]
 
     def references(self, frequencies: Array) -> Array:
         """The part (frequencies, p, loads) of r in the last of `responses`, which is no disturbance."""
@@ -170,8 +178,13 @@ class LoopData:
 
     @cached_property
     def own(self) -> Array:
-        """The open loop's v for the problem's own signals, of shape (plants, frequencies, v, 1)."""
-        return np.array([responses[1] for responses in self._responses[: self.count]])
+        """The open loop's v for each of the problems' own responses, of shape (responses, frequencies, v, 1)."""
+        return np.concatenate([own.transpose(2, 0, 1) for _, own, _ in self._responses[: self.count]])[..., None]
+
+    @cached_property
+    def plant_of(self) -> Array:
+        """For each of those responses, the number of its plant."""
+        return np.repeat(np.arange(self.count), [len(member.first_errors) for member in self.members])
 
     @cached_property
     def load(self) -> Array:

@@ -102,15 +102,10 @@ class Objective:
             overshoots: Whether an output starts with an error, so that it has an overshoot.
             box: Whether there are plants between those that are tuned on.
         """
-        bounds = {name: _threshold(name, bound) for name, bound in wanted.bounds.items()}
-        if box and wanted.settling_time is not None:
-            bounds["settling_time"] = 1 - _ROOM_IN_A_BOX
-        if not overshoots:
-            bounds.pop("overshoot", None)
-        robustness_is_given = wanted.margin is not None or wanted.peak_sensitivity is not None
+        aims, bounds = aims_and_bounds(wanted, overshoots, box)
         return cls(
             preferences=(*_preferences(wanted, plant, overshoots), *_safeguards(plant)),
-            aims={} if robustness_is_given else {"margin": _threshold("margin", wanted.least_margin)},
+            aims=aims,
             bounds=bounds,
             sensor_scales=plant.sensor_scales,
             input_scales=plant.input_scales,
@@ -165,6 +160,17 @@ class Objective:
         if name in self.bounds:
             return replace(self, bounds={**self.bounds, name: factor * self.bounds[name]})
         return replace(self, aims={**self.aims, name: factor * self.aims[name]})
+
+
+def aims_and_bounds(wanted: Specification, overshoots: bool, box: bool) -> tuple[dict[str, float], dict[str, float]]:
+    """The thresholds of a specification. The arguments are those of `Objective.of`."""
+    bounds = {name: _threshold(name, bound) for name, bound in wanted.bounds.items()}
+    if box and wanted.settling_time is not None:
+        bounds["settling_time"] = 1 - _ROOM_IN_A_BOX
+    if not overshoots:
+        bounds.pop("overshoot", None)
+    robustness_is_given = wanted.margin is not None or wanted.peak_sensitivity is not None
+    return {} if robustness_is_given else {"margin": _threshold("margin", wanted.least_margin)}, bounds
 
 
 def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) -> tuple[Term, ...]:

@@ -132,7 +132,7 @@ class Program:
             self._on_progress()
             self._last = x.tobytes(), None
             with contextlib.suppress(np.linalg.LinAlgError):
-                loops = Loops(self.data, self.data.structure.theta + self._basis @ x, self._first)
+                loops = type(self._first)(self.data, self.data.structure.theta + self._basis @ x, self._first)
                 if loops.distance < 2 * _FARTHEST:
                     self._last = x.tobytes(), loops
                     cost = self.data.objective.cost(loops.worst)

@@ -16,6 +16,7 @@ from orblocks.analysis.verification import verify
 from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.finalise import true_loop_warning
 from orblocks.design.geometry import structure
+from orblocks.design.tuning.loop_data import Member
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.result import SetSummary, TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
@@ -32,7 +33,7 @@ from orblocks.linalg.tolerances import RANK, STEADY_STATE
 from orblocks.lti.conversion import as_state_space
 from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem
-from orblocks.problem.model_reduction import SMALL, reduced_problem
+from orblocks.problem.model_reduction import SMALL, longest_delay, reduced_problem
 from orblocks.problem.plant_set import PlantSet
 from orblocks.problem.requirements import require_below_nyquist, require_signals
 from orblocks.progress import Progress
@@ -77,7 +78,7 @@ class Method(Protocol[Made_co]):
 
 def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) -> Made:
     """Tune a controller of the method for all the plants, and check it against the specification."""
-    wanted = in_the_time_base(plants, wanted)
+    plants, wanted = in_the_time_base(plants, wanted)
     for name, member in plants.members.items():
         try:
             require_signals(member)
@@ -110,20 +111,28 @@ def _at_rest(design: Made, plants: PlantSet) -> Made:
     return dataclasses.replace(design, problem=nominal, _set=summary, _box=design._box and plants)
 
 
-def in_the_time_base(plants: PlantSet, wanted: Specification) -> Specification:
-    """A discrete plant sets the sample time, and with feedthrough also a latency."""
+def in_the_time_base(plants: PlantSet, wanted: Specification) -> tuple[PlantSet, Specification]:
+    """A discrete plant sets the sample time, and with feedthrough also a latency.
+
+    A loop whose continuous plant is only sampled gives way to that plant, so that the design is checked between the
+    samples too. Its sample time is then a default.
+    """
+    source = plants.sources.get(plants.nominal)
+    if source is not None and source.unsampled is not source.problem:
+        wanted = dataclasses.replace(wanted, dt=wanted.dt or source.problem.dt)
+        plants = plants.mapped(lambda member, sources=plants.sources: sources[member].unsampled)  # type: ignore[misc]
     dt = plants.nominal.dt
     if dt is None:
         if wanted.latency and wanted.dt is None:
             raise ModelError("latency counts samples, so it needs dt=; a time is the problem's delay=")
-        return wanted
+        return plants, wanted
     if wanted.dt is not None and not math.isclose(wanted.dt, dt):
         raise ModelError(
             f"the plant is discrete, with dt = {dt:g}, so its controller cannot have {keyword('dt', wanted.dt)}; "
             "leave that out, or state the plant at that sample time"
         )
     direct = any(reads_own_input(member, ("e", "y")) for member in plants.members.values())
-    return dataclasses.replace(wanted, dt=dt, latency=max(wanted.latency, int(direct)))
+    return plants, dataclasses.replace(wanted, dt=dt, latency=max(wanted.latency, int(direct)))
 
 
 def _require_same_signals(member: Problem, nominal: Problem) -> None:
@@ -152,7 +161,7 @@ def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification
         where = " on every plant of the set" if len(plants.members) > 1 else ""
         raise DesignError(f"no {method.noun} was found that keeps the loop stable{where}: {obstacles(plant, wanted)}")
     if best.missed:
-        raise DesignError(_refusal(method.noun, best, wanted, obstacles(plant, wanted)))
+        raise DesignError(refusal(method.noun, best, wanted, obstacles(plant, wanted)))
     if method.has_free_outputs:
         best = _without_idle_commands(best, plant.input_scales, wanted)
     figures = {name: best.worst[name].value for name in _SHOWN}
@@ -201,25 +210,30 @@ def _tuners(
     """The tuners to try in turn: first with any light resonances moved, and last on a finer model of a large plant."""
     large = plants.nominal.dt is None and max(member.n for member in plants.members.values()) > SMALL
     for number, (tolerance, most) in enumerate(_MODELS[: 1 + large]):
-        model = partial(_model, tolerance=tolerance, most=most)
+        model = partial(tuner_model, tolerance=tolerance, most=most)
         plant = method.plant(model(plants.nominal), wanted)
         if number and plant.problem.n == plants.nominal.n == reduced_problem(plants.nominal, *_MODELS[0]).n:
             return
         nominal = plant.problem
-        first_error = (
-            nominal.Q @ nominal.changes[-1][1] if nominal.changes else nominal.C @ nominal.x0 + nominal.Q @ nominal.w0
-        )
+        first_error = (nominal.until_step or nominal).first_error
         objective = Objective.of(wanted, plant, bool(first_error.any()), bool(plants.ranges))
         shifted = _with_shifted_resonances(nominal) if len(plants.members) == 1 and not number else []
         for others in ([shifted] if shifted else []) + [[]]:
-            yield plant, Tuner(plants, model, others, wanted, objective, method.family(plant, wanted), progress)
+            family = method.family(plant, wanted)
+            member = partial(Member, inputs=family.reads, dt=wanted.dt, latency=wanted.latency)
+            modelled = partial(_modelled, member, model)
+            yield plant, Tuner(plants, modelled, list(map(member, others)), wanted, objective, family, progress)
 
 
-def _model(problem: Problem, tolerance: float, most: int) -> Problem:
+def _modelled(member: Callable[[Problem], Member], model: Callable[[Problem], Problem], problem: Problem) -> Member:
+    return member(model(problem))
+
+
+def tuner_model(problem: Problem, tolerance: float = 0.0, most: int | None = None) -> Problem:
     """The plant that the tuner works on: a large one is reduced, and a pole at z = -1 is moved into the w-plane."""
     if problem.dt is not None and np.abs(np.linalg.eigvals(problem.A) + 1).min() < _NEAR_MINUS_ONE:
         return problem.derive(A=(1 - 10 * _NEAR_MINUS_ONE) * problem.A)
-    return reduced_problem(problem, tolerance, most)
+    return problem if most is None else reduced_problem(problem, tolerance, most)
 
 
 def _with_shifted_resonances(problem: Problem) -> list[Problem]:
@@ -235,7 +249,9 @@ def _with_shifted_resonances(problem: Problem) -> list[Problem]:
     if not light.any():
         return []
     if problem.dt is None:
-        return [problem.replace(A=factor * A, B=factor * B) for factor in factors]
+        inside = problem.internal_delays  # their approximants are part of A, and move with it
+        delays = [None if inside is None else inside / [1, 1, factor] for factor in factors]
+        return [problem.replace(A=k * A, B=k * B, internal_delays=d) for k, d in zip(factors, delays, strict=True)]
     z, V, W = values[light], right[:, light], left[:, light].conj().T
     W = np.linalg.solve(W @ V, W)
     moved = [z**factor - z for factor in factors]  # with B moved in proportion, the steady-state gain stays
@@ -259,7 +275,7 @@ def _summary(outcome: Outcome) -> SetSummary:
     )
 
 
-def _refusal(noun: str, best: Outcome, wanted: Specification, in_the_way: str) -> str:
+def refusal(noun: str, best: Outcome, wanted: Specification, in_the_way: str) -> str:
     worst, several = best.worst, len(best.worst.plants.members) > 1
     missed = [
         keyword(name, wanted.bounds[name]) + (f" at {worst[name].where}" if several else "") for name in best.missed
@@ -348,7 +364,7 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
             f"the unstable zero at {spell_modes(slow)} keeps the loop slower than about {np.abs(slow).min() / 2:.2g} "
             "rad/s (another sensor, Cm, or another actuator may remove it)"
         )
-    delay = (0.0 if problem.delay is None else problem.delay.max()) * (problem.dt or 1.0)
+    delay = longest_delay(problem) if problem.delay is None else problem.delay.max() * (problem.dt or 1.0)
     if delay * needed * _FELT_WITHIN > 1:
         found.append(f"the delay of {delay:g} keeps the loop slower than about {1 / delay:.2g} rad/s")
     if wanted.dt is not None and (wait := wanted.dt * (wanted.latency + 0.5)) * needed * _FELT_WITHIN > 1:

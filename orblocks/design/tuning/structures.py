@@ -23,6 +23,7 @@ from scipy.linalg import block_diag
 
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
+from orblocks.linalg.stacks import block_resolvent
 from orblocks.lti.statespace import StateSpace, tustin
 
 _COMPLEX_STEP = 1e-30
@@ -77,6 +78,10 @@ class Structure(ABC):
     def at(self, theta: Array) -> Self:
         """The same form with other parameters."""
         return replace(self, theta=theta)
+
+    def resolvent(self, A: Array, s: Array) -> Array:
+        """(s I - A)^-1 at each of the points s, for the block A of T that takes x to x'."""
+        return block_resolvent(A, s)
 
     def jacobian(self, theta: Array) -> Array:
         """The derivatives (entries, parameters) of T's entries. A complex step gives them exactly, up to rounding."""

@@ -106,38 +106,41 @@ class Outcome:
     """By how much it misses the bounds, the margin that is aimed at, and the other aims. Less is better."""
 
 
+def _loops(members: Sequence[Member], structure: Structure, objective: Objective, poles: Array) -> Loops:
+    return Loops(LoopData(members, structure, objective, poles))
+
+
 class Tuner:
     """Tunes the controllers of one family.
 
     Args:
         plants: The set of plants.
-        model: It gives the model that stands for a plant: the plant itself, or one with fewer states.
-        shifted: The nominal model with its resonances moved, or nothing.
+        member: It gives the model that stands for a plant: the plant itself, or one with fewer states.
+        shifted: Further models that need only some margin, such as the nominal one with its resonances moved.
         wanted: The specification.
         objective: The cost.
         family: The controllers.
         on_progress: It is called often, with the number of plants that are tuned on.
+        loops: It evaluates a controller on the members, given the objective and the loops' poles.
     """
 
     def __init__(
         self,
         plants: PlantSet,
-        model: Callable[[Problem], Problem],
-        shifted: Sequence[Problem],
+        member: Callable[[Problem], Member],
+        shifted: Sequence[Member],
         wanted: Specification,
         objective: Objective,
         family: Family,
         on_progress: Callable[[float], None],
+        loops: Callable[[Sequence[Member], Structure, Objective, Array], Loops] = _loops,
     ) -> None:
-        self._plants, self._model, self._wanted, self._family = plants, model, wanted, family
+        self._plants, self._member, self._wanted, self._family = plants, member, wanted, family
         between = [plants.inside(np.array([fraction]))[1] for fraction in _BETWEEN] if len(plants.ranges) == 1 else []
-        self._members = {problem: self._member(model(problem)) for problem in (*plants.members.values(), *between)}
-        self._shifted = [self._member(problem) for problem in shifted]
+        self._members = {problem: member(problem) for problem in (*plants.members.values(), *between)}
+        self._shifted, self._loops = shifted, loops
         self._first_objective = self.objective = objective.with_shifted(len(shifted))
         self._on_progress = lambda: on_progress(len(self._members))
-
-    def _member(self, problem: Problem) -> Member:
-        return Member(problem, self._family.reads, self._wanted.dt, self._wanted.latency)
 
     @property
     def members(self) -> list[Member]:
@@ -183,7 +186,7 @@ class Tuner:
         with contextlib.suppress(np.linalg.LinAlgError):
             poles = self._poles(structure)
             if not any(unstable_poles(each).size for each in poles):
-                loops = Loops(LoopData(self.members, structure, self.objective, np.concatenate(poles)))
+                loops = self._loops(self.members, structure, self.objective, np.concatenate(poles))
                 cost = self.objective.cost(loops.worst, forgiving=True)
                 return Trial(loops, cost, np.concatenate(poles)) if math.isfinite(cost) else None
         return None
@@ -198,9 +201,10 @@ class Tuner:
         for _ in range(2):
             if found is None:
                 with contextlib.suppress(np.linalg.LinAlgError):
-                    data = LoopData(self.members, structure, self.objective, np.concatenate(self._poles(structure)))
-                    basis = search_basis(Loops(data))
-                    structure = stabilised(structure, self.members, basis, self.objective.rate, self._on_progress)
+                    poles = np.concatenate(self._poles(structure))
+                    basis = search_basis(self._loops(self.members, structure, self.objective, poles))
+                    members = [member for member in self.members if member.must_decay]
+                    structure = stabilised(structure, members, basis, self.objective.rate, self._on_progress)
                     found = self.trial(structure)
         return found
 
@@ -239,7 +243,7 @@ class Tuner:
             found = next(filter(None, steps), None)
             if found is None:
                 break
-            enough = (_CONVERGED if self._wanted.noise_gain else _NEARLY_CONVERGED) * best.scale
+            enough = (_CONVERGED if self.objective.in_own_units else _NEARLY_CONVERGED) * best.scale
             settled = abs(found.cost - trial.cost) < enough
             patience = _PATIENCE if found.cost < best.cost - enough else patience - 1
             best, trial = found if found.cost < best.cost else best, found
@@ -312,7 +316,7 @@ class Tuner:
         case, wanted = worst[name], self._wanted
         problem = case.problem
         if problem not in self._members:
-            self._members[problem] = self._member(self._model(problem))
+            self._members[problem] = self._member(problem)
             return True
         threshold = {**self.objective.aims, **self.objective.bounds}.get(name)
         if threshold is None or not 0 < case.value < math.inf or trial.excess(aims=name not in self.objective.bounds):

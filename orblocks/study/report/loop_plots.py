@@ -20,7 +20,7 @@ from orblocks.problem import Problem
 from orblocks.study.case import Case
 from orblocks.study.report.plots import Layout
 from orblocks.study.report.units import drawn_name, output_signs, time_unit
-from orblocks.study.style import panels, wrapped
+from orblocks.style import panels, wrapped
 
 _POINTS = 500
 _BELOW, _ABOVE = 100.0, 30.0  # how far the frequencies reach beyond the loops' bandwidths
@@ -110,12 +110,12 @@ def responses(layout: Layout, problem: Problem | None) -> Figure:
     output = 0 if problem is None else int(problem.R.any(axis=1).argmax())
 
     def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
-        if margins.stable and case.problem is not None and case.controller is not None:
-            own = min(output, case.problem.p - 1)
-            t, tracked, loaded, noisy = standard_responses(case.problem, case.controller, own, duration)
+        if margins.stable and case.closed_on is not None and case.controller is not None:
+            own = min(output, case.closed_on.p - 1)
+            t, tracked, loaded, noisy = standard_responses(case.closed_on, case.controller, own, duration)
             if tracked is not None:
                 yield 0, t, tracked
-            yield from ((1, t, output_signs(case.problem)[own] * loaded), (2, t, noisy))
+            yield from ((1, t, output_signs(case.problem or case.closed_on)[own] * loaded), (2, t, noisy))
 
     y, u = ("e1", "u1") if problem is None else (drawn_name(problem.output_names[output]), problem.input_names[0])
     labels = [f"set point:\n{wrapped(y, 18)}", f"load:\n{wrapped(y, 18)}", f"noise:\n{wrapped(u, 18)}"]

@@ -21,6 +21,7 @@ from orblocks.hints import Array
 from orblocks.laws.state_feedback import varying_law
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import RANK
+from orblocks.loop.loop import DiagramController
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 from orblocks.study.case import Case, Cases
@@ -65,7 +66,7 @@ def write_report(
     table: Results,
     images: Mapping[str, Image],
     cases: Cases,
-    designs: Mapping[str, Design],
+    designs: Mapping[str, Design | DiagramController],
     problem: Problem | None,
 ) -> None:
     """Write the report as one HTML file."""
@@ -153,7 +154,9 @@ def _facts(problem: Problem) -> dict[str, str]:
         "limits": "" if limits is None else str(Limits(limits.lower + point, limits.upper + point)),
         "rate limits": str(problem.rate_limits or ""),
         "sensor noise": f"standard deviation {problem.noise:g}" if problem.noise else "",
-        "delays": f"stood for by {problem.n - own} more states; margins take them exactly" if problem.lags else "",
+        "delays": f"stood for by {sum(lag.order for lag in problem.lags)} states; margins take them exactly"
+        if problem.lags
+        else "",
         "signals from samples": "; ".join(str(table) for _, table in problem.tables),
         "signals change at": ", ".join(f"t = {time:g}" for time, _ in problem.changes),
     }
@@ -189,9 +192,11 @@ def _diagrams(by_design: Mapping[str, Mapping[str, Case]]) -> dict[str, dict[str
     return diagrams
 
 
-def _equations(design: Design | None, cases: Mapping[str, Case]) -> Iterator[tuple[str, Matrices]]:
+def _equations(design: Design | DiagramController | None, cases: Mapping[str, Case]) -> Iterator[tuple[str, Matrices]]:
     """Each equation of a controller, with its matrices."""
-    c = design.controller if design else next((case.controller for case in cases.values() if case.controller), None)
+    design = design if isinstance(design, Design) else None
+    known = (case.controller for case in cases.values() if case.controller and case.controller.points is None)
+    c = design.controller if design else next(known, None)
     law = design.state_law() if design else None
     if law is not None and (c is None or (not len(c.A) and c.dt is None)):
         constant = "u = −K x + L w", {"K": law.K, "L": law.L}

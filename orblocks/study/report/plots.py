@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 
 from orblocks.hints import Array
 from orblocks.problem import Problem
-from orblocks.simulation.run import Run
+from orblocks.simulation.result import Run
 from orblocks.study.case import Case, Cases
 from orblocks.study.report.units import drawn_name, output_signs, time_unit
-from orblocks.study.style import LINE, MOST_POINTS, add_legend, fix_margins, line_style, panels, thinned, wrapped
 from orblocks.study.trace import Trace, input_name
+from orblocks.style import LINE, MOST_POINTS, add_legend, fix_margins, line_style, panels, thinned, wrapped
 from orblocks.timeresp.trajectory import values_at
 
 _THINNEST, _THICKER = 1.2, 0.65  # points
@@ -149,18 +149,20 @@ def trajectories(layout: Layout, kind: str, problem: Problem | None) -> Figure:
     return figure
 
 
-def reference_matrix(case: Case) -> Array | None:
-    """The matrix R of the reference R w; None unless the run holds the w that it acts on."""
+def reference_of(case: Case) -> tuple[str, Array] | None:
+    """The name of a signal of the run, and the matrix that gives the reference from it; or None if there is none."""
     run, problem = case.run, case.problem
+    if run is not None and "plant.r" in run:
+        return "plant.r", np.eye(run["plant.r"].shape[1])
     if run is None or problem is None or "plant.w" not in run:
         return None
-    return problem.R if problem.R.shape == (run["plant.e"].shape[1], run["plant.w"].shape[1]) else None
+    return ("plant.w", problem.R) if problem.R.shape == (run["plant.e"].shape[1], run["plant.w"].shape[1]) else None
 
 
 def _signal(name: str, case: Case, kind: str) -> _Signal:
-    run, R = case.run, reference_matrix(case) if kind == "outputs" else None
+    run, (source, R) = case.run, (kind == "outputs" and reference_of(case)) or ("", None)
     assert run is not None
-    names = [input_name(run) if kind == "inputs" else "plant.e", *(["plant.w"] if R is not None else [])]
+    names = [input_name(run) if kind == "inputs" else "plant.e", *([source] if R is not None else [])]
     width = run[names[0]].shape[1]
     t, values = _samples(run, names, case.change, case.row["peak_input" if kind == "inputs" else "peak_error"])
     references, limits, problem = values[:, :0], np.zeros((2, 0)), case.problem

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from orblocks.formatting import name_and_unit
 from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.study.case import Case
@@ -28,11 +29,6 @@ def output_signs(problem: Problem) -> Array:
     return np.array([1.0 if drawn_name(name) == name else -1.0 for name in problem.output_names])
 
 
-def _name_and_unit(label: str) -> tuple[str, str]:
-    match = re.fullmatch(r"(.*?)\s*\[([^\[\]]+)\]", label)
-    return (match[1], match[2]) if match else (label, "")
-
-
 def operating_point(problem: Problem, states: bool = False) -> str:
     """The inputs and outputs, and on request the states, from which the signals count. It is empty where all are 0."""
     names = [*problem.input_names, *(drawn_name(name) for name in problem.output_names)]
@@ -41,7 +37,7 @@ def operating_point(problem: Problem, states: bool = False) -> str:
         names, values = names + list(problem.state_names), values + list(problem.operating_x)
     entries = [
         f"{name} = {value + 0.0:.5g} {unit}".strip()
-        for (name, unit), value in zip(map(_name_and_unit, names), values, strict=True)
+        for (name, unit), value in zip(map(name_and_unit, names), values, strict=True)
     ]
     return ", ".join(entries[:_MOST_NAMED]) if any(values) else ""
 
@@ -72,7 +68,7 @@ def with_units(
 
 
 def _common_unit(names: Sequence[str]) -> str:
-    units = {_name_and_unit(name)[1] for name in names}
+    units = {name_and_unit(name)[1] for name in names}
     return units.pop() if len(units) == 1 else ""
 
 

@@ -1,5 +1,6 @@
 """The look of every figure: legible in print, in grey, and to the colour-blind."""
 
+import io
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -29,9 +30,25 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.4}
 
 
+class Plot(Figure):
+    """A matplotlib figure that pyplot does not manage, and that shows in a notebook or in a window all the same."""
+
+    def _repr_png_(self) -> bytes:
+        drawn = io.BytesIO()
+        self.savefig(drawn, format="png")
+        return drawn.getvalue()
+
+    def show(self, warn: bool = True) -> None:
+        """Open it in a window, and wait until that is closed."""
+        import matplotlib.pyplot as plt
+
+        plt.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+        plt.show()
+
+
 def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, Array]:
     """A figure with a grid of axes. It is not pyplot's, so it needs no screen and no closing."""
-    figure = Figure(figsize=(max(6.4, 3.6 * columns), 1.2 + max(2.6, 1.9 * rows)), layout="constrained")
+    figure = Plot(figsize=(max(6.4, 3.6 * columns), 1.2 + max(2.6, 1.9 * rows)), layout="constrained")
     axes = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in axes.flat:
         ax.grid(alpha=0.3)

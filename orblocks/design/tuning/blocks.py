@@ -1,0 +1,239 @@
+"""Tune the blocks of a diagram with the one tuner.
+
+The plants are cut diagrams (loop/cutting.py), so the figures of objective.py are read at other places:
+
+    "margin", "peak_sensitivity"  at the output of each block, with all other loops closed
+    "noise_gain"                  from the measured signals to the plant's input
+    "load", "tracking"            after the diagram's own disturbances, and after its own reference
+    "shifted margin"              that of each inner loop, with the outer ones open
+    "fast gain"                   the complementary sensitivity at each block, far above the plant's fastest pole
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.design.tuning.block_forms import Blocks, Form
+from orblocks.design.tuning.block_starts import BlockStarts, growing, on_the_axis
+from orblocks.design.tuning.figures import Figure, Loops, joined
+from orblocks.design.tuning.loop_data import LoopData, Member
+from orblocks.design.tuning.objective import Objective, Term, aims_and_bounds
+from orblocks.design.tuning.procedure import refusal, tuner_model
+from orblocks.design.tuning.specification import Specification
+from orblocks.design.tuning.structures import Structure
+from orblocks.design.tuning.tuner import Outcome, Tuner
+from orblocks.errors import DesignError, counted
+from orblocks.hints import Array
+from orblocks.laws.law import AnalysisPoints
+from orblocks.linalg.spectrum import modes
+from orblocks.linalg.subspaces import structurally_reachable
+from orblocks.linalg.threads import threads_for
+from orblocks.linalg.tolerances import STEADY_STATE
+from orblocks.lti.statespace import StateSpace
+from orblocks.problem import Problem
+from orblocks.problem.model_reduction import longest_delay, pole_speeds
+from orblocks.problem.plant_set import PlantSet
+from orblocks.progress import Progress
+
+_FAR_ABOVE, _FAR_BELOW = 10.0, 30.0  # the plant's fastest and slowest poles: the range of a loop's crossover
+_FADING = 1 / 30  # of the rate: how fast signals are taken to fade, where the blocks leave a steady error
+_AT_HALF_POWER = 0.7  # the most "fast gain"
+
+
+def tuned_blocks(
+    plants: PlantSet,
+    forms: Sequence[Form],
+    points: AnalysisPoints,
+    outer: Sequence[frozenset[int]],
+    wanted: Specification,
+) -> tuple[list[Form], Outcome, list[str]]:
+    """Tune the blocks for all the plants, and check them against the specification.
+
+    Args:
+        plants: The cut diagrams. After the blocks' outputs, u has the cuts that are plain wires, and then the noise.
+        forms: The blocks.
+        points: Where the loop is measured. Its cuts are the blocks' outputs.
+        outer: For each block, the numbers of those whose loops lie around its own.
+        wanted: The specification.
+
+    Returns:
+        The tuned blocks; their worst cases; and the names of those whose loops are unstable with the outer ones open,
+        since the plant has a pole that only those can stabilise.
+    """
+    nominal = plants.nominal
+    wanted = replace(wanted, dt=nominal.dt)
+    slowest, fastest = _speeds(nominal, wanted)
+    p, reads = nominal.p, len(nominal.Cm)
+    empty = {"Phi": np.zeros((0, 0)), "Psi": np.zeros((0, p)), "theta": np.zeros(0), "forms": ()}
+    wires = reads - sum(form.widths[1] for form in forms)
+    given = Blocks(
+        **empty, inputs=("e", "y"), widths=(p, reads), wires=wires, m=nominal.m, points=points, fastest=fastest
+    )
+    given = given.holding(list(forms))
+    with (
+        Progress(lambda count: f"tuning the blocks on {counted(int(count), 'plant')}") as progress,
+        threads_for(nominal.n),
+    ):
+        family = BlockStarts(given, [_BlockMember(each) for each in plants.members.values()], outer, slowest)
+        start = next(family.starts())[0].controller(nominal.dt, 0)
+        fading = _FADING * family.rate * (ClosedLoop(nominal, start).relative_steady_error > STEADY_STATE)
+
+        def member(problem: Problem) -> Member:
+            return _BlockMember(problem.replace(S=problem.S - fading * np.eye(problem.q)) if fading else problem)
+
+        levels = {opened: family.left_unstable[k] for k, opened in enumerate(outer) if opened}
+        inner = [
+            _InnerLoops(problem, np.concatenate([given.places[k][1] for k in opened]), allowed)
+            for problem in plants.members.values()
+            for opened, allowed in levels.items()
+        ]
+        objective = _objective(wanted, nominal, family.rate, fading, bool(plants.ranges))
+        best = Tuner(plants, member, inner, wanted, objective, family, progress, _loops).run()
+    if best is None:
+        where = " on every plant of the set" if len(plants.members) > 1 else ""
+        raise DesignError(
+            f"no values of these blocks were found that keep the loop stable{where}. The loop may need another term or "
+            "block, such as a derivative; design_regulator says what stands in the way of any controller"
+        )
+    if best.missed:
+        in_the_way = (
+            "the form of the blocks, such as a missing term or set-point filter; design_regulator has more freedom"
+        )
+        raise DesignError(refusal("tuning", best, wanted, in_the_way))
+    assert isinstance(best.trial.structure, Blocks)
+    unstable = [form.name for k, form in enumerate(forms) if outer[k] and family.left_unstable[k]]
+    return best.trial.structure.tuned_forms(), best, unstable
+
+
+def _speeds(problem: Problem, wanted: Specification) -> tuple[float, float]:
+    """The least and the greatest frequency at which a loop may cross over."""
+    delay, signals = longest_delay(problem), [abs(mode.value) for mode in modes(problem.S)]
+    asked = [4 / wanted.settling_time if wanted.settling_time else 0.0, 1 / delay if delay else 0.0]
+    waits = np.diff([0.0, *(time for time, _ in problem.changes)])
+    known = [speed for speed in (*pole_speeds(problem), *signals, *asked) if speed > 0]
+    known = known or [4 / waits.max() if waits.size else 1.0]  # integrators alone have no time of their own
+    fastest = min(_FAR_ABOVE * max(known), np.pi / problem.dt if problem.dt else np.inf)
+    return min(min(known), fastest / _FAR_ABOVE) / _FAR_BELOW, fastest
+
+
+def _objective(wanted: Specification, problem: Problem, rate: float, fading: float, box: bool) -> Objective:
+    """The least error after a load, or with a settling time the least noise, that the bounds allow.
+
+    The reference always counts too. Where an inner loop rejects the load, the outer integral would otherwise vanish.
+    """
+    overshoots = bool((problem.until_step or problem.R.any()) and (problem.until_step or problem).first_error.any())
+    if wanted.settling_time is not None and wanted.noise_gain is None:
+        terms = [Term("noise_gain", 1.0), Term("load", 0.3), Term("tracking", 0.1)]
+    else:
+        terms = [Term("noise_gain", 0.05), Term("load", 1.0), Term("tracking", 0.3)]
+    if wanted.margin is None and wanted.peak_sensitivity is None:
+        terms.append(Term("margin", 12.0, 1.0))
+    if overshoots and wanted.overshoot is None:
+        terms.append(Term("overshoot", 3.0, 1.1))
+    terms.append(Term("fast gain", 6.0, _AT_HALF_POWER))
+    aims, bounds = aims_and_bounds(wanted, overshoots, box)
+    scales = {"sensor_scales": np.ones(problem.p), "input_scales": np.ones(problem.m)}
+    signals = {"modes": (complex(-fading),), "rate": rate, "settling_time": wanted.settling_time}
+    return Objective(tuple(terms), aims, bounds, **scales, **signals, in_own_units=True)  # type: ignore[arg-type]
+
+
+class _BlockMember(Member):
+    """A cut diagram. Its `loads` are the changes of its disturbances, and then those of its `references`."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(tuner_model(problem), ("e", "y"), problem.dt, 0)
+        starts = np.column_stack([problem.w0, *(change for _, change in problem.changes)])
+        tracked = structurally_reachable(problem.S.T, problem.R.T)[:, None]
+        parts = []
+        for own in (~tracked, tracked):
+            moving = (starts * own)[:, (starts * own).any(axis=0)][:, -1:]
+            parts.append(moving if moving.size or not own.any() else 1.0 * own)  # a constant takes a unit step
+        self.loads, self.disturbances = np.hstack(parts), parts[0].shape[1]
+
+
+class _InnerLoops(_BlockMember):
+    """The same with some entries of u cut off. Its poles on the imaginary axis, and `allowed` unstable ones, remain."""
+
+    must_decay = False
+
+    def __init__(self, problem: Problem, opened: Array, allowed: int) -> None:
+        closed = ~np.isin(np.arange(problem.m), opened)
+        super().__init__(problem.replace(B=problem.B * closed, D=problem.D * closed, Dm=problem.Dm * closed))
+        self._allowed = allowed
+
+    def poles(self, controller: StateSpace) -> Array:
+        poles = super().poles(controller)
+        if growing(poles).sum() <= self._allowed:
+            poles = np.where(growing(poles), -poles, poles)
+        return np.asarray(poles[~on_the_axis(poles)])
+
+
+class _BlockData(LoopData):
+    members: Sequence[_BlockMember]
+    structure: Blocks
+
+    @cached_property
+    def _forced(self) -> tuple[Array, Array]:
+        forced = np.array([responses[2] for responses in self._responses[: self.count]])
+        return forced[..., : self.members[0].disturbances], forced[..., self.members[0].disturbances :]
+
+    @cached_property
+    def load(self) -> Array:
+        """The open loop's v for the disturbances, or else for a step at the plant's input."""
+        at_input = self.G[: self.count][..., self.structure.points.input] * self._spectrum(self.objective.modes)
+        return self._forced[0] if self._forced[0].size else at_input
+
+    @cached_property
+    def tracking(self) -> Array:
+        return self._forced[1] if self._forced[1].size else self.load
+
+
+class _BlockLoops(Loops):
+    data: _BlockData
+
+    def metric(self) -> tuple[Array, Array]:
+        """The parameters are logarithms, which need no further scaling."""
+        entries = self._L.shape[2] * self._R.shape[1]
+        return np.zeros((entries, entries)), np.ones(self._R.shape[1])
+
+    def _figure(self, name: str) -> Figure:
+        data, points = self.data, self.data.structure.points
+        own = slice(data.count)
+        if name == "noise_gain":
+            return self._between(own, points.input, points.noise, 1 + data.objective.noise_room)
+        if name == "fast gain":
+            fade = np.minimum(data.frequencies / data.structure.fastest, 1.0)[:, None] ** 4
+            return joined([self._between(own, cut, cut, fade, shift=1.0) for cut in points.cuts.values()])
+        return super()._figure(name)
+
+    def _sensitivity(self, plants: slice, shift: float) -> Figure:
+        parts = []
+        for name, cut in self.data.structure.points.cuts.items():
+            M = self.Si[plants][:, :, cut[:, None], cut] - shift * np.eye(len(cut))
+            d = self._scaling((f"{name} {plants.start}", shift), M)
+            parts.append(self._between(plants, cut, cut, d, 1 / d, shift))
+        return joined(parts)
+
+    def _between(
+        self,
+        plants: slice,
+        rows: Array,
+        columns: Array,
+        left: Array | float,
+        right: Array | float = 1.0,
+        shift: float = 0.0,
+    ) -> Figure:
+        """The peak of a block of the sensitivity at u, less `shift` times the identity, between two diagonal factors."""
+        X, Y = self.Si[plants][:, :, rows], self.GS[plants][..., columns]
+        M = X[..., columns] - shift * np.eye(len(rows), len(columns))
+        factors = np.broadcast_to(left, M.shape[:3]), np.broadcast_to(right, (*M.shape[:2], len(columns)))
+        return self._peak(M, X, Y, *factors)
+
+
+def _loops(members: Sequence[Member], structure: Structure, objective: Objective, poles: Array) -> Loops:
+    signals = np.linalg.eigvals(members[0].problem.S)
+    fading = np.append(signals[signals.real < 0], [mode for mode in objective.modes if mode.real < 0])
+    return _BlockLoops(_BlockData(members, structure, objective, np.append(poles, fading)))

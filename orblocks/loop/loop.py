@@ -1,0 +1,250 @@
+"""A closed loop in the user's own diagram."""
+
+import contextlib
+import dataclasses
+import os
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from orblocks.analysis.interconnection import require_fit
+from orblocks.atomic import AnyPath
+from orblocks.errors import ModelError, counted
+from orblocks.formatting import html_summary, summary
+from orblocks.guard import guarded
+from orblocks.hints import Diagram
+from orblocks.laws.law import Controller, Law
+from orblocks.laws.own import as_controller
+from orblocks.loop.bd_file import read_diagram
+from orblocks.loop.netlist import Netlist, copied, owner
+from orblocks.loop.plant import TrimmedPlant
+from orblocks.loop.swapping import swap, transplant, with_probes
+from orblocks.loop.terminals import Names, Terminals, find_terminals
+from orblocks.loop.whole import ONLY_IN_A_LOOP, WholeLoop
+from orblocks.problem import Problem
+from orblocks.problem.limits import Limits
+from orblocks.problem.plant_set import PlantSet
+from orblocks.problem.source import ProblemSource
+from orblocks.simulation.loops import Tear
+from orblocks.simulation.wiring import ControllerLike, is_linear_system
+
+_MOST_NAMED = 12  # blocks, in a summary
+
+
+class Loop(ProblemSource):
+    """A closed loop in a bdsim diagram of any blocks. It stands for a problem in every design method, in `PlantSet`,
+    `compare` and `sweep`. The diagram is copied, so it is never changed, and later changes to it do not count.
+
+    Signals are named as in a run, as "block" or "block.port". Each argument takes a list for several.
+
+    Args:
+        bd: The diagram, or the path of a .bd file.
+        controller: The block or subsystem whose output is the plant's input. Whatever only feeds it is part of the
+            controller.
+        output: What is regulated, as it is measured.
+        reference: The source of its set point. By default it is the source with which the controller compares it.
+        disturbance: The sources that act on the plant. By default they are all those that change with time.
+        sensors: Further signals that a design may read, as its y.
+
+    Example:
+        >>> loop = Loop(bd, controller="PID", output="speed", reference="wanted")  # doctest: +SKIP
+        >>> compare({"mine": loop.controller, "new": design_regulator(loop)}, loop)  # doctest: +SKIP
+    """
+
+    @guarded
+    def __init__(
+        self,
+        bd: Diagram | AnyPath,
+        controller: Names,
+        output: Names,
+        reference: Names | None = None,
+        disturbance: Names | None = None,
+        sensors: Names | None = None,
+    ) -> None:
+        self._diagram = read_diagram(bd) if isinstance(bd, str | os.PathLike) else copied(bd)
+        self.terminals = find_terminals(Netlist(self._diagram), controller, output, reference, disturbance, sensors)
+        self.plant = TrimmedPlant(self.terminals)
+        self.problem  # noqa: B018 (a loop that cannot be a problem is refused at once)
+
+    @property
+    def problem(self) -> Problem:
+        """The plant between the controller and the output, in deviations from where the output has the reference's
+        first value. It has the diagram's signals, limits and delays, and is discrete if the loop has a clock.
+        """
+        return self.plant.problem
+
+    @property
+    def unsampled(self) -> Problem:
+        return self.plant.unsampled
+
+    @property
+    def controller(self) -> "OwnController":
+        """The diagram's own controller, for `compare`, `sweep` and `margins`."""
+        return OwnController(self)
+
+    @guarded
+    def swapped(self, design: "ControllerLike | DiagramController") -> Diagram:
+        """A copy of the diagram with another controller, which works in absolute values and has the old one's name.
+
+        Args:
+            design: A design, or anything else that `compare` takes as a controller. A controller that is no design
+                acts on deviations from the loop's operating point, with e = output - reference.
+        """
+        return self.under(design, sinks=True).netlist.bd
+
+    def under(self, design: "ControllerLike | DiagramController", sinks: bool = False) -> Terminals:
+        """The terminals of a new copy of the diagram under a controller, with or without its scopes."""
+        terminals = self.terminals.copy(Netlist(self._diagram, sinks=True) if sinks else None)
+        if isinstance(design, DiagramController):
+            return design.applied(self, terminals)
+        return swap(terminals, self.plant, design)
+
+    def probed(self, design: "ControllerLike | DiagramController") -> Diagram:
+        """A new diagram of the loop under a controller, whose run has the signals that a study measures."""
+        terminals = self.under(design)
+        with_probes(terminals, self.plant)
+        return terminals.netlist.bd
+
+    def linear_loop(self, design: "ControllerLike | DiagramController") -> tuple[Problem, list[Controller]]:
+        """The linearised loop under a controller, as a problem and the controller's frozen forms.
+
+        That is the loop's own problem where the controller has matrices that fit it. Otherwise it is the whole
+        diagram, cut at the plant's input.
+        """
+        law = getattr(design, "control_law", design)
+        law = as_controller(law) if not isinstance(law, Law) and is_linear_system(design) else law
+        if isinstance(law, Law) and (law.dt or not self.terminals.holds):
+            with contextlib.suppress(ModelError):
+                require_fit(self.unsampled, law)
+                return self.unsampled, law.frozen_forms()
+        terminals = self.terminals if isinstance(design, OwnController) and design.loop is self else self.under(design)
+        problem, wires = WholeLoop(terminals, self.plant.set_point).cut_at_the_input()
+        return problem, [wires]
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether plant and controller consist of linear blocks alone, with no limits."""
+        return WholeLoop(self.terminals, self.plant.set_point).is_linear()
+
+    def facts(self) -> dict[str, str]:
+        """The lines of its summary, by their headings."""
+        terminals, problem = self.terminals, self.unsampled
+        own = sorted({owner(block) for block in terminals.controller if not isinstance(block, Tear)})
+        more = f" and {len(own) - _MOST_NAMED} more" if len(own) > _MOST_NAMED else ""
+        states = counted(problem.n - sum(lag.order for lag in problem.lags), "state")
+        names, values = problem.input_names + problem.output_names, np.append(problem.operating_u, problem.operating_y)
+        limits, u = problem.limits, problem.operating_u
+        facts = {
+            "controller": ", ".join(own[:_MOST_NAMED]) + more,
+            "plant": f"{states}, {'linear' if self.plant.is_linear else 'nonlinear'}",
+            "reference": ", ".join(block.name for block, _ in terminals.references) or "zero",
+            "disturbance": ", ".join(block.name for block, _ in terminals.disturbances),
+            "operating point": ", ".join(f"{name} = {value:.5g}" for name, value in zip(names, values, strict=True)),
+            "limits": "" if limits is None else str(Limits(limits.lower + u, limits.upper + u)),
+            "delays": ", ".join(f"{time:g}" for time in self.plant.delays),
+            "sample time": f"{self.problem.dt:g}" if self.problem.dt else "",
+        }
+        return {heading: text for heading, text in facts.items() if text}
+
+    @property
+    def _title(self) -> str:
+        return f"Loop from {', '.join(self.problem.input_names)} to {', '.join(self.problem.output_names)}"
+
+    def __repr__(self) -> str:
+        return summary(self._title, self.facts())
+
+    def _repr_html_(self) -> str:
+        return html_summary(self._title, self.facts())
+
+
+def loop_of(plants: PlantSet, member: Problem) -> Loop | None:
+    """The loop that was given for a member of a set, if one was."""
+    source = plants.sources.get(member)
+    return source if isinstance(source, Loop) else None
+
+
+def linear_loops(
+    plants: PlantSet, design: "ControllerLike | DiagramController"
+) -> tuple[PlantSet, list[Controller], dict[Problem, Loop | Problem]]:
+    """`Loop.linear_loop` for a set of loops or of problems.
+
+    Returns:
+        The set of the problems, the frozen forms, and for each problem the plant as it was given. That dict grows as
+        the set's ranges are searched.
+    """
+    given: dict[Problem, Loop | Problem] = {}
+    forms: list[list[Controller]] = []
+
+    def linear(member: Problem) -> Problem:
+        loop, problem, law = loop_of(plants, member), member, getattr(design, "control_law", design)
+        if loop is not None:
+            problem, own = loop.linear_loop(design)
+        elif isinstance(design, DiagramController):
+            own = [design.linear_form(member, strictly=False)]
+        else:
+            own = law.frozen_forms() if isinstance(law, Law) else [as_controller(design)]
+        given[problem] = loop or member
+        forms.append(own)
+        return problem
+
+    return plants.mapped(linear), forms[0], given
+
+
+class DiagramController(ABC):
+    """A controller that consists of blocks of a diagram. It runs in a `Loop`, and by default in its own."""
+
+    loop: Loop
+    title: str
+
+    @property
+    def changes_plant(self) -> bool:
+        """Whether it also sets blocks that are part of its loop's plant."""
+        return False
+
+    @abstractmethod
+    def facts(self) -> dict[str, str]:
+        """The lines of its summary, by their headings."""
+
+    def __repr__(self) -> str:
+        return summary(self.title, self.facts())
+
+    def _repr_html_(self) -> str:
+        return html_summary(self.title, self.facts())
+
+    @property
+    def plants(self) -> Loop | PlantSet:
+        """The loop or the set of loops that it was made for."""
+        return self.loop
+
+    @abstractmethod
+    def applied(self, loop: Loop, terminals: Terminals) -> Terminals:
+        """Put it into a copy of a loop's diagram, whose terminals are given. Return the new terminals."""
+
+    def linear_form(self, problem: Problem, strictly: bool) -> Controller:
+        """Its matrices from e, r and y to u, for a plant that is no diagram.
+
+        Args:
+            problem: That plant.
+            strictly: Whether to refuse a controller of which they are only the linearisation.
+        """
+        if self.changes_plant:
+            raise ModelError(f"blocks of the plant were tuned too, {ONLY_IN_A_LOOP}")
+        controller = WholeLoop(self.loop.under(self), self.loop.plant.set_point).controller(strictly)
+        require_fit(problem, controller)
+        return controller
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class OwnController(DiagramController):
+    """The controller that a loop's diagram has. In another loop, its blocks take the place of that one's."""
+
+    loop: Loop
+
+    title = "The diagram's own controller"
+
+    def applied(self, loop: Loop, terminals: Terminals) -> Terminals:
+        return terminals if loop is self.loop else transplant(terminals, self.loop.terminals.copy())
+
+    def facts(self) -> dict[str, str]:
+        return {"blocks": self.loop.facts()["controller"]}

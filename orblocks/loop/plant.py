@@ -1,0 +1,329 @@
+"""The plant between the terminals of a loop, as a Problem: trimmed, linearised, and with its limits and delays."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
+
+import numpy as np
+from bdsim.blocks.functions import Clip
+
+from orblocks.blocks.exosystem import Exosystem
+from orblocks.blocks.parts.equations import Phase, Role
+from orblocks.blocks.parts.law_adapter import LawAdapter
+from orblocks.errors import ModelError
+from orblocks.hints import Array, Block
+from orblocks.laws.algebra import Saturation
+from orblocks.linalg.spectrum import modes
+from orblocks.linalg.tolerances import SAME_TIME
+from orblocks.loop.equations import CutModel, is_call
+from orblocks.loop.equilibrium import Point
+from orblocks.loop.hybrid import HybridSystem, Instant
+from orblocks.loop.netlist import entry_names, owner, stacked_values, widths_of
+from orblocks.loop.sources import Sources
+from orblocks.loop.terminals import Terminals
+from orblocks.problem import Problem
+from orblocks.problem.arguments import Arguments
+from orblocks.problem.limits import between
+from orblocks.problem.nonlinear_plant import LINEARISED_DIAGRAM, NonlinearPlant
+from orblocks.simulation.integrated import Product
+
+READ, WRITTEN = Instant(0.0, Phase.SAMPLE - 0.5), Instant(0.0, Phase.SAMPLE + 0.25)
+"""When a sampled design reads its sensors, and when its command changes."""
+
+
+class Actuator(NamedTuple):
+    """A CLIP at the plant's input. An `entry` of its output is `gain` times a deviation of u, plus `at_rest`."""
+
+    block: Block
+    entry: int
+    gain: float
+    at_rest: float
+
+
+class TrimmedPlant:
+    """The plant at the equilibrium in which its output has the reference's first value.
+
+    Attributes:
+        terminals: Those of a copy of the diagram, without the holds that a sampled design replaces.
+        sources: The references, and then the disturbances.
+        point: The equilibrium.
+        actuators: By the number of an input, the last CLIP that it passes on its way into the plant.
+    """
+
+    def __init__(self, terminals: Terminals) -> None:
+        self.sample_time = terminals.sample_time
+        if terminals.holds:
+            terminals = terminals.copy()
+            terminals.netlist.bypass(terminals.holds)
+            terminals.netlist.compile()
+            terminals = replace(terminals)  # which blocks are the plant is now to be found anew
+        self.terminals, self.sources = terminals, Sources.of(terminals.sources)
+        model = CutModel(terminals.netlist.bd, terminals.plant, [*terminals.inputs, *terminals.sources], {})
+        self._equations = equations = model.first
+        self._u = np.vstack([equations.signals[port] for port in terminals.inputs])
+        self._readings = np.vstack([equations.signals[port] for port in (*terminals.outputs, *terminals.sensors)])
+        self.m, self.p = len(self._u), sum(widths_of(terminals.outputs))
+        self._references = self.p if terminals.references else 0
+        self.set_point = np.concatenate(
+            [self.sources.first[port] for port in terminals.references] or [np.zeros(self.p)]
+        )
+        self.point = trimmed_at(model, terminals, self.sources, self.set_point)
+        self.point.require_slopes(self._readings, [*terminals.inputs, *terminals.sources])
+        self.actuators: dict[int, Actuator] = {}
+        self._lower, self._upper, self._linear = self._limits()
+
+        cuts = [equations.cuts[port] for port in (*terminals.inputs, *terminals.sources)]
+        self._system = self.point.linearised(cuts, cuts, self._readings)
+        if not self._system.connects(np.arange(self.m), np.arange(self.p)):
+            flat = self.point.flat_blocks()
+            cause = f"block '{flat[0]}' has the slope zero there" if flat else "its gain is zero there"
+            raise ModelError(
+                f"at the operating point the plant's input does not move its output, as {cause}. Move the operating "
+                "point, or leave that out of the diagram for the design"
+            )
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the plant is linear, apart from the limits of its input."""
+        return self._linear
+
+    @property
+    def delays(self) -> Array:
+        """The length of each delay in the plant."""
+        return self._system.delays
+
+    def _limits(self) -> tuple[Array, Array, bool]:
+        """The limits of the deviations of u, and whether the plant is linear apart from them."""
+        equations, v, n = self._equations, self.point.v, len(self.point.model.z0)
+        lower, upper = np.full(self.m, -np.inf), np.full(self.m, np.inf)
+        # Write each signal in terms of the states, u, the sources and the nonlinear blocks, through clips and delays.
+        passing = np.zeros((len(v), len(v)))
+        for unknown in equations.unknowns:
+            if isinstance(unknown.switched, Saturation) or unknown in equations.delays.values():
+                passing[unknown.columns] = unknown.argument
+        through = (
+            np.linalg.pinv(np.eye(len(v)) - passing) if equations.torn else np.linalg.inv(np.eye(len(v)) - passing)
+        )
+        moves = np.append(np.isin(np.arange(n), self._loop_states), np.ones(len(v) - n)) * ~passing.any(axis=1)
+        linear = True
+        for unknown in equations.unknowns:
+            rows = unknown.argument @ through * moves
+            if unknown.switched is None:
+                linear &= not (is_call(unknown) and rows.any())
+                continue
+            for entry, row in enumerate(rows):
+                gains = self._u @ row
+                if type(unknown.block) is not Clip or np.count_nonzero(row) != 1 or not gains.any():
+                    linear &= not row.any() or getattr(type(unknown.block), "hidden", False)
+                    continue
+                assert isinstance(unknown.switched, Saturation)
+                j, limits, at_rest = int(np.flatnonzero(gains)[0]), unknown.switched.limits, v[unknown.columns][entry]
+                low, high = np.sort((np.array([limits.lower[entry], limits.upper[entry]]) - at_rest) / gains[j])
+                lower[j], upper[j] = max(lower[j], min(low, 0.0)), min(upper[j], max(high, 0.0))
+                self.actuators[j] = Actuator(unknown.block, entry, gains[j], at_rest)
+        own = np.hstack([_own_limits(*port, width) for port, width in self._input_widths.items()]) - self._u @ v
+        for j in np.flatnonzero((own[0] > 0) | (own[1] < 0))[:1]:
+            raise ModelError(
+                f"the loop has no equilibrium at its operating point: block '{self.terminals.names['inputs'][j]}' would "
+                f"have to give {(self._u @ v)[j]:.5g}, which is beyond its own limits"
+            )
+        return np.maximum(lower, own[0]), np.minimum(upper, own[1]), bool(linear)
+
+    @property
+    def _input_widths(self) -> dict[tuple[Block, int], int]:
+        return dict(zip(self.terminals.inputs, widths_of(self.terminals.inputs), strict=True))
+
+    @property
+    def _loop_states(self) -> Array:
+        return np.flatnonzero(self.point.model.roles <= Role.WINDUP)
+
+    @cached_property
+    def unsampled(self) -> Problem:
+        """The problem in continuous time. A plant that has clocks of its own gives the discrete `problem`."""
+        if self._system.periods:
+            return self.problem
+        at_terminals = self._delay_matrix()
+        if at_terminals is None:
+            system, approximants = self._system.with_approximants(
+                np.array([each.value for each in modes(self.sources.S)])
+            )
+            inside = [(each.state, each.order, each.time) for each in approximants]
+            return self._problem(self._with_signals(system, self.sources), self.sources, internal_delays=inside)
+        delay, sources = at_terminals
+        system = self._system.without_delays()
+        problem = self._problem(self._with_signals(system, sources), sources, delay=_plainest(delay))
+        return problem if self._linear else problem.linearising(self._nonlinear(system, sources, problem))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The problem, which is discrete where the loop has a sample time."""
+        dt = self.sample_time
+        if dt is None:
+            return self.unsampled
+        if not self._system.fits(dt).all():
+            block = owner(self.point.block_at(self._system.states[~self._system.fits(dt)][0]))
+            raise ModelError(f"the clock of block '{block}' does not tick a whole number of times in the period {dt:g}")
+        system, sources, samples = self._system, self.sources, None
+        at_terminals = None if system.periods else self._delay_matrix()
+        if at_terminals is not None and np.allclose(at_terminals[0] / dt, (at_terminals[0] / dt).round(), 0, SAME_TIME):
+            system, sources, samples = system.without_delays(), at_terminals[1], (at_terminals[0] / dt).round()
+        system = self._with_signals(system, sources)
+        system = system.sampled(dt, [WRITTEN] * self.m, [READ] * system.outputs, sources.S, start=READ)
+        return self._problem(system, sources, dt=dt, delay=None if samples is None else _plainest(samples))
+
+    def _delay_matrix(self) -> tuple[Array, Sources] | None:
+        """The `delay` of a Problem that has the plant's responses, and the sources, put off by the delays they pass.
+
+        The result is None where the delays lie too deep in the plant for that.
+        """
+        m, p = self.m, self.p
+        totals = self._system.path_delays()
+        if totals is None:
+            return None
+        if len(totals) == p and np.isnan(totals[:, m:]).all() and (self._linear or p == 1 or m == 1):
+            return np.nan_to_num(totals[:, :m]), self.sources
+        # A Problem puts the least delay of each input before the plant, and the rest behind the outputs.
+        before = np.nan_to_num(np.fmin.reduce(totals[:p, :m], axis=0))
+        behind = np.pad(np.nan_to_num(np.fmin.reduce(totals[:p, :m] - before, axis=1)), (0, len(totals) - p))
+        late = np.nan_to_num(np.fmin.reduce(totals[:, m:] - behind[:, None], axis=0))
+        misfit = np.nan_to_num(totals - behind[:, None] - np.append(before, late))
+        fixed = np.repeat([isinstance(block, Exosystem) for block, _ in self.terminals.sources], self._source_widths)
+        fixed = fixed.astype(bool) | (np.arange(len(late)) < self._references)
+        if np.abs(misfit).max() > SAME_TIME * np.nanmax(totals) or (late < 0).any() or late[fixed].any():
+            return None
+        return behind[:p, None] + before, Sources.of(self.terminals.sources, late)
+
+    @property
+    def _source_widths(self) -> Array:
+        return np.array(widths_of(self.terminals.sources), dtype=int)
+
+    def _with_signals(self, system: HybridSystem, sources: Sources) -> HybridSystem:
+        return system.driven_by(self.m, sources.rows)
+
+    def _problem(self, system: HybridSystem, sources: Sources, **more: object) -> Problem:
+        """The problem of a system from u and w to the outputs and the sensors."""
+        (A, B, C, D), m, p, v = system.system, self.m, self.p, self.point.v
+        if not len(A) and more.get("delay") is None:
+            raise ModelError("the plant between the controller and the output is a constant gain; it needs a state")
+        own = system.states >= 0
+        at_rest, x0 = v[system.states] * own, (self.point.model.z0[system.states] - v[system.states]) * own
+        R = sources.rows[:p] if self._references else np.zeros((p, len(sources.S)))
+        arguments: Arguments = {"A": A, "B": B[:, :m], "C": C[:p], "P": B[:, m:], "Q": D[:p, m:] - R}
+        arguments |= sources.problem_arguments(R, starts_off=bool((C[:p] @ x0).any()))
+        if not len(sources.S):  # with no signal at all, the set point is still to be held
+            arguments |= {"S": np.zeros((p, p)), "P": None, "Q": -np.eye(p), "R": None, "w0": None}
+        elif np.array_equal(arguments["Q"], -R):
+            arguments["R"] = None  # it has its default value, and so follows later changes
+        optional = {"D": D[:p, :m], "x0": x0, "operating_u": self._u @ v, "operating_y": self.set_point}
+        arguments |= {name: value for name, value in (optional | {"operating_x": at_rest}).items() if value.any()}
+        if not len(A):
+            arguments["D"] = D[:p, :m]
+        if self.terminals.sensors:
+            arguments |= {"Cm": C[p:], "Dm": D[p:, :m], "Qm": D[p:, m:] if len(sources.S) else None}
+            arguments["operating_sensors"] = self._readings[p:] @ v
+        names = self.terminals.names
+        return Problem(
+            **arguments | more,
+            state_names=self._state_names(system.states),
+            input_names=names["inputs"],
+            output_names=names["outputs"],
+            limits=between(self._lower, self._upper),
+            origin="a diagram" if self._linear else LINEARISED_DIAGRAM,
+        )
+
+    def _state_names(self, states: Array) -> list[str]:
+        model, names = self.point.model, {}
+        for block, part in model.equations.items():
+            own = entry_names(owner(block), part.nstates) if part.nstates else []
+            names.update(enumerate(own, model.slices[part].start))
+        return [names.get(state, f"delay or hold {k + 1}") for k, state in enumerate(states.tolist())]
+
+    def state_blocks(self, problem: Problem) -> tuple[list[str], Array] | None:
+        """The names of the blocks that hold a problem's states, and the matrix that picks x from all their states.
+
+        The result is None where x holds more, such as the states of a delay.
+        """
+        model, states = self.point.model, self._system.states
+        if len(self._system.delays) or self._system.periods or problem.n != len(states):
+            return None
+        blocks = list(dict.fromkeys(self.point.block_at(state) for state in states))
+        held = np.concatenate([np.arange(len(model.z0))[model.slices[model.equations[each]]] for each in blocks])
+        return [block.name for block in blocks], (states[:, None] == held).astype(float)
+
+    def _nonlinear(self, system: HybridSystem, sources: Sources, problem: Problem) -> NonlinearPlant | None:
+        """The plant itself, without its delays. It is None where an algebraic loop would have to be solved in it."""
+        equations, v, m = self._equations, self.point.v, self.m
+        opened = [equations.cuts[port] for port in (*self.terminals.inputs, *self.terminals.sources)]
+        closed = [each for each in equations.unknowns if each not in opened]
+        feeders = {each: [other for other in closed if each.argument[:, other.columns].any()] for each in closed}
+        try:
+            order = list(TopologicalSorter(feeders).static_order())
+        except CycleError:
+            return None
+        entries = np.concatenate([system.states, *(np.arange(len(v))[each.columns] for each in opened)])
+
+        def function(matrix: Array) -> Callable[[Array, Array], Array]:
+            return _Function(Product(matrix, order).function(), v, entries, len(system.states) + m)
+
+        plant = _DiagramPlant(function(equations.A[system.states]), function(self._readings[: self.p]), problem)
+        plant.loads = problem.stated().get("P"), sources.rows
+        return plant if len(sources.S) and len(system.states) else None
+
+
+def trimmed_at(model: CutModel, terminals: Terminals, sources: Sources, set_point: Array) -> Point:
+    """The equilibrium of the plant at which the output has the set point, whatever the controller would do."""
+    guess = {port: stacked_values([port]) for port in terminals.inputs}
+    start = Point.initial(model, sources.first | guess)
+    outputs = np.vstack([model.first.signals[port] for port in terminals.outputs])
+    point = start.trimmed(outputs, sources.first, terminals.inputs, set_point)
+    if not terminals.sensors:
+        return point
+    sensors = np.vstack([model.first.signals[port] for port in terminals.sensors])
+    return point.trimmed(np.vstack([outputs, sensors]), [*sources.first, *terminals.inputs])
+
+
+def _own_limits(block: Block, port: int, width: int) -> Array:
+    """The lower and the upper limits that the controller's last block keeps to by itself."""
+    sides = -np.inf, np.inf
+    if type(block) is Clip:
+        sides = block.min, block.max
+    elif isinstance(block, LawAdapter) and not port and (limiter := block.law.limiter):
+        sides = limiter.limits.lower, limiter.limits.upper
+    return np.array([np.broadcast_to(side, width) for side in sides], dtype=float)
+
+
+def _plainest(delay: Array) -> Array | float | None:
+    """A matrix of delays as one number where they are all alike, and as None where they are zero."""
+    return (float(delay.flat[0]) or None) if not np.ptp(delay) else delay
+
+
+class _Function:
+    """A function of x and u, from one of v. The entries of u after the first `given` ones of both add to v's own."""
+
+    takes_u = True
+
+    def __init__(self, of_v: Callable[[float, Array], Array], v: Array, entries: Array, given: int) -> None:
+        self._of_v, self._v, self._entries, self._given = of_v, v.copy(), entries, given
+        self._v[entries[:given]] = 0.0
+
+    def __call__(self, x: Array, u: Array) -> Array:
+        v = self._v.copy()
+        v[self._entries[: len(x) + len(u)]] += np.concatenate([x, u])
+        try:
+            return self._of_v(0.0, v)
+        except ModelError as error:  # a block is not defined there
+            raise ValueError(str(error)) from error
+
+
+class _DiagramPlant(NonlinearPlant):
+    """A nonlinear plant whose equilibrium and slopes are known already: those of its `problem`."""
+
+    def __init__(
+        self, f: Callable[[Array, Array], Array], h: Callable[[Array, Array], Array], problem: Problem
+    ) -> None:
+        own = problem.replace(delay=None)
+        vars(self).update(f=f, h=h, x=own.operating_x, u=own.operating_u, y=own.operating_y)
+        for name in ("A", "B", "C", "D", "n", "m", "p", "state_names", "input_names", "output_names"):
+            setattr(self, name, getattr(own, name))

@@ -1,0 +1,29 @@
+"""What may stand for a problem: a `Loop` in the user's diagram, which the packages below `loop` know only so."""
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
+
+from orblocks.problem.problem import Problem
+
+
+class ProblemSource(ABC):
+    """Something from which a problem is read."""
+
+    @property
+    @abstractmethod
+    def problem(self) -> Problem:
+        """The problem that it stands for. It is discrete if there is a sample time."""
+
+    @property
+    @abstractmethod
+    def unsampled(self) -> Problem:
+        """The same before it was sampled, where the plant itself is continuous. Otherwise it is `problem`."""
+
+
+ProblemLike: TypeAlias = Problem | ProblemSource
+"""A `Problem`, or a `Loop`."""
+
+
+def as_problem(given: Any) -> Problem:
+    """The problem of a `Loop`. Anything else is returned as it is, for the caller to take or refuse."""
+    return given.problem if isinstance(given, ProblemSource) else given

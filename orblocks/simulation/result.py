@@ -1,0 +1,134 @@
+"""What a simulation returns: its signals by name, as arrays, as a table and as a plot."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from orblocks.errors import ModelError
+from orblocks.formatting import html_summary, name_and_unit
+from orblocks.hints import Array
+from orblocks.simulation.ports import Naming, resolve
+from orblocks.simulation.solver import Motion
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_MOST_PLOTTED = 8  # signals, where none is named
+_MOST_LISTED = 40  # in a notebook
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Mapping[str, Array]):
+    """Signals by "block.port", each of shape (samples, width).
+
+    A jump's time stands twice in `t`, for the side before and the side after; `j` counts the jumps so far.
+    """
+
+    t: Array
+    j: Array
+    method: str
+    """Either "exact" or "ode"."""
+    solver: str
+    """The name of scipy's integrator, or "expm"."""
+    poles: Array | None
+    """Those of the loop, without exosystems and allocators; log(z) / dt if it is sampled. None unless it is linear."""
+    _signals: dict[str, Array]
+    motion: Motion | None = None
+    """The true motion, where the diagram is linear in pieces."""
+    noisy: bool = False
+    """Whether the diagram has a source of noise."""
+    changes: Array = field(default_factory=lambda: np.zeros(0))
+    """The times of steps and impulses, those after the run included."""
+    longest_delay: float = 0.0
+    """Of those that were exact. The poles, and the motion past the run's end, are those of their approximants."""
+    _suspect_poles: Array | None = None
+    """The poles to blame, should the run have grown."""
+    _naming: Naming = field(default_factory=Naming)
+
+    def __getitem__(self, name: str) -> Array:
+        return self._signals[resolve(name, self._signals, self._naming.short)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._signals)
+
+    def __len__(self) -> int:
+        return len(self._signals)
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __repr__(self) -> str:
+        return f"<Run: {len(self.t)} samples up to t = {self.t[-1]:g}, {self.method}; signals {', '.join(self)}>"
+
+    def _repr_html_(self) -> str:
+        facts = {"samples": f"{len(self.t)}, up to t = {self.t[-1]:g}; {self.method}"}
+        for name in list(self._distinct())[:_MOST_LISTED]:
+            for label, values in zip(self._labels(name), self[name].T, strict=True):
+                facts[label] = f"from {values.min():.4g} to {values.max():.4g}; ends at {values[-1]:.4g}"
+        return html_summary("Run", facts)
+
+    def _distinct(self) -> Iterator[str]:
+        """One name for each signal: that of the output which gives it, or else the first."""
+        names: dict[int, str] = {}
+        for name in sorted(self, key=lambda name: name not in self._naming.short.values()):
+            names.setdefault(id(self._signals[name]), name)
+        return (name for name in self if name in names.values())
+
+    def _labels(self, name: str) -> list[str]:
+        """A label for each entry of a signal, with its unit where the diagram has one."""
+        full, width = resolve(name, self._signals, self._naming.short), self[name].shape[1]
+        if len(entries := self._naming.entries.get(full, ())) == width:
+            return [f"{full}: {entry}" for entry in entries]
+        own, unit = name_and_unit(self._naming.blocks.get(full, full))
+        return [f"{own}{f' {i + 1}' * (width > 1)}{f' [{unit}]' * bool(unit)}" for i in range(width)]
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """A pandas table with a column for each entry of each signal, indexed by the time.
+
+        A column has the name by which the run knows the signal. The entries of a vector add [0], [1] and so on.
+        """
+        import pandas as pd
+
+        columns = {}
+        for name, signal in self.items():
+            own = self._naming.blocks.get(name, name)
+            columns |= {f"{own}[{i}]" if signal.shape[1] > 1 else own: values for i, values in enumerate(signal.T)}
+        return pd.DataFrame(columns, index=pd.Index(self.t, name="time"))
+
+    def plot(self, *names: str | list[str]) -> "Figure":
+        """A matplotlib figure of signals over time. Save it with `savefig`, or open it with `show`.
+
+        A unit comes from a block's name, such as "speed [rad/s]", or from the names in the problem of a Plant.
+
+        Args:
+            names: A signal for each panel; or a list of signals that share one, as in plot(["wanted", "speed"], "PID").
+                By default they are the first eight signals of the blocks that were given a name.
+        """
+        from orblocks.style import line_style, panels, printable, thinned, wrapped  # matplotlib is slow to import
+
+        named = [name for name in self._distinct() if not self._naming.blocks.get(name, name)[-1].isdigit()]
+        groups = [[each] if isinstance(each, str) else each for each in names]
+        groups = groups or [[name] for name in (named or list(self._distinct()))[:_MOST_PLOTTED]]
+        try:
+            lines = [
+                [pair for name in group for pair in zip(self._labels(name), self[name].T, strict=True)]
+                for group in groups
+            ]
+        except KeyError as error:
+            raise ModelError(error.args[0]) from None
+        figure, axes = panels(len(groups), 1, sharex=True)
+        for ax, own, group in zip(axes[:, 0], lines, groups, strict=True):
+            drawn = [ax.plot(*thinned(self.t, values), **line_style(k))[0] for k, (_, values) in enumerate(own)]
+            units = {name_and_unit(label)[1] for label, _ in own} - {""}
+            shared = ", ".join(name_and_unit(name)[0] for name in group) + (
+                f" [{units.pop()}]" if len(units) == 1 else ""
+            )
+            ax.set_ylabel(wrapped(own[0][0] if len(own) == 1 else shared, 24), parse_math=False)
+            if len(own) > 1:
+                for text, (label, _) in zip(ax.legend(drawn, ["?"] * len(own)).get_texts(), own, strict=True):
+                    text.set(text=printable(label), parse_math=False)
+        axes[-1, 0].set_xlabel(f"time [{self._naming.time_unit}]", parse_math=False)
+        return figure

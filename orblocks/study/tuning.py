@@ -1,0 +1,131 @@
+"""Tune the blocks of a diagram, and check them in the diagram as it will run."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from orblocks.errors import DesignError, MarginWarning, ModelError
+from orblocks.formatting import in_words
+from orblocks.guard import guarded, warn
+from orblocks.loop.cutting import NOT_SAMPLED
+from orblocks.loop.terminals import Names, as_names
+from orblocks.loop.tuning import Specification, TunedLoop, tuned_loop
+from orblocks.problem.plant_set import PlantsLike, as_plant_set
+from orblocks.remedies import keyword
+from orblocks.study.comparison import compare
+from orblocks.study.margins import margins
+
+_MOST_RETUNINGS = 3
+_CALMER = 1 / 3  # of the noise gain, from one tuning to the next, where the limits spoil a loop
+_WINDUP = 0.1  # the overshoot that limits may add, where no bound is given
+
+
+@guarded
+def tune(
+    loop: PlantsLike,
+    blocks: Names,
+    *,
+    settling_time: float | None = None,
+    overshoot: float | None = None,
+    margin: float | None = None,
+    peak_sensitivity: float | None = None,
+    noise_gain: float | None = None,
+) -> TunedLoop:
+    """Tune the parameters of named blocks together, as those of a cascade. The result has been checked in the diagram.
+
+    It has the least error after a load that the bounds allow; or, with a settling time and no noise gain, the least
+    noise. The blocks' present values need not be stable. Each inner loop is stable with the outer ones open.
+
+    Args:
+        loop: A Loop; or a PlantSet, list or dict of loops, on each of which the specification then holds.
+        blocks: The names of the blocks. Each is a GAIN, PID, PID_S or LTI_SISO, and keeps its terms and its order.
+        settling_time: The longest that the error may stay outside 2 % of its peak, after the set point's step and
+            after the last change of the signals.
+        overshoot: The most that the output may pass its reference, such as 0.05.
+        margin: The least disk margin at the output of each block. With neither this nor the next, 1 is preferred,
+            and under 0.5 draws a MarginWarning.
+        peak_sensitivity: The most that the sensitivity may be at the output of each block, such as 1.5.
+        noise_gain: The most that the gain from the loop's output and sensors to the plant's input may be.
+
+    Example:
+        >>> tune(servo, ["current", "speed", "position"], peak_sensitivity=1.5).gains  # doctest: +SKIP
+    """
+    plants, names = as_plant_set(loop), as_names("blocks", blocks)
+    if not names:
+        raise ModelError("blocks is empty; name the blocks to tune")
+    wanted = Specification(settling_time, overshoot, margin, peak_sensitivity, noise_gain).checked()
+
+    def tuned(asked: Specification) -> TunedLoop:
+        """The blocks for this specification, or for a tighter one where the tuner's model flatters a margin."""
+        for _ in range(_MOST_RETUNINGS + 1):
+            found = tuned_loop(plants, names, asked)
+            checked = found if found.is_exact else _with_margins_at_each_block(found)
+            missed = wanted.missed({"margin": checked.margin, "peak_sensitivity": checked.peak_sensitivity})
+            if checked.margin and not missed:
+                return checked
+            least = max(asked.least_margin, found.margin) * min(1.02 * found.margin / (checked.margin or 0.1), 1.3)
+            asked = replace(asked, margin=min(least, 1.9))
+            if asked.peak_sensitivity:
+                excess = 1.01 * checked.peak_sensitivity / found.peak_sensitivity
+                asked = replace(
+                    asked,
+                    peak_sensitivity=max(asked.peak_sensitivity / excess, 1.05),
+                    margin=asked.margin * bool(margin) or None,
+                )
+        raise DesignError(
+            "no tuning was found that keeps its margins with the clocks as they are; shorten their periods"
+        )
+
+    first, fault = _as_it_will_run(tuned(wanted), wanted)
+    result, remaining = first, fault
+    for _ in range(_MOST_RETUNINGS):
+        if remaining is None:
+            break
+        try:
+            result, remaining = _as_it_will_run(tuned(replace(wanted, noise_gain=_CALMER * result.noise_gain)), wanted)
+        except DesignError:
+            break
+    if remaining is not None:
+        result = first
+        if fault:
+            warn(
+                f"in the diagram itself the loop {fault}. Smaller signals do better; these need wider limits, a slower "
+                "set point, or anti-windup, which design_regulator and design_pid have"
+            )
+    if result.margin < wanted.least_margin:
+        warn(
+            f"the least margin at a tuned block is only {result.margin:.3g}; it is the best that was found",
+            MarginWarning,
+        )
+    return result
+
+
+def _with_margins_at_each_block(found: TunedLoop) -> TunedLoop:
+    """The result with the margins that `margins` gives at each block, which may be exact where all together are not."""
+    each = [margins(loop.under(found).netlist.bd, at=name) for loop in found.checked.values() for name in found.gains]
+    figures = {"margin": min(one.disk for one in each), "peak_sensitivity": max(one.peak_sensitivity for one in each)}
+    return replace(found, **figures, remarks=found.remarks | {"linear model": NOT_SAMPLED})  # type: ignore[arg-type]
+
+
+def _as_it_will_run(found: TunedLoop, wanted: Specification) -> tuple[TunedLoop, str | None]:
+    """Run the diagrams, unless they are their linear models.
+
+    Returns:
+        The result with a line on those runs, and their fault. That is None where they have none, and empty where it
+        breaks no bound.
+    """
+    if found.is_exact and all(loop.is_linear for loop in found.checked.values()):
+        return found, None
+    rows = compare({"tuned": found}, found.checked).rows
+    failing = [row for row in rows if not row["stable"]]
+    if failing:
+        verdict = f"is not seen to settle ({failing[0]['note']})" + f" at {failing[0]['plant']}" * (len(rows) > 1)
+        return replace(found, remarks=found.remarks | {"in the diagram": verdict}), verdict
+    settling_time = max(math.inf if math.isnan(row["settling_time"]) else row["settling_time"] for row in rows)
+    overshoot = float(np.fmax.reduce([row["overshoot"] for row in rows]))
+    words = in_words(settling_time, overshoot)
+    result = replace(found, remarks=found.remarks | {"in the diagram": words})
+    if missed := wanted.missed({"settling_time": settling_time, "overshoot": overshoot}):
+        return result, f"misses {' and '.join(keyword(name, wanted.bounds[name]) for name in missed)}: it {words}"
+    return result, "" if wanted.overshoot is None and overshoot > found.overshoot + _WINDUP else None
