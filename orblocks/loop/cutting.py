@@ -157,8 +157,11 @@ class _Timing:
         return np.asarray(readers[0]) if len(readers) == 1 else np.zeros(3)
 
     def period_and_instants(self) -> tuple[float | None, dict[int, Instant]]:
-        """The shortest period in which each cut has one instant, and those by the channels' ids; or None."""
-        for period in self._closed.periods:
+        """A period in which each cut has one instant, and those by the channels' ids; or None.
+
+        A period that every clock fits comes first, since it is exact. Then comes the shortest.
+        """
+        for period in sorted(self._closed.periods, key=lambda each: not self._closed.fits(each).all()):
             found = {id(channel): self._instant(channel, period) for channel in self._cutting}
             instants = {key: instant for key, instant in found.items() if instant is not None}
             if len(instants) == len(found):

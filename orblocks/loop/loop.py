@@ -26,6 +26,7 @@ from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
 from orblocks.problem.plant_set import PlantSet
 from orblocks.problem.source import ProblemSource
+from orblocks.simulation.bdsim_internals import copy_diagram
 from orblocks.simulation.loops import Tear
 from orblocks.simulation.wiring import ControllerLike, is_linear_system
 
@@ -63,9 +64,13 @@ class Loop(ProblemSource):
         sensors: Names | None = None,
     ) -> None:
         self._diagram = read_diagram(bd) if isinstance(bd, str | os.PathLike) else copied(bd)
-        self.terminals = find_terminals(Netlist(self._diagram), controller, output, reference, disturbance, sensors)
+        self._names = controller, output, reference, disturbance, sensors
+        self.terminals = find_terminals(Netlist(self._diagram), *self._names)
         self.plant = TrimmedPlant(self.terminals)
         self.problem  # noqa: B018 (a loop that cannot be a problem is refused at once)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Loop, (copy_diagram(self._diagram, None), *self._names)
 
     @property
     def problem(self) -> Problem:

@@ -24,6 +24,8 @@ States = Mapping[Block, Array]
 IntervalHandler = Callable[[Diagram, float, float, Array, BDSimState], tuple[Array, float]]
 
 _NOT_COPIED = ("runtime", "_state_map", "plan")  # of a diagram; the last two are made when it is compiled
+# A block gets these when it is compiled or run.
+_OF_A_RUN = ("_input_wires", "_output_wires", "_inport_slots", "_outport_slots", "_parents", "_simstate")
 _REGISTERING = threading.Lock()
 _muted = threading.local()
 
@@ -75,11 +77,11 @@ def loose_copy(block: Block) -> Block:
     return copy.deepcopy(block, {id(block._bd): None} if is_placed(block) else {})
 
 
-def copy_diagram(bd: Diagram, sim: BDSim) -> Diagram:
-    """A copy of a diagram, compiled or not, that shares nothing with it which a run or a rewiring would change.
+def copy_diagram(bd: Diagram, sim: BDSim | None) -> Diagram:
+    """A copy of a diagram that shares nothing with it which a run or a rewiring would change. It is not compiled.
 
     Under `copy.deepcopy` the factories would still add their blocks to the original, and a long chain of blocks would
-    overflow the stack.
+    overflow the stack. With no simulator the copy has no factories, and can be pickled.
     """
     diagrams, blocks = [bd], {}
     for each in diagrams:
@@ -87,16 +89,19 @@ def copy_diagram(bd: Diagram, sim: BDSim) -> Diagram:
             if id(block) not in blocks and block.blockclass == "subsystem":
                 diagrams.append(block.subsystem)
             blocks[id(block)] = block
-    memo: dict[int, Any] = {id(each): BlockDiagram() for each in diagrams} | {id(bd): sim.blockdiagram(), id(sim): sim}
+    memo: dict[int, Any] = {id(each): BlockDiagram() for each in diagrams}
+    if sim is not None:
+        memo |= {id(bd): sim.blockdiagram(), id(sim): sim}
     memo |= {key: object.__new__(type(block)) for key, block in blocks.items()}
     for block in blocks.values():
         is_sink = block.blockclass in ("sink", "graphics")  # its windows and its last run are not worth a copy
         for name, value in block.__getstate__().items():
             shared = (is_sink and name not in ("_bd", "_parameters")) or isinstance(value, Problem)
-            vars(memo[id(block)])[name] = _shallow(value) if shared else _deep(value, memo)
+            if name not in _OF_A_RUN:
+                vars(memo[id(block)])[name] = _shallow(value) if shared else _deep(value, memo)
     for each in diagrams:
         own = {name: value for name, value in vars(each).items() if not name.isupper() and name not in _NOT_COPIED}
-        vars(memo[id(each)]).update(copy.deepcopy(own, memo), runtime=sim)
+        vars(memo[id(each)]).update(copy.deepcopy(own, memo), runtime=sim, compiled=False)
     return memo[id(bd)]
 
 

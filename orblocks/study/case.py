@@ -23,10 +23,10 @@ from orblocks.simulation.result import Run
 from orblocks.simulation.run import run_diagram
 from orblocks.simulation.wiring import sample_time_of
 from orblocks.study.classification import classify, next_change
-from orblocks.study.drawing import Topology, topology_of
 from orblocks.study.linear_loop import linear_loop
 from orblocks.study.metrics import OF_THE_RUN, Actuators, Row, Verdict, blank, measure
 from orblocks.study.scenario import Scenario, is_nonlinear
+from orblocks.study.topology import Topology, topology_of
 from orblocks.study.trace import Trace
 
 _NOTED_ROUNDING, _FATAL_ROUNDING = 1e-3, 1e-2  # of the peak error: rounding that gets a note, and that leaves no figure

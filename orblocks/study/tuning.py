@@ -11,12 +11,14 @@ from orblocks.guard import guarded, warn
 from orblocks.loop.cutting import NOT_SAMPLED
 from orblocks.loop.terminals import Names, as_names
 from orblocks.loop.tuning import Specification, TunedLoop, tuned_loop
-from orblocks.problem.plant_set import PlantsLike, as_plant_set
+from orblocks.problem.plant_set import PlantSet, PlantsLike, as_plant_set
 from orblocks.remedies import keyword
 from orblocks.study.comparison import compare
 from orblocks.study.margins import margins
 
 _MOST_RETUNINGS = 3
+_SAFETY, _MOST_TIGHTENING = 1.02, 1.3  # of a bound on robustness, from one tuning to the next
+_LEAST_SENSITIVITY, _MOST_MARGIN = 1.05, 1.9  # that are asked for then
 _CALMER = 1 / 3  # of the noise gain, from one tuning to the next, where the limits spoil a loop
 _WINDUP = 0.1  # the overshoot that limits may add, where no bound is given
 
@@ -56,34 +58,14 @@ def tune(
         raise ModelError("blocks is empty; name the blocks to tune")
     wanted = Specification(settling_time, overshoot, margin, peak_sensitivity, noise_gain).checked()
 
-    def tuned(asked: Specification) -> TunedLoop:
-        """The blocks for this specification, or for a tighter one where the tuner's model flatters a margin."""
-        for _ in range(_MOST_RETUNINGS + 1):
-            found = tuned_loop(plants, names, asked)
-            checked = found if found.is_exact else _with_margins_at_each_block(found)
-            missed = wanted.missed({"margin": checked.margin, "peak_sensitivity": checked.peak_sensitivity})
-            if checked.margin and not missed:
-                return checked
-            least = max(asked.least_margin, found.margin) * min(1.02 * found.margin / (checked.margin or 0.1), 1.3)
-            asked = replace(asked, margin=min(least, 1.9))
-            if asked.peak_sensitivity:
-                excess = 1.01 * checked.peak_sensitivity / found.peak_sensitivity
-                asked = replace(
-                    asked,
-                    peak_sensitivity=max(asked.peak_sensitivity / excess, 1.05),
-                    margin=asked.margin * bool(margin) or None,
-                )
-        raise DesignError(
-            "no tuning was found that keeps its margins with the clocks as they are; shorten their periods"
-        )
-
-    first, fault = _as_it_will_run(tuned(wanted), wanted)
+    first, fault = _as_it_will_run(_tuned(plants, names, wanted), wanted)
     result, remaining = first, fault
     for _ in range(_MOST_RETUNINGS):
         if remaining is None:
             break
         try:
-            result, remaining = _as_it_will_run(tuned(replace(wanted, noise_gain=_CALMER * result.noise_gain)), wanted)
+            calmer = replace(wanted, noise_gain=_CALMER * result.noise_gain)
+            result, remaining = _as_it_will_run(_tuned(plants, names, calmer), wanted)
         except DesignError:
             break
     if remaining is not None:
@@ -99,6 +81,25 @@ def tune(
             MarginWarning,
         )
     return result
+
+
+def _tuned(plants: PlantSet, names: list[str], wanted: Specification) -> TunedLoop:
+    """Tune the blocks. Where the tuner's model of the clocks flatters the margins, more is asked of it."""
+    asked = wanted
+    for _ in range(_MOST_RETUNINGS + 1):
+        found = tuned_loop(plants, names, asked)
+        if found.is_exact:
+            return found
+        true = _with_margins_at_each_block(found)
+        if true.margin and not wanted.missed({"margin": true.margin, "peak_sensitivity": true.peak_sensitivity}):
+            return true
+        excess = max(found.margin / true.margin, true.peak_sensitivity / found.peak_sensitivity) if true.margin else 2
+        excess = min(_SAFETY * excess, _MOST_TIGHTENING)
+        if asked.peak_sensitivity:
+            asked = replace(asked, peak_sensitivity=max(asked.peak_sensitivity / excess, _LEAST_SENSITIVITY))
+        if asked.margin or not asked.peak_sensitivity:
+            asked = replace(asked, margin=min(excess * found.margin, _MOST_MARGIN))
+    raise DesignError("no tuning was found that keeps its margins with the clocks as they are; shorten their periods")
 
 
 def _with_margins_at_each_block(found: TunedLoop) -> TunedLoop:

@@ -164,14 +164,28 @@ def test_own_maps_under_plain_run_twice(bd):
 
 
 @pytest.mark.parametrize("method", ["exact", "ode"])
-def test_a_schedule_is_for_one_w0(method):
+def test_a_table_of_thetas_is_for_one_w0(method):
     problem = overactuated.problem()
-    bd = orb.closed_loop(problem.replace(w0=problem.w0 + 1), orb.design_allocation(problem, 2))
+    table = orb.design_allocation(problem, 2).control_law.gain_table()
+    bd = orb.closed_loop(problem.replace(w0=problem.w0 + 1), table)
     with pytest.raises(orb.ModelError, match="made for w0"):
         orb.simulate(bd, 1, method=method)
     with pytest.raises(RuntimeError) as failure:
         plain_run(bd, 1)
     assert "made for w0" in str(failure.value.__cause__)
+
+
+@pytest.mark.parametrize("dt", [None, 0.05])
+def test_a_design_s_schedule_is_planned_for_the_signal_under_bdsim_s_own_run_too(dt):
+    problem = overactuated.problem()
+    other = problem.replace(w0=problem.w0[::-1])
+    design, own = (orb.design_allocation(each, 2, Qx=1) for each in (problem, other))
+    design, own = (each.sampled(dt) if dt else each for each in (design, own))
+    wanted = orb.simulate(orb.closed_loop(other, own), 0.72)["plant.x"][-1]
+    assert_allclose(orb.simulate(orb.closed_loop(other, design), 0.72)["plant.x"][-1], wanted, rtol=1e-6)
+    bd = orb.closed_loop(other, design)
+    plain = bd.runtime.run(bd, T=0.72, solver_args={"rtol": 1e-8, "atol": 1e-8})
+    assert_allclose(plain.x[-1, bd.xindex["plant/state"]], wanted, rtol=1e-3)
 
 
 def test_bdedit_finds_parameters_ports_and_icons():

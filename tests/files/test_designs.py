@@ -94,7 +94,7 @@ def test_every_class_of_design_has_a_name_in_files():
 @pytest.mark.parametrize("kind", [kind for kind in records.SCHEMA if kind.cls and not kind.build], ids=lambda k: k.name)
 def test_no_argument_of_a_class_is_left_out_of_its_record(kind):
     """A new field of a class is neither written nor dropped until design/records.py says so."""
-    derived = {"dt"} if kind.name == "limited controller" else {"_box"}  # that of its controller; and code
+    derived = {"dt"} if kind.name == "limited controller" else {"_box", "planner"}  # that of its controller; and code
     assert set(inspect.signature(kind.cls).parameters) - derived == {
         kind.renamed.get(name, name) for name in kind.names
     }

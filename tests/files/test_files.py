@@ -78,7 +78,7 @@ def test_matlab_spellings(tmp_path, text):
         ({"C": None}, "C is missing"),
         ({"Ts": -1}, "discrete-time model with no sample time"),
         ({"E": [[2, 0], [0, 1]]}, "descriptor"),
-        ({"orblocks_format": 4, "new": 1}, "format version is 4"),
+        ({"orblocks_format": 5, "new": 1}, "format version is 5"),
     ],
 )
 def test_mistakes_in_typed_files(tmp_path, change, message):

@@ -11,9 +11,9 @@ from numpy.testing import assert_equal
 import orblocks as orb
 from orblocks.problem.model_reduction import reduced_problem
 
-FIELDS = set(inspect.signature(orb.Problem).parameters)
+FIELDS = set(inspect.signature(orb.Problem).parameters) - {"internal_delays"}  # see tests/loop for those
 ON_STATES = {"A", "B", "C", "P", "Cm", "x0", "state_names", "operating_x"}
-ON_SIGNALS = {"S", "P", "Q", "Qm", "R", "w0", "changes", "tables"}
+ON_SIGNALS = {"S", "P", "Q", "Qm", "R", "w0", "changes", "tables", "step_time"}
 
 N = 40
 ALL_BUT_LAST = np.append(np.ones(N - 1), 0)
@@ -44,6 +44,8 @@ EVERY_FIELD = {
     "operating_u": 11,
     "operating_y": 12,
     "operating_x": np.arange(N),
+    "operating_sensors": 14,
+    "step_time": 1,
     "origin": "a data sheet",
     "time_unit": "min",
 }
@@ -69,9 +71,9 @@ def test_the_sample_gives_every_field_a_value():
         (lambda p: p.replace(limits=None), {"limits"}),
         (lambda p: p.replace(B=0.8 * p.B), {"A", "B", "C", "D"}),
         (lambda p: p.minimal(), ON_STATES),
-        (lambda p: orb.Problem.tracking(p, orb.ramp()), ON_SIGNALS | {"Cm", "Dm", "x0"}),
+        (lambda p: orb.Problem.tracking(p, orb.ramp()), ON_SIGNALS | {"Cm", "Dm", "x0", "operating_sensors"}),
         (lambda p: p.derive(), {"delay"}),
-        (lambda p: p.derive(Cm=2 * p.C), {"delay", "Cm"}),
+        (lambda p: p.derive(Cm=2 * p.C), {"delay", "Cm", "operating_sensors"}),
         (lambda p: p.derive(**dict.fromkeys(ON_SIGNALS) | {"S": np.eye(2)}), ON_SIGNALS | {"delay"}),
         (lambda p: reduced_problem(p, 1e-3, 10), ON_STATES | {"delay"}),
     ],

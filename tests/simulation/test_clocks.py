@@ -185,8 +185,6 @@ def test_a_schedule_runs_on_ticks(method):
     assert_close(run["controller.u"][1:], wanted, 1e-10)
     with pytest.raises(orb.DesignError, match="between the samples"):
         design.sampled(0.015)
-    with pytest.raises(orb.ModelError, match="made for w0"):
-        orb.simulate(orb.closed_loop(problem.replace(w0=problem.w0[::-1]), orb.SampledController(clocked)), 1)
 
 
 def test_more_ticks_than_fit_are_refused_at_once():

@@ -151,7 +151,7 @@ def test_sinks_are_served(bd):
 def test_a_stop_block_ends_the_run(bd):
     bd.connect(bd.EXOSYSTEM(S=1, w0=1, name="w"), bd.STOP(lambda w: w - 2))
     run = orb.simulate(bd, 5, 0.1)
-    assert run.t[-1] == pytest.approx(0.6)
+    assert run.t[-2:] == pytest.approx([0.6, np.log(2)])
     assert_allclose(run["w"][:, 0], np.exp(run.t))
 
 

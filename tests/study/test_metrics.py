@@ -186,7 +186,7 @@ def test_the_gain_from_w_needs_an_exosystem():
 
 
 @pytest.mark.parametrize("gain", [1.0, 2.0])
-def test_a_margin_is_given_only_for_the_loop_that_was_run(gain):
+def test_the_margin_is_that_of_the_loop_that_was_run(gain):
     def wire(problem, design):
         bd = orb.simulator().blockdiagram()
         plant, controller, more = bd.PLANT(problem, name="plant"), design.block(bd), bd.GAIN(gain)
@@ -196,7 +196,7 @@ def test_a_margin_is_given_only_for_the_loop_that_was_run(gain):
         return bd
 
     design, weak = orb.design_robust_regulator(LAG), LAG.replace(B=0.7)
-    assert_row(row_of(design, weak, wire=wire), margin=orb.margins(design, weak).disk if gain == 1 else np.nan)
+    assert_row(row_of(design, weak, wire=wire), margin=orb.margins(design, LAG.replace(B=0.7 * gain)).disk)
 
 
 def test_the_states_of_a_delay_cost_nothing():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
@@ -145,15 +146,26 @@ def test_a_peak_that_comes_after_a_million_periods_is_found():
 
 @pytest.mark.slow_except("exact")
 @pytest.mark.parametrize("method", ["exact", "ode"])
-def test_one_piece_suits_any_w0_and_a_schedule_any_multiple_of_its_own(method):
+def test_one_piece_suits_any_w0_and_a_schedule_any_signal_that_it_is_wired_to(method):
     problem = random_problem(0, S=WAVES)
     other = np.arange(5.0)
     for pieces, w0 in ((1, other), (4, -0.5 * problem.w0), (4, 0 * other)):
         design = orb.design_allocation(problem, pieces, Qx=1)
         start = problem.replace(w0=w0, x0=design.Pis[0] @ w0)
         assert np.abs(run(design, 4, start, 40, method)["plant.e"]).max() < 1e-5
-    with pytest.raises(orb.ModelError, match="made for w0"):
-        run(design, 4, problem.replace(w0=other), 40, method)
+    moved = problem.replace(w0=other)
+    start = moved.replace(x0=orb.design_allocation(moved, 4, Qx=1).Pis[0] @ other)
+    assert np.abs(run(design, 4, start, 40, method)["plant.e"]).max() < 1e-5
+
+
+@pytest.mark.parametrize("phase", [0.3, 0.37])
+def test_the_allocator_has_about_the_planned_peak_whatever_the_phase(phase):
+    problem = overactuated.problem()
+    design = orb.design_allocation(problem, pieces=10)
+    later = problem.replace(w0=scipy.linalg.expm(phase * problem.S) @ problem.w0)
+    found = orb.simulate(orb.closed_loop(later, design), T=60, dt=0.005)
+    assert np.abs(found["plant.e"][found.t > 58]).max() < 1e-3
+    assert np.abs(found["plant.u"][found.t > 58]).max() < 1.02 * design.peak
 
 
 def changing(time):
@@ -178,12 +190,16 @@ def test_a_schedule_is_planned_again_at_a_change_of_set_point(time, method):
     assert np.abs(log["controller.u"]).max() == pytest.approx(design.transient_peak, rel=1e-3)
 
 
-def test_a_schedule_refuses_a_change_that_it_has_no_plan_for():
+def test_a_schedule_is_planned_again_for_the_changes_that_a_run_has():
     problem = changing(4.0)
-    with pytest.raises(orb.ModelError, match="another signal from t = 4 on"):
-        run(orb.design_allocation(problem.replace(changes=()), 4), 6, problem)
-    with pytest.raises(orb.ModelError, match="another signal from t = 4 on"):
-        run(orb.design_allocation(problem, 4), 6, problem.replace(changes=()))
+    plain = problem.replace(changes=())
+    for designed, met in ((plain, problem), (problem, plain)):
+        design, own = (orb.design_allocation(each, 4, Qx=1) for each in (designed, met))
+        assert np.abs(run(design, 6, met)["plant.u"] - run(own, 6, met)["plant.u"]).max() < 1e-6
+    bd = orb.closed_loop(problem, orb.design_allocation(plain, 4))
+    with pytest.raises(RuntimeError) as failure:
+        bd.runtime.run(bd, T=1)
+    assert "use orblocks.simulate" in str(failure.value.__cause__)
 
 
 def test_one_piece_serves_the_worst_of_its_set_points():
