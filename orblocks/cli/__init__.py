@@ -4,7 +4,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from orblocks.cli.arguments import parser, with_negatives_attached
+from orblocks.cli.arguments import parsed
 from orblocks.cli.console import say, telling_warnings
 from orblocks.errors import DesignError, ModelError
 from orblocks.remedies import spelled_as
@@ -15,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± must not end the run
             stream.reconfigure(errors="replace")
-    arguments = parser().parse_args(with_negatives_attached(sys.argv[1:] if argv is None else argv))
+    arguments = parsed(sys.argv[1:] if argv is None else argv)
     from orblocks.cli import commands, designs  # only now, since they load numpy
 
     with spelled_as(designs.flags_by_name()):

@@ -5,6 +5,8 @@ import importlib
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
+from typing import Any
 
 from orblocks import __version__
 
@@ -16,11 +18,14 @@ _COMMANDS = {
     "design": "Design one regulator, and export it as matrices or as C code.",
     "compare": "Simulate every method that applies, and print a table.",
     "sweep": "Design for the model, and run that on the plants that other values of its parameters give.",
+    "tune": "Tune named blocks of a .bd diagram, such as those of a cascade.",
     "identify": "Fit a model to a log, and write it for the other commands.",
 }
 
 _EPILOG = """examples:
   orblocks compare point-mass --out out
+  orblocks compare drive.bd --controller PID --outputs speed --out out
+  orblocks tune servo.bd --controller current --outputs angle --blocks current,speed,position --out tuned.bd
   orblocks identify log.csv --inputs heater --outputs temperature --out oven.toml
   orblocks check plant.mat --step
   orblocks compare plant.mat --step 1,0 --limits 24 --settling-time 0.5 --out out
@@ -32,12 +37,16 @@ A number may be an expression, such as 2*pi*50.
 exit codes: 0 done, 1 no design is possible, 2 bad input"""
 
 
+_OF_A_DIAGRAM = ("controller", "reference", "sensors", "trust")
+_OF_MATRICES = "octave variable limits rate_limits noise delay step ramp sine table periodic gain"
+
+
 def flag(name: str) -> str:
     """The flag for an argument of this name: settling_time gives --settling-time."""
     return "--" + name.replace("_", "-")
 
 
-def with_negatives_attached(argv: Sequence[str]) -> list[str]:
+def _with_negatives_attached(argv: Sequence[str]) -> list[str]:
     """Write `--step -2e-3` as `--step=-2e-3`. Otherwise argparse takes a value such as -2e-3 or -1,1 for a flag."""
     words: list[str] = []
     for word in argv:
@@ -59,24 +68,17 @@ _NUMBER, _MATRIX, _LIMITS = _read_as("number"), _read_as("matrix"), _read_as("li
 def _add_model(command: argparse.ArgumentParser) -> None:
     """Add the model, and the flags that change its plant and its signals."""
     examples = ", ".join(EXAMPLES)
-    command.add_argument("model", metavar="MODEL", help=f"a .mat, .m, .npz, .json or .toml file, or one of: {examples}")
+    files = "a .bd diagram, a .mat, .m, .npz, .json or .toml file"
+    command.add_argument("model", metavar="MODEL", help=f"{files}, or one of: {examples}")
     add = command.add_argument_group("the plant").add_argument
     add(
         "--outputs",
-        type=_read_as("outputs"),
         metavar="I,J",
-        help="the rows of C to regulate, from 1 (without C: states)",
+        help="the rows of C to regulate, from 1 (without C: states); or the signals of a diagram, by name",
     )
     add("--octave", action="store_true", help="execute the .m script in GNU Octave, and read its variables")
     add("--variable", action="append", metavar="NAME", help="which model of a workspace: sys, or A=Abare; repeatable")
-    add(
-        "--set",
-        type=_read_as("assignment"),
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="change a parameter",
-    )
+    _add_set(add)
     add("--limits", type=_LIMITS, metavar="LIMIT", help="of every input, or of each: 24, or 0:1, or 24,0:1")
     add("--rate-limits", type=_LIMITS, metavar="LIMIT", help="of the inputs' slopes, likewise")
     add("--noise", type=_NUMBER, metavar="SIZE", help="the standard deviation of each sensor's noise")
@@ -91,25 +93,48 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--periodic", action="store_true", help="repeat the table")
     several(
         "--disturbance",
-        type=_read_as("disturbance"),
         metavar="KIND",
-        help="reject step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY, through the file's Bd or at the input; repeatable",
+        help="reject step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY, through the file's Bd or at the input; "
+        "or the sources of a diagram that act on its plant, by name; repeatable",
     )
+    _add_loop(command.add_argument_group("a diagram", "It has its own signals, limits and delays.").add_argument)
+
+
+def _add_set(add: Callable[..., object]) -> None:
+    text = "change a parameter; in a diagram its name is BLOCK:PARAMETER"
+    add("--set", type=_read_as("assignment"), action="append", default=[], metavar="NAME=VALUE", help=text)
+
+
+def _add_loop(add: Callable[..., object]) -> None:
+    """Add the flags that only a diagram takes."""
+    names = partial(add, type=_names, action="extend", metavar="NAMES")
+    names("--controller", help="the block whose output is the plant's input")
+    names("--reference", help="the source of the set point (default: the one that the controller reads)")
+    names("--sensors", help="further signals that a design may read")
+    add("--trust", action="store_true", help="evaluate the Python code in the file")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_range(add: Callable[..., object], text: str) -> None:
+    add("--range", type=_read_as("span"), action="append", default=[], metavar="NAME=LOW:HIGH", help=text)
+
+
+def _add_specification(add: Callable[..., object], methods: str) -> None:
+    """Add the tuner's bounds. `methods` says in the help who takes them."""
+    add("--settling-time", type=_NUMBER, metavar="TIME", help="until the error stays within 2 %% of its peak")
+    add("--overshoot", type=_read_as("fraction"), metavar="FRACTION", help=f"the most, as 0.05 or 5%%{methods}")
+    add("--margin", type=_NUMBER, help=f"the least disk margin, such as 0.5{methods}")
+    add("--peak-sensitivity", type=_NUMBER, metavar="GAIN", help=f"the most, such as 1.4{methods}")
+    add("--noise-gain", type=_NUMBER, metavar="GAIN", help=f"the most from the sensors to u{methods}")
 
 
 def _add_tuning(command: argparse.ArgumentParser, *sample_time_flags: str) -> None:
     """Add the flags that go to the design functions."""
     add = command.add_argument_group("the regulator").add_argument
-    add("--settling-time", type=_NUMBER, metavar="TIME", help="until the error stays within 2 %% of its peak")
-    add(
-        "--overshoot",
-        type=_read_as("fraction"),
-        metavar="FRACTION",
-        help="the most, as 0.05 or 5%% (methods auto and pid)",
-    )
-    add("--margin", type=_NUMBER, help="the least disk margin, such as 0.5 (auto and pid)")
-    add("--peak-sensitivity", type=_NUMBER, metavar="GAIN", help="the most, such as 1.4 (auto and pid)")
-    add("--noise-gain", type=_NUMBER, metavar="GAIN", help="the most from the sensors to u (auto and pid)")
+    _add_specification(add, " (methods auto and pid)")
     add("--no-derivative", dest="derivative", action="store_false", default=None, help="a PI (method pid)")
     add("--decentralised", action="store_true", default=None, help="input i follows output i alone (method pid)")
     add("--order", type=int, help="the most states (method auto)")
@@ -132,17 +157,48 @@ def _add_study(command: argparse.ArgumentParser, methods: str, out: str) -> None
     add("--dt", type=_NUMBER, metavar="TIME", help="the time between the samples of a figure")
 
 
-def parser() -> argparse.ArgumentParser:
-    """The parser of the whole command line. Its result has the name of the function to run as `command`."""
+def parsed(argv: Sequence[str]) -> argparse.Namespace:
+    """The flags of a command line. `command` names the function to run, and `is_diagram` tells a .bd file."""
+    top, commands = _parsers()
+    arguments = top.parse_args(_with_negatives_attached(argv))
+    if arguments.command == "identify":
+        return arguments
+    error, arguments.is_diagram = commands[arguments.command].error, arguments.model.lower().endswith(".bd")
+    if arguments.command == "tune" and not arguments.is_diagram:
+        error("tune takes a .bd diagram; for another model, use design with --method pid or auto")
+    for name in _OF_MATRICES.split() if arguments.is_diagram else _OF_A_DIAGRAM:
+        value = getattr(arguments, name, None)
+        if value is not None and value is not False and not (isinstance(value, list) and not value):
+            remedy = "change its blocks, or their parameters with --set, --range or --grid"
+            error(
+                f"{flag(name)} is " + (f"not for a diagram; {remedy}" if arguments.is_diagram else "for a .bd diagram")
+            )
+
+    def read(name: str, text: str) -> Any:
+        try:
+            return _names(text) if arguments.is_diagram else _read_as(name)(text)
+        except argparse.ArgumentTypeError as cause:
+            error(f"argument {flag(name)}: {cause}")
+
+    arguments.outputs = None if arguments.outputs is None else read("outputs", arguments.outputs)
+    disturbances = [read("disturbance", text) for text in arguments.disturbance]
+    arguments.disturbance = list(chain(*disturbances)) if arguments.is_diagram else disturbances
+    return arguments
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """The parser of the whole command line, and that of each command."""
     top = argparse.ArgumentParser(
         prog="orblocks",
-        description="Design output regulators for a linear plant, and compare them in bdsim.",
+        description="Design output regulators for a plant or a block diagram, and compare them in bdsim.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     top.add_argument("--version", action="version", version=f"orblocks {__version__}")
     choices = top.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    *parsers, identify = (choices.add_parser(name, help=text, description=text) for name, text in _COMMANDS.items())
+    *parsers, tune, identify = (
+        choices.add_parser(name, help=text, description=text) for name, text in _COMMANDS.items()
+    )
     for each in parsers:
         _add_model(each)
     check, design, compare, sweep = parsers
@@ -150,14 +206,8 @@ def parser() -> argparse.ArgumentParser:
     for each in (check, compare, sweep):
         _add_tuning(each, "--clock")
     for each in parsers:
-        each.add_argument(
-            "--range",
-            type=_read_as("span"),
-            action="append",
-            default=[],
-            metavar="NAME=LOW:HIGH",
-            help="design for every value of this parameter of the model's file (auto, pid and adaptive); repeatable",
-        )
+        text = "design for every value of this parameter of the model's file (auto, pid and adaptive); repeatable"
+        _add_range(each.add_argument, text)
 
     add = design.add_argument
     add(
@@ -177,7 +227,7 @@ def parser() -> argparse.ArgumentParser:
         type=_NUMBER,
         action="append",
         metavar="FACTOR",
-        help="also run on the plant with its inputs scaled by this (default for a file: 0.8); repeatable",
+        help="also run on the plant with its inputs scaled by this (default for a file of matrices: 0.8); repeatable",
     )
 
     _add_study(sweep, "auto", "the table and the figure")
@@ -193,8 +243,23 @@ def parser() -> argparse.ArgumentParser:
     add("--samples", type=int, metavar="N", help="the number of draws (default: 100)")
     add("--seed", type=int, default=0, help="of the draws")
     add("--jobs", type=int, metavar="N", help="the number of processes; -1 is one for each core")
+    _add_tune(tune)
     _add_identify(identify)
-    return top
+    return top, choices.choices
+
+
+def _add_tune(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="DIAGRAM", help="a .bd file")
+    add("--blocks", type=_names, action="extend", metavar="NAMES", help="those to tune (default: --controller)")
+    add("--out", metavar="FILE", help="write the diagram with the tuned gains to this .bd file")
+    add = command.add_argument_group("the loop").add_argument
+    add("--outputs", metavar="NAMES", help="the signals to regulate")
+    add("--disturbance", action="append", default=[], metavar="NAMES", help="the sources that act on the plant")
+    _add_loop(add)
+    _add_set(add)
+    _add_range(add, "tune for every value of this parameter; repeatable")
+    _add_specification(command.add_argument_group("the specification").add_argument, "")
 
 
 def _add_identify(command: argparse.ArgumentParser) -> None:

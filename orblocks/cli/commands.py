@@ -3,38 +3,35 @@
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from orblocks.cli import designs, problems
+from orblocks.cli import designs, diagrams, plants, problems
 from orblocks.cli.arguments import flag
-from orblocks.cli.console import say
 from orblocks.errors import DesignError, ModelError
 from orblocks.files.saving import DESIGN_ENDINGS, save
 from orblocks.files.variables import ENDINGS, ending_of
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
+from orblocks.problem.source import ProblemLike, as_problem
 
 if TYPE_CHECKING:  # bdsim takes a second to import
     from orblocks.study.comparison import Study
     from orblocks.study.sweeps import Sweep
 
-_CHANGED_GAIN = 0.8  # of the inputs, in the second plant that `compare` runs by default
 _OF_C_CODE = ("absolute", "self_test", "streamed")
 _SWEEP_DRAWS = 100  # of a random sweep, by default
 
 
 def check(arguments: Namespace) -> None:
     """Test the assumptions, and say which methods apply."""
-    whole = _problem(arguments)
-    problem = problems.without_hidden_states(whole)
-    print(problem, problem.check(), sep="\n\n", end="\n\n")
+    whole = plants.given(arguments)
+    problem = plants.minimal(whole)
+    print(problem, as_problem(problem).check(), sep="\n\n", end="\n\n")
     arguments.method = None
     methods = designs.applicable(arguments)
-    plants = _plants(arguments, problem, minimal=problem is not whole)
-    made, refusals = designs.design_all(designs.makers(plants, methods, arguments))
+    wanted = designs.makers(plants.with_ranges(arguments, problem, problem is not whole), methods, arguments)
+    made, refusals = designs.design_all(wanted)
     for name in methods:
         print(f"{name:<13}" + ("applies" if name in made else f"does not apply: {refusals[name]}"))
     designs.require_any(made, {})
@@ -43,19 +40,19 @@ def check(arguments: Namespace) -> None:
 def design(arguments: Namespace) -> None:
     """Design one regulator, and export it as matrices or as C code."""
     _require_writable(arguments)
-    problem, paper = _problem(arguments), _as_in_its_paper(arguments)
-    method = designs.preferred(arguments, problem)
+    problem, paper = plants.given(arguments), _as_in_its_paper(arguments)
+    method = designs.preferred(arguments, as_problem(problem))
     designs.require_taken([method], arguments)
-    make = designs.makers(_plants(arguments, problem, minimal=False), [method], arguments)[method]
+    make = designs.makers(plants.with_ranges(arguments, problem), [method], arguments)[method]
     if paper is not None:
         make = paper.designs.get(method, make)
     try:
         result = make()
     except DesignError:
-        smaller = problems.without_hidden_states(problem)
+        smaller = plants.minimal(problem)
         if smaller is problem:
             raise
-        result = designs.makers(_plants(arguments, smaller, minimal=True), [method], arguments)[method]()
+        result = designs.makers(plants.with_ranges(arguments, smaller, reduced=True), [method], arguments)[method]()
     print(result)
     if arguments.out:
         precision = "float" if arguments.float else "double"
@@ -77,28 +74,18 @@ def compare(arguments: Namespace) -> None:
     if arguments.range and arguments.gain:
         raise ModelError("--gain does not go with --range; make the gain a parameter of the model, and give it a range")
     paper = _as_in_its_paper(arguments)
-    nominal = paper.problem if paper else _plants_of_a_study(arguments)[0]
+    nominal = paper.problem if paper else plants.of_a_study(arguments)[0]
     wanted = paper.designs if paper else {}
     if arguments.method or not paper:
         methods = arguments.method or designs.applicable(arguments, to_a_set=bool(arguments.range))
         wanted = {name: wanted.get(name, make) for name, make in designs.makers(nominal, methods, arguments).items()}
     made, refusals = designs.design_all(wanted)
     designs.require_any(made, refusals)
-    plants = nominal if isinstance(nominal, PlantSet) else _with_changed_plants(nominal, paper, arguments)
+    cases = plants.with_changed_ones(nominal, paper, arguments) if isinstance(nominal, Problem) else nominal
     T, dt = (paper.T, paper.dt) if paper and arguments.T is None else (arguments.T, None)
     dt = dt if arguments.dt is None else arguments.dt
-    _present(run_study(made, plants, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru), refusals, arguments)
-
-
-def _with_changed_plants(problem: Problem, paper: Example | None, arguments: Namespace) -> dict[str, Problem]:
-    """The nominal plant, those of its paper, and those that --gain and --band ask for."""
-    plants = {"nominal": problem, **(paper.changed if paper else {})}
-    for gain in arguments.gain or ([] if paper and paper.T is not None else [_CHANGED_GAIN]):
-        scaled = {name: gain * matrix for name, matrix in problem.stated().items() if name in ("B", "D", "Dm")}
-        plants[f"input gain {gain:g}"] = problem.replace(**scaled)
-    if arguments.band:
-        plants |= problems.at_the_ends_of(arguments.band, problem, independent=arguments.tones is not None)
-    return plants
+    study = run_study(_own(nominal) | made, cases, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru)
+    _present(study, refusals, arguments)
 
 
 def sweep(arguments: Namespace) -> None:
@@ -115,14 +102,14 @@ def sweep(arguments: Namespace) -> None:
     methods = arguments.method or ["adaptive" if arguments.band else "auto"]
     designs.require_taken(methods, arguments, table=True)
     varied = dict(arguments.grid or arguments.random)
-    problems.parameters_of(arguments, varied)
-    plants, minimal = _plants_of_a_study(arguments)
-    made, refusals = designs.design_all(designs.makers(plants, methods, arguments))
+    nominal, reduced = plants.of_a_study(arguments)
+    plants.parameters_of(arguments, varied, designs.nominal_of(nominal))
+    made, refusals = designs.design_all(designs.makers(nominal, methods, arguments))
     designs.require_any(made, refusals)
     draws = _SWEEP_DRAWS if arguments.samples is None else arguments.samples
     result = run_sweep(
-        made,
-        partial(_changed, arguments, minimal, True),
+        _own(nominal) | made,
+        partial(plants.changed, arguments, reduced, True),
         grid=varied if arguments.grid else None,
         random=None if arguments.grid else varied,
         samples=None if arguments.grid else draws,
@@ -136,6 +123,23 @@ def sweep(arguments: Namespace) -> None:
     _present(result, refusals, arguments)
     if result.interrupted:
         raise KeyboardInterrupt
+
+
+def tune(arguments: Namespace) -> None:
+    """Tune named blocks of a diagram, and write it with their new parameters."""
+    from orblocks.study.tuning import tune as tune_blocks
+
+    if arguments.out:
+        ending_of(Path(arguments.out), (".bd",))
+        _require_another_file(arguments)
+    loops = plants.with_ranges(arguments, plants.given(arguments))
+    bounds = {name: getattr(arguments, name) for name in designs.BOUNDS}
+    result = tune_blocks(loops, arguments.blocks or arguments.controller, **bounds)
+    print(result)
+    if arguments.out:
+        gains = {f"{block}:{name}": value for block, own in result.gains.items() for name, value in own.items()}
+        diagrams.file_of(arguments).save(arguments.out, diagrams.changes_of(arguments) | gains)
+        print("wrote", arguments.out)
 
 
 def identify(arguments: Namespace) -> None:
@@ -156,39 +160,10 @@ def identify(arguments: Namespace) -> None:
         print(f"wrote {out} {save_figure(plant.figure(), out.with_suffix('.png'))}")
 
 
-def _plants(arguments: Namespace, problem: Problem, minimal: bool, excited: bool = False) -> Problem | PlantSet:
-    """The problem, or with --range the set of plants around it, each of which is made by `_changed`."""
-    if not arguments.range:
-        return problem
-    ranges = dict(arguments.range)
-    if len(ranges) < len(arguments.range):
-        names = [name for name, _ in arguments.range]
-        raise ModelError(f"{max(names, key=names.count)} has two ranges; give one that covers both")
-    nominal = problems.parameters_of(arguments, ranges)
-    return PlantSet(partial(_changed, arguments, minimal, excited, **nominal), **ranges)
-
-
-def _plants_of_a_study(arguments: Namespace) -> tuple[Problem | PlantSet, bool]:
-    """The problem or the set of plants to design for and to run, and whether it was made minimal."""
-    whole = _problem(arguments)
-    problem = problems.without_hidden_states(whole)
-    minimal = problem is not whole
-    return _plants(arguments, _excited(problem), minimal, excited=True), minimal
-
-
-def _changed(arguments: Namespace, minimal: bool, excited: bool, /, **parameters: float) -> Problem:
-    """The problem with other values of the file's parameters. It is made minimal and excited, if the nominal one is."""
-    problem = problems.problem_of(problems.model_of(arguments, parameters), arguments)
-    problem = problem.minimal() if minimal else problem
-    return _excited(problem, quietly=True) if excited else problem
-
-
-def _problem(arguments: Namespace) -> Problem:
-    """The problem that the model and the flags state. What the reader noted about the file is printed."""
-    model = problems.model_of(arguments)
-    for note in model.notes:
-        say("note", note)
-    return problems.problem_of(model, arguments)
+def _own(nominal: ProblemLike | PlantSet) -> dict[str, Any]:
+    """The row of a diagram's own controller. Any other model has none."""
+    controller = getattr(designs.nominal_of(nominal), "controller", None)
+    return {"own": controller} if controller else {}
 
 
 def _as_in_its_paper(arguments: Namespace) -> Example | None:
@@ -197,15 +172,6 @@ def _as_in_its_paper(arguments: Namespace) -> Example | None:
         problems.restates(arguments) or designs.tuning(arguments) or arguments.clock is not None or arguments.range
     )
     return EXAMPLES[arguments.model]() if arguments.model in EXAMPLES and not changed else None
-
-
-def _excited(problem: Problem, quietly: bool = False) -> Problem:
-    """Start the exosystem from ones where it would otherwise rest, so that a run shows something."""
-    if problem.w0.any() or problem.changes or problem.tables:
-        return problem
-    if not quietly:
-        say("note", "the model has no w0, so the runs start from w0 = 1 in every entry")
-    return problem.replace(w0=np.ones(problem.q))
 
 
 def _present(result: "Study | Sweep", refusals: dict[str, str], arguments: Namespace) -> None:
@@ -226,13 +192,18 @@ def _require_folder(arguments: Namespace) -> None:
 
 def _require_writable(arguments: Namespace) -> None:
     """Check --out and --float before the design, which may take a while."""
-    out, model = Path(arguments.out or ""), Path(arguments.model)
+    out = Path(arguments.out or "")
     if out.suffix.lower() == ".c":
-        if arguments.clock is None and problems.model_of(arguments).variables.get("dt") is None:
+        if arguments.clock is None and plants.sample_time(arguments) is None:
             raise ModelError("C code needs a sample time; give it with --dt")
     elif flags := [name for name in ("float", *_OF_C_CODE) if getattr(arguments, name)]:
         raise ModelError(f"{flag(flags[0])} is for C code, as in --out regulator.c")
     elif arguments.out:
         ending_of(out, DESIGN_ENDINGS)
-        if out.exists() and model.exists() and out.samefile(model):
-            raise ModelError("--out names the model itself, which would be lost; choose another file")
+        _require_another_file(arguments)
+
+
+def _require_another_file(arguments: Namespace) -> None:
+    out, model = Path(arguments.out), Path(arguments.model)
+    if out.exists() and model.exists() and out.samefile(model):
+        raise ModelError("--out names the model itself, which would be lost; choose another file")

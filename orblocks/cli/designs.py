@@ -13,11 +13,15 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
+from orblocks.problem.source import ProblemLike, as_problem
 
 Makers = Mapping[str, Callable[[], Design]]
 """For the name of each method, a function that makes its design."""
 
-_SPECIFICATION = ("settling_time", "overshoot", "margin", "peak_sensitivity", "noise_gain", "order")
+BOUNDS = ("settling_time", "overshoot", "margin", "peak_sensitivity", "noise_gain")
+"""The flags of the tuner's specification."""
+
+_SPECIFICATION = (*BOUNDS, "order")
 _ADAPTIVE = ("band", "tones", "measured")
 _FUNCTIONS = ChainMap(WITH_A_BAND, METHODS)
 _OF_A_PID = {"derivative": "--no-derivative", "decentralised": "--decentralised"}
@@ -84,18 +88,24 @@ def _taken(method: str) -> set[str]:
     return set(inspect.signature(_FUNCTIONS[method]).parameters)
 
 
-def makers(plants: Problem | PlantSet, methods: Iterable[str], arguments: Namespace) -> Makers:
+def nominal_of(plants: ProblemLike | PlantSet) -> ProblemLike:
+    """The problem or the loop itself, or the nominal one of a set."""
+    return plants.sources.get(plants.nominal, plants.nominal) if isinstance(plants, PlantSet) else plants
+
+
+def makers(plants: ProblemLike | PlantSet, methods: Iterable[str], arguments: Namespace) -> Makers:
     """Give each method the flags that it takes. Where there are weights, they replace the settling time.
 
     A method that takes no set of plants designs for the nominal one.
     """
-    own_dt = (plants.nominal if isinstance(plants, PlantSet) else plants).dt
+    nominal = nominal_of(plants)
+    own_dt = as_problem(nominal).dt
     dt = own_dt if arguments.clock is None else arguments.clock
     if arguments.latency and dt is None:
         raise ModelError("--latency counts samples, so it needs --clock (for design: --dt)")
 
     def make(method: str) -> Design:
-        problem = plants.nominal if isinstance(plants, PlantSet) and method not in FOR_A_SET else plants
+        problem = plants if method in FOR_A_SET else nominal
         options = {name: value for name, value in tuning(arguments).items() if name in _taken(method)}
         if options.keys() & {"Qx", "Ru"} and arguments.method != method:
             options.pop("settling_time", None)

@@ -22,6 +22,14 @@ def matrix(text: str) -> Array:
     return np.squeeze(value)
 
 
+def parameter(name: str, text: str) -> object:
+    """The number or the list of numbers that --set gives a block's parameter."""
+    try:
+        return matrix(text).tolist()
+    except argparse.ArgumentTypeError as error:
+        raise ModelError(f"--set {name}: {error}") from None
+
+
 def number(text: str) -> float:
     """One number, or an expression for it."""
     value = matrix(text)

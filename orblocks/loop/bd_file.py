@@ -1,6 +1,10 @@
 """The .bd files of bdsim's editor. Their text is read, and none of it is executed unless the user says so."""
 
+import ast
+import contextlib
+import copy
 import json
+import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,7 +17,7 @@ from bdsim.exceptions import BlockCreationError
 from orblocks.atomic import AnyPath, as_path, write_file
 from orblocks.errors import ModelError
 from orblocks.hints import Diagram
-from orblocks.simulation.compiling import plain_errors
+from orblocks.simulation.bdsim_internals import muted
 from orblocks.simulation.ports import nearest
 from orblocks.simulation.wiring import simulator
 
@@ -21,11 +25,14 @@ MOST_BYTES = 20_000_000
 """The size of the largest file that is read. That is some ten thousand blocks."""
 
 _NOT_BLOCKS = ("CONNECTOR", "MAIN")
-_TRUST = "if you trust the file, load it with bdsim's bdload, or give --trust on the command line"
+_RUN_CODE = ("FUNCTION", "SUBSYSTEM")  # a subsystem is a module to import, or a file that bdsim evaluates
+_KNOWN_TO_BDSIM = {"np", "math", "pi", "SE2", "SE3"}  # the names in an expression that it evaluates without an "="
+_RENAMED = {("LTI_SISO", "N"): "num", ("LTI_SISO", "D"): "den"}  # by bdsim, since its editor first saved them
 
 
 class DiagramFile:
-    """A .bd file. A parameter is known as "block:parameter", as in bdsim's own --set.
+    """A .bd file. A parameter is known as "block:parameter", as in bdsim's own --set, and an entry of a list as
+    "block:parameter[0]".
 
     Args:
         path: The file.
@@ -38,74 +45,101 @@ class DiagramFile:
             if self.path.stat().st_size > MOST_BYTES:
                 raise ModelError(f"it is larger than the limit of {MOST_BYTES // 10**6} MB")
             self._content = json.loads(self.path.read_bytes())
-            self._blocks = [block for block in self._content["blocks"] if block["block_type"] not in _NOT_BLOCKS]
-            pairs = ((block["title"], pair) for block in self._blocks for pair in block["parameters"])
-            self.parameters: dict[str, Any] = {f"{title}:{name}": value for title, (name, value) in pairs}
+            self._known = _all_parameters(self._content)
         except OSError as error:
             raise ModelError(f"cannot read {self.path}: {error.strerror}") from None
         except (KeyError, TypeError, ValueError, RecursionError) as error:
             raise ModelError(f"{self.path} is no diagram that bdedit has saved: {_cause(error)}") from None
 
-    def _with(self, changes: Mapping[str, object]) -> dict[str, Any]:
-        """The file's content with other values of some parameters."""
-        values = {name: np.asarray(value).tolist() for name, value in changes.items()}
-        titles = {block["title"] for block in self._blocks}
-        for name in values:
-            if name.rpartition(":")[0] not in titles:
-                raise ModelError(
-                    f"{self.path} has no parameter {name}; the nearest are {nearest(name, self.parameters)}"
-                )
-
-        def changed(block: dict[str, Any]) -> dict[str, Any]:
-            own = {
-                name.rpartition(":")[2]: value
-                for name, value in values.items()
-                if name.rpartition(":")[0] == block["title"]
-            }
-            return block | {"parameters": [list(pair) for pair in (dict(block["parameters"]) | own).items()]}
-
-        blocks = [changed(block) if block in self._blocks else block for block in self._content["blocks"]]
-        return dict(self._content, blocks=blocks)
-
     def diagram(self, changes: Mapping[str, object] | None = None) -> Diagram:
         """A new diagram of the file's blocks, with other values of some parameters."""
-        bd, content = simulator().blockdiagram(), self._with(changes or {})
-        for block in self._blocks:
-            self._require_known(bd, block)
-        with tempfile.TemporaryDirectory() as folder, plain_errors() as printed:
-            copy = Path(folder, "diagram.bd")  # bdsim reads only a file, and only in the locale's encoding
-            copy.write_text(json.dumps(content))
+        bd, content = simulator().blockdiagram(), self._changed(changes or {})
+        for title, block in _blocks(content):
+            kind, where, parameters = block["block_type"], f"in {self.path}, block '{title}'", _parameters(block)
+            if not str(kind).isupper() or kind not in vars(bd):
+                raise ModelError(f"{where} is of the type {kind!r:.40}, which is not installed")
+            if not self._trust and (kind in _RUN_CODE or any(map(_is_code, parameters.values()))):
+                raise ModelError(
+                    f"{where} holds Python code, which is not executed; if you trust the file, load it with bdsim's "
+                    "bdload, or give --trust on the command line"
+                )
+            block["parameters"] = list(parameters.items())
+        with tempfile.TemporaryDirectory() as folder, muted():
+            plain = Path(folder, "diagram.bd")  # bdsim reads only a file, and only in the locale's encoding
+            plain.write_text(json.dumps(content))
             try:
-                return bdload(bd, str(copy), allow_eval=self._trust)
-            except (BlockCreationError, RuntimeError, KeyError, TypeError, ValueError) as error:
-                cause = _cause(error.__context__ or error)
-                made = {block.name for block in bd.blocklist}
-                block = next((block["title"] for block in self._blocks if block["title"] not in made), None)
-                where = f"block '{block}' cannot be made" if block else "its blocks cannot be wired"
-                printed.truncate(0)
-                raise ModelError(f"in {self.path}, {where}: {cause}") from None
-
-    def _require_known(self, bd: Diagram, block: dict[str, Any]) -> None:
-        kind, where = block["block_type"], f"in {self.path}, block '{block['title']}'"
-        if not str(kind).isupper() or kind not in vars(bd):
-            raise ModelError(f"{where} is of the type {kind!r:.40}, which is not installed")
-        texts = [value for _, value in block["parameters"] if isinstance(value, str)]
-        is_code = kind == "SUBSYSTEM" or any(text.startswith(("=", "lambda ")) or "(" in text[1:] for text in texts)
-        if (
-            is_code
-            and not self._trust
-            and (kind in ("SUBSYSTEM", "FUNCTION") or any(text[:1] == "=" for text in texts))
-        ):
-            raise ModelError(f"{where} holds Python code, which is not executed; {_TRUST}")
+                return bdload(bd, str(plain), allow_eval=self._trust)
+            except (BlockCreationError, RuntimeError, LookupError, TypeError, ValueError, AssertionError) as error:
+                missing = [title for title, _ in _blocks(content)][len(bd.blocklist) :]
+                where = f"block '{missing[0]}' cannot be made" if missing else "the blocks cannot be wired"
+                raise ModelError(f"in {self.path}, {where}: {_cause(error.__context__ or error)}") from None
 
     def save(self, path: AnyPath, changes: Mapping[str, object]) -> None:
-        """Write the diagram to another file, with other values of some parameters."""
-        write_file(path, json.dumps(self._with(changes), indent=2).encode())
+        """Write the diagram to another file, with other values of some parameters. All else stays as it is."""
+        write_file(path, json.dumps(self._changed(changes), indent=2).encode())
+
+    def value(self, name: str, changes: Mapping[str, object]) -> object:
+        """The value of a parameter, after changes."""
+        return self._looked_up(name, _all_parameters(self._changed(changes)))
+
+    def _looked_up(self, name: str, parameters: Mapping[str, object]) -> object:
+        if name not in parameters:
+            raise ModelError(f"{self.path} has no parameter {name}; the nearest are {nearest(name, self._known)}")
+        return parameters[name]
+
+    def _changed(self, changes: Mapping[str, object]) -> dict[str, Any]:
+        """A copy of the content with the changes. A block gains a parameter that the file left at its default."""
+        content = copy.deepcopy(self._content)
+        blocks = dict(_blocks(content))
+        for name, value in changes.items():
+            title, _, own = name.rpartition(":")
+            if title not in blocks or own.endswith("]"):
+                self._looked_up(name, _all_parameters(content))
+            parameters, (own, *index) = _parameters(blocks[title]), re.split(r"[][]", own)
+            if index:
+                parameters[own][int(index[0])] = np.asarray(value).tolist()
+            else:
+                parameters[own] = np.asarray(value).tolist()
+            blocks[title]["parameters"] = list(parameters.items())
+        return dict(content)
 
 
-def read_diagram(path: AnyPath) -> Diagram:
-    """The diagram in a .bd file that holds no code."""
-    return DiagramFile(path).diagram()
+def _blocks(content: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    """The title and the entry of each block."""
+    return [(block["title"], block) for block in content["blocks"] if block["block_type"] not in _NOT_BLOCKS]
+
+
+def _parameters(block: Mapping[str, Any]) -> dict[str, Any]:
+    """A block's parameters by bdsim's present names. A text that spells numbers has become those."""
+    return {_RENAMED.get((block["block_type"], name), name): _literal(value) for name, value in block["parameters"]}
+
+
+def _all_parameters(content: Mapping[str, Any]) -> dict[str, Any]:
+    found = {
+        f"{title}:{name}": value for title, block in _blocks(content) for name, value in _parameters(block).items()
+    }
+    lists = {name: value for name, value in found.items() if isinstance(value, list)}
+    return found | {f"{name}[{k}]": entry for name, value in lists.items() for k, entry in enumerate(value)}
+
+
+def _literal(value: object) -> object:
+    if isinstance(value, str):
+        with contextlib.suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+            found = ast.literal_eval(value.removeprefix("=").strip())
+            if not isinstance(found, str) and np.asarray(found).dtype.kind in "biuf":
+                return np.asarray(found).tolist()
+    return value
+
+
+def _is_code(value: object) -> bool:
+    """Whether bdsim would evaluate this. A text such as "+-" or "rad/s" it leaves as it is."""
+    if not isinstance(value, str):
+        return False
+    try:
+        nodes = list(ast.walk(ast.parse(value.strip(), mode="eval")))
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return value.startswith("=")
+    return {node.id for node in nodes if isinstance(node, ast.Name)} <= _KNOWN_TO_BDSIM
 
 
 def _cause(error: BaseException) -> str:

@@ -16,7 +16,7 @@ from orblocks.guard import guarded
 from orblocks.hints import Diagram
 from orblocks.laws.law import Controller, Law
 from orblocks.laws.own import as_controller
-from orblocks.loop.bd_file import read_diagram
+from orblocks.loop.bd_file import DiagramFile
 from orblocks.loop.netlist import Netlist, copied, owner
 from orblocks.loop.plant import TrimmedPlant
 from orblocks.loop.swapping import swap, transplant, with_probes
@@ -63,7 +63,7 @@ class Loop(ProblemSource):
         disturbance: Names | None = None,
         sensors: Names | None = None,
     ) -> None:
-        self._diagram = read_diagram(bd) if isinstance(bd, str | os.PathLike) else copied(bd)
+        self._diagram = DiagramFile(bd).diagram() if isinstance(bd, str | os.PathLike) else copied(bd)
         self._names = controller, output, reference, disturbance, sensors
         self.terminals = find_terminals(Netlist(self._diagram), *self._names)
         self.plant = TrimmedPlant(self.terminals)
@@ -135,7 +135,7 @@ class Loop(ProblemSource):
     def facts(self) -> dict[str, str]:
         """The lines of its summary, by their headings."""
         terminals, problem = self.terminals, self.unsampled
-        own = sorted({owner(block) for block in terminals.controller if not isinstance(block, Tear)})
+        own = self.controller.blocks
         more = f" and {len(own) - _MOST_NAMED} more" if len(own) > _MOST_NAMED else ""
         states = counted(problem.n - sum(lag.order for lag in problem.lags), "state")
         names, values = problem.input_names + problem.output_names, np.append(problem.operating_u, problem.operating_y)
@@ -247,6 +247,11 @@ class OwnController(DiagramController):
     loop: Loop
 
     title = "The diagram's own controller"
+
+    @property
+    def blocks(self) -> list[str]:
+        """The names of its blocks."""
+        return sorted({owner(block) for block in self.loop.terminals.controller if not isinstance(block, Tear)})
 
     def applied(self, loop: Loop, terminals: Terminals) -> Terminals:
         return terminals if loop is self.loop else transplant(terminals, self.loop.terminals.copy())

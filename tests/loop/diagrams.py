@@ -1,5 +1,7 @@
 """Diagrams of stock blocks, as users wire them, and their loops in python-control."""
 
+from itertools import pairwise
+
 import control as ct
 import numpy as np
 
@@ -13,7 +15,7 @@ def diagram():
 
 
 def chain(bd, *blocks):
-    for source, sink in zip(blocks, blocks[1:], strict=False):
+    for source, sink in pairwise(blocks):
         bd.connect(source, sink)
     return blocks[-1]
 

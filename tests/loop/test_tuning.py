@@ -32,9 +32,9 @@ def assert_true_figures(tuned, **bounds):
 def test_a_pi_has_the_largest_integral_gain_that_its_peak_sensitivity_allows():
     tuned = orb.tune(loop_of(single(delayed, load=load)), "pid", peak_sensitivity=1.4)
     jw = 1j * np.geomspace(0.05, 20, 400)
-    P, I = np.meshgrid(np.linspace(0.2, 2, 120), np.linspace(0.1, 1.5, 120))
-    L = (P[..., None] + I[..., None] / jw) * 2 / (jw**2 + 3 * jw + 2) * np.exp(-0.3 * jw)
-    best = I[np.abs(1 + L).min(axis=2) >= 1 / 1.4].max()
+    P, Ki = np.meshgrid(np.linspace(0.2, 2, 120), np.linspace(0.1, 1.5, 120))
+    L = (P[..., None] + Ki[..., None] / jw) * 2 / (jw**2 + 3 * jw + 2) * np.exp(-0.3 * jw)
+    best = Ki[np.abs(1 + L).min(axis=2) >= 1 / 1.4].max()
     assert tuned.gains["pid"].keys() == {"P", "I"}
     assert 0.93 * best < tuned.gains["pid"]["I"] < 1.02 * best
     assert_true_figures(tuned, peak_sensitivity=1.4)
