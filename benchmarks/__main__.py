@@ -5,7 +5,7 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import adaptive, allocation, delays, design, pid, regulator, sets, simulation, studies
+from benchmarks import adaptive, allocation, delays, design, diagrams, pid, regulator, sets, simulation, studies
 
 BENCHMARKS = {
     function.__name__: function
@@ -27,6 +27,8 @@ BENCHMARKS = {
         sets.sets,
         sets.finite_differences,
         pid.pid,
+        diagrams.cascade,
+        diagrams.long_diagram,
         adaptive.suspension,
         adaptive.adaptive_run,
         studies.case,
