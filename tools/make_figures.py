@@ -10,6 +10,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import orblocks as orb
+
 ROOT = Path(__file__).parents[1]
 SHOWN = (
     *("lunze_example_2", "point_mass_one_mass", "point_mass_observer_loop"),
@@ -17,6 +19,14 @@ SHOWN = (
     *("lynx_fig_1", "lynx_loop"),
     *("mass_spring_fig_1", "mass_spring_loop"),
 )
+
+
+def names_of(page: Path) -> dict[str, Any]:
+    """What the Python examples of a page define."""
+    names: dict[str, Any] = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.S)), names)
+    return names
+
 
 with tempfile.TemporaryDirectory() as folder:
     subprocess.run([sys.executable, "-m", "diagrams", "--out", folder], cwd=ROOT, check=True)
@@ -27,10 +37,19 @@ with tempfile.TemporaryDirectory() as folder:
             ax.autoscale(axis="y")
             ax.set_title(ax.get_title().partition("\n")[0], y=1.0, fontsize="medium")
         figure.savefig(ROOT / "docs" / "figures" / f"{example}.png", dpi=110)
-    tutorial: dict[str, Any] = {}
     with contextlib.chdir(folder):
-        page = (ROOT / "docs" / "tutorials" / "from-a-model.md").read_text(encoding="utf-8")
-        exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), tutorial)
-    tutorial["study"].figure("outputs").savefig(ROOT / "docs" / "figures" / "motor_range.png", dpi=110)
+        model, diagram, readme = (
+            names_of(ROOT / page)
+            for page in ("docs/tutorials/from-a-model.md", "docs/tutorials/from-a-diagram.md", "README.md")
+        )
+    figures = {
+        "motor_range": model["study"].figure("outputs"),
+        "servo_diagram": orb.block_diagram(diagram["servo"]()),
+        "servo_tuned": diagram["study"].figure("outputs"),
+        "readme_diagram": orb.block_diagram(readme["bd"]),
+        "readme_comparison": readme["comparison"].figure("outputs"),
+    }
+    for name, figure in figures.items():
+        figure.savefig(ROOT / "docs" / "figures" / f"{name}.png", dpi=110)
     for name in SHOWN:
         shutil.copy(Path(folder, f"{name}.png"), ROOT / "docs" / "figures")

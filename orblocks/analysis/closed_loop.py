@@ -92,7 +92,7 @@ class ClosedLoop:
     @cached_property
     def _until_step(self) -> "ClosedLoop | None":
         problem = self.problem.until_step
-        return problem and ClosedLoop(problem, self.law, coarse=self._coarse)
+        return ClosedLoop(problem, self.law, coarse=self._coarse) if problem else None
 
     @cached_property
     def exact_response(self) -> StepInfo | None:

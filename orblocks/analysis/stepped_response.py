@@ -226,7 +226,7 @@ def standard_responses(
     if (points := controller.points) is not None:  # everything enters at one of the cut wires
         tracked = unit_step("load", units[points.reference[output]]).e[:, output] + 1 if len(points.reference) else None
         loaded = unit_step("load", units[points.input[0]])
-        noisy = run("load", noise(units[points.noise].any(axis=0), 1.0, draws))
+        noisy = run("load", noise(np.isin(np.arange(problem.m), points.noise), 1.0, draws))
         return loaded.t, tracked, loaded.e[:, output], noisy.u[:, points.input[0]]
     shift, tracked = set_point_shift(problem, controller.readings)[:, output], None
     if shift.any() and "w" not in controller.inputs:

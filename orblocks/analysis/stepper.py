@@ -342,7 +342,7 @@ class Stepper:
 
 
 def noise(noisy: Array, deviation: float, interval: float) -> Source:
-    """Seeded normal noise on the entries of a signal that the mask `noisy` marks. Each draw is held for the `interval`."""
+    """Seeded normal noise on those entries of a signal that `noisy` marks. Each draw is held for the `interval`."""
 
     def values(t: Array) -> Array:
         draws = np.random.default_rng(0).standard_normal((int(t.max() / interval) + 1, len(noisy)))

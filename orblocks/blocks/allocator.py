@@ -24,8 +24,8 @@ class HybridAllocator(Jumping, ContinuousBlock):
 
     Or theta steps through the rows of `thetas`. `times` is where each piece starts, so 0 is never a
     jump; with a `period` the pieces repeat, and without one the last goes on for ever. A design's schedule also
-    jumps to its next plan at each change of set point. It is planned for the signal that the block is wired to, whatever
-    its phase and size, as in equation 16 of the paper.
+    jumps to its next plan at each change of set point. It is planned for the signal that the block is wired to,
+    whatever its phase and size, as in equation 16 of the paper.
     """
 
     nin = 1

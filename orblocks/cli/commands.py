@@ -81,7 +81,7 @@ def compare(arguments: Namespace) -> None:
         wanted = {name: wanted.get(name, make) for name, make in designs.makers(nominal, methods, arguments).items()}
     made, refusals = designs.design_all(wanted)
     designs.require_any(made, refusals)
-    cases = plants.with_changed_ones(nominal, paper, arguments) if isinstance(nominal, Problem) else nominal
+    cases: Any = plants.with_changed_ones(nominal, paper, arguments) if isinstance(nominal, Problem) else nominal
     T, dt = (paper.T, paper.dt) if paper and arguments.T is None else (arguments.T, None)
     dt = dt if arguments.dt is None else arguments.dt
     study = run_study(_own(nominal) | made, cases, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from orblocks.models import Example
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
 from orblocks.problem.source import ProblemLike
+
+if TYPE_CHECKING:  # bdsim takes a second to import
+    from orblocks.loop.loop import Loop
 
 _CHANGED_GAIN = 0.8  # of the inputs, in the second plant that `compare` runs by default
 
@@ -71,7 +74,7 @@ def of_a_study(arguments: Namespace) -> tuple[ProblemLike | PlantSet, bool]:
     return with_ranges(arguments, problem, reduced, excited=True), reduced
 
 
-def changed(arguments: Namespace, reduced: bool, excited: bool, /, **parameters: float) -> ProblemLike:
+def changed(arguments: Namespace, reduced: bool, excited: bool, /, **parameters: float) -> "Problem | Loop":
     """The plant with other values of the file's parameters. It is made minimal and excited, if the nominal one is."""
     if arguments.is_diagram:
         return diagrams.loop_of(arguments, parameters)

@@ -179,7 +179,7 @@ class _Timing:
 
 
 def _is_stable(closed: HybridSystem) -> bool:
-    """Whether the exact poles of a loop with clocks decay. Where the clocks have no common period, they are taken to."""
+    """Whether the exact poles of a loop with clocks decay. That is assumed where the clocks have no common period."""
     period = max(closed.periods, default=0.0)
     if not period or not closed.fits(period).all():
         return True

@@ -8,18 +8,17 @@ bdsim's own `functions` and `linearize` do not serve for this. They cannot cut a
 differences of the whole diagram with one step for all units.
 """
 
-from collections.abc import Callable, Collection, Mapping
-from itertools import pairwise
+from collections.abc import Collection, Mapping
 
 import numpy as np
-from bdsim.blocks.functions import Switch
 
-from orblocks.blocks.parts.equations import Equations, Jumping, Phase, Role
+from orblocks.blocks.parts.equations import Equations
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.algebra import algebra
 from orblocks.loop.netlist import owner
 from orblocks.simulation import bdsim_internals
+from orblocks.simulation.called import Called
 from orblocks.simulation.compiled_diagram import CompiledDiagram, DiagramModel, Unknown
 from orblocks.simulation.compiling import plain_errors, prepare
 from orblocks.simulation.ports import Port, value_of
@@ -56,9 +55,9 @@ class CutModel(DiagramModel):
         if is_source or block in self.outside:
             return _Constants(block)
         try:
-            return equations_of(block) if bdsim_internals.mean_of_noise(block) is None else _Called(block)
+            return equations_of(block) if bdsim_internals.mean_of_noise(block) is None else Called(block)
         except NotLinear:
-            return _Called(block)
+            return Called(block)
 
     def _compile(self, z: Array, spare: int) -> "CutEquations":
         return CutEquations(self, z, spare)
@@ -131,66 +130,3 @@ class _Constants(Equations):
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
         return [algebra().constant(values) for values in self._values]
-
-
-class _Called(Jumping):
-    """Any block, as calls of its own methods at t = 0. A source of noise stays at its mean."""
-
-    def __init__(self, block: Block) -> None:
-        self.block, self.name, self.nstates = block, block.name, block.nstates or block.ndstates
-        self._inputs = [np.asarray(value) for value in block.inport_values]
-        results = [value_of((block, port)) for port in range(block.nout)]
-        if any(value.dtype.kind not in "biuf" for value in (*self._inputs, *results)):
-            raise NotLinear(block, "not all of its signals are real numbers")
-        self._widths, self._mean = [value.size for value in results], bdsim_internals.mean_of_noise(block)
-        self.jump_times = np.zeros(0)
-        if isinstance(block, Jumping) and block.period:
-            vars(self)["phase"], self.jump_times, self.period = block.phase, block.jump_times, block.period
-        elif block.isclocked and self._mean is None:
-            clock = bdsim_internals.clock_of(block)
-            vars(self)["phase"], self.jump_times, self.period = Phase.CLOCK, np.array([clock.time(1)]), float(clock.T)
-
-    def getstate0(self) -> Array:
-        start = self.block.getstate0() if self._mean is None else np.full(self.nstates, self._mean)
-        return np.asarray(start, dtype=float)
-
-    def roles(self) -> Array:
-        if isinstance(self.block, Equations):
-            return self.block.roles()
-        return np.full(self.nstates, Role.LOOP if self._mean is None else Role.SOURCE)
-
-    def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        stacked = self._call(self.block.output, x, inputs, sum(self._widths))
-        return np.split(stacked, np.cumsum(self._widths)[:-1])
-
-    def rates(self, x: Array, inputs: list[Array]) -> Array:
-        if self.block.isclocked or self.period:
-            return np.zeros_like(x)
-        return self._call(lambda *at: [self.block.deriv(*at)], x, inputs, self.nstates)
-
-    def jump_map(self, x: Array, inputs: list[Array]) -> Array:
-        block = self.block
-        if isinstance(block, Jumping):
-            return self._call(lambda t, u, state: [block.jump_map(state, block.read(u))], x, inputs, self.nstates)
-        return self._call(lambda *at: [block.next(*at)], x, inputs, self.nstates)
-
-    def _call(self, method: Callable[..., list[object]], x: Array, inputs: list[Array], width: int) -> Array:
-        edges = np.cumsum([len(x), *map(len, inputs)]).tolist()
-
-        def function(stack: Array) -> Array:
-            wires = [value[()] for value in self._inputs]  # a block without feedthrough does not look at them
-            for port, (start, end) in enumerate(pairwise(edges)):
-                if end > start:
-                    wires[port] = self._as_on_the_wire(port, stack[start:end])
-            results = method(0.0, wires, stack[: len(x)].copy() if len(x) else None)
-            values = np.concatenate([np.ravel(result) for result in results])
-            return np.where(values.imag == 0, values.real, np.nan)  # Python's own root of a negative number
-
-        return algebra().call(function, np.vstack([x, *inputs]), width)
-
-    def _as_on_the_wire(self, port: int, values: Array) -> object:
-        """The values in the shape that the input has. A truth value, or the selector of a SWITCH, keeps its type."""
-        like = self._inputs[port]
-        if like.dtype.kind == "b" or (type(self.block) is Switch and port == 2 and like.dtype.kind != "f"):
-            values = values.round().astype(like.dtype)
-        return values.reshape(like.shape).copy()[()]

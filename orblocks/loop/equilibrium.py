@@ -129,7 +129,7 @@ class Point:
         cuts = self.model.first.cuts
         fixed, opened = [cuts[port] for port in given], [cuts[port] for port in (*given, *free)]
         search = partial(Point._solved, watched=watched, values=values, fixed=fixed, opened=opened)
-        faults = []
+        faults: list[str] = []
         for start in self._guesses(fixed, opened):
             point, fault = search(start)
             if not fault and (fault := point._beyond_limits(watched, opened)):

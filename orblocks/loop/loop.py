@@ -140,13 +140,17 @@ class Loop(ProblemSource):
         states = counted(problem.n - sum(lag.order for lag in problem.lags), "state")
         names, values = problem.input_names + problem.output_names, np.append(problem.operating_u, problem.operating_y)
         limits, u = problem.limits, problem.operating_u
+        if limits is not None:  # a limit at zero must not show the rounding of its deviation
+            limits = Limits(
+                *(np.where(np.isclose(side, -u, atol=0), 0.0, side + u) for side in (limits.lower, limits.upper))
+            )
         facts = {
             "controller": ", ".join(own[:_MOST_NAMED]) + more,
             "plant": f"{states}, {'linear' if self.plant.is_linear else 'nonlinear'}",
             "reference": ", ".join(block.name for block, _ in terminals.references) or "zero",
             "disturbance": ", ".join(block.name for block, _ in terminals.disturbances),
             "operating point": ", ".join(f"{name} = {value:.5g}" for name, value in zip(names, values, strict=True)),
-            "limits": "" if limits is None else str(Limits(limits.lower + u, limits.upper + u)),
+            "limits": "" if limits is None else str(limits),
             "delays": ", ".join(f"{time:g}" for time in self.plant.delays),
             "sample time": f"{self.problem.dt:g}" if self.problem.dt else "",
         }

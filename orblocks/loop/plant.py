@@ -126,8 +126,8 @@ class TrimmedPlant:
         own = np.hstack([_own_limits(*port, width) for port, width in self._input_widths.items()]) - self._u @ v
         for j in np.flatnonzero((own[0] > 0) | (own[1] < 0))[:1]:
             raise ModelError(
-                f"the loop has no equilibrium at its operating point: block '{self.terminals.names['inputs'][j]}' would "
-                f"have to give {(self._u @ v)[j]:.5g}, which is beyond its own limits"
+                f"the loop has no equilibrium at its operating point: block '{self.terminals.names['inputs'][j]}' "
+                f"would have to give {(self._u @ v)[j]:.5g}, which is beyond its own limits"
             )
         return np.maximum(lower, own[0]), np.minimum(upper, own[1]), bool(linear)
 
@@ -224,8 +224,9 @@ class TrimmedPlant:
             arguments |= {"Cm": C[p:], "Dm": D[p:, :m], "Qm": D[p:, m:] if len(sources.S) else None}
             arguments["operating_sensors"] = self._readings[p:] @ v
         names = self.terminals.names
+        given: Arguments = arguments | more
         return Problem(
-            **arguments | more,
+            **given,
             state_names=self._state_names(system.states),
             input_names=names["inputs"],
             output_names=names["outputs"],
@@ -234,7 +235,7 @@ class TrimmedPlant:
         )
 
     def _state_names(self, states: Array) -> list[str]:
-        model, names = self.point.model, {}
+        model, names = self.point.model, dict[int, str]()
         for block, part in model.equations.items():
             own = entry_names(owner(block), part.nstates) if part.nstates else []
             names.update(enumerate(own, model.slices[part].start))
@@ -268,7 +269,7 @@ class TrimmedPlant:
             return _Function(Product(matrix, order).function(), v, entries, len(system.states) + m)
 
         plant = _DiagramPlant(function(equations.A[system.states]), function(self._readings[: self.p]), problem)
-        plant.loads = problem.stated().get("P"), sources.rows
+        plant.loads = problem.stated().get("P", np.zeros(0)), sources.rows
         return plant if len(sources.S) and len(system.states) else None
 
 
@@ -286,7 +287,7 @@ def trimmed_at(model: CutModel, terminals: Terminals, sources: Sources, set_poin
 
 def _own_limits(block: Block, port: int, width: int) -> Array:
     """The lower and the upper limits that the controller's last block keeps to by itself."""
-    sides = -np.inf, np.inf
+    sides: tuple[Array | float, Array | float] = -np.inf, np.inf
     if type(block) is Clip:
         sides = block.min, block.max
     elif isinstance(block, LawAdapter) and not port and (limiter := block.law.limiter):

@@ -134,14 +134,15 @@ def find_terminals(
     for name in dict(commands):
         if not any(port in acting for own, port in commands if own == name):
             raise ModelError(
-                f"cutting the output of block '{name}' opens no loop: it does not act on {_listed(dict(outputs))}. Name "
-                "the block whose output is the plant's input, and as the output a signal of the plant"
+                f"cutting the output of block '{name}' opens no loop: it does not act on {_listed(dict(outputs))}. "
+                "Name the block whose output is the plant's input, and as the output a signal of the plant"
             )
     commands = [(name, port) for name, port in commands if port in acting]
     inputs = [port for _, port in commands]
     if not read_by(bd, upstream(bd, inputs)) & set(inputs):
         raise ModelError(
-            f"cutting the output of block {_listed(dict(commands))} opens no loop: nothing that it acts on comes back to it"
+            f"cutting the output of block {_listed(dict(commands))} opens no loop: "
+            "nothing that it acts on comes back to it"
         )
     for block, _ in (*references, *disturbances):
         if block.nin:

@@ -105,11 +105,10 @@ class TunedLoop(DiagramController):
 
 
 def _spelled(gains: Gains) -> str:
-    formats = {"float_kind": "{:.5g}".format}
-    texts = {
-        name: np.array2string(np.asarray(value), separator=", ", formatter=formats) for name, value in gains.items()
-    }  # type: ignore[arg-type]
-    return ", ".join(f"{name} = {text}" for name, text in texts.items())
+    def text(value: object) -> str:
+        return np.array2string(np.asarray(value), separator=", ", formatter={"float_kind": lambda x: f"{x:.5g}"})
+
+    return ", ".join(f"{name} = {text(value)}" for name, value in gains.items())
 
 
 def tuned_loop(plants: PlantSet, names: list[str], wanted: Specification) -> TunedLoop:
@@ -145,12 +144,12 @@ def tuned_loop(plants: PlantSet, names: list[str], wanted: Specification) -> Tun
     return TunedLoop(
         nominal,
         {form.name: form.gains() for form in forms},
-        *(case.value for case in cases.values()),  # type: ignore[arg-type]
         worst={name: case.where for name, case in cases.items() if several},
         checked=checked,
         is_exact=found.caveat is None,
         remarks=remarks,
         _set=plants if several else None,
+        **{name: case.value for name, case in cases.items()},
     )
 
 
@@ -164,7 +163,7 @@ def _cut_at_blocks(loop: Loop, names: list[str]) -> tuple[CutDiagram, AnalysisPo
     whole = WholeLoop(terminals, loop.plant.set_point, ports)
     equations, channels = whole.point.model.first, {}
     for block, port in zip(blocks, ports, strict=True):
-        reader = next(each for each in all_inner(block) if each.nin == block.nin)
+        reader = next(each for each in _inner_blocks(block) if each.nin == block.nin)
         inputs = [equations.read(reader, (plug.block, plug.port)) for plug in block.inports]
         reads = inputs[0] if len(inputs) == 1 else inputs[1] - inputs[0]  # a PID reads the output, and then the demand
         if len(reads) > 1 and not isinstance(block, Gain):
@@ -173,14 +172,14 @@ def _cut_at_blocks(loop: Loop, names: list[str]) -> tuple[CutDiagram, AnalysisPo
     tuned = dict(zip(names, channels.values(), strict=True))
     channels |= {port: Channel.wire(equations.cuts[port]) for port in terminals.inputs if port not in channels}
     noise = [Channel(cut, None) for cut in whole.sensors.values()]
-    continuous = any(each.nstates for block in blocks for each in all_inner(block))
+    continuous = any(each.nstates for block in blocks for each in _inner_blocks(block))
     found = cut_open(whole.point, [*channels.values(), *noise], whole.error, whole.signals(stepped=True), continuous)
     cuts = {name: found.entries([channel]) for name, channel in tuned.items()}
-    inputs = found.entries([channels[port] for port in terminals.inputs])
-    return found, AnalysisPoints(cuts, inputs, found.entries(noise), found.entries([]))
+    plant_input = found.entries([channels[port] for port in terminals.inputs])
+    return found, AnalysisPoints(cuts, plant_input, found.entries(noise), found.entries([]))
 
 
-def all_inner(block: Block) -> list[Block]:
+def _inner_blocks(block: Block) -> list[Block]:
     """The block, or those that it consists of, without the ports of a subsystem."""
     return [each for each in all_blocks([block]) if each.type not in ("inport", "outport")]
 
@@ -197,7 +196,7 @@ def _tunable(terminals: Terminals, name: str) -> Block:
 
 
 def _period(block: Block) -> float | None:
-    return next(filter(None, map(period_of, all_inner(block))), None)
+    return next(filter(None, map(period_of, _inner_blocks(block))), None)
 
 
 def _form(terminals: Terminals, name: str, block: Block, at_ticks: bool) -> Form:

@@ -101,8 +101,8 @@ def _as_text(name: str, value: object, default: str) -> str:
 def without_stale_point(arguments: Arguments, changes: Mapping[str, object]) -> Arguments:
     """The arguments of a copy, without the parts of an operating point that its changed matrices leave no place for."""
     if "Cm" in changes and "operating_sensors" not in changes:
-        sensors = np.shape(changes["Cm"])[:1] if "A" in changes else None  # the same ones, on other states
-        if np.shape(arguments.get("operating_sensors")) != sensors:
+        sensors = np.shape(np.asarray(changes["Cm"]))[:1] if "A" in changes else None  # the same ones, on other states
+        if np.shape(arguments.get("operating_sensors", 0)) != sensors:
             arguments = arguments | {"operating_sensors": None}
     if not changes.keys() & set("ABC") or all(arguments.get(name) is None for name in OPERATING_POINT):
         return arguments

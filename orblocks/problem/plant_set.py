@@ -126,7 +126,8 @@ class PlantSet:
             self.sources[member.problem], member = member, member.problem
         if not isinstance(member, Problem):
             raise ModelError(
-                f"the member {name} of the set must be a Problem or a Loop, but is {member!r:.60}; Problem.tracking makes one"
+                f"the member {name} of the set must be a Problem or a Loop, but is {member!r:.60}; "
+                "Problem.tracking makes one"
             )
         if self.members and _sizes(member) != _sizes(self.nominal):
             raise ModelError(

@@ -157,9 +157,13 @@ def evaluate(bd: Diagram, states: States, t: float, given: Mapping[Block, Array]
         raise block_failure(block, t, error) from error
 
 
+def title_of(block: Block) -> str:
+    """The name by which the user knows a block, of ours or not."""
+    return str(block.title() if hasattr(type(block), "title") else block.name)
+
+
 def block_failure(block: Block, t: float, error: Exception) -> ModelError:
-    name = block.title() if hasattr(type(block), "title") else block.name
-    return ModelError(f"block '{name}' failed at t = {t:.6g} with {type(error).__name__}: {error}")
+    return ModelError(f"block '{title_of(block)}' failed at t = {t:.6g} with {type(error).__name__}: {error}")
 
 
 def run_with(bd: Diagram, prepare: Callable[[BDSimState], None], interval: IntervalHandler, **options: object) -> None:

@@ -17,6 +17,7 @@ from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.algebra import Algebra, Saturation, Switched
 from orblocks.linalg.active_set import Face
 from orblocks.linalg.subspaces import structurally_reachable
+from orblocks.simulation.bdsim_internals import title_of
 from orblocks.simulation.delay_lines import DelayLine, cell_length
 from orblocks.simulation.loops import Tear, require_well_posed
 from orblocks.simulation.ports import Port, is_probe
@@ -235,7 +236,7 @@ class CompiledDiagram(Algebra):
             folded[unknown.columns] = True
         coupling, right = (lift - affine)[folded][:, folded], affine[folded] * ~folded
         if self.torn:
-            require_well_posed(coupling, self.unknowns[0].block.title())
+            require_well_posed(coupling, title_of(self.unknowns[0].block))
             lift[folded] = np.linalg.solve(coupling, right)
         else:  # each unknown follows from the earlier ones, and what is zero stays exactly so
             lift[folded] = scipy.linalg.solve_triangular(coupling, right, lower=True, check_finite=False)

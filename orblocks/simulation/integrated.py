@@ -14,7 +14,8 @@ from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.laws.algebra import Saturation, region_of
 from orblocks.linalg.active_set import Face
-from orblocks.simulation.bdsim_internals import block_failure
+from orblocks.simulation.bdsim_internals import block_failure, title_of
+from orblocks.simulation.called import ModelWithCalls
 from orblocks.simulation.compiled_diagram import CompiledDiagram, DiagramModel, Unknown
 from orblocks.simulation.integrator import Integrator, Rate, Step
 from orblocks.simulation.modes import suspect
@@ -59,7 +60,8 @@ class _Run:
         first, self.loop = model.first, np.flatnonzero(model.roles <= Role.WINDUP)
         self._known = {first: SmoothPieces(first)}
         self._pieces = self._known[first]
-        self.integrator = Integrator(self._pieces.at(0.0, self.z).rate, self.z, self.loop, line, progress, smooth=True)
+        rate, smooth = self._pieces.at(0.0, self.z).rate, not isinstance(model, ModelWithCalls)  # a FUNCTION may jump
+        self.integrator = Integrator(rate, self.z, self.loop, line, progress, smooth=smooth)
         for each in model.lines.values():
             self.integrator.longest_leg = min(self.integrator.longest_leg, each.step)
             self.integrator.polynomials[model.slices[each]] = 1.0
@@ -152,7 +154,7 @@ class Product:
                 v[:, unknown.columns] = values
             except Exception as error:  # likewise
                 raise block_failure(unknown.block, times[min(len(values), len(times) - 1)], error) from error
-            require_numbers(unknown.block.title(), times, v[:, unknown.columns])
+            require_numbers(title_of(unknown.block), times, v[:, unknown.columns])
         return v
 
 

@@ -19,6 +19,7 @@ from orblocks.laws.algebra import Saturation
 from orblocks.linalg.balancing import balance_square
 from orblocks.problem.limits import Limits
 from orblocks.simulation import bdsim_internals
+from orblocks.simulation.bdsim_internals import title_of
 
 _SINGULAR = 1e-12  # against the identity; a loop nearer to singular leaves its solution too few digits
 _SOLVED = 1e-14  # of the value
@@ -140,7 +141,7 @@ def tear_a_loop(bd: Diagram) -> bool:
     widths = [w.end.block.widths()[w.end.port] if isinstance(w.end.block, Equations) else 0 for w in wires]
     best = int(np.argmax(np.array(widths) > 0))
     wire, block = wires[best], wires[best].end.block
-    tear = Tear(widths[best] or 1, block.title() if isinstance(block, Equations) else block.name, bd=bd)
+    tear = Tear(widths[best] or 1, title_of(block), bd=bd)
     bd.wirelist.remove(wire)
     bd.connect(wire.start.block[wire.start.port], tear[0])
     bd.connect(tear[0], block[wire.end.port])

@@ -92,7 +92,7 @@ class Run(Mapping[str, Array]):
         """
         import pandas as pd
 
-        columns = {}
+        columns: dict[str, Array] = {}
         for name, signal in self.items():
             own = self._naming.blocks.get(name, name)
             columns |= {f"{own}[{i}]" if signal.shape[1] > 1 else own: values for i, values in enumerate(signal.T)}

@@ -13,6 +13,7 @@ from orblocks.errors import ModelError, spell_modes
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, Diagram
 from orblocks.progress import Progress
+from orblocks.simulation.called import ModelWithCalls
 from orblocks.simulation.compiled_diagram import DiagramModel
 from orblocks.simulation.compiling import hold_windows, plain_errors, prepare
 from orblocks.simulation.delay_lines import RefiningSolver
@@ -127,20 +128,23 @@ def _choose_solver(
     bd: Diagram, names: dict[str, Port], method: str, T: float, dt: float
 ) -> tuple[Solver, DiagramModel | None, dict[Equations, Array]]:
     """The best solver that `method` allows, the equations if every block has some, and the `_exact_delays`."""
-    approximate, modes = None, None
+    approximate: DiagramModel | None = None
+    modes = None
     try:
         approximate = DiagramModel(bd)
         modes = Modes(approximate, names)
     except NotLinear:
         if method == "exact" and not (approximate and SampledDataSolver.suits(approximate)):
             raise
+    if approximate is None and method == "auto":
+        approximate = ModelWithCalls.of_a_study(bd)
     stepped = approximate is not None and (modes is not None or SampledDataSolver.suits(approximate))
     most = _MOST_STEPPED_DELAYS if stepped and method != "ode" else _MOST_INTEGRATED_DELAYS
     delays = _exact_delays(bd, min(dt, T / most))
     # Only a Tear, as a block, solves a nonlinear algebraic loop.
     if approximate is None or (modes is None and (method == "ode" or approximate.first.torn)):
         return BlockSolver(bd, delays), None, delays
-    model = DiagramModel(bd, approximate.delay_lines(delays, T)) if delays else approximate
+    model = type(approximate)(bd, approximate.delay_lines(delays, T)) if delays else approximate
     solver: Solver = SampledDataSolver(model) if stepped else CompiledSolver(model)
     if modes is not None:
         solver = ExactSolver(Modes(model, names) if delays else modes, modes)

@@ -25,7 +25,7 @@ class NotLinear(ModelError):
 
     def __init__(self, block: Block, reason: str) -> None:
         self.block, self.reason = block, reason
-        name = block.title() if isinstance(block, Equations) else block.name
+        name = bdsim_internals.title_of(block)
         super().__init__(
             f"""the diagram cannot be stepped exactly because of block '{name}' ({type(block).__name__}): """
             f"""{reason}; use method="auto" or "ode\""""

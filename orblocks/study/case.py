@@ -100,7 +100,7 @@ def _simulated(scenario: Scenario, bd: Diagram) -> tuple[Case, Array | None]:
 
     def simulate(T: float, dt: float) -> Trace:
         run = run_diagram(bd, T, dt, method=setup.method, progress=setup.progress)
-        times = scenario.loop and [time for time, _ in scenario.loop.plant.sources.changes]
+        times = [time for time, _ in scenario.loop.plant.sources.changes] if scenario.loop else None
         return Trace(run, scenario.problem or scenario.signals, times=times)
 
     T = setup.T

@@ -13,9 +13,8 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.guard import guarded
 from orblocks.hints import MatrixLike
-from orblocks.loop.loop import DiagramController, Loop, linear_loops, loop_of
+from orblocks.loop.loop import DiagramController, linear_loops, loop_of
 from orblocks.problem import Problem
-from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.problem.plant_set import PlantSet, as_plant_set
 from orblocks.problem.source import ProblemLike
 from orblocks.simulation.result import Run
@@ -202,7 +201,7 @@ def compare(
         plants = next((each.plants for each in designs.values() if isinstance(each, DiagramController)), None)
     if plants is None and not own:
         raise ModelError("plants is missing, and there is no design whose problem could stand in")
-    if plants is None or isinstance(plants, Problem | NonlinearPlant | Loop):
+    if plants is None or isinstance(plants, StudyPlant):
         plants = {"nominal": plants or own[0].nonlinear or own[0]}
     on_a_set = isinstance(plants, PlantSet | list)
     search: list[str] = []

@@ -76,11 +76,11 @@ def _choose_lanes(topology: Topology) -> _Lanes:
             first, last = spans.get(key, (source[0], source[0]))
             spans[key] = min(first, sink[0]), max(last, sink[0])
         taken: dict[object, int] = {}
-        for key, (first, last) in sorted(spans.items(), key=lambda item: item[1][1] - item[1][0]):
+        for span, (first, last) in sorted(spans.items(), key=lambda item: item[1][1] - item[1][0]):
             inner = [
                 lane for other, lane in taken.items() if spans[other][0] <= last + 1 and first <= spans[other][1] + 1
             ]
-            taken[key] = 1 + max(inner, default=0)
+            taken[span] = 1 + max(inner, default=0)
         lanes |= {wire: side * taken[key] for wire, key in keys.items()}
     return lanes
 

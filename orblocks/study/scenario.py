@@ -27,7 +27,7 @@ SAMPLES_A_CYCLE = 40
 
 StudyDesign: TypeAlias = ControllerLike | DiagramController
 StudyPlant: TypeAlias = Problem | NonlinearPlant | NonlinearProblem | Loop
-"""These are what `closed_loop` takes, and loops. A user's own `wire` may take anything else, which a study only hands on."""
+"""These are what `closed_loop` takes, and loops. A user's `wire` may take anything else, which is handed on."""
 
 Wire: TypeAlias = Callable[[Any, Any], Diagram]
 """Makes the diagram of a plant and a design. What those are is between the user's function and the user."""
@@ -128,7 +128,7 @@ def is_nonlinear(plant: StudyPlant) -> bool:
 
 
 def linear_problem(plant: StudyPlant, signals: Problem | None) -> Problem | None:
-    """A Problem itself, or that of a Loop; or a nonlinear plant's linearisation, under the signals of another problem."""
+    """A Problem itself, or that of a Loop; or a nonlinear plant's linearisation, under another problem's signals."""
     if isinstance(plant, NonlinearPlant) and signals is not None:
         with contextlib.suppress(ModelError):  # the case's own row will say what does not fit
             return NonlinearProblem(plant, signals).linear

@@ -72,7 +72,7 @@ class Trace:
     @property
     def from_the_step(self) -> "Trace | None":
         """The run from the problem's `step_time` on, if it has one, and another change follows within the run."""
-        time = self.problem and self.problem.step_time
+        time = self.problem.step_time if self.problem else None
         return replace(self, start=time) if time is not None and time < self.change else None
 
     def until_next_change(self) -> StepInfo:

@@ -78,7 +78,9 @@ def test_a_subsystem_is_the_plant_of_a_comparison():
         return bd
 
     design = DESIGNS["robust"](PROBLEM)
-    assert orb.compare({"design": design}, wire=wire, T=20).rows[0]["margin"] == pytest.approx(orb.margins(design).disk, rel=1e-4)
+    assert orb.compare({"design": design}, wire=wire, T=20).rows[0]["margin"] == pytest.approx(
+        orb.margins(design).disk, rel=1e-4
+    )
 
 
 def test_a_limited_integrator_runs_inside_a_subsystem():

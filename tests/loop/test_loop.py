@@ -540,3 +540,20 @@ def test_a_design_that_does_not_fit_the_diagram_is_refused():
     other = orb.design_robust_regulator(orb.Problem.tracking((-np.eye(2), np.eye(2), np.eye(2)), [1, 1]))
     with pytest.raises(orb.ModelError, match="the design is for 2 inputs"):
         loop.swapped(other)
+
+
+def test_a_study_calls_only_the_nonlinear_blocks_and_has_the_motion_of_the_diagram():
+    def valve(bd):
+        return [bd.FUNCTION(lambda u: u + 0.2 * (u > 0.7)), lags(bd)]
+
+    loop = loop_of(single(valve))
+    ours, theirs = (orb.simulate(loop.probed(loop.controller), 8, method=method) for method in ("auto", "ode"))
+    assert_allclose(ours["plant.e"], theirs["plant.e"], atol=1e-7)
+
+
+def test_a_study_does_not_step_over_a_pulse_that_a_function_makes_of_the_time():
+    def pulse(bd):
+        return chain(bd, bd.TIME(), bd.FUNCTION(lambda t: 10.0 * (50.31 < t < 50.33)))
+
+    loop = loop_of(single(lambda bd: [lags(bd)], wanted=lambda bd: bd.CONSTANT(0.0), load=pulse))
+    assert orb.simulate(loop.probed(loop.controller), 60, 0.005)["plant.e"].max() > 0.05

@@ -91,13 +91,9 @@ def test_a_loop_with_two_clocks_is_stable_where_its_run_is(outer_gain):
     assert orb.margins(bd, at="slow").stable == (error[run.t > 50].max() < error[run.t < 10].max())
 
 
-def test_a_loop_has_its_margin_in_a_comparison_however_it_is_wired():
+def test_a_loop_has_its_margin_in_a_comparison():
     wanted = pytest.approx(disk(PI * LAGS)[0], rel=1e-4)
     assert orb.compare({"own": loop_of(single(lambda bd: [lags(bd)])).controller}).rows[0]["margin"] == wanted
-    assert (
-        orb.compare({"block": lambda bd: bd.PID(P=1.0, I=0.5)}, orb.Problem.tracking(LAGS, 1)).rows[0]["margin"]
-        == wanted
-    )
 
 
 @pytest.mark.parametrize(

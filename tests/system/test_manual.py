@@ -19,7 +19,7 @@ _OF_TODAY = {program_of(text) for text in TEXTS.values()}
 PROGRAMS = TEXTS | {f"{name} as released": program for name, program in _RELEASED.items() if program not in _OF_TODAY}
 
 NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
-TUNER = re.compile(r"design_(regulator|pid|adaptive_regulator)\(")
+TUNER = re.compile(r"(design_(regulator|pid|adaptive_regulator)|\btune)\(")
 
 # The tuner's path depends on rounding. With other BLAS kernels and older libraries, the numbers on these pages moved
 # by up to 6 %, and an overshoot by one point. Designs that are as good had other poles, and other worst plants.

@@ -28,7 +28,7 @@ _PID_SHAPES = ((0.25, 0.25), (1.0, 0.1), (3.0, 0.05), (0.08, 1.5))  # the I and 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Form(ABC):
-    """A block at one value of its parameters. They are tuned in their logarithms, so each keeps its sign, or stays zero.
+    """A block at one value of its parameters. Their logarithms are tuned, so each keeps its sign, or stays zero.
 
     Attributes:
         name: The block's name.

@@ -45,7 +45,7 @@ class BlockStarts:
         rate: The crossover frequency of the outermost loop.
     """
 
-    reads = ("e", "y")
+    reads: tuple[str, ...] = ("e", "y")
 
     def __init__(
         self, given: Blocks, members: Sequence[Member], outer: Sequence[frozenset[int]], slowest: float

@@ -12,6 +12,7 @@ The plants are cut diagrams (loop/cutting.py), so the figures of objective.py ar
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -67,7 +68,7 @@ def tuned_blocks(
     wanted = replace(wanted, dt=nominal.dt)
     slowest, fastest = _speeds(nominal, wanted)
     p, reads = nominal.p, len(nominal.Cm)
-    empty = {"Phi": np.zeros((0, 0)), "Psi": np.zeros((0, p)), "theta": np.zeros(0), "forms": ()}
+    empty: dict[str, Any] = {"Phi": np.zeros((0, 0)), "Psi": np.zeros((0, p)), "theta": np.zeros(0), "forms": ()}
     wires = reads - sum(form.widths[1] for form in forms)
     given = Blocks(
         **empty, inputs=("e", "y"), widths=(p, reads), wires=wires, m=nominal.m, points=points, fastest=fastest
@@ -226,7 +227,7 @@ class _BlockLoops(Loops):
         right: Array | float = 1.0,
         shift: float = 0.0,
     ) -> Figure:
-        """The peak of a block of the sensitivity at u, less `shift` times the identity, between two diagonal factors."""
+        """The peak of a block of S - shift I at u, where S is the sensitivity, between two diagonal factors."""
         X, Y = self.Si[plants][:, :, rows], self.GS[plants][..., columns]
         M = X[..., columns] - shift * np.eye(len(rows), len(columns))
         factors = np.broadcast_to(left, M.shape[:3]), np.broadcast_to(right, (*M.shape[:2], len(columns)))
