@@ -324,7 +324,8 @@ def signals_into(block: Block, w: Array) -> dict[float, Array] | Array:
         if getattr(source, "role", None) != Role.SIGNAL or source.nstates != len(w):
             continue
         signals = {0.0: (latest := source.getstate0())}
-        if np.array_equal(w, latest) or not w.any():
+        # Under bdsim's own run, a sampled block takes its first reading an instant after t = 0.
+        if np.abs(w - latest).max() <= 1e-6 * np.abs(latest).max() or not w.any():
             flow = StateTransition(source.S)
             for time, kick in zip(source.jump_times, source.kicks(np.arange(len(source.jump_times))), strict=True):
                 signals[float(time)] = latest = latest + flow.transition(-time) @ kick
