@@ -25,6 +25,7 @@ Rate = Callable[[float, Array], Array]
 _SMOOTH = {DOP853: (1e-10, 1e-10), Radau: (1e-9, 1e-10)}
 _NONSMOOTH = {DOP853: (1e-11, 1e-13), Radau: (1e-9, 1e-13)}
 _MOST_PHASE_ERROR = 5e-9  # an oscillation's error adds up, to some three tolerances for each radian
+_NEWTON = 0.1  # of a step's tolerance. scipy's 3e-5 is below rounding at rest, where Radau's steps then collapse
 _FINEST = 5e-14  # scipy takes no less than 100 roundings
 _STIFF = 5e3  # decay rate times T beyond which stability, not accuracy, sets an explicit method's step
 _STIFF_IN_A_LEG = 300.0  # the same over a time that no step can exceed
@@ -217,7 +218,7 @@ class Integrator:
             return None
         self._resize(t, x, rate)
         known = [rate]
-        return self._method(
+        solver = self._method(
             lambda s, y: known.pop() if known else self.rate(t + s, y),  # a solver asks for the first rate first
             0.0,
             x,
@@ -227,6 +228,9 @@ class Integrator:
             atol=self.allowance(self._absolute),
             first_step=min(self._step or self._soon, end - t, longest),
         )
+        if isinstance(solver, Radau):
+            solver.newton_tol = _NEWTON
+        return solver
 
     def _note(self, t: float, x: Array, solver: OdeSolver) -> None:
         self._count += 1

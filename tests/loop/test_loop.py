@@ -1,6 +1,7 @@
 """From a user's diagram to a problem, and back with a design in it."""
 
 import copy
+import itertools
 
 import bdsim
 import control as ct
@@ -557,3 +558,27 @@ def test_a_study_does_not_step_over_a_pulse_that_a_function_makes_of_the_time():
 
     loop = loop_of(single(lambda bd: [lags(bd)], wanted=lambda bd: bd.CONSTANT(0.0), load=pulse))
     assert orb.simulate(loop.probed(loop.controller), 60, 0.005)["plant.e"].max() > 0.05
+
+
+@pytest.mark.slow
+def test_a_stiff_loop_that_has_come_to_rest_keeps_its_long_steps():
+    """A magnetic levitation. At rest its rates are rounding alone, on which an implicit method must still converge."""
+    bd, calls = diagram(), itertools.count()
+
+    def acceleration(current, gap):
+        assert next(calls) < 100_000
+        return 9.81 - 9.81e-4 * current**2 / gap**2
+
+    outer, inner = bd.PID(P=-910, I=-39340, D=-11.4, D_pole=800), bd.PID(P=47.3, I=232, name="pid")
+    demand, force, gap = bd.SUM("++"), bd.FUNCTION(acceleration, nin=2), bd.INTEGRATOR(x0=0.01, name="y")
+    coil = bd.LTI_SISO([1], [0.1, 5], x0=[0.1])
+    chain(bd, outer, demand[0])
+    chain(bd, demand, inner[1])
+    chain(bd, inner, bd.CLIP(0, 48), coil, force[0])
+    chain(bd, force, bd.INTEGRATOR(), gap, force[1])
+    wanted = bd.STEP(T=0.2, off=0.01, on=0.0105)
+    for source, sink in ((wanted, outer[1]), (gap, outer[0]), (coil, inner[0]), (bd.CONSTANT(1.0), demand[1])):
+        bd.connect(source, sink)
+    loop = loop_of(bd)
+    run = orb.simulate(loop.probed(loop.controller), 12)
+    assert run.solver == "Radau" and abs(run["plant.e"][-1, 0]) < 1e-12
