@@ -159,7 +159,7 @@ def assert_equal(found, wanted):
     elif dataclasses.is_dataclass(wanted):
         assert type(found) is type(wanted)
         for field in dataclasses.fields(wanted):
-            if field.name not in ("_box", "nonlinear"):  # These are code, which no file holds.
+            if field.name not in ("_box", "nonlinear", "planner"):  # These are code, which no file holds.
                 assert_equal(getattr(found, field.name), getattr(wanted, field.name))
     elif isinstance(wanted, tuple | list):
         assert type(found) is type(wanted)

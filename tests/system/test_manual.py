@@ -103,7 +103,7 @@ def test_the_quickstart_takes_the_lynx(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     A, B, C = published("lynx_westland_hover")
     names = {"A": A, "B": B, "C": C[:4]}
-    exec(re.sub(r"^A, B, C = .*\n", "", fenced(TEXTS["README"], "python")[0], count=1, flags=re.M), names)
+    exec(re.sub(r"^A, B, C = .*\n", "", fenced(TEXTS["README"], "python")[1], count=1, flags=re.M), names)
     errors = {(row["design"], row["plant"]): row["steady_error"] for row in names["study"]}
     assert max(errors["auto", "nominal"], errors["feedforward", "nominal"]) < 1e-8
     assert errors["auto", "weak"] < 1e-8 < 1e-3 < errors["feedforward", "weak"]
