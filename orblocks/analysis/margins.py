@@ -136,10 +136,6 @@ class LoopMargins:
             low, high = points[each, k - 1], points[each, k]
         return float((np.angle(1 - 1 / found[each, k]) % (2 * np.pi) / high).min())
 
-    def at(self, cut: str) -> tuple[float, float]:
-        """The disk margin and the peak sensitivity at one of the `cuts`."""
-        return 1 / self._peak(cut, 0.5)[0], self._peak(cut, 0.0)[0]
-
     def bandwidth(self) -> float:
         """The frequency above which I - S stays under a half. Up to there the loop acts, and relies on the model."""
         grid, sizes = self.sensitivity.grid, quick_mu(_shifted(self._grid_values("input"), 1.0))

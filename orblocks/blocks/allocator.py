@@ -140,14 +140,8 @@ class HybridAllocator(Jumping, ContinuousBlock):
             self._follow(schedule)
             self.thetas, self.x0 = schedule.thetas, np.append(schedule.thetas[0], [0.0, 0.0])
 
-    def reset(self) -> None:
-        super().reset()
-        self._starting = False
-
     def start(self, simstate: SimState) -> None:
         super().start(simstate)
-        # Under bdsim's own run, w is not known before the integrator's first evaluation.
-        self._starting = self.adapts and not getattr(simstate, "makes_jumps", False)
         self._first_state = self.x0
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:

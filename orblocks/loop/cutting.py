@@ -129,7 +129,7 @@ def cut_open(
             taken = [instants.get(id(each), START) for each in channels for _ in range(each.width)]
             read = [instants[id(each)] for each, own in zip(cutting, reads, strict=True) for _ in own]
             system = system.sampled(dt, taken, [READ] * len(error) + read, S)
-    system, approximants = system.with_approximants(np.array([mode.value for mode in modes(S)]))
+    system, inside = system.with_approximants(np.array([mode.value for mode in modes(S)]))
     (A, B, C, D), p = system.system, len(error)
     # A Problem needs a state. One that grows also tells of an instability that only aliasing causes.
     grows = caveat is not None and as_wired and not _is_stable(closed)
@@ -139,8 +139,7 @@ def cut_open(
     arguments: Arguments = {"A": A, "B": B[:, :m], "C": C[:p], "D": D[:p, :m], "Cm": C[p:], "Dm": D[p:, :m], "S": S}
     if signals and len(S):
         arguments |= {"P": B[:, m:], "Q": D[:p, m:], "Qm": D[p:, m:], **signals[1]}
-    inside = [(each.state, each.order, each.time) for each in approximants]
-    return CutDiagram(Problem(**arguments, dt=dt, internal_delays=inside or None), channels, clocks, caveat)
+    return CutDiagram(Problem(**arguments, dt=dt, internal_delays=inside), channels, clocks, caveat)
 
 
 class _Timing:
@@ -209,18 +208,17 @@ def at_wires(
     model = CutModel(bd, blocks, ports, dict.fromkeys(fed_back, readers))
     equations, point = model.first, Point.initial(model, {}, signals)
     cuts = [Channel.wire(equations.cuts[port]) for port in ports]
+    watched = np.vstack([channel.cut.argument for channel in cuts])
     if any(map(is_call, equations.unknowns)):
-        watched = np.vstack([channel.cut.argument for channel in cuts])
         point = point.trimmed(watched, ())
         point.require_slopes(watched, ())
     error = equations.signals[sensors[0]] if sensors else None
     taps = {port: equations.taps[port] for port in fed_back}
     found, points = with_points(point, cuts, taps, fed_back == list(sensors[:1]), error)
-    closed = point.linearised(
-        [channel.cut for channel in cuts], [], np.vstack([channel.cut.argument for channel in cuts])
-    )
-    if (flat := point.flat_blocks()) and not closed.connects(points.input, points.input):
-        raise ModelError(f"the loop is open at its operating point, where block '{flat[0]}' has the slope zero")
+    if flat := point.flat_blocks():
+        closed = point.linearised([channel.cut for channel in cuts], [], watched)
+        if not closed.connects(points.input, points.input):
+            raise ModelError(f"the loop is open at its operating point, where block '{flat[0]}' has the slope zero")
     return found.problem, found.wires(points)
 
 

@@ -117,13 +117,17 @@ class HybridSystem:
         system = StateSpace(*np.hsplit(rates, [len(A)]), *np.hsplit(outputs, [len(A)]))
         return replace(self, system=system, delays=np.zeros(0))
 
-    def with_approximants(self, modes: Array, least: int = LEAST_PADE_ORDER) -> tuple["HybridSystem", list[PadeDelay]]:
-        """The system in which Padé approximants stand for the delays, and those. They are accurate at the `modes`."""
+    def with_approximants(self, modes: Array, least: int = LEAST_PADE_ORDER) -> tuple["HybridSystem", Array | None]:
+        """The system in which Padé approximants stand for the delays, and a Problem's `internal_delays` for them.
+
+        The approximants are accurate at the `modes`, and have at least the order `least`.
+        """
         delays = tuple(ChannelDelay("internal", i, time) for i, time in enumerate(self.delays.tolist()))
         system, approximants = DelaySystem(self.system, delays).pade(modes, least=least)
         added = len(system.A) - len(self.timing)
         timing, states = np.pad(self.timing, ((0, added), (0, 0))), np.pad(self.states, (0, added), constant_values=-1)
-        return HybridSystem(system, np.zeros(0), timing, states), list(approximants)
+        rows = np.array([(each.state, each.order, each.time) for each in approximants]) if approximants else None
+        return HybridSystem(system, np.zeros(0), timing, states), rows
 
     def written_at(self, rows: Array) -> Array:
         """The distinct rows of `timing` of all on which these outputs depend at once. A delay counts as continuous."""

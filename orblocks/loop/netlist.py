@@ -12,7 +12,7 @@ from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.diagram import free_name
 from orblocks.simulation import bdsim_internals
-from orblocks.simulation.compiling import compile_diagram, is_sink
+from orblocks.simulation.compiling import compile_diagram
 from orblocks.simulation.ports import Naming, Port, named_ports, nearest, resolve, value_of
 from orblocks.simulation.wiring import simulator
 
@@ -38,7 +38,7 @@ class Netlist:
     def __init__(self, bd: Diagram, sinks: bool = False) -> None:
         self.bd = copied(bd)
         if not sinks:
-            self.remove([block for block in self.bd.blocklist if is_sink(block)])
+            self.remove([block for block in self.bd.blocklist if bdsim_internals.is_sink(block)])
         self.compile()
 
     def compile(self) -> None:

@@ -49,6 +49,7 @@ class TrimmedPlant:
         terminals: Those of a copy of the diagram, without the holds that a sampled design replaces.
         sources: The references, and then the disturbances.
         point: The equilibrium.
+        is_linear: Whether the plant is linear, apart from the limits of its input.
         actuators: By the number of an input, the last CLIP that it passes on its way into the plant.
     """
 
@@ -72,7 +73,7 @@ class TrimmedPlant:
         self.point = trimmed_at(model, terminals, self.sources, self.set_point)
         self.point.require_slopes(self._readings, [*terminals.inputs, *terminals.sources])
         self.actuators: dict[int, Actuator] = {}
-        self._lower, self._upper, self._linear = self._limits()
+        self._lower, self._upper, self.is_linear = self._limits()
 
         cuts = [equations.cuts[port] for port in (*terminals.inputs, *terminals.sources)]
         self._system = self.point.linearised(cuts, cuts, self._readings)
@@ -83,11 +84,6 @@ class TrimmedPlant:
                 f"at the operating point the plant's input does not move its output, as {cause}. Move the operating "
                 "point, or leave that out of the diagram for the design"
             )
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the plant is linear, apart from the limits of its input."""
-        return self._linear
 
     @property
     def delays(self) -> Array:
@@ -146,15 +142,12 @@ class TrimmedPlant:
             return self.problem
         at_terminals = self._delay_matrix()
         if at_terminals is None:
-            system, approximants = self._system.with_approximants(
-                np.array([each.value for each in modes(self.sources.S)])
-            )
-            inside = [(each.state, each.order, each.time) for each in approximants]
+            system, inside = self._system.with_approximants(np.array([each.value for each in modes(self.sources.S)]))
             return self._problem(self._with_signals(system, self.sources), self.sources, internal_delays=inside)
         delay, sources = at_terminals
         system = self._system.without_delays()
         problem = self._problem(self._with_signals(system, sources), sources, delay=_plainest(delay))
-        return problem if self._linear else problem.linearising(self._nonlinear(system, sources, problem))
+        return problem if self.is_linear else problem.linearising(self._nonlinear(system, sources, problem))
 
     @cached_property
     def problem(self) -> Problem:
@@ -182,7 +175,7 @@ class TrimmedPlant:
         totals = self._system.path_delays()
         if totals is None:
             return None
-        if len(totals) == p and np.isnan(totals[:, m:]).all() and (self._linear or p == 1 or m == 1):
+        if len(totals) == p and np.isnan(totals[:, m:]).all() and (self.is_linear or p == 1 or m == 1):
             return np.nan_to_num(totals[:, :m]), self.sources
         # A Problem puts the least delay of each input before the plant, and the rest behind the outputs.
         before = np.nan_to_num(np.fmin.reduce(totals[:p, :m], axis=0))
@@ -231,7 +224,7 @@ class TrimmedPlant:
             input_names=names["inputs"],
             output_names=names["outputs"],
             limits=between(self._lower, self._upper),
-            origin="a diagram" if self._linear else LINEARISED_DIAGRAM,
+            origin="a diagram" if self.is_linear else LINEARISED_DIAGRAM,
         )
 
     def _state_names(self, states: Array) -> list[str]:
@@ -301,12 +294,19 @@ def _plainest(delay: Array) -> Array | float | None:
 
 
 class _Function:
-    """A function of x and u, from one of v. The entries of u after the first `given` ones of both add to v's own."""
+    """The f or the h of a NonlinearPlant, made from a function of a diagram's vector v of states and unknowns.
+
+    Args:
+        of_v: That function, of the time and of v.
+        v: The operating point.
+        entries: The places in v of the states, of the inputs, and of the sources. A caller may append those to u.
+        given: The number of states and inputs, which are absolute values. The sources are deviations from `v`.
+    """
 
     takes_u = True
 
     def __init__(self, of_v: Callable[[float, Array], Array], v: Array, entries: Array, given: int) -> None:
-        self._of_v, self._v, self._entries, self._given = of_v, v.copy(), entries, given
+        self._of_v, self._v, self._entries = of_v, v.copy(), entries
         self._v[entries[:given]] = 0.0
 
     def __call__(self, x: Array, u: Array) -> Array:

@@ -53,7 +53,8 @@ class NonlinearPlant:
 
     dt = None
     loads: tuple[Array, Array] | None = None
-    """The P of a problem, and the matrix from its w to further entries of u, where f and h take its disturbances."""
+    """A pair (P, M) for a plant that is read from a diagram. Under a problem with that P, f and h get the diagram's
+    disturbances M w as further entries of u, so that they act through its nonlinear blocks."""
 
     def __init__(
         self,

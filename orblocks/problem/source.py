@@ -1,4 +1,4 @@
-"""What may stand for a problem: a `Loop` in the user's diagram, which the packages below `loop` know only so."""
+"""The base class of `Loop`. It lets the design methods take a loop without importing bdsim."""
 
 from abc import ABC, abstractmethod
 from typing import Any, TypeAlias

@@ -77,6 +77,11 @@ def loose_copy(block: Block) -> Block:
     return copy.deepcopy(block, {id(block._bd): None} if is_placed(block) else {})
 
 
+def is_sink(block: Block) -> bool:
+    """Whether the block only takes signals in, as a scope does."""
+    return block.blockclass in ("sink", "graphics")
+
+
 def copy_diagram(bd: Diagram, sim: BDSim | None) -> Diagram:
     """A copy of a diagram that shares nothing with it which a run or a rewiring would change. It is not compiled.
 
@@ -94,9 +99,9 @@ def copy_diagram(bd: Diagram, sim: BDSim | None) -> Diagram:
         memo |= {id(bd): sim.blockdiagram(), id(sim): sim}
     memo |= {key: object.__new__(type(block)) for key, block in blocks.items()}
     for block in blocks.values():
-        is_sink = block.blockclass in ("sink", "graphics")  # its windows and its last run are not worth a copy
         for name, value in block.__getstate__().items():
-            shared = (is_sink and name not in ("_bd", "_parameters")) or isinstance(value, Problem)
+            # A sink's windows and its last run are not worth a copy.
+            shared = (is_sink(block) and name not in ("_bd", "_parameters")) or isinstance(value, Problem)
             if name not in _OF_A_RUN:
                 vars(memo[id(block)])[name] = _shallow(value) if shared else _deep(value, memo)
     for each in diagrams:

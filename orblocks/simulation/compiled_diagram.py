@@ -71,7 +71,7 @@ class DiagramModel:
         if self.first.wanted:  # only now is it known how many columns the unknowns need
             self.first = self._compile(self.z0, self.first.wanted)
         self._join_driven_signals()
-        self._drop_unmeasured_states()
+        self._exclude_unobservable_states()
         self.frozen = np.flatnonzero(self.first.frozen)
         self._compiled = {self.z0[self.frozen].tobytes(): self.first}
 
@@ -81,8 +81,8 @@ class DiagramModel:
     def _compile(self, z: Array, spare: int) -> "CompiledDiagram":
         return CompiledDiagram(self, z, spare)
 
-    def _drop_unmeasured_states(self) -> None:
-        """Where a study probes a user's loop, a state that no probe feels is no part of it, such as a running angle."""
+    def _exclude_unobservable_states(self) -> None:
+        """In a study, a state that no probe can observe, such as a running angle, is no loop state."""
         first = self.first
         if probes := [first.signals[block, 0] for block in self.equations if is_probe(block)]:
             links = np.pad(first.A != 0, ((0, first.width - len(first.A)), (0, 0)))

@@ -92,11 +92,6 @@ def _adopt_clocks(bd: Diagram) -> None:
             clock.blocklist.append(block)
 
 
-def is_sink(block: Block) -> bool:
-    """Whether the block only takes signals in, as a scope does."""
-    return block.blockclass in ("sink", "graphics")
-
-
 def all_blocks(blocks: Iterable[Block]) -> Iterator[Block]:
     """The blocks, with those inside each subsystem in its place."""
     for block in blocks:

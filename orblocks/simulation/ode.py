@@ -58,7 +58,7 @@ class BlockSolver:
     exact: Solver | None = None
 
     def memory(self, states: int, values: int) -> tuple[int, int]:
-        sinks = sum(block.blockclass in ("sink", "graphics") for block in self.bd.blocklist)
+        sinks = sum(bdsim_internals.is_sink(block) for block in self.bd.blocklist)
         for_sinks = 8 * states + _BYTES_OF_OBJECT * (sinks + 1) if sinks else 0
         return 8 * (values + 1) + for_sinks, 16 * states + _BYTES_OF_OBJECT
 
@@ -90,7 +90,7 @@ class _Driver:
                 self.slices[block] = slice(start, start + block.nstates)
         roles = [block.roles() if isinstance(block, Equations) else np.zeros(block.nstates) for block in self.slices]
         self.loop = np.flatnonzero(np.concatenate([np.zeros(0), *roles]) <= Role.WINDUP)
-        self.sinks = any(block.blockclass in ("sink", "graphics") and type(block) is not Null for block in bd.blocklist)
+        self.sinks = any(bdsim_internals.is_sink(block) and type(block) is not Null for block in bd.blocklist)
         T = line.t[-1]
         own = {block: block.times_until(T) for block in self.slices if isinstance(block, Jumping)}
         self.events, self.jumps_made = Events.gather(own, line.snap), dict.fromkeys(own, 0)

@@ -38,7 +38,7 @@ def equations_of(block: Block) -> Equations:
         reason = block.obstacle()
         if reason and reason == block.nonlinearity() and (other := block.stand_in()) is not None:
             return other
-    elif block.blockclass in ("sink", "graphics") and type(block) is not Null:
+    elif bdsim_internals.is_sink(block) and type(block) is not Null:
         reason = "it is a sink, which exact stepping would skip"
     elif type(block) not in _KINDS:
         reason = "it is not known to be linear"

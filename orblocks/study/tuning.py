@@ -104,7 +104,8 @@ def _tuned(plants: PlantSet, names: list[str], wanted: Specification) -> TunedLo
 
 def _with_margins_at_each_block(found: TunedLoop) -> TunedLoop:
     """The result with the margins that `margins` gives at each block, which may be exact where all together are not."""
-    each = [margins(loop.under(found).netlist.bd, at=name) for loop in found.checked.values() for name in found.gains]
+    diagrams = [loop.under(found).netlist.bd for loop in found.checked.values()]
+    each = [margins(bd, at=name) for bd in diagrams for name in found.gains]
     figures = {"margin": min(one.disk for one in each), "peak_sensitivity": max(one.peak_sensitivity for one in each)}
     return replace(found, **figures, remarks=found.remarks | {"linear model": NOT_SAMPLED})  # type: ignore[arg-type]
 

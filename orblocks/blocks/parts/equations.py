@@ -239,9 +239,12 @@ class Jumping(Equations):
 
     def reset(self) -> None:
         self.jump_sum = np.zeros(self.nstates)
+        self._starting = False  # whether it has yet to `adapt`, since bdsim's own run shows it its inputs only later
 
     def start(self, simstate: SimState) -> None:
-        if getattr(simstate, "makes_jumps", False):
+        by_simulate = getattr(simstate, "makes_jumps", False)
+        self._starting = self.adapts and not by_simulate
+        if by_simulate:
             return
         self.plan(simstate.T)
         times = self.times_until(simstate.T)

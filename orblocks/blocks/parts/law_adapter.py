@@ -9,7 +9,7 @@ from bdsim.components import ContinuousBlock
 
 from orblocks.arrays import as_array, as_nonnegative, as_optional, as_vector
 from orblocks.blocks.parts.arguments import given, law_of
-from orblocks.blocks.parts.equations import Jumping, Phase, Role, SimState, Wires, signals_into
+from orblocks.blocks.parts.equations import Jumping, Phase, Role, Wires, signals_into
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.laws.algebra import algebra
@@ -34,7 +34,6 @@ class LawAdapter(Jumping, ContinuousBlock):
     D: Array
     W: Array
     limits: Limits | None
-    _starting = False  # whether bdsim's own run has yet to show the block its inputs
 
     def __init__(
         self,
@@ -233,10 +232,6 @@ class LawAdapter(Jumping, ContinuousBlock):
         assert self._designed is not None
         self._schedule = self._designed.along(self.name, signals_into(self, inputs[1]))
         self.x0: Array = np.append(self.x0[: self._end], self._schedule.thetas_after(np.zeros(1)))
-
-    def start(self, simstate: SimState) -> None:
-        super().start(simstate)
-        self._starting = self.adapts and not getattr(simstate, "makes_jumps", False)
 
     def jumped(self, j: int, x: Array, inputs: list[Array]) -> Array:
         if j == 0 and self._starting:
