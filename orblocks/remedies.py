@@ -5,7 +5,7 @@ A message that offers a remedy takes those names from here::
     f"the loop is unstable at {keyword('dt', 3)}; use {call('design_regulator', dt=3)}"
 
     Python          the loop is unstable at dt=3; use design_regulator(problem, dt=3)
-    command line    the loop is unstable at --clock 3; use --method auto --clock 3
+    command line    the loop is unstable at --dt 3; use --method auto --dt 3
 """
 
 import contextlib
@@ -31,7 +31,7 @@ def method(function: str) -> str:
 
 
 def keyword(name: str, value: object = "") -> str:
-    """Give an argument its value: ``dt=0.1``, or ``--clock 0.1``. Without a value, ``dt=`` or ``--clock``."""
+    """Give an argument its value: ``dt=0.1``, or ``--dt 0.1``. Without a value, ``dt=`` or ``--dt``."""
     flags = _FLAGS.get({})
     if value is True and name in flags:
         return flags[name]
@@ -39,7 +39,7 @@ def keyword(name: str, value: object = "") -> str:
 
 
 def call(function: str, /, **arguments: object) -> str:
-    """Call a design function on the problem: ``design_regulator(problem, dt=0.1)``, or ``--method auto --clock 0.1``.
+    """Call a design function on the problem: ``design_regulator(problem, dt=0.1)``, or ``--method auto --dt 0.1``.
 
     A call that the command line cannot make is spelled in Python, and says so.
     """

@@ -1,6 +1,7 @@
 """The look of every figure: legible in print, in grey, and to the colour-blind."""
 
 import io
+import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,6 +22,7 @@ _DASHES = ("-", "--", "-.", (0, (2, 1)), (0, (5, 1, 1, 1, 1, 1)), (0, (8, 3)))
 _LETTERS_AN_INCH, _HANDLE = 11, 8  # of a legend's text; the letters that its sample of the line takes
 MOST_POINTS = 20_000  # of a line
 _DOTS_AN_INCH = 120
+_SIGNATURE = "Drawn by orblocks"  # in the metadata of each picture
 _TICK_LABELS = 0.65  # inches
 LINE = 0.2  # the height of a line of text, in inches
 
@@ -131,9 +133,17 @@ def as_formats(formats: str | Sequence[str]) -> list[str]:
 
 
 def save_figure(figure: Figure, path: AnyPath) -> Path:
-    """Write the figure, in the format that the file's ending names."""
-    (ending,) = as_formats(Path(path).suffix[1:].lower())
+    """Write the figure, in the format that the file's ending names, and return the path that it got.
+
+    A picture that orblocks did not draw is never replaced. The figure then gets a number: bode-2.png.
+    """
+    wanted = Path(path)
+    (ending,) = as_formats(wanted.suffix[1:].lower())
+    path, numbers = wanted, itertools.count(2)
+    while path.is_file() and _SIGNATURE.encode() not in path.read_bytes():
+        path = wanted.with_stem(f"{wanted.stem}-{next(numbers)}")
+    dpi = min(_DOTS_AN_INCH, 8000 / max(figure.get_size_inches()))
     with writing(path) as stream:
-        figure.savefig(stream, format=ending, dpi=min(_DOTS_AN_INCH, 8000 / max(figure.get_size_inches())))
+        figure.savefig(stream, format=ending, dpi=dpi, metadata={"Creator": _SIGNATURE})
     figure.set_layout_engine(None)  # the layout is half of the work, and holds for the next format too
-    return Path(path)
+    return path

@@ -16,11 +16,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a console that lacks ± must not end the run
             stream.reconfigure(errors="replace")
     arguments = parsed(sys.argv[1:] if argv is None else argv)
-    from orblocks.cli import commands, designs  # only now, since they load numpy
+    from orblocks.cli import commands, designs, destinations  # only now, since they load numpy
 
     with spelled_as(designs.flags_by_name()):
         try:
             with telling_warnings():
+                destinations.require_writable(arguments)
                 getattr(commands, arguments.command)(arguments)
         except (DesignError, ModelError, OSError, MemoryError, ImportError) as error:
             say("error", str(error) or "out of memory")

@@ -131,7 +131,7 @@ def _add_specification(add: Callable[..., object], methods: str) -> None:
     add("--noise-gain", type=_NUMBER, metavar="GAIN", help=f"the most from the sensors to u{methods}")
 
 
-def _add_tuning(command: argparse.ArgumentParser, *sample_time_flags: str) -> None:
+def _add_tuning(command: argparse.ArgumentParser) -> None:
     """Add the flags that go to the design functions."""
     add = command.add_argument_group("the regulator").add_argument
     _add_specification(add, " (methods auto and pid)")
@@ -143,7 +143,7 @@ def _add_tuning(command: argparse.ArgumentParser, *sample_time_flags: str) -> No
     add("--measured", action="store_true", default=None, help="read the frequencies, and do not estimate them")
     add("--Qx", type=_MATRIX, metavar="WEIGHT", help="on the states: one number, or one for each")
     add("--Ru", type=_MATRIX, metavar="WEIGHT", help="on the inputs, likewise")
-    add(*sample_time_flags, dest="clock", type=_NUMBER, metavar="TIME", help="the regulator's sample time")
+    add("--dt", type=_NUMBER, metavar="TIME", help="the regulator's sample time")
     add("--latency", type=int, default=0, metavar="SAMPLES", help="from a reading until its command acts")
 
 
@@ -154,7 +154,7 @@ def _add_study(command: argparse.ArgumentParser, methods: str, out: str) -> None
     add("--out", metavar="DIR", help=f"write {out} to this folder")
     add("--format", choices=("png", "svg", "pdf"), action="append", help="of the figures (default: png); repeatable")
     add("-T", "--T", type=_NUMBER, metavar="TIME", help="the length of each run (default: until errors settle)")
-    add("--dt", type=_NUMBER, metavar="TIME", help="the time between the samples of a figure")
+    add("--plot-step", type=_NUMBER, metavar="TIME", help="the time between the points of a plot")
 
 
 def parsed(argv: Sequence[str]) -> argparse.Namespace:
@@ -201,13 +201,10 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     )
     for each in parsers:
         _add_model(each)
-    check, design, compare, sweep = parsers
-    _add_tuning(design, "--dt", "--clock")
-    for each in (check, compare, sweep):
-        _add_tuning(each, "--clock")
-    for each in parsers:
+        _add_tuning(each)
         text = "design for every value of this parameter of the model's file (auto, pid and adaptive); repeatable"
         _add_range(each.add_argument, text)
+    _, design, compare, sweep = parsers
 
     add = design.add_argument
     add(

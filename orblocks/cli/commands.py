@@ -2,14 +2,11 @@
 
 from argparse import Namespace
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from orblocks.cli import designs, diagrams, plants, problems
-from orblocks.cli.arguments import flag
+from orblocks.cli import designs, destinations, diagrams, plants, problems
 from orblocks.errors import DesignError, ModelError
-from orblocks.files.saving import DESIGN_ENDINGS, save
-from orblocks.files.variables import ENDINGS, ending_of
+from orblocks.files.saving import save
 from orblocks.models import EXAMPLES, Example
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
@@ -19,7 +16,6 @@ if TYPE_CHECKING:  # bdsim takes a second to import
     from orblocks.study.comparison import Study
     from orblocks.study.sweeps import Sweep
 
-_OF_C_CODE = ("absolute", "self_test", "streamed")
 _SWEEP_DRAWS = 100  # of a random sweep, by default
 
 
@@ -39,7 +35,6 @@ def check(arguments: Namespace) -> None:
 
 def design(arguments: Namespace) -> None:
     """Design one regulator, and export it as matrices or as C code."""
-    _require_writable(arguments)
     problem, paper = plants.given(arguments), _as_in_its_paper(arguments)
     method = designs.preferred(arguments, as_problem(problem))
     designs.require_taken([method], arguments)
@@ -56,20 +51,15 @@ def design(arguments: Namespace) -> None:
     print(result)
     if arguments.out:
         precision = "float" if arguments.float else "double"
-        save(result, arguments.out, precision=precision, **{name: getattr(arguments, name) for name in _OF_C_CODE})
-        written = [arguments.out]
-        if Path(arguments.out).suffix.lower() == ".c":
-            written.append(Path(arguments.out).with_suffix(".h"))
-        if arguments.self_test:
-            written.append(Path(arguments.out).with_stem(f"{Path(arguments.out).stem}_test"))
-        print("wrote", *written)
+        options = {name: getattr(arguments, name) for name in destinations.OF_C_CODE}
+        save(result, arguments.out, precision=precision, **options)
+        print("wrote", *destinations.written(arguments))
 
 
 def compare(arguments: Namespace) -> None:
     """Simulate every method that applies, and print a table."""
     from orblocks.study.comparison import compare as run_study
 
-    _require_folder(arguments)
     designs.require_taken(arguments.method or designs.applicable(arguments), arguments, table=True)
     if arguments.range and arguments.gain:
         raise ModelError("--gain does not go with --range; make the gain a parameter of the model, and give it a range")
@@ -83,7 +73,7 @@ def compare(arguments: Namespace) -> None:
     designs.require_any(made, refusals)
     cases: Any = plants.with_changed_ones(nominal, paper, arguments) if isinstance(nominal, Problem) else nominal
     T, dt = (paper.T, paper.dt) if paper and arguments.T is None else (arguments.T, None)
-    dt = dt if arguments.dt is None else arguments.dt
+    dt = dt if arguments.plot_step is None else arguments.plot_step
     study = run_study(_own(nominal) | made, cases, T=T, dt=dt, Qx=arguments.Qx, Ru=arguments.Ru)
     _present(study, refusals, arguments)
 
@@ -92,7 +82,6 @@ def sweep(arguments: Namespace) -> None:
     """Design for the model, and run that on the plants that other values of its parameters give."""
     from orblocks.study.sweeps import sweep as run_sweep
 
-    _require_folder(arguments)
     if bool(arguments.grid) == bool(arguments.random) or (arguments.grid and arguments.samples is not None):
         raise ModelError("give either --grid NAME=VALUES, or --random NAME=LOW:HIGH with --samples")
     names = [name for name, _ in arguments.grid or arguments.random]
@@ -115,7 +104,7 @@ def sweep(arguments: Namespace) -> None:
         samples=None if arguments.grid else draws,
         seed=arguments.seed,
         T=arguments.T,
-        dt=arguments.dt,
+        dt=arguments.plot_step,
         Qx=arguments.Qx,
         Ru=arguments.Ru,
         n_jobs=arguments.jobs,
@@ -129,9 +118,6 @@ def tune(arguments: Namespace) -> None:
     """Tune named blocks of a diagram, and write it with their new parameters."""
     from orblocks.study.tuning import tune as tune_blocks
 
-    if arguments.out:
-        ending_of(Path(arguments.out), (".bd",))
-        _require_another_file(arguments)
     loops = plants.with_ranges(arguments, plants.given(arguments))
     bounds = {name: getattr(arguments, name) for name in designs.BOUNDS}
     result = tune_blocks(loops, arguments.blocks or arguments.controller, **bounds)
@@ -147,15 +133,13 @@ def identify(arguments: Namespace) -> None:
     from orblocks.identification.identify import identify as fit
     from orblocks.style import save_figure
 
-    out = Path(arguments.out or "")
-    if arguments.out:
-        ending_of(out, ENDINGS)
     inputs, outputs = (
         [name.strip() for each in names for name in each.split(",")] for names in (arguments.inputs, arguments.outputs)
     )
     plant = fit(arguments.log, inputs, outputs, time=arguments.time, dt=arguments.dt, order=arguments.order)
     print(plant)
     if arguments.out:
+        (out,) = destinations.written(arguments)
         save(Problem.tracking(plant), out)
         print(f"wrote {out} {save_figure(plant.figure(), out.with_suffix('.png'))}")
 
@@ -168,9 +152,7 @@ def _own(nominal: ProblemLike | PlantSet) -> dict[str, Any]:
 
 def _as_in_its_paper(arguments: Namespace) -> Example | None:
     """The built-in example, if the model is one and no flag changes it."""
-    changed = (
-        problems.restates(arguments) or designs.tuning(arguments) or arguments.clock is not None or arguments.range
-    )
+    changed = problems.restates(arguments) or designs.tuning(arguments) or arguments.dt is not None or arguments.range
     return EXAMPLES[arguments.model]() if arguments.model in EXAMPLES and not changed else None
 
 
@@ -183,27 +165,3 @@ def _present(result: "Study | Sweep", refusals: dict[str, str], arguments: Names
         raise ModelError(f"no case could be run: {result.rows[0]['note']}")
     if arguments.out:
         print("wrote", *result.save(arguments.out, arguments.format or "png"))
-
-
-def _require_folder(arguments: Namespace) -> None:
-    if arguments.out and Path(arguments.out).is_file():
-        raise ModelError(f"--out must be a folder, but {arguments.out} is a file")
-
-
-def _require_writable(arguments: Namespace) -> None:
-    """Check --out and --float before the design, which may take a while."""
-    out = Path(arguments.out or "")
-    if out.suffix.lower() == ".c":
-        if arguments.clock is None and plants.sample_time(arguments) is None:
-            raise ModelError("C code needs a sample time; give it with --dt")
-    elif flags := [name for name in ("float", *_OF_C_CODE) if getattr(arguments, name)]:
-        raise ModelError(f"{flag(flags[0])} is for C code, as in --out regulator.c")
-    elif arguments.out:
-        ending_of(out, DESIGN_ENDINGS)
-        _require_another_file(arguments)
-
-
-def _require_another_file(arguments: Namespace) -> None:
-    out, model = Path(arguments.out), Path(arguments.model)
-    if out.exists() and model.exists() and out.samefile(model):
-        raise ModelError("--out names the model itself, which would be lost; choose another file")

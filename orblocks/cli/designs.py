@@ -30,8 +30,7 @@ _OF_A_PID = {"derivative": "--no-derivative", "decentralised": "--decentralised"
 def flags_by_name() -> dict[str, str]:
     """The flag that a remedy names in place of each function and argument of the library. See orblocks.remedies."""
     flags = {function.__name__: f"--method {name}" for name, function in _FUNCTIONS.items()}
-    flags |= {name: flag(name) for name in (*_SPECIFICATION, "latency", "outputs", "variable", "streamed")}
-    flags["dt"] = "--clock"  # In a study, --dt is the time between the samples of a figure.
+    flags |= {name: flag(name) for name in (*_SPECIFICATION, "dt", "latency", "outputs", "variable", "streamed")}
     flags["precision"] = "without --float"
     return flags
 
@@ -56,7 +55,7 @@ def preferred(arguments: Namespace, problem: Problem) -> str:
         return "pid"
     if given.keys() & set(_SPECIFICATION) or arguments.range:
         return "auto"
-    sampled_or_delayed = arguments.clock is not None or problem.delay is not None or problem.dt is not None
+    sampled_or_delayed = arguments.dt is not None or problem.delay is not None or problem.dt is not None
     return "auto" if sampled_or_delayed and not given else "robust"
 
 
@@ -100,9 +99,9 @@ def makers(plants: ProblemLike | PlantSet, methods: Iterable[str], arguments: Na
     """
     nominal = nominal_of(plants)
     own_dt = as_problem(nominal).dt
-    dt = own_dt if arguments.clock is None else arguments.clock
+    dt = own_dt if arguments.dt is None else arguments.dt
     if arguments.latency and dt is None:
-        raise ModelError("--latency counts samples, so it needs --clock (for design: --dt)")
+        raise ModelError("--latency counts samples, so it needs --dt")
 
     def make(method: str) -> Design:
         problem = plants if method in FOR_A_SET else nominal

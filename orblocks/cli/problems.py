@@ -73,7 +73,10 @@ def _reference(arguments: Namespace, p: int) -> list[Signal] | None:
     if arguments.table:
         if len(arguments.table) not in (1, p):
             raise ModelError(f"give one --table, or one for each of the {p} regulated outputs")
-        parts.append([_table(text, arguments.periodic) for text in arguments.table] * (p // len(arguments.table)))
+        parts.append(
+            [table(*file_and_column(text), arguments.periodic) for text in arguments.table]
+            * (p // len(arguments.table))
+        )
     elif arguments.periodic:
         raise ModelError("--periodic repeats a --table, and there is none")
     for flag, make in (("ramp", ramp), ("step", constant)):
@@ -85,10 +88,10 @@ def _reference(arguments: Namespace, p: int) -> list[Signal] | None:
     return [sum(signals[1:], signals[0]) for signals in zip(*parts, strict=True)] or None
 
 
-def _table(text: str, periodic: bool) -> Signal:
-    """The signal of FILE, or of FILE:COLUMN."""
+def file_and_column(text: str) -> tuple[str, str | None]:
+    """The parts of FILE, or of FILE:COLUMN."""
     path, _, column = text.rpartition(":")
-    return table(text, None, periodic) if Path(text).exists() or not path else table(path, column, periodic)
+    return (text, None) if Path(text).exists() or not path else (path, column)
 
 
 def without_hidden_states(problem: Problem) -> Problem:

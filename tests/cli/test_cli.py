@@ -5,12 +5,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from matplotlib.figure import Figure
 
 import orblocks as orb
 from orblocks.cli import main
 from orblocks.design.registry import METHODS
 from orblocks.models import EXAMPLES
 from orblocks.remedies import call, keyword, method, with_flag
+from orblocks.style import save_figure
 from tests.support import published
 
 
@@ -51,7 +53,7 @@ def test_check_says_which_methods_apply(run):
         ("design lag.toml --step --out lag.toml", 2, "would be lost"),
         ("design lag.toml --step --out c.xlsx", 2, "ending"),
         ("design lag.toml --step --out lag.toml/c.mat", 2, "lag.toml"),
-        ("compare lag.toml --step -T 1 --dt 1e-14", 2, "memory"),
+        ("compare lag.toml --step -T 1 --plot-step 1e-14", 2, "memory"),
         ("design lag.toml --step 1,2", 2, "2 sizes, for 1 regulated output"),
         ("design lag.toml --step --method h2 --margin 1", 2, "takes no --margin; these do: auto"),
         ("compare lag.toml --step --method h2 --method robust --overshoot 0.1", 2, "takes no --overshoot"),
@@ -60,7 +62,7 @@ def test_check_says_which_methods_apply(run):
         ("design lag.toml --step --out c.h", 2, ".toml, .c,"),
         ("design lag.toml --step --out c.c", 2, "--dt"),
         ("design lag.toml --step --float", 2, "for C code"),
-        ("design lag.toml --step --latency 1", 2, "needs --clock"),
+        ("design lag.toml --step --latency 1", 2, "needs --dt"),
         ("design point-mass --set m=1", 2, "built-in example"),
         ("sweep lag.toml --step", 2, "either --grid"),
         ("sweep lag.toml --step --grid m=1,2", 2, "no parameter m"),
@@ -135,7 +137,7 @@ def test_the_flags_state_what_the_library_would(run, tmp_path):
 @pytest.mark.slow
 def test_compare_meets_the_specification_within_the_limits_and_with_a_sample_time(run, tmp_path):
     (tmp_path / "motor.m").write_text(MOTOR)
-    flags = "--set J=4e-5 --step 400 --limits 24 --settling-time 0.05 --clock 5e-4 --latency 1 --gain 1.1"
+    flags = "--set J=4e-5 --step 400 --limits 24 --settling-time 0.05 --dt 5e-4 --latency 1 --gain 1.1"
     assert run(f"compare motor.m {flags} --method auto --method robust --out out")[0] == 0
     rows = table(tmp_path).query("plant == 'nominal'")
     assert list(rows.index) == ["auto", "robust"]
@@ -186,9 +188,9 @@ def test_a_malformed_value_is_named(run, capsys, flags):
 def test_a_remedy_is_given_as_flags_that_work(run):
     code, _, errors = run("design lag.toml --step --method robust --dt 3")
     assert code == 1
-    assert "--method auto --clock 3 --latency 0 designs" in errors
-    assert run("design lag.toml --step --method auto --clock 3 --latency 0")[0] == 0
-    errors = run("compare lag.toml --step --method robust --clock 3")[2]
+    assert "--method auto --dt 3 --latency 0 designs" in errors
+    assert run("design lag.toml --step --method auto --dt 3 --latency 0")[0] == 0
+    errors = run("compare lag.toml --step --method robust --dt 3")[2]
     assert "dt=" not in errors
     assert "use --method feedforward" in run("check lag.toml --step")[1]
 
@@ -208,8 +210,8 @@ def test_a_remedy_is_spelled_for_the_command_line_while_that_runs_and_for_python
 
     monkeypatch.setitem(METHODS, "feedforward", refusing)
     assert run("design lag.toml --step --method feedforward")[2] == (
-        "orblocks: error: --method h2; --clock 0.1; --settling-time; pieces=1; "
-        "--method auto --clock 0.001 --latency 1; in Python, design_allocation(problem, pieces=1); "
+        "orblocks: error: --method h2; --dt 0.1; --settling-time; pieces=1; "
+        "--method auto --dt 0.001 --latency 1; in Python, design_allocation(problem, pieces=1); "
         "pick two (--outputs)\n"
     )
     with pytest.raises(orb.DesignError) as caught:
@@ -266,3 +268,42 @@ def test_a_band_is_compared_at_both_its_ends(run, tmp_path, more):
     for end in ("frequency 1.6", "frequency 2.6"):
         assert errors[end, "adaptive"] < 0.02 * errors[end, "auto"]
     assert "Take “adaptive”" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("command", ["design", "check", "compare", "sweep --grid k=1,2"])
+def test_dt_is_the_sample_time_in_every_command(run, tmp_path, command):
+    (tmp_path / "p.toml").write_text('num = "2*k"\nden = [10, 1]\n[parameters]\nk = 1\n')
+    name, _, more = command.partition(" ")
+    _, output, errors = run(f"{name} p.toml {more} --step --dt 5" + " --method robust" * (name != "check"))
+    assert "unstable at --dt 5" in output + errors
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "compare lag.toml --table table.csv --method robust --out .",
+        "sweep lag.toml --table table.csv:r --grid k=1,2 --out linked",
+        "design lag.toml --table table.json --out linked/table.json",
+        "design lag.toml --table r.h --dt 0.1 --out r.c",
+        "design model.m --octave --step --out data.mat",
+        "identify data.mat --inputs u --outputs y --out data.mat",
+    ],
+)
+def test_no_command_overwrites_what_it_reads(run, tmp_path, line):
+    (tmp_path / "linked").symlink_to(tmp_path)
+    (tmp_path / "model.m").write_text("load data\nG = tf(k, [1 1]);\n")
+    for name in ("table.csv", "table.json", "r.h", "data.mat"):
+        (tmp_path / name).write_text("time,r\n0,0\n20,1\n")
+    before = {file: file.read_bytes() for file in tmp_path.glob("*.*")}
+    code, _, errors = run(line)
+    assert code == 2 and "which the command reads" in errors
+    assert {file: file.read_bytes() for file in tmp_path.glob("*.*")} == before
+
+
+@pytest.mark.parametrize("ending", ["png", "svg", "pdf"])
+def test_only_a_picture_that_orblocks_drew_is_replaced(tmp_path, ending):
+    figure, own = Figure(), tmp_path / f"bode.{ending}"
+    figure.savefig(own)
+    before = own.read_bytes()
+    assert [save_figure(figure, own).name for _ in range(2)] == [f"bode-2.{ending}"] * 2
+    assert own.read_bytes() == before

@@ -149,7 +149,7 @@ def test_other_text_is_never_executed_and_no_module_is_imported(run, tmp_path):
         ("compare --gain 2", None, "--gain is not for a diagram"),
         ("sweep --grid PI:P=1,2", None, "PI:P belongs to the controller"),
         ("sweep --grid winding:den=1,2", None, r"vary one of its entries, such as winding:den\[0\]"),
-        ("tune --out drive.bd", None, "names the model itself"),
+        ("tune --out drive.bd", None, "writes drive.bd, which the command reads"),
         ("tune --out drive.c", None, "must be one of .bd"),
         ("tune --blocks supply", None, "of the type CLIP"),
     ],

@@ -15,7 +15,7 @@ import orblocks as orb
 from orblocks.design.records import KINDS
 from orblocks.files.variables import FORMAT_VERSION
 from tests.released import documented, surface
-from tests.support import assert_close
+from tests.support import ROOT, assert_close
 from tools.refresh_manual import PAGES
 
 RELEASED = json.loads(Path(__file__).with_name("surface_49ee222.json").read_text(encoding="utf-8"))
@@ -79,7 +79,10 @@ def test_a_record_loses_no_field_and_gains_one_only_with_a_new_format():
 def test_commands_keep_their_flags_and_choices(today):
     for command, flags in RELEASED["flags"].items():
         for flag, choices in flags.items():
-            assert set(choices) <= set(today["flags"][command][flag]), (command, flag)
+            if flag == "--clock":  # It has become --dt.
+                assert "`--dt` where you had `--clock`" in (ROOT / "CHANGELOG.md").read_text(encoding="utf-8")
+            else:
+                assert set(choices) <= set(today["flags"][command][flag]), (command, flag)
 
 
 @pytest.mark.slow
