@@ -18,7 +18,7 @@ import numpy as np
 
 from orblocks.atomic import AnyPath
 from orblocks.errors import ModelError
-from orblocks.files.formats.text import decode, is_undecoded
+from orblocks.files.formats.text import decode
 from orblocks.files.variables import naming
 from orblocks.hints import Array, VectorLike
 from orblocks.signals.signal import Signal, of_samples
@@ -193,8 +193,6 @@ def _read(path: Path) -> Columns:
     if not path.is_file():
         raise ModelError("there is no such file")
     text = decode(path)
-    if is_undecoded(text):  # a code page; most loggers' is that of Windows
-        text = text.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
     if "\0" in text[:1000]:
         raise ModelError("it is no text file; save the log as CSV")
     lines = text.split("\n")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -149,6 +150,18 @@ def as_controller(thing: object) -> Controller:
     if inputs not in (("e",), ("y",)):
         raise ModelError(f"a controller of your own must read e or y, but this one reads {', '.join(inputs)}")
     return Controller(A, B, C, D, inputs, (D.shape[1],), as_positive("dt", dt) if dt else None)
+
+
+def in_time_base(thing: Any, dt: float | None) -> Any:
+    """A system that leaves its time base open, as a controller at the plant's sample time. Anything else is unchanged.
+
+    In python-control, dt=None goes with any time base, and every static gain has it. dt=True goes with any sample time.
+    """
+    own = getattr(thing, "dt", 0)
+    if dt is None or not (own is True or (own is None and hasattr(thing, "noutputs"))):
+        return thing
+    A, B, C, D = _realisation(thing)
+    return Controller(A, B, C, D, ("e",), (D.shape[1],), dt)
 
 
 def _realisation(system: object) -> StateSpace:

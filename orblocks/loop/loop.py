@@ -15,7 +15,7 @@ from orblocks.formatting import html_summary, summary
 from orblocks.guard import guarded
 from orblocks.hints import Diagram
 from orblocks.laws.law import Controller, Law
-from orblocks.laws.own import as_controller
+from orblocks.laws.own import as_controller, in_time_base
 from orblocks.loop.bd_file import DiagramFile
 from orblocks.loop.netlist import Netlist, copied, owner
 from orblocks.loop.plant import TrimmedPlant
@@ -103,7 +103,7 @@ class Loop(ProblemSource):
         terminals = self.terminals.copy(Netlist(self._diagram, sinks=True) if sinks else None)
         if isinstance(design, DiagramController):
             return design.applied(self, terminals)
-        return swap(terminals, self.plant, design)
+        return swap(terminals, self.plant, in_time_base(design, self.problem.dt))
 
     def probed(self, design: "ControllerLike | DiagramController") -> Diagram:
         """A new diagram of the loop under a controller, whose run has the signals that a study measures."""

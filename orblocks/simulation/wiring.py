@@ -29,7 +29,7 @@ from orblocks.guard import guarded
 from orblocks.hints import Array, Diagram, PlantLike
 from orblocks.laws.diagram import compares_by_itself, input_names, output_names
 from orblocks.laws.law import MEASURED, Controller, Law, Limited
-from orblocks.laws.own import as_controller, require_sound, within_limits
+from orblocks.laws.own import as_controller, in_time_base, require_sound, within_limits
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
@@ -99,6 +99,7 @@ def closed_loop(
     driven, problem = (problem, problem.linear) if isinstance(problem, NonlinearProblem) else (None, problem)
     if not isinstance(problem, Problem):
         raise ModelError(f"closed_loop takes a Problem first and the design second, but got {type(problem).__name__}")
+    design = in_time_base(design, problem.dt)
     _require_same_states(design, problem)
     if sim is None:
         sim = simulator()

@@ -16,7 +16,7 @@ from orblocks.formatting import html_summary, summary
 from orblocks.guard import guarded
 from orblocks.hints import Block, Diagram, PlantLike
 from orblocks.laws.law import Controller
-from orblocks.laws.own import as_controller
+from orblocks.laws.own import as_controller, in_time_base
 from orblocks.linalg.stacks import mu
 from orblocks.lti.conversion import as_transfer_matrix
 from orblocks.lti.realisation import Transfer, realize
@@ -218,7 +218,9 @@ def margins(
         return _margins(plants, forms, single, proviso)
 
     try:
-        return margins_of(design if isinstance(design, Design) else as_controller(design))
+        return margins_of(
+            design if isinstance(design, Design) else as_controller(in_time_base(design, plants.nominal.dt))
+        )
     except ImproperError:
         proviso = "; the derivative has no filter, so the noise gain has no bound"
         return _with_ideal_derivative(design, plants.nominal, margins_of)

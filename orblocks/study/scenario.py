@@ -12,6 +12,7 @@ from bdsim.components import Block
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Diagram, MatrixLike
+from orblocks.laws.own import in_time_base
 from orblocks.loop.loop import DiagramController, Loop
 from orblocks.problem import Problem
 from orblocks.problem.nonlinear_plant import NonlinearPlant
@@ -81,6 +82,11 @@ class Scenario:
     design: StudyDesign
     plant: StudyPlant
     setup: Setup
+
+    def __post_init__(self) -> None:
+        problem = self.plant.problem if isinstance(self.plant, Loop) else self.plant
+        if isinstance(problem, Problem) and self.setup.standard_wiring:
+            object.__setattr__(self, "design", in_time_base(self.design, problem.dt))
 
     @property
     def signals(self) -> Problem | None:

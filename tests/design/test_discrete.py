@@ -261,3 +261,14 @@ def test_a_loose_ts_counts_only_where_it_can_mean_nothing_else(tmp_path):
         with pytest.raises(orb.ModelError, match='"Ts=Ts" if it does, or "Ts="'):
             orb.load(path, reference=1)
         assert [orb.load(path, reference=1, variable=choice).dt for choice in ("Ts=Ts", "Ts=")] == [DT, None]
+
+
+@pytest.mark.parametrize(("num", "den", "dt"), [([-2], [1], None), ([-2.1, 1.9], [1, -1], True)])
+def test_a_controller_with_an_open_time_base_takes_that_of_the_plant(num, den, dt):
+    plant = control.c2d(control.tf(1, [1, 3, 2]), 0.2)
+    problem, own = orb.Problem.tracking(plant, 1), control.tf(num, den, dt)
+    wanted = control.disk_margins(-own * plant, np.linspace(0.01, np.pi / 0.2, 3000))[0]
+    assert orb.margins(own, problem).disk == pytest.approx(wanted, rel=1e-3)
+    assert orb.compare({"own": own}, problem, T=4).rows[0]["margin"] == pytest.approx(wanted, rel=1e-3)
+    steps = control.step_response(control.feedback(-own * plant), 0.2 * np.arange(21)).outputs
+    assert orb.simulate(orb.closed_loop(problem, own), T=4.1)["plant.e"][-1] == pytest.approx(steps[-1] - 1, abs=1e-6)

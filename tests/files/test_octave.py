@@ -13,6 +13,9 @@ from orblocks.cli import main
 from orblocks.files.mscript import octave
 from orblocks.files.mscript.script import read_script
 from tests.files.generated_scripts import Generator
+from tests.support import ROOT, assert_same_set
+from tests.tuned import saved
+from tools.refresh_manual import fenced
 
 pytestmark = pytest.mark.skipif(shutil.which("octave-cli") is None, reason="GNU Octave is not installed")
 
@@ -120,3 +123,65 @@ def test_what_octave_cannot_give_is_refused(script, monkeypatch, text, more, mes
         monkeypatch.setattr(octave, "TIME_LIMIT", 1.0)
     with pytest.raises(orb.ModelError, match=message):
         orb.load(script(text), reference=1, octave=True, **more)
+
+
+def in_octave(code, folder):
+    command = ["octave-cli", "--quiet", "--norc", "--eval", f"pkg load control; {code}"]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+
+def test_what_the_plain_reader_passes_over_does_not_stop_octave(tmp_path):
+    text = """% Verzögerung des Fühlers
+clear all
+G = tf(2, [1 twice(1.5)]);
+G.InputUnit = {'V'}; G.OutputUnit{1} = 'm';
+info = stepinfo(G); fprintf('%g', info.Overshoot); m = allmargin(G); w = bandwidth(G);
+
+function r = twice(x)
+  if x, r = plus_itself(x); end
+end
+function r = plus_itself(x), r = x + x; end
+"""
+    (tmp_path / "model.m").write_bytes(text.encode("cp1252"))
+    (tmp_path / "twice.m").write_text("function r = twice(x)\n r = 7;\nend\n")  # MATLAB prefers the script's own
+    assert orb.load(tmp_path / "model.m", reference=1, octave=True).A == -3
+
+
+def test_a_plant_is_not_computed_from_an_analysis_that_octave_lacks(script):
+    with pytest.raises(orb.ModelError):
+        orb.load(script("info = stepinfo(tf(1, [1 1]));\nG = tf(1, [info.RiseTime 1 1]);"), reference=1, octave=True)
+
+
+def test_an_uncompressed_workspace_of_octave_is_read_as_far_as_octave_reads_it(tmp_path):
+    in_octave("a = 1; z = 2; sys = ss(-2, 1, 1, 0); save -v6 last.mat a sys; save -v6 first.mat sys z", tmp_path)
+    assert orb.load(tmp_path / "last.mat", reference=1).A == -2
+    (tmp_path / "cut.mat").write_bytes((tmp_path / "last.mat").read_bytes()[:-200])
+    with pytest.raises(orb.ModelError, match="cut short"):
+        orb.load(tmp_path / "cut.mat", reference=1)
+    try:  # A later Octave may write it properly.
+        assert orb.load(tmp_path / "first.mat", reference=1).A == -2
+    except orb.ModelError as error:
+        assert "-v7" in str(error)
+
+
+TWO_TANKS = orb.Problem.tracking(([[-1, 0.5], [0, -2]], np.eye(2), np.eye(2)), [1, 2])
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: orb.design_robust_regulator(TWO_TANKS),
+        lambda: orb.design_robust_regulator(TWO_TANKS).sampled(0.01, latency=2),
+        lambda: saved("clocked PID"),
+    ],
+    ids=["continuous", "sampled", "PID"],
+)
+def test_the_manuals_lines_close_the_loop_of_a_saved_controller(make, tmp_path):
+    design, page = make(), (ROOT / "docs" / "coming-from-matlab.md").read_text(encoding="utf-8")
+    orb.save(design, tmp_path / "regulator.mat")
+    scipy.io.savemat(tmp_path / "plant.mat", {name: getattr(design.problem, name) for name in "ABCD"})
+    check = "found = pole(loop); wait = saved.latency * saved.dt; tf(G); save('-v7', 'out.mat', 'found', 'wait')"
+    in_octave(f"p = load('plant.mat'); G = ss(p.A, p.B, p.C, p.D);\n{fenced(page, 'matlab')[0]}\n{check}", tmp_path)
+    out, dt = scipy.io.loadmat(tmp_path / "out.mat"), design.controller.dt
+    assert_same_set(out["found"].ravel(), np.exp(design.poles * dt) if dt else design.poles, 1e-5)
+    assert out["wait"].item() == pytest.approx(design.controller.latency * (dt or 0))

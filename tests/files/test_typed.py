@@ -1,5 +1,6 @@
 import json
 import random
+import re
 
 import numpy as np
 import pytest
@@ -192,9 +193,9 @@ def test_code_pages_in_comments_and_pasted_spaces(load, text, ending):
         assert load(f"{comment} {words}\n{text}", ending, encoding).stated()["A"].tolist() == MOTOR_A
     for encoding in ("utf-8", "cp1252"):
         assert load(text.replace(" ", "\u00a0"), ending, encoding).stated()["A"].tolist() == MOTOR_A
-    with pytest.raises(orb.ModelError, match=r"Dreh\?ahl.*save the file as UTF-8"):
-        names = "output_names = ['Drehßahl']\n"
-        load(names + text if ending == ".toml" else text + names, ending, "cp1252")
+    names = "output_names = ['Drehßahl']\n"
+    for encoding in ("utf-8", "cp1252", "utf-16-le"):
+        assert load(names + text if ending == ".toml" else text + names, ending, encoding).output_names == ("Drehßahl",)
 
 
 def test_cells_within_cells_are_not_unfolded(load):
@@ -429,8 +430,9 @@ def test_random_arithmetic_agrees_with_python(value):
 @pytest.mark.parametrize("order", ["{plant} {weight}", "{weight} {plant}"])
 def test_a_weight_is_not_taken_for_a_plant_that_was_not_understood(load, plant, order):
     text = order.format(plant=plant, weight="W = tf([1 2], [1 20]);")
-    with pytest.raises(orb.ModelError, match=r'line 1\b.*as in "W".*executes the script'):
+    with pytest.raises(orb.ModelError, match=r"line 1\b.*the name of the plant.*executes the script") as refusal:
         load(text)
+    assert '"W"' not in str(refusal.value)
     assert load(text, variable="W").A == -20
 
 
@@ -457,7 +459,7 @@ def test_a_statement_does_not_hide_within_another(load, line):
 
 def test_only_the_choices_that_work_are_offered(load):
     text = "A = [-2 1; -1 -6]; B = [0; 3]; C = [1 0]; [num, den] = ss2tf(A, B, C, 0); G = tf(num, den); C = pid(5, 2);"
-    with pytest.raises(orb.ModelError, match=r'as in "G" or "num=num"$'):
+    with pytest.raises(orb.ModelError, match=r'as in "G"$'):
         load(text)
     for choice in ("G", "num=num"):
         assert response(load(text, variable=choice), 1j).item() == pytest.approx(3 / (12 + 8j))
@@ -491,3 +493,60 @@ def test_a_value_of_the_wrong_type_is_never_converted(load, change, message):
 def test_the_outputs_that_are_not_regulated_stay_as_sensors(load):
     problem = load("A = [0 1; 4 0]; B = [0; 1]; C = [1 0; 0 2];", outputs=[1])
     assert (problem.C.tolist(), problem.Cm.tolist(), problem.Qm.tolist()) == ([[0, 2]], [[1, 0], [0, 2]], [[0], [-1]])
+
+
+@pytest.mark.parametrize(
+    ("text", "offered"),
+    [
+        ("Gp = tf(3, [20 1]); Gc = tf(1, [50 0]); G = Gp*Gc;", "Gp"),
+        ("P = tf(3, [20 1 1]); Wp = tf([1 2], [1 1]); K = tf(1, [1 0]); G = Wp*P; sys = P*K/(1 + P*K);", "P"),
+        ("motor = tf(3, [20 1]); sys = motor/(1 + motor);", None),
+        ("H = tf(3, [20 1]); C = tf(1, [1 0]); G = H*C;", None),
+        ("W1 = tf([1 2], [1 1]); W2 = tf([1 3], [1 9]);", None),
+        ("Gcl = tf(1, [1 1]); sys_cl = tf(1, [1 2 1]);", None),
+        ("G = tf(1, [1 2 1]); num = [1 2]; den = [1 0]; Gc = tf(num, den);", "G"),
+    ],
+)
+def test_a_refusal_offers_the_plant_or_nothing(load, text, offered):
+    with pytest.raises(orb.ModelError, match=r"each hold a model; choose with variable=") as refusal:
+        load(text)
+    assert re.findall('"(.*?)"', str(refusal.value)) == ([offered] if offered else [])
+
+
+@pytest.mark.filterwarnings("ignore:.*its unit of time")
+@pytest.mark.parametrize("line", ["G = 2*G;", "G = -G;", "G = G*G;", "G = G + 1;", "G = 2*[G; G];", "G = G*exp(-2*s);"])
+def test_a_unit_of_time_carries_over_to_what_is_computed(load, line):
+    text = "s = tf('s'); s.TimeUnit = 'minutes'; G = tf(1, [5 1], 'TimeUnit', 'minutes');\n"
+    assert load(text + line, reference=None, disturbance=1).time_unit == "minutes"
+
+
+def test_systems_in_different_units_of_time_are_neither_combined_nor_one_plant(load):
+    text = "G = tf(1, [5 1], 'TimeUnit', 'minutes'); H = tf(1, [5 1]);\n"
+    with pytest.raises(orb.ModelError, match=r"line 2.*different units of time"):
+        load(text + "G = G*H;")
+    with pytest.raises(orb.ModelError, match="G, H each hold a model"):
+        load(text)
+
+
+@pytest.mark.parametrize(
+    ("line", "part"), [("[K, P, E] = lqr(A, B, 1, 1);", "E"), ("[V, D] = eig(A);", "D"), ("x0 = rand(1);", "x0")]
+)
+def test_a_result_with_the_name_of_a_part_can_be_passed_over(load, line, part):
+    text = f"A = -3; B = 1; C = 1;\n{line}"
+    with pytest.raises(orb.ModelError, match=f'line 2.*"{part}="'):
+        load(text)
+    assert load(text, variable=f"{part}=").A == -3
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        ("P.OutputName = P.StateName;", "level"),
+        ("P.y = P.StateName; P.OutputUnit = P.InputUnit;", "level"),
+        ("P.OutputName = {'old'}; P.OutputName = strcat('a', 'b');", "e1"),
+        ("P.OutputName{1} = 'h'; P.Notes = sprintf('%d', 1);", "e1"),
+    ],
+)
+def test_a_line_that_only_labels_a_system_does_not_lose_it(load, line, name):
+    problem = load(f"P = ss(-3, 1, 1, 0); P.StateName = {{'level'}};\n{line}")
+    assert (problem.A.item(), problem.output_names) == (-3, (name,))

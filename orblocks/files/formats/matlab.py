@@ -42,6 +42,7 @@ _NUMBERS = ("double", "single", "int8", "uint8", "int16", "uint16", "int32", "ui
 _KINDS = {"char": "text", **dict.fromkeys((*_NUMBERS, "logical", "sparse"), "numbers")}
 _FEW_ENTRIES = 1000  # these are read at once, which costs less than asking the child again
 _COMPRESSED = 15  # the type in a variable's tag
+_BY_OCTAVE = b"written by Octave"  # in the file's header
 
 Item: TypeAlias = Any
 """A group or a dataset of h5py, which is optional and has no types."""
@@ -97,9 +98,15 @@ def _read_objects(path: Path, names: tuple[str, ...]) -> dict[str, Node]:
 
 
 def write_mat(stream: BinaryIO, variables: Mapping[str, Stored]) -> None:
-    """Write version 7, with vectors as columns and lists of strings as cell arrays."""
+    """Write version 7, with vectors as columns and lists of strings as cell arrays.
+
+    Integers are written as doubles, since MATLAB rounds the product of an integer and a double to an integer.
+    """
     cells = {name: np.array(value, dtype=object) for name, value in variables.items() if isinstance(value, tuple)}
-    scipy.io.savemat(stream, {**variables, **cells}, oned_as="column", do_compression=True)
+    counts = {
+        name: np.asarray(value, float) for name, value in variables.items() if np.asarray(value).dtype.kind in "iu"
+    }
+    scipy.io.savemat(stream, {**variables, **counts, **cells}, oned_as="column", do_compression=True)
 
 
 def _read_version_5(path: Path) -> tuple[dict[str, Node], int]:
@@ -108,7 +115,13 @@ def _read_version_5(path: Path) -> tuple[dict[str, Node], int]:
     The file is split into one file for each variable, so that a large one is unpacked only if it is asked for.
     """
     with path.open("rb") as stream:
-        parts = [(name, part.getvalue()) for name, part in varmats_from_mat(stream)]
+        by_octave = _BY_OCTAVE in stream.read(128)
+        try:
+            parts = [(name, part.getvalue()) for name, part in varmats_from_mat(stream)]
+        except TypeError:  # no variable begins where the last one says that it ends
+            if by_octave:
+                raise ModelError(f"Octave's -v6 and -mat lose what follows a system; {octave_text.ADVICE}") from None
+            raise
     size = sum(_size(data) for _, data in parts)
     # The array without a name holds the properties of the opaque objects.
     nodes = [_variable(name, data) for name, data in parts if name]
@@ -122,9 +135,18 @@ def _size(data: bytes) -> int:
     tag = struct.Struct("<II" if data[126:128] == b"IM" else ">II")  # the file's header ends with the byte order
     kind, length = tag.unpack_from(data, 128)
     content = memoryview(data)[128 + tag.size :]
-    if len(content) < length:
+    if len(content) < length and not (kind != _COMPRESSED and _BY_OCTAVE in data[:128] and _is_whole(data)):
         raise ModelError("the file is cut short")
     return tag.unpack(zlib.decompressobj().decompress(content, tag.size))[1] if kind == _COMPRESSED else length
+
+
+def _is_whole(data: bytes) -> bool:
+    """Whether scipy finds all of a variable. Without compression, Octave overstates the length of an object."""
+    try:
+        _load(data)
+    except OSError:
+        return False
+    return True
 
 
 def _variable(name: str, data: bytes) -> tuple[str, Node]:

@@ -38,7 +38,7 @@ _GZIP = b"\x1f\x8b"
 _OTHERS = (b"Octave-1-", b"\x89HDF")  # its binary and HDF5 formats
 _KEYWORD = re.compile(rb"\s*+[#%] (\w++): ?([^\n]*+)\n?")
 _VARIABLE = re.compile(rb"^[#%] name: ", re.MULTILINE)
-_ADVICE = "in Octave, save it again with save('-v7', 'plant.mat', ...)"
+ADVICE = "in Octave, save it again with save('-v7', 'plant.mat', ...)"
 
 _END_ROUNDING = 3 * np.finfo(float).eps  # relative, at the end of a range
 
@@ -57,7 +57,7 @@ def read(path: Path) -> dict[str, Node]:
             data = stream.read(MOST_BYTES + 1)
         require_size_limit("the file", len(data))
     if not _TEXT_HEADER.match(data):
-        raise ModelError(f"it is in a binary format other than MATLAB's; {_ADVICE}")
+        raise ModelError(f"it is in a binary format other than MATLAB's; {ADVICE}")
     reader = _Reader(data.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n"))
     nodes = {}
     try:
@@ -65,7 +65,7 @@ def read(path: Path) -> dict[str, Node]:
             name, nodes[name] = reader.variable(0)
     except ModelError as error:
         line = reader.data.count(b"\n", 0, reader.position) + 1
-        raise ModelError(f"this text of Octave's cannot be followed near line {line} ({error}); {_ADVICE}") from None
+        raise ModelError(f"this text of Octave's cannot be followed near line {line} ({error}); {ADVICE}") from None
     return nodes
 
 
@@ -133,7 +133,7 @@ class _Reader:
         # A function brings along the variables that it uses, and they are not the workspace's.
         if captured := re.search(rb"^# length: (\d++)\s*+\Z", self.body(), re.MULTILINE):
             self.variables(int(captured[1]), depth)
-        return name, Node.failing("unknown", ModelError(f"{name} is a {kind}, which is not read; {_ADVICE}"))
+        return name, Node.failing("unknown", ModelError(f"{name} is a {kind}, which is not read; {ADVICE}"))
 
     def _text(self) -> Node:
         if self.data.startswith(b"# ndims", self.position):

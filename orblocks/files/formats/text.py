@@ -1,7 +1,6 @@
 """Text files as editors save them: their decoding, and the formats JSON and TOML.
 
-The encoding is UTF-8, UTF-16 or UTF-32. Bytes of a code page are tolerated where they do not matter, as in comments.
-So are the spaces and minus signs of text that is pasted from a web page.
+The spaces and minus signs of text that is pasted from a web page are taken for plain ones.
 """
 
 import json
@@ -16,11 +15,10 @@ import numpy as np
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Stored, require_size_limit
 
-_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000\udca0"  # the last is a code page's no-break space
+_SPACES = "\u00a0\u2002\u2003\u2007\u2009\u202f\u3000"
 _TO_ASCII = str.maketrans(
     dict.fromkeys(_SPACES, " ") | dict.fromkeys("\u200b\u2060\ufeff\u00ad", "") | dict.fromkeys("\u2212\u2013", "-")
 )
-_UNDECODED = re.compile("[\udc80-\udcff]")
 
 _HINT = 'write a matrix as [[0, 1], [-2, -3]], and an expression in quotes, as "[0 1; -k/m -3]"'
 # tomllib's time grows with the square of the dots in a key.
@@ -28,17 +26,17 @@ _LONG_KEY = re.compile(r"""(?:\.\d[\w-]*+|\.[ \t]*+(?:[A-Za-z_-][\w-]*+|"[^"\n]*
 
 
 def decode(path: Path) -> str:
-    """Return the file's text, with Unix line ends. A byte that is not UTF-8 is kept, as a surrogate."""
+    """Return the file's text, with Unix line ends.
+
+    It is in UTF-8, UTF-16 or UTF-32, or else in the Western code page of Windows. Latin-1 takes any byte, so that a
+    comment in another code page does no harm.
+    """
+    from bs4 import UnicodeDammit  # slow to import
+
     data = path.read_bytes()
-    encoding = json.detect_encoding(data)
-    try:
-        text = data.decode(encoding, "surrogateescape" if encoding.startswith("utf-8") else "strict")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(f"line {line} is not valid UTF-8 or UTF-16 text; save the file as UTF-8") from None
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    # CR CR LF is one line end that was converted twice. Without an LF, each CR ends a line.
-    return re.sub("\r+\n?", lambda end: "\n" * (1 if end[0].endswith("\n") else len(end[0])), text)
+    text = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), "cp1252", "latin-1"]).unicode_markup or ""
+    # CR CR LF is one line end that was converted twice.
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def plain(text: str) -> str:
@@ -46,18 +44,6 @@ def plain(text: str) -> str:
     if thousands := re.search("\\d[\u2009\u202f]\\d{3}(?!\\d)", text):
         raise ModelError(f"{thousands[0]!r} may be one number with its thousands set apart; write it without the space")
     return text.translate(_TO_ASCII)
-
-
-def is_undecoded(text: str) -> bool:
-    """Whether the text has bytes of a code page."""
-    return bool(_UNDECODED.search(text))
-
-
-def require_decoded(key: str, names: list[object]) -> None:
-    """Refuse names in a code page, which only a guess could turn into letters."""
-    for name in names:
-        if isinstance(name, str) and is_undecoded(name):
-            raise ModelError(f"{_UNDECODED.sub('?', name)!r:.40} in {key} is not UTF-8 text; save the file as UTF-8")
 
 
 def read_json(path: Path) -> dict[str, object]:
@@ -88,8 +74,7 @@ def _parsed(text: str, parse: Callable[[str], Any]) -> Any:
     except ModelError:
         raise
     except ValueError as error:  # wrong syntax, or a number of thousands of digits
-        encoding = ", and save the file as UTF-8" if is_undecoded(text) else ""
-        raise ModelError(f"{error}; {_HINT}{encoding}") from None
+        raise ModelError(f"{error}; {_HINT}") from None
 
 
 def without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:

@@ -13,7 +13,6 @@ import scipy.sparse
 from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, require_order_limit
-from orblocks.files.formats.text import require_decoded
 from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, TEXTS
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
@@ -59,7 +58,6 @@ def plant_variables(chosen: Selection) -> Arguments:
             raise ModelError(f"{name} is missing; the file has {', '.join(variables) or 'none of A, B, C, num, den'}")
     for key, letter in zip(NAMES, "xue", strict=True):
         names = parts[key].texts() if key in parts and 0 not in parts[key].shape else []
-        require_decoded(key, names)
         if any(name != "" for name in names):  # MATLAB leaves blank the names that were not given
             variables[key] = [
                 f"{letter}{k}" if name == "" and key in chosen.certain else name for k, name in enumerate(names, 1)

@@ -4,7 +4,8 @@ A model is held by loose variables, by a struct, or by a system: an ss, tf or zp
 its variables, fields or properties plays a "part", which is one of the keys of files/variables.py, such as A or limits.
 """
 
-import itertools
+import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TypeAlias
 
@@ -32,7 +33,9 @@ _MISTAKEN = {
     "delay": "further delay",
     "limits": "limit",
 }
-_NAMES_OF_PLANTS = ("g", "p", "sys")  # how they usually begin; it decides only which name a message offers
+# The usual names of a plant, and those of a controller or a weight. They decide only which name a message offers.
+_PLANT_NAME = re.compile(r"(g|p|sys|system|plant|process|model)_?(0|p|s|ss|tf|nom|plant)?", re.IGNORECASE)
+_CONTROLLER_NAME = re.compile(r"[ckw]_?\w?|gc|pi|pd|pid|(ctrl|control|comp|weight)\w*", re.IGNORECASE)
 _MOST_COMPARED = 20  # systems; more than that are never all one plant
 
 Choice: TypeAlias = str | Sequence[str] | Mapping[str, str | None]
@@ -73,9 +76,22 @@ def choose(workspace: Workspace, choice: Choice | None) -> Selection:
             chosen.parts[part] = _find(workspace, variable)
         chosen.certain.add(part)
     _require_no_parameter(chosen)
+    for part in chosen.parts.keys() - {"A", "B", "C", *POLYNOMIALS}:
+        chosen.parts[part] = _dispensable(part, chosen.parts[part])
     if workspace.style == "typed" or _holds_nothing_else(workspace, chosen):
         chosen.certain |= {"Ts", "dt"}
     return chosen
+
+
+def _dispensable(part: str, node: Node) -> Node:
+    """The node of a part that a plant can do without. If it was not understood, its error says how to pass it over."""
+    try:
+        if node.kind == "unknown":
+            node.read()
+    except NotUnderstood as error:
+        advice = f'if {part} is no part of the model, {CHOOSE}: "{part}="'
+        return Node.failing(node.kind, NotUnderstood(f"{error}; {advice}"))
+    return node
 
 
 def _holds_nothing_else(workspace: Workspace, chosen: Selection) -> bool:
@@ -156,19 +172,32 @@ def _only(workspace: Workspace) -> Selection:
 
 
 def _offer(workspace: Workspace, found: dict[str, Node], own: list[str]) -> str:
-    """Advise the first system and the loose variables that can be read. The advice is empty if none can."""
+    """Say how to choose among the systems that were `found` and the forms of the loose variables.
 
-    def works(choice: str) -> bool:
+    A model is named only where it is plainly the plant: it has a plant's name, and a lower order than all the others
+    that are no controller or weight by theirs. A loop has at least the order of its plant. The advice is empty if no
+    model can be read.
+    """
+    systems: dict[str, Selection] = {}
+    orders: dict[str, float] = {}
+    loose = [f"{form.replace('a', 'A')}={form}" for form in own]
+    for choice in [*sorted(found)[:_MOST_COMPARED], *loose]:
         try:
-            plant_variables(choose(workspace, choice))
+            chosen = choose(workspace, choice)
+            if choice in found or not any(_made_of(system, chosen) for system in systems.values()):
+                systems[choice], orders[choice] = chosen, len(np.atleast_1d(plant_variables(chosen)["A"]))
         except ModelError:
-            return False
-        return True
-
-    likeliest_first = sorted(found, key=lambda name: (not name.lower().startswith(_NAMES_OF_PLANTS), name))
-    system = itertools.islice(filter(works, likeliest_first[:_MOST_COMPARED]), 1)
-    choices = [*system, *filter(works, (f"{form.replace('a', 'A')}={form}" for form in own))]
-    return f"{CHOOSE}, as in " + " or ".join(f'"{choice}"' for choice in choices) if choices else ""
+            orders[choice] = 0 if choice in found else math.inf  # a system that cannot be read may well be the plant
+    if not systems:
+        return ""
+    first, *others = sorted(
+        [name for name in orders if not _CONTROLLER_NAME.fullmatch(name)] or orders, key=orders.__getitem__
+    )
+    is_lowest = all(orders[first] < orders[other] for other in others)
+    if first in systems and is_lowest and (_PLANT_NAME.fullmatch(first) or (first in loose and not others)):
+        return f'{CHOOSE}, as in "{first}"'
+    matrices = "".join(f', or "{choice}" for the loose variables' for choice in loose if choice in systems)
+    return f"{CHOOSE}: give the name of the plant{matrices}"
 
 
 def _named(workspace: Workspace, name: str, node: Node) -> Selection:
@@ -236,11 +265,11 @@ def _one_plant(workspace: Workspace, found: dict[str, Node], own: list[str]) -> 
 
 
 def _same(first: Arguments, second: Arguments) -> bool:
-    """Whether two plants have the same transfer function and the same delay."""
+    """Whether two plants have the same transfer function, delay, sample time and unit of time."""
     one, other = (as_state_space(*map(each.get, "ABCD")) for each in (first, second))
     return (
         one.D.shape == other.D.shape
-        and np.array_equal(first.get("delay", 0.0), second.get("delay", 0.0))
+        and all(np.array_equal(first.get(name, 0), second.get(name, 0)) for name in ("delay", "dt", "time_unit"))
         and np.allclose(one.D, other.D, 1e-9, 0)
         and same_response(one, other)
     )

@@ -1,6 +1,7 @@
 """Running a script in GNU Octave, and reading the variables that it leaves. This is only ever done on request.
 
-Octave has no windows here, so the commands that draw are replaced by ones that do nothing.
+Octave has no windows here, so the commands that draw are replaced by ones that do nothing. What the plain reader passes
+over must not stop Octave either: an analysis that its control package lacks gives NaN, and units are not set.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -23,7 +25,7 @@ from orblocks.files.formats.text import decode, plain
 from orblocks.files.mscript import commands
 from orblocks.files.mscript.expressions import as_overrides, require_known
 from orblocks.files.mscript.script import DataFlow
-from orblocks.files.mscript.syntax import Statement, names_in, statements
+from orblocks.files.mscript.syntax import Statement, names_in, statements_by_function
 from orblocks.files.mscript.values import Budget
 
 TIME_LIMIT = 60.0
@@ -35,11 +37,24 @@ _ONLY_RESULTS = """function varargout = {name}(varargin)
   if nargout
     folder = getenv('ORBLOCKS_FOLDER');
     rmpath(folder);
-    [varargout{{1:nargout}}] = feval('{name}', varargin{{:}});
+    try
+      [varargout{{1:nargout}}] = feval('{name}', varargin{{:}});
+    catch
+      varargout = repmat({{{unknown}}}, 1, nargout);
+    end
     addpath(folder);
   end
 end
 """
+_TIMES = "RiseTime TransientTime SettlingTime SettlingMin SettlingMax Overshoot Undershoot Peak PeakTime"
+_MARGINS = "GainMargin GMFrequency PhaseMargin PMFrequency DelayMargin DMFrequency Stable DiskMargin Frequency"
+_FIELDS = {
+    "stepinfo": _TIMES,
+    "lsiminfo": f"{_TIMES} Min MinTime Max MaxTime",
+    "allmargin": _MARGINS,
+    "diskmargin": _MARGINS,
+}
+_UNIT = re.compile(r"(?<![\w.])[\w.]+\.(?:Input|Output|State)Unit(?:[({][^=\n]*[)}])?(?=\s*=[^=])", re.IGNORECASE)
 # Systems without poles, such as s, are no plants. The script may clear any variable, so paths come from outside.
 _DRIVER = f"""
 warning('off', 'all'); crash_dumps_octave_core(false);
@@ -70,18 +85,18 @@ def run_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     program = shutil.which("octave-cli") or shutil.which("octave")
     if program is None:
         raise ModelError("GNU Octave was not found on the PATH; install it, with its control package")
-    text, assignments = plain(decode(path)), []
+    text, parsed = _UNIT.sub("orblocks_value", plain(decode(path))), []
     try:
-        assignments = [each for each in map(_assignment, statements(text)) if each]
+        parsed = list(statements_by_function(text))
     except ModelError:  # Octave may still understand it
         if parameters:
             raise
+    assignments = [each for function, statement in parsed if not function and (each := _assignment(statement))]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / f"{_SCRIPT}.m").write_text(_with_parameters(text, assignments, parameters), encoding="utf-8")
-        for command in commands.DRAWING | commands.ANALYSING:
-            body = _NO_RESULT if command in commands.DRAWING else _ONLY_RESULTS
-            (folder / f"{command}.m").write_text(body.format(name=command), encoding="utf-8")
+        _write_stand_ins(folder)
+        _write_functions(folder, text, parsed)
         _run(program, path.resolve().parent, folder)
         require_size_limit("the script's workspace", (folder / "variables.txt").stat().st_size)
         nodes = {k: v for k, v in octave_text.read(folder / "variables.txt").items() if not k.startswith("orblocks_")}
@@ -93,6 +108,29 @@ def run_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
         dataflow.assigned(target)
     nodes = {name: _traced(node, name, dataflow) for name, node in nodes.items()}
     return Workspace(nodes, "script", _numbers(nodes, assignments))
+
+
+def _write_stand_ins(folder: Path) -> None:
+    """Write a function in place of each command that draws or analyses."""
+    for command in commands.DRAWING | commands.ANALYSING:
+        fields = ", ".join(f"'{field}', NaN" for field in _FIELDS.get(command, "").split())
+        body = _NO_RESULT if command in commands.DRAWING else _ONLY_RESULTS
+        text = body.format(name=command, unknown=f"struct({fields})" if fields else "NaN")
+        (folder / f"{command}.m").write_text(text, encoding="utf-8")
+
+
+def _write_functions(folder: Path, text: str, parsed: list[tuple[str, Statement]]) -> None:
+    """Give each of the script's functions a file, since Octave knows one only once it has passed its definition.
+
+    In the folder `private` they come before files of the same name beside the script, as they do in MATLAB.
+    """
+    lines, numbers = text.split("\n"), defaultdict(list)
+    for function, statement in parsed:
+        numbers[function] += [statement[0].line, statement[-1].line]
+    (folder / "private").mkdir()
+    for function in filter(str.isidentifier, numbers):
+        definition = "\n".join(lines[numbers[function][0] - 1 : numbers[function][-1]])
+        (folder / "private" / f"{function}.m").write_text(f"{definition}\n", encoding="utf-8")
 
 
 def _assignment(statement: Statement) -> tuple[str, Statement] | None:

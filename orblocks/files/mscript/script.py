@@ -197,6 +197,9 @@ class _Script:
             self._set(name, value)
             self.dataflow.assigned(name)
         except ModelError as error:
+            if isinstance(system, System) and (unlabelled := systems.without_label(system, name.partition(".")[2])):
+                self.variables[name.partition(".")[0]] = unlabelled
+                return
             several = [token.text for token in target if token.kind == "name"]
             for each in [name.partition(".")[0] if isinstance(system, System) else name] if name else several:
                 lost = error if isinstance(error, _Lost) else _Lost(line, each, error)
@@ -225,13 +228,14 @@ class _Script:
         return Expression(source, self._lookup, self.variables, self._budget)
 
     def _lookup(self, name: str) -> Value | None:
-        value = self.variables.get(name)
-        for found in (value, None if value is not None else self.variables.get(name.partition(".")[0])):
+        top, _, field = name.partition(".")
+        value, owner = self.variables.get(name), self.variables.get(top)
+        for found in (value, None if value is not None else owner):
             if isinstance(found, _Lost):
                 raise found.with_traceback(None)
         assert not isinstance(value, _Lost)
         self.dataflow.read(name)
-        return value
+        return systems.text_property(owner, field) if field and isinstance(owner, System) else value
 
     def _set(self, name: str, value: Value | _Lost | None) -> None:
         """A struct's fields are variables with dots in their names. They go when the struct is set anew."""

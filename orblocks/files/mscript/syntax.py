@@ -119,17 +119,21 @@ Statement = list[Token]
 
 def statements(text: str) -> Iterator[Statement]:
     """Yield the statements that run, and not those of a function that the script defines. It goes on after that."""
-    depth = 0  # of the blocks within a function, with the function's own
+    return (statement for function, statement in statements_by_function(text) if not function)
+
+
+def statements_by_function(text: str) -> Iterator[tuple[str, Statement]]:
+    """Yield every statement, after the name of the script's function that it belongs to, or an empty text."""
+    function, depth = "", 0  # The depth is that of the blocks within the function, with the function's own.
     try:
         for number, statement in enumerate(_all_statements(text)):
-            if statement[0].text == "function" and number:
-                _require_own_name(statement)
-            elif not depth:
-                yield statement
-                continue
-            words = [token.text for token in statement if not token.depth]
-            keywords = [word for before, word in pairwise(["", *words]) if before != "."]
-            depth += sum((word in (*OPENING, "function")) - (word in CLOSING) for word in keywords)
+            defined = _own_name(statement) if statement[0].text == "function" and number else ""
+            function = function if depth else defined
+            yield function, statement
+            if function:
+                words = [token.text for token in statement if not token.depth]
+                keywords = [word for before, word in pairwise(["", *words]) if before != "."]
+                depth += sum((word in (*OPENING, "function")) - (word in CLOSING) for word in keywords)
     except _Unbalanced as error:
         raise NotUnderstood(f"line {error.line}: {error}") from None
 
@@ -147,13 +151,14 @@ def _all_statements(text: str) -> Iterator[Statement]:
         yield statement
 
 
-def _require_own_name(header: Statement) -> None:
-    """Refuse a function that takes the place of one whose meaning the reader relies on."""
+def _own_name(header: Statement) -> str:
+    """The name of a function. It must not take the place of one whose meaning the reader relies on."""
     words = [token.text for token in header]
     equals = [k for k, token in enumerate(header) if token.text == "=" and not token.depth]
     name = "".join(words[equals[0] + 1 if equals else 1 :][:1])
     if name in (*operations.FUNCTIONS, *operations.CONSTANTS, *commands.SHOWING, "set", "clear"):
         raise NotUnderstood(f"line {header[0].line} gives {name} another meaning; rename that function")
+    return name
 
 
 def names_in(source: Statement) -> list[str]:

@@ -17,7 +17,8 @@ _MOST_PRODUCTS = 1000  # of transfer functions, in one operation on transfer mat
 
 _DATA = {"ss": ("a", "b", "c", "d"), "dss": ("a", "b", "c", "d", "e"), "tf": ("num", "den"), "zpk": ("z", "p", "k")}
 _DELAY_PROPERTIES = ("inputdelay", "outputdelay", "iodelay")
-_TEXT_PROPERTIES = ("statename", "inputname", "outputname", "timeunit")
+_NAME_PROPERTIES = ("statename", "inputname", "outputname")
+_TEXT_PROPERTIES = (*_NAME_PROPERTIES, "timeunit")
 _SYNONYMS = {"stname": "statename", "inname": "inputname", "outname": "outputname", "u": "inputname", "y": "outputname"}
 _IGNORED_PROPERTIES = ("name", "notes", "userdata", "inputunit", "outputunit", "stateunit")
 CONSTRUCTORS = tuple(_DATA)
@@ -70,7 +71,7 @@ def construct(kind: str, arguments: list[Value]) -> System:
 
 def with_property(system: System, name: Value, value: Value) -> System:
     """The system with one property set."""
-    key = _SYNONYMS.get(name.lower(), name.lower()) if isinstance(name, str) else ""
+    key = _key(name)
     if key in _IGNORED_PROPERTIES:
         return system
     if key not in (*_DELAY_PROPERTIES, *_TEXT_PROPERTIES, "ts", *_DATA[system.kind]):
@@ -78,6 +79,22 @@ def with_property(system: System, name: Value, value: Value) -> System:
     if key not in _TEXT_PROPERTIES and not isinstance(value, np.ndarray):
         raise ModelError(f"numbers are needed, but {spell(value)} is given")
     return replace(system, properties=system.properties | {key: value})
+
+
+def _key(name: Value) -> str:
+    return _SYNONYMS.get(name.lower(), name.lower()) if isinstance(name, str) else ""
+
+
+def text_property(system: System, name: str) -> Value | None:
+    """A system's names or its unit of time, where the script has set them."""
+    return system.properties.get(_key(name)) if _key(name) in _TEXT_PROPERTIES else None
+
+
+def without_label(system: System, name: str) -> System | None:
+    """The system without a property that only labels it. The result is None for any other property."""
+    if _key(name) not in (*_NAME_PROPERTIES, *_IGNORED_PROPERTIES):
+        return None
+    return replace(system, properties={key: each for key, each in system.properties.items() if key != _key(name)})
 
 
 def ratio(value: Value) -> Ratio:
@@ -108,10 +125,13 @@ def combined(sign: str, left: Value, right: Value) -> System:
 
 
 def _in_the_time_base_of(parts: Iterable[Value], system: System) -> System:
-    """The system with the sample time of those that it was computed from."""
-    times = {number(part.properties.get("ts", np.zeros((1, 1)))) for part in parts if isinstance(part, System)}
-    if len(times) > 1:
-        raise ModelError("systems with different sample times are combined")
+    """The system with the sample time and the unit of time of those that it was computed from."""
+    sources = [part.properties for part in parts if isinstance(part, System)]
+    times = {number(each.get("ts", np.zeros((1, 1)))) for each in sources}
+    units = {str(each.get("timeunit", "seconds")) for each in sources}
+    if len(times) > 1 or len(units) > 1:
+        raise ModelError(f"systems with different {'sample times' if len(times) > 1 else 'units of time'} are combined")
+    system = system if units <= {"seconds"} else with_property(system, "TimeUnit", units.pop())
     return with_property(system, "Ts", np.full((1, 1), times.pop())) if any(times) else system
 
 
@@ -148,7 +168,7 @@ def _entries_of(value: Value) -> Array:
     num, den = (value.properties.get(name) for name in ("num", "den"))
     if not (isinstance(num, np.ndarray) and isinstance(den, np.ndarray) and num.dtype == den.dtype == object):
         return cell([[value]])
-    if num.size == 1 or num.shape != den.shape or not value.properties.keys() <= {"num", "den", "iodelay", "ts"}:
+    if num.size == 1 or num.shape != den.shape or value.properties.keys() - {"num", "den", "iodelay", "ts", "timeunit"}:
         return cell([[value]])
     delays = matrix(value.properties.get("iodelay", np.zeros((1, 1))))
     if delays.shape not in (num.shape, (1, 1)):
@@ -215,7 +235,8 @@ def delay_of(exponent: System) -> System:
         or (num.size and (len(num) != 2 or num[1] or np.iscomplexobj(num)))
     ):
         raise ModelError(f"exp takes -time * s, but is given another transfer function ({spell(exponent)})")
-    return Ratio(np.ones(1), np.ones(1), -float(num[0] / den[0].real) if num.size else 0.0).system()
+    delay = -float(num[0] / den[0].real) if num.size else 0.0
+    return _in_the_time_base_of([exponent], Ratio(np.ones(1), np.ones(1), delay).system())
 
 
 def side_by_side(rows: Sequence[Sequence[Value]]) -> System:
