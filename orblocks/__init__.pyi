@@ -40,7 +40,7 @@ from .errors import DesignWarning as DesignWarning
 from .errors import MarginWarning as MarginWarning
 from .errors import ModelError as ModelError
 from .files.design_file import load_design as load_design
-from .files.logs import table as table
+from .files.logs.table import table as table
 from .files.models.reading import load as load
 from .files.saving import save as save
 from .files.saving import to_control as to_control

@@ -1,5 +1,6 @@
 """What the commands do."""
 
+import re
 from argparse import Namespace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -134,7 +135,8 @@ def identify(arguments: Namespace) -> None:
     from orblocks.style import save_figure
 
     inputs, outputs = (
-        [name.strip() for each in names for name in each.split(",")] for names in (arguments.inputs, arguments.outputs)
+        [name.strip() for each in names for name in re.split(r",(?![^\[(]*[\])])", each)]
+        for names in (arguments.inputs, arguments.outputs)
     )
     plant = fit(arguments.log, inputs, outputs, time=arguments.time, dt=arguments.dt, order=arguments.order)
     print(plant)

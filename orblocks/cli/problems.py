@@ -8,7 +8,7 @@ import numpy as np
 
 from orblocks.cli.console import say
 from orblocks.errors import ModelError, counted
-from orblocks.files.logs import table
+from orblocks.files.logs.table import table
 from orblocks.files.models.model import Model, with_outputs
 from orblocks.files.models.reading import read_model
 from orblocks.linalg.spectrum import spectral_projector

@@ -190,15 +190,15 @@ def naming(source: str, more: str = "") -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def opened(path: AnyPath, endings: Sequence[str] = ENDINGS) -> Iterator[tuple[Path, str]]:
-    """Yield the file and its ending, which must be one of `endings`.
+def opened(path: AnyPath, endings: Sequence[str] | None = ENDINGS) -> Iterator[tuple[Path, str]]:
+    """Yield the file and its ending, which must be one of `endings`, unless that is None.
 
     A ModelError within gets the file's name. A file that cannot be opened, or whose numbers or nesting are out of
     range, gives one too.
     """
     file = as_path(path)
     with naming(str(path)):
-        ending = ending_of(file, endings)
+        ending = file.suffix.lower() if endings is None else ending_of(file, endings)
         try:
             if not file.is_file():
                 raise ModelError("there is no such file")

@@ -1,15 +1,18 @@
 """From a log to a plant. Each output gets a model of its own, and the plant holds them side by side."""
 
 import contextlib
+import os
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 
 from orblocks.arrays import as_count, as_positive
 from orblocks.errors import ModelError
-from orblocks.files.logs import Columns, LogLike, as_columns
+from orblocks.files.logs.columns import Columns
+from orblocks.files.logs.reading import LogLike, as_columns
 from orblocks.files.variables import naming
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array
@@ -56,15 +59,16 @@ def identify(
     dt, order = None if dt is None else as_positive("dt", dt), None if order is None else as_count("order", order)
     if order is not None and order > _HIGHEST_ORDER:
         raise ModelError(f"order may be at most {_HIGHEST_ORDER}, but is {order}")
-    columns = as_columns(log)
-    with naming(str(log)) if columns.source else contextlib.nullcontext():
+    columns = as_columns(log, [*input_names, *output_names])
+    source = Path(log).name if isinstance(log, str | os.PathLike) else ""
+    with naming(str(log)) if source else contextlib.nullcontext():
         places = [columns.find(name) for name in (*input_names, *output_names)]
         if len(set(places)) < len(places):
             raise ModelError(f"{columns.labels[max(places, key=places.count)]} is named twice; name each column once")
         record = record_of(columns, input_names, output_names, time or _time_column(columns, places), dt)
         _require_excitation(record, input_names, output_names)
     names = [tuple(map(columns.label, each)) for each in (input_names, output_names)]
-    source, columns = columns.source, Columns((), (), ())  # the text of a long log is large
+    del columns  # the text of a long log is large
 
     data = [Data(record.u - record.before, y, record.before) for y in record.y.T]
     with threads_for(0):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from orblocks.errors import ModelError, counted
-from orblocks.files.logs import Columns
+from orblocks.files.logs.columns import Columns
 from orblocks.hints import Array
 
 _JITTER = 0.35  # of a sample: rows that are no further from an even spacing are taken to be evenly spaced
@@ -43,7 +43,7 @@ def record_of(
     columns: Columns, inputs: Sequence[str], outputs: Sequence[str], time: str | None, dt: float | None
 ) -> Record:
     """Put these columns on an even grid. Its step is `dt` if that is given, and else the usual one of the rows."""
-    rows, notes = np.asarray(columns.rows), list[str]()
+    rows, notes = columns.rows, list(columns.notes)
     u, y = (np.column_stack([columns.numbers(name) for name in names]) for names in (inputs, outputs))
     if len(rows) < _FEWEST_ROWS:
         raise ModelError(f"the log has only {counted(len(rows), 'row')}; a model needs at least {_FEWEST_ROWS}")
@@ -70,7 +70,7 @@ def record_of(
             )
         return Record(dt, u, y, u[0], tuple(notes))
 
-    t = columns.seconds(time)
+    t = columns.times(time)[0]
     if np.median(np.diff(t)) < 0:  # the newest row comes first
         t, u, y, rows = t[::-1], u[::-1], y[::-1], rows[::-1]
     for k in np.flatnonzero(np.diff(t) < 0)[:1]:

@@ -42,6 +42,7 @@ def checked(given: Arguments) -> Arguments:
     Cm = as_matrix("Cm", Cm, columns=n)
     if not len(Cm):
         raise ModelError("Cm is empty")
+    time_unit = _as_text("time_unit", given["time_unit"], "s")
     values: Arguments = {
         **{"A": A, "B": B, "C": C, "S": S, "D": D, "Q": Q, "Cm": Cm},
         "P": as_optional("P", given["P"], n, q),
@@ -58,7 +59,7 @@ def checked(given: Arguments) -> Arguments:
         "noise": 0.0 if given["noise"] is None else as_nonnegative("noise", given["noise"]),
         "delay": as_delay(given["delay"], p, m),
         "changes": as_changes(given["changes"], q),
-        "tables": as_tables(given["tables"], S),
+        "tables": as_tables(given["tables"], S, time_unit),
         "lags": (),
         "operating_u": as_vector("operating_u", given["operating_u"], m),
         "operating_y": as_vector("operating_y", given["operating_y"], p),
@@ -67,7 +68,7 @@ def checked(given: Arguments) -> Arguments:
         "internal_delays": _unless_none(as_matrix, "internal_delays", given, None, 3),
         "step_time": _unless_none(as_nonnegative, "step_time", given),
         "origin": _as_text("origin", given["origin"], ""),
-        "time_unit": _as_text("time_unit", given["time_unit"], "s"),
+        "time_unit": time_unit,
         "dt": None if given["dt"] is None else as_sample_time(given["dt"]),
     }
     if values["dt"] is not None and values["delay"] is not None and (values["delay"] % 1).any():

@@ -65,7 +65,7 @@ class Problem:
         step_time: The time of a step of the set point that other changes follow, such as a load. The overshoot is
             then that of this step, and the settling time is the longer of those after it and after the last change.
         origin: Where the model comes from, in a few words for the report.
-        time_unit: The name of the unit of time, for figures and tables. Nothing is converted.
+        time_unit: The name of the unit of time, such as "min". Only a `table` whose file states a unit is converted.
     """
 
     A: Array

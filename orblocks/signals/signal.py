@@ -63,7 +63,7 @@ class Signal:
             t: The time at which it begins.
         """
         t = as_nonnegative("the starting time", t)
-        tables = (replace(table, times=t + table.times) for table in self.tables)
+        tables = (table.later(t) for table in self.tables)
         return _of_pieces(((t + time, terms) for time, terms in self._pieces()), tables)
 
     def _pieces(self) -> tuple[tuple[float, Terms], ...]:
@@ -173,12 +173,12 @@ def polynomial(coefficients: VectorLike) -> Signal:
     return Signal(((0j, tuple(complex(ck) for ck in c)),))
 
 
-def of_samples(times: object, values: object, periodic: object = False) -> Signal:
-    """The signal of `orblocks.table`, from two arrays."""
+def of_samples(times: object, values: object, periodic: object = False, *, unit: float | None = None) -> Signal:
+    """The signal of `orblocks.table`, from two arrays. For `unit`, see `Table`."""
     t, y = checked_samples(times, values)
     if not isinstance(periodic, bool | np.bool_) and as_number("periodic", periodic) not in (0, 1):
         raise ModelError(f"periodic must be True or False, but is {periodic!r:.40}; the times give the period")
-    return replace(constant(y[0]), tables=(Table(t, y - y[0], bool(periodic)),))
+    return replace(constant(y[0]), tables=(Table(t, y - y[0], bool(periodic), unit),))
 
 
 def staircase(times: Sequence[float], steps: Array) -> Signal:

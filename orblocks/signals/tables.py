@@ -1,7 +1,7 @@
 """Signals that are given by their samples."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from orblocks.arrays import frozen
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
+from orblocks.signals.time_units import seconds_in
 
 _AT_A_SAMPLE = 1e-12  # relative: a time this near to the end of a period is the start of the next
 
@@ -21,18 +22,23 @@ class Table:
         times: They increase, from 0 or later.
         values: The first is 0.
         periodic: Whether it repeats with the period times[-1] - times[0]. If the last value is not 0, it jumps back.
+        unit: The seconds in one unit of `times`, where a file has stated it. Otherwise they are in the problem's unit.
+        wait: The part of each time that `later` has added, which is always in the problem's unit.
     """
 
     times: Array
     values: Array
     periodic: bool
+    unit: float | None = None
+    wait: float = 0.0
 
     def __post_init__(self) -> None:
         frozen(self.times)
         frozen(self.values)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Table) and all(map(np.array_equal, vars(self).values(), vars(other).values()))
+        names = "times", "values", "periodic"
+        return isinstance(other, Table) and all(np.array_equal(getattr(self, n), getattr(other, n)) for n in names)
 
     def __hash__(self) -> int:
         return hash((self.times.tobytes(), self.periodic))
@@ -41,6 +47,22 @@ class Table:
     def period(self) -> float:
         """The time from the first sample to the last."""
         return float(self.times[-1] - self.times[0])
+
+    def later(self, wait: float) -> "Table":
+        """The same, begun this much later."""
+        return replace(self, times=self.times + wait, wait=self.wait + wait)
+
+    def in_unit(self, name: str) -> "Table":
+        """The same for a problem with this `time_unit`."""
+        unit = seconds_in(name)
+        if self.unit is None or self.unit == unit:
+            return self
+        if unit is None:
+            raise ModelError(
+                f"the table's file states its unit of time, but the problem's time_unit {name!r:.40} is none of ms, s, "
+                "min, h or d; take the unit out of the column's name if it is the problem's"
+            )
+        return replace(self, times=(self.times - self.wait) * self.unit / unit + self.wait, unit=unit)
 
     def __call__(self, t: Array) -> Array:
         """The values at the times t."""
@@ -111,12 +133,12 @@ def _column(name: str, value: object) -> Array:
     return array.astype(float).ravel()
 
 
-def as_tables(tables: object, S: Array) -> Tables:
-    """Check the argument `tables` of a Problem with this exosystem."""
+def as_tables(tables: object, S: Array, time_unit: str) -> Tables:
+    """Check the argument `tables` of a Problem with this exosystem and this unit of time."""
     pairs: list[Any] = [] if tables is None else list(tables) if isinstance(tables, Iterable) else [tables]
     for pair in pairs:
         if not (isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Table)):
             raise ModelError(f"tables must come from another problem, but has {pair!r:.60}; use reference=table(...)")
         if pair[0] not in range(len(S)) or S[:, pair[0]].any():
             raise ModelError(f"a table must add to a constant of w, and w[{pair[0]}] is none; give tables=None")
-    return tuple((int(index), table) for index, table in pairs)
+    return tuple((int(index), table.in_unit(time_unit)) for index, table in pairs)

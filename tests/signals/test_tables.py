@@ -159,3 +159,41 @@ def test_the_stage_follows_within_micrometres_in_single_precision(mass, tmp_path
     assert np.abs(errors(smooth_move(0.1, 0.01))).max() < 4e-6
     flanks = errors(TRIANGLE)[1250:3750].reshape(-1, 500)[:, 50:450]
     assert np.sqrt(np.mean(flanks**2)) < 1.5e-6
+
+
+@pytest.mark.parametrize("last", ["1000,20,", "1000,20,cool down", "1000 , 20 ", "1000.,20.", '"1000","20"'])
+def test_the_last_row_of_a_table_counts_however_it_is_typed(last, tmp_path):
+    (tmp_path / "oven.csv").write_text(f"time,temp\n0,0\n400,60\n{last}")
+    assert orb.table(tmp_path / "oven.csv")([0, 400, 2000]).tolist() == [0, 60, 20]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time,temp\n0,0\n400,60\n1000\n", "row 4 does not have the 2 entries"),
+        ("time,temp\n0,0\n400,60\nend,20\n", "row 4: time is 'end'"),
+        ("time,temp\n0,0\n400,60\n1000,20,5\n", "row 4 has more numbers"),
+        ("time,temp\n0,cold\n400,60\n1000,20\n", "row 2: temp is 'cold'"),
+        ("time,temp\nstart,0\n400,60\n1000,20\n", "row 2: time is 'start'"),
+        ('time,rpm\n0,"1,200"\n1,"1,350"\n', "row 2: the comma in rpm"),
+        ("Zeit;rpm\n0;950\n1;1.050\n", "row 3: the point in rpm"),
+    ],
+)
+def test_no_row_of_a_table_is_dropped_or_guessed(text, message, tmp_path):
+    (tmp_path / "oven.csv").write_text(text)
+    with pytest.raises(orb.ModelError, match=message):
+        orb.table(tmp_path / "oven.csv")
+
+
+def test_a_table_follows_the_unit_of_time_of_its_problem(tmp_path):
+    def end(header, unit, wait=0):
+        (tmp_path / "oven.csv").write_text(f"{header},temp\n0,0\n120,60\n")
+        problem = orb.Problem.tracking(LAG, orb.table(tmp_path / "oven.csv").starting(wait), time_unit=unit)
+        later = orb.Problem.tracking(LAG, orb.table(tmp_path / "oven.csv").starting(wait)).replace(time_unit=unit)
+        assert later.tables == problem.tables
+        return problem.tables[0][1].times[-1]
+
+    assert [end("time [min]", unit) for unit in ("s", "min", "minutes", "h")] == [7200, 120, 120, 2]
+    assert (end("time [min]", "h", wait=1), end("time", "h"), end("time", "revolutions")) == (3, 120, 120)
+    with pytest.raises(orb.ModelError, match="time_unit 'revolutions' is none of"):
+        end("time [min]", "revolutions")

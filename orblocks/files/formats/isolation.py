@@ -1,6 +1,6 @@
 """Reading a file in a process of its own.
 
-scipy.io, the HDF5 library and mat-io trust what they read: on a damaged file they may crash the interpreter, take all
+scipy.io, HDF5, mat-io and calamine trust what they read: on a damaged file they may crash the interpreter, take all
 the memory, or never return. So they run in a child process, whose death is a ModelError. Starting one takes a third of
 a second, so it serves all later files too.
 """
@@ -87,9 +87,9 @@ def serve() -> None:
         output.flush()
 
 
-def _answer(reader: Callable[..., object], *arguments: object) -> object:
+def _answer(reader: Callable[..., object], source: Path | bytes, *arguments: object) -> object:
     try:
-        with read_as(".mat"):
-            return reader(*arguments)
+        with read_as(source.suffix.lower() if isinstance(source, Path) else ".mat"):
+            return reader(source, *arguments)
     except ModelError as error:
         return error

@@ -5,15 +5,17 @@ three run in the child process of isolation.py. Octave's own text format has the
 its first bytes.
 """
 
+import contextlib
 import importlib.util
 import io
 import math
 import re
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache, partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
@@ -65,10 +67,7 @@ def read_mat(path: Path) -> Workspace:
         nodes, size = isolated(_read_version_5, path)
         require_size_limit("the file", size)
     else:
-        try:
-            require("h5py", "hdf5", "a MATLAB v7.3 file")
-        except ImportError as error:
-            raise ModelError(f"{error}; or in MATLAB, save it again with '-v7'") from None
+        _h5py()
         nodes = isolated(_read_hdf5, path)
 
     @cache
@@ -79,6 +78,33 @@ def read_mat(path: Path) -> Workspace:
         return isolated(_read_objects, path, names)
 
     return Workspace(nodes, "saved", reopen=reopen)
+
+
+@contextlib.contextmanager
+def whole_variables(path: Path) -> Iterator[dict[str, Node]]:
+    """In the child: the variables of any .mat file, however long they are. They can be read while the context lasts."""
+    with path.open("rb") as stream:
+        in_octaves_text = octave_text.wrote(stream.read(128))
+        version = None if in_octaves_text else scipy.io.matlab.matfile_version(stream)[0]
+        parts = [(name, part.getvalue()) for name, part in varmats_from_mat(stream) if name] if version == 1 else []
+    if version == 2:
+        with _h5py().File(path, "r") as file:
+            _require_self_contained(file)
+            yield _members(file)
+    elif version == 1:
+        require_size_limit("the file", sum(_size(data) for _, data in parts))
+        yield {name: node_of(_load(data)) for name, data in parts}
+    elif version == 0:
+        yield {name: node_of(value) for name, value in scipy.io.loadmat(str(path)).items()}
+    else:
+        yield octave_text.read(path)
+
+
+def _h5py() -> ModuleType:
+    try:
+        return require("h5py", "hdf5", "a MATLAB v7.3 file")
+    except ImportError as error:
+        raise ModelError(f"{error}; or in MATLAB, save it again with '-v7'") from None
 
 
 def _read_version_4(path: Path) -> dict[str, Node]:
@@ -180,7 +206,7 @@ def _read_hdf5(path: Path) -> dict[str, Node]:
     A struct is a group, and anything else a dataset with its class in the attribute MATLAB_class. A cell array holds
     references to other datasets. Sizes are checked before data is read, and no link to another file is followed.
     """
-    with require("h5py", "hdf5", "a MATLAB v7.3 file").File(path, "r") as file:
+    with _h5py().File(path, "r") as file:
         _require_self_contained(file)
         return {name: unpacked(name, node) for name, node in _members(file).items()}
 

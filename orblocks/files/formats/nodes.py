@@ -238,7 +238,9 @@ def require_order_limit(name: str, shape: tuple[int, ...]) -> None:
 def require_size_limit(name: str, unpacked: float) -> None:
     """Refuse a variable, or a whole file, by the bytes that it would take."""
     if unpacked > MOST_BYTES:
-        raise ModelError(f"{name} unpacks to more than the limit of {MOST_BYTES >> 20} MB; save the model on its own")
+        raise ModelError(
+            f"{name} unpacks to more than the limit of {MOST_BYTES >> 20} MB; save what is needed on its own"
+        )
 
 
 @contextlib.contextmanager

@@ -27,7 +27,6 @@ from orblocks.files.formats.nodes import (
     Node,
     array_of,
     read_as,
-    require_order_limit,
     require_size_limit,
     unpadded,
 )
@@ -172,7 +171,7 @@ def _numbers(text: bytes) -> Array:
 
 def _range(name: str, text: bytes) -> Array:
     first, last, step = as_vector(f"the range {name}", _numbers(text)[:3], 3).tolist()
-    require_order_limit(name, (int(range_length(first, step, last)),))
+    require_size_limit(f"the range {name}", 8 * range_length(first, step, last))
     return range_entries(first, step, last)
 
 

@@ -91,7 +91,7 @@ def run_script(path: Path, parameters: Mapping[str, object]) -> Workspace:
     except ModelError:  # Octave may still understand it
         if parameters:
             raise
-    assignments = [each for function, statement in parsed if not function and (each := _assignment(statement))]
+    assignments = [*filter(None, (_assignment(statement) for function, statement in parsed if not function))]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / f"{_SCRIPT}.m").write_text(_with_parameters(text, assignments, parameters), encoding="utf-8")
@@ -124,7 +124,8 @@ def _write_functions(folder: Path, text: str, parsed: list[tuple[str, Statement]
 
     In the folder `private` they come before files of the same name beside the script, as they do in MATLAB.
     """
-    lines, numbers = text.split("\n"), defaultdict(list)
+    lines = text.split("\n")
+    numbers: dict[str, list[int]] = defaultdict(list)
     for function, statement in parsed:
         numbers[function] += [statement[0].line, statement[-1].line]
     (folder / "private").mkdir()
