@@ -32,6 +32,11 @@ def line_style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.4}
 
 
+def dots(style: Mapping[str, Any]) -> dict[str, Any]:
+    """The style of the measured points that go with a line."""
+    return {"color": style["color"], "linestyle": "none", "marker": ".", "markersize": 4, "alpha": 0.5}
+
+
 class Plot(Figure):
     """A matplotlib figure that pyplot does not manage, and that shows in a notebook or in a window all the same."""
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.analysis.interconnection import connect
+from orblocks.analysis.measured_loop import MeasuredLoop
 from orblocks.analysis.sensitivity import Sensitivity
 from orblocks.hints import Array
 from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
@@ -56,13 +57,15 @@ class LoopMargins:
         self.points = controller.points
         if self.points is not None:
             self.cuts, self._alike = tuple(self.points.cuts), False
+        self.measured = MeasuredLoop.of(problem, self.sensitivity) if self.points is None else None
+        """The loop on the points of a measured frequency response, where the problem has any. The peaks cover them."""
         self._on_grid: dict[str, Array] = {}
         self._peaks: dict[tuple[str, float], tuple[float, float]] = {}
 
     @property
     def stable(self) -> bool:
         """Whether the loop is stable as it is."""
-        return self.sensitivity.stable
+        return self.sensitivity.stable and (self.measured is None or self.measured.stable)
 
     @property
     def input(self) -> float:
@@ -112,7 +115,8 @@ class LoopMargins:
         def gain(frequencies: Array) -> Array:
             return largest_gain(self.sensitivity("noise", frequencies))
 
-        return peak_over_frequency(gain, self.sensitivity.grid)[0]
+        measured = 0.0 if self.measured is None else float(largest_gain(self.measured("noise")).max())
+        return max(peak_over_frequency(gain, self.sensitivity.grid)[0], measured)
 
     @cached_property
     def delay(self) -> float:
@@ -148,6 +152,15 @@ class LoopMargins:
         """The margin `disk`, and the changes of gain and phase that it allows."""
         return margin_in_words(self.disk)
 
+    def measured_facts(self) -> dict[str, str]:
+        """The line of a summary on the measured points, if there are any."""
+        if self.measured is None:
+            return {}
+        frequencies = self.measured.frequencies
+        points = f"{len(frequencies)} from {frequencies[0]:.4g} to {frequencies[-1]:.4g} rad/s"
+        beyond = "; but the loop still acts above them" if self.stable and self.bandwidth() > frequencies[-1] else ""
+        return {"measured points": f"{points}; the margin and the peaks hold on them too{beyond}"}
+
     def _grid_values(self, cut: str) -> Array:
         if cut not in self._on_grid:
             self._on_grid[cut] = self.sensitivity(cut, self.sensitivity.grid)
@@ -168,6 +181,9 @@ class LoopMargins:
         tops = np.flatnonzero((sizes >= padded[:-2]) & (sizes >= padded[2:]) & (sizes > 0.97 * sizes.max()))
         tops = tops[np.argsort(-sizes[tops])[:_PEAKS]]
         best = float(sizes.max()), float(grid[sizes.argmax()])
+        if self.measured is not None:
+            on_points = mu(_shifted(self.measured(cut), shift), floor)
+            best = max(best, (float(on_points.max()), float(self.measured.frequencies[on_points.argmax()])))
         low, high, each = grid[np.maximum(tops - 1, 0)], grid[np.minimum(tops + 1, len(grid) - 1)], np.arange(len(tops))
         for _ in range(_ZOOMS):
             points = low[:, None] + (high - low)[:, None] * _ZOOM

@@ -37,8 +37,8 @@ _ROUNDING = 1e-9  # samples
 class Sensitivity:
     """The sensitivity at two cuts of the loop: "input" is at u, and "sensors" is at what the controller feeds back.
 
-    The name "noise" stands likewise for the transfer matrix K S from those sensors to u. A controller with
-    `points` has the cuts that those name.
+    The name "noise" stands likewise for the transfer matrix K S from those sensors to u, and "load" for G S from u to
+    them. A controller with `points` has the cuts that those name.
 
     Args:
         problem: The plant.
@@ -64,6 +64,7 @@ class Sensitivity:
             "input": self._cut(loop.inputs["u"], loop.outputs["u"]),
             "sensors": self._cut(loop.inputs["v"][fed_back], loop.outputs["v"][fed_back]),
             "noise": self._cut(loop.inputs["v"][fed_back], loop.outputs["u"]),
+            "load": self._cut(loop.inputs["u"], loop.outputs["v"][fed_back]),
         }
         if (points := controller.points) is not None:
             into, out_of = loop.inputs["u"], loop.outputs["u"]

@@ -19,7 +19,7 @@ _COMMANDS = {
     "compare": "Simulate every method that applies, and print a table.",
     "sweep": "Design for the model, and run that on the plants that other values of its parameters give.",
     "tune": "Tune named blocks of a .bd diagram, such as those of a cascade.",
-    "identify": "Fit a model to a log, and write it for the other commands.",
+    "identify": "Fit a model to a log or a frequency response, and write it for the other commands.",
 }
 
 _EPILOG = """examples:
@@ -261,10 +261,18 @@ def _add_tune(command: argparse.ArgumentParser) -> None:
 
 def _add_identify(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("log", metavar="LOG", help="a text file with a column for each signal, such as a CSV")
-    add("--inputs", nargs="+", required=True, metavar="NAME", help="their columns")
-    add("--outputs", nargs="+", required=True, metavar="NAME", help='their columns; one may add a unit: "T1 [°C]"')
-    add("--time", metavar="NAME", help="the column of times, where its name does not say so")
-    add("--dt", type=_NUMBER, metavar="TIME", help="the seconds between two rows, where no column has them")
+    add("log", metavar="DATA", help="a log or a frequency response: a text file such as a CSV, a .xlsx or a .mat file")
+    add("--inputs", nargs="+", metavar="NAME", help="their columns in a log")
+    add("--outputs", nargs="+", metavar="NAME", help='their columns; one may add a unit: "T1 [°C]"')
     add("--order", type=int, help="the number of poles for each output (default: chosen from the data)")
     add("--out", metavar="FILE", help="write the model to a .toml, .json, .mat or .npz file, and a .png beside it")
+    add = command.add_argument_group("a log").add_argument
+    add("--time", metavar="NAME", help="the column of times, where its name does not say so")
+    add("--dt", type=_NUMBER, metavar="TIME", help="the log's sample time in seconds, where no column has the times")
+    add("--before", type=_MATRIX, metavar="VALUE", help="of each input, before a log that starts at its step")
+    add = command.add_argument_group(
+        "a frequency response", "Each name needs a unit, here or in the file."
+    ).add_argument
+    add("--frequency", metavar="NAME", help='its column, in Hz or rad/s: "f [Hz]"')
+    add("--magnitude", metavar="NAME", help="its column, in dB or as a plain ratio")
+    add("--phase", metavar="NAME", help="its column, in deg or rad")

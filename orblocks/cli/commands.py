@@ -130,15 +130,16 @@ def tune(arguments: Namespace) -> None:
 
 
 def identify(arguments: Namespace) -> None:
-    """Fit a model to a log, and write it for the other commands."""
+    """Fit a model to a log or a frequency response, and write it for the other commands."""
     from orblocks.identification.identify import identify as fit
     from orblocks.style import save_figure
 
+    # A comma parts two names, unless it stands within brackets.
     inputs, outputs = (
-        [name.strip() for each in names for name in re.split(r",(?![^\[(]*[\])])", each)]
+        names and [name.strip() for each in names for name in re.split(r",(?![^\[(]*[\])])", each)]
         for names in (arguments.inputs, arguments.outputs)
     )
-    plant = fit(arguments.log, inputs, outputs, time=arguments.time, dt=arguments.dt, order=arguments.order)
+    plant = fit(arguments.log, inputs, outputs, **{name: getattr(arguments, name) for name in designs.OF_IDENTIFY})
     print(plant)
     if arguments.out:
         (out,) = destinations.written(arguments)

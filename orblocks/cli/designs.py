@@ -21,6 +21,9 @@ Makers = Mapping[str, Callable[[], Design]]
 BOUNDS = ("settling_time", "overshoot", "margin", "peak_sensitivity", "noise_gain")
 """The flags of the tuner's specification."""
 
+OF_IDENTIFY = ("time", "dt", "order", "before", "frequency", "magnitude", "phase")
+"""The flags that are keyword arguments of `identify`."""
+
 _SPECIFICATION = (*BOUNDS, "order")
 _ADAPTIVE = ("band", "tones", "measured")
 _FUNCTIONS = ChainMap(WITH_A_BAND, METHODS)
@@ -30,7 +33,10 @@ _OF_A_PID = {"derivative": "--no-derivative", "decentralised": "--decentralised"
 def flags_by_name() -> dict[str, str]:
     """The flag that a remedy names in place of each function and argument of the library. See orblocks.remedies."""
     flags = {function.__name__: f"--method {name}" for name, function in _FUNCTIONS.items()}
-    flags |= {name: flag(name) for name in (*_SPECIFICATION, "dt", "latency", "outputs", "variable", "streamed")}
+    flags |= {
+        name: flag(name)
+        for name in (*_SPECIFICATION, *OF_IDENTIFY, "latency", "inputs", "outputs", "variable", "streamed")
+    }
     flags["precision"] = "without --float"
     return flags
 

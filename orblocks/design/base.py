@@ -241,6 +241,8 @@ class BaseDesign:
         form = weakest_form(law.frozen_forms(), [self.problem])
         margin = (self.loop if form is self.loop.controller else ClosedLoop(self.problem, form)).margins.in_words()
         facts |= self._true_loop_facts()
+        if self.problem.measured_errors is not None:
+            facts |= self.loop.margins.measured_facts()
         if len(self.loops) == 1:
             return facts | {"closed-loop poles": spell_modes(self.poles), "margin": margin + caveat}
         name, least = self.weakest_plant()

@@ -40,8 +40,8 @@ _TYPE_OF = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd")
 POLYNOMIALS = ("num", "den")
 RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
-_OF_A_LOOP = ("operating_sensors", "internal_delays")
-CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT, *_OF_A_LOOP)
+_SAVED = ("operating_sensors", "internal_delays", "measured_errors")  # of a loop, and of a frequency response
+CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT, *_SAVED)
 SIGNAL_KEYS = ("reference", "disturbance")
 
 TYPED_ONLY = ("R", "changes", "change_times", "tables", "step_time")

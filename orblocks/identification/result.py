@@ -1,7 +1,7 @@
-"""A plant that was fitted to a log."""
+"""A plant that was fitted to a log or to a frequency response."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from orblocks.errors import counted
 from orblocks.formatting import summary
 from orblocks.guard import guarded
 from orblocks.hints import Array
-from orblocks.identification.record import Record
-from orblocks.linalg.spectrum import spectral_projector
 from orblocks.linalg.subspaces import structurally_reachable
+from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.statespace import StateSpace
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem
@@ -22,8 +21,34 @@ from orblocks.signals.signal import SignalsLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_INTEGRATOR = 1e-6  # times 1 over the log's duration: what rounding leaves of a pole at the origin
-_SEEN_ZERO = 0.3  # per sample: a faster zero stands for a fraction of the delay
+POOR_FIT = 70.0
+"""A fit under this many percent draws a warning."""
+
+_INTEGRATOR = 1e-6  # times the slowest rate that was measured: what rounding leaves of a pole at the origin
+
+
+class Measurement(Protocol):
+    """What a plant was fitted to."""
+
+    @property
+    def noun(self) -> str:
+        """What it is called where it has no file."""
+
+    @property
+    def rates(self) -> tuple[float, float]:
+        """The slowest and the fastest rate that it shows, in 1/s."""
+
+    def facts(self, plant: "IdentifiedPlant") -> dict[str, str]:
+        """The first lines of the plant's summary, by their headings."""
+
+    def proviso(self, output: int) -> str:
+        """What the summary adds to the fit of an output."""
+
+    def problem_arguments(self, plant: "IdentifiedPlant") -> dict[str, object]:
+        """What a Problem takes over from it."""
+
+    def figure(self, plant: "IdentifiedPlant") -> "Figure":
+        """A plot of itself against the plant."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,11 +59,13 @@ class IdentifiedPlant:
         A, B, C, D: Its matrices, without the delay.
         dt: None for a continuous model. It is discrete where a pole at z <= 0 has no continuous counterpart.
         delay: A p x m matrix, in seconds; for a discrete model, in samples.
-        u, y: The inputs and the outputs at the operating point.
-        fit: For each output, 100 (1 - |y - simulated| / |y - mean|), in percent.
-        validation_fit: The same by cross-validation: each part of the log is simulated by a fit to the other parts.
-        simulated: The model's outputs at the samples of the log.
-        alternatives: Models of another order or delay whose fit is within a point of this one's.
+        u, y: The inputs and the outputs at the operating point. For a frequency response they are 0.
+        fit: For each output, 100 (1 - |y - simulated| / |y - mean|), in percent. For a frequency response, it is 100
+            less the median of the relative errors in percent.
+        validation_fit: The same by cross-validation: each part of the data is judged by a fit to the other parts.
+        simulated: The model's outputs (samples, p) at the samples of the log. Under feedback or a wandering load they
+            are predictions, as the summary says. For a frequency response, they are its values (points, p, m).
+        alternatives: Models of another order or delay that fit a log about as well.
     """
 
     A: Array
@@ -55,42 +82,39 @@ class IdentifiedPlant:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     alternatives: tuple["IdentifiedPlant", ...]
-    _record: Record
+    _measurement: Measurement
     _source: str
 
     @property
     def problem_arguments(self) -> dict[str, object]:
         """What a Problem takes over from it, beside its matrices and its names."""
         fits = ", ".join(f"{fit:.1f} %" for fit in self.fit)
-        return {
+        return self._measurement.problem_arguments(self) | {
             "delay": self.delay if self.delay.any() else None,
-            "operating_u": self.u,
-            "operating_y": self.y,
-            "origin": f"identified from {self._source or 'a log'}, with a fit of {fits}",
+            "origin": f"identified from {self._source or self._measurement.noun}, with a fit of {fits}",
         }
 
     @property
     def gains(self) -> Array:
         """The p x m steady-state gains. They are infinite for an output that integrates."""
-        slopes = self.slopes
-        gains = np.copysign(np.inf, slopes)
-        for i in np.flatnonzero(~slopes.any(axis=1)):
-            rates, B, C, D = self._rates(int(i))
-            gains[i] = D - C @ np.linalg.solve(rates, B)
-        return np.asarray(gains)
+        return np.array([np.copysign(np.inf, gains) if count else gains for count, gains in self._slow_responses()])
 
     @property
     def slopes(self) -> Array:
-        """The p x m rates, per second, at which unit inputs move the outputs that integrate; 0 for the others."""
-        slopes = np.zeros(self.D.shape)
-        for i in range(len(slopes)):
-            rates, B, C, _ = self._rates(i)
-            slopes[i] = C @ spectral_projector(rates, self._at_the_origin) @ B
-        return slopes
+        """The p x m rates, per second, at which unit inputs move the outputs that integrate; 0 for the others.
 
-    def _at_the_origin(self, poles: Array) -> Array:
-        """A mask of those of the poles, in 1/s, that are integrators."""
-        return np.abs(poles) * self._record.dt * len(self._record.u) < _INTEGRATOR
+        For an output that integrates twice, they are its accelerations.
+        """
+        return np.array([gains if count else 0 * gains for count, gains in self._slow_responses()])
+
+    def _slow_responses(self) -> list[tuple[int, Array]]:
+        """For each output, its number k of integrators, and s^k times its response as s goes to 0."""
+        found = []
+        for i in range(len(self.C)):
+            count = np.count_nonzero(self.poles(i) == 0)
+            s = _INTEGRATOR * self._measurement.rates[0] * bool(count)
+            found.append((count, transfer_matrix(s, *self._rates(i))[0].real * s**count))
+        return found
 
     def _model(self, output: int) -> StateSpace:
         """The model of one output."""
@@ -104,14 +128,17 @@ class IdentifiedPlant:
         time_base = TimeBase(self.dt)
         return StateSpace(time_base.delta(A), time_base.per_time(B), C, D)
 
+    def _at_the_origin(self, roots: Array) -> Array:
+        """The roots, with 0 for those that only rounding has moved from there."""
+        return np.where(np.abs(roots) < _INTEGRATOR * self._measurement.rates[0], 0.0, roots)
+
     def poles(self, output: int) -> Array:
         """The poles of one output's model, in 1/s.
 
         Args:
             output: Its number, from 0.
         """
-        poles = self._model(output).poles()
-        return np.where(self._at_the_origin(poles), 0.0, poles)
+        return self._at_the_origin(self._model(output).poles())
 
     def plant_set(
         self, reference: SignalsLike | None = None, disturbance: SignalsLike | None = None, **more: object
@@ -126,59 +153,53 @@ class IdentifiedPlant:
 
     @guarded
     def figure(self) -> "Figure":
-        """A matplotlib figure: each output as it was logged and as the model simulates it, and the inputs."""
-        from orblocks.style import add_legend, line_style, panels, thinned, wrapped  # matplotlib is slow
-
-        record, names = self._record, (*self.output_names, *self.input_names)
-        figure, axes = panels(len(names), 1, sharex=True)
-        t, handles = record.dt * np.arange(len(record.u)), {}
-        for ax, logged, simulated, fit in zip(axes[:, 0], record.y.T, self.simulated.T, self.fit, strict=False):
-            known = ~np.isnan(logged)
-            (handles["log"],) = ax.plot(*thinned(t[known], logged[known]), color="0.65", linewidth=2.2)
-            (handles["model"],) = ax.plot(*thinned(t, simulated), **line_style(0))
-            ax.set_title(f"fit {fit:.1f} %", fontsize="medium")
-        for ax, u, before in zip(axes[len(self.fit) :, 0], record.u.T, record.before, strict=True):
-            ax.plot(*thinned(np.append(0, t), np.append(before, u)), drawstyle="steps-post", color="0.2", linewidth=1)
-        for ax, name in zip(axes[:, 0], names, strict=True):
-            ax.set_ylabel(wrapped(name, 18), parse_math=False)
-        axes[-1, 0].set_xlabel("time [s]")
-        add_legend(figure, handles)
-        return figure
+        """A matplotlib figure of the measurement against the model: over time, or as a Bode plot."""
+        return self._measurement.figure(self)
 
     def __repr__(self) -> str:
-        record = self._record
-        point = zip((*self.input_names, *self.output_names), (*self.u, *self.y), strict=True)
-        facts = {
-            "log": f"{counted(len(record.u), 'sample')}, {record.dt:g} s apart",
-            "operating point": ", ".join(f"{name} = {value:.5g}" for name, value in point),
-        }
-        for i, output in enumerate(self.output_names):
-            lines = [f"fit {self.fit[i]:.1f} %; {self.validation_fit[i]:.1f} % by cross-validation"]
-            lines += [f"from {name}: {self._path_in_words(i, j)}" for j, name in enumerate(self.input_names)]
+        facts = self._measurement.facts(self)
+        for i, (output, (count, gains)) in enumerate(zip(self.output_names, self._slow_responses(), strict=True)):
+            fits = f"fit {self.fit[i]:.1f} %; {self.validation_fit[i]:.1f} % by cross-validation"
+            lines = [fits + self._measurement.proviso(i)]
+            for j, name in enumerate(self.input_names):
+                delay = f"delay {(self.dt or 1.0) * self.delay[i, j]:.4g} s"
+                lines.append(", ".join([f"from {name}: {_gain_in_words(count, gains[j])}", delay]))
+                lines += [f"  {words}" for words in self._zeros_in_words(i, j)]
             facts[output] = "\n".join(lines + self._poles_in_words(i))
         if self.alternatives:
             facts["alternatives"] = f"{counted(len(self.alternatives), 'model')} with about this fit, in plant_set()"
-        kind = "Continuous" if self.dt is None else "Discrete"
-        return summary(f"{kind} plant of order {len(self.A)}, identified from {self._source or 'a log'}", facts)
+        kind, source = "Continuous" if self.dt is None else "Discrete", self._source or self._measurement.noun
+        return summary(f"{kind} plant of order {len(self.A)}, identified from {source}", facts)
 
-    def _path_in_words(self, output: int, source: int) -> str:
-        """The gain, the delay and any inverse response, from one input to one output."""
-        at = output, source
-        slope = self.slopes[at]
-        gain = f"integrator gain {slope:.4g} per s" if slope else f"gain {self.gains[at]:.4g}"
-        words = f"{gain}, delay {(self.dt or 1.0) * self.delay[at]:.4g} s"
+    def _zeros_in_words(self, output: int, source: int) -> list[str]:
+        """The zeros from one input to one output, but for those that are too fast for the measurement to show."""
         rates, B, C, D = self._rates(output)
-        zeros = invariant_zeros(rates, B[:, [source]], C, D[:, [source]])
-        unstable = zeros.real[(zeros.imag == 0) & (zeros.real > 0) & (zeros.real * self._record.dt < _SEEN_ZERO)]
-        return words + "".join(f", inverse response from a zero at {zero:.4g} rad/s" for zero in unstable)
+        zeros = self._at_the_origin(invariant_zeros(rates, B[:, [source]], C, D[:, [source]]))
+        lines = []
+        for s in sorted(zeros[(zeros.imag >= 0) & (np.abs(zeros) < self._measurement.rates[1])], key=abs):
+            if s.imag:
+                lines.append(f"a pair of zeros at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}")
+            elif s.real < 0:
+                lines.append(f"a zero at {s.real:.4g} rad/s, which is a lead of {-1 / s.real:.4g} s")
+            else:
+                lines.append(f"inverse response from a zero at {s.real:.4g} rad/s" if s else "a zero at 0")
+        return lines
 
     def _poles_in_words(self, output: int) -> list[str]:
         poles, lines = self.poles(output), []
-        if times := sorted((-1 / s.real for s in poles if s and not s.imag), reverse=True):
+        if times := sorted((-1 / s.real for s in poles if s.real < 0 and not s.imag), reverse=True):
             lines.append(f"time constant{'s' if len(times) > 1 else ''} " + ", ".join(f"{t:.4g} s" for t in times))
-        for s in poles[poles.imag > 0]:
+        lines += [f"an unstable pole at {s.real:.4g} rad/s" for s in poles if s.real > 0 and not s.imag]
+        for s in sorted(poles[poles.imag > 0], key=abs):
             if self.dt and np.isclose(s.imag * self.dt, np.pi):
                 lines.append(f"a pole at z = {np.exp(s * self.dt).real:.4g}")
             else:
-                lines.append(f"a mode at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}")
+                kind = "an unstable mode" if s.real > 0 else "a mode"
+                lines.append(f"{kind} at {abs(s):.4g} rad/s, damped by {-s.real / abs(s):.3g}")
         return lines
+
+
+def _gain_in_words(integrators: int, gain: float) -> str:
+    if integrators > 1:
+        return f"{integrators} integrators, gain {gain:.4g} per s^{integrators}"
+    return f"integrator gain {gain:.4g} per s" if integrators else f"gain {gain:.4g}"

@@ -13,6 +13,7 @@ from orblocks.linalg.tolerances import SAME_TIME
 from orblocks.linalg.transition import StateTransition
 from orblocks.lti.conversion import as_sample_time, as_state_space
 from orblocks.problem.limits import as_limits, as_rate_limits
+from orblocks.problem.measured import as_measured_errors, width_of
 from orblocks.signals.signal import Changes, as_changes
 from orblocks.signals.tables import as_tables
 
@@ -67,6 +68,7 @@ def checked(given: Arguments) -> Arguments:
         "operating_sensors": _unless_none(as_vector, "operating_sensors", given, len(Cm)),
         "internal_delays": _unless_none(as_matrix, "internal_delays", given, None, 3),
         "step_time": _unless_none(as_nonnegative, "step_time", given),
+        "measured_errors": _unless_none(as_measured_errors, "measured_errors", given, m),
         "origin": _as_text("origin", given["origin"], ""),
         "time_unit": time_unit,
         "dt": None if given["dt"] is None else as_sample_time(given["dt"]),
@@ -100,7 +102,11 @@ def _as_text(name: str, value: object, default: str) -> str:
 
 
 def without_stale_point(arguments: Arguments, changes: Mapping[str, object]) -> Arguments:
-    """The arguments of a copy, without the parts of an operating point that its changed matrices leave no place for."""
+    """The arguments of a copy, without the operating point or measured points that no longer fit its matrices."""
+    if "B" in changes and "measured_errors" not in changes and arguments.get("measured_errors") is not None:
+        m = np.size(arguments["B"]) // max(len(np.atleast_1d(arguments["A"])), 1)
+        if np.shape(arguments["measured_errors"])[1] != width_of(m):
+            arguments = arguments | {"measured_errors": None}
     if "Cm" in changes and "operating_sensors" not in changes:
         sensors = np.shape(np.asarray(changes["Cm"]))[:1] if "A" in changes else None  # the same ones, on other states
         if np.shape(arguments.get("operating_sensors", 0)) != sensors:

@@ -64,6 +64,9 @@ class Problem:
             There is a row for each, with its approximant's first state, its order, and the time.
         step_time: The time of a step of the set point that other changes follow, such as a load. The overshoot is
             then that of this step, and the settling time is the longer of those after it and after the last change.
+        measured_errors: How a measured frequency response differs from the model, as `identify` finds it. Margins, peak
+            sensitivities and noise gains then hold on its points too. Each row has a frequency, and then the real
+            and the imaginary parts of the m x m matrix E for which the plant there is the model times I + E.
         origin: Where the model comes from, in a few words for the report.
         time_unit: The name of the unit of time, such as "min". Only a `table` whose file states a unit is converted.
     """
@@ -96,6 +99,7 @@ class Problem:
     operating_sensors: Array | None
     internal_delays: Array | None
     step_time: float | None
+    measured_errors: Array | None
     origin: str
     time_unit: str
     tables: Tables
@@ -138,6 +142,7 @@ class Problem:
         operating_sensors: VectorLike | None = None,
         internal_delays: MatrixLike | None = None,
         step_time: float | None = None,
+        measured_errors: MatrixLike | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
@@ -399,6 +404,7 @@ class Problem:
             self.limits and f"limits {self.limits}",
             self.rate_limits and f"rate limits {self.rate_limits}",
             self.noise and f"noise {self.noise:g}",
+            self.measured_errors is not None and counted(len(self.measured_errors), "measured point"),
         ]
         return f"<Problem: {'; '.join(str(fact) for fact in facts if fact)}>"
 

@@ -74,9 +74,12 @@ class Margins(LoopMargins):
         facts = {"margin": self.in_words() + self._proviso}
         if not self.stable:
             c = self._controller
-            if c.points is None and LoopMargins(self._problem, dataclasses.replace(c, C=-c.C, D=-c.D)).stable:
+            if self.sensitivity.stable:
+                facts["measured points"] = "the loop is stable on the model, but not on these"
+            elif c.points is None and LoopMargins(self._problem, dataclasses.replace(c, C=-c.C, D=-c.D)).stable:
                 facts["sign"] = "the opposite sign is stable: u = C(s) e, and e is output minus reference"
             return facts
+        facts |= self.measured_facts()
         facts["in decibels"] = f"±{20 * math.log10(self.gain[1]):.3g} dB"
         facts |= {where: f"{getattr(self, cut):.3g}" for cut, where in _WHERE.items() if getattr(self, cut) > 0}
         facts["weakest at"] = f"{self.frequency:.4g} rad/s"
@@ -86,7 +89,7 @@ class Margins(LoopMargins):
 
     def figure(self) -> "Figure":
         """A matplotlib figure: the sensitivities, and the gain and phase that the disk allows at each frequency."""
-        from orblocks.style import add_legend, line_style, panels  # matplotlib is slow to import
+        from orblocks.style import add_legend, dots, line_style, panels  # matplotlib is slow to import
 
         if not self.stable:
             raise DesignError("the loop is not asymptotically stable, so it has no margins to draw")
@@ -106,6 +109,9 @@ class Margins(LoopMargins):
             style["linewidth"] = 1.2 + 1.6 * (len(self.cuts) - 1 - k)  # equal curves must not hide each other
             (handles[f"S{where}"],) = sensitivity.semilogx(grid, _decibels(size), **style)
             (handles[f"I − S{where}"],) = sensitivity.semilogx(grid, _decibels(rest), **style | {"linestyle": "--"})
+            if self.measured is not None:
+                sizes = _decibels(mu(self.measured(cut)))
+                (handles["S, measured"],) = sensitivity.semilogx(self.measured.frequencies, sizes, **dots(style))
             gain.semilogx(grid, -_decibels((2 * half - 1) / (2 * half + 1)), **style)
             phase.semilogx(grid, np.degrees(2 * np.arctan2(1, 2 * half)), **style)
         shown = np.append(grid[moving] if moving.any() else grid, np.clip(self.frequency, grid[0], grid[-1]))

@@ -10,7 +10,7 @@ import scipy.io
 
 import orblocks as orb
 from orblocks.files.logs.reading import as_columns
-from orblocks.identification.record import record_of
+from orblocks.identification.time_domain.record import record_of
 
 T = 2.0 * np.arange(60)
 U = np.where(T < 20, 0.0, 50.5)

@@ -83,7 +83,7 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
     if node.kind == "cell" and node.shape == (1, 1):  # as in the ss objects of old
         node = node.elements().item()
     filled = 0 not in node.shape
-    if name == "tables" and node.kind != "cell":  # its rows are samples, and no order
+    if name in ("tables", "measured_errors") and node.kind != "cell":  # their rows are samples, and no order
         return as_array(name, node.value) if filled else None
     require_order_limit(name, node.shape)
     value = node.value if filled else np.zeros(0)

@@ -1,7 +1,8 @@
 """The plots of the linear loop: Bode and Nyquist plots, the sensitivities, and three standard responses.
 
 With S the sensitivity at the plant's inputs, the loop that is cut at input i, with the others closed, has the gain
-L_i = 1 / S_ii - 1. The frequency responses take the delays exactly.
+L_i = 1 / S_ii - 1. The frequency responses take the delays exactly. Where the plant has a measured frequency response,
+the loop on its points is drawn as dots.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from orblocks.analysis.margins import LoopMargins
@@ -20,7 +22,7 @@ from orblocks.problem import Problem
 from orblocks.study.case import Case
 from orblocks.study.report.plots import Layout
 from orblocks.study.report.units import drawn_name, output_signs, time_unit
-from orblocks.style import panels, wrapped
+from orblocks.style import dots, panels, wrapped
 
 _POINTS = 500
 _BELOW, _ABOVE = 100.0, 30.0  # how far the frequencies reach beyond the loops' bandwidths
@@ -32,14 +34,16 @@ _BANDWIDTHS_SHOWN = 25.0, 300.0  # the least and the most length of a response, 
 Curves = Callable[[Case, LoopMargins], Iterator[tuple[int, Array, Array]]]
 """The lines of a case: the row of each, and its x and y."""
 
+Responses = Callable[[Array, Callable[[str], Array]], Iterator[tuple[int, Array, Array]]]
+"""The same from frequencies, and from a function that gives the matrices of `Sensitivity` there by their names."""
+
 
 def bode(layout: Layout, problem: Problem | None) -> Figure:
     """The magnitude and the phase of the loop."""
     low, high = _frequency_range(layout)
 
-    def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
-        grid, loops = _loop_gains(margins, low, high)
-        for L in loops:
+    def curves(grid: Array, response: Callable[[str], Array]) -> Iterator[tuple[int, Array, Array]]:
+        for L in _loop_gains(response("input")):
             turns = np.angle(L[1:] / L[:-1], deg=True)
             # The phase falls at a pole on the axis, and rises at a zero.
             turns = np.where(np.abs(turns) > 150, turns % 360 - 360 * (np.abs(L[1:]) > 1), turns)
@@ -48,7 +52,12 @@ def bode(layout: Layout, problem: Problem | None) -> Figure:
             phase -= 360 * np.ceil(phase[crossover] / 360)  # so that it lies between -360° and 0 there
             yield from ((0, grid, _decibels(L)), (1, grid, phase))
 
-    figure, axes = _drawn(layout, ["magnitude [dB]", "phase [°]"], f"frequency [rad/{time_unit(problem)}]", curves)
+    figure, axes = _drawn(
+        layout,
+        ["magnitude [dB]", "phase [°]"],
+        f"frequency [rad/{time_unit(problem)}]",
+        *_over_frequency(curves, low, high),
+    )
     _on_a_log_axis(axes, low, high)
     for row, level, (least, most) in ((0, 0, (-_DECIBELS, _DECIBELS)), (1, -180, (-450, 180))):
         bottom, top = axes[row, 0].get_ylim()
@@ -63,12 +72,12 @@ def nyquist(layout: Layout, problem: Problem | None) -> Figure:
     """The loop in the complex plane, near the critical point."""
     low, high = _frequency_range(layout)
 
-    def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
-        for L in _loop_gains(margins, low, high)[1]:
+    def curves(grid: Array, response: Callable[[str], Array]) -> Iterator[tuple[int, Array, Array]]:
+        for L in _loop_gains(response("input")):
             L = np.where(np.abs(L) < 10 * _NYQUIST_REACH, L, np.nan)  # no line may cross the plane at a pole
             yield 0, L.real, L.imag
 
-    figure, axes = _drawn(layout, ["imaginary part"], "real part", curves)
+    figure, axes = _drawn(layout, ["imaginary part"], "real part", *_over_frequency(curves, low, high))
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 100))
     for ax in axes.flat:
         ax.plot(circle.real, circle.imag, color="black", linewidth=0.6, linestyle=":")
@@ -83,17 +92,14 @@ def sensitivities(layout: Layout, problem: Problem | None) -> Figure:
     """S, T and the gain from the sensors to u, of the loops that are stable."""
     low, high = _frequency_range(layout)
 
-    def curves(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
-        if margins.stable:
-            grid = _grid(margins, low, high)
-            S = margins.sensitivity("input", grid)
-            yield from ((0, grid, _decibels(quick_mu(S))), (1, grid, _decibels(quick_mu(np.eye(S.shape[1]) - S))))
-            if margins.sensitivity.widths["sensors"]:
-                yield 2, grid, _decibels(largest_gain(margins.sensitivity("noise", grid)))
+    def curves(grid: Array, response: Callable[[str], Array]) -> Iterator[tuple[int, Array, Array]]:
+        S, noise = response("input"), response("noise")
+        yield from ((0, grid, _decibels(quick_mu(S))), (1, grid, _decibels(quick_mu(np.eye(S.shape[1]) - S))))
+        if noise.size:
+            yield 2, grid, _decibels(largest_gain(noise))
 
-    figure, axes = _drawn(
-        layout, ["S [dB]", "T [dB]", "noise gain [dB]"], f"frequency [rad/{time_unit(problem)}]", curves
-    )
+    labels, xlabel = ["S [dB]", "T [dB]", "noise gain [dB]"], f"frequency [rad/{time_unit(problem)}]"
+    figure, axes = _drawn(layout, labels, xlabel, *_over_frequency(curves, low, high, only_stable=True))
     _on_a_log_axis(axes, low, high)
     for row in axes:  # the peak of every curve stays in view
         bottom, top = row[0].get_ylim()
@@ -125,10 +131,30 @@ def responses(layout: Layout, problem: Problem | None) -> Figure:
 LOOP_PLOTS = {"bode": bode, "nyquist": nyquist, "sensitivities": sensitivities, "responses": responses}
 
 
+def _over_frequency(curves: Responses, low: float, high: float, only_stable: bool = False) -> tuple[Curves, Curves]:
+    """The lines on the model from the frequency `low` to `high`, and the dots at any measured points."""
+
+    def lines(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
+        if margins.stable or not only_stable:
+            grid = _grid(margins, low, high)
+            yield from curves(grid, lambda name: margins.sensitivity(name, grid))
+
+    def points(case: Case, margins: LoopMargins) -> Iterator[tuple[int, Array, Array]]:
+        if margins.measured is not None and (margins.stable or not only_stable):
+            yield from curves(margins.measured.frequencies, margins.measured)
+
+    return lines, points
+
+
 def _drawn(
-    layout: Layout, labels: list[str], xlabel: str, curves: Curves, thin_row: int | None = None
+    layout: Layout,
+    labels: list[str],
+    xlabel: str,
+    curves: Curves,
+    points: Curves | None = None,
+    thin_row: int | None = None,
 ) -> tuple[Figure, Array]:
-    """A figure with a row for each label, and the curves of every case that is a linear loop."""
+    """A figure with a row for each label, and the curves and points of every case that is a linear loop."""
     figure, axes = panels(len(labels), len(layout.columns), sharex=True, sharey="row")
     handles: dict[str, Artist] = {}
     remarks = []
@@ -143,6 +169,9 @@ def _drawn(
             for row, x, y in curves(case, case.margins):
                 (line,) = panel[row].plot(x, y, **style | ({"linewidth": 0.7} if row == thin_row else {}))
                 handles.setdefault(label, line)
+            for row, x, y in points(case, case.margins) if points else ():
+                panel[row].plot(x, y, **dots(style))
+                handles.setdefault("on the measured points", Line2D([], [], **dots({"color": "black"})))
     for ax, label in zip(axes[:, 0], labels, strict=True):
         ax.set_ylabel(label, parse_math=False)
     layout.finish(figure, axes, xlabel, handles, remarks)
@@ -173,11 +202,10 @@ def _grid(margins: LoopMargins, low: float, high: float) -> Array:
     return np.union1d(np.geomspace(low * 1.0001, high, _POINTS), own[(own > low) & (own < high)] * (1 - 1e-6))
 
 
-def _loop_gains(margins: LoopMargins, low: float, high: float) -> tuple[Array, Array]:
-    """The frequencies, and a row with L_i for each of the first inputs."""
-    grid = _grid(margins, low, high)
-    S = np.diagonal(margins.sensitivity("input", grid), axis1=1, axis2=2).T[:_MOST_LOOPS]
-    return grid, 1 / np.where(S == 0, 1e-300, S) - 1
+def _loop_gains(S: Array) -> Array:
+    """A row with L_i for each of the first inputs, from the sensitivity (frequencies, m, m)."""
+    diagonal = np.diagonal(S, axis1=1, axis2=2).T[:_MOST_LOOPS]
+    return 1 / np.where(diagonal == 0, 1e-300, diagonal) - 1
 
 
 def _decibels(values: Array) -> Array:

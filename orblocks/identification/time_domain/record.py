@@ -29,6 +29,7 @@ class Record:
         dt: The time between two samples, in seconds.
         u, y: The inputs and the outputs, with a row for each sample. An output is NaN where it was not measured.
         before: The inputs just before the first sample.
+        rested: Whether the user has said that the plant was at rest under those.
         notes: What the user should know of how the log was read.
     """
 
@@ -36,14 +37,26 @@ class Record:
     u: Array
     y: Array
     before: Array
+    rested: bool
     notes: tuple[str, ...] = ()
 
 
 def record_of(
-    columns: Columns, inputs: Sequence[str], outputs: Sequence[str], time: str | None, dt: float | None
+    columns: Columns,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    time: str | None,
+    dt: float | None,
+    before: Array | None = None,
 ) -> Record:
-    """Put these columns on an even grid. Its step is `dt` if that is given, and else the usual one of the rows."""
-    rows, notes = columns.rows, list(columns.notes)
+    """Put these columns on an even grid. Its step is `dt` if that is given, and else the usual one of the rows.
+
+    The inputs `before` the log are by default those of its first row.
+    """
+    rows, notes, rested = columns.rows, list(columns.notes), before is not None
+    places = [columns.find(name) for name in (*inputs, *outputs)]
+    if len(set(places)) < len(places):
+        raise ModelError(f"{columns.labels[max(places, key=places.count)]} is named twice; name each column once")
     u, y = (np.column_stack([columns.numbers(name) for name in names]) for names in (inputs, outputs))
     if len(rows) < _FEWEST_ROWS:
         raise ModelError(f"the log has only {counted(len(rows), 'row')}; a model needs at least {_FEWEST_ROWS}")
@@ -55,7 +68,7 @@ def record_of(
             raise ModelError(f"{name} has a number in only {counted(len(rows) - len(missing), 'row')}")
         if missing.size:
             notes.append(f"{name} is missing in {counted(len(missing), 'row')}, first in row {missing[0]}")
-        wild = np.flatnonzero(outliers(column, u))
+        wild = np.flatnonzero(outliers(column, u, u[0] if before is None else before))
         if wild.size:
             notes.append(
                 f"{name} jumps away from its neighbours in {counted(wild.size, 'row')}, first to {column[wild[0]]:g} "
@@ -68,14 +81,14 @@ def record_of(
                 "no column is known to hold the time; name it with time= (on the command line, --time), or give the "
                 "time between two rows with dt= (--dt)"
             )
-        return Record(dt, u, y, u[0], tuple(notes))
+        return Record(dt, u, y, u[0] if before is None else before, rested, tuple(notes))
 
     t = columns.times(time)[0]
     if np.median(np.diff(t)) < 0:  # the newest row comes first
         t, u, y, rows = t[::-1], u[::-1], y[::-1], rows[::-1]
     for k in np.flatnonzero(np.diff(t) < 0)[:1]:
         raise ModelError(f"row {rows[k + 1]}: the time goes back, by {t[k] - t[k + 1]:g} s; sort or split the log")
-    before, t = u[0], _spread(t - t[0], np.hstack([u, y]))
+    before, t = u[0] if before is None else before, _spread(t - t[0], np.hstack([u, y]))
     last = np.append(np.diff(t) > 0, True)  # of rows with one time, the last counts
     t, u, y, rows = t[last], u[last], y[last], rows[last]
     if len(t) < _FEWEST_ROWS:
@@ -92,7 +105,7 @@ def record_of(
         usual = t[-1] / whole.sum()
         usual = float(f"{usual:.4g}")
         t = usual * np.append(0, np.cumsum(whole))
-    return Record(dt or usual, *_resampled(t, u, y, dt or usual, _GAP * usual), before, tuple(notes))
+    return Record(dt or usual, *_resampled(t, u, y, dt or usual, _GAP * usual), before, rested, tuple(notes))
 
 
 def _fill(name: str, values: Array, rows: Array) -> None:
@@ -138,15 +151,22 @@ def _resampled(t: Array, u: Array, y: Array, dt: float, gap: float) -> tuple[Arr
     return means, outputs
 
 
-def outliers(y: Array, u: Array) -> Array:
-    """A mask of the outliers among the readings y (rows,), of which some may be NaN. The inputs are u (rows, m).
+def outliers(y: Array, u: Array, before: Array) -> Array:
+    """A mask of the outliers among the readings y (rows,), of which some may be NaN.
+
+    The inputs are u (rows, m), and were `before` until the first row.
 
     An outlier, such as a sensor's error code or a dropout, lies far from the running median, as in Hampel's filter
     (Pearson, "Outliers in Process Modeling and Identification", IEEE TCST 10, 2002). It must be far beside the local
     steps of the signal, and beside its whole range. So noise and fast dynamics are kept, and so is the kick with which
     an output may answer a step.
     """
-    known = ~np.isnan(y)
+    places = np.flatnonzero(~np.isnan(y))
+    first, last = (
+        _wild_at_the_start(y[places], u[places], before),
+        _wild_at_the_start(y[places][::-1], u[places][::-1], u[-1]),
+    )
+    known = places[first : len(places) - last]
     values, found = y[known], np.zeros(len(y), dtype=bool)
     median = median_filter(values, _MEDIAN_OF, mode="nearest")
     steps = np.abs(np.diff(values, prepend=values[0]))
@@ -154,8 +174,24 @@ def outliers(y: Array, u: Array) -> Array:
     resolution = steps[steps > 0].min(initial=np.inf)
     local = np.maximum(median_filter(steps, _NEIGHBOURS, mode="mirror"), resolution)
     far = np.abs(values - median) > np.maximum(_LOCAL_STEPS * local, _OF_THE_RANGE * np.ptp(median))
-    found[known] = far
-    return found & (not _follow_the_inputs(far, u[known]))
+    found[places] = True
+    found[known] = far & (not _follow_the_inputs(far, u[known]))
+    return found
+
+
+def _wild_at_the_start(y: Array, u: Array, before: Array) -> int:
+    """How many of the first readings are outliers, such as a sensor's value at power-on. No median can tell there.
+
+    They end with a jump that is far larger than the steps after it, and that no step of an input explains.
+    """
+    steps, most = np.abs(np.diff(y)), _MEDIAN_OF // 2
+    resolution = steps[most:][steps[most:] > 0].min(initial=np.inf)
+    for count in range(most, 0, -1):
+        local = max(np.median(steps[count : count + _NEIGHBOURS]), steps[count : count + most].max(), resolution)
+        is_stepped = ((u[count] != before) & (np.ptp(u[count : count + _MEDIAN_OF], axis=0) == 0)).any()
+        if steps[count - 1] > _LOCAL_STEPS * local and not is_stepped:
+            return count
+    return 0
 
 
 def _follow_the_inputs(spikes: Array, u: Array) -> bool:

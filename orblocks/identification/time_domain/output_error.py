@@ -5,11 +5,9 @@
 For given poles and delays, y is linear in all the rest, which linear least squares then finds. So scipy's nonlinear
 least squares searches only for those (variable projection: Golub and Pereyra, SIAM J. Numer. Anal. 10, 1973).
 
-F is a product of factors s + a and s² + a s + b in s = 2 (z - 1) / (z + 1), with a and b positive. Those are all the
-stable denominators. Time counts in samples, and a delay between two whole samples is interpolated.
+F is stable, and is held as in factors.py. Time counts in samples, and a delay between two samples is interpolated.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
@@ -20,21 +18,28 @@ import scipy.optimize
 import scipy.signal
 
 from orblocks.hints import Array
+from orblocks.identification.time_domain.factors import (
+    factor_bounds,
+    factors_of,
+    free_responses,
+    roots_of,
+    sections,
+    states,
+)
 from orblocks.lti.statespace import StateSpace
-
-SLOWEST = 1e-3
-"""The slowest root, times the length of the record. The record cannot tell it from an integrator."""
-
-_FASTEST = 100.0  # the fastest root, in samples
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """The inputs `u` (samples, m), counted from their values `before` the record; and one output `y`, or NaN."""
+    """The inputs `u` (samples, m), counted from their values `before` the record; and one output `y`, or NaN.
+
+    `rested` says that the plant is known to have been at rest under those values.
+    """
 
     u: Array
     y: Array
     before: Array
+    rested: bool = False
 
     @cached_property
     def known(self) -> Array:
@@ -56,7 +61,7 @@ class Form:
     """What the output does not depend on linearly.
 
     Attributes:
-        factors: log a and log b for each factor of second order, and then log a for any of first order.
+        factors: Those of F.
         delays: One for each input, in samples.
         start: The initial state.
         direct: Whether the inputs feed through.
@@ -73,44 +78,17 @@ class Form:
 
     def roots(self) -> Array:
         """The roots in s."""
-        return np.concatenate([np.roots([1, *each]) for each in self._coefficients()]).astype(complex)
+        return roots_of(self.factors)
 
     def with_roots(self, roots: Array) -> "Form":
         """The same with these stable roots, which come in conjugate pairs."""
-        real = np.sort(-roots[roots.imag == 0].real)
-        pairs = [(-2 * root.real, abs(root) ** 2) for root in roots[roots.imag > 0]]
-        pairs += [(real[k] + real[k + 1], real[k] * real[k + 1]) for k in range(0, len(real) - 1, 2)]
-        coefficients = [*np.ravel(pairs), *real[len(real) - len(real) % 2 :]]
-        return replace(self, factors=np.log(np.maximum(coefficients, 1e-30)))
-
-    def _coefficients(self) -> list[Array]:
-        return [np.exp(self.factors[k : k + 2]) for k in range(0, self.order, 2)]
-
-    def sections(self) -> Iterator[tuple[float, Array, float]]:
-        """For each factor, a section gain / den(z) with a steady-state gain of 1, and its speed."""
-        for each in self._coefficients():
-            if len(each) == 1:
-                lead, den = 2 + each[0], [each[0] - 2]
-                yield 2 * each[0] / lead, np.array([lead, *den]) / lead, min(each[0], 1.0)
-            else:
-                a, b = each
-                lead = 4 + 2 * a + b
-                yield 4 * b / lead, np.array([lead, 2 * b - 8, 4 - 2 * a + b]) / lead, min(np.sqrt(b), 1.0)
-
-    def states(self, v: Array) -> Array:
-        """The states (order, signals, samples) of the sections in series, for each row of v as their input."""
-        found = []
-        for gain, den, speed in self.sections():
-            ahead = scipy.signal.lfilter([*[0] * (len(den) - 2), gain], den, v)  # the section's output, a sample early
-            v = np.concatenate([np.zeros((len(v), 1)), ahead[:, :-1]], axis=1)
-            found += [v, (ahead - v) / speed][: len(den) - 1]
-        return np.array(found)
+        return replace(self, factors=factors_of(roots))
 
     def realisation(self) -> tuple[Array, Array]:
-        """The matrices A and b of those states."""
+        """The matrices A and b of the `states` of F."""
         # The last column is that of the input.
         M, source, k = np.zeros((self.order, self.order + 1)), self.order, 0
-        for gain, den, speed in self.sections():
+        for gain, den, speed in sections(self.factors):
             if len(den) == 2:
                 M[k, k], M[k, source] = 1 - gain, gain
             else:
@@ -151,20 +129,21 @@ class Fit:
         return float(self.coefficients[-1]) * len(self.simulated) if self.form.start is Start.DRIFTING else 0.0
 
 
+def delayed(u: Array, delay: float) -> Array:
+    """A signal that was 0 before its first sample, a number of samples later."""
+    return np.interp(np.arange(len(u)) - delay, np.arange(-1, len(u)), np.append(0, u))
+
+
 def solved(form: Form, data: Data) -> Fit:
     """The best fit of this form to the known samples. It is simulated through all samples."""
     count, samples = len(data.y), np.arange(len(data.y))
     moves = data.u + data.before if form.start is Start.FROM_ZERO else data.u
-    inputs = [
-        np.interp(samples - delay, np.arange(-1, count), np.append(0, u))
-        for delay, u in zip(form.delays, moves.T, strict=True)
-    ]
-    X = [np.ones((1, count)), form.states(np.array(inputs)).reshape(-1, count)]
+    inputs = [delayed(u, delay) for delay, u in zip(form.delays, moves.T, strict=True)]
+    X = [np.ones((1, count)), states(form.factors, np.array(inputs)).reshape(-1, count)]
     if form.direct:
         X.append(np.array(inputs))
     if form.start is Start.FITTED:
-        pulse = np.eye(1, count + 1) + 1e-100  # or its response would end in subnormal numbers, which are slow
-        X.append(form.states(pulse)[:, 0, 1:])
+        X.append(free_responses(form.factors, count))
     if form.start is Start.DRIFTING:
         X.append(samples[None])
     regressors = np.vstack(X)
@@ -183,9 +162,8 @@ def error_of(fit: Fit, data: Data) -> float:
 def refined(form: Form, data: Data, evaluations: int, *, delays: bool = True) -> Fit:
     """Tune the poles, and on request the delays, for at most this many steps."""
     n, count, free = form.order, len(data.y), len(form.delays) * (delays and not form.direct)
-    powers = 1 + np.arange(n) % 2
-    lower = np.append(powers * np.log(SLOWEST / count), np.zeros(free))
-    upper = np.append(powers * np.log(_FASTEST), np.full(free, count / 2))
+    lower, upper = factor_bounds(n, count)
+    lower, upper = np.append(lower, np.zeros(free)), np.append(upper, np.full(free, count / 2))
     scale, speed = np.std(data.y[data.known]), min(np.abs(form.roots()).min(), 1.0)
 
     def at(x: Array) -> Form:

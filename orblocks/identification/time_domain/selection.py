@@ -15,12 +15,16 @@ import numpy as np
 import scipy.signal
 
 from orblocks.hints import Array
-from orblocks.identification.output_error import SLOWEST, Data, Fit, Form, Start, error_of, refined, solved
+from orblocks.identification.time_domain.factors import SLOWEST
+from orblocks.identification.time_domain.output_error import Data, Fit, Form, Start, error_of, refined, solved
 
 MOST_ORDER = 8
 """Of a model whose order is not given."""
 
-_BLOCKS, _FOLDS, _MOST_SAMPLES = 12, 4, 5000  # of the record that the choice is made on
+MOST_SAMPLES = 5000
+"""Of the record that a choice is made on."""
+
+_BLOCKS, _FOLDS = 12, 4
 _MOST_IN_A_FOLD = 0.6  # of the output's movement: without it, the other folds would not show the dynamics
 _BRIEF, _THOROUGH = 8, 40  # steps of a fit
 # A more complex model must lower the error by this factor, and by this fraction of the output's standard deviation.
@@ -29,6 +33,9 @@ _NO_WORSE = 1.03  # a factor on the error that a simpler explanation may cost
 _AT_THE_START = 0.05  # of the record
 _UNSURE_GAIN = 0.15  # by which a gain may move from fold to fold
 _PRICE_OF_DOUBT, _PRICE_OF_A_STATE = 2.5, 1.6
+# On a short record, every model that fits leaves the gain in doubt. So one of low order pays no price if it lowers the
+# error by this fraction of that deviation.
+_LOW_ORDER, _PLAINLY_LESS = 3, 0.03
 _TIME_CONSTANTS = 2.5  # a record that is shorter leaves the gain in doubt too
 _ALIKE = 0.01  # of that deviation: a model that is no worse than this fits about as well
 _FAST = 0.7  # per sample: with a faster pole, a delay is not interpolated
@@ -77,7 +84,11 @@ class _Candidate:
         own = self.error * np.maximum(self._prices / simpler._prices, 1.0).prod()
         if (self.fit.form.start, simpler.fit.form.start) == (Start.FROM_ZERO, Start.AT_REST):
             own *= _PRICE_OF_A_STATE  # a supposed step at the start can stand in for a lag, with a wrong gain
-        return bool(own < min(_NOTABLY_LESS**more * simpler.error, simpler.error - _NEGLIGIBLE))
+        needed = min(_NOTABLY_LESS**more * simpler.error, simpler.error - _NEGLIGIBLE)
+        is_plainly_better = self.fit.form.order <= _LOW_ORDER and self.error < min(
+            needed, simpler.error - _PLAINLY_LESS
+        )
+        return bool(own < needed or is_plainly_better)
 
     def replaces(self, unsure: "_Candidate") -> bool:
         """Whether this model with a drift is to be taken in place of one that leaves the gain in doubt."""
@@ -99,7 +110,8 @@ def chosen(data: Data, order: int | None) -> Choice:
     """The model of one output, of this order or else of the order that suits."""
     small, factor = _condensed(data)
     possible = {Start.AT_REST: True, Start.FROM_ZERO: small.before.any(), Start.FITTED: np.ptp(small.u, axis=0).all()}
-    best, candidates = _searched([start for start, can in possible.items() if can], small, order)
+    starts = [Start.AT_REST] if data.rested else [start for start, can in possible.items() if can]
+    best, candidates = _searched(starts, small, order)
     # After a single step at its very start, a log cannot tell a drift from an integrator.
     if not best.sure and np.ptp(small.u[round(_AT_THE_START * len(small.y)) :], axis=0).any():
         drifting, its_candidates = _searched([Start.DRIFTING], small, order)
@@ -159,28 +171,38 @@ def _integrating(fit: Fit, data: Data) -> Fit:
     return slower if error_of(slower, data) < allowed else fit
 
 
+def smoothing_factor(data: Data) -> int:
+    """The most samples of a long record that can be merged into one, while its output stays smooth."""
+    if len(data.y) <= MOST_SAMPLES:
+        return 1
+    factors, filled = 2 ** np.arange(np.ceil(np.log2(len(data.y) / MOST_SAMPLES)) + 1).astype(int), _filled(data)
+    roughness = np.array([np.var(np.diff(y, 2)) / np.var(np.diff(y)) for y in (_means(filled, k) for k in factors)])
+    return int(factors[roughness <= max(roughness.min(), 0.3)].max())
+
+
+def _filled(data: Data) -> Array:
+    return np.interp(np.arange(len(data.y)), np.flatnonzero(data.known), data.y[data.known])
+
+
+def _means(values: Array, factor: int) -> Array:
+    return np.asarray(values[: len(values) // factor * factor].reshape(-1, factor, *values.shape[1:]).mean(axis=1))
+
+
 def _condensed(data: Data) -> tuple[Data, int]:
     """A record of a size to choose on, and the number of samples that each of its own is the mean of.
 
-    That number is the largest that leaves the output smooth. Of what is then too long, the liveliest part is taken.
+    Of what is then too long, the liveliest part is taken.
     """
-    if len(data.y) <= _MOST_SAMPLES:
+    if len(data.y) <= MOST_SAMPLES:
         return data, 1
-
-    def means(values: Array, factor: int) -> Array:
-        return np.asarray(values[: len(values) // factor * factor].reshape(-1, factor, *values.shape[1:]).mean(axis=1))
-
-    factors = 2 ** np.arange(np.ceil(np.log2(len(data.y) / _MOST_SAMPLES)) + 1).astype(int)
-    filled = np.interp(np.arange(len(data.y)), np.flatnonzero(data.known), data.y[data.known])
-    roughness = np.array([np.var(np.diff(y, 2)) / np.var(np.diff(y)) for y in (means(filled, k) for k in factors)])
-    factor = int(factors[roughness <= max(roughness.min(), 0.3)].max())
-    u, y = means(data.u, factor), means(filled, factor)
+    factor = smoothing_factor(data)
+    u, y = _means(data.u, factor), _means(_filled(data), factor)
     moves = np.abs(np.diff(u, axis=0, prepend=0 * u[:1]) / np.ptp(u, axis=0).clip(1e-300))
     activity = np.cumsum(np.append(0, np.sqrt(moves).sum(axis=1)))
-    windows = activity[_MOST_SAMPLES:] - activity[:-_MOST_SAMPLES]
+    windows = activity[MOST_SAMPLES:] - activity[:-MOST_SAMPLES]
     begins_lively = not windows.size or windows[0] > 0.5 * windows.max()
-    start = 0 if begins_lively else max(windows.argmax() - _MOST_SAMPLES // 20, 0)
-    return Data(u[start : start + _MOST_SAMPLES], y[start : start + _MOST_SAMPLES], data.before), factor
+    start = 0 if begins_lively else max(windows.argmax() - MOST_SAMPLES // 20, 0)
+    return replace(data, u=u[start : start + MOST_SAMPLES], y=y[start : start + MOST_SAMPLES]), factor
 
 
 def _at_the_full_rate(form: Form, factor: int) -> Form:

@@ -1,0 +1,1 @@
+"""From a log of inputs and outputs over time to a plant. plant.py has the steps."""
