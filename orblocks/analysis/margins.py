@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.analysis.interconnection import connect
-from orblocks.analysis.measured_loop import MeasuredLoop
+from orblocks.analysis.measured_loop import MeasuredLoop, measured_points
 from orblocks.analysis.sensitivity import Sensitivity
 from orblocks.hints import Array
 from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
@@ -57,7 +57,8 @@ class LoopMargins:
         self.points = controller.points
         if self.points is not None:
             self.cuts, self._alike = tuple(self.points.cuts), False
-        self.measured = MeasuredLoop.of(problem, self.sensitivity) if self.points is None else None
+        measured = None if self.points else measured_points(problem, self.sensitivity.loop.time_base.nyquist_frequency)
+        self.measured = None if measured is None else MeasuredLoop(self.sensitivity, *measured)
         """The loop on the points of a measured frequency response, where the problem has any. The peaks cover them."""
         self._on_grid: dict[str, Array] = {}
         self._peaks: dict[tuple[str, float], tuple[float, float]] = {}

@@ -14,20 +14,20 @@ from orblocks.problem import Problem
 from orblocks.problem.measured import of_rows
 
 
+def measured_points(problem: Problem, nyquist_frequency: float) -> tuple[Array, Array] | None:
+    """The frequencies and the matrices E of a problem's points below that frequency; or None where it has none."""
+    if problem.measured_errors is None:
+        return None
+    frequencies, errors = of_rows(problem.measured_errors, problem.m)
+    seen = frequencies < nyquist_frequency
+    return (frequencies[seen], errors[seen]) if seen.any() else None
+
+
 class MeasuredLoop:
-    """The sensitivities at the measured `frequencies`, of which a sampled loop has those below half its rate."""
+    """The sensitivities at the measured `frequencies`."""
 
     def __init__(self, sensitivity: Sensitivity, frequencies: Array, errors: Array) -> None:
         self.frequencies, self._errors, self._on_the_model = frequencies, errors, sensitivity
-
-    @classmethod
-    def of(cls, problem: Problem, sensitivity: Sensitivity) -> "MeasuredLoop | None":
-        """The loop on a problem's measured points, or None where it has none."""
-        if problem.measured_errors is None:
-            return None
-        frequencies, errors = of_rows(problem.measured_errors, problem.m)
-        seen = frequencies < sensitivity.loop.time_base.nyquist_frequency
-        return cls(sensitivity, frequencies[seen], errors[seen]) if seen.any() else None
 
     @cached_property
     def _return_difference(self) -> Array:

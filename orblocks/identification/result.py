@@ -111,7 +111,7 @@ class IdentifiedPlant:
         """For each output, its number k of integrators, and s^k times its response as s goes to 0."""
         found = []
         for i in range(len(self.C)):
-            count = np.count_nonzero(self.poles(i) == 0)
+            count = int(np.count_nonzero(self.poles(i) == 0))
             s = _INTEGRATOR * self._measurement.rates[0] * bool(count)
             found.append((count, transfer_matrix(s, *self._rates(i))[0].real * s**count))
         return found

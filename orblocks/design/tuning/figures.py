@@ -107,11 +107,12 @@ def peaks_of_gain(gains: Array, gradient: SampleGradient, smooth: Array) -> Figu
 
 
 def joined(parts: list[Figure]) -> Figure:
-    """The largest of several figures that have equally many values."""
-    size = len(parts[0].values)
+    """The largest of several figures."""
+    ends = np.cumsum([len(part.values) for part in parts])
 
     def gradient(indices: Array) -> Array:  # the indices are in increasing order
-        chosen = [(part, indices[indices // size == i] % size) for i, part in enumerate(parts)]
+        pieces = np.split(indices, np.searchsorted(indices, ends[:-1]))
+        chosen = [(part, own - (end - len(part.values))) for part, own, end in zip(parts, pieces, ends, strict=True)]
         return np.vstack([part.gradient(own) for part, own in chosen if own.size])
 
     return Figure(np.concatenate([part.values for part in parts]), gradient)
@@ -195,7 +196,15 @@ class Loops:
         """One of the figures that `objective` lists."""
         if name not in self._figures:
             self._figures[name] = self._figure(name)
+            if name in ("margin", "peak_sensitivity", "noise_gain") and self.data.measured:
+                self._figures[name] = joined([self._figures[name], *(loops[name] for loops in self._measured)])
         return self._figures[name]
+
+    @cached_property
+    def _measured(self) -> list["Loops"]:
+        """The same controller on the points of each measured frequency response."""
+        starts = [None] * len(self.data.measured) if self._start is None else self._start._measured
+        return [Loops(data, self.theta, start) for data, start in zip(self.data.measured, starts, strict=True)]
 
     def _figure(self, name: str) -> Figure:
         data, own = self.data, slice(0, self.data.count)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.analysis.interconnection import open_loop
+from orblocks.analysis.measured_loop import measured_points
 from orblocks.analysis.sensitivity import SampledDelays
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.structures import Structure
@@ -32,6 +33,7 @@ _LEAST_WIDTH = 1e-6  # of a resonance, relative to its frequency
 _BELOW_POLES, _ABOVE_POLES, _FAR_ABOVE_POLES = 30.0, 10.0, 2000.0
 _FAR_STEP = 0.35  # from _ABOVE_POLES on
 _DELAY_STEP, _DELAY_RADIANS = 0.6, 100.0  # the phase of the longest delay: between two frequencies, and at the last
+_MEASURED_BAND = 0.04  # relative to the frequency
 _MOST_FREQUENCIES = 700  # with more, the steps near resonances grow
 _TIME_RATIO = 1.1  # of one time to the one before
 _LIFETIMES = 40.0  # of the slowest pole, which may become several times slower before the grid is made anew
@@ -54,6 +56,7 @@ class Member:
         system: The plant from u to v, in continuous time or in the w-plane, with Padé approximants for its delays.
         first_errors: A row for each of the problem's own responses, with e at its start. They are those to the last
             change of the signals and to any earlier step of the set point, each of a loop that was at rest until then.
+        points: The frequencies and the errors of the problem's measured response, where it has one.
         loads: The states of the exosystem, as columns, from which the problem's disturbance starts or changes.
     """
 
@@ -66,6 +69,8 @@ class Member:
         self._resolvent = Resolvent(plant.A)
         at_terminals = problem.lags and problem.delay is not None
         self._sampled_delays = SampledDelays(problem, inputs, dt, latency) if at_terminals and dt else None
+        points = measured_points(problem, plant.time_base.nyquist_frequency)
+        self.points = None if points is None else _extremes(*points)
         self.system = inverse_tustin(plant.between("u", "v"))
         stages = [each for each in (problem, problem.until_step) if each is not None]
         x0 = np.pad(problem.x0, (0, len(plant.A) - problem.n))
@@ -127,6 +132,15 @@ class Member:
         return self._plant.time_base.poles_of(values)
 
 
+def _extremes(frequencies: Array, errors: Array) -> tuple[Array, Array]:
+    """Of many measured points, those whose error goes furthest in each of four directions, within each narrow band."""
+    bands = np.floor(np.log(frequencies) / _MEASURED_BAND)
+    firsts = np.flatnonzero(np.diff(bands, prepend=np.nan))
+    total = errors.sum(axis=(1, 2))
+    kept = np.unique([np.lexsort(((total * turn).real, bands))[firsts] for turn in (1, 1j, -1, -1j)])
+    return frequencies[kept], errors[kept]
+
+
 class LoopData:
     """The plants' responses, on grids that suit the controllers near one of them.
 
@@ -135,20 +149,37 @@ class LoopData:
         structure: That controller.
         objective: It has the scales of the signals, and the settling time.
         poles: The poles of all the closed loops.
+        points: The frequencies and the errors of one plant's measured response, to take in place of the grid.
     """
 
-    def __init__(self, members: Sequence[Member], structure: Structure, objective: Objective, poles: Array) -> None:
+    def __init__(
+        self,
+        members: Sequence[Member],
+        structure: Structure,
+        objective: Objective,
+        poles: Array,
+        points: tuple[Array, Array] | None = None,
+    ) -> None:
         self.structure, self.objective = structure, objective
         self.count, dt, self.p = len(members) - objective.shifted, members[0].dt, structure.widths[0]
         self.members = members[: self.count]
         delay = max(longest_delay(member.problem) for member in members)
-        self.frequencies = tuning_frequencies(poles, TimeBase(dt).nyquist_frequency, delay)
-        self.follows_delay = np.gradient(self.frequencies) * delay < 1
+        nyquist_frequency = TimeBase(dt).nyquist_frequency
+        self.frequencies = tuning_frequencies(poles, nyquist_frequency, delay) if points is None else points[0]
+        self.follows_delay = np.gradient(self.frequencies) * delay < 1 if points is None else np.array(False)
         """For each frequency, whether the grid is fine enough there to follow the ripple that the delay makes."""
         self.s = 1j * (self.frequencies if dt is None else 2 / dt * np.tan(self.frequencies * dt / 2 * (1 - 1e-9)))
         self._responses = [member.responses(self.frequencies) for member in members]
         self.G = np.array([responses[0] for responses in self._responses])
         self.dt, self._poles = dt, poles
+        self.measured: list[LoopData] = []
+        """The same for each plant that has a measured frequency response, at its points."""
+        if points is not None:
+            self.G = self.G + self.G @ points[1]
+        else:
+            alone = objective.with_shifted(0)
+            having = [member for member in self.members if member.points is not None]
+            self.measured = [LoopData([member], structure, alone, poles, member.points) for member in having]
 
         reads, p = self.G.shape[2], self.p
         self.sensors = len(objective.sensor_scales)

@@ -1,13 +1,15 @@
 """Which points of a frequency response are noise. That is told from their neighbours, and owes nothing to a model."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import binary_propagation, maximum_filter1d, median_filter
 
 from orblocks.hints import Array
 from orblocks.identification.frequency_domain.points import FEWEST_POINTS
 
 _NEIGHBOURS, _WIDE = 21, 41  # points that count as near one; and those that show the noise floor around a peak
-_NOISE = 0.6  # the scatter, relative to the response, above which points are noise
+# Relative to the response: the scatter above which points are noise; and that which a run of other points must get
+# under somewhere, since noise may look smooth for a while.
+_NOISE, _SIGNAL = 0.8, 0.3
 _ABOVE_THE_FLOOR = 5.0
 _SPIKE, _LEAST_SPIKE = 6.0, 0.2  # times the scatter; and relative to the response
 
@@ -23,7 +25,8 @@ def scatter_of(frequencies: Array, values: Array) -> Array:
     floor = median_filter(np.abs(np.diff(H, prepend=H[1])), _WIDE, mode="mirror") / np.abs(H)
     is_high = floor < 1 / _ABOVE_THE_FLOOR
     is_peak = is_high & (np.convolve(is_high, [1, 0, 1], "same") > 0)
-    scatter[is_valid] = np.where(found < _NOISE, found, np.where(is_peak, floor, np.inf))
+    is_signal = binary_propagation(found < _SIGNAL, mask=found < _NOISE)
+    scatter[is_valid] = np.where(is_signal, found, np.where(is_peak, floor, np.inf))
     return scatter
 
 

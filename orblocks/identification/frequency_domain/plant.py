@@ -17,6 +17,7 @@ from orblocks.problem.measured import as_rows
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_CLEAR = 0.4  # A point with more scatter may still bound a design, but is not fitted.
 _MOST_FITTED = 1000  # points of one entry
 _STEPS = 12  # of the fits that cross-validate
 _BEYOND = 30.0  # times the highest frequency: a faster zero says nothing of the plant
@@ -85,10 +86,11 @@ def plant_of_response(
     frequencies, values = response.frequencies, response.values
     p, m = values.shape[1:]
     kept, held_out = np.zeros(values.shape, dtype=bool), np.zeros(values.shape, dtype=complex)
-    models = np.full((p, m), _ZERO)
+    models, is_clear = np.full((p, m), _ZERO), np.zeros(values.shape, dtype=bool)
     for i, j in np.ndindex(p, m):
         scatter = scatter_of(frequencies, values[:, i, j])
-        if np.isfinite(scatter).sum() >= FEWEST_POINTS:
+        is_clear[:, i, j] = scatter < _CLEAR
+        if is_clear[:, i, j].sum() >= FEWEST_POINTS:
             models[i, j], kept[:, i, j], held_out[:, i, j] = _entry(frequencies, values[:, i, j], scatter, order)
     for i in np.flatnonzero(~kept.any(axis=(0, 2)))[:1]:
         raise ModelError(
@@ -96,7 +98,7 @@ def plant_of_response(
             "with a larger signal, more averages or more frequencies, and check the units of the columns"
         )
     simulated = np.array([[model(1j * frequencies) for model in row] for row in models]).transpose(2, 0, 1)
-    fit, validation_fit = (_fit(each, values, kept) for each in (simulated, held_out))
+    fit, validation_fit = (_fit(each, values, kept & is_clear) for each in (simulated, held_out))
     used = kept.any(axis=(1, 2))
     errors = np.linalg.pinv(simulated[used]) @ np.where(kept, values - simulated, 0)[used]
     A, B, C, D = realize([[Transfer.of_roots(each.zeros, each.poles, each.gain) for each in row] for row in models])
@@ -119,8 +121,8 @@ def _entry(frequencies: Array, values: Array, scatter: Array, order: int | None)
     def fitter(places: Array) -> Fitter:
         return Fitter(frequencies[places], values[places], scatter[places])
 
-    places = np.flatnonzero(kept)
-    fitted = _spread_out(frequencies, places[~spikes(frequencies[kept], values[kept], scatter[kept])])
+    clear = np.flatnonzero(scatter < _CLEAR)
+    fitted = _spread_out(frequencies, clear[~spikes(frequencies[clear], values[clear], scatter[clear])])
     model = fitter(fitted).best(order)
     kept[kept] = ~fitter(kept).outliers(model)
     held_out = model(1j * frequencies)

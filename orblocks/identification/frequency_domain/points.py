@@ -41,9 +41,8 @@ class Response:
         distinct, places, counts = np.unique(frequencies, return_inverse=True, return_counts=True)
         means = np.zeros((len(distinct), *values.shape[1:]), dtype=complex)
         np.add.at(means, places, values / counts[places, None, None])
-        if np.count_nonzero(distinct) < FEWEST_POINTS:
-            count = counted(np.count_nonzero(distinct), "point")
-            raise ModelError(f"the response has only {count}; a model needs at least {FEWEST_POINTS}")
+        if (count := len(distinct[distinct > 0])) < FEWEST_POINTS:
+            raise ModelError(f"the response has only {counted(count, 'point')}; a model needs at least {FEWEST_POINTS}")
         return cls(distinct[distinct > 0], means[distinct > 0])
 
 

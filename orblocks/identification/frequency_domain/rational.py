@@ -20,11 +20,11 @@ _NEAR_THE_NOISE = 6.0  # for each point
 _BRIEF, _THOROUGH = 12, 40  # steps of a fit
 _LEAST_SCATTER = 0.01  # No model needs to be better than this.
 _BIAS = 10.0  # Much noise also biases a measurement, which no number of points averages out.
-_MOST_EMPHASIS = 10.0  # times the weight of a point of the usual spacing
+_MOST_EMPHASIS = 3.0  # times the weight of a point of the usual spacing
 _ROBUST = 2.0  # times the scatter: larger errors count less than by their square
-_LEAST_PRICE = 0.05  # of a parameter, as a fraction of the loss. A measured response never fits any order exactly.
+_LEAST_PRICE = 0.03  # of a parameter, as a fraction of the loss. A measured response never fits any order exactly.
 _LONE = 3.0  # times the errors of both neighbours
-# In parameters: the further price of an unstable pole, or of a mode beyond the points; and that of a root at the origin.
+# In parameters: the further price of an unstable pole or of a mode beyond the points, and that of a root at the origin.
 _PRICE_OF_DOUBT, _PRICE_AT_THE_ORIGIN = 3.0, 0.3
 _TRIED = 3  # of the prunings that look best
 
@@ -197,22 +197,23 @@ def _simpler(model: Rational) -> Iterator[Rational]:
     """The models that have a root less, or one at the origin, or a stable pole for an unstable one, or no delay."""
     roots, powers = model.roots, model.powers
     counts = 1 + (roots.imag != 0)
+
+    def exchanged(k: int, *new: complex) -> Rational:
+        own = np.append(np.delete(powers, k), [powers[k]] * len(new)).astype(int)
+        return replace(model, roots=np.append(np.delete(roots, k), new), powers=own)
+
     if model.delay:
         yield replace(model, delay=0.0)
     for k, (root, power) in enumerate(zip(roots, powers, strict=True)):
-        others, their_powers = np.delete(roots, k), np.delete(powers, k)
-        without = replace(model, roots=others, powers=their_powers)
-        yield without
+        yield exchanged(k)
         if root:  # A fast root lags as a delay does.
-            yield replace(without, delay=max(model.delay + power * counts[k] * (1 / root).real, 0.0))
-            at_origin = np.append(others, np.zeros(counts[k]))
-            yield replace(model, roots=at_origin, powers=np.append(their_powers, [power] * counts[k]))
+            yield replace(exchanged(k), delay=max(model.delay + power * counts[k] * (1 / root).real, 0.0))
+            yield exchanged(k, *[0.0] * counts[k])
         if root.imag:
-            yield replace(
-                model, roots=np.append(others, np.copysign(abs(root), root.real)), powers=np.append(their_powers, power)
-            )
+            yield exchanged(k, np.copysign(abs(root), root.real))
+            yield exchanged(k, 0.0, 2 * root.real)
         if power < 0 and root.real > 0:
-            yield replace(model, roots=np.append(others, -root.conjugate()), powers=np.append(their_powers, power))
+            yield exchanged(k, -root.conjugate())
         partners = np.flatnonzero((powers > 0) & (counts == counts[k]))
         if power < 0 and partners.size:
             pair = [k, partners[np.abs(roots[partners] - root).argmin()]]

@@ -42,7 +42,7 @@ def fitted_roots(s: Array, values: Array, weights: Array, order: int) -> tuple[A
 
 def _partial_fractions(poles: Array, s: Array) -> tuple[Array, Array, Array]:
     """A real system (A, b) with these poles, and its states at each s, followed by a column of ones."""
-    blocks, b, columns = [], [], []
+    blocks, b, columns = [], list[float](), list[Array]()
     for pole in poles[poles.imag >= 0]:
         own, other = 1 / (s - pole), 1 / (s - pole.conjugate())
         if pole.imag:

@@ -8,6 +8,7 @@ they hold nothing that its own past does not.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.signal
 from numpy.lib.stride_tricks import sliding_window_view
 
 from orblocks.hints import Array
@@ -17,8 +18,13 @@ SIGNIFICANT = 80.0
 """A likelihood ratio, as twice its logarithm, that chance and the errors of these short models do not reach."""
 
 _LAGS = 12
-_FEW_LEVELS = 8  # An input with no more was switched, and not computed from the output.
+# An input with no more levels, or that moves at no more of its samples, was switched, and not computed from the output.
+_FEW_LEVELS, _FEW_MOVES = 3, 0.05
+_MOST_SHARE = 0.9  # of what its own past leaves of an input, that the output may leave too
+_NEAR_MINUS_ONE = 0.3  # A running loop comes this near at one frequency at most, and not over a wide band.
+_WIDE_BAND = 3.0
 _JUMP = 8.0  # times the median error: a larger one is a move of the set point
+_LARGE = 0.2  # a jump of an input, beside its range
 _ROUNDING = 1e-14  # of an input's variance
 _SMOOTH, _WHITE = 1e-3, 0.9  # the share of an input's variance that its own past leaves
 
@@ -28,47 +34,84 @@ class Feedback:
     """How an input follows an output.
 
     Attributes:
-        at_once: The input's change with a surprise in the output at the same sample. A plant's feedthrough has one too.
-        is_white: Whether the input is white noise, as a test signal may be.
+        numerator, denominator: The transfer function from the output to the input, in powers of 1 / z. At the power 0
+            it may be a plant's feedthrough, seen from the other side.
+        may_be_a_test_signal: Whether the input is white noise, or as smooth as a sweep.
+        is_kicked: Whether something other than the output makes the input jump, as a step of the set point does.
     """
 
-    at_once: float
-    is_white: bool
+    numerator: Array
+    denominator: Array
+    may_be_a_test_signal: bool
+    is_kicked: bool
+
+    def __call__(self, frequencies: Array) -> Array:
+        """Its frequency response."""
+        return np.asarray(scipy.signal.freqz(self.numerator, self.denominator, frequencies)[1])
 
 
 def feedback_of(u: Array, y: Array) -> list[Feedback | None]:
     """For each of the inputs u (samples, m), how it follows the output y (samples,); or None if it does not."""
-    u, y = ((each - each.mean(axis=0)) / (each.std(axis=0) + 1e-300) for each in (u, y[:, None]))
-    lags = int(np.clip(len(u) // (15 * (u.shape[1] + 1)), 1, _LAGS))
-    own = np.column_stack([np.ones(len(u) - lags), _past(u, lags)])
-    whole = np.column_stack([own, _past(y, lags), y[lags:]])
-    return [_feedback(each[lags:], own, whole) for each in u.T]
+    lags = int(np.clip(len(u) // (15 * (u.shape[1] + 1)), 2, _LAGS))
+    sizes = np.append(u.std(axis=0), y.std()) + 1e-300
+    signals = (np.column_stack([u, y]) - [*u.mean(axis=0), y.mean()]) / sizes
+    own = np.column_stack([_past(signals[:, :-1], lags), np.ones(len(u) - lags)])
+    whole = np.column_stack([own, signals[lags:, -1], _past(signals[:, -1:], lags)])
+    found: list[Feedback | None] = []
+    for j, each in enumerate(signals[lags:, :-1].T):
+        kept = _between_jumps(each, whole)
+        alone, with_all = (_left(each[kept], regressors[kept]) + _ROUNDING for regressors in (own, whole))
+        follows = with_all < _MOST_SHARE * alone and kept.sum() * np.log(alone / with_all) > SIGNIFICANT * min(
+            len(u) / 200, 1
+        )
+        if is_switched(u[:, j]) or not follows:
+            found.append(None)
+            continue
+        weights = np.linalg.lstsq(whole[kept], each[kept])[0]
+        numerator, denominator = weights[-lags - 1 :] * sizes[j] / sizes[-1], np.append(1, -weights[j * lags :][:lags])
+        is_kicked = (np.abs(each - whole @ weights)[~kept] > _LARGE * np.ptp(each)).any()
+        found.append(
+            Feedback(numerator, denominator, not _SMOOTH < alone < _WHITE * np.var(each[kept]), bool(is_kicked))
+        )
+    return found
 
 
-def _feedback(u: Array, own: Array, whole: Array) -> Feedback | None:
-    """The test of one input. The inputs' `own` past is a part of the `whole` regressors, whose last is the output."""
-    levels = np.unique(u)
-    if len(levels) <= _FEW_LEVELS:
-        return None
-    kept = np.ones(len(u), dtype=bool)
-    for _ in range(4):  # The few moves of a set point would hide what the controller does between them.
-        errors = np.abs(u - whole @ np.linalg.lstsq(whole[kept], u[kept])[0])
-        kept = errors <= max(_JUMP * np.median(errors), 3 * np.diff(levels).min())
-    alone, with_all = (_left(u[kept], each[kept]) + _ROUNDING for each in (own, whole))
-    share, count = with_all / alone, kept.sum()
-    # Of a smooth input that was measured with noise, the output is just a second measurement.
-    if -count * np.log(share) < SIGNIFICANT or share > (0.3 if alone < _SMOOTH else 0.9):
-        return None
-    at_once = np.linalg.lstsq(whole[kept], u[kept])[0][-1]
-    return Feedback(at_once, alone > _WHITE * np.var(u[kept]))
+def is_switched(u: Array) -> bool:
+    """Whether an input only steps now and then, or between a few levels."""
+    return bool(len(np.unique(u)) <= _FEW_LEVELS or np.count_nonzero(np.diff(u)) <= _FEW_MOVES * len(u))
+
+
+def _between_jumps(u: Array, regressors: Array) -> Array:
+    """A mask of the samples without a jump of the set point, which would hide what a controller does between them."""
+    kept, resolution = np.ones(len(u), dtype=bool), np.diff(np.unique(u)).min(initial=np.inf)
+    for _ in range(4):
+        errors = np.abs(u - regressors @ np.linalg.lstsq(regressors[kept], u[kept])[0])
+        kept = errors <= max(_JUMP * np.median(errors), 3 * resolution)
+    return kept
+
+
+def inverts(fit: Prediction, loops: list[Feedback | None]) -> bool:
+    """Whether a model is the inverse of the controller.
+
+    The input also helps to predict an output that was logged more coarsely than the controller saw it.
+    """
+    frequencies = np.geomspace(10 / len(fit.samples.y), np.pi / 2, 60)
+    responses = fit.response(frequencies).T
+    gain = sum(G * loop(frequencies) for G, loop in zip(responses, loops, strict=True) if loop)
+    near = np.count_nonzero(np.abs(1 - gain) < _NEAR_MINUS_ONE)
+    return bool((frequencies[1] / frequencies[0]) ** near > _WIDE_BAND)
 
 
 def evidence(fit: Prediction) -> float:
     """The likelihood ratio of a model against one that predicts the output from its own past alone."""
-    y, known = fit.samples.y, fit.samples.known
+    # Until an input first jumps, the model's fitted initial state gives it an unfair help for a while.
+    u, y = fit.samples.u, fit.samples.y
+    jumps = np.flatnonzero((np.abs(np.diff(u, axis=0)) > _LARGE * np.ptp(u, axis=0)).any(axis=1))
+    start = min(fit.structure.delays.max() + len(fit.structure.C) + _LAGS, len(y) / 3, *jumps[:1])
+    known = fit.samples.known & (np.arange(len(y)) > start)
     count, longest = known.sum(), min(known.sum() // 6, 128)
     alone = min(left_by_its_past(y, known, longest // part) for part in (1, 2, 4, 8))
-    variance = fit.variance * count / (count - fit.parameters - len(fit.structure.C) - 1)
+    variance = np.sum(fit.errors[known] ** 2) / max(count - fit.parameters - 1, 1)
     return float(count * np.log(alone / variance))
 
 

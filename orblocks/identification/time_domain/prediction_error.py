@@ -201,6 +201,12 @@ class Prediction:
         gram += 1e-11 * np.eye(terms) - overlap.swapaxes(1, 2) @ overlap
         return int((b @ np.linalg.solve(gram, b.swapaxes(1, 2))).argmax())
 
+    def response(self, frequencies: Array) -> Array:
+        """The plant's frequency response (frequencies, m)."""
+        z = np.exp(1j * frequencies)[:, None]
+        B = np.vander(z[:, 0], self.structure.order + 1) @ (self.B @ self._of_B).T
+        return np.asarray(B / np.polyval(self.A[::-1], z - 1) * z**-self.structure.delays)
+
     def poles(self) -> Array:
         """The roots of A, in z."""
         return np.asarray(1 + np.roots(self.A[::-1]), dtype=complex)
@@ -230,8 +236,10 @@ class Prediction:
         pulse = np.eye(1, horizon)[0]
         for _, den, _ in sections(self._C):
             pulse = scipy.signal.lfilter(den, 1, pulse)
-        for den in (*(den for _, den, _ in sections(self.structure.D)), *([1, -pole] for pole in self.poles())):
+        for _, den, _ in sections(self.structure.D):
             pulse = scipy.signal.lfilter([1], den, pulse)
+        for pole in self.poles():
+            pulse = scipy.signal.lfilter([1], [1, -pole], pulse)
         return np.asarray(scipy.signal.oaconvolve(errors * self.samples.known, pulse.real)[: len(errors)])
 
 

@@ -21,6 +21,7 @@ _AT_REST = 20  # samples that are put before a record which is known to begin at
 _FEWEST_AT_REST = 5
 # Likelihood ratios, as twice their logarithm: one that chance often reaches, and one that it seldom does.
 _LIKELY, _POSSIBLE = 2.0, 6.0
+_GROWTH = 5.0  # time constants
 _BLOCKS = 12
 
 
@@ -102,6 +103,11 @@ class Predictor:
         delayed = [_with_other_delays(self._likeliest, sign, _POSSIBLE) for sign in (1, -1)]
         return [self._on_all(each) for each in (*delayed, *self._rivals) if each is not self._likeliest]
 
+    @property
+    def is_unstable(self) -> bool:
+        """Whether `best` has a pole that grows so fast that no record in open loop could last this long."""
+        return bool(np.log(np.abs(self.best.poles()).max()) * len(self.best.samples.y) > _GROWTH)
+
     def advantage_over(self, errors: Array, parameters: int) -> float:
         """By how much its criterion is less than that of a model with these simulation errors, once whitened."""
         thinned = self._thinned
@@ -126,7 +132,7 @@ class Predictor:
         """The model of `best` or of one of the `others`. A `discrete` one has delays of whole samples."""
         step, data = self._thinned.step, self._data
         A, B, C, D = fit.system()
-        system, delays = StateSpace(A / step, B / step, C, D), fit.structure.delays * step
+        system, delays = StateSpace(A / step, B / step, C, D), fit.structure.delays.round(1) * step
         if discrete:
             system, delays = zero_order_hold(system, 1.0), np.round(delays)
         a, b, y = fit.A[0], fit.B[:, 0], fit.samples.y + self._thinned.y0
