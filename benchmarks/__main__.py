@@ -5,7 +5,19 @@ import os
 import platform
 from importlib.metadata import version
 
-from benchmarks import adaptive, allocation, delays, design, diagrams, pid, regulator, sets, simulation, studies
+from benchmarks import (
+    adaptive,
+    allocation,
+    delays,
+    design,
+    diagrams,
+    identification,
+    pid,
+    regulator,
+    sets,
+    simulation,
+    studies,
+)
 
 BENCHMARKS = {
     function.__name__: function
@@ -29,6 +41,9 @@ BENCHMARKS = {
         pid.pid,
         diagrams.cascade,
         diagrams.long_diagram,
+        identification.closed_loop_logs,
+        identification.measured_drive,
+        identification.long_log,
         adaptive.suspension,
         adaptive.adaptive_run,
         studies.case,

@@ -47,6 +47,9 @@ SIGNAL_KEYS = ("reference", "disturbance")
 TYPED_ONLY = ("R", "changes", "change_times", "tables", "step_time")
 """These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
 
+SAMPLED = ("tables", "measured_errors")
+"""Their rows are samples, so the limit on a model's order does not apply to them."""
+
 EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *TYPED_ONLY)
 
 NAMES = {"state_names": "states", "input_names": "inputs", "output_names": "outputs"}

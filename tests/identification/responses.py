@@ -3,7 +3,7 @@
 import control
 import numpy as np
 
-from tests.identification.closed_loops import spread
+from benchmarks.closed_loops import spread
 
 KINDS = ("process", "inverse response", "drive", "flexible", "unstable", "filter")
 

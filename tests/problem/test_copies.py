@@ -46,6 +46,7 @@ EVERY_FIELD = {
     "operating_x": np.arange(N),
     "operating_sensors": 14,
     "step_time": 1,
+    "measured_errors": [[1, 0.1, 0.2]],
     "origin": "a data sheet",
     "time_unit": "min",
 }

@@ -20,7 +20,7 @@ _ROWS_FOR_THE_MARK = 1000
 
 _MATCHERS = (
     lambda label, name: label.strip() == name.strip(),
-    lambda label, name: name_and_unit(label)[0] == name_and_unit(name)[0],
+    lambda label, name: name_and_unit(label)[0] in (name, name_and_unit(name)[0]),
     lambda label, name: name_and_unit(label)[0].lower() == name_and_unit(name)[0].lower(),
     lambda label, name: name_and_unit(label)[0].endswith(f".{name_and_unit(name)[0]}"),  # a field of a struct
     lambda label, name: name_and_unit(label)[1] == name != "",  # under a title that was taken for the names
@@ -66,7 +66,7 @@ class Columns:
     def label(self, name: str) -> str:
         """The column's name as ``T1 [°C]``. A unit in `name` comes before the file's."""
         own, unit = name_and_unit(self.labels[self.find(name)])
-        unit = name_and_unit(str(name))[1] or unit
+        unit = unit if name == own else name_and_unit(str(name))[1] or unit
         return f"{own} [{unit}]" if unit else own
 
     def time_column(self) -> str | None:

@@ -13,7 +13,7 @@ import scipy.sparse
 from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, require_order_limit
-from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, TEXTS
+from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, SAMPLED, TEXTS
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
 from orblocks.lti.realisation import Transfer, explicit, realize
@@ -83,7 +83,7 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
     if node.kind == "cell" and node.shape == (1, 1):  # as in the ss objects of old
         node = node.elements().item()
     filled = 0 not in node.shape
-    if name in ("tables", "measured_errors") and node.kind != "cell":  # their rows are samples, and no order
+    if name in SAMPLED and node.kind != "cell":
         return as_array(name, node.value) if filled else None
     require_order_limit(name, node.shape)
     value = node.value if filled else np.zeros(0)

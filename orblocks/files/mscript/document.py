@@ -24,7 +24,7 @@ from orblocks.files.mscript import operations
 from orblocks.files.mscript.expressions import Expression, as_overrides, require_known
 from orblocks.files.mscript.syntax import tokens
 from orblocks.files.mscript.values import Budget, System, Value, matrix, number, spell
-from orblocks.files.variables import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SIGNAL_KEYS, TEXTS
+from orblocks.files.variables import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SAMPLED, SIGNAL_KEYS, TEXTS
 from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal
 
@@ -146,7 +146,7 @@ class _Scope:
     def key(self, key: str) -> object:
         """Return the value of one of the model's keys."""
         value = self._keys[key]
-        if isinstance(value, list) and value and key != "tables":  # the rows of that one are samples
+        if isinstance(value, list) and value and key not in SAMPLED:
             require_order_limit(key, (len(value), len(value[0]) if isinstance(value[0], list) else 1))
         return value if key in _TEXT_KEYS else self._entry(key, value, key not in SIGNAL_KEYS)
 

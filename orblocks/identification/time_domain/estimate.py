@@ -27,11 +27,11 @@ from orblocks.remedies import keyword
 _FEWEST_TO_PREDICT = 40  # samples
 _WHITE = 0.3  # the most correlation of neighbouring errors that are taken for white noise
 _EXACT = 1e-3  # of the output's deviation: a smaller simulation error needs no explanation
-_AFTER_A_KICK = 30.0  # the evidence that is enough where the set point has plainly moved
+_ENOUGH, _AFTER_A_KICK = 100.0, 30.0  # the evidence under feedback; and where the set point has plainly moved
 _FOR_AN_UNSTABLE_PLANT = 1.5  # times the evidence, since its controller has less room for an error of the model
-_CLEAR = 200.0  # the evidence below which a model under feedback is a rough one
 _AT_THE_START = 5  # samples
 _FEW_POLES = 2  # These cannot follow both a plant and a load.
+_CLOSE = 0.05  # a validation error, beside the output's deviation
 _NO_GAIN = 0.1  # of the gain at higher frequencies
 _ROUNDING = 1e-12  # a rate, per sample
 
@@ -90,7 +90,7 @@ def _estimate(data: Data, order: int | None) -> Estimate | None:
     predictor = Predictor(data, thinned, order)
     if (direct := _with_feedthrough(loops, predictor, data, order)) is not None:
         return _of_simulation(direct, data)
-    needed = _AFTER_A_KICK if all(loop.is_kicked for loop in loops if loop) else SIGNIFICANT
+    needed = _AFTER_A_KICK if all(loop.is_kicked for loop in loops if loop) else _ENOUGH
     needed *= _FOR_AN_UNSTABLE_PLANT if predictor.is_unstable else 1.0
     if predictor.evidence < needed or inverts(predictor.best, loops):
         return None
@@ -117,7 +117,7 @@ def _of_simulation(choice: Choice, data: Data) -> Estimate:
 
 def _of_prediction(predictor: Predictor, under_feedback: bool) -> Estimate:
     models = [partial(predictor.model, fit) for fit in (predictor.best, *predictor.others)]
-    return Estimate(models, False, predictor.validation_error(), under_feedback, predictor.evidence > _CLEAR)
+    return Estimate(models, False, predictor.validation_error(), under_feedback, not predictor.is_rough)
 
 
 def _with_feedthrough(
@@ -125,21 +125,18 @@ def _with_feedthrough(
 ) -> Choice | None:
     """The output-error model, if what looks like a controller is the plant's feedthrough. Otherwise None.
 
-    A controller opposes the plant's gain, and a feedthrough mostly has its sign. Where that sign is not known, the
-    input must be a test signal, and the error noise. The inverse of a controller has no steady gain, or nothing else.
+    A controller opposes the plant's gain, and a feedthrough mostly has its sign. Where it cannot be seen to, the
+    input must be a test signal, and the fit simple. The inverse of a controller has no steady gain, or nothing else.
     """
-    knows_the_sign = predictor.evidence > SIGNIFICANT
-    for loop, gain in zip(loops, predictor.best.B[:, 0], strict=True):
-        if loop and not (loop.numerator[0] * gain > 0 if knows_the_sign else loop.may_be_a_test_signal):
-            return None
+    found = [(loop, gain) for loop, gain in zip(loops, predictor.best.B[:, 0], strict=True) if loop]
+    has_the_sign = predictor.evidence > SIGNIFICANT and all(loop.numerator[0] * gain > 0 for loop, gain in found)
+    if not has_the_sign and not all(loop.may_be_a_test_signal for loop, _ in found):
+        return None
     choice = chosen(data, order)
     fit, D = choice.best, choice.best.system().D[0]
     is_a_plant = (np.minimum(np.abs(fit.gains), np.abs(fit.gains - D)) > _NO_GAIN * np.abs(D)).all()
-    return (
-        choice
-        if fit.form.direct and choice.sure and is_a_plant and (knows_the_sign or _leaves_only_noise(fit, data))
-        else None
-    )
+    is_plain = _leaves_only_noise(fit, data) or (fit.form.order <= _FEW_POLES and choice.validation_error < _CLOSE)
+    return choice if fit.form.direct and choice.sure and is_a_plant and (has_the_sign or is_plain) else None
 
 
 def _leaves_only_noise(fit: Fit, data: Data) -> bool:

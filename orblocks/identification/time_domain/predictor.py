@@ -21,6 +21,7 @@ _AT_REST = 20  # samples that are put before a record which is known to begin at
 _FEWEST_AT_REST = 5
 # Likelihood ratios, as twice their logarithm: one that chance often reaches, and one that it seldom does.
 _LIKELY, _POSSIBLE = 2.0, 6.0
+_CLEAR = 200.0  # of the evidence
 _GROWTH = 5.0  # time constants
 _BLOCKS = 12
 
@@ -85,23 +86,26 @@ class Predictor:
         best: The fit. Where the record leaves its delays in doubt they are long ones, which is the safe side.
         others: Fits with other delays or structures that the record does not rule out.
         evidence: How clearly the inputs help to predict the output. See `feedback.evidence`.
+        is_rough: Whether that is so little that a lag may have been missed.
     """
 
     def __init__(self, data: Data, thinned: Thinned, order: int | None) -> None:
         self._data, self._thinned = data, thinned
         likeliest, *rivals = ranked(thinned.liveliest, order)
         self.evidence = evidence(likeliest)
+        self.is_rough = self.evidence < _CLEAR
         self._likeliest = likeliest
         self._rivals = [each for each in rivals if criterion(each) < criterion(likeliest) + _POSSIBLE][:2]
 
     @cached_property
     def best(self) -> Prediction:
-        return self._on_all(_with_other_delays(self._likeliest, 1, _LIKELY))
+        return self._on_all(_with_other_delays(self._likeliest, 1, _POSSIBLE if self.is_rough else _LIKELY))
 
     @cached_property
     def others(self) -> list[Prediction]:
         delayed = [_with_other_delays(self._likeliest, sign, _POSSIBLE) for sign in (1, -1)]
-        return [self._on_all(each) for each in (*delayed, *self._rivals) if each is not self._likeliest]
+        delayed = [each for each in delayed if np.abs(each.structure.delays - self.best.structure.delays).max() > 0.1]
+        return [self._on_all(each) for each in (*delayed, *self._rivals)]
 
     @property
     def is_unstable(self) -> bool:

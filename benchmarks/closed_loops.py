@@ -1,9 +1,13 @@
 """Logs of random plants under random PID controllers, simulated with scipy and numpy alone. Time counts in samples."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.signal
+from numpy.random import Generator
+
+from orblocks.hints import Array
 
 KINDS = ("lag", "two lags", "four lags", "resonant", "inverse response", "integrator", "double integrator", "unstable")
 TESTS = ("nothing", "a load step", "one step", "steps", "a square wave", "dither", "a ramp")
@@ -11,32 +15,31 @@ TESTS = ("nothing", "a load step", "one step", "steps", "a square wave", "dither
 
 @dataclass
 class Experiment:
+    """A `kind` of plant num / den with a delay, and its log under one of the `TESTS`."""
+
     kind: str
     test: str
-    num: np.ndarray
-    den: np.ndarray
+    num: Array
+    den: Array
     delay: int
-    u: np.ndarray
-    y: np.ndarray
+    u: Array
+    y: Array
 
     @property
-    def log(self):
+    def log(self) -> dict[str, Array]:
         return {"time": np.arange(len(self.y)), "u": self.u, "y": self.y}
 
-    def response(self, frequencies):
-        s = 1j * frequencies
-        return np.polyval(self.num, s) / np.polyval(self.den, s) * np.exp(-s * self.delay)
+
+def spread(rng: Generator, low: float, high: float) -> float:
+    """A number that is uniform on a logarithmic scale."""
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def spread(rng, low, high):
-    return np.exp(rng.uniform(np.log(low), np.log(high)))
-
-
-def random_plant(rng, kind):
+def random_plant(rng: Generator, kind: str) -> tuple[Array, Array, int, float]:
     """The numerator, the denominator, the delay, and the plant's time scale."""
     T = spread(rng, 8, 60)
     lag, other = [T, 1], [T * spread(rng, 0.1, 1), 1]
-    num, den = {
+    forms: dict[str, Any] = {
         "lag": ([1], lag),
         "two lags": ([1], np.polymul(lag, other)),
         "four lags": ([1], np.poly(-2 / T / np.array([1, 0.7, 0.4, 0.2]))),
@@ -45,13 +48,14 @@ def random_plant(rng, kind):
         "integrator": ([1], np.polymul([T, 0], other)),
         "double integrator": ([1], [T**2, 0, 0]),
         "unstable": ([1], np.polymul([T, -1], [T * rng.choice([0.1, 1]), 1])),
-    }[kind]
+    }
+    num, den = forms[kind]
     longest = 0.1 if kind in ("double integrator", "unstable") else 0.6
     num = np.array(num) * np.abs(np.polyval(den, 1j / T)) * rng.choice([-1, 1]) * spread(rng, 0.1, 10)
     return num, np.array(den, float), int(T * rng.uniform(0, longest)), T
 
 
-def random_controller(rng, b, a, gain, T):
+def random_controller(rng: Generator, b: Array, a: Array, gain: float, T: float) -> tuple[float, ...] | None:
     """The gains kp, ki, kd and the filter's pole of a PI or a PID that leaves a peak sensitivity under 2.5."""
     z = np.exp(1j * np.geomspace(1e-3, np.pi, 300))
     for _ in range(3000):
@@ -68,7 +72,7 @@ def random_controller(rng, b, a, gain, T):
     return None
 
 
-def experiment(seed, kind=None, test=None):
+def experiment(seed: int, kind: str | None = None, test: str | None = None) -> Experiment:
     """A log with sensor noise, a wandering load at the input or the output, and often a coarse sensor and logger."""
     rng = np.random.default_rng(seed)
     kind, test, controller = kind or KINDS[seed % len(KINDS)], test or TESTS[rng.integers(len(TESTS))], None
@@ -90,7 +94,7 @@ def experiment(seed, kind=None, test=None):
         "a square wave": 1.0 * (k // hold % 2),
         "a ramp": np.clip((k - count // 5) / (3 * T), 0, 1),
     }.get(test, 0 * k)
-    dither = (test == "dither") * np.repeat(rng.choice([-0.5, 0.5], count), rng.integers(1, T))[:count] / gain
+    dither = (test == "dither") * np.repeat(rng.choice([-0.5, 0.5], count), rng.integers(1, int(T)))[:count] / gain
     resolution, weight = noise * rng.choice([1e-6, 1, 3]), rng.choice([0, 1])
     A, B, C, _ = scipy.signal.tf2ss(b[0][1:], a)
     x, u, y, total, filtered = np.zeros(len(A)), np.zeros(count), np.zeros(count), 0.0, 0.0
