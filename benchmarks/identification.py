@@ -8,32 +8,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.lib.stride_tricks import sliding_window_view
 
 import orblocks as orb
 from benchmarks.closed_loops import Experiment, experiment
 from benchmarks.timing import Line, timed
 from orblocks.files.logs.reading import as_columns
-from orblocks.hints import Array
 
-_SEEDS = range(1000, 1200)
+_SEEDS = range(1000, 1300)
 _UNEXCITED = ("nothing", "a load step")
-_ARX_ORDER = 10
 _DRIVE = Path(__file__).parents[2] / "shared" / "logs" / "two_mass_response.csv"
 
 
-def _arx(u: Array, y: Array) -> orb.Problem:
-    """The plain least-squares ARX model, which no log makes refuse."""
-    past = [sliding_window_view(each[:-1] - each.mean(), _ARX_ORDER)[:, ::-1] for each in (y, u)]
-    a, b = np.split(np.linalg.lstsq(np.hstack(past), y[_ARX_ORDER:] - y.mean())[0], 2)
-    return orb.Problem.tracking((b, np.append(1, -a)), 1, dt=1)
-
-
-def _verdict(made: Experiment, is_ours: bool) -> str:
+def _verdict(made: Experiment) -> str:
     """Whether the untuned PID for a model "holds" the true plant or "fails" on it, or whether either was "refused"."""
     try:
-        problem = orb.Problem.tracking(orb.identify(made.log, "u", "y"), 1) if is_ours else _arx(made.u, made.y)
-        pid = orb.design_pid(problem, dt=1)
+        pid = orb.design_pid(orb.Problem.tracking(orb.identify(made.log, "u", "y"), 1), dt=1)
     except (orb.ModelError, orb.DesignError):
         return "refused"
     return (
@@ -46,11 +35,9 @@ def closed_loop_logs() -> Iterator[Line]:
     for work, is_excited in (("whose set point or input was moved", True), ("with a steady set point", False)):
         own = [made for made in logs if (made.test not in _UNEXCITED) == is_excited]
         with warnings.catch_warnings(action="ignore"):
-            ours, theirs = (Counter(_verdict(made, is_ours) for made in own) for is_ours in (True, False))
-        found, peer = (
-            ", ".join(f"{each[word]} {word}" for word in ("holds", "fails", "refused")) for each in (ours, theirs)
-        )
-        yield Line(f"{len(own)} random logs {work}", f"ARX: {peer}", found, "", "none fails", not ours["fails"])
+            verdicts = Counter(map(_verdict, own))
+        found = ", ".join(f"{verdicts[word]} {word}" for word in ("holds", "fails", "refused"))
+        yield Line(f"{len(own)} random logs {work}", "the true plant", found, "", "none fails", not verdicts["fails"])
 
 
 def measured_drive() -> Iterator[Line]:

@@ -208,7 +208,7 @@ SCHEMA = (
     # The problem.
     Kind("problem", Problem, "A B C S", optional=_PROBLEM_OPTIONS, write=_as_stated),
     Kind("limits", Limits, "lower upper"),
-    Kind("table", Table, "times values periodic"),
+    Kind("table", Table, "times values periodic", optional="unit wait"),
     Kind("set of plants", SetSummary, "description figures values places names problems"),
     # Control laws.
     Kind("controller", Controller, "A B C D inputs widths dt latency limited"),

@@ -23,14 +23,14 @@ class Table:
         values: The first is 0.
         periodic: Whether it repeats with the period times[-1] - times[0]. If the last value is not 0, it jumps back.
         unit: The seconds in one unit of `times`, where a file has stated it. Otherwise they are in the problem's unit.
-        wait: The part of each time that `later` has added, which is always in the problem's unit.
+        wait: With a `unit`, the part of each time that `later` has added, which is in the problem's unit all the same.
     """
 
     times: Array
     values: Array
     periodic: bool
     unit: float | None = None
-    wait: float = 0.0
+    wait: float | None = None
 
     def __post_init__(self) -> None:
         frozen(self.times)
@@ -50,7 +50,7 @@ class Table:
 
     def later(self, wait: float) -> "Table":
         """The same, begun this much later."""
-        return replace(self, times=self.times + wait, wait=self.wait + wait)
+        return replace(self, times=self.times + wait, wait=None if self.unit is None else (self.wait or 0.0) + wait)
 
     def in_unit(self, name: str) -> "Table":
         """The same for a problem with this `time_unit`."""
@@ -62,7 +62,8 @@ class Table:
                 f"the table's file states its unit of time, but the problem's time_unit {name!r:.40} is none of ms, s, "
                 "min, h or d; take the unit out of the column's name if it is the problem's"
             )
-        return replace(self, times=(self.times - self.wait) * self.unit / unit + self.wait, unit=unit)
+        wait = self.wait or 0.0
+        return replace(self, times=(self.times - wait) * self.unit / unit + wait, unit=unit)
 
     def __call__(self, t: Array) -> Array:
         """The values at the times t."""

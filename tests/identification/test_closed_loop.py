@@ -87,7 +87,7 @@ def test_steps_of_the_set_point_show_the_plant(name):
     assert np.sort(-1 / plant.poles(0).real) == pytest.approx([10, 40], rel=0.15)
     assert plant.delay.item() == pytest.approx(4, abs=1.2)
     assert plant.y[0] - 50 == pytest.approx(2 * (plant.u[0] - 30), abs=0.2)
-    assert "taken under feedback" in str(plant) and plant.fit[0] > 90
+    assert "taken under feedback" in str(plant) and plant.fit[0] > 90 and plant.validation_fit[0] > 85
 
 
 @pytest.mark.slow

@@ -84,6 +84,7 @@ SAVED = {
     "names with spaces between spaces": table("Time (s) u (%) y (°C)", "{t} {u} {y}"),
     "a commented header between spaces": table("# time u y", "{t} {u} {y}"),
     "a first column of text": table("mode,time,u,y", "manual,{t},{u},{y}"),
+    "a title that the first column repeats": "auto\n" + table("mode,time,u,y", "auto,{t},{u},{y}"),
     "numbers within a column of text": table("time,u,y,note", "{at},{u},{y},lot 123456789 of 987654321"),
     "a row of totals": table() + "Mean,42.1,35.2\n",
     "a last row that is cut short": table() + "120.0,5",

@@ -47,7 +47,11 @@ def test_no_name_is_gone(today):
 
 def test_every_call_still_binds_as_it_did(today):
     for function, old in RELEASED["arguments"].items():
-        new = today["arguments"][function]
+        was_required = {each[0] for each in old if each[2] is None}  # It may have become optional.
+        new = [
+            [name, kind, None if name in was_required else default]
+            for name, kind, default in today["arguments"][function]
+        ]
         by_position = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(by_position)] == by_position, function
         assert all(each in new for each in old), function

@@ -66,9 +66,8 @@ def _grid(text: str, separator: str, width: int) -> pd.DataFrame:
     lines = np.ones(len(grid), dtype=int)
     if len(grid) < text.count("\n"):  # a cell in quotes runs over several lines
         lines += np.array(grid.map(lambda cell: cell.count("\n")).sum(axis=1))
-        for row in np.flatnonzero(
-            grid.map(lambda cell: bool(re.search(rf"\n\s*{NUMBER}[{separator}]\s*[-+\d]", cell))).any(axis=1)
-        ):
+        next_row = re.compile(rf"\n\s*{NUMBER}[{separator}]\s*[-+\d]")
+        for row in np.flatnonzero(grid.map(lambda cell: bool(next_row.search(cell))).any(axis=1)):
             raise ModelError(f"row {lines[:row].sum() + 1}: a quotation mark is not closed before the next rows")
         grid = grid.map(lambda cell: cell.replace(f"{separator}{_END}\n", " "))
     return grid.set_axis(np.cumsum(lines) - lines + 1)
@@ -117,9 +116,8 @@ def _with_whole_rows(columns: Columns, widths: pd.Series, least: int, most: int,
     short = cells.index[widths[cells.index] < least]
     if list(short) == [cells.index[-1]] and not strict:
         note = f"the last row, {short[0]}, is cut short, and is passed over"
-        return _with_whole_rows(
-            replace(columns, cells=cells.iloc[:-1], notes=(*columns.notes, note)), widths, least, most, True
-        )
+        cells, short = cells.iloc[:-1], short[:0]
+        columns = replace(columns, cells=cells, notes=(*columns.notes, note))
     for row in short[:1]:
         raise ModelError(f"row {row} does not have the {least} entries of the others, but {widths[row]}")
     beyond = cells.iloc[:, most:][(cells.iloc[:, most:] != "").any(axis=1)]

@@ -28,9 +28,7 @@ _UNIT = re.compile(r"[\[(].*[\])]|[%°].?|[kmµu]?(V|A|W|Hz)|dB|deg|rad(/s)?|rpm
 
 def holds_value(cells: pd.DataFrame) -> Array:
     """A mask of the cells that hold a number, a date or a clock time."""
-    return np.array([[bool(_VALUE.fullmatch(cell)) for cell in row] for row in cells.to_numpy()], bool).reshape(
-        cells.shape
-    )
+    return np.array(cells.map(lambda cell: bool(_VALUE.fullmatch(cell))), dtype=bool)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,17 +138,12 @@ def data_rows(grid: pd.DataFrame, layout: Layout, separator: str, strict: bool) 
     """
     body, key = grid.iloc[layout.start :], layout.columns[0]
     odd = ~body.iloc[:, key].str.match(r"\s*[-+.]?\d").astype(bool)
-    repeated = pd.Series(False, body.index)
-    for place in {0, key}:
-        names = [
-            cell for cell in layout.above.iloc[:, place] if cell.lower() not in MISSING and not _VALUE.fullmatch(cell)
-        ]
-        repeated |= body.iloc[:, place].isin(names)
+    repeated = _repeats_of(layout.above, body, key)
     others = body[(odd | _is_comment(body) if key else odd) & ~repeated]
     is_silent = _is_blank(others) | _is_comment(others)
     own = others[~is_silent].iloc[:, layout.columns]
     values = holds_value(own)
-    is_missing = np.array(own.map(lambda cell: cell.strip().lower() in MISSING), bool).reshape(own.shape)
+    is_missing = np.array(own.map(lambda cell: cell.strip().lower() in MISSING), dtype=bool)
     remarks = own.index[~values.any(axis=1) & (~is_missing.all(axis=1) | np.array(_is_blank(own), bool))]
     kept = body.index.difference([*body.index[repeated], *others.index[is_silent], *remarks])
     if not strict:
@@ -163,6 +156,15 @@ def data_rows(grid: pd.DataFrame, layout: Layout, separator: str, strict: bool) 
         for row in remarks[:1]
     ]
     return _with_stated_step(Columns(layout.labels(grid.shape[1]), body.loc[kept], separator, tuple(notes)), layout)
+
+
+def _repeats_of(above: pd.DataFrame, body: pd.DataFrame, key: int) -> pd.Series:
+    """A mask of the rows that repeat one above the data: by their key, or by a first cell that the data leave empty."""
+    found = pd.Series(False, body.index)
+    for place in [key] if body.iloc[0, 0] else [key, 0]:
+        names = [cell for cell in above.iloc[:, place] if cell.lower() not in MISSING and not _VALUE.fullmatch(cell)]
+        found |= body.iloc[:, place].isin(names)
+    return found
 
 
 def _with_stated_step(columns: Columns, layout: Layout) -> Columns:

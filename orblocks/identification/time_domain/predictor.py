@@ -23,7 +23,7 @@ _FEWEST_AT_REST = 5
 _LIKELY, _POSSIBLE = 2.0, 6.0
 _CLEAR = 200.0  # of the evidence
 _GROWTH = 5.0  # time constants
-_BLOCKS = 12
+_BLOCKS, _FOLDS = 12, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,18 +151,19 @@ class Predictor:
         return OutputModel(system, delays, (a, b, c), data.before if rests else None, simulated, self._horizon * step)
 
     def validation_error(self) -> float:
-        """The error of `best`'s predictions in each half of the record, with A and B fitted to the other half.
+        """The error of `best`'s predictions in each fold of the record, with A and B fitted to the other folds.
 
-        It is relative to the output's deviation. The halves are interleaved blocks.
+        It is relative to the output's deviation. The folds are interleaved blocks.
         """
         fit, samples = self.best, self.best.samples
         numbers = np.arange(len(samples.y))
-        halves = numbers * _BLOCKS // len(numbers) % 2
-        first = np.isin(numbers, np.add.outer(samples.starts, np.arange(2 * len(fit.structure.C))))
+        folds = numbers * _BLOCKS // len(numbers) % _FOLDS
+        # Only the samples after each start show the predictor's initial state.
+        first = np.isin(numbers, np.add.outer(samples.starts, np.arange(len(numbers) // (2 * _BLOCKS))))
         errors = np.zeros(len(numbers))
-        for half in (0, 1):
-            rest = replace(samples, known=samples.known & ((halves != half) | first))
-            errors[halves == half] = Prediction(fit.structure, rest).errors[halves == half]
+        for fold in range(_FOLDS):
+            rest = replace(samples, known=samples.known & ((folds != fold) | first))
+            errors[folds == fold] = Prediction(fit.structure, rest).errors[folds == fold]
         y = self._data.y
         return float(np.sqrt(np.nanmean((y - self._at_the_records_samples(errors)) ** 2)) / np.nanstd(y))
 

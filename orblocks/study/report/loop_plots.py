@@ -25,6 +25,7 @@ from orblocks.study.report.units import drawn_name, output_signs, time_unit
 from orblocks.style import dots, panels, wrapped
 
 _POINTS = 500
+_LONGEST_STEP, _HALVINGS = 0.15, 3  # of the loop gain between two points, beside 1 or its size
 _BELOW, _ABOVE = 100.0, 30.0  # how far the frequencies reach beyond the loops' bandwidths
 _MOST_LOOPS = 4  # that are drawn of one case
 _DECIBELS = 60.0  # that a magnitude is shown on either side of 0
@@ -48,8 +49,7 @@ def bode(layout: Layout, problem: Problem | None) -> Figure:
             # The phase falls at a pole on the axis, and rises at a zero.
             turns = np.where(np.abs(turns) > 150, turns % 360 - 360 * (np.abs(L[1:]) > 1), turns)
             phase = np.angle(L[0], deg=True) + np.append(0.0, np.cumsum(np.nan_to_num(turns)))
-            crossover = np.flatnonzero(np.abs(L) >= min(1.0, np.abs(L).max()))[-1]
-            phase -= 360 * np.ceil(phase[crossover] / 360)  # so that it lies between -360° and 0 there
+            phase -= 360 * np.ceil(phase[_crossover(grid, L)] / 360)  # so that it lies between -360° and 0 there
             yield from ((0, grid, _decibels(L)), (1, grid, phase))
 
     figure, axes = _drawn(
@@ -197,9 +197,21 @@ def _frequency_range(layout: Layout) -> tuple[float, float]:
 
 
 def _grid(margins: LoopMargins, low: float, high: float) -> Array:
-    """Evenly spaced frequencies on a log scale, and those near the loop's poles."""
+    """Evenly spaced frequencies on a log scale, those near the loop's poles, and more where its gain turns fast."""
     own, high = margins.sensitivity.grid, min(high, margins.sensitivity.loop.time_base.nyquist_frequency)
-    return np.union1d(np.geomspace(low * 1.0001, high, _POINTS), own[(own > low) & (own < high)] * (1 - 1e-6))
+    grid = np.union1d(np.geomspace(low * 1.0001, high, _POINTS), own[(own > low) & (own < high)] * (1 - 1e-6))
+    for _ in range(_HALVINGS):
+        L = _loop_gains(margins.sensitivity("input", grid))
+        is_coarse = (np.abs(np.diff(L)) > _LONGEST_STEP * np.maximum(np.abs(L[:, 1:]), 1)).any(axis=0)
+        grid = np.union1d(grid, (grid[1:] + grid[:-1])[is_coarse] / 2)
+    return grid
+
+
+def _crossover(grid: Array, L: Array) -> int:
+    """The end of the widest band in which the loop gain is over 1. A resonance may cross over again above it."""
+    edges = np.flatnonzero(np.diff(np.abs(L) >= min(1.0, np.abs(L).max()), prepend=False, append=False))
+    starts, ends = edges[::2], edges[1::2] - 1
+    return int(ends[np.argmax(grid[ends] / grid[starts])])
 
 
 def _loop_gains(S: Array) -> Array:
