@@ -175,6 +175,8 @@ def test_the_last_row_of_a_table_counts_however_it_is_typed(last, tmp_path):
         ("time,temp\n0,0\n400,60\n1000,20,5\n", "row 4 has more numbers"),
         ("time,temp\n0,cold\n400,60\n1000,20\n", "row 2: temp is 'cold'"),
         ("time,temp\nstart,0\n400,60\n1000,20\n", "row 2: time is 'start'"),
+        ("start,0\n400,60\n1000,20\n", "row 1: 1 is 'start'"),
+        ("time,temp\n0,0\n400,60\ntime,flow\n1000,20\n", "row 4 names other columns"),
         ('time,rpm\n0,"1,200"\n1,"1,350"\n', "row 2: the comma in rpm"),
         ("Zeit;rpm\n0;950\n1;1.050\n", "row 3: the point in rpm"),
     ],

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from orblocks.errors import counted
+from orblocks.errors import ModelError, counted
 from orblocks.files.logs.columns import Columns
 from orblocks.files.logs.labels import name_and_unit, names_the_time
 from orblocks.files.logs.numbers import MISSING, NUMBER
@@ -98,6 +98,8 @@ def _first_row(head: pd.DataFrame, values: Array, columns: Array) -> int | None:
     names = np.flatnonzero((counts[:complete] == 0) & ~is_neutral[:complete]).max(initial=-1)
     if names >= 0 and any(map(names_the_time, head.iloc[names])) and not any(map(names_the_time, head.iloc[before])):
         before = names
+    elif before >= 0 and is_neutral[:before].all() and values[before, 1:].all():  # and so is one with no names above it
+        before -= not any(names_the_time(cell) or seconds_in(cell) for cell in head.iloc[before])
     return int(before + 1 + (~is_neutral[before + 1 :]).argmax())
 
 
@@ -139,6 +141,13 @@ def data_rows(grid: pd.DataFrame, layout: Layout, separator: str, strict: bool) 
     body, key = grid.iloc[layout.start :], layout.columns[0]
     odd = ~body.iloc[:, key].str.match(r"\s*[-+.]?\d").astype(bool)
     repeated = _repeats_of(layout.above, body, key)
+    if layout.header is not None:
+        header, again = layout.above.loc[layout.header].iloc[layout.columns], body[repeated].iloc[:, layout.columns]
+        differs = again.map(str.strip) != header.to_numpy()
+        for row in again.index[~differs.iloc[:, 0] & differs.any(axis=1)][:1]:
+            raise ModelError(
+                f"row {row} names other columns than the header does; save each table in a file of its own"
+            )
     others = body[(odd | _is_comment(body) if key else odd) & ~repeated]
     is_silent = _is_blank(others) | _is_comment(others)
     own = others[~is_silent].iloc[:, layout.columns]
