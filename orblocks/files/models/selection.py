@@ -269,7 +269,8 @@ def _same(first: Arguments, second: Arguments) -> bool:
     one, other = (as_state_space(*map(each.get, "ABCD")) for each in (first, second))
     return (
         one.D.shape == other.D.shape
-        and all(np.array_equal(first.get(name, 0), second.get(name, 0)) for name in ("delay", "dt", "time_unit"))
+        and np.array_equal(first.get("delay", 0.0), second.get("delay", 0.0))
+        and all(first.get(name) == second.get(name) for name in ("dt", "time_unit"))
         and np.allclose(one.D, other.D, 1e-9, 0)
         and same_response(one, other)
     )
