@@ -96,6 +96,12 @@ def test_an_output_that_is_logged_more_coarsely_than_the_controller_saw_it_still
     assert_holds_the_true_plant(orb.identify((4 * loop()).round() / 4, "u", "y"), [2], [400, 50, 1], 4)
 
 
+@pytest.mark.slow
+def test_the_rest_before_one_early_step_shows_the_gain():
+    plant = orb.identify(loop(np.repeat([0.0, 3], [30, 870]), [0.7], [40, 1], noise=0.015, wander=0.04), "u", "y")
+    assert plant.gains.item() == pytest.approx(0.7, rel=0.1)
+
+
 def test_an_unstable_plant_is_found_and_said():
     log = loop(STEPS / 10, [-0.01], [1, 0, -0.01], 0, (-3, -0.03, -20), noise=0.002, wander=0.001)
     plant = orb.identify(log, "u", "y")

@@ -76,6 +76,12 @@ def feedback_of(u: Array, y: Array) -> list[Feedback | None]:
     return found
 
 
+def first_jump(u: Array) -> int:
+    """The first sample at which one of the inputs u (samples, m) jumps; or the number of samples, if none does."""
+    jumps = (np.abs(np.diff(u, axis=0)) > _LARGE * np.ptp(u, axis=0)).any(axis=1)
+    return int(np.append(jumps, True).argmax()) + 1
+
+
 def is_switched(u: Array) -> bool:
     """Whether an input only steps now and then, or between a few levels."""
     return bool(len(np.unique(u)) <= _FEW_LEVELS or np.count_nonzero(np.diff(u)) <= _FEW_MOVES * len(u))
@@ -105,9 +111,8 @@ def inverts(fit: Prediction, loops: list[Feedback | None]) -> bool:
 def evidence(fit: Prediction) -> float:
     """The likelihood ratio of a model against one that predicts the output from its own past alone."""
     # Until an input first jumps, the model's fitted initial state gives it an unfair help for a while.
-    u, y = fit.samples.u, fit.samples.y
-    jumps = np.flatnonzero((np.abs(np.diff(u, axis=0)) > _LARGE * np.ptp(u, axis=0)).any(axis=1))
-    start = min(fit.structure.delays.max() + len(fit.structure.C) + _LAGS, len(y) / 3, *jumps[:1])
+    y = fit.samples.y
+    start = min(fit.structure.delays.max() + len(fit.structure.C) + _LAGS, len(y) / 3, first_jump(fit.samples.u) - 1)
     known = fit.samples.known & (np.arange(len(y)) > start)
     count, longest = known.sum(), min(known.sum() // 6, 128)
     alone = min(left_by_its_past(y, known, longest // part) for part in (1, 2, 4, 8))

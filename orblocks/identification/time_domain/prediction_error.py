@@ -42,12 +42,14 @@ class Samples:
         y: The output, counted from its first value. Where it was not measured, it is held.
         known: A mask of the samples at which it was measured.
         starts: The first sample, and the first after each long gap. The predictor's state is fitted at each.
+        rest: The output and the inputs of a steady state, where the record begins with one. No constant is then fitted.
     """
 
     u: Array
     y: Array
     known: Array
     starts: tuple[int, ...] = (0,)
+    rest: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ class Prediction:
         self._of_B = of_B[: structure.zeros + 1]
         self._shift = 1 / (_MEMORY * len(samples.y))
         self._C = shifted(structure.C, self._shift)
-        signals = np.vstack([samples.y, samples.u.T]) + 1e-100
+        signals = np.vstack([samples.y, samples.u.T]) - (0 if samples.rest is None else samples.rest[:, None]) + 1e-100
         for _, den, _ in sections(structure.D):
             signals = scipy.signal.lfilter(den, 1, signals)
         for _, den, _ in sections(self._C):
@@ -123,7 +125,10 @@ class Prediction:
         of_u = [
             _applied(self._of_B, delayed(u, delay)) for u, delay in zip(self._inputs, structure.delays, strict=True)
         ]
-        others = [np.ones((1, count)), *(free_responses(self._C, count, start) for start in samples.starts)]
+        others = [
+            np.ones((int(samples.rest is None), count)),
+            *(free_responses(self._C, count, start) for start in samples.starts),
+        ]
         self._X = np.vstack([-np.reshape(of_y, (-1, count)), *of_u, *others])
         self._of_plant = len(of_y) + len(of_u) * len(self._of_B)
         self._Q, R, sizes = _orthonormal(self._X * samples.known)

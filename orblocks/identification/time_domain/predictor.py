@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from orblocks.hints import Array
-from orblocks.identification.time_domain.feedback import evidence, left_by_its_past
+from orblocks.identification.time_domain.feedback import evidence, first_jump, left_by_its_past
 from orblocks.identification.time_domain.output_error import Data
 from orblocks.identification.time_domain.output_model import OutputModel
 from orblocks.identification.time_domain.prediction_error import Prediction, Samples, tuned
@@ -19,6 +19,7 @@ _BRIEF = 6  # steps of a fit
 _LONG_GAP, _MOST_GAPS = 5, 10
 _AT_REST = 20  # samples that are put before a record which is known to begin at rest
 _FEWEST_AT_REST = 5
+_STILL = 0.15  # of a signal's range: the most that it moves while the plant rests
 # Likelihood ratios, as twice their logarithm: one that chance often reaches, and one that it seldom does.
 _LIKELY, _POSSIBLE = 2.0, 6.0
 _CLEAR = 200.0  # of the evidence
@@ -71,7 +72,12 @@ def _samples(u: Array, y: Array) -> Samples:
     last_known = np.maximum.accumulate(np.where(known, numbers, 0))
     gaps = np.where(known[1:], (numbers - last_known)[:-1], 0)  # the length of the gap that each sample ends
     ends = [int(k) + 1 for k in np.argsort(-gaps)[:_MOST_GAPS] if gaps[k] >= _LONG_GAP]
-    return Samples(u, np.nan_to_num(y[last_known]), known, (0, *ends))
+    y, quiet = np.nan_to_num(y[last_known]), first_jump(u)
+    # A few samples before the first step would not show the constant, and with it the gain. But they show a rest.
+    signals = np.column_stack([y, u])
+    is_still = (np.ptp(signals[:quiet], axis=0) < _STILL * np.ptp(signals, axis=0)).all()
+    rest = signals[:quiet].mean(axis=0) if _FEWEST_AT_REST <= quiet < len(y) / 4 and is_still else None
+    return Samples(u, y, known, (0, *ends), rest)
 
 
 class Predictor:
