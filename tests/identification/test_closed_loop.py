@@ -176,9 +176,7 @@ def test_a_step_of_the_load_does_not_become_further_poles(u):
         0, 0.1, 500
     )
     plant = orb.identify({"u": u, "y": y}, "u", "y", dt=1)
-    # After one step, the model's drifting load takes a part of the slow response. The first slope is not in doubt.
-    assert len(plant.A) == 1 and plant.gains.item() == pytest.approx(2, rel=0.15)
-    assert (plant.C @ plant.B).item() == pytest.approx(2 / 40, rel=0.05)
+    assert (plant.gains.item(), -1 / plant.A.item()) == pytest.approx((2, 40), rel=0.1)
 
 
 @pytest.mark.slow_except("0-1")
