@@ -36,10 +36,10 @@ def read_delimited(path: Path, strict: bool) -> Columns | None:
     if layout is None:
         return None
     widths = _widths(head)
+    usual = int(widths.iloc[layout.start :].mode().max())
     if separator == " ":
-        layout = _with_names_between_spaces(layout, lines, int(widths.iloc[layout.start :].mode().max()))
-    # Without a header, the usual width of the rows stands in for it.
-    named = int(widths.iloc[layout.start :].mode().max() if layout.header is None else widths[layout.header])
+        layout = _with_names_between_spaces(layout, lines, usual)
+    named = usual if layout.header is None else int(widths[layout.header])
     grid = _grid(text, separator, max(named, layout.columns[-1] + 1) + 1)
     widths = _widths(grid)
     columns = data_rows(grid.mask(grid == _END, ""), layout, separator, strict)

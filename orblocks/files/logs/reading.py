@@ -46,7 +46,7 @@ def _chosen(tables: Mapping[str, Columns], names: Sequence[str]) -> Columns:
     if len(able) == 1 or len(tables) == 1:
         return tables[[*able, *tables][0]]
     if able:
-        raise ModelError(f"{' and '.join(able):.200} could each be meant; save the one that is on its own")
+        raise ModelError(f"{' and '.join(able):.200} could each be meant; save the right one on its own")
     held = "; ".join(f"{where}: {', '.join(filter(None, table.labels)):.200}" for where, table in tables.items())
     raise ModelError(f"no table in it has all of {', '.join(names)}. It has {held:.800}")
 

@@ -63,9 +63,9 @@ class MeasuredResponse:
             lag = np.unwrap(np.angle(model))
             lag -= 2 * np.pi * (lag[0] > np.pi / 2)
             # Each measured phase is drawn within half a turn of the model's.
-            curves = [20 * np.log10(np.abs(each)) for each in (measured, model)]
-            curves += [np.degrees(lag + np.angle(measured / model)), np.degrees(lag)]
-            for ax, points, line in zip(axes[2 * i : 2 * i + 2, j], curves[::2], curves[1::2], strict=True):
+            magnitudes = 20 * np.log10(np.abs([measured, model]))
+            phases = np.degrees([lag + np.angle(measured / model), lag])
+            for ax, (points, line) in zip(axes[2 * i : 2 * i + 2, j], (magnitudes, phases), strict=True):
                 for label, own, colour in (("left out", ~kept & shown, "0.8"), ("measured", kept, "0.35")):
                     if own.any():
                         (handles[label],) = ax.semilogx(frequencies[own], points[own], ".", color=colour, markersize=4)

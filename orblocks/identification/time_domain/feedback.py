@@ -61,18 +61,16 @@ def feedback_of(u: Array, y: Array) -> list[Feedback | None]:
     for j, each in enumerate(signals[lags:, :-1].T):
         kept = _between_jumps(each, whole)
         alone, with_all = (_left(each[kept], regressors[kept]) + _ROUNDING for regressors in (own, whole))
-        follows = with_all < _MOST_SHARE * alone and kept.sum() * np.log(alone / with_all) > SIGNIFICANT * min(
-            len(u) / 200, 1
-        )
+        ratio = kept.sum() * np.log(alone / with_all)
+        follows = with_all < _MOST_SHARE * alone and ratio > SIGNIFICANT * min(len(u) / 200, 1)
         if is_switched(u[:, j]) or not follows:
             found.append(None)
             continue
         weights = np.linalg.lstsq(whole[kept], each[kept])[0]
         numerator, denominator = weights[-lags - 1 :] * sizes[j] / sizes[-1], np.append(1, -weights[j * lags :][:lags])
         is_kicked = (np.abs(each - whole @ weights)[~kept] > _LARGE * np.ptp(each)).any()
-        found.append(
-            Feedback(numerator, denominator, not _SMOOTH < alone < _WHITE * np.var(each[kept]), bool(is_kicked))
-        )
+        may_be_a_test_signal = not _SMOOTH < alone < _WHITE * np.var(each[kept])
+        found.append(Feedback(numerator, denominator, may_be_a_test_signal, bool(is_kicked)))
     return found
 
 

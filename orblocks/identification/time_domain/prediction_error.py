@@ -13,7 +13,7 @@ alone stand for a continuous plant with fewer zeros. No input feeds through, sin
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import scipy.fft
@@ -196,9 +196,9 @@ class Prediction:
         U = _orthonormal(_applied(self._of_B, self._inputs[j]))[0].T
         size = scipy.fft.next_fast_len(count + longest, real=True)
 
-        def products(signals: Array, shifted: Array) -> Array:
-            """(delays, signals, shifted): the inner product of each pair, with the second one delayed."""
-            spectra = scipy.fft.rfft(signals, size)[:, None] * scipy.fft.rfft(shifted, size).conj()
+        def products(signals: Array, others: Array) -> Array:
+            """(delays, signals, others): the inner product of each pair, with the second one delayed."""
+            spectra = scipy.fft.rfft(signals, size)[:, None] * scipy.fft.rfft(others, size).conj()
             return np.moveaxis(scipy.fft.irfft(spectra, size)[..., : longest + 1], 2, 0)
 
         b, overlap = np.split(products(np.vstack([rest, Q.T]), U), [1], axis=1)
@@ -262,25 +262,21 @@ def tuned(structure: Structure, samples: Samples, evaluations: int, *, delays: b
     count, m = len(samples.y), len(structure.delays)
     bounds = [factor_bounds(len(factors), count) for factors in (structure.C, structure.D)]
     lower, upper = np.concatenate([*bounds, (np.zeros(m), np.full(m, count / 2))], axis=1)
-    theta = np.clip(structure.theta, lower + 1e-3, upper - 1e-3) if delays else structure.theta
-    free = len(theta) - m * (not delays)
-    last = {b"": Prediction(structure, samples)}
-    scale = np.sqrt(last[b""].variance) + 1e-100
+    free = len(structure.theta) - (0 if delays else m)
+    scale = np.sqrt(Prediction(structure, samples).variance) + 1e-100
 
-    def at(x: Array) -> Prediction:
-        if x.tobytes() not in last:
-            last.clear()
-            last[x.tobytes()] = Prediction(structure.at(np.append(x, theta[free:])), samples)
-        return last[x.tobytes()]
+    @lru_cache(maxsize=1)  # the residuals and the Jacobian are asked for at the same point
+    def at(*x: float) -> Prediction:
+        return Prediction(structure.at(np.append(x, structure.theta[free:])), samples)
 
     found = scipy.optimize.least_squares(
-        lambda x: at(x).residuals() / scale,
-        np.clip(theta, lower + 1e-3, upper - 1e-3)[:free],
-        lambda x: at(x).jacobian()[:, :free] / scale,
+        lambda x: at(*x).residuals() / scale,
+        np.clip(structure.theta, lower + 1e-3, upper - 1e-3)[:free],
+        lambda x: at(*x).jacobian()[:, :free] / scale,
         bounds=(lower[:free], upper[:free]),
-        x_scale=np.append(np.ones(len(theta) - m), np.maximum(structure.delays / 5, 1))[:free],
+        x_scale=np.append(np.ones(len(structure.theta) - m), np.maximum(structure.delays / 5, 1))[:free],
         ftol=0.1 / count,
         gtol=1e-12,
         max_nfev=evaluations,
     )
-    return at(found.x)
+    return at(*found.x)

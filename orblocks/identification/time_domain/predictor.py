@@ -10,7 +10,7 @@ from orblocks.identification.time_domain.feedback import evidence, first_jump, l
 from orblocks.identification.time_domain.output_error import Data
 from orblocks.identification.time_domain.output_model import OutputModel
 from orblocks.identification.time_domain.prediction_error import Prediction, Samples, tuned
-from orblocks.identification.time_domain.selection import MOST_SAMPLES, smoothing_factor
+from orblocks.identification.time_domain.selection import BLOCKS, FOLDS, MOST_SAMPLES, smoothing_factor
 from orblocks.identification.time_domain.structures import criterion, misfit, price, ranked
 from orblocks.lti.statespace import StateSpace, zero_order_hold
 
@@ -24,7 +24,6 @@ _STILL = 0.15  # of a signal's range: the most that it moves while the plant res
 _LIKELY, _POSSIBLE = 2.0, 6.0
 _CLEAR = 200.0  # of the evidence
 _GROWTH = 5.0  # time constants
-_BLOCKS, _FOLDS = 12, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +58,11 @@ class Thinned:
     def liveliest(self) -> Samples:
         """The part of the samples, of a size to choose on, in which the output varies most."""
         u, y, known = self.samples.u, self.samples.y, self.samples.known
-        starts = range(0, len(y) - MOST_SAMPLES + 1, MOST_SAMPLES // 4)
         if len(y) <= MOST_SAMPLES:
             return self.samples
-        part = slice(start := max(starts, key=lambda k: np.var(y[k : k + MOST_SAMPLES])), start + MOST_SAMPLES)
+        starts = range(0, len(y) - MOST_SAMPLES + 1, MOST_SAMPLES // 4)
+        start = max(starts, key=lambda k: np.var(y[k : k + MOST_SAMPLES]))
+        part = slice(start, start + MOST_SAMPLES)
         return _samples(u[part] - u[start], np.where(known, y - y[start], np.nan)[part])
 
 
@@ -163,11 +163,11 @@ class Predictor:
         """
         fit, samples = self.best, self.best.samples
         numbers = np.arange(len(samples.y))
-        folds = numbers * _BLOCKS // len(numbers) % _FOLDS
+        folds = numbers * BLOCKS // len(numbers) % FOLDS
         # Only the samples after each start show the predictor's initial state.
-        first = np.isin(numbers, np.add.outer(samples.starts, np.arange(len(numbers) // (2 * _BLOCKS))))
+        first = np.isin(numbers, np.add.outer(samples.starts, np.arange(len(numbers) // (2 * BLOCKS))))
         errors = np.zeros(len(numbers))
-        for fold in range(_FOLDS):
+        for fold in range(FOLDS):
             rest = replace(samples, known=samples.known & ((folds != fold) | first))
             errors[folds == fold] = Prediction(fit.structure, rest).errors[folds == fold]
         y = self._data.y

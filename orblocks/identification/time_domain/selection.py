@@ -24,7 +24,9 @@ MOST_ORDER = 8
 MOST_SAMPLES = 5000
 """Of the record that a choice is made on."""
 
-_BLOCKS, _FOLDS = 12, 4
+BLOCKS, FOLDS = 12, 4
+"""Cross-validation cuts a record into this many blocks, and deals them out to this many folds."""
+
 _MOST_IN_A_FOLD = 0.6  # of the output's movement: without it, the other folds would not show the dynamics
 _BRIEF, _THOROUGH = 8, 40  # steps of a fit
 # A more complex model must lower the error by this factor, and by this fraction of the output's standard deviation.
@@ -69,7 +71,7 @@ class _Candidate:
         form, count = fit.form, len(data.y)
         first = np.arange(count) <= 2 * form.order  # only these show the initial state of a fast mode
         errors, gains = np.zeros(count), []
-        for fold in range(_FOLDS):
+        for fold in range(FOLDS):
             rest = replace(data, y=np.where((folds != fold) | first, data.y, np.nan))
             without = refined(form, rest, _BRIEF, delays=False)
             errors[folds == fold] = (data.y - without.simulated)[folds == fold]
@@ -152,11 +154,11 @@ def _folds(data: Data) -> Array:
     known = data.known
     *_, rough = first_order_forms(Start.AT_REST, data)
     moves = np.abs(np.gradient(solved(rough, data).simulated)) * known
-    even = np.cumsum(known) * _BLOCKS // (known.sum() + 1) % _FOLDS
+    even = np.cumsum(known) * BLOCKS // (known.sum() + 1) % FOLDS
     if np.bincount(even, moves).max() <= _MOST_IN_A_FOLD * moves.sum():
         return np.asarray(even)
     weights = known / known.sum() + moves / moves.sum()
-    return np.asarray(((np.cumsum(weights) - weights / 2) / weights.sum() * _BLOCKS).astype(int) % _FOLDS)
+    return np.asarray(((np.cumsum(weights) - weights / 2) / weights.sum() * BLOCKS).astype(int) % FOLDS)
 
 
 def _integrating(fit: Fit, data: Data) -> Fit:
