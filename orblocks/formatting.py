@@ -67,3 +67,9 @@ def in_words(settling_time: float, overshoot: float) -> str:
     return f"settles in {settling_time:.3g}" + (
         "" if math.isnan(overshoot) else f" with {100 * overshoot:.3g} % overshoot"
     )
+
+
+def apart(value: float, bound: float) -> str:
+    """Write a value with three digits, or with as many as it takes to tell it from the bound."""
+    digits = next((count for count in range(3, 17) if f"{value:.{count}g}" != f"{bound:.{count}g}"), 17)
+    return f"{value:.{digits}g}"

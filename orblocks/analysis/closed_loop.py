@@ -1,11 +1,14 @@
 """The closed loop of a plant and a law, and all that can be asked of it."""
 
+import contextlib
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from orblocks.analysis.interconnection import close, connect, require_fit
+from orblocks.analysis.load_response import LoadResponse, load_response
 from orblocks.analysis.margins import LoopMargins
 from orblocks.analysis.steady_state import SteadyState, inputs_beyond, relative_error, steady_state
 from orblocks.analysis.stepped_response import SteppedResponse
@@ -21,6 +24,8 @@ from orblocks.timeresp.impulsive_response import ImpulsiveResponse, Segment
 from orblocks.timeresp.step_info import InfiniteTrajectory, StepInfo, step_info
 from orblocks.timeresp.trajectory import TIME_RESOLUTION, Advance, PiecewiseExponential, stepper, through_changes
 
+_FIRST_CHANGES = 3  # of the signals, before each of which the peak of the input is looked for too
+
 
 class ClosedLoop:
     """A problem's plant under a law, continuous or sampled. Noise is left out.
@@ -32,7 +37,7 @@ class ClosedLoop:
         law: It starts at rest.
         poles: The loop's poles, where a design has already found them.
         coarse: Whether a search will do with less accuracy on a delay. The margins then pass over the ripple that it
-            makes at a loop gain under 3 %, and the response takes long steps.
+            makes at a loop gain under 3 %, and the response is that on the Padé approximants.
     """
 
     def __init__(self, problem: Problem, law: Law, poles: Array | None = None, coarse: bool = False) -> None:
@@ -96,12 +101,14 @@ class ClosedLoop:
 
     @cached_property
     def exact_response(self) -> StepInfo | None:
-        """The response on the exact delays; or None where the stepper cannot resolve the loop."""
+        """The response on the exact delays; or None in a search, and where the stepper cannot resolve the loop."""
         linear = self._response_on_approximants
         if not self.problem.lags or not 0 < linear.peak_error < np.inf:
             return linear
         if not self.margins.stable:
             return StepInfo(np.inf, np.inf, np.inf, np.inf)
+        if self._coarse:
+            return None
         try:
             return self._stepped(self.problem.replace(tables=None) if self.problem.tables else self.problem).step_info()
         except UnresolvedError:
@@ -140,6 +147,44 @@ class ClosedLoop:
             self.unresolved = str(error)
         return None
 
+    @cached_property
+    def after_a_load(self) -> LoadResponse | None:
+        """The error after a unit step at the plant's input. It is None where the loop is not stable."""
+        return load_response(self.problem, self.controller, self.system) if self.stable else None
+
+    @cached_property
+    def peak_input(self) -> float:
+        """The largest size of any input on the problem's own signals, as the loop will run.
+
+        It covers the start, the first changes of the signals, the step of the set point, and the last change.
+        """
+        problem, changes = self.problem, self.problem.changes
+        counts = range(0 if problem.tables else min(len(changes), _FIRST_CHANGES))
+        earlier = [
+            ClosedLoop(problem.replace(changes=changes[:count] or None, step_time=None), self.law) for count in counts
+        ]
+        return max(loop._last_peak_input() for loop in (self, *earlier, self._until_step) if loop is not None)
+
+    def _last_peak_input(self) -> float:
+        """The same from the last change on."""
+        problem = self.problem
+        if not (problem.w0.any() or problem.x0.any() or problem.changes or problem.tables):
+            return 0.0
+        u = trajectory(problem, self.controller, of_input=True)
+        if u is None or not self.stable:
+            return np.inf
+        inputs = np.arange(problem.m) if self.controller.points is None else self.controller.points.input
+        limits = problem.bounds
+        most = np.inf if limits is None else float(np.maximum(-limits.lower, limits.upper).max())
+        if u[0].steady_peak == np.inf:
+            return most
+        if self.law is not self.controller or self.is_nonlinear or limits or problem.lags or problem.tables:
+            with contextlib.suppress(UnresolvedError):
+                stepped = replace(self._stepped(self._as_given()), law=self.law, limited=True, coarse=True)
+                period = 2 * np.pi / problem.frequencies.min(initial=np.inf)
+                return float(np.abs(stepped.run(2 * stepped.time_scale + period).u[:, inputs]).max())
+        return min(u[0].largest(np.kron([[1], [-1]], np.eye(problem.m)[inputs]), 0.0), most)
+
     def periodic_violation(self) -> str:
         """Say which inputs a table that repeats takes past their limits in every period. It may be empty."""
         problem = self.problem
@@ -171,7 +216,7 @@ class ClosedLoop:
     def _stepped(self, plant: Problem | NonlinearProblem) -> SteppedResponse:
         """The runs of the frozen form, without limits."""
         linear, bandwidth = self._response_on_approximants, self.margins.bandwidth()
-        return SteppedResponse(plant, self.controller, linear, bandwidth, False, self._coarse)
+        return SteppedResponse(plant, self.controller, linear, bandwidth, limited=False)
 
     @cached_property
     def _response_on_approximants(self) -> StepInfo:
@@ -185,9 +230,21 @@ def response(problem: Problem, controller: Controller) -> StepInfo:
         problem: The plant, its initial state and its signals.
         controller: A continuous or sampled controller. It starts at rest.
     """
-    free, error = free_response(problem, controller)
+    found = trajectory(problem, controller)
+    return StepInfo(np.inf, np.inf, np.inf, np.inf) if found is None else step_info(*found)
+
+
+def trajectory(
+    problem: Problem, controller: Controller, of_input: bool = False
+) -> tuple[InfiniteTrajectory, Array, Array | None] | None:
+    """The linear loop's e, or else its u, from the last change on. It is None where the loop is not stable.
+
+    With it come the signal's first value, and that just before the change, if there is one.
+    """
+    free, error, to_input = free_response(problem, controller)
     if free.unstable_poles.size:
-        return StepInfo(np.inf, np.inf, np.inf, np.inf)
+        return None
+    signal = to_input if of_input else error
     (segment,) = free.segments
     flow = StateTransition(segment.A)
     advance: Advance = partial(_advance, flow, segment)
@@ -197,24 +254,24 @@ def response(problem: Problem, controller: Controller) -> StepInfo:
     now, before = 0.0, None
     if problem.changes:
         now, change = problem.changes[-1]
-        before = error @ z - error[:, -problem.q :] @ change
+        before = signal @ z - signal[:, -problem.q :] @ change
 
-    past, wait, first = [], 0.0, error @ z
+    past, wait, first = [], 0.0, signal @ z
     # A cycle begins just after a sample, so go on to the first that reads the change.
     if segment.J is not None and problem.dt is None:
         dt = segment.duration
         wait = np.ceil(now / dt - TIME_RESOLUTION) * dt - now
         if wait > TIME_RESOLUTION * dt:
-            past = [PiecewiseExponential.of(segment.A, error, z, wait)]
+            past = [PiecewiseExponential.of(segment.A, signal, z, wait)]
             z = segment.J @ flow.transition(wait) @ z
         else:
             wait, z = 0.0, segment.J @ z
-            first = error @ z
-    return step_info(InfiniteTrajectory(past, wait, replace(free, z=z), [error]), first, before)
+            first = signal @ z
+    return InfiniteTrajectory(past, wait, replace(free, z=z), [signal]), first, before
 
 
-def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveResponse, Array]:
-    """The loop with its exosystem, from the problem's initial state; and the matrix that gives e from its state.
+def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveResponse, Array, Array]:
+    """The loop with its exosystem, from the problem's initial state; and the matrices that give e and u from it.
 
     Under a sampled controller the plant flows under the held input, and at each sample that input and the controller's
     state jump. The response is therefore exact between the samples too.
@@ -224,25 +281,24 @@ def free_response(problem: Problem, controller: Controller) -> tuple[ImpulsiveRe
     """
     n, p, q = problem.n, problem.p, problem.q
     loop = close(problem, controller)
-    order = len(loop.A)
+    order, (error, to_input) = len(loop.A), np.split(np.hstack([loop.C, loop.D]), [p])
     if controller.dt is None:
         segment = Segment(augment(loop.A, loop.B, problem.S))
-        error = np.hstack([loop.C, loop.D])[:p]
     elif problem.dt is not None:  # nothing moves between the samples
         J = augment(loop.A, loop.B, problem.time_base.from_continuous(problem.S))
-        segment, error = Segment(0 * J, problem.dt, J), np.hstack([loop.C, loop.D])[:p]
+        segment = Segment(0 * J, problem.dt, J)
     else:
         x, z, u, w = np.split(np.eye(order + problem.m + q), [n, order, order + problem.m])
         xz = np.vstack([x, z])
         A = np.vstack([problem.A @ x + problem.B @ u + problem.P @ w, 0 * z, 0 * u, problem.S @ w])
         J = np.vstack([x, loop.A[n:] @ xz + loop.B[n:] @ w, loop.C[p:] @ xz + loop.D[p:] @ w, w])
         segment = Segment(A, controller.dt, J)
-        error = problem.C @ x + problem.D @ u + problem.Q @ w
+        error, to_input = problem.C @ x + problem.D @ u + problem.Q @ w, u
     k = len(segment.A) - q
     cancelled = np.zeros(segment.A.shape)
     cancelled[:n, k:] = np.abs(problem.time_base.per_time(problem.P))  # a feedforward cancels these terms of x'
     start = np.concatenate([problem.x0, np.zeros(k - n), problem.w0])
-    return ImpulsiveResponse([segment], start, np.arange(k), cancelled), error
+    return ImpulsiveResponse([segment], start, np.arange(k), cancelled), error, to_input
 
 
 def _advance(flow: StateTransition, segment: Segment, z: Array, start: float, end: float) -> Array:
@@ -255,3 +311,20 @@ def _advance(flow: StateTransition, segment: Segment, z: Array, start: float, en
             z = np.linalg.matrix_power(segment.J @ flow.transition(dt), last - 1 - first) @ z
             start = (last - 1) * dt
     return flow.transition(end - start) @ z
+
+
+def load_and_input_facts(loops: Mapping[str, ClosedLoop]) -> dict[str, str]:
+    """The lines of a summary on the error after a load and on the peak input. Each is the worst of the named loops."""
+    loads = {name: loop.after_a_load for name, loop in loops.items() if loop.after_a_load is not None}
+    if len(loads) < len(loops):
+        return {}
+    weakest = max(loads, key=lambda name: (loads[name].integral, loads[name].peak))
+    busiest = max(loops, key=lambda name: loops[name].peak_input)
+    peak = loops[busiest].peak_input
+    facts = {"load error": loads[weakest].in_words(), "peak input": f"{peak:.4g}" if peak < np.inf else "it grows"}
+    if len(loops) > 1:
+        facts = {
+            heading: f"{text}; worst at {name}"
+            for (heading, text), name in zip(facts.items(), (weakest, busiest), strict=True)
+        }
+    return facts

@@ -49,6 +49,8 @@ class LoopMargins:
         self.sensitivity = Sensitivity(problem, controller, loop or connect(problem, controller), coarse)
         y_is_e = np.array_equal(problem.Cm, problem.C) and np.array_equal(problem.Dm, problem.D)
         fed_back = [name for name in controller.inputs if name in FEEDBACK_SIGNALS]
+        if fed_back == ["e", "y"] and problem.feedforward_sensors.all():
+            fed_back = ["e"]
         both = fed_back == ["e"] or (fed_back == ["y"] and y_is_e)
         # With one input and one sensor the two cuts are alike.
         self._alike = problem.m == self.sensitivity.widths["sensors"] == 1
@@ -107,16 +109,24 @@ class LoopMargins:
 
     @cached_property
     def noise_gain(self) -> float:
-        """The peak over frequency of the largest gain from the sensors that are fed back to u, in their own units."""
+        """The peak over frequency of the largest gain from the sensors to u, in their own units."""
+        if self.stable and not self.sensitivity.widths["noise"]:
+            return math.nan if self.points else 0.0
+        return self._noise_gain(slice(None))
+
+    @cached_property
+    def noise_gains(self) -> tuple[float, ...]:
+        """The same from each sensor by itself, in the order in which the controller reads them."""
+        return tuple(self._noise_gain(slice(j, j + 1)) for j in range(self.sensitivity.widths["noise"]))
+
+    def _noise_gain(self, sensors: slice) -> float:
         if not self.stable:
             return math.inf
-        if not self.sensitivity.widths["sensors"]:
-            return math.nan if self.points else 0.0
 
         def gain(frequencies: Array) -> Array:
-            return largest_gain(self.sensitivity("noise", frequencies))
+            return largest_gain(self.sensitivity("noise", frequencies)[..., sensors])
 
-        measured = 0.0 if self.measured is None else float(largest_gain(self.measured("noise")).max())
+        measured = 0.0 if self.measured is None else float(largest_gain(self.measured("noise")[..., sensors]).max())
         return max(peak_over_frequency(gain, self.sensitivity.grid)[0], measured)
 
     @cached_property

@@ -37,8 +37,8 @@ _ROUNDING = 1e-9  # samples
 class Sensitivity:
     """The sensitivity at two cuts of the loop: "input" is at u, and "sensors" is at what the controller feeds back.
 
-    The name "noise" stands likewise for the transfer matrix K S from those sensors to u, and "load" for G S from u to
-    them. A controller with `points` has the cuts that those name.
+    The name "noise" stands likewise for the transfer matrix K S to u, from those sensors and any for feedforward. The
+    name "load" stands for G S from u to what is fed back. A controller with `points` has the cuts that those name.
 
     Args:
         problem: The plant.
@@ -50,8 +50,11 @@ class Sensitivity:
     def __init__(self, problem: Problem, controller: Controller, loop: PartitionedSystem, coarse: bool = False) -> None:
         self.loop, self.dt, self._delays = loop, loop.dt, problem.lags
         self._negligible = _NEGLIGIBLE_IN_A_SEARCH if coarse else _NEGLIGIBLE_LOOP_GAIN
-        fed_back = controller.columns(*FEEDBACK_SIGNALS)
-        self.widths = {"input": problem.m, "sensors": int(fed_back.sum())}
+        sensors = controller.columns(*FEEDBACK_SIGNALS)
+        fed_back = sensors.copy()
+        if "e" in controller.inputs and "y" in controller.inputs:
+            fed_back[controller.columns("y")] = ~problem.feedforward_sensors
+        self.widths = {"input": problem.m, "sensors": int(fed_back.sum()), "noise": int(sensors.sum())}
         self._exact: SampledDelays | None = None
         approximants = np.eye(len(loop.A), len(loop.A) + loop.B.shape[1])[[delay.state for delay in self._delays]]
         self._into, self._out_of = loop.inputs["delay"], approximants  # E acts between these two
@@ -63,12 +66,12 @@ class Sensitivity:
         self._cuts = {
             "input": self._cut(loop.inputs["u"], loop.outputs["u"]),
             "sensors": self._cut(loop.inputs["v"][fed_back], loop.outputs["v"][fed_back]),
-            "noise": self._cut(loop.inputs["v"][fed_back], loop.outputs["u"]),
+            "noise": self._cut(loop.inputs["v"][sensors], loop.outputs["u"]),
             "load": self._cut(loop.inputs["u"], loop.outputs["v"][fed_back]),
         }
         if (points := controller.points) is not None:
             into, out_of = loop.inputs["u"], loop.outputs["u"]
-            self.widths = {"input": len(points.input), "sensors": len(points.noise)}
+            self.widths = {"input": len(points.input), "sensors": len(points.noise), "noise": len(points.noise)}
             self._cuts = {
                 name: self._cut(into[at], out_of[at]) for name, at in (points.cuts | {"input": points.input}).items()
             }

@@ -1,18 +1,18 @@
 """The worst value of a loop's figures over a set of plants, and where it occurs.
 
-Every plant of a list is tried, so its worst case is certain. A box is searched: first on a grid that includes its
-corners, and then by a compass search from the worst local peaks of that grid. A resonance can be worst between the
-corners. The result is a plant that has been found, and no proof that there is no worse one.
+Every plant of a list is tried, so its worst case is certain. A box is searched at the points of `box_search`, and then
+by a compass search from the worst of them. The result is a plant that has been found, and no proof that there is no
+worse one.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
+from orblocks.analysis.box_search import Points, climb, search_points
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
@@ -31,11 +31,9 @@ FIGURES: dict[str, tuple[Callable[[ClosedLoop], float], int]] = {
 }
 """How each figure is read from a loop, and its sign: 1 where more is worse, and -1 where less is."""
 
-_POINTS_ALONG = {1: 25, 2: 7, 3: 4}  # each axis of the grid, by the number of parameters
-_SCATTERED = 64  # points of a box with more parameters, and the most of its corners that are tried
-_PEAKS = 3  # of the grid, from which the search goes on
-_HALVINGS = 5  # of its step
-_WORSE = 1e-4  # the least relative change that moves it
+_PEAKS = 3  # of the first points, from which the search goes on
+_COARSE_ERROR = 0.01  # of a metric in the search, on a plant with a delay
+_NEAR_THE_WORST = 0.2  # the fraction by which such a peak may fall short of the worst one
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +47,8 @@ class WorstCase:
 
 class WorstCases:
     """One controller on a set of plants. ``worst["margin"]`` is the `WorstCase` of that entry of `FIGURES`.
+
+    ``worst["noise_gain[0]"]`` is that of the noise gain from the first sensor alone.
 
     Args:
         plants: The set.
@@ -79,7 +79,11 @@ class WorstCases:
 
     def __getitem__(self, figure: str) -> WorstCase:
         if figure not in self._found:
-            self._found[figure] = self._search(*FIGURES[figure])
+            if figure in FIGURES:
+                self._found[figure] = self._search(*FIGURES[figure])
+            else:
+                sensor = int(figure.removeprefix("noise_gain[").removesuffix("]"))
+                self._found[figure] = self._search(lambda loop: loop.margins.noise_gains[sensor], 1)
         return self._found[figure]
 
     def _search(self, read: Callable[[ClosedLoop], float], sign: int) -> WorstCase:
@@ -95,14 +99,24 @@ class WorstCases:
             return badness(cases[-1])
 
         if box:
-            points, spacing = _grid(len(self.plants.ranges))
-            values = np.array([try_at(point) for point in points])
-            neighbours = np.abs(points[:, None] - points).max(axis=2) < 1.01 * spacing
-            peaks = np.flatnonzero(values >= np.where(neighbours, values, -np.inf).max(axis=1))
-            for peak in peaks[np.argsort(-values[peaks], kind="stable")[:_PEAKS]]:
-                _climb(try_at, points[peak], values[peak], spacing)
-        worst = max(cases, key=badness)
-        return replace(worst, value=read(self.loop(worst.problem)))
+            points = self._points
+            values = np.array([try_at(point) for point in points.fractions])
+            highest = float(values.max())
+            for peak in points.peaks(values)[:_PEAKS]:
+                if values[peak] >= highest - _NEAR_THE_WORST * abs(highest):
+                    climb(try_at, points.fractions[peak], values[peak], points.spacings[peak])
+        # The search was coarse on any delay, so its worst few plants are measured again.
+        suspects: dict[Problem, WorstCase] = {}
+        for case in sorted(cases, key=badness, reverse=True):
+            suspects.setdefault(case.problem, case)
+        worst, *others = suspects.values()
+        near = badness(worst) - _COARSE_ERROR * abs(worst.value)
+        again = [worst, *(case for case in others[: _PEAKS - 1] if box and case.problem.lags and badness(case) > near)]
+        return max((replace(case, value=read(self.loop(case.problem))) for case in again), key=badness)
+
+    @cached_property
+    def _points(self) -> Points:
+        return search_points(self.plants, self.controller.dt, lambda problem: self.loop(problem, coarse=True).poles)
 
 
 def weakest_form(forms: Sequence[Controller], problems: Collection[Problem], figure: str = "margin") -> Controller:
@@ -111,30 +125,3 @@ def weakest_form(forms: Sequence[Controller], problems: Collection[Problem], fig
         return forms[0]
     read, sign = FIGURES[figure]
     return max(forms, key=lambda form: max(sign * read(ClosedLoop(plant, form)) for plant in problems))
-
-
-@cache
-def _grid(count: int) -> tuple[Array, float]:
-    """Points (k, count) of the unit box, with its corners among them, and the distance between neighbours."""
-    if count in _POINTS_ALONG:
-        along = np.linspace(0, 1, _POINTS_ALONG[count])
-        return np.array(list(itertools.product(along, repeat=count))), float(along[1])
-    from scipy.stats import qmc  # it is slow to import
-
-    scattered = qmc.Sobol(count, scramble=False).random(_SCATTERED)
-    corners = list(itertools.product((0.0, 1.0), repeat=count)) if 2**count <= _SCATTERED else scattered.round()
-    return np.vstack([corners, scattered]), 0.5
-
-
-def _climb(badness: Callable[[Array], float], point: Array, value: float, step: float) -> None:
-    """A compass search for larger values within the unit box. It first tries a step, so that it can reach a face."""
-    for _ in range(_HALVINGS + 1):
-        moved = math.isfinite(value)
-        while moved:
-            moved = False
-            for direction in (*np.eye(len(point)), *-np.eye(len(point))):
-                trial = np.clip(point + step * direction, 0, 1).round(12)
-                found = badness(trial)
-                if found > value + _WORSE * abs(value):
-                    point, value, moved = trial, found, math.isfinite(found)
-        step /= 2

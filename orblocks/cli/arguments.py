@@ -38,7 +38,7 @@ exit codes: 0 done, 1 no design is possible, 2 bad input"""
 
 
 _OF_A_DIAGRAM = ("controller", "reference", "sensors", "trust")
-_OF_MATRICES = "octave variable limits rate_limits noise delay step ramp sine table periodic gain"
+_OF_MATRICES = "measured_disturbance octave variable limits rate_limits noise delay step ramp sine table periodic gain"
 
 
 def flag(name: str) -> str:
@@ -97,6 +97,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         help="reject step[:SIZE], ramp[:SLOPE] or sine:FREQUENCY, through the file's Bd or at the input; "
         "or the sources of a diagram that act on its plant, by name; repeatable",
     )
+    add("--measured-disturbance", action="store_true", help="a sensor reads the disturbance, for feedforward")
     _add_loop(command.add_argument_group("a diagram", "It has its own signals, limits and delays.").add_argument)
 
 
@@ -128,7 +129,7 @@ def _add_specification(add: Callable[..., object], methods: str) -> None:
     add("--overshoot", type=_read_as("fraction"), metavar="FRACTION", help=f"the most, as 0.05 or 5%%{methods}")
     add("--margin", type=_NUMBER, help=f"the least disk margin, such as 0.5{methods}")
     add("--peak-sensitivity", type=_NUMBER, metavar="GAIN", help=f"the most, such as 1.4{methods}")
-    add("--noise-gain", type=_NUMBER, metavar="GAIN", help=f"the most from the sensors to u{methods}")
+    add("--noise-gain", type=_MATRIX, metavar="GAIN", help=f"the most from the sensors to u, or from each{methods}")
 
 
 def _add_tuning(command: argparse.ArgumentParser) -> None:

@@ -23,7 +23,11 @@ _MOST_STATES_NAMED = 8  # in the note on a minimal model
 def restates(arguments: Namespace) -> bool:
     """Whether any flag changes the model or its signals."""
     lists = any(getattr(arguments, name) for name in ("table", "sine", "disturbance", "outputs", "set", "variable"))
-    return lists or any(getattr(arguments, name) is not None for name in ("step", "ramp", *_OF_THE_PLANT))
+    return (
+        lists
+        or arguments.measured_disturbance
+        or any(getattr(arguments, name) is not None for name in ("step", "ramp", *_OF_THE_PLANT))
+    )
 
 
 def model_of(arguments: Namespace, parameters: Mapping[str, object] | None = None) -> Model:
@@ -62,7 +66,10 @@ def problem_of(model: Model, arguments: Namespace) -> Problem:
     """The model with the flags' signals, limits, noise and delay."""
     reference = _reference(arguments, model.plant().p)
     disturbance = [sum(arguments.disturbance)] * model.disturbances() if arguments.disturbance else None
-    problem = model.tracking(reference, disturbance) if reference or disturbance else model.problem()
+    measured = arguments.measured_disturbance
+    problem = (
+        model.tracking(reference, disturbance, measured) if reference or disturbance or measured else model.problem()
+    )
     changes = {name: value for name in _OF_THE_PLANT if (value := getattr(arguments, name)) is not None}
     return problem.replace(**changes) if changes else problem
 

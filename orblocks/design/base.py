@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.closed_loop import ClosedLoop, load_and_input_facts
 from orblocks.analysis.margins import FRAGILE_MARGIN, margin_in_words
 from orblocks.analysis.steady_state import beyond_limits, signal_starts
 from orblocks.analysis.worst_case import weakest_form
@@ -171,6 +171,19 @@ class BaseDesign:
             words = along if any(table.periodic for _, table in self.problem.tables) else f"{along}, and then {words}"
         return words + self.slowest_plant()
 
+    @property
+    def load_error(self) -> float:
+        """The integral of the error (IAE) after a unit step at the plant's input, on the worst of `plants`.
+
+        It is infinite where an error stays.
+        """
+        return max(np.inf if loop.after_a_load is None else loop.after_a_load.integral for loop in self.loops.values())
+
+    @property
+    def peak_input(self) -> float:
+        """The largest size of any input on the problem's own signals, on the worst of `plants`."""
+        return max(loop.peak_input for loop in self.loops.values())
+
     def weakest_plant(self) -> tuple[str, float]:
         """The name of the one of `plants` that leaves the least disk margin, and that margin."""
         margins = {name: loop.margins.disk for name, loop in self.loops.items()}
@@ -307,4 +320,6 @@ class BaseDesign:
         return html_summary(self.title, self._all_facts())
 
     def _all_facts(self) -> dict[str, str]:
-        return self.facts() | {name: show(getattr(self, name)) for name in self._shown}
+        return (
+            self.facts() | load_and_input_facts(self.loops) | {name: show(getattr(self, name)) for name in self._shown}
+        )

@@ -150,10 +150,10 @@ def _design(name: str, cls: type, fields: str, **more: Any) -> Kind:
     return Kind(name, cls, f"problem poles controller {fields}", **more)
 
 
-def _tuned(name: str, cls: type, fields: str = "") -> Kind:
+def _tuned(name: str, cls: type, fields: str = "", optional: str = "") -> Kind:
     """The row of a design from a specification."""
     figures = "margin settling_time overshoot obstacle least_margin"
-    return _design(name, cls, f"{figures} {fields}", optional="set", renamed={"set": "_set"})
+    return _design(name, cls, f"{figures} {fields}", optional=f"set {optional}", renamed={"set": "_set"})
 
 
 _PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R dt"
@@ -186,7 +186,7 @@ SCHEMA = (
     _design("low-gain design", LowGainDesign, "K Phi Psi decay"),
     _design("observer design", ObserverDesign, "K L Pi Gamma G"),
     _design("plain design", PlainDesign, "title law weights", renamed={"title": "name", "law": "feedback"}),
-    _tuned("PID design", PidDesign, "kp ki kd tf b frequencies kr kq"),
+    _tuned("PID design", PidDesign, "kp ki kd tf b frequencies kr kq", optional="kf"),
     _tuned("regulator design", RegulatorDesign),
     _design("robust design", RobustDesign, "K G Phi Psi"),
     _design("zero-dynamics design", ZeroDynamicsDesign, "K G h2_norm riccati covariance plant"),

@@ -9,6 +9,7 @@ from bdsim.blocks.continuous import LTI_SISO, PID
 from bdsim.blocks.functions import Gain
 from bdsim.blocks.sampled import PID_S
 
+from orblocks.analysis.closed_loop import load_and_input_facts
 from orblocks.analysis.margins import margin_in_words
 from orblocks.design.tuning.block_forms import Form, GainForm, Gains, PidForm, TransferForm
 from orblocks.design.tuning.blocks import tuned_blocks
@@ -137,6 +138,8 @@ def tuned_loop(plants: PlantSet, names: list[str], wanted: Specification) -> Tun
         case.where: loops[case.problem] for case in cases.values() if loops[case.problem] not in checked.values()
     }
     remarks = {"plants": f"{plants.describe()}; {outcome.worst.method()}"} if several else {}
+    linear = {name: problem for name, loop in checked.items() for problem in loops if loops[problem] is loop}
+    remarks = load_and_input_facts({name: outcome.worst.loop(problem) for name, problem in linear.items()}) | remarks
     if unstable:
         remarks["inner loops"] = (
             f"{', '.join(unstable)} cannot stabilise the plant alone, which is left to the outer ones"

@@ -158,3 +158,38 @@ def as_delay(delay: object, p: int, m: int) -> Array | None:
             f"delay has an entry under {_SHORTEST_DELAY:g}, too short to compute with; write 0 for no delay"
         )
     return np.broadcast_to(array, (p, m)).copy() if array.any() else None
+
+
+def with_disturbance_sensors(
+    given: Mapping[str, Any], measured: bool | Iterable[bool], to_disturbance: Array, n: int, m: int
+) -> Arguments:
+    """The arguments for y, with a further sensor on each disturbance that is measured. It is empty where none is.
+
+    Args:
+        given: The user's arguments, which may state other sensors.
+        measured: Whether the disturbances are measured: for all, or for each.
+        to_disturbance: The matrix (disturbances, q) that gives them from w.
+        n, m: The numbers of the plant's states and inputs.
+    """
+    count, q = to_disturbance.shape
+    mask = np.array(list(measured) if isinstance(measured, Iterable) else [measured] * count)
+    if mask.dtype != bool or mask.shape != (count,):
+        raise ModelError(
+            f"measured_disturbance must be True or False, or a list of {count} of those, one for each signal of the "
+            f"disturbance, but is {measured!r:.60}"
+        )
+    if not mask.any():
+        return {}
+    if not to_disturbance[mask].any():
+        raise ModelError("measured_disturbance is given, but no disturbance to measure; state one with disturbance=")
+    rows = to_disturbance[mask & to_disturbance.any(axis=1)]
+    Cm = np.zeros((0, n)) if given.get("Cm") is None else as_matrix("Cm", given["Cm"], columns=n)
+    Dm, Qm = (
+        np.zeros((len(Cm), width)) if given.get(name) is None else as_matrix(name, given[name], len(Cm), width)
+        for name, width in (("Dm", m), ("Qm", q))
+    )
+    below = ((0, len(rows)), (0, 0))
+    sensors: Arguments = {"Cm": np.pad(Cm, below), "Dm": np.pad(Dm, below), "Qm": np.vstack([Qm, rows])}
+    if given.get("operating_sensors") is not None:
+        sensors["operating_sensors"] = np.append(given["operating_sensors"], np.zeros(len(rows)))
+    return sensors

@@ -12,13 +12,14 @@ from orblocks.errors import ModelError, counted, spell_modes
 from orblocks.guard import guarded
 from orblocks.hints import Array, MatrixLike, PlantLike, VectorLike
 from orblocks.linalg.spectrum import modes
+from orblocks.linalg.subspaces import structurally_reachable
 from orblocks.linalg.transition import augment
 from orblocks.lti.conversion import as_system, names_of, sample_time
 from orblocks.lti.delay import DelaySystem, PadeDelay
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import assumptions, delays
-from orblocks.problem.arguments import Arguments, checked, without_stale_point
+from orblocks.problem.arguments import Arguments, checked, with_disturbance_sensors, without_stale_point
 from orblocks.problem.assumptions import Report
 from orblocks.problem.delays import on_own_states
 from orblocks.problem.limits import Limits, LimitsLike
@@ -171,6 +172,7 @@ class Problem:
         noise: float | None = None,
         delay: MatrixLike | None = None,
         dt: float | None = None,
+        measured_disturbance: bool | Iterable[bool] = False,
         **more: object,
     ) -> "Problem":
         """Make the plant's outputs follow `reference`, against `disturbance`: e = output - reference.
@@ -186,6 +188,8 @@ class Problem:
             noise: The standard deviation of the noise on every sensor.
             delay: A number, one for each input, or a p x m matrix. For a discrete plant it counts samples.
             dt: The sample time of a discrete-time plant. A numerator and a denominator are then in powers of z.
+            measured_disturbance: Whether a sensor reads the disturbance; or for each of its signals, whether one does.
+                Those readings are y, after any that `Cm` gives. The tuned designs feed them forward.
             more: Further arguments of Problem, such as `x0`, `Cm` or `rate_limits`.
         """
         _require_known(more, "")
@@ -214,6 +218,7 @@ class Problem:
         if at_input and more.get("Cm") is not None and more.get("Dm") is not None:
             sensors = len(as_matrix("Cm", more["Cm"], columns=n))
             more.setdefault("Qm", as_matrix("Dm", more["Dm"], sensors, m) @ to_disturbance)
+        more |= with_disturbance_sensors(more, measured_disturbance, to_disturbance, n, m)
         # What has its default value is left unstated, so that it follows later changes.
         arguments: Arguments = {
             **{"A": system.A, "B": system.B, "C": system.C, "D": system.D if system.D.any() else None},
@@ -256,6 +261,12 @@ class Problem:
         if self.limits is None and self.rate_limits is not None:
             return Limits(np.full(self.m, -np.inf), np.full(self.m, np.inf))
         return self.limits
+
+    @cached_property
+    def feedforward_sensors(self) -> Array:
+        """A mask of the entries of y that u does not act on, such as a measured disturbance."""
+        moved = structurally_reachable(self.A, self.B)
+        return np.asarray(~(self.Cm[:, moved].any(axis=1) | self.Dm.any(axis=1)))
 
     @property
     def frequencies(self) -> Array:

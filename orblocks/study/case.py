@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from bdsim.blocks.functions import Clip
 
+from orblocks.analysis.load_response import load_response
 from orblocks.analysis.margins import LoopMargins
 from orblocks.errors import DesignError, DivergenceError, ModelError
 from orblocks.hints import Array, Diagram
@@ -203,6 +204,8 @@ def _with_margin(case: Case, problem: Problem, forms: list[Controller]) -> Case:
         if margin:
             row["peak_sensitivity"] = max(loop.peak_sensitivity for loop in loops.values())
             row["noise_gain"] = max(loop.noise_gain for loop in loops.values())
+            loads = [load_response(problem, form, loop.sensitivity.loop) for form, loop in loops.items()]
+            row["load_error"], row["load_peak"] = max(each.integral for each in loads), max(each.peak for each in loads)
     return replace(case, row=row, controller=controller, closed_on=problem)
 
 

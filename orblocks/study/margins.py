@@ -56,6 +56,7 @@ class Margins(LoopMargins):
         delay: The least further delay of all inputs together that makes the loop unstable.
         peak_sensitivity: The largest gain of the sensitivity.
         noise_gain: The largest gain from the sensors to u. It is NaN for a bare diagram, which names no sensors.
+        noise_gains: The same from each sensor by itself.
         frequency: Where the loop is nearest to instability, in rad/s.
     """
 
@@ -166,6 +167,11 @@ class SetMargins(Margins):
     @cached_property
     def noise_gain(self) -> float:
         return self._worst_case("noise_gain").value
+
+    @cached_property
+    def noise_gains(self) -> tuple[float, ...]:
+        sensors = range(self.sensitivity.widths["noise"])
+        return tuple(max(search[f"noise_gain[{j}]"].value for search in self._searches.values()) for j in sensors)
 
     @property
     def worst(self) -> dict[str, str]:

@@ -46,10 +46,14 @@ COLUMNS = {
     "saturated_time": "saturated time",
     "peak_sensitivity": "peak sensitivity",
     "noise_gain": "noise gain",
+    "load_error": "load IAE",
+    "load_peak": "load peak",
 }
 """Each key of a row after its status, and its heading."""
 
-RENAMABLE = frozenset({"overshoot", "margin", "saturated_time", "peak_sensitivity", "noise_gain"})
+RENAMABLE = frozenset(
+    {"overshoot", "margin", "saturated_time", "peak_sensitivity", "noise_gain", "load_error", "load_peak"}
+)
 """A sweep's parameter may have one of these names. The metric is then "measured_margin", and so on."""
 
 OF_THE_RUN = frozenset({"peak_error", "rms_error", "peak_input", "input_energy", "cost"})

@@ -16,7 +16,7 @@ from orblocks.study.scenario import Setup
 from orblocks.style import printable
 
 _MOST_SHOWN = 60
-_DIGITS = {"margin": 3, "overshoot": 4, "peak_sensitivity": 3, "noise_gain": 3}
+_DIGITS = {"margin": 3, "overshoot": 4, "peak_sensitivity": 3, "noise_gain": 3, "load_error": 3, "load_peak": 3}
 _WHY_UNKNOWN = {  # why a stable case may lack a metric that its note does not speak of
     "slowest_pole": "the loop is not known to be linear",
     "error_gain": "no linear, time-invariant law leads from an exosystem to the error",
@@ -87,6 +87,8 @@ def formatted(table: Results, most: int = _MOST_SHOWN) -> tuple[list[str], list[
     for key, reason in _WHY_UNKNOWN.items():
         if any(_is_nan(row[key]) for row in measured):
             footnotes.append(f"{COLUMNS[key]} is - where {reason}")
+    if any(not _is_nan(row["load_error"]) for row in rows):
+        footnotes.append("load IAE and load peak are of the linear loop's error after a unit step at the plant's input")
     if table._changed:
         footnotes.append("times, peaks and integrals count from the last change of a signal")
     if table._changed and setup.stepped:

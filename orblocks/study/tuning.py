@@ -1,6 +1,7 @@
 """Tune the blocks of a diagram, and check them in the diagram as it will run."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +33,7 @@ def tune(
     overshoot: float | None = None,
     margin: float | None = None,
     peak_sensitivity: float | None = None,
-    noise_gain: float | None = None,
+    noise_gain: float | Sequence[float] | None = None,
 ) -> TunedLoop:
     """Tune the parameters of named blocks together, as those of a cascade. The result has been checked in the diagram.
 
@@ -48,7 +49,8 @@ def tune(
         margin: The least disk margin at the output of each block. With neither this nor the next, 1 is preferred,
             and under 0.5 draws a MarginWarning.
         peak_sensitivity: The most that the sensitivity may be at the output of each block, such as 1.5.
-        noise_gain: The most that the gain from the loop's output and sensors to the plant's input may be.
+        noise_gain: The most that the gain from the loop's output and sensors to the plant's input may be. A
+            list has a bound for each of them by itself, with the output first.
 
     Example:
         >>> tune(servo, ["current", "speed", "position"], peak_sensitivity=1.5).gains  # doctest: +SKIP
@@ -59,12 +61,13 @@ def tune(
     wanted = Specification(settling_time, overshoot, margin, peak_sensitivity, noise_gain).checked()
 
     first, fault = _as_it_will_run(_tuned(plants, names, wanted), wanted)
-    result, remaining = first, fault
+    result, remaining, calmer = first, fault, wanted
     for _ in range(_MOST_RETUNINGS):
         if remaining is None:
             break
         try:
-            calmer = replace(wanted, noise_gain=_CALMER * result.noise_gain)
+            each = tuple(_CALMER * gain for gain in calmer.noise_gain) if isinstance(calmer.noise_gain, tuple) else None
+            calmer = replace(wanted, noise_gain=each or _CALMER * result.noise_gain)
             result, remaining = _as_it_will_run(_tuned(plants, names, calmer), wanted)
         except DesignError:
             break

@@ -11,12 +11,14 @@ and Nørsett, "Efficient Quadrature of Highly Oscillatory Integrals Using Deriva
 So the frequencies need only resolve E, however late t is. A delay is then as exact as any other part of E.
 """
 
+import math
+
 import numpy as np
-from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_banded
 
 from orblocks.hints import Array
 
-_SMALL_ANGLE = 0.2  # below it, series replace the formulas that would cancel
+_SMALL_ANGLE = 0.6  # below it, series replace the formulas that would cancel
 
 
 def inverse_fourier(frequencies: Array, times: Array, dt: float | None = None) -> Array:
@@ -28,34 +30,55 @@ def inverse_fourier(frequencies: Array, times: Array, dt: float | None = None) -
         times: They are multiples of dt, if there is one.
         dt: The sample time, or None for a continuous signal.
     """
-    spline = CubicSpline(frequencies, np.eye(len(frequencies)), bc_type="clamped")
-    half, middle = np.diff(frequencies) / 2, (frequencies[1:] + frequencies[:-1]) / 2
-    cubic, square, linear, constant = (spline.c[k] * half[:, None] ** (3 - k) for k in range(4))
-    # On each interval the spline is a0 + a1 x + a2 x² + a3 x³, where x runs from -1 to 1.
-    a0, a1, a2, a3 = constant + linear + square + cubic, linear + 2 * square + 3 * cubic, square + 3 * cubic, cubic
+    steps = np.diff(frequencies)
+    half, middle = steps / 2, frequencies[:-1] + steps / 2
+    # On an interval, with x from -1 to 1, the spline follows from its values and its slopes at the two ends. Its even
+    # part is their mean plus a multiple of 1 - x². Its odd part has (3 x - x³) / 2 and x³ - x.
     m0, m1, m2, m3 = _moments(np.outer(times, half))
-    phase = np.outer(times, middle)
-    even, odd = 2 * half * np.cos(phase), -2 * half * np.sin(phase)
-    W = (even * m0) @ a0 + (odd * m1) @ a1 + (even * m2) @ a2 + (odd * m3) @ a3
+    sine, cosine = _sine_and_cosine(np.outer(times, middle))
+    of_mean, of_rise = half * (cosine * m0), half * (sine * (0.5 * m3 - 1.5 * m1))
+    of_bend, of_twist = cosine * (m0 - m2), sine * (m1 - m3)
+    W = np.zeros((len(times), len(frequencies)))
+    W[:, :-1] = of_mean - of_rise
+    W[:, 1:] += of_mean + of_rise
+    on_slopes = (of_twist + of_bend)[:, 1:] * (half[1:] ** 2 / 2) + (of_twist - of_bend)[:, :-1] * (half[:-1] ** 2 / 2)
+
+    # The slopes are zero at both ends. The others solve a symmetric tridiagonal system, whose right side is linear in
+    # the values, so one solve carries their weights over to the values.
+    before, after = 1 / steps[:-1], 1 / steps[1:]
+    carried = 3 * solve_banded((1, 1), np.array([before, 2 * (before + after), after]), on_slopes.T).T
+    from_before, from_after = carried * before**2, carried * after**2
+    W[:, :-2] -= from_before
+    W[:, 1:-1] += from_before - from_after
+    W[:, 2:] += from_after
+
     W[:, 0] += frequencies[0] * np.sinc(frequencies[0] * times / np.pi)
     if dt is not None:
         W[times == 0] /= 2
     return 2 / np.pi * W
 
 
+def _sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    """Both in single precision, which is several times faster and far more accurate than the spline."""
+    turns = angle / (2 * np.pi)
+    within_a_turn = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    return np.sin(within_a_turn), np.cos(within_a_turn)
+
+
 def _moments(angle: Array) -> list[Array]:
     """The integrals over x from 0 to 1 of cos(angle x), x sin(angle x), x² cos(angle x) and x³ sin(angle x)."""
-    small = angle < _SMALL_ANGLE
-    a = np.where(small, 1.0, angle)
-    sine, cosine = np.sin(a), np.cos(a)
-    m0 = sine / a
-    m1 = (m0 - cosine) / a
-    m2 = (sine - 2 * m1) / a
-    m3 = (3 * m2 - cosine) / a
-    moments, a, squared = [m0, m1, m2, m3], angle[small], angle[small] ** 2
-    for k, moment in enumerate(moments):
-        if k % 2:
-            moment[small] = a * (1 / (k + 2) - squared / 6 * (1 / (k + 4) - squared / 20 / (k + 6)))
-        else:
-            moment[small] = 1 / (k + 1) - squared / 2 * (1 / (k + 3) - squared / 12 / (k + 5))
+    sine, cosine = _sine_and_cosine(angle)
+    rounded = angle.astype(np.float32)
+    large, a = np.maximum(rounded, _SMALL_ANGLE), np.minimum(rounded, _SMALL_ANGLE)
+    m0 = sine / large
+    m1 = (m0 - cosine) / large
+    m2 = (sine - 2 * m1) / large
+    m3 = (3 * m2 - cosine) / large
+    small, squared, moments = rounded < _SMALL_ANGLE, a * a, []
+    for k, formula in enumerate((m0, m1, m2, m3)):
+        powers = range(6 + k % 2, -1, -2)  # of the angle, in the series of the cosine or the sine
+        series = np.zeros_like(a)
+        for power in powers:
+            series = 1 / (math.factorial(power) * (k + power + 1)) - squared * series
+        moments.append(np.where(small, a * series if k % 2 else series, formula))
     return moments

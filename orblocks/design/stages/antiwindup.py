@@ -12,8 +12,7 @@ import itertools
 
 import numpy as np
 
-from orblocks.analysis.closed_loop import ClosedLoop
-from orblocks.analysis.interconnection import connect, open_loop_for
+from orblocks.analysis.interconnection import open_loop_for
 from orblocks.design.stages.actuators import effect_of, half_ranges, limited_form, low_frequency_gain, pairing
 from orblocks.design.stages.recovery_gain import Recovery
 from orblocks.hints import Array
@@ -23,9 +22,7 @@ from orblocks.problem import Problem
 from orblocks.problem.model_reduction import reduced_problem
 
 _MODEL_ERROR, _MOST_MODEL_STATES = 1e-4, 40  # of a large plant's model: far below the error of the large one itself
-_FASTEST_TRACKING = 20.0  # times the rate of the loop
 _STEERING_RATES = (0.5, 0.15, 0.05)  # times the rate of the loop; the first with which every saturation is stable
-_MUCH_SOONER = 3.0  # a ratio of settling times
 _MOST_STEERED = 6  # inputs, since each set of saturated ones is checked
 
 
@@ -85,63 +82,3 @@ def _steering(problem: Problem, plant: StateSpace, K: Array, rate: float) -> Sta
         if all(time_base.is_stable(np.linalg.eigvals(loop)) for loop in loops):
             return lag
     return None
-
-
-def with_back_calculation(problem: Problem, controller: Controller, model: int, kp: Array | float) -> Controller:
-    """The same for a PID, with no further state: what the limits take away is fed back to its integrators.
-
-    The gain is that of the conditioning technique (Hanus, Kinnaert and Henrotte, Automatica 23, 1987): the integrators
-    follow the error that would have given the applied input. For one loop the tracking time is then Ti = kp / ki.
-    Where that would not settle, or not within a sample, it is a Kalman gain on the integrators.
-
-    Spare inputs make up for one that is at its limit. Only their steady effect is the same, and a PID has no model of
-    the rest. So each input is limited by itself where the problem's own signals then settle much sooner.
-
-    Args:
-        problem: It supplies the limits.
-        controller: The PID. It reads e first.
-        model: The number of its first states that are integrators and resonant terms.
-        kp: Its proportional gain, m x p.
-    """
-    if problem.bounds is None:
-        return controller
-    effect = effect_of(problem)
-    shared = _back_calculated(problem, controller, model, kp, effect)
-    with_sharing = None if effect is None else ClosedLoop(problem, shared).true_response
-    if with_sharing is None:
-        return shared
-    separate = _back_calculated(problem, controller, model, kp, None)
-    without = ClosedLoop(problem, separate).true_response
-    return separate if without and _MUCH_SOONER * without.settling_time < with_sharing.settling_time else shared
-
-
-def _back_calculated(
-    problem: Problem, controller: Controller, model: int, kp: Array | float, effect: Array | None
-) -> Controller:
-    """`with_back_calculation`, where the inputs keep this `effect`, or else are limited each by itself."""
-    A, B, C, _ = controller
-    Phi, Psi, to_u, time_base = A[:model, :model], B[:model, : problem.p], C[:, :model], controller.time_base
-    b = problem.balanced
-    # What spare inputs make up for is not missed.
-    missed = np.diag(1 / b.u) if effect is None else effect
-    to_error = b.y[:, None] * np.linalg.pinv(missed @ np.atleast_2d(kp) * b.y) @ missed
-    # The loop's poles say how fast it is; a kp near zero would make the tracking far faster.
-    rate = float(np.median(np.abs(connect(problem, controller).poles())))
-
-    def settles(W: Array) -> bool:
-        values = np.linalg.eigvals(Phi - W @ to_u)
-        too_fast = values.real.min() < 0 if controller.dt else np.abs(values).max() > _FASTEST_TRACKING * rate
-        return not too_fast and time_base.is_stable(values)
-
-    candidates = [-Psi @ to_error]
-    served = pairing(low_frequency_gain(problem)) if 1 < problem.m == problem.p else None
-    if served is not None:  # an input at its limit then leaves an error only in the output that it serves
-        gains = np.atleast_2d(kp)[np.arange(problem.m), served]
-        own = np.eye(problem.p)[:, served] / np.where(gains, gains, np.inf)
-        candidates[:0] = [-Psi @ own * fraction for fraction in (1.0, 0.3, 0.1)]
-    W = next(filter(settles, candidates), None)
-    if W is None:
-        shown = missed @ to_u
-        noise = np.diag(1 / (shown**2).sum(axis=0).clip(np.finfo(float).tiny)) * (rate * (controller.dt or 1.0)) ** 2
-        W = time_base.solve_riccati(Phi.T, shown.T, noise, np.eye(len(shown)))[0].T @ missed
-    return limited_form(problem, controller, controller, np.pad(W, ((0, len(A) - model), (0, 0))), effect)

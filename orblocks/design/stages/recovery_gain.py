@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import schur
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.interconnection import open_loop_for
@@ -18,9 +19,10 @@ from orblocks.errors import DesignError
 from orblocks.hints import Array
 from orblocks.laws.law import Advance, Controller, Law
 from orblocks.laws.limiter import Limiter
-from orblocks.linalg.tolerances import STAIRCASE
+from orblocks.linalg.tolerances import DELICATE, STAIRCASE
 from orblocks.linalg.transition import augment, doubled
 from orblocks.lti.frequency_response import Resolvent, frequency_grid
+from orblocks.lti.scaling import ScaledSystem
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.timeresp.step_info import estimate_step_info
@@ -56,7 +58,7 @@ class Recovery:
         # The gain must not act on a steady state that the spare inputs leave behind, or it would move e.
         idle, sizes, _ = np.linalg.svd(idle_motions(problem)[0] / self._balanced.x[:, None], full_matrices=False)
         idle = idle[:, (sizes > STAIRCASE) & (effect is not None)]
-        self._not_idle = np.eye(problem.n) - idle @ idle.T
+        self._not_idle = np.eye(problem.n) - idle @ _readings_of(idle, self._balanced)
         motion = loop.steady_state
         needs = [input_range(motion, w) for w in signal_starts(problem.derive(tables=None)).values()] if motion else []
         self._held = [self._can_hold(low) and self._can_hold(high) for low, high in needs]
@@ -200,6 +202,18 @@ class Recovery:
         run = Stepper(distance, law, h, sources=sources).run(h * (len(c) - first), batch=len(gains))
         added[:, first:] = run.e[::2].transpose(2, 0, 1)
         return added
+
+
+def _readings_of(motions: Array, plant: ScaledSystem) -> Array:
+    """A left inverse of some states (n, k) that is blind to the modes that do not decay, as far as there is one.
+
+    A gain from which those states are taken out then still acts on such modes as it did, and still stabilises them.
+    """
+    if not motions.size:
+        return motions.T
+    _, basis, count = schur(plant.A, sort=lambda real, _: real > -DELICATE * plant.size)
+    weights = np.eye(len(basis)) - 0.999 * basis[:, :count] @ basis[:, :count].T
+    return np.asarray(np.linalg.pinv(weights @ motions) @ weights)
 
 
 class _Gains(Law):

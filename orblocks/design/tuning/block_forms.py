@@ -13,17 +13,13 @@ from typing import Self
 
 import numpy as np
 
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.structures import Structure
 from orblocks.hints import Array
 from orblocks.laws.law import AnalysisPoints, Controller
 
 Gains = dict[str, float | Array]
 """A block's parameters, by bdsim's names for them."""
-
-_LARGE_STEP = 1 / 3  # in the logarithm of a parameter
-_FARTHEST = math.log(1e6)  # that a parameter moves from its start
-_MOST_DERIVATIVE_GAIN = 20.0  # over the proportional gain; 8 to 20 is usual (Åström and Hägglund, "PID Controllers")
-_PID_SHAPES = ((0.25, 0.25), (1.0, 0.1), (3.0, 0.05), (0.08, 1.5))  # the I and D terms over P, at the crossover
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -138,7 +134,7 @@ class PidForm(Form):
     def shapes(self, frequency: float) -> list[Self]:
         guesses = (
             {"P": 1.0, "I": i * frequency, "D": d / frequency, "D_pole": frequency * min(8 / d, 20)}
-            for i, d in _PID_SHAPES
+            for i, d in settings.PID_SHAPES
         )
         distinct = dict.fromkeys(tuple(guess[name] for name in self.names) for guess in guesses)
         return [replace(self, values=np.array(values)) for values in distinct]
@@ -148,7 +144,7 @@ class PidForm(Form):
             return []
         P, D, pole = (1.0 * (np.array(self.names) == name) for name in ("P", "D", "D_pole"))
         high_gain = D + pole - P * (self.structure == "parallel")
-        return [(pole, math.log(fastest)), (high_gain, math.log(_MOST_DERIVATIVE_GAIN))]
+        return [(pole, math.log(fastest)), (high_gain, math.log(settings.MOST_DERIVATIVE_GAIN))]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -260,7 +256,7 @@ class Blocks(Structure):
         return sum(len(x) for x, _, _ in self.places)
 
     def step_scales(self, sizes: Array) -> Array:
-        return np.full(len(self.theta), 1 / _LARGE_STEP)
+        return np.full(len(self.theta), 1 / settings.UNIT_STEP)
 
     def matrix(self, theta: Array) -> Array:
         n, wires = self.states, np.arange(self.wires)
@@ -277,7 +273,7 @@ class Blocks(Structure):
 
     def bounds(self) -> tuple[Array, Array]:
         unit = np.eye(len(self.theta))
-        rows, limits = [*unit, *-unit], [_FARTHEST] * (2 * len(unit))
+        rows, limits = [*unit, *-unit], [math.log(settings.MOST_CHANGE)] * (2 * len(unit))
         for form, own in zip(self.forms, self._own, strict=True):
             for row, limit in form.bounds(self.fastest):
                 if form.values[row != 0].all():

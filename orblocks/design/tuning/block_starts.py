@@ -5,18 +5,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.block_forms import Blocks, Form
 from orblocks.design.tuning.loop_data import Member
-from orblocks.design.tuning.structures import Structure
+from orblocks.design.tuning.structures import Family, Structure
 from orblocks.hints import Array
 from orblocks.linalg.stacks import largest_gain, product
 from orblocks.lti.frequency_response import transfer_matrix
 from orblocks.lti.statespace import StateSpace
 
-_SAFE_SENSITIVITY = 1.4  # each loop is made as fast as this peak allows
-_CROSSOVERS_A_DECADE, _POINTS_A_CROSSOVER = 4, 8
-_BEYOND = 30.0  # how far the frequencies reach past the crossovers that are tried
-_CALMER = 5.0  # the factor by which the second start's loops are slower
 _ON_THE_AXIS = 1e-9  # of the fastest pole
 
 
@@ -30,8 +27,8 @@ def on_the_axis(poles: Array) -> Array:
     return np.asarray(np.abs(poles.real) <= _ON_THE_AXIS * np.abs(poles).max(initial=0))
 
 
-class BlockStarts:
-    """See `tuner.Family`.
+class BlockStarts(Family):
+    """The starts for the blocks.
 
     Args:
         given: The blocks with the diagram's own values.
@@ -51,15 +48,17 @@ class BlockStarts:
         self, given: Blocks, members: Sequence[Member], outer: Sequence[frozenset[int]], slowest: float
     ) -> None:
         self._given, self._members, self._outer = given, members, outer
-        dt, step = members[0].dt, 10 ** (1 / (_CROSSOVERS_A_DECADE * _POINTS_A_CROSSOVER))
-        last = min(_BEYOND * given.fastest, 0.999 * np.pi / dt if dt else np.inf)
+        dt, step = members[0].dt, 10 ** (1 / (settings.CROSSOVERS_A_DECADE * settings.POINTS_A_CROSSOVER))
+        last = min(settings.BELOW_POLES * given.fastest, 0.999 * np.pi / dt if dt else np.inf)
         self._frequencies = frequencies = (
-            slowest / _BEYOND * step ** np.arange(np.log(last * _BEYOND / slowest) / np.log(step))
+            slowest
+            / settings.BELOW_POLES
+            * step ** np.arange(np.log(last * settings.BELOW_POLES / slowest) / np.log(step))
         )
         self._s = 1j * (frequencies if dt is None else 2 / dt * np.tan(frequencies * dt / 2))
         self._G = np.array([member.responses(frequencies)[0] for member in members])
         tried = np.flatnonzero((frequencies >= slowest) & (frequencies <= max(given.fastest / 3, 2 * slowest)))
-        self._crossovers = tried[::-_POINTS_A_CROSSOVER]
+        self._crossovers = tried[:: -settings.POINTS_A_CROSSOVER]
         self.left_unstable, self.rate = [0] * len(given.forms), slowest
         self._fast, self._reached = self._closed_in_turn([np.inf] * len(given.forms))
         self.rate = min(self._reached)
@@ -67,13 +66,7 @@ class BlockStarts:
     def starts(self) -> Iterator[list[Structure]]:
         own = [self._given] * all(form.signed or form.values[0] for form in self._given.forms)
         yield [self._fast, *own]
-        yield [self._closed_in_turn([each / _CALMER for each in self._reached])[0]]
-
-    def smaller(self, start: Structure) -> Iterator[Structure]:
-        return iter(())
-
-    def larger(self, structure: Structure, poles: Array) -> None:
-        return None
+        yield [self._closed_in_turn([each / settings.CALMER for each in self._reached])[0]]
 
     def _closed_in_turn(self, most: list[float]) -> tuple[Blocks, list[float]]:
         """The blocks, and the crossover frequency of each, which is at most its entry of `most`."""
@@ -123,7 +116,9 @@ class BlockStarts:
                 size = largest_gain(loop[:, at]).max()
                 for factor in (1 / size, -1 / size) if size else ():
                     peak = _peak_sensitivity(factor * loop)
-                    found.append(((max(peak, _SAFE_SENSITIVITY), -frequency, peak), frequency, shape.scaled(factor)))
+                    found.append(
+                        ((max(peak, settings.SAFE_SENSITIVITY), -frequency, peak), frequency, shape.scaled(factor))
+                    )
         return [(frequency, form) for _, frequency, form in sorted(found, key=lambda each: each[0])]
 
     def _unstable_poles(self, blocks: Blocks) -> int:

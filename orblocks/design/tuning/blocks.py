@@ -1,9 +1,9 @@
 """Tune the blocks of a diagram with the one tuner.
 
-The plants are cut diagrams (loop/cutting.py), so the figures of objective.py are read at other places:
+The plants are cut diagrams (loop/cutting.py), so the metrics of the cost are read at other places:
 
     "margin", "peak_sensitivity"  at the output of each block, with all other loops closed
-    "noise_gain"                  from the measured signals to the plant's input
+    "noise_gain", "effort"        from the measured signals to the plant's input
     "load", "tracking"            after the diagram's own disturbances, and after its own reference
     "shifted margin"              that of each inner loop, with the outer ones open
     "fast gain"                   the complementary sensitivity at each block, far above the plant's fastest pole
@@ -17,13 +17,16 @@ from typing import Any
 import numpy as np
 
 from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.block_forms import Blocks, Form
 from orblocks.design.tuning.block_starts import BlockStarts, growing, on_the_axis
-from orblocks.design.tuning.figures import Figure, Loops, joined
 from orblocks.design.tuning.loop_data import LoopData, Member
-from orblocks.design.tuning.objective import Objective, Term, aims_and_bounds
-from orblocks.design.tuning.procedure import refusal, tuner_model
-from orblocks.design.tuning.specification import Specification
+from orblocks.design.tuning.loops import Loops
+from orblocks.design.tuning.metric import Metric, joined
+from orblocks.design.tuning.objective import Objective, Term, aims_and_bounds, common_terms
+from orblocks.design.tuning.procedure import tuner_model
+from orblocks.design.tuning.refusals import refusal
+from orblocks.design.tuning.specification import Specification, kind_of, sensors_of
 from orblocks.design.tuning.structures import Structure
 from orblocks.design.tuning.tuner import Outcome, Tuner
 from orblocks.errors import DesignError, counted
@@ -38,10 +41,6 @@ from orblocks.problem import Problem
 from orblocks.problem.model_reduction import longest_delay, pole_speeds
 from orblocks.problem.plant_set import PlantSet
 from orblocks.progress import Progress
-
-_FAR_ABOVE, _FAR_BELOW = 10.0, 30.0  # the plant's fastest and slowest poles: the range of a loop's crossover
-_FADING = 1 / 30  # of the rate: how fast signals are taken to fade, where the blocks leave a steady error
-_AT_HALF_POWER = 0.7  # the most "fast gain"
 
 
 def tuned_blocks(
@@ -65,7 +64,8 @@ def tuned_blocks(
         since the plant has a pole that only those can stabilise.
     """
     nominal = plants.nominal
-    wanted = replace(wanted, dt=nominal.dt)
+    sensors = ["the output" if j < nominal.p else f"sensor {j - nominal.p}" for j in range(len(points.noise))]
+    wanted = replace(wanted, dt=nominal.dt).for_sensors(sensors, len(sensors))
     slowest, fastest = _speeds(nominal, wanted)
     p, reads = nominal.p, len(nominal.Cm)
     empty: dict[str, Any] = {"Phi": np.zeros((0, 0)), "Psi": np.zeros((0, p)), "theta": np.zeros(0), "forms": ()}
@@ -80,7 +80,7 @@ def tuned_blocks(
     ):
         family = BlockStarts(given, [_BlockMember(each) for each in plants.members.values()], outer, slowest)
         start = next(family.starts())[0].controller(nominal.dt, 0)
-        fading = _FADING * family.rate * (ClosedLoop(nominal, start).relative_steady_error > STEADY_STATE)
+        fading = settings.FADING * family.rate * (ClosedLoop(nominal, start).relative_steady_error > STEADY_STATE)
 
         def member(problem: Problem) -> Member:
             return _BlockMember(problem.replace(S=problem.S - fading * np.eye(problem.q)) if fading else problem)
@@ -116,29 +116,31 @@ def _speeds(problem: Problem, wanted: Specification) -> tuple[float, float]:
     waits = np.diff([0.0, *(time for time, _ in problem.changes)])
     known = [speed for speed in (*pole_speeds(problem), *signals, *asked) if speed > 0]
     known = known or [4 / waits.max() if waits.size else 1.0]  # integrators alone have no time of their own
-    fastest = min(_FAR_ABOVE * max(known), np.pi / problem.dt if problem.dt else np.inf)
-    return min(min(known), fastest / _FAR_ABOVE) / _FAR_BELOW, fastest
+    fastest = min(settings.FAR * max(known), np.pi / problem.dt if problem.dt else np.inf)
+    return min(min(known), fastest / settings.FAR) / settings.BELOW_POLES, fastest
 
 
 def _objective(wanted: Specification, problem: Problem, rate: float, fading: float, box: bool) -> Objective:
-    """The least error after a load, or with a settling time the least noise, that the bounds allow.
-
-    The reference always counts too. Where an inner loop rejects the load, the outer integral would otherwise vanish.
-    """
+    """The least error after a load, or with a settling time the least noise, that the bounds allow."""
     overshoots = bool((problem.until_step or problem.R.any()) and (problem.until_step or problem).first_error.any())
-    if wanted.settling_time is not None and wanted.noise_gain is None:
-        terms = [Term("noise_gain", 1.0), Term("load", 0.3), Term("tracking", 0.1)]
-    else:
-        terms = [Term("noise_gain", 0.05), Term("load", 1.0), Term("tracking", 0.3)]
-    if wanted.margin is None and wanted.peak_sensitivity is None:
-        terms.append(Term("margin", 12.0, 1.0))
-    if overshoots and wanted.overshoot is None:
-        terms.append(Term("overshoot", 3.0, 1.1))
-    terms.append(Term("fast gain", 6.0, _AT_HALF_POWER))
+    timed = wanted.settling_time is not None and wanted.noise_gain is None
+    weights = settings.OF_BLOCKS_WITH_SETTLING_TIME if timed else settings.OF_BLOCKS
+    margin_is_open = wanted.margin is None and wanted.peak_sensitivity is None
+    terms = common_terms(weights, margin_is_open, overshoots and wanted.overshoot is None)
     aims, bounds = aims_and_bounds(wanted, overshoots, box)
-    scales = {"sensor_scales": np.ones(problem.p), "input_scales": np.ones(problem.m)}
-    signals = {"modes": (complex(-fading),), "rate": rate, "settling_time": wanted.settling_time}
-    return Objective(tuple(terms), aims, bounds, **scales, **signals, in_own_units=True)  # type: ignore[arg-type]
+    return Objective(
+        preferences=(*terms, Term("fast gain", weights.fast_gain, settings.BLOCKS_FAST_GAIN)),
+        aims=aims,
+        bounds=bounds,
+        sensor_scales=np.ones(problem.p),
+        input_scales=np.ones(problem.m),
+        feedforward=np.zeros(problem.p, dtype=bool),
+        allowed_noise=np.ones(problem.p),
+        rate=rate,
+        modes=(complex(-fading),),
+        settling_time=wanted.settling_time,
+        in_own_units=True,
+    )
 
 
 class _BlockMember(Member):
@@ -195,22 +197,23 @@ class _BlockData(LoopData):
 class _BlockLoops(Loops):
     data: _BlockData
 
-    def metric(self) -> tuple[Array, Array]:
+    def sensitivity_to_entries(self) -> tuple[Array, Array]:
         """The parameters are logarithms, which need no further scaling."""
         entries = self._L.shape[2] * self._R.shape[1]
         return np.zeros((entries, entries)), np.ones(self._R.shape[1])
 
-    def _figure(self, name: str) -> Figure:
+    def _metric(self, name: str) -> Metric:
         data, points = self.data, self.data.structure.points
         own = slice(data.count)
-        if name == "noise_gain":
-            return self._between(own, points.input, points.noise, 1 + data.objective.noise_room)
+        if kind_of(name) in ("noise_gain", "effort"):
+            noise = points.noise[sensors_of(name, len(points.noise)).any(axis=1)]
+            return self._between(own, points.input, noise, 1 + data.objective.noise_room)
         if name == "fast gain":
             fade = np.minimum(data.frequencies / data.structure.fastest, 1.0)[:, None] ** 4
             return joined([self._between(own, cut, cut, fade, shift=1.0) for cut in points.cuts.values()])
-        return super()._figure(name)
+        return super()._metric(name)
 
-    def _sensitivity(self, plants: slice, shift: float) -> Figure:
+    def _sensitivity(self, plants: slice, shift: float) -> Metric:
         parts = []
         for name, cut in self.data.structure.points.cuts.items():
             M = self.Si[plants][:, :, cut[:, None], cut] - shift * np.eye(len(cut))
@@ -226,12 +229,12 @@ class _BlockLoops(Loops):
         left: Array | float,
         right: Array | float = 1.0,
         shift: float = 0.0,
-    ) -> Figure:
+    ) -> Metric:
         """The peak of a block of S - shift I at u, where S is the sensitivity, between two diagonal factors."""
         X, Y = self.Si[plants][:, :, rows], self.GS[plants][..., columns]
         M = X[..., columns] - shift * np.eye(len(rows), len(columns))
         factors = np.broadcast_to(left, M.shape[:3]), np.broadcast_to(right, (*M.shape[:2], len(columns)))
-        return self._peak(M, X, Y, *factors)
+        return self._scaled_peak(M, X, Y, *factors)
 
 
 def _loops(members: Sequence[Member], structure: Structure, objective: Objective, poles: Array) -> Loops:

@@ -1,6 +1,6 @@
 """What stays the same during a run of the optimiser: the grids, and the responses of the open loops on them.
 
-The grids of frequency and of time follow from the closed loops' poles. The responses are those on the exact delays.
+The responses are those on the exact delays.
 """
 
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ import numpy as np
 from orblocks.analysis.interconnection import open_loop
 from orblocks.analysis.measured_loop import measured_points
 from orblocks.analysis.sensitivity import SampledDelays
+from orblocks.design.tuning import settings
+from orblocks.design.tuning.grids import tuning_frequencies, tuning_times
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.structures import Structure
 from orblocks.hints import Array
@@ -21,26 +23,6 @@ from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import longest_delay
 from orblocks.timeresp.inverse_fourier import inverse_fourier
-
-_MOST_LOADS = 3  # of the problem's changes of its disturbance: the last ones
-
-_GROWTH_FOLLOWED = 15.0  # time constants of a growing signal
-
-_STEP = 0.13  # between two frequencies, relative to their size
-_NEAR_A_POLE = 0.25  # the same, relative to the distance from a resonant pole
-_RESONANT = 0.6  # the damping ratio under which that is the smaller step
-_LEAST_WIDTH = 1e-6  # of a resonance, relative to its frequency
-_BELOW_POLES, _ABOVE_POLES, _FAR_ABOVE_POLES = 30.0, 10.0, 2000.0
-_FAR_STEP = 0.35  # from _ABOVE_POLES on
-_DELAY_STEP, _DELAY_RADIANS = 0.6, 100.0  # the phase of the longest delay: between two frequencies, and at the last
-_MEASURED_BAND = 0.04  # relative to the frequency
-_MOST_FREQUENCIES = 700  # with more, the steps near resonances grow
-_TIME_RATIO = 1.1  # of one time to the one before
-_LIFETIMES = 40.0  # of the slowest pole, which may become several times slower before the grid is made anew
-_WIDEST_SPAN = 1e7  # of the last time to the first
-_TIMES_TO_SETTLE = (40, 200)  # the least and the most up to the settling time; twice as many follow at that spacing
-_SWING_STEP = 0.35  # between two of those, in radians of an oscillation that outlasts the settling time
-_OUTLASTS = 7.0  # such an oscillation has no more time constants than this in the settling time
 
 
 class Member:
@@ -82,7 +64,7 @@ class Member:
         disturbs = np.vstack([problem.P, problem.Q + problem.R])
         # A sinusoid may start at zero, so what counts is whether it is coupled to a state of w that disturbs.
         disturbing = structurally_reachable(problem.S.T, disturbs.T)
-        self.loads: Array = starts[:, starts[disturbing].any(axis=0)][:, -_MOST_LOADS:]
+        self.loads: Array = starts[:, starts[disturbing].any(axis=0)][:, -settings.MOST_LOADS :]
 
     def responses(self, frequencies: Array) -> tuple[Array, Array, Array]:
         """The open loop's v, for u, for the problem's own signals, and for each of `loads`.
@@ -134,7 +116,7 @@ class Member:
 
 def _extremes(frequencies: Array, errors: Array) -> tuple[Array, Array]:
     """Of many measured points, those whose error goes furthest in each of four directions, within each narrow band."""
-    bands = np.floor(np.log(frequencies) / _MEASURED_BAND)
+    bands = np.floor(np.log(frequencies) / settings.MEASURED_BAND)
     firsts = np.flatnonzero(np.diff(bands, prepend=np.nan))
     total = errors.sum(axis=(1, 2))
     kept = np.unique([np.lexsort(((total * turn).real, bands))[firsts] for turn in (1, 1j, -1, -1j)])
@@ -145,7 +127,7 @@ class LoopData:
     """The plants' responses, on grids that suit the controllers near one of them.
 
     Args:
-        members: The plants. The last `objective.shifted` count for the figure "shifted margin" alone.
+        members: The plants. The last `objective.shifted` count for the metric "shifted margin" alone.
         structure: That controller.
         objective: It has the scales of the signals, and the settling time.
         poles: The poles of all the closed loops.
@@ -190,9 +172,26 @@ class LoopData:
         """v for a unit reference on each output, while the loop is open."""
 
     @cached_property
+    def at_the_signals(self) -> Array:
+        """The indices of the frequencies that are nearest to those of the signals."""
+        return np.unique([np.abs(self.frequencies - mode.imag).argmin() for mode in self.objective.modes])
+
+    @cached_property
+    def kick_gains(self) -> Array:
+        """For each plant and input, the gain from the reference above which a set point kicks that input.
+
+        The reference has the size `Objective.allowed_noise`.
+        """
+        objective = self.objective
+        inputs = np.ones(len(objective.input_scales)) if objective.in_own_units else objective.input_scales
+        G = self.G[: self.count, self.at_the_signals, : self.p] * inputs / objective.allowed_noise[:, None]
+        steady = 1 / np.linalg.svd(G, compute_uv=False).min(axis=(1, 2))
+        return np.outer(np.maximum(settings.KICK_OF_NOISE_GAIN, settings.KICK_OF_STEADY_INPUT * steady), inputs)
+
+    @cached_property
     def times(self) -> Array:
         growth = max((mode.real for mode in self.objective.modes), default=0.0)
-        last = _GROWTH_FOLLOWED / growth if growth > 0 else np.inf
+        last = settings.GROWTH_FOLLOWED / growth if growth > 0 else np.inf
         return tuning_times(self._poles, self.dt, self.objective.settling_time, last)
 
     @cached_property
@@ -219,16 +218,35 @@ class LoopData:
 
     @cached_property
     def load(self) -> Array:
-        """The same for the loads: the problem's disturbance, or else a signal at each input."""
-        objective, members = self.objective, self.members
-        counts = {member.loads.shape[1] for member in members}
-        if objective.in_own_units and len(counts) == 1 and counts != {0}:
-            disturbed = [responses[2] for responses in self._responses]
-            references = [self.reference @ member.references(self.frequencies) for member in members]
-            return np.array(disturbed[: self.count]) - references
+        """The same for the loads: the problem's disturbance as if it were not measured, or a signal at each input."""
+        objective = self.objective
         if not objective.in_own_units:
             return self.G[: self.count] * objective.input_scales * self._spectrum(objective.modes)
+        if self.disturbed is not None:
+            return self.unmeasured(self.disturbed)
         return self.G[: self.count] * self._spectrum([0j] if 0 in objective.modes else objective.modes)
+
+    @cached_property
+    def disturbed(self) -> Array | None:
+        """The same for the problem's disturbance. It is None unless every plant has one of the same kind."""
+        counts = {member.loads.shape[1] for member in self.members}
+        if len(counts) > 1 or counts == {0}:
+            return None
+        references = [self.reference @ member.references(self.frequencies) for member in self.members]
+        return np.array([responses[2] for responses in self._responses[: self.count]]) - references
+
+    def unmeasured(self, signals: Array) -> Array:
+        """The open loop's v, with zero for the sensors that serve feedforward."""
+        blind = signals.copy()
+        blind[:, :, np.flatnonzero(self.objective.feedforward)] = 0.0
+        return blind
+
+    @cached_property
+    def feedforward(self) -> Array:
+        """The same for the disturbance as it is measured, and beside it for the part that a wrong model misses."""
+        if self.disturbed is None:
+            return self.load
+        return np.concatenate([self.disturbed, settings.MODEL_ERROR * self.unmeasured(self.disturbed)], axis=3)
 
     @cached_property
     def pulse(self) -> Array:
@@ -250,52 +268,3 @@ class LoopData:
                 single = scale / (points - value)
                 total += single * (self.objective.rate * single) ** list(modes[:i]).count(mode) / 2
         return total[:, None, None]
-
-
-def tuning_frequencies(poles: Array, nyquist_frequency: float, delay: float) -> Array:
-    """Increasing frequencies between which a cubic spline follows any response of the loop, to about 1e-4.
-
-    Args:
-        poles: Those of all the closed loops, in 1/s.
-        nyquist_frequency: The last frequency of a sampled loop; infinite for a continuous one.
-        delay: The longest delay.
-    """
-    speeds = np.abs(poles[poles != 0])
-    speeds = speeds if speeds.size else np.array([nyquist_frequency])
-    resonant = poles[(poles.imag > 0) & (np.abs(poles.real) < _RESONANT * np.abs(poles))]
-    widths = np.maximum(np.abs(resonant.real), _LEAST_WIDTH * resonant.imag)
-    last = nyquist_frequency if np.isfinite(nyquist_frequency) else _FAR_ABOVE_POLES * speeds.max()
-    near, far = _NEAR_A_POLE, _ABOVE_POLES * speeds.max()
-    while True:
-        grid = [min(speeds.min(), last) / _BELOW_POLES]
-        while grid[-1] < last:
-            here = grid[-1]
-            step = here * (_STEP if here < far else _FAR_STEP)
-            step = min(step, near * np.hypot(here - resonant.imag, widths).min(initial=np.inf))
-            if 0 < here * delay < _DELAY_RADIANS:
-                step = min(step, _DELAY_STEP / delay)
-            grid.append(here + step if here + 1.5 * step < last else last)
-        if len(grid) <= _MOST_FREQUENCIES or near > 3 * _NEAR_A_POLE:
-            return np.array(grid)
-        near *= 1.5
-
-
-def tuning_times(poles: Array, dt: float | None, settling_time: float | None, last: float = np.inf) -> Array:
-    """Increasing times from 0 until the loop is at rest. They include the settling time, or the sample before it.
-
-    Args:
-        poles: Those of all the closed loops, in 1/s.
-        dt: The sample time, or None.
-        settling_time: The one that is asked for, or None.
-        last: No later time is of interest.
-    """
-    end = min(_LIFETIMES / np.abs(poles.real).min(initial=np.inf), last)
-    end = max(end, 3 * (settling_time or 0.0), 10 * (dt or 0.0))
-    first = dt or max(0.2 / np.abs(poles).max(), end / _WIDEST_SPAN)
-    times = np.append(0.0, first * _TIME_RATIO ** np.arange(np.log(end / first) / np.log(_TIME_RATIO) + 1))
-    if settling_time is not None:
-        swing = poles.imag[-poles.real * settling_time < _OUTLASTS].max(initial=0)
-        count = int(np.clip(swing * settling_time / _SWING_STEP + 0.5, *_TIMES_TO_SETTLE))
-        even = settling_time * (np.arange(1, 3 * count + 1) / count)
-        times = np.concatenate([times[(times < even[0]) | (times > even[-1])], even])
-    return np.unique(times if dt is None else dt * np.floor(times / dt + 1e-9))

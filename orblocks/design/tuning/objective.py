@@ -1,28 +1,13 @@
-"""What the tuner minimises. It is the same for every structure.
+"""What the tuner minimises. It is the same for every form of controller; docs/methods/objective.md has it as a table.
 
-The cost is a sum of terms, each of the form ``weight × max(log(figure / threshold), 0)``, or ``weight × log(figure)``
-where there is no threshold. Logarithms make each weight an exchange rate, whatever the units. Every figure is the
-worst over the plants, and less is better:
-
-    "margin"            1 over the disk margin
-    "peak_sensitivity"  the peak of the sensitivity
-    "noise_gain"        the peak gain from the sensors to u
-    "effort"            the same in the plant's own scales, in which the plant has unit gain at the loop's rate
-    "steady effort"     the size of u that holds a reference and a small load, in those scales. It keeps spare inputs
-                        from opposing each other
-    "settling_time"     the largest error after that time, over the band that it is to stay in
-    "overshoot"         1 plus the overshoot
-    "load", "tracking"  the integral of |e| after a load, and after a reference. A late error counts more, except in
-                        the "load" of a design with a noise gain, which is the plain IAE
-    "pulse"             the same after a pulse at the input, where the load has no constant part. Without it, a
-                        controller could cancel the plant's integrator, and the loop would drift
-    "fast gain"         the loop's gain far above its rate. A plant with feedthrough needs no more input however fast
-                        its loop is, so nothing else would bound that
-    "shifted margin"    1 over the disk margin, with the plant's light resonances moved up and down
+The cost is a sum of terms, each of the form ``weight × max(log(metric / threshold), 0)``, or ``weight × log(metric)``
+where there is no threshold. Logarithms make each weight an exchange rate, whatever the units. `settings.Weights` lists
+the terms, and `Loops` computes the metrics. Each is the worst over the plants, and less is better. So "margin" is 1
+over the disk margin, "overshoot" is 1 plus the overshoot, and "settling_time" is the largest error after that time,
+over the band that it is to stay in.
 
 A bound of the specification is a term with a large weight, which is an exact penalty (Nocedal and Wright, "Numerical
-Optimization", 2006, section 17.2). The other terms do not depend on the values of the bounds, so a looser bound only
-widens the choice.
+Optimization", 2006, section 17.2).
 """
 
 import math
@@ -30,52 +15,44 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.scaled_plant import ScaledPlant
-from orblocks.design.tuning.specification import Specification
+from orblocks.design.tuning.settings import Weights
+from orblocks.design.tuning.specification import IN_TIME, Specification, kind_of
 from orblocks.hints import Array
-
-_PENALTY = 20.0  # the first weight of a bound
-_AIM = 8.0  # the weight of the margin that is aimed at where none is asked for
-_OVERSHOOT_RATE = 4.0  # a point of overshoot counts like this many percent of another figure
-_COMFORTABLE_MARGIN, _AMPLE_MARGIN = 1.0, 1.8  # a margin is worth much up to the first, and little past the second
-_SHIFTED_MARGIN = 0.3  # is aimed at with the resonances moved
-_PROMPT_LOAD = 3.0  # over the rate: the "load" of a loop that rejects one about as fast as it settles
-_MODEST_OVERSHOOT = 0.1
-_SLIGHT_EFFORT = 0.3  # times the plant's inverse gain
-_EFFORT, _EFFORT_AT_A_SENSITIVITY = 3.0, 10.0  # times the plant's inverse gain: the noise gain where none is given
-
-_ROOM = {"margin": 0.003, "peak_sensitivity": 0.001, "noise_gain": 0.001, "settling_time": 0.05, "overshoot": 0.05}
-"""The fraction of each bound that is left for what lies between the points of the grids."""
-
-_ROOM_IN_A_BOX = 0.12  # the same for the settling band, where the plants between the members swing in other phases
-_FORGIVEN = {"margin": 0.002, "settling_time": 0.03}  # an excess that the room covers, or else the next
-_LEAST_FORGIVEN = 6e-4
 
 
 class Term(NamedTuple):
     """One term of the cost."""
 
-    figure: str
+    metric: str
     weight: float
     threshold: float | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Objective:
-    """The terms of the cost, and what the figures need to know.
+    """The terms of the cost, and what the metrics need to know.
 
     Attributes:
         preferences: The terms that choose among the controllers that meet the bounds.
         aims: The thresholds that are worth a longer search, but are not promised.
         bounds: The thresholds of the specification.
-        sensor_scales, input_scales: The plant's own scale of each signal that is fed back, and of each input.
+        sensor_scales, input_scales: The plant's own scale of each sensor, and of each input.
+        feedforward: A mask of the sensors that u does not act on.
+        allowed_noise: For each output, the error for which the allowed noise gain gives an input of one unit.
         rate: About how fast the loop is meant to be, in 1/s.
         modes: The modes of the loads and the references that stand for the problem's signals.
         settling_time: The one that is asked for, or None.
-        in_own_units: Whether "load" is the problem's disturbance, or else a unit step, in the user's units.
+        in_own_units: Whether "load" is the problem's disturbance, or else a unit step, in the user's units. Otherwise
+            it is a signal at each input, in the plant's scales.
+        feedback_first: Whether the starts are tuned without the terms of the set point.
+        only_steps: Whether the signals are steps, with an overshoot.
         shifted: The number of plants, after the others, that have their resonances moved.
         penalty: The weight of a bound.
-        noise_room: The fraction by which "noise_gain" is overstated where the sensitivity is not small. Where it is,
+        noise_room: The fraction by which a noise gain is overstated where the sensitivity is not small. Where it is,
             the plant dictates the gain, which may equal the bound.
     """
 
@@ -84,142 +61,210 @@ class Objective:
     bounds: Mapping[str, float]
     sensor_scales: Array
     input_scales: Array
+    feedforward: Array
+    allowed_noise: Array
     rate: float
     modes: tuple[complex, ...]
     settling_time: float | None
     in_own_units: bool
+    feedback_first: bool = False
+    only_steps: bool = False
     shifted: int = 0
-    penalty: float = _PENALTY
-    noise_room: float = _ROOM["noise_gain"]
+    penalty: float = settings.PENALTY
+    noise_room: float = settings.ROOM["noise_gain"]
 
     @classmethod
-    def of(cls, wanted: Specification, plant: ScaledPlant, overshoots: bool, box: bool) -> "Objective":
+    def of(cls, wanted: Specification, plant: ScaledPlant, box: bool) -> "Objective":
         """The objective of a specification.
 
         Args:
             wanted: The specification.
             plant: The nominal plant.
-            overshoots: Whether an output starts with an error, so that it has an overshoot.
             box: Whether there are plants between those that are tuned on.
         """
+        problem, noise_is_given = plant.problem, wanted.noise_gain is not None
+        overshoots = bool((problem.until_step or problem).first_error.any())
+        most_effort = settings.MOST_EFFORT if wanted.peak_sensitivity is None else settings.MOST_EFFORT_AT_A_SENSITIVITY
+        most_effort *= plant.least_effort
+        if wanted.noise_gain is not None:
+            weights, allowed_noise = settings.WITH_NOISE_GAIN, 1 / np.resize(wanted.noise_gain, problem.p)
+        else:
+            weights = settings.WITH_NEITHER if wanted.settling_time is None else settings.WITH_SETTLING_TIME
+            allowed_noise = plant.sensor_scales[: problem.p] / most_effort
+        # A bound on robustness says how much is wanted. So does a noise gain alone, for the least error after a load.
+        margin_is_open = not noise_is_given or (wanted.settling_time is not None and wanted.margin is None)
+        margin_is_open = margin_is_open and wanted.peak_sensitivity is None
+        steps = overshoots and 0 in plant.model_modes
+        least_effort = None if plant.model_modes else settings.LEAST_EFFORT
+        terms = [
+            *common_terms(weights, margin_is_open, steps and wanted.overshoot is None, least_effort),
+            Term("load", weights.late_load, settings.PROMPT_LOAD / plant.rate),
+            Term("effort", weights.excess_effort, most_effort),
+            *_terms_for_this_plant(weights, plant),
+        ]
         aims, bounds = aims_and_bounds(wanted, overshoots, box)
         return cls(
-            preferences=(*_preferences(wanted, plant, overshoots), *_safeguards(plant)),
+            preferences=tuple(terms),
             aims=aims,
             bounds=bounds,
             sensor_scales=plant.sensor_scales,
             input_scales=plant.input_scales,
+            feedforward=plant.feedforward,
+            allowed_noise=allowed_noise,
             rate=plant.rate,
             modes=tuple(plant.model_modes or [complex(-plant.rate)]),
             settling_time=wanted.settling_time,
-            in_own_units=wanted.noise_gain is not None,
+            in_own_units=noise_is_given,
+            feedback_first=noise_is_given,
+            only_steps=steps and not any(plant.model_modes),
         )
 
     @property
     def terms(self) -> list[Term]:
-        """All the terms of the cost."""
-        weighted = [(_AIM, self.aims), (self.penalty, self.bounds)]
-        return [
-            *self.preferences,
-            *(
-                Term(name, weight * (_OVERSHOOT_RATE if name == "overshoot" else 1), threshold)
-                for weight, thresholds in weighted
-                for name, threshold in thresholds.items()
-            ),
-        ]
+        """All the terms of the cost that have a weight."""
+        terms = list(self.preferences)
+        terms += [Term(name, settings.AIM * self.penalty, most) for name, most in self.aims.items()]
+        for name, most in self.bounds.items():
+            terms.append(Term(name, self.penalty * (settings.OVERSHOOT_PENALTY if name == "overshoot" else 1), most))
+        return [term for term in terms if term.weight]
 
-    def cost(self, figure: Callable[[str], float], forgiving: bool = False) -> float:
+    def cost(self, metric: Callable[[str], float], forgiving: bool = False) -> float:
         """The cost of a controller.
 
         Args:
-            figure: It gives the controller's figures, by name.
+            metric: It gives the controller's metrics, by name.
             forgiving: Whether to pass over a slight excess, such as another grid shows.
         """
         cost = 0.0
-        for name, weight, threshold in self.terms:
+        for term in self.terms:
+            name, weight, threshold = term
             if threshold is None:
-                cost += weight * _log(name, figure(name))
+                cost += weight * _log(name, metric(name))
             else:
-                cost += weight * _excess(name, figure(name), threshold, forgiving and weight >= _AIM)
+                cost += weight * _excess(name, metric(name), threshold, forgiving and term not in self.preferences)
         return cost
 
-    def excess(self, figure: Callable[[str], float], aims: bool = False, forgiving: bool = True) -> float:
+    def excess(self, metric: Callable[[str], float], aims: bool = False, forgiving: bool = True) -> float:
         """By how much the bounds are missed, or else the aims, as a sum of logarithms."""
         thresholds = self.aims if aims else self.bounds
-        return sum(_excess(name, figure(name), most, forgiving) for name, most in thresholds.items())
+        return sum(_excess(name, metric(name), most, forgiving) for name, most in thresholds.items())
+
+    def for_the_starts(self) -> "Objective":
+        """The objective with which the starts are tuned briefly, and compared.
+
+        A loop that is far too slow gives the settling band no useful gradient, while the load leads it straight to the
+        bandwidth that the noise gain allows. The gains on r then have the rest to do.
+        """
+        if not self.feedback_first:
+            return self
+        later = (*IN_TIME, "tracking", "feedforward")
+        bounds = {name: most for name, most in self.bounds.items() if name not in later}
+        preferences = tuple(term for term in self.preferences if term.metric not in later)
+        return replace(self, bounds=bounds, preferences=preferences, settling_time=None)
+
+    def for_the_set_point(self, metric: Callable[[str], float]) -> "Objective":
+        """The objective with which the gains on r are tuned, once the feedback has these metrics.
+
+        The gain from r to u stays under the noise gain that is allowed, or else under that of the feedback.
+        """
+        preferences = (*self._set_point_terms, Term("reference gain", settings.KICK, 1.0))
+        bounds = {name: most for name, most in self.bounds.items() if kind_of(name) in (*IN_TIME, "noise_gain")}
+        if not self.in_own_units:
+            bounds["effort"] = metric("effort")
+        return replace(self, preferences=preferences, aims={}, bounds=bounds)
+
+    @property
+    def _set_point_terms(self) -> tuple[Term, ...]:
+        overshoot = Term("overshoot", settings.OVERSHOOT * self.only_steps, 1 + settings.SLIGHT_OVERSHOOT)
+        return Term("tracking", 1.0), Term("reference gain", settings.PEAK_INPUT), overshoot
+
+    def set_point_cost(self, metric: Callable[[str], float]) -> float:
+        """How badly a controller with these metrics follows a set point. The report ranks designs much like this."""
+        return replace(self, preferences=self._set_point_terms, aims={}, bounds={}).cost(metric)
+
+    def is_rough(self, metric: Callable[[str], float]) -> bool:
+        """Whether a change of the set point makes a controller with these metrics kick, or overshoot."""
+        return metric("reference gain") > 1 or (self.only_steps and metric("overshoot") > 1 + settings.MODEST_OVERSHOOT)
 
     def with_shifted(self, count: int) -> "Objective":
         """The same for this many plants with moved resonances."""
-        shifted_aim = {"shifted margin": 1 / _SHIFTED_MARGIN} if count else {}
+        shifted_aim = {"shifted margin": 1 / settings.SHIFTED_MARGIN} if count else {}
         return replace(self, shifted=count, aims={**self.aims, **shifted_aim})
 
     def tightened(self, name: str, factor: float) -> "Objective":
-        """The same with the threshold of one figure multiplied by a factor."""
-        if name == "noise_gain":
-            return replace(self, noise_room=1.5 * self.noise_room + 1 / factor - 1)
+        """The same with the threshold of one metric multiplied by a factor."""
+        if kind_of(name) == "noise_gain":
+            return replace(self, noise_room=self.noise_room + 1 / factor - 1)
         if name in self.bounds:
             return replace(self, bounds={**self.bounds, name: factor * self.bounds[name]})
         return replace(self, aims={**self.aims, name: factor * self.aims[name]})
 
 
+def common_terms(weights: Weights, margin: bool, overshoot: bool, least_effort: float | None = None) -> Iterator[Term]:
+    """The terms that a diagram's blocks share with the regulators and the PIDs.
+
+    Args:
+        weights: The weights.
+        margin, overshoot: Whether the specification leaves the margin open, and the overshoot of a step.
+        least_effort: The effort under which less is worth nothing, if there is one.
+    """
+    yield Term("load", weights.load)
+    yield Term("tracking", weights.tracking)
+    yield Term("effort", weights.effort, least_effort)
+    if margin:
+        yield Term("margin", weights.margin, 1 / settings.COMFORTABLE_MARGIN)
+        yield Term("margin", weights.ample_margin, 1 / settings.AMPLE_MARGIN)
+    if overshoot:
+        yield Term("overshoot", weights.overshoot, 1 + settings.MODEST_OVERSHOOT)
+
+
+def _terms_for_this_plant(weights: Weights, plant: ScaledPlant) -> Iterator[Term]:
+    """The terms that only some problems need."""
+    problem = plant.problem
+    if plant.feedforward.any():
+        yield Term("feedforward", weights.feedforward)
+    # A constant load shows every slow mode in e. It shows none that only a further sensor sees.
+    if 0 not in plant.model_modes or plant.further_feedback:
+        yield Term("pulse", weights.pulse)
+    if problem.D.any():
+        yield Term("fast gain", weights.fast_gain, 1.0)
+    if problem.m > problem.p:
+        yield Term("steady effort", weights.steady_effort)
+
+
 def aims_and_bounds(wanted: Specification, overshoots: bool, box: bool) -> tuple[dict[str, float], dict[str, float]]:
-    """The thresholds of a specification. The arguments are those of `Objective.of`."""
+    """The thresholds of a specification.
+
+    Args:
+        wanted: The specification.
+        overshoots: Whether an output starts with an error, so that it has an overshoot.
+        box: Whether there are plants between those that are tuned on.
+    """
     bounds = {name: _threshold(name, bound) for name, bound in wanted.bounds.items()}
     if box and wanted.settling_time is not None:
-        bounds["settling_time"] = 1 - _ROOM_IN_A_BOX
+        bounds["settling_time"] = 1 - settings.ROOM_IN_A_BOX
     if not overshoots:
         bounds.pop("overshoot", None)
     robustness_is_given = wanted.margin is not None or wanted.peak_sensitivity is not None
     return {} if robustness_is_given else {"margin": _threshold("margin", wanted.least_margin)}, bounds
 
 
-def _preferences(wanted: Specification, plant: ScaledPlant, overshoots: bool) -> tuple[Term, ...]:
-    """Of speed, noise and robustness, make the most of the one that the specification leaves open."""
-    if wanted.noise_gain is not None:
-        if wanted.settling_time is not None and wanted.margin is None and wanted.peak_sensitivity is None:
-            return Term("margin", 1.0), Term("load", 0.06), Term("tracking", 0.02)
-        return Term("load", 1.0), Term("tracking", 0.01)
-    terms = []
-    # Without an internal model the gain could fall to zero, and its logarithm without end.
-    slight = None if plant.model_modes else _SLIGHT_EFFORT
-    if wanted.peak_sensitivity is None:
-        terms.append(Term("margin", 2.5 if wanted.settling_time is None else 1.3, 1 / _COMFORTABLE_MARGIN))
-    if overshoots and wanted.overshoot is None and 0 in plant.model_modes:  # it matters to a set point
-        terms.append(Term("overshoot", 2.0, 1 + _MODEST_OVERSHOOT))
-    if wanted.settling_time is not None:
-        spare_time = Term("margin", 0.4, 1 / _AMPLE_MARGIN)  # is spent on robustness
-        load = Term("load", 0.4, _PROMPT_LOAD / plant.rate)
-        return *terms, spare_time, Term("effort", 1.0, slight), load, Term("load", 0.1), Term("tracking", 0.05)
-    effort = plant.least_effort * (_EFFORT if wanted.peak_sensitivity is None else _EFFORT_AT_A_SENSITIVITY)
-    terms += [Term("load", 0.5), Term("tracking", 0.5)]
-    return *terms, Term("effort", 0.1, slight), Term("effort", 2.0, effort)
-
-
-def _safeguards(plant: ScaledPlant) -> Iterator[Term]:
-    """The terms against what no other figure would notice."""
-    if 0 not in plant.model_modes:
-        yield Term("pulse", 0.1)
-    if plant.problem.D.any():
-        yield Term("fast gain", 3.0, 1.0)
-    if plant.problem.m > plant.problem.p:
-        yield Term("steady effort", 2.0)
-
-
 def _threshold(name: str, bound: float) -> float:
-    """A bound of the specification, as the threshold of the figure that has its name."""
-    inside = 1 - _ROOM[name]
-    if name == "noise_gain":
+    """A bound of the specification, as the threshold of the metric that has its name."""
+    if kind_of(name) == "noise_gain":
         return bound * (1 + 2e-5)  # its room is `noise_room`
-    return {"margin": inside / bound, "overshoot": 1 + inside * bound, "settling_time": inside}.get(
-        name, inside * bound
-    )
+    inside = 1 - settings.ROOM[name]
+    thresholds = {"margin": inside / bound, "overshoot": 1 + inside * bound, "settling_time": inside}
+    return thresholds.get(name, inside * bound)
 
 
 def _excess(name: str, value: float, threshold: float, forgiving: bool) -> float:
-    forgiven = _FORGIVEN.get(name, _LEAST_FORGIVEN)
-    if name == "overshoot":  # a bound may be far smaller than that
-        forgiven = min(forgiven, _ROOM[name] * abs(threshold - 1))
-    return max(_log(name, value / threshold) - (forgiven if forgiving else 0.0), 0.0)
+    """The logarithm of a metric over its threshold, or 0 where it is under that."""
+    excess = _log(name, value / threshold)
+    if forgiving:
+        room = settings.ROOM.get(kind_of(name), settings.ROOM["margin"])
+        excess -= settings.FORGIVEN * room * (abs(threshold - 1) if name == "overshoot" else 1)
+    return max(excess, 0.0)
 
 
 def _log(name: str, value: float) -> float:

@@ -1,10 +1,10 @@
 """One run of scipy's SLSQP (Kraft, 1988) on a controller: to lower the tuner's cost, or first to stabilise the loops.
 
-The cost has kinks, since a figure is the largest of many values. Further variables make it smooth: a level t for each
-figure, and a slack s for each term that has a threshold::
+The cost has kinks, since a metric is the largest of many values. Further variables make it smooth: a level t for each
+metric, and a slack s for each term that has a threshold::
 
     minimise     Σ weight t  +  Σ weight s
-    subject to   each value of a figure <= exp(t),    s >= t - log(threshold),    s >= 0.
+    subject to   each value of a metric <= exp(t),    s >= t - log(threshold),    s >= 0.
 
 SLSQP starts from a unit Hessian, so the parameters are first transformed: theta = start + basis @ x, where a unit of x
 in any direction changes the loop by about as much. That also removes the units of the plant.
@@ -13,42 +13,45 @@ in any direction changes the loop by about as much. That also removes the units 
 import contextlib
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
-from orblocks.design.tuning.figures import Loops
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.loop_data import Member
+from orblocks.design.tuning.loops import Loops
+from orblocks.design.tuning.metric import Metric
 from orblocks.design.tuning.structures import Structure
 from orblocks.hints import Array
 
-_UNIT = 0.3  # the relative change of the loop for a unit of x
-_REGULARISATION = 1e-4  # of the metric, for the directions in which parameters cancel each other
-_NEARLY_ACTIVE = 0.3  # a value under this fraction of its figure is given no gradient
-_FARTHEST = 2.0  # a `Loops.distance` beyond which the grids no longer suit the loop
-_TOLERANCE = 1e-6  # of the cost
-_RESTORING = 4  # iterations
-_FAR_OUTSIDE = 100.0  # by how much an unstable loop is said to violate each constraint
 
-_RIGHTMOST = 6  # poles of each loop that the optimiser is told of
-_ITERATIONS = 40
-_ENOUGH = 0.02  # of the rate: a decay at which the tuner's cost can take over
+class Run(NamedTuple):
+    """The end of one run: the least `cost`, its parameters `theta`, and whether SLSQP had `converged`."""
+
+    cost: float
+    theta: Array
+    converged: bool
 
 
 class Finished(Exception):
     """Ends a run of SLSQP from within one of its functions."""
 
 
-def search_basis(loops: Loops) -> Array:
-    """The matrix (parameters, parameters) that turns x into a change of theta."""
+def search_basis(loops: Loops, free: Array | None = None) -> Array:
+    """The matrix that turns x into a change of theta. With the mask `free`, only those parameters change."""
     structure = loops.data.structure
-    jacobian = structure.jacobian(structure.theta)
-    metric, signal_sizes = loops.metric()
-    H = jacobian.T @ metric @ jacobian + np.diag((_UNIT * structure.step_scales(signal_sizes)) ** 2)
+    moved = np.eye(len(structure.theta))[:, slice(None) if free is None else free]
+    jacobian = structure.jacobian(structure.theta) @ moved
+    by_entries, signal_sizes = loops.sensitivity_to_entries()
+    H = jacobian.T @ by_entries @ jacobian + np.diag(
+        (settings.UNIT_STEP * structure.step_scales(signal_sizes) @ moved) ** 2
+    )
     sizes = np.sqrt(np.diag(H))
     scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
     values, vectors = np.linalg.eigh(scales[:, None] * H * scales)
-    return _UNIT * scales[:, None] * (vectors / np.sqrt(np.maximum(values, 0) + _REGULARISATION)) @ vectors.T
+    root = vectors / np.sqrt(np.maximum(values, 0) + settings.REGULARISATION) @ vectors.T
+    return settings.UNIT_STEP * (moved * scales) @ root
 
 
 def linear_bounds(structure: Structure, basis: Array) -> tuple[Array, Array]:
@@ -65,17 +68,22 @@ def slsqp(
     constraints: Callable[[Array], Array],
     jacobian: Callable[[Array], Array],
     iterations: int,
-) -> None:
-    """Minimise weights @ y subject to constraints(y) >= 0. The functions keep what they need of the points."""
+) -> bool:
+    """Minimise weights @ y subject to constraints(y) >= 0. The functions keep what they need of the points.
+
+    Returns whether SLSQP has converged.
+    """
     with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        minimize(
+        result = minimize(
             lambda y: weights @ y,
             start,
             jac=lambda _: weights.copy(),
             method="SLSQP",
             constraints={"type": "ineq", "fun": constraints, "jac": jacobian},
-            options={"maxiter": iterations, "ftol": _TOLERANCE},
+            options={"maxiter": iterations, "ftol": settings.TOLERANCE},
         )
+        return bool(result.success)
+    return False
 
 
 class Program:
@@ -84,14 +92,15 @@ class Program:
     Args:
         first: The loops of that controller.
         on_progress: It is called at each evaluation.
+        free: A mask of the parameters that may change; by default all.
     """
 
-    def __init__(self, first: Loops, on_progress: Callable[[], None]) -> None:
+    def __init__(self, first: Loops, on_progress: Callable[[], None], free: Array | None = None) -> None:
         data = self.data = first.data
         self._first, self._on_progress = first, on_progress
-        self._basis = search_basis(first)
-        terms, n = data.objective.terms, len(self._basis)
-        self._names = list(dict.fromkeys(term.figure for term in terms))
+        self._basis = search_basis(first, free)
+        terms, n = data.objective.terms, self._basis.shape[1]
+        self._names = list(dict.fromkeys(term.metric for term in terms))
         self._levels = slice(n, n + len(self._names))
         self.best = data.objective.cost(first.worst), data.structure.theta
         """The least cost so far, and its parameters."""
@@ -104,8 +113,8 @@ class Program:
         slack_rows = unit[self._levels.stop :]
         self.weights = np.zeros(len(unit))
         for term in terms:
-            self.weights += term.weight * (slack_rows[slacks.index(term)] if term in slacks else level_of[term.figure])
-        hinges = slack_rows - np.reshape([level_of[term.figure] for term in slacks], slack_rows.shape)
+            self.weights += term.weight * (slack_rows[slacks.index(term)] if term in slacks else level_of[term.metric])
+        hinges = slack_rows - np.reshape([level_of[term.metric] for term in slacks], slack_rows.shape)
         thresholds = np.log([term.threshold or 1.0 for term in slacks])
         self.start = np.concatenate([np.zeros(n), levels, np.zeros(len(slacks))])
         self.start[self._levels.stop :] = np.maximum(-hinges @ self.start - thresholds, 0)
@@ -113,27 +122,42 @@ class Program:
         rows, room = linear_bounds(data.structure, self._basis)
         self._linear = np.vstack([rows @ unit[:n], hinges, slack_rows])
         self._room = np.concatenate([room, thresholds, np.zeros(len(slacks))])
-        self._count = sum(len(first[name].values) for name in self._names)
+        self._groups = {name: _groups(first[name]) for name in self._names}
+        self._count = sum(map(len, self._groups.values()))
+        self._free_below = {
+            name: min(term.threshold or 0.0 for term in terms if term.metric == name) for name in self._names
+        }
+        self._history: list[float] = []
+        self._least_gain = 0.0
 
-    def solve(self, iterations: int) -> Array:
-        """Return the best parameters that this many iterations find."""
-        slsqp(self.weights, self.start, self.constraints, self.jacobian, iterations)
+    def solve(self, least_gain: float) -> Run:
+        """Run SLSQP until it gains less than this in a few iterations, or until the grids no longer suit the loop."""
+        self._least_gain = least_gain
+        converged = (
+            slsqp(self.weights, self.start, self.constraints, self.jacobian, settings.ITERATIONS) or self._has_stalled
+        )
+        self._least_gain = 0.0
         # The iterates keep slightly outside curved bounds. A few steps with hardly any other weight lead back inside.
         last = self.loops(self._accepted)
-        if last is not None and self.data.objective.excess(last.worst, forgiving=False) > _TOLERANCE:
+        if last is not None and self.data.objective.excess(last.worst, forgiving=False) > settings.TOLERANCE:
             weights = np.where(self.weights >= self.data.objective.penalty, 1.0, 1e-4 * self.weights)
-            slsqp(weights, self._accepted, self.constraints, self.jacobian, _RESTORING)
-        return self.best[1]
+            slsqp(weights, self._accepted, self.constraints, self.jacobian, settings.RESTORING)
+        return Run(*self.best, converged)
+
+    @property
+    def _has_stalled(self) -> bool:
+        recent = self._history[-settings.STALL_WINDOW :]
+        return len(self._history) > settings.STALL_WINDOW and max(recent) - min(recent) < self._least_gain
 
     def loops(self, y: Array) -> Loops | None:
         """The loops at this point, or None where they are unstable."""
-        x = y[: len(self._basis)]
+        x = y[: self._basis.shape[1]]
         if x.tobytes() != self._last[0]:
             self._on_progress()
             self._last = x.tobytes(), None
             with contextlib.suppress(np.linalg.LinAlgError):
                 loops = type(self._first)(self.data, self.data.structure.theta + self._basis @ x, self._first)
-                if loops.distance < 2 * _FARTHEST:
+                if loops.distance < 2 * settings.FARTHEST:
                     self._last = x.tobytes(), loops
                     cost = self.data.objective.cost(loops.worst)
                     self.best = min(self.best, (cost, loops.theta), key=lambda pair: pair[0])
@@ -143,25 +167,50 @@ class Program:
         """The constraints, which hold where they are not negative."""
         loops, linear = self.loops(y), self._room + self._linear @ y
         if loops is None:
-            return np.concatenate([np.full(self._count, -_FAR_OUTSIDE), linear])
-        pairs = zip(self._names, np.exp(-y[self._levels]), strict=True)
-        return np.concatenate([*(1 - loops[name].values * factor for name, factor in pairs), linear])
+            return np.concatenate([np.full(self._count, -settings.FAR_OUTSIDE), linear])
+        largest = [np.maximum.reduceat(loops[name].values, self._groups[name]) for name in self._names]
+        pairs = zip(largest, np.exp(-y[self._levels]), strict=True)
+        return np.concatenate([*(1 - values * factor for values, factor in pairs), linear])
 
     def jacobian(self, y: Array) -> Array:
         """Their derivatives. SLSQP asks for these only at the points that it accepts."""
         loops = self.loops(y)
-        if loops is None or loops.distance > _FARTHEST:
+        if loops is None or loops.distance > settings.FARTHEST:
             raise Finished
-        n, blocks, self._accepted = len(self._basis), [], y.copy()
+        n, blocks, self._accepted = self._basis.shape[1], [], y.copy()
+        self._history.append(float(self.weights @ y))
+        if self._has_stalled:
+            raise Finished
         to_x = self.data.structure.jacobian(loops.theta) @ self._basis
         for i, name in enumerate(self._names):
-            figure, factor = loops[name], np.exp(-y[n + i])
-            block = np.zeros((len(figure.values), len(y)))
-            active = np.flatnonzero(figure.values >= _NEARLY_ACTIVE * figure.values.max())
-            block[active, :n] = -factor * figure.gradient(active) @ to_x
-            block[:, n + i] = factor * figure.values
+            metric, factor = loops[name], np.exp(-y[n + i])
+            largest = _largest_of_each(metric.values, self._groups[name])
+            values, block = metric.values[largest], np.zeros((len(largest), len(y)))
+            active = np.flatnonzero(values >= settings.NEARLY_ACTIVE * max(metric.worst, self._free_below[name]))
+            if active.size:
+                block[active, :n] = -factor * metric.gradient(largest[active]) @ to_x
+            block[:, n + i] = factor * values
             blocks.append(block)
         return np.vstack([*blocks, self._linear])
+
+
+def _groups(metric: Metric) -> Array:
+    """The first index of each group of values that share a constraint.
+
+    Each of the largest values has its own. The others count by the largest of each run of neighbours, since the time
+    that SLSQP takes grows with the number of constraints.
+    """
+    bands = np.arange(0, len(metric.values), metric.band)
+    own = np.zeros(len(bands), dtype=bool)
+    own[np.argsort(-np.maximum.reduceat(metric.values, bands), kind="stable")[: settings.OWN_CONSTRAINTS]] = True
+    return bands[own | np.append(True, own[:-1])]
+
+
+def _largest_of_each(values: Array, groups: Array) -> Array:
+    """The index of the largest value in each group."""
+    largest = np.repeat(np.maximum.reduceat(values, groups), np.diff(groups, append=len(values)))
+    candidates = np.flatnonzero(values == largest)
+    return candidates[np.searchsorted(candidates, groups)]
 
 
 def stabilised(
@@ -186,10 +235,10 @@ def stabilised(
         loops = [member.closed_loop(moved.system()) for member in members]
         if not all(np.isfinite(A).all() for A in loops):
             raise Finished
-        real = np.concatenate([np.sort(np.linalg.eigvals(A).real)[::-1][:_RIGHTMOST] for A in loops]) / rate
+        real = np.concatenate([np.sort(np.linalg.eigvals(A).real)[::-1][: settings.RIGHTMOST] for A in loops]) / rate
         if real.max() < least:
             least, best = real.max(), moved
-        if real.max() < -_ENOUGH:
+        if real.max() < -settings.ENOUGH_DECAY:
             raise Finished
         return np.concatenate([y[-1] - real, room + rows @ y[:-1]])
 
@@ -201,7 +250,7 @@ def stabilised(
 
     level = np.eye(len(basis) + 1)[-1]
     abscissa = max(np.linalg.eigvals(member.closed_loop(structure.system())).real.max() for member in members)
-    slsqp(level, level * abscissa / rate, constraints, jacobian, _ITERATIONS)
+    slsqp(level, level * abscissa / rate, constraints, jacobian, settings.ITERATIONS)
     return best
 
 
@@ -212,7 +261,7 @@ def _pole_gradients(member: Member, structure: Structure) -> Array:
     """
     (_, B, C, D), controller = member.system, structure.system()
     values, right = np.linalg.eig(member.closed_loop(controller))
-    chosen = np.argsort(-values.real, kind="stable")[:_RIGHTMOST]
+    chosen = np.argsort(-values.real, kind="stable")[: settings.RIGHTMOST]
     left, right = np.linalg.pinv(right)[chosen], right[:, chosen]
     n, k = len(B), len(structure.Phi)
     # In each mode: the signals (x, z, v) that T reads, and the effect of a change of what it puts out, (x', u).

@@ -1,22 +1,23 @@
 """PID gains from a specification, for one plant or for a set."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from orblocks.design.finalise import finalised
-from orblocks.design.stages.antiwindup import with_back_calculation
-from orblocks.design.tuning.procedure import tuned_design
+from orblocks.design.stages.back_calculation import with_back_calculation
+from orblocks.design.tuning.pid_form import Pid, Pids
+from orblocks.design.tuning.procedure import has_further_sensors, tuned_design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.starts import Pids
-from orblocks.design.tuning.structures import Pid, Structure
+from orblocks.design.tuning.structures import Structure
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.formatting import show
-from orblocks.guard import guarded
+from orblocks.guard import guarded, warn
 from orblocks.hints import Array
 from orblocks.laws.law import Controller, Stored
 from orblocks.linalg.spectrum import modes
@@ -39,6 +40,7 @@ class PidDesign(TunedDesign):
         b: The set-point weight.
         frequencies: The w of each resonant term, in rad/s. With a sample time it is prewarped: (2 / dt) tan(w dt / 2).
         kr, kq: Their gains, stacked along the first axis.
+        kf: Where disturbances are measured, the matrix with which their readings add to u. Otherwise it is None.
     """
 
     kp: float | Array
@@ -49,6 +51,7 @@ class PidDesign(TunedDesign):
     frequencies: Array
     kr: Array
     kq: Array
+    kf: Array | None = None
 
     title = "PID controller, tuned to a specification"
     _block_type = "INTERNALMODELCONTROLLER"
@@ -58,15 +61,20 @@ class PidDesign(TunedDesign):
 
     def _with_anti_windup(self, sampled: Controller) -> Controller:
         filters = self.problem.p if self.tf else 0
-        return with_back_calculation(self.problem, sampled, len(sampled.A) - filters, self.kp)
+        overshoot = np.fmax(self.overshoot, (self.response_within_limits or (0.0, 0.0))[1])  # it is not to grow
+        return with_back_calculation([*self.plants().values()], sampled, len(sampled.A) - filters, self.kp, overshoot)
 
     def facts(self) -> dict[str, str]:
         law = "u = kp (b r - y) + ki ∫(r - y)" + (" - kd s / (tf s + 1) y" if self.tf else "")
         if self.frequencies.size:
             law += " + Σ (kr s + kq w) / (s² + w²) (r - y)"
+        if self.kf is not None:
+            law += " + kf d, with d the measured disturbance"
         if self.controller.dt is not None:
             law += "\nwith s = (2 / dt) (z - 1) / (z + 1)"
         gains = {"kp": self.kp, "ki": self.ki} | ({"kd": self.kd, "tf": self.tf} if self.tf else {}) | {"b": self.b}
+        if self.kf is not None:
+            gains["kf"] = self.kf if self.kf.size > 1 else self.kf.item()
         facts = {"law": law, "parallel form": _listed(gains)}
         kp, ki, kd = np.atleast_2d(self.kp, self.ki, self.kd)
         if np.count_nonzero(np.abs(kp) + np.abs(ki) + np.abs(kd), axis=0).max() == 1:  # single loops
@@ -80,12 +88,24 @@ class PidDesign(TunedDesign):
                 facts["standard form"] = _listed(times)
         for w, kr, kq in zip(self.frequencies, self.kr, self.kq, strict=True):
             facts[f"at w = {w:.8g}"] = _listed({"kr": kr, "kq": kq})
+        if unread := self.unread_sensors():
+            facts["not used"] = unread
         return facts | super().facts()
+
+    def unread_sensors(self) -> str:
+        """The entries of y that the problem offers for feedback beside its outputs, in words. It may be empty."""
+        problem = self.problem
+        sensors, outputs = np.hstack([problem.Cm, problem.Dm]), np.hstack([problem.C, problem.D])
+        is_an_output = (sensors[:, None] == outputs).all(axis=2).any(axis=1)
+        unread = np.flatnonzero(~(is_an_output | problem.feedforward_sensors) & has_further_sensors(problem))
+        return f"the sensor{'s' * (len(unread) > 1)} {', '.join(f'y[{j}]' for j in unread)}" if len(unread) else ""
 
     def _limit_facts(self) -> dict[str, str]:
         facts, limited = super()._limit_facts(), self.controller.limited
+        if limited is None or len(limited.A) > len(self.controller.A):
+            return facts
         facts["limits"] += ", with anti-windup by back-calculation"
-        if limited is not None and limited.W.shape[1] == 1 and not self.frequencies.size:
+        if limited.W.shape[1] == 1 and not self.frequencies.size:
             rate = float(limited.C[0] @ limited.W[:, 0])
             time = 1 / rate if limited.dt is None else limited.dt / rate
             facts["limits"] += f" (tracking time {time:.4g})"
@@ -120,11 +140,13 @@ def design_pid(
     overshoot: float | None = None,
     margin: float | None = None,
     peak_sensitivity: float | None = None,
-    noise_gain: float | None = None,
+    noise_gain: float | Sequence[float] | None = None,
     dt: float | None = None,
     latency: int = 0,
 ) -> PidDesign:
     """Tune a PID, with a resonant term for each sinusoid. The result has been checked against all you ask.
+
+    A disturbance that is measured is fed forward with a gain `kf`. Any other sensor draws a warning, as it is not used.
 
     Args:
         plants: A Problem, a PlantSet, or a list or dict of problems. The specification holds on every plant.
@@ -150,7 +172,13 @@ def design_pid(
         )
     pattern = np.eye(m, dtype=bool) if decentralised else np.ones((m, p), dtype=bool)
     wanted = Specification(settling_time, overshoot, margin, peak_sensitivity, noise_gain, None, dt, latency)
-    return tuned_design(_PidMethod(bool(derivative), pattern), members, wanted.checked())
+    design = tuned_design(_PidMethod(members.nominal, bool(derivative), pattern), members, wanted.checked())
+    if unread := design.unread_sensors():
+        warn(
+            f"a PID feeds back the regulated outputs alone, so it does not use {unread}; "
+            f"{method('design_regulator')} uses every sensor"
+        )
+    return design
 
 
 class _PidMethod:
@@ -158,7 +186,8 @@ class _PidMethod:
 
     has_free_outputs = False
 
-    def __init__(self, derivative: bool, pattern: Array) -> None:
+    def __init__(self, nominal: Problem, derivative: bool, pattern: Array) -> None:
+        self.sensors = ("e", "y") if has_further_sensors(nominal) and nominal.feedforward_sensors.any() else ("e",)
         self.noun = "PID" if derivative else "PI"
         self._derivative, self._pattern = derivative, pattern
 
@@ -176,21 +205,20 @@ class _PidMethod:
     def plant(self, model: Problem, wanted: Specification) -> ScaledPlant:
         integral = [0j] if distance_to_zero(model.balanced, 0j) > DELICATE else []
         sinusoids = [mode.value for mode in modes(model.S) if not mode.value.real and mode.value.imag > 0]
-        return ScaledPlant(model, ("e",), wanted, integral + sinusoids or [0j])
+        return ScaledPlant(model, self.sensors, wanted, integral + sinusoids or [0j])
 
     def family(self, plant: ScaledPlant, wanted: Specification) -> Pids:
         return Pids(plant, wanted, self._derivative, self._pattern)
 
-    def design(self, structure: Structure, **fields: Any) -> PidDesign:
+    def design(self, structure: Structure, wanted: Specification, **fields: Any) -> PidDesign:
         assert isinstance(structure, Pid)
         p, integral = structure.widths[0], not structure.Phi[0].any()
         gains = structure.gains(structure.theta[None])[0]
         gains = gains[..., 0, 0] if self._pattern.size == 1 else gains
         tf = math.exp(structure.theta[-2]) if self._derivative else 0.0
         resonant = gains[1 + integral : len(gains) - self._derivative]
-        fields["controller"] = with_back_calculation(
-            fields["problem"], fields["controller"], len(structure.Phi), gains[0]
-        )
+        plants, model = fields["_set"].problems if fields["_set"] else [fields["problem"]], len(structure.Phi)
+        fields["controller"] = with_back_calculation(plants, fields["controller"], model, gains[0], wanted.overshoot)
         return PidDesign(
             **fields,
             kp=_plain(gains[0]),
@@ -201,6 +229,7 @@ class _PidMethod:
             frequencies=np.diag(structure.Phi[::p, ::p], -1)[integral::2].copy(),
             kr=resonant[::2],
             kq=resonant[1::2],
+            kf=structure.feedforward_gains(structure.theta[None])[0] if structure.measured.size else None,
         )
 
 

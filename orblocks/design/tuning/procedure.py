@@ -15,25 +15,23 @@ from orblocks.analysis.margins import ADEQUATE_MARGIN
 from orblocks.analysis.verification import verify
 from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.finalise import true_loop_warning
-from orblocks.design.geometry import structure
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.loop_data import Member
 from orblocks.design.tuning.objective import Objective
+from orblocks.design.tuning.refusals import miss, obstacles, refusal, require_possible
 from orblocks.design.tuning.result import SetSummary, TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
-from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.structures import Structure
-from orblocks.design.tuning.tuner import Family, Outcome, Tuner
+from orblocks.design.tuning.specification import IN_TIME, Specification
+from orblocks.design.tuning.structures import Family, Structure
+from orblocks.design.tuning.tuner import Outcome, Tuner
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
-from orblocks.formatting import in_words
 from orblocks.guard import warn
 from orblocks.hints import Array
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.threads import threads_for
 from orblocks.linalg.tolerances import RANK, STEADY_STATE
-from orblocks.lti.conversion import as_state_space
-from orblocks.lti.scaling import prescale
 from orblocks.problem import Problem
-from orblocks.problem.model_reduction import SMALL, longest_delay, reduced_problem
+from orblocks.problem.model_reduction import SMALL, reduced_problem
 from orblocks.problem.plant_set import PlantSet
 from orblocks.problem.requirements import require_below_nyquist, require_signals
 from orblocks.progress import Progress
@@ -41,16 +39,6 @@ from orblocks.remedies import keyword
 
 Made = TypeVar("Made", bound=TunedDesign)
 Made_co = TypeVar("Made_co", bound=TunedDesign, covariant=True)
-
-# (the least Hankel value kept, the most states) of a large plant's model. The second is tried where the first misleads.
-_MODELS = ((1e-6, 60), (1e-10, 120))
-_NEAR_MINUS_ONE = 1e-5
-_LIGHT_DAMPING = 0.1
-_RESONANCE_SHIFT = 1.15  # the factor by which light resonances are moved, up and down
-_SPEEDUPS = (0.7, 0.5)  # of the settling time: where the limits slow the loop, a faster linear one leans on them harder
-_SHOWN = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
-_FELT_WITHIN = 10.0  # a limit on the bandwidth within this factor of what the loop needs is felt
-_STEEP = 2.5  # integrators' worth of slope; from three on, no moderate lead leaves a phase margin
 
 
 class Method(Protocol[Made_co]):
@@ -63,6 +51,10 @@ class Method(Protocol[Made_co]):
     has_free_outputs: bool
     """Whether any mix of the controller's outputs is again a controller of the method."""
 
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """The signals beside r that the controller reads: e, or e and y."""
+
     def require(self, problem: Problem) -> None:
         """Refuse a plant that fails the method's assumptions."""
 
@@ -72,13 +64,16 @@ class Method(Protocol[Made_co]):
     def family(self, plant: ScaledPlant, wanted: Specification) -> Family:
         """The controllers to choose from."""
 
-    def design(self, structure: Structure, **fields: Any) -> Made_co:
+    def design(self, structure: Structure, wanted: Specification, **fields: Any) -> Made_co:
         """The design, with its anti-windup, from the tuned controller and the fields of `TunedDesign`."""
 
 
 def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) -> Made:
     """Tune a controller of the method for all the plants, and check it against the specification."""
     plants, wanted = in_the_time_base(plants, wanted)
+    nominal = plants.nominal
+    sensors = [*nominal.output_names, *(f"y[{j}]" for j in range(len(nominal.Cm) * has_further_sensors(nominal)))]
+    wanted = wanted.for_sensors(sensors, len(sensors) if "y" in method.sensors else nominal.p)
     for name, member in plants.members.items():
         try:
             require_signals(member)
@@ -91,7 +86,6 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
             if len(plants.members) == 1:
                 raise
             raise type(error)(f"at {name}, {error}") from None
-    nominal = plants.nominal
     with Progress(lambda count: f"tuning the {method.noun} on {counted(int(count), 'plant')}") as progress:
         if wanted.timed and not (nominal.w0.any() or nominal.x0.any() or nominal.changes):  # nothing would move
             moving = plants.mapped(lambda member: member.replace(w0=np.ones(member.q)))
@@ -100,6 +94,12 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
         if not wanted.timed or nominal.tables:
             return design
         return _as_it_will_run(design, wanted, lambda faster: _linear_design(method, plants, faster, progress))
+
+
+def has_further_sensors(problem: Problem) -> bool:
+    """Whether y is anything but the regulated outputs."""
+    y_is_e = np.array_equal(problem.Cm, problem.C) and np.array_equal(problem.Dm, problem.D)
+    return "Cm" in problem.stated() and not y_is_e
 
 
 def _at_rest(design: Made, plants: PlantSet) -> Made:
@@ -164,7 +164,7 @@ def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification
         raise DesignError(refusal(method.noun, best, wanted, obstacles(plant, wanted)))
     if method.has_free_outputs:
         best = _without_idle_commands(best, plant.input_scales, wanted)
-    figures = {name: best.worst[name].value for name in _SHOWN}
+    figures = {name: best.worst[name].value for name in ("margin", *IN_TIME)}
     nominal, controller = plants.nominal, best.worst.controller
     loop = ClosedLoop(nominal, controller)
     poles = verify(nominal, controller) if wanted.dt is None else loop.poles
@@ -172,6 +172,7 @@ def _linear_design(method: Method[Made], plants: PlantSet, wanted: Specification
         raise DesignError("rounding leaves a steady-state error at the samples; take a longer dt, or fewer signals")
     return method.design(
         best.trial.structure,
+        wanted,
         problem=nominal,
         poles=poles,
         controller=controller,
@@ -209,14 +210,13 @@ def _tuners(
 ) -> Iterator[tuple[ScaledPlant, Tuner]]:
     """The tuners to try in turn: first with any light resonances moved, and last on a finer model of a large plant."""
     large = plants.nominal.dt is None and max(member.n for member in plants.members.values()) > SMALL
-    for number, (tolerance, most) in enumerate(_MODELS[: 1 + large]):
+    for number, (tolerance, most) in enumerate(settings.MODELS[: 1 + large]):
         model = partial(tuner_model, tolerance=tolerance, most=most)
         plant = method.plant(model(plants.nominal), wanted)
-        if number and plant.problem.n == plants.nominal.n == reduced_problem(plants.nominal, *_MODELS[0]).n:
+        if number and plant.problem.n == plants.nominal.n == reduced_problem(plants.nominal, *settings.MODELS[0]).n:
             return
         nominal = plant.problem
-        first_error = (nominal.until_step or nominal).first_error
-        objective = Objective.of(wanted, plant, bool(first_error.any()), bool(plants.ranges))
+        objective = Objective.of(wanted, plant, bool(plants.ranges))
         shifted = _with_shifted_resonances(nominal) if len(plants.members) == 1 and not number else []
         for others in ([shifted] if shifted else []) + [[]]:
             family = method.family(plant, wanted)
@@ -231,21 +231,21 @@ def _modelled(member: Callable[[Problem], Member], model: Callable[[Problem], Pr
 
 def tuner_model(problem: Problem, tolerance: float = 0.0, most: int | None = None) -> Problem:
     """The plant that the tuner works on: a large one is reduced, and a pole at z = -1 is moved into the w-plane."""
-    if problem.dt is not None and np.abs(np.linalg.eigvals(problem.A) + 1).min() < _NEAR_MINUS_ONE:
-        return problem.derive(A=(1 - 10 * _NEAR_MINUS_ONE) * problem.A)
+    if problem.dt is not None and np.abs(np.linalg.eigvals(problem.A) + 1).min() < 1e-5:
+        return problem.derive(A=(1 - 1e-4) * problem.A)
     return problem if most is None else reduced_problem(problem, tolerance, most)
 
 
 def _with_shifted_resonances(problem: Problem) -> list[Problem]:
     """The plant a little faster and a little slower, if it has a light resonance that a controller could cancel."""
-    stated, factors = problem.stated(), (1 / _RESONANCE_SHIFT, _RESONANCE_SHIFT)
+    stated, factors = problem.stated(), (1 / settings.RESONANCE_SHIFT, settings.RESONANCE_SHIFT)
     A, B = np.asarray(stated["A"]), np.asarray(stated["B"])
     if not A.size:  # a dead time alone
         return []
     values, left, right = scipy.linalg.eig(A, left=True)
     poles = values if problem.dt is None else np.log(np.where(values, values, 0.5))
     sizes = np.abs(poles.imag) * (values.imag != 0)
-    light = (np.abs(poles.real) < _LIGHT_DAMPING * sizes) & (sizes > 1e-4 * np.abs(poles).max(initial=0))
+    light = (np.abs(poles.real) < settings.LIGHT_DAMPING * sizes) & (sizes > 1e-4 * np.abs(poles).max(initial=0))
     if not light.any():
         return []
     if problem.dt is None:
@@ -260,35 +260,19 @@ def _with_shifted_resonances(problem: Problem) -> list[Problem]:
 
 def _summary(outcome: Outcome) -> SetSummary:
     worst = outcome.worst
-    cases = [worst[name] for name in _SHOWN]
+    shown = tuple(dict.fromkeys(("margin", "peak_sensitivity", "noise_gain", *IN_TIME, *outcome.wanted.bounds)))
+    cases = [worst[name] for name in shown]
     problems = dict(worst.plants.members)
     for case in cases:
         if case.problem not in problems.values():
             problems[case.where] = case.problem
     return SetSummary(
         description=f"{worst.plants.describe()}; {worst.method()}",
-        figures=_SHOWN,
+        figures=shown,
         values=tuple(case.value for case in cases),
         places=tuple(case.where for case in cases),
         names=tuple(problems),
         problems=tuple(problems.values()),
-    )
-
-
-def refusal(noun: str, best: Outcome, wanted: Specification, in_the_way: str) -> str:
-    worst, several = best.worst, len(best.worst.plants.members) > 1
-    missed = [
-        keyword(name, wanted.bounds[name]) + (f" at {worst[name].where}" if several else "") for name in best.missed
-    ]
-    gains = "".join(
-        f"a {name.replace('_', ' ')} of {worst[name].value:.4g}, "
-        for name in ("peak_sensitivity", "noise_gain")
-        if name in wanted.bounds
-    )
-    return (
-        f"a {noun} that meets the specification was not found: the best one misses {' and '.join(missed)}. It has "
-        f"a margin of {worst['margin'].value:.3g}, {gains}and the order {best.trial.structure.order}, and it "
-        f"{in_words(worst['settling_time'].value, worst['overshoot'].value)}. What may be in the way: {in_the_way}"
     )
 
 
@@ -305,15 +289,15 @@ def _as_it_will_run(design: Made, wanted: Specification, redesign: Callable[[Spe
     if true_loop_warning(design):
         return design  # it never settles, and `finalise` says why
     limits_alone = not any(loop.is_nonlinear for loop in design.loops.values())
-    if wanted.settling_time is not None and found[0] < wanted.settling_time / _SPEEDUPS[-1]:
-        for fraction in _SPEEDUPS:
+    if wanted.settling_time is not None and found[0] < wanted.settling_time / settings.SPEEDUPS[-1]:
+        for fraction in settings.SPEEDUPS:
             try:
                 faster = redesign(wanted.faster(fraction))
             except DesignError:
                 break
             if not missed(faster):
                 return faster
-    bounds = " and ".join(keyword(name, wanted.bounds[name]) for name in missed(design))
+    bounds = " and ".join(miss(name, found[IN_TIME.index(name)], wanted) for name in missed(design))
     if limits_alone:
         warn(
             f"the limits keep the loop from {bounds}: within them it {design.true_response_in_words()}. Smaller "
@@ -326,80 +310,3 @@ def _as_it_will_run(design: Made, wanted: Specification, redesign: Callable[[Spe
             "along the way"
         )
     return design
-
-
-def require_possible(
-    problem: Problem, wanted: Specification, scaled: Callable[[Problem, Specification], ScaledPlant]
-) -> None:
-    """Refuse a specification that no controller can meet. `scaled` gives the plant with the controller's sensors."""
-    if wanted.noise_gain is not None and problem.n <= SMALL:
-        least = scaled(problem, wanted).least_noise_gain
-        if wanted.missed({"noise_gain": least}):
-            raise DesignError(
-                f"{keyword('noise_gain', wanted.noise_gain)} is impossible: to hold the signals, the loop must invert "
-                f"the plant at their frequencies, and that takes a gain of {least:.5g}; allow more than that"
-            )
-    # Until the input acts, a plant at rest keeps the whole error of a step.
-    dead_time = (0.0 if problem.delay is None else problem.delay.min()) * (problem.dt or 1.0)
-    dead_time += (wanted.dt or 0.0) * wanted.latency
-    only_a_step = not (problem.S.any() or problem.P.any() or problem.x0.any() or problem.changes)
-    if only_a_step and (problem.Q @ problem.w0).any() and (wanted.settling_time or np.inf) < dead_time:
-        raise DesignError(
-            f"{keyword('settling_time', wanted.settling_time)} is impossible: no input acts before the delay of "
-            f"{dead_time:g} is over; allow more time than that"
-        )
-
-
-def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
-    """Each cause that applies, with its remedy."""
-    problem = plant.problem
-    n = min((lag.state for lag in problem.lags), default=problem.n)
-    poles = problem.time_base.poles_of_delta(problem.balanced.A[:n, :n])
-    unstable = poles[poles.real > 1e-6 * np.abs(poles).max(initial=0)]
-    needed = max(np.abs(unstable).max(initial=0), plant.rate if wanted.settling_time or not unstable.size else 0.0)
-    found = []
-    zeros = _unstable_zeros(plant)
-    if (slow := zeros[np.abs(zeros) < _FELT_WITHIN * needed]).size:
-        found.append(
-            f"the unstable zero at {spell_modes(slow)} keeps the loop slower than about {np.abs(slow).min() / 2:.2g} "
-            "rad/s (another sensor, Cm, or another actuator may remove it)"
-        )
-    delay = longest_delay(problem) if problem.delay is None else problem.delay.max() * (problem.dt or 1.0)
-    if delay * needed * _FELT_WITHIN > 1:
-        found.append(f"the delay of {delay:g} keeps the loop slower than about {1 / delay:.2g} rad/s")
-    if wanted.dt is not None and (wait := wanted.dt * (wanted.latency + 0.5)) * needed * _FELT_WITHIN > 1:
-        found.append(f"the sampled input acts {wait:g} late on average (take a shorter dt, or less latency)")
-    if unstable.size:
-        found.append(
-            f"the unstable pole at {spell_modes(unstable)} needs a loop faster than about "
-            f"{2 * np.abs(unstable).max():.2g} rad/s"
-        )
-    if (slope := _slope(plant, needed)) > _STEEP:
-        sensed = "e alone" if len(plant.inputs) == 1 else "these sensors"
-        found.append(
-            f"near {needed:.2g} rad/s the plant lags like {slope:.0f} integrators in a row, which {sensed} cannot make "
-            "up for: a sensor is missing (measure a state between input and output, with Cm)"
-        )
-    if wanted.noise_gain is not None:
-        found.append(f"a noise gain of {wanted.noise_gain:g} may be too little")
-    if wanted.order is not None:
-        found.append(f"an order of {wanted.order} may be too low (leave order out)")
-    return "; ".join(found) or "no single obstacle stands out: the plant's resonances or its coupling limit the loop"
-
-
-def _unstable_zeros(plant: ScaledPlant) -> Array:
-    """Those of the plant itself, from u to e: not those of its delays' approximants, nor of the sampling."""
-    own = as_state_space(*map(plant.problem.stated().get, "ABCD"))
-    if not len(own.A):
-        return np.zeros(0, dtype=complex)
-    b = prescale(*own)
-    zeros = plant.problem.time_base.poles_of(structure(b).zeros)
-    return zeros[zeros.real > 1e-6 * np.abs(zeros)]
-
-
-def _slope(plant: ScaledPlant, frequency: float) -> float:
-    """How steeply the gain of the best sensor falls above the frequency, in powers of it."""
-    rows, columns = plant.scales(frequency)
-    G = rows[:, None] * plant.response(frequency * np.array([1, 4]) * np.exp(1.3j)) * columns
-    gains = np.linalg.norm(G, axis=2)
-    return float(np.log(gains[0] / gains[1])[gains[1] > 0].min(initial=np.inf) / np.log(4))

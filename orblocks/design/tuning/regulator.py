@@ -1,6 +1,7 @@
 """A robust regulator from a specification, for one plant or for a set."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from orblocks.design.finalise import finalised
 from orblocks.design.stages.antiwindup import with_limits
 from orblocks.design.stages.preview import table_feedforward
-from orblocks.design.tuning.procedure import tuned_design
+from orblocks.design.tuning.procedure import has_further_sensors, tuned_design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
 from orblocks.design.tuning.specification import Specification
@@ -22,7 +23,7 @@ from orblocks.problem.plant_set import PlantsLike, as_plant_set
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RegulatorDesign(TunedDesign):
-    """p copies of the internal model, then a stabiliser. With `overshoot=`, that reads the reference too."""
+    """p copies of the internal model, then a stabiliser. That may read the reference too."""
 
     title = "Robust regulator, tuned to a specification: e vanishes for every plant that the loop keeps stable"
     _block_type = "INTERNALMODELCONTROLLER"
@@ -37,23 +38,27 @@ def design_regulator(
     overshoot: float | None = None,
     margin: float | None = None,
     peak_sensitivity: float | None = None,
-    noise_gain: float | None = None,
+    noise_gain: float | Sequence[float] | None = None,
     order: int | None = None,
     dt: float | None = None,
     latency: int = 0,
 ) -> RegulatorDesign:
     """Regulate robustly, from e and from y where the problem gives Cm. The result has been checked against all you ask.
 
+    With `overshoot` or `noise_gain` the regulator reads the reference r too. Otherwise it does so only where e alone
+    would do much worse, as on a plant that integrates. `controller.inputs` names what it reads.
+
     Args:
         problem: The plant and its signals, with any limits and delays. For a PlantSet, or a list or dict of problems,
             the specification holds on every plant.
         settling_time: The longest that the norm of e may stay outside 2 % of its peak, for the problem's own signals.
-        overshoot: The most that an output may pass its reference, such as 0.05. The regulator may then read r.
+        overshoot: The most that an output may pass its reference, such as 0.05.
         margin: The least disk margin. Left out, 0.5 is the aim, and less draws a MarginWarning.
         peak_sensitivity: The most that the sensitivity may be at any frequency, such as 1.4.
-        noise_gain: The most that the gain from the sensors to u may be at any frequency. The design then has the
-            least IAE after a load that the bounds allow. With `settling_time`, and with neither `margin` nor
-            `peak_sensitivity`, it has the largest margin instead.
+        noise_gain: The most that the gain from the sensors to u may be at any frequency. A list has a bound for each
+            sensor by itself: the entries of e, and then those of y. The design has the least IAE after a load that the
+            bounds allow. With `settling_time`, and with neither `margin` nor `peak_sensitivity`, its margin is
+            about 1 too, where that can be had.
         order: The most states that the regulator may have, without those of its anti-windup.
         dt: The sample time. The figures are then those of the sampled loop.
         latency: The number of samples that pass before an input acts.
@@ -71,22 +76,21 @@ class _RegulatorMethod:
     has_free_outputs = True
 
     def __init__(self, nominal: Problem) -> None:
-        y_is_e = np.array_equal(nominal.Cm, nominal.C) and np.array_equal(nominal.Dm, nominal.D)
-        self._sensors = ("e",) if "Cm" not in nominal.stated() or y_is_e else ("e", "y")
+        self.sensors = ("e", "y") if has_further_sensors(nominal) else ("e",)
 
     def require(self, problem: Problem) -> None:
         assumptions.stabilisable(problem).require()
         assumptions.well_posed(problem).require()
-        if "y" in self._sensors:
+        if "y" in self.sensors:
             problem = problem.derive(C=np.vstack([problem.C, problem.Cm]), D=None, Q=None, R=None, output_names=None)
         assumptions.detectable_from_error(problem).require()
 
     def plant(self, model: Problem, wanted: Specification) -> ScaledPlant:
-        return ScaledPlant(model, self._sensors, wanted)
+        return ScaledPlant(model, self.sensors, wanted)
 
     def family(self, plant: ScaledPlant, wanted: Specification) -> Regulators:
         return Regulators(plant, wanted)
 
-    def design(self, structure: Structure, **fields: Any) -> RegulatorDesign:
+    def design(self, structure: Structure, wanted: Specification, **fields: Any) -> RegulatorDesign:
         fields["controller"] = with_limits(fields["problem"], fields["controller"])
         return RegulatorDesign(**fields)

@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from orblocks.analysis.margins import margin_in_words
 from orblocks.design.result import Design
 from orblocks.errors import MarginWarning
 from orblocks.guard import warn
-from orblocks.laws.law import Controller
+from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
 from orblocks.problem import Problem
 from orblocks.remedies import keyword
 
@@ -59,6 +61,11 @@ class TunedDesign(Design):
         """The peak over frequency of the gain from the sensors to u."""
         return self._worst("noise_gain")
 
+    @property
+    def noise_gains(self) -> tuple[float, ...]:
+        """The same from each sensor by itself: the entries of e, and then those of y."""
+        return tuple(np.max([loop.margins.noise_gains for loop in self.loops.values()], axis=0).tolist())
+
     def _worst(self, figure: str) -> float:
         if self._set is None:
             return float(getattr(self.loop.margins, figure))
@@ -99,6 +106,8 @@ class TunedDesign(Design):
             heading = figure.replace("_", " ")
             if heading in facts:
                 facts[heading] += f"; worst at {place}"
+        if self.controller.columns(*FEEDBACK_SIGNALS).sum() > 1:
+            facts["noise gain"] += f"\nfrom each sensor: {', '.join(f'{gain:.4g}' for gain in self.noise_gains)}"
         return facts | ({"obstacle": self.obstacle} if self.obstacle else {})
 
     def margin_warning(self) -> str | None:

@@ -6,24 +6,18 @@ import numpy as np
 from scipy.linalg import null_space
 
 from orblocks.analysis.interconnection import open_loop
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.specification import Specification
 from orblocks.hints import Array
 from orblocks.linalg.balancing import equilibrate, reciprocal
 from orblocks.linalg.spectrum import modes
 from orblocks.linalg.tolerances import DELICATE, STAIRCASE
-from orblocks.lti.frequency_response import Resolvent
+from orblocks.lti.frequency_response import Resolvent, transfer_matrix
 from orblocks.lti.pencil import distance_to_zero
 from orblocks.lti.scaling import prescale
 from orblocks.lti.statespace import StateSpace, inverse_tustin
 from orblocks.problem import Problem
 from orblocks.problem.model_reduction import longest_delay, pole_speeds
-
-# Points about a frequency. They lie off the axis, where resonances would mislead.
-_AROUND = np.array([0.5, 1.0, 2.0]) * np.exp(1.3j)
-_SCALING_SWEEPS = 30
-_OVERDRIVE = 1.5  # times the rate limits: the slope that a step may ask of an untuned loop
-_OVER_A_TABLE = 10.0  # times a table's frequency: the rate at which a loop follows it closely
-_SLOWING, _MOST_SLOWINGS = 0.8, 12
 
 
 class ScaledPlant:
@@ -46,6 +40,10 @@ class ScaledPlant:
         """Of what `system` puts out and takes."""
         self._resolvent = Resolvent(b.A)
         self._scales: dict[float, tuple[Array, Array]] = {}
+        self.feedforward = np.append(np.zeros(problem.p, dtype=bool), problem.feedforward_sensors)[: len(b.C)]
+        """A mask of the sensors that u does not act on."""
+        self.further_feedback = not self.feedforward[problem.p :].all()
+        """Whether anything but e is fed back."""
         self.speeds = pole_speeds(problem)
         growth = problem.time_base.poles_of_delta(problem.balanced.A).real.max(initial=0)
         self.least_rate = 2 * growth * bool(self.speeds.size)
@@ -57,6 +55,17 @@ class ScaledPlant:
         rows, columns = self.scales(self.rate)
         self.sensor_scales, self.input_scales = b.y / rows, b.u * columns
         """The sizes of the sensors and of the inputs, in the user's units, that go together at that rate."""
+        if self.feedforward.any():
+            self.sensor_scales[self.feedforward] = self._sizes_of_disturbances()
+
+    def _sizes_of_disturbances(self) -> Array:
+        """For each sensor that u does not act on, the reading at which its signal moves e by as much as u does."""
+        p = self.problem.p
+        plant = inverse_tustin(open_loop(self.problem, self.inputs, self.dt).between("w", "v"))
+        gains = np.abs(transfer_matrix(self.rate * settings.AROUND, *plant)).mean(axis=0)
+        readings = gains[self.feedforward]
+        effects = (readings > 0) @ (gains[:p] / self.sensor_scales[:p, None]).sum(axis=0)
+        return 1 / reciprocal(readings.sum(axis=1) * reciprocal(effects))
 
     def _lasting_modes(self) -> list[complex]:
         """A signal that decays needs no model, unless it outlasts the loop's own transient."""
@@ -93,11 +102,12 @@ class ScaledPlant:
         It is 0 where that does not follow, as with further sensors.
         """
         least, (A, B, C, D), p = 0.0, self.system, self.problem.p
+        C, D = C[:p], D[:p]
         for mode in self.model_modes:
-            if not mode.real and len(self.inputs) == 1 and (not mode or not self.problem.lags or self.dt is None):
+            if not mode.real and not self.further_feedback and (not mode or not self.problem.lags or self.dt is None):
                 # The steady states (x, u) that give each unit e, and those that give none. A may have the mode too.
                 pencil = np.block([[A - self.warped(mode) * np.eye(len(A)), B], [C, D]])
-                u = self.units[1][:, None] * np.linalg.pinv(pencil)[len(A) :, -p:] / self.units[0]
+                u = self.units[1][:, None] * np.linalg.pinv(pencil)[len(A) :, -p:] / self.units[0][:p]
                 free = self.units[1][:, None] * null_space(pencil)[len(A) :]
                 least = max(least, float(np.linalg.norm(u - free @ np.linalg.pinv(free) @ u, 2)))
         return least
@@ -110,7 +120,7 @@ class ScaledPlant:
         problem = self.problem
         signals = np.array([abs(mode.value) for mode in modes(problem.S) if mode.value and mode.value.real >= 0])
         own = [self.speeds[(len(self.speeds) - 1) // 2]] if self.speeds.size else []
-        tables = [_OVER_A_TABLE * table.frequency() for _, table in problem.tables]
+        tables = [settings.FAR * table.frequency() for _, table in problem.tables]
         rates = [*own, *np.sort(signals)[:1], *tables, self.least_rate]
         lag = longest_delay(problem) + (self.dt or 0.0) * (self.latency + 0.5)
         if max(rates) > 0:
@@ -132,12 +142,13 @@ class ScaledPlant:
         steps = problem.Q @ np.array([problem.w0, *(change for _, change in problem.changes)]).T
         slopes = np.minimum(-limits.lower, limits.upper) / self.units[1]
         slopes = np.minimum(slopes, 1e3 * slopes[np.isfinite(slopes)].max(initial=1.0))
-        for _ in range(_MOST_SLOWINGS):
-            G = self.response(rate * _AROUND[1:2])[0, : problem.p] * slopes
+        for _ in range(12):
+            G = self.response(rate * settings.AROUND[1:2])[0, : problem.p] * slopes
             needed = rate * np.abs(np.linalg.pinv(G) @ (steps / self.units[0][: problem.p, None])).max()
-            if needed < _OVERDRIVE or _SLOWING * rate < self.least_rate:
+            slower = 0.8 * rate
+            if needed < settings.OVERDRIVE or slower < self.least_rate:
                 break
-            rate *= _SLOWING
+            rate = slower
         return rate
 
     def scales(self, frequency: float) -> tuple[Array, Array]:
@@ -146,13 +157,14 @@ class ScaledPlant:
         They start from the least-squares fit of the logarithms, so a change of units changes them by just as much.
         """
         if frequency not in self._scales:
-            W = (np.abs(self.response(frequency * _AROUND)) ** 2).mean(axis=0)
+            W = (np.abs(self.response(frequency * settings.AROUND)) ** 2).mean(axis=0)
             W[STAIRCASE**2 * np.sqrt(np.outer(W.max(axis=1), W.max(axis=0))) > W] = 0.0
-            reads, m = W.shape
+            W[self.feedforward] = 0.0
+            reads, m = np.count_nonzero(~self.feedforward), W.shape[1]
             rows, columns = equilibrate(W)
             if (ranges := self._ranges()) is not None:
                 columns = ranges**2
-            for _ in range(_SCALING_SWEEPS):
+            for _ in range(settings.SCALING_SWEEPS):
                 if ranges is None:
                     columns = reciprocal(rows @ W) * reads / m
                 rows = reciprocal(W @ columns)

@@ -1,15 +1,34 @@
 """What the user asks of the loop."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from orblocks.analysis.margins import ADEQUATE_MARGIN
-from orblocks.arrays import as_count, as_nonnegative, as_positive
+from orblocks.arrays import as_array, as_count, as_nonnegative, as_positive
 from orblocks.design.stages.sampler import as_sampling
-from orblocks.errors import ModelError
+from orblocks.errors import ModelError, counted
+from orblocks.hints import Array
+from orblocks.remedies import keyword
 
 _NO_OVERSHOOT = 1e-4  # what overshoot=0 allows: a tail that far past the reference shows in no figure
 _AT_THE_BOUND = 1e-4  # a noise gain may pass its bound by this fraction, since a steady state may need the bound itself
+
+IN_TIME = ("settling_time", "overshoot")
+"""The bounds on the response in time. The others are on a frequency response."""
+
+
+def kind_of(name: str) -> str:
+    """The name of a bound, without the number of its sensor."""
+    return name.partition("[")[0]
+
+
+def sensors_of(name: str, count: int) -> Array:
+    """The columns of the unit matrix of this many sensors that a bound on the noise gain is for: one, or all."""
+    sensor = name.partition("[")[2].removesuffix("]")
+    return np.eye(count)[:, [int(sensor)]] if sensor else np.eye(count)
 
 
 @dataclass(frozen=True)
@@ -20,7 +39,7 @@ class Specification:
     overshoot: float | None = None
     margin: float | None = None
     peak_sensitivity: float | None = None
-    noise_gain: float | None = None
+    noise_gain: float | Sequence[float] | None = None
     order: int | None = None
     dt: float | None = None
     latency: int = 0
@@ -32,9 +51,12 @@ class Specification:
             values["dt"], values["latency"] = as_sampling(self.dt, self.latency)
         else:
             values["latency"] = as_sampling(1.0, self.latency)[1]
-        for name in ("settling_time", "margin", "peak_sensitivity", "noise_gain"):
+        for name in ("settling_time", "margin", "peak_sensitivity"):
             if name in values:
                 values[name] = as_positive(name, values[name])
+        if self.noise_gain is not None:
+            gains = tuple(as_positive("noise_gain", each) for each in as_array("noise_gain", self.noise_gain).ravel())
+            values["noise_gain"] = gains[0] if len(gains) == 1 else gains
         if self.order is not None:
             values["order"] = as_count("order", self.order)
         if self.overshoot is not None:
@@ -55,9 +77,28 @@ class Specification:
 
     @property
     def bounds(self) -> dict[str, float]:
-        """The bounds that are asked for, by the names of `analysis.worst_case.FIGURES`."""
-        names = ("margin", "peak_sensitivity", "noise_gain", "settling_time", "overshoot")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        """The bounds that are asked for, by the names that `WorstCases` takes. One sensor's is "noise_gain[0]"."""
+        names = ("margin", "peak_sensitivity", "noise_gain", *IN_TIME)
+        bounds = {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+        if isinstance(self.noise_gain, tuple):
+            bounds |= {f"noise_gain[{sensor}]": gain for sensor, gain in enumerate(bounds.pop("noise_gain"))}
+        return bounds
+
+    def for_sensors(self, names: Sequence[str], read: int) -> "Specification":
+        """With a noise gain for each sensor, the same for a controller that reads only the first few.
+
+        Args:
+            names: The names of all the sensors.
+            read: The number of those that the controller reads.
+        """
+        if not isinstance(self.noise_gain, tuple):
+            return self
+        if len(self.noise_gain) not in (len(names), read):
+            raise ModelError(
+                f"{keyword('noise_gain')} has {counted(len(self.noise_gain), 'bound')}, but the loop has "
+                f"{counted(len(names), 'sensor')}: {', '.join(names)}. Give one for each, in that order, or one for all"
+            )
+        return dataclasses.replace(self, noise_gain=self.noise_gain[:read] if read > 1 else self.noise_gain[0])
 
     def missed(self, figures: dict[str, float]) -> list[str]:
         """The names of those of the figures that miss their bounds."""
@@ -65,7 +106,7 @@ class Specification:
         def misses(name: str, bound: float) -> bool:
             if name == "margin":
                 return figures[name] < bound
-            return figures[name] > bound * (1 + _AT_THE_BOUND if name == "noise_gain" else 1)
+            return figures[name] > bound * (1 + _AT_THE_BOUND if kind_of(name) == "noise_gain" else 1)
 
         return [name for name, bound in self.bounds.items() if name in figures and misses(name, bound)]
 

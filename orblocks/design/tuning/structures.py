@@ -14,24 +14,18 @@ stated in the w-plane, and Tustin's rule then gives it exactly.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from orblocks.design.tuning import settings
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
 from orblocks.linalg.stacks import block_resolvent
 from orblocks.lti.statespace import StateSpace, tustin
-
-_COMPLEX_STEP = 1e-30
-
-_LEAST_DAMPING = 0.2  # of the controller's own poles, unless it starts with less
-_DISTINCT = 1.05  # the least ratio of two real poles that share a section
-_SLOWEST = 1e-7  # of the fastest pole allowed
-_FAINT = 1e-4  # the gain with which a new section starts, in the plant's scales
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +69,16 @@ class Structure(ABC):
         """The number of states of the controller."""
         return len(self.Phi) + self.states
 
+    @property
+    def reads_reference(self) -> bool:
+        """Whether r acts on u other than through e."""
+        return "r" in self.inputs
+
+    @property
+    def on_reference(self) -> Array:
+        """A mask of the parameters that act on r alone, and so leave the feedback as it is."""
+        return np.zeros(len(self.theta), dtype=bool)
+
     def at(self, theta: Array) -> Self:
         """The same form with other parameters."""
         return replace(self, theta=theta)
@@ -85,8 +89,8 @@ class Structure(ABC):
 
     def jacobian(self, theta: Array) -> Array:
         """The derivatives (entries, parameters) of T's entries. A complex step gives them exactly, up to rounding."""
-        moved = self.matrix(theta + 1j * _COMPLEX_STEP * np.eye(len(theta)))
-        return moved.imag.reshape(len(theta), -1).T / _COMPLEX_STEP
+        step = 1e-30
+        return self.matrix(theta + 1j * step * np.eye(len(theta))).imag.reshape(len(theta), -1).T / step
 
     def system(self) -> StateSpace:
         """The controller from v to u, in continuous time or in the w-plane. Its state is z, and then x."""
@@ -106,6 +110,28 @@ class Structure(ABC):
         return Controller(law.A, law.B, law.C, law.D, self.inputs, self.widths, dt, latency)
 
 
+class Family(Protocol):
+    """The controllers that a design function chooses from. Most have only their starts."""
+
+    reads: tuple[str, ...]
+    """The signals that they may read."""
+
+    def starts(self) -> Iterator[list[Structure]]:
+        """Groups of starting points. A later group is made only if the earlier ones have failed."""
+
+    def smaller(self, start: Structure) -> Iterator[Structure]:
+        """Approximations of one of those with fewer states, the smallest first."""
+        return iter(())
+
+    def with_reference(self, structure: Structure) -> Structure | None:
+        """The same controller, free to read the reference too. It is None where it does so already, or cannot."""
+        return None
+
+    def larger(self, structure: Structure, poles: Array) -> Structure | None:
+        """The same controller with more states, if it may have any. `poles` are those of its loops."""
+        return None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FixedOrder(Structure):
     """A controller of a given order, in which every entry is free.
@@ -120,12 +146,14 @@ class FixedOrder(Structure):
         m: The number of inputs of the plant.
         feedthrough: Whether u may follow the sensors at once.
         fastest: The bound on |a| and |c|, in 1/s.
+        reference: Whether the gains on r may differ from zero. Otherwise the controller does not read r.
     """
 
     sections: tuple[tuple[float, ...], ...]
     m: int
     feedthrough: bool
     fastest: float
+    reference: bool = True
 
     @classmethod
     def of(
@@ -186,6 +214,29 @@ class FixedOrder(Structure):
         entries = np.block([[np.zeros((len(B), len(B))), B / form._speeds(logarithms)[:, None]], [C, D]])
         return replace(form, theta=np.concatenate([logarithms, entries[form._free]]))
 
+    @property
+    def reads_reference(self) -> bool:
+        return self.reference and "r" in self.inputs
+
+    @property
+    def on_reference(self) -> Array:
+        of_r = np.zeros(self._free.shape, dtype=bool)
+        of_r[:, -sum(self.widths) :] = np.repeat(self.inputs, self.widths) == "r"
+        return np.append(np.zeros(self.states, dtype=bool), of_r[self._free])
+
+    def reading(self, reference: bool) -> "FixedOrder":
+        """The same controller, whose gains on r are free or else zero."""
+        entries, form = np.zeros(self._free.shape), replace(self, reference=reference)
+        entries[self._free] = self.theta[self.states :]
+        return form.at(np.append(self.theta[: self.states], entries[form._free]))
+
+    def controller(self, dt: float | None, latency: int) -> Controller:
+        whole = super().controller(dt, latency)
+        if self.reference or "r" not in self.inputs:
+            return whole
+        B, D = whole.B[:, : -self.widths[-1]], whole.D[:, : -self.widths[-1]]
+        return Controller(whole.A, B, whole.C, D, self.inputs[:-1], self.widths[:-1], dt, latency)
+
     def grown(self, speed: float, states: int, sensor_scales: Array, input_scales: Array) -> "FixedOrder":
         """Nearly the same controller, with a further section that the tuner can put to use.
 
@@ -202,7 +253,7 @@ class FixedOrder(Structure):
         draws = np.random.default_rng(n)  # the same on every run
         B = np.zeros((states, T.shape[1] - n))
         B[:, k : k + len(sensor_scales)] = speed * draws.normal(size=(states, len(sensor_scales))) / sensor_scales
-        C = _FAINT * input_scales[:, None] * draws.normal(size=(self.m, states))
+        C = settings.FAINT * input_scales[:, None] * draws.normal(size=(self.m, states))
         return self._holding(coefficients, np.vstack([T[:n, n:], B]), np.hstack([T[n:, :n], C]), T[n:, n:])
 
     @cached_property
@@ -231,6 +282,7 @@ class FixedOrder(Structure):
         free = np.ones((n + self.m, n + k + sum(self.widths)), dtype=bool)
         free[:n, :n] = False
         free[n:, n + k :] = self.feedthrough | (np.repeat(self.inputs, self.widths) == "r")
+        free[:, n + k :] &= self.reference | (np.repeat(self.inputs, self.widths) != "r")
         return free
 
     def step_scales(self, sizes: Array) -> Array:
@@ -261,94 +313,21 @@ class FixedOrder(Structure):
 
     def bounds(self) -> tuple[Array, Array]:
         rows, i, top = np.eye(self.states, len(self.theta)), self._pairs, np.log(self.fastest)
-        limits = [top, -top - np.log(_SLOWEST), -2 * np.log(2 * _LEAST_DAMPING)]
+        limits = [top, -top - np.log(settings.SLOWEST), -2 * np.log(2 * settings.LEAST_DAMPING)]
         return np.vstack([rows, -rows, rows[i + 1] - rows[i]]), np.repeat(limits, [len(rows), len(rows), len(i)])
 
 
 def _groups(poles: Array) -> list[list[int]]:
-    """The indices of the poles that share a section: a conjugate pair, or two stable real neighbours that differ."""
+    """The indices of the poles that share a section: a conjugate pair, or two stable real neighbours 5 % apart."""
     groups: list[list[int]] = []
     single: list[int] = []  # the last real pole, while it is alone
     for i in np.argsort(np.abs(poles), kind="stable"):
         if poles[i].imag > 0:
             groups.append([i, i + 1])  # LAPACK puts the conjugate next
-        elif poles[i].imag == 0 and single and poles[i].real < _DISTINCT * poles[single[0]].real < 0:
+        elif poles[i].imag == 0 and single and poles[i].real < 1.05 * poles[single[0]].real < 0:
             single.append(i)
             single = []
         elif poles[i].imag == 0:
             single = [i]
             groups.append(single)
     return groups
-
-
-def pid_model(integral: bool, values: list[complex], p: int) -> tuple[Array, Array]:
-    """Phi and Psi. The states are the integral of e, then s / (s² + w²) e and w / (s² + w²) e for each value j w."""
-    cells = [np.zeros((1, 1))] * integral + [np.array([[s.real, -s.imag], [s.imag, s.real]]) for s in values]
-    into = np.vstack([np.eye(len(cell), 1) for cell in cells])
-    return np.kron(block_diag(*cells), np.eye(p)), np.kron(into, np.eye(p))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Pid(Structure):
-    """The PID controller, with a resonant term for each sinusoid. It reads e and r. With the output y = e + r::
-
-        u = kp (b r - y) + ki ∫(r - y) - kd s / (tf s + 1) y + Σ (kr s + kq w) / (s² + w²) (r - y)
-
-    The gains are m x p matrices, and tf and b are numbers. The parameters are the free entries of the gains, then
-    log tf, then b. In place of kd stands kd / tf, the gain of the derivative term at high frequency.
-
-    Attributes:
-        pattern: An m x p mask of the gains that may differ from zero.
-        derivative: Whether there is a derivative term.
-        filter_times: The least and the greatest tf.
-        signs: For each free entry of a gain, the sign that its kp and kd must have, or 0 for any.
-    """
-
-    pattern: Array
-    derivative: bool
-    filter_times: tuple[float, float]
-    signs: Array
-
-    @property
-    def states(self) -> int:
-        return self.widths[0] * self.derivative
-
-    @cached_property
-    def terms(self) -> int:
-        """The number of gains: kp, then one for each p states of the internal model, then any kd / tf."""
-        return 1 + len(self.Phi) // self.widths[0] + self.derivative
-
-    def step_scales(self, sizes: Array) -> Array:
-        return 1.0 * (np.arange(len(self.theta)) >= self.terms * len(self.signs))
-
-    def gains(self, theta: Array) -> Array:
-        """The gains (count, terms, m, p) for each row of theta."""
-        gains = np.zeros((len(theta), self.terms, *self.pattern.shape), dtype=theta.dtype)
-        gains[:, :, self.pattern] = theta[:, : self.terms * len(self.signs)].reshape(len(theta), self.terms, -1)
-        return gains
-
-    def matrix(self, theta: Array) -> Array:
-        gains, (m, p), n, k = self.gains(theta), self.pattern.shape, self.states, len(self.Phi)
-        x, z, e, r = slice(0, n), slice(n, n + k), slice(n + k, n + k + p), slice(n + k + p, None)
-        kp, b = gains[:, 0], theta[:, -1, None, None]
-        T = np.zeros((len(theta), n + m, n + k + 2 * p), dtype=theta.dtype)
-        T[:, n:, z] = -gains[:, 1 : 1 + k // p].transpose(0, 2, 1, 3).reshape(len(theta), m, k)
-        T[:, n:, e], T[:, n:, r] = -kp, (b - 1) * kp
-        if self.derivative:  # x is y through the filter, so the term is (kd / tf) (x - y)
-            rate = np.exp(-theta[:, -2, None, None]) * np.eye(p)
-            T[:, x, x], T[:, x, e], T[:, x, r] = -rate, rate, rate
-            T[:, n:, x] = gains[:, -1]
-            T[:, n:, e] -= gains[:, -1]
-            T[:, n:, r] -= gains[:, -1]
-        return T
-
-    def bounds(self) -> tuple[Array, Array]:
-        unit, entries = np.eye(len(self.theta)), len(self.signs)
-        bounds = [(unit[-1], 1.0), (-unit[-1], 0.0)]
-        if self.derivative:
-            least, greatest = np.log(self.filter_times)
-            bounds += [(unit[-2], greatest), (-unit[-2], -least)]
-        for term in (0, self.terms - 1) if self.derivative else (0,):
-            bounds += [(-self.signs[i] * unit[term * entries + i], 0.0) for i in np.flatnonzero(self.signs)]
-        rows, limits = zip(*bounds, strict=True)
-        return np.array(rows), np.array(limits)

@@ -1,66 +1,32 @@
 """The tuner: from some starting controllers to one that has been checked on the whole set of plants.
 
 1. The starts are ranked by the cost, and the best few are tuned briefly. One that is unstable is stabilised first.
-2. The best is tuned to the end, and given more states while that pays.
+2. The best is tuned to the end, and given more states while that pays. Its gains on r are then tuned by themselves.
 3. The result is measured by `analysis`, which shares no grid and no response with the optimiser. The worst plants of
    a box join those that are tuned on (Apkarian, Dao and Noll, "Parametric Robust Structured Control Design", IEEE TAC
    60, 2015), and a bound that the grids let slip is tightened. Then step 2 is repeated.
-4. While a bound or an aim is missed, or most of the allowed noise gain is unused, further starts are tried.
+4. While a bound or an aim is missed, further starts are tried.
 """
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
 from orblocks.analysis.worst_case import WorstCases
-from orblocks.design.tuning.figures import Loops
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.loop_data import LoopData, Member
+from orblocks.design.tuning.loops import Loops
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.optimiser import Program, search_basis, stabilised
-from orblocks.design.tuning.specification import Specification
-from orblocks.design.tuning.structures import Structure
+from orblocks.design.tuning.specification import IN_TIME, Specification
+from orblocks.design.tuning.structures import Family, Structure
 from orblocks.hints import Array
 from orblocks.lti.timebase import unstable_poles
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
-
-_ITERATIONS = 40  # of SLSQP, before the grids and the search basis are made anew
-_BRIEF_RUNS, _MOST_RUNS = 2, 12  # of that many iterations
-# A run that lowers the cost by less than this is the last. An optimum is promised only with a noise gain.
-_CONVERGED, _NEARLY_CONVERGED = 3e-3, 3e-2
-_FOLLOWED = 3  # starts that are tuned briefly
-_MOST_STABILISED = 4  # starts, where too few are stable
-_WORTH_A_STATE = 0.03  # of the cost
-_PATIENCE = 3  # runs in a row that may fail to lower it
-_BETTER = 1.1
-_USED_NOISE = 0.3  # of the bound on the noise gain
-_SLIGHT = 0.02  # an excess that a brief tuning removes
-_NARROWER_BAND = 0.95
-_LEAST_TIGHTENING = 0.9985  # of a threshold; the objective would forgive a smaller change
-_MOST_CHECKS = 10
-_BETWEEN = (0.25, 0.75)  # of a single range: its ends and its middle alone invite a notch at each
-_NOTABLY_WORSE = 1.01  # a plant joins those that are tuned on if its margin is worse than theirs by this factor
-_MOST_PENALTY = 500.0
-
-
-class Family(Protocol):
-    """The controllers that a design function chooses from."""
-
-    reads: tuple[str, ...]
-    """The signals that they read."""
-
-    def starts(self) -> Iterator[list[Structure]]:
-        """Groups of starting points. A later group is made only if the earlier ones have failed."""
-
-    def smaller(self, start: Structure) -> Iterator[Structure]:
-        """Approximations of one of those with fewer states, the smallest first."""
-
-    def larger(self, structure: Structure, poles: Array) -> Structure | None:
-        """The same controller with more freedom, if there is any. `poles` are those of its loops."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,25 +51,49 @@ class Trial:
         return self.loops.data.objective.excess(self.loops.worst, aims)
 
     @property
+    def shortfall(self) -> float:
+        """The excess over the bounds and the aims together."""
+        return self.excess() + self.excess(aims=True)
+
+    @property
     def scale(self) -> float:
         """What a gain in cost is measured against. It is 1, and more while bounds or aims are far from being met."""
-        return 1 + self.loops.data.objective.penalty * (self.excess() + self.excess(aims=True))
+        return 1 + self.loops.data.objective.penalty * self.shortfall
 
     @property
     def suffices(self) -> bool:
         """Whether the bounds and the aims are met."""
-        return not (self.excess() or self.excess(aims=True))
+        return not self.shortfall
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A controller that is stable on every plant that was tried, its exact worst cases, and the bounds it misses."""
+    """A controller with its exact worst cases. Each is searched for when it is first needed."""
 
     trial: Trial
     worst: WorstCases
-    missed: list[str]
-    rank: tuple[float, ...]
-    """By how much it misses the bounds, the margin that is aimed at, and the other aims. Less is better."""
+    wanted: Specification
+
+    @property
+    def margin(self) -> float:
+        """The least disk margin. It is 0 where the loop is unstable on some plant."""
+        return self.worst["margin"].value
+
+    def missed_among(self, names: Iterable[str]) -> list[str]:
+        """Those of the named bounds that it misses."""
+        return self.wanted.missed({name: self.worst[name].value for name in names if name in self.wanted.bounds})
+
+    @property
+    def missed(self) -> list[str]:
+        """The bounds that it misses."""
+        return self.missed_among(self.wanted.bounds)
+
+    @property
+    def rank(self) -> tuple[float, ...]:
+        """By how much it misses the bounds, the margin that is aimed at, and the other aims. Less is better."""
+        ratios = [self.worst[name].value / self.wanted.bounds[name] for name in self.missed]
+        excess = sum(min(abs(math.log(ratio)), 10.0) for ratio in ratios)
+        return excess, max(self.wanted.least_margin - self.margin, 0.0), self.trial.excess(aims=True)
 
 
 def _loops(members: Sequence[Member], structure: Structure, objective: Objective, poles: Array) -> Loops:
@@ -136,7 +126,7 @@ class Tuner:
         loops: Callable[[Sequence[Member], Structure, Objective, Array], Loops] = _loops,
     ) -> None:
         self._plants, self._member, self._wanted, self._family = plants, member, wanted, family
-        between = [plants.inside(np.array([fraction]))[1] for fraction in _BETWEEN] if len(plants.ranges) == 1 else []
+        between = [plants.inside(np.array([part]))[1] for part in settings.BETWEEN] if len(plants.ranges) == 1 else []
         self._members = {problem: member(problem) for problem in (*plants.members.values(), *between)}
         self._shifted, self._loops = shifted, loops
         self._first_objective = self.objective = objective.with_shifted(len(shifted))
@@ -149,36 +139,29 @@ class Tuner:
 
     def run(self) -> Outcome | None:
         """The best controller that was found, or None if none is stable."""
-        best = None
+        found = []
         for starts in self._family.starts():
-            before, self.objective = best, self._first_objective
-            trials, promising = [], self._most_promising(starts)
-            for start in promising:
-                trials.append(self.tuned(start, _BRIEF_RUNS))
-                if trials[-1].suffices and len(trials) > 1 and not self._wanted.noise_gain:
-                    break
-            if not trials:
-                continue
-            # Of equal ranks the last counts, since it was tuned on the most plants.
-            outcomes = list(self._checked(min(trials, key=_rounded_cost)))[::-1]
-            if best is None and all(outcome.missed for outcome in outcomes):
-                # The last tuning may have gone where the grids do not follow a delay. An earlier stage may still do.
-                earlier = [trial for trial in trials if trial.suffices] if outcomes else [*trials, *promising]
-                outcomes += self._stable_outcomes(earlier)
-            found = min(outcomes, key=lambda outcome: outcome.rank, default=None)
-            best = min(filter(None, [best, found]), key=lambda each: (each.rank, each.trial.preference), default=None)
-            if best is not None and not any(best.rank) and self._uses_the_noise_gain(best.trial):
-                break
-            # A refusal is worth every start. A small margin is not, once two groups of starts have ended alike.
-            if before is not None and best is not None and not best.missed and not before.missed:
-                margins = before.worst["margin"].value, best.worst["margin"].value
-                if margins[1] < _BETTER * margins[0]:
-                    break
-        return best
+            for outcome in self._outcomes(starts):
+                if not any(outcome.rank):
+                    return outcome
+                found.append(outcome)
+        return min(found, key=lambda outcome: (outcome.rank, outcome.trial.preference), default=None)
 
-    def _uses_the_noise_gain(self, trial: Trial) -> bool:
-        """A controller that leaves most of a bound on the noise gain unused may be a local optimum of low gain."""
-        return not self._wanted.noise_gain or trial.loops.worst("noise_gain") > _USED_NOISE * self._wanted.noise_gain
+    def _outcomes(self, starts: list[Structure]) -> Iterator[Outcome]:
+        """The controllers that one group of starts leads to, and that are stable on the whole set."""
+        self.objective = self._first_objective.for_the_starts()
+        promising = self._most_promising(starts)
+        brief = sorted((self.tuned(start, settings.BRIEF_RUNS) for start in promising), key=_rounded_cost)
+        self.objective = self._first_objective
+        stages = filter(None, (self.trial(trial.structure) for trial in (*brief, *promising)))
+        if (best := next(stages, None)) is None:
+            return
+        checked = self._checked(best)
+        yield from reversed(checked)  # the last was tuned on the most plants
+        # The last tuning may have gone where the grids do not follow the plant. An earlier stage may still do.
+        for trial in (best, *stages):
+            if (trial.suffices or not checked) and (outcome := self._measured(trial)).margin:
+                yield outcome
 
     def trial(self, structure: Structure) -> Trial | None:
         """Evaluate a controller on grids of its own. The result is None where a loop is unstable."""
@@ -199,7 +182,7 @@ class Tuner:
         """The trial of this controller, or else of one near it that is stable."""
         found = self.trial(structure)
         for _ in range(2):
-            if found is None:
+            if found is None and structure.states <= settings.MOST_TUNED_STATES:
                 with contextlib.suppress(np.linalg.LinAlgError):
                     poles = np.concatenate(self._poles(structure))
                     basis = search_basis(self._loops(self.members, structure, self.objective, poles))
@@ -212,111 +195,139 @@ class Tuner:
         """The best few starts, each with as few states as do about as well."""
         trials = {start: self.trial(start) for start in starts}
         distinct: dict[float, Trial] = {}
-        for trial in sorted(filter(None, trials.values()), key=_rounded_cost)[: 2 * _FOLLOWED]:
-            if len(distinct) < _FOLLOWED:
+        for trial in sorted(filter(None, trials.values()), key=_rounded_cost)[: 2 * settings.FOLLOWED]:
+            if len(distinct) < settings.FOLLOWED:
                 smallest = self._smallest(trial)
                 distinct[_rounded_cost(smallest)] = smallest
         chosen = list(distinct.values())
         unstable = [start for start, trial in trials.items() if trial is None]
-        if len(chosen) < _FOLLOWED:
+        if len(chosen) < settings.FOLLOWED:
             unstable.sort(key=lambda start: np.concatenate(self._poles(start)).real.max())
-            for start in unstable[:_MOST_STABILISED]:
-                if len(chosen) < _FOLLOWED:
+            for start in unstable[: settings.MOST_STABILISED]:
+                if len(chosen) < settings.FOLLOWED:
                     chosen += filter(None, [self._stabilised(start)])
         return chosen
 
     def _smallest(self, trial: Trial) -> Trial:
-        allowed = trial.cost + 0.2 + 0.1 * trial.scale
+        """The approximation of a start with the fewest states that costs little more."""
+        allowed = trial.cost + settings.SMALLER_START * (2 + trial.scale) / 3
         smaller = (self.trial(structure) for structure in self._family.smaller(trial.structure))
         return next((each for each in smaller if each is not None and each.cost <= allowed), trial)
 
-    def tuned(self, trial: Trial, runs: int = _MOST_RUNS) -> Trial:
-        """Lower the cost by at most this many runs of the optimiser.
+    def tuned(self, trial: Trial, runs: int | None = None) -> Trial:
+        """Lower the cost by runs of the optimiser: until it converges, or at most this many.
 
         New grids may show a peak that the last run did not see. So one run that ends worse is followed up.
         """
-        best, patience = trial, _PATIENCE
-        for _ in range(runs):
-            start = trial.structure
-            theta = Program(trial.loops, self._on_progress).solve(_ITERATIONS)
-            steps = (self.trial(start.at(start.theta + part * (theta - start.theta))) for part in (1.0, 0.5, 0.2))
+        if trial.structure.states > settings.MOST_TUNED_STATES:
+            return trial
+        best, patience = trial, settings.PATIENCE
+        for _ in range(runs or settings.MOST_RUNS):
+            enough = (settings.CONVERGED if self.objective.in_own_units else settings.NEARLY_CONVERGED) * best.scale
+            start, run = trial.structure, Program(trial.loops, self._on_progress).solve(settings.STALLED * enough)
+            steps = (self.trial(start.at(start.theta + part * (run.theta - start.theta))) for part in (1.0, 0.5, 0.2))
             found = next(filter(None, steps), None)
             if found is None:
                 break
-            enough = (_CONVERGED if self.objective.in_own_units else _NEARLY_CONVERGED) * best.scale
-            settled = abs(found.cost - trial.cost) < enough
-            patience = _PATIENCE if found.cost < best.cost - enough else patience - 1
+            settled = abs(found.cost - trial.cost) < enough or (run.converged and found.cost < run.cost + enough)
+            patience = settings.PATIENCE if found.cost < best.cost - enough else patience - 1
             best, trial = found if found.cost < best.cost else best, found
             if settled or not patience:
                 break
         return best
 
+    def _extended(self, trial: Trial, structure: Structure | None) -> Trial | None:
+        """Tune a freer form of a controller. It is None unless that pays, or meets what the other misses."""
+        other = structure and self.trial(structure)
+        if not other:
+            return None
+        needed = settings.WORTH_A_SECTION * trial.scale
+        other = self.tuned(other, 1)
+        if other.cost < trial.cost - needed / 3 or not trial.suffices:
+            other = self.tuned(other)
+        return other if other.cost < trial.cost - needed or (other.suffices and not trial.suffices) else None
+
     def _finished(self, trial: Trial) -> Trial:
-        """Tune to the end: with more states while they pay, and with heavier penalties while a bound is missed."""
+        """Tune to the end: with more freedom where it pays, and with heavier penalties while it falls short."""
         trial = self.tuned(trial)
         while not trial.suffices or self.objective.in_own_units:
-            structure = self._family.larger(trial.structure, trial.poles)
-            larger = structure and self.trial(structure)
-            if not larger:
-                break
-            larger = self.tuned(larger)
-            worth = _WORTH_A_STATE if self._uses_the_noise_gain(trial) else _CONVERGED
-            if larger.cost > trial.cost - worth * trial.scale:
-                trial = larger if larger.suffices and not trial.suffices else trial
+            larger = self._extended(trial, self._family.larger(trial.structure, trial.poles))
+            if larger is None:
                 break
             trial = larger
-        while trial.excess() and self.objective.penalty < _MOST_PENALTY:
-            before, self.objective = trial.excess(), replace(self.objective, penalty=5 * self.objective.penalty)
+        if trial.excess() and (reading := self._family.with_reference(trial.structure)):
+            trial = self._extended(trial, reading) or trial
+        while not trial.suffices and self.objective.penalty < settings.MOST_PENALTY:
+            before, self.objective = trial.shortfall, replace(self.objective, penalty=5 * self.objective.penalty)
             trial = self.tuned(self.trial(trial.structure) or trial)
-            if trial.excess() > 0.8 * before:
+            if trial.shortfall > 0.8 * before:
                 break
         return trial
 
-    def _checked(self, start: Trial) -> Iterator[Outcome]:
-        """Finish, measure exactly, and correct the tuner's plants and thresholds, until the two agree."""
-        wanted, trial = self._wanted, self._finished(start)
-        for _ in range(_MOST_CHECKS):
-            worst = self._measured(trial)
-            margin, suspects = worst["margin"].value, []
-            if margin:
-                outcome = self._outcome(trial, worst)
-                yield outcome
-                if outcome.missed and trial.excess():
-                    return  # the tuner knew as much
-                suspects = [name for name in outcome.missed if name != "margin"]
-            if margin < max(wanted.least_margin, 1 / trial.loops.worst("margin") / _NOTABLY_WORSE):
-                suspects.append("margin")
-            corrected = [self._correct(name, worst, trial) for name in suspects]
-            if not any(corrected):
-                return
-            found = self._stabilised(trial.structure)
+    def _with_set_point_tuned(self, trial: Trial) -> Trial:
+        """Tune the gains on r. A controller that does not read r yet does so only if it is far better for that."""
+        reading = self._family.with_reference(trial.structure)
+        if reading is None:
+            return self._on_reference_alone(trial)
+        other = self.trial(reading) if self.objective.is_rough(trial.loops.worst) else None
+        if other is None:
+            return trial
+        if self._wanted.settling_time is not None:  # the feedback was shaped to meet that, and need no longer be
+            other = self.tuned(other)
+        other = self._on_reference_alone(other)
+        gain = self.objective.set_point_cost(trial.loops.worst) - self.objective.set_point_cost(other.loops.worst)
+        return other if gain > settings.WORTH_THE_REFERENCE and other.shortfall <= trial.shortfall else trial
+
+    def _on_reference_alone(self, trial: Trial) -> Trial:
+        """Tune the gains on r, with the feedback fixed."""
+        structure = trial.structure
+        if not structure.on_reference.any() or structure.states > settings.MOST_TUNED_STATES:
+            return trial
+        loops = self._loops(self.members, structure, self.objective.for_the_set_point(trial.loops.worst), trial.poles)
+        run = Program(loops, self._on_progress, structure.on_reference).solve(settings.STALLED * settings.CONVERGED)
+        found = self.trial(structure.at(run.theta))
+        return found if found is not None and found.excess() <= trial.excess() else trial
+
+    def _checked(self, start: Trial) -> list[Outcome]:
+        """Finish, measure exactly, and correct the tuner's plants and thresholds, until the two agree.
+
+        Returns the outcomes on the way that are stable.
+        """
+        trial, outcomes = self._finished(start), []
+        for _ in range(settings.MOST_CHECKS):
+            trial = self._with_set_point_tuned(trial)
+            outcome = self._measured(trial)
+            if outcome.margin:
+                outcomes.append(outcome)
+                if trial.excess() and outcome.missed:
+                    break  # the tuner knew as much
+            found = self._stabilised(trial.structure) if self._has_learnt_from(outcome) else None
             if found is None:
-                return
-            trial = self.tuned(found, _BRIEF_RUNS if found.excess() < _SLIGHT else _MOST_RUNS)
+                break
+            trial = self.tuned(found)
             trial = trial if trial.suffices else self._finished(trial)
+        return outcomes
 
-    def _measured(self, trial: Trial) -> WorstCases:
+    def _measured(self, trial: Trial) -> Outcome:
         controller = trial.structure.controller(self._wanted.dt, self._wanted.latency)
-        return WorstCases(self._plants, controller, self._on_progress)
+        return Outcome(trial, WorstCases(self._plants, controller, self._on_progress), self._wanted)
 
-    def _stable_outcomes(self, trials: list[Trial]) -> list[Outcome]:
-        """The outcomes of those of the controllers that are stable on every plant, without any further tuning."""
-        measured = [(trial, self._measured(trial)) for trial in trials]
-        return [self._outcome(trial, worst) for trial, worst in measured if worst["margin"].value]
+    def _has_learnt_from(self, outcome: Outcome) -> bool:
+        """Correct the tuner for the metrics that are worse than it thought. Returns whether anything has changed."""
+        expected = 1 / outcome.trial.loops.worst("margin") / settings.NOTABLY_WORSE
+        suspects = ["margin"] if outcome.margin < max(self._wanted.least_margin, expected) else []
+        if not outcome.margin:
+            return self._correct("margin", outcome)
+        suspects += outcome.missed_among(name for name in self._wanted.bounds if name not in ("margin", *IN_TIME))
+        if sum(self._correct(name, outcome) for name in suspects):
+            return True  # a response in time takes the longest to search for, so it waits for the others
+        return bool(sum(self._correct(name, outcome) for name in outcome.missed_among(IN_TIME)))
 
-    def _outcome(self, trial: Trial, worst: WorstCases) -> Outcome:
-        bounds = self._wanted.bounds
-        missed = self._wanted.missed({name: worst[name].value for name in bounds})
-        excess = sum(min(abs(math.log(worst[name].value / bounds[name])), 10.0) for name in missed)
-        shortfall = max(self._wanted.least_margin - worst["margin"].value, 0.0)
-        return Outcome(trial, worst, missed, (excess, shortfall, trial.excess(aims=True)))
-
-    def _correct(self, name: str, worst: WorstCases, trial: Trial) -> bool:
-        """Teach the tuner of a figure that is worse than it thought. Returns whether anything has changed."""
-        case, wanted = worst[name], self._wanted
-        problem = case.problem
-        if problem not in self._members:
-            self._members[problem] = self._member(problem)
+    def _correct(self, name: str, outcome: Outcome) -> bool:
+        """Add the plant on which a metric is worst, or else tighten its threshold. Returns whether it did either."""
+        case, wanted, trial = outcome.worst[name], self._wanted, outcome.trial
+        if case.problem not in self._members:
+            self._members[case.problem] = self._member(case.problem)
             return True
         threshold = {**self.objective.aims, **self.objective.bounds}.get(name)
         if threshold is None or not 0 < case.value < math.inf or trial.excess(aims=name not in self.objective.bounds):
@@ -326,12 +337,12 @@ class Tuner:
         elif name == "overshoot":
             factor = (1 + wanted.bounds[name]) / (1 + case.value)
         else:
-            factor = _NARROWER_BAND if name == "settling_time" else wanted.bounds[name] / case.value
+            factor = settings.NARROWER_BAND if name == "settling_time" else wanted.bounds[name] / case.value
         if factor >= 1:
             return False
-        if name in ("margin", "peak_sensitivity"):
-            factor = min(factor, _LEAST_TIGHTENING)
-        self.objective = self.objective.tightened(name, factor**1.5 * min(trial.loops.worst(name) / threshold, 1.0))
+        if name not in IN_TIME:  # it takes at least the room, or the change would be forgiven
+            factor *= 1 - settings.ROOM.get(name, settings.ROOM["noise_gain"])
+        self.objective = self.objective.tightened(name, factor * min(trial.loops.worst(name) / threshold, 1.0))
         return True
 
 

@@ -65,8 +65,13 @@ class Model:
         with naming(self.source, self.holds):
             return int(as_matrix("Bd", self.variables.get("Bd", B), rows=len(B)).shape[1])
 
-    def tracking(self, reference: SignalsLike | None, disturbance: SignalsLike | None) -> Problem:
-        """The problem with these signals. For one that is None, the file's key of that name serves, if it has one."""
+    def tracking(
+        self, reference: SignalsLike | None, disturbance: SignalsLike | None, measured: bool = False
+    ) -> Problem:
+        """The problem with these signals. For one that is None, the file's key of that name serves, if it has one.
+
+        `measured` says whether a sensor reads the disturbance.
+        """
         signals = {"reference": reference, "disturbance": disturbance}
         for name in SIGNAL_KEYS:
             if signals[name] is None:
@@ -78,7 +83,12 @@ class Model:
         Bd = None if signals["disturbance"] is None else self.variables.get("Bd")
         with naming(self.source) if reference is None and disturbance is None else contextlib.nullcontext():
             problem = Problem.tracking(
-                (A, B, C, 0 if D is None else D), signals["reference"], signals["disturbance"], Bd, **more
+                (A, B, C, 0 if D is None else D),
+                signals["reference"],
+                signals["disturbance"],
+                Bd,
+                measured_disturbance=measured,
+                **more,
             )
         if not self.error_rows:
             return problem

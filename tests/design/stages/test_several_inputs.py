@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 
 import orblocks as orb
-from orblocks.design.stages.antiwindup import with_back_calculation
+from orblocks.design.stages.back_calculation import with_back_calculation
 from tests.plants import rate_limited_aircraft
 from tests.support import seeds
 
@@ -101,13 +101,13 @@ def test_a_spare_input_does_not_slow_the_untuned_loop_of_a_plant_that_integrates
     assert both.settling_time < 2 * one.settling_time
 
 
-def test_a_pid_limits_each_input_by_itself_where_sharing_would_make_it_swing():
+def test_a_pid_that_shares_the_work_within_rate_limits_does_not_oscillate():
     B = [[0.958, 0.07, 1.318], [0.386, 1.827, 0.032], [-0.516, 0.58, 0.432]]
     plant = np.diag([0, -3.67, -3.59]), B, [[-0.357, -0.247, 0.719], [0.704, -0.494, -0.368]]
     problem = orb.Problem.tracking(plant, [1, 0], limits=11.5, rate_limits=18.5)
     kp, ki = np.array([[-25, 2.5], [-9, -12], [-4, 8.5]]), np.array([[-226, 22], [-66, -86], [-27, 62]])
     pi = orb.Controller(np.eye(2), 0.02 * np.eye(2), -ki, -kp, ("e",), (2,), dt=0.02)
-    (row,) = orb.compare({"PI": with_back_calculation(problem, pi, 2, kp)}, problem, T=20)
+    (row,) = orb.compare({"PI": with_back_calculation([problem], pi, 2, kp)}, problem, T=20)
     assert row["settling_time"] < 1.5
 
 

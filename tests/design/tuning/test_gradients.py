@@ -6,7 +6,8 @@ import pytest
 import orblocks as orb
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.design.tuning import tuner
-from orblocks.design.tuning.figures import Loops
+from orblocks.design.tuning.loops import Loops
+from orblocks.design.tuning.objective import Objective
 
 COUPLED = (-np.diag([0.5, 1, 2]), [[1, 0.3], [0.2, 1], [0.5, -0.4]], [[1, 0, 0.3], [0, 1, 0.2]])
 LAG = ([1], [1, 3, 2])
@@ -15,6 +16,8 @@ CASES = {
     "regulator, a delay": (orb.design_regulator, orb.Problem.tracking(LAG, 1, delay=0.3), {}),
     "regulator, two loops": (orb.design_regulator, orb.Problem.tracking(COUPLED, [1, 0], Cm=np.eye(3)), {}),
     "PID, sampled": (orb.design_pid, orb.Problem.tracking(LAG, 1, orb.sinusoid(1)), {"dt": 0.1, "latency": 1}),
+    "regulator, feedforward": (orb.design_regulator, orb.Problem.tracking(LAG, 1, 1, measured_disturbance=True), {}),
+    "PID, feedforward": (orb.design_pid, orb.Problem.tracking(LAG, 1, 1, [1, 1], measured_disturbance=True), {}),
     "PID, two loops": (orb.design_pid, orb.Problem.tracking(COUPLED, [1, 0], delay=0.2), {}),
 }
 
@@ -26,11 +29,12 @@ def case(request, monkeypatch):
     class Reached(BaseException):
         pass
 
-    def stop(loops, _):
+    def stop(loops, *_):
         raise Reached(loops)
 
     method, problem, sampling = CASES[request.param]
     monkeypatch.setattr(tuner, "Program", stop)
+    monkeypatch.setattr(Objective, "for_the_starts", lambda objective: objective)
     with pytest.raises(Reached) as reached:
         method(problem, **ASKED, **sampling)
     return problem, sampling, reached.value.args[0]
@@ -41,7 +45,18 @@ def test_the_gradients_are_those_of_central_differences(case):
     structure = loops.data.structure
     step = 1e-6 * np.random.default_rng(0).normal(size=len(loops.theta)) * (np.abs(loops.theta) + 1e-3)
     up, down = (Loops(loops.data, loops.theta + sign * step, loops) for sign in (1, -1))
-    for name in (*ASKED, "load", "tracking", "effort", "steady effort", "pulse", "fast gain"):
+    for name in (
+        *ASKED,
+        "noise_gain[0]",
+        "reference gain",
+        "feedforward",
+        "load",
+        "tracking",
+        "effort",
+        "steady effort",
+        "pulse",
+        "fast gain",
+    ):
         worst = loops[name].values.argmax()
         found = loops[name].gradient(np.array([worst]))[0] @ structure.jacobian(loops.theta) @ step
         assert found == pytest.approx((up[name].values[worst] - down[name].values[worst]) / 2, rel=1e-3), name

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from orblocks.design.tuning.figures import peaks_of_gain
+from orblocks.design.tuning.metric import peaks
 
 
 def ripple(gain, phases):
@@ -13,7 +13,7 @@ def ripple(gain, phases):
 
 def peak_and_slope(gain, phases, smooth=True):
     slopes = (ripple(gain + 1e-6, phases) - ripple(gain - 1e-6, phases)) / 2e-6
-    figure = peaks_of_gain(ripple(gain, phases), lambda *at: slopes[at][:, None], np.full(len(phases), smooth))
+    figure = peaks(ripple(gain, phases), lambda *at: slopes[at][:, None], smooth, of_gain=True)
     return figure.values.max(), figure.gradient(figure.values.argmax(keepdims=True))[0, 0]
 
 

@@ -1,4 +1,4 @@
-"""The figures of a controller on some plants, and their gradients, all from frequency responses.
+"""The metrics of a controller on some plants, and their gradients, all from frequency responses.
 
 With G the plant from u to v and u = K v, the sensitivities are Si = (I - K G)^-1 and So = I + G Si K. A small change
 dK of the controller moves them, and the gain Si K from v to u, by
@@ -14,12 +14,14 @@ not depend on the plant's order.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from orblocks.design.tuning import settings
 from orblocks.design.tuning.loop_data import LoopData
+from orblocks.design.tuning.metric import Metric, joined, peaks
+from orblocks.design.tuning.specification import kind_of, sensors_of
 from orblocks.hints import Array
 from orblocks.linalg.stacks import (
     inverse_and_determinant,
@@ -28,94 +30,16 @@ from orblocks.linalg.stacks import (
     osborne_scales,
     product,
 )
+from orblocks.linalg.tolerances import TINY
 from orblocks.timeresp.step_info import SETTLING_BAND
 
-_BAND = 5  # neighbouring frequencies or times, of which the optimiser is told only the worst
-_MOST_RISE = 1.15  # of a peak between two frequencies, over the gain at the nearer one
-_NEGLIGIBLE_GAIN = 1e-20  # of the largest one; it stands for a gain of zero
-
-SampleGradient = Callable[[Array, Array], Array]
-"""It gives the gradients of some samples, from their rows and their columns."""
-
-_LEAST_COUPLING = 1e-3  # of channels, in squares: a scaling that relied on less would not survive a step
-# To shorten tails, an error counts once more for every 3 time constants of the loop that have passed, up to 10 times.
-_LATE, _MOST_LATENESS = 3.0, 10.0
-_FAR_ABOVE = 10.0  # times the loop's rate
-_SLIGHT = 1e-3  # a feedthrough, in the plant's scales
-_SMALL_LOAD = 0.1  # beside a unit reference, in those scales
-_STEPPED = 1e-9  # an output starts with an error if that is this fraction of the largest
+Factor = Callable[[tuple[Array, Array]], Array]
+"""It gives a stack of matrices, from the indices of their plants and their frequencies."""
 
 
-@dataclass(frozen=True, eq=False)
-class Figure:
-    """A figure is the largest of its `values`. `gradient(indices)` has a row for each, by the entries of T."""
-
-    values: Array
-    gradient: Callable[[Array], Array]
-
-
-def peaks(samples: Array, gradient: SampleGradient, smooth: bool | Array = True) -> Figure:
-    """The figure whose values are the largest of each `_BAND` neighbours.
-
-    A peak lies between the points of the grid, on the parabola through the largest sample and its two neighbours.
-
-    Args:
-        samples: A row for each plant, over frequency or over time.
-        gradient: It gives the gradients of the samples.
-        smooth: Whether a parabola shows what lies between the samples: for all the columns, or for each.
-    """
-    rows, count = samples.shape
-    padded = np.full((rows, -(-count // _BAND) * _BAND), -np.inf)
-    padded[:, :count] = samples
-    columns = (padded.reshape(rows, -1, _BAND).argmax(axis=2) + np.arange(0, count, _BAND)).ravel()
-    plants = np.repeat(np.arange(rows), len(columns) // rows)
-    around = np.column_stack([np.maximum(columns - 1, 0), columns, np.minimum(columns + 1, count - 1)])
-    three = samples[plants[:, None], around]
-    rise, fall = three[:, 1] - three[:, 0], three[:, 1] - three[:, 2]
-    top = np.broadcast_to(smooth, count)[columns] & (rise > 0) & (fall > 0)
-    x = np.divide(rise - fall, 2 * (rise + fall), out=np.zeros(len(top)), where=top)
-    weights = np.column_stack([x * (x - 1) / 2, 1 - x**2, x * (x + 1) / 2])
-
-    def gradients(indices: Array) -> Array:
-        which, place = np.nonzero(weights[indices])
-        at = indices[which]
-        parts = weights[at, place, None] * gradient(plants[at], around[at, place])
-        return np.add.reduceat(parts, np.searchsorted(which, np.arange(len(indices))))
-
-    return Figure((weights * three).sum(axis=1), gradients)
-
-
-def peaks_of_gain(gains: Array, gradient: SampleGradient, smooth: Array) -> Figure:
-    """`peaks` for gains over frequency.
-
-    Near a pole it is 1 / gain² that follows a parabola. One through the gains would fall 1 % short of a delay's ripple.
-    """
-    gains = np.maximum(gains, _NEGLIGIBLE_GAIN * gains.max() + _NEGLIGIBLE_GAIN**3)
-    inverse = peaks(-(gains**-2), lambda *at: 2 * gains[at][:, None] ** -3 * gradient(*at), smooth)
-    largest_of_each_band = np.maximum.reduceat(gains, np.arange(0, gains.shape[1], _BAND), axis=1).ravel()
-    most = _MOST_RISE * largest_of_each_band
-    values = np.maximum(-inverse.values, most**-2) ** -0.5
-
-    def gradients(indices: Array) -> Array:
-        rows = values[indices, None] ** 3 / 2 * inverse.gradient(indices)
-        capped = -inverse.values[indices] < most[indices] ** -2
-        if capped.any():
-            rows[capped] = _MOST_RISE * peaks(gains, gradient, smooth=False).gradient(indices[capped])
-        return np.asarray(rows)
-
-    return Figure(values, gradients)
-
-
-def joined(parts: list[Figure]) -> Figure:
-    """The largest of several figures."""
-    ends = np.cumsum([len(part.values) for part in parts])
-
-    def gradient(indices: Array) -> Array:  # the indices are in increasing order
-        pieces = np.split(indices, np.searchsorted(indices, ends[:-1]))
-        chosen = [(part, own - (end - len(part.values))) for part, own, end in zip(parts, pieces, ends, strict=True)]
-        return np.vstack([part.gradient(own) for part, own in chosen if own.size])
-
-    return Figure(np.concatenate([part.values for part in parts]), gradient)
+def _times(stack: Array, matrix: Array) -> Array:
+    """stack @ matrix, as one product."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
 
 
 class Loops:
@@ -138,7 +62,7 @@ class Loops:
         self.Si, self.determinant = inverse_and_determinant(np.eye(len(self._C)) - product(self.K, data.G))
         self.GS, self.KS = product(data.G, self.Si), product(self.Si, self.K)
         self.So = np.eye(data.G.shape[2]) + product(data.G, self.KS)
-        self._figures: dict[str, Figure] = {}
+        self._metrics: dict[str, Metric] = {}
 
     @property
     def start(self) -> "Loops":
@@ -171,7 +95,7 @@ class Loops:
             return np.inf
         return float(np.abs(np.log(np.abs(ratio))).max())
 
-    def metric(self) -> tuple[Array, Array]:
+    def sensitivity_to_entries(self) -> tuple[Array, Array]:
         """The matrix H for which dT' H dT is the mean square of the relative change of the loops that dT makes.
 
         With it comes the size of each signal that T reads.
@@ -189,16 +113,16 @@ class Loops:
         return H.reshape(rows, rows, columns, columns).swapaxes(1, 2).reshape(rows * columns, -1), sizes
 
     def worst(self, name: str) -> float:
-        """The value of a figure."""
-        return float(self[name].values.max())
+        """The value of a metric."""
+        return self[name].worst
 
-    def __getitem__(self, name: str) -> Figure:
-        """One of the figures that `objective` lists."""
-        if name not in self._figures:
-            self._figures[name] = self._figure(name)
-            if name in ("margin", "peak_sensitivity", "noise_gain") and self.data.measured:
-                self._figures[name] = joined([self._figures[name], *(loops[name] for loops in self._measured)])
-        return self._figures[name]
+    def __getitem__(self, name: str) -> Metric:
+        """One of the metrics that the terms of the cost name."""
+        if name not in self._metrics:
+            self._metrics[name] = self._metric(name)
+            if kind_of(name) in ("margin", "peak_sensitivity", "noise_gain") and self.data.measured:
+                self._metrics[name] = joined([self._metrics[name], *(loops[name] for loops in self._measured)])
+        return self._metrics[name]
 
     @cached_property
     def _measured(self) -> list["Loops"]:
@@ -206,40 +130,44 @@ class Loops:
         starts = [None] * len(self.data.measured) if self._start is None else self._start._measured
         return [Loops(data, self.theta, start) for data, start in zip(self.data.measured, starts, strict=True)]
 
-    def _figure(self, name: str) -> Figure:
+    def _metric(self, name: str) -> Metric:
         data, own = self.data, slice(0, self.data.count)
         if name in ("margin", "peak_sensitivity"):
             return self._sensitivity(own, 0.5 if name == "margin" else 0.0)
         if name == "shifted margin":
             return self._sensitivity(slice(data.count, None), 0.5)
-        if name == "noise_gain":
-            return self._input_gain(np.ones(data.sensors), np.ones(len(self._C)), self.start._noise_weights)
+        if kind_of(name) == "noise_gain":
+            return self._input_gain(sensors_of(name, data.sensors), self.start._noise_weights)
         if name == "effort":
-            return self._input_gain(data.objective.sensor_scales, data.objective.input_scales)
+            return self._effort()
+        if name == "reference gain":
+            return self._to_input(data.reference * data.objective.allowed_noise, 1 / data.kick_gains[:, None])
         if name == "fast gain":
             return self._fast_gain()
         if name == "steady effort":
             return self._steady_effort()
-        if name in ("load", "pulse", "tracking"):
+        if name in ("load", "pulse", "tracking", "feedforward"):
             if name == "load" and data.objective.in_own_units:
                 return self._integral(data.load, np.ones(data.p), 1.0)
-            lateness = np.minimum(1 + data.objective.rate * data.times / _LATE, _MOST_LATENESS)
-            return self._integral(getattr(data, name), data.objective.sensor_scales[: data.p], lateness)
+            lateness = np.minimum(1 + data.objective.rate * data.times / settings.LATE, settings.MOST_LATENESS)
+            outputs = data.sensors if name == "pulse" else data.p
+            return self._integral(getattr(data, name), data.objective.sensor_scales[:outputs], lateness)
         return self._settling() if name == "settling_time" else self._overshoot()
 
     # Peaks over frequency.
 
-    def _sensitivity(self, plants: slice, shift: float) -> Figure:
+    def _sensitivity(self, plants: slice, shift: float) -> Metric:
         """The bound of mu(S - shift I), at the cuts that `LoopMargins.disk` covers."""
-        data, k, scales = self.data, self.data.sensors, self.data.objective
+        k, scales = self.data.p, self.data.objective
         cuts = [("input", self.Si, self.Si, self.GS, scales.input_scales)]
-        if k == data.p and (k > 1 or len(self._C) > 1):
-            cuts.append(("sensors", self.So[..., :k, :k], self.GS[..., :k, :], self.So[..., :k], scales.sensor_scales))
+        if scales.feedforward[k:].all() and (k > 1 or len(self._C) > 1):
+            units = scales.sensor_scales[:k]
+            cuts.append(("sensors", self.So[..., :k, :k], self.GS[..., :k, :], self.So[..., :k], units))
         parts = []
         for cut, S, X, Y, units in cuts:
             M = S[plants] - shift * np.eye(len(units))
             d = self._scaling((f"{cut} {plants.start}", shift), M * units / units[:, None]) / units
-            parts.append(self._peak(M, X[plants], Y[plants], d, 1 / d))
+            parts.append(self._scaled_peak(M, X[plants], Y[plants], d, 1 / d))
         return joined(parts)
 
     def _scaling(self, key: tuple[str, float], M: Array) -> Array:
@@ -251,43 +179,58 @@ class Loops:
             return np.stack([ratio, np.ones_like(ratio)], axis=-1)
         if key not in self.start._scalings:
             squared = np.abs(M.reshape(-1, *M.shape[2:])) ** 2
-            self.start._scalings[key] = osborne_scales(squared + _LEAST_COUPLING).reshape(M.shape[:3])
+            self.start._scalings[key] = osborne_scales(squared + settings.LEAST_COUPLING).reshape(M.shape[:3])
         return self.start._scalings[key]
 
-    def _input_gain(self, sensor_scales: Array, input_scales: Array, weights: Array | float = 1.0) -> Figure:
-        """The gain from the sensors to u. That from the reference counts too, or a filter on it would cost nothing."""
-        data, own = self.data, slice(0, self.data.count)
-        directions = [np.eye(self.So.shape[2], data.sensors) * sensor_scales]
-        if "r" in data.structure.inputs:
-            directions.append(data.reference * sensor_scales[: data.p])
-        rows = np.broadcast_to(weights / input_scales, self.Si[own].shape[:3])
-        parts = []
-        for into in directions:
-            columns = np.ones((*rows.shape[:2], into.shape[1]))
-            parts.append(self._peak(self.KS[own] @ into, self.Si[own], self.So[own] @ into, rows, columns))
-        return joined(parts)
+    def _input_gain(self, sensors: Array, rows: Array) -> Metric:
+        """The gain to u from some sensors. That from the reference counts too, or a filter on it would cost nothing.
 
-    def _fast_gain(self) -> Figure:
+        Args:
+            sensors: A column for each of them, with its size in its own row.
+            rows: A factor for each input.
+        """
+        data = self.data
+        directions = [np.eye(self.So.shape[2], data.sensors) @ sensors]
+        if data.structure.reads_reference and sensors[: data.p].any():
+            directions.append(data.reference @ sensors[: data.p])
+        return joined([self._to_input(into, rows) for into in directions])
+
+    def _effort(self) -> Metric:
+        """The noise gain in the plant's scales. Feedforward counts by itself, so that it takes none from feedback."""
+        objective = self.data.objective
+        sizes, groups = np.diag(objective.sensor_scales), (~objective.feedforward, objective.feedforward)
+        return joined([self._input_gain(sizes[:, own], 1 / objective.input_scales) for own in groups if own.any()])
+
+    def _to_input(self, into: Array, rows: Array) -> Metric:
+        """The peak gain to u from the directions `into` (v, k) of the open loop's v, with a factor for each input."""
+        own = slice(self.data.count)
+        M = rows[..., None] * _times(self.KS[own], into)
+        return self._peak(M, lambda at: (rows[..., None] * self.Si[own])[at], lambda at: self.So[at] @ into)
+
+    def _fast_gain(self) -> Metric:
         """The gain of K G at frequencies far above the loop's rate and its signals. Lower ones are faded out."""
         data, objective = self.data, self.data.objective
         feedthrough = (np.abs(data.G[0, -1, : data.sensors] * objective.input_scales).T / objective.sensor_scales).max()
         # A small feedthrough takes over only at a frequency that much higher.
-        far = _FAR_ABOVE * max(objective.rate, *np.abs(objective.modes)) / np.clip(feedthrough, _SLIGHT, 1.0)
+        far = (
+            settings.FAR
+            * max(objective.rate, *np.abs(objective.modes))
+            / np.clip(feedthrough, settings.LEAST_FEEDTHROUGH, 1.0)
+        )
         G, fade = data.G[: data.count], np.minimum(data.frequencies / far, 1.0)[:, None] ** 4
         M = product(self.K, G)
         scales, unit = np.broadcast_to(objective.input_scales, M.shape[:3]), np.eye(M.shape[2])
-        return self._peak(M, np.broadcast_to(unit, M.shape), G, fade / scales, scales)
+        return self._scaled_peak(M, np.broadcast_to(unit, M.shape), G, fade / scales, scales)
 
-    def _steady_effort(self) -> Figure:
+    def _steady_effort(self) -> Metric:
         """The Frobenius norm of the gain to u from the reference and from a load, at the signals' frequencies.
 
-        A plant that integrates holds a reference with no input at all. Without the load, the logarithm of this figure
+        A plant that integrates holds a reference with no input at all. Without the load, the logarithm of this metric
         would then fall for as long as the loop became slower.
         """
         data, objective = self.data, self.data.objective
-        at = np.unique([np.abs(data.frequencies - mode.imag).argmin() for mode in objective.modes])
-        own = slice(0, data.count)
-        load = _SMALL_LOAD * data.G[own, at] * objective.input_scales
+        at, own = data.at_the_signals, slice(0, data.count)
+        load = settings.SMALL_LOAD * data.G[own, at] * objective.input_scales
         reference = np.broadcast_to(data.reference * objective.sensor_scales[: data.p], (*load.shape[:3], data.p))
         into = np.concatenate([reference, load], axis=3)
         rows = 1 / objective.input_scales[:, None]
@@ -300,50 +243,61 @@ class Loops:
             products = np.einsum("pfij,pfia,pfbj->pab", M[plants].conj(), left, right).real
             return np.asarray(products.reshape(len(plants), -1) / sizes[plants, None])
 
-        return Figure(sizes, gradient)
+        return Metric(sizes, gradient)
 
-    def _peak(self, M: Array, X: Array, Y: Array, rows: Array, columns: Array) -> Figure:
-        """The largest singular value of diag(rows) M diag(columns), where dM = X dK Y."""
-        M = rows[..., None] * M * columns[..., None, :]
+    def _peak(self, M: Array, X: Factor, Y: Factor) -> Metric:
+        """The largest singular value of M, where dM = X dK Y."""
 
         def gradient(plant: Array, frequency: Array) -> Array:
             at = plant, frequency
             a, b = leading_singular_vectors(M[at])
-            left = (a.conj() * rows[at])[:, None, :] @ X[at] @ self._L[frequency]
-            right = self._R[frequency] @ (Y[at] @ (b * columns[at])[:, :, None])
+            left = a.conj()[:, None, :] @ X(at) @ self._L[frequency]
+            right = self._R[frequency] @ (Y(at) @ b[:, :, None])
             return (left[:, 0, :, None] * right[:, None, :, 0]).real.reshape(len(plant), -1)
 
-        return peaks_of_gain(largest_gain(M), gradient, self.data.follows_delay)
+        return peaks(np.maximum(largest_gain(M), TINY), gradient, self.data.follows_delay, of_gain=True)
+
+    def _scaled_peak(self, M: Array, X: Array, Y: Array, rows: Array, columns: Array) -> Metric:
+        """The same for diag(rows) M diag(columns). Those have a factor for each plant, frequency and channel."""
+        scaled = rows[..., None] * M * columns[..., None, :]
+        return self._peak(scaled, lambda at: rows[at][..., None] * X[at], lambda at: Y[at] * columns[at][:, None])
 
     # Errors in time.
 
-    def _in_time(self, signals: Array, plants: Array | slice) -> tuple[Array, Array]:
-        """The spectra of v, and the errors e (plants, times, p, signals), for the open loop's v in `signals`."""
-        data = self.data
+    def _in_time(self, signals: Array, plants: Array | slice, outputs: int) -> tuple[Array, Array]:
+        """The spectra of v, and its first entries in time (plants, times, outputs, signals), for the open loop's v."""
         v = product(self.So[plants], signals)
-        e = np.tensordot(data.to_time, v[:, :, : data.p].real, (1, 1))
-        return v, np.ascontiguousarray(e.swapaxes(0, 1))
+        spectra = np.ascontiguousarray(v[:, :, :outputs].real.swapaxes(0, 1))
+        e = self.data.to_time @ spectra.reshape(len(spectra), -1)
+        return v, e.reshape(-1, *spectra.shape[1:]).swapaxes(0, 1)
+
+    def _by_entries(self, on_K: Array) -> Array:
+        """The gradients, by the entries of T, of sums over the frequencies of Re(on_K * dK)."""
+        left = self._L.swapaxes(1, 2) @ on_K.transpose(1, 2, 0, 3).reshape(len(self._L), on_K.shape[2], -1)
+        left = left.reshape(len(left), -1, len(on_K), on_K.shape[3])
+        return np.tensordot(left, self._R, ([0, 3], [0, 2])).real.swapaxes(0, 1).reshape(len(on_K), -1)
 
     @cached_property
     def _to_errors(self) -> Array:
         """The factor X (plants, frequencies, p, rows of T) in the change X dT R v of the spectrum of e."""
-        return self.GS[: self.data.count, :, : self.data.p] @ self._L
+        return product(self.GS[: self.data.count, :, : self.data.p], self._L)
 
-    def _integral(self, signals: Array, scales: Array, lateness: Array | float) -> Figure:
+    def _integral(self, signals: Array, scales: Array, lateness: Array | float) -> Metric:
         """The integral of lateness × |e| / scales, summed over outputs and signals: one value for each plant."""
-        v, e = self._in_time(signals, slice(self.data.count))
+        v, e = self._in_time(signals, slice(self.data.count), len(scales))
         weights = np.sign(e) * ((self.data.trapezoid_weights * lateness)[:, None] / scales)[:, :, None]
 
         def gradient(plants: Array) -> Array:
             on_spectra = np.tensordot(self.data.to_time, weights[plants], (0, 1)).swapaxes(0, 1)
-            on_K = self._to_errors[plants].swapaxes(2, 3) @ product(on_spectra, v[plants].swapaxes(2, 3))
-            return np.tensordot(on_K, self._R, ([1, 3], [0, 2])).real.reshape(len(plants), -1)
+            effects = self.GS[plants][:, :, : len(scales)].swapaxes(2, 3)
+            on_K = product(effects, product(on_spectra, v[plants].swapaxes(2, 3)))
+            return self._by_entries(on_K)
 
-        return Figure((weights * e).sum(axis=(1, 2, 3)), gradient)
+        return Metric((weights * e).sum(axis=(1, 2, 3)), gradient)
 
     @cached_property
     def _own_response(self) -> tuple[Array, Array]:
-        return self._in_time(self.data.own, self.data.plant_of)
+        return self._in_time(self.data.own, self.data.plant_of, self.data.p)
 
     def _at_times(self, response: Array, time: Array, directions: Array) -> Array:
         """The gradients of directions @ e, in these of the problems' own responses, and at these times."""
@@ -358,7 +312,7 @@ class Loops:
             rows[own] = weights.reshape(own.sum(), -1) @ of_spectra.reshape(-1, rows.shape[1])
         return rows
 
-    def _settling(self) -> Figure:
+    def _settling(self) -> Metric:
         """The norm of e from the settling time on, over the band that it is to stay in.
 
         The band is a fraction of the peak of e, but it does not grow with that during a run. Otherwise the optimiser
@@ -383,10 +337,10 @@ class Loops:
 
         return peaks(ratios, gradient, smooth=self.data.dt is None)
 
-    def _overshoot(self) -> Figure:
+    def _overshoot(self) -> Metric:
         """1 plus the overshoot."""
         first = np.vstack([member.first_errors for member in self.data.members])
-        stepped = np.abs(first) > _STEPPED * np.abs(first).max(axis=1, keepdims=True)
+        stepped = np.abs(first) > 1e-9 * np.abs(first).max(axis=1, keepdims=True)
         factors = -1 / np.where(stepped, first, np.inf)
         past = np.where(stepped[:, None], self._own_response[1][..., 0] * factors[:, None], -1.0)
 
