@@ -6,6 +6,7 @@ import platform
 from importlib.metadata import version
 
 from benchmarks import (
+    ablation,
     adaptive,
     allocation,
     delays,
@@ -13,6 +14,7 @@ from benchmarks import (
     diagrams,
     identification,
     pid,
+    random_loops,
     regulator,
     sets,
     simulation,
@@ -38,7 +40,10 @@ BENCHMARKS = {
         regulator.hot_plate,
         sets.sets,
         sets.finite_differences,
+        sets.against_the_release,
         pid.pid,
+        random_loops.random_loops,
+        ablation.ablation,
         diagrams.cascade,
         diagrams.long_diagram,
         identification.closed_loop_logs,

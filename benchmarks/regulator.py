@@ -11,15 +11,16 @@ import scipy.linalg
 
 import orblocks as orb
 from benchmarks.plant_sets import DATA
-from benchmarks.timing import Line, timed
+from benchmarks.timing import Line, quality, timed
+from orblocks.analysis.closed_loop import ClosedLoop
 
 COMPLEIB = DATA / "compleib.json"
 
-Maker = Callable[[orb.Problem, float], control.StateSpace]
-"""From a problem and its frequency, or 0, to the controller from e to u."""
+Maker = Callable[[orb.Problem, float], orb.Controller | None]
+"""From a problem and its frequency, or 0, to the controller."""
 
 
-def _lqi(problem: orb.Problem, frequency: float) -> control.StateSpace:
+def _lqi(problem: orb.Problem, frequency: float) -> orb.Controller:
     """python-control's LQR on the plant and the internal model, and its Kalman filter, with unit weights."""
     cell = scipy.linalg.block_diag(0, [[0, frequency], [-frequency, 0]]) if frequency else np.zeros((1, 1))
     Phi, Psi = np.kron(np.eye(problem.p), cell), np.kron(np.eye(problem.p), np.ones((len(cell), 1)))
@@ -27,12 +28,12 @@ def _lqi(problem: orb.Problem, frequency: float) -> control.StateSpace:
     joint, inputs = np.block([[A, np.zeros((n, k))], [Psi @ C, Phi]]), np.pad(B, ((0, k), (0, 0)))
     K = control.lqr(joint, inputs, np.eye(n + k), np.eye(problem.m))[0]
     G = control.lqe(A, np.eye(n), C, np.eye(n), np.eye(problem.p))[0]
-    return control.ss(scipy.linalg.block_diag(A - G @ C, Phi) - inputs @ K, np.vstack([G, Psi]), -K, 0)
+    return orb.Controller.dynamic(scipy.linalg.block_diag(A - G @ C, Phi) - inputs @ K, np.vstack([G, Psi]), -K, "e")
 
 
 MAKERS: dict[str, Maker] = {
-    "`design_robust_regulator`": lambda problem, _: orb.to_control(orb.design_robust_regulator(problem)),
-    "`design_regulator`": lambda problem, _: orb.to_control(orb.design_regulator(problem)),
+    "`design_robust_regulator`": lambda problem, _: orb.design_robust_regulator(problem).controller,
+    "`design_regulator`": lambda problem, _: orb.design_regulator(problem).controller,
     "python-control's LQI": _lqi,
 }
 
@@ -49,15 +50,20 @@ def _ise(problem: orb.Problem, K: control.StateSpace, frequency: float) -> float
     return float(np.mean(found))
 
 
-def _measure(make: Maker, problem: orb.Problem, frequency: float) -> tuple[float, float, float]:
-    """(margin, ISE, seconds)."""
+def _measure(make: Maker, problem: orb.Problem, frequency: float) -> tuple[float, ...]:
+    """(margin, ISE of the feedback alone, error after a load, peak input, seconds)."""
     start = time.perf_counter()
     try:
-        K = make(problem, frequency)
+        controller = make(problem, frequency)
     except (ValueError, ArithmeticError):
-        return 0.0, np.inf, np.nan
-    seconds, margin = time.perf_counter() - start, orb.margins(K, problem).disk
-    return margin, _ise(problem, K, frequency) if margin else np.inf, seconds
+        return 0.0, np.inf, np.inf, np.inf, np.nan
+    assert controller is not None
+    seconds, loop = time.perf_counter() - start, ClosedLoop(problem, controller)
+    if loop.after_a_load is None:
+        return 0.0, np.inf, np.inf, np.inf, seconds
+    A, B, C, D = controller
+    ise = _ise(problem, control.ss(A, B[:, : problem.p], C, D[:, : problem.p]), frequency)
+    return loop.margins.disk, ise, loop.after_a_load.integral, loop.peak_input, seconds
 
 
 def compleib() -> Iterator[Line]:
@@ -73,15 +79,17 @@ def compleib() -> Iterator[Line]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         figures = {name: np.array([_measure(make, *case) for case in cases]).T for name, make in MAKERS.items()}
-    released = next(iter(figures.values()))[1]
+    released = next(iter(figures.values()))[1:4]
     ten = np.array([8 <= problem.n <= 12 for problem, _ in cases])
-    for name, (margin, ise, seconds) in figures.items():
-        good, ratio, ours = int((margin >= 0.5).sum()), float(np.median(ise / released)), "n_regulator" in name
+    for name, (margin, *others, seconds) in figures.items():
+        good, ours = int((margin >= 0.5).sum()), "n_regulator" in name
+        ratio, load_error, peak_input = np.nanmedian(others / released, axis=1)
         yield Line(
             f"COMPleib, {len(cases)} cases: {name}",
             "`design_robust_regulator`",
             f"margin of 0.5 in {good}, under 0.1 in {(margin < 0.1).sum()}; median ISE {ratio:.2f} times the peer's",
-            f"median margin {np.median(margin):.2f}; {np.nanmedian(seconds[ten]):.2g} s at 8 to 12 states",
+            f"median {quality(np.median(margin), load_error, peak_input)}, the last two times the peer's; "
+            f"{np.nanmedian(seconds[ten]):.2g} s at 8 to 12 states",
             *(("124 cases, ISE no worse", good >= 124 and ratio <= 1) if ours else ()),
         )
 
@@ -99,7 +107,7 @@ def hot_plate(side: int = 31) -> Iterator[Line]:
         f"`design_regulator` for a hot plate, n = {len(A)}",
         "one Schur form of A",
         f"{ours / schur:.0f} times the time ({ours:.1f} s)",
-        f"order {order}, margin {design.margin:.2f} on the whole plant",
+        f"order {order}, {quality(design.margin, design.load_error, design.peak_input)} on the whole plant",
         "40 times, order 20",
         ours <= 40 * schur and order <= 20,
     )

@@ -47,3 +47,8 @@ def speedup(work: str, peer: str, ours: float, theirs: float, accuracy: str, goa
     if goal is None:
         return Line(work, peer, measured, accuracy)
     return Line(work, peer, measured, accuracy, f"{goal:g} times faster", theirs / ours >= goal)
+
+
+def quality(margin: float, load_error: float, peak_input: float) -> str:
+    """A margin, with the two metrics that a larger one could be bought with."""
+    return f"margin {margin:.2f}, load error {load_error:.3g}, peak input {peak_input:.3g}"

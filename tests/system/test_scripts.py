@@ -23,6 +23,9 @@ CLAIMS = {
         len(n["designs"]["auto"].controller.A) < 10 and error(n, "auto", "conducts 30 % more") < 1e-9
     ),
     "cart_pole": lambda n: error(n, "both sensors", "true") < 1e-3 and n["design"].margin >= 0.5,
+    "measured_load": lambda n: all(
+        row["peak_error"] < n["study"].rows[0]["peak_error"] / 2 for row in n["study"].rows[1:]
+    ),
     "own_controller": lambda n: error(n, "robust") < 1e-12 and error(n, "PI") == pytest.approx(0.1**0.5),
     "sampled_regulator": lambda n: n["study"]["sampled", "nominal"]["margin"] < n["designs"]["designed for dt"].margin,
     "sensor_noise": lambda n: 5 * n["study"].rows[0]["input_energy"] < n["study"].rows[1]["input_energy"],

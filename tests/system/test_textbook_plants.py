@@ -38,7 +38,9 @@ def test_a_textbook_specification_is_met_and_the_error_vanishes_with_other_actua
     assert (design.settling_time, design.overshoot) == pytest.approx((settling, overshoot), rel=2e-3, abs=1e-5)
     assert orb.margins(design).disk == design.margin >= 0.5
     assert ("y" in design.controller.inputs) == ("Cm" in problem.stated())
-    assert "r" not in design.controller.inputs or "overshoot" in asked
+    if "r" in design.controller.inputs and "overshoot" not in asked:  # it must have paid
+        plain = orb.design_regulator(problem.replace(R=0 * problem.R), **asked)
+        assert design.overshoot < plain.overshoot - 0.05 or design.peak_input < 0.7 * plain.peak_input
 
     # A disk margin of 0.5 promises stability for every gain between 0.6 and 1 / 0.6, at each input on its own.
     for gains in (np.resize([0.61, 1.64], problem.m), np.resize([1.64, 0.61], problem.m)):

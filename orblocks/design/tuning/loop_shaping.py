@@ -145,6 +145,8 @@ def by_importance(plant: ScaledPlant, shaped: Shaped) -> Shaped:
     In the loop the Gramians exist whether or not the regulator is stable, and count what the margin counts.
     """
     G, K, k = plant.system.scaled(shaped.rows, shaped.columns), shaped.law, shaped.model
+    if len(K.A) == k:
+        return shaped
     (n, m), order = G.B.shape, len(K.A)
     around = PartitionedSystem(G.A, G.B, G.C, G.D, {"u": np.arange(m)}, {"v": np.arange(len(G.C))})
     loop = lft(around, K).between(("u", "v"), ("u", "v"))

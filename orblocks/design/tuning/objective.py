@@ -167,20 +167,16 @@ class Objective:
 
         The gain from r to u stays under the noise gain that is allowed, or else under that of the feedback.
         """
-        preferences = (*self._set_point_terms, Term("reference gain", settings.KICK, 1.0))
+        preferences = (
+            Term("tracking", 1.0),
+            Term("reference gain", settings.PEAK_INPUT),
+            Term("reference gain", settings.KICK, 1.0),
+            Term("overshoot", settings.OVERSHOOT * self.only_steps, 1 + settings.SLIGHT_OVERSHOOT),
+        )
         bounds = {name: most for name, most in self.bounds.items() if kind_of(name) in (*IN_TIME, "noise_gain")}
         if not self.in_own_units:
             bounds["effort"] = metric("effort")
         return replace(self, preferences=preferences, aims={}, bounds=bounds)
-
-    @property
-    def _set_point_terms(self) -> tuple[Term, ...]:
-        overshoot = Term("overshoot", settings.OVERSHOOT * self.only_steps, 1 + settings.SLIGHT_OVERSHOOT)
-        return Term("tracking", 1.0), Term("reference gain", settings.PEAK_INPUT), overshoot
-
-    def set_point_cost(self, metric: Callable[[str], float]) -> float:
-        """How badly a controller with these metrics follows a set point. The report ranks designs much like this."""
-        return replace(self, preferences=self._set_point_terms, aims={}, bounds={}).cost(metric)
 
     def is_rough(self, metric: Callable[[str], float]) -> bool:
         """Whether a change of the set point makes a controller with these metrics kick, or overshoot."""
@@ -212,7 +208,7 @@ def common_terms(weights: Weights, margin: bool, overshoot: bool, least_effort: 
     yield Term("tracking", weights.tracking)
     yield Term("effort", weights.effort, least_effort)
     if margin:
-        yield Term("margin", weights.margin, 1 / settings.COMFORTABLE_MARGIN)
+        yield Term("margin", weights.margin, _threshold("margin", settings.COMFORTABLE_MARGIN))
         yield Term("margin", weights.ample_margin, 1 / settings.AMPLE_MARGIN)
     if overshoot:
         yield Term("overshoot", weights.overshoot, 1 + settings.MODEST_OVERSHOOT)

@@ -106,7 +106,11 @@ class Program:
         """The least cost so far, and its parameters."""
         self._last: tuple[bytes, Loops | None] = np.zeros(n).tobytes(), first
 
-        levels = np.log([first.worst(name) for name in self._names])
+        # A metric costs nothing under its least threshold, so its level need start no lower.
+        self._free_below = {
+            name: min(term.threshold or 0.0 for term in terms if term.metric == name) for name in self._names
+        }
+        levels = np.log([max(first.worst(name), self._free_below[name]) for name in self._names])
         slacks = [term for term in terms if term.threshold is not None]
         unit = np.eye(n + len(levels) + len(slacks))
         level_of = {name: unit[n + i] for i, name in enumerate(self._names)}
@@ -124,9 +128,6 @@ class Program:
         self._room = np.concatenate([room, thresholds, np.zeros(len(slacks))])
         self._groups = {name: _groups(first[name]) for name in self._names}
         self._count = sum(map(len, self._groups.values()))
-        self._free_below = {
-            name: min(term.threshold or 0.0 for term in terms if term.metric == name) for name in self._names
-        }
         self._history: list[float] = []
         self._least_gain = 0.0
 

@@ -45,8 +45,8 @@ def design_regulator(
 ) -> RegulatorDesign:
     """Regulate robustly, from e and from y where the problem gives Cm. The result has been checked against all you ask.
 
-    With `overshoot` or `noise_gain` the regulator reads the reference r too. Otherwise it does so only where e alone
-    would do much worse, as on a plant that integrates. `controller.inputs` names what it reads.
+    With `overshoot` or `noise_gain` the regulator reads the reference r too. Otherwise it does so where
+    e alone would kick the input or overshoot. `controller.inputs` names what it reads.
 
     Args:
         problem: The plant and its signals, with any limits and delays. For a PlantSet, or a list or dict of problems,

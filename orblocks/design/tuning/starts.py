@@ -107,7 +107,11 @@ class Regulators(Family):
 
     def with_reference(self, structure: Structure) -> Structure | None:
         assert isinstance(structure, FixedOrder)
-        return structure.reading(reference=True) if "r" in self.reads and not structure.reference else None
+        if (
+            structure.reference or "r" not in self.reads or self._plant.problem.tables
+        ):  # a table has its own feedforward
+            return None
+        return structure.reading(reference=True)
 
     def larger(self, structure: Structure, poles: Array) -> Structure | None:
         assert isinstance(structure, FixedOrder)

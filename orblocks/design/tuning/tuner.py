@@ -5,7 +5,8 @@
 3. The result is measured by `analysis`, which shares no grid and no response with the optimiser. The worst plants of
    a box join those that are tuned on (Apkarian, Dao and Noll, "Parametric Robust Structured Control Design", IEEE TAC
    60, 2015), and a bound that the grids let slip is tightened. Then step 2 is repeated.
-4. While a bound or an aim is missed, further starts are tried.
+4. While a bound or an aim is missed, further starts are tried. One more group of them is tried where most of the
+   allowed noise gain is unused.
 """
 
 import contextlib
@@ -15,13 +16,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from orblocks.analysis.closed_loop import ClosedLoop
+from orblocks.analysis.trade_off import TRADE_OFF
 from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.tuning import settings
 from orblocks.design.tuning.loop_data import LoopData, Member
 from orblocks.design.tuning.loops import Loops
 from orblocks.design.tuning.objective import Objective
 from orblocks.design.tuning.optimiser import Program, search_basis, stabilised
-from orblocks.design.tuning.specification import IN_TIME, Specification
+from orblocks.design.tuning.specification import IN_TIME, Specification, kind_of
 from orblocks.design.tuning.structures import Family, Structure
 from orblocks.hints import Array
 from orblocks.lti.timebase import unstable_poles
@@ -139,13 +142,21 @@ class Tuner:
 
     def run(self) -> Outcome | None:
         """The best controller that was found, or None if none is stable."""
-        found = []
+        found: list[Outcome] = []
         for starts in self._family.starts():
+            has_sufficed = any(not any(outcome.rank) for outcome in found)
             for outcome in self._outcomes(starts):
-                if not any(outcome.rank):
-                    return outcome
                 found.append(outcome)
+                if not any(outcome.rank):
+                    break
+            if has_sufficed or (found and not any(found[-1].rank) and not self._has_noise_to_spare(found[-1].trial)):
+                break
         return min(found, key=lambda outcome: (outcome.rank, outcome.trial.preference), default=None)
+
+    def _has_noise_to_spare(self, trial: Trial) -> bool:
+        """A controller that leaves most of its noise gain unused may be a local optimum of low gain."""
+        bounds = {name: most for name, most in self._wanted.bounds.items() if kind_of(name) == "noise_gain"}
+        return bool(bounds) and all(trial.loops.worst(name) < settings.LITTLE_NOISE * bounds[name] for name in bounds)
 
     def _outcomes(self, starts: list[Structure]) -> Iterator[Outcome]:
         """The controllers that one group of starts leads to, and that are stable on the whole set."""
@@ -214,17 +225,21 @@ class Tuner:
         smaller = (self.trial(structure) for structure in self._family.smaller(trial.structure))
         return next((each for each in smaller if each is not None and each.cost <= allowed), trial)
 
-    def tuned(self, trial: Trial, runs: int | None = None) -> Trial:
+    def tuned(self, trial: Trial, runs: int | None = None, may_stall: bool = True) -> Trial:
         """Lower the cost by runs of the optimiser: until it converges, or at most this many.
 
-        New grids may show a peak that the last run did not see. So one run that ends worse is followed up.
+        New grids may show a peak that the last run did not see. So one run that ends worse is followed up. With
+        `may_stall`, a run ends as soon as it hardly gains.
         """
         if trial.structure.states > settings.MOST_TUNED_STATES:
             return trial
         best, patience = trial, settings.PATIENCE
         for _ in range(runs or settings.MOST_RUNS):
             enough = (settings.CONVERGED if self.objective.in_own_units else settings.NEARLY_CONVERGED) * best.scale
-            start, run = trial.structure, Program(trial.loops, self._on_progress).solve(settings.STALLED * enough)
+            start, run = (
+                trial.structure,
+                Program(trial.loops, self._on_progress).solve(settings.STALLED * enough * may_stall),
+            )
             steps = (self.trial(start.at(start.theta + part * (run.theta - start.theta))) for part in (1.0, 0.5, 0.2))
             found = next(filter(None, steps), None)
             if found is None:
@@ -241,8 +256,8 @@ class Tuner:
         other = structure and self.trial(structure)
         if not other:
             return None
-        needed = settings.WORTH_A_SECTION * trial.scale
-        other = self.tuned(other, 1)
+        needed = (settings.CONVERGED if self._has_noise_to_spare(trial) else settings.WORTH_A_SECTION) * trial.scale
+        other = self.tuned(other, settings.BRIEF_RUNS, may_stall=False)  # new states start at a saddle of the cost
         if other.cost < trial.cost - needed / 3 or not trial.suffices:
             other = self.tuned(other)
         return other if other.cost < trial.cost - needed or (other.suffices and not trial.suffices) else None
@@ -275,8 +290,21 @@ class Tuner:
         if self._wanted.settling_time is not None:  # the feedback was shaped to meet that, and need no longer be
             other = self.tuned(other)
         other = self._on_reference_alone(other)
-        gain = self.objective.set_point_cost(trial.loops.worst) - self.objective.set_point_cost(other.loops.worst)
-        return other if gain > settings.WORTH_THE_REFERENCE and other.shortfall <= trial.shortfall else trial
+        before, after = self._response_metrics(trial), self._response_metrics(other)
+        gain = sum(
+            TRADE_OFF[name](before[name]) - TRADE_OFF[name](after[name]) for name in before.keys() & after.keys()
+        )
+        is_calmer = settings.CALMER_INPUT * after.get("peak_input", math.inf) < before.get("peak_input", 0.0)
+        pays = gain > (0.0 if is_calmer else settings.WORTH_THE_REFERENCE)
+        return other if pays and other.shortfall <= trial.shortfall else trial
+
+    def _response_metrics(self, trial: Trial) -> dict[str, float]:
+        """The metrics by which the report would rank the nominal loop's own response, as far as it has them."""
+        controller = trial.structure.controller(self._wanted.dt, self._wanted.latency)
+        loop = ClosedLoop(self.members[0].problem.replace(limits=None, rate_limits=None), controller, coarse=True)
+        sizes = {"settling_time": loop.response.settling_time, "peak_input": loop.peak_input}
+        metrics = {name: value for name, value in sizes.items() if 0 < value < math.inf}
+        return metrics | ({"overshoot": loop.response.overshoot} if self.objective.only_steps else {})
 
     def _on_reference_alone(self, trial: Trial) -> Trial:
         """Tune the gains on r, with the feedback fixed."""

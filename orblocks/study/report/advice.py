@@ -1,7 +1,7 @@
 """Which design of a comparison to take, and why.
 
 Designs are first ranked by their faults, in lexicographic order. Among those that have the same faults, a weighted sum
-of six metrics decides. Its terms are logarithms, so that each weight is an exchange rate whatever the units.
+of six metrics decides, which is `analysis.trade_off`.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from orblocks.analysis.trade_off import TRADE_OFF
 from orblocks.remedies import method
 from orblocks.study.case import Case, Cases
 from orblocks.study.metrics import Row
@@ -27,23 +28,20 @@ RULE = (
 
 
 class _Metric(NamedTuple):
-    """One metric of the trade-off: what it costs, and how it is put when a design loses or wins by it."""
+    """One metric of the trade-off: how it is put when a design loses or wins by it."""
 
-    cost: Callable[[float], float]
     loses: str
     wins: str
     spelled: str = "{:.3g}"
 
 
-_TRADE_OFF = {
-    "settling_time": _Metric(np.log, "takes up to {} to settle", "settles sooner"),
-    "peak_error": _Metric(np.log, "has a peak error of up to {}", "has a smaller peak error"),
-    "overshoot": _Metric(
-        lambda fraction: 3 * min(fraction, 1), "overshoots by up to {}", "has less overshoot", "{:.0%}"
-    ),
-    "margin": _Metric(lambda disk: -1.7 * np.log(min(disk, 1.0)), "has a disk margin of {}", "has a larger margin"),
-    "peak_input": _Metric(lambda u: 0.35 * np.log(u), "needs a peak input of up to {}", "needs a smaller peak input"),
-    "noise_gain": _Metric(lambda gain: 0.2 * np.log(gain), "has a noise gain of up to {}", "passes on less noise"),
+_WORDS = {
+    "settling_time": _Metric("takes up to {} to settle", "settles sooner"),
+    "peak_error": _Metric("has a peak error of up to {}", "has a smaller peak error"),
+    "overshoot": _Metric("overshoots by up to {}", "has less overshoot", "{:.0%}"),
+    "margin": _Metric("has a disk margin of {}", "has a larger margin"),
+    "peak_input": _Metric("needs a peak input of up to {}", "needs a smaller peak input"),
+    "noise_gain": _Metric("has a noise gain of up to {}", "passes on less noise"),
 }
 _NOTABLE = 0.05  # a smaller difference in a cost is not worth a word
 
@@ -101,14 +99,12 @@ class _Candidate:
 
     def spelled(self, key: str) -> str:
         """That value as text."""
-        return _TRADE_OFF[key].spelled.format(self.metric(key)).replace("%", " %")
+        return _WORDS[key].spelled.format(self.metric(key)).replace("%", " %")
 
     def excess(self, other: "_Candidate") -> dict[str, float]:
         """By how much each metric costs more than another design's. It is 0 where that is not known."""
         with np.errstate(all="ignore"):
-            costs = {
-                key: each.cost(self.metric(key)) - each.cost(other.metric(key)) for key, each in _TRADE_OFF.items()
-            }
+            costs = {key: cost(self.metric(key)) - cost(other.metric(key)) for key, cost in TRADE_OFF.items()}
         return {key: float(cost) if np.isfinite(cost) else 0.0 for key, cost in costs.items()}
 
     def fault(self, criterion: str) -> str | None:
@@ -144,7 +140,7 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
     for other in others:
         pairs = zip(candidates[other].faults.values(), best.rank, strict=True)
         key, excess = max(candidates[other].excess(best).items(), key=lambda item: item[1])
-        trade = f"{_TRADE_OFF[key].loses.format(candidates[other].spelled(key))}, against {best.spelled(key)}"
+        trade = f"{_WORDS[key].loses.format(candidates[other].spelled(key))}, against {best.spelled(key)}"
         trade = trade if excess > _NOTABLE else "does as well"
         reasons.append(f"“{other}” {next((words for (size, words), least in pairs if size > least), trade)}.")
     if best.worst("margin", min) < _ROBUST:
@@ -168,7 +164,7 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
 def _given_up(best: _Candidate, rivals: dict[str, _Candidate]) -> str:
     """A sentence on each metric in which some other design is notably better; or nothing."""
     clauses = []
-    for key, metric in _TRADE_OFF.items() if rivals else ():
+    for key, metric in _WORDS.items() if rivals else ():
         name = max(rivals, key=lambda rival: best.excess(rivals[rival])[key])
         if best.excess(rivals[name])[key] > _NOTABLE:
             clauses.append(f"“{name}” {metric.wins} ({rivals[name].spelled(key)} against {best.spelled(key)})")

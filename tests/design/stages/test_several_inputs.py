@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from scipy.optimize import linprog
 
 import orblocks as orb
 from orblocks.design.stages.back_calculation import with_back_calculation
@@ -133,3 +134,25 @@ def test_the_aircraft_flies_within_its_rate_limits_as_well_as_a_hand_tuned_lqi()
     problem = rate_limited_aircraft()
     run = orb.simulate(orb.closed_loop(problem, orb.design_regulator(problem, dt=0.01)), 12, 0.01)
     assert (np.trapezoid(np.abs(run["plant.e"]), run.t, axis=0)[[0, 2]] < [1.1 * 0.118, 1.1 * 1.61]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::orblocks.errors.MarginWarning")
+@pytest.mark.parametrize("method", [orb.design_regulator, orb.design_pid])
+@settings(max_examples=5)
+@given(seeds)
+def test_spare_inputs_with_rate_limits_reach_a_set_point_that_the_design_was_not_told_of(method, seed):
+    rng = np.random.default_rng(seed)
+    plant = np.diag([-0.5 * (seed % 2), *-rng.uniform(0.2, 4, 2)]), rng.normal(size=(3, 3)), rng.normal(size=(2, 3))
+    A, B, C = plant
+    steady = np.block([[A, B, np.zeros((3, 1))], [C, np.zeros((2, 3)), -np.eye(2, 1)]])
+    bounds = [(None, None)] * 3 + [(-1, 1)] * 3 + [(0, 20)]
+    reach = -linprog(-np.eye(7)[-1], A_eq=steady, b_eq=np.zeros(5), bounds=bounds).fun
+    small, large = (orb.Problem.tracking(plant, [part * reach, 0], limits=1, rate_limits=0.5) for part in (0.3, 0.85))
+    assert np.abs(final(large, method(small, dt=0.05))[0]).max() < 0.01 * reach
+
+
+def test_an_anti_windup_is_found_where_the_spare_inputs_also_move_an_integrator():
+    B, C = [[-0.6, -0.4, -0.2], [-2, -0.2, -0.9], [3.3, 0.2, -0.3]], [[-0.3, -0.7, -1], [-0.4, 0.5, -0.2]]
+    problem = orb.Problem.tracking((np.diag([0, -0.25, -2.3]), B, C), [3, 0], limits=1)
+    assert np.abs(final(problem, orb.design_robust_regulator(problem))[0]).max() < 1e-4

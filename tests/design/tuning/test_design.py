@@ -61,7 +61,7 @@ def test_it_is_robust_with_feedthrough_and_spare_inputs(seed):
     # A margin of 0.5 allows each actuator a gain from 0.6 to 1.67.
     for gains in itertools.product([0.61, 1.64], repeat=problem.m):
         assert error_gain(problem.replace(B=problem.B * gains, D=problem.D * gains), design.controller) < 1e-7
-    assert not design.controller.D.any()
+    assert not design.controller.D[:, : problem.p].any()  # its gain on the sensors falls
 
 
 @pytest.mark.slow
@@ -105,7 +105,8 @@ def test_the_same_plant_in_other_units_gives_as_good_a_loop(asked, seed):
 @pytest.mark.slow
 def test_overshoot_is_taken_out_of_a_loop_with_two_integrators():
     problem = orb.Problem.tracking(1 / (s * (s + 1)), reference=2)
-    plain, filtered = (orb.design_regulator(problem, settling_time=5, **more) for more in ({}, {"overshoot": 0}))
+    plain = orb.design_regulator(problem.replace(R=0 * problem.R), settling_time=5)
+    filtered = orb.design_regulator(problem, settling_time=5, overshoot=0)
     assert (plain.controller.inputs, filtered.controller.inputs) == (("e",), ("e", "r"))
     assert step_figures(filtered, 60)[1] <= 1e-4 < step_figures(plain, 60)[1]
     assert abs(orb.to_control(filtered, problem.replace(A=1.2 * problem.A, B=0.8 * problem.B))(0)[0, 0]) < 1e-9

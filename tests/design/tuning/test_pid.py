@@ -157,3 +157,17 @@ def test_ctrl_c_ends_the_search_and_leaves_the_next_one_as_it_was(monkeypatch):
         patch.setattr(Program, "jacobian", interrupt)
         orb.design_pid(LAG)
     assert orb.design_pid(LAG).kp == before.kp
+
+
+@pytest.mark.slow_except("own step")
+@pytest.mark.parametrize("how", ["own step", "sampled later", "a small step"])
+def test_a_furnace_that_warms_up_at_full_power_keeps_to_its_overshoot(how):
+    def furnace(set_point):
+        return orb.Problem.tracking(300 / ((900 * s + 1) * (30 * s + 1)), set_point, delay=8, limits=orb.between(0, 1))
+
+    asked = {"peak_sensitivity": 1.6, "noise_gain": 1, "overshoot": 0.02, "dt": None if how == "sampled later" else 1}
+    pid = orb.design_pid(furnace(6 if how == "a small step" else 60), **asked)
+    (row,) = orb.compare({"PID": pid.sampled(1) if how == "sampled later" else pid}, furnace(60), T=1500).rows
+    assert row["saturated_time"] > 100
+    assert row["overshoot"] <= 0.02
+    assert row["settling_time"] < 1.6 * (8 + 30 + 900 * np.log(300 / 240))  # the time that full power takes

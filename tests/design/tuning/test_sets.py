@@ -16,30 +16,43 @@ s = control.tf("s")
 
 
 def figures(design, problem, T):
-    """(disk margin at the input, noise gain, settling time) of a design that reads e, by python-control."""
-    G, K = control.ss(problem.A, problem.B, problem.C, problem.D), orb.to_control(design)
-    frequencies, t = np.geomspace(0.1, 2000, 1500) / T, np.linspace(0, 3 * T, 3001)
+    """(disk margin at the input, noise gain, settling time, load error) of a design, by python-control."""
+    G, whole, p = control.ss(problem.A, problem.B, problem.C, problem.D), orb.to_control(design), problem.p
+    K, frequencies, t = whole[:, :p], np.geomspace(0.1, 2000, 1500) / T, np.linspace(0, 6 * T, 6001)
     noise = control.singular_values_response(control.feedback(K, G, sign=1), frequencies).magnitude.max()
-    S = control.feedback(control.ss([], [], [], np.eye(problem.p)), G * K, sign=1)
-    assert S.poles().real.max() < 0
-    size = np.linalg.norm(control.step_response(S[:, 0], t, squeeze=False).outputs[:, 0], axis=0)
-    return control.disk_margins(-K * G, frequencies)[0], noise, t[size > 0.02 * size.max()][-1]
+    load = control.feedback(G, K, sign=1)
+    assert load.poles().real.max() < 0
+    errors = np.linalg.norm(control.step_response(load, t, squeeze=False).outputs, axis=0)
+    size = np.linalg.norm(
+        control.step_response(orb.to_control(design, problem)[:p, 0], t, squeeze=False).outputs[:, 0], axis=0
+    )
+    return (
+        control.disk_margins(-K * G, frequencies)[0],
+        noise,
+        t[size > 0.02 * size.max()][-1],
+        np.trapezoid(errors, t).max(),
+    )
 
 
-# The margins to beat are those of a direct search on the members alone, with finite differences and random starts.
+# The margins to beat are those of a direct search on the members alone, with finite differences and random starts, up
+# to the margin of 1 that the tuner keeps. The load errors to beat are half of those of designs for the largest margin.
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "beaten"), [("drive", 1.44), ("carts", 0.75), ("servo", 1.01), ("column", 0.89)])
-def test_the_specification_holds_all_over_the_box(name, beaten):
+@pytest.mark.parametrize(
+    ("name", "beaten", "load_error"),
+    [("drive", 0.97, 0.15), ("carts", 0.75, 1250), ("servo", 0.97, 0.88), ("column", 0.89, 1.5)],
+)
+def test_the_specification_holds_all_over_the_box(name, beaten, load_error):
     build, ranges, asked = SETS[name]
     design = orb.design_regulator(orb.PlantSet(build, **ranges), **asked)
     assert design.margin > beaten
     low, high = np.array(list(ranges.values())).T
     inside = np.random.default_rng(1).uniform(low, high, (6, len(ranges)))
     for values in (*itertools.product(*ranges.values()), *inside):
-        margin, noise, settling = figures(design, build(*values), asked["settling_time"])
+        margin, noise, settling, load = figures(design, build(*values), asked["settling_time"])
         assert margin >= 0.998 * design.margin
         assert noise <= 1.001 * asked["noise_gain"]
         assert settling <= asked["settling_time"]
+        assert load < load_error
     assert "searched for among" in str(design)
     assert "not proved" in str(design)
 
@@ -158,7 +171,7 @@ def test_signals_that_stand_in_for_none_draw_no_warning_of_the_limits():
 @pytest.mark.slow
 def test_a_comparison_runs_until_the_slowest_plant_of_the_set_has_settled():
     plants = orb.PlantSet(lambda gain=10.0: orb.Problem.tracking(([gain], [1, 1]), 1), gain=(0.5, 10))
-    design = orb.design_pid(plants, False)
+    design = orb.design_pid(plants, False, noise_gain=2.5, margin=1.5)
     study = orb.compare({"PI": design}, plants)
     assert design.settling_time > 3 * study.rows[0]["settling_time"]
     assert design.settling_time < study.figure("outputs").axes[0].lines[0].get_xdata()[-1]

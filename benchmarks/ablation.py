@@ -1,0 +1,146 @@
+"""What each special case of the tuner is worth: it is switched off, and the same loops are designed again."""
+
+import contextlib
+import dataclasses
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import orblocks as orb
+from benchmarks.plant_sets import SETS, drive
+from benchmarks.random_loops import random_loop
+from benchmarks.timing import Line
+from orblocks.design.tuning import procedure, settings, starts
+from orblocks.design.tuning.objective import Objective
+
+Switch = Callable[[], contextlib.AbstractContextManager[Any]]
+_NOTABLE = 1.2  # a smaller factor on a metric is the scatter of a local search
+
+
+def _cases() -> dict[str, tuple[Any, dict[str, Any]]]:
+    """The plants and their specifications, by name."""
+    tracking, masses = orb.Problem.tracking, 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+    chain = np.block([[0 * masses, np.eye(6)], [-masses, 1e-3 * np.eye(6)]]), np.eye(12)[-1], np.eye(12)[0]
+    rotor = [[0, 1, 0, 0], [-1.04, 0, 0, 0], [0, 0, 0, 1], [0.21, 0, 0, 0]], [0, -0.21, 0, 1.04], [1, 0, 0, 0]
+    cases: dict[str, tuple[Any, dict[str, Any]]] = {
+        "a chain of masses": (tracking(chain, 1), {}),
+        "a rotor on a cart": (tracking(rotor, None, orb.sinusoid(3), Cm=np.eye(4)[[0, 2]]), {}),
+        "a sinusoid on an integrator": (tracking(([1], [1, 1, 0]), orb.sinusoid(2)), {}),
+        "feedthrough": (tracking(([1, 2], [1, 1]), 1), {}),
+        "spare inputs": (tracking((np.diag([-1, -3]), [[1, 1, 0.5], [0.2, -1, 2]], [1, 1]), 1), {}),
+        "twin inputs": (tracking((-1, [[1, 1]], 1), 1), {}),
+        "one resonance": (drive(), {}),
+        "a measured load": (
+            tracking(([[-1, 1], [0, -2]], [0, 2], [1, 0]), 0, 1, [1, 0], delay=0.5, measured_disturbance=True),
+            {"noise_gain": 5, "peak_sensitivity": 1.5},
+        ),
+    }
+    for name in ("drive", "carts", "servo"):
+        build, ranges, asked = SETS[name]
+        cases[f"the {name}'s box"] = orb.PlantSet(build, **ranges), asked
+    for seed in range(4):
+        problem, bounds = random_loop(seed)
+        for names in ((), ("settling_time",), ("settling_time", "noise_gain")):
+            cases[f"random loop {seed} ({', '.join(names) or 'untuned'})"] = (
+                problem,
+                {name: bounds[name] for name in names},
+            )
+    return cases
+
+
+def _metrics(plants: Any, asked: dict[str, Any]) -> dict[str, float] | None:
+    """What an engineer would judge the design by, each such that less is better. It is None for a refusal."""
+    try:
+        design = orb.design_regulator(plants, **asked)
+    except orb.DesignError:
+        return None
+    problem, stated = design.problem, design.problem.stated()
+    faster = problem.replace(A=1.15 * stated["A"], B=1.15 * stated["B"])
+    return {
+        "1 / margin": 1 / design.margin,
+        "1 / margin on a plant 15 % faster": 1 / max(orb.margins(design, faster).disk, 1e-3),
+        "load error": design.load_error,
+        "peak input": design.peak_input,
+        "noise gain": design.noise_gain,
+        "settling time": design.settling_time,
+        "peak error": design.loop.response.peak_error,
+        "peak output": 1 + design.overshoot,
+        "slowest time constant": -1 / design.poles.real.max(),
+        "order": len(design.poles) - problem.n,
+    }
+
+
+def _without_weight(term: str) -> Switch:
+    tables = {name: value for name, value in vars(settings).items() if isinstance(value, settings.Weights)}
+    changed = {name: dataclasses.replace(weights, **{term: 0.0}) for name, weights in tables.items()}
+    return lambda: mock.patch.multiple(settings, **changed)
+
+
+def _with(**values: Any) -> Switch:
+    return lambda: mock.patch.multiple(settings, **values)
+
+
+_TERMS = [
+    "overshoot",
+    "margin",
+    "ample_margin",
+    "late_load",
+    "effort",
+    "excess_effort",
+    "feedforward",
+    "pulse",
+    "fast_gain",
+    "steady_effort",
+]
+SWITCHES: dict[str, Switch] = {f"the term `{term}`": _without_weight(term) for term in _TERMS} | {
+    "the term `KICK`": _with(KICK=0.0),
+    "moved resonances": _with(LIGHT_DAMPING=0.0),
+    "plants between the corners": _with(BETWEEN=()),
+    "heavier penalties": _with(MOST_PENALTY=0.0),
+    "further states": _with(ADDED_STATES=0),
+    "the search for a use of spare noise gain": _with(LITTLE_NOISE=0.0),
+    "smaller starts": _with(SMALLER_START=-np.inf),
+    "more than one start": _with(FOLLOWED=1),
+    "steps back inside the bounds": _with(RESTORING=0),
+    "patience with a run that ends worse": _with(PATIENCE=1),
+    "reading r where it pays": _with(WORTH_THE_REFERENCE=np.inf, CALMER_INPUT=np.inf),
+    "the feedback first": lambda: mock.patch.object(Objective, "for_the_starts", lambda objective: objective),
+    "classical starts": lambda: mock.patch.object(starts, "_classical_regulators", lambda _: ()),
+    "taking out idle commands": lambda: mock.patch.object(procedure, "_without_idle_commands", lambda found, *_: found),
+}
+
+
+def _designed() -> tuple[dict[str, dict[str, float] | None], float]:
+    """The metrics of each case, and the seconds that all took."""
+    start = time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        return {name: _metrics(*case) for name, case in _cases().items()}, time.process_time() - start
+
+
+def ablation() -> Iterator[Line]:
+    """For each switch, the greatest loss and the greatest gain in any metric of any case."""
+    usual, usual_seconds = _designed()
+    for name, switch in SWITCHES.items():
+        with switch():
+            found, seconds = _designed()
+        factors = {
+            f"{metric} of {case}": value / before[metric]
+            for case, before in usual.items()
+            for metric, value in (found[case] or {}).items()
+            if before and 0 < before[metric] < np.inf
+        }
+        worst, best = (pick(factors, key=factors.__getitem__) for pick in (max, min))
+        refused = [case for case in usual if usual[case] and not found[case]]
+        loss = f"refuses {', '.join(refused)}" if refused else f"{factors[worst]:.3g} times the {worst}"
+        yield Line(
+            f"the tuner without {name}",
+            "the tuner",
+            f"{loss}; {seconds / usual_seconds:.2f} times the time",
+            f"at best {factors[best]:.2g} times the {best}",
+            "it pays",
+            bool(refused) or factors[worst] > _NOTABLE,
+        )
