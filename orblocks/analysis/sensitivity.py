@@ -49,6 +49,7 @@ class Sensitivity:
 
     def __init__(self, problem: Problem, controller: Controller, loop: PartitionedSystem, coarse: bool = False) -> None:
         self.loop, self.dt, self._delays = loop, loop.dt, problem.lags
+        self._points_a_turn = _POINTS_A_TURN // 2 if coarse else _POINTS_A_TURN
         self._negligible = _NEGLIGIBLE_IN_A_SEARCH if coarse else _NEGLIGIBLE_LOOP_GAIN
         sensors = controller.columns(*FEEDBACK_SIGNALS)
         fed_back = sensors.copy()
@@ -125,7 +126,7 @@ class Sensitivity:
         felt = np.sqrt(gains * gains.transpose(0, 2, 1)).sum(axis=(1, 2)) > self._negligible
         turn = 2 * np.pi / max(delay.time for delay in self._delays)
         highest = min(grid[felt].max(initial=0), _MOST_PHASE_TURNS * turn)
-        return np.union1d(grid, np.arange(0, highest, turn / _POINTS_A_TURN))
+        return np.union1d(grid, np.arange(0, highest, turn / self._points_a_turn))
 
     @cached_property
     def stable(self) -> bool:

@@ -105,13 +105,13 @@ class WorstCases:
             for peak in points.peaks(values)[:_PEAKS]:
                 if values[peak] >= highest - _NEAR_THE_WORST * abs(highest):
                     climb(try_at, points.fractions[peak], values[peak], points.spacings[peak])
-        # The search was coarse on any delay, so its worst few plants are measured again.
+        # The search was coarse on any delay, so its worst plant is measured again, and the next if it is close.
         suspects: dict[Problem, WorstCase] = {}
         for case in sorted(cases, key=badness, reverse=True):
             suspects.setdefault(case.problem, case)
         worst, *others = suspects.values()
         near = badness(worst) - _COARSE_ERROR * abs(worst.value)
-        again = [worst, *(case for case in others[: _PEAKS - 1] if box and case.problem.lags and badness(case) > near)]
+        again = [worst, *(case for case in others[:1] if box and case.problem.lags and badness(case) > near)]
         return max((replace(case, value=read(self.loop(case.problem))) for case in again), key=badness)
 
     @cached_property

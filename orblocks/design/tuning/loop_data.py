@@ -36,6 +36,7 @@ class Member:
 
     Attributes:
         system: The plant from u to v, in continuous time or in the w-plane, with Padé approximants for its delays.
+        shortest_delay: The delay that every path from u to v has at least.
         first_errors: A row for each of the problem's own responses, with e at its start. They are those to the last
             change of the signals and to any earlier step of the set point, each of a loop that was at rest until then.
         points: The frequencies and the errors of the problem's measured response, where it has one.
@@ -53,6 +54,9 @@ class Member:
         self._sampled_delays = SampledDelays(problem, inputs, dt, latency) if at_terminals and dt else None
         points = measured_points(problem, plant.time_base.nyquist_frequency)
         self.points = None if points is None else _extremes(*points)
+        self.shortest_delay = 0.0
+        if problem.delay is not None and (problem.delay.ndim < 2 or "y" not in inputs):
+            self.shortest_delay = float(problem.delay.min()) * (problem.dt or 1.0)
         self.system = inverse_tustin(plant.between("u", "v"))
         stages = [each for each in (problem, problem.until_step) if each is not None]
         x0 = np.pad(problem.x0, (0, len(plant.A) - problem.n))
@@ -150,6 +154,9 @@ class LoopData:
         self.frequencies = tuning_frequencies(poles, nyquist_frequency, delay) if points is None else points[0]
         self.follows_delay = np.gradient(self.frequencies) * delay < 1 if points is None else np.array(False)
         """For each frequency, whether the grid is fine enough there to follow the ripple that the delay makes."""
+        shortest = np.array([member.shortest_delay for member in members]) * (points is None)
+        self.any_phase = np.outer(shortest, np.gradient(self.frequencies) if points is None else points[0]) > 1
+        """For each plant and frequency, whether the delays turn the whole loop too fast for the grid to follow."""
         self.s = 1j * (self.frequencies if dt is None else 2 / dt * np.tan(self.frequencies * dt / 2 * (1 - 1e-9)))
         self._responses = [member.responses(self.frequencies) for member in members]
         self.G = np.array([responses[0] for responses in self._responses])

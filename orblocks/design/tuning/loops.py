@@ -37,9 +37,14 @@ Factor = Callable[[tuple[Array, Array]], Array]
 """It gives a stack of matrices, from the indices of their plants and their frequencies."""
 
 
+def _before(matrix: Array, stack: Array) -> Array:
+    """matrix @ stack, as one product."""
+    return _times(stack.swapaxes(1, 2), matrix.T).swapaxes(1, 2)
+
+
 def _times(stack: Array, matrix: Array) -> Array:
     """stack @ matrix, as one product."""
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], -1)
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
 
 
 class Loops:
@@ -57,11 +62,15 @@ class Loops:
         self._scalings: dict[tuple[str, float], Array] = {}
         T, n = data.structure.matrix(theta[None])[0], data.structure.states
         self._resolvent, self._C = data.structure.resolvent(T[:n, :n], data.s), T[n:, :n]
-        self._R = np.concatenate([self._resolvent @ (T[:n, n:] @ data.inputs), data.inputs], axis=1)
-        self.K = T[n:] @ self._R
-        self.Si, self.determinant = inverse_and_determinant(np.eye(len(self._C)) - product(self.K, data.G))
-        self.GS, self.KS = product(data.G, self.Si), product(self.Si, self.K)
-        self.So = np.eye(data.G.shape[2]) + product(data.G, self.KS)
+        self._R = np.concatenate([self._resolvent @ _before(T[:n, n:], data.inputs), data.inputs], axis=1)
+        self.K = _before(T[n:], self._R)
+        G, gain = data.G, product(self.K, data.G)
+        if data.any_phase.any():  # the worst phase is taken, since the true loop has it somewhere near
+            turn = np.exp(-1j * np.angle(np.einsum("pfii->pf", gain)) * data.any_phase)[..., None, None]
+            G, gain = turn * G, turn * gain
+        self.Si, self.determinant = inverse_and_determinant(np.eye(len(self._C)) - gain)
+        self.GS, self.KS = product(G, self.Si), product(self.Si, self.K)
+        self.So = np.eye(G.shape[2]) + product(G, self.KS)
         self._metrics: dict[str, Metric] = {}
 
     @property

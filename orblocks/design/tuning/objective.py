@@ -95,9 +95,11 @@ class Objective:
         margin_is_open = not noise_is_given or (wanted.settling_time is not None and wanted.margin is None)
         margin_is_open = margin_is_open and wanted.peak_sensitivity is None
         steps = overshoots and 0 in plant.model_modes
+        # Under a bound on the sensitivity the load comes first too, and an overshoot is left to the gains on r.
+        overshoot_is_open = steps and wanted.overshoot is None and not (wanted.peak_sensitivity and problem.R.any())
         least_effort = None if plant.model_modes else settings.LEAST_EFFORT
         terms = [
-            *common_terms(weights, margin_is_open, steps and wanted.overshoot is None, least_effort),
+            *common_terms(weights, margin_is_open, overshoot_is_open, least_effort),
             Term("load", weights.late_load, settings.PROMPT_LOAD / plant.rate),
             Term("effort", weights.excess_effort, most_effort),
             *_terms_for_this_plant(weights, plant),
@@ -157,15 +159,17 @@ class Objective:
         """
         if not self.feedback_first:
             return self
-        later = (*IN_TIME, "tracking", "feedforward")
-        bounds = {name: most for name, most in self.bounds.items() if name not in later}
-        preferences = tuple(term for term in self.preferences if term.metric not in later)
-        return replace(self, bounds=bounds, preferences=preferences, settling_time=None)
+        preferences = tuple(term for term in self.preferences if term.metric not in ("tracking", "feedforward"))
+        return replace(self.without_bounds_in_time(), preferences=preferences, settling_time=None)
+
+    def without_bounds_in_time(self) -> "Objective":
+        """The same without the bounds on the settling time and the overshoot."""
+        return replace(self, bounds={name: most for name, most in self.bounds.items() if name not in IN_TIME})
 
     def for_the_set_point(self, metric: Callable[[str], float]) -> "Objective":
-        """The objective with which the gains on r are tuned, once the feedback has these metrics.
+        """The objective with which the response to a set point is tuned, once the feedback has these metrics.
 
-        The gain from r to u stays under the noise gain that is allowed, or else under that of the feedback.
+        With a noise gain, only the gains on r are to change. Otherwise all may, while the feedback stays about as good.
         """
         preferences = (
             Term("tracking", 1.0),
@@ -173,10 +177,14 @@ class Objective:
             Term("reference gain", settings.KICK, 1.0),
             Term("overshoot", settings.OVERSHOOT * self.only_steps, 1 + settings.SLIGHT_OVERSHOOT),
         )
-        bounds = {name: most for name, most in self.bounds.items() if kind_of(name) in (*IN_TIME, "noise_gain")}
-        if not self.in_own_units:
-            bounds["effort"] = metric("effort")
-        return replace(self, preferences=preferences, aims={}, bounds=bounds)
+        if self.in_own_units:
+            bounds = {name: most for name, most in self.bounds.items() if kind_of(name) in (*IN_TIME, "noise_gain")}
+            return replace(self, preferences=preferences, aims={}, bounds=bounds)
+        penalty = max(self.penalty, 5 * settings.PENALTY)  # it must outweigh the overshoot
+        kept = {term.metric: metric(term.metric) for term in self.preferences if term.weight}
+        kept |= {name: settings.LOAD_GIVEN_UP * kept[name] for name in ("load", "pulse", "feedforward") if name in kept}
+        guards = (Term(name, penalty, most) for name, most in kept.items() if name not in ("tracking", "overshoot"))
+        return replace(self, preferences=(*preferences, *guards), penalty=penalty)
 
     def is_rough(self, metric: Callable[[str], float]) -> bool:
         """Whether a change of the set point makes a controller with these metrics kick, or overshoot."""

@@ -107,10 +107,8 @@ class Program:
         self._last: tuple[bytes, Loops | None] = np.zeros(n).tobytes(), first
 
         # A metric costs nothing under its least threshold, so its level need start no lower.
-        self._free_below = {
-            name: min(term.threshold or 0.0 for term in terms if term.metric == name) for name in self._names
-        }
-        levels = np.log([max(first.worst(name), self._free_below[name]) for name in self._names])
+        free_below = {name: min(term.threshold or 0.0 for term in terms if term.metric == name) for name in self._names}
+        levels = np.log([max(first.worst(name), free_below[name]) for name in self._names])
         slacks = [term for term in terms if term.threshold is not None]
         unit = np.eye(n + len(levels) + len(slacks))
         level_of = {name: unit[n + i] for i, name in enumerate(self._names)}
@@ -129,7 +127,7 @@ class Program:
         self._groups = {name: _groups(first[name]) for name in self._names}
         self._count = sum(map(len, self._groups.values()))
         self._history: list[float] = []
-        self._least_gain = 0.0
+        self._least_gain, self._evaluations = 0.0, 0
 
     def solve(self, least_gain: float) -> Run:
         """Run SLSQP until it gains less than this in a few iterations, or until the grids no longer suit the loop."""
@@ -137,7 +135,7 @@ class Program:
         converged = (
             slsqp(self.weights, self.start, self.constraints, self.jacobian, settings.ITERATIONS) or self._has_stalled
         )
-        self._least_gain = 0.0
+        self._least_gain, self._evaluations = 0.0, 0
         # The iterates keep slightly outside curved bounds. A few steps with hardly any other weight lead back inside.
         last = self.loops(self._accepted)
         if last is not None and self.data.objective.excess(last.worst, forgiving=False) > settings.TOLERANCE:
@@ -155,6 +153,7 @@ class Program:
         x = y[: self._basis.shape[1]]
         if x.tobytes() != self._last[0]:
             self._on_progress()
+            self._evaluations += 1
             self._last = x.tobytes(), None
             with contextlib.suppress(np.linalg.LinAlgError):
                 loops = type(self._first)(self.data, self.data.structure.theta + self._basis @ x, self._first)
@@ -180,16 +179,15 @@ class Program:
             raise Finished
         n, blocks, self._accepted = self._basis.shape[1], [], y.copy()
         self._history.append(float(self.weights @ y))
-        if self._has_stalled:
+        if self._has_stalled or self._evaluations > settings.EVALUATIONS:
             raise Finished
         to_x = self.data.structure.jacobian(loops.theta) @ self._basis
         for i, name in enumerate(self._names):
             metric, factor = loops[name], np.exp(-y[n + i])
             largest = _largest_of_each(metric.values, self._groups[name])
             values, block = metric.values[largest], np.zeros((len(largest), len(y)))
-            active = np.flatnonzero(values >= settings.NEARLY_ACTIVE * max(metric.worst, self._free_below[name]))
-            if active.size:
-                block[active, :n] = -factor * metric.gradient(largest[active]) @ to_x
+            active = np.flatnonzero(values >= settings.NEARLY_ACTIVE * metric.worst)
+            block[active, :n] = -factor * metric.gradient(largest[active]) @ to_x
             block[:, n + i] = factor * values
             blocks.append(block)
         return np.vstack([*blocks, self._linear])

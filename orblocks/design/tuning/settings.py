@@ -60,10 +60,11 @@ OF_BLOCKS = Weights(load=1, tracking=0.3, overshoot=3, margin=12, effort=0.05, f
 OF_BLOCKS_WITH_SETTLING_TIME = replace(OF_BLOCKS, load=0.3, tracking=0.1, effort=1)
 """For `tune`, with a settling time and no noise gain."""
 
-# The gains on r are tuned last, with the feedback fixed. The integral of the error then has the weight 1.
+# The response to a set point is tuned last. The integral of its error then has the weight 1.
+LOAD_GIVEN_UP = 1.1  # the factor by which the error after a load may grow for it, unless there is a noise gain
 PEAK_INPUT = 0.55  # the weight of the peak gain from the reference to u
 KICK = 3.0  # that of its excess over both `KICK_OF_NOISE_GAIN` and `KICK_OF_STEADY_INPUT`
-OVERSHOOT, SLIGHT_OVERSHOOT = 3.0, 0.015  # the weight of 1 plus the overshoot, in excess of this overshoot
+OVERSHOOT, SLIGHT_OVERSHOOT = 15.0, 0.015  # the weight of the overshoot past this, which keeps within the settling band
 
 PENALTY, MOST_PENALTY = 20.0, 500.0  # the weight of a bound: at first, and at most while it is missed
 AIM = 0.4  # times that weight, for the margin of 0.5 that is aimed at where none is asked for, and for `SHIFTED_MARGIN`
@@ -100,28 +101,28 @@ FORGIVEN = 0.6  # of that room: an excess that new grids may show, and that does
 FOLLOWED = 3  # starts that are tuned briefly
 MOST_STABILISED = 4  # unstable starts that are stabilised, where too few are stable
 BRIEF_RUNS, MOST_RUNS = 2, 12  # of SLSQP. The grids and the search basis are made anew for each
-ITERATIONS = 40  # in one run
+ITERATIONS, EVALUATIONS = 40, 80  # in one run; the latter ends one whose line searches keep failing
 CONVERGED, NEARLY_CONVERGED = 0.01, 0.03  # a run that gains less is the last: with a noise gain, and without
 STALLED, STALL_WINDOW = 0.2, 8  # a run ends when it gains that fraction of this in so many iterations
 PATIENCE = 3  # runs in a row that may fail to lower the cost
-WORTH_A_SECTION = 0.08  # the gain in cost for which a regulator gets two more states
+WORTH_A_SECTION = 0.1  # the gain in cost for which a regulator gets two more states
 LITTLE_NOISE = 0.3  # of the bound; a controller with less is given more starts, and any section that gains at all
 WORTH_THE_REFERENCE = 0.4  # the gain in the report's ranking for which one that overshoots or kicks reads r
-CALMER_INPUT = 2.0  # where its peak input falls by this factor, any gain will do
+CALMER_INPUT = 2.0  # where its peak input falls by this factor, it may even lose that much
 SMALLER_START = 0.3  # the cost that a start may add by having fewer states
 MOST_TUNED_STATES = 40  # beside the internal model; a larger start is taken as it is
 
 MOST_CHECKS = 10  # on the whole set, for one start
 NOTABLY_WORSE = 1.02  # a plant joins those that are tuned on if its margin is worse than theirs by this factor
 BETWEEN = (0.25, 0.75)  # further plants of a single range; with three alone, the controller puts a notch at each
-NARROWER_BAND = 0.95  # the factor on the settling band, after the check has found a later settling than the grids
+NARROWER_BAND = 0.9  # the factor on the settling band, after the check has found a later settling than the grids
 SPEEDUPS = (0.7, 0.5)  # of the settling time. Where limits slow the loop, a faster linear one leans on them harder
 
 UNIT_STEP = 0.3  # the relative change of the loop for a unit step of SLSQP
 REGULARISATION = 1e-4  # of the search basis, for the directions in which parameters cancel each other
 FARTHEST = 2.0  # a `Loops.distance` beyond which the grids no longer suit the loop
 OWN_CONSTRAINTS = 24  # of each metric; its other values share constraints
-NEARLY_ACTIVE = 0.3  # a value under this fraction of its metric, or of its threshold, is given no gradient
+NEARLY_ACTIVE = 0.1  # a value under this fraction of its metric is given no gradient
 TOLERANCE = 1e-6  # SLSQP's own
 RESTORING = 4  # iterations that lead back inside the bounds
 FAR_OUTSIDE = 100.0  # by how much an unstable loop is said to violate each constraint
@@ -166,7 +167,7 @@ STEP, FAR_STEP = 0.2, 0.6  # between two frequencies, relative to their size: up
 NEAR_A_POLE, RESONANT = 0.35, 0.6  # the same, relative to the distance from a pole that has under this damping ratio
 LEAST_WIDTH = 1e-6  # of a resonance, relative to its frequency
 MOST_FREQUENCIES = 700  # with more, the steps near resonances grow
-DELAY_STEP, DELAY_RADIANS = 0.6, 100.0  # the phase of the longest delay: between two frequencies, and at the last
+DELAY_STEP, DELAY_RADIANS = 0.6, 40.0  # the phase of the longest delay: between two frequencies, and at the last
 MEASURED_BAND = 0.04  # relative to the frequency: of the measured points within it, only the extremes count
 BAND = 5  # neighbouring frequencies or times, of which the optimiser is told only the worst
 MOST_RISE = 1.15  # of a peak between two frequencies, over the gain at the nearer one

@@ -171,8 +171,10 @@ class Tuner:
         yield from reversed(checked)  # the last was tuned on the most plants
         # The last tuning may have gone where the grids do not follow the plant. An earlier stage may still do.
         for trial in (best, *stages):
-            if (trial.suffices or not checked) and (outcome := self._measured(trial)).margin:
-                yield outcome
+            if trial.suffices or not checked:
+                outcome = self._measured(self._with_set_point_tuned(trial))
+                if outcome.margin:
+                    yield outcome
 
     def trial(self, structure: Structure) -> Trial | None:
         """Evaluate a controller on grids of its own. The result is None where a loop is unstable."""
@@ -225,11 +227,11 @@ class Tuner:
         smaller = (self.trial(structure) for structure in self._family.smaller(trial.structure))
         return next((each for each in smaller if each is not None and each.cost <= allowed), trial)
 
-    def tuned(self, trial: Trial, runs: int | None = None, may_stall: bool = True) -> Trial:
+    def tuned(self, trial: Trial, runs: int | None = None, free: Array | None = None) -> Trial:
         """Lower the cost by runs of the optimiser: until it converges, or at most this many.
 
-        New grids may show a peak that the last run did not see. So one run that ends worse is followed up. With
-        `may_stall`, a run ends as soon as it hardly gains.
+        New grids may show a peak that the last run did not see. So one run that ends worse is followed up.
+        `free` is a mask of the parameters that may change.
         """
         if trial.structure.states > settings.MOST_TUNED_STATES:
             return trial
@@ -238,7 +240,7 @@ class Tuner:
             enough = (settings.CONVERGED if self.objective.in_own_units else settings.NEARLY_CONVERGED) * best.scale
             start, run = (
                 trial.structure,
-                Program(trial.loops, self._on_progress).solve(settings.STALLED * enough * may_stall),
+                Program(trial.loops, self._on_progress, free).solve(settings.STALLED * enough),
             )
             steps = (self.trial(start.at(start.theta + part * (run.theta - start.theta))) for part in (1.0, 0.5, 0.2))
             found = next(filter(None, steps), None)
@@ -254,12 +256,15 @@ class Tuner:
     def _extended(self, trial: Trial, structure: Structure | None) -> Trial | None:
         """Tune a freer form of a controller. It is None unless that pays, or meets what the other misses."""
         other = structure and self.trial(structure)
-        if not other:
+        if not other or other.structure.states > settings.MOST_TUNED_STATES:
             return None
         needed = (settings.CONVERGED if self._has_noise_to_spare(trial) else settings.WORTH_A_SECTION) * trial.scale
-        other = self.tuned(other, settings.BRIEF_RUNS, may_stall=False)  # new states start at a saddle of the cost
-        if other.cost < trial.cost - needed / 3 or not trial.suffices:
-            other = self.tuned(other)
+        run = Program(other.loops, self._on_progress).solve(
+            0.0
+        )  # new states start at a saddle, which looks like a stall
+        if trial.suffices and run.cost > trial.cost - needed / 3:
+            return None
+        other = self.tuned(self.trial(other.structure.at(run.theta)) or other)
         return other if other.cost < trial.cost - needed or (other.suffices and not trial.suffices) else None
 
     def _finished(self, trial: Trial) -> Trial:
@@ -283,19 +288,18 @@ class Tuner:
         """Tune the gains on r. A controller that does not read r yet does so only if it is far better for that."""
         reading = self._family.with_reference(trial.structure)
         if reading is None:
-            return self._on_reference_alone(trial)
-        other = self.trial(reading) if self.objective.is_rough(trial.loops.worst) else None
+            return self._for_the_set_point(trial)
+        may_pay = self._wanted.peak_sensitivity is not None or self.objective.is_rough(trial.loops.worst)
+        other = self.trial(reading) if may_pay else None
         if other is None:
             return trial
-        if self._wanted.settling_time is not None:  # the feedback was shaped to meet that, and need no longer be
-            other = self.tuned(other)
-        other = self._on_reference_alone(other)
+        other = self._for_the_set_point(other)
         before, after = self._response_metrics(trial), self._response_metrics(other)
         gain = sum(
             TRADE_OFF[name](before[name]) - TRADE_OFF[name](after[name]) for name in before.keys() & after.keys()
         )
         is_calmer = settings.CALMER_INPUT * after.get("peak_input", math.inf) < before.get("peak_input", 0.0)
-        pays = gain > (0.0 if is_calmer else settings.WORTH_THE_REFERENCE)
+        pays = gain > (-1 if is_calmer else 1) * settings.WORTH_THE_REFERENCE
         return other if pays and other.shortfall <= trial.shortfall else trial
 
     def _response_metrics(self, trial: Trial) -> dict[str, float]:
@@ -306,15 +310,21 @@ class Tuner:
         metrics = {name: value for name, value in sizes.items() if 0 < value < math.inf}
         return metrics | ({"overshoot": loop.response.overshoot} if self.objective.only_steps else {})
 
-    def _on_reference_alone(self, trial: Trial) -> Trial:
-        """Tune the gains on r, with the feedback fixed."""
-        structure = trial.structure
+    def _for_the_set_point(self, trial: Trial) -> Trial:
+        """Tune the response to a set point: see `Objective.for_the_set_point`."""
+        structure, usual = trial.structure, self.objective
         if not structure.on_reference.any() or structure.states > settings.MOST_TUNED_STATES:
             return trial
-        loops = self._loops(self.members, structure, self.objective.for_the_set_point(trial.loops.worst), trial.poles)
-        run = Program(loops, self._on_progress, structure.on_reference).solve(settings.STALLED * settings.CONVERGED)
-        found = self.trial(structure.at(run.theta))
-        return found if found is not None and found.excess() <= trial.excess() else trial
+        whole, free = usual.for_the_set_point(trial.loops.worst), structure.on_reference if usual.in_own_units else None
+        # The way to a better response may lead out of the settling band, so the first attempt is not held to it.
+        for objective in (whole.without_bounds_in_time(), whole):
+            self.objective = objective
+            start = self.trial(structure)
+            structure = self.tuned(start, free=free).structure if start else structure
+            self.objective = usual
+            if (found := self.trial(structure)) and found.shortfall <= trial.shortfall:
+                return found
+        return trial
 
     def _checked(self, start: Trial) -> list[Outcome]:
         """Finish, measure exactly, and correct the tuner's plants and thresholds, until the two agree.
@@ -356,6 +366,8 @@ class Tuner:
         case, wanted, trial = outcome.worst[name], self._wanted, outcome.trial
         if case.problem not in self._members:
             self._members[case.problem] = self._member(case.problem)
+            if name == "settling_time":  # the next plant between these would pass the same band again
+                self.objective = self.objective.tightened(name, settings.NARROWER_BAND)
             return True
         threshold = {**self.objective.aims, **self.objective.bounds}.get(name)
         if threshold is None or not 0 < case.value < math.inf or trial.excess(aims=name not in self.objective.bounds):
