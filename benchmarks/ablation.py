@@ -25,7 +25,7 @@ def _cases() -> dict[str, tuple[Any, dict[str, Any]]]:
     """The plants and their specifications, by name."""
     tracking, masses = orb.Problem.tracking, 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
     chain = np.block([[0 * masses, np.eye(6)], [-masses, 1e-3 * np.eye(6)]]), np.eye(12)[-1], np.eye(12)[0]
-    rotor = [[0, 1, 0, 0], [-1.04, 0, 0, 0], [0, 0, 0, 1], [0.21, 0, 0, 0]], [0, -0.21, 0, 1.04], [1, 0, 0, 0]
+    rotor: Any = [[0, 1, 0, 0], [-1.04, 0, 0, 0], [0, 0, 0, 1], [0.21, 0, 0, 0]], [0, -0.21, 0, 1.04], [1, 0, 0, 0]
     cases: dict[str, tuple[Any, dict[str, Any]]] = {
         "a chain of masses": (tracking(chain, 1), {}),
         "a rotor on a cart": (tracking(rotor, None, orb.sinusoid(3), Cm=np.eye(4)[[0, 2]]), {}),
@@ -77,7 +77,7 @@ def _metrics(plants: Any, asked: dict[str, Any]) -> dict[str, float] | None:
 def _without_weight(term: str) -> Switch:
     tables = {name: value for name, value in vars(settings).items() if isinstance(value, settings.Weights)}
     changed = {name: dataclasses.replace(weights, **{term: 0.0}) for name, weights in tables.items()}
-    return lambda: mock.patch.multiple(settings, **changed)
+    return _with(**changed)
 
 
 def _with(**values: Any) -> Switch:

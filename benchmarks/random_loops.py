@@ -29,18 +29,18 @@ def random_loop(seed: int) -> tuple[orb.Problem, dict[str, float]]:
     """A plant of one of the `KINDS` with a unit step, and a value for each bound that a PID can usually meet."""
     draws, kind = np.random.default_rng(seed), seed % len(KINDS)
     T, gain, ratio = 10 ** draws.uniform(-1, 1), 10 ** draws.uniform(-1, 1), 10 ** draws.uniform(-1.3, -0.2)
-    factors = [
+    kinds: list[tuple[Any, Any]] = [
         ([T, 1], [ratio * T, 1]),
         ([T, 0], [ratio * T, 1]),
         ([T * T, 2 * draws.uniform(0.1, 0.7) * T, 1], [ratio * T, 1]),
         ([T, -1], [ratio * T / 3, 1]),
         (np.polymul([T, 1], [T / 2, 1]), [ratio * T, 1]),
         ([T, 1], [ratio * T / 5, 1]),
-    ][kind]
+    ]
     numerator = [-gain * ratio * T, gain] if kind == 4 else [gain]
     delay = T * 10 ** draws.uniform(-1.3, 0) if kind == 0 else None
     bounds = {"settling_time": T * (8, 6, 14, 6, 12, 2)[kind], "noise_gain": draws.uniform(6, 30) / gain, "dt": T / 50}
-    problem = orb.Problem.tracking((numerator, np.polymul(*factors)), 1, delay=delay)
+    problem = orb.Problem.tracking((numerator, np.polymul(*kinds[kind])), 1, delay=delay)
     return problem, bounds | {"peak_sensitivity": 1.6, "overshoot": 0.05}
 
 
@@ -61,7 +61,7 @@ def both_rows(problem: orb.Problem, asked: dict[str, Any]) -> list[dict[str, Any
 
 def random_loops(plants: int = 18) -> Iterator[Line]:
     """Each plant under each specification."""
-    pairs = []
+    pairs: list[list[dict[str, Any]]] = []
     for problem, bounds in map(random_loop, range(plants)):
         pairs += filter(None, (both_rows(problem, {name: bounds[name] for name in names}) for names in SPECIFICATIONS))
     excess = np.array([ranking_cost(ours) - ranking_cost(pid) for ours, pid in pairs])

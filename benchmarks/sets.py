@@ -81,8 +81,8 @@ def against_the_release() -> Iterator[Line]:
             script = f"import sys; sys.path[0] = {str(tree)!r}{_TIME_THE_BOXES}"
             done = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, check=True)
             seconds.append([float(line) for line in done.stdout.split()])
-            designs = [orb.load_design(Path(folder, f"{name}.json")) for name in SETS]
-            qualities.append([quality(each.margin, each.load_error, each.peak_input) for each in designs])  # type: ignore[attr-defined]
+            designs: list[Any] = [orb.load_design(Path(folder, f"{name}.json")) for name in SETS]
+            qualities.append([quality(each.margin, each.load_error, each.peak_input) for each in designs])
     for name, ours, theirs, own, other in zip(SETS, *seconds, *qualities, strict=True):
         speed = f"{theirs / ours:.1f} times faster ({ours:.1f} s against {theirs:.1f} s)"
         yield Line(f"tuning for the {name}", f"commit {_RELEASE}", speed, f"{own}; the peer's {other}")

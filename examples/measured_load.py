@@ -1,12 +1,17 @@
 """A heat exchanger whose inlet temperature is measured: feedforward acts before the outlet has moved."""
 
+import numpy as np
+
 import orblocks as orb
 
 # The states are the outlet temperature, the steam's heat flow, and the inlet's effect. Time is in minutes.
-exchanger = [[-0.5, 0.5, 0.5], [0, -2, 0], [0, 0, -0.8]], [0, 2, 0], [1, 0, 0]
-stated = {"reference": 0, "disturbance": 5, "Bd": [0, 0, 0.8], "delay": 0.3}
-plain = orb.Problem.tracking(exchanger, **stated)
-sensed = orb.Problem.tracking(exchanger, **stated, measured_disturbance=True)
+A = np.array([[-0.5, 0.5, 0.5], [0, -2, 0], [0, 0, -0.8]])
+plain, sensed = (
+    orb.Problem.tracking(
+        (A, [0, 2, 0], [1, 0, 0]), 0, disturbance=5, Bd=[0, 0, 0.8], delay=0.3, measured_disturbance=measured
+    )
+    for measured in (False, True)
+)
 
 # The outlet's sensor is the noisier one, so each has its own bound.
 designs = {

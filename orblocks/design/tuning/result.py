@@ -7,13 +7,12 @@ import numpy as np
 
 from orblocks.analysis.margins import margin_in_words
 from orblocks.design.result import Design
+from orblocks.design.tuning import settings
 from orblocks.errors import MarginWarning
 from orblocks.guard import warn
 from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
 from orblocks.problem import Problem
 from orblocks.remedies import keyword
-
-_KEPT_IN_SAMPLING = 0.9  # of the margin that was asked for; less draws a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +85,7 @@ class TunedDesign(Design):
         """See `Design.sampled`. It warns where sampling costs a set of plants the margin that was asked for."""
         design = super().sampled(dt, latency)
         name, margin = design.weakest_plant()
-        if self._set is not None and margin < _KEPT_IN_SAMPLING * self.least_margin:
+        if self._set is not None and margin < settings.KEPT_IN_SAMPLING * self.least_margin:
             remedy = f"design for the sampled loop, with {keyword('dt', dt)}"
             warn(f"sampling leaves a margin of only {margin:.3g}, at {name}; {remedy}", MarginWarning)
         return design

@@ -109,13 +109,14 @@ WORTH_A_SECTION = 0.1  # the gain in cost for which a regulator gets two more st
 LITTLE_NOISE = 0.3  # of the bound; a controller with less is given more starts, and any section that gains at all
 WORTH_THE_REFERENCE = 0.4  # the gain in the report's ranking for which one that overshoots or kicks reads r
 CALMER_INPUT = 2.0  # where its peak input falls by this factor, it may even lose that much
-SMALLER_START = 0.3  # the cost that a start may add by having fewer states
+SMALLER_START = 0.1  # times 2 plus its `Trial.scale`: the cost that a start may add by having fewer states
 MOST_TUNED_STATES = 40  # beside the internal model; a larger start is taken as it is
 
 MOST_CHECKS = 10  # on the whole set, for one start
 NOTABLY_WORSE = 1.02  # a plant joins those that are tuned on if its margin is worse than theirs by this factor
 BETWEEN = (0.25, 0.75)  # further plants of a single range; with three alone, the controller puts a notch at each
 NARROWER_BAND = 0.9  # the factor on the settling band, after the check has found a later settling than the grids
+KEPT_IN_SAMPLING = 0.9  # of the margin that was asked for; a design that keeps less when it is sampled draws a warning
 SPEEDUPS = (0.7, 0.5)  # of the settling time. Where limits slow the loop, a faster linear one leans on them harder
 
 UNIT_STEP = 0.3  # the relative change of the loop for a unit step of SLSQP

@@ -107,9 +107,8 @@ class Regulators(Family):
 
     def with_reference(self, structure: Structure) -> Structure | None:
         assert isinstance(structure, FixedOrder)
-        if (
-            structure.reference or "r" not in self.reads or self._plant.problem.tables
-        ):  # a table has its own feedforward
+        # A table has a feedforward of its own.
+        if structure.reference or "r" not in self.reads or self._plant.problem.tables:
             return None
         return structure.reading(reference=True)
 

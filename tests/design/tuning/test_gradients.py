@@ -5,7 +5,7 @@ import pytest
 
 import orblocks as orb
 from orblocks.analysis.closed_loop import ClosedLoop
-from orblocks.design.tuning import tuner
+from orblocks.design.tuning import search
 from orblocks.design.tuning.loops import Loops
 from orblocks.design.tuning.objective import Objective
 
@@ -33,7 +33,7 @@ def case(request, monkeypatch):
         raise Reached(loops)
 
     method, problem, sampling = CASES[request.param]
-    monkeypatch.setattr(tuner, "Program", stop)
+    monkeypatch.setattr(search, "Program", stop)
     monkeypatch.setattr(Objective, "for_the_starts", lambda objective: objective)
     with pytest.raises(Reached) as reached:
         method(problem, **ASKED, **sampling)
