@@ -85,6 +85,12 @@ class Loops:
         return 1 + self.data.objective.noise_room / np.maximum(size, 1) ** 2
 
     @cached_property
+    def _jump_weights(self) -> Array:
+        """The factors (plants, frequencies, 1) by which a gain counts more far above the crossover, where u jumps."""
+        loop_gain = np.abs(self.determinant[: self.data.count, :, None] - 1)
+        return np.asarray(1 + (settings.JUMP - 1) / (1 + (loop_gain / settings.SMALL_LOOP_GAIN) ** 2))
+
+    @cached_property
     def _L(self) -> Array:
         unit = np.broadcast_to(np.eye(len(self._C)), (len(self.K), len(self._C), len(self._C)))
         return np.concatenate([self._C @ self._resolvent, unit], axis=2)
@@ -150,7 +156,8 @@ class Loops:
         if name == "effort":
             return self._effort()
         if name == "reference gain":
-            return self._to_input(data.reference * data.objective.allowed_noise, 1 / data.kick_gains[:, None])
+            rows = self.start._jump_weights / data.kick_gains[:, None]
+            return self._to_input(data.reference * data.objective.allowed_noise, rows)
         if name == "fast gain":
             return self._fast_gain()
         if name == "steady effort":

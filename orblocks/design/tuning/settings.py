@@ -43,7 +43,7 @@ class Weights:
     """The size of the steady input. It keeps spare inputs from opposing each other."""
 
 
-WITH_NOISE_GAIN = Weights(load=1, tracking=0.01, margin=5, ample_margin=0.5)
+WITH_NOISE_GAIN = Weights(load=1, tracking=0.05, margin=5, ample_margin=0.5)
 """The least error after a load. The set point is left to the gains on r."""
 
 WITH_SETTLING_TIME = Weights(
@@ -64,6 +64,7 @@ OF_BLOCKS_WITH_SETTLING_TIME = replace(OF_BLOCKS, load=0.3, tracking=0.1, effort
 LOAD_GIVEN_UP = 1.1  # the factor by which the error after a load may grow for it, unless there is a noise gain
 PEAK_INPUT = 0.55  # the weight of the peak gain from the reference to u
 KICK = 3.0  # that of its excess over both `KICK_OF_NOISE_GAIN` and `KICK_OF_STEADY_INPUT`
+JUMP, SMALL_LOOP_GAIN = 2.0, 0.2  # both count that gain twice where the loop gain is under this, since u then jumps
 OVERSHOOT, SLIGHT_OVERSHOOT = 15.0, 0.015  # the weight of the overshoot past this, which keeps within the settling band
 
 PENALTY, MOST_PENALTY = 20.0, 500.0  # the weight of a bound: at first, and at most while it is missed
