@@ -179,7 +179,7 @@ class Program:
             raise Finished
         n, blocks, self._accepted = self._basis.shape[1], [], y.copy()
         self._history.append(float(self.weights @ y))
-        if self._has_stalled or self._evaluations > settings.EVALUATIONS:
+        if self._has_stalled or self._evaluations > max(settings.EVALUATIONS, 2 * n):
             raise Finished
         to_x = self.data.structure.jacobian(loops.theta) @ self._basis
         for i, name in enumerate(self._names):

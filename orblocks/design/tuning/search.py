@@ -144,26 +144,20 @@ class Search:
     def tuned(self, trial: Trial, runs: int | None = None, free: Array | None = None) -> Trial:
         """Lower the cost by runs of the optimiser: until it converges, or at most this many.
 
-        New grids may show a peak that the last run did not see. So one run that ends worse is followed up.
         `free` is a mask of the parameters that may change.
         """
         if trial.structure.states > settings.MOST_TUNED_STATES:
             return trial
-        best, patience = trial, settings.PATIENCE
         for _ in range(runs or settings.MOST_RUNS):
-            enough = (settings.CONVERGED if self.objective.in_own_units else settings.NEARLY_CONVERGED) * best.scale
+            enough = (settings.CONVERGED if self.objective.in_own_units else settings.NEARLY_CONVERGED) * trial.scale
             start = trial.structure
             run = Program(trial.loops, self._on_progress, free).solve(settings.STALLED * enough)
             steps = (self.trial(start.at(start.theta + part * (run.theta - start.theta))) for part in (1.0, 0.5, 0.2))
-            found = next(filter(None, steps), None)
-            if found is None:
-                break
-            settled = abs(found.cost - trial.cost) < enough or (run.converged and found.cost < run.cost + enough)
-            patience = settings.PATIENCE if found.cost < best.cost - enough else patience - 1
-            best, trial = found if found.cost < best.cost else best, found
-            if settled or not patience:
-                break
-        return best
+            found = next(filter(None, steps), trial)
+            if found.cost > trial.cost - enough or (run.converged and found.cost < run.cost + enough):
+                return min(found, trial, key=lambda each: each.cost)
+            trial = found
+        return trial
 
     def _extended(self, trial: Trial, structure: Structure | None) -> Trial | None:
         """Tune a freer form of a controller. It is None unless that pays, or meets what the other misses."""

@@ -43,8 +43,8 @@ class Weights:
     """The size of the steady input. It keeps spare inputs from opposing each other."""
 
 
-WITH_NOISE_GAIN = Weights(load=1, tracking=0.05, margin=5, ample_margin=0.5)
-"""The least error after a load. The set point is left to the gains on r."""
+WITH_NOISE_GAIN = Weights(load=1, tracking=0.05, margin=5, ample_margin=0.5, steady_effort=0)
+"""The least error after a load. The set point is left to the gains on r, and the noise gain bounds the input."""
 
 WITH_SETTLING_TIME = Weights(
     load=0.1, tracking=0.05, overshoot=2, margin=1.3, ample_margin=0.4, late_load=0.8, effort=1
@@ -102,10 +102,10 @@ FORGIVEN = 0.6  # of that room: an excess that new grids may show, and that does
 FOLLOWED = 3  # starts that are tuned briefly
 MOST_STABILISED = 4  # unstable starts that are stabilised, where too few are stable
 BRIEF_RUNS, MOST_RUNS = 2, 12  # of SLSQP. The grids and the search basis are made anew for each
-ITERATIONS, EVALUATIONS = 40, 80  # in one run; the latter ends one whose line searches keep failing
+ITERATIONS = 40  # in one run
+EVALUATIONS = 80  # or twice the parameters, if that is more: they end a run whose line searches keep failing
 CONVERGED, NEARLY_CONVERGED = 0.01, 0.03  # a run that gains less is the last: with a noise gain, and without
 STALLED, STALL_WINDOW = 0.2, 8  # a run ends when it gains that fraction of this in so many iterations
-PATIENCE = 3  # runs in a row that may fail to lower the cost
 WORTH_A_SECTION = 0.1  # the gain in cost for which a regulator gets two more states
 LITTLE_NOISE = 0.3  # of the bound; a controller with less is given more starts, and any section that gains at all
 WORTH_THE_REFERENCE = 0.4  # the gain in the report's ranking for which one that overshoots or kicks reads r

@@ -58,8 +58,13 @@ def test_a_set_point_does_not_kick_the_input_with_the_gain_that_a_load_gets(meth
 
 @pytest.mark.slow
 def test_the_heaviest_plant_of_a_set_does_not_excuse_a_jump_of_the_input_on_the_others():
-    plants = orb.PlantSet(lambda mass=1.0: orb.Problem.tracking(1 / ((mass * s + 1) * (0.05 * s + 1)), 1), mass=(0.5, 4))
-    designs = {method.__name__: method(plants, settling_time=10, noise_gain=10) for method in (orb.design_regulator, orb.design_pid)}
+    plants = orb.PlantSet(
+        lambda mass=1.0: orb.Problem.tracking(1 / ((mass * s + 1) * (0.05 * s + 1)), 1), mass=(0.5, 4)
+    )
+    designs = {
+        method.__name__: method(plants, settling_time=10, noise_gain=10)
+        for method in (orb.design_regulator, orb.design_pid)
+    }
     regulator, pid = orb.compare(designs, plants.nominal).rows
     assert regulator["peak_input"] < 1.5 * pid["peak_input"]
 
