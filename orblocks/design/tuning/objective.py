@@ -187,8 +187,12 @@ class Objective:
         return replace(self, preferences=(*preferences, *guards), penalty=penalty)
 
     def is_rough(self, metric: Callable[[str], float]) -> bool:
-        """Whether a change of the set point makes a controller with these metrics kick, or overshoot."""
-        return metric("reference gain") > 1 or (self.only_steps and metric("overshoot") > 1 + settings.MODEST_OVERSHOOT)
+        """Whether a change of the set point makes a controller with these metrics overshoot, or kick.
+
+        With a settling time the gain is already the least that will do, so the input that it takes is no kick.
+        """
+        overshoots = self.only_steps and metric("overshoot") > 1 + settings.MODEST_OVERSHOOT
+        return overshoots or (self.settling_time is None and metric("reference gain") > 1)
 
     def with_shifted(self, count: int) -> "Objective":
         """The same for this many plants with moved resonances."""
