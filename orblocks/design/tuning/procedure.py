@@ -292,7 +292,8 @@ def _as_it_will_run(design: Made, wanted: Specification, redesign: Callable[[Spe
     if wanted.settling_time is not None and found[0] < wanted.settling_time / settings.SPEEDUPS[-1]:
         for fraction in settings.SPEEDUPS:
             try:
-                faster = redesign(wanted.faster(fraction))
+                # The limits hold the input, so the overshoot of the faster linear loop is no reason to read r.
+                faster = redesign(wanted.faster(fraction, "r" in design.controller.inputs))
             except DesignError:
                 break
             if not missed(faster):

@@ -47,7 +47,7 @@ WITH_NOISE_GAIN = Weights(load=1, tracking=0.05, margin=5, ample_margin=0.5, ste
 """The least error after a load. The set point is left to the gains on r, and the noise gain bounds the input."""
 
 WITH_SETTLING_TIME = Weights(
-    load=0.1, tracking=0.05, overshoot=2, margin=1.3, ample_margin=0.4, late_load=0.8, effort=1
+    load=0.1, tracking=0.05, overshoot=2, margin=1.3, ample_margin=0.4, late_load=0.4, effort=1
 )
 """A settling time without a noise gain: the least gain that settles a set point and a load in about that time."""
 

@@ -43,6 +43,8 @@ class Specification:
     order: int | None = None
     dt: float | None = None
     latency: int = 0
+    may_read_reference: bool = True
+    """It is False for a second design that is to read what the first does."""
 
     def checked(self) -> "Specification":
         """The same with plain numbers, once the user's arguments have proved to make sense."""
@@ -122,7 +124,8 @@ class Specification:
         """Whether the response to the problem's own signals matters."""
         return self.settling_time is not None or self.overshoot is not None
 
-    def faster(self, fraction: float) -> "Specification":
+    def faster(self, fraction: float, may_read_reference: bool) -> "Specification":
         """With a fraction of the settling time, and the margin aimed at as a condition."""
         assert self.settling_time is not None
-        return dataclasses.replace(self, settling_time=fraction * self.settling_time, margin=self.least_margin)
+        faster = dataclasses.replace(self, settling_time=fraction * self.settling_time, margin=self.least_margin)
+        return dataclasses.replace(faster, may_read_reference=may_read_reference)

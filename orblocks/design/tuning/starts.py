@@ -59,7 +59,7 @@ class Regulators(Family):
                 f"{keyword('order', wanted.order)} is too low: the internal model alone has "
                 f"{counted(self._model, 'state')}, {degree} for each output; allow more, or regulate fewer signals"
             )
-        self.reads = (*plant.inputs, "r") if problem.R.any() else plant.inputs
+        self.reads = (*plant.inputs, "r") if problem.R.any() and wanted.may_read_reference else plant.inputs
         # Without a bound on the noise, the controller's gain is made to fall at high frequency.
         asked = wanted.order is not None or wanted.noise_gain is not None
         self._feedthrough = wanted.dt is not None or (asked and not plant.system.D.any())
