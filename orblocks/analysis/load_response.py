@@ -13,7 +13,6 @@ from orblocks.analysis.stepper import Stepper
 from orblocks.hints import Array
 from orblocks.laws.law import Controller
 from orblocks.linalg.threads import threads_for
-from orblocks.linalg.transition import doubled
 from orblocks.lti.statespace import PartitionedSystem, StateSpace
 from orblocks.problem import Problem
 
@@ -75,13 +74,17 @@ def _step_responses(system: StateSpace, poles: Array) -> tuple[Array, Array, Arr
     steady = D.T - state @ C.T
     step = dt or _FIRST_STEP / np.abs(poles).max(initial=0).clip(np.finfo(float).tiny)
     end = _LIFETIMES / -poles.real.max(initial=-np.inf) + len(A) * (dt or 0.0)
-    transition = time_base.transition(A, step).T
+    powers = [time_base.transition(A, step).T]  # over 1, 2, 4, ... steps
     t, errors = [np.zeros(1)], [(state @ C.T)[None]]
     while t[-1][-1] < end:
-        states = doubled(state @ transition, transition, _SAMPLES)[0].reshape(_SAMPLES, *state.shape)
+        while 2 ** len(powers) < _SAMPLES:
+            powers.append(powers[-1] @ powers[-1])
+        states = state @ powers[0]
+        for power in powers:
+            states = np.concatenate([states, states @ power])
         t.append(t[-1][-1] + step * np.arange(1, _SAMPLES + 1))
-        errors.append(states @ C.T)
-        state, transition, step = states[-1], transition @ transition, 2 * step
+        errors.append((states @ C.T).reshape(_SAMPLES, len(state), -1))
+        state, powers, step = states[-len(state) :], powers[1:], 2 * step
     transient, limit = np.concatenate(errors), np.linalg.norm(steady, axis=1)
     lasting = limit > _GONE * np.linalg.norm(transient, axis=2).max(axis=0)
     return np.concatenate(t), np.linalg.norm(transient + steady * lasting[:, None], axis=2), limit

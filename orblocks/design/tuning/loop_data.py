@@ -154,8 +154,8 @@ class LoopData:
         self.frequencies = tuning_frequencies(poles, nyquist_frequency, delay) if points is None else points[0]
         self.follows_delay = np.gradient(self.frequencies) * delay < 1 if points is None else np.array(False)
         """For each frequency, whether the grid is fine enough there to follow the ripple that the delay makes."""
-        shortest = np.array([member.shortest_delay for member in members]) * (points is None)
-        self.any_phase = np.outer(shortest, np.gradient(self.frequencies) if points is None else points[0]) > 1
+        steps = np.gradient(self.frequencies) if points is None else np.zeros(len(self.frequencies))
+        self.any_phase = np.outer([member.shortest_delay for member in members], steps) > 1
         """For each plant and frequency, whether the delays turn the whole loop too fast for the grid to follow."""
         self.s = 1j * (self.frequencies if dt is None else 2 / dt * np.tan(self.frequencies * dt / 2 * (1 - 1e-9)))
         self._responses = [member.responses(self.frequencies) for member in members]

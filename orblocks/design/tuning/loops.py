@@ -228,11 +228,8 @@ class Loops:
         data, objective = self.data, self.data.objective
         feedthrough = (np.abs(data.G[0, -1, : data.sensors] * objective.input_scales).T / objective.sensor_scales).max()
         # A small feedthrough takes over only at a frequency that much higher.
-        far = (
-            settings.FAR
-            * max(objective.rate, *np.abs(objective.modes))
-            / np.clip(feedthrough, settings.LEAST_FEEDTHROUGH, 1.0)
-        )
+        rate = max(objective.rate, *np.abs(objective.modes))
+        far = settings.FAR * rate / np.clip(feedthrough, settings.LEAST_FEEDTHROUGH, 1.0)
         G, fade = data.G[: data.count], np.minimum(data.frequencies / far, 1.0)[:, None] ** 4
         M = product(self.K, G)
         scales, unit = np.broadcast_to(objective.input_scales, M.shape[:3]), np.eye(M.shape[2])

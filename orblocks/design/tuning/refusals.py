@@ -76,7 +76,7 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
     if lost := _lost_in_rounding(problem):
         found.append(
             f"the pole at {spell_modes(lost)} is so much slower than the others that rounding cannot tell it from an "
-            "unstable one (if a zero cancels it, use problem.minimal(); or else leave out the fastest modes)"
+            "unstable one (use problem.minimal(), which takes out the poles that zeros cancel)"
         )
     zeros = _unstable_zeros(plant)
     if (slow := zeros[np.abs(zeros) < settings.FAR * needed]).size:
@@ -109,12 +109,11 @@ def obstacles(plant: ScaledPlant, wanted: Specification) -> str:
 
 
 def _lost_in_rounding(problem: Problem) -> list[complex]:
-    """The plant's poles that decay, but too slowly beside its fastest for a loop that keeps them to count as stable."""
+    """The poles that decay too slowly beside the fastest to count as stable, where the plant has hidden states."""
     poles = problem.time_base.poles_of(np.linalg.eigvals(problem.stated()["A"]))
     slow = unstable_poles(poles, settings.FAR_ABOVE_POLES * np.abs(poles).max(initial=0))
-    return [
-        complex(pole) for pole in slow if pole.real < -10 * np.finfo(float).eps * np.abs(poles).max() and not pole.imag
-    ]
+    lost = [complex(pole) for pole in slow if pole.real < 0]
+    return lost if lost and problem.minimal() is not problem else []
 
 
 def _unstable_zeros(plant: ScaledPlant) -> Array:
