@@ -11,6 +11,8 @@ from orblocks.design.tuning.specification import Specification
 
 def with_set_point_tuned(search: Search, trial: Trial, wanted: Specification) -> Trial:
     """Tune the response to a set point. A controller that does not read r yet does so only where that pays."""
+    if search.members[0].problem.reference_tables:  # it has no step to soften, and a softer response would lag it
+        return trial
     reading = search.family.with_reference(trial.structure)
     if reading is None:
         return _tuned(search, trial)

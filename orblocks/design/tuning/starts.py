@@ -107,8 +107,7 @@ class Regulators(Family):
 
     def with_reference(self, structure: Structure) -> Structure | None:
         assert isinstance(structure, FixedOrder)
-        # A table has a feedforward of its own.
-        if structure.reference or "r" not in self.reads or self._plant.problem.tables:
+        if structure.reference or "r" not in self.reads:
             return None
         return structure.reading(reference=True)
 

@@ -125,3 +125,14 @@ def test_a_cancelled_pole_that_rounding_takes_for_an_unstable_one_is_named():
 def test_a_delay_far_shorter_than_a_sample_is_no_obstacle():
     problem = orb.Problem.tracking(1 / (s * (20 * s + 1)), 1, delay=3e-6)
     assert orb.design_pid(problem, dt=1, margin=1.2).margin >= 1.2
+
+
+@pytest.mark.slow
+def test_a_pid_that_follows_a_table_is_not_softened_against_a_step():
+    plant, asked = ([2], [120, 1]), {"noise_gain": 5, "peak_sensitivity": 1.5, "dt": 1}
+    references = {"table": orb.table([0, 100, 400, 700], [0, 0, 60, 60]), "step": 60}
+    problems = {name: orb.Problem.tracking(plant, reference, delay=15) for name, reference in references.items()}
+    study = orb.compare(
+        {name: orb.design_pid(problem, **asked) for name, problem in problems.items()}, problems["table"]
+    )
+    assert study.rows[0]["peak_error"] < 0.9 * study.rows[1]["peak_error"]
