@@ -176,19 +176,20 @@ def test_the_assumptions_are_judged_on_the_unit_circle():
 
 @pytest.mark.slow
 def test_one_regulator_holds_landaus_flexible_transmission_at_its_three_loads():
-    """Landau, Rey, Karimi, Voda and Franco, European Journal of Control 1 (1995). A direct search reached 1.23."""
+    """Landau, Rey, Karimi, Voda and Franco, European Journal of Control 1 (1995). The tuner keeps a margin of 1."""
     loads = [
         ([0.10276, 0.18123], [1, -1.99185, 2.20265, -1.84083, 0.89413]),
         ([0.28261, 0.50666], [1, -1.41833, 1.58939, -1.31608, 0.88642]),
         ([0.06408, 0.10407], [1, -2.09679, 2.31962, -1.93353, 0.87129]),
     ]
     plants = [orb.Problem.tracking(load, 1, dt=0.05) for load in loads]
-    K = orb.to_control(orb.design_regulator(plants, settling_time=2, noise_gain=3.16))
+    law = orb.to_control(orb.design_regulator(plants, settling_time=2, noise_gain=3.16))
+    K, from_r = law[0, 0], law[0, 1]
     frequencies = np.linspace(1e-3, np.pi / 0.05, 5000)
     for G in (control.ss(control.tf(*load, 0.05)) for load in loads):
         assert control.disk_margins(-G * K, frequencies)[0] > 0.99
         assert control.feedback(K, G, 1).frequency_response(frequencies).magnitude.max() <= 3.161
-        e = control.step_response(control.feedback(1, G * K, 1), 0.05 * np.arange(400)).outputs
+        e = control.step_response(control.feedback(1, G * K, 1) * (1 - G * from_r), 0.05 * np.arange(400)).outputs
         assert np.abs(e[40:]).max() <= 0.02 * np.abs(e).max()
 
 

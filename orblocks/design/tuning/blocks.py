@@ -129,7 +129,7 @@ def _objective(wanted: Specification, problem: Problem, rate: float, fading: flo
     terms = common_terms(weights, margin_is_open, overshoots and wanted.overshoot is None)
     aims, bounds = aims_and_bounds(wanted, overshoots, box)
     return Objective(
-        preferences=(*terms, Term("fast gain", weights.fast_gain, settings.BLOCKS_FAST_GAIN)),
+        preferences=(*terms, Term("fast gain", weights.fast_gain, settings.FAST_GAIN)),
         aims=aims,
         bounds=bounds,
         sensor_scales=np.ones(problem.p),

@@ -235,7 +235,7 @@ def _terms_for_this_plant(weights: Weights, plant: ScaledPlant) -> Iterator[Term
     if 0 not in plant.model_modes or plant.further_feedback:
         yield Term("pulse", weights.pulse)
     if problem.D.any():
-        yield Term("fast gain", weights.fast_gain, 1.0)
+        yield Term("fast gain", weights.fast_gain, settings.FAST_GAIN)
     if problem.m > problem.p:
         yield Term("steady effort", weights.steady_effort)
 

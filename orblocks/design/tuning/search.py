@@ -164,7 +164,8 @@ class Search:
         other = structure and self.trial(structure)
         if not other or other.structure.states > settings.MOST_TUNED_STATES:
             return None
-        needed = (settings.CONVERGED if self.has_noise_to_spare(trial) else settings.WORTH_A_SECTION) * trial.scale
+        worth = settings.WORTH_A_SECTION if trial.loops.data.count == 1 else settings.WORTH_A_SECTION_IN_A_SET
+        needed = (settings.CONVERGED if self.has_noise_to_spare(trial) else worth) * trial.scale
         # New states start at a saddle of the cost, so this run goes on although it seems to stall.
         run = Program(other.loops, self._on_progress).solve(least_gain=0.0)
         if trial.suffices and run.cost > trial.cost - needed / 3:

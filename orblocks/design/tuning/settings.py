@@ -38,7 +38,7 @@ class Weights:
     pulse: float = 0.1
     """The integral of all that the sensors read after a pulse at the input. It keeps a mode from drifting."""
     fast_gain: float = 3.0
-    """The loop gain far above the rate, in excess of 1. With feedthrough, nothing else bounds the bandwidth."""
+    """The loop gain far above the rate, in excess of `FAST_GAIN`. With feedthrough, only this bounds the loop."""
     steady_effort: float = 2.0
     """The size of the steady input. It keeps spare inputs from opposing each other."""
 
@@ -78,7 +78,7 @@ KICK_OF_NOISE_GAIN = 0.25  # a critically damped PI with b = 0 has this fraction
 KICK_OF_STEADY_INPUT = 3.0  # up to this many times the steady input is no kick
 MOST_EFFORT, MOST_EFFORT_AT_A_SENSITIVITY = 3.0, 10.0  # times the plant's inverse gain; the latter with that bound
 LEAST_EFFORT = 0.3  # without an internal model, less is worth nothing; the gain could otherwise fall without end
-BLOCKS_FAST_GAIN = 0.7  # the complementary sensitivity that a block may keep far above the plant's fastest pole
+FAST_GAIN = 0.7  # the loop gain that may remain far above the rate; for a block, the complementary sensitivity
 
 LATE, MOST_LATENESS = 3.0, 10.0  # an error counts once more for every 3 / rate that has passed, and up to 10 times
 MODEL_ERROR = 0.1  # the fraction of a measured disturbance that feedforward is taken to miss in any case
@@ -106,7 +106,8 @@ ITERATIONS = 40  # in one run
 EVALUATIONS = 80  # or twice the parameters, if that is more: they end a run whose line searches keep failing
 CONVERGED, NEARLY_CONVERGED = 0.01, 0.03  # a run that gains less is the last: with a noise gain, and without
 STALLED, STALL_WINDOW = 0.2, 8  # a run ends when it gains that fraction of this in so many iterations
-WORTH_A_SECTION = 0.1  # the gain in cost for which a regulator gets two more states
+WORTH_A_SECTION = 0.03  # the gain in cost for which a regulator gets two more states
+WORTH_A_SECTION_IN_A_SET = 0.1  # the same for several plants, where each attempt takes longer
 LITTLE_NOISE = 0.3  # of the bound; a controller with less is given more starts, and any section that gains at all
 WORTH_THE_REFERENCE = 0.4  # the gain in the report's ranking for which one that overshoots or kicks reads r
 CALMER_INPUT = 2.0  # where its peak input falls by this factor, it may even lose that much
@@ -114,6 +115,7 @@ SMALLER_START = 0.1  # times 2 plus its `Trial.scale`: the cost that a start may
 MOST_TUNED_STATES = 40  # beside the internal model; a larger start is taken as it is
 
 MOST_CHECKS = 10  # on the whole set, for one start
+NEAR_MISS = 0.02  # an excess that may be an error of the grids, so that a tighter threshold is tried
 NOTABLY_WORSE = 1.02  # a plant joins those that are tuned on if its margin is worse than theirs by this factor
 BETWEEN = (0.25, 0.75)  # further plants of a single range; with three alone, the controller puts a notch at each
 NARROWER_BAND = 0.9  # the factor on the settling band, after the check has found a later settling than the grids
@@ -169,7 +171,7 @@ STEP, FAR_STEP = 0.2, 0.6  # between two frequencies, relative to their size: up
 NEAR_A_POLE, RESONANT = 0.35, 0.6  # the same, relative to the distance from a pole that has under this damping ratio
 LEAST_WIDTH = 1e-6  # of a resonance, relative to its frequency
 MOST_FREQUENCIES = 700  # with more, the steps near resonances grow
-DELAY_STEP, DELAY_RADIANS = 0.6, 40.0  # the phase of the longest delay: between two frequencies, and at the last
+DELAY_STEP, DELAY_RADIANS = 0.6, 100.0  # the phase of the longest delay: between two frequencies, and at the last
 MEASURED_BAND = 0.04  # relative to the frequency: of the measured points within it, only the extremes count
 BAND = 5  # neighbouring frequencies or times, of which the optimiser is told only the worst
 MOST_RISE = 1.15  # of a peak between two frequencies, over the gain at the nearer one
@@ -178,7 +180,7 @@ TIME_RATIO = 1.1  # of one time to the one before
 LIFETIMES = 40.0  # of the slowest pole, which may become several times slower before the grid is made anew
 WIDEST_SPAN = 1e7  # of the last time to the first
 GROWTH_FOLLOWED = 15.0  # time constants of a growing signal
-TIMES_TO_SETTLE = (30, 100)  # the least and the most up to the settling time; twice as many follow at that spacing
+TIMES_TO_SETTLE = (40, 100)  # the least and the most up to the settling time; twice as many follow at that spacing
 SWING_STEP = 0.6  # between two of those, in radians of an oscillation that outlasts the settling time
 OUTLASTS = 7.0  # such an oscillation has no more time constants than this in the settling time
 MOST_LOADS = 3  # of the problem's changes of its disturbance; the last ones count

@@ -145,13 +145,13 @@ class Tuner:
             outcome = self._measured(trial)
             if outcome.margin:
                 outcomes.append(outcome)
-                if trial.excess() and outcome.missed:
+                if trial.excess() > settings.NEAR_MISS and outcome.missed:
                     break  # the tuner knew as much
             found = search.stabilised(trial.structure) if self._has_learnt_from(outcome) else None
             if found is None:
                 break
             trial = search.tuned(found)
-            trial = trial if trial.suffices else search.finished(trial)
+            trial = trial if trial.shortfall < settings.NEAR_MISS else search.finished(trial)
         return outcomes
 
     def _measured(self, trial: Trial) -> Outcome:
@@ -180,7 +180,8 @@ class Tuner:
                 search.objective = search.objective.tightened(name, settings.NARROWER_BAND)
             return True
         threshold = {**search.objective.aims, **search.objective.bounds}.get(name)
-        if threshold is None or not 0 < case.value < math.inf or trial.excess(aims=name not in search.objective.bounds):
+        is_out_of_reach = trial.excess(aims=name not in search.objective.bounds) > settings.NEAR_MISS
+        if threshold is None or not 0 < case.value < math.inf or is_out_of_reach:
             return False
         if name == "margin":
             factor = case.value / wanted.least_margin

@@ -135,7 +135,8 @@ def test_wood_and_berrys_column_holds_on_the_exact_delays():
     x, z, u = np.zeros((2, 2)), np.zeros(law.nstates), np.zeros((10_000, 2))
     for k in range(len(u)):  # with 1.5 times the gain, and the delays as shifts
         e = x.sum(axis=1) - [1, 0]
-        u[k], z = law.C @ z, law.A @ z + law.B @ e
+        v = np.append(e, [1, 0])[: law.ninputs]  # it may read r too
+        u[k], z = law.C @ z + law.D @ v, law.A @ z + law.B @ v
         x += (1 - np.exp(-h / lags)) * (1.5 * gains * u[k - (delays / h).round().astype(int), [0, 1]] - x)
     assert np.abs(e).max() < 1e-3
     assert design.margin >= 0.5
@@ -260,7 +261,7 @@ def test_signals_that_die_out_by_themselves_do_not_leave_a_dead_controller_with_
 @pytest.mark.parametrize("asked", [{}, {"dt": 1e-3}, {"settling_time": 2}, {"peak_sensitivity": 1.4, "noise_gain": 10}])
 def test_feedthrough_does_not_lure_the_loop_to_an_infinite_bandwidth(method, asked):
     design = method(orb.Problem.tracking((s + 2) / (s + 1), 1), **asked)
-    assert design.settling_time > 0.05
+    assert design.load_error > 0.01  # the gains on r may make the set point immediate, but no load
     assert orb.margins(design).delay > 0.01
 
 

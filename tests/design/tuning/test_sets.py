@@ -171,7 +171,7 @@ def test_signals_that_stand_in_for_none_draw_no_warning_of_the_limits():
 @pytest.mark.slow
 def test_a_comparison_runs_until_the_slowest_plant_of_the_set_has_settled():
     plants = orb.PlantSet(lambda gain=10.0: orb.Problem.tracking(([gain], [1, 1]), 1), gain=(0.5, 10))
-    design = orb.design_pid(plants, False, noise_gain=2.5, margin=1.5)
+    design = orb.design_pid(plants, False, dt=0.2)
     study = orb.compare({"PI": design}, plants)
     assert design.settling_time > 3 * study.rows[0]["settling_time"]
     assert design.settling_time < study.figure("outputs").axes[0].lines[0].get_xdata()[-1]
