@@ -15,7 +15,7 @@ README = " ".join((ROOT / "README.md").read_text(encoding="utf-8").split())
 COMPLEIB = shared("benchmark/compleib.json")["plants"] if SHARED.is_dir() else {}
 CASES = [(name, signal) for name in COMPLEIB for signal in ("step", "wave")]
 
-# On these plants the tuner stays under a margin of 0.5, with either signal.
+# On these plants the tuner stays under a margin of 0.5, or only just reaches it.
 HARD = ("NN3", "NN6", "NN9", "NN10")
 REACHED = [(name, signal) for name, signal in CASES if name not in HARD]
 
@@ -27,7 +27,7 @@ def untuned(name, signal):
 
 
 def test_the_readme_counts_the_cases_that_are_tested():
-    stated = re.search(r"a disk margin of 0\.5 in (\d+) of (\d+) cases from the COMPleib", README)
+    stated = re.search(r"a disk margin of 0\.5 in at least (\d+) of (\d+) cases from the COMPleib", README)
     assert (int(stated[1]), int(stated[2])) == (len(REACHED), len(CASES))
 
 
