@@ -43,7 +43,7 @@ def random_stable(seed, m=2, p=2, S=None, feedthrough=0):
 
 def test_the_margin_is_the_one_that_python_control_finds():
     design = orb.design_regulator(LAG, margin=1.3)
-    loop = -control.ss(LAG.A, LAG.B, LAG.C, 0) * system(design.controller)
+    loop = -control.ss(LAG.A, LAG.B, LAG.C, 0) * system(design.controller)[0, 0]
     assert control.disk_margins(loop, np.geomspace(1e-2, 1e3, 3000))[0] == pytest.approx(design.margin, rel=1e-3)
     assert design.margin >= 1.3
 
