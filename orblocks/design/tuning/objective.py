@@ -166,10 +166,10 @@ class Objective:
         """The same without the bounds on the settling time and the overshoot."""
         return replace(self, bounds={name: most for name, most in self.bounds.items() if name not in IN_TIME})
 
-    def for_the_set_point(self, metric: Callable[[str], float]) -> "Objective":
+    def for_the_set_point(self, metric: Callable[[str], float], feedback_is_fixed: bool) -> "Objective":
         """The objective with which the response to a set point is tuned, once the feedback has these metrics.
 
-        With a noise gain, only the gains on r are to change. Otherwise all may, while the feedback stays about as good.
+        Unless only the gains on r are to change, further terms keep the feedback about as good as it is.
         """
         preferences = (
             Term("tracking", 1.0),
@@ -177,7 +177,7 @@ class Objective:
             Term("reference gain", settings.KICK, 1.0),
             Term("overshoot", settings.OVERSHOOT * self.only_steps, 1 + settings.SLIGHT_OVERSHOOT),
         )
-        if self.in_own_units:
+        if feedback_is_fixed:
             bounds = {name: most for name, most in self.bounds.items() if kind_of(name) in (*IN_TIME, "noise_gain")}
             return replace(self, preferences=preferences, aims={}, bounds=bounds)
         penalty = max(self.penalty, 5 * settings.PENALTY)  # it must outweigh the overshoot

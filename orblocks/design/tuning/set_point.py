@@ -7,6 +7,7 @@ from orblocks.analysis.trade_off import TRADE_OFF
 from orblocks.design.tuning import settings
 from orblocks.design.tuning.search import Search, Trial
 from orblocks.design.tuning.specification import Specification
+from orblocks.design.tuning.structures import FixedOrder
 
 
 def with_set_point_tuned(search: Search, trial: Trial, wanted: Specification) -> Trial:
@@ -33,8 +34,12 @@ def _tuned(search: Search, trial: Trial) -> Trial:
     structure = trial.structure
     if not structure.on_reference.any():
         return trial
-    objective = search.objective.for_the_set_point(trial.loops.worst)
-    free = structure.on_reference if objective.in_own_units else None
+    # With a noise gain the load comes first. But a regulator's gains on r share its poles, and with those fixed it may
+    # keep to an overshoot only with a much larger input.
+    needs_its_poles = "overshoot" in search.objective.bounds and isinstance(structure, FixedOrder)
+    is_fixed = search.objective.in_own_units and not needs_its_poles
+    objective = search.objective.for_the_set_point(trial.loops.worst, is_fixed)
+    free = structure.on_reference if is_fixed else None
     # The way to a better response may lead out of the settling band, so the first attempt is not held to it.
     for attempt in (search.under(objective.without_bounds_in_time()), search.under(objective)):
         if start := attempt.trial(structure):

@@ -61,7 +61,7 @@ OF_BLOCKS_WITH_SETTLING_TIME = replace(OF_BLOCKS, load=0.3, tracking=0.1, effort
 """For `tune`, with a settling time and no noise gain."""
 
 # The response to a set point is tuned last. The integral of its error then has the weight 1.
-LOAD_GIVEN_UP = 1.1  # the factor by which the error after a load may grow for it, unless there is a noise gain
+LOAD_GIVEN_UP = 1.1  # the factor by which the error after a load may grow for it
 PEAK_INPUT = 0.55  # the weight of the peak gain from the reference to u
 KICK = 3.0  # that of its excess over both `KICK_OF_NOISE_GAIN` and `KICK_OF_STEADY_INPUT`
 JUMP, SMALL_LOOP_GAIN = 2.0, 0.2  # both count that gain twice where the loop gain is under this, since u then jumps
