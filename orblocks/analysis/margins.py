@@ -47,11 +47,10 @@ class LoopMargins:
         self, problem: Problem, controller: Controller, loop: PartitionedSystem | None = None, coarse: bool = False
     ) -> None:
         self.sensitivity = Sensitivity(problem, controller, loop or connect(problem, controller), coarse)
-        y_is_e = np.array_equal(problem.Cm, problem.C) and np.array_equal(problem.Dm, problem.D)
         fed_back = [name for name in controller.inputs if name in FEEDBACK_SIGNALS]
         if fed_back == ["e", "y"] and problem.feedforward_sensors.all():
             fed_back = ["e"]
-        both = fed_back == ["e"] or (fed_back == ["y"] and y_is_e)
+        both = fed_back == ["e"] or (fed_back == ["y"] and problem.measures_outputs)
         # With one input and one sensor the two cuts are alike.
         self._alike = problem.m == self.sensitivity.widths["sensors"] == 1
         self.cuts: tuple[str, ...] = ("input", "sensors") if both and not self._alike else ("input",)

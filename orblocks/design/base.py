@@ -320,6 +320,5 @@ class BaseDesign:
         return html_summary(self.title, self._all_facts())
 
     def _all_facts(self) -> dict[str, str]:
-        return (
-            self.facts() | load_and_input_facts(self.loops) | {name: show(getattr(self, name)) for name in self._shown}
-        )
+        shown = {name: show(getattr(self, name)) for name in self._shown}
+        return self.facts() | load_and_input_facts(self.loops) | shown

@@ -133,13 +133,11 @@ def tuned_loop(plants: PlantSet, names: list[str], wanted: Specification) -> Tun
     forms, outcome, unstable = tuned_blocks(problems, forms, points, _outer_blocks(nominal.terminals, blocks), wanted)
 
     cases, several = {name: outcome.worst[name] for name in _SHOWN}, len(plants.members) > 1
-    checked = {name: loops[problem] for name, problem in problems.members.items()}
-    checked |= {
-        case.where: loops[case.problem] for case in cases.values() if loops[case.problem] not in checked.values()
-    }
+    members = [loops[problem] for problem in problems.members.values()]
+    checked = dict(problems.members)
+    checked |= {case.where: case.problem for case in cases.values() if loops[case.problem] not in members}
     remarks = {"plants": f"{plants.describe()}; {outcome.worst.method()}"} if several else {}
-    linear = {name: problem for name, loop in checked.items() for problem in loops if loops[problem] is loop}
-    remarks = load_and_input_facts({name: outcome.worst.loop(problem) for name, problem in linear.items()}) | remarks
+    remarks = load_and_input_facts({name: outcome.worst.loop(problem) for name, problem in checked.items()}) | remarks
     if unstable:
         remarks["inner loops"] = (
             f"{', '.join(unstable)} cannot stabilise the plant alone, which is left to the outer ones"
@@ -148,7 +146,7 @@ def tuned_loop(plants: PlantSet, names: list[str], wanted: Specification) -> Tun
         nominal,
         {form.name: form.gains() for form in forms},
         worst={name: case.where for name, case in cases.items() if several},
-        checked=checked,
+        checked={name: loops[problem] for name, problem in checked.items()},
         is_exact=found.caveat is None,
         remarks=remarks,
         _set=plants if several else None,

@@ -262,6 +262,11 @@ class Problem:
             return Limits(np.full(self.m, -np.inf), np.full(self.m, np.inf))
         return self.limits
 
+    @property
+    def measures_outputs(self) -> bool:
+        """Whether u acts on y as it does on the regulated outputs: Cm is C, and Dm is D."""
+        return np.array_equal(self.Cm, self.C) and np.array_equal(self.Dm, self.D)
+
     @cached_property
     def feedforward_sensors(self) -> Array:
         """A mask of the entries of y that u does not act on, such as a measured disturbance."""

@@ -13,6 +13,7 @@ Optimization", 2006, section 17.2).
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +122,7 @@ class Objective:
             only_steps=steps and not any(plant.model_modes),
         )
 
-    @property
+    @cached_property
     def terms(self) -> list[Term]:
         """All the terms of the cost that have a weight."""
         terms = list(self.preferences)
@@ -186,7 +187,7 @@ class Objective:
         guards = (Term(name, penalty, most) for name, most in kept.items() if name not in ("tracking", "overshoot"))
         return replace(self, preferences=(*preferences, *guards), penalty=penalty)
 
-    def is_rough(self, metric: Callable[[str], float]) -> bool:
+    def overshoots_or_kicks(self, metric: Callable[[str], float]) -> bool:
         """Whether a change of the set point makes a controller with these metrics overshoot, or kick.
 
         With a settling time the gain is already the least that will do, so the input that it takes is no kick.

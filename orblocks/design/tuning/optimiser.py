@@ -44,9 +44,8 @@ def search_basis(loops: Loops, free: Array | None = None) -> Array:
     moved = np.eye(len(structure.theta))[:, slice(None) if free is None else free]
     jacobian = structure.jacobian(structure.theta) @ moved
     by_entries, signal_sizes = loops.sensitivity_to_entries()
-    H = jacobian.T @ by_entries @ jacobian + np.diag(
-        (settings.UNIT_STEP * structure.step_scales(signal_sizes) @ moved) ** 2
-    )
+    step_scales = settings.UNIT_STEP * structure.step_scales(signal_sizes) @ moved
+    H = jacobian.T @ by_entries @ jacobian + np.diag(step_scales**2)
     sizes = np.sqrt(np.diag(H))
     scales = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
     values, vectors = np.linalg.eigh(scales[:, None] * H * scales)

@@ -98,8 +98,7 @@ def tuned_design(method: Method[Made], plants: PlantSet, wanted: Specification) 
 
 def has_further_sensors(problem: Problem) -> bool:
     """Whether y is anything but the regulated outputs."""
-    y_is_e = np.array_equal(problem.Cm, problem.C) and np.array_equal(problem.Dm, problem.D)
-    return "Cm" in problem.stated() and not y_is_e
+    return "Cm" in problem.stated() and not problem.measures_outputs
 
 
 def _at_rest(design: Made, plants: PlantSet) -> Made:

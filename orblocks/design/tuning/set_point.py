@@ -17,7 +17,7 @@ def with_set_point_tuned(search: Search, trial: Trial, wanted: Specification) ->
     reading = search.family.with_reference(trial.structure)
     if reading is None:
         return _tuned(search, trial)
-    may_pay = wanted.peak_sensitivity is not None or search.objective.is_rough(trial.loops.worst)
+    may_pay = wanted.peak_sensitivity is not None or search.objective.overshoots_or_kicks(trial.loops.worst)
     other = search.trial(reading) if may_pay else None
     if other is None:
         return trial
