@@ -14,6 +14,7 @@ from orblocks.analysis.steady_state import SteadyState, inputs_beyond, relative_
 from orblocks.analysis.stepped_response import SteppedResponse
 from orblocks.errors import ModelError, UnresolvedError
 from orblocks.hints import Array
+from orblocks.laws.governor import governor_of
 from orblocks.laws.law import Controller, Law
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.lti.statespace import PartitionedSystem
@@ -37,11 +38,13 @@ class ClosedLoop:
         law: It starts at rest.
         poles: The loop's poles, where a design has already found them.
         coarse: Whether a search will do with less accuracy on a delay. The margins then pass over the ripple that it
-            makes at a loop gain under 3 %, and the response is that on the Padé approximants.
+            makes at a loop gain under 3 %, the response is that on the Padé approximants, and a run keeps its
+            first step.
     """
 
     def __init__(self, problem: Problem, law: Law, poles: Array | None = None, coarse: bool = False) -> None:
-        self.problem, self.law, self.controller, self._coarse = problem, law, law.frozen(), coarse
+        self.problem, self.law, self._coarse = problem, law.on(problem), coarse
+        self.controller = self.law.frozen()
         self.unresolved: str | None = None
         """Why the stepper could not give `true_response`, once that has been asked for."""
         if poles is not None:
@@ -116,7 +119,7 @@ class ClosedLoop:
 
     @property
     def is_nonlinear(self) -> bool:
-        """Whether the plant was given as a nonlinear one, or the law is the user's own."""
+        """Whether the plant was given as a nonlinear one, or the law is not linear even within its limits."""
         return self.problem.nonlinear is not None or not self.law.traceable
 
     @cached_property
@@ -140,12 +143,31 @@ class ClosedLoop:
         if not self.is_nonlinear and (problem.bounds is None or self._response_on_approximants.settling_time == np.inf):
             return None
         try:
-            stepped = replace(self._stepped(self._as_given()), law=self.law, limited=True)
+            stepped = self._as_it_runs
             if self.is_nonlinear or replace(stepped, coarse=True).run(2 * stepped.time_scale).saturates:
                 return stepped.step_info()
         except UnresolvedError as error:
             self.unresolved = str(error)
         return None
+
+    @cached_property
+    def _as_it_runs(self) -> SteppedResponse:
+        return replace(self._stepped(self._as_given()), law=self.law, limited=True, coarse=self._coarse)
+
+    @cached_property
+    def extremes(self) -> Array | None:
+        """The least and the greatest value (2, b) of the signals that `output_limits` bounds, as the loop will run.
+
+        It is None without such limits, and where the loop is `unresolved`.
+        """
+        if self.problem.output_limits is None:
+            return None
+        try:
+            values = self._as_it_runs.measured[1].bounded
+            return np.array([np.fmin.reduce(values), np.fmax.reduce(values)])
+        except UnresolvedError as error:
+            self.unresolved = str(error)
+            return None
 
     @cached_property
     def after_a_load(self) -> LoadResponse | None:
@@ -180,7 +202,9 @@ class ClosedLoop:
             return most
         if self.law is not self.controller or self.is_nonlinear or limits or problem.lags or problem.tables:
             with contextlib.suppress(UnresolvedError):
-                stepped = replace(self._stepped(self._as_given()), law=self.law, limited=True, coarse=True)
+                if governor_of(self.law):  # it may wait long before it uses its input
+                    return float(np.abs(self._as_it_runs.measured[1].u).max())
+                stepped = replace(self._as_it_runs, coarse=True)
                 period = 2 * np.pi / problem.frequencies.min(initial=np.inf)
                 return float(np.abs(stepped.run(2 * stepped.time_scale + period).u[:, inputs]).max())
         return min(u[0].largest(np.kron([[1], [-1]], np.eye(problem.m)[inputs]), 0.0), most)

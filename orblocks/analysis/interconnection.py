@@ -21,7 +21,7 @@ import numpy as np
 
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array
-from orblocks.laws.law import MEASURED, PLANNED, SENSED, Controller, Law
+from orblocks.laws.law import MEASURED, PARAMETER, PLANNED, SENSED, Controller, Law
 from orblocks.lti.statespace import PartitionedSystem, StateSpace, lft, zero_order_hold
 from orblocks.problem import Problem
 from orblocks.problem.delays import DelayedStates
@@ -92,7 +92,7 @@ def require_fit(problem: Problem, law: Law) -> None:
     """Refuse a law whose signals do not have the plant's widths, or that is in another time base."""
     expected = {"x": problem.n, "w": problem.q, "y": len(problem.Cm), "e": problem.p, "r": problem.p, "u": problem.m}
     for name, width in (law.readings | {"u": law.commands}).items():
-        if name not in (*expected, *PLANNED, MEASURED):
+        if name not in (*expected, *PLANNED, MEASURED, PARAMETER):
             raise ModelError(f"the controller reads {name!r:.60}, but a problem has only {', '.join(SENSED)}")
         if expected.get(name, width) != width:
             raise ModelError(f"the controller's {name} has width {width}, but the plant's has width {expected[name]}")

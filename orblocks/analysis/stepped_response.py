@@ -103,7 +103,7 @@ class SteppedResponse:
         fastest = max([self.bandwidth, *(table.frequency() for _, table in problem.tables)])
         step = max(min(span / _FIRST_STEPS, _STEP_AT_BANDWIDTH / fastest), 4 * total / _MOST_STEPS)
         delays = [delay.time for delay in problem.lags if delay.time > 4 * total / _MOST_STEPS]
-        unit = self.law.dt or min(delays, default=step)
+        unit = self.law.dt or self.law.update_period or min(delays, default=step)
         step = problem.dt or unit / np.ceil(unit / min([step, *delays]))
         too_many = UnresolvedError("its run would take too many steps")
         if 2 * total > _MOST_STEPS * step * (1 + 2 * sampled):
@@ -132,7 +132,12 @@ class SteppedResponse:
         return run
 
     def step_info(self) -> StepInfo:
-        """The metrics of the response. They are infinite where it runs away.
+        """The metrics of `measured`."""
+        return self.measured[0]
+
+    @cached_property
+    def measured(self) -> tuple[StepInfo, SteppedRun]:
+        """The metrics of the response, and the run that has shown them. They are infinite where it runs away.
 
         The settling time counts from the end of any `lead`. It is infinite where the longest run ends outside the band.
         If the error is then a limit cycle, or has come to stay, its size is the steady error.
@@ -149,12 +154,12 @@ class SteppedResponse:
                 except UnresolvedError:
                     break
             if self._runs_away(run):
-                return StepInfo(np.inf, np.inf, np.inf, np.inf)
+                return StepInfo(np.inf, np.inf, np.inf, np.inf), run
             found, final = self._measured(run, span)
             if final:
                 break
         assert found is not None
-        return found
+        return found, run
 
     def _measured(self, run: SteppedRun, span: float) -> tuple[StepInfo, bool]:
         """The metrics of one run, and whether a longer one would tell no more."""

@@ -26,7 +26,7 @@ from orblocks.analysis.step_blocks import Regions, StepBlock
 from orblocks.errors import UnresolvedError
 from orblocks.hints import Array
 from orblocks.laws.algebra import Saturation, algebra
-from orblocks.laws.law import MEASURED, PLANNED, Law
+from orblocks.laws.law import MEASURED, PARAMETER, PLANNED, Law
 from orblocks.laws.limiter import Limiter
 from orblocks.linalg.transition import StateTransition, augment
 from orblocks.problem import Problem
@@ -50,6 +50,7 @@ class SteppedRun:
     Attributes:
         t: The times, from the first row.
         e, u: The error, and the input as the plant receives it.
+        bounded: The signals that the problem's `output_limits` bound. Their rows always begin at t = 0.
         before: The error just before the first row, or None where the run begins there.
         saturates: Whether a limit was reached, also before the first row.
     """
@@ -57,6 +58,7 @@ class SteppedRun:
     t: Array
     e: Array
     u: Array
+    bounded: Array
     before: Array | None
     saturates: bool
 
@@ -67,7 +69,8 @@ class Stepper:
     Args:
         plant: The plant and its signals.
         law: The law.
-        step: The length of a step. It must divide the law's sample time, and be that of a discrete plant.
+        step: The length of a step. It must divide the law's sample time or update period, and be that of a discrete
+            plant.
         limited: Whether the limits act, those of the law and those of the plant.
         sources: Further signals: a "load" that adds to the plant's input, and "readings" that add to the law's.
     """
@@ -87,10 +90,10 @@ class Stepper:
         self._limited = limited and bool(law.limiter or problem.bounds)
         self._limiter_for = cache(self._with_plant_limits)
         self._sources = {**(sources or {}), **({"tables": problem.table_values} if problem.tables else {})}
-        if set(law.readings) & {*PLANNED, MEASURED}:
+        if set(law.readings) & {*PLANNED, MEASURED, PARAMETER}:
             self._sources["planned"] = self._planned
         self._lags = [lag for lag in problem.lags if lag.time >= step * (1 - _ROUNDING)]
-        self._a_sample = 1 if law.dt is None else round(law.dt / step)
+        self._a_sample = round((law.dt or law.update_period or step) / step)
         self._law_remains = law.dt is None and (self._limited or not law.time_invariant)
         self._lay_out()
         self._taps, self._weights = _delay_line(np.array([lag.time / step for lag in self._lags]))
@@ -133,8 +136,8 @@ class Stepper:
 
         u, load, law_rate = part["u"], part.get("load", 0.0), 0 * part["law"]
         if law.dt is None:  # the entry "u" is then what the input has beyond the linear law's command
-            A, B, C, D = law.core.limited or law.core
-            z, read = part["law"][: len(A)], slice(law.core.width)
+            A, B, C, D = law.linear_part
+            z, read = part["law"][: len(A)], slice(B.shape[1])
             to_readings = (signals(u)[1] - signals(0 * u)[1]) @ u.T
             around, self._reads_input = D @ to_readings[read], to_readings.any()
             if self._law_remains and around.any() and not (law.traceable and _is_diagonal(around, law)):
@@ -143,6 +146,10 @@ class Stepper:
             law_rate[: len(A)] = A @ z + B @ signals(u + load)[1][read]
             law_rate += part["law remainder"] if self._law_remains else 0.0
         self._u, self._law_rate, (self._e, self._v) = u, law_rate, signals(u + load)
+        bounded, self._bounded = problem.bounded, unit[:0]
+        if bounded is not None:
+            self._bounded = bounded.C @ exact + bounded.D @ (u + load) + bounded.Q @ w
+            self._bounded += of_error if problem.Cb is None else 0.0
         rate = problem.A @ exact + problem.B @ (u + load) + problem.P @ w  # of a discrete plant, the next state
         self._arguments, self._linear_parts = np.vstack([exact, u + load, w]), np.vstack([rate, self._e - of_error])
         rate, self._z = delayed.rate_and_inputs(x, exact, rate + (part["rate remainder"] if self._nonlinear else 0.0))
@@ -165,6 +172,8 @@ class Stepper:
         known = law.planned(self._problem, t)
         if MEASURED in law.readings and frequencies.size:  # where there are too few, the last is repeated
             known[MEASURED] = np.tile(frequencies.take(range(law.readings[MEASURED]), mode="clip"), (len(t), 1))
+        if law.scheduled_on is not None:
+            known[PARAMETER] = np.full((len(t), 1), self._problem.parameter(law.scheduled_on))
         return np.hstack([known.get(name, np.zeros((len(t), width))) for name, width in law.readings.items()])
 
     def _with_plant_limits(self, own: Limiter | None) -> Callable[[Array, Array], Array]:
@@ -219,11 +228,12 @@ class Stepper:
             parts.append(self._steps(now, given[..., None] if batch else given).reshape(-1, *now.shape))
         rows = np.concatenate(parts if whole else parts[-1:])
         e, u = (np.moveaxis(np.tensordot(matrix, rows, (1, 1)), 0, 1) for matrix in (self._e, self._u))
+        bounded = np.concatenate([np.moveaxis(np.tensordot(self._bounded, part, (1, 1)), 0, 1) for part in parts])
         missed = max(np.abs(part[:, at["missed"]]).max(initial=0) for part in parts)
         saturates = not missed <= _ROUNDING * max(np.abs(part[:, at["sent"]]).max(initial=0) for part in parts)
         saturates |= bool(self._law.latency and at_rest.any())
         t = h * ((np.arange(len(e)) + 1) // 2)
-        return SteppedRun(t, e, u, before if problem.changes and not whole else None, saturates)
+        return SteppedRun(t, e, u, bounded, before if problem.changes and not whole else None, saturates)
 
     def _steps(self, now: Array, given: Array) -> Array:
         """Take a step for each entry of `given`, and return the rows. Where the loop stays affine, blocks take many."""
@@ -275,6 +285,10 @@ class Stepper:
         now[self._given] = given[0]
         if self._law.dt and not count % self._a_sample:
             self._sample(now)
+        elif self._law.update_period and not count % self._a_sample:
+            if self._nonlinear:
+                self._find_plant_remainders(now)
+            now[at["law"]] = self._law.update(now[at["law"]], self._v.dot(now))
         if k:
             d = self._weights.dot(record[place + self._taps])
             now[at["d"]] = d[:k]

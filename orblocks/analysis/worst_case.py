@@ -15,7 +15,7 @@ import numpy as np
 from orblocks.analysis.box_search import Points, climb, search_points
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.hints import Array
-from orblocks.laws.law import Controller
+from orblocks.laws.law import Law
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
 
@@ -52,12 +52,12 @@ class WorstCases:
 
     Args:
         plants: The set.
-        controller: The controller.
+        law: A linear controller, or a gain schedule, which is frozen at each plant's own parameter.
         on_progress: It is called before each plant is measured.
     """
 
-    def __init__(self, plants: PlantSet, controller: Controller, on_progress: Callable[[], None] | None = None) -> None:
-        self.plants, self.controller, self._on_progress = plants, controller, on_progress
+    def __init__(self, plants: PlantSet, law: Law, on_progress: Callable[[], None] | None = None) -> None:
+        self.plants, self.law, self._on_progress = plants, law, on_progress
         self._loops: dict[tuple[Problem, bool], ClosedLoop] = {}
         self._found: dict[str, WorstCase] = {}
 
@@ -67,7 +67,7 @@ class WorstCases:
             self._on_progress()
         key = problem, coarse and bool(problem.lags)
         if key not in self._loops:
-            self._loops[key] = ClosedLoop(problem, self.controller, coarse=key[1])
+            self._loops[key] = ClosedLoop(problem, self.law, coarse=key[1])
         return self._loops[key]
 
     def method(self) -> str:
@@ -116,10 +116,15 @@ class WorstCases:
 
     @cached_property
     def _points(self) -> Points:
-        return search_points(self.plants, self.controller.dt, lambda problem: self.loop(problem, coarse=True).poles)
+        return search_points(self.plants, self.law.dt, lambda problem: self.loop(problem, coarse=True).poles)
 
 
-def weakest_form(forms: Sequence[Controller], problems: Collection[Problem], figure: str = "margin") -> Controller:
+def forms_over_a_set(law: Law) -> list[Law]:
+    """A law's frozen forms. A gain schedule stays as it is, since its form differs from plant to plant."""
+    return [law] if law.scheduled_on else [*law.frozen_forms()]
+
+
+def weakest_form(forms: Sequence[Law], problems: Collection[Problem], figure: str = "margin") -> Law:
     """The one of a law's frozen forms for which that entry of `FIGURES` is worst, on any of the plants."""
     if len(forms) == 1:
         return forms[0]

@@ -98,8 +98,10 @@ class LinearController(LawAdapter, ContinuousBlock):
         """
         if design is not None and given(A=A, B=B, C=C, D=D):
             raise ModelError(f"{type(self).__name__} takes a design, or its matrices, but not both")
+        controller: Law
         if isinstance(design, Design | Controller):
             controller = self._controller_of(design)
+            controller = design.control_law if isinstance(design, Design) and design.governor else controller
         elif getattr(design, "dt", None):
             raise ModelError(
                 f"{type(self).__name__} runs in continuous time, and this system has a dt; use SampledController"
@@ -257,6 +259,8 @@ def _sampled_law(design: object) -> Law:
     if not (law.time_invariant or getattr(design, "controller", None)):
         raise ModelError("SampledController runs a linear design, and this is not; design.block(bd) makes its block")
     require_no_feedforward(design, "SampledController")
+    if isinstance(design, Design) and design.governor:
+        return law
     gains = law_of(design)
     return ScheduledLaw(gains, law.core) if gains and law.gain_table() else law.core
 

@@ -30,6 +30,7 @@ _EPILOG = """examples:
   orblocks check plant.mat --step
   orblocks compare plant.mat --step 1,0 --limits 24 --settling-time 0.5 --out out
   orblocks compare motor.m --step --range J=0.01:0.05 --noise-gain 200 --out out
+  orblocks design motor.m --step --range J=0.01:0.05 --schedule J --method pid
   orblocks sweep motor.m --step --grid J=0.01:0.05:9 --out out
   orblocks design motor.m --step --limits 24 --dt 1e-3 --latency 1 --out regulator.c
 
@@ -81,6 +82,12 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     _add_set(add)
     add("--limits", type=_LIMITS, metavar="LIMIT", help="of every input, or of each: 24, or 0:1, or 24,0:1")
     add("--rate-limits", type=_LIMITS, metavar="LIMIT", help="of the inputs' slopes, likewise")
+    add("--output-limits", type=_LIMITS, metavar="LIMIT", help="of the outputs, likewise; in a diagram's own values")
+    add(
+        "--bounded",
+        metavar="ROWS",
+        help='what those bound in place of the outputs: rows on the states ("1 0 -1"), or signals of a diagram',
+    )
     add("--noise", type=_NUMBER, metavar="SIZE", help="the standard deviation of each sensor's noise")
     add("--delay", type=_MATRIX, metavar="TIME", help='of every input, of each (1,3), or a matrix ("1 3; 7 3")')
     add = command.add_argument_group("signals", "They add up, and replace the model's own.").add_argument
@@ -139,6 +146,8 @@ def _add_tuning(command: argparse.ArgumentParser) -> None:
     add("--no-derivative", dest="derivative", action="store_false", default=None, help="a PI (method pid)")
     add("--decentralised", action="store_true", default=None, help="input i follows output i alone (method pid)")
     add("--order", type=int, help="the most states (method auto)")
+    add("--schedule", metavar="NAME", help="the gains follow this parameter, which has a --range (auto and pid)")
+    add("--governed", action="store_true", help="shape the set point so that all the limits hold (any linear method)")
     add("--band", type=_read_as("band"), metavar="LOW:HIGH", help="of the unknown frequency, in rad/s (adaptive)")
     add("--tones", type=int, metavar="N", help="independent sinusoids in the band (default: the model's harmonics)")
     add("--measured", action="store_true", default=None, help="read the frequencies, and do not estimate them")
@@ -175,13 +184,14 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
                 f"{flag(name)} is " + (f"not for a diagram; {remedy}" if arguments.is_diagram else "for a .bd diagram")
             )
 
-    def read(name: str, text: str) -> Any:
+    def read(name: str, text: str, kind: str | None = None) -> Any:
         try:
-            return _names(text) if arguments.is_diagram else _read_as(name)(text)
+            return _names(text) if arguments.is_diagram else _read_as(kind or name)(text)
         except argparse.ArgumentTypeError as cause:
             error(f"argument {flag(name)}: {cause}")
 
     arguments.outputs = None if arguments.outputs is None else read("outputs", arguments.outputs)
+    arguments.bounded = None if arguments.bounded is None else read("bounded", arguments.bounded, "matrix")
     disturbances = [read("disturbance", text) for text in arguments.disturbance]
     arguments.disturbance = list(chain(*disturbances)) if arguments.is_diagram else disturbances
     return arguments
@@ -255,6 +265,8 @@ def _add_tune(command: argparse.ArgumentParser) -> None:
     add("--outputs", metavar="NAMES", help="the signals to regulate")
     add("--disturbance", action="append", default=[], metavar="NAMES", help="the sources that act on the plant")
     _add_loop(add)
+    add("--output-limits", type=_LIMITS, metavar="LIMIT", help="of the outputs; a tuning that passes them is reported")
+    add("--bounded", metavar="NAMES", help="the signals that those bound, in place of the outputs")
     _add_set(add)
     _add_range(add, "tune for every value of this parameter; repeatable")
     _add_specification(command.add_argument_group("the specification").add_argument, "")

@@ -156,6 +156,7 @@ def _own(nominal: ProblemLike | PlantSet) -> dict[str, Any]:
 def _as_in_its_paper(arguments: Namespace) -> Example | None:
     """The built-in example, if the model is one and no flag changes it."""
     changed = problems.restates(arguments) or designs.tuning(arguments) or arguments.dt is not None or arguments.range
+    changed = changed or arguments.governed
     return EXAMPLES[arguments.model]() if arguments.model in EXAMPLES and not changed else None
 
 

@@ -1,6 +1,7 @@
 """From the flags to designs."""
 
 import inspect
+import warnings
 from argparse import Namespace
 from collections import ChainMap
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -10,7 +11,7 @@ from orblocks.cli.arguments import flag
 from orblocks.cli.console import telling_warnings
 from orblocks.design.registry import FOR_A_SET, METHODS, WITH_A_BAND
 from orblocks.design.result import Design
-from orblocks.errors import DesignError, ModelError
+from orblocks.errors import DesignError, DesignWarning, ModelError
 from orblocks.problem import Problem
 from orblocks.problem.plant_set import PlantSet
 from orblocks.problem.source import ProblemLike, as_problem
@@ -24,7 +25,7 @@ BOUNDS = ("settling_time", "overshoot", "margin", "peak_sensitivity", "noise_gai
 OF_IDENTIFY = ("time", "dt", "order", "before", "frequency", "magnitude", "phase")
 """The flags that are keyword arguments of `identify`."""
 
-_SPECIFICATION = (*BOUNDS, "order")
+_SPECIFICATION = (*BOUNDS, "order", "schedule")
 _ADAPTIVE = ("band", "tones", "measured")
 _FUNCTIONS = ChainMap(WITH_A_BAND, METHODS)
 _OF_A_PID = {"derivative": "--no-derivative", "decentralised": "--decentralised"}
@@ -35,7 +36,17 @@ def flags_by_name() -> dict[str, str]:
     flags = {function.__name__: f"--method {name}" for name, function in _FUNCTIONS.items()}
     flags |= {
         name: flag(name)
-        for name in (*_SPECIFICATION, *OF_IDENTIFY, "latency", "inputs", "outputs", "variable", "streamed")
+        for name in (
+            *_SPECIFICATION,
+            *OF_IDENTIFY,
+            "latency",
+            "inputs",
+            "outputs",
+            "variable",
+            "streamed",
+            "output_limits",
+            "governed",
+        )
     }
     flags["precision"] = "without --float"
     return flags
@@ -122,7 +133,12 @@ def makers(plants: ProblemLike | PlantSet, methods: Iterable[str], arguments: Na
             raise DesignError(f"it takes the plant's dt = {own_dt:g}, with no latency; state a wait as --delay")
         return _FUNCTIONS[method](problem, **options).sampled(dt, arguments.latency)
 
-    return {method: partial(make, method) for method in methods}
+    def make_governed(method: str) -> Design:
+        with warnings.catch_warnings(action="ignore", category=DesignWarning):  # the governed design is judged anew
+            design = make(method)
+        return design.governed()
+
+    return {method: partial(make_governed if arguments.governed else make, method) for method in methods}
 
 
 def design_all(wanted: Makers) -> tuple[dict[str, Design], dict[str, str]]:

@@ -34,7 +34,8 @@ def loop_of(arguments: Namespace, parameters: Mapping[str, object] | None = None
         blocks = ", ".join(block.name for block in bd.blocklist if block.nin and block.nout)
         raise ModelError(f"a diagram needs {' and '.join(missing)}; its blocks are {blocks:.400}")
     names = (getattr(arguments, name) for name in ("reference", "disturbance", "sensors"))
-    return Loop(bd, arguments.controller, arguments.outputs, *(each or None for each in names))
+    bounds = {"output_limits": arguments.output_limits, "bounded": arguments.bounded}
+    return Loop(bd, arguments.controller, arguments.outputs, *(each or None for each in names), **bounds)
 
 
 def parameters_of(arguments: Namespace, names: Iterable[str], replaced: Iterable[str]) -> dict[str, float]:

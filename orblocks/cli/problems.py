@@ -16,7 +16,7 @@ from orblocks.models import EXAMPLES
 from orblocks.problem import Problem, assumptions
 from orblocks.signals.signal import Signal, constant, ramp, sinusoid
 
-_OF_THE_PLANT = ("limits", "rate_limits", "noise", "delay")
+_OF_THE_PLANT = ("limits", "rate_limits", "output_limits", "noise", "delay")
 _MOST_STATES_NAMED = 8  # in the note on a minimal model
 
 
@@ -26,7 +26,7 @@ def restates(arguments: Namespace) -> bool:
     return (
         lists
         or arguments.measured_disturbance
-        or any(getattr(arguments, name) is not None for name in ("step", "ramp", *_OF_THE_PLANT))
+        or any(getattr(arguments, name) is not None for name in ("step", "ramp", "bounded", *_OF_THE_PLANT))
     )
 
 
@@ -71,6 +71,7 @@ def problem_of(model: Model, arguments: Namespace) -> Problem:
         model.tracking(reference, disturbance, measured) if reference or disturbance or measured else model.problem()
     )
     changes = {name: value for name in _OF_THE_PLANT if (value := getattr(arguments, name)) is not None}
+    changes |= {} if arguments.bounded is None else {"Cb": arguments.bounded}
     return problem.replace(**changes) if changes else problem
 
 

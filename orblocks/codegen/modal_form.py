@@ -46,6 +46,7 @@ class ModalForm:
         sizes: The size of each block of F.
         order: The number of states of the linear controller. The others rest at zero while u is within its limits.
         tracking: How those states follow an input that something else applies.
+        to_modal: n x n. It gives z from the controller's own state.
     """
 
     F: Array
@@ -59,6 +60,7 @@ class ModalForm:
     sizes: tuple[int, ...]
     order: int
     tracking: Tracking
+    to_modal: Array
 
     @classmethod
     def of(cls, controller: Controller, D: Array, tracking: Tracking, condition: float) -> "ModalForm":
@@ -77,9 +79,9 @@ class ModalForm:
 
         blocks, B, C, to_modal = modal(F[:order, :order], inputs[:order], outputs[:, :order], condition)
         tracking = replace(tracking, B=to_modal @ tracking.B, L=to_modal @ tracking.L)
-        as_given = [F[order:, order:]], inputs[order:], outputs[:, order:]
-        anti_windup = modal(F[order:, order:], inputs[order:], outputs[:, order:], condition)[:3]
-        if 2 * _nonzeros(*as_given) < _nonzeros(*anti_windup):
+        as_given = [F[order:, order:]], inputs[order:], outputs[:, order:], np.eye(len(F) - order)
+        anti_windup = modal(F[order:, order:], inputs[order:], outputs[:, order:], condition)
+        if 2 * _nonzeros(*as_given[:3]) < _nonzeros(*anti_windup[:3]):
             # A long latency is a sparse shift register as it stands, and a full triangle in Schur form.
             anti_windup = as_given
 
@@ -88,7 +90,8 @@ class ModalForm:
         C, H = np.vsplit(np.hstack([C, anti_windup[2]]), [len(limited.C)])
         F = scipy.linalg.block_diag(np.zeros((0, 0)), *blocks)
         F[np.diag(np.abs(F.diagonal()) < _INTEGRATOR_TOLERANCE)] = 0.0
-        return cls(F, B, C, D, H, W, limited.lower, limited.upper, tuple(map(len, blocks)), order, tracking)
+        sizes, to_modal = tuple(map(len, blocks)), scipy.linalg.block_diag(np.zeros((0, 0)), to_modal, anti_windup[3])
+        return cls(F, B, C, D, H, W, limited.lower, limited.upper, sizes, order, tracking, to_modal)
 
     def rounded(self, dtype: type[np.floating]) -> "ModalForm":
         """Round every number to this type. The limits round inwards, so that u never passes the true ones."""
@@ -102,7 +105,7 @@ class ModalForm:
         arrays = (*map(nearest, self.matrices), lower, upper)
         F, B, C, D, H, W, lower, upper = (array.astype(float) for array in arrays)
         tracking = replace(self.tracking, B=nearest(self.tracking.B), L=nearest(self.tracking.L))
-        return ModalForm(F, B, C, D, H, W, lower, upper, self.sizes, self.order, tracking)
+        return ModalForm(F, B, C, D, H, W, lower, upper, self.sizes, self.order, tracking, self.to_modal)
 
     def linear(self, like: Controller) -> Controller:
         """The controller while u is within its limits, with the signals and the sample time of `like`.

@@ -10,8 +10,9 @@ import scipy.linalg
 
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.margins import LoopMargins
-from orblocks.codegen.modal_form import modal
-from orblocks.codegen.rounding import Precision, independent_effects, rounded_form
+from orblocks.codegen.modal_form import ModalForm, modal
+from orblocks.codegen.rounding import Precision, independent_effects, require_margin_kept, rounded_form
+from orblocks.codegen.wide_range import GovernorCode, ScheduleCode
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
 from orblocks.formatting import spell_frequency
@@ -19,17 +20,16 @@ from orblocks.hints import Array
 from orblocks.laws import resonators
 from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.feedforward import Feedforward
+from orblocks.laws.law import SENSED
 from orblocks.laws.tracking import Tracking
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
-from orblocks.remedies import call, keyword, with_flag
+from orblocks.remedies import call, keyword
 
 _LARGEST_UNSIGNED_LONG = 2**32 - 1  # that every C compiler holds
-_STAGES_IN_C = {"linear", "schedule", "adaptive", "feedforward", "allocator"}
+_STAGES_IN_C = {"linear", "schedule", "adaptive", "feedforward", "allocator", "governor", "gain schedule"}
 _ITERATIONS_PER_INPUT = 4  # the most in one call of the allocator; with rate limits, a step calls it twice
-
-_MARGIN_KEPT = 0.98  # the least fraction of the margin that rounding an adaptive law's model must leave
 
 _MOST_SAMPLES, _MOST_CORNERS = 2e7, 100_000  # of a table that is compiled in
 _WHOLE = 1e-9  # relative: a period is this near to a whole number of samples
@@ -54,6 +54,9 @@ class CProgram:
         facts: The margin and the like, of the loop with those coefficients.
         ends: The sample of the period at which each piece of a schedule ends. Without a schedule it is empty.
         adaptive, feedforward: What adds to the controller's command. A design has at most one of the two.
+        schedule: A gain schedule, which gives the whole command. `form` then holds only the limits.
+        governor: What shapes the set point.
+        order: The number of entries of z.
         effect: What an allocator keeps, with independent rows. It is None where each input is clipped by itself.
         increments: The limits of the change of u in one sample, or None.
         readings: The entries of v.
@@ -94,6 +97,9 @@ class CProgram:
         if allocated := stages.get("allocator"):
             law = replace(allocated, reallocation=replace(allocated.reallocation, stuck={}))
             effective = allocated.effective
+        scheduled = stages.get("gain schedule")
+        self.schedule = ScheduleCode(design, scheduled, effective, precision) if scheduled else None
+        controller = ScheduleCode.limiter_alone(controller) if scheduled else controller
         if (limited := controller.limited) is not None:
             limited = replace(
                 limited, W=limited.W @ effective, lower=limited.lower + offsets, upper=limited.upper + offsets
@@ -122,8 +128,16 @@ class CProgram:
         planned = stages.get("feedforward")
         self.feedforward = FeedforwardCode(planned.feedforward, problem, streamed, absolute) if planned else None
         tracking = Tracking.of(controller, controller.readings, tracked)
-        self.form, damage = rounded_form(linear, controller, D, tracking, precision)
-        self.facts = damage.facts | (self.adaptive.facts if self.adaptive else {})
+        if self.schedule is not None:
+            self.form, self.facts = (
+                ModalForm.of(controller, D, tracking, 1.0).rounded(precision.dtype),
+                self.schedule.facts,
+            )
+        else:
+            self.form, damage = rounded_form(linear, controller, D, tracking, precision)
+            self.facts = damage.facts | (self.adaptive.facts if self.adaptive else {})
+        self.order = scheduled.order if scheduled else len(self.form.F)
+        self.governor = GovernorCode(stages["governor"], self.form, self.order) if "governor" in stages else None
 
         effect = law.limiter.effect if law.limiter else None
         self.effect = None if effect is None else independent_effects(effect, precision)
@@ -132,14 +146,21 @@ class CProgram:
         self.clips = limited is not None or self.allocates  # whether the state holds limits
         self.iterations = _ITERATIONS_PER_INPUT * problem.m
 
-        readings = [entry for signal in controller.inputs for entry in _readings_of(problem, signal)]
+        readings = [entry for signal in law.inputs if signal in SENSED for entry in _readings_of(problem, signal)]
         self.reading_offsets = np.array([entry.operating_point if absolute else 0.0 for entry in readings])
         self.readings = readings + (self.adaptive.readings if self.adaptive else [])
+        if scheduled:
+            span = f"{scheduled.breakpoints[0]:g} to {scheduled.breakpoints[-1]:g}"
+            meaning = (
+                f"{scheduled.scheduled_on}, as an absolute value. The gains follow it from {span}, and hold beyond"
+            )
+            self.readings.append(Reading(scheduled.scheduled_on, meaning))
 
     @property
     def products(self) -> int:
         """The most multiplications in a step, without the allocator's."""
-        return self.form.products + sum(part.products for part in (self.adaptive, self.feedforward) if part)
+        parts = (self.form, self.adaptive, self.feedforward, self.schedule, self.governor)
+        return sum(part.products for part in parts if part)
 
     @property
     def operating_point(self) -> str:
@@ -215,9 +236,7 @@ class AdaptiveCode:
         F, B, C, K = (each.astype(precision.dtype).astype(float) for each in (self.F, self.B, self.C, self.K))
         rounded = replace(law, A=np.eye(n) + F, B=B, C=law.scales[:, None] * C, K=K, order=n)
         before, after = (LoopMargins(design.problem, each.frozen_at(law.weakest)).disk for each in (law, rounded))
-        if after < _MARGIN_KEPT * before:
-            remedy = with_flag('save it with precision="double"', "precision")
-            raise DesignError(f"with its model rounded, the margin falls from {before:.3g} to {after:.3g}; {remedy}")
+        require_margin_kept(before, after, "model")
 
 
 class FeedforwardCode:

@@ -159,6 +159,13 @@ def _verify_pattern(design: Design, exact: Controller, rounded: Controller) -> D
     return Damage(drift / rate / _MODE_ALLOWANCE, fault, facts)
 
 
+def require_margin_kept(before: float, after: float, rounded: str) -> None:
+    """Refuse code whose margin falls by more than its allowance. `rounded` names the numbers that are to blame."""
+    if after < (1 - _MARGIN_ALLOWANCE) * before:
+        remedy = with_flag('save it with precision="double"', "precision")
+        raise DesignError(f"with its {rounded} rounded, the margin falls from {before:.3g} to {after:.3g}; {remedy}")
+
+
 def independent_effects(effect: Array, precision: Precision) -> Array:
     """A matrix E of full row rank, such that |E d| is proportional to |effect d|, if the type can resolve it."""
     effect = effect[effect.any(axis=1)]

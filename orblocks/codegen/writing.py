@@ -50,6 +50,7 @@ _SYMBOLS = {"°": " deg", "±": "+-", "·": ".", "−": "-", "⁄": "/", "ß": "
 
 _SAMPLES = 64  # of the self-test, at most
 _MOST_GROWTH = 30.0  # With no plant to close the loop, an unstable controller amplifies its own rounding.
+_REPLAYS, _ROUNDINGS = 4, 10.0  # of a governor's samples; and the noise on its state, in units of the type's resolution
 _TOLERANCE = {"float": 1e-3, "double": 1e-7}  # of the self-test, relative to the largest command
 
 
@@ -103,6 +104,9 @@ def _render(template: str, program: CProgram, **more: object) -> str:
         "form": program.form,
         "adaptive": program.adaptive,
         "feedforward": program.feedforward,
+        "schedule": program.schedule,
+        "governor": program.governor,
+        "stored": range(program.order),
         "m": problem.m,
         "p": problem.p,
         "inputs": range(problem.m),
@@ -254,7 +258,11 @@ class _Recorded(Stage):
 
 def _recorded_tables(program: CProgram) -> dict[str, Array]:
     """The tables of `templates/self_test.c.j2` by name: readings of the closed loop, and the law's commands."""
-    problem, law, own = program.design.problem, _Recorded(program), program.controller
+    problem, law, own = (
+        program.design.problem,
+        _Recorded(program),
+        program.law.core if program.schedule else program.controller,
+    )
     matrices = (own.limited.A, own.limited.A - own.limited.W @ own.limited.C) if own.limited else (own.A,)
     growth = max(np.abs(np.linalg.eigvals(A)).max(initial=1.001) for A in matrices)
     samples = int(min(2 + np.log(_MOST_GROWTH) / np.log(growth), _SAMPLES))
@@ -265,4 +273,23 @@ def _recorded_tables(program: CProgram) -> dict[str, Array]:
     readings, inputs, sizes = map(np.array, zip(*law.rows, strict=True))
     size = sizes.max(axis=0) + 1e-3 * (sizes.max() + np.abs(program.input_offsets))
     tolerance = _TOLERANCE[program.precision.name] * size
-    return {"readings": readings, "commands": inputs + program.input_offsets, "tolerance": tolerance}
+    count = _repeatable(program, readings, inputs, tolerance) if program.governor else len(readings)
+    return {"readings": readings[:count], "commands": inputs[:count] + program.input_offsets, "tolerance": tolerance}
+
+
+def _repeatable(program: CProgram, readings: Array, inputs: Array, tolerance: Array) -> int:
+    """The number of samples for which rounding cannot tip a governor's decisions, by replays with a little noise."""
+    law, count, draws = program.law, len(readings), np.random.default_rng(0)
+    offsets = np.pad(program.reading_offsets, (0, law.width - len(program.reading_offsets)))
+    for _ in range(_REPLAYS):
+        state, u = law.initial_state(), law.limiter.at_rest if law.limiter else np.zeros(law.commands)
+        for k in range(count):
+            command, advance = law.step(state, readings[k] - offsets)
+            u = law.limiter(command, u) if law.limiter else command
+            if k and (np.abs(u - inputs[k]) > tolerance / _REPLAYS).any():
+                count = k
+                break
+            state = advance(u)
+            noise = _ROUNDINGS * program.precision.info.eps * draws.normal(size=len(state))
+            state = np.where(state == state.round(), state, state * (1 + noise))
+    return count

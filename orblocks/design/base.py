@@ -1,7 +1,7 @@
 """What every design holds, and what it says of itself. `result.Design` adds the stages that can wrap it."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
@@ -19,10 +19,13 @@ from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.allocated import Reallocation
 from orblocks.laws.diagram import factory, free_name
 from orblocks.laws.feedforward import Feedforward, FeedforwardLaw
+from orblocks.laws.governor import GovernedLaw, Governor, governor_of
 from orblocks.laws.law import Controller, Law, Stored
 from orblocks.laws.state_feedback import StateLaw, varying_law
 from orblocks.linalg.tolerances import STEADY_STATE
 from orblocks.problem import Problem
+from orblocks.problem.equilibria import ON_THE_WAY
+from orblocks.problem.limits import BoundedSignals
 from orblocks.problem.nonlinear_plant import LINEARISED, LINEARISED_DIAGRAM
 from orblocks.problem.plant_set import NOMINAL, PlantSet
 from orblocks.remedies import call
@@ -38,12 +41,14 @@ class BaseDesign:
         poles: The poles of the closed loop, without the exosystem's.
         controller: Its matrices. It is None where the law varies with time; `control_law` is there for every design.
         feedforward: What adds to the controller's output for a table in the reference, if anything does.
+        governor: What shapes the set point so that the loop keeps its bounds, if anything does.
     """
 
     problem: Problem
     poles: Array
     controller: Controller | None
     feedforward: Feedforward | None = None
+    governor: Governor | None = None
     _box: PlantSet | None = None  # the ranges of its set; that is code, so no file keeps it
 
     title: ClassVar[str] = "Regulator"
@@ -61,10 +66,16 @@ class BaseDesign:
     def control_law(self) -> Law:
         """The rule that gives u, whether it is linear, scheduled or varies with time."""
         if self.controller is not None:
-            return FeedforwardLaw(self.controller, self.feedforward) if self.feedforward else self.controller
+            return self._with_stages(self.controller)
         gains = self.state_law()
         assert gains is not None
         return varying_law(gains)
+
+    def _with_stages(self, law: Law) -> Law:
+        """The feedback with the design's governor or its feedforward."""
+        if self.governor is not None:
+            return GovernedLaw(law, self.governor)
+        return FeedforwardLaw(law, self.feedforward) if self.feedforward else law
 
     @cached_property
     def loop(self) -> ClosedLoop:
@@ -83,7 +94,8 @@ class BaseDesign:
     def loops(self) -> dict[str, ClosedLoop]:
         """The closed loop on each of `plants`."""
         nominal, *others = self.plants().items()
-        return {nominal[0]: self.loop} | {name: ClosedLoop(problem, self.loop.law) for name, problem in others}
+        law = self.control_law
+        return {nominal[0]: self.loop} | {name: ClosedLoop(problem, law) for name, problem in others}
 
     def state_law(self) -> StateLaw | None:
         """The gains on x and w, or on their estimates. It is None where the design has no such part."""
@@ -103,7 +115,8 @@ class BaseDesign:
                 Otherwise its signals are deviations from the problem's operating point, as those of a `Plant` are.
         """
         name = free_name(bd, name) if name == "controller" else name
-        return absolute_block(bd, name, self._add_block, self.problem) if absolute else self._add_block(bd, name)
+        add = self._add_block if self.governor is None else partial(BaseDesign._add_block, self)
+        return absolute_block(bd, name, add, self.problem) if absolute else add(bd, name)
 
     def _add_block(self, bd: Diagram, name: str) -> Block:
         """Add the block that works in deviations."""
@@ -134,25 +147,32 @@ class BaseDesign:
         """
         if self.loop.unstable_poles.size:  # a pattern is not meant to settle
             return None
-        if all(loop.true_response is None for loop in self.loops.values()):
+        if all(loop.true_response is None for loop in self._run_loops.values()):
             return None
         found = self._true_responses().values()
         return max(each.settling_time for each in found), float(np.fmax.reduce([each.overshoot for each in found]))
 
     def _true_responses(self) -> dict[str, StepInfo]:
-        return {name: loop.true_response or loop.response for name, loop in self.loops.items()}
+        return {name: loop.true_response or loop.response for name, loop in self._run_loops.items()}
+
+    @property
+    def _run_loops(self) -> dict[str, ClosedLoop]:
+        """The loops that meet the problem's own signals. An equilibrium on the way stands only for small changes."""
+        return {name: loop for name, loop in self.loops.items() if loop.problem.origin != ON_THE_WAY}
 
     @property
     def conditions(self) -> str:
         """What sets `response_within_limits` apart from the linear response, as the heading of its line."""
         if any(problem.nonlinear for problem in self.plants().values()):
             return "on the nonlinear plant"
+        if governor_of(self.loop.law):
+            return "with the governor"
         return "within the limits" if self.loop.law.traceable else "as the law runs"
 
     @property
     def lasting_error(self) -> float:
         """The size of a limit cycle, or of an error that stays, where the linear loop settles. Otherwise it is 0."""
-        responses = [loop.true_response for loop in self.loops.values() if self.response_within_limits]
+        responses = [loop.true_response for loop in self._run_loops.values() if self.response_within_limits]
         lasting = [each for each in responses if each and each.steady_error > SETTLING_BAND * each.peak_error]
         return max((each.steady_error for each in lasting), default=0.0)
 
@@ -182,7 +202,30 @@ class BaseDesign:
     @property
     def peak_input(self) -> float:
         """The largest size of any input on the problem's own signals, on the worst of `plants`."""
-        return max(loop.peak_input for loop in self.loops.values())
+        return max(loop.peak_input for loop in self._run_loops.values())
+
+    def _extremes(self) -> dict[str, tuple[BoundedSignals, Array]]:
+        """By plant, the signals that have output limits, and their least and greatest values on its own signals."""
+        found = ((name, loop.problem.bounded, loop) for name, loop in self._run_loops.items())
+        return {
+            name: (bounded, loop.extremes) for name, bounded, loop in found if bounded and loop.extremes is not None
+        }
+
+    @property
+    def output_usage(self) -> float:
+        """The largest fraction of an output limit that is reached on the problem's own signals, on any of `plants`.
+
+        It is NaN where there are no such limits, or the loop could not be simulated.
+        """
+        return max((bounded.usage(values) for bounded, values in self._extremes().values()), default=np.nan)
+
+    def output_violation(self) -> str:
+        """Say which output limits are passed, on the worst of `plants`. It is empty where none is."""
+        found = self._extremes()
+        for name in sorted(found, key=lambda name: found[name][0].usage(found[name][1]))[-1:]:
+            if violations := found[name][0].violations(found[name][1]):
+                return f"at {name}, " * (len(found) > 1) + violations
+        return ""
 
     def weakest_plant(self) -> tuple[str, float]:
         """The name of the one of `plants` that leaves the least disk margin, and that margin."""
@@ -191,7 +234,7 @@ class BaseDesign:
 
     def slowest_plant(self, words: str = "; slowest at") -> str:
         """The words, and the name of the one of `plants` that settles last within the limits. Empty for one plant."""
-        if len(self.loops) == 1:
+        if len(self._run_loops) == 1:
             return ""
         responses = self._true_responses()
         return f"{words} {max(responses, key=lambda name: responses[name].settling_time)}"
@@ -201,7 +244,7 @@ class BaseDesign:
 
         Of several `plants`, the first that passes them is named, and the others are counted.
         """
-        by_plant = {name: self._limit_violations(loop) for name, loop in self.loops.items()}
+        by_plant = {name: self._limit_violations(loop) for name, loop in self._run_loops.items()}
         if len(by_plant) == 1:
             return next(iter(by_plant.values()))
         violations = {}
@@ -268,7 +311,7 @@ class BaseDesign:
         if c is None:
             return {}
         kind = f"of order {len(c.A)}" if len(c.A) else "static"
-        facts = {"controller": f"{kind}, from {' and '.join(c.inputs)} to u"}
+        facts = {"controller": f"{kind}, from {' and '.join(self.control_law.inputs)} to u"}
         if self.feedforward is not None:
             ahead = self.feedforward.preview * self.feedforward.dt
             model = f"from a model of order {len(self.feedforward.A)}"
@@ -286,6 +329,11 @@ class BaseDesign:
     def _true_loop_facts(self) -> dict[str, str]:
         """The lines on the limits, and on the loop as it will run."""
         facts = {} if self.problem.bounds is None else self._limit_facts()
+        if (bounded := self.problem.bounded) is not None:
+            kept = f"up to {100 * self.output_usage:.3g} % of that is used" if self._extremes() else "not checked"
+            facts["output limits"] = f"{bounded.in_words()}; {self.output_violation() or kept}"
+        if governor := governor_of(self.loop.law):
+            facts["governor"] = governor.in_words()
         if self.response_within_limits is not None:
             facts[self.conditions] = self.true_response_in_words()
         for name, loop in self.loops.items():
@@ -301,7 +349,10 @@ class BaseDesign:
         return facts
 
     def _limit_facts(self) -> dict[str, str]:
-        c, facts = self.controller, {"limits": str(self.problem.limits or "none")}
+        c, facts = (
+            self.controller or (self.loop.controller if self.control_law.scheduled_on else None),
+            {"limits": str(self.problem.limits or "none")},
+        )
         if self.problem.rate_limits is not None:
             facts["limits"] += f"; rates {self.problem.rate_limits}"
         if c is not None and c.limited is not None and c.limited.effect is not None:

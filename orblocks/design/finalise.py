@@ -8,14 +8,15 @@ from typing import Any, ParamSpec, TypeVar
 
 from orblocks.analysis.interconnection import runnable
 from orblocks.analysis.verification import require_stable_on_exact_delays
-from orblocks.analysis.worst_case import WorstCases, weakest_form
+from orblocks.analysis.worst_case import WorstCases, forms_over_a_set, weakest_form
 from orblocks.design.base import BaseDesign
 from orblocks.design.stages.antiwindup import with_limits
 from orblocks.errors import DesignError, MarginWarning, spell_modes
 from orblocks.guard import warn
+from orblocks.laws.governor import STEADY_ROOM, governor_of
 from orblocks.laws.law import Law
 from orblocks.problem.plant_set import PlantSet
-from orblocks.remedies import call, keyword, method
+from orblocks.remedies import call, keyword, method, with_flag
 
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made", bound=BaseDesign)
@@ -35,11 +36,22 @@ def checked_plants(plants: PlantSet, law: Law) -> dict[str, Any]:
     """The fields of a design that hold the plants to check a law on: those of a set, and the worst of its ranges."""
     members = dict(plants.members)
     if plants.ranges:
-        worst = WorstCases(plants, weakest_form(law.frozen_forms(), members.values()))["margin"]
+        worst = WorstCases(plants, weakest_form(forms_over_a_set(law), members.values()))["margin"]
         members |= {} if worst.problem in members.values() else {worst.where: worst.problem}
     if len(members) == 1:
         return {}
     return {"_names": tuple(members), "_others": tuple(members.values())[1:], "_box": plants if plants.ranges else None}
+
+
+def equipped(design: Made) -> Made:
+    """The design with a controller that can run on its plant, and that has an anti-windup for its limits."""
+    problem, controller = design.problem, design.controller
+    if controller is not None and runnable(problem, controller) is not controller:
+        controller = runnable(problem, controller)
+        design = dataclasses.replace(design, controller=controller)
+    if problem.bounds is not None and controller is not None and controller.limited is None:
+        design = dataclasses.replace(design, controller=with_limits(problem, controller))
+    return design
 
 
 def finalise(design: Made) -> Made:
@@ -47,17 +59,16 @@ def finalise(design: Made) -> Made:
 
     A loop that is unstable on one of them is refused. Any other weakness draws a warning.
     """
-    problem, controller = design.problem, design.controller
-    if controller is not None and runnable(problem, controller) is not controller:
-        controller = runnable(problem, controller)
-        design = dataclasses.replace(design, controller=controller)
-    if problem.bounds is not None and controller is not None and controller.limited is None:
-        design = dataclasses.replace(design, controller=with_limits(problem, controller))
-    if design.loop.unstable_poles.size:
-        return design  # a pattern keeps its modes on the axis by design
+    design = equipped(design)
+    if design.loop.unstable_poles.size:  # a pattern keeps its modes on the axis by design
+        if design.problem.output_limits is not None:
+            warn("a pattern has no set point to govern, so its output limits are not kept or checked; simulate it")
+        return design
     require_stable(design)
     if (fault := true_loop_warning(design)) is not None:
         warn(fault)
+    if (passed := output_limit_warning(design)) is not None:
+        warn(passed)
     if (weak_margin := design.margin_warning()) is not None:
         warn(weak_margin, MarginWarning)
     return design
@@ -85,8 +96,15 @@ def true_loop_warning(design: BaseDesign) -> str | None:
         if reason := next((each.unresolved for each in design.loops.values() if each.unresolved), None):
             return f"{loop} could not be checked, as {reason}; simulate it with compare"
         if found is not None and found[0] == math.inf:
-            remedy = "move the set point more slowly, or design on the operating points along the way"
-            if design.lasting_error and found[1] != math.inf:
+            remedy = f"move the set point more slowly, as {call('design_regulator')} does by itself"
+            if design.lasting_error and (beyond := _beyond_the_output_limits(design)):
+                return (
+                    f"the set point is beyond the output limits: in its steady state, {beyond}. The governor goes as "
+                    f"near as they allow, which leaves an error of {design.lasting_error:.3g}"
+                )
+            if governor_of(design.loop.law) and found[1] != math.inf:
+                remedy = "widen the limits, or narrow the set of plants, since the governor finds no way within them"
+            elif design.lasting_error and found[1] != math.inf:
                 remedy = f"use {method('design_regulator')}, with the harmonics of any sinusoid; or {remedy}"
             return f"{loop} {design.true_response_in_words()}. Smaller signals do better; for these, {remedy}"
     elif found == (math.inf, math.inf):
@@ -101,6 +119,38 @@ def true_loop_warning(design: BaseDesign) -> str | None:
             "reach. Smaller signals are safe; these need wider limits, or a slower loop"
         )
     return None
+
+
+def _beyond_the_output_limits(design: BaseDesign) -> str:
+    """Say which signals the linear loop would hold beyond the governor's bounds, on the first such plant."""
+    governor = governor_of(design.loop.law)
+    for name, loop in design.loops.items():
+        problem, motion, bounded = loop.problem, loop.steady_state, loop.problem.bounded
+        if governor and bounded and motion is not None and not problem.S.any():
+            w = sum((change for _, change in problem.changes), problem.w0)
+            steady = (bounded.C @ motion.state[: problem.n] + bounded.D @ motion.u) @ motion.W @ w + bounded.Q @ w
+            if violations := bounded.violations(steady[None], "would be"):
+                return violations + f" at {name}" * (len(design.loops) > 1)
+            if bounded.usage(steady[None]) > 1 - governor.room - STEADY_ROOM:
+                return "a signal would be within the room that the governor leaves at its limit"
+    return ""
+
+
+def output_limit_warning(design: BaseDesign) -> str | None:
+    """What the user must be told of the output limits, unless they are known to hold on the problem's own signals."""
+    if design.problem.output_limits is None:
+        return None
+    if math.isnan(design.output_usage):
+        return f"the output limits could not be checked, as {design.loop.unresolved}; simulate the loop with compare"
+    if not (violation := design.output_violation()):
+        return None
+    if governor_of(design.loop.law):
+        remedy = "A governor shapes only the set point; a sudden load needs a stiffer loop, or wider limits"
+    elif design.controller is None:
+        remedy = f"{call('design_regulator')} keeps them"
+    else:
+        remedy = f"{with_flag('design.governed()', 'governed')} keeps them, as {call('design_regulator')} does"
+    return f"the loop passes its output limits: {violation}. {remedy}"
 
 
 def _allocation_may_help(design: BaseDesign) -> bool:

@@ -26,7 +26,7 @@ class CheckedLaw(CheckedOnASet):
 
     @property
     def control_law(self) -> Law:
-        return self.controller or self.law
+        return self.law if self.controller is None else super().control_law
 
     def stored(self) -> dict[str, Stored]:
         return super().stored() if self.controller else Law.variables(self.law)

@@ -40,12 +40,15 @@ from orblocks.design.result import Design, ObservedDesign, ReallocatedDesign, Sa
 from orblocks.design.tuning.pid import PidDesign
 from orblocks.design.tuning.regulator import RegulatorDesign
 from orblocks.design.tuning.result import SetSummary
+from orblocks.design.tuning.scheduled_design import ScheduledDesign
 from orblocks.errors import ModelError
 from orblocks.hints import Array
 from orblocks.laws.adaptive import AdaptiveLaw
 from orblocks.laws.allocated import Reallocation
 from orblocks.laws.feedforward import Feedforward
+from orblocks.laws.gain_schedule import GainScheduledLaw
 from orblocks.laws.gain_table import GainTable
+from orblocks.laws.governor import Governor
 from orblocks.laws.law import Controller, Limited
 from orblocks.laws.resonators import Resonators
 from orblocks.laws.state_feedback import Replan, Schedule, StateLaw
@@ -131,6 +134,7 @@ class PlainDesign(Design):
     def of(cls, design: Design) -> "PlainDesign":
         """Leave out what the design's own class adds."""
         common: dict[str, Any] = {"problem": design.problem, "poles": design.poles, "controller": design.controller}
+        common["governor"] = design.governor
         return cls(**common, name=design.title, feedback=design.state_law(), weights=design.cost_weights())
 
     @property
@@ -146,7 +150,7 @@ class PlainDesign(Design):
 
 def _design(name: str, cls: type, fields: str, **more: Any) -> Kind:
     """The row of a design, whose fields follow the three that every design has."""
-    more["optional"] = f"feedforward {more.get('optional', '')}"
+    more["optional"] = f"feedforward governor {more.get('optional', '')}"
     return Kind(name, cls, f"problem poles controller {fields}", **more)
 
 
@@ -158,7 +162,7 @@ def _tuned(name: str, cls: type, fields: str = "", optional: str = "") -> Kind:
 
 _PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R dt"
 _PROBLEM_OPTIONS += " operating_u operating_y operating_x origin time_unit rate_limits tables"
-_PROBLEM_OPTIONS += " operating_sensors internal_delays step_time measured_errors"
+_PROBLEM_OPTIONS += " operating_sensors internal_delays step_time measured_errors output_limits Cb parameters"
 
 
 def _as_stated(problem: Problem) -> dict[str, object]:
@@ -188,6 +192,7 @@ SCHEMA = (
     _design("plain design", PlainDesign, "title law weights", renamed={"title": "name", "law": "feedback"}),
     _tuned("PID design", PidDesign, "kp ki kd tf b frequencies kr kq", optional="kf"),
     _tuned("regulator design", RegulatorDesign),
+    _tuned("scheduled design", ScheduledDesign, "law designs gains noun"),
     _design("robust design", RobustDesign, "K G Phi Psi"),
     _design("zero-dynamics design", ZeroDynamicsDesign, "K G h2_norm riccati covariance plant"),
     # Designs that are made from another.
@@ -218,6 +223,13 @@ SCHEMA = (
     ),
     Kind("resonators", Resonators, "dt band multiples start measured rate gains locking"),
     Kind("feedforward", Feedforward, "dt A B C Pi K G U V"),
+    Kind(
+        "governor",
+        Governor,
+        "period shift observer settled free effects gains lengths input_bounds output_bounds lead room settling_time "
+        "selector spans",
+    ),
+    Kind("gain schedule", GainScheduledLaw, "scheduled_on breakpoints controllers model pace value"),
     Kind("state law", StateLaw, "K L schedule varying"),
     Kind("schedule", Schedule, "times thetas period w0 Pis Gammas later"),
     Kind("replan", Replan, "start w0 thetas"),

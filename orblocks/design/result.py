@@ -8,7 +8,8 @@ import numpy as np
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.design.base import BaseDesign
 from orblocks.design.estimation import Estimable
-from orblocks.design.finalise import checked_plants, finalise, true_loop_warning
+from orblocks.design.finalise import checked_plants, equipped, finalise, true_loop_warning
+from orblocks.design.governing import with_governor
 from orblocks.design.stages.allocator import unmet_commands, warn_if_destabilised
 from orblocks.design.stages.observer import observe, observer_block
 from orblocks.design.stages.preview import table_feedforward
@@ -42,7 +43,7 @@ class Design(BaseDesign):
             dt: The sample time.
             latency: The number of samples that pass before an input acts.
         """
-        law = self.control_law.core if self.feedforward else self.control_law
+        law = self.control_law.core if self.feedforward or self.governor else self.control_law
         loop, schedule = sample(law, self.loop, self.state_law(), dt, latency)
         design = SampledDesign(
             problem=self.problem,
@@ -54,7 +55,19 @@ class Design(BaseDesign):
             feedforward=self.feedforward and table_feedforward(self.problem, loop.controller),
             **checked_plants(self._all_plants(), loop.controller),
         )
-        return finalise(design)
+        return self._governed_alike(design)
+
+    @guarded
+    def governed(self) -> "Design":
+        """This regulator behind a governor of its set point, which keeps the `output_limits` and the input's limits.
+
+        The result reads r. It has the same `controller` and margins, and no feedforward for a table.
+        """
+        return finalise(with_governor(self, earlier=self.governor))
+
+    def _governed_alike(self, design: "Design") -> "Design":
+        """Finalise a design that is made from this one, with a new governor if this has one."""
+        return finalise(design if self.governor is None else with_governor(equipped(design), earlier=self.governor))
 
     def _all_plants(self) -> PlantSet:
         """The set to check a stage on. It warns where that is less than the set that the design was made for."""
@@ -78,7 +91,9 @@ class Design(BaseDesign):
             observer_poles: The observer's poles, in place of G.
         """
         gains = self.state_law()
-        found = observe(self.control_law, self.loop, gains, G, observer_poles)
+        found = observe(
+            self.control_law.core if self.governor else self.control_law, self.loop, gains, G, observer_poles
+        )
         assert gains is not None
         design = ObservedDesign(
             problem=self.problem,
@@ -87,12 +102,12 @@ class Design(BaseDesign):
             K=gains.K,
             L=found.L,
             G=found.G,
-            source=self,
+            source=replace(self, governor=None) if self.governor else self,
             _part=found.part,
             _linear=found.loop.controller,
             _new_steady_state=found.new_steady_state,
         )
-        return finalise(design)
+        return self._governed_alike(design)
 
     @guarded
     def reallocated(self, B: MatrixLike | None = None, stuck: Stuck | None = None) -> "Design":
@@ -181,13 +196,14 @@ class ObservedDesign(Design):
     @property
     def control_law(self) -> Law:
         if self.controller is not None:
-            return self.controller
+            return super().control_law
         W = self._part.problem.with_exosystem()[1] - self._part.project @ self.G @ self.problem.Dm
         return ObservedLaw(self.source.control_law, self._linear, W, self._part.embed)
 
     def observed(self, *, G: MatrixLike | None = None, observer_poles: PolesLike | None = None) -> Design:
         """See `Design.observed`. The new observer replaces this one."""
-        return self.source.observed(G=G, observer_poles=observer_poles)
+        observed = self.source.observed(G=G, observer_poles=observer_poles)
+        return observed.governed() if self.governor else observed
 
     def state_law(self) -> StateLaw | None:
         return StateLaw(self.K, self.L) if self._new_steady_state else self.source.state_law()
@@ -245,6 +261,10 @@ class ReallocatedDesign(Design):
         """See `Design.observed`. The allocator stays."""
         observed = self.commanding.observed(G=G, observer_poles=observer_poles)
         return observed.reallocated(self.reallocation.B, self.reallocation.stuck)
+
+    def governed(self) -> Design:
+        """See `Design.governed`. The allocator stays, and the governor knows nothing of stuck inputs."""
+        return self.commanding.governed().reallocated(self.reallocation.B, self.reallocation.stuck)
 
     def reallocated(self, B: MatrixLike | None = None, stuck: Stuck | None = None) -> Design:
         """See `Design.reallocated`. What is left out stays as it is."""

@@ -39,18 +39,22 @@ _TYPE_OF = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 # The keys under which a file holds the parts of a problem. The notation is that of `Problem`.
 MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd")
 POLYNOMIALS = ("num", "den")
-RATE_LIMITS = ("rate_limits", "lower_rate_limits", "upper_rate_limits")
+LIMITS = ("limits", "rate_limits", "output_limits")
+_SIDES = tuple(f"{side}_{name}" for name in LIMITS for side in ("lower", "upper"))
 _SAVED = ("operating_sensors", "internal_delays", "measured_errors")  # of a loop, and of a frequency response
-CONDITIONS = ("limits", "lower_limits", "upper_limits", *RATE_LIMITS, "noise", "delay", *OPERATING_POINT, *_SAVED)
+CONDITIONS = (*LIMITS, *_SIDES, "noise", "delay", *OPERATING_POINT, *_SAVED)
 SIGNAL_KEYS = ("reference", "disturbance")
 
-TYPED_ONLY = ("R", "changes", "change_times", "tables", "step_time")
-"""These are read only from JSON, TOML and what `save` wrote. In a workspace, R is a weight or a resistance."""
+_OF_THE_SIGNALS = ("R", "changes", "change_times", "tables", "step_time")
+
+TYPED_ONLY = (*_OF_THE_SIGNALS, "Cb")
+"""These are read only from JSON, TOML and what `save` wrote. In a workspace, R and Cb may be anything. A script
+that has output_limits has its Cb read too."""
 
 SAMPLED = ("tables", "measured_errors")
 """Their rows are samples, so the limit on a model's order does not apply to them."""
 
-EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *TYPED_ONLY)
+EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *_OF_THE_SIGNALS)
 
 NAMES = {"state_names": "states", "input_names": "inputs", "output_names": "outputs"}
 """The keys of the lists of names, each with the shorter key that is read too."""

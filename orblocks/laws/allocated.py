@@ -93,7 +93,7 @@ class AllocatedLaw(Stage):
     name = "allocator"
 
     def __post_init__(self) -> None:
-        self.declare(changes=self.reallocation.times)
+        self.declare(changes=self.reallocation.times, traceable_flow=self.inner.traceable_flow)
         self.declare(limiter=self._limiters[0])
         if self.reallocation.stuck:
             self.declare(time_invariant=False, caveat="with no input stuck")

@@ -7,7 +7,9 @@
     AllocatedLaw      allocated.py         shares the command among the inputs
     AdaptiveLaw       adaptive.py          adds resonators that follow unknown frequencies
     FeedforwardLaw    feedforward.py       adds the input that makes a model follow a table
-    ReferenceStage    own.py               shapes the set point
+    GainScheduledLaw  gain_schedule.py     makes the gains follow a measured parameter
+    GovernedLaw       governor.py          shapes the set point, so that the loop keeps its bounds
+    ReferenceStage    own.py               shapes the set point as the user says
 
 A law's equations stand in its `step`. The bdsim block, the fixed-step stepper and the self-test of the C code call it.
 """
@@ -50,6 +52,9 @@ FEEDBACK_SIGNALS = ("e", "y", "x")
 MEASURED = "measured_frequency"
 """The signal from which a law reads the frequencies of the sinusoids, in rad/s."""
 
+PARAMETER = "parameter"
+"""The signal from which a law reads the parameter that its gains follow."""
+
 PLANNED = ("theta", "time", "plan", "failures")
 """The readings that a law knows ahead, as functions of time."""
 
@@ -75,6 +80,8 @@ class Law:
     """What the C generator knows this kind of law by."""
     traceable: bool = False
     """Whether `step` also takes matrices, as `laws.algebra` describes."""
+    traceable_flow: bool = False
+    """The same for a law that is not traceable only because of its `update`."""
     feedthrough: bool = True
     """Whether the command may depend on the present readings."""
     time_invariant: bool = False
@@ -89,6 +96,10 @@ class Law:
     """The times at which an input fails."""
     limiter: Limiter | None = None
     """What makes the input from the command, where the law knows its actuators' limits."""
+    update_period: float | None = None
+    """The time between two calls of `update`, for a continuous law that has a sampled part."""
+    scheduled_on: str | None = None
+    """The name of the plant's parameter that its gains follow, if they follow one."""
     points: "AnalysisPoints | None" = None
     """Where the loop is measured, if that is not at all of u and at the sensors."""
 
@@ -108,6 +119,15 @@ class Law:
             which the limits leave of the command. It returns the next state or, in continuous time, the state's rate.
         """
         raise ModelError(f"{type(self).__name__} needs a method step(self, state, v)")
+
+    def update(self, state: Array, v: Array) -> Array:
+        """The state just after a sample of a continuous law that has an `update_period`. The first is at t = 0.
+
+        Args:
+            state: The state just before it.
+            v: The readings.
+        """
+        return state
 
     def declare(self, **attributes: object) -> None:
         """Set attributes while the law is being made. This works in a frozen dataclass too."""
@@ -147,6 +167,28 @@ class Law:
     def core(self) -> "Controller":
         """The linear controller on the first of the law's states and readings."""
         return self.frozen()
+
+    @cached_property
+    def linear_part(self) -> StateSpace:
+        """The linear equations of the first of the law's states and readings, while no input is at its limit."""
+        return self.core.limited or self.core
+
+    def on(self, problem: Problem, whole: bool = False) -> "Law":
+        """The law on a plant whose parameters stand still, so that its linear forms are those for that plant.
+
+        Args:
+            problem: The plant.
+            whole: Whether the result must keep the law's state and readings. Otherwise it may be a plain Controller.
+        """
+        return self
+
+    def parameter(self, state: Array, v: Array) -> float:
+        """The value that the gains of a schedule follow at this step. It is 0 for any other law.
+
+        Args:
+            state, v: As for `step`.
+        """
+        return 0.0
 
     def with_core(self, core: "Controller") -> "Law":
         """The same stages around another linear controller."""
@@ -404,13 +446,31 @@ class Stage(Law):
     settling_time = _of_inner("settling_time")
     changes = _of_inner("changes")
     limiter = _of_inner("limiter")
+    update_period = _of_inner("update_period")
+    scheduled_on = _of_inner("scheduled_on")
     core = _of_inner("core")
+
+    @cached_property
+    def linear_part(self) -> StateSpace:
+        return self.inner.linear_part if self.core is self.inner.core else self.core.limited or self.core
 
     def initial_state(self) -> Array:
         return self.inner.initial_state()
 
     def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
         return self.inner.step(state, v)
+
+    def update(self, state: Array, v: Array) -> Array:
+        return self.inner.update(state, v[: self.inner.width])
+
+    def on(self, problem: Problem, whole: bool = False) -> Law:
+        inner = self.inner.on(problem, whole=True)
+        if inner is self.inner:
+            return self
+        stage = object.__new__(type(self))
+        stage.declare(**{name: value for name, value in vars(self).items() if name not in ("core", "linear_part")})
+        stage.declare(inner=inner)
+        return stage
 
     def planned(self, problem: Problem, t: Array) -> dict[str, Array]:
         return self.inner.planned(problem, t)

@@ -70,10 +70,18 @@ class ReferenceStage(Stage):
         return np.append(self.inner.initial_state(), self.resting_at(np.zeros(self._outputs)))
 
     def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
+        readings, own = self._shaped(state, v)
+        command, advance = self.inner.step(state[: self._order], readings)
+        return command, lambda u: np.append(advance(u), own)
+
+    def update(self, state: Array, v: Array) -> Array:
+        return np.append(self.inner.update(state[: self._order], self._shaped(state, v)[0]), state[self._order :])
+
+    def _shaped(self, state: Array, v: Array) -> tuple[Array, Array]:
+        """What the inner law reads, and the second result of `shape`."""
         r = v[self.columns("r")]
         shaped, own = self.shape(state[self._order :], r)
-        command, advance = self.inner.step(state[: self._order], v[: self.inner.width] + self._shift @ (shaped - r))
-        return command, lambda u: np.append(advance(u), own)
+        return v[: self.inner.width] + self._shift @ (shaped - r), own
 
     def tracking(self, problem: Problem | None) -> Track:
         track_inner = super().tracking(problem)

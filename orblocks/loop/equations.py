@@ -13,6 +13,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from orblocks.blocks.parts.equations import Equations
+from orblocks.blocks.parts.law_adapter import LawAdapter
 from orblocks.errors import ModelError
 from orblocks.hints import Array, Block, Diagram
 from orblocks.laws.algebra import algebra
@@ -54,6 +55,8 @@ class CutModel(DiagramModel):
         is_source = not (block.nin or isinstance(block, Equations) or bdsim_internals.states_read(block))
         if is_source or block in self.outside:
             return _Constants(block)
+        if isinstance(block, LawAdapter) and (small := block.for_small_signals()) is not block:
+            return small
         try:
             return equations_of(block) if bdsim_internals.mean_of_noise(block) is None else Called(block)
         except NotLinear:

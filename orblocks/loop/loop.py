@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -23,8 +24,8 @@ from orblocks.loop.swapping import swap, transplant, with_probes
 from orblocks.loop.terminals import Names, Terminals, find_terminals
 from orblocks.loop.whole import ONLY_IN_A_LOOP, WholeLoop
 from orblocks.problem import Problem
-from orblocks.problem.limits import Limits
-from orblocks.problem.plant_set import PlantSet
+from orblocks.problem.limits import Limits, LimitsLike
+from orblocks.problem.plant_set import PlantSet, with_parameters
 from orblocks.problem.source import ProblemSource
 from orblocks.simulation.bdsim_internals import copy_diagram
 from orblocks.simulation.loops import Tear
@@ -47,6 +48,8 @@ class Loop(ProblemSource):
         reference: The source of its set point. By default it is the source with which the controller compares it.
         disturbance: The sources that act on the plant. By default they are all those that change with time.
         sensors: Further signals that a design may read, as its y.
+        output_limits: Bounds on the outputs, in the diagram's own absolute values. They are written like `limits=`.
+        bounded: The signals of the plant that those bounds are for, in place of the outputs. No design reads them.
 
     Example:
         >>> loop = Loop(bd, controller="PID", output="speed", reference="wanted")  # doctest: +SKIP
@@ -62,26 +65,45 @@ class Loop(ProblemSource):
         reference: Names | None = None,
         disturbance: Names | None = None,
         sensors: Names | None = None,
+        output_limits: LimitsLike | None = None,
+        bounded: Names | None = None,
     ) -> None:
         self._diagram = DiagramFile(bd).diagram() if isinstance(bd, str | os.PathLike) else copied(bd)
-        self._names = controller, output, reference, disturbance, sensors
-        self.terminals = find_terminals(Netlist(self._diagram), *self._names)
-        self.plant = TrimmedPlant(self.terminals)
+        names = controller, output, reference, disturbance, sensors
+        self._arguments, self._parameters = (*names, output_limits, bounded), dict[str, float]()
+        self.terminals = find_terminals(Netlist(self._diagram), *names, bounded)
+        self.plant = TrimmedPlant(self.terminals, output_limits)
         self.problem  # noqa: B018 (a loop that cannot be a problem is refused at once)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Loop, (copy_diagram(self._diagram, None), *self._names)
+        return Loop, (copy_diagram(self._diagram, None), *self._arguments), {"_parameters": self._parameters}
 
-    @property
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        del self.problem
+
+    def with_parameters(self, parameters: Mapping[str, float]) -> "Loop":
+        """A copy whose problems have these `parameters`, as those of a `PlantSet` do.
+
+        Args:
+            parameters: The values, by name.
+        """
+        loop = object.__new__(Loop)
+        kept = {name: value for name, value in vars(self).items() if name not in ("problem", "unsampled")}
+        vars(loop).update(kept, _parameters={**self._parameters, **parameters})
+        return loop
+
+    @cached_property
     def problem(self) -> Problem:
         """The plant between the controller and the output, in deviations from where the output has the reference's
         first value. It has the diagram's signals, limits and delays, and is discrete if the loop has a clock.
         """
-        return self.plant.problem
+        return with_parameters(self.plant.problem, self._parameters)
 
-    @property
+    @cached_property
     def unsampled(self) -> Problem:
-        return self.plant.unsampled
+        is_the_same = self.plant.unsampled is self.plant.problem
+        return self.problem if is_the_same else with_parameters(self.plant.unsampled, self._parameters)
 
     @property
     def controller(self) -> "OwnController":
@@ -103,7 +125,7 @@ class Loop(ProblemSource):
         terminals = self.terminals.copy(Netlist(self._diagram, sinks=True) if sinks else None)
         if isinstance(design, DiagramController):
             return design.applied(self, terminals)
-        return swap(terminals, self.plant, in_time_base(design, self.problem.dt))
+        return swap(terminals, self.plant, self.unsampled, in_time_base(design, self.problem.dt))
 
     def probed(self, design: "ControllerLike | DiagramController") -> Diagram:
         """A new diagram of the loop under a controller, whose run has the signals that a study measures."""
@@ -122,7 +144,7 @@ class Loop(ProblemSource):
         if isinstance(law, Law) and (law.dt or not self.terminals.holds):
             with contextlib.suppress(ModelError):
                 require_fit(self.unsampled, law)
-                return self.unsampled, law.frozen_forms()
+                return self.unsampled, law.on(self.unsampled).frozen_forms()
         terminals = self.terminals if isinstance(design, OwnController) and design.loop is self else self.under(design)
         problem, wires = WholeLoop(terminals, self.plant.set_point).cut_at_the_input()
         return problem, [wires]
@@ -151,6 +173,7 @@ class Loop(ProblemSource):
             "disturbance": ", ".join(block.name for block, _ in terminals.disturbances),
             "operating point": ", ".join(f"{name} = {value:.5g}" for name, value in zip(names, values, strict=True)),
             "limits": "" if limits is None else str(limits),
+            "output limits": problem.bounded.in_words() if problem.bounded else "",
             "delays": ", ".join(f"{time:g}" for time in self.plant.delays),
             "sample time": f"{self.problem.dt:g}" if self.problem.dt else "",
         }
@@ -175,7 +198,7 @@ def loop_of(plants: PlantSet, member: Problem) -> Loop | None:
 
 def linear_loops(
     plants: PlantSet, design: "ControllerLike | DiagramController"
-) -> tuple[PlantSet, list[Controller], dict[Problem, Loop | Problem]]:
+) -> tuple[PlantSet, Sequence[Law], dict[Problem, Loop | Problem]]:
     """`Loop.linear_loop` for a set of loops or of problems.
 
     Returns:
@@ -183,7 +206,7 @@ def linear_loops(
         the set's ranges are searched.
     """
     given: dict[Problem, Loop | Problem] = {}
-    forms: list[list[Controller]] = []
+    forms: list[Sequence[Law]] = []
 
     def linear(member: Problem) -> Problem:
         loop, problem, law = loop_of(plants, member), member, getattr(design, "control_law", design)
@@ -193,8 +216,9 @@ def linear_loops(
             own = [design.linear_form(member, strictly=False)]
         else:
             own = law.frozen_forms() if isinstance(law, Law) else [as_controller(design)]
+        problem = with_parameters(problem, member.parameters)  # as the set would
         given[problem] = loop or member
-        forms.append(own)
+        forms.append([law] if isinstance(law, Law) and law.scheduled_on else own)
         return problem
 
     return plants.mapped(linear), forms[0], given

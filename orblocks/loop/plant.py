@@ -25,7 +25,7 @@ from orblocks.loop.sources import Sources
 from orblocks.loop.terminals import Terminals
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
-from orblocks.problem.limits import between
+from orblocks.problem.limits import LimitsLike, as_limits, between
 from orblocks.problem.nonlinear_plant import LINEARISED_DIAGRAM, NonlinearPlant
 from orblocks.simulation.integrated import Product
 
@@ -50,10 +50,12 @@ class TrimmedPlant:
         sources: The references, and then the disturbances.
         point: The equilibrium.
         is_linear: Whether the plant is linear, apart from the limits of its input.
+        bounded_at_rest: The values there of the terminals' bounded signals.
         actuators: By the number of an input, the last CLIP that it passes on its way into the plant.
     """
 
-    def __init__(self, terminals: Terminals) -> None:
+    def __init__(self, terminals: Terminals, output_limits: LimitsLike | None = None) -> None:
+        """The `output_limits` are absolute values of the bounded signals, or else of the outputs."""
         self.sample_time = terminals.sample_time
         if terminals.holds:
             terminals = terminals.copy()
@@ -64,7 +66,8 @@ class TrimmedPlant:
         model = CutModel(terminals.netlist.bd, terminals.plant, [*terminals.inputs, *terminals.sources], {})
         self._equations = equations = model.first
         self._u = np.vstack([equations.signals[port] for port in terminals.inputs])
-        self._readings = np.vstack([equations.signals[port] for port in (*terminals.outputs, *terminals.sensors)])
+        read = (*terminals.outputs, *terminals.sensors, *terminals.bounded)
+        self._readings = np.vstack([equations.signals[port] for port in read])
         self.m, self.p = len(self._u), sum(widths_of(terminals.outputs))
         self._references = self.p if terminals.references else 0
         self.set_point = np.concatenate(
@@ -72,6 +75,13 @@ class TrimmedPlant:
         )
         self.point = trimmed_at(model, terminals, self.sources, self.set_point)
         self.point.require_slopes(self._readings, [*terminals.inputs, *terminals.sources])
+        self._first_bounded = sum(widths_of([*terminals.outputs, *terminals.sensors]))
+        self.bounded_at_rest: Array = self._readings[self._first_bounded :] @ self.point.v
+        at_rest = self.bounded_at_rest if terminals.bounded else self.set_point
+        limits = as_limits(output_limits, len(at_rest), "output_limits", "signal")
+        if terminals.bounded and limits is None:
+            raise ModelError("bounded names signals, but there are no output_limits for them")
+        self._output_limits = limits and between(limits.lower - at_rest, limits.upper - at_rest)
         self.actuators: dict[int, Actuator] = {}
         self._lower, self._upper, self.is_linear = self._limits()
 
@@ -213,10 +223,16 @@ class TrimmedPlant:
         arguments |= {name: value for name, value in (optional | {"operating_x": at_rest}).items() if value.any()}
         if not len(A):
             arguments["D"] = D[:p, :m]
+        names, y, b = self.terminals.names, slice(p, self._first_bounded), slice(self._first_bounded, None)
         if self.terminals.sensors:
-            arguments |= {"Cm": C[p:], "Dm": D[p:, :m], "Qm": D[p:, m:] if len(sources.S) else None}
-            arguments["operating_sensors"] = self._readings[p:] @ v
-        names = self.terminals.names
+            arguments |= {"Cm": C[y], "Dm": D[y, :m], "Qm": D[y, m:] if len(sources.S) else None}
+            arguments["operating_sensors"] = self._readings[y] @ v
+        for i in np.flatnonzero(D[b].any(axis=1))[:1]:
+            raise ModelError(
+                f"the bounded signal '{names['bounded'][i]}' follows the plant's input or a source at once; only the "
+                "outputs and signals of the plant's state can be bounded, and a CLIP limits the input"
+            )
+        arguments |= {"output_limits": self._output_limits, "Cb": C[b] if self.terminals.bounded else None}
         given: Arguments = arguments | more
         return Problem(
             **given,
@@ -272,9 +288,9 @@ def trimmed_at(model: CutModel, terminals: Terminals, sources: Sources, set_poin
     start = Point.initial(model, sources.first | guess)
     outputs = np.vstack([model.first.signals[port] for port in terminals.outputs])
     point = start.trimmed(outputs, sources.first, terminals.inputs, set_point)
-    if not terminals.sensors:
+    if not terminals.sensors and not terminals.bounded:
         return point
-    sensors = np.vstack([model.first.signals[port] for port in terminals.sensors])
+    sensors = np.vstack([model.first.signals[port] for port in (*terminals.sensors, *terminals.bounded)])
     return point.trimmed(np.vstack([outputs, sensors]), [*sources.first, *terminals.inputs])
 
 

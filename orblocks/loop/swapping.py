@@ -16,7 +16,7 @@ from orblocks.design.wiring import absolute_block
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Block
 from orblocks.laws.diagram import compares_by_itself, free_name, input_names, output_names
-from orblocks.laws.law import MEASURED
+from orblocks.laws.law import MEASURED, PARAMETER
 from orblocks.loop.equations import CutModel
 from orblocks.loop.equilibrium import Point
 from orblocks.loop.netlist import addresses_of, outputs_of, read_by, stacked_values, upstream, widths_of
@@ -25,20 +25,20 @@ from orblocks.loop.sources import Sources
 from orblocks.loop.terminals import Terminals
 from orblocks.problem import Problem
 from orblocks.simulation.ports import Port
-from orblocks.simulation.wiring import ControllerLike, add_controller, frequencies_for, sample_time_of
+from orblocks.simulation.wiring import ControllerLike, add_controller, frequencies_for, sample_time_of, scheduled_on
 
 _MOST_EDGES = 2000  # of a square wave in a study, whose metrics are those of the first
 
 
-def swap(terminals: Terminals, plant: TrimmedPlant, design: ControllerLike) -> Terminals:
+def swap(terminals: Terminals, plant: TrimmedPlant, problem: Problem, design: ControllerLike) -> Terminals:
     """Replace the controller in a copy of the diagram, and return the terminals of the new loop.
 
     Args:
         terminals: Those of the copy, which is changed.
-        plant: The loop's plant.
+        plant, problem: The loop's plant, and its problem before any sampling.
         design: Anything that `closed_loop` takes as a controller.
     """
-    netlist, problem = terminals.netlist, plant.unsampled
+    netlist = terminals.netlist
     bd, name = netlist.bd, terminals.names["controller"][0].rpartition("/")[2]
     if isinstance(design, Design):
         _require_same_terminals(design, problem)
@@ -54,7 +54,7 @@ def swap(terminals: Terminals, plant: TrimmedPlant, design: ControllerLike) -> T
     block = absolute_block(
         bd, free_name(bd, name), lambda inner, own: add_controller(inner, design, problem, own), about
     )
-    readings = _Readings(terminals, plant, placeholders)
+    readings = _Readings(terminals, plant, problem, placeholders)
     for port, signal in enumerate(input_names(block)):
         bd.connect(readings.signal(signal, block), block[port])
     parts = _split(terminals, block)
@@ -102,7 +102,8 @@ def _without_controller(terminals: Terminals) -> list[Port]:
 class _Readings:
     """The signals that a controller may read, in the diagram's absolute values. Each is wired when it is asked for."""
 
-    def __init__(self, terminals: Terminals, plant: TrimmedPlant, inputs: list[Port]) -> None:
+    def __init__(self, terminals: Terminals, plant: TrimmedPlant, problem: Problem, inputs: list[Port]) -> None:
+        self._problem = problem
         self._terminals, self._plant, self._inputs, self._bd = terminals, plant, inputs, terminals.netlist.bd
         self._known: dict[str, Plug] = {}
 
@@ -136,9 +137,19 @@ class _Readings:
             return Exosystem(plant.unsampled, name=free_name(bd, "exosystem"), bd=bd)[0]
         if name == MEASURED:
             return Constant(frequencies_for(plant.unsampled, reader) @ plant.unsampled.frequencies, bd=bd)[0]
+        if name == PARAMETER:
+            return self._parameter(scheduled_on(reader))
         if name == "x":
             return self._state()
         raise ModelError(f"the controller has the input {name!r}; name its inputs e, y, r, x or w")
+
+    def _parameter(self, name: str) -> Plug:
+        """The diagram's signal of this name; or else the constant value that the loop has in its set."""
+        try:
+            ports = self._terminals.netlist.signals(name)
+        except ModelError:
+            return Constant(self._problem.parameter(name), name=free_name(self._bd, PARAMETER), bd=self._bd)[0]
+        return self._stacked(PARAMETER, ports)
 
     def _stacked(self, name: str, ports: Sequence[Port]) -> Plug:
         width = sum(widths_of(ports))
@@ -227,11 +238,17 @@ def applied_input(
 def with_probes(terminals: Terminals, plant: TrimmedPlant) -> None:
     """Prepare a copy of the diagram for a study, which reads "plant.e", "plant.u" and "plant.r" as deviations.
 
+    Any further signals that have output limits are "plant.b".
+
     Blocks that do not matter to the loop are left out. An exosystem gives the signals of the named sources, since a
     run then has both sides of each step, and follows a wave exactly.
     """
     netlist, p, bd = terminals.netlist, plant.p, terminals.netlist.bd
-    netlist.remove(set(bd.blocklist) - upstream(bd, [*terminals.inputs, *terminals.outputs, *terminals.sources]))
+    watched = [*terminals.outputs, *terminals.bounded]
+    netlist.remove(set(bd.blocklist) - upstream(bd, [*terminals.inputs, *watched, *terminals.sources]))
+    if terminals.bounded:
+        unit = np.eye(len(plant.bounded_at_rest))
+        netlist.affine("b", terminals.bounded, unit, -plant.bounded_at_rest, "plant.b")
     signs = np.hstack([np.eye(p), -np.eye(p)]) if terminals.references else np.eye(p)
     netlist.affine("e", [*terminals.outputs, *terminals.references], signs, logged_as="plant.e")
     ports = terminals.references or terminals.outputs

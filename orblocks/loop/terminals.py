@@ -39,7 +39,8 @@ class Terminals:
         inputs: The controller's outputs, which are the plant's inputs.
         outputs, sensors: What is regulated, and what else a design may read.
         references, disturbances: The outputs of sources.
-        names: For "inputs" and "outputs", the name of each entry; and for "controller", those of its blocks.
+        names: For "inputs", "outputs" and "bounded", the name of each entry; and for "controller", its blocks.
+        bounded: The signals that have output limits, where those are not the outputs.
     """
 
     netlist: Netlist
@@ -49,13 +50,15 @@ class Terminals:
     references: list[Port]
     disturbances: list[Port]
     names: dict[str, list[str]]
+    bounded: Sequence[Port] = ()
 
     def copy(self, netlist: Netlist | None = None) -> "Terminals":
         """The same in another copy of the diagram; by default a new one."""
         netlist = netlist or Netlist(self.netlist.bd)
         groups = self.inputs, self.outputs, self.sensors, self.references, self.disturbances
         inputs, outputs, sensors, references, disturbances = (netlist.ports(addresses_of(each)) for each in groups)
-        return Terminals(netlist, inputs, outputs, sensors, references, disturbances, self.names)
+        bounded = netlist.ports(addresses_of(self.bounded))
+        return Terminals(netlist, inputs, outputs, sensors, references, disturbances, self.names, bounded)
 
     @property
     def sources(self) -> list[Port]:
@@ -64,7 +67,7 @@ class Terminals:
     @cached_property
     def plant(self) -> set[Block]:
         """The blocks on which the outputs and the sensors depend, once the controller's wires are cut."""
-        return upstream(self.netlist.bd, [*self.outputs, *self.sensors], self.inputs)
+        return upstream(self.netlist.bd, [*self.outputs, *self.sensors, *self.bounded], self.inputs)
 
     @cached_property
     def controller(self) -> set[Block]:
@@ -114,6 +117,7 @@ def find_terminals(
     reference: Names | None,
     disturbance: Names | None,
     sensors: Names | None,
+    bounded: Names | None,
 ) -> Terminals:
     """Look up the arguments of `Loop`, check that they make a loop, and fill in the sources that were left out."""
     bd = netlist.bd
@@ -155,7 +159,11 @@ def find_terminals(
     if reference is None:
         references = _references(Terminals(netlist, inputs, regulated, measured, [], disturbances, names))
     disturbances = [port for port in disturbances if port not in references]
-    terminals = Terminals(netlist, inputs, regulated, measured, references, disturbances, names)
+    limited = named("bounded", bounded)
+    names["bounded"] = _entry_names(limited)
+    terminals = Terminals(
+        netlist, inputs, regulated, measured, references, disturbances, names, [port for _, port in limited]
+    )
     _check(terminals)
     return terminals
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from orblocks.arrays import as_array, as_matrix, as_nonnegative, as_optional, as_square, as_vector
+from orblocks.arrays import as_array, as_matrix, as_nonnegative, as_number, as_optional, as_square, as_vector
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
 from orblocks.linalg.tolerances import SAME_TIME
@@ -20,7 +20,7 @@ from orblocks.signals.tables import as_tables
 Arguments = dict[str, Any]
 """Arguments or attributes of a Problem, by name."""
 
-STATE_AXIS = {"A": 0, "B": 0, "C": -1, "P": 0, "Cm": -1, "x0": 0}
+STATE_AXIS = {"A": 0, "B": 0, "C": -1, "P": 0, "Cm": -1, "Cb": -1, "x0": 0}
 """The arrays that have an entry for each state, and the axis along which the states run."""
 
 OPERATING_POINT = ("operating_u", "operating_y", "operating_x")
@@ -43,6 +43,8 @@ def checked(given: Arguments) -> Arguments:
     Cm = as_matrix("Cm", Cm, columns=n)
     if not len(Cm):
         raise ModelError("Cm is empty")
+    Cb = _unless_none(as_matrix, "Cb", given, None, n)
+    count, signal = (p, "output") if Cb is None else (len(Cb), "row")
     time_unit = _as_text("time_unit", given["time_unit"], "s")
     values: Arguments = {
         **{"A": A, "B": B, "C": C, "S": S, "D": D, "Q": Q, "Cm": Cm},
@@ -57,6 +59,9 @@ def checked(given: Arguments) -> Arguments:
         "output_names": as_names("output_names", given["output_names"], "e", p),
         "limits": as_limits(given["limits"], m),
         "rate_limits": as_rate_limits(given["rate_limits"], m),
+        "output_limits": as_limits(given["output_limits"], count, "output_limits", signal),
+        "Cb": Cb,
+        "parameters": as_parameters({} if given["parameters"] is None else given["parameters"]),
         "noise": 0.0 if given["noise"] is None else as_nonnegative("noise", given["noise"]),
         "delay": as_delay(given["delay"], p, m),
         "changes": as_changes(given["changes"], q),
@@ -73,6 +78,8 @@ def checked(given: Arguments) -> Arguments:
         "time_unit": time_unit,
         "dt": None if given["dt"] is None else as_sample_time(given["dt"]),
     }
+    if Cb is not None and given["output_limits"] is None:
+        raise ModelError("Cb is given, but no output_limits to bound its rows")
     if values["dt"] is not None and values["delay"] is not None and (values["delay"] % 1).any():
         odd = values["delay"][values["delay"] % 1 > 0][0]
         raise ModelError(
@@ -91,6 +98,13 @@ def checked(given: Arguments) -> Arguments:
     return values
 
 
+def as_parameters(parameters: object) -> dict[str, float]:
+    """Check the values of a plant's parameters, by name."""
+    if not isinstance(parameters, Mapping):
+        raise ModelError(f'parameters must be a dict such as {{"speed": 60}}, but is {parameters!r:.60}')
+    return {str(name): as_number(f"the parameter {name}", value) for name, value in parameters.items()}
+
+
 def _unless_none(convert: Callable[..., Any], name: str, given: Arguments, *sizes: int | None) -> Any:
     return None if given[name] is None else convert(name, given[name], *sizes)
 
@@ -102,11 +116,13 @@ def _as_text(name: str, value: object, default: str) -> str:
 
 
 def without_stale_point(arguments: Arguments, changes: Mapping[str, object]) -> Arguments:
-    """The arguments of a copy, without the operating point or measured points that no longer fit its matrices."""
+    """The arguments of a copy, without the operating point, measured points or Cb that no longer fit the rest."""
     if "B" in changes and "measured_errors" not in changes and arguments.get("measured_errors") is not None:
         m = np.size(arguments["B"]) // max(len(np.atleast_1d(arguments["A"])), 1)
         if np.shape(arguments["measured_errors"])[1] != width_of(m):
             arguments = arguments | {"measured_errors": None}
+    if "output_limits" in changes and changes["output_limits"] is None and "Cb" not in changes:
+        arguments = arguments | {"Cb": None}
     if "Cm" in changes and "operating_sensors" not in changes:
         sensors = np.shape(np.asarray(changes["Cm"]))[:1] if "A" in changes else None  # the same ones, on other states
         if np.shape(arguments.get("operating_sensors", 0)) != sensors:

@@ -84,6 +84,8 @@ def pade_augmented(plant: Arguments, exact: DelaySystem) -> Arguments:
     contiguous = {name: matrix.copy() for name, matrix in augmented.items()}
     lags = () if time_base.is_discrete else approximants  # a shift register is exact, so nothing corrects it
     contiguous["operating_x"] = np.pad(plant["operating_x"], (0, len(A) - n))
+    if plant["Cb"] is not None:
+        contiguous["Cb"] = np.pad(plant["Cb"], ((0, 0), (0, len(A) - n)))
     return contiguous | {"x0": x0, "state_names": tuple(names), "lags": lags, "_delay_states": approximants}
 
 
@@ -182,7 +184,7 @@ def on_own_states(changes: Arguments, problem: Arguments, stated: Arguments) -> 
                 augmented[name] = array
     if augmented.keys() & set("ABC"):
         result |= _own_plant(changes, augmented, problem, stated)
-    for name in augmented.keys() & {"P", "Cm", "x0"}:
+    for name in augmented.keys() & {"P", "Cm", "Cb", "x0"}:
         result[name], rest = np.split(augmented[name], [n], axis=STATE_AXIS[name])
         if rest.any() and name != "x0":  # the approximants' initial state follows from the plant's
             raise ModelError(

@@ -1,5 +1,6 @@
-"""The range of each actuator."""
+"""The range of each actuator, and of each output that has a bound."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -8,6 +9,11 @@ import numpy as np
 from orblocks.arrays import as_array, frozen
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array, VectorLike
+
+PASSED = 1e-4
+"""An output has passed its limit when it is beyond it by more than this fraction of the limit."""
+
+_HUGE = 1e100  # stands for a value that has overflowed
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,11 +53,59 @@ LimitsLike: TypeAlias = VectorLike | Limits
 """The largest size of every input, or of each; or `between(lower, upper)`."""
 
 
+@dataclass(frozen=True, eq=False)
+class BoundedSignals:
+    """The signals C x + D u + Q w that are to stay within `limits`. Both count from the `operating_point`."""
+
+    C: Array
+    D: Array
+    Q: Array
+    limits: Limits
+    names: tuple[str, ...]
+    operating_point: Array
+
+    def in_words(self) -> str:
+        """The limits in absolute values, and the signals that they are for."""
+        limits = Limits(self.limits.lower + self.operating_point, self.limits.upper + self.operating_point)
+        return f"{limits} on {', '.join(self.names)}"
+
+    def usage(self, values: Array) -> float:
+        """The largest fraction of a limit that any row of `values` reaches. It is over 1 where a limit is passed."""
+        return float(self.fractions(values).max())
+
+    def fractions(self, values: Array) -> Array:
+        """For each row of `values`, the fraction of its lower and of its upper limit that each signal has reached.
+
+        The shape is (rows, 2, b). A limit that lies at the operating point has no size, so the signal's largest value
+        stands for that.
+        """
+        sides = np.array([-self.limits.lower, self.limits.upper])
+        reached = np.nan_to_num(np.stack([-values, values], axis=1), nan=_HUGE, posinf=_HUGE, neginf=-_HUGE)
+        sizes = np.where(sides != 0, np.abs(sides), np.abs(reached).max(axis=(0, 1)) + np.finfo(float).tiny)
+        limited = np.isfinite(sides)
+        return np.where(limited, 1 + (reached - np.where(limited, sides, 0.0)) / sizes, 0.0)
+
+    def violations(self, values: Array, verb: str = "reaches") -> str:
+        """Say which signals pass their limits in any row of `values`, in absolute values. It may be empty."""
+        reached = np.array([values.min(axis=0), values.max(axis=0)]) + self.operating_point
+        sides = np.array([self.limits.lower, self.limits.upper]) + self.operating_point
+        return "; ".join(
+            f"{self.names[i]} {verb} {reached[side, i]:.5g}, past its limit of {sides[side, i]:.5g}"
+            for side, i in np.argwhere(self.fractions(values).max(axis=0) > 1 + PASSED)
+        )
+
+
+def names_of_rows(rows: Array, state_names: Sequence[str]) -> tuple[str, ...]:
+    """A name for each signal rows @ x: that of a state where it is one, and otherwise such as "Cb[0] x"."""
+    is_a_state = (np.count_nonzero(rows, axis=1) == 1) & (rows.sum(axis=1) == 1)
+    return tuple(state_names[row.argmax()] if is_a_state[i] else f"Cb[{i}] x" for i, row in enumerate(rows))
+
+
 def between(lower: VectorLike | None, upper: VectorLike | None) -> Limits:
-    """Limits that differ on the two sides, for `limits=`: lower <= u <= upper.
+    """Limits that differ on the two sides, for `limits=`, `rate_limits=` and `output_limits=`.
 
     Args:
-        lower: A number, or one for each input. None or -inf is no limit.
+        lower: A number, or one for each signal. None or -inf is no limit.
         upper: Likewise; None or inf is no limit.
     """
     low = _side("the lower limit", lower, -np.inf)
@@ -66,18 +120,18 @@ def between(lower: VectorLike | None, upper: VectorLike | None) -> Limits:
     return Limits(low, high)
 
 
-def as_limits(limits: LimitsLike | None, m: int) -> Limits | None:
-    """The limits of m inputs; None where no input has any."""
+def as_limits(limits: LimitsLike | None, m: int, name: str = "limits", signal: str = "input") -> Limits | None:
+    """The limits of m signals; None where none has any. Messages name the argument, and the kind of signal."""
     if limits is None:
         return None
-    two_sided = "for a range, write limits=between(lower, upper)"
+    two_sided = f"for a range, write {name}=between(lower, upper)"
     if not isinstance(limits, Limits):
-        sizes = _side("limits", limits, np.inf)
+        sizes = _side(name, limits, np.inf)
         if (sizes <= 0).any():
-            raise ModelError(f"limits must be positive, but has {sizes.min():g}; {two_sided}")
+            raise ModelError(f"{name} must be positive, but has {sizes.min():g}; {two_sided}")
         limits = Limits(-sizes, sizes)
     if len(limits.lower) not in (1, m):
-        raise ModelError(f"limits has {len(limits.lower)} entries for {counted(m, 'input')}; {two_sided}")
+        raise ModelError(f"{name} has {len(limits.lower)} entries for {counted(m, signal)}; {two_sided}")
     if np.isinf(limits.lower).all() and np.isinf(limits.upper).all():
         return None
     return between(np.resize(limits.lower, m), np.resize(limits.upper, m))

@@ -19,7 +19,7 @@ def without_hidden_states(stated: Arguments) -> Arguments:
     """The arguments that change when the hidden states go; none if there are no such states."""
     n = len(stated["A"])
     inputs = {name: stated[name].reshape(n, -1) for name in ("B", "P", "x0") if name in stated}
-    outputs = {name: stated[name] for name in ("C", "Cm") if name in stated}
+    outputs = {name: stated[name] for name in ("C", "Cm", "Cb") if name in stated}
     shift = 1.0 if stated.get("dt") else 0.0  # the ranks of a discrete plant are those of A - I
     A, B, C = stated["A"] - shift * np.eye(n), np.hstack([*inputs.values()]), np.vstack([*outputs.values()])
     all_names = as_names("state_names", stated.get("state_names"), "x", n)

@@ -32,14 +32,16 @@ def reduced_problem(problem: Problem, tolerance: float, most: int) -> Problem:
     P, x0, Cm = problem.P / b.x[:, None], problem.x0 / b.x, problem.Cm * b.x
     # The shift that makes the Gramians exist is as slow as the plant's slowest mode, so that this mode still counts.
     least_decay = max(0.1 * pole_speeds(problem).min(initial=b.size), 1e-9 * b.size)
-    inputs, outputs = np.column_stack([b.B, P, x0]), np.vstack([b.C, Cm])
+    Cb = Cm[:0] if problem.Cb is None else problem.Cb * b.x
+    inputs, outputs = np.column_stack([b.B, P, x0]), np.vstack([b.C, Cm, Cb])
     sigma, V, W = balancing(*gramians(b.A, _unit_rows(inputs.T).T, _unit_rows(outputs), least_decay))
     k = min(int((sigma > tolerance * sigma[0]).sum()), most)
     if problem.n <= most and k > _WORTHWHILE * problem.n:
         return problem
     V, W = V[:, :k], W[:k]
     plant = {"A": W @ b.A @ V, "B": W @ b.B / b.u, "C": problem.C * b.x @ V, "P": W @ P, "Cm": Cm @ V, "x0": W @ x0}
-    return problem.derive(**plant, state_names=None)
+    bounds = {"output_limits": problem.output_limits, "Cb": Cb @ V if len(Cb) and problem.output_limits else None}
+    return problem.derive(**plant, **bounds, state_names=None)
 
 
 def _unit_rows(M: Array) -> Array:

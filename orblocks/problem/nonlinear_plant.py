@@ -1,5 +1,6 @@
 """A nonlinear plant near an equilibrium, which is found from a guess."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -99,6 +100,23 @@ class NonlinearPlant:
         """What a Problem takes over from it, beside its matrices and its names."""
         point = {"operating_u": self.u, "operating_y": self.y, "operating_x": self.x}
         return {**point, "origin": LINEARISED}
+
+    def moved_to(self, y: Array) -> "NonlinearPlant":
+        """The same plant at the equilibrium nearby that has these outputs, of shape (p,).
+
+        Args:
+            y: The outputs, as absolute values.
+        """
+        guess, target, n = np.concatenate([self.x, self.u]), np.concatenate([np.zeros(self.n), y]), self.n
+        slopes = partial(jacobian, self._both)
+        z, solved = newton(lambda z: self._both(z) - target, slopes, guess, len(guess), slopes(guess))
+        M = slopes(z).values
+        if not solved or not np.isfinite(M).all():
+            raise ModelError(f"there is no equilibrium nearby with the output {y}")
+        moved = copy.copy(self)
+        moved.x, moved.u, moved.y = z[:n], z[n:], y
+        moved.A, moved.B, moved.C, moved.D = M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]
+        return moved
 
     def _both(self, z: Array) -> Array:
         """f and h, stacked. The search for slopes strays far, where the user's functions may fail in any way."""

@@ -34,13 +34,12 @@ class NonlinearProblem:
         equal = np.isclose(own.B[:, :, None], own.P[:, None], 1e-12, 0).all(axis=0) & own.P.any(axis=0)
         Pu = (equal & (equal.cumsum(axis=0) == 1)).astype(float)
         P, Q = own.P * ~equal.any(axis=0), own.Q - own.D @ Pu
-        E = _placed(plant, own, needed=bool(P.any() or own.x0.any() or "Cm" in own.stated()))
+        E = _placed(plant, own, needed=bool(P.any() or own.x0.any() or own.stated().keys() & {"Cm", "Cb"}))
         arguments: Arguments = problem.stated()
         arguments.update(A=plant.A, B=plant.B, C=plant.C, D=plant.D, P=E @ P + plant.B @ Pu, Q=Q + plant.D @ Pu)
         arguments.update(R=problem.R, x0=E @ own.x0)
         arguments["state_names"] = own.state_names if own.n == plant.n else plant.state_names
-        if "Cm" in arguments:
-            arguments["Cm"] = own.Cm @ E.T
+        arguments |= {name: getattr(own, name) @ E.T for name in arguments.keys() & {"Cm", "Cb"}}
         self.plant, self.linear = plant, Problem(**arguments)
         if own.n != plant.n and (P.any() or own.x0.any()) and self.linear.minimal().n != problem.n:
             raise _unplaced(plant, own)
@@ -141,6 +140,6 @@ def _placed(plant: NonlinearPlant, problem: Problem, needed: bool) -> Array:
 
 def _unplaced(plant: NonlinearPlant, problem: Problem) -> ModelError:
     return ModelError(
-        f"the design's x0, Cm or Bd concern {counted(problem.n, 'state')} that cannot be found among the nonlinear "
+        f"the design's x0, Cm, Cb or Bd concern {counted(problem.n, 'state')} that cannot be found among the nonlinear "
         f"plant's {plant.n}; state the problem on the plant itself, with Problem.tracking(plant, ...)"
     )

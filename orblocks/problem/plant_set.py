@@ -3,9 +3,10 @@
 import functools
 import inspect
 import itertools
+import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -13,13 +14,15 @@ from orblocks.arrays import as_array
 from orblocks.errors import ModelError, counted
 from orblocks.hints import Array
 from orblocks.problem.problem import Problem
-from orblocks.problem.source import ProblemLike, ProblemSource
+from orblocks.problem.source import ProblemLike, ProblemSource, as_problem
 
 PlantsLike: TypeAlias = "ProblemLike | PlantSet | Sequence[ProblemLike] | Mapping[str, ProblemLike]"
 """One problem, a `PlantSet`, or a list or dict of problems whose first is the nominal one. A `Loop` is one too."""
 
 NOMINAL = "nominal"
 """The name of a box's nominal plant, and of a plant that stands alone."""
+
+_Plant = TypeVar("_Plant")
 
 _MOST_CORNERS = 16  # of a box among its `members`; a box with more has the ends of each axis instead
 
@@ -34,7 +37,8 @@ class PlantSet:
 
     Args:
         build: A function that takes the parameters as keywords, and returns a Problem or a Loop. Or a list or dict
-            of those, whose first is the nominal one.
+            of those, whose first is the nominal one. A key such as "speed=60", or the number alone, tells a gain
+            schedule at which value of its parameter that plant lies.
         ranges: (low, high) for each parameter. The nominal plant has the defaults of `build`, or else the middle.
 
     Attributes:
@@ -57,7 +61,7 @@ class PlantSet:
             if ranges:
                 raise ModelError(f"the range of {next(iter(ranges))} needs a function that builds the problem from it")
             for name, member in _named(build).items():
-                self.members[name] = self._checked(name, member)
+                self.members[name] = self._checked(name, with_parameters(member, parameters_in(name)))
             return
         if not ranges:
             raise ModelError("a PlantSet needs the range of at least one parameter, such as inertia=(1e-5, 8e-5)")
@@ -84,12 +88,12 @@ class PlantSet:
             raise ModelError(f"give a value for each parameter of the set: {', '.join(self.ranges) or 'it has none'}")
         key = tuple(parameters[name] for name in self.ranges)
         if key not in self._built:
-            name = _spell(parameters)
+            name = spell_parameters(parameters)
             try:
                 member = self._build(**parameters)
             except Exception as error:  # the user's own code may raise anything
                 raise ModelError(f"the plant at {name} cannot be built: {type(error).__name__}: {error}") from error
-            self._built[key] = self._checked(name, member)
+            self._built[key] = self._checked(name, with_parameters(member, parameters))
         return self._built[key]
 
     def inside(self, fractions: Array) -> tuple[str, Problem]:
@@ -102,7 +106,7 @@ class PlantSet:
         for (name, (low, high)), fraction in zip(self.ranges.items(), fractions, strict=True):
             value = low * (high / low) ** fraction if low * high > 0 else low + (high - low) * fraction
             parameters[name] = high if fraction == 1 else float(value)
-        return _spell(parameters), self.at(**parameters)
+        return spell_parameters(parameters), self.at(**parameters)
 
     def mapped(self, change: Callable[[Problem], ProblemLike]) -> "PlantSet":
         """The set in which each plant has been changed by a function.
@@ -163,6 +167,25 @@ def as_plant_set(plants: PlantsLike) -> PlantSet:
     return PlantSet(plants)
 
 
+def parameters_in(name: str) -> dict[str, float]:
+    """The values that a plant's name states, such as "speed=60, mass=2". A number alone has the key ""."""
+    try:
+        pairs = (part.rpartition("=") for part in name.split(","))
+        found = {key.strip(): float(value) for key, _, value in pairs}
+    except ValueError:
+        return {}
+    return found if np.isfinite([*found.values()]).all() else {}
+
+
+def with_parameters(plant: _Plant, parameters: Mapping[str, object]) -> _Plant:
+    """A problem or a loop that knows those of these parameters that are numbers. Anything else is left as it is."""
+    values = {name: float(value) for name, value in parameters.items() if isinstance(value, numbers.Real)}
+    values = {name: value for name, value in values.items() if math.isfinite(value)}
+    if not isinstance(plant, ProblemLike) or values.items() <= as_problem(plant).parameters.items():
+        return plant
+    return cast(_Plant, plant.with_parameters(values))
+
+
 def _named(members: object) -> dict[str, object]:
     if not isinstance(members, Mapping | list | tuple):
         return {NOMINAL: members}
@@ -200,7 +223,8 @@ def _nominal_parameters(
     return nominal
 
 
-def _spell(parameters: Mapping[str, float]) -> str:
+def spell_parameters(parameters: Mapping[str, float]) -> str:
+    """The name of the plant that has these values."""
     return ", ".join(f"{name}={value:.5g}" for name, value in parameters.items())
 
 

@@ -19,10 +19,10 @@ from orblocks.lti.delay import DelaySystem, PadeDelay
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import assumptions, delays
-from orblocks.problem.arguments import Arguments, checked, with_disturbance_sensors, without_stale_point
+from orblocks.problem.arguments import Arguments, as_parameters, checked, with_disturbance_sensors, without_stale_point
 from orblocks.problem.assumptions import Report
 from orblocks.problem.delays import on_own_states
-from orblocks.problem.limits import Limits, LimitsLike
+from orblocks.problem.limits import BoundedSignals, Limits, LimitsLike, names_of_rows
 from orblocks.problem.minimal import without_hidden_states
 from orblocks.problem.nonlinear_plant import NonlinearPlant
 from orblocks.signals.signal import Changes, SignalsLike, as_signals, joint_exosystem, spell_changes
@@ -50,6 +50,8 @@ class Problem:
         state_names, input_names, output_names: Lists of strings, for messages, tables and figures.
         limits: The largest size of every input, or of each; or ``between(lower, upper)``.
         rate_limits: The same for the slope of u.
+        output_limits: The same for the outputs, e + r; or, where Cb is given, for the signals Cb x.
+        Cb: A row for each bounded signal, on the plant's states.
         noise: The standard deviation of the noise on every sensor.
         delay: A number, one for each input, or a p x m matrix. The attributes A, B, C, ... then hold a Padé
             approximant of each delay, in states after the plant's own: see `lags`.
@@ -68,6 +70,7 @@ class Problem:
         measured_errors: How a measured frequency response differs from the model, as `identify` finds it. Margins, peak
             sensitivities and noise gains then hold on its points too. Each row has a frequency, and then the real
             and the imaginary parts of the m x m matrix E for which the plant there is the model times I + E.
+        parameters: By name, the values of the parameters that a gain schedule reads. A `PlantSet` fills them in.
         origin: Where the model comes from, in a few words for the report.
         time_unit: The name of the unit of time, such as "min". Only a `table` whose file states a unit is converted.
     """
@@ -89,6 +92,9 @@ class Problem:
     output_names: tuple[str, ...]
     limits: Limits | None
     rate_limits: Limits | None
+    output_limits: Limits | None
+    Cb: Array | None
+    parameters: Mapping[str, float]
     noise: float
     delay: Array | None
     changes: Changes
@@ -144,6 +150,9 @@ class Problem:
         internal_delays: MatrixLike | None = None,
         step_time: float | None = None,
         measured_errors: MatrixLike | None = None,
+        output_limits: LimitsLike | None = None,
+        Cb: MatrixLike | None = None,
+        parameters: Mapping[str, float] | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
@@ -190,7 +199,7 @@ class Problem:
             dt: The sample time of a discrete-time plant. A numerator and a denominator are then in powers of z.
             measured_disturbance: Whether a sensor reads the disturbance; or for each of its signals, whether one does.
                 Those readings are y, after any that `Cm` gives. The tuned designs feed them forward.
-            more: Further arguments of Problem, such as `x0`, `Cm` or `rate_limits`.
+            more: Further arguments of Problem, such as `x0`, `Cm`, `rate_limits` or `output_limits`.
         """
         _require_known(more, "")
         inherited: Arguments = {}
@@ -235,6 +244,30 @@ class Problem:
         self.__dict__["nonlinear"] = plant if self.dt is None else None
         return self
 
+    def with_parameters(self, parameters: Mapping[str, float]) -> "Problem":
+        """The same as ``replace(parameters=...)``, without computing the rest again. Its other parameters stay.
+
+        Args:
+            parameters: The values, by name.
+        """
+        copy, added = object.__new__(Problem), {"parameters": {**self.parameters, **as_parameters(parameters)}}
+        kept = {name: value for name, value in vars(self).items() if name not in ("until_step", "_minimal")}
+        vars(copy).update(kept | added, _stated=self.stated() | added)
+        return copy
+
+    def parameter(self, name: str) -> float:
+        """The value of one of the `parameters`, or else the one that has no name.
+
+        Args:
+            name: That of the parameter which a gain schedule follows.
+        """
+        if not self.parameters.keys() & {name, ""}:
+            raise ModelError(
+                f"the gains follow {name}, and the plant does not state its value; take the plant from a PlantSet "
+                f"that has {name}, or give it parameters={{{name!r}: ...}}"
+            )
+        return self.parameters.get(name, self.parameters.get("", np.nan))
+
     @property
     def n(self) -> int:
         """The number of plant states."""
@@ -261,6 +294,18 @@ class Problem:
         if self.limits is None and self.rate_limits is not None:
             return Limits(np.full(self.m, -np.inf), np.full(self.m, np.inf))
         return self.limits
+
+    @property
+    def bounded(self) -> BoundedSignals | None:
+        """The signals that `output_limits` bounds. It is None where there are no such limits."""
+        if self.output_limits is None:
+            return None
+        if self.Cb is None:
+            rows = self.C, self.D, self.Q + self.R
+            return BoundedSignals(*rows, self.output_limits, self.output_names, self.operating_y)
+        rows = self.Cb, np.zeros((len(self.Cb), self.m)), np.zeros((len(self.Cb), self.q))
+        names = names_of_rows(self.Cb, self.state_names)
+        return BoundedSignals(*rows, self.output_limits, names, self.Cb @ self.operating_x)
 
     @property
     def measures_outputs(self) -> bool:
@@ -370,12 +415,13 @@ class Problem:
         `replace` changes what the user stated, and the defaults follow. This starts from the attributes instead, so
         nothing follows: y stays as it is when C changes. A delay stays in the matrices, where its Padé approximants
         become ordinary states of the copy. A field that no longer fits the new sizes is an error, and is not dropped.
+        The copy has no `output_limits` unless they are named.
 
         Args:
             changes: Arguments of Problem, on all n states. None resets one to its default.
         """
         _require_known(changes, " to change")
-        arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name not in _DELAYS}
+        arguments: Arguments = {name: getattr(self, name) for name in _ARGUMENTS if name not in _NOT_DERIVED}
         arguments |= ({"tables": None} if "S" in changes else {}) | changes  # they belong to the states of the old S
         return Problem(**without_stale_point(arguments, changes))
 
@@ -419,6 +465,7 @@ class Problem:
             *(str(table) for _, table in self.tables),
             self.limits and f"limits {self.limits}",
             self.rate_limits and f"rate limits {self.rate_limits}",
+            self.output_limits and f"output limits {self.output_limits}",
             self.noise and f"noise {self.noise:g}",
             self.measured_errors is not None and counted(len(self.measured_errors), "measured point"),
         ]
@@ -427,7 +474,7 @@ class Problem:
 
 _ARGUMENTS = tuple(inspect.signature(Problem).parameters)
 
-_DELAYS = ("delay", "internal_delays")
+_NOT_DERIVED = ("delay", "internal_delays", "output_limits", "Cb")
 
 _NOT_INHERITED = ("Cm", "Dm", "Qm", "x0", "operating_sensors", "step_time")
 """What `Problem.tracking` leaves behind of a Problem that it is given as the plant, beside the signals."""

@@ -1,6 +1,7 @@
 """The base class of `Loop`. It lets the design methods take a loop without importing bdsim."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 from orblocks.problem.problem import Problem
@@ -18,6 +19,10 @@ class ProblemSource(ABC):
     @abstractmethod
     def unsampled(self) -> Problem:
         """The same before it was sampled, where the plant itself is continuous. Otherwise it is `problem`."""
+
+    @abstractmethod
+    def with_parameters(self, parameters: Mapping[str, float]) -> "ProblemSource":
+        """A copy whose problems have these `parameters`."""
 
 
 ProblemLike: TypeAlias = Problem | ProblemSource

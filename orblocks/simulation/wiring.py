@@ -28,7 +28,7 @@ from orblocks.errors import ModelError, counted
 from orblocks.guard import guarded
 from orblocks.hints import Array, Diagram, PlantLike
 from orblocks.laws.diagram import compares_by_itself, input_names, output_names
-from orblocks.laws.law import MEASURED, Controller, Law, Limited
+from orblocks.laws.law import MEASURED, PARAMETER, Controller, Law, Limited
 from orblocks.laws.own import as_controller, in_time_base, require_sound, within_limits
 from orblocks.lti.statespace import StateSpace
 from orblocks.problem import Problem
@@ -132,6 +132,8 @@ def closed_loop(
             bd.connect(exosystem.w, reference.w)
         elif name == MEASURED and name not in sources:
             sources[name] = _frequencies(bd, exosystem, problem, block)
+        elif name == PARAMETER and name not in sources:
+            sources[name] = Constant(problem.parameter(scheduled_on(block)), name=PARAMETER, bd=bd)[0]
         elif name not in sources:
             raise ModelError(
                 f"block '{block.name}' has the input {name!r}, which closed_loop cannot wire; "
@@ -170,6 +172,12 @@ def frequencies_for(problem: Problem, reader: Block) -> Array:
     if not problem.frequencies.size:
         raise ModelError("the design measures a frequency, but the problem has no sinusoid that would give one")
     return np.eye(len(problem.frequencies))[np.minimum(np.arange(count), len(problem.frequencies) - 1)]
+
+
+def scheduled_on(reader: Block) -> str:
+    """The name of the parameter that the gains of a block follow."""
+    adapters = (each for each in all_blocks([reader]) if isinstance(each, LawAdapter))
+    return next(filter(None, (each.law.scheduled_on for each in adapters)), PARAMETER)
 
 
 def _frequencies(bd: Diagram, exosystem: Block, problem: Problem, reader: Block) -> Plug:

@@ -25,7 +25,7 @@ from orblocks.simulation.run import run_diagram
 from orblocks.simulation.wiring import sample_time_of
 from orblocks.study.classification import classify, next_change
 from orblocks.study.linear_loop import linear_loop
-from orblocks.study.metrics import OF_THE_RUN, Actuators, Row, Verdict, blank, measure
+from orblocks.study.metrics import OF_THE_RUN, Actuators, Row, Verdict, blank, bounded_values, measure
 from orblocks.study.scenario import Scenario, is_nonlinear
 from orblocks.study.topology import Topology, topology_of
 from orblocks.study.trace import Trace
@@ -55,6 +55,11 @@ class Case:
     """The time from which the metrics count."""
     nonlinear: bool = False
     """Whether the plant that was run is nonlinear, so that `problem` is only its linearisation."""
+
+    @cached_property
+    def bounded(self) -> Array | None:
+        """The signals that have output limits, at the run's samples, where they are known."""
+        return None if self.run is None else bounded_values(self.run, self.problem)
 
     @cached_property
     def margins(self) -> LoopMargins | None:
@@ -126,7 +131,18 @@ def _simulated(scenario: Scenario, bd: Diagram) -> tuple[Case, Array | None]:
     row = _with_doubts(row, trace, OF_THE_RUN - values.keys())
     if (step := trace.from_the_step) is not None:
         row = _with_step(row, step, measure(step, setup.Qx, setup.Ru, actuators))
-    return Case(row, run, scenario.problem, limits=limits, change=trace.change), poles
+    return _with_output_limits(Case(row, run, scenario.problem, limits=limits, change=trace.change)), poles
+
+
+def _with_output_limits(case: Case) -> Case:
+    """The case with how much of its output limits the whole run uses, and a note where it passes one."""
+    bounded = case.problem and case.problem.bounded
+    if not bounded:
+        return case
+    if case.bounded is None:
+        return replace(case, row=_noted(case.row, "the run lacks the signals that have output limits", ()))
+    row = case.row | {"output_usage": bounded.usage(case.bounded)}
+    return replace(case, row=_noted(row, bounded.violations(case.bounded), ()))
 
 
 def _with_step(row: Row, step: Trace, since_the_step: dict[str, float]) -> Row:

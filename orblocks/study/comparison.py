@@ -13,9 +13,11 @@ from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.guard import guarded
 from orblocks.hints import MatrixLike
+from orblocks.laws.governor import governor_of
+from orblocks.laws.law import Law
 from orblocks.loop.loop import DiagramController, linear_loops, loop_of
 from orblocks.problem import Problem
-from orblocks.problem.plant_set import PlantSet, as_plant_set
+from orblocks.problem.plant_set import PlantSet, as_plant_set, parameters_in, with_parameters
 from orblocks.problem.source import ProblemLike
 from orblocks.simulation.result import Run
 from orblocks.study.case import Cases, run_case
@@ -45,7 +47,8 @@ def _with_worst_plants(plants: PlantSet, designs: Mapping[str, StudyDesign]) -> 
         try:
             problems, forms, given = linear_loops(plants, design)
             worst = WorstCases(problems, weakest_form(forms, problems.members.values()))
-            invariant = getattr(getattr(design, "control_law", design), "time_invariant", True)
+            law = getattr(design, "control_law", design)  # a schedule and a governor have the responses of their forms
+            invariant = not isinstance(law, Law) or law.time_invariant or law.scheduled_on or governor_of(law)
             for metric in _SEARCHED if invariant and worst["margin"].value else ("margin",):
                 if given[worst[metric].problem] not in chosen.values():
                     chosen[worst[metric].where] = given[worst[metric].problem]
@@ -107,8 +110,9 @@ class Study(Results):
         For a set of plants it has a column for each design and a line for each plant, with the worst one marked.
 
         Args:
-            kind: "outputs" against their references, "errors", "inputs" against their limits, or the
-                "convergence" of the norm of e on a log scale. Or, of the linear loop: the "bode" or "nyquist" plot,
+            kind: "outputs" against their references, "errors", "inputs" against their limits, the "bounded"
+                signals Cb x against theirs, or the "convergence" of the norm of e on a log scale.
+                Or, of the linear loop: the "bode" or "nyquist" plot,
                 the "sensitivities", or the "responses" to a set point, a load and noise.
         """
         layout = Layout.of(self._cases, by_design=self._on_a_set)
@@ -118,6 +122,8 @@ class Study(Results):
             if kind not in self._kinds():
                 raise ModelError(f'no loop here is known to be linear, so there is no figure "{kind}"')
             return LOOP_PLOTS[kind](layout, self.problem)
+        if kind == "bounded" and kind not in self._kinds():
+            raise ModelError('the plants have no Cb; the limits of the outputs are drawn in figure("outputs")')
         if kind not in self._kinds():
             raise ModelError(
                 'the references are not known: the plants must be Problems, and the block "plant" needs their '
@@ -163,7 +169,9 @@ class Study(Results):
         cases = self._cases.values()
         has_references = all(reference_of(case) is not None for case in cases if case.run is not None)
         has_loops = any(case.margins is not None for case in cases)
-        return [kind for kind in PLOTS if has_references or kind != "outputs"] + ([*LOOP_PLOTS] if has_loops else [])
+        has_rows = any(case.bounded is not None and case.problem and case.problem.Cb is not None for case in cases)
+        shown = {"outputs": has_references, "bounded": has_rows}
+        return [kind for kind in PLOTS if shown.get(kind, True)] + ([*LOOP_PLOTS] if has_loops else [])
 
 
 @guarded
@@ -207,7 +215,10 @@ def compare(
     search: list[str] = []
     if isinstance(plants, PlantSet | list):
         plants, search = _with_worst_plants(as_plant_set(plants), designs)
-    plants = named("plants", plants)
+    plants = {
+        name: with_parameters(plant, parameters_in(name)) if not on_a_set else plant
+        for name, plant in named("plants", plants).items()
+    }
     setup = set_up(designs, list(plants.values()), T, dt, Qx, Ru, wire, method)
     cases = {
         (d, p): run_case(Scenario(design, plant, setup)) for d, design in designs.items() for p, plant in plants.items()

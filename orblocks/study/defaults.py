@@ -13,6 +13,7 @@ from orblocks.arrays import as_positive
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ModelError
 from orblocks.hints import Array, MatrixLike
+from orblocks.laws.governor import governor_of
 from orblocks.laws.law import Law
 from orblocks.linalg.spectrum import modes
 from orblocks.loop.loop import Loop
@@ -137,6 +138,7 @@ def _transient(
     length = min(lengths[-1], _MOST_OVER_MEDIAN * statistics.median_low(lengths))
     # A linear loop's figures follow from its poles, however short the run. An adaptive one's must be seen in it.
     length = max([length, *(design.control_law.settling_time for design, _ in stable if isinstance(design, Design))])
+    length = max([length, *(_governed_length(design) for design, _ in stable)])
     if len(plants) > 1:
         length = max([length, *(_PAST_THE_SLOWEST * _slowest_of_its_set(design) for design, _ in stable)])
     if any(map(is_nonlinear, plants)):
@@ -144,9 +146,15 @@ def _transient(
     return change, length, [poles for _, poles in loops]
 
 
+def _governed_length(design: StudyDesign) -> float:
+    """How long a run must be to show a governed move, which no pole tells. It is 0 for any other design."""
+    found = design.response_within_limits if isinstance(design, Design) and governor_of(design.control_law) else None
+    return _SETTLING_TIMES[0] * found[0] if found and found[0] < np.inf else 0.0
+
+
 def _slowest_of_its_set(design: StudyDesign) -> float:
     """The longest settling time of a linear design on the set that it was made for; 0 if there is no such time."""
-    if not isinstance(design, Design) or design.controller is None or len(design.plants()) == 1:
+    if not isinstance(design, Design) or len(design.plants()) == 1 or design.control_law.settling_time:
         return 0.0
     slowest = max(loop.response.settling_time for loop in design.loops.values())
     return slowest if slowest < np.inf else 0.0
@@ -186,6 +194,8 @@ def _length(design: StudyDesign, poles: Array, plants: Sequence[StudyPlant], set
         return max(length, design.control_law.settling_time)
     if problem is not None and problem.tables:  # the move itself comes before `change`
         return min(length, 5 * change) if change else 0.0
+    if governed := _governed_length(design):
+        return governed
     if isinstance(design, Design) and (problem is None or problem.bounds is None):
         if design.controller is None:
             return length

@@ -44,8 +44,8 @@ def _known_forms(scenario: Scenario, bd: Diagram) -> list[Controller]:
     """Those of a controller that has matrices of its own. The list is empty for any other."""
     design, block = scenario.design, bd.blocknames.get("controller")
     law = design.control_law if isinstance(design, Design) else design
-    if isinstance(law, Law):
-        return law.frozen_forms()
+    if isinstance(law, Law) and scenario.problem:
+        return law.on(scenario.problem).frozen_forms()
     if isinstance(design, DiagramController) or not is_linear_system(design):
         known = isinstance(block, LawAdapter | RegulatorFF | DecouplingLaw) and not block.obstacle()
         return [as_controller(block)] if known else []

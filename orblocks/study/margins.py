@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from orblocks.analysis.margins import LoopMargins
-from orblocks.analysis.worst_case import WorstCase, WorstCases, weakest_form
+from orblocks.analysis.worst_case import WorstCase, WorstCases, forms_over_a_set, weakest_form
 from orblocks.design.result import Design
 from orblocks.errors import DesignError, ImproperError, ModelError
 from orblocks.formatting import html_summary, summary
 from orblocks.guard import guarded
 from orblocks.hints import Block, Diagram, PlantLike
-from orblocks.laws.law import Controller
+from orblocks.laws.law import Controller, Law
 from orblocks.laws.own import as_controller, in_time_base
 from orblocks.linalg.stacks import mu
 from orblocks.lti.conversion import as_transfer_matrix
@@ -147,12 +147,12 @@ class SetMargins(Margins):
         problem: The plant that has the least margin.
     """
 
-    def __init__(self, plants: PlantSet, forms: list[Controller], proviso: str = "") -> None:
+    def __init__(self, plants: PlantSet, forms: Sequence[Law], proviso: str = "") -> None:
         self._plants = plants
         self._searches = {form: WorstCases(plants, form) for form in forms}
-        self._forms: dict[str, Controller] = {}
+        self._forms: dict[str, Law] = {}
         self.problem = self._worst_case("margin").problem
-        super().__init__(self.problem, self._forms["margin"], proviso)
+        super().__init__(self.problem, self._forms["margin"].on(self.problem).frozen(), proviso)
 
     def _worst_case(self, figure: str) -> WorstCase:
         if figure not in self._forms:
@@ -184,7 +184,7 @@ class SetMargins(Margins):
         for figure, heading in _HEADINGS.items():
             if heading in facts:
                 facts[heading] += f"; worst at {self._worst_case(figure).where}"
-        return {"plants": f"{self._plants.describe()}; {self._searches[self._controller].method()}"} | facts
+        return {"plants": f"{self._plants.describe()}; {self._searches[self._forms['margin']].method()}"} | facts
 
 
 @guarded
@@ -212,7 +212,8 @@ def margins(
     if isinstance(design, Design):
         if (law := design.state_law()) is not None and law.varying is not None:
             raise DesignError('this law\'s feedback varies with time, so it has no margins; see freedom="optimal"')
-        problem = design.problem if problem is None else problem
+        if problem is None:  # the margin of a schedule is that over its whole range
+            problem = design.problem if design.control_law.scheduled_on is None else design._box or design.plants()
         proviso = f"; {design.control_law.caveat}" if design.control_law.caveat else ""
     if not isinstance(problem, ProblemLike | PlantSet | Mapping | list) and not (
         isinstance(problem, tuple) and any(isinstance(member, ProblemLike) for member in problem)
@@ -226,7 +227,7 @@ def margins(
     def margins_of(controller: "Design | Controller") -> Margins:
         if plants.sources:
             return _on_loops(controller, plants, single, proviso)
-        forms = controller.control_law.frozen_forms() if isinstance(controller, Design) else [controller]
+        forms = forms_over_a_set(controller.control_law) if isinstance(controller, Design) else [controller]
         return _margins(plants, forms, single, proviso)
 
     try:
@@ -238,10 +239,10 @@ def margins(
         return _with_ideal_derivative(design, plants.nominal, margins_of)
 
 
-def _margins(plants: PlantSet, forms: list[Controller], single: bool, proviso: str) -> Margins:
-    return (
-        Margins(plants.nominal, forms[0], proviso) if single and len(forms) == 1 else SetMargins(plants, forms, proviso)
-    )
+def _margins(plants: PlantSet, forms: Sequence[Law], single: bool, proviso: str) -> Margins:
+    if single and len(forms) == 1:
+        return Margins(plants.nominal, forms[0].on(plants.nominal).frozen(), proviso)
+    return SetMargins(plants, forms, proviso)
 
 
 def _is_of_a_loop(design: object) -> bool:

@@ -18,6 +18,7 @@ from orblocks.arrays import as_array, as_weight
 from orblocks.hints import Array, MatrixLike
 from orblocks.problem import Problem
 from orblocks.problem.limits import Limits
+from orblocks.simulation.result import Run
 from orblocks.study.trace import Trace
 from orblocks.timeresp.peaks import peak, rounding
 from orblocks.timeresp.step_info import StepInfo
@@ -48,11 +49,21 @@ COLUMNS = {
     "noise_gain": "noise gain",
     "load_error": "load IAE",
     "load_peak": "load peak",
+    "output_usage": "output limit used",
 }
 """Each key of a row after its status, and its heading."""
 
 RENAMABLE = frozenset(
-    {"overshoot", "margin", "saturated_time", "peak_sensitivity", "noise_gain", "load_error", "load_peak"}
+    {
+        "overshoot",
+        "margin",
+        "saturated_time",
+        "peak_sensitivity",
+        "noise_gain",
+        "load_error",
+        "load_peak",
+        "output_usage",
+    }
 )
 """A sweep's parameter may have one of these names. The metric is then "measured_margin", and so on."""
 
@@ -158,6 +169,21 @@ def measure(trace: Trace, Qx: MatrixLike, Ru: MatrixLike, actuators: Actuators) 
     if found["peak_error"] <= trace.accuracy:
         unresolved -= {"peak_error", "rms_error"}
     return {key: value for key, value in found.items() if key not in unresolved}
+
+
+def bounded_values(run: Run, problem: Problem | None) -> Array | None:
+    """The signals that a problem's `output_limits` bound, with a row for each sample; or None if the run lacks them."""
+    if problem is None or problem.output_limits is None:
+        return None
+    if problem.Cb is None:
+        terms = {"plant.e": np.eye(problem.p)} | (
+            {"plant.r": np.eye(problem.p)} if "plant.r" in run else {"plant.w": problem.R}
+        )
+    else:
+        terms = {"plant.b": np.eye(len(problem.Cb))} if "plant.b" in run else {"plant.x": problem.Cb}
+    if not all(name in run and run[name].shape[1] == rows.shape[1] for name, rows in terms.items()):
+        return None
+    return np.asarray(sum(run[name] @ rows.T for name, rows in terms.items()))
 
 
 def _metrics(trace: Trace, integrals: dict[str, float], peak_error: float, peak_input: float) -> dict[str, float]:

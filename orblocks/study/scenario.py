@@ -12,6 +12,7 @@ from bdsim.components import Block
 from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.hints import Diagram, MatrixLike
+from orblocks.laws.law import Controller
 from orblocks.laws.own import in_time_base
 from orblocks.loop.loop import DiagramController, Loop
 from orblocks.problem import Problem
@@ -110,6 +111,9 @@ class Scenario:
             return self.loop.probed(design)
         if isinstance(design, DiagramController) and self.setup.standard_wiring and self.problem:
             design = design.linear_form(self.problem, strictly=True)
+        if isinstance(design, Design) and self.setup.standard_wiring and self.problem:
+            law = design.control_law  # while its parameter stands still, a schedule is a linear law, and runs exactly
+            design = frozen if law.scheduled_on and isinstance(frozen := law.on(self.problem), Controller) else design
         if isinstance(plant, NonlinearPlant) and self.setup.standard_wiring and self.signals:
             plant = NonlinearProblem(plant, self.signals)
         bd = self.setup.wire(plant, bdsim_internals.loose_copy(design) if isinstance(design, Block) else design)

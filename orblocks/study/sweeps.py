@@ -22,6 +22,7 @@ from orblocks.design.result import Design
 from orblocks.errors import ModelError
 from orblocks.guard import guarded, warn
 from orblocks.hints import Array, MatrixLike, VectorLike
+from orblocks.problem.plant_set import with_parameters
 from orblocks.progress import Bar
 from orblocks.simulation.result import Run
 from orblocks.simulation.timeline import memory_budget
@@ -208,7 +209,7 @@ def _first_plant(make: Callable[..., StudyPlant], cases: list[_Parameters]) -> l
     """The first plant that can be made, in a list; or an empty list."""
     for parameters in cases[:_TRIED_FOR_T]:
         with contextlib.suppress(Exception):  # its row will say what is wrong
-            return [make(**parameters)]
+            return [with_parameters(make(**parameters), parameters)]
     return []
 
 
@@ -217,7 +218,7 @@ def _run(
 ) -> list[Case]:
     """Run every design on the plant of one case. Only what the sweep keeps is sent back."""
     try:
-        plant = make(**case)
+        plant = with_parameters(make(**case), case)
     except Exception as error:  # the user's function may raise anything
         return [Case(failed(error)) for _ in designs]
     found = (run_case(Scenario(design, plant, setup)) for design in designs.values())

@@ -17,6 +17,8 @@ from orblocks.style import printable
 
 _MOST_SHOWN = 60
 _DIGITS = {"margin": 3, "overshoot": 4, "peak_sensitivity": 3, "noise_gain": 3, "load_error": 3, "load_peak": 3}
+_DIGITS["output_usage"] = 4
+_OF_LIMITS = ("saturated_time", "output_usage")  # these columns are left out where there are no such limits
 _WHY_UNKNOWN = {  # why a stable case may lack a metric that its note does not speak of
     "slowest_pole": "the loop is not known to be linear",
     "error_gain": "no linear, time-invariant law leads from an exosystem to the error",
@@ -72,8 +74,7 @@ def formatted(table: Results, most: int = _MOST_SHOWN) -> tuple[list[str], list[
     """The headings, the cells of the first `most` rows, and the footnotes, all as text."""
     rows, setup = table.rows[:most], table.setup
     keys = [key for key in (rows[0] if rows else ()) if key not in ("stable", "note")]
-    if "saturated_time" in keys and all(_is_nan(row["saturated_time"]) for row in table):
-        keys.remove("saturated_time")
+    keys = [key for key in keys if key not in _OF_LIMITS or not all(_is_nan(row[key]) for row in table)]
     notes = list(dict.fromkeys(row["note"] for row in rows if row["note"]))
     cells = []
     for row in rows:
@@ -89,6 +90,8 @@ def formatted(table: Results, most: int = _MOST_SHOWN) -> tuple[list[str], list[
             footnotes.append(f"{COLUMNS[key]} is - where {reason}")
     if any(not _is_nan(row["load_error"]) for row in rows):
         footnotes.append("load IAE and load peak are of the linear loop's error after a unit step at the plant's input")
+    if "output_usage" in keys:
+        footnotes.append("output limit used is the largest fraction of an output limit that the whole run reaches")
     if table._changed:
         footnotes.append("times, peaks and integrals count from the last change of a signal")
     if table._changed and setup.stepped:

@@ -12,6 +12,7 @@ from orblocks.guard import guarded, warn
 from orblocks.loop.cutting import NOT_SAMPLED
 from orblocks.loop.terminals import Names, as_names
 from orblocks.loop.tuning import Specification, TunedLoop, tuned_loop
+from orblocks.problem.limits import PASSED
 from orblocks.problem.plant_set import PlantSet, PlantsLike, as_plant_set
 from orblocks.remedies import keyword
 from orblocks.study.comparison import compare
@@ -120,12 +121,15 @@ def _as_it_will_run(found: TunedLoop, wanted: Specification) -> tuple[TunedLoop,
         The result with a line on those runs, and their fault. That is None where they have none, and empty where it
         breaks no bound.
     """
-    if found.is_exact and all(loop.is_linear for loop in found.checked.values()):
+    if found.is_exact and all(loop.is_linear and not loop.problem.bounded for loop in found.checked.values()):
         return found, None
     rows = compare({"tuned": found}, found.checked).rows
     failing = [row for row in rows if not row["stable"]]
     if failing:
         verdict = f"is not seen to settle ({failing[0]['note']})" + f" at {failing[0]['plant']}" * (len(rows) > 1)
+        return replace(found, remarks=found.remarks | {"in the diagram": verdict}), verdict
+    if passing := [row for row in rows if row["output_usage"] > 1 + PASSED]:
+        verdict = f"passes its output limits ({passing[0]['note']}), which design_regulator and design_pid would keep"
         return replace(found, remarks=found.remarks | {"in the diagram": verdict}), verdict
     settling_time = max(math.inf if math.isnan(row["settling_time"]) else row["settling_time"] for row in rows)
     overshoot = float(np.fmax.reduce([row["overshoot"] for row in rows]))

@@ -145,7 +145,7 @@ def test_the_manual_lists_the_schema():
     page = (ROOT / "docs" / "reference" / "design-files.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| ([A-Za-z -]+) \| (`.*) \|$", page, re.MULTILINE)
     listed = {name: re.findall(r"`(\w+)`", fields) for name, fields in rows}
-    of_every_design = {"problem", "poles", "controller", "feedforward"}
+    of_every_design = {"problem", "poles", "controller", "feedforward", "governor"}
     assert listed == {
         kind.name: [name for name in kind.names if name not in of_every_design or "poles controller" not in kind.fields]
         for kind in records.SCHEMA

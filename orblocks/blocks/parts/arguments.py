@@ -50,6 +50,8 @@ def law_of(design: object) -> StateLaw | None:
 
 def static_gains(design: object, block: str, K: MatrixLike | None, L: MatrixLike | None) -> tuple[Array, Array]:
     """(K, L) of u = -K x + L w."""
+    if isinstance(design, Design) and design.governor is not None:
+        raise ModelError(f"{block} would leave out this design's governor; use design.block(bd)")
     if (law := law_of(design)) is not None:
         K, L = law.K if K is None else K, law.L if L is None else L
     elif design is not None:

@@ -13,6 +13,8 @@ from orblocks.blocks.parts.equations import Jumping, Phase, Role, Wires, signals
 from orblocks.errors import ModelError
 from orblocks.hints import Array, MatrixLike, VectorLike
 from orblocks.laws.algebra import algebra
+from orblocks.laws.allocated import AllocatedLaw
+from orblocks.laws.governor import Bypassed, GovernedLaw
 from orblocks.laws.law import Advance, Controller, Law, Limited
 from orblocks.problem.limits import Limits, LimitsLike, as_limits
 
@@ -53,6 +55,10 @@ class LawAdapter(Jumping, ContinuousBlock):
         self.latency = _as_latency(law.latency if latency is None else latency)
         if law.dt is None and (self.latency or tracking or variable_limits):
             raise ModelError("latency, tracking and variable_limits are for a sampled law; use design.sampled(dt)")
+        if not law.traceable and given(limits=limits, W=W):
+            raise ModelError(
+                "limits and W are for a linear controller; design for the new limits, or give it design.controller"
+            )
         parameters = self._take_parameters(law.core, limits, W) if law.traceable else {}
         limiter = self.law.limiter
         if variable_limits and limiter is None:
@@ -79,7 +85,8 @@ class LawAdapter(Jumping, ContinuousBlock):
         self.hold(**parameters, x0=self.x0)
         if parameters:
             self.add_param("limits", when="setup", coerce=False, validate=partial(_checked_limits, m))
-        self.schedule(np.zeros(1 if law.dt else 0), law.dt)
+        period = law.dt or law.update_period
+        self.schedule(np.zeros(1 if period else 0), period)
 
     def _take_parameters(self, core: Controller, limits: LimitsLike | None, W: MatrixLike | None) -> dict[str, Array]:
         """Set the parameters, and return the matrices. `limits` and `W` take precedence over the controller's."""
@@ -135,6 +142,17 @@ class LawAdapter(Jumping, ContinuousBlock):
         """The limits to which the block keeps the slope of u."""
         return self.law.limiter.rates if self.law.limiter else None
 
+    def for_small_signals(self) -> "LawAdapter":
+        """The block to linearise. A governor passes small signals as they are, but its decisions have no slopes."""
+        law = _bypassed(self._given)
+        if law is self._given:
+            return self
+        block = object.__new__(type(self))
+        vars(block).update(self.__getstate__(), _given=law)
+        if law.dt is None:
+            block.schedule(np.zeros(0))
+        return block
+
     def widths(self) -> tuple[int, ...]:
         return tuple(self._ports.values())
 
@@ -142,21 +160,21 @@ class LawAdapter(Jumping, ContinuousBlock):
         roles = super().roles()
         if self._given.traceable:
             roles[len(self._given.core.A) : len(self.A)] = Role.WINDUP
-        roles[self._order : self._end] = Role.LOOP if self.period else Role.WINDUP
+        roles[self._order : self._end] = Role.LOOP if self._given.dt else Role.WINDUP
         roles[self._end :] = Role.SOURCE
         return roles
 
     def configure(self) -> None:
-        if not self.period and not self.feedthrough and self.D.any():
+        if not self._given.dt and not self.feedthrough and self.D.any():
             raise ModelError(f"block '{self.name}': D was zero when the block was made; make a new one with this D")
 
     def outputs(self, x: Array, inputs: list[Array]) -> list[Array]:
-        if self.period:
+        if self._given.dt:
             return [x[self._end - self._given.commands : self._end]]
         return [self._flow(x, inputs)[0]]
 
     def rates(self, x: Array, inputs: list[Array]) -> Array:
-        if self.period:
+        if self._given.dt:
             return np.zeros_like(x)
         u, advance = self._flow(x, inputs)
         limiter = self.law.limiter
@@ -165,13 +183,13 @@ class LawAdapter(Jumping, ContinuousBlock):
         return np.concatenate([advance(u), (u - x[self._order :]) / limiter.step])
 
     def deriv(self, t: float, inputs: Wires, x: Array) -> Array:
-        return np.zeros(len(x)) if self.period else self.rates(x, self.read(inputs))
+        return np.zeros(len(x)) if self._given.dt else self.rates(x, self.read(inputs))
 
     def _flow(self, x: Array, inputs: list[Array]) -> tuple[Array, Advance]:
         """The output of a continuous law, and the function of its rate. Without feedthrough it needs no inputs."""
         law, state = self.law, x[: self._order]
         v = np.concatenate(inputs) if inputs else np.zeros((law.width, *x.shape[1:]))
-        command, advance = law.step(state, v) if law.traceable else _called(law, state, v)
+        command, advance = law.step(state, v) if law.traceable or law.traceable_flow else _called(law, state, v)
         limiter = law.limiter_at(v)
         return limiter(command, x[self._order :]) if limiter else command, advance
 
@@ -191,6 +209,8 @@ class LawAdapter(Jumping, ContinuousBlock):
         law, state, sent, theta = self.law, x[: self._order], x[self._order : self._end], x[self._end :]
         signals = {"theta": theta} | dict(zip(self._ports, inputs, strict=True))
         v = np.concatenate([signals[name] for name in law.readings])
+        if law.dt is None:
+            return np.append(law.update(state, v), sent)
         if self._tracks and signals["manual"][0]:
             u = signals["applied"]
             following = self._track(state, v, u)
@@ -238,6 +258,12 @@ class LawAdapter(Jumping, ContinuousBlock):
             self.adapt_under_way(inputs)
             x = np.append(x[: self._end], self.x0[self._end :])
         return super().jumped(j, x, inputs)
+
+
+def _bypassed(law: Law) -> Law:
+    if isinstance(law, AllocatedLaw) and isinstance(law.inner, GovernedLaw):
+        return replace(law, inner=Bypassed(law.inner))
+    return Bypassed(law) if isinstance(law, GovernedLaw) else law
 
 
 def _called(law: Law, state: Array, v: Array) -> tuple[Array, Advance]:

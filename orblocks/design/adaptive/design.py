@@ -245,10 +245,10 @@ def _tuned(plants: PlantSet, chains: list[np.ndarray], wanted: Specification) ->
     """The regulator for references with these state matrices. One that decays fast asks for no internal model."""
     unit = np.eye(plants.nominal.p)
     S, pick = np.kron(unit, block_diag(*chains)), np.kron(unit, np.hstack([np.eye(1, len(each)) for each in chains]))
-    dropped = dict.fromkeys(("P", "Qm", "x0", "changes", "tables", "limits", "rate_limits"))
+    dropped = dict.fromkeys(("P", "Qm", "x0", "changes", "tables", "limits", "rate_limits", "output_limits"))
     linear = plants.mapped(lambda member: member.replace(S=S, Q=-pick, R=0 * pick, w0=pick.sum(axis=0), **dropped))
     with warnings.catch_warnings(action="ignore", category=MarginWarning):  # the whole loop's margin is judged later
-        return design_regulator(linear, dt=wanted.dt, latency=wanted.latency).controller
+        return design_regulator(linear, dt=wanted.dt, latency=wanted.latency).loop.controller
 
 
 def _with_best_rate(law: AdaptiveLaw, plants: PlantSet, aim: float) -> tuple[AdaptiveLaw, WorstCase]:

@@ -20,11 +20,11 @@ from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.design.tuning import settings
 from orblocks.design.tuning.block_forms import Blocks, Form
 from orblocks.design.tuning.block_starts import BlockStarts, growing, on_the_axis
+from orblocks.design.tuning.linear_design import tuner_model
 from orblocks.design.tuning.loop_data import LoopData, Member
 from orblocks.design.tuning.loops import Loops
 from orblocks.design.tuning.metric import Metric, joined
 from orblocks.design.tuning.objective import Objective, Term, aims_and_bounds, common_terms
-from orblocks.design.tuning.procedure import tuner_model
 from orblocks.design.tuning.refusals import refusal
 from orblocks.design.tuning.specification import Specification, kind_of, sensors_of
 from orblocks.design.tuning.structures import Structure

@@ -24,6 +24,9 @@ from orblocks.design.tuning.settings import Weights
 from orblocks.design.tuning.specification import IN_TIME, Specification, kind_of
 from orblocks.hints import Array
 
+DEPARTURE = "departure"
+"""The name of the metric of a gain schedule's loops between two breakpoints; see `interpolation`."""
+
 
 class Term(NamedTuple):
     """One term of the cost."""
@@ -194,6 +197,21 @@ class Objective:
         """
         overshoots = self.only_steps and metric("overshoot") > 1 + settings.MODEST_OVERSHOOT
         return overshoots or (self.settling_time is None and metric("reference gain") > 1)
+
+    def for_a_schedule(self, margin: float, has_neighbours: bool) -> "Objective":
+        """The same with room at each bound, for the plants between those of a gain schedule that are tuned on.
+
+        A schedule is as robust as its weakest point. So where the margin is open, it aims to keep this one. Between a
+        breakpoint and its neighbours, it aims to do not much worse than the neighbour's gains would.
+        """
+        is_open = any(term.metric == "margin" and term.weight for term in self.preferences) and "margin" in self.aims
+        aims = {**self.aims, "margin": min(self.aims["margin"], 1 / margin)} if is_open and margin else self.aims
+        aims = {**aims, DEPARTURE: settings.MOST_DEPARTURE} if has_neighbours else aims
+        factors = {name: 1 - settings.ROOM_IN_A_SCHEDULE for name in self.bounds if name not in IN_TIME}
+        bounds = {name: factors.get(name, 1.0) * most for name, most in self.bounds.items()}
+        if "overshoot" in bounds:
+            bounds["overshoot"] = 1 + (1 - settings.ROOM_IN_A_BOX) * (bounds["overshoot"] - 1)
+        return replace(self, aims=aims, bounds=bounds)
 
     def with_shifted(self, count: int) -> "Objective":
         """The same for this many plants with moved resonances."""

@@ -13,6 +13,7 @@ from orblocks.design.tuning.pid_form import Pid, Pids
 from orblocks.design.tuning.procedure import has_further_sensors, tuned_design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
+from orblocks.design.tuning.scheduled_design import ScheduledDesign
 from orblocks.design.tuning.specification import Specification
 from orblocks.design.tuning.structures import Structure
 from orblocks.errors import DesignError, ModelError, counted, spell_modes
@@ -59,6 +60,10 @@ class PidDesign(TunedDesign):
     def stored(self) -> dict[str, Stored]:
         return super().stored() | {name: getattr(self, name) for name in ("kp", "ki", "kd", "tf", "b")}
 
+    def named_gains(self) -> dict[str, Array | float]:
+        names = ("kp", "ki", "kd", "tf", "b", "kr", "kq", "kf")
+        return {name: gain for name in names if (gain := getattr(self, name)) is not None and np.size(gain)}
+
     def _with_anti_windup(self, sampled: Controller) -> Controller:
         filters = self.problem.p if self.tf else 0
         overshoot = np.fmax(self.overshoot, (self.response_within_limits or (0.0, 0.0))[1])  # it is not to grow
@@ -88,17 +93,9 @@ class PidDesign(TunedDesign):
                 facts["standard form"] = _listed(times)
         for w, kr, kq in zip(self.frequencies, self.kr, self.kq, strict=True):
             facts[f"at w = {w:.8g}"] = _listed({"kr": kr, "kq": kq})
-        if unread := self.unread_sensors():
+        if unread := _unread_sensors(self.problem):
             facts["not used"] = unread
         return facts | super().facts()
-
-    def unread_sensors(self) -> str:
-        """The entries of y that the problem offers for feedback beside its outputs, in words. It may be empty."""
-        problem = self.problem
-        sensors, outputs = np.hstack([problem.Cm, problem.Dm]), np.hstack([problem.C, problem.D])
-        is_an_output = (sensors[:, None] == outputs).all(axis=2).any(axis=1)
-        unread = np.flatnonzero(~(is_an_output | problem.feedforward_sensors) & has_further_sensors(problem))
-        return f"the sensor{'s' * (len(unread) > 1)} {', '.join(f'y[{j}]' for j in unread)}" if len(unread) else ""
 
     def _limit_facts(self) -> dict[str, str]:
         facts, limited = super()._limit_facts(), self.controller.limited
@@ -110,6 +107,14 @@ class PidDesign(TunedDesign):
             time = 1 / rate if limited.dt is None else limited.dt / rate
             facts["limits"] += f" (tracking time {time:.4g})"
         return facts
+
+
+def _unread_sensors(problem: Problem) -> str:
+    """The entries of y that the problem offers for feedback beside its outputs, in words. It may be empty."""
+    sensors, outputs = np.hstack([problem.Cm, problem.Dm]), np.hstack([problem.C, problem.D])
+    is_an_output = (sensors[:, None] == outputs).all(axis=2).any(axis=1)
+    unread = np.flatnonzero(~(is_an_output | problem.feedforward_sensors) & has_further_sensors(problem))
+    return f"the sensor{'s' * (len(unread) > 1)} {', '.join(f'y[{j}]' for j in unread)}" if len(unread) else ""
 
 
 def _listed(gains: dict[str, Any]) -> str:
@@ -143,10 +148,12 @@ def design_pid(
     noise_gain: float | Sequence[float] | None = None,
     dt: float | None = None,
     latency: int = 0,
-) -> PidDesign:
+    schedule: str | None = None,
+) -> PidDesign | ScheduledDesign:
     """Tune a PID, with a resonant term for each sinusoid. The result has been checked against all you ask.
 
     A disturbance that is measured is fed forward with a gain `kf`. Any other sensor draws a warning, as it is not used.
+    Where the problem has `output_limits`, the PID is governed.
 
     Args:
         plants: A Problem, a PlantSet, or a list or dict of problems. The specification holds on every plant.
@@ -159,6 +166,7 @@ def design_pid(
         noise_gain: The most that the gain from the sensors to u may be at any frequency. See `design_regulator`.
         dt: The sample time. The figures are then those of the sampled loop.
         latency: The number of samples that pass before an input acts.
+        schedule: The name of a parameter of the set. The gains then follow it, and it is the last reading.
     """
     members = as_plant_set(plants)
     for name, value in {"derivative": derivative, "decentralised": decentralised}.items():
@@ -172,8 +180,8 @@ def design_pid(
         )
     pattern = np.eye(m, dtype=bool) if decentralised else np.ones((m, p), dtype=bool)
     wanted = Specification(settling_time, overshoot, margin, peak_sensitivity, noise_gain, None, dt, latency)
-    design = tuned_design(_PidMethod(members.nominal, bool(derivative), pattern), members, wanted.checked())
-    if unread := design.unread_sensors():
+    design = tuned_design(_PidMethod(members.nominal, bool(derivative), pattern), members, wanted.checked(), schedule)
+    if unread := _unread_sensors(design.problem):
         warn(
             f"a PID feeds back the regulated outputs alone, so it does not use {unread}; "
             f"{method('design_regulator')} uses every sensor"
@@ -182,8 +190,9 @@ def design_pid(
 
 
 class _PidMethod:
-    """See `procedure.Method`."""
+    """See `linear_design.Method`."""
 
+    governs_for_the_input = False
     has_free_outputs = False
 
     def __init__(self, nominal: Problem, derivative: bool, pattern: Array) -> None:

@@ -1,6 +1,5 @@
 """A robust regulator from a specification, for one plant or for a set."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ from orblocks.design.stages.preview import table_feedforward
 from orblocks.design.tuning.procedure import has_further_sensors, tuned_design
 from orblocks.design.tuning.result import TunedDesign
 from orblocks.design.tuning.scaled_plant import ScaledPlant
+from orblocks.design.tuning.scheduled_design import ScheduledDesign
 from orblocks.design.tuning.specification import Specification
 from orblocks.design.tuning.starts import Regulators
 from orblocks.design.tuning.structures import Structure
@@ -42,11 +42,13 @@ def design_regulator(
     order: int | None = None,
     dt: float | None = None,
     latency: int = 0,
-) -> RegulatorDesign:
+    schedule: str | None = None,
+) -> RegulatorDesign | ScheduledDesign:
     """Regulate robustly, from e and from y where the problem gives Cm. The result has been checked against all you ask.
 
     With `overshoot` or `noise_gain` the regulator reads the reference r too. Otherwise it does so where
-    e alone would kick the input or overshoot. `controller.inputs` names what it reads.
+    e alone would kick the input or overshoot. It is governed, and so reads r, where the problem has `output_limits`,
+    and where the input's limits would break the specification. `control_law.inputs` names what it reads.
 
     Args:
         problem: The plant and its signals, with any limits and delays. For a PlantSet, or a list or dict of problems,
@@ -62,17 +64,18 @@ def design_regulator(
         order: The most states that the regulator may have, without those of its anti-windup.
         dt: The sample time. The figures are then those of the sampled loop.
         latency: The number of samples that pass before an input acts.
+        schedule: The name of a parameter of the set. The gains then follow it, and it is the last reading.
     """
     plants = as_plant_set(problem)
     wanted = Specification(settling_time, overshoot, margin, peak_sensitivity, noise_gain, order, dt, latency)
-    design = tuned_design(_RegulatorMethod(plants.nominal), plants, wanted.checked())
-    return dataclasses.replace(design, feedforward=table_feedforward(design.problem, design.controller))
+    return tuned_design(_RegulatorMethod(plants.nominal), plants, wanted.checked(), schedule)
 
 
 class _RegulatorMethod:
-    """See `procedure.Method`."""
+    """See `linear_design.Method`."""
 
     noun = "regulator"
+    governs_for_the_input = True
     has_free_outputs = True
 
     def __init__(self, nominal: Problem) -> None:
@@ -93,4 +96,4 @@ class _RegulatorMethod:
 
     def design(self, structure: Structure, wanted: Specification, **fields: Any) -> RegulatorDesign:
         fields["controller"] = with_limits(fields["problem"], fields["controller"])
-        return RegulatorDesign(**fields)
+        return RegulatorDesign(**fields, feedforward=table_feedforward(fields["problem"], fields["controller"]))

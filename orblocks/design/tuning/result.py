@@ -1,15 +1,19 @@
 """What a tuned design holds: its figures, which for a set of plants are the worst over the set."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from orblocks.analysis.margins import margin_in_words
+from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.result import Design
 from orblocks.design.tuning import settings
+from orblocks.design.tuning.specification import IN_TIME
 from orblocks.errors import MarginWarning
 from orblocks.guard import warn
+from orblocks.hints import Array
 from orblocks.laws.law import FEEDBACK_SIGNALS, Controller
 from orblocks.problem import Problem
 from orblocks.remedies import keyword
@@ -31,6 +35,23 @@ class SetSummary:
     places: tuple[str, ...]
     names: tuple[str, ...]
     problems: tuple[Problem, ...]
+
+    @classmethod
+    def of(cls, worst: WorstCases, bounds: tuple[str, ...], more: Mapping[str, Problem] | None = None) -> "SetSummary":
+        """The summary of the usual metrics and of the named `bounds`. It keeps any `more` plants, by name, too."""
+        shown = tuple(dict.fromkeys(("margin", "peak_sensitivity", "noise_gain", *IN_TIME, *bounds)))
+        cases, problems = [worst[name] for name in shown], dict(worst.plants.members)
+        for where, problem in (*(more or {}).items(), *((case.where, case.problem) for case in cases)):
+            if problem not in problems.values():
+                problems.setdefault(where, problem)
+        return cls(
+            description=f"{worst.plants.describe()}; {worst.method()}",
+            figures=shown,
+            values=tuple(case.value for case in cases),
+            places=tuple(case.where for case in cases),
+            names=tuple(problems),
+            problems=tuple(problems.values()),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,6 +85,10 @@ class TunedDesign(Design):
     def noise_gains(self) -> tuple[float, ...]:
         """The same from each sensor by itself: the entries of e, and then those of y."""
         return tuple(np.max([loop.margins.noise_gains for loop in self.loops.values()], axis=0).tolist())
+
+    def named_gains(self) -> dict[str, Array | float]:
+        """The gains that have names of their own, such as those of a PID."""
+        return {}
 
     def _worst(self, figure: str) -> float:
         if self._set is None:
@@ -105,7 +130,7 @@ class TunedDesign(Design):
             heading = figure.replace("_", " ")
             if heading in facts:
                 facts[heading] += f"; worst at {place}"
-        if self.controller.columns(*FEEDBACK_SIGNALS).sum() > 1:
+        if self.loop.controller.columns(*FEEDBACK_SIGNALS).sum() > 1:
             facts["noise gain"] += f"\nfrom each sensor: {', '.join(f'{gain:.4g}' for gain in self.noise_gains)}"
         return facts | ({"obstacle": self.obstacle} if self.obstacle else {})
 

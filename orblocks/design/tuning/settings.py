@@ -121,6 +121,16 @@ BETWEEN = (0.25, 0.75)  # further plants of a single range; with three alone, th
 NARROWER_BAND = 0.9  # the factor on the settling band, after the check has found a later settling than the grids
 KEPT_IN_SAMPLING = 0.9  # of the margin that was asked for; a design that keeps less when it is sampled draws a warning
 SPEEDUPS = (0.7, 0.5)  # of the settling time. Where limits slow the loop, a faster linear one leans on them harder
+SPEEDUPS_WITH_A_SLOPE = (0.2, 0.1)  # the same where a nonlinear plant's move is a ramp, which takes most of the time
+BETWEEN_BREAKPOINTS = (0.3, 0.7)  # of the way to a neighbour: a breakpoint is tuned for the interpolation there too
+MOST_DEPARTURE = 1.3  # of the errors there, over those that the neighbour's own gains would leave
+ROOM_IN_A_SCHEDULE = 0.005  # further room at each bound on a frequency response
+AT_A_BREAKPOINT = 0.02  # of the way to the next: a worst plant that is this near joins it, and gets none of its own
+KEPT_BETWEEN = 0.95  # of the breakpoints' least margin; a plant between them that has less gets a breakpoint
+MOST_REFINEMENTS, MOST_FIRST_BREAKPOINTS = 12, 3  # rounds of adding breakpoints; and those that a form is sought at
+WORTH_A_GOVERNOR = 1.25  # where neither meets the bounds in time, the plain loop must miss them this many times as far
+WORTH_A_STIFFER_LOOP = 1.6  # where the speed is open, such a ramp must be this many times faster with the faster loop
+OVERSHOOT_A_SLOWNESS = 5.0  # in that miss, the weight of the overshoot beside the logarithm of the settling time
 
 UNIT_STEP = 0.3  # the relative change of the loop for a unit step of SLSQP
 REGULARISATION = 1e-4  # of the search basis, for the directions in which parameters cancel each other

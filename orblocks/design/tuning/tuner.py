@@ -17,6 +17,7 @@ import numpy as np
 
 from orblocks.analysis.worst_case import WorstCases
 from orblocks.design.tuning import settings
+from orblocks.design.tuning.interpolation import LoopsBetween, MemberBetween
 from orblocks.design.tuning.loop_data import LoopData, Member
 from orblocks.design.tuning.loops import Loops
 from orblocks.design.tuning.objective import Objective
@@ -80,6 +81,7 @@ class Tuner:
         family: The controllers.
         on_progress: It is called often, with the number of plants that are tuned on.
         loops: It evaluates a controller on the members, given the objective and the loops' poles.
+        between: In a gain schedule, the plants between this controller and its neighbours.
     """
 
     def __init__(
@@ -92,13 +94,15 @@ class Tuner:
         family: Family,
         on_progress: Callable[[float], None],
         loops: Evaluate = _loops,
+        between: Sequence[MemberBetween] = (),
     ) -> None:
         self._plants, self._member, self._wanted = plants, member, wanted
-        between = [plants.inside(np.array([part]))[1] for part in settings.BETWEEN] if len(plants.ranges) == 1 else []
-        self._problems = list(dict.fromkeys([*plants.members.values(), *between]))
+        inside = [plants.inside(np.array([part]))[1] for part in settings.BETWEEN] if len(plants.ranges) == 1 else []
+        self._problems = list(dict.fromkeys([*plants.members.values(), *inside]))
         self._objective = objective.with_shifted(len(shifted))
         self._on_progress = lambda: on_progress(len(self._problems))
-        members = [*map(member, self._problems), *shifted]
+        members = [*map(member, self._problems), *shifted, *between]
+        loops = LoopsBetween.of if between else loops
         self._search = Search(members, self._objective, family, loops, self._on_progress)
 
     def run(self) -> Outcome | None:

@@ -12,7 +12,7 @@ import numpy as np
 from orblocks.arrays import as_matrix, as_optional, as_square, as_vector
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Stored
-from orblocks.files.variables import EXOSYSTEM, SIGNAL_KEYS, naming
+from orblocks.files.variables import EXOSYSTEM, LIMITS, SIGNAL_KEYS, naming
 from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
@@ -100,9 +100,10 @@ class Model:
 def problem_variables(problem: Problem) -> dict[str, Stored]:
     """What a file holds of a problem: what was stated, so the plant without the states of its delay."""
     variables = problem.stated()
+    variables.pop("parameters", None)  # they are its place in a set, and the file holds the plant alone
     if dt := variables.pop("dt", None):
         variables["Ts"] = dt
-    for name in ("limits", "rate_limits"):
+    for name in LIMITS:
         if limits := variables.pop(name, None):
             variables |= {f"lower_{name}": limits.lower, f"upper_{name}": limits.upper}
     if changes := variables.pop("changes", None):
@@ -121,7 +122,7 @@ def problem_from(variables: Mapping[str, object]) -> Problem:
     arguments: Arguments = {name: value for name, value in variables.items() if name not in ("Bd", *SIGNAL_KEYS)}
     if "Ts" in arguments:
         arguments["dt"] = arguments.pop("Ts")
-    for name in ("limits", "rate_limits"):
+    for name in LIMITS:
         if arguments.keys() & {f"lower_{name}", f"upper_{name}"}:
             if name in arguments:
                 raise ModelError(f"it has both {name} and lower or upper {name}; keep one form")

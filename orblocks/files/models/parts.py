@@ -13,7 +13,7 @@ import scipy.sparse
 from orblocks.arrays import as_array, as_matrix, as_optional, as_square
 from orblocks.errors import ModelError
 from orblocks.files.formats.nodes import Node, require_order_limit
-from orblocks.files.variables import CONDITIONS, EXOSYSTEM, MATRICES, NAMES, POLYNOMIALS, SAMPLED, TEXTS
+from orblocks.files.variables import CONDITIONS, EXOSYSTEM, LIMITS, MATRICES, NAMES, POLYNOMIALS, SAMPLED, TEXTS
 from orblocks.hints import Array
 from orblocks.lti.conversion import as_state_space, as_transfer_matrix
 from orblocks.lti.realisation import Transfer, explicit, realize
@@ -42,7 +42,7 @@ def plant_variables(chosen: Selection) -> Arguments:
     """Return the arguments of a Problem other than its signals, with the plant as A, B, C, D."""
     parts = chosen.parts
     variables = _sample_time(chosen) | arrays(
-        parts, [name for name in (*MATRICES, *CONDITIONS) if name not in EXOSYSTEM]
+        parts, [name for name in (*MATRICES, *CONDITIONS, "Cb") if name not in EXOSYSTEM]
     )
     if parts.keys() & {*POLYNOMIALS, "z"}:
         if both := variables.keys() & set("ABCD"):
@@ -87,7 +87,7 @@ def _shaped(name: str, node: Node) -> Array | Limits | None:
         return as_array(name, node.value) if filled else None
     require_order_limit(name, node.shape)
     value = node.value if filled else np.zeros(0)
-    if isinstance(value, Limits) and name in ("limits", "rate_limits"):
+    if isinstance(value, Limits) and name in LIMITS:
         return value
     if node.kind == "cell":
         raise ModelError(f"{name} must hold numbers, but is a cell array")
@@ -172,8 +172,12 @@ def _without_e(variables: Arguments, chosen: Selection) -> Arguments:
     m = B.shape[1]
     Bd = as_matrix("Bd", variables.get("Bd", np.zeros((n, 0))), rows=n)
     A, B, C, direct, kept = explicit(E, as_square("A", variables["A"]), np.hstack([B, Bd]), C)
-    if chosen.parts.keys() >= {"S", "P"} or (len(A) < n and (variables.keys() & {"x0", "Cm"} or direct[:, m:].any())):
-        raise ModelError('P, and where E is singular x0, Cm and Bd, are not converted; pass them over, as with "x0="')
+    if chosen.parts.keys() >= {"S", "P"} or (
+        len(A) < n and (variables.keys() & {"x0", "Cm", "Cb"} or direct[:, m:].any())
+    ):
+        raise ModelError(
+            'P, and where E is singular x0, Cm, Cb and Bd, are not converted; pass them over, as with "x0="'
+        )
     result = variables | {"A": A, "B": B[:, :m]}
     if "Bd" in variables:
         result["Bd"] = B[:, m:]

@@ -25,7 +25,16 @@ from orblocks.files.mscript.expressions import require_known
 from orblocks.files.mscript.octave import run_script
 from orblocks.files.mscript.script import read_script
 from orblocks.files.mscript.values import NotUnderstood
-from orblocks.files.variables import BINARY_READERS, ENDINGS, EXOSYSTEM, SIGNAL_KEYS, TEXT_READERS, kind_of, opened
+from orblocks.files.variables import (
+    BINARY_READERS,
+    ENDINGS,
+    EXOSYSTEM,
+    LIMITS,
+    SIGNAL_KEYS,
+    TEXT_READERS,
+    kind_of,
+    opened,
+)
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
 from orblocks.signals.signal import SignalsLike
@@ -170,7 +179,7 @@ def _notes(workspace: Workspace, chosen: Selection, variable: Choice | None) -> 
             "told counts in that unit, dt too"
         )
     # A saved workspace may use these names for anything, so they are read only when they are chosen.
-    for name in ("delay", "limits", "rate_limits") if workspace.style == "saved" else ():
+    for name in ("delay", *LIMITS) if workspace.style == "saved" else ():
         node = workspace.nodes.get(name)
         # A long one is a log, and no property of the plant.
         if name not in chosen.certain and node and node.kind == "numbers" and max(node.shape, default=1) <= 10:

@@ -54,7 +54,7 @@ _PARTS = {
 _DELAY_FIELDS = {"Input": "InputDelay", "Output": "OutputDelay", "IO": "ioDelay", "Internal": "InternalDelay"}
 # These count as loose variables too, unlike a, k or td.
 _UNMISTAKABLE = {name: part for name, part in _PARTS.items() if len(name) > 3 and part not in POLYNOMIALS}
-_OF_STATES = ("A", "B", "C", "D", "E", "x0", "Bd", "Cm", "Dm", "state_names")
+_OF_STATES = ("A", "B", "C", "D", "E", "x0", "Bd", "Cm", "Dm", "Cb", "state_names")
 _SEARCH_DEPTH = 5  # levels of structs and cells
 _MOST_SEARCHED = 20_000  # nodes
 
@@ -361,6 +361,8 @@ def _of_variables(nodes: Mapping[str, Node], style: str, form: str = "A") -> Sel
     if style == "script":
         known = (*known, *CONDITIONS, *SIGNAL_KEYS)
     data = {name: node for name, node in nodes.items() if node.is_data}
+    if style == "script" and any(name.endswith("output_limits") for name in data):  # elsewhere Cb may be anything
+        known = (*known, "Cb")
     parts = {name: node for name, node in data.items() if name in known}
     if form == "a":
         parts |= {name.upper(): data[name] for name in "abcde" if name in data}

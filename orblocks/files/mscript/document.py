@@ -24,7 +24,7 @@ from orblocks.files.mscript import operations
 from orblocks.files.mscript.expressions import Expression, as_overrides, require_known
 from orblocks.files.mscript.syntax import tokens
 from orblocks.files.mscript.values import Budget, System, Value, matrix, number, spell
-from orblocks.files.variables import CONDITIONS, HEADER, KEYS, MATRICES, NAMES, SAMPLED, SIGNAL_KEYS, TEXTS
+from orblocks.files.variables import CONDITIONS, HEADER, KEYS, LIMITS, MATRICES, NAMES, SAMPLED, SIGNAL_KEYS, TEXTS
 from orblocks.problem.limits import Limits
 from orblocks.signals.signal import Signal
 
@@ -45,7 +45,7 @@ def read_document(document: Mapping[str, object], parameters: Mapping[str, objec
     for key, value in document.items():
         if key == "parameters" and isinstance(value, dict) and not _is_the_model(value, document):
             table = value
-        elif key in ("limits", "rate_limits") and isinstance(value, dict) and value.keys() <= {"lower", "upper"}:
+        elif key in LIMITS and isinstance(value, dict) and value.keys() <= {"lower", "upper"}:
             pairs += [(f"{side}_{key}", limit) for side, limit in value.items()]
         elif isinstance(value, dict) and key not in _REMARK_KEYS and _is_section(key, value):
             pairs += value.items()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from orblocks.analysis.trade_off import TRADE_OFF
+from orblocks.problem.limits import PASSED
 from orblocks.remedies import method
 from orblocks.study.case import Case, Cases
 from orblocks.study.metrics import Row
@@ -21,9 +22,9 @@ _REMAINS = 1e-3  # of the peak: a steady error that is more than a ripple, unles
 _NOT_STABLE = {"unstable": "is unstable", "unsettled": "is not seen to settle", "failed": "cannot be run"}
 
 RULE = (
-    f"Designs are ranked on their worst plant: by stability, then settling, a disk margin of {_FRAGILE}, no steady "
-    f"error, and a margin of {_ROBUST}. Among equals, settling twice as fast is worth twice the peak error, "
-    "23 points of overshoot, a third less margin, 7 times the peak input, or 30 times the noise gain."
+    "Designs are ranked on their worst plant: by stability, then any output limits, settling, a disk margin of "
+    f"{_FRAGILE}, no steady error, and a margin of {_ROBUST}. Among equals, settling twice as fast is worth twice the "
+    "peak error, 23 points of overshoot, a third less margin, 7 times the peak input, or 30 times the noise gain."
 )
 
 
@@ -72,6 +73,7 @@ class _Candidate:
         """For each criterion, the weightiest first: how badly it is missed, to two digits, and the same in words."""
         not_stable = self.where(lambda row: not row["stable"])
         never_settles = self.where(lambda row: bool(row["stable"] and np.isnan(row["settling_time"])))
+        passing = self.where(lambda row: row["output_usage"] > 1 + PASSED)
         offset = self.where(lambda row: row["steady_error"] > _REMAINS * row["peak_error"] and row["error_gain"] != 0)
         margin, steady = self.worst("margin", min), self.worst("steady_error")
         weak = "has no known margin" if np.isnan(margin) else f"has a disk margin of only {margin:.3g}"
@@ -82,6 +84,7 @@ class _Candidate:
         error = f"a steady error of up to {steady:.3g}" if steady != np.inf else "an error that grows without bound"
         found = {
             "not stable": (len(not_stable), ", and ".join(verdicts)),
+            "out of bounds": (len(passing), f"passes its output limits on {', '.join(passing)}"),
             "never settles": (len(never_settles), f"never settles on {', '.join(never_settles)}, with {error}"),
             "error left": (steady if never_settles else 0, f"never settles either, with {error}"),
             "fragile": (margin < _FRAGILE, weak),
@@ -118,7 +121,7 @@ class _Candidate:
 
     @property
     def usable(self) -> bool:
-        return not any(map(self.fault, ("not stable", "never settles", "fragile")))
+        return not any(map(self.fault, ("not stable", "out of bounds", "never settles", "fragile")))
 
 
 def advise(cases: Cases) -> tuple[str, list[str]]:
@@ -153,6 +156,8 @@ def advise(cases: Cases) -> tuple[str, list[str]]:
         plain = [other for other in others if candidates[other].usable and not candidates[other].unmeasured]
         instead = f" With the sensors alone, take “{plain[0]}”." if plain else ""
         reasons.append(f"“{name}” reads all of {' and '.join(best.unmeasured)}, which must then be measured.{instead}")
+    if passes := best.fault("out of bounds"):
+        return f"No stable design keeps the output limits; “{name}”, the best otherwise, {passes}.", reasons
     if best.fault("never settles"):
         return f"No design settles on every plant; “{name}” comes nearest. {_merits(best)}", reasons
     if best.fault("fragile"):

@@ -153,6 +153,7 @@ def _facts(problem: Problem) -> dict[str, str]:
         "modes of the signals": spell_modes((mode.value for mode in modes(problem.S)), most=12),
         "limits": "" if limits is None else str(Limits(limits.lower + point, limits.upper + point)),
         "rate limits": str(problem.rate_limits or ""),
+        "output limits": problem.bounded.in_words() if problem.bounded else "",
         "sensor noise": f"standard deviation {problem.noise:g}" if problem.noise else "",
         "delays": f"stood for by {sum(lag.order for lag in problem.lags)} states; margins take them exactly"
         if problem.lags

@@ -23,7 +23,7 @@ _TITLE_LETTERS_AN_INCH = 10
 _MOST_REMARKS = 4  # under the title of a set's column
 _NOMINAL, _OTHERS, _WORST = "nominal plant", "other plants", "worst plant"
 
-PLOTS = ("outputs", "errors", "inputs", "convergence")
+PLOTS = ("outputs", "bounded", "errors", "inputs", "convergence")
 
 _MOST_PANELS = 8
 _FLATTENS = 8.0  # a line that spans this many times more than the others would leave them a few millimetres
@@ -124,7 +124,7 @@ def trajectories(layout: Layout, kind: str, problem: Problem | None) -> Figure:
         problem: The source of the signals' names.
     """
     columns = list(layout.columns.values())
-    signals = [[_signal(name, case, kind) for name, case in column.items() if case.run] for column in columns]
+    signals = [[_signal(name, case, kind) for name, case in column.items() if _shows(case, kind)] for column in columns]
     labels = _labels(kind, max((each.values.shape[1] for own in signals for each in own), default=1), problem)
     figure, axes = panels(len(labels), len(columns), sharex=True)
     handles: dict[str, Artist] = {}
@@ -159,7 +159,17 @@ def reference_of(case: Case) -> tuple[str, Array] | None:
     return ("plant.w", problem.R) if problem.R.shape == (run["plant.e"].shape[1], run["plant.w"].shape[1]) else None
 
 
+def _shows(case: Case, kind: str) -> bool:
+    return case.run is not None and (kind != "bounded" or case.bounded is not None)
+
+
 def _signal(name: str, case: Case, kind: str) -> _Signal:
+    bounded = case.problem and case.problem.bounded
+    bounds = np.array([bounded.limits.lower, bounded.limits.upper]) + bounded.operating_point if bounded else None
+    if kind == "bounded":
+        assert bounded and bounds is not None and case.run and case.bounded is not None
+        values = case.bounded + bounded.operating_point
+        return _Signal(name, case.row["stable"], case.run.t, values, values[:, :0], bounds)
     run, (source, R) = case.run, (kind == "outputs" and reference_of(case)) or ("", None)
     assert run is not None
     names = [input_name(run) if kind == "inputs" else "plant.e", *([source] if R is not None else [])]
@@ -179,6 +189,7 @@ def _signal(name: str, case: Case, kind: str) -> _Signal:
         signs, point = output_signs(problem), problem.operating_y if kind == "outputs" else 0.0
         values = signs * (values + point)
         references = signs * (references + point) if references.size else references
+        limits = signs * bounds if kind == "outputs" and bounds is not None and problem.Cb is None else limits
     return _Signal(name, case.row["stable"], t, values, references, limits)
 
 
@@ -207,6 +218,8 @@ def _labels(kind: str, width: int, problem: Problem | None) -> list[str]:
     key = "input_names" if kind == "inputs" else "output_names"
     names = problem.stated().get(key, ()) if problem and kind == "outputs" else getattr(problem, key, ())
     names = names if kind == "inputs" else [drawn_name(name) for name in names]
+    if kind == "bounded":
+        kind, names = "signals", problem.bounded.names if problem and problem.bounded else ()
     endings = [f"\n{wrapped(names[i], 18)}" if len(names) == width else f" {i + 1}" for i in range(width)]
     labels = [kind[:-1] + ending for ending in endings]
     if width > _MOST_PANELS:
