@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -127,7 +128,7 @@ def fastest_move(step: float) -> float:
 
 def shaft() -> Iterator[Line]:
     """One design makes both moves."""
-    asked = {"settling_time": 1.5, "overshoot": 0.02, "dt": SHAFT_DT}
+    asked: dict[str, Any] = {"settling_time": 1.5, "overshoot": 0.02, "dt": SHAFT_DT}
     law = CompiledLaw(_designed(lambda: orb.design_regulator(shaft_problem(), **asked))[1])
     for step in (np.pi, 10.0):
         t, angle, torque = shaft_run(law.started(), np.full(round(2 * (step + 3) / SHAFT_DT), step))
@@ -146,7 +147,7 @@ def servo() -> Iterator[Line]:
     """The worst over five inertias. The baseline reads the speed too."""
     own = job("servo")
     plants = orb.PlantSet(lambda ratio=2.0: own.problem(ratio), ratio=(1, 5))
-    asked = {"settling_time": 0.25, "overshoot": 0.02, "peak_sensitivity": 1.7, "noise_gain": 4800}
+    asked: dict[str, Any] = {"settling_time": 0.25, "overshoot": 0.02, "peak_sensitivity": 1.7, "noise_gain": 4800}
     seconds, design = _designed(lambda: orb.design_regulator(plants, **asked, dt=own.DT, latency=1))
     law = CompiledLaw(design)
 
@@ -196,7 +197,7 @@ def reactor() -> Iterator[Line]:
 def aircraft() -> Iterator[Line]:
     """The worst over 13 dynamic pressures, of which most lie between the breakpoints."""
     own, pressures = job("aircraft"), np.geomspace(3, 60, 13) * np.array([1, *[1.07] * 11, 1])
-    asked = {"settling_time": 1.5, "overshoot": 0.05, "dt": own.DT, "latency": 1}
+    asked: dict[str, Any] = {"settling_time": 1.5, "overshoot": 0.05, "dt": own.DT, "latency": 1}
     plants = orb.PlantSet(own.problem, kpa=(3, 60))
 
     def worst(start: Callable[[], Callable[..., float]]) -> str:
@@ -206,13 +207,14 @@ def aircraft() -> Iterator[Line]:
 
     def baseline_at(kpa: float) -> orb.Controller:
         pi = own.ScheduledPi()
-        gains = np.reshape([1, 1, -pi.ki * own.DT / kpa, -(pi.kp + pi.ki * own.DT) / kpa], (4, 1, 1))
-        return orb.Controller(*gains, ("e",), (1,), own.DT, 1)
+        A, B, C, D = np.reshape([1, 1, -pi.ki * own.DT / kpa, -(pi.kp + pi.ki * own.DT) / kpa], (4, 1, 1))
+        return orb.Controller(A, B, C, D, ("e",), (1,), own.DT, 1)
 
     theirs = min(orb.margins(baseline_at(kpa), own.problem(kpa)).disk for kpa in pressures)
-    for make in (orb.design_regulator, orb.design_pid):
-        seconds, design = _designed(lambda make=make: make(plants, schedule="kpa", **asked))
-        alone = _designed(lambda make=make: [make(own.problem(kpa), **asked) for kpa in own.POINTS])[0]
+    methods: list[Callable[..., Any]] = [orb.design_regulator, orb.design_pid]
+    for make in methods:
+        seconds, design = _designed(partial(make, plants, schedule="kpa", **asked))
+        alone = sum(_designed(partial(make, own.problem(kpa), **asked))[0] for kpa in own.POINTS)
         margin = min(design.margin, *(orb.margins(design.at(kpa=kpa), own.problem(kpa)).disk for kpa in pressures))
         ours = worst(CompiledLaw(design).started)
         yield Line(

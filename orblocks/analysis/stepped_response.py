@@ -12,6 +12,7 @@ import numpy as np
 from orblocks.analysis.stepper import Source, SteppedRun, Stepper, noise
 from orblocks.errors import UnresolvedError
 from orblocks.hints import Array
+from orblocks.laws.governor import governor_of
 from orblocks.laws.law import FEEDBACK_SIGNALS, Controller, Law
 from orblocks.laws.own import set_point_shift
 from orblocks.lti.statespace import inverse_tustin
@@ -23,7 +24,9 @@ from orblocks.timeresp.trajectory import PiecewiseExponential
 _FIRST_STEPS, _MOST_STEPS = 400, 50_000  # of a run
 _STEP_AT_BANDWIDTH = 0.2  # radians
 _ACCURATE, _USABLE = 5e-4, 0.01  # by how much halving the step may move the error, as a fraction of its peak
+_USABLE_IF_GOVERNED = 0.1
 _SPANS = (2, 8, 32, 128)  # of a run, in settling times of the linear loop; the first that suffices
+_GOVERNED_SPAN = 512  # a further one, since a governor is there for moves that the limits make long
 _PERIODS = 3  # of a table that repeats, before the run's span begins
 _RUNAWAY = 1e4  # times the linear loop's peak error
 _NO_DECAY = 0.9  # of a limit cycle, from the second quarter of a run to its second half
@@ -114,7 +117,10 @@ class SteppedResponse:
                 return Stepper(self.plant, self.law, step, self.limited).run(span, longest_wait, bool(self.lead))
 
         run, halvings = run_at(step), 0
-        exact = problem.dt or (self.plant is problem and (sampled or not (run.saturates or self._nonlinear)))
+        # A governor keeps its loop linear, and a slight change tips its decisions, so that two runs never quite agree.
+        governed = governor_of(self.law) is not None
+        stays_linear = governed or not (run.saturates or self._nonlinear)
+        exact = problem.dt or (self.plant is problem and (sampled or stays_linear))
         while not self.coarse and (problem.lags or not exact):
             step, halvings, rough = step / 2, halvings + 1, run
             run = run_at(step)
@@ -123,6 +129,8 @@ class SteppedResponse:
             # The middle of each longer step is compared, since that shows a kink within it too.
             middles = rough.e.reshape(-1, 2, problem.p).mean(axis=1)[: len(run.e) // 4]
             change = np.abs(middles - run.e[1::4][: len(middles)]).max() / (np.abs(run.e).max() or 1.0)
+            if governed and change <= _USABLE_IF_GOVERNED:
+                break
             if change <= (_ACCURATE if problem.lags and not self._nonlinear else _USABLE):
                 break
             if 2 * total > _MOST_STEPS * step:
@@ -143,7 +151,7 @@ class SteppedResponse:
         If the error is then a limit cycle, or has come to stay, its size is the steady error.
         """
         found = None
-        for span in self.time_scale * np.array(_SPANS):
+        for span in self.time_scale * np.array([*_SPANS, _GOVERNED_SPAN] if governor_of(self.law) else _SPANS):
             try:
                 run = self.run(span)
             except UnresolvedError:

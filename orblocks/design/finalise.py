@@ -103,7 +103,7 @@ def true_loop_warning(design: BaseDesign) -> str | None:
                     f"near as they allow, which leaves an error of {design.lasting_error:.3g}"
                 )
             if governor_of(design.loop.law) and found[1] != math.inf:
-                remedy = "widen the limits, or narrow the set of plants, since the governor finds no way within them"
+                remedy = "widen the limits or narrow the set of plants, so that the governor has more room"
             elif design.lasting_error and found[1] != math.inf:
                 remedy = f"use {method('design_regulator')}, with the harmonics of any sinusoid; or {remedy}"
             return f"{loop} {design.true_response_in_words()}. Smaller signals do better; for these, {remedy}"

@@ -6,7 +6,7 @@ point, which limits the slope of a large move. The second is the room at the out
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, partial
 from typing import TypeVar
@@ -161,8 +161,9 @@ def _with_enough_room(design: Made) -> Made:
     """
     if design.problem.output_limits is None:
         return design
-    trials = [partial(_usage_on_hard_steps, problem) for problem in _with_hard_steps(design)]
-    for usage in (*trials, lambda each: float(np.nan_to_num(each.output_usage))):
+    usages: list[Callable[[Made], float]] = [partial(_usage_on_hard_steps, each) for each in _with_hard_steps(design)]
+    usages.append(lambda trial: float(np.nan_to_num(trial.output_usage)))
+    for usage in usages:
         trial, last = design, math.inf
         for _ in range(_WIDENINGS):
             assert trial.governor is not None

@@ -161,6 +161,7 @@ class _Parts(NamedTuple):
         slowing, left: The amount by which the plan's step shrinks at each sample, and the number of its samples to go.
         started: It is 0 until the first reading, and then 1.
         leeway: How far the set point of a continuous law may follow r until the next decision.
+        speed: The slope of that law's g until then.
     """
 
     z: Array
@@ -170,14 +171,15 @@ class _Parts(NamedTuple):
     left: Array
     started: Array
     leeway: Array
+    speed: Array
 
 
 @dataclass(frozen=True, eq=False)
 class GovernedLaw(Stage):
     """A law behind a governor. It reads r, and the inner law reads its signals as they would be at g.
 
-    A continuous law decides at the period of its governor. In between, the applied set point follows r as far as the
-    predictions have room for, so that a small or a smooth change passes as it is.
+    A continuous law decides at the period of its governor. In between, g moves in a straight line. Once it has
+    arrived, it follows r as far as the predictions have room for, so that a small or a smooth change passes as it is.
     """
 
     inner: Law
@@ -196,7 +198,7 @@ class GovernedLaw(Stage):
     @cached_property
     def _places(self) -> list[slice]:
         (plants, size), p = self.governor.observer.shape[:2], self.governor.shift.shape[1]
-        edges = np.cumsum([0, len(self.inner.initial_state()), plants * size, p, p, 1, 1, 1]).tolist()
+        edges = np.cumsum([0, len(self.inner.initial_state()), plants * size, p, p, 1, 1, 1, p]).tolist()
         return [slice(*pair) for pair in pairwise(edges)]
 
     def _parts(self, state: Array) -> _Parts:
@@ -231,7 +233,7 @@ class GovernedLaw(Stage):
         settled = self.governor.settled @ np.concatenate([self.to_sensors @ v, [1.0], applied])
         estimates, outputs = np.hsplit(settled, [-len(self._of_r)])
         g = outputs[self._counting(z, outputs[0], v).argmax()]
-        return np.concatenate([z, estimates.ravel(), g, 0 * g, [0.0, 1.0, 0.0]])
+        return np.concatenate([z, estimates.ravel(), g, 0 * g, [0.0, 1.0, 0.0], 0 * g])
 
     def _counting(self, z: Array, g: Array, v: Array) -> Array:
         """A mask of the plants that count."""
@@ -243,7 +245,7 @@ class GovernedLaw(Stage):
         governor, r, first = self.governor, v[self._of_r], self._parts(state)
         at_rest = self.limiter.at_rest if self.limiter else np.zeros(self.commands)
         state = state.copy() if first.started else self._at_rest(first.z, v, at_rest)
-        z, estimates, g, slowing, left, _, leeway = self._parts(state)
+        z, estimates, g, slowing, left, _, leeway, speed = self._parts(state)
         g += np.clip(r - g, -leeway, leeway)
 
         counting, known = self._counting(z, g, v), np.concatenate([self.to_sensors @ v, g, [1.0], z])
@@ -258,10 +260,15 @@ class GovernedLaw(Stage):
         if plan is not None:
             length, part = plan
             slowing[:], left[:] = 2 * part * way / (length * (length + 1)), length
-        g[:] = target if plan == _JUMP else g + left * slowing
+        if self.dt or (plan is not None and plan[0] == 1):
+            g[:], speed[:] = target if plan == _JUMP else g + left * slowing, 0.0
+        else:  # in steps, g would kick the input of a continuous law
+            speed[:] = left * slowing / governor.period
         left[:] = np.maximum(left - 1, 0.0)
         if self.dt is None:
-            leeway[:] = governor.leeway(ahead + effects[:, 0] @ way, effects) if (g == r).all() else 0.0
+            leeway[:] = (
+                governor.leeway(ahead + effects[:, 0] @ way, effects) if plan == _JUMP and (g == r).all() else 0.0
+            )
         return state
 
     def step(self, state: Array, v: Array) -> tuple[Array, Advance]:
@@ -277,14 +284,14 @@ class GovernedLaw(Stage):
 
     def _under(self, state: Array, v: Array, g: Array, one: Array) -> tuple[Array, Advance]:
         """The step of the inner law and of the observers, under the set point g. `one` is the constant signal 1."""
-        z, estimates = self._parts(state)[:2]
+        z, estimates, *_, speed = self._parts(state)
         command, advance = self.inner.step(z, (v + self.governor.shift @ (g - v[self._of_r]))[self._of_inner])
 
         def advance_all(u: Array) -> Array:
             change = self._observers @ np.concatenate([estimates, self.to_sensors @ v, g, one, u])
             held = state[self._places[1].stop :]
             if self.dt is None:
-                return np.concatenate([advance(u), change, 0 * held])
+                return np.concatenate([advance(u), change, speed, 0 * held[len(speed) :]])
             return np.concatenate([advance(u), estimates + change, held])
 
         return command, advance_all
@@ -299,14 +306,14 @@ class GovernedLaw(Stage):
 
     @cached_property
     def linear_part(self) -> StateSpace:
-        """The inner law and the observers of a continuous law, while g is held."""
+        """The inner law and the observers of a continuous law, between two decisions."""
         A, B, C, D = self.inner.linear_part
         n = self._places[-1].stop
         state, v = np.vsplit(np.eye(n + self.width), [n])
-        z, estimates, g = self._parts(state)[:3]
+        z, estimates, g, *_, speed = self._parts(state)
         read = (v + self.governor.shift @ (g - v[self._of_r]))[self._of_inner[: B.shape[1]]]
         command, rates = C @ z[: len(A)] + D @ read, 0 * state
-        rates[: len(A)] = A @ z[: len(A)] + B @ read
+        rates[: len(A)], rates[self._places[2]] = A @ z[: len(A)] + B @ read, speed
         rates[self._places[1]] = self._observers @ np.vstack([estimates, self.to_sensors @ v, g, 0 * v[:1], command])
         return StateSpace(*np.hsplit(rates, [n]), *np.hsplit(command, [n]))
 

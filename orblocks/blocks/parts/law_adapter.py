@@ -147,8 +147,8 @@ class LawAdapter(Jumping, ContinuousBlock):
         law = _bypassed(self._given)
         if law is self._given:
             return self
-        block = object.__new__(type(self))
-        vars(block).update(self.__getstate__(), _given=law)
+        block: LawAdapter = object.__new__(type(self))
+        block.__dict__.update(self.__getstate__(), _given=law)
         if law.dt is None:
             block.schedule(np.zeros(0))
         return block

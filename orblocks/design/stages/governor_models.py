@@ -21,7 +21,9 @@ from orblocks.problem.model_reduction import reduced_problem
 
 _MODEL_ERROR, _MOST_MODEL_STATES = 1e-4, 40  # of a large plant's model
 _LEAK = 1e-3  # of the observer's rate: the decay of the loads in its design, so that they need not all be detectable
-_INPUT_NOISE = 0.1  # white noise at the inputs, beside the drift of the loads, so that every mode is corrected
+# White noise at the inputs, beside the drift of the loads. With less, a resonance rings on in the estimate of a model
+# that is not the true plant, and the move stalls until it has died away.
+_INPUT_NOISE = 3.0
 _RADIANS_A_SAMPLE = 0.5  # the most, at the observer's rate
 
 

@@ -18,15 +18,16 @@ from orblocks.hints import Array
 from orblocks.laws.governor import LAG, Governor, governed_readings
 from orblocks.laws.law import PARAMETER, Law
 from orblocks.laws.own import set_point_shift
-from orblocks.linalg.transition import StateTransition
+from orblocks.linalg.transition import StateTransition, augment
 from orblocks.problem import Problem
 from orblocks.problem.equilibria import largest_move
 from orblocks.problem.limits import Limits
 from orblocks.problem.model_reduction import pole_speeds
 
+_OBSERVER_RATE = 0.4  # of the loop's bandwidth. A faster observer passes the sensors' noise on to the decisions
 _RADIANS_A_DECISION = 0.2  # of a continuous law, at its bandwidth
 _COARSE_SAMPLE = 0.25  # radians of the fastest motion; past that, the outputs are also predicted between the samples
-_DECISIONS = (50, 500)  # the least and the most of a continuous law, in a settling time
+_DECISIONS = (50, 200)  # the least and the most of a continuous law, in a settling time
 _PLAN_RATIO = 1.4  # from one length of plan to the next
 _SHORTEST_PLAN, _LONGEST_PLAN = 0.1, 30.0  # after the jump, in settling times
 _TIME_RATIO = 1.12  # from one time of the prediction to the next
@@ -196,7 +197,7 @@ class _Loop:
         remembered = m if law.limiter and law.limiter.rates else 0
         lagged = 0 if lag is None else p
         self.size, self.sensors, self._p = n + remembered + lagged, k, p
-        gain = model.observer_gain(member.loop.margins.bandwidth())
+        gain = model.observer_gain(_OBSERVER_RATE * member.loop.margins.bandwidth())
         u0, sensors0, outputs0, bounded0 = _offsets(law, problem, nominal, model, member.shifted)
         time_base, sizes = model.time_base, np.cumsum([n, remembered, lagged, k, p, 1])
 
@@ -236,7 +237,10 @@ class _Loop:
             ]
         )
         rates[sizes[-1] : sizes[-1] + len(A)] = time_base.delta(A) @ z + time_base.per_time(B) @ v
-        self._step = unit + period * rates if law.dt else StateTransition(rates).transition(period)
+        self._step, self._ramp = unit + period * rates, None
+        if law.dt is None:  # `_ramp` is the effect of a unit change of g that is spread over the period
+            joint = StateTransition(augment(rates, g.T / period, np.zeros((p, p)))).transition(period)
+            self._step, self._ramp = np.hsplit(joint[:-p], [len(unit)])
         self._start = unit.copy()
         self._start[self.size : self.size + k] -= model.C @ s + (sensors0 - model.D @ u0) @ one
         if model.D.any():  # the sensors then hold the last input, which is not known here
@@ -268,10 +272,15 @@ class _Loop:
         """The signals (plans, times, b, p) for a unit move by each plan. Its k-th step is (length - k) slowing."""
         n, p = len(self._step), self._p
         state, step, slowing = np.vsplit(np.eye(n + 2 * p), [n, n + p])
-        moving = np.vstack([self._step @ state + self._g.T @ (step - slowing), step - slowing, slowing])
         length, time = (each.ravel().astype(int) for each in np.meshgrid(lengths, times, indexing="ij"))
-        first = (state.T @ self._g.T + step.T) * length[:, None, None] + slowing.T
-        during = np.minimum(time, length - 1)
+        first = step.T * length[:, None, None] + slowing.T
+        if self._ramp is None:  # each step is a jump, at the start of its sample
+            added, during = self._g.T @ (step - slowing), np.minimum(time, length - 1)
+            first = first + state.T @ self._g.T * length[:, None, None]
+        else:
+            added, during = self._ramp @ step, np.minimum(time, length) * (length > 1)
+            first = first + state.T @ self._g.T * (length == 1)[:, None, None]
+        moving = np.vstack([self._step @ state + added, step - slowing, slowing])
         moved = _advanced(moving, first * (2 / (length * (length + 1.0)))[:, None, None], during)[:, :n]
         return (self._signals @ _advanced(self._step, moved, time - during)).reshape(len(lengths), len(times), -1, p)
 

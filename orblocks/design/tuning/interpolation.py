@@ -112,7 +112,7 @@ class LoopsBetween(Loops):
     def _metric(self, name: str) -> Metric:
         """Also DEPARTURE: the errors after a load and a set point between, over those under the neighbour's gains."""
         if name == DEPARTURE:
-            pairs = zip(self._between, self.start._with_the_neighbours, strict=True)
+            pairs = zip(self._between, cast(LoopsBetween, self.start)._with_the_neighbours, strict=True)
             return joined(
                 [
                     _weighted(loops[each], weight, other[each].worst)

@@ -49,6 +49,8 @@ def as_it_will_run(
     tried: list[Made] = []
     for design in forms(linear):
         if not _shortfall(design, wanted):
+            if may_govern and design.governor is None and wanted.overshoot is None:
+                return _without_windup(design)
             return _stiffer(design, wanted, redesign) if redesign and wanted.settling_time is None else design
         tried.append(design)
     best = min(tried, key=lambda each: _shortfall(each, wanted) * (settings.WORTH_A_GOVERNOR if each.governor else 1))
@@ -68,6 +70,18 @@ def as_it_will_run(
                     return design
     _warn_of_the_miss(best, dict(zip(IN_TIME, found, strict=True)), wanted)
     return best
+
+
+def _without_windup(design: Made) -> Made:
+    """Where the overshoot is left open, a governor if the limits add much to it. The design must read r already."""
+    found = design.response_within_limits
+    linear = max(loop.response.overshoot for loop in design.loops.values()) if found else math.nan
+    if found and found[1] > linear + settings.WINDUP and "r" in design.control_law.inputs:
+        with attempt():
+            governed = with_governor(design)
+            if (governed.response_within_limits or found)[0] < found[0]:
+                return governed
+    return design
 
 
 def _has_a_slope(design: Design) -> bool:

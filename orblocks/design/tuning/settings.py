@@ -129,6 +129,7 @@ AT_A_BREAKPOINT = 0.02  # of the way to the next: a worst plant that is this nea
 KEPT_BETWEEN = 0.95  # of the breakpoints' least margin; a plant between them that has less gets a breakpoint
 MOST_REFINEMENTS, MOST_FIRST_BREAKPOINTS = 12, 3  # rounds of adding breakpoints; and those that a form is sought at
 WORTH_A_GOVERNOR = 1.25  # where neither meets the bounds in time, the plain loop must miss them this many times as far
+WINDUP = 0.1  # of overshoot: where the limits add more, a governor is tried although no bound is broken
 WORTH_A_STIFFER_LOOP = 1.6  # where the speed is open, such a ramp must be this many times faster with the faster loop
 OVERSHOOT_A_SLOWNESS = 5.0  # in that miss, the weight of the overshoot beside the logarithm of the settling time
 

@@ -16,7 +16,7 @@ from orblocks.files.variables import EXOSYSTEM, LIMITS, SIGNAL_KEYS, naming
 from orblocks.hints import Array
 from orblocks.problem import Problem
 from orblocks.problem.arguments import Arguments
-from orblocks.problem.limits import between
+from orblocks.problem.limits import Limits, between
 from orblocks.signals.signal import SignalsLike
 from orblocks.signals.tables import Table, checked_samples
 
@@ -208,6 +208,12 @@ def _only_rows(variables: Arguments, rows: list[int], p: int) -> Arguments:
     for name in ("output_names", "reference"):
         if isinstance(variables.get(name), list | tuple) and len(variables[name]) == p:
             chosen[name] = [variables[name][row] for row in rows]
+    for name in ("output_limits", "lower_output_limits", "upper_output_limits") if "Cb" not in variables else ():
+        limits = variables.get(name, ())
+        if isinstance(limits, Limits) and len(limits.lower) == p:
+            chosen[name] = between(limits.lower[rows], limits.upper[rows])
+        elif not isinstance(limits, Limits) and np.size(limits) == p:
+            chosen[name] = np.ravel(limits)[rows]
     if np.size(variables.get("operating_y", ())) == p:
         chosen["operating_y"] = np.ravel(variables["operating_y"])[rows]
     return chosen

@@ -128,6 +128,14 @@ def test_a_stiff_loop_is_governed_where_its_limit_would_make_it_overshoot():
     assert orb.design_regulator(problem.replace(w0=[0.001]), overshoot=0.02, dt=0.02).governor is None
 
 
+@pytest.mark.slow
+def test_it_is_governed_without_being_asked_where_its_limit_adds_much_overshoot():
+    problem = tracking(([1], [1, 0, 0]), 30, limits=1)
+    design = orb.design_regulator(problem, noise_gain=3000, peak_sensitivity=1.6, dt=0.01)
+    governed, plain = orb.compare({"governed": design, "plain": design.controller}, problem, T=40).rows
+    assert governed["overshoot"] < 0.02 and plain["overshoot"] > 0.12
+
+
 def test_limits_at_which_the_plant_rests_do_not_bar_the_move():
     """The approximant of the delay dips below zero, and the plant does not."""
     problem = tracking(([2], [10, 1]), 1.9, delay=2, limits=orb.between(0, 1), output_limits=orb.between(0, 1.92))
@@ -238,6 +246,14 @@ def test_a_script_has_its_cb_read_only_beside_output_limits(tmp_path):
     assert orb.load(script, reference=1).Cb is None
     script.write_text(text + "output_limits = 1.5;\n")
     assert orb.load(script, reference=1).Cb.tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize("limits", ["[1, 2]", '"between([-1, -2], [1, 2])"'])
+def test_each_output_of_a_file_keeps_its_own_limit(limits, tmp_path):
+    (model := tmp_path / "two.toml").write_text(
+        f'A = "[-1 0; 0 -2]"\nB = "[1 0; 0 1]"\nC = "[1 0; 0 1]"\noutput_limits = {limits}\n'
+    )
+    assert orb.load(model, outputs=[1, 0], reference=[0.5, 0.5]).output_limits.upper.tolist() == [2, 1]
 
 
 def test_the_table_the_advice_and_the_plots_show_the_bounds(tmp_path):
