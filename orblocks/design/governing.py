@@ -16,7 +16,8 @@ import numpy as np
 from orblocks.analysis.closed_loop import ClosedLoop
 from orblocks.analysis.stepper import Stepper
 from orblocks.design.base import BaseDesign
-from orblocks.design.stages.predictions import Member, governor_for
+from orblocks.design.stages.predicted_loop import Member
+from orblocks.design.stages.predictions import governor_for
 from orblocks.errors import DesignError, UnresolvedError
 from orblocks.hints import Array
 from orblocks.laws.governor import Governor
@@ -30,10 +31,8 @@ Made = TypeVar("Made", bound=BaseDesign)
 _FIRST_ROOM, _MOST_ROOM = 0.002, 0.5  # of each output limit
 _WIDENINGS, _SAFETY = 4, 1.5  # of the room; each adds this many times what the limit was passed by
 _LEAST_LEAD, _BISECTIONS = 0.015, 6  # as a fraction of the move; and the steps of the search for the largest that holds
-_CLEARANCE, _SLOWER = (
-    0.8,
-    0.6,
-)  # of that one, the lead that is taken; and from each smaller one that is tried to the next
+_CLEARANCE = 0.8  # of that one: the lead that is taken
+_SLOWER = 0.6  # from there on, the ratio of each smaller lead that is tried to the one before
 _LEFT_TO_THE_ROOM = 0.01  # of an output limit: to pass it by less is no reason for a smaller lead
 _NOTABLE = 0.05  # a smaller change of the cost is none
 _OVERSHOOT, _EXCESS_OVERSHOOT = 3.0, 50.0  # the cost of each, beside the logarithm of the settling time
@@ -74,7 +73,8 @@ def with_governor(design: Made, overshoot: float | None = None, earlier: Governo
         raise DesignError("the problem has no limits and no output_limits, so a governor would have nothing to keep")
     for each in design.plants().values():
         require_start_within_bounds(each)
-    lead = np.full(problem.p, np.inf) if problem.nonlinear else None if earlier is None else earlier.lead
+    known = None if earlier is None else earlier.lead
+    lead = np.full(problem.p, np.inf) if problem.nonlinear else known
     governor = governor_for(law, *_members(design), lead)
     design = replace(design, governor=replace(governor, room=_FIRST_ROOM))
     return _with_enough_room(_with_best_lead(design, overshoot) if problem.nonlinear else design)
@@ -98,9 +98,8 @@ def _members(design: BaseDesign) -> tuple[list[Member], Array]:
     spans = np.nextafter(spans, places[:, None])  # at a plant's own place, its neighbours do not count
     members = [Member(loop, span, each) for loop, span, each in zip(loops, spans, shifted, strict=True)]
     if nominal.output_limits is not None:  # the first move must not wait until a load that is stated has shown itself
-        members += [
-            replace(each, loaded=True) for each in members if (each.loop.problem.P @ each.loop.problem.w0).any()
-        ]
+        loaded = [each for each in members if (each.loop.problem.P @ each.loop.problem.w0).any()]
+        members += [replace(each, loaded=True) for each in loaded]
     return members, selector
 
 

@@ -163,6 +163,7 @@ def _tuned(name: str, cls: type, fields: str = "", optional: str = "") -> Kind:
 _PROBLEM_OPTIONS = "D P Q Cm Dm Qm x0 w0 state_names input_names output_names limits noise delay changes R dt"
 _PROBLEM_OPTIONS += " operating_u operating_y operating_x origin time_unit rate_limits tables"
 _PROBLEM_OPTIONS += " operating_sensors internal_delays step_time measured_errors output_limits Cb parameters"
+_PROBLEM_OPTIONS += " bounded_names operating_bounded"
 
 
 def _as_stated(problem: Problem) -> dict[str, object]:

@@ -41,7 +41,7 @@ MATRICES = ("A", "B", "C", "D", "S", "P", "Q", "Cm", "Dm", "Qm", "x0", "w0", "Bd
 POLYNOMIALS = ("num", "den")
 LIMITS = ("limits", "rate_limits", "output_limits")
 _SIDES = tuple(f"{side}_{name}" for name in LIMITS for side in ("lower", "upper"))
-_SAVED = ("operating_sensors", "internal_delays", "measured_errors")  # of a loop, and of a frequency response
+_SAVED = ("operating_sensors", "operating_bounded", "internal_delays", "measured_errors")  # of a loop, or of data
 CONDITIONS = (*LIMITS, *_SIDES, "noise", "delay", *OPERATING_POINT, *_SAVED)
 SIGNAL_KEYS = ("reference", "disturbance")
 
@@ -56,7 +56,7 @@ SAMPLED = ("tables", "measured_errors")
 
 EXOSYSTEM = ("S", "P", "Q", "Qm", "w0", *_OF_THE_SIGNALS)
 
-NAMES = {"state_names": "states", "input_names": "inputs", "output_names": "outputs"}
+NAMES = {"state_names": "states", "input_names": "inputs", "output_names": "outputs", "bounded_names": "bounded"}
 """The keys of the lists of names, each with the shorter key that is read too."""
 
 TEXTS = ("origin", "time_unit")

@@ -216,7 +216,7 @@ def linear_loops(
             own = [design.linear_form(member, strictly=False)]
         else:
             own = law.frozen_forms() if isinstance(law, Law) else [as_controller(design)]
-        problem = with_parameters(problem, member.parameters)  # as the set would
+        problem = with_parameters(problem, member.parameters)
         given[problem] = loop or member
         forms.append([law] if isinstance(law, Law) and law.scheduled_on else own)
         return problem

@@ -227,12 +227,10 @@ class TrimmedPlant:
         if self.terminals.sensors:
             arguments |= {"Cm": C[y], "Dm": D[y, :m], "Qm": D[y, m:] if len(sources.S) else None}
             arguments["operating_sensors"] = self._readings[y] @ v
-        for i in np.flatnonzero(D[b].any(axis=1))[:1]:
-            raise ModelError(
-                f"the bounded signal '{names['bounded'][i]}' follows the plant's input or a source at once; only the "
-                "outputs and signals of the plant's state can be bounded, and a CLIP limits the input"
-            )
-        arguments |= {"output_limits": self._output_limits, "Cb": C[b] if self.terminals.bounded else None}
+        if self.terminals.bounded:
+            self._require_linear_in_the_state(D[b])
+            arguments |= {"Cb": C[b], "bounded_names": names["bounded"], "operating_bounded": self.bounded_at_rest}
+        arguments["output_limits"] = self._output_limits
         given: Arguments = arguments | more
         return Problem(
             **given,
@@ -242,6 +240,17 @@ class TrimmedPlant:
             limits=between(self._lower, self._upper),
             origin="a diagram" if self.is_linear else LINEARISED_DIAGRAM,
         )
+
+    def _require_linear_in_the_state(self, feedthrough: Array) -> None:
+        """Refuse a bounded signal that is not Cb x. `feedthrough` has a row for each, from u and the sources."""
+        rows, others = self._readings[self._first_bounded :], feedthrough.any(axis=1)
+        for unknown in self._equations.unknowns:
+            others |= rows[:, unknown.columns].any(axis=1) & (unknown.switched is not None or is_call(unknown))
+        for i in np.flatnonzero(others)[:1]:
+            raise ModelError(
+                f"the bounded signal '{self.terminals.names['bounded'][i]}' follows the plant's input, a source or a "
+                "nonlinear block at once; bound a signal that is linear in the plant's state"
+            )
 
     def _state_names(self, states: Array) -> list[str]:
         model, names = self.point.model, dict[int, str]()

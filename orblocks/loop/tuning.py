@@ -23,7 +23,7 @@ from orblocks.loop.netlist import outputs_of, read_by, upstream
 from orblocks.loop.terminals import Terminals, period_of
 from orblocks.loop.whole import WholeLoop
 from orblocks.problem import Problem
-from orblocks.problem.plant_set import PlantSet
+from orblocks.problem.plant_set import PlantSet, with_parameters
 from orblocks.simulation.compiling import all_blocks
 from orblocks.simulation.ports import value_of
 
@@ -122,8 +122,9 @@ def tuned_loop(plants: PlantSet, names: list[str], wanted: Specification) -> Tun
         if loop is None:
             raise ModelError("tune takes a Loop, or a set of loops; for a Problem, use design_pid or design_regulator")
         cuts.append(_cut_at_blocks(loop, names))
-        loops[cuts[-1][0].problem] = loop
-        return cuts[-1][0].problem
+        problem = with_parameters(cuts[-1][0].problem, member.parameters)
+        loops[problem] = loop
+        return problem
 
     problems = plants.mapped(cut)
     (found, points), nominal = cuts[0], loops[problems.nominal]

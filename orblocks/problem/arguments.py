@@ -25,6 +25,8 @@ STATE_AXIS = {"A": 0, "B": 0, "C": -1, "P": 0, "Cm": -1, "Cb": -1, "x0": 0}
 
 OPERATING_POINT = ("operating_u", "operating_y", "operating_x")
 
+OF_BOUNDED_ROWS = ("Cb", "bounded_names", "operating_bounded")
+
 _LARGEST_ENTRY = 1e150  # its square is still a float
 _SHORTEST_DELAY = 1e-100  # the square of an approximant's poles is still a float
 
@@ -45,6 +47,7 @@ def checked(given: Arguments) -> Arguments:
         raise ModelError("Cm is empty")
     Cb = _unless_none(as_matrix, "Cb", given, None, n)
     count, signal = (p, "output") if Cb is None else (len(Cb), "row")
+    names = given["bounded_names"]
     time_unit = _as_text("time_unit", given["time_unit"], "s")
     values: Arguments = {
         **{"A": A, "B": B, "C": C, "S": S, "D": D, "Q": Q, "Cm": Cm},
@@ -61,6 +64,8 @@ def checked(given: Arguments) -> Arguments:
         "rate_limits": as_rate_limits(given["rate_limits"], m),
         "output_limits": as_limits(given["output_limits"], count, "output_limits", signal),
         "Cb": Cb,
+        "bounded_names": None if names is None else as_names("bounded_names", names, "b", count),
+        "operating_bounded": _unless_none(as_vector, "operating_bounded", given, count),
         "parameters": as_parameters({} if given["parameters"] is None else given["parameters"]),
         "noise": 0.0 if given["noise"] is None else as_nonnegative("noise", given["noise"]),
         "delay": as_delay(given["delay"], p, m),
@@ -122,7 +127,7 @@ def without_stale_point(arguments: Arguments, changes: Mapping[str, object]) -> 
         if np.shape(arguments["measured_errors"])[1] != width_of(m):
             arguments = arguments | {"measured_errors": None}
     if "output_limits" in changes and changes["output_limits"] is None and "Cb" not in changes:
-        arguments = arguments | {"Cb": None}
+        arguments = arguments | dict.fromkeys(OF_BOUNDED_ROWS)
     if "Cm" in changes and "operating_sensors" not in changes:
         sensors = np.shape(np.asarray(changes["Cm"]))[:1] if "A" in changes else None  # the same ones, on other states
         if np.shape(arguments.get("operating_sensors", 0)) != sensors:

@@ -15,6 +15,7 @@ from orblocks.linalg.lyapunov import triangular_sylvester
 from orblocks.linalg.spectrum import persistent_modes
 from orblocks.linalg.tolerances import TINY
 from orblocks.problem import Problem
+from orblocks.problem.arguments import OF_BOUNDED_ROWS
 
 SMALL = 30
 """A plant of up to this many states is left as it is."""
@@ -40,7 +41,8 @@ def reduced_problem(problem: Problem, tolerance: float, most: int) -> Problem:
         return problem
     V, W = V[:, :k], W[:k]
     plant = {"A": W @ b.A @ V, "B": W @ b.B / b.u, "C": problem.C * b.x @ V, "P": W @ P, "Cm": Cm @ V, "x0": W @ x0}
-    bounds = {"output_limits": problem.output_limits, "Cb": Cb @ V if len(Cb) and problem.output_limits else None}
+    bounds = {name: getattr(problem, name) for name in ("output_limits", *OF_BOUNDED_ROWS)}
+    bounds["Cb"] = Cb @ V if len(Cb) else None
     return problem.derive(**plant, **bounds, state_names=None)
 
 

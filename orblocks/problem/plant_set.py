@@ -112,7 +112,8 @@ class PlantSet:
         """The set in which each plant has been changed by a function.
 
         Args:
-            change: It takes a problem, and returns one.
+            change: It takes a problem, and returns one. If that lacks the plant's `parameters`, the set holds a copy
+                that has them.
         """
         if not self.ranges:
             return PlantSet({name: change(member) for name, member in self.members.items()})

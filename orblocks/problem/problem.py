@@ -19,7 +19,14 @@ from orblocks.lti.delay import DelaySystem, PadeDelay
 from orblocks.lti.scaling import ScaledSystem, prescale
 from orblocks.lti.timebase import TimeBase
 from orblocks.problem import assumptions, delays
-from orblocks.problem.arguments import Arguments, as_parameters, checked, with_disturbance_sensors, without_stale_point
+from orblocks.problem.arguments import (
+    OF_BOUNDED_ROWS,
+    Arguments,
+    as_parameters,
+    checked,
+    with_disturbance_sensors,
+    without_stale_point,
+)
 from orblocks.problem.assumptions import Report
 from orblocks.problem.delays import on_own_states
 from orblocks.problem.limits import BoundedSignals, Limits, LimitsLike, names_of_rows
@@ -52,6 +59,8 @@ class Problem:
         rate_limits: The same for the slope of u.
         output_limits: The same for the outputs, e + r; or, where Cb is given, for the signals Cb x.
         Cb: A row for each bounded signal, on the plant's states.
+        bounded_names, operating_bounded: The names of those signals; and their values at the operating point, where Cb
+            does not tell.
         noise: The standard deviation of the noise on every sensor.
         delay: A number, one for each input, or a p x m matrix. The attributes A, B, C, ... then hold a Padé
             approximant of each delay, in states after the plant's own: see `lags`.
@@ -94,6 +103,8 @@ class Problem:
     rate_limits: Limits | None
     output_limits: Limits | None
     Cb: Array | None
+    bounded_names: tuple[str, ...] | None
+    operating_bounded: Array | None
     parameters: Mapping[str, float]
     noise: float
     delay: Array | None
@@ -153,6 +164,8 @@ class Problem:
         output_limits: LimitsLike | None = None,
         Cb: MatrixLike | None = None,
         parameters: Mapping[str, float] | None = None,
+        bounded_names: Iterable[str] | None = None,
+        operating_bounded: VectorLike | None = None,
     ) -> None:
         given = dict(locals())
         values = checked(given)
@@ -304,8 +317,9 @@ class Problem:
             rows = self.C, self.D, self.Q + self.R
             return BoundedSignals(*rows, self.output_limits, self.output_names, self.operating_y)
         rows = self.Cb, np.zeros((len(self.Cb), self.m)), np.zeros((len(self.Cb), self.q))
-        names = names_of_rows(self.Cb, self.state_names)
-        return BoundedSignals(*rows, self.output_limits, names, self.Cb @ self.operating_x)
+        names = self.bounded_names or names_of_rows(self.Cb, self.state_names)
+        point = self.Cb @ self.operating_x if self.operating_bounded is None else self.operating_bounded
+        return BoundedSignals(*rows, self.output_limits, names, point)
 
     @property
     def measures_outputs(self) -> bool:
@@ -474,7 +488,7 @@ class Problem:
 
 _ARGUMENTS = tuple(inspect.signature(Problem).parameters)
 
-_NOT_DERIVED = ("delay", "internal_delays", "output_limits", "Cb")
+_NOT_DERIVED = ("delay", "internal_delays", "output_limits", *OF_BOUNDED_ROWS)
 
 _NOT_INHERITED = ("Cm", "Dm", "Qm", "x0", "operating_sensors", "step_time")
 """What `Problem.tracking` leaves behind of a Problem that it is given as the plant, beside the signals."""

@@ -61,10 +61,26 @@ def test_the_summary_states_the_response_of_the_nonlinear_plant():
 
 @pytest.mark.slow
 def test_a_specification_that_only_the_linearisation_meets_draws_a_warning():
+    """The friction levels off at speed, which no equilibrium shows."""
+    plant = orb.NonlinearPlant(lambda x, u: [x[1], u[0] - 3 * np.tanh(x[1])], lambda x: x[0], x=[0, 0], u=[0])
     with pytest.warns(orb.DesignWarning, match="on the nonlinear plant the loop misses overshoot=0.02"):
-        design = orb.design_pid(valve(8).replace(delay=0.2), overshoot=0.02)
+        design = orb.design_pid(orb.Problem.tracking(plant, 4, delay=0.2), overshoot=0.02)
     row = orb.compare({"PID": design}).rows[0]
     assert design.overshoot <= 0.02 < row["overshoot"] == pytest.approx(design.response_within_limits[1], rel=0.02)
+
+
+@pytest.mark.slow
+def test_the_equilibria_on_the_way_make_the_specification_hold_on_the_valve():
+    design = orb.design_pid(valve(8).replace(delay=0.2), overshoot=0.02)
+    assert len(design.plants()) == 7 and orb.compare({"PID": design}).rows[0]["overshoot"] <= 0.02
+
+
+def test_where_no_design_holds_the_whole_way_the_user_is_told():
+    """The gain of the input changes its sign on the way."""
+    plant = orb.NonlinearPlant(lambda x, u: (1 - x) * u, x=[0], u=[0])
+    with pytest.warns(orb.DesignWarning) as caught:
+        design = orb.design_pid(orb.Problem.tracking(plant, 1.9), False)
+    assert "holds at the start, and not on the equilibria" in str(caught[0].message) and len(design.plants()) == 1
 
 
 def test_a_nonlinear_plant_that_runs_away_draws_a_warning():

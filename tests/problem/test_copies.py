@@ -14,7 +14,7 @@ from orblocks.problem.model_reduction import reduced_problem
 FIELDS = set(inspect.signature(orb.Problem).parameters) - {"internal_delays"}  # see tests/loop for those
 ON_STATES = {"A", "B", "C", "P", "Cm", "Cb", "x0", "state_names", "operating_x"}
 ON_SIGNALS = {"S", "P", "Q", "Qm", "R", "w0", "changes", "tables", "step_time"}
-NOT_DERIVED = {"delay", "output_limits", "Cb"}
+NOT_DERIVED = {"delay", "output_limits", "Cb", "bounded_names", "operating_bounded"}
 
 N = 40
 ALL_BUT_LAST = np.append(np.ones(N - 1), 0)
@@ -39,6 +39,8 @@ EVERY_FIELD = {
     "rate_limits": 13,
     "output_limits": 150,
     "Cb": 2 * np.arange(N),
+    "bounded_names": ["strain"],
+    "operating_bounded": 16,
     "parameters": {"speed": 15},
     "noise": 0.1,
     "delay": 0.2,
@@ -78,7 +80,7 @@ def test_the_sample_gives_every_field_a_value():
         (lambda p: p.minimal(), ON_STATES),
         (lambda p: orb.Problem.tracking(p, orb.ramp()), ON_SIGNALS | {"Cm", "Dm", "x0", "operating_sensors"}),
         (lambda p: p.with_parameters({"speed": 3}), {"parameters"}),
-        (lambda p: p.replace(output_limits=None), {"output_limits", "Cb"}),
+        (lambda p: p.replace(output_limits=None), NOT_DERIVED - {"delay"}),
         (lambda p: p.derive(), NOT_DERIVED),
         (lambda p: p.derive(Cm=2 * p.C), NOT_DERIVED | {"Cm", "operating_sensors"}),
         (lambda p: p.derive(**dict.fromkeys(ON_SIGNALS) | {"S": np.eye(2)}), ON_SIGNALS | NOT_DERIVED),

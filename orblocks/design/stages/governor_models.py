@@ -22,8 +22,9 @@ from orblocks.problem.model_reduction import reduced_problem
 _MODEL_ERROR, _MOST_MODEL_STATES = 1e-4, 40  # of a large plant's model
 _LEAK = 1e-3  # of the observer's rate: the decay of the loads in its design, so that they need not all be detectable
 # White noise at the inputs, beside the drift of the loads. With less, a resonance rings on in the estimate of a model
-# that is not the true plant, and the move stalls until it has died away.
-_INPUT_NOISE = 3.0
+# that is not the true plant, and the move stalls until it has died away. With more, a load takes longer to be told
+# from the plant's own motion, and until then a bound on an output is not kept.
+_INPUT_NOISE, _INPUT_NOISE_WITH_BOUNDS = 1.0, 0.1
 _RADIANS_A_SAMPLE = 0.5  # the most, at the observer's rate
 
 
@@ -122,7 +123,8 @@ class PlantModel:
         sensors, loads = self._scales(rate)
         A = time_base.delta(self.A) - _LEAK * rate * np.diag(np.arange(len(self.A)) >= n)
         drift = np.pad(np.diag(rate * loads), ((n, 0), (0, 0)))
-        noise = np.hstack([drift, _INPUT_NOISE * time_base.per_time(self.B) * self.inputs])
+        at_inputs = _INPUT_NOISE_WITH_BOUNDS if len(self.bounded) else _INPUT_NOISE
+        noise = np.hstack([drift, at_inputs * time_base.per_time(self.B) * self.inputs])
         x = prescale(A, noise, self.C / sensors[:, None]).x
         A, noise, C = A * x / x[:, None], noise / x[:, None], self.C * x / sensors[:, None]
         gain = time_base.delta_gain(A.T, C.T, noise @ noise.T, np.eye(len(C))).T

@@ -28,7 +28,7 @@ def as_it_will_run(
     Args:
         linear: The design that meets it without limits, on the linearisation.
         wanted: The specification.
-        may_govern: Whether the input's limits, or a nonlinear plant, are reason enough for a governor.
+        may_govern: Whether the input's limits are reason enough for a governor.
         redesign: It gives a faster design, if one may be tried.
     """
     problem = linear.problem
@@ -95,10 +95,8 @@ def _stiffer(design: Made, wanted: Specification, redesign: Callable[[Specificat
         timed = replace(wanted, settling_time=design.governor.settling_time)
         with attempt():
             faster = with_governor(redesign(timed.faster(settings.SPEEDUPS_WITH_A_SLOPE[0], True)), wanted.overshoot)
-            time = (faster.response_within_limits or (math.inf,))[0]
-            if settings.WORTH_A_STIFFER_LOOP * time < design.response_within_limits[0] and not _shortfall(
-                faster, wanted
-            ):
+            before, after = design.response_within_limits[0], (faster.response_within_limits or (math.inf,))[0]
+            if settings.WORTH_A_STIFFER_LOOP * after < before and not _shortfall(faster, wanted):
                 return faster
     return design
 
@@ -112,9 +110,8 @@ def _shortfall(design: Design, wanted: Specification) -> float:
         return math.inf
     missed = wanted.missed(dict(zip(IN_TIME, found, strict=True)))
     slowness = math.log(min(found[0] / wanted.bounds["settling_time"], 1e3)) if "settling_time" in missed else 0.0
-    return slowness + (
-        settings.OVERSHOOT_A_SLOWNESS * (found[1] - wanted.bounds["overshoot"]) if "overshoot" in missed else 0.0
-    )
+    overshoot = found[1] - wanted.bounds["overshoot"] if "overshoot" in missed else 0.0
+    return slowness + settings.OVERSHOOT_A_SLOWNESS * overshoot
 
 
 def _warn_of_the_miss(design: Design, metrics: dict[str, float], wanted: Specification) -> None:

@@ -56,7 +56,7 @@ def plant_variables(chosen: Selection) -> Arguments:
     for name in "AB":
         if name not in variables:
             raise ModelError(f"{name} is missing; the file has {', '.join(variables) or 'none of A, B, C, num, den'}")
-    for key, letter in zip(NAMES, "xue", strict=True):
+    for key, letter in zip(NAMES, "xueb", strict=True):
         names = parts[key].texts() if key in parts and 0 not in parts[key].shape else []
         if any(name != "" for name in names):  # MATLAB leaves blank the names that were not given
             variables[key] = [

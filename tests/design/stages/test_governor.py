@@ -280,6 +280,9 @@ def lift(**bounds):
     height = bd.INTEGRATOR(x0=2.0, name="height")
     chain(bd, pid, bd.CLIP(min=-3, max=3), bd.LTI_SISO([1], [1, 0.2], name="speed"), height, pid[0])
     bd.connect(wanted, pid[1])
+    chain(bd, height, bd.FUNCTION(lambda x: x**2, name="square"), bd.NULL())
+    bd.connect(bd.CONSTANT(100.0), (altitude := bd.SUM("++", name="altitude"))[1])
+    bd.connect(height, altitude[0])
     return orb.Loop(bd, "pid", "height", **bounds)
 
 
@@ -296,11 +299,17 @@ def test_a_loop_bounds_its_own_signals_in_their_own_values(dt):
     assert orb.margins(swapped, at="pid").disk == pytest.approx(design.margin, rel=0.02)
 
 
+def test_a_loop_s_bounded_signal_keeps_its_name_and_its_values_also_in_a_file(tmp_path):
+    orb.save(lift(bounded="altitude", output_limits=orb.between(99, 111)).problem, tmp_path / "lift.mat")
+    assert orb.load(tmp_path / "lift.mat").bounded.in_words() == "99 to 111 on altitude"
+
+
 def test_a_loop_refuses_a_bound_that_it_cannot_state_and_tune_reports_one():
     with pytest.raises(orb.ModelError, match="no output_limits"):
         lift(bounded="speed")
-    with pytest.raises(orb.ModelError, match="follows the plant's input"):
-        lift(bounded="pid", output_limits=1)
+    for name in ("pid", "square"):
+        with pytest.raises(orb.ModelError, match="linear in the plant's state"):
+            lift(bounded=name, output_limits=9)
     with pytest.warns(orb.DesignWarning, match="passes its output limits"):
         orb.tune(lift(bounded="speed", output_limits=0.5), "pid")
 
