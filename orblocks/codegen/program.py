@@ -137,7 +137,8 @@ class CProgram:
             self.form, damage = rounded_form(linear, controller, D, tracking, precision)
             self.facts = damage.facts | (self.adaptive.facts if self.adaptive else {})
         self.order = scheduled.order if scheduled else len(self.form.F)
-        self.governor = GovernorCode(stages["governor"], self.form, self.order) if "governor" in stages else None
+        governed = stages.get("governor")
+        self.governor = governed and GovernorCode(governed, self.form, self.order, precision)
 
         effect = law.limiter.effect if law.limiter else None
         self.effect = None if effect is None else independent_effects(effect, precision)

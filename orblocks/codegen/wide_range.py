@@ -71,15 +71,17 @@ class GovernorCode:
         governed: The law.
         form: The linear controller in the coordinates of the code.
         order: The number of entries of the code's z.
+        precision: The floating type.
 
     Attributes:
         free: The governor's, on that z.
+        spans: The governor's, rounded inwards. A span ends just short of a neighbour's place, and must not reach it.
         plants, size, sensors, times, signals: The sizes of its matrices.
         of_r: The indices of r in v.
         entries: The number of constants in its tables.
     """
 
-    def __init__(self, governed: GovernedLaw, form: ModalForm, order: int) -> None:
+    def __init__(self, governed: GovernedLaw, form: ModalForm, order: int, precision: Precision) -> None:
         self.law = law = governed.governor
         self.plants, plans, self.times, self.signals, p = law.effects.shape
         self.size, self.to_sensors, self.sensors = len(law.observer[0]), governed.to_sensors, len(governed.to_sensors)
@@ -89,6 +91,11 @@ class GovernorCode:
         on_z = on_z @ np.linalg.inv(form.to_modal) if form.to_modal.size else on_z
         self.free = np.concatenate([law.free[..., :first], on_z], axis=-1)
         self.entries = sum(each.size for each in (self.free, law.effects, law.observer, law.settled))
+
+        inwards, largest = np.array([1, -1], precision.dtype), precision.info.max
+        spans = law.spans.clip(-largest, largest).astype(precision.dtype)
+        is_outside = spans * inwards < law.spans * inwards
+        self.spans = np.where(is_outside, np.nextafter(spans, inwards * largest), spans).astype(float)
 
         # Only the plants that count together are predicted on.
         together = max(np.count_nonzero((law.spans[:, 0] <= end) & (end <= law.spans[:, 1])) for end in law.spans.flat)

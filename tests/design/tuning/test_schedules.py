@@ -183,6 +183,17 @@ def test_a_schedule_is_governed_too(tmp_path):
     assert_passes_its_self_test(design, tmp_path)
 
 
+@pytest.mark.slow
+def test_at_a_breakpoint_a_governor_in_float_predicts_on_the_same_plants(tmp_path):
+    plants = {speed: ship(speed, step=0.7, Cb=[0, 1], output_limits=0.9) for speed in (4, 5, 6.1)}
+    design = orb.design_pid(plants, schedule="speed", dt=DT)
+    code = Compiled(design, tmp_path, "float")
+    for speed in np.float32([4, 5, 6.1]):
+        code.call("init")
+        readings = [[-3.0, 3.0, float(speed)]] * 5
+        assert_allclose(np.ravel([code(v) for v in readings]), commands(design.control_law, readings), rtol=1e-3)
+
+
 def turning(speed=5.0, faster=None):
     """The gain is a product with the signal `speed`, which may step to `faster`."""
     bd = diagram()
