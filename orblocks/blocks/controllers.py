@@ -101,7 +101,8 @@ class LinearController(LawAdapter, ContinuousBlock):
         controller: Law
         if isinstance(design, Design | Controller):
             controller = self._controller_of(design)
-            controller = design.control_law if isinstance(design, Design) and design.governor else controller
+            if isinstance(design, Design) and design.governor:
+                controller = design.control_law
         elif getattr(design, "dt", None):
             raise ModelError(
                 f"{type(self).__name__} runs in continuous time, and this system has a dt; use SampledController"

@@ -129,10 +129,8 @@ class CProgram:
         self.feedforward = FeedforwardCode(planned.feedforward, problem, streamed, absolute) if planned else None
         tracking = Tracking.of(controller, controller.readings, tracked)
         if self.schedule is not None:
-            self.form, self.facts = (
-                ModalForm.of(controller, D, tracking, 1.0).rounded(precision.dtype),
-                self.schedule.facts,
-            )
+            self.form = ModalForm.of(controller, D, tracking, 1.0).rounded(precision.dtype)
+            self.facts = self.schedule.facts
         else:
             self.form, damage = rounded_form(linear, controller, D, tracking, precision)
             self.facts = damage.facts | (self.adaptive.facts if self.adaptive else {})

@@ -258,11 +258,8 @@ class _Recorded(Stage):
 
 def _recorded_tables(program: CProgram) -> dict[str, Array]:
     """The tables of `templates/self_test.c.j2` by name: readings of the closed loop, and the law's commands."""
-    problem, law, own = (
-        program.design.problem,
-        _Recorded(program),
-        program.law.core if program.schedule else program.controller,
-    )
+    problem, law = program.design.problem, _Recorded(program)
+    own = program.law.core if program.schedule else program.controller
     matrices = (own.limited.A, own.limited.A - own.limited.W @ own.limited.C) if own.limited else (own.A,)
     growth = max(np.abs(np.linalg.eigvals(A)).max(initial=1.001) for A in matrices)
     samples = int(min(2 + np.log(_MOST_GROWTH) / np.log(growth), _SAMPLES))

@@ -222,10 +222,13 @@ class BaseDesign:
     def output_violation(self) -> str:
         """Say which output limits are passed, on the worst of `plants`. It is empty where none is."""
         found = self._extremes()
-        for name in sorted(found, key=lambda name: found[name][0].usage(found[name][1]))[-1:]:
-            if violations := found[name][0].violations(found[name][1]):
-                return f"at {name}, " * (len(found) > 1) + violations
-        return ""
+        if not found:
+            return ""
+        usages = {name: bounded.usage(values) for name, (bounded, values) in found.items()}
+        worst = max(reversed(usages), key=usages.__getitem__)  # of equals, a corner rather than the nominal plant
+        bounded, values = found[worst]
+        violations = bounded.violations(values)
+        return f"at {worst}, {violations}" if violations and len(found) > 1 else violations
 
     def weakest_plant(self) -> tuple[str, float]:
         """The name of the one of `plants` that leaves the least disk margin, and that margin."""
@@ -349,10 +352,8 @@ class BaseDesign:
         return facts
 
     def _limit_facts(self) -> dict[str, str]:
-        c, facts = (
-            self.controller or (self.loop.controller if self.control_law.scheduled_on else None),
-            {"limits": str(self.problem.limits or "none")},
-        )
+        c = self.loop.controller if self.control_law.scheduled_on else self.controller
+        facts = {"limits": str(self.problem.limits or "none")}
         if self.problem.rate_limits is not None:
             facts["limits"] += f"; rates {self.problem.rate_limits}"
         if c is not None and c.limited is not None and c.limited.effect is not None:

@@ -55,7 +55,7 @@ class OperatingPoints:
                     f"give each plant its value, as in {{'{name}=3': slow, '{name}=60': fast}}, or give {name} a range"
                 )
             raise ModelError(f"the gains cannot follow {name}, since the set of plants does not vary it; {found}")
-        ordered = [[*plants.members.values()][i] for i in np.argsort(values)]
+        ordered = sorted(plants.members.values(), key=lambda each: each.parameter(name))
         if len(set(values)) < len(values) or not all(itertools.starmap(_are_alike, itertools.pairwise(ordered))):
             return cls(name, plants, np.unique(values), "no plant between them is known, so none was checked")
 
@@ -72,7 +72,7 @@ class OperatingPoints:
         plants, name = self.plants, self.name
         if not plants.ranges:
             return {where: each for where, each in plants.members.items() if each.parameter(name) == value}
-        corners = [plants.nominal, *[*plants.members.values()][1:] * (len(plants.ranges) > 1)]
+        corners = plants.members.values() if len(plants.ranges) > 1 else [plants.nominal]
         points = [{key: corner.parameters[key] for key in plants.ranges} | {name: value} for corner in corners]
         return {spell_parameters(point): plants.at(**point) for point in points}
 

@@ -75,8 +75,8 @@ class ScheduledDesign(TunedDesign):
         worst = WorstCases(self._all_plants(), law)
         summary = replace(SetSummary.of(worst, self._set.figures, self.plants()), description=self._set.description)
         metrics = {name: worst[name].value for name in ("margin", "settling_time", "overshoot")}
-        poles, obstacle = worst.loop(self.problem).poles, f"it was tuned in continuous time, and not for dt = {dt:g}"
-        obstacle *= metrics["margin"] < self.least_margin
+        poles, is_weak = worst.loop(self.problem).poles, metrics["margin"] < self.least_margin
+        obstacle = f"it was tuned in continuous time, and not for dt = {dt:g}" if is_weak else ""
         design = replace(self, law=law, designs=designs, poles=poles, obstacle=obstacle, _set=summary, **metrics)  # type: ignore[arg-type]
         return self._governed_alike(design)
 
@@ -128,11 +128,11 @@ def joined(name: str, breakpoints: Array, designs: Sequence[Design], model: int,
             with_back_calculation([design.problem], replace(each, limited=None), model, -each.D[:, :p])
             for design, each in zip(designs, controllers, strict=True)
         ]
-    own = controllers[int(np.abs(breakpoints - value).argmin())].limited
-    for number, each in enumerate(controllers if own else ()):
-        assert own is not None and each.limited is not None
-        matrices = {key: getattr(each.limited, key) for key in "ABCDW"}
-        controllers[number] = replace(each, limited=replace(own, **matrices))
+    if nearest := controllers[int(np.abs(breakpoints - value).argmin())].limited:
+        controllers = [
+            replace(each, limited=replace(nearest, **{key: getattr(each.limited, key) for key in "ABCDW"}))
+            for each in controllers
+        ]
     pace = 1.0 if first.dt else _PACE * max(design.loop.margins.bandwidth() for design in designs)
     return GainScheduledLaw(name, breakpoints, tuple(controllers), model, pace, value)
 
